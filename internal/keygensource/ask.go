@@ -1,0 +1,164 @@
+package keygensource
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/online"
+	"github.com/tollgate-gateway/tollgate/keygen"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+const entitlementsMissing = "ENTITLEMENTS_MISSING"
+
+// inquiry is one look-up, which may take several calls.
+type inquiry struct {
+	*Issuer
+	call    online.Caller
+	key     string
+	product string // the scope to send, if known
+
+	findings
+	lacks   []string
+	missed  bool // some scope was not satisfied
+	refused bool // the last validation is a refusal, and the only one kept
+}
+
+// Ask implements [online.Issuer].
+func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, error) {
+	in := &inquiry{Issuer: i, call: call, key: q.Key}
+	switch {
+	case len(i.config.Products) == 1:
+		in.product = i.config.Products[0]
+	case q.Previous != nil:
+		in.product = q.Previous.License.Product
+	}
+	ask := in.byScope
+	if i.config.Token != "" {
+		ask = in.byList
+	}
+	if err := ask(q); err != nil {
+		return nil, err
+	}
+	a, err := i.conclude(in.findings)
+	if err == nil && a.License != nil {
+		a.Lacks = in.lacks
+	}
+	return a, err
+}
+
+func (in *inquiry) byList(online.Question) error {
+	if err := in.probe(nil); err != nil || in.refused {
+		return err
+	}
+	for more := true; more; {
+		err := in.call(func(ctx context.Context) (callcap.Outcome, error) {
+			page, err := in.client.Entitlements(ctx, in.validations[0].License.ID, len(in.pages)+1)
+			if err != nil {
+				return outcome(err), err
+			}
+			in.pages, more = append(in.pages, page), page.More
+			return callcap.Outcome{Genuine: true}, nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (in *inquiry) byScope(q online.Question) error {
+	want := [][]string{q.Want}
+	switch {
+	case q.Previous == nil:
+	case q.Renew:
+		held := q.Previous.License.Entitlements
+		if err := in.probe(held.List()); err != nil && in.missed {
+			return errors.Join(online.ErrContradicted, err)
+		} else if err != nil {
+			return err
+		}
+		// These were lacking before, so they are unlikely to pass together.
+		want = slices.Collect(slices.Chunk(slices.DeleteFunc(slices.Clone(q.Want), held.Has), 1))
+	default:
+		var err error
+		if in.findings, err = in.read(in.key, q.Previous.Record); err != nil {
+			return err
+		}
+	}
+	for _, codes := range want {
+		if err := in.probe(codes); err != nil {
+			if q.Renew && q.Previous != nil && len(in.validations) > 0 {
+				break // what was held is confirmed; the rest can wait
+			}
+			return err
+		}
+	}
+	if len(in.validations) == 0 {
+		// A missing entitlement says nothing of the checks that Keygen makes after it.
+		return in.probe(nil)
+	}
+	return nil
+}
+
+// probe finds out which of codes the license holds. Keygen does not say which
+// is missing, so a set that fails is halved.
+func (in *inquiry) probe(codes []string) error {
+	if in.refused {
+		return nil
+	}
+	v, err := in.validate(codes)
+	if err != nil {
+		return err
+	}
+	verdict := in.judge(v)
+	switch {
+	case verdict == nil:
+		in.validations = append(in.validations, v)
+	case !in.onlyLacks(v):
+		in.findings, in.refused = findings{validations: []*keygen.Validation{v}}, true
+	case len(codes) == 1:
+		in.missed, in.lacks = true, append(in.lacks, codes[0])
+	default:
+		in.missed = true
+		if err := in.probe(codes[:len(codes)/2]); err != nil {
+			return err
+		}
+		return in.probe(codes[len(codes)/2:])
+	}
+	return nil
+}
+
+func (in *inquiry) onlyLacks(v *keygen.Validation) bool {
+	return v.Code == entitlementsMissing && len(v.Scope.Entitlements) > 0 && !errors.Is(in.judge(v), verify.ErrProduct)
+}
+
+func (in *inquiry) validate(codes []string) (v *keygen.Validation, err error) {
+	// A scope holds one product. With several, Keygen's first answer names the
+	// one to send, which its policy may insist on.
+	otherProduct := func() bool {
+		return v.License != nil && v.License.Product != in.product &&
+			(v.Code == "PRODUCT_SCOPE_REQUIRED" || v.Code == "PRODUCT_SCOPE_MISMATCH") &&
+			(in.config.Products == nil || slices.Contains(in.config.Products, v.License.Product))
+	}
+	ask := func(ctx context.Context) (callcap.Outcome, error) {
+		if v, err = in.client.Validate(ctx, in.key, keygen.Scope{Product: in.product, Entitlements: codes}); err != nil {
+			return outcome(err), err
+		}
+		return callcap.Outcome{Genuine: in.judge(v) == nil || in.onlyLacks(v) || otherProduct()}, nil
+	}
+	if err = in.call(ask); err == nil && otherProduct() {
+		in.product = v.License.Product
+		err = in.call(ask)
+	}
+	return v, err
+}
+
+func outcome(err error) callcap.Outcome {
+	if e, ok := errors.AsType[*keygen.Error](err); ok {
+		return callcap.Outcome{Unreachable: e.Status == 0, RetryAfter: e.RetryAfter}
+	}
+	return callcap.Outcome{}
+}

@@ -1,0 +1,58 @@
+package online
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// An Issuer is the protocol of one license server.
+type Issuer interface {
+	// Name is for logs.
+	Name() string
+	// Scope names the account and everything that a verdict depends on. Stored
+	// records are bound to it.
+	Scope() string
+	Fit(key string) source.Fit
+	// Ask gets a verdict from the server, making each call through call.
+	Ask(call Caller, q Question) (*Answer, error)
+	// Open verifies an [Answer.Record] about key again.
+	Open(key string, record []byte) (*Answer, error)
+}
+
+// A Caller runs one call to the server within the cap and the time-out.
+type Caller func(func(context.Context) (callcap.Outcome, error)) error
+
+// A Question is what to find out about a key.
+type Question struct {
+	Key string
+	// Previous is the approval that stands, if any.
+	Previous *Answer
+	// Renew asks for all that Previous says to be confirmed. Otherwise the
+	// answer only adds to it.
+	Renew bool
+	// Want is the entitlements to ask about, if the issuer cannot list them.
+	Want []string
+}
+
+// An Answer is a verdict from the issuer: either License or Refusal is set.
+type Answer struct {
+	License *verify.License
+	Refusal error
+	// At is when the issuer gave the oldest part of the verdict.
+	At time.Time
+	// Partial is set if the license may hold entitlements nobody has asked about.
+	Partial bool
+	// Lacks is the entitlements that this look-up found missing.
+	Lacks []string
+	// Record is the evidence, which may hold the key.
+	Record []byte
+}
+
+// ErrContradicted is matched when a look-up broke off after the issuer had
+// already said that the previous approval no longer holds.
+var ErrContradicted = errors.New("the stored approval no longer holds")

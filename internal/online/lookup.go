@@ -1,0 +1,121 @@
+package online
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+)
+
+const (
+	// failureTTL is how long a failed look-up answers for the next ones.
+	failureTTL = time.Second
+	// lookupLimit bounds a look-up of several calls, with its waits for the cap.
+	lookupLimit = 2 * time.Minute
+)
+
+// Notes about a key share the strangers' cache with its state.
+var (
+	failedScope   = cache.Sum("failed")
+	reportedScope = cache.Sum("reported")
+)
+
+type failure struct{ err error }
+
+func (*failure) Size() int64 { return 256 }
+
+// A job is one look-up.
+type job struct {
+	renew  bool
+	want   []string
+	lane   callcap.Lane
+	client string
+	// first is leave for the first call, if that has been had already.
+	first *callcap.Call
+}
+
+// await runs j, or joins the look-up that is under way for the key. The
+// look-up outlives a client that hangs up, since others may share it.
+func (s *Source) await(ctx context.Context, who subject, seen *state, j job) (*state, error) {
+	if f, ok := s.Memory.Strangers.Get(who.id.In(failedScope)).(*failure); ok {
+		return nil, f.err
+	}
+	done := s.flights.DoChan(string(who.id[:]), func() (any, error) { return s.lookup(who, seen, &j) })
+	select {
+	case r := <-done:
+		st, _ := r.Val.(*state)
+		return st, r.Err
+	case <-time.After(2 * s.Timeout):
+		return nil, errors.New("the issuer is slow to answer")
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
+func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
+	st := s.current(who)
+	switch {
+	case st == nil:
+		st = seen
+	case seen == nil || st.checked.After(seen.checked):
+		return st, nil // another look-up has ended meanwhile
+	}
+	q := Question{Key: who.key, Renew: j.renew, Want: j.want}
+	if st != nil && st.License != nil {
+		q.Previous = &st.Answer
+	}
+	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
+	defer cancel()
+	a, err := s.Issuer.Ask(s.caller(ctx, j), q)
+	if errors.Is(err, ErrContradicted) {
+		s.forget(who)
+	}
+	if err != nil {
+		// The cap's refusal is about one client, and must not bar others with this key.
+		if _, busy := errors.AsType[*callcap.Busy](err); !busy {
+			s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
+		}
+		return nil, err
+	}
+	return s.accept(who, st, a), nil
+}
+
+func (s *Source) caller(ctx context.Context, j *job) Caller {
+	begun := false // once a key has proved genuine, its look-up waits for room
+	return func(do func(context.Context) (callcap.Outcome, error)) error {
+		call := j.first
+		j.first = nil
+		if call == nil {
+			var err error
+			if call, err = s.acquire(ctx, j, begun); err != nil {
+				s.health.capped(s, err)
+				return err
+			}
+		}
+		callCtx, cancel := context.WithTimeout(ctx, s.Timeout)
+		defer cancel()
+		outcome, err := do(callCtx)
+		if s.life.Err() != nil {
+			outcome.Unreachable = false // we hung up, and the cap may outlive this source
+		} else {
+			s.health.called(s, err)
+		}
+		call.Done(outcome)
+		if outcome.Genuine {
+			begun = true
+			j.lane = max(j.lane, callcap.Known)
+		}
+		return err
+	}
+}
+
+func (s *Source) acquire(ctx context.Context, j *job, wait bool) (*callcap.Call, error) {
+	if !wait {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, s.Timeout)
+		defer cancel()
+	}
+	return s.Cap.Acquire(ctx, j.lane, j.client, wait)
+}

@@ -1,0 +1,135 @@
+package online
+
+import (
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+)
+
+const (
+	// maxScheduled bounds the licenses that wait for a refresh. One that finds
+	// no room is scheduled by a later request.
+	maxScheduled = 100_000
+	maxWorkers   = 4
+	retryDelay   = 10 * time.Second
+)
+
+// refresher holds the refreshes to come, one for each key. They run in the
+// order in which they fall due, as the cap allows.
+type refresher struct {
+	mu      sync.Mutex
+	tasks   map[cache.Digest]*task
+	due     []*task
+	workers int
+	stopped bool
+	running sync.WaitGroup
+}
+
+type task struct {
+	who   subject
+	seen  *state
+	want  []string
+	timer *time.Timer
+}
+
+// keepFresh sees to it that an approval in use is refreshed once.
+func (s *Source) keepFresh(who subject, st *state, q *source.Query) {
+	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
+		return
+	}
+	t := &task{who: who, seen: st}
+	if st.Partial {
+		t.want = st.worthAsking(q.Needs)
+	}
+	r := &s.refresh
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if old := r.tasks[who.id]; old != nil && !old.timer.Stop() || old == nil && len(r.tasks) >= maxScheduled || r.stopped {
+		st.scheduled.Store(false)
+		return
+	}
+	if r.tasks == nil {
+		r.tasks = map[cache.Digest]*task{}
+	}
+	r.tasks[who.id] = t
+	t.timer = time.AfterFunc(time.Until(time.Unix(0, st.refreshAt.Load())), func() { s.enqueue(t) })
+}
+
+func (s *Source) enqueue(t *task) {
+	r := &s.refresh
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.due = append(r.due, t)
+	if r.workers < maxWorkers && !r.stopped {
+		r.workers++
+		r.running.Go(func() {
+			for t := r.next(nil); t != nil; t = r.next(t) {
+				s.runRefresh(t)
+			}
+		})
+	}
+}
+
+// next retires done and returns the task to run, or nil if the worker should end.
+func (r *refresher) next(done *task) *task {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if done != nil {
+		delete(r.tasks, done.who.id)
+	}
+	if len(r.due) == 0 || r.stopped {
+		r.workers--
+		return nil
+	}
+	t := r.due[0]
+	r.due[0] = nil
+	r.due = r.due[1:]
+	return t
+}
+
+func (s *Source) runRefresh(t *task) {
+	// The wait for the cap comes first, so that no request joins a look-up that
+	// has yet to start.
+	first, err := s.Cap.Acquire(s.life, callcap.Background, "", true)
+	if err != nil {
+		return
+	}
+	j := job{renew: true, lane: callcap.Background, want: t.want, first: first}
+	_, err, _ = s.flights.Do(string(t.who.id[:]), func() (any, error) { return s.lookup(t.who, t.seen, &j) })
+	if j.first != nil {
+		j.first.Cancel()
+	}
+	if err != nil { // the next use tries again, a little later
+		delay := min(s.TTL, retryDelay)
+		t.seen.refreshAt.Store(time.Now().Add(delay/2 + rand.N(delay/2+1)).UnixNano())
+		t.seen.scheduled.Store(false)
+	}
+}
+
+func (r *refresher) stop() {
+	r.mu.Lock()
+	r.stopped = true
+	for _, t := range r.tasks {
+		t.timer.Stop()
+	}
+	r.mu.Unlock()
+	r.running.Wait()
+}
+
+// worthAsking returns the missing entitlements that would change what a license
+// gets without being required, such as a better plan. A refresh asks about them
+// again; a required one is asked about when a request needs it.
+func (st *state) worthAsking(needs source.Needs) (want []string) {
+	for {
+		codes, required := needs.Question(st.License.Entitlements, func(code string) bool { return slices.Contains(want, code) })
+		if codes == nil || required {
+			return want
+		}
+		want = append(want, codes...)
+	}
+}

@@ -1,0 +1,165 @@
+// Package online is the source for any issuer that has to be asked. It decides
+// when to ask, what to remember, and what to do when no answer comes; an
+// [Issuer] knows the protocol. Start from [New].
+//
+// An approval is refreshed in the background shortly before its TTL ends, if it
+// has been used. It serves until TTL plus Grace after the issuer's own date,
+// and no request waits for it in that time. Use never extends its life.
+package online
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Timing says how long answers last.
+type Timing struct {
+	// TTL is how long an approval is fresh.
+	TTL time.Duration
+	// Grace is how much longer it serves while no new answer can be had.
+	Grace time.Duration
+	// DenialTTL is how long a refusal stands before the issuer is asked again.
+	DenialTTL time.Duration
+	// Timeout bounds each call.
+	Timeout time.Duration
+}
+
+// Config is what a [Source] is made of.
+type Config struct {
+	Issuer Issuer
+	Timing
+	// ID tells this source's entries in Memory from those of any source with
+	// other settings.
+	ID      cache.Digest
+	Cap     *callcap.Cap
+	Memory  *source.Memory
+	Records Records
+	Log     func() *zap.Logger
+}
+
+// Records is the part of [cache.Records] that a source uses.
+type Records interface {
+	Load(ctx context.Context, scope, key string) ([]byte, error)
+	Save(ctx context.Context, scope, key string, record []byte, keepUntil time.Time) error
+}
+
+// A Source resolves keys through one issuer. Close it when done.
+type Source struct {
+	Config
+	life    context.Context
+	end     context.CancelFunc
+	flights singleflight.Group
+	// locks order the loading and the replacing of a key's state, so that a
+	// slow load cannot put an old approval back over a new refusal.
+	locks   [256]sync.Mutex
+	refresh refresher
+	health  health
+}
+
+// subject is the key that a look-up is about.
+type subject struct {
+	id  cache.Digest
+	key string
+}
+
+// New returns a source. It makes no call until a key is resolved.
+func New(config Config) *Source {
+	s := &Source{Config: config}
+	s.life, s.end = context.WithCancel(context.Background())
+	return s
+}
+
+// Close ends the background refreshes and the calls under way.
+func (s *Source) Close() {
+	s.end()
+	s.refresh.stop()
+}
+
+// Fit implements [source.Source].
+func (s *Source) Fit(key string) source.Fit { return s.Issuer.Fit(key) }
+
+// Knows implements [source.Source].
+func (s *Source) Knows(_ context.Context, q *source.Query) bool {
+	st := s.current(s.subject(q))
+	return st != nil && st.genuine()
+}
+
+func (s *Source) subject(q *source.Query) subject { return subject{q.Digest.In(s.ID), q.Key} }
+
+// Resolve implements [source.Source].
+func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+	who := s.subject(q)
+	st := s.current(who)
+	for {
+		job, needed := s.gap(st, q)
+		if !needed {
+			break
+		}
+		next, err := s.await(ctx, who, st, job)
+		if err != nil {
+			return s.withoutAnswer(s.current(who), q, err)
+		}
+		st = next
+	}
+	if st.License != nil {
+		s.keepFresh(who, st, q)
+	}
+	return st.License, st.Refusal
+}
+
+// gap says what the request must find out before it can be decided.
+func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
+	usable := st != nil && st.usable(q.Now)
+	switch {
+	case !usable || st.Refusal != nil:
+		if st != nil && st.Refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
+			return j, false
+		}
+		j = job{renew: true, lane: callcap.Stranger, client: q.Client}
+		j.want, _ = q.Needs.Question(verify.Entitlements{}, func(string) bool { return false })
+		if st != nil && st.License != nil {
+			j.lane = callcap.Known
+		}
+		return j, true
+	case st.License.Expired(q.Now): // it may have been renewed since
+		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.License.ExpiresAt) || !st.checkedWithin(s.DenialTTL, q.Now)
+	case !st.Partial:
+		return j, false
+	}
+	// Before a denial, a lack is confirmed. For anything less, an old one will do.
+	want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(q.Now.Add(-s.DenialTTL)))
+	if want != nil && !required {
+		want, _ = q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))
+	}
+	return job{want: want, lane: callcap.Known}, want != nil
+}
+
+// withoutAnswer decides by the last verdict, if that settles the request.
+func (s *Source) withoutAnswer(st *state, q *source.Query, cause error) (*verify.License, error) {
+	if st == nil || !st.usable(q.Now) {
+		return nil, unavailable(cause)
+	}
+	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
+		if want, _ := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{})); want != nil {
+			return nil, unavailable(cause)
+		}
+	}
+	return st.License, st.Refusal
+}
+
+func unavailable(cause error) error {
+	if errors.Is(cause, verify.ErrUnavailable) {
+		return cause
+	}
+	return errors.Join(verify.ErrUnavailable, cause)
+}

@@ -1,0 +1,182 @@
+package online
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// state is what is known about one key. Only its atomic fields ever change.
+type state struct {
+	Answer
+	lacks map[string]time.Time // when each was found missing
+	// checked is when the issuer was last heard on this key, by our clock. It
+	// paces further calls and grants nothing.
+	checked     time.Time
+	usableUntil time.Time
+	stored      bool
+
+	refreshAt atomic.Int64 // Unix nanoseconds
+	scheduled atomic.Bool
+}
+
+func (st *state) Size() int64 {
+	return 256 + source.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.lacks))
+}
+
+func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }
+
+func (st *state) genuine() bool {
+	return st.License != nil || st.Refusal != nil && !errors.Is(st.Refusal, verify.ErrUnknown)
+}
+
+func (st *state) checkedWithin(d time.Duration, now time.Time) bool { return now.Sub(st.checked) < d }
+
+func (st *state) lackedSince(t time.Time) func(string) bool {
+	return func(code string) bool { return st.lacks[code].After(t) }
+}
+
+func (s *Source) newState(a *Answer, lacks map[string]time.Time, checked time.Time) *state {
+	st := &state{Answer: *a, lacks: lacks, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
+	// The jitter spreads out licenses that were first seen together.
+	st.refreshAt.Store(a.At.Add(s.TTL*7/10 + rand.N(s.TTL/5+1)).UnixNano())
+	if !a.Partial {
+		st.Record = nil // only an answer that can be added to is needed again
+	}
+	return st
+}
+
+// recordFormat is the version of [record].
+const recordFormat = 1
+
+// record is what gets sealed. With no evidence it says that nothing is known.
+type record struct {
+	Format   int                  `json:"format"`
+	Evidence json.RawMessage      `json:"evidence,omitempty"`
+	Lacks    map[string]time.Time `json:"lacks,omitempty"`
+}
+
+// current returns the state in memory or else on disk, or nil.
+func (s *Source) current(who subject) *state {
+	if st := s.remembered(who); st != nil {
+		return st
+	}
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	if st := s.remembered(who); st != nil {
+		return st
+	}
+	st, err := s.load(who)
+	if err != nil {
+		s.reportBadRecord(who, err)
+	}
+	if st != nil {
+		s.Memory.Genuine.Set(who.id, st, 0)
+	}
+	return st
+}
+
+func (s *Source) remembered(who subject) *state {
+	st, ok := s.Memory.Genuine.Get(who.id).(*state)
+	if !ok {
+		st, _ = s.Memory.Strangers.Get(who.id).(*state)
+	}
+	return st
+}
+
+func (s *Source) load(who subject) (*state, error) {
+	raw, err := s.Records.Load(s.life, s.Issuer.Scope(), who.key)
+	if raw == nil {
+		return nil, err
+	}
+	var rec record
+	switch {
+	case json.Unmarshal(raw, &rec) != nil:
+		return nil, cache.ErrDamaged
+	case rec.Format != recordFormat:
+		return nil, fmt.Errorf("the record has format %d, and this release reads %d", rec.Format, recordFormat)
+	case rec.Evidence == nil:
+		return nil, nil
+	}
+	a, err := s.Issuer.Open(who.key, rec.Evidence)
+	if err != nil {
+		return nil, err
+	}
+	if time.Until(a.At) > time.Minute {
+		return nil, errors.New("the record is dated in the future; check this machine's clock")
+	}
+	return s.newState(a, rec.Lacks, a.At), nil
+}
+
+// reportBadRecord logs once for each record. The record stays until an answer
+// replaces it: the fault may lie in a public_key that is about to be corrected.
+func (s *Source) reportBadRecord(who subject, err error) {
+	if mark := who.id.In(reportedScope); s.Memory.Strangers.Get(mark) == nil {
+		s.Memory.Strangers.Set(mark, &failure{err}, time.Hour)
+		s.Log().Warn("ignoring a stored record; the issuer will be asked again",
+			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
+	}
+}
+
+// accept makes a the key's state, on disk and in memory.
+func (s *Source) accept(who subject, previous *state, a *Answer) *state {
+	now := time.Now()
+	lacks := map[string]time.Time{}
+	if previous != nil && a.License != nil {
+		maps.Copy(lacks, previous.lacks)
+		maps.DeleteFunc(lacks, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
+	}
+	for _, code := range a.Lacks {
+		lacks[code] = now
+	}
+	if len(lacks) == 0 {
+		lacks = nil
+	}
+	st := s.newState(a, lacks, now)
+	// If the issuer's clock is behind ours, its answers arrive already old.
+	// That must not turn every request into a call.
+	if soonest := now.Add(s.TTL / 2); previous == nil || !a.At.Equal(previous.At) {
+		st.refreshAt.Store(max(st.refreshAt.Load(), soonest.UnixNano()))
+		if !st.usable(soonest) {
+			st.usableUntil = soonest
+		}
+	}
+	if st.stored = st.genuine() || previous != nil && previous.stored; !st.stored {
+		st.usableUntil = now // a made-up key gets no record and no grace
+		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
+		return st
+	}
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks})
+	return st
+}
+
+// forget leaves the key as if it had never been seen.
+func (s *Source) forget(who subject) {
+	s.replace(who, &state{stored: true}, record{Format: recordFormat})
+}
+
+func (s *Source) replace(who subject, st *state, rec record) {
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	raw, err := json.Marshal(rec)
+	if err == nil {
+		// A record outlasts its use, so that a returning customer still counts as known.
+		const keepFor = 30 * 24 * time.Hour
+		err = s.Records.Save(context.WithoutCancel(s.life), s.Issuer.Scope(), who.key, raw, st.usableUntil.Add(keepFor))
+	}
+	s.health.saved(s, err)
+	s.Memory.Genuine.Set(who.id, st, 0)
+}

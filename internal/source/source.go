@@ -1,0 +1,119 @@
+// Package source defines what the request path asks of every kind of issuer,
+// and picks among several. Start from [Set.Resolve].
+package source
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// A Query is one request's question about its key.
+type Query struct {
+	Key    string
+	Digest cache.Digest // of Key
+	// Fingerprint is the machine that the client says it is, or "".
+	Fingerprint string
+	// Client is the caller's IP address.
+	Client string
+	Now    time.Time
+	Needs  Needs
+}
+
+// String keeps the key out of anything that prints a query.
+func (Query) String() string { return "license query" }
+
+// Needs tells a source that cannot list entitlements which to ask about. See
+// the policy package's Question.
+type Needs interface {
+	Question(held verify.Entitlements, lacks func(code string) bool) (codes []string, required bool)
+}
+
+// A Fit says how well a key's form suits a source.
+type Fit int
+
+// A key goes only to the sources that it fits best, so one issuer's keys are
+// not sent to another's server.
+const (
+	Never  Fit = iota
+	Maybe      // the issuer's keys have no fixed form
+	Surely     // the key is in the issuer's own format
+)
+
+// A Source turns keys of one issuer into licenses.
+type Source interface {
+	Fit(key string) Fit
+	// Knows reports whether the key is known to be this issuer's. It asks no server.
+	Knows(ctx context.Context, q *Query) bool
+	// Resolve returns the license, or an error that matches verify.ErrRefused
+	// or verify.ErrUnavailable. The caller checks expiry and machine.
+	Resolve(ctx context.Context, q *Query) (*verify.License, error)
+}
+
+// A Set is the sources of one license block, in the order they are asked.
+type Set []Source
+
+// Resolve returns the license and the source that vouches for it.
+func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, error) {
+	var room [4]Source
+	candidates := set.fitting(q.Key, room[:0])
+	if len(candidates) > 1 {
+		// A customer of the second account must not cost a call to the first.
+		for i, s := range candidates {
+			if s.Knows(ctx, q) {
+				copy(candidates[1:], candidates[:i])
+				candidates[0] = s
+				break
+			}
+		}
+	}
+	var verdict error
+	for _, s := range candidates {
+		lic, err := s.Resolve(ctx, q)
+		if err == nil {
+			return lic, s, nil
+		}
+		if verdict == nil || weight(err) > weight(verdict) {
+			verdict = err
+		}
+		if weight(err) == final {
+			break
+		}
+	}
+	if verdict == nil {
+		verdict = verify.ErrMalformed
+	}
+	return nil, nil, verdict
+}
+
+func (set Set) fitting(key string, into []Source) []Source {
+	best := Maybe
+	for _, s := range set {
+		switch fit := s.Fit(key); {
+		case fit > best:
+			best, into = fit, append(into[:0], s)
+		case fit == best:
+			into = append(into, s)
+		}
+	}
+	return into
+}
+
+const final = 3
+
+// weight orders the errors of several sources by how much they say. A key is
+// only called unknown when every source that might know it has answered.
+func weight(err error) int {
+	switch {
+	case errors.Is(err, verify.ErrUnknown), errors.Is(err, verify.ErrSignature), errors.Is(err, verify.ErrMalformed):
+		return 0
+	case errors.Is(err, verify.ErrProduct):
+		return 1
+	case errors.Is(err, verify.ErrUnavailable):
+		return 2
+	}
+	return final
+}

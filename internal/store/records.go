@@ -1,0 +1,131 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"maps"
+	"sync"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+)
+
+// A stored record is the Unix time until which it is kept, in 8 bytes, and
+// then the sealed bytes. That time only drives clean-up; it grants nothing.
+const keepUntilSize = 8
+
+// unsavedRecords holds records until the disk has taken them, so that a denial
+// replaces an approval even while the disk is full. Only keys that their
+// issuer knows have records, so strangers cannot grow it.
+type unsavedRecords struct {
+	writing sync.Mutex // one batch at a time; the rest join the next
+	mu      sync.Mutex
+	values  map[cache.Digest][]byte
+}
+
+// Record implements [cache.Store].
+func (db *DB) Record(_ context.Context, name cache.Digest) ([]byte, error) {
+	db.unsaved.mu.Lock()
+	value := db.unsaved.values[name]
+	db.unsaved.mu.Unlock()
+	var err error
+	if value == nil {
+		err = db.view(func(tx *bolt.Tx) error {
+			value = bytes.Clone(tx.Bucket(recordsBucket).Get(name[:]))
+			return nil
+		})
+	}
+	if value == nil {
+		return nil, err
+	}
+	return value[min(keepUntilSize, len(value)):], nil
+}
+
+// PutRecord implements [cache.Store]. After an error the record is still
+// served from memory, and [DB.SaveUnsaved] tries it again.
+func (db *DB) PutRecord(_ context.Context, name cache.Digest, sealed []byte, keepUntil time.Time) error {
+	u := &db.unsaved
+	u.mu.Lock()
+	if u.values == nil {
+		u.values = map[cache.Digest][]byte{}
+	}
+	u.values[name] = append(binary.BigEndian.AppendUint64(nil, uint64(keepUntil.Unix())), sealed...)
+	u.mu.Unlock()
+	return db.SaveUnsaved()
+}
+
+// SaveUnsaved writes the records that the disk has not yet taken.
+func (db *DB) SaveUnsaved() error {
+	u := &db.unsaved
+	u.writing.Lock()
+	defer u.writing.Unlock()
+	u.mu.Lock()
+	batch := maps.Clone(u.values)
+	u.mu.Unlock()
+	if len(batch) == 0 {
+		return nil
+	}
+	err := db.update(func(tx *bolt.Tx) error {
+		for name, value := range batch {
+			if err := tx.Bucket(recordsBucket).Put(name[:], value); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	u.mu.Lock()
+	defer u.mu.Unlock()
+	maps.DeleteFunc(u.values, func(name cache.Digest, value []byte) bool { return bytes.Equal(value, batch[name]) })
+	return nil
+}
+
+// PruneRecords removes the records that are of no more use at now.
+func (db *DB) PruneRecords(now time.Time) error {
+	return db.prune(recordsBucket, func(_, value []byte) bool {
+		return len(value) < keepUntilSize || int64(binary.BigEndian.Uint64(value)) < now.Unix()
+	})
+}
+
+// prune deletes in small transactions, so that requests can write in between.
+func (db *DB) prune(bucket []byte, obsolete func(key, value []byte) bool) error {
+	const batch = 2000
+	from := []byte{}
+	for from != nil {
+		var keys [][]byte
+		err := db.view(func(tx *bolt.Tx) error {
+			c := tx.Bucket(bucket).Cursor()
+			k, v := c.Seek(from)
+			for ; k != nil && len(keys) < batch; k, v = c.Next() {
+				if obsolete(k, v) {
+					keys = append(keys, bytes.Clone(k))
+				}
+			}
+			from = bytes.Clone(k)
+			return nil
+		})
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		err = db.update(func(tx *bolt.Tx) error {
+			b := tx.Bucket(bucket)
+			for _, k := range keys {
+				if v := b.Get(k); v != nil && obsolete(k, v) { // it may have been renewed since
+					if err := b.Delete(k); err != nil {
+						return err
+					}
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,235 @@
+// Package keygen is a client for Keygen.sh that trusts nothing unsigned. Start
+// from [NewClient] and [Client.Validate].
+//
+// A call has three outcomes: an approval, a refusal, and no answer. The first
+// two come with the [Signed] response, which can be stored and read again
+// later with the same checks. The third is an [*Error].
+package keygen
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// DefaultURL is the hosted service.
+const DefaultURL = "https://api.keygen.sh"
+
+const (
+	apiVersion = "1.8"
+	mediaType  = "application/vnd.api+json"
+	userAgent  = "Tollgate/1 (license gateway)"
+
+	maxBody  = 1 << 20
+	maxAge   = 5 * time.Minute
+	maxAhead = time.Minute
+)
+
+// Config describes one Keygen account.
+type Config struct {
+	// URL is the server's base. Default: [DefaultURL].
+	URL string
+	// Account is the account's UUID or slug.
+	Account string
+	// PublicKeys are the account's keys. A response signed by any of them counts.
+	PublicKeys []verify.PublicKey
+	// Token is sent only where Keygen requires one, never with a validation.
+	Token string
+	// Transport defaults to [http.DefaultTransport].
+	Transport http.RoundTripper
+}
+
+// A Client talks to one account and is safe for concurrent use. A call lasts
+// as long as its context allows, and at most 30 seconds.
+type Client struct {
+	config Config
+	origin string // scheme, host and port
+	host   string // as Keygen signs it
+	prefix string // of every target
+	http   *http.Client
+}
+
+// identifier matches the ids and slugs that may go into a URL.
+var identifier = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,254}$`)
+
+// NewClient checks config. It makes no call.
+func NewClient(config Config) (*Client, error) {
+	base, err := url.Parse(cmp.Or(config.URL, DefaultURL))
+	if err != nil || base.Scheme != "https" && base.Scheme != "http" || base.Hostname() == "" ||
+		base.User != nil || base.RawQuery != "" || base.Fragment != "" {
+		return nil, errors.New("url: want a base such as " + DefaultURL + ", with no credentials or query")
+	}
+	if !identifier.MatchString(config.Account) {
+		return nil, errors.New("account: want the account's UUID or slug")
+	}
+	if !slices.ContainsFunc(config.PublicKeys, func(k verify.PublicKey) bool { return k.Supports(verify.Ed25519) }) {
+		return nil, errors.New("public_key: want the account's Ed25519 key")
+	}
+	root := strings.TrimSuffix(strings.TrimRight(base.EscapedPath(), "/"), "/v1")
+	return &Client{
+		config: config,
+		origin: base.Scheme + "://" + strings.ToLower(base.Host),
+		host:   strings.ToLower(base.Hostname()),
+		prefix: root + "/v1/accounts/" + config.Account,
+		http: &http.Client{
+			Transport:     config.Transport,
+			Timeout:       30 * time.Second,
+			CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+		},
+	}, nil
+}
+
+// AccountURL returns the URL under which the account's routes lie.
+func (c *Client) AccountURL() string { return c.origin + c.prefix }
+
+// Signed is a response as Keygen signed it. Its body holds the license key.
+type Signed struct {
+	Date      string `json:"date"`
+	Signature string `json:"signature"`
+	Body      []byte `json:"body"`
+}
+
+// call returns a 200 response that is signed and recent.
+func (c *Client) call(ctx context.Context, method, target, token string, body []byte) (Signed, time.Time, error) {
+	resp, raw, err := c.send(ctx, method, target, token, body)
+	if err != nil {
+		return Signed{}, time.Time{}, &Error{cause: err}
+	}
+	signed := Signed{
+		Date:      cmp.Or(resp.Header.Get("Keygen-Date"), resp.Header.Get("Date")),
+		Signature: resp.Header.Get("Keygen-Signature"),
+		Body:      raw,
+	}
+	date, err := c.authenticate(method, target, signed)
+	digest := cmp.Or(resp.Header.Get("Keygen-Digest"), resp.Header.Get("Digest"))
+	switch age := time.Since(date); {
+	case resp.StatusCode != http.StatusOK:
+		return Signed{}, time.Time{}, statusError(resp, raw, err == nil)
+	case len(raw) > maxBody:
+		err = fmt.Errorf("the answer is larger than %d bytes", maxBody)
+	case digest != "" && digest != verify.KeygenDigest(raw):
+		err = errors.New("the answer does not match its digest")
+	case err != nil:
+	case age > maxAge:
+		err = fmt.Errorf("the answer is %s old: a replay, or this machine's clock is fast", age.Round(time.Second))
+	case age < -maxAhead:
+		err = fmt.Errorf("the answer is dated %s ahead: this machine's clock may be slow", -age.Round(time.Second))
+	}
+	if err != nil {
+		return Signed{}, time.Time{}, untrusted(err)
+	}
+	return signed, date, nil
+}
+
+func (c *Client) send(ctx context.Context, method, target, token string, body []byte) (*http.Response, []byte, error) {
+	req, err := http.NewRequestWithContext(ctx, method, c.origin+target, bytes.NewReader(body))
+	if err != nil {
+		return nil, nil, err
+	}
+	req.Header.Set("Accept", mediaType)
+	req.Header.Set("Keygen-Version", apiVersion)
+	req.Header.Set("User-Agent", userAgent)
+	if body != nil {
+		req.Header.Set("Content-Type", mediaType)
+	}
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
+	}
+	resp, err := c.http.Do(req)
+	if err != nil {
+		return nil, nil, err
+	}
+	defer resp.Body.Close()
+	raw, err := io.ReadAll(io.LimitReader(resp.Body, maxBody+1))
+	return resp, raw, err
+}
+
+func (c *Client) authenticate(method, target string, s Signed) (time.Time, error) {
+	if s.Signature == "" {
+		return time.Time{}, errors.New("the answer is not signed")
+	}
+	date, err := verify.KeygenMessage{
+		Method: method, Host: c.host, Target: target, Date: s.Date, Signature: s.Signature, Body: s.Body,
+	}.Verify(verify.Ed25519, c.config.PublicKeys...)
+	if err != nil {
+		// Not wrapped: a bad signature on an answer is no verdict on the license.
+		return time.Time{}, errors.New("the answer's signature does not verify; check public_key, and that no proxy rewrites the host or path")
+	}
+	return date, nil
+}
+
+// An Error is a call that gave no trustworthy answer. It matches
+// [verify.ErrUnavailable] and never holds a key.
+type Error struct {
+	// Status is the HTTP status, or 0 if no whole response came.
+	Status int
+	// Code is Keygen's code for the error, if it signed one.
+	Code string
+	// RetryAfter is how long the whole account should be left alone, or 0.
+	RetryAfter time.Duration
+	cause      error
+}
+
+func (e *Error) Error() string { return "keygen: " + e.cause.Error() }
+
+// Unwrap returns the cause and [verify.ErrUnavailable].
+func (e *Error) Unwrap() []error { return []error{verify.ErrUnavailable, e.cause} }
+
+func untrusted(cause error) error { return &Error{Status: http.StatusOK, cause: cause} }
+
+var statusHints = map[int]string{
+	http.StatusUnauthorized:    "the token was refused",
+	http.StatusPaymentRequired: "the account's daily quota is spent",
+	http.StatusForbidden:       "the token lacks a permission, or the account or this address is blocked",
+	http.StatusNotFound:        "check account and url",
+	http.StatusTooManyRequests: "rate limited; lower max_calls",
+}
+
+// codeShape keeps anything but a plain code out of logs and messages.
+var codeShape = regexp.MustCompile(`^[A-Z][A-Z_]{0,63}$`)
+
+func statusError(resp *http.Response, body []byte, signed bool) error {
+	e := &Error{Status: resp.StatusCode, RetryAfter: retryAfter(resp)}
+	text := "HTTP " + strconv.Itoa(e.Status)
+	var doc struct{ Errors []struct{ Code string } }
+	if signed && json.Unmarshal(body, &doc) == nil && len(doc.Errors) > 0 && codeShape.MatchString(doc.Errors[0].Code) {
+		e.Code = doc.Errors[0].Code
+		text += " " + e.Code
+	}
+	if hint := statusHints[e.Status]; hint != "" {
+		text += ": " + hint
+	}
+	e.cause = errors.New(text)
+	return e
+}
+
+func retryAfter(resp *http.Response) time.Duration {
+	const longest = time.Hour // the header is not signed
+	value := resp.Header.Get("Retry-After")
+	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
+		return min(max(time.Duration(seconds), 1)*time.Second, longest)
+	}
+	if at, err := http.ParseTime(value); err == nil {
+		return min(max(time.Until(at), time.Second), longest)
+	}
+	switch {
+	case resp.StatusCode == http.StatusPaymentRequired, resp.Header.Get("X-RateLimit-Window") == "blacklist":
+		return time.Minute
+	case resp.StatusCode == http.StatusTooManyRequests:
+		return 5 * time.Second
+	}
+	return 0
+}

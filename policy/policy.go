@@ -1,0 +1,135 @@
+// Package policy answers one question about a genuine license: is this
+// allowed? It is plain set membership, with no I/O and no knowledge of HTTP.
+// Start from [New] and [Policy.Decide].
+package policy
+
+import (
+	"slices"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// A Route is the caller's number, from 0 up, for a class of requests. A
+// request can be on several routes at once.
+type Route int
+
+// A Rule names entitlements that requests on a route need.
+type Rule struct {
+	Route        Route
+	Entitlements []string
+	// Any makes one of the entitlements enough. Otherwise all are needed.
+	Any bool
+}
+
+// Config is everything that a [Policy] decides by.
+type Config struct {
+	Rules []Rule
+}
+
+// A Decision is the outcome for one request. The zero value refuses.
+type Decision struct {
+	Allowed bool
+	// Unmet is the first rule that the license fails, cut down to the
+	// entitlements that it lacks.
+	Unmet *Rule
+}
+
+// maxStandings bounds the memory spent on distinct sets of entitlements.
+const maxStandings = 4096
+
+// A Policy is safe for concurrent use. Its cost per request does not depend on
+// the number of rules, because it works out each set of entitlements once.
+type Policy struct {
+	config    Config
+	routes    int
+	standings sync.Map // verify.Entitlements -> *standing
+	count     atomic.Int32
+}
+
+// standing is how one set of entitlements fares under every rule.
+type standing struct {
+	unmet [][]Rule // by route
+}
+
+// New returns the policy for config, which must not be changed afterwards.
+func New(config Config) *Policy {
+	p := &Policy{config: config}
+	for _, rule := range config.Rules {
+		p.routes = max(p.routes, int(rule.Route)+1)
+	}
+	return p
+}
+
+// Decide says whether lic may make a request that is on all of routes.
+func (p *Policy) Decide(lic *verify.License, routes []Route) Decision {
+	if lic == nil {
+		return Decision{}
+	}
+	s := p.standing(lic.Entitlements)
+	for _, route := range routes {
+		if unmet := s.on(route); len(unmet) > 0 {
+			return Decision{Unmet: &unmet[0]}
+		}
+	}
+	return Decision{Allowed: true}
+}
+
+// Question serves issuers that only answer yes or no about an entitlement. It
+// returns the codes to ask about next, given those known to be held and those
+// known to be lacking, or nil if the decision is settled. required tells
+// whether the request is denied without them.
+func (p *Policy) Question(held verify.Entitlements, lacks func(code string) bool, routes []Route) (codes []string, required bool) {
+	s := p.standing(held)
+	var choice []string
+	for _, route := range routes {
+		for _, rule := range s.on(route) {
+			open := slices.DeleteFunc(slices.Clone(rule.Entitlements), lacks)
+			switch {
+			case len(open) == 0, !rule.Any && len(open) < len(rule.Entitlements):
+				return nil, false // denied, whatever else it holds
+			case !rule.Any:
+				codes = append(codes, open...)
+			case choice == nil:
+				choice = open[:1]
+			}
+		}
+	}
+	if codes == nil {
+		codes = choice
+	}
+	slices.Sort(codes)
+	return slices.Compact(codes), codes != nil
+}
+
+func (s *standing) on(route Route) []Rule {
+	if int(route) < len(s.unmet) {
+		return s.unmet[route]
+	}
+	return nil
+}
+
+func (p *Policy) standing(entitlements verify.Entitlements) *standing {
+	if s, ok := p.standings.Load(entitlements); ok {
+		return s.(*standing)
+	}
+	held := map[string]bool{}
+	for _, code := range entitlements.List() {
+		held[code] = true
+	}
+	s := &standing{unmet: make([][]Rule, p.routes)}
+	for _, rule := range p.config.Rules {
+		missing := slices.DeleteFunc(slices.Clone(rule.Entitlements), func(code string) bool { return held[code] })
+		if rule.Any && len(missing) == len(rule.Entitlements) || !rule.Any && len(missing) > 0 {
+			rule.Entitlements = missing
+			s.unmet[rule.Route] = append(s.unmet[rule.Route], rule)
+		}
+	}
+	if p.count.Add(1) > maxStandings {
+		p.standings.Clear()
+		p.count.Store(1)
+	}
+	p.standings.Store(entitlements, s)
+	return s
+}
