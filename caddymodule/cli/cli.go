@@ -5,19 +5,86 @@
 package cli
 
 import (
+	"errors"
+	"fmt"
+	"strings"
+
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 )
 
 func commands() []*cobra.Command {
-	return []*cobra.Command{}
+	return []*cobra.Command{
+		keygenCommand(),
+		issueCommand(),
+		inspectCommand(),
+	}
 }
 
 func init() {
 	caddycmd.RegisterCommand(caddycmd.Command{
-		Name:      "license",
-		Usage:     "<command>",
-		Short:     "Issues and inspects license keys, and runs a license gateway",
-		CobraFunc: func(cmd *cobra.Command) { cmd.AddCommand(commands()...) },
+		Name:  "license",
+		Usage: "<command>",
+		Short: "Issues and inspects license keys, and runs a license gateway",
+		CobraFunc: func(cmd *cobra.Command) {
+			cmd.AddCommand(commands()...)
+			cmd.SetFlagErrorFunc(flagError)
+			cmd.RunE = helpOrUnknown
+		},
 	})
+}
+
+// Cobra's own complaints quote the argument, which may be a key. The three
+// functions below stand in for them.
+
+func helpOrUnknown(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return cmd.Help()
+	}
+	var names []string
+	for _, sub := range cmd.Commands() {
+		names = append(names, sub.Name())
+	}
+	return fmt.Errorf("unknown command; `%s` has: %s", cmd.CommandPath(), strings.Join(names, ", "))
+}
+
+func atMostArgs(n int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) > n {
+			return fmt.Errorf("too many arguments; usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+		}
+		return nil
+	}
+}
+
+func flagError(cmd *cobra.Command, err error) error {
+	if _, ok := errors.AsType[*pflag.InvalidSyntaxError](err); ok {
+		err = errors.New("an argument starts with dashes but is not a flag")
+	}
+	return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
+}
+
+// refuseEmpty fails if one of the named flags was given as "". That is how an
+// unset shell variable arrives, and it must not pass for the flag's default.
+func refuseEmpty(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		if f := cmd.Flag(name); f.Changed && strings.TrimSpace(f.Value.String()) == "" {
+			return fmt.Errorf("--%s is empty; give it a value", name)
+		}
+	}
+	return nil
+}
+
+// note writes a line for the person at the terminal.
+func note(cmd *cobra.Command, format string, args ...any) {
+	cmd.PrintErrln(fmt.Sprintf(format, args...))
+}
+
+// exit reports err and makes the process end with status, which is above 1.
+// Only Caddy's wrapper can set a status, and it would print err as a log entry.
+func exit(cmd *cobra.Command, status int, err error) error {
+	cmd.PrintErrln(cmd.ErrPrefix(), err)
+	cmd.SilenceErrors = true
+	return caddycmd.WrapCommandFuncForCobra(func(caddycmd.Flags) (int, error) { return status, nil })(cmd, nil)
 }

@@ -1,0 +1,201 @@
+package cli
+
+import (
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"regexp"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/tollgate-gateway/tollgate/internal/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// The exit statuses of inspect. A command that could not run ends with 1.
+const (
+	exitMalformed    = 2
+	exitBadSignature = 3
+	exitExpired      = 4
+)
+
+type inspectOptions struct {
+	publicKeys []string
+	format     format
+}
+
+func inspectCommand() *cobra.Command {
+	var o inspectOptions
+	cmd := &cobra.Command{
+		Use:   "inspect [--public-key <key>] [<license key> | -]",
+		Short: "Shows what a license key says, and checks its signature",
+		Long: `Prints the contents of a LIC1 license key, given as the argument or on standard
+input. The signature is checked only with --public-key.
+
+Exit status:
+  0  the key has not expired, and is genuine if --public-key is given
+  1  the command could not run
+  2  the key is malformed
+  3  the signature is not the issuer's
+  4  the key has expired`,
+		Args: atMostArgs(1),
+		RunE: o.run,
+	}
+	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
+	o.format.addTo(cmd)
+	return cmd
+}
+
+func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
+	var issuers []verify.PublicKey
+	for _, fileOrKey := range o.publicKeys {
+		issuer, err := keyfile.Public(fileOrKey)
+		if err != nil {
+			return fmt.Errorf("--public-key: %w", err)
+		}
+		if !issuer.Supports(verify.Ed25519) {
+			return errors.New("--public-key: LIC1 keys are signed with Ed25519, and this is another kind of key")
+		}
+		issuers = append(issuers, issuer)
+	}
+	key, err := licenseKey(cmd, args)
+	if err != nil {
+		return err
+	}
+	fields, err := verify.ParseLIC1(key)
+	if err != nil {
+		return exit(cmd, exitMalformed, err)
+	}
+	r := describe(fields)
+	status, refusal := r.judge(key, issuers, time.Now())
+	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
+		return err
+	}
+	if len(issuers) == 0 {
+		note(cmd, "The signature was not checked, so anyone could have made this key. Give --public-key to check it.")
+	}
+	if refusal != nil {
+		return exit(cmd, status, refusal)
+	}
+	return nil
+}
+
+var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:)?(Bearer|License))`)
+
+// licenseKey returns the key in args or on standard input, less what comes
+// along when it is copied from a message or a request.
+func licenseKey(cmd *cobra.Command, args []string) (string, error) {
+	var text string
+	if len(args) == 1 && args[0] != "-" {
+		text = args[0]
+		if _, err := os.Stat(text); err == nil {
+			return "", fmt.Errorf("the argument is a file and not a key; use `%s - < FILE`", cmd.CommandPath())
+		}
+	} else {
+		if len(args) == 0 && term.IsTerminal(int(os.Stdin.Fd())) {
+			return "", errors.New("give the license key as the argument, or - to read it from standard input")
+		}
+		raw, err := readInput(cmd, "-", 8*verify.MaxKeySize) // UTF-32, with room for white space
+		if err != nil {
+			return "", err
+		}
+		text = textenc.Decode(raw)
+	}
+	text = strings.Trim(textenc.Squeeze(text), "\"'`“”‘’")
+	if text == "" {
+		return "", errors.New("the license key is empty")
+	}
+	return authorizationPrefix.ReplaceAllString(text, ""), nil
+}
+
+// A report is what inspect prints.
+type report struct {
+	// Status is valid, unverified, bad_signature or expired.
+	Status          string     `json:"status"`
+	Verified        bool       `json:"verified"`
+	LicenseID       string     `json:"license_id"`
+	ProductID       string     `json:"product_id"`
+	Entitlements    []string   `json:"entitlements"`
+	IssuedAt        time.Time  `json:"issued_at"`
+	ExpiresAt       *time.Time `json:"expires_at"`
+	Trial           bool       `json:"trial"`
+	FingerprintHash *string    `json:"fingerprint_hash"`
+	Version         byte       `json:"version"`
+}
+
+func describe(k *verify.LIC1) *report {
+	r := &report{
+		LicenseID:    k.LicenseID.String(),
+		ProductID:    k.ProductID.String(),
+		Entitlements: append([]string{}, k.Entitlements...),
+		IssuedAt:     unixTime(k.IssuedAt),
+		Trial:        k.Flags&verify.LIC1Trial != 0,
+		Version:      k.Version,
+	}
+	if k.ExpiresAt != 0 {
+		r.ExpiresAt = new(unixTime(k.ExpiresAt))
+	}
+	if k.Flags&verify.LIC1Bound != 0 {
+		r.FingerprintHash = new(hex.EncodeToString(k.FingerprintHash[:]))
+	}
+	return r
+}
+
+// unixTime stops at the end of the year 9999, as a verified license does.
+func unixTime(seconds uint64) time.Time {
+	const last = 253402300799
+	return time.Unix(int64(min(seconds, last)), 0).UTC()
+}
+
+// judge sets the report's status, and returns the exit status and the reason
+// for a key that a gateway would refuse.
+func (r *report) judge(key string, issuers []verify.PublicKey, now time.Time) (int, error) {
+	r.Status = "unverified"
+	if len(issuers) > 0 {
+		if _, err := verify.VerifyLIC1(key, issuers...); err != nil {
+			r.Status = "bad_signature"
+			return exitBadSignature, fmt.Errorf("%w: the key was altered, or another issuer key signed it", err)
+		}
+		r.Status, r.Verified = "valid", true
+	}
+	if r.ExpiresAt != nil && !now.Before(*r.ExpiresAt) {
+		r.Status = "expired"
+		return exitExpired, verify.ErrExpired
+	}
+	return 0, nil
+}
+
+func (r *report) write(w io.Writer, f format) error {
+	if f == formatJSON {
+		return writeJSON(w, r)
+	}
+	expires, machine := "never", "none"
+	if r.ExpiresAt != nil {
+		expires = r.ExpiresAt.Format(time.RFC3339)
+	}
+	if r.FingerprintHash != nil {
+		machine = *r.FingerprintHash
+	}
+	names := []string{"status", "verified", "license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version"}
+	values := []string{
+		r.Status, strconv.FormatBool(r.Verified), r.LicenseID, r.ProductID, listOrNone(r.Entitlements),
+		r.IssuedAt.Format(time.RFC3339), expires, strconv.FormatBool(r.Trial), machine, strconv.Itoa(int(r.Version)),
+	}
+	if f == formatCSV {
+		return (&sheet.Sheet{Header: names, Rows: []sheet.Row{{Cells: values}}}).Write(w)
+	}
+	for i, name := range names {
+		if _, err := fmt.Fprintf(w, "%-18s%s\n", name, values[i]); err != nil {
+			return err
+		}
+	}
+	return nil
+}

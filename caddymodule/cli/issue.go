@@ -1,0 +1,158 @@
+package cli
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/google/uuid"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/when"
+)
+
+type issueOptions struct {
+	key, csv                          string
+	product, expires, fingerprint, id string
+	entitlements                      []string
+	trial                             bool
+}
+
+func issueCommand() *cobra.Command {
+	var o issueOptions
+	cmd := &cobra.Command{
+		Use:   "issue --key <file> --product <p> [--entitlement <e>]... [--expires <when>] [--csv <file>]",
+		Short: "Signs a license key, or one for each row of a CSV file",
+		Long: `Prints a new LIC1 license key. Nothing is stored: keep the license id, which
+names the license in logs and reaches the upstream as X-License-Id.
+
+With --csv it prints the file again with license_id and license_key columns.
+The columns product, entitlements, expires, trial, fingerprint and license_id
+override the flags where a cell is filled; others are carried through. If any
+row is wrong, no key is printed.`,
+		Args: atMostArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+	}
+	f := cmd.Flags()
+	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")
+	f.StringVar(&o.product, "product", "", "the product's `name` or UUID")
+	f.StringArrayVar(&o.entitlements, "entitlement", nil, "the `code` of a feature to grant; repeat for more")
+	f.StringVar(&o.expires, "expires", "", "`when` it ends: a date (2030-12-31), a time or a span (30d); default never")
+	f.BoolVar(&o.trial, "trial", false, "mark the license as a trial")
+	f.StringVar(&o.fingerprint, "fingerprint", "", "bind the license to the machine that sends this `text`")
+	f.StringVar(&o.id, "id", "", "the license's `UUID`, to renew or upgrade one; default a new one")
+	f.StringVar(&o.csv, "csv", "", "issue a key for each row of this `file`; - is standard input")
+	return cmd
+}
+
+func (o *issueOptions) run(cmd *cobra.Command) error {
+	if err := refuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv"); err != nil {
+		return err
+	}
+	switch {
+	case o.key == "":
+		return errors.New("--key is required: the issuer.key that `license keygen` makes")
+	case o.product == "" && o.csv == "":
+		return errors.New("--product is required: a name or UUID, as in the gateway's `product` line")
+	case o.id != "" && o.csv != "":
+		return errors.New("--id would give every row the same license; use a license_id column with --csv")
+	}
+	terms, err := o.terms(cmd)
+	if err != nil {
+		return err
+	}
+	issuer, err := keyfile.Issuer(o.key)
+	if err != nil {
+		return fmt.Errorf("--key: %w", err)
+	}
+	if o.csv != "" {
+		return issueSheet(cmd, issuer, terms, o.csv)
+	}
+	return issueOne(cmd, issuer, terms)
+}
+
+func (o *issueOptions) terms(cmd *cobra.Command) (keysat.Terms, error) {
+	t := keysat.Terms{IssuedAt: time.Now(), Trial: o.trial}
+	for _, flag := range []struct {
+		name, value string
+		set         setter
+	}{
+		{"product", o.product, setProduct},
+		{"expires", o.expires, setExpiry},
+		{"fingerprint", o.fingerprint, setFingerprint},
+		{"id", o.id, setID},
+	} {
+		if flag.value == "" {
+			continue
+		}
+		if err := flag.set(&t, textenc.Trim(flag.value)); err != nil {
+			return t, fmt.Errorf("--%s: %w", flag.name, err)
+		}
+	}
+	for _, code := range o.entitlements {
+		if strings.Contains(code, ",") {
+			note(cmd, "Warning: %q is one entitlement; repeat --entitlement to grant several.", code)
+		}
+		t.Entitlements = append(t.Entitlements, textenc.Trim(code))
+	}
+	return t, nil
+}
+
+func issueOne(cmd *cobra.Command, issuer ed25519.PrivateKey, t keysat.Terms) error {
+	if t.ID == uuid.Nil {
+		t.ID = uuid.New()
+	}
+	key, err := keysat.Issue(issuer, t)
+	if err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintln(cmd.OutOrStdout(), key); err != nil {
+		return err
+	}
+	switch expiry := t.ExpiresAt.Format(time.RFC3339); {
+	case t.ExpiresAt.IsZero():
+		note(cmd, "License %s never expires.", t.ID)
+	case bornExpired(t):
+		note(cmd, "Warning: license %s has already expired, at %s.", t.ID, expiry)
+	default:
+		note(cmd, "License %s expires at %s.", t.ID, expiry)
+	}
+	return nil
+}
+
+func bornExpired(t keysat.Terms) bool { return !t.ExpiresAt.IsZero() && !t.ExpiresAt.After(t.IssuedAt) }
+
+// A setter reads one term of a license from a flag or a cell.
+type setter func(t *keysat.Terms, text string) error
+
+func setProduct(t *keysat.Terms, text string) (err error) {
+	t.Product, err = keysat.ProductID(text)
+	return err
+}
+
+func setExpiry(t *keysat.Terms, text string) (err error) {
+	t.ExpiresAt, err = when.Expiry(text, t.IssuedAt)
+	return err
+}
+
+func setFingerprint(t *keysat.Terms, text string) error {
+	if text == "" || printable(text) != text {
+		return errors.New("it must be printable text on one line, since clients send it in a header")
+	}
+	t.Fingerprint = text
+	return nil
+}
+
+func setID(t *keysat.Terms, text string) error {
+	id, err := uuid.Parse(text)
+	if err != nil || id == uuid.Nil {
+		return errors.New("a license id is a UUID other than all zeros; leave it out to get a new one")
+	}
+	t.ID = id
+	return nil
+}

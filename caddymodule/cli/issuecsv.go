@@ -1,0 +1,223 @@
+package cli
+
+import (
+	"crypto/ed25519"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/google/uuid"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/when"
+)
+
+const (
+	maxSheetSize   = 64 << 20
+	maxFaultsShown = 20
+
+	idColumn  = "license_id"
+	keyColumn = "license_key"
+)
+
+// A column is one that `issue --csv` reads or fills. A bare "id" or "key" is
+// not among them: in a customer list those belong to something else.
+type column struct {
+	name      string
+	spellings []string // as [squash] leaves them
+	set       setter
+}
+
+var columns = []column{
+	{"product", []string{"product", "productid"}, setProduct},
+	{"entitlements", []string{"entitlements", "entitlement"}, setEntitlements},
+	{"expires", []string{"expires", "expiresat", "expireson", "expiry", "expirydate", "expiration", "expirationdate"}, setExpiry},
+	{"trial", []string{"trial", "istrial"}, setTrial},
+	{"fingerprint", []string{"fingerprint"}, setFingerprint},
+	{idColumn, []string{"licenseid", "licenceid"}, setID},
+	{keyColumn, []string{"licensekey", "licencekey"}, nil},
+}
+
+// A batch issues the keys of one sheet.
+type batch struct {
+	issuer   ed25519.PrivateKey
+	defaults keysat.Terms
+	position map[string]int    // of each known column, by name
+	lines    map[uuid.UUID]int // on which each license was issued
+	expired  int
+}
+
+func issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.Terms, file string) error {
+	raw, err := readInput(cmd, file, maxSheetSize)
+	if err != nil {
+		return fmt.Errorf("--csv: %w", err)
+	}
+	s, err := sheet.Parse(raw)
+	if err != nil {
+		return fmt.Errorf("--csv: %w", err)
+	}
+	b := &batch{issuer: issuer, defaults: defaults, position: map[string]int{}, lines: map[uuid.UUID]int{}}
+	read, carried, err := b.findColumns(s.Header)
+	if err != nil {
+		return fmt.Errorf("--csv: %w", err)
+	}
+	if err := b.fill(s); err != nil {
+		return err
+	}
+	if err := s.Write(cmd.OutOrStdout()); err != nil {
+		return err
+	}
+	note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(s.Rows), listOrNone(read), listOrNone(carried))
+	if b.expired > 0 {
+		note(cmd, "Warning: %d of them had already expired.", b.expired)
+	}
+	return nil
+}
+
+func (b *batch) findColumns(header []string) (read, carried []string, err error) {
+	for i, title := range header {
+		if _, err := when.Expiry(title, time.Time{}); err == nil || emailAddress.MatchString(title) {
+			return nil, nil, errors.New("the first row holds data; add a line above it that names the columns")
+		}
+		at := slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, squash(title)) })
+		if at < 0 {
+			carried = append(carried, textenc.Trim(title))
+			continue
+		}
+		name := columns[at].name
+		if first, twice := b.position[name]; twice {
+			return nil, nil, fmt.Errorf("columns %d and %d both give %s; remove or rename one", first+1, i+1, name)
+		}
+		b.position[name] = i
+		if name != keyColumn {
+			read = append(read, name)
+		}
+	}
+	if _, ok := b.position["product"]; !ok && b.defaults.Product == uuid.Nil {
+		return nil, nil, errors.New("the first row names no product column; add one, or give --product")
+	}
+	return read, carried, nil
+}
+
+// fill writes each row's license id and key into s, in columns added if need be.
+func (b *batch) fill(s *sheet.Sheet) error {
+	for _, name := range []string{idColumn, keyColumn} {
+		if _, ok := b.position[name]; !ok {
+			b.position[name] = len(s.Header)
+			s.Header = append(s.Header, name)
+		}
+	}
+	var faults []error
+	for i, row := range s.Rows {
+		row.Cells = append(row.Cells, make([]string, len(s.Header)-len(row.Cells))...)
+		if err := b.issue(row); err != nil {
+			faults = append(faults, fmt.Errorf("line %d: %w", row.Line, err))
+		}
+		s.Rows[i] = row
+	}
+	if len(faults) > 0 {
+		return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w",
+			len(faults), len(s.Rows), errors.Join(faults[:min(len(faults), maxFaultsShown)]...))
+	}
+	return nil
+}
+
+func (b *batch) issue(row sheet.Row) error {
+	t := b.defaults
+	t.ID = uuid.New()
+	for _, c := range columns {
+		if at, ok := b.position[c.name]; ok && c.set != nil {
+			if err := c.apply(&t, sheet.Value(row.Cells[at])); err != nil {
+				return err
+			}
+		}
+	}
+	if t.Product == uuid.Nil {
+		return errors.New("the product is empty; fill it in, or give --product")
+	}
+	if line, taken := b.lines[t.ID]; taken {
+		return fmt.Errorf("line %d has the same %s; empty the cell to get a new one", line, idColumn)
+	}
+	key, err := keysat.Issue(b.issuer, t)
+	if err != nil {
+		return err
+	}
+	if bornExpired(t) {
+		b.expired++
+	}
+	b.lines[t.ID] = row.Line
+	row.Cells[b.position[idColumn]], row.Cells[b.position[keyColumn]] = t.ID.String(), key
+	return nil
+}
+
+var (
+	emailAddress = regexp.MustCompile(`\S@\S+\.\S`)
+	// noValue matches what exports and failed formulas leave in place of a value.
+	noValue = regexp.MustCompile(`(?i)^(-+|–|—|n/?a|nan|null|none|\\N|#N/A|#[A-Z/0]+[!?])$`)
+)
+
+func (c column) apply(t *keysat.Terms, text string) error {
+	var err error
+	switch {
+	case text == "":
+		return nil
+	case !utf8.ValidString(text):
+		err = errors.New(`this is not UTF-8; save the file as "CSV UTF-8"`)
+	case noValue.MatchString(text):
+		err = errors.New("this stands for no value; fill the cell in or leave it empty")
+	default:
+		err = c.set(t, text)
+	}
+	const maxQuoted = 40 // a UUID fits, and no key does
+	switch {
+	case err == nil:
+		return nil
+	case len(text) > maxQuoted:
+		return fmt.Errorf("%s: %w", c.name, err)
+	}
+	return fmt.Errorf("%s %q: %w", c.name, text, err)
+}
+
+func setEntitlements(t *keysat.Terms, text string) error {
+	t.Entitlements = nil
+	for code := range strings.FieldsFuncSeq(text, func(r rune) bool { return strings.ContainsRune(",;|\n", r) }) {
+		code = textenc.Trim(code)
+		if textenc.Squeeze(code) != code {
+			return errors.New("a space could be part of a code or stand between two; separate codes with commas or semicolons")
+		}
+		if code != "" {
+			t.Entitlements = append(t.Entitlements, code)
+		}
+	}
+	return nil
+}
+
+func setTrial(t *keysat.Terms, text string) error {
+	switch strings.ToLower(text) {
+	case "true", "t", "yes", "y", "1":
+		t.Trial = true
+	case "false", "f", "no", "n", "0":
+		t.Trial = false
+	default:
+		return errors.New("write true or false")
+	}
+	return nil
+}
+
+// squash reduces a column's title to its letters and digits, in lower case.
+func squash(title string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, title)
+}

@@ -1,0 +1,121 @@
+// Package sheet reads CSV as spreadsheets save it, and writes CSV that is safe
+// to open in one. Start from [Parse] or [Sheet.Write].
+package sheet
+
+import (
+	"encoding/csv"
+	"errors"
+	"fmt"
+	"io"
+	"regexp"
+	"slices"
+	"strings"
+
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+// A Sheet is a table whose rows are all as wide as its header. Cells in a
+// legacy code page keep their bytes, so they need not be valid UTF-8.
+type Sheet struct {
+	Header []string
+	Rows   []Row
+	// Separator stands between cells. Zero means a comma.
+	Separator rune
+	// Marked is set for Unicode text that says so. It is written back with a
+	// byte-order mark, without which Excel takes UTF-8 for a legacy code page.
+	Marked bool
+}
+
+// A Row is one record, and the line of the file on which it starts.
+type Row struct {
+	Line  int
+	Cells []string
+}
+
+// Parse reads a table whose first row names the columns. It finds the encoding
+// and the separator, and skips empty rows. Errors give a line but quote no cell.
+func Parse(raw []byte) (*Sheet, error) {
+	text := textenc.Decode(raw)
+	s := &Sheet{Marked: text != string(raw)}
+	if strings.ContainsRune(text, 0) {
+		return nil, errors.New("this is not a text file; save the sheet as CSV")
+	}
+	const dosEndOfFile = "\x1a"
+	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(strings.TrimRight(text, dosEndOfFile))
+	text, s.Separator = separator(text)
+
+	r := csv.NewReader(strings.NewReader(text))
+	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = s.Separator, -1, s.Separator != '\t'
+	for {
+		cells, err := r.Read()
+		if errors.Is(err, io.EOF) {
+			break
+		}
+		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
+			return nil, fmt.Errorf(`line %d: a quotation mark is out of place; put the cell in quotes and write each " in it as ""`, bad.StartLine)
+		} else if err != nil {
+			return nil, err
+		}
+		line, _ := r.FieldPos(0)
+		if err := s.add(Row{line, cells}); err != nil {
+			return nil, fmt.Errorf("line %d: %w", line, err)
+		}
+	}
+	if len(s.Rows) == 0 {
+		return nil, errors.New("there are no rows; the file needs a line that names the columns, and rows below it")
+	}
+	return s, nil
+}
+
+func (s *Sheet) add(row Row) error {
+	width := filled(row.Cells)
+	switch {
+	case width == 0:
+	case s.Header == nil:
+		s.Header = row.Cells[:width]
+	case width > len(s.Header):
+		return fmt.Errorf("it has %d cells but the header names %d; the header must be the first line, and a cell that holds %q needs quotes",
+			width, len(s.Header), s.Separator)
+	case len(row.Cells) < len(s.Header):
+		return fmt.Errorf("it has %d of the header's %d cells; complete the row or remove it", len(row.Cells), len(s.Header))
+	case slices.EqualFunc(row.Cells[:width], s.Header, sameText):
+		return errors.New("it repeats the header; remove it")
+	default:
+		s.Rows = append(s.Rows, Row{row.Line, row.Cells[:len(s.Header)]})
+	}
+	return nil
+}
+
+// filled counts cells up to the last that holds anything.
+func filled(cells []string) int {
+	n := len(cells)
+	for n > 0 && textenc.Trim(cells[n-1]) == "" {
+		n--
+	}
+	return n
+}
+
+func sameText(a, b string) bool { return textenc.Trim(a) == textenc.Trim(b) }
+
+var (
+	separatorHint = regexp.MustCompile(`^"?(?i:sep)=([,;|\t])"?\n`)
+	firstRow      = regexp.MustCompile(`(?m)^.*[^\s,;|"].*$`)
+	quoted        = regexp.MustCompile(`"[^"]*"`)
+)
+
+// separator takes Excel's "sep=" line off text and obeys it, or else picks the
+// commonest candidate in the header.
+func separator(text string) (rest string, sep rune) {
+	if m := separatorHint.FindStringSubmatch(text); m != nil {
+		return text[len(m[0])-1:], rune(m[1][0]) // the line break stays, so that lines keep their numbers
+	}
+	header := firstRow.FindString(quoted.ReplaceAllStringFunc(text, func(cell string) string {
+		if cell == `""` {
+			return ""
+		}
+		return "x"
+	}))
+	return text, slices.MaxFunc([]rune(",;\t|"), func(a, b rune) int {
+		return strings.Count(header, string(a)) - strings.Count(header, string(b))
+	})
+}
