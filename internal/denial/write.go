@@ -1,0 +1,69 @@
+package denial
+
+import (
+	"cmp"
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+)
+
+type body struct {
+	Error struct {
+		Code    Code   `json:"code"`
+		Message string `json:"message"`
+	} `json:"error"`
+}
+
+// SetHeaders sets the headers that go with the denial, whoever writes its body.
+func (d *Denial) SetHeaders(h http.Header) {
+	h.Set("Cache-Control", "no-store")
+	if d.RetryAfter > 0 {
+		h.Set("Retry-After", Seconds(d.RetryAfter))
+	}
+	if d.Code == MissingLicense || d.Status == http.StatusUnauthorized {
+		h.Set("WWW-Authenticate", cmp.Or(d.Challenge, `Bearer realm="license"`))
+	}
+}
+
+// Write answers r with the denial, as JSON or in gRPC's terms.
+func (d *Denial) Write(w http.ResponseWriter, r *http.Request) {
+	h := w.Header()
+	d.SetHeaders(h)
+	if IsGRPC(r) {
+		h.Set("Content-Type", "application/grpc")
+		if strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc-web") {
+			h.Set("Content-Type", "application/grpc-web")
+		}
+		d.SetGRPC(h, "")
+		w.WriteHeader(http.StatusOK)
+		return
+	}
+	var b body
+	b.Error.Code, b.Error.Message = d.Code, d.Message
+	h.Set("Content-Type", "application/json")
+	h.Set("X-Content-Type-Options", "nosniff")
+	w.WriteHeader(d.Status)
+	out := json.NewEncoder(w)
+	out.SetEscapeHTML(false)
+	_ = out.Encode(b) // fails only if the client has gone
+}
+
+// SetGRPC sets gRPC's status fields, each name starting with prefix.
+func (d *Denial) SetGRPC(h http.Header, prefix string) {
+	h[prefix+"Grpc-Status"] = []string{strconv.Itoa(statuses[d.Code].grpc)}
+	h[prefix+"Grpc-Message"] = []string{strings.ReplaceAll(url.PathEscape(string(d.Code)+": "+d.Message), "%20", " ")}
+}
+
+// IsGRPC reports whether r is a gRPC call.
+func IsGRPC(r *http.Request) bool {
+	types := r.Header["Content-Type"]
+	return len(types) > 0 && strings.HasPrefix(types[0], "application/grpc")
+}
+
+// Seconds rounds d up, so that a client which waits that long is not early.
+func Seconds(d time.Duration) string {
+	return strconv.FormatInt(int64((d+time.Second-1)/time.Second), 10)
+}

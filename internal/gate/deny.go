@@ -1,0 +1,66 @@
+package gate
+
+import (
+	"net/http"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial) error {
+	if status, ok := g.Statuses[d.Code]; ok {
+		d.Status = status
+	}
+	d.Challenge = g.challenge()
+	v.Outcome, v.Denial = Denied, d
+	// Strangers can cause denials at will, so they are logged only on request.
+	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
+		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
+	}
+	if g.HandOver && !denial.IsGRPC(r) {
+		d.SetHeaders(w.Header())
+		return d
+	}
+	d.Write(w, r)
+	return nil
+}
+
+// challenge asks for Basic where that works, since browsers and older tools
+// send a password only once they are asked.
+func (g *Gate) challenge() string {
+	for _, c := range g.Carriers {
+		if c.Kind == carrier.Basic {
+			return `Basic realm="license"`
+		}
+	}
+	return ""
+}
+
+func (g *Gate) missingKey() *denial.Denial {
+	ways := make([]string, len(g.Carriers))
+	for i, c := range g.Carriers {
+		ways[i] = c.Advice()
+	}
+	return denial.New(denial.MissingLicense, "a license key is required; send it "+strings.Join(ways, " or "))
+}
+
+func unmatchable(err error) *denial.Denial {
+	return denial.Unavailable("the rules for this request could not be evaluated", err)
+}
+
+func featureDisabled(unmet *policy.Rule) *denial.Denial {
+	what := "the entitlement "
+	switch {
+	case len(unmet.Entitlements) == 1:
+	case unmet.Any:
+		what = "one of the entitlements "
+	default:
+		what = "the entitlements "
+	}
+	return denial.New(denial.FeatureDisabled,
+		"this request needs "+what+strings.Join(unmet.Entitlements, ", ")+", which the license lacks; ask the vendor for an upgrade")
+}

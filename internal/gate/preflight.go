@@ -1,0 +1,47 @@
+package gate
+
+import (
+	"net/http"
+	"strings"
+)
+
+func isPreflight(r *http.Request) bool {
+	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
+}
+
+// forwardPreflight asks the upstream about CORS and nothing else. Anyone can
+// send a preflight, and some applications answer every method alike.
+func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
+	r.Body, r.ContentLength, r.TransferEncoding, r.Trailer = http.NoBody, 0, nil, nil
+	for _, name := range []string{"Content-Length", "Expect", "Upgrade", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
+		delete(r.Header, name)
+	}
+	answer := preflightAnswer{header: http.Header{}}
+	if err := next.ServeHTTP(&answer, r); err != nil {
+		return err
+	}
+	for name, values := range answer.header {
+		if strings.HasPrefix(name, "Access-Control-") || name == "Vary" {
+			w.Header()[name] = append(w.Header()[name], values...)
+		}
+	}
+	w.WriteHeader(max(answer.status, http.StatusOK))
+	return nil
+}
+
+type preflightAnswer struct {
+	header http.Header
+	status int
+}
+
+func (a *preflightAnswer) Header() http.Header { return a.header }
+
+func (a *preflightAnswer) WriteHeader(status int) {
+	if a.status < http.StatusOK {
+		a.status = status
+	}
+}
+
+func (a *preflightAnswer) Write(p []byte) (int, error) { return len(p), nil }
+
+func (a *preflightAnswer) Flush() {}

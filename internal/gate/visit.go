@@ -1,0 +1,148 @@
+package gate
+
+import (
+	"net/http"
+	"net/url"
+	"strconv"
+	"time"
+
+	"go.uber.org/zap/zapcore"
+
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// An Outcome is what the gates did with a request.
+type Outcome string
+
+// The outcomes.
+const (
+	Allowed   Outcome = "allowed"
+	Public    Outcome = "public"
+	Preflight Outcome = "preflight"
+	Denied    Outcome = "denied"
+)
+
+// Origin is what the server knows about a request beyond the request itself.
+type Origin interface {
+	// URL returns the server's copy of the URL as it arrived, or nil.
+	URL() *url.URL
+}
+
+// A Visit is one request's way through the gates. It is a single allocation
+// that holds all that the request path needs.
+type Visit struct {
+	Origin Origin
+	// Client is the caller's IP address.
+	Client string
+
+	Outcome Outcome
+	// License is set once the key has proved genuine, also if it is then denied.
+	License *verify.License
+	Denial  *denial.Denial
+
+	taken    carrier.Taken
+	query    source.Query
+	needs    needs
+	room     [4]policy.Route
+	identity [5]string
+}
+
+// String keeps the key out of anything that prints a visit.
+func (v *Visit) String() string { return v.Decision() }
+
+// Decision returns the outcome, or the code if it is a denial.
+func (v *Visit) Decision() string {
+	if v.Denial != nil {
+		return string(v.Denial.Code)
+	}
+	return string(v.Outcome)
+}
+
+// MarshalLogObject implements [zapcore.ObjectMarshaler].
+func (v *Visit) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+	if v.License != nil {
+		enc.AddString("license_id", v.License.ID)
+	}
+	enc.AddString("license_decision", v.Decision())
+	return nil
+}
+
+// Field returns the value of the placeholder {license.<name>}.
+func (v *Visit) Field(name string) (value string, known bool) {
+	lic, d := v.License, v.Denial
+	if lic == nil {
+		lic = &verify.License{}
+	}
+	if d == nil {
+		d = &denial.Denial{}
+	}
+	switch name {
+	case "id":
+		return lic.ID, true
+	case "source":
+		return lic.Source, true
+	case "product":
+		return lic.Product, true
+	case "entitlements":
+		return lic.Entitlements.String(), true
+	case "expires":
+		return expiry(lic), true
+	case "trial":
+		return strconv.FormatBool(lic.Trial), true
+	case "plan":
+		return "", true
+	case "decision":
+		return v.Decision(), true
+	case "error.code":
+		return string(d.Code), true
+	case "error.message":
+		return d.Message, true
+	}
+	return "", false
+}
+
+// pass records that a gate let the request by. A license that an earlier gate
+// checked says more than a public route.
+func (v *Visit) pass(outcome Outcome) {
+	if v.Outcome != Allowed {
+		v.Outcome = outcome
+	}
+}
+
+// identify tells the upstream whose request this is.
+func (v *Visit) identify(h http.Header) {
+	lic, trial := v.License, ""
+	if lic.Trial {
+		trial = "true"
+	}
+	again := v.identity[0] != ""
+	v.identity = [...]string{lic.ID, lic.Entitlements.String(), "", expiry(lic), trial}
+	for i, name := range [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial"} {
+		if v.identity[i] != "" {
+			h[name] = v.identity[i : i+1 : i+1]
+		} else if again {
+			delete(h, name)
+		}
+	}
+}
+
+func expiry(lic *verify.License) string {
+	if lic.ExpiresAt.IsZero() {
+		return ""
+	}
+	return lic.ExpiresAt.UTC().Format(time.RFC3339)
+}
+
+// needs implements [source.Needs].
+type needs struct {
+	policy *policy.Policy
+	routes []policy.Route
+}
+
+func (n *needs) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
+	return n.policy.Question(held, lacks, n.routes)
+}

@@ -1,0 +1,200 @@
+// Package hub holds what all license blocks of a process share, and what has
+// to outlast a reload: the store, the caches and the issuers' state. Start from
+// [Acquire], which does no I/O, and [Hub.Start].
+package hub
+
+import (
+	"context"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// Settings are the parts of a hub that a reload can change.
+type Settings struct {
+	// Secret defaults to the one kept in the data directory.
+	Secret    []byte
+	CacheSize int64
+	Log       *zap.Logger
+}
+
+// A Hub is the state that belongs to one data directory.
+type Hub struct {
+	Memory *source.Memory
+
+	dir      string
+	users    int // guarded by hubs
+	requests atomic.Int64
+	open     atomic.Bool
+	opened   chan struct{}
+	log      atomic.Pointer[zap.Logger]
+	records  atomic.Pointer[cache.Records]
+	issuers  issuers
+
+	mu     sync.Mutex // orders starting and closing
+	db     *store.DB
+	life   context.Context
+	end    context.CancelFunc
+	chores sync.WaitGroup
+}
+
+var hubs = struct {
+	sync.Mutex
+	byDir map[string]*Hub
+}{byDir: map[string]*Hub{}}
+
+// Acquire returns the hub for the absolute path dir. [Hub.Release] must follow.
+func Acquire(dir string) (*Hub, error) {
+	hubs.Lock()
+	defer hubs.Unlock()
+	h := hubs.byDir[dir]
+	if h == nil {
+		memory, err := source.NewMemory(source.DefaultMemory)
+		if err != nil {
+			return nil, err
+		}
+		h = &Hub{Memory: memory, dir: dir, opened: make(chan struct{})}
+		h.life, h.end = context.WithCancel(context.Background())
+		h.log.Store(zap.NewNop())
+		hubs.byDir[dir] = h
+	}
+	h.users++
+	return h, nil
+}
+
+// Start opens the store if it is not open yet, and puts settings into effect.
+func (h *Hub) Start(settings Settings) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.db == nil {
+		db, err := store.Open(h.dir)
+		if err != nil {
+			return err
+		}
+		h.db = db
+		h.every(time.Second, "saving records", db.SaveUnsaved)
+		h.every(time.Hour, "removing old records", func() error { return db.PruneRecords(time.Now()) })
+	}
+	secret := settings.Secret
+	if secret == nil {
+		var err error
+		if secret, err = store.Secret(h.dir); err != nil {
+			return err
+		}
+	}
+	h.log.Store(settings.Log)
+	h.records.Store(cache.NewRecords(h.db, secret))
+	h.Memory.Resize(settings.CacheSize)
+	if !h.open.Swap(true) {
+		close(h.opened)
+	}
+	return nil
+}
+
+// every runs chore until the hub closes, and logs when it begins to fail.
+func (h *Hub) every(interval time.Duration, what string, chore func() error) {
+	h.chores.Go(func() {
+		tick := time.NewTicker(interval)
+		defer tick.Stop()
+		for failing := false; ; {
+			select {
+			case <-h.life.Done():
+				return
+			case <-tick.C:
+			}
+			err := chore()
+			if err != nil && !failing {
+				h.log.Load().Error(what+" failed, and will be tried again", zap.Error(err))
+			}
+			failing = err != nil
+		}
+	})
+}
+
+// startWait bounds how long a request that arrives before [Hub.Start] waits.
+const startWait = 5 * time.Second
+
+// Enter reports whether the hub can serve a request. If so it stays open until
+// [Hub.Leave], even if the request outlasts its configuration.
+func (h *Hub) Enter(ctx context.Context) bool {
+	if !h.open.Load() {
+		select {
+		case <-h.opened:
+		case <-h.life.Done():
+		case <-ctx.Done():
+		case <-time.After(startWait):
+		}
+	}
+	if h.requests.Add(1) < 0 || !h.open.Load() {
+		h.requests.Add(-1)
+		return false
+	}
+	return true
+}
+
+// Leave ends what [Hub.Enter] began.
+func (h *Hub) Leave() { h.requests.Add(-1) }
+
+// Release gives the hub back. The last user's release saves all that is
+// unsaved, and the hub closes when its last request has left.
+func (h *Hub) Release() error {
+	hubs.Lock()
+	defer hubs.Unlock()
+	if h.users--; h.users > 0 {
+		return nil
+	}
+	if h.retire() {
+		return h.close()
+	}
+	go h.closeWhenIdle()
+	return h.flush()
+}
+
+// retire bars new requests if there are none. The caller holds hubs.
+func (h *Hub) retire() bool {
+	const barred = -1 << 62
+	return h.requests.CompareAndSwap(0, barred)
+}
+
+func (h *Hub) closeWhenIdle() {
+	for done := false; !done; {
+		time.Sleep(100 * time.Millisecond)
+		hubs.Lock()
+		done = h.users > 0 || h.life.Err() != nil
+		if !done && h.retire() {
+			if err := h.close(); err != nil {
+				h.log.Load().Error("closing the store", zap.Error(err))
+			}
+		}
+		hubs.Unlock()
+	}
+}
+
+func (h *Hub) flush() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.db == nil {
+		return nil
+	}
+	return h.db.SaveUnsaved()
+}
+
+func (h *Hub) close() error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	delete(hubs.byDir, h.dir)
+	h.end()
+	h.issuers.close()
+	h.chores.Wait()
+	h.Memory.Close()
+	if h.db == nil {
+		return nil
+	}
+	return h.db.Close()
+}
