@@ -78,6 +78,9 @@ func NewClient(config Config) (*Client, error) {
 	if !slices.ContainsFunc(config.PublicKeys, func(k verify.PublicKey) bool { return k.Supports(verify.Ed25519) }) {
 		return nil, errors.New("public_key: want the account's Ed25519 key")
 	}
+	if strings.ContainsFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
+		return nil, errors.New("token: it holds white space or a character that no token has; copy it again")
+	}
 	root := strings.TrimSuffix(strings.TrimRight(base.EscapedPath(), "/"), "/v1")
 	return &Client{
 		config: config,

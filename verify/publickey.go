@@ -12,6 +12,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 
 	"filippo.io/edwards25519"
@@ -65,12 +66,15 @@ func ParsePublicKey(text []byte) (PublicKey, error) {
 	return PublicKey{}, errNotAKey
 }
 
+// privateArmor needs only the first line, since headers may follow it.
+var privateArmor = regexp.MustCompile(`-BEGIN[A-Z0-9]*PRIVATE`)
+
 func unwrapKey(text string) ([]byte, error) {
 	body := strings.Trim(textenc.Squeeze(text), `"'`)
+	if privateArmor.MatchString(body) {
+		return nil, ErrPrivateKey
+	}
 	if label, inner, ok := textenc.Armored(text); ok {
-		if strings.Contains(label, "PRIVATE") {
-			return nil, ErrPrivateKey
-		}
 		if !strings.HasSuffix(label, "PUBLICKEY") {
 			return nil, fmt.Errorf("%w (the PEM block is not a PUBLIC KEY)", errNotAKey)
 		}
