@@ -1,9 +1,11 @@
 package cli
 
 import (
+	"cmp"
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"maps"
 	"regexp"
 	"slices"
 	"strings"
@@ -46,6 +48,19 @@ var columns = []column{
 	{keyColumn, []string{"licensekey", "licencekey"}, nil},
 }
 
+// columnTitled returns the index in [columns] that title names, or -1.
+func columnTitled(title string) int {
+	title = squash(title)
+	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
+}
+
+// isTermTitle leaves out "product" and "trial", which could as well be a
+// customer's department or plan.
+func isTermTitle(cell string) bool {
+	at := columnTitled(cell)
+	return at >= 0 && columns[at].name != "product" && columns[at].name != "trial"
+}
+
 // A batch issues the keys of one sheet.
 type batch struct {
 	issuer   ed25519.PrivateKey
@@ -65,7 +80,7 @@ func issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.T
 		return fmt.Errorf("--csv: %w", err)
 	}
 	b := &batch{issuer: issuer, defaults: defaults, position: map[string]int{}, lines: map[uuid.UUID]int{}}
-	read, carried, err := b.findColumns(s.Header)
+	read, carried, err := b.findColumns(s)
 	if err != nil {
 		return fmt.Errorf("--csv: %w", err)
 	}
@@ -76,18 +91,35 @@ func issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.T
 		return err
 	}
 	note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(s.Rows), listOrNone(read), listOrNone(carried))
+	if at, ok := b.position["product"]; ok {
+		note(cmd, "Products: %s.", productCounts(s, at))
+	}
 	if b.expired > 0 {
 		note(cmd, "Warning: %d of them had already expired.", b.expired)
 	}
 	return nil
 }
 
-func (b *batch) findColumns(header []string) (read, carried []string, err error) {
-	for i, title := range header {
+// productCounts lists the names in a column with the rows that each has. Any
+// name makes a product, so this is where a misspelt one shows.
+func productCounts(s *sheet.Sheet, at int) string {
+	rows := map[string]int{}
+	for _, row := range s.Rows {
+		rows[cmp.Or(strings.ToLower(sheet.Value(row.Cells[at])), "--product")]++
+	}
+	var counts []string
+	for _, name := range slices.Sorted(maps.Keys(rows)) {
+		counts = append(counts, fmt.Sprintf("%s (%d)", name, rows[name]))
+	}
+	return listOrNone(counts)
+}
+
+func (b *batch) findColumns(s *sheet.Sheet) (read, carried []string, err error) {
+	for i, title := range s.Header {
 		if _, err := when.Expiry(title, time.Time{}); err == nil || emailAddress.MatchString(title) {
 			return nil, nil, errors.New("the first row holds data; add a line above it that names the columns")
 		}
-		at := slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, squash(title)) })
+		at := columnTitled(title)
 		if at < 0 {
 			carried = append(carried, textenc.Trim(title))
 			continue
@@ -100,6 +132,9 @@ func (b *batch) findColumns(header []string) (read, carried []string, err error)
 		if name != keyColumn {
 			read = append(read, name)
 		}
+	}
+	if below := s.Rows[0]; len(read) == 0 && slices.ContainsFunc(below.Cells, isTermTitle) {
+		return nil, nil, fmt.Errorf("line %d looks like the header; remove the line above it", below.Line)
 	}
 	if _, ok := b.position["product"]; !ok && b.defaults.Product == uuid.Nil {
 		return nil, nil, errors.New("the first row names no product column; add one, or give --product")

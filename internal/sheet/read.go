@@ -64,15 +64,27 @@ func Parse(raw []byte) (*Sheet, error) {
 	if len(s.Rows) == 0 {
 		return nil, errors.New("there are no rows; the file needs a line that names the columns, and rows below it")
 	}
+	if last := s.Rows[len(s.Rows)-1]; totalsRow.MatchString(strings.Join(last.Cells, " ")) {
+		return nil, fmt.Errorf("line %d: it is a row of totals; remove it", last.Line)
+	}
 	return s, nil
 }
+
+var (
+	wordOrNumber = regexp.MustCompile(`[\pL\pN\x{fffd}]`) // the last is any byte of a legacy code page
+	totalsRow    = regexp.MustCompile(`(?i)^\s*((grand |sub)?totals?|sum)\PL*$`)
+)
 
 func (s *Sheet) add(row Row) error {
 	width := filled(row.Cells)
 	switch {
-	case width == 0:
+	case !slices.ContainsFunc(row.Cells, wordOrNumber.MatchString): // empty, or a rule of dashes
 	case s.Header == nil:
 		s.Header = row.Cells[:width]
+		// The first column may go unnamed, as the row numbers of an export do.
+		if i := slices.IndexFunc(s.Header[1:], isBlank); i >= 0 {
+			return fmt.Errorf("column %d has no name; the header must be the first line, and one line only", i+2)
+		}
 	case width > len(s.Header):
 		return fmt.Errorf("it has %d cells but the header names %d; the header must be the first line, and a cell that holds %q needs quotes",
 			width, len(s.Header), s.Separator)
@@ -89,11 +101,13 @@ func (s *Sheet) add(row Row) error {
 // filled counts cells up to the last that holds anything.
 func filled(cells []string) int {
 	n := len(cells)
-	for n > 0 && textenc.Trim(cells[n-1]) == "" {
+	for n > 0 && isBlank(cells[n-1]) {
 		n--
 	}
 	return n
 }
+
+func isBlank(cell string) bool { return textenc.Trim(cell) == "" }
 
 func sameText(a, b string) bool { return textenc.Trim(a) == textenc.Trim(b) }
 
