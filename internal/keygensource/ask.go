@@ -75,7 +75,11 @@ func (in *inquiry) byScope(q online.Question) error {
 	case q.Previous == nil:
 	case q.Renew:
 		held := q.Previous.License.Entitlements
-		if err := in.probe(held.List()); err != nil && in.missed {
+		err := in.probe(held.List())
+		if err == nil && len(in.validations) == 0 {
+			err = in.probe(nil) // it holds none of them now
+		}
+		if err != nil && in.missed {
 			return errors.Join(online.ErrContradicted, err)
 		} else if err != nil {
 			return err
@@ -90,7 +94,7 @@ func (in *inquiry) byScope(q online.Question) error {
 	}
 	for _, codes := range want {
 		if err := in.probe(codes); err != nil {
-			if q.Renew && q.Previous != nil && len(in.validations) > 0 {
+			if q.Renew && q.Previous != nil {
 				break // what was held is confirmed; the rest can wait
 			}
 			return err

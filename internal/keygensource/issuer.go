@@ -55,7 +55,7 @@ func (i *Issuer) Scope() string { return i.scope }
 // Fit implements [online.Issuer]. A vendor can choose any text as a key, but
 // what Keygen could not store is not worth a call.
 func (*Issuer) Fit(key string) source.Fit {
-	if len(key) > keygen.MaxKeySize || !utf8.ValidString(key) || strings.ContainsFunc(key, unicode.IsControl) {
+	if key == "" || len(key) > keygen.MaxKeySize || !utf8.ValidString(key) || strings.ContainsFunc(key, unicode.IsControl) {
 		return source.Never
 	}
 	return source.Maybe

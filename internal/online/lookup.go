@@ -73,8 +73,9 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 		s.forget(who)
 	}
 	if err != nil {
-		// The cap's refusal is about one client, and must not bar others with this key.
-		if _, busy := errors.AsType[*callcap.Busy](err); !busy {
+		// The cap's refusal is about one client, and Close about one source.
+		// Neither must bar others with this key.
+		if _, busy := errors.AsType[*callcap.Busy](err); !busy && s.life.Err() == nil {
 			s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
 		}
 		return nil, err

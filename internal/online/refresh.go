@@ -49,9 +49,13 @@ func (s *Source) keepFresh(who subject, st *state, q *source.Query) {
 	r := &s.refresh
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if old := r.tasks[who.id]; old != nil && !old.timer.Stop() || old == nil && len(r.tasks) >= maxScheduled || r.stopped {
+	old := r.tasks[who.id]
+	if old != nil && !old.timer.Stop() || old == nil && len(r.tasks) >= maxScheduled || r.stopped {
 		st.scheduled.Store(false)
 		return
+	}
+	if old != nil { // it may be the newer of the two, if this request was slow
+		old.seen.scheduled.Store(false)
 	}
 	if r.tasks == nil {
 		r.tasks = map[cache.Digest]*task{}
@@ -81,6 +85,7 @@ func (r *refresher) next(done *task) *task {
 	defer r.mu.Unlock()
 	if done != nil {
 		delete(r.tasks, done.who.id)
+		done.seen.scheduled.Store(false)
 	}
 	if len(r.due) == 0 || r.stopped {
 		r.workers--
@@ -93,6 +98,9 @@ func (r *refresher) next(done *task) *task {
 }
 
 func (s *Source) runRefresh(t *task) {
+	if s.adoptRefusal(t.who, t.seen) {
+		return
+	}
 	// The wait for the cap comes first, so that no request joins a look-up that
 	// has yet to start.
 	first, err := s.Cap.Acquire(s.life, callcap.Background, "", true)
@@ -107,7 +115,6 @@ func (s *Source) runRefresh(t *task) {
 	if err != nil { // the next use tries again, a little later
 		delay := min(s.TTL, retryDelay)
 		t.seen.refreshAt.Store(time.Now().Add(delay/2 + rand.N(delay/2+1)).UnixNano())
-		t.seen.scheduled.Store(false)
 	}
 }
 
@@ -116,6 +123,7 @@ func (r *refresher) stop() {
 	r.stopped = true
 	for _, t := range r.tasks {
 		t.timer.Stop()
+		t.seen.scheduled.Store(false) // the state may outlive this source
 	}
 	r.mu.Unlock()
 	r.running.Wait()

@@ -75,6 +75,7 @@ type subject struct {
 // New returns a source. It makes no call until a key is resolved.
 func New(config Config) *Source {
 	s := &Source{Config: config}
+	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
 }

@@ -1,6 +1,7 @@
 package online
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -28,7 +29,7 @@ type state struct {
 	stored      bool
 
 	refreshAt atomic.Int64 // Unix nanoseconds
-	scheduled atomic.Bool
+	scheduled atomic.Bool  // set only while a refresh task holds this state
 }
 
 func (st *state) Size() int64 {
@@ -50,7 +51,9 @@ func (st *state) lackedSince(t time.Time) func(string) bool {
 func (s *Source) newState(a *Answer, lacks map[string]time.Time, checked time.Time) *state {
 	st := &state{Answer: *a, lacks: lacks, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
 	// The jitter spreads out licenses that were first seen together.
-	st.refreshAt.Store(a.At.Add(s.TTL*7/10 + rand.N(s.TTL/5+1)).UnixNano())
+	// An issuer whose clock is ahead must not put the refresh off.
+	from := min(a.At.UnixNano(), checked.UnixNano())
+	st.refreshAt.Store(from + int64(s.TTL*7/10+rand.N(s.TTL/5+1)))
 	if !a.Partial {
 		st.Record = nil // only an answer that can be added to is needed again
 	}
@@ -118,6 +121,21 @@ func (s *Source) load(who subject) (*state, error) {
 		return nil, errors.New("the record is dated in the future; check this machine's clock")
 	}
 	return s.newState(a, rec.Lacks, a.At), nil
+}
+
+// adoptRefusal takes over a refusal that another source has stored since seen,
+// and reports whether there was one. Sources with different timings share
+// their records but not their memory.
+func (s *Source) adoptRefusal(who subject, seen *state) bool {
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	stored, _ := s.load(who) // a bad record is about to be replaced
+	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.remembered(who), seen).At) {
+		return false
+	}
+	s.Memory.Genuine.Set(who.id, stored, 0)
+	return true
 }
 
 // reportBadRecord logs once for each record. The record stays until an answer
