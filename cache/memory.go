@@ -48,7 +48,7 @@ type entry struct {
 type Memory struct {
 	items *ristretto.Cache[uint64, *entry]
 
-	mu     sync.RWMutex // ristretto panics if a write races with Close
+	mu     sync.RWMutex // ristretto panics if a read or a write races with Close
 	closed bool
 }
 
@@ -69,6 +69,8 @@ func NewMemory(maxBytes int64) (*Memory, error) {
 
 // Get returns the item kept under d, or nil.
 func (m *Memory) Get(d Digest) Item {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
 	if e, ok := m.items.Get(slot(d)); ok && e.digest == d {
 		return e.item
 	}

@@ -19,7 +19,9 @@ func Secret(dir string) ([]byte, error) {
 	raw, err := os.ReadFile(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		raw = []byte(rand.Text() + rand.Text() + "\n")
-		err = atomicfile.Create(path, 0o600, raw)
+		if err = atomicfile.Create(path, 0o600, raw); errors.Is(err, fs.ErrExist) {
+			raw, err = os.ReadFile(path) // someone else was first
+		}
 	}
 	if err != nil {
 		return nil, err

@@ -68,12 +68,22 @@ func Open(dir string) (*DB, error) {
 func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close()) }
 
 func openBolt(path string, readOnly bool) (db *bolt.DB, err error) {
+	var file *os.File
 	err = guarded(func() error {
 		db, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout: time.Second, ReadOnly: readOnly, FreelistType: bolt.FreelistMapType,
+			OpenFile: func(name string, flag int, mode fs.FileMode) (f *os.File, err error) {
+				file, err = os.OpenFile(name, flag, mode)
+				return file, err
+			},
 		})
+		file = nil // unless it panics, bbolt closes the file itself
 		return err
 	})
+	if file != nil {
+		unlock(file)
+		_ = file.Close()
+	}
 	return db, err
 }
 

@@ -1,0 +1,223 @@
+package store
+
+import (
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"io"
+	"os"
+	"path/filepath"
+	"strconv"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func open(t *testing.T, dir string) *DB {
+	t.Helper()
+	db, err := Open(dir)
+	check(t, err)
+	t.Cleanup(func() { _ = db.Close() })
+	return db
+}
+
+func expectRecord(t *testing.T, db *DB, name, want string) {
+	t.Helper()
+	if got, err := db.Record(t.Context(), cache.Sum(name)); string(got) != want || err != nil {
+		t.Errorf("record %s: got %q, %v; want %q", name, got, err, want)
+	}
+}
+
+// format1 returns a store with 4096-byte pages. It has the record "a", which
+// is "sealed" and is kept until Unix time 2e9.
+func format1(t *testing.T) []byte {
+	packed, err := os.ReadFile("testdata/format-1.db.gz")
+	check(t, err)
+	r, err := gzip.NewReader(bytes.NewReader(packed))
+	check(t, err)
+	raw, err := io.ReadAll(r)
+	check(t, err)
+	return raw
+}
+
+func dirWith(t *testing.T, raw []byte) string {
+	dir := t.TempDir()
+	check(t, os.WriteFile(filepath.Join(dir, FileName), raw, 0o600))
+	return dir
+}
+
+// Users' disks hold such stores, so the fixture must open in every release.
+func TestFormat1Opens(t *testing.T) {
+	db := open(t, dirWith(t, format1(t)))
+	check(t, db.PruneRecords(time.Unix(2e9, 0)))
+	expectRecord(t, db, "a", "sealed")
+	check(t, db.PruneRecords(time.Unix(2e9+1, 0)))
+	expectRecord(t, db, "a", "")
+}
+
+func TestRecordsLast(t *testing.T) {
+	dir := filepath.Join(t.TempDir(), "new")
+	db := open(t, dir)
+	var wg sync.WaitGroup
+	for i := range 20 {
+		wg.Go(func() {
+			for _, value := range []string{"old", "new"} {
+				if err := db.PutRecord(t.Context(), cache.Sum(strconv.Itoa(i)), []byte(value), time.Now()); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	wg.Wait()
+	check(t, db.bolt.Close()) // as in a crash, nothing is written at the end
+	db = open(t, dir)
+	for i := range 20 {
+		expectRecord(t, db, strconv.Itoa(i), "new")
+	}
+	if info, err := os.Stat(filepath.Join(dir, FileName)); err != nil || info.Mode().Perm() != 0o600 {
+		t.Errorf("got %v, %v; want mode 0600", info, err)
+	}
+}
+
+func TestRecordOutlastsAFailedWrite(t *testing.T) {
+	dir := dirWith(t, format1(t))
+	db := open(t, dir)
+	reopen := func(readOnly bool) {
+		check(t, db.bolt.Close())
+		var err error
+		db.bolt, err = openBolt(filepath.Join(dir, FileName), readOnly)
+		check(t, err)
+	}
+	reopen(true)
+	if db.PutRecord(t.Context(), cache.Sum("a"), []byte("denial"), time.Now()) == nil {
+		t.Error("the failure is not reported")
+	}
+	expectRecord(t, db, "a", "denial")
+	reopen(false)
+	check(t, db.Close())
+	expectRecord(t, open(t, dir), "a", "denial")
+}
+
+func TestPruneCoversEveryBatch(t *testing.T) {
+	db := open(t, t.TempDir())
+	check(t, db.update(func(tx *bolt.Tx) (err error) {
+		for i := range 4500 {
+			err = errors.Join(err, tx.Bucket(recordsBucket).Put([]byte(strconv.Itoa(i)), make([]byte, i%10)))
+		}
+		return err
+	}))
+	check(t, db.PutRecord(t.Context(), cache.Sum("a"), []byte("kept"), time.Now().Add(time.Hour)))
+	check(t, db.PruneRecords(time.Now()))
+	expectRecord(t, db, "a", "kept")
+	check(t, db.view(func(tx *bolt.Tx) error {
+		if n := tx.Bucket(recordsBucket).Stats().KeyN; n != 1 {
+			t.Errorf("%d records are left", n)
+		}
+		return nil
+	}))
+}
+
+func TestLocked(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		dir := t.TempDir()
+		db := open(t, dir)
+		if _, err := Open(dir); !errors.Is(err, ErrLocked) {
+			t.Errorf("got %v, want %v", err, ErrLocked)
+		}
+		check(t, db.Close())
+		open(t, dir)
+	})
+}
+
+// expectRefusal opens twice, since a refusal must not leave the file locked.
+func expectRefusal(t *testing.T, dir string, raw []byte, want error) {
+	t.Helper()
+	for range 2 {
+		if _, err := Open(dir); !errors.Is(err, want) {
+			t.Errorf("got %v, want %v", err, want)
+		}
+	}
+	if after, _ := os.ReadFile(filepath.Join(dir, FileName)); !bytes.Equal(after, raw) {
+		t.Error("the file has changed")
+	}
+}
+
+func TestRefusedFiles(t *testing.T) {
+	edited := func(edit func(*bolt.Tx) error) []byte {
+		dir := dirWith(t, format1(t))
+		db := open(t, dir)
+		check(t, errors.Join(db.update(edit), db.Close()))
+		raw, err := os.ReadFile(filepath.Join(dir, FileName))
+		check(t, err)
+		return raw
+	}
+	version := func(v string) []byte {
+		return edited(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte(v)) })
+	}
+	for name, c := range map[string]struct {
+		raw  []byte
+		want error
+	}{
+		"newer":             {version(strconv.Itoa(formatVersion + 1)), ErrNewer},
+		"no version":        {version("x"), ErrDamaged},
+		"another program's": {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(metaBucket) }), ErrDamaged},
+		"no records":        {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(recordsBucket) }), ErrDamaged},
+		"empty":             {nil, ErrDamaged},
+		"text":              {bytes.Repeat([]byte("text"), 9000), ErrDamaged},
+		"cut short":         {format1(t)[:2*4096], ErrDamaged},
+		"cut in a header":   {format1(t)[:100], ErrDamaged},
+	} {
+		t.Run(name, func(t *testing.T) { expectRefusal(t, dirWith(t, c.raw), c.raw, c.want) })
+	}
+}
+
+// The first two pages are left out: bbolt takes damage there for a torn write,
+// and goes back one transaction.
+func TestDamagedPageIsRefusedOrUnused(t *testing.T) {
+	for page := 2; page < len(format1(t))/4096; page++ {
+		for _, fill := range []byte{0, 0xff} {
+			raw := format1(t)
+			copy(raw[page*4096:], bytes.Repeat([]byte{fill}, 4096))
+			dir := dirWith(t, raw)
+			if db, err := Open(dir); err != nil {
+				expectRefusal(t, dir, raw, ErrDamaged)
+			} else {
+				expectRecord(t, db, "a", "sealed")
+				check(t, errors.Join(db.PutRecord(t.Context(), cache.Sum("b"), nil, time.Now()), db.Close()))
+			}
+		}
+	}
+}
+
+func TestSecret(t *testing.T) {
+	dir := t.TempDir()
+	var secrets [8][]byte
+	var wg sync.WaitGroup
+	for i := range secrets {
+		wg.Go(func() { secrets[i], _ = Secret(dir) })
+	}
+	wg.Wait()
+	for _, secret := range secrets {
+		if len(secret) < 32 || !bytes.Equal(secret, secrets[0]) {
+			t.Fatalf("got %q", secrets)
+		}
+	}
+	for text, want := range map[string]string{"\ufeffmine\r\n": "mine", " \n": ""} {
+		check(t, os.WriteFile(filepath.Join(dir, "secret"), []byte(text), 0o600))
+		if got, err := Secret(dir); string(got) != want || (err != nil) != (want == "") {
+			t.Errorf("%q: got %q, %v", text, got, err)
+		}
+	}
+}

@@ -1,0 +1,8 @@
+//go:build !unix || aix || solaris
+
+package store
+
+import "os"
+
+// unlock has nothing to do where closing a file releases its lock.
+func unlock(*os.File) {}
