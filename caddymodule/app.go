@@ -1,0 +1,98 @@
+package caddymodule
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"path/filepath"
+
+	"github.com/caddyserver/caddy/v2"
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+)
+
+// App holds the settings that all license handlers share. It is optional.
+type App struct {
+	// Where the store and the default secret are kept. One process uses it at a
+	// time. Default: "tollgate" in Caddy's data directory.
+	DataDir string `json:"data_dir,omitempty"`
+
+	// Seals stored answers. Give it as {env.NAME} or {file.PATH}. If it changes,
+	// each license is looked up afresh. Default: made once in the data directory.
+	Secret string `json:"secret,omitempty"`
+
+	// Bound on the memory spent on verified keys, in bytes. Default: 64 MiB.
+	CacheSize int64 `json:"cache_size,omitempty"`
+
+	hub      *hub.Hub
+	settings hub.Settings
+	// windows is each account's call cap, on which its blocks must agree.
+	windows map[string][]callcap.Window
+	warned  map[string]bool
+}
+
+const minCacheSize = 1 << 20
+
+// CaddyModule implements [caddy.Module].
+func (App) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "license", New: func() caddy.Module { return new(App) }}
+}
+
+// Provision opens nothing, so that `validate` works beside a running server.
+func (a *App) Provision(ctx caddy.Context) error {
+	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
+	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, source.DefaultMemory), Log: ctx.Logger()}
+	if a.settings.CacheSize < minCacheSize {
+		return errors.New("cache_size: want at least 1MiB")
+	}
+	secret, err := expand("secret", a.Secret)
+	if err != nil {
+		return err
+	}
+	if secret != "" {
+		a.settings.Secret = []byte(secret)
+	}
+	dir, err := expand("data_dir", a.DataDir)
+	if err != nil {
+		return err
+	}
+	if dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), "tollgate"))); err != nil {
+		return fmt.Errorf("data_dir: %w", err)
+	}
+	a.hub, err = hub.Acquire(dir)
+	return err
+}
+
+// Start implements [caddy.App].
+func (a *App) Start() error { return a.hub.Start(a.settings) }
+
+// Stop implements [caddy.App]. Requests can still be running, so the work is
+// left to Cleanup.
+func (*App) Stop() error { return nil }
+
+// Cleanup implements [caddy.CleanerUpper].
+func (a *App) Cleanup() error {
+	h := a.hub
+	if h == nil {
+		return nil
+	}
+	a.hub = nil
+	return h.Release()
+}
+
+// warn logs message once for each configuration.
+func (a *App) warn(message string, fields ...zap.Field) {
+	if !a.warned[message] {
+		a.warned[message] = true
+		a.settings.Log.Warn(message, fields...)
+	}
+}
+
+var (
+	_ caddy.App          = (*App)(nil)
+	_ caddy.Provisioner  = (*App)(nil)
+	_ caddy.CleanerUpper = (*App)(nil)
+)

@@ -1,0 +1,160 @@
+package caddymodule
+
+import (
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2/caddyconfig"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/dustin/go-humanize"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+)
+
+// parseApp reads the global option. docs/configuration.md gives the syntax.
+func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
+	d.Next()
+	if previous != nil {
+		return nil, d.Err("the global license block is given twice; merge the two")
+	}
+	var a App
+	err := syntax.Block(d, "the global license block",
+		syntax.Text("data_dir <path>", &a.DataDir),
+		syntax.Text("secret <text>", &a.Secret),
+		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
+			size, err := humanize.ParseBytes(args[0])
+			if err != nil || size < minCacheSize || size > math.MaxInt64 {
+				return errors.New("want a size of at least 1MiB, such as 256MiB")
+			}
+			a.CacheSize = int64(size)
+			return nil
+		}),
+	)
+	return httpcaddyfile.App{Name: "license", Value: caddyconfig.JSON(a, nil)}, err
+}
+
+// parseHandler reads the directive. docs/configuration.md gives the syntax.
+func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	helper.Next()
+	start := helper.Token()
+	h := new(Handler)
+	err := syntax.Block(helper.Dispenser, "license",
+		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
+		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
+		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name>", 1, 2, h.parseFrom).Repeated(),
+		matcherOption(helper, "public <matcher>...", h.parsePublic),
+		syntax.Flag("cors_preflight", &h.CORSPreflight),
+		matcherOption(helper, "require [<matcher>] <entitlement>...", h.parseRequire),
+		matcherOption(helper, "require_any [<matcher>] <entitlement>...", h.parseRequire),
+		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
+		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
+	)
+	if err == nil && h.Keysat == nil && h.Keygen == nil {
+		err = syntax.At(start, errNoSource)
+	}
+	return h, err
+}
+
+// blockOption is a repeatable option with a block of its own.
+func blockOption[T any](usage string, into *[]T, parse func(*T, *caddyfile.Dispenser) error) syntax.Option {
+	return syntax.Option{Usage: usage, Repeat: true, Parse: func(d *caddyfile.Dispenser) error {
+		var item T
+		err := parse(&item, d)
+		*into = append(*into, item)
+		return err
+	}}
+}
+
+// matcherOption is a repeatable option whose arguments may be matchers.
+func matcherOption(helper httpcaddyfile.Helper, usage string, parse func(httpcaddyfile.Helper) error) syntax.Option {
+	return syntax.Option{Usage: usage, Repeat: true, Parse: func(*caddyfile.Dispenser) error { return parse(helper) }}
+}
+
+// optionalMatcher reads the next argument if it is a matcher. No sets match everything.
+func optionalMatcher(helper httpcaddyfile.Helper) (sets caddyhttp.RawMatcherSets, found bool, err error) {
+	if !helper.NextArg() {
+		return nil, false, syntax.ErrUsage
+	}
+	name := helper.Val()
+	helper.Prev()
+	set, found, err := helper.MatcherToken()
+	switch {
+	case err != nil:
+		return nil, false, fmt.Errorf("the matcher %s is not defined; define it in the site block, outside license", name)
+	case !found:
+		helper.Prev()
+	case set != nil:
+		sets = append(sets, set)
+	}
+	return sets, found, nil
+}
+
+func (h *Handler) parseFrom(args []string) error {
+	c := Carrier{Type: args[0]}
+	if len(args) > 1 {
+		c.Name = args[1]
+	}
+	if slices.Contains(h.From, c) {
+		return errors.New("this line is given twice; remove one")
+	}
+	h.From = append(h.From, c)
+	_, err := carrier.New(carrier.Kind(c.Type), c.Name)
+	return err
+}
+
+func (h *Handler) parsePublic(helper httpcaddyfile.Helper) error {
+	for range max(helper.CountRemainingArgs(), 1) {
+		sets, found, err := optionalMatcher(helper)
+		switch {
+		case err != nil:
+			return err
+		case !found:
+			return errors.New("a matcher is a path that starts with /, or a @name")
+		case sets == nil:
+			return errPublicAll
+		}
+		h.Public = append(h.Public, sets...)
+	}
+	return nil
+}
+
+func (h *Handler) parseRequire(helper httpcaddyfile.Helper) error {
+	rule := Requirement{Any: helper.Val() == "require_any"}
+	var err error
+	if rule.Match, _, err = optionalMatcher(helper); err != nil {
+		return err
+	}
+	if rule.Entitlements = helper.RemainingArgs(); len(rule.Entitlements) == 0 || slices.Contains(rule.Entitlements, "") {
+		return syntax.ErrUsage
+	}
+	for _, code := range rule.Entitlements {
+		if strings.HasPrefix(code, "/") || strings.HasPrefix(code, "@") {
+			return fmt.Errorf("%s looks like a matcher; a line takes one, before its entitlements", code)
+		}
+	}
+	h.Require = append(h.Require, rule)
+	return nil
+}
+
+func (h *Handler) parseStatus(args []string) error {
+	status, err := strconv.Atoi(args[1])
+	if err != nil {
+		return syntax.ErrUsage
+	}
+	if _, again := h.Status[args[0]]; again {
+		return fmt.Errorf("%s already has a status; keep one line", args[0])
+	}
+	if h.Status == nil {
+		h.Status = map[string]int{}
+	}
+	h.Status[args[0]] = status
+	return denial.CheckStatus(denial.Code(args[0]), status)
+}

@@ -1,0 +1,44 @@
+package caddymodule
+
+import (
+	"fmt"
+	"regexp"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+var placeholder = regexp.MustCompile(`\{(env|file|system)\.[^{}]+\}`)
+
+// expand fills in {env.*}, {file.*} and {system.*}, once, in text that the
+// operator wrote. Other braces stay, since a secret may hold them.
+func expand(option, text string) (string, error) {
+	var err error
+	repl := caddy.NewReplacer()
+	text = placeholder.ReplaceAllStringFunc(text, func(name string) string {
+		raw, _ := repl.GetString(name[1 : len(name)-1])
+		value := textenc.Trim(textenc.Decode([]byte(raw)))
+		if value == "" {
+			err = fmt.Errorf("%s: %s is empty or cannot be read", option, name)
+		}
+		return value
+	})
+	return text, err
+}
+
+// A field is a text option that may hold placeholders.
+type field struct {
+	option string
+	text   *string
+}
+
+// expandAll expands fields in place.
+func expandAll(fields ...field) (err error) {
+	for _, f := range fields {
+		if *f.text, err = expand(f.option, *f.text); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,102 @@
+// Package caddymodule plugs the license gateway into Caddy: the `license`
+// handler and app, their Caddyfile syntax, and the `license` command. Import it
+// for its side effects. The fields of [Handler] and [App] are the JSON reference.
+package caddymodule
+
+import (
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+)
+
+func init() {
+	caddy.RegisterModule(App{})
+	caddy.RegisterModule(Handler{})
+	httpcaddyfile.RegisterGlobalOption("license", parseApp)
+	httpcaddyfile.RegisterHandlerDirective("license", parseHandler)
+	httpcaddyfile.RegisterDirectiveOrder("license", httpcaddyfile.Before, "basic_auth")
+}
+
+// Handler takes a license key from each request, and denies the request or
+// passes it on with the license's identity in X-License-* headers.
+//
+// It sets these placeholders, each empty where it does not apply:
+//
+// Placeholder | Description
+// ------------|-------------
+// `{license.id}` | The license's id; also `{http.auth.user.id}`
+// `{license.entitlements}` | Its entitlements, percent-encoded and joined by commas
+// `{license.plan}` | The plan it is on
+// `{license.expires}` | Its expiry, in RFC 3339
+// `{license.product}`, `{license.source}`, `{license.trial}` | Its product, its kind of issuer, and `true` or `false`
+// `{license.decision}` | `allowed`, `public`, `preflight`, or the code of the denial
+// `{license.error.code}`, `{license.error.message}` | The denial
+type Handler struct {
+	// Issuers of LIC1 keys. At least one source of some kind is required.
+	Keysat []Keysat `json:"keysat,omitempty"`
+
+	// Keygen accounts.
+	Keygen []Keygen `json:"keygen,omitempty"`
+
+	// Where to look for the key. Default: the Authorization header, with the
+	// scheme Bearer or License.
+	From []Carrier `json:"from,omitempty"`
+
+	// Requests that need no key. A path must match as it is spelled here.
+	Public caddyhttp.RawMatcherSets `json:"public,omitempty"`
+
+	// Passes CORS preflights on without a key and without a body, and returns
+	// only their status and CORS headers.
+	CORSPreflight bool `json:"cors_preflight,omitempty"`
+
+	// Entitlements that requests need. Every rule that matches applies.
+	Require []Requirement `json:"require,omitempty"`
+
+	// The HTTP status, from 400 to 599, to use for a code in place of its usual one.
+	Status map[string]int `json:"status,omitempty"`
+
+	// "respond" writes a denial as JSON. "error" hands it to the server's error
+	// routes, which must not forward the request. Default: "respond".
+	OnDeny string `json:"on_deny,omitempty"`
+
+	app      *App
+	gate     *gate.Gate
+	releases []func()
+}
+
+// A Carrier is a place in the request that holds the key.
+type Carrier struct {
+	// "bearer", "basic", "header", "query" or "cookie". Caddy logs a key in a
+	// header or query unless a log filter removes it.
+	Type string `json:"type"`
+
+	// The name of the header, parameter or cookie.
+	Name string `json:"name,omitempty"`
+}
+
+// A Requirement names entitlements that some requests need.
+type Requirement struct {
+	// The requests it applies to. Paths match in any letter case, and with or
+	// without a final slash. Default: all.
+	Match caddyhttp.RawMatcherSets `json:"match,omitempty"`
+
+	// Matched exactly.
+	Entitlements []string `json:"entitlements"`
+
+	// Makes one of the entitlements enough.
+	Any bool `json:"any,omitempty"`
+}
+
+// CaddyModule implements [caddy.Module].
+func (Handler) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.license", New: func() caddy.Module { return new(Handler) }}
+}
+
+var (
+	_ caddy.Provisioner           = (*Handler)(nil)
+	_ caddy.CleanerUpper          = (*Handler)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Handler)(nil)
+)

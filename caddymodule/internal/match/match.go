@@ -1,0 +1,133 @@
+// Package match builds Caddy's matchers so that a doubt about letter case or a
+// final slash counts against the client. Start from [Builder.Add].
+package match
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Builder fills one table.
+type Builder struct {
+	Context caddy.Context
+	Table   *route.Table
+	// Wide is for rules that cost the client something: they also match the
+	// other spellings of a path. Without it only the exact spelling matches.
+	Wide bool
+
+	routes map[string]policy.Route
+}
+
+// Add returns the route of the requests that match any of sets, or of all
+// requests if there are none. Equal sets share a route.
+func (b *Builder) Add(sets caddyhttp.RawMatcherSets) (policy.Route, error) {
+	id, err := json.Marshal(sets)
+	if err != nil {
+		return 0, err
+	}
+	if r, ok := b.routes[string(id)]; ok {
+		return r, nil
+	}
+	var m route.Matcher
+	if len(sets) > 0 {
+		if m, err = b.anyOf(sets, b.Wide); err != nil {
+			return 0, err
+		}
+	}
+	if b.routes == nil {
+		b.routes = map[string]policy.Route{}
+	}
+	b.routes[string(id)] = b.Table.Add(m, Prefixes(sets))
+	return b.routes[string(id)], nil
+}
+
+func (b *Builder) anyOf(sets caddyhttp.RawMatcherSets, wide bool) (route.Matcher, error) {
+	var either anyOf
+	for _, set := range sets {
+		var all allOf
+		for _, name := range slices.Sorted(maps.Keys(set)) {
+			m, err := b.one(name, set[name], wide)
+			if err != nil {
+				return nil, fmt.Errorf("matcher %s: %w", name, err)
+			}
+			all = append(all, m)
+		}
+		either = append(either, all)
+	}
+	return either, nil
+}
+
+func (b *Builder) one(name string, raw json.RawMessage, wide bool) (route.Matcher, error) {
+	switch name {
+	case "not":
+		var sets caddyhttp.RawMatcherSets
+		if err := json.Unmarshal(raw, &sets); err != nil {
+			return nil, err
+		}
+		m, err := b.anyOf(sets, !wide)
+		return not{m}, err
+	case "path":
+		var patterns []string
+		if err := json.Unmarshal(raw, &patterns); err != nil {
+			return nil, err
+		}
+		return b.path(patterns, wide)
+	case "path_regexp":
+		var re caddyhttp.MatchPathRE
+		if err := caddy.StrictUnmarshalJSON(raw, &re); err != nil {
+			return nil, err
+		}
+		if !wide {
+			return &re, re.Provision(b.Context)
+		}
+		re.Pattern = "(?i)" + re.Pattern
+		return eitherSlash{&re}, re.Provision(b.Context)
+	}
+	module, err := b.Context.LoadModuleByID("http.matchers."+name, raw)
+	if err != nil {
+		return nil, err
+	}
+	m := caddyhttp.MatcherSet{module}
+	if wide && name == "expression" {
+		return eitherSlash{m}, nil
+	}
+	return m, nil
+}
+
+type anyOf []route.Matcher
+
+func (ms anyOf) MatchWithError(r *http.Request) (bool, error) {
+	for _, m := range ms {
+		if ok, err := m.MatchWithError(r); ok || err != nil {
+			return ok, err
+		}
+	}
+	return false, nil
+}
+
+type allOf []route.Matcher
+
+func (ms allOf) MatchWithError(r *http.Request) (bool, error) {
+	for _, m := range ms {
+		if ok, err := m.MatchWithError(r); !ok || err != nil {
+			return false, err
+		}
+	}
+	return true, nil
+}
+
+type not struct{ route.Matcher }
+
+func (n not) MatchWithError(r *http.Request) (bool, error) {
+	ok, err := n.Matcher.MatchWithError(r)
+	return !ok && err == nil, err
+}

@@ -1,0 +1,106 @@
+package match
+
+import (
+	"encoding/json"
+	"net/http"
+	"net/url"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/internal/route"
+)
+
+func (b *Builder) path(patterns []string, wide bool) (route.Matcher, error) {
+	caddys := caddyhttp.MatchPath(slices.Clone(patterns))
+	if !wide {
+		return allOf{exactCase(patterns), caddys}, caddys.Provision(b.Context)
+	}
+	for _, pattern := range patterns {
+		if decoded, err := url.PathUnescape(strings.ReplaceAll(pattern, "%*", "*")); err == nil && decoded != pattern {
+			caddys = append(caddys, decoded)
+		}
+	}
+	return eitherSlash{caddys}, caddys.Provision(b.Context)
+}
+
+// eitherSlash matches a path with or without a final slash, as many routers do.
+type eitherSlash struct{ route.Matcher }
+
+func (e eitherSlash) MatchWithError(r *http.Request) (bool, error) {
+	if ok, err := e.Matcher.MatchWithError(r); ok || err != nil {
+		return ok, err
+	}
+	p, raw := r.URL.Path, r.URL.RawPath
+	defer func() { r.URL.Path, r.URL.RawPath = p, raw }()
+	switch r.URL.Path, r.URL.RawPath = strings.TrimRight(p, "/"), ""; r.URL.Path {
+	case "":
+		return false, nil
+	case p:
+		r.URL.Path += "/"
+	}
+	return e.Matcher.MatchWithError(r)
+}
+
+// exactCase is Caddy's path patterns without its lower-casing and cleaning.
+type exactCase []string
+
+func (patterns exactCase) MatchWithError(r *http.Request) (bool, error) {
+	for _, pattern := range patterns {
+		if strings.Contains(pattern, "{") {
+			pattern = r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).ReplaceAll(pattern, "")
+		}
+		if decoded, err := url.PathUnescape(pattern); err == nil {
+			pattern = decoded
+		}
+		if glob(pattern, r.URL.Path) {
+			return true, nil
+		}
+	}
+	return false, nil
+}
+
+func glob(pattern, p string) bool {
+	inner, front := strings.CutPrefix(pattern, "*")
+	inner, back := strings.CutSuffix(inner, "*")
+	switch {
+	case strings.Contains(inner, "*") || !front && !back:
+		ok, _ := path.Match(pattern, p)
+		return ok
+	case front && back:
+		return strings.Contains(p, inner)
+	case front:
+		return strings.HasSuffix(p, inner)
+	}
+	return strings.HasPrefix(p, inner)
+}
+
+// Patterns returns the path patterns of set, or nil if it has none.
+func Patterns(set caddy.ModuleMap) (patterns []string) {
+	if json.Unmarshal(set["path"], &patterns) != nil {
+		return nil
+	}
+	return patterns
+}
+
+// Prefixes returns the fixed beginnings of all paths that sets can match, or
+// nil if they can match any.
+func Prefixes(sets caddyhttp.RawMatcherSets) (prefixes []string) {
+	for _, set := range sets {
+		patterns := Patterns(set)
+		if len(patterns) == 0 {
+			return nil
+		}
+		for _, p := range patterns {
+			if i := strings.IndexAny(p, `*?[\{%`); i >= 0 {
+				p = p[:i]
+			}
+			p, _, _ = strings.Cut(p, "//")
+			prefixes = append(prefixes, p)
+		}
+	}
+	return prefixes
+}

@@ -1,0 +1,131 @@
+package caddymodule
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+var errNoSource = errors.New("license has no source of keys; add a keysat or keygen block")
+
+// Provision checks the configuration and builds the gate.
+func (h *Handler) Provision(ctx caddy.Context) error {
+	app, err := ctx.App("license")
+	if err != nil {
+		return err
+	}
+	h.app = app.(*App)
+	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, Log: ctx.Logger()}
+	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials} {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Cleanup implements [caddy.CleanerUpper].
+func (h *Handler) Cleanup() error {
+	for _, release := range h.releases {
+		release()
+	}
+	h.releases = nil
+	return nil
+}
+
+func (h *Handler) provisionSources(caddy.Context) error {
+	for _, k := range h.Keysat {
+		if err := k.provision(h); err != nil {
+			return fmt.Errorf("keysat: %w", err)
+		}
+	}
+	for _, k := range h.Keygen {
+		if err := k.provision(h); err != nil {
+			return fmt.Errorf("keygen: %w", err)
+		}
+	}
+	if h.gate.Sources == nil {
+		return errNoSource
+	}
+	return nil
+}
+
+func (h *Handler) provisionCarriers(caddy.Context) error {
+	from := h.From
+	if len(from) == 0 {
+		from = []Carrier{{Type: string(carrier.Bearer)}}
+	}
+	for _, f := range from {
+		c, err := carrier.New(carrier.Kind(f.Type), f.Name)
+		if err != nil {
+			return fmt.Errorf("from: %w", err)
+		}
+		h.gate.Carriers = append(h.gate.Carriers, c)
+		if c.Logged() {
+			filter := "request>headers>" + c.Name + " delete"
+			if c.Kind == carrier.Query {
+				filter = "request>uri query { delete " + c.Name + " }"
+			}
+			h.app.warn(fmt.Sprintf("Caddy logs each request as it arrived, so a key %s shows in the access log and the error log; "+
+				"unless you have done so, add `format filter { %s }` to the site's `log` and to the global `log default`", c.Advice(), filter))
+		}
+	}
+	return nil
+}
+
+func (h *Handler) provisionRules(ctx caddy.Context) error {
+	public := match.Builder{Context: ctx, Table: &h.gate.Public}
+	for _, set := range h.Public {
+		if len(set) == 0 {
+			return errPublicAll
+		}
+		if _, err := public.Add(caddyhttp.RawMatcherSets{set}); err != nil {
+			return fmt.Errorf("public: %w", err)
+		}
+	}
+	routes := match.Builder{Context: ctx, Table: &h.gate.Routes, Wide: true}
+	var config policy.Config
+	for _, rule := range h.Require {
+		if len(rule.Entitlements) == 0 || slices.Contains(rule.Entitlements, "") {
+			return errors.New("require: name at least one entitlement, and no empty one")
+		}
+		route, err := routes.Add(rule.Match)
+		if err != nil {
+			return fmt.Errorf("require: %w", err)
+		}
+		config.Rules = append(config.Rules, policy.Rule{Route: route, Entitlements: rule.Entitlements, Any: rule.Any})
+	}
+	h.gate.Policy = policy.New(config)
+	return nil
+}
+
+var errPublicAll = errors.New("a public matcher that matches everything would leave nothing guarded; name the paths")
+
+func (h *Handler) provisionDenials(caddy.Context) error {
+	h.gate.Statuses = map[denial.Code]int{}
+	for code, status := range h.Status {
+		if err := denial.CheckStatus(denial.Code(code), status); err != nil {
+			return fmt.Errorf("status: %w", err)
+		}
+		h.gate.Statuses[denial.Code(code)] = status
+	}
+	h.gate.HandOver = h.OnDeny == "error"
+	return checkChoice("on_deny", h.OnDeny, "respond", "error")
+}
+
+// checkChoice accepts one of two values, or none.
+func checkChoice(option, value, first, second string) error {
+	if value != "" && value != first && value != second {
+		return fmt.Errorf("%s: got %q, want %s or %s", option, value, first, second)
+	}
+	return nil
+}

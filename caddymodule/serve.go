@@ -1,0 +1,72 @@
+package caddymodule
+
+import (
+	"context"
+	"net/http"
+	"net/url"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+)
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	err := h.gate.Serve(w, r, &visitOf(r.Context()).Visit, next)
+	if d, ok := err.(*denial.Denial); ok { //nolint:errorlint // only this gate's own denial is bare
+		return caddyhttp.Error(d.Status, d)
+	}
+	return err
+}
+
+// visitVar is the request variable that holds the visit.
+const visitVar = "tollgate.visit"
+
+// visit ties a [gate.Visit] to Caddy's state for the request.
+type visit struct {
+	gate.Visit
+	ctx context.Context
+}
+
+func visitOf(ctx context.Context) *visit {
+	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
+	if v, ok := vars[visitVar].(*visit); ok {
+		return v
+	}
+	v := &visit{ctx: ctx}
+	v.Origin = v
+	v.Client, _ = vars[caddyhttp.ClientIPVarKey].(string)
+	if vars != nil {
+		vars[visitVar] = v
+	}
+	if repl, ok := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer); ok {
+		repl.Map(v.placeholder)
+	}
+	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && server != nil && server.Logs != nil {
+		if fields, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
+			fields.Add(zap.Inline(&v.Visit))
+		}
+	}
+	return v
+}
+
+// URL implements [gate.Origin]. Error routes and {http.request.orig_uri} start
+// from this copy.
+func (v *visit) URL() *url.URL {
+	original, _ := v.ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
+	return original.URL
+}
+
+func (v *visit) placeholder(name string) (any, bool) {
+	if name == "http.auth.user.id" && v.License != nil {
+		return v.License.ID, true
+	}
+	if name, ok := strings.CutPrefix(name, "license."); ok {
+		return v.Field(name)
+	}
+	return nil, false
+}
