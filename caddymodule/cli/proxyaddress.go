@@ -32,11 +32,11 @@ func parseUpstream(to string) (*reverseproxy.Handler, error) {
 		return nil, errors.New("give host:port, an http, https or h2c URL with no path or user name, or unix/<socket path>")
 	}
 	h := new(reverseproxy.Handler)
-	err := h.UnmarshalCaddyfile(caddyfile.NewDispenser([]caddyfile.Token{{Text: "reverse_proxy"}, {Text: to}}))
-	if cause := errors.Unwrap(err); cause != nil {
-		err = cause // without the place in a Caddyfile that does not exist
+	if err := h.UnmarshalCaddyfile(caddyfile.NewDispenser([]caddyfile.Token{{Text: "reverse_proxy"}, {Text: to}})); err != nil {
+		// The error ends with a place in a Caddyfile, and there is none.
+		return nil, fmt.Errorf("%s; give an address such as localhost:3000", strings.TrimSuffix(err.Error(), ", at :0"))
 	}
-	return h, err
+	return h, nil
 }
 
 // freeAddress resolves address and checks that nothing listens there. Caddy

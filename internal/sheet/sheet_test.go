@@ -52,7 +52,7 @@ func TestParseRefusals(t *testing.T) {
 }
 
 func TestValue(t *testing.T) {
-	for cell, want := range map[string]string{" pro\u00a0": "pro", "'-abc": "-abc", "'abc": "'abc"} {
+	for cell, want := range map[string]string{"\u00a0pro\u00a0": "pro", "'-abc": "-abc", "'abc": "'abc"} {
 		if got := sheet.Value(cell); got != want {
 			t.Errorf("%q: got %q, want %q", cell, got, want)
 		}

@@ -1,0 +1,153 @@
+package main
+
+import (
+	"bufio"
+	"context"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+)
+
+// tollgate returns a license command that keeps its files under home.
+func tollgate(t *testing.T, home string, args ...string) *exec.Cmd {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
+	t.Cleanup(cancel)
+	cmd := exec.CommandContext(ctx, "tollgate", append([]string{"license"}, args...)...)
+	cmd.Env = append(os.Environ(), isolated(home)...)
+	return cmd
+}
+
+// A proxy is a running `license proxy`, and the parts of its curl line.
+type proxy struct {
+	key, address string
+	stop         func()
+}
+
+var curlLine = regexp.MustCompile(`^curl -H "Authorization: Bearer (LIC1-[A-Z2-7-]+)" http://(127\.0\.0\.1:\d+)/\n$`)
+
+func startProxy(t *testing.T, home string, args ...string) proxy {
+	t.Helper()
+	cmd := tollgate(t, home, append([]string{"proxy", "--listen", "0"}, args...)...)
+	var stderr strings.Builder
+	cmd.Stderr = &stderr
+	stdout, err := cmd.StdoutPipe()
+	if err != nil {
+		t.Fatal(err)
+	}
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	stop := sync.OnceFunc(func() {
+		_ = cmd.Process.Signal(os.Interrupt)
+		if err := cmd.Wait(); err != nil || strings.Contains(stderr.String(), "LIC1-") {
+			t.Errorf("the proxy ended with %v, and wrote:\n%s", err, &stderr)
+		}
+	})
+	t.Cleanup(stop)
+	line, _ := bufio.NewReader(stdout).ReadString('\n')
+	m := curlLine.FindStringSubmatch(line)
+	if m == nil {
+		t.Fatalf("got %q, want a curl line", line)
+	}
+	return proxy{key: m[1], address: m[2], stop: stop}
+}
+
+// expect sends a request, with key unless that is empty, and checks the answer.
+func (p proxy) expect(t *testing.T, path, key string, status int, text string) http.Header {
+	t.Helper()
+	req, err := http.NewRequestWithContext(t.Context(), http.MethodGet, "http://"+p.address+path, nil)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if key != "" {
+		req.Header.Set("Authorization", "Bearer "+key)
+	}
+	resp, err := http.DefaultClient.Do(req)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer resp.Body.Close()
+	body, err := io.ReadAll(resp.Body)
+	if err != nil || resp.StatusCode != status || !strings.Contains(string(body), text) || key != "" && strings.Contains(string(body), key) {
+		t.Errorf("got %d %q, %v; want %d with %q and no key", resp.StatusCode, body, err, status, text)
+	}
+	return resp.Header
+}
+
+func TestProxyGuardsAnApplication(t *testing.T) {
+	t.Parallel()
+	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = fmt.Fprintf(w, "hello, %d licensed", len(r.Header.Values("X-License-Id")))
+	}))
+	t.Cleanup(app.Close)
+	address := app.Listener.Addr().String()
+	for _, to := range []string{address, app.URL + "/", strings.TrimPrefix(address, "127.0.0.1:")} {
+		p := startProxy(t, t.TempDir(), "--to", to)
+		p.expect(t, "/", p.key, http.StatusOK, "hello, 1 licensed")
+		p.expect(t, "/", "", http.StatusUnauthorized, "MISSING_LICENSE")
+		p.expect(t, "/", p.key[:100], http.StatusForbidden, "INVALID_LICENSE")
+	}
+}
+
+func TestProxyEchoesRequestsAsText(t *testing.T) {
+	t.Parallel()
+	p := startProxy(t, t.TempDir())
+	p.expect(t, "/", p.key, http.StatusOK, "X-License-Id: ")
+	header := p.expect(t, "/?q=<b>bold</b>", p.key, http.StatusOK, "GET /?q=<b>bold</b>")
+	if !strings.HasPrefix(header.Get("Content-Type"), "text/plain") || header.Get("X-Content-Type-Options") != "nosniff" {
+		t.Errorf("a browser could take the page for HTML: %v", header)
+	}
+}
+
+func TestProxyKeepsItsIssuerKeyAndTouchesNothingElse(t *testing.T) {
+	t.Parallel()
+	home, dir := t.TempDir(), t.TempDir()
+	first := startProxy(t, home, "--data-dir", dir)
+	first.stop()
+	second := startProxy(t, home, "--data-dir", dir)
+	second.expect(t, "/", first.key, http.StatusOK, "accepted")
+
+	for product, status := range map[string]int{"demo": http.StatusOK, "other": http.StatusForbidden} {
+		key, err := tollgate(t, home, "issue", "--key", filepath.Join(dir, "issuer.key"), "--product", product).Output()
+		if err != nil {
+			t.Fatal(err)
+		}
+		second.expect(t, "/", strings.TrimSpace(string(key)), status, "")
+	}
+	second.stop()
+	if left, err := os.ReadDir(home); err != nil || len(left) > 0 {
+		t.Errorf("files outside the data directory: %v, %v", left, err)
+	}
+}
+
+func TestProxyRefusesToStart(t *testing.T) {
+	t.Parallel()
+	home := t.TempDir()
+	running := startProxy(t, home)
+	stopped := startProxy(t, t.TempDir())
+	stopped.stop()
+	for want, args := range map[string][]string{
+		"is already in use": {"--listen", running.address},
+		"own --data-dir":    {"--listen", "0"},
+		"own address":       {"--listen", stopped.address, "--to", stopped.address},
+		"with no path":      {"--listen", "0", "--to", "http://" + running.address + "/api"},
+		"--to is empty":     {"--listen", "0", "--to", ""},
+		"such as localhost": {"--listen", "0", "--to", "localhost:abc"},
+		"free host:port":    {"--listen", "localhost"},
+	} {
+		out, err := tollgate(t, home, append([]string{"proxy"}, args...)...).CombinedOutput()
+		if err == nil || !strings.Contains(string(out), want) || strings.Contains(string(out), "curl") {
+			t.Errorf("%v: got %v, %q; want a failure with %q", args, err, out, want)
+		}
+	}
+}
