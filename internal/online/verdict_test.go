@@ -115,13 +115,13 @@ func TestEntitlements(t *testing.T) {
 	})
 	for _, held := range [][]string{{"A"}, {"A", "B"}} {
 		run(t, fmt.Sprint("a removal stands when the refresh breaks off ", held), func(r *rig) {
-			key := r.customer(held...)
-			r.srv.Update(key, func(l *license) { l.Entitlements = nil })
 			r.beforeCall = func() {
 				if r.srv.Calls().Validations == 2 {
 					r.srv.Stop()
 				}
 			}
+			key := r.customer(held...)
+			r.srv.Update(key, func(l *license) { l.Entitlements = nil })
 			pass(ttl)
 			r.expect(verify.ErrUnavailable, key, "A")
 			r.restart()
