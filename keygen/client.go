@@ -107,7 +107,7 @@ type Signed struct {
 
 // call returns a 200 response that is signed and recent.
 func (c *Client) call(ctx context.Context, method, target, token string, body []byte) (Signed, time.Time, error) {
-	resp, raw, err := c.send(ctx, method, target, token, body)
+	resp, raw, err := c.send(ctx, method, target, token, body) //nolint:bodyclose // send reads and closes it
 	if err != nil {
 		return Signed{}, time.Time{}, &Error{cause: err}
 	}
@@ -223,7 +223,7 @@ func retryAfter(resp *http.Response) time.Duration {
 	const longest = time.Hour // the header is not signed
 	value := resp.Header.Get("Retry-After")
 	if seconds, err := strconv.ParseUint(value, 10, 32); err == nil {
-		return min(max(time.Duration(seconds), 1)*time.Second, longest)
+		return min(time.Duration(max(seconds, 1))*time.Second, longest)
 	}
 	if at, err := http.ParseTime(value); err == nil {
 		return min(max(time.Until(at), time.Second), longest)

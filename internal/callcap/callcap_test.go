@@ -102,7 +102,7 @@ func TestPauses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, down := New(standard), Outcome{Unreachable: true}
 		for i, step := range []struct {
-			waits   time.Duration
+			seconds float64
 			alone   bool
 			outcome Outcome
 		}{
@@ -112,7 +112,7 @@ func TestPauses(t *testing.T) {
 			start := time.Now()
 			call, _ := c.Acquire(t.Context(), Background, "", true)
 			other, err := c.Acquire(t.Context(), Known, "", false)
-			if waited := time.Since(start); waited != step.waits*time.Second || (err != nil) != step.alone {
+			if waited := time.Since(start); waited.Seconds() != step.seconds || (err != nil) != step.alone {
 				t.Errorf("step %d: waited %s, and a call beside it got %v", i, waited, err)
 			}
 			if other != nil {

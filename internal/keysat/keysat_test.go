@@ -82,7 +82,7 @@ func TestProductID(t *testing.T) {
 	const id = "0a1b2c3d-0000-4000-8000-00000000abcd"
 	for product, want := range map[string]string{
 		strings.ToUpper(id): id,
-		" My App ":          "9cc67e1e-97c8-5d3f-a5dd-8391c2a1ecab", // in issued keys, so it can never change
+		"My App\t":          "9cc67e1e-97c8-5d3f-a5dd-8391c2a1ecab", // in issued keys, so it can never change
 		"":                  "",
 		"any":               "",
 		id[:35]:             "",

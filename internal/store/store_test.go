@@ -214,7 +214,7 @@ func TestSecret(t *testing.T) {
 			t.Fatalf("got %q", secrets)
 		}
 	}
-	for text, want := range map[string]string{"\ufeffmine\r\n": "mine", " \n": ""} {
+	for text, want := range map[string]string{"\ufeffmine\r\n": "mine", "\r\n": ""} {
 		check(t, os.WriteFile(filepath.Join(dir, "secret"), []byte(text), 0o600))
 		if got, err := Secret(dir); string(got) != want || (err != nil) != (want == "") {
 			t.Errorf("%q: got %q, %v", text, got, err)

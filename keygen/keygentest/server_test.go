@@ -43,10 +43,12 @@ func send(t *testing.T, srv *keygentest.Server, target, body string, headers ...
 	for i := 0; i < len(headers); i += 2 {
 		req.Header.Set(headers[i], headers[i+1])
 	}
-	if a.Response, err = srv.RoundTrip(req); err != nil {
+	resp, err := srv.RoundTrip(req)
+	if err != nil {
 		t.Fatal(err)
 	}
-	defer a.Body.Close()
+	defer resp.Body.Close()
+	a.Response = resp
 	if err := json.NewDecoder(a.Body).Decode(&a); err != nil {
 		t.Fatal(err)
 	}
@@ -84,7 +86,7 @@ func TestValidationCodes(t *testing.T) {
 		c.lic.Key = cmp.Or(c.lic.Key, "K")
 		srv.Add(c.lic)
 		a := send(t, srv, validateKey, `{"meta":{"key":"K","nonce":7,"scope":`+c.scope+`}}`)
-		if m := a.Meta; a.StatusCode != 200 || m.Code != c.code || m.Valid != c.valid || m.Nonce != 7 || string(m.Scope) != c.scope {
+		if m := a.Meta; a.StatusCode != http.StatusOK || m.Code != c.code || m.Valid != c.valid || m.Nonce != 7 || string(m.Scope) != c.scope {
 			t.Errorf("%+v: got %d, %+v", c, a.StatusCode, m)
 		}
 	}
@@ -158,7 +160,7 @@ func TestRateLimit(t *testing.T) {
 		}
 		ask("")
 		<-time.After(20 * time.Second)
-		if a := ask(""); a.StatusCode != 429 || a.Header.Get("Retry-After") != "40" || a.Header.Get("Keygen-Signature") != "" {
+		if a := ask(""); a.StatusCode != http.StatusTooManyRequests || a.Header.Get("Retry-After") != "40" || a.Header.Get("Keygen-Signature") != "" {
 			t.Errorf("got %d, %v", a.StatusCode, a.Header)
 		}
 		ask("Bearer " + srv.Token) // a bucket of its own
