@@ -1,0 +1,130 @@
+package caddymodule
+
+import (
+	"context"
+	"crypto/ed25519"
+	"encoding/hex"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"runtime"
+	"testing"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/google/uuid"
+
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
+)
+
+var benchIssuer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+
+func benchKey(b *testing.B, entitlements ...string) string {
+	key, err := keysat.Issue(benchIssuer, keysat.Terms{
+		ID: uuid.New(), Product: uuid.New(), IssuedAt: time.Now(), ExpiresAt: time.Now().Add(24 * time.Hour), Entitlements: entitlements,
+	})
+	if err != nil {
+		b.Fatal(err)
+	}
+	return key
+}
+
+// provisioned returns h as a running Caddy would have it.
+func provisioned(b *testing.B, h *Handler) *Handler {
+	h.Keysat = []Keysat{{PublicKeys: []string{hex.EncodeToString(benchIssuer.Public().(ed25519.PublicKey))}, Products: []string{"any"}}}
+	app, _ := json.Marshal(App{DataDir: b.TempDir()})
+	err := caddy.Load(fmt.Appendf(nil, `{"admin":{"disabled":true,"config":{"persist":false}},
+		"logging":{"logs":{"default":{"level":"error"}}},"apps":{"license":%s}}`, app), true)
+	if err == nil {
+		err = h.Provision(caddy.ActiveContext())
+	}
+	if err != nil {
+		b.Fatal(err)
+	}
+	b.Cleanup(func() { _, _ = h.Cleanup(), caddy.Stop() })
+	return h
+}
+
+// A benchCall is a request as Caddy hands it to a handler.
+type benchCall struct {
+	w *benchWriter
+	r *http.Request
+}
+
+type benchWriter struct {
+	header http.Header
+	status int
+}
+
+func (w *benchWriter) Header() http.Header         { return w.header }
+func (w *benchWriter) WriteHeader(status int)      { w.status = status }
+func (w *benchWriter) Write(p []byte) (int, error) { return len(p), nil }
+
+func newBenchCall(path, key string) benchCall {
+	r := httptest.NewRequestWithContext(context.Background(), http.MethodGet, path, nil)
+	r.Header = http.Header{"Authorization": {"Bearer " + key}, "User-Agent": {"bench"}, "Accept": {"*/*"}, "Accept-Encoding": {"gzip"}}
+	w := &benchWriter{header: http.Header{"Server": {"Caddy"}}}
+	return benchCall{w, caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, &caddyhttp.Server{})}
+}
+
+var benchUpstream = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
+	w.WriteHeader(http.StatusOK)
+	return nil
+})
+
+// serveAll times the handler alone: requests are made in batches with the clock stopped.
+func serveAll(b *testing.B, h *Handler, path string, keys []string) {
+	serve := func(c benchCall) {
+		if err := h.ServeHTTP(c.w, c.r, benchUpstream); err != nil || c.w.status != http.StatusOK {
+			b.Errorf("got %d, %v", c.w.status, err)
+		}
+	}
+	for _, key := range keys {
+		serve(newBenchCall(path, key))
+	}
+	runtime.GC()
+	b.ReportAllocs()
+	b.ResetTimer()
+	batch := make([]benchCall, 64)
+	for done := 0; done < b.N; done += len(batch) {
+		b.StopTimer()
+		for i := range batch {
+			batch[i] = newBenchCall(path, keys[(done+i)%len(keys)])
+		}
+		b.StartTimer()
+		for _, c := range batch {
+			serve(c)
+		}
+	}
+}
+
+func pathRule(pattern, entitlement string) Requirement {
+	return Requirement{Match: caddyhttp.RawMatcherSets{{"path": fmt.Appendf(nil, "[%q]", pattern)}}, Entitlements: []string{entitlement}}
+}
+
+func BenchmarkCachedKey(b *testing.B) {
+	for _, n := range []int{1, 200} {
+		var oneRoute, ownRoutes []Requirement
+		for i := range n {
+			oneRoute = append(oneRoute, Requirement{Match: pathRule("/api/*", "").Match, Entitlements: []string{fmt.Sprint("other-", i), "pro"}, Any: true})
+			ownRoutes = append(ownRoutes, pathRule(fmt.Sprintf("/api/%d/*", i), "pro"))
+		}
+		b.Run(fmt.Sprintf("rules=%d", n), func(b *testing.B) {
+			serveAll(b, provisioned(b, &Handler{Require: oneRoute}), "/api/0/items", []string{benchKey(b, "pro")})
+		})
+		b.Run(fmt.Sprintf("routes=%d", n), func(b *testing.B) {
+			serveAll(b, provisioned(b, &Handler{Require: ownRoutes}), "/api/0/items", []string{benchKey(b, "pro")})
+		})
+	}
+	b.Run("keygen", func(b *testing.B) {
+		kg := keygentest.NewServer(b)
+		h := provisioned(b, &Handler{
+			Keygen:  []Keygen{{URL: kg.URL, Account: kg.Account, PublicKeys: []string{kg.PublicKey}, Products: []string{kg.Product}}},
+			Require: []Requirement{pathRule("/api/*", "pro")},
+		})
+		serveAll(b, h, "/api/0/items", []string{kg.Add(keygentest.License{Entitlements: []string{"pro"}}).Key})
+	})
+}

@@ -1,0 +1,117 @@
+package integration
+
+import (
+	"bytes"
+	"context"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"testing"
+)
+
+// A process is a program that a test has started. It ends with the test.
+type process struct {
+	cmd    *exec.Cmd
+	exited chan struct{}
+}
+
+// A logBuffer gathers what processes print.
+type logBuffer struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (b *logBuffer) Write(p []byte) (int, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.Write(p)
+}
+
+func (b *logBuffer) String() string {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.text.String()
+}
+
+func (b *logBuffer) count(text string) int { return strings.Count(b.String(), text) }
+
+func (b *logBuffer) has(text string) bool { return b.count(text) > 0 }
+
+// newLog fails the test on a data race or a panic, and is shown if the test fails.
+func newLog(t *testing.T) *logBuffer {
+	log := new(logBuffer)
+	t.Cleanup(func() {
+		if log.has("DATA RACE") || log.has("panic") {
+			t.Error("a process met a data race or a panic")
+		}
+		if text := log.String(); t.Failed() {
+			t.Logf("output:\n%s", text[max(0, len(text)-6000):])
+		}
+	})
+	return log
+}
+
+func spawn(t *testing.T, cmd *exec.Cmd, log *logBuffer) *process {
+	t.Helper()
+	cmd.Stdout, cmd.Stderr = log, log
+	check(t, cmd.Start())
+	p := &process{cmd, make(chan struct{})}
+	go func() {
+		_ = cmd.Wait() // tests kill processes on purpose
+		close(p.exited)
+	}()
+	t.Cleanup(p.kill)
+	return p
+}
+
+func (p *process) signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) } // it may have ended
+
+func (p *process) kill() { p.signal(syscall.SIGKILL); <-p.exited }
+
+func (p *process) terminate() { p.signal(syscall.SIGTERM); <-p.exited }
+
+func (p *process) running() bool {
+	select {
+	case <-p.exited:
+		return false
+	default:
+		return true
+	}
+}
+
+// command prepares one of the programs under test, with dir as its home.
+func command(ctx context.Context, dir, program string, args ...string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, filepath.Join(binDir, program), args...)
+	cmd.Dir = dir
+	cmd.Env = append(os.Environ(), "HOME="+dir, "XDG_DATA_HOME="+dir, "XDG_CONFIG_HOME="+dir,
+		"CANARY="+envCanary, "GORACE=atexit_sleep_ms=0")
+	return cmd
+}
+
+// envCanary is in the environment of every process, and must never come out.
+const envCanary = "canary-from-the-environment"
+
+// shortTempDir leaves room in a path for a Unix socket's name.
+func shortTempDir(t *testing.T) string {
+	dir := must(os.MkdirTemp("", "tg")) //nolint:usetesting // t.TempDir is too long
+	t.Cleanup(func() { os.RemoveAll(dir) })
+	return dir
+}
+
+var usedPorts sync.Map
+
+// freeAddress returns a loopback address that no other test is given.
+func freeAddress() string {
+	for {
+		l := must(net.Listen("tcp", "127.0.0.1:0"))
+		address := l.Addr().String()
+		l.Close()
+		if _, used := usedPorts.LoadOrStore(address, true); !used {
+			return address
+		}
+	}
+}
