@@ -102,7 +102,10 @@ func (h *Handler) parseFrom(args []string) error {
 	if len(args) > 1 {
 		c.Name = args[1]
 	}
-	if slices.Contains(h.From, c) {
+	same := func(other Carrier) bool {
+		return other == c || other.Type == c.Type && c.Type == string(carrier.Header) && strings.EqualFold(other.Name, c.Name)
+	}
+	if slices.ContainsFunc(h.From, same) {
 		return errors.New("this line is given twice; remove one")
 	}
 	h.From = append(h.From, c)

@@ -45,8 +45,8 @@ func (k *Keygen) parse(d *caddyfile.Dispenser) error {
 
 func keygenProduct(product string) (uuid.UUID, error) {
 	id, err := uuid.Parse(product)
-	if err != nil {
-		return id, fmt.Errorf(`%q is not a UUID; give each product's id from Keygen, or "any" alone`, product)
+	if err != nil { // a product token is easily pasted here, so the error quotes little
+		return id, fmt.Errorf(`the value that starts with %.4q is not a UUID; give each product's id from Keygen, or "any" alone`, product)
 	}
 	return id, nil
 }

@@ -97,7 +97,8 @@ func unknown(word, block string, options []Option) error {
 	for i, o := range options {
 		names[i] = o.name()
 	}
-	if len(word) > 24 { // more likely a key or a secret that slipped onto its own line
+	// What does not look like a name may be a key or a secret that slipped onto its own line.
+	if len(word) > 24 || len(word) > 4 && strings.ContainsAny(word, "0123456789+/=") {
 		word = word[:4] + "..."
 	}
 	return fmt.Errorf("%s has no option %q; its options are %s", block, word, strings.Join(names, ", "))
