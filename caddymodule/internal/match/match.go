@@ -8,6 +8,7 @@ import (
 	"maps"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -96,11 +97,21 @@ func (b *Builder) one(name string, raw json.RawMessage, wide bool) (route.Matche
 	if err != nil {
 		return nil, err
 	}
+	if methods, ok := module.(*caddyhttp.MatchMethod); ok && wide {
+		return anyCaseMethod(*methods), nil
+	}
 	m := caddyhttp.MatcherSet{module}
 	if wide && name == "expression" {
 		return eitherSlash{m}, nil
 	}
 	return m, nil
+}
+
+// anyCaseMethod takes "post" for POST, as some frameworks do.
+type anyCaseMethod []string
+
+func (ms anyCaseMethod) MatchWithError(r *http.Request) (bool, error) {
+	return slices.ContainsFunc(ms, func(m string) bool { return strings.EqualFold(m, r.Method) }), nil
 }
 
 type anyOf []route.Matcher

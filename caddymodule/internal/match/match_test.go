@@ -1,0 +1,125 @@
+package match
+
+import (
+	"encoding/json"
+	"net/http/httptest"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/internal/route"
+)
+
+func builder(t *testing.T, wide bool) *Builder {
+	ctx, cancel := caddy.NewContext(caddy.Context{Context: t.Context()})
+	t.Cleanup(cancel)
+	return &Builder{Context: ctx, Table: new(route.Table), Wide: wide}
+}
+
+func parse(t *testing.T, text string) (sets caddyhttp.RawMatcherSets) {
+	t.Helper()
+	if err := json.Unmarshal([]byte("["+text+"]"), &sets); err != nil {
+		t.Fatal(err)
+	}
+	return sets
+}
+
+// matches judges "/path" or "METHOD:/path" as the gate does: for `require` if
+// wide, and otherwise for `public`.
+func matches(t *testing.T, sets, request string, wide bool) bool {
+	t.Helper()
+	b := builder(t, wide)
+	if _, err := b.Add(parse(t, sets)); err != nil {
+		t.Fatal(err)
+	}
+	method, target, ok := strings.Cut(request, ":")
+	if !ok {
+		method, target = "GET", request
+	}
+	r := httptest.NewRequest(method, target, nil)
+	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, nil)
+	readings, err := route.Readings(r.URL)
+	if err != nil {
+		t.Fatal(err)
+	}
+	every, everyErr := b.Table.Every(r, readings)
+	routes, anyErr := b.Table.Any(r, readings, nil)
+	if everyErr != nil || anyErr != nil {
+		t.Fatal(everyErr, anyErr)
+	}
+	if wide {
+		return len(routes) > 0
+	}
+	return every
+}
+
+func TestMatch(t *testing.T) {
+	// A doubtful request falls under `require`, but is not `public`.
+	for _, c := range []struct{ sets, sure, doubtful, never string }{
+		{``, "/ /a;b", "", ""},
+		{`{"path":["/pro/*"]}`, "/pro/ /pro/x /%70ro/x /pro/a%2Fb", "/pro /PRO/x //pro/x /pro%2Fx /pro;a/x /pro./x", "/ /prox /x/pro/x"},
+		{`{"path":["/Health"]}`, "/Health", "/health /Health/ /Health;a", "/Health/x"},
+		{`{"path":["/dir/"]}`, "/dir/", "/dir /dir//", "/dir/x"},
+		{`{"path":["*.css"]}`, "/a/b.css", "/b.CSS /b.css/ /pro;.css /pro%3F.css", "/b.cssx"},
+		{`{"path":["*/raw/*"]}`, "/a/raw/b", "/a/RAW/b /a/raw", "/a/raws"},
+		{`{"path":["/u/*/export"]}`, "/u/1/export", "/u/1/Export/ /u/a%2Fb/export", "/u/1/2/export"},
+		{`{"path":["/pro%2fx"]}`, "", "/pro%2fx /PRO%2Fx /pro/x", "/pro"},
+		{`{"path":["/caf%C3%A9"]}`, "/caf%C3%A9", "/CAF%C3%89", "/cafe"},
+		{`{"path":["/{http.request.method}/*"]}`, "/GET/x", "/get/x", "/PUT/x"},
+		{`{"path_regexp":{"pattern":"^/v[0-9]/pro$"}}`, "/v1/pro", "/V1/pro /v1/pro/", "/v1/prox"},
+		{`{"not":[{"path":["/free/*"]}]}`, "/pro", "/FREE/x /free /free%2Fx", "/free/x"},
+		{`{"not":[{"not":[{"path":["/a"]}]}]}`, "/a", "/A /a/", "/b"},
+		{`{"expression":"{http.request.uri.path} == '/a'"}`, "/a", "/a/ /a;b", "/b /A"},
+		{`{"method":["POST"],"path":["/a"]}`, "POST:/a", "POST:/A post:/a", "/a POST:/b"},
+		{`{"not":[{"method":["GET"]}]}`, "POST:/", "get:/", "GET:/"},
+		{`{"path":["/a","/b"]},{"method":["PUT"]}`, "/a /b PUT:/c", "/B", "/c"},
+	} {
+		for _, group := range []struct {
+			requests        string
+			public, require bool
+		}{{c.sure, true, true}, {c.doubtful, false, true}, {c.never, false, false}} {
+			for request := range strings.FieldsSeq(group.requests) {
+				public, require := matches(t, c.sets, request, false), matches(t, c.sets, request, true)
+				if public != group.public || require != group.require {
+					t.Errorf("%s on %s: public %t, require %t; want %t, %t", c.sets, request, public, require, group.public, group.require)
+				}
+			}
+		}
+	}
+}
+
+func TestEqualSetsShareARoute(t *testing.T) {
+	b := builder(t, true)
+	for i, sets := range []string{`{"path":["/a"]}`, `{"path":["/b"]}`, `{"path": ["/a"]}`} {
+		if got, err := b.Add(parse(t, sets)); int(got) != i%2 || err != nil {
+			t.Errorf("%s: got route %d, %v", sets, got, err)
+		}
+	}
+}
+
+func TestBadMatchers(t *testing.T) {
+	for _, sets := range []string{`{"paths":["/a"]}`, `{"path":"/a"}`, `{"method":"GET"}`, `{"not":{}}`,
+		`{"not":[{"path":1}]}`, `{"path_regexp":{"pattern":"("}}`, `{"path_regexp":{"regexp":"a"}}`} {
+		for _, wide := range []bool{false, true} {
+			if _, err := builder(t, wide).Add(parse(t, sets)); err == nil {
+				t.Errorf("%s is accepted (wide: %t)", sets, wide)
+			}
+		}
+	}
+}
+
+func TestPrefixes(t *testing.T) {
+	for sets, want := range map[string][]string{
+		`{"path":["/a/*","/b"]},{"path":["/c?"]}`:     {"/a/", "/b", "/c"},
+		`{"path":["*.css","/a%2fb","/a//b","/a{x}"]}`: {"", "/a", "/a", "/a"},
+		`{"path":["/a"]},{"method":["GET"]}`:          nil,
+		`{"not":[{"path":["/a"]}]}`:                   nil,
+	} {
+		if got := Prefixes(parse(t, sets)); !slices.Equal(got, want) {
+			t.Errorf("%s: got %q, want %q", sets, got, want)
+		}
+	}
+}
