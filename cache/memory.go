@@ -58,7 +58,7 @@ func NewMemory(maxBytes int64) (*Memory, error) {
 	items, err := ristretto.NewCache(&ristretto.Config[uint64, *entry]{
 		NumCounters:        max(maxBytes/typicalItem, 100) * countersPerItem,
 		MaxCost:            maxBytes,
-		BufferItems:        64,
+		BufferItems:        512, // each full buffer wakes a goroutine, which costs more than a Get
 		IgnoreInternalCost: true,
 	})
 	if err != nil {

@@ -9,6 +9,9 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"runtime"
+	"slices"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -75,30 +78,46 @@ var benchUpstream = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Re
 	return nil
 })
 
-// serveAll times the handler alone: requests are made in batches with the clock stopped.
-func serveAll(b *testing.B, h *Handler, path string, keys []string) {
+// serveAll reports the time that one request spends in the handler, with the
+// given number of cores at work. Making the requests is not timed.
+func serveAll(b *testing.B, h *Handler, cores int, keys ...string) {
+	const path = "/api/0/items"
 	serve := func(c benchCall) {
 		if err := h.ServeHTTP(c.w, c.r, benchUpstream); err != nil || c.w.status != http.StatusOK {
 			b.Errorf("got %d, %v", c.w.status, err)
 		}
 	}
-	for _, key := range keys {
-		serve(newBenchCall(path, key))
+	var warm sync.WaitGroup
+	for part := range slices.Chunk(keys, 200) {
+		warm.Go(func() {
+			for _, key := range part {
+				serve(newBenchCall(path, key))
+			}
+		})
 	}
+	warm.Wait()
 	runtime.GC()
-	b.ReportAllocs()
 	b.ResetTimer()
-	batch := make([]benchCall, 64)
-	for done := 0; done < b.N; done += len(batch) {
-		b.StopTimer()
-		for i := range batch {
-			batch[i] = newBenchCall(path, keys[(done+i)%len(keys)])
-		}
-		b.StartTimer()
-		for _, c := range batch {
-			serve(c)
-		}
+	var served, spent atomic.Int64
+	var workers sync.WaitGroup
+	for range cores {
+		workers.Go(func() {
+			var batch [16]benchCall
+			for served.Load() < int64(b.N) {
+				first := int(served.Add(int64(len(batch))))
+				for i := range batch {
+					batch[i] = newBenchCall(path, keys[(first+i)%len(keys)])
+				}
+				began := time.Now()
+				for _, c := range batch {
+					serve(c)
+				}
+				spent.Add(int64(time.Since(began)))
+			}
+		})
 	}
+	workers.Wait()
+	b.ReportMetric(float64(spent.Load())/float64(served.Load()), "ns/op")
 }
 
 func pathRule(pattern, entitlement string) Requirement {
@@ -113,10 +132,10 @@ func BenchmarkCachedKey(b *testing.B) {
 			ownRoutes = append(ownRoutes, pathRule(fmt.Sprintf("/api/%d/*", i), "pro"))
 		}
 		b.Run(fmt.Sprintf("rules=%d", n), func(b *testing.B) {
-			serveAll(b, provisioned(b, &Handler{Require: oneRoute}), "/api/0/items", []string{benchKey(b, "pro")})
+			serveAll(b, provisioned(b, &Handler{Require: oneRoute}), 1, benchKey(b, "pro"))
 		})
 		b.Run(fmt.Sprintf("routes=%d", n), func(b *testing.B) {
-			serveAll(b, provisioned(b, &Handler{Require: ownRoutes}), "/api/0/items", []string{benchKey(b, "pro")})
+			serveAll(b, provisioned(b, &Handler{Require: ownRoutes}), 1, benchKey(b, "pro"))
 		})
 	}
 	b.Run("keygen", func(b *testing.B) {
@@ -125,6 +144,6 @@ func BenchmarkCachedKey(b *testing.B) {
 			Keygen:  []Keygen{{URL: kg.URL, Account: kg.Account, PublicKeys: []string{kg.PublicKey}, Products: []string{kg.Product}}},
 			Require: []Requirement{pathRule("/api/*", "pro")},
 		})
-		serveAll(b, h, "/api/0/items", []string{kg.Add(keygentest.License{Entitlements: []string{"pro"}}).Key})
+		serveAll(b, h, 1, kg.Add(keygentest.License{Entitlements: []string{"pro"}}).Key)
 	})
 }

@@ -62,9 +62,10 @@ type Handler struct {
 	// routes, which must not forward the request. Default: "respond".
 	OnDeny string `json:"on_deny,omitempty"`
 
-	app      *App
-	gate     *gate.Gate
-	releases []func()
+	app        *App
+	gate       *gate.Gate
+	releases   []func()
+	accessLogs bool
 }
 
 // A Carrier is a place in the request that holds the key.

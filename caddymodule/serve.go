@@ -16,7 +16,7 @@ import (
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	err := h.gate.Serve(w, r, &visitOf(r.Context()).Visit, next)
+	err := h.gate.Serve(w, r, &h.visitOf(r.Context()).Visit, next)
 	if d, ok := err.(*denial.Denial); ok { //nolint:errorlint // only this gate's own denial is bare
 		return caddyhttp.Error(d.Status, d)
 	}
@@ -32,7 +32,7 @@ type visit struct {
 	ctx context.Context
 }
 
-func visitOf(ctx context.Context) *visit {
+func (h *Handler) visitOf(ctx context.Context) *visit {
 	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
 	if v, ok := vars[visitVar].(*visit); ok {
 		return v
@@ -46,7 +46,7 @@ func visitOf(ctx context.Context) *visit {
 	if repl, ok := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer); ok {
 		repl.Map(v.placeholder)
 	}
-	if server, ok := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server); ok && server != nil && server.Logs != nil {
+	if h.accessLogs {
 		if fields, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
 			fields.Add(zap.Inline(&v.Visit))
 		}

@@ -19,12 +19,47 @@ func (b *Builder) path(patterns []string, wide bool) (route.Matcher, error) {
 	if !wide {
 		return allOf{exactCase(patterns), caddys}, caddys.Provision(b.Context)
 	}
+	if simple, ok := newSimplePaths(patterns); ok {
+		return simple, nil
+	}
 	for _, pattern := range patterns {
 		if decoded, err := url.PathUnescape(strings.ReplaceAll(pattern, "%*", "*")); err == nil && decoded != pattern {
 			caddys = append(caddys, decoded)
 		}
 	}
 	return eitherSlash{caddys}, caddys.Provision(b.Context)
+}
+
+// simplePaths is a quicker eitherSlash for the usual patterns: a whole path, or
+// a directory and all below it. Both are kept without a final slash.
+type simplePaths []struct {
+	path  string
+	below bool
+}
+
+func newSimplePaths(patterns []string) (simplePaths, bool) {
+	simple := make(simplePaths, len(patterns))
+	for i, pattern := range patterns {
+		p, below := strings.CutSuffix(strings.ToLower(pattern), "/*")
+		if strings.ContainsAny(p, `*?[\{%`) || strings.Contains(pattern, "//") || !strings.HasPrefix(pattern, "/") {
+			return nil, false
+		}
+		simple[i].path, simple[i].below = strings.TrimSuffix(p, "/"), below
+	}
+	return simple, true
+}
+
+func (patterns simplePaths) MatchWithError(r *http.Request) (bool, error) {
+	p := strings.ToLower(r.URL.Path)
+	if strings.Contains(p, "//") {
+		p = path.Clean(p)
+	}
+	for _, pattern := range patterns {
+		if rest, ok := strings.CutPrefix(p, pattern.path); ok && (rest == "" || rest == "/" || pattern.below && rest[0] == '/') {
+			return true, nil
+		}
+	}
+	return false, nil
 }
 
 // eitherSlash matches a path with or without a final slash, as many routers do.
