@@ -40,7 +40,7 @@ func (k *Keygen) parse(d *caddyfile.Dispenser) error {
 		productOption("product <uuid>...|any", &k.Products, keygenProduct),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Text("token <secret>", &k.Token),
-	}, k.Lookups.options()...)...)
+	}, k.options()...)...)
 }
 
 func keygenProduct(product string) (uuid.UUID, error) {
@@ -69,7 +69,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if inTheClear(k.URL) {
 		h.app.warn("the keygen url is not https, so license keys cross the network in the clear")
 	}
-	src, err := k.Lookups.source(h, issuer, source.Scope(source.Fingerprints(config.PublicKeys), k.Token))
+	src, err := k.source(h, issuer, source.Scope(source.Fingerprints(config.PublicKeys), k.Token))
 	if err != nil {
 		return err
 	}

@@ -175,12 +175,15 @@ func FuzzKey(f *testing.F) {
 		if key, err := new(Taken).Key(r, noOriginal, everywhere); key != "" || err != nil {
 			t.Fatalf("a second look finds %q, %v", key, err)
 		}
-		names := strings.Split(strings.Join(r.Header["Connection"], ","), ",")
+		var names []string
+		for token := range strings.SplitSeq(strings.Join(r.Header["Connection"], ","), ",") {
+			names = append(names, strings.TrimSpace(token))
+		}
 		for name := range r.Header {
 			names = append(names, name)
 		}
 		for _, name := range names {
-			if isOwn(strings.TrimSpace(name)) {
+			if isOwn(name) {
 				t.Fatalf("%q stays", name)
 			}
 		}

@@ -56,7 +56,7 @@ func Readings(u *url.URL) ([]string, error) {
 	escaped := u.EscapedPath()
 	add(decode(shieldSlashes.Replace(escaped)))
 	add(decode(dropParameters(escaped)))
-	for i := 0; i < len(all); i++ {
+	for i := 0; i < len(all); i++ { //nolint:intrange // all grows as it is walked
 		if len(all) > maxReadings || climbs(all[i]) {
 			return nil, ErrAmbiguous
 		}
