@@ -23,7 +23,16 @@ CGO_ENABLED=$(go env CGO_ENABLED)
 XCADDY_GO_BUILD_FLAGS=${XCADDY_GO_BUILD_FLAGS-"-ldflags '-w -s'"}
 export CGO_ENABLED XCADDY_GO_BUILD_FLAGS
 
+# The module is not published, and for a package below its root Go would look
+# it up online even when it is replaced. A stub that requires it prevents that.
+# The stub's go.mod is a copy of ours, so every version stays as pinned there.
+stub=tollgate.invalid
+mkdir "$tools/stub"
+cp "$checkout/go.mod" "$tools/stub/go.mod"
+go mod edit -module "$stub" -require "$module@v0.0.0" "$tools/stub/go.mod"
+printf 'package stub\n\nimport _ "%s/caddymodule"\n' "$module" >"$tools/stub/stub.go"
+
 "$tools/xcaddy" build "$caddy_version" \
-	--with "$module/caddymodule" \
+	--with "$stub@v0.0.0=$tools/stub" \
 	--replace "$module=$checkout" \
 	--output ./caddy "$@"
