@@ -9,6 +9,7 @@ import (
 	"crypto/subtle"
 	"encoding/binary"
 	"sync"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -50,6 +51,8 @@ type Memory struct {
 
 	mu     sync.RWMutex // ristretto panics if a read or a write races with Close
 	closed bool
+
+	hits, misses atomic.Int64
 }
 
 // NewMemory returns a cache that holds about maxBytes. Close it when done.
@@ -72,10 +75,18 @@ func (m *Memory) Get(d Digest) Item {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
 	if e, ok := m.items.Get(slot(d)); ok && e.digest == d {
+		m.hits.Add(1)
 		return e.item
 	}
+	m.misses.Add(1)
 	return nil
 }
+
+// Hits returns how often Get has found an item.
+func (m *Memory) Hits() int64 { return m.hits.Load() }
+
+// Misses returns how often Get has found none.
+func (m *Memory) Misses() int64 { return m.misses.Load() }
 
 // Set keeps item under d for ttl, or with no time limit if ttl is 0. When it
 // returns, Get gives either this item or nothing, never an older one. Calls

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
@@ -27,7 +28,11 @@ type App struct {
 	// Bound on the memory spent on verified keys, in bytes. Default: 64 MiB.
 	CacheSize int64 `json:"cache_size,omitempty"`
 
+	// How long the usage of past days stays readable. Default: 400d.
+	UsageHistory caddy.Duration `json:"usage_history,omitempty"`
+
 	hub      *hub.Hub
+	released bool
 	settings hub.Settings
 	// windows is each account's call cap, on which its blocks must agree.
 	windows map[string][]callcap.Window
@@ -45,6 +50,9 @@ func (App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) error {
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
 	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, source.DefaultMemory), Log: ctx.Logger()}
+	if a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour); a.settings.History < 0 {
+		return errors.New("usage_history cannot be negative")
+	}
 	if a.settings.CacheSize < minCacheSize {
 		return errors.New("cache_size: want at least 1MiB")
 	}
@@ -62,8 +70,10 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), "tollgate"))); err != nil {
 		return fmt.Errorf("data_dir: %w", err)
 	}
-	a.hub, err = hub.Acquire(dir)
-	return err
+	if a.hub, err = hub.Acquire(dir); err != nil {
+		return err
+	}
+	return a.hub.Metrics.Register(ctx.GetMetricsRegistry())
 }
 
 // Start implements [caddy.App].
@@ -75,12 +85,11 @@ func (*App) Stop() error { return nil }
 
 // Cleanup implements [caddy.CleanerUpper].
 func (a *App) Cleanup() error {
-	h := a.hub
-	if h == nil {
+	if a.hub == nil || a.released {
 		return nil
 	}
-	a.hub = nil
-	return h.Release()
+	a.released = true
+	return a.hub.Release()
 }
 
 // warn logs message once for each configuration.

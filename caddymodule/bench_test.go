@@ -124,6 +124,34 @@ func pathRule(pattern, entitlement string) Requirement {
 	return Requirement{Match: caddyhttp.RawMatcherSets{{"path": fmt.Appendf(nil, "[%q]", pattern)}}, Entitlements: []string{entitlement}}
 }
 
+func BenchmarkLimits(b *testing.B) {
+	limited := func(b *testing.B) *Handler {
+		many := int64(1e12)
+		return provisioned(b, &Handler{
+			Require: []Requirement{pathRule("/api/*", "pro")},
+			Limits:  Limits{Quota: []Quota{{&many, "month"}}, Rate: []Rate{{&many, caddy.Duration(time.Minute)}}},
+		})
+	}
+	b.Run("licenses=1", func(b *testing.B) { serveAll(b, limited(b), runtime.GOMAXPROCS(0), benchKey(b, "pro")) })
+	var keys []string
+	b.Run("licenses=100000", func(b *testing.B) {
+		for len(keys) < 100_000 {
+			keys = append(keys, benchKey(b, "pro"))
+		}
+		h := limited(b)
+		before := heapSize()
+		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
+		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
+	})
+}
+
+func heapSize() int64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
+}
+
 func BenchmarkCachedKey(b *testing.B) {
 	for _, n := range []int{1, 200} {
 		var oneRoute, ownRoutes []Requirement

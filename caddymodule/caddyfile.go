@@ -29,6 +29,7 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 	err := syntax.Block(d, "the global license block",
 		syntax.Text("data_dir <path>", &a.DataDir),
 		syntax.Text("secret <text>", &a.Secret),
+		syntax.Span("usage_history", &a.UsageHistory),
 		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
 			size, err := humanize.ParseBytes(args[0])
 			if err != nil || size < minCacheSize || size > math.MaxInt64 {
@@ -46,7 +47,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	helper.Next()
 	start := helper.Token()
 	h := new(Handler)
-	err := syntax.Block(helper.Dispenser, "license",
+	err := syntax.Block(helper.Dispenser, "license", slices.Concat([]syntax.Option{
 		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
 		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
 		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name>", 1, 2, h.parseFrom).Repeated(),
@@ -54,9 +55,14 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Flag("cors_preflight", &h.CORSPreflight),
 		matcherOption(helper, "require [<matcher>] <entitlement>...", h.parseRequire),
 		matcherOption(helper, "require_any [<matcher>] <entitlement>...", h.parseRequire),
+	}, h.options(), []syntax.Option{
+		matcherOption(helper, "cost [<matcher>] <units>", h.parseCost),
+		{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
+		syntax.Checked("meter <name>", &h.Meter, checkMeter),
+		syntax.Checked("usage_endpoint <path>", &h.UsageEndpoint, checkPath),
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
-	)
+	})...)
 	if err == nil && h.Keysat == nil && h.Keygen == nil {
 		err = syntax.At(start, errNoSource)
 	}
@@ -144,7 +150,7 @@ func (h *Handler) parseRequire(helper httpcaddyfile.Helper) error {
 		}
 	}
 	h.Require = append(h.Require, rule)
-	return nil
+	return checkEntitlements(rule.Entitlements...)
 }
 
 func (h *Handler) parseStatus(args []string) error {

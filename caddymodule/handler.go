@@ -55,6 +55,20 @@ type Handler struct {
 	// Entitlements that requests need. Every rule that matches applies.
 	Require []Requirement `json:"require,omitempty"`
 
+	Limits
+
+	// Tried in order: a license is on the first whose entitlement it holds.
+	Plans []Plan `json:"plans,omitempty"`
+
+	// What requests take from a quota. The dearest match counts. Default: 1.
+	Costs []Cost `json:"costs,omitempty"`
+
+	// Handlers with one name share counters. Default: "default".
+	Meter string `json:"meter,omitempty"`
+
+	// A path at which a license's holder can read its usage, free of charge.
+	UsageEndpoint string `json:"usage_endpoint,omitempty"`
+
 	// The HTTP status, from 400 to 599, to use for a code in place of its usual one.
 	Status map[string]int `json:"status,omitempty"`
 

@@ -3,7 +3,9 @@ package caddymodule
 import (
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
+	"strings"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -12,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -26,7 +29,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.app = app.(*App)
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
-	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, Log: ctx.Logger()}
+	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, Log: ctx.Logger()}
 	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials} {
 		if err := step(ctx); err != nil {
 			return err
@@ -75,10 +78,10 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 		if c.Logged() {
 			filter := "request>headers>" + c.Name + " delete"
 			if c.Kind == carrier.Query {
-				filter = "request>uri query { delete " + c.Name + " }"
+				filter = "request>headers>Referer delete ⏎ request>uri query { ⏎ delete " + c.Name + " ⏎ }"
 			}
 			h.app.warn(fmt.Sprintf("Caddy logs each request as it arrived, so a key %s shows in the access log and the error log; "+
-				"unless you have done so, add `format filter { %s }` to the site's `log` and to the global `log default`", c.Advice(), filter))
+				"unless you have done so, add `format filter { ⏎ %s ⏎ }` (⏎ starts a new line) to the site's `log` and to the global `log default`", c.Advice(), filter))
 		}
 	}
 	return nil
@@ -87,7 +90,7 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 func (h *Handler) provisionRules(ctx caddy.Context) error {
 	public := match.Builder{Context: ctx, Table: &h.gate.Public}
 	for _, set := range h.Public {
-		if len(set) == 0 {
+		if len(set) == 0 || len(set) == 1 && slices.ContainsFunc(match.Patterns(set), func(p string) bool { return p == "*" || p == "/*" }) {
 			return errPublicAll
 		}
 		if _, err := public.Add(caddyhttp.RawMatcherSets{set}); err != nil {
@@ -97,8 +100,8 @@ func (h *Handler) provisionRules(ctx caddy.Context) error {
 	routes := match.Builder{Context: ctx, Table: &h.gate.Routes, Wide: true}
 	var config policy.Config
 	for _, rule := range h.Require {
-		if len(rule.Entitlements) == 0 || slices.Contains(rule.Entitlements, "") {
-			return errors.New("require: name at least one entitlement, and no empty one")
+		if err := checkEntitlements(rule.Entitlements...); err != nil {
+			return fmt.Errorf("require: %w", err)
 		}
 		route, err := routes.Add(rule.Match)
 		if err != nil {
@@ -106,7 +109,33 @@ func (h *Handler) provisionRules(ctx caddy.Context) error {
 		}
 		config.Rules = append(config.Rules, policy.Rule{Route: route, Entitlements: rule.Entitlements, Any: rule.Any})
 	}
+	if err := h.provisionLimits(&config, &routes); err != nil {
+		return err
+	}
 	h.gate.Policy = policy.New(config)
+	return nil
+}
+
+func checkEntitlements(codes ...string) error {
+	if len(codes) == 0 || slices.Contains(codes, "") {
+		return errors.New("name at least one entitlement, and no empty one")
+	}
+	for _, code := range codes {
+		switch {
+		case strings.HasPrefix(code, "*") || strings.Contains(code, "/*"):
+			return fmt.Errorf("%s would be taken for an entitlement; a matcher is a path that starts with /, or a @name", code)
+		case placeholder.MatchString(code):
+			return fmt.Errorf("%s is not expanded in an entitlement; write it out, or use the Caddyfile's {$NAME}", code)
+		}
+	}
+	return nil
+}
+
+// checkPath accepts a path at which the gateway itself answers.
+func checkPath(p string) error {
+	if readings, err := route.Readings(&url.URL{Path: p}); readings != nil || err != nil {
+		return errors.New("want a plain path with no wildcard, such as /license/usage")
+	}
 	return nil
 }
 

@@ -39,8 +39,8 @@ func TestKeysStayOutOfLogsAndFiles(t *testing.T) {
 
 func TestLoggedCarriersAreWarnedOfAndTheAdviceWorks(t *testing.T) {
 	t.Parallel()
-	filters := []string{"request>headers>X-Api-Key delete", "request>uri query { delete apikey }"}
-	format := "format filter {\n" + strings.NewReplacer("{ ", "{\n", " }", "\n}").Replace(strings.Join(filters, "\n")) + "\n}"
+	filters := []string{"request>headers>X-Api-Key delete", "request>headers>Referer delete ⏎ request>uri query { ⏎ delete apikey ⏎ }"}
+	format := "format filter {\n" + strings.ReplaceAll(strings.Join(filters, "\n"), "⏎", "\n") + "\n}"
 	g := start(t, setup{
 		global: "log default {\n" + format + "\n}",
 		site:   "log {\n" + format + "\n}\nlicense {\nKEYSAT\nfrom header X-Api-Key\nfrom query apikey\n}\nreverse_proxy UPSTREAM",

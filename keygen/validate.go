@@ -85,9 +85,10 @@ type licenseResource struct {
 	ID         string
 	Type       string
 	Attributes struct {
-		Key     string
-		Expiry  time.Time
-		Created time.Time
+		Key      string
+		Expiry   time.Time
+		Created  time.Time
+		Metadata metadata
 	}
 	Relationships struct{ Product relationship }
 }
@@ -176,6 +177,7 @@ func (r *licenseResource) license() *verify.License {
 		Product:   strings.ToLower(r.Relationships.Product.Data.ID),
 		IssuedAt:  r.Attributes.Created,
 		ExpiresAt: r.Attributes.Expiry,
+		Limits:    r.Attributes.Metadata.limits(),
 	}
 }
 

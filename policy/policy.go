@@ -1,12 +1,10 @@
 // Package policy answers one question about a genuine license: is this
-// allowed? It is plain set membership, with no I/O and no knowledge of HTTP.
-// Start from [New] and [Policy.Decide].
+// allowed, and within which limits? It is plain set membership, with no I/O and
+// no knowledge of HTTP. Start from [New], [Policy.Decide] and [Policy.Terms].
 package policy
 
 import (
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -26,6 +24,11 @@ type Rule struct {
 // Config is everything that a [Policy] decides by.
 type Config struct {
 	Rules []Rule
+	Costs []Cost
+	// Limits apply to a license unless its plan replaces them.
+	Limits Limits
+	// Plans are tried in order.
+	Plans []Plan
 }
 
 // A Decision is the outcome for one request. The zero value refuses.
@@ -36,21 +39,20 @@ type Decision struct {
 	Unmet *Rule
 }
 
-// maxStandings bounds the memory spent on distinct sets of entitlements.
-const maxStandings = 4096
-
 // A Policy is safe for concurrent use. Its cost per request does not depend on
 // the number of rules, because it works out each set of entitlements once.
 type Policy struct {
 	config    Config
 	routes    int
-	standings sync.Map // verify.Entitlements -> *standing
-	count     atomic.Int32
+	costs     []int64 // by route; negative where there is none
+	standings memo[verify.Entitlements, standing]
+	ownTerms  memo[ownLimits, ownTerms]
 }
 
 // standing is how one set of entitlements fares under every rule.
 type standing struct {
 	unmet [][]Rule // by route
+	terms *Terms
 }
 
 // New returns the policy for config, which must not be changed afterwards.
@@ -58,6 +60,12 @@ func New(config Config) *Policy {
 	p := &Policy{config: config}
 	for _, rule := range config.Rules {
 		p.routes = max(p.routes, int(rule.Route)+1)
+	}
+	for _, cost := range config.Costs {
+		for len(p.costs) <= int(cost.Route) {
+			p.costs = append(p.costs, -1)
+		}
+		p.costs[cost.Route] = max(p.costs[cost.Route], cost.Units)
 	}
 	return p
 }
@@ -99,8 +107,19 @@ func (p *Policy) Question(held verify.Entitlements, lacks func(code string) bool
 	if codes == nil {
 		codes = choice
 	}
-	slices.Sort(codes)
-	return slices.Compact(codes), codes != nil
+	if codes != nil {
+		slices.Sort(codes)
+		return slices.Compact(codes), true
+	}
+	for _, plan := range p.config.Plans {
+		if plan.Entitlement == s.terms.Plan {
+			break
+		}
+		if !lacks(plan.Entitlement) {
+			return []string{plan.Entitlement}, false
+		}
+	}
+	return nil, false
 }
 
 func (s *standing) on(route Route) []Rule {
@@ -111,9 +130,10 @@ func (s *standing) on(route Route) []Rule {
 }
 
 func (p *Policy) standing(entitlements verify.Entitlements) *standing {
-	if s, ok := p.standings.Load(entitlements); ok {
-		return s.(*standing)
-	}
+	return p.standings.get(entitlements, p.workOut)
+}
+
+func (p *Policy) workOut(entitlements verify.Entitlements) *standing {
 	held := map[string]bool{}
 	for _, code := range entitlements.List() {
 		held[code] = true
@@ -126,10 +146,10 @@ func (p *Policy) standing(entitlements verify.Entitlements) *standing {
 			s.unmet[rule.Route] = append(s.unmet[rule.Route], rule)
 		}
 	}
-	if p.count.Add(1) > maxStandings {
-		p.standings.Clear()
-		p.count.Store(1)
+	var plan Plan
+	if i := slices.IndexFunc(p.config.Plans, func(plan Plan) bool { return held[plan.Entitlement] }); i >= 0 {
+		plan = p.config.Plans[i]
 	}
-	p.standings.Store(entitlements, s)
+	s.terms = &Terms{plan.Entitlement, slices.Clip(p.config.Limits.With(plan.Limits))}
 	return s
 }

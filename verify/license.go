@@ -34,6 +34,14 @@ type License struct {
 	// MachineHash is the SHA-256 of the fingerprint that the license is bound
 	// to, or nil if it works anywhere.
 	MachineHash *[sha256.Size]byte
+	// Limits are the license's own, or nil if its issuer set none.
+	Limits *Limits
+}
+
+// Limits are as the vendor wrote them at the issuer, and "" where not set.
+// Each is a list such as "1000 month, 100 day".
+type Limits struct {
+	Quota, Rate, Concurrency string
 }
 
 // Check reports whether the license may be used at now, by the machine with

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"errors"
 	"net/http"
 	"strings"
 
@@ -8,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -17,6 +19,9 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 	}
 	d.Challenge = g.challenge()
 	v.Outcome, v.Denial = Denied, d
+	v.refund()
+	v.showLimit(w.Header())
+	g.Hub.Metrics.Decided(string(d.Code))
 	// Strangers can cause denials at will, so they are logged only on request.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
 		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
@@ -49,6 +54,9 @@ func (g *Gate) missingKey() *denial.Denial {
 }
 
 func unmatchable(err error) *denial.Denial {
+	if errors.Is(err, route.ErrAmbiguous) {
+		return denial.New(denial.BadRequest, err.Error())
+	}
 	return denial.Unavailable("the rules for this request could not be evaluated", err)
 }
 

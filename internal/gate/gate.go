@@ -1,10 +1,11 @@
 // Package gate is the request path of one license block. It reads from top to
-// bottom in [Gate.Serve]:
+// bottom in this file:
 //
-//	clean -> extract key -> resolve -> policy -> forward
+//	clean -> extract key -> resolve -> revoked? -> policy -> reserve -> forward -> settle
 package gate
 
 import (
+	"context"
 	"net/http"
 	"time"
 
@@ -17,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // A Gate is one license block. It must not be changed once it serves.
@@ -24,17 +26,23 @@ type Gate struct {
 	Hub      *hub.Hub
 	Sources  source.Set
 	Carriers []carrier.Carrier
-	// Public holds the requests that need no key.
-	Public route.Table
-	// Routes numbers the requests that Policy has rules for.
+	// Public holds the requests that need no key, and Free those that cost nothing.
+	Public, Free route.Table
+	// Routes numbers the requests that Policy has rules or costs for.
 	Routes route.Table
 	Policy *policy.Policy
+	// Meter names the counters.
+	Meter string
+	// UsagePath is where a license's holder can read its usage, or "".
+	UsagePath string
 	// Preflight lets CORS preflights through without a key.
 	Preflight bool
 	// Statuses replaces the usual status of a code.
 	Statuses map[denial.Code]int
 	// HandOver returns a denial as the error instead of writing it.
 	HandOver bool
+	// StatusOf returns the status with which the server answers an error from [Next].
+	StatusOf func(error) int
 	Log      *zap.Logger
 }
 
@@ -51,16 +59,17 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 
 	readings, err := route.Readings(r.URL)
 	if err != nil {
-		return g.deny(w, r, v, denial.New(denial.BadRequest, err.Error()))
+		return g.deny(w, r, v, unmatchable(err))
 	}
+	asksUsage := g.asksUsage(r)
 	switch public, err := g.Public.Every(r, readings); {
 	case err != nil:
 		return g.deny(w, r, v, unmatchable(err))
-	case public:
-		v.pass(Public)
+	case public && !asksUsage:
+		g.pass(v, Public)
 		return next.ServeHTTP(w, r)
 	case g.Preflight && isPreflight(r):
-		v.pass(Preflight)
+		g.pass(v, Preflight)
 		return forwardPreflight(w, r, next)
 	case keyErr != nil:
 		return g.deny(w, r, v, denial.New(denial.BadRequest, keyErr.Error()))
@@ -72,35 +81,99 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		return g.deny(w, r, v, denial.Unavailable("the gateway is starting or stopping", nil))
 	}
 	defer g.Hub.Leave()
-	if d := g.admit(r, v, key, readings); d != nil {
+	p := v.newPassage(g, key)
+	if asksUsage {
+		return p.serveUsage(w, r)
+	}
+	if d := p.admit(r, readings); d != nil {
 		return g.deny(w, r, v, d)
 	}
-	v.pass(Allowed)
+	g.pass(v, Allowed)
 	v.identify(r.Header)
-	return next.ServeHTTP(w, r)
+	return p.forward(w, r, next)
 }
 
-// admit decides on a request that has a key.
-func (g *Gate) admit(r *http.Request, v *Visit, key string, readings []string) *denial.Denial {
-	routes, err := g.Routes.Any(r, readings, v.room[:0])
-	if err != nil {
+// A passage is the way of one request with a key through one gate.
+type passage struct {
+	gate  *Gate
+	visit *Visit
+	// outer is the passage through the gate before this one, if any.
+	outer  *passage
+	query  source.Query
+	routes []policy.Route
+	room   [4]policy.Route
+	response
+}
+
+func (v *Visit) newPassage(g *Gate, key string) *passage {
+	p := &v.first
+	if v.latest != nil {
+		p = &passage{outer: v.latest}
+	}
+	p.gate, p.visit, v.latest = g, v, p
+	p.query = source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
+	return p
+}
+
+// admit decides on the request, and charges it if it may pass.
+func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
+	var err error
+	if p.routes, err = p.gate.Routes.Any(r, readings, p.room[:0]); err != nil {
 		return unmatchable(err)
 	}
-	v.needs = needs{g.Policy, routes}
-	v.query = source.Query{
-		Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint,
-		Client: v.Client, Now: time.Now(), Needs: &v.needs,
+	terms, d := p.entitle(r.Context())
+	if d != nil {
+		return d
 	}
-	lic, _, err := g.Sources.Resolve(r.Context(), &v.query)
+	cost, priced := p.gate.Policy.Cost(p.routes)
+	if !priced {
+		if free, err := p.gate.Free.Every(r, readings); err != nil {
+			return unmatchable(err)
+		} else if !free {
+			cost = 1
+		}
+	}
+	return p.reserve(r.Context(), terms.Limits, cost)
+}
+
+// entitle finds the license and its terms.
+func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
+	lic, d := p.judge(ctx, &p.query)
+	if lic != nil {
+		p.visit.License, p.visit.Plan = lic, ""
+	}
+	if d != nil {
+		return nil, d
+	}
+	terms, err := p.gate.Policy.Terms(lic)
 	if err != nil {
-		return denial.ForKey(err)
+		return nil, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it")
 	}
-	v.License = lic
-	if err := lic.Check(v.query.Now, v.taken.Fingerprint); err != nil {
-		return denial.ForKey(err)
+	p.visit.Plan = terms.Plan
+	return terms, nil
+}
+
+// judge says whether the key allows the request at q.Now. It changes nothing,
+// so that an open stream can be judged again.
+func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, *denial.Denial) {
+	g := p.gate
+	lic, _, err := g.Sources.Resolve(ctx, q)
+	if err != nil {
+		return nil, denial.ForKey(err)
 	}
-	if decision := g.Policy.Decide(lic, routes); !decision.Allowed {
-		return featureDisabled(decision.Unmet)
+	if g.Hub.Revoked.Has(lic.ID) {
+		return lic, denial.ForKey(verify.ErrRevoked)
 	}
-	return nil
+	if err := lic.Check(q.Now, q.Fingerprint); err != nil {
+		return lic, denial.ForKey(err)
+	}
+	if decision := g.Policy.Decide(lic, p.routes); !decision.Allowed {
+		return lic, featureDisabled(decision.Unmet)
+	}
+	return lic, nil
+}
+
+// Question implements [source.Needs].
+func (p *passage) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
+	return p.gate.Policy.Question(held, lacks, p.routes)
 }

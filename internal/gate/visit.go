@@ -10,8 +10,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/source"
-	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -42,13 +41,15 @@ type Visit struct {
 	Outcome Outcome
 	// License is set once the key has proved genuine, also if it is then denied.
 	License *verify.License
+	Plan    string
 	Denial  *denial.Denial
 
 	taken    carrier.Taken
-	query    source.Query
-	needs    needs
-	room     [4]policy.Route
-	identity [5]string
+	first    passage
+	latest   *passage
+	nearest  meter.Standing
+	identity [5]string // the values of headers
+	limit    [3]string
 }
 
 // String keeps the key out of anything that prints a visit.
@@ -94,7 +95,7 @@ func (v *Visit) Field(name string) (value string, known bool) {
 	case "trial":
 		return strconv.FormatBool(lic.Trial), true
 	case "plan":
-		return "", true
+		return v.Plan, true
 	case "decision":
 		return v.Decision(), true
 	case "error.code":
@@ -107,7 +108,8 @@ func (v *Visit) Field(name string) (value string, known bool) {
 
 // pass records that a gate let the request by. A license that an earlier gate
 // checked says more than a public route.
-func (v *Visit) pass(outcome Outcome) {
+func (g *Gate) pass(v *Visit, outcome Outcome) {
+	g.Hub.Metrics.Decided(string(outcome))
 	if v.Outcome != Allowed {
 		v.Outcome = outcome
 	}
@@ -120,7 +122,7 @@ func (v *Visit) identify(h http.Header) {
 		trial = "true"
 	}
 	again := v.identity[0] != ""
-	v.identity = [...]string{lic.ID, lic.Entitlements.String(), "", expiry(lic), trial}
+	v.identity = [...]string{lic.ID, lic.Entitlements.String(), v.Plan, expiry(lic), trial}
 	for i, name := range [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial"} {
 		if v.identity[i] != "" {
 			h[name] = v.identity[i : i+1 : i+1]
@@ -135,14 +137,4 @@ func expiry(lic *verify.License) string {
 		return ""
 	}
 	return lic.ExpiresAt.UTC().Format(time.RFC3339)
-}
-
-// needs implements [source.Needs].
-type needs struct {
-	policy *policy.Policy
-	routes []policy.Route
-}
-
-func (n *needs) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
-	return n.policy.Question(held, lacks, n.routes)
 }

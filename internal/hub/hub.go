@@ -5,6 +5,8 @@ package hub
 
 import (
 	"context"
+	"errors"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -12,8 +14,13 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/metrics"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/streams"
 )
 
 // Settings are the parts of a hub that a reload can change.
@@ -21,21 +28,30 @@ type Settings struct {
 	// Secret defaults to the one kept in the data directory.
 	Secret    []byte
 	CacheSize int64
-	Log       *zap.Logger
+	// History is how long past usage stays readable.
+	History time.Duration
+	Log     *zap.Logger
 }
 
 // A Hub is the state that belongs to one data directory.
 type Hub struct {
-	Memory *source.Memory
+	Memory  *source.Memory
+	Metrics *metrics.Metrics
+	Streams streams.Registry
+	// Revoked is set once [Hub.Enter] has succeeded.
+	Revoked *revocation.Set
 
-	dir      string
-	users    int // guarded by hubs
-	requests atomic.Int64
-	open     atomic.Bool
-	opened   chan struct{}
-	log      atomic.Pointer[zap.Logger]
-	records  atomic.Pointer[cache.Records]
-	issuers  issuers
+	dir         string
+	users       int // guarded by hubs
+	requests    atomic.Int64
+	open        atomic.Bool
+	opened      chan struct{}
+	log         atomic.Pointer[zap.Logger]
+	records     atomic.Pointer[cache.Records]
+	issuers     issuers
+	history     atomic.Int64
+	meter       *meter.Meter
+	storeHealth storeHealth
 
 	mu     sync.Mutex // orders starting and closing
 	db     *store.DB
@@ -62,6 +78,7 @@ func Acquire(dir string) (*Hub, error) {
 		h = &Hub{Memory: memory, dir: dir, opened: make(chan struct{})}
 		h.life, h.end = context.WithCancel(context.Background())
 		h.log.Store(zap.NewNop())
+		h.Metrics = h.newMetrics()
 		hubs.byDir[dir] = h
 	}
 	h.users++
@@ -72,14 +89,11 @@ func Acquire(dir string) (*Hub, error) {
 func (h *Hub) Start(settings Settings) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	h.history.Store(int64(settings.History))
 	if h.db == nil {
-		db, err := store.Open(h.dir)
-		if err != nil {
+		if err := h.openStore(); err != nil {
 			return err
 		}
-		h.db = db
-		h.every(time.Second, "saving records", db.SaveUnsaved)
-		h.every(time.Hour, "removing old records", func() error { return db.PruneRecords(time.Now()) })
 	}
 	secret := settings.Secret
 	if secret == nil {
@@ -91,10 +105,48 @@ func (h *Hub) Start(settings Settings) error {
 	h.log.Store(settings.Log)
 	h.records.Store(cache.NewRecords(h.db, secret))
 	h.Memory.Resize(settings.CacheSize)
+	h.meter.SetRoom(settings.CacheSize / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)
 	}
 	return nil
+}
+
+// accountSize is about what the meter spends on a license, in bytes.
+const accountSize = 512
+
+func (h *Hub) openStore() error {
+	db, err := store.Open(h.dir)
+	if err != nil {
+		return err
+	}
+	if h.Revoked, err = revocation.Load(db); err != nil {
+		return errors.Join(fmt.Errorf("%s: %w", h.dir, err), db.Close())
+	}
+	h.db = db
+	h.meter = meter.New(meter.Config{Store: db, Health: h.wrote})
+	h.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
+	h.every(time.Second, "saving records and revocations", h.saveUnsaved)
+	h.every(time.Hour, "removing old records and usage", func() error {
+		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.OldestHour()))
+	})
+	return nil
+}
+
+func (h *Hub) saveUnsaved() error {
+	_, err := h.Revoked.Merge()
+	return errors.Join(err, h.db.SaveUnsaved())
+}
+
+// Meter returns the meter. Like Ledger, it is for use after [Hub.Enter].
+func (h *Hub) Meter() *meter.Meter { return h.meter }
+
+// Ledger returns the store that the meter writes to.
+func (h *Hub) Ledger() ledger.Store { return h.db }
+
+// OldestHour returns the start of the first day whose usage is still kept.
+func (h *Hub) OldestHour() ledger.Hour {
+	return ledger.HourOf(time.Now().Add(-time.Duration(h.history.Load())).UTC().Truncate(24 * time.Hour))
 }
 
 // every runs chore until the hub closes, and logs when it begins to fail.
@@ -182,7 +234,7 @@ func (h *Hub) flush() error {
 	if h.db == nil {
 		return nil
 	}
-	return h.db.SaveUnsaved()
+	return errors.Join(h.meter.Flush(true), h.saveUnsaved())
 }
 
 func (h *Hub) close() error {
@@ -196,5 +248,5 @@ func (h *Hub) close() error {
 	if h.db == nil {
 		return nil
 	}
-	return h.db.Close()
+	return errors.Join(h.meter.Close(), h.saveUnsaved(), h.db.Close())
 }

@@ -33,9 +33,12 @@ var (
 )
 
 var (
-	metaBucket    = []byte("meta")
-	recordsBucket = []byte("records")
-	allBuckets    = [][]byte{metaBucket, recordsBucket}
+	metaBucket        = []byte("meta")
+	recordsBucket     = []byte("records")
+	rowsBucket        = []byte("rows")
+	pastBucket        = []byte("past days")
+	revocationsBucket = []byte("revocations")
+	allBuckets        = [][]byte{metaBucket, recordsBucket, rowsBucket, pastBucket, revocationsBucket}
 
 	versionKey = []byte("version")
 )

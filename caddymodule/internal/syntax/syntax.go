@@ -125,6 +125,11 @@ func Text(usage string, into *string) Option {
 	return Args(usage, 1, 1, func(args []string) error { *into = args[0]; return nil })
 }
 
+// Checked is an option with one argument that passes check.
+func Checked(usage string, into *string, check func(string) error) Option {
+	return Args(usage, 1, 1, func(args []string) error { *into = args[0]; return check(args[0]) })
+}
+
 // Choice is an option whose argument is one of choices.
 func Choice(name string, into *string, choices ...string) Option {
 	return Args(name+" "+strings.Join(choices, "|"), 1, 1, func(args []string) error {

@@ -1,0 +1,206 @@
+package caddymodule
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// Limits bound what each license may use. A limit of -1 means unlimited, which
+// lets a plan lift the limits of that kind.
+type Limits struct {
+	// Units in a calendar period. All of them hold.
+	Quota []Quota `json:"quota,omitempty"`
+
+	// Requests in any span of time. All of them hold.
+	Rate []Rate `json:"rate,omitempty"`
+
+	// Requests under way at one time.
+	Concurrency *int64 `json:"concurrency,omitempty"`
+}
+
+// A Quota allows a number of units in each period.
+type Quota struct {
+	Limit *int64 `json:"limit"`
+
+	// "hour", "day", "month" or "total", in UTC; or "license_month", which starts
+	// on the day of the month on which the license was issued.
+	Period string `json:"period,omitempty"`
+}
+
+// A Rate allows a number of requests in any span of the given length.
+type Rate struct {
+	Limit *int64         `json:"limit"`
+	Per   caddy.Duration `json:"per,omitempty"`
+}
+
+// A Plan gives other limits to the licenses that hold an entitlement. Each kind
+// of limit that it names replaces all of that kind.
+type Plan struct {
+	Entitlement string `json:"entitlement"`
+	Limits
+}
+
+// A Cost is the units that some requests take from a quota.
+type Cost struct {
+	// The requests it applies to. Default: all.
+	Match caddyhttp.RawMatcherSets `json:"match,omitempty"`
+
+	// From 0 to 10^9. Required.
+	Units *int64 `json:"units"`
+}
+
+func (l *Limits) options() []syntax.Option {
+	option := func(kind policy.Kind, form string, add func(policy.Limit)) syntax.Option {
+		return syntax.Args(string(kind)+" "+form+", or "+string(kind)+" unlimited", 1, 2, func(args []string) error {
+			limit, err := policy.ParseLimit(kind, strings.Join(args, " "))
+			if err == nil {
+				add(limit)
+				_, err = l.read()
+			}
+			return err
+		})
+	}
+	return []syntax.Option{
+		option(policy.Quota, "<n> hour|day|month|license_month|total", func(limit policy.Limit) {
+			q := Quota{Limit: &limit.Max}
+			if limit.Max != policy.Unlimited {
+				q.Period = limit.Period.String()
+			}
+			l.Quota = append(l.Quota, q)
+		}).Repeated(),
+		option(policy.Rate, "<n> <duration>", func(limit policy.Limit) {
+			l.Rate = append(l.Rate, Rate{&limit.Max, caddy.Duration(limit.Window)})
+		}).Repeated(),
+		option(policy.Concurrency, "<n>", func(limit policy.Limit) { l.Concurrency = &limit.Max }),
+	}
+}
+
+func (l *Limits) read() (limits policy.Limits, err error) {
+	for _, q := range l.Quota {
+		if q.Limit == nil {
+			return nil, errors.New("a quota needs a limit")
+		}
+		limit := policy.Limit{Kind: policy.Quota, Max: *q.Limit}
+		if limit.Max != policy.Unlimited {
+			if limit.Period, err = policy.ParsePeriod(q.Period); err != nil {
+				return nil, err
+			}
+		}
+		limits = append(limits, limit)
+	}
+	for _, r := range l.Rate {
+		if r.Limit == nil {
+			return nil, errors.New("a rate needs a limit")
+		}
+		limits = append(limits, policy.Limit{Kind: policy.Rate, Max: *r.Limit, Window: time.Duration(r.Per)})
+	}
+	if l.Concurrency != nil {
+		limits = append(limits, policy.Limit{Kind: policy.Concurrency, Max: *l.Concurrency})
+	}
+	return limits, limits.Check()
+}
+
+func (h *Handler) parsePlan(d *caddyfile.Dispenser) error {
+	var plan Plan
+	if !d.NextArg() {
+		return syntax.ErrUsage
+	}
+	plan.Entitlement = d.Val()
+	if err := checkPlan(plan, h.Plans); err != nil {
+		return err
+	}
+	err := syntax.Block(d, "plan", plan.options()...)
+	h.Plans = append(h.Plans, plan)
+	return err
+}
+
+func checkPlan(plan Plan, earlier []Plan) error {
+	if slices.ContainsFunc(earlier, func(p Plan) bool { return p.Entitlement == plan.Entitlement }) {
+		return fmt.Errorf("%s already has a plan; merge the two", plan.Entitlement)
+	}
+	return checkEntitlements(plan.Entitlement)
+}
+
+func (h *Handler) parseCost(helper httpcaddyfile.Helper) error {
+	sets, _, err := optionalMatcher(helper)
+	if err != nil {
+		return err
+	}
+	if !helper.NextArg() {
+		return syntax.ErrUsage
+	}
+	units, err := syntax.ParseCount(helper.Val())
+	cost := Cost{sets, &units}
+	h.Costs = append(h.Costs, cost)
+	return cmp.Or(err, cost.check())
+}
+
+func (c Cost) check() error {
+	if c.Units == nil || *c.Units < 0 || *c.Units > 1e9 {
+		return errors.New("want from 0 to 10^9 units")
+	}
+	return nil
+}
+
+var meterName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
+
+func checkMeter(name string) error {
+	if !meterName.MatchString(name) {
+		return errors.New("a name has up to 64 letters, digits, dots, hyphens and underscores")
+	}
+	return nil
+}
+
+// provisionLimits adds the limits to config, and their routes to routes.
+func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) (err error) {
+	h.gate.Meter = cmp.Or(h.Meter, "default")
+	if err := checkMeter(h.gate.Meter); err != nil {
+		return fmt.Errorf("meter: %w", err)
+	}
+	if h.gate.UsagePath = h.UsageEndpoint; h.UsageEndpoint != "" {
+		if err := checkPath(h.UsageEndpoint); err != nil {
+			return fmt.Errorf("usage_endpoint: %w", err)
+		}
+	}
+	if config.Limits, err = h.read(); err != nil {
+		return err
+	}
+	for i, plan := range h.Plans {
+		limits, err := plan.read()
+		if err = cmp.Or(checkPlan(plan, h.Plans[:i]), err); err != nil {
+			return fmt.Errorf("plan: %w", err)
+		}
+		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits})
+	}
+	// A cost of 0 lets the client off, so its paths match only as they are spelled.
+	free := &match.Builder{Context: routes.Context, Table: &h.gate.Free}
+	for _, cost := range h.Costs {
+		var route policy.Route
+		switch err = cost.check(); {
+		case err != nil:
+		case *cost.Units == 0:
+			_, err = free.Add(cost.Match)
+		default:
+			route, err = routes.Add(cost.Match)
+			config.Costs = append(config.Costs, policy.Cost{Route: route, Units: *cost.Units})
+		}
+		if err != nil {
+			return fmt.Errorf("cost: %w", err)
+		}
+	}
+	return nil
+}

@@ -1,0 +1,99 @@
+package gate
+
+import (
+	"io"
+	"net/http"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+)
+
+// response is the part of a passage that follows the upstream's answer.
+type response struct {
+	http.ResponseWriter
+	r      *http.Request
+	ticket meter.Ticket
+	begun  bool
+	stream *stream
+}
+
+// forward passes the request on, and settles it on every way out.
+func (p *passage) forward(w http.ResponseWriter, r *http.Request, next Next) error {
+	p.ResponseWriter, p.r = w, r
+	status := http.StatusInternalServerError // if next panics
+	defer func() {
+		p.begin(status)
+		p.ticket.Close()
+		if p.stream != nil {
+			p.stream.close()
+		}
+	}()
+	var err error
+	if needsContext(r) {
+		err = p.forwardStream(next)
+	} else {
+		err = next.ServeHTTP(p, r)
+	}
+	if status = http.StatusOK; err != nil {
+		status = p.gate.StatusOf(err)
+	}
+	return err
+}
+
+// begin settles the request as soon as its status is known, so that a long
+// response is on record from its start. A failure is refunded, unless the
+// client's leaving may have caused it.
+func (p *passage) begin(status int) (first bool) {
+	if p.begun {
+		return false
+	}
+	p.begun = true
+	t, v := &p.ticket, p.visit
+	if status >= http.StatusInternalServerError && p.r.Context().Err() == nil {
+		t.Settle(0)
+	} else {
+		t.Settle(t.Cost)
+	}
+	if t.Nearest.Kind != "" && v.Outcome != Denied && (v.nearest.Kind == "" || t.Nearest.Remaining < v.nearest.Remaining) {
+		v.nearest = t.Nearest
+		v.showLimit(p.Header())
+	}
+	return true
+}
+
+func (p *passage) beginBody(status int) {
+	if p.begin(status) && status != http.StatusNoContent && status != http.StatusNotModified && p.Header()["Content-Length"] == nil {
+		p.watch()
+	}
+}
+
+// WriteHeader implements [http.ResponseWriter].
+func (p *passage) WriteHeader(status int) {
+	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
+		p.beginBody(status)
+	}
+	p.ResponseWriter.WriteHeader(status)
+}
+
+// Write implements [http.ResponseWriter].
+func (p *passage) Write(data []byte) (int, error) {
+	p.beginBody(http.StatusOK)
+	if p.stream != nil && p.stream.reason.Load() != nil {
+		return 0, errCut
+	}
+	return p.ResponseWriter.Write(data)
+}
+
+// ReadFrom keeps the server's quick way to send a file.
+func (p *passage) ReadFrom(r io.Reader) (int64, error) {
+	p.beginBody(http.StatusOK)
+	return io.Copy(p.ResponseWriter, r)
+}
+
+// FlushError serves [http.ResponseController].
+func (p *passage) FlushError() error {
+	p.beginBody(http.StatusOK)
+	return http.NewResponseController(p.ResponseWriter).Flush()
+}
+
+// Unwrap serves [http.ResponseController].
+func (p *passage) Unwrap() http.ResponseWriter { return p.ResponseWriter }

@@ -1,0 +1,107 @@
+package gate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net/http"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+func (p *passage) request(limits policy.Limits, cost int64) meter.Request {
+	lic := p.visit.License
+	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost}
+}
+
+// reserve charges the request. If an earlier gate has charged the same counters,
+// one charge remains: the dearer, under the limits of both.
+func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
+	t := &p.ticket
+	t.Request = p.request(limits, cost)
+	for outer := p.outer; outer != nil; outer = outer.outer {
+		if earlier := &outer.ticket; earlier.Open() && earlier.Key == t.Key {
+			t.Limits, t.Cost = earlier.Limits.And(limits), max(earlier.Cost, cost)
+			if t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
+				return nil
+			}
+			earlier.Cancel()
+		}
+	}
+	err := p.gate.Hub.Meter().Reserve(ctx, t, p.query.Now)
+	if err == nil {
+		return nil
+	}
+	over, ok := errors.AsType[*meter.Exceeded](err)
+	if !ok {
+		return denial.Unavailable("the request cannot be counted at the moment", err)
+	}
+	p.visit.nearest = over.Standing
+	return overLimit(over, t.Cost, time.Now())
+}
+
+// refund takes back what every gate has charged.
+func (v *Visit) refund() {
+	for p := v.latest; p != nil; p = p.outer {
+		p.ticket.Cancel()
+	}
+}
+
+func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
+	var d *denial.Denial
+	advice := "ask the vendor for a higher limit"
+	switch wait := max(over.Reset.Sub(now), time.Millisecond); over.Kind {
+	case policy.Rate:
+		if !over.Reset.IsZero() {
+			advice = "try again in " + denial.Seconds(wait) + "s"
+		}
+		d = denial.New(denial.RateLimited, fmt.Sprintf("the rate limit of %s is reached; %s", over.Limit, advice))
+	case policy.Concurrency:
+		if !over.Reset.IsZero() {
+			advice = "try again when one of your requests has ended"
+		}
+		d = denial.New(denial.ConcurrencyLimited, fmt.Sprintf("the concurrency limit of %s is reached; %s", over.Limit, advice))
+	default:
+		state := "is used up"
+		if over.Remaining > 0 {
+			state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
+		}
+		if !over.Reset.IsZero() {
+			advice = "it resets at " + over.Reset.Format(time.RFC3339) + ", or " + advice
+		}
+		d = denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the quota of %s %s; %s", over.Limit, state, advice))
+	}
+	if !over.Reset.IsZero() {
+		d.RetryAfter = max(over.Reset.Sub(now), time.Millisecond)
+	}
+	return d
+}
+
+// showLimit tells the client of the limit nearest its end, in place of anything
+// that the upstream says about its own.
+func (v *Visit) showLimit(h http.Header) {
+	s := &v.nearest
+	if s.Kind == "" {
+		return
+	}
+	// One text holds all three numbers, so that they cost one allocation.
+	var room [64]byte
+	text := strconv.AppendInt(room[:0], s.Max, 10)
+	first := len(text)
+	text = strconv.AppendInt(text, s.Remaining, 10)
+	second := len(text)
+	all := string(strconv.AppendInt(text, int64((max(time.Until(s.Reset), 1)+time.Second-1)/time.Second), 10))
+	v.limit = [...]string{all[:first], all[first:second], all[second:]}
+	h["X-Ratelimit-Limit"], h["X-Ratelimit-Remaining"] = v.limit[0:1:1], v.limit[1:2:2]
+	if s.Reset.IsZero() {
+		delete(h, "X-Ratelimit-Reset")
+	} else {
+		h["X-Ratelimit-Reset"] = v.limit[2:3:3]
+	}
+}

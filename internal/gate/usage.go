@@ -1,0 +1,79 @@
+package gate
+
+import (
+	"encoding/json"
+	"net/http"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// usage is the body of the usage endpoint.
+type usage struct {
+	LicenseID    string       `json:"license_id"`
+	Entitlements []string     `json:"entitlements"`
+	ExpiresAt    *time.Time   `json:"expires_at"`
+	Plan         string       `json:"plan"`
+	Limits       []limitUsage `json:"limits"`
+}
+
+type limitUsage struct {
+	Kind      policy.Kind `json:"kind"`
+	Period    string      `json:"period,omitempty"`
+	Limit     int64       `json:"limit"`
+	Used      int64       `json:"used"`
+	Held      int64       `json:"held"`
+	Remaining int64       `json:"remaining"`
+	ResetsAt  *time.Time  `json:"resets_at"`
+}
+
+func (g *Gate) asksUsage(r *http.Request) bool {
+	return g.UsagePath != "" && r.URL.Path == g.UsagePath && (r.Method == http.MethodGet || r.Method == http.MethodHead)
+}
+
+// serveUsage answers any license in good standing, whatever it is entitled to
+// and has left, and charges nothing.
+func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request) error {
+	g, v := p.gate, p.visit
+	v.refund()
+	terms, d := p.entitle(r.Context())
+	if d != nil {
+		return g.deny(w, r, v, d)
+	}
+	statuses, _, err := g.Hub.Meter().Status(r.Context(), p.request(terms.Limits, 0))
+	if err != nil {
+		return g.deny(w, r, v, denial.Unavailable("usage cannot be read at the moment", err))
+	}
+	lic := v.License
+	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), terms.Plan, []limitUsage{}}
+	for _, s := range statuses {
+		body.Limits = append(body.Limits, describe(s))
+	}
+	g.pass(v, Allowed)
+	w.Header().Set("Content-Type", "application/json")
+	w.Header().Set("Cache-Control", "no-store")
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
+	return nil
+}
+
+func describe(s meter.Status) limitUsage {
+	l := limitUsage{Kind: s.Kind, Limit: s.Max, Used: s.Used, Held: s.Held, Remaining: s.Remaining}
+	switch s.Kind {
+	case policy.Concurrency:
+	case policy.Rate:
+		l.Period, l.ResetsAt = s.Window.String(), timeOrNull(s.Reset)
+	default:
+		l.Period, l.ResetsAt = s.Period.String(), timeOrNull(s.Reset)
+	}
+	return l
+}
+
+func timeOrNull(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	t = t.UTC().Add(time.Second - 1).Truncate(time.Second)
+	return &t
+}

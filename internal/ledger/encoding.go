@@ -1,0 +1,121 @@
+package ledger
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"hash/crc32"
+	"time"
+)
+
+// rowFormat is a row's first byte. The fields follow as varints, in the order
+// of [Row.fields], each list after its length, and then a CRC-32.
+const rowFormat = 1
+
+// ErrDamaged is matched when a row cannot be read. The row is left as it is.
+var ErrDamaged = errors.New("a license's usage row is damaged")
+
+// A codec passes over a row's fields, and either writes or reads each.
+type codec struct {
+	data    []byte
+	reading bool
+	failed  bool
+}
+
+func number[T ~int | ~int64 | ~uint64](c *codec, value *T) {
+	if !c.reading {
+		c.data = binary.AppendUvarint(c.data, uint64(*value))
+		return
+	}
+	v, n := binary.Uvarint(c.data)
+	if n <= 0 {
+		c.failed = true
+		return
+	}
+	*value, c.data = T(v), c.data[n:]
+}
+
+func list[S ~[]T, T any](c *codec, items *S, each func(*T)) {
+	n := len(*items)
+	if number(c, &n); c.reading && n != 0 {
+		if c.failed = c.failed || n < 0 || n > len(c.data); c.failed {
+			return
+		}
+		*items = make(S, n)
+	}
+	for i := range *items {
+		each(&(*items)[i])
+	}
+}
+
+func (h *Hits) fields(c *codec) {
+	list(c, h, func(w *Window) {
+		number(c, &w.Span)
+		var previous int64
+		list(c, &w.Buckets, func(b *Bucket) {
+			step := b.Last - previous
+			number(c, &step)
+			if previous += step; c.reading {
+				b.Last = previous
+			}
+			number(c, &b.Count)
+		})
+		c.failed = c.failed || w.Span < time.Microsecond
+	})
+}
+
+func (r *Row) fields(c *codec) {
+	flags := 0
+	if r.Hourly {
+		flags = 1
+	}
+	number(c, &flags)
+	r.Hourly = flags&1 != 0
+	number(c, &r.Hour)
+	number(c, &r.Anchor)
+	for p := range r.Used {
+		number(c, &r.Used[p])
+		number(c, &r.Lost[p])
+	}
+	r.Hits.fields(c)
+	list(c, &r.Claims, func(claim *Claim) {
+		number(c, &claim.Node)
+		number(c, &claim.Epoch)
+		number(c, &claim.Seen)
+		number(c, &claim.Slots)
+		claim.Hits.fields(c)
+		list(c, &claim.Leases, func(l *Lease) {
+			number(c, &l.Hour)
+			number(c, &l.Used)
+			number(c, &l.Ceiling)
+		})
+	})
+}
+
+// Encode returns the stored form of the row, which leaves out Past.
+func (r *Row) Encode() []byte {
+	c := codec{data: append(make([]byte, 0, 96), rowFormat)}
+	r.fields(&c)
+	return binary.BigEndian.AppendUint32(c.data, crc32.ChecksumIEEE(c.data))
+}
+
+// Decode reads a stored row. No data gives a new one.
+func Decode(data []byte) (*Row, error) {
+	r := new(Row)
+	end := len(data) - crc32.Size
+	switch {
+	case data == nil:
+		return r, nil
+	case end < 1:
+		return nil, ErrDamaged
+	case data[0] != rowFormat:
+		return nil, fmt.Errorf("%w, or a newer release wrote it (format %d; this one reads %d)", ErrDamaged, data[0], rowFormat)
+	case crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]):
+		return nil, ErrDamaged
+	}
+	c := codec{data: data[1:end], reading: true}
+	if r.fields(&c); c.failed || len(c.data) > 0 {
+		return nil, ErrDamaged
+	}
+	return r, nil
+}

@@ -1,0 +1,42 @@
+package ledger
+
+import (
+	"context"
+	"strings"
+)
+
+// A Key names a row. Neither part holds a space.
+type Key struct{ License, Meter string }
+
+func (k Key) String() string { return k.License + " " + k.Meter }
+
+// ParseKey is the reverse of [Key.String].
+func ParseKey(text string) Key {
+	license, meter, _ := strings.Cut(text, " ")
+	return Key{license, meter}
+}
+
+// A Change replaces one row.
+type Change struct {
+	Key Key
+	// Apply returns the new row, and the usage to add to the license's past,
+	// given the stored row or nil. It must not keep stored. It may be called more
+	// than once, and only the last call counts.
+	Apply func(stored []byte) (row []byte, past []Past, err error)
+	// Hint belongs to the store, which may leave here what speeds up the next
+	// change to this row.
+	Hint []byte
+	// Err is nil once the change is durable. With an error, it may have been made.
+	Err error
+}
+
+// A Store keeps rows, and the past usage that belongs to each.
+type Store interface {
+	// Update makes each change in one step, and sets its Err. No two have one key.
+	Update(ctx context.Context, changes []*Change)
+	// Row returns the stored row, or nil.
+	Row(ctx context.Context, key Key) ([]byte, error)
+	// Scan visits the rows of one license, or of all if license is "", with
+	// their past from the given hour on.
+	Scan(ctx context.Context, license string, from Hour, visit func(key Key, row []byte, past []Past) error) error
+}

@@ -1,0 +1,181 @@
+package meter
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Standing is how much is left of one limit.
+type Standing struct {
+	policy.Limit
+	Remaining int64
+	// Reset is when more becomes free, or zero if waiting does not help.
+	Reset time.Time
+}
+
+// A book is one node's picture of a row: its own part as it is now, and the
+// rest as it was when the two last met.
+type book struct {
+	hour   ledger.Hour // never goes back
+	anchor int
+
+	// The rest.
+	taken      ledger.Counts // used, lost or held
+	otherHits  ledger.Hits
+	otherSlots int64
+
+	// The node's own. The last lease is for hour.
+	leases []lease
+	hits   ledger.Hits
+	slots  int64
+}
+
+type lease struct {
+	ledger.Lease
+	// open is reserved by requests that have yet to settle.
+	open int64
+}
+
+func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.open, 0) }
+
+func (b *book) current() *lease { return &b.leases[len(b.leases)-1] }
+
+// advance starts a lease for hour, if that is later. What the last one had to
+// spare cannot be used any more.
+func (b *book) advance(hour ledger.Hour) {
+	if len(b.leases) > 0 && hour <= b.hour {
+		return
+	}
+	for p := range policy.Periods {
+		if b.taken[p] != 0 && !hour.Shares(p, b.hour, b.anchor) {
+			b.taken[p] = 0
+		}
+	}
+	b.hour = hour
+	b.leases = append(b.leases, lease{Lease: ledger.Lease{Hour: hour}})
+}
+
+// own sums part over the leases in the current period.
+func (b *book) own(p policy.Period, part func(*lease) int64) (sum int64) {
+	for i := range b.leases {
+		if l := &b.leases[i]; l.Hour.Shares(p, b.hour, b.anchor) {
+			sum += part(l)
+		}
+	}
+	return sum
+}
+
+func committed(l *lease) int64 { return l.Used + l.open }
+
+// left returns what remains of l, which is negative if it is overdrawn.
+func (b *book) left(l *policy.Limit, now time.Time) int64 {
+	switch l.Kind {
+	case policy.Rate:
+		own, _ := b.hits.Count(l.Window, now.UnixMicro())
+		others, _ := b.otherHits.Count(l.Window, now.UnixMicro())
+		return l.Max - own - others
+	case policy.Concurrency:
+		return l.Max - b.slots - b.otherSlots
+	default:
+		return l.Max - b.taken[l.Period] - b.own(l.Period, committed)
+	}
+}
+
+func (b *book) standing(l *policy.Limit, left int64, now time.Time) Standing {
+	s := Standing{Limit: *l, Remaining: max(left, 0)}
+	switch micros := now.UnixMicro(); {
+	case l.Max == 0:
+	case l.Kind == policy.Concurrency:
+		s.Reset = now.Add(time.Second)
+	case l.Kind != policy.Rate:
+		_, s.Reset = l.Period.Bounds(b.hour.Time(), b.anchor)
+	case left < 0:
+		s.Reset = now.Add(b.hits.Merged(b.otherHits, micros).Wait(l.Window, 1-left, micros))
+	default:
+		_, own := b.hits.Count(l.Window, micros)
+		_, others := b.otherHits.Count(l.Window, micros)
+		s.Reset = time.UnixMicro(min(own, others)).Add(l.Window)
+	}
+	return s
+}
+
+// refusal returns the limit that bars r for longest, or nil if none does.
+func (b *book) refusal(r *Request, now time.Time) (worst *Exceeded) {
+	for i := range r.Limits {
+		l := &r.Limits[i]
+		need := r.need(l)
+		left := b.left(l, now)
+		if need == 0 || left >= need {
+			continue
+		}
+		s := b.standing(l, left, now)
+		if need > l.Max {
+			s.Reset = time.Time{}
+		}
+		if worst == nil || !worst.Reset.IsZero() && (s.Reset.IsZero() || s.Reset.After(worst.Reset)) {
+			worst = &Exceeded{s}
+		}
+	}
+	return worst
+}
+
+// take charges r under all of its limits.
+func (b *book) take(r *Request, now time.Time) {
+	b.current().open += r.Cost
+	for i := range r.Limits {
+		switch l := &r.Limits[i]; l.Kind {
+		case policy.Rate:
+			b.hits.Add(l.Window, now.UnixMicro())
+		case policy.Concurrency:
+			b.slots++
+		default:
+		}
+	}
+}
+
+// nearest returns the quota or rate that allows the fewest more requests like r.
+func (b *book) nearest(r *Request, now time.Time) Standing {
+	var near *policy.Limit
+	fewest, nearLeft := int64(math.MaxInt64), int64(0)
+	for i := range r.Limits {
+		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
+			left := b.left(l, now)
+			if requests := left / max(r.need(l), 1); requests < fewest {
+				near, fewest, nearLeft = l, requests, left
+			}
+		}
+	}
+	if near == nil {
+		return Standing{}
+	}
+	return b.standing(near, nearLeft, now)
+}
+
+func (b *book) claim(node, epoch uint64, now time.Time) ledger.Claim {
+	c := ledger.Claim{Node: node, Epoch: epoch, Seen: now.UnixMicro(), Slots: b.slots, Hits: b.hits.Merged(nil, now.UnixMicro())}
+	for _, l := range b.leases {
+		l.Ceiling = max(l.Ceiling, committed(&l))
+		c.Leases = append(c.Leases, l.Lease)
+	}
+	return c
+}
+
+// meet takes the rest from row, from which b's own claim has been withdrawn.
+func (b *book) meet(row *ledger.Row, now time.Time) {
+	b.anchor = row.Anchor
+	b.advance(row.Hour)
+	held := row.Held()
+	for p := range policy.Periods {
+		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
+	}
+	b.otherHits, b.otherSlots = row.Busy(now.UnixMicro())
+}
+
+// ownPart returns a copy that shares no memory with b, without the rest.
+func (b *book) ownPart(now time.Time) book {
+	return book{hour: b.hour, anchor: b.anchor, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
+}

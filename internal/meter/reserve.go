@@ -1,0 +1,175 @@
+package meter
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Request asks to use Cost units of each quota, and one of each other limit.
+// With no limits it is only counted, and never waits or fails.
+type Request struct {
+	Key ledger.Key
+	// IssuedAt sets where the license's own months begin, when it is first seen.
+	IssuedAt time.Time
+	Limits   policy.Limits
+	Cost     int64
+}
+
+func (r *Request) need(l *policy.Limit) int64 {
+	if l.Kind == policy.Rate || l.Kind == policy.Concurrency {
+		return 1
+	}
+	return r.Cost
+}
+
+// Exceeded is the error for a request that a limit bars. Nothing was charged.
+type Exceeded struct{ Standing }
+
+func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of " + e.String() }
+
+// A waiter is a request that only the store can decide. Without a ticket it
+// only waits for the next write.
+type waiter struct {
+	ticket  *Ticket
+	request Request
+	err     error
+	done    chan struct{}
+}
+
+var errSlow = errors.New("the store is slow to answer")
+
+// Reserve charges t.Request under all of its limits or under none. After nil,
+// [Ticket.Close] must follow. An error other than [*Exceeded] means that the
+// request could not be counted.
+func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
+	s := m.shardOf(t.Key)
+	s.Lock()
+	a := m.account(s, &t.Request)
+	if len(a.waiters) == 0 || len(t.Limits) == 0 {
+		if decided, err := m.decide(a, t, now); decided {
+			s.Unlock()
+			return err
+		}
+	}
+	return m.await(ctx, a, t)
+}
+
+// decide settles t from memory, if that is safe.
+func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err error) {
+	// A refusal may rest on what other nodes held a moment ago.
+	const fresh = 250 * time.Millisecond
+
+	micros := now.UnixMicro()
+	a.advance(ledger.HourOf(now))
+	if a.used = micros; len(a.leases) > 1 {
+		a.touch()
+	}
+	if len(t.Limits) > 0 && a.met == 0 {
+		return false, nil
+	}
+	if refused := a.refusal(&t.Request, now); refused != nil {
+		age := max(micros-a.met, a.met-micros)
+		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && age < fresh.Microseconds(), refused
+	}
+	var hurry bool
+	for i := range t.Limits {
+		switch l := &t.Limits[i]; {
+		case l.Kind == policy.Quota:
+			spare := a.current().spare() - t.Cost
+			if spare < 0 {
+				return false, nil
+			}
+			hurry = hurry || spare < a.block/2
+		case m.config.Fleet == nil:
+		case l.Kind == policy.Concurrency:
+			return false, nil
+		default:
+			// Each node may get this far ahead of what the others know, which
+			// keeps the fleet within a twelfth of the rate.
+			slack := l.Max / int64(12*m.config.Fleet.Size())
+			if int64(a.newHits) >= slack {
+				return false, nil
+			}
+			hurry = hurry || int64(a.newHits) >= slack/2
+		}
+	}
+	m.admit(a, t, now)
+	if hurry {
+		m.hurry(a)
+	}
+	return true, nil
+}
+
+func (m *Meter) admit(a *account, t *Ticket, now time.Time) {
+	a.take(&t.Request, now)
+	a.tickets++
+	if t.Limits.Has(policy.Quota) {
+		a.quotas, a.cost = t.Limits, t.Cost
+	}
+	if t.Limits.Has(policy.Rate) {
+		a.newHits++
+		a.touch()
+	}
+	t.meter, t.account, t.hour, t.settled = m, a, a.hour, false
+	t.Nearest = a.nearest(&t.Request, now)
+}
+
+// await queues t, and unlocks the shard that the caller holds.
+func (m *Meter) await(ctx context.Context, a *account, t *Ticket) error {
+	w := &waiter{ticket: t, done: make(chan struct{})}
+	if t != nil {
+		w.request = t.Request
+	}
+	a.waiters = append(a.waiters, w)
+	m.hurry(a)
+	a.shard.Unlock()
+
+	patience := diskPatience
+	if m.config.Fleet != nil {
+		patience = m.config.Fleet.Patience()
+	}
+	timer := time.NewTimer(patience)
+	defer timer.Stop()
+	select {
+	case <-w.done:
+		return w.err
+	case <-timer.C:
+	case <-ctx.Done():
+	}
+	a.shard.Lock()
+	defer a.shard.Unlock()
+	i := slices.Index(a.waiters, w)
+	if i < 0 {
+		return w.err
+	}
+	a.waiters = slices.Delete(a.waiters, i, i+1)
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	return m.withoutStore(a, t, errSlow, m.config.Now())
+}
+
+// withoutStore decides on a request that the store has failed.
+func (m *Meter) withoutStore(a *account, t *Ticket, cause error, now time.Time) error {
+	if t == nil {
+		return cause
+	}
+	a.advance(ledger.HourOf(now))
+	if refused := a.refusal(&t.Request, now); refused != nil {
+		return refused
+	}
+	allow := !t.Limits.Has(policy.Quota) // the others are kept in memory anyway
+	if m.config.Fleet != nil {
+		allow = m.config.Fleet.AllowOnError()
+	}
+	if !allow || errors.Is(cause, ledger.ErrDamaged) {
+		return cause
+	}
+	m.admit(a, t, now)
+	return nil
+}

@@ -1,0 +1,55 @@
+package meter
+
+import (
+	"context"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Status is a limit as its license's holder sees it.
+type Status struct {
+	Standing
+	Used int64
+	// Held is the part of a quota that is neither used nor remaining: requests
+	// under way have reserved it, or a node held it when it died.
+	Held int64
+}
+
+// Status reads how r's license stands under each of r.Limits, and charges nothing.
+// refused is what [Meter.Reserve] would answer to r.
+func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *Exceeded, err error) {
+	if len(r.Limits) == 0 {
+		return nil, nil, nil
+	}
+	now := m.config.Now()
+	own, epoch := book{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
+	s := m.shardOf(r.Key)
+	s.Lock()
+	if a := s.accounts[r.Key]; a != nil {
+		own, epoch = a.ownPart(now), a.epoch
+	}
+	s.Unlock()
+	own.advance(ledger.HourOf(now))
+	stored, err := m.config.Store.Row(ctx, r.Key)
+	if err != nil {
+		return nil, nil, err
+	}
+	row, err := m.open(stored, &own, epoch, now)
+	if err != nil {
+		return nil, nil, err
+	}
+	own.meet(row, now)
+	for i := range r.Limits {
+		l := &r.Limits[i]
+		left := own.left(l, now)
+		status := Status{Standing: own.standing(l, left, now), Used: l.Max - left}
+		if l.Kind == policy.Quota { // what other nodes have to spare is still the customer's
+			status.Used = row.Used[l.Period]
+			status.Held = row.Lost[l.Period] + own.own(l.Period, func(l *lease) int64 { return l.open })
+			status.Remaining = max(l.Max-status.Used-status.Held, 0)
+		}
+		all = append(all, status)
+	}
+	return all, own.refusal(&r, now), nil
+}

@@ -1,0 +1,99 @@
+package meter
+
+import (
+	"context"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Ticket is one request's hold on its limits. Fill in Request, and pass it to
+// [Meter.Reserve]. Its methods do nothing unless that has succeeded, and are
+// for one goroutine at a time.
+type Ticket struct {
+	Request
+	// Nearest is the quota or rate that is nearest its end, if there is one.
+	Nearest Standing
+
+	meter   *Meter
+	account *account
+	hour    ledger.Hour
+	settled bool
+}
+
+// Open reports whether the ticket has been reserved and not yet closed.
+func (t *Ticket) Open() bool { return t.account != nil }
+
+// Settle records the units that the request used in the end, and frees the rest
+// of its cost. Only the first call counts.
+func (t *Ticket) Settle(used int64) {
+	a := t.account
+	if a == nil || t.settled {
+		return
+	}
+	a.shard.Lock()
+	defer a.shard.Unlock()
+	t.settle(used)
+	if !t.Limits.Has(policy.Concurrency) {
+		t.leave()
+	}
+}
+
+func (t *Ticket) settle(used int64) {
+	a := t.account
+	t.settled = true
+	if t.Nearest.Kind == policy.Quota {
+		t.Nearest.Remaining = max(t.Nearest.Remaining+t.Cost-used, 0)
+	}
+	for i := range a.leases {
+		if l := &a.leases[i]; l.Hour == t.hour {
+			l.open -= t.Cost
+			l.Used += used
+			if used < t.Cost && l.spare() > a.block { // more than a crash may cost
+				t.meter.hurry(a)
+			}
+		}
+	}
+	a.touch()
+}
+
+func (t *Ticket) leave() {
+	t.account.tickets--
+	t.account = nil
+}
+
+// Close frees the request's slot. If it has not settled, it is charged in full.
+func (t *Ticket) Close() {
+	t.Settle(t.Cost)
+	a := t.account
+	if a == nil {
+		return
+	}
+	a.shard.Lock()
+	a.slots--
+	t.leave()
+	if t.meter.config.Fleet == nil {
+		a.shard.Unlock()
+		return
+	}
+	// The client's next request may go to another node, which must find the slot
+	// free. If the store fails, a later write frees it.
+	a.touch()
+	_ = t.meter.await(context.Background(), a, nil)
+}
+
+// Cancel takes back all that was charged, for a request that was denied after all.
+func (t *Ticket) Cancel() {
+	if a := t.account; a != nil && !t.settled {
+		a.shard.Lock()
+		for _, l := range t.Limits {
+			if l.Kind == policy.Rate {
+				a.hits.Undo(l.Window)
+			}
+		}
+		a.shard.Unlock()
+		t.Settle(0)
+		t.Close()
+		t.Nearest = Standing{}
+	}
+}

@@ -1,0 +1,73 @@
+// Package metrics names what the gateway reports to Prometheus. No label comes
+// from a request or a license. Start from [New] and [Metrics.Register].
+package metrics
+
+import (
+	"errors"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+)
+
+// Metrics outlast a reload, and are registered anew with each configuration.
+type Metrics struct {
+	// IssuerCalls has the labels issuer and result.
+	IssuerCalls *prometheus.CounterVec
+	// StoreWrites has the label result.
+	StoreWrites *prometheus.CounterVec
+	StreamsCut  prometheus.Counter
+
+	decisions  *prometheus.CounterVec
+	allowed    prometheus.Counter
+	collectors []prometheus.Collector
+}
+
+// New returns metrics at zero.
+func New() *Metrics {
+	m := new(Metrics)
+	m.decisions = m.counters("decisions_total", "Decisions of license blocks: allowed, public, preflight, or the code of a denial.", "code")
+	m.IssuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
+	m.StoreWrites = m.counters("store_writes_total", "Batches of usage written to the store: ok or error.", "result")
+	m.StreamsCut = m.counters("streams_cut_total", "Open streams that were ended because their license had.").WithLabelValues()
+	m.allowed = m.decisions.WithLabelValues("allowed")
+	for _, code := range denial.Codes() {
+		m.decisions.WithLabelValues(string(code))
+	}
+	return m
+}
+
+func (m *Metrics) counters(name, help string, labels ...string) *prometheus.CounterVec {
+	c := prometheus.NewCounterVec(prometheus.CounterOpts{Namespace: "tollgate", Name: name, Help: help}, labels)
+	m.collectors = append(m.collectors, c)
+	return c
+}
+
+// Gauge adds a value that is read at each scrape.
+func (m *Metrics) Gauge(name, help string, read func() int64) {
+	m.collectors = append(m.collectors, prometheus.NewGaugeFunc(
+		prometheus.GaugeOpts{Namespace: "tollgate", Name: name, Help: help}, func() float64 { return float64(read()) }))
+}
+
+// Counter is like [Metrics.Gauge], for a value that only grows.
+func (m *Metrics) Counter(name, help string, read func() int64) {
+	m.collectors = append(m.collectors, prometheus.NewCounterFunc(
+		prometheus.CounterOpts{Namespace: "tollgate", Name: name, Help: help}, func() float64 { return float64(read()) }))
+}
+
+// Decided counts one decision.
+func (m *Metrics) Decided(code string) {
+	if code == "allowed" {
+		m.allowed.Inc()
+	} else {
+		m.decisions.WithLabelValues(code).Inc()
+	}
+}
+
+// Register adds all metrics to registry.
+func (m *Metrics) Register(registry prometheus.Registerer) (err error) {
+	for _, c := range m.collectors {
+		err = errors.Join(err, registry.Register(c))
+	}
+	return err
+}

@@ -1,0 +1,137 @@
+// Package revocation is the set of revoked license ids. Start from [Load].
+//
+// Each id has one entry, and the later of two entries wins. Lists from other
+// nodes can therefore be merged in any order, and any number of times.
+package revocation
+
+import (
+	"errors"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+)
+
+// An Entry says whether an id is revoked or has been restored.
+type Entry struct {
+	ID      string    `json:"id"`
+	Revoked bool      `json:"revoked"`
+	At      time.Time `json:"at"`
+	// Origin says who made the change.
+	Origin string `json:"origin,omitempty"`
+}
+
+// Supersedes reports whether e takes the place of old. At a tie, revoked wins.
+func (e Entry) Supersedes(old Entry) bool {
+	return e.At.After(old.At) || e.At.Equal(old.At) && e.Revoked && !old.Revoked
+}
+
+// A Store keeps entries through a restart.
+type Store interface {
+	Revocations(visit func(Entry)) error
+	PutRevocations([]Entry) error
+}
+
+// A Set is safe for concurrent use. [Set.Has] takes no lock.
+type Set struct {
+	revoked sync.Map // id -> struct{}
+
+	mu      sync.Mutex
+	store   Store
+	entries map[string]Entry
+	unsaved []Entry
+	count   int
+}
+
+// Load returns the set that is kept in store.
+func Load(store Store) (*Set, error) {
+	s := &Set{store: store, entries: map[string]Entry{}}
+	return s, store.Revocations(s.put)
+}
+
+// Has reports whether id, as [ParseID] gives it, is revoked.
+func (s *Set) Has(id string) bool {
+	_, revoked := s.revoked.Load(id)
+	return revoked
+}
+
+// Len returns the number of revoked ids.
+func (s *Set) Len() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.count
+}
+
+// Entries returns all entries, those of restored ids included, in no order.
+func (s *Set) Entries() []Entry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.entries))
+}
+
+// Next returns the entry that would change id now, whatever the clock has done.
+func (s *Set) Next(id string, revoked bool, origin string) Entry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	at := time.Now().UTC().Truncate(time.Microsecond)
+	if last := s.entries[id].At; !at.After(last) {
+		at = last.Add(time.Microsecond)
+	}
+	return Entry{id, revoked, at, origin}
+}
+
+// Merge puts entries into effect, and returns those that were news. After an
+// error they hold all the same, and the next Merge tries again to store them.
+func (s *Set) Merge(entries ...Entry) (news []Entry, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range entries {
+		if e.Supersedes(s.entries[e.ID]) {
+			s.put(e)
+			news = append(news, e)
+		}
+	}
+	if s.unsaved = append(s.unsaved, news...); s.unsaved != nil {
+		if err = s.store.PutRevocations(s.unsaved); err == nil {
+			s.unsaved = nil
+		}
+	}
+	return news, err
+}
+
+func (s *Set) put(e Entry) {
+	switch was := s.entries[e.ID].Revoked; {
+	case e.Revoked && !was:
+		s.revoked.Store(e.ID, struct{}{})
+		s.count++
+	case !e.Revoked && was:
+		s.revoked.Delete(e.ID)
+		s.count--
+	}
+	s.entries[e.ID] = e
+}
+
+var (
+	idShape  = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,254}$`)
+	keyShape = regexp.MustCompile(`^lic1-|^key/|^([0-9a-f]{6}-){5}v3$`)
+)
+
+// ParseID returns the one spelling of a license id. Its error does not quote
+// text, which may be a key.
+func ParseID(text string) (string, error) {
+	id := strings.ToLower(strings.TrimSpace(text))
+	if parsed, err := uuid.Parse(id); err == nil && len(id) > 32 {
+		return parsed.String(), nil
+	}
+	switch {
+	case keyShape.MatchString(id):
+		return "", errors.New("that is a license key; give the license's id, which `license inspect` and the access log show")
+	case !idShape.MatchString(id):
+		return "", errors.New("that is not a license id; an id has up to 255 letters, digits, hyphens and underscores")
+	}
+	return id, nil
+}

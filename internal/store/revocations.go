@@ -1,0 +1,50 @@
+package store
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// An entry is kept under its id: 1 for revoked or 0 for restored, the Unix
+// microseconds in 8 bytes, and the origin.
+const revocationHeadSize = 9
+
+// Revocations implements [revocation.Store].
+func (db *DB) Revocations(visit func(revocation.Entry)) error {
+	return db.view(func(tx *bolt.Tx) error {
+		return tx.Bucket(revocationsBucket).ForEach(func(id, value []byte) error {
+			if len(value) < revocationHeadSize || value[0] > 1 {
+				return fmt.Errorf("%w: a revocation cannot be read", ErrDamaged)
+			}
+			at := time.UnixMicro(int64(binary.BigEndian.Uint64(value[1:]))).UTC()
+			visit(revocation.Entry{ID: string(id), Revoked: value[0] == 1, At: at, Origin: string(value[revocationHeadSize:])})
+			return nil
+		})
+	})
+}
+
+// PutRevocations implements [revocation.Store].
+func (db *DB) PutRevocations(entries []revocation.Entry) error {
+	// bbolt takes many keys in one transaction quickly only if they are in order.
+	entries = slices.SortedStableFunc(slices.Values(entries), func(a, b revocation.Entry) int { return strings.Compare(a.ID, b.ID) })
+	return db.update(func(tx *bolt.Tx) error {
+		for _, e := range entries {
+			value := []byte{0}
+			if e.Revoked {
+				value[0] = 1
+			}
+			value = append(binary.BigEndian.AppendUint64(value, uint64(e.At.UnixMicro())), e.Origin...)
+			if err := tx.Bucket(revocationsBucket).Put([]byte(e.ID), value); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

@@ -1,0 +1,159 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A Kind is what a limit counts.
+type Kind string
+
+// The kinds.
+const (
+	Quota       Kind = "quota"       // units in a period
+	Rate        Kind = "rate"        // requests in any span of a window's length
+	Concurrency Kind = "concurrency" // requests at one time
+)
+
+// Unlimited, as a limit's Max, lifts the limits of its kind in [Limits.With].
+const Unlimited = -1
+
+const (
+	maxCount  = 1e18
+	minWindow = time.Millisecond
+	maxWindow = 31 * 24 * time.Hour
+)
+
+// A Limit bounds what one license may use.
+type Limit struct {
+	Kind   Kind
+	Max    int64
+	Period Period        // of a quota
+	Window time.Duration // of a rate
+}
+
+// ParseLimit reads what follows the kind on a Caddyfile line: "1000 month",
+// "10 1s", "5" or "unlimited".
+func ParseLimit(kind Kind, text string) (l Limit, err error) {
+	l.Kind = kind
+	words := strings.Fields(text)
+	if len(words) == 1 && words[0] == "unlimited" {
+		l.Max = Unlimited
+		return l, nil
+	}
+	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>"}[kind]
+	if form == "" || len(words) != len(strings.Fields(form)) {
+		return l, fmt.Errorf("want %s, or unlimited", form)
+	}
+	if l.Max, err = strconv.ParseInt(strings.ReplaceAll(words[0], "_", ""), 10, 64); err != nil || l.Max < 0 {
+		return l, fmt.Errorf("%q is not a whole number from 0 up; write it as 1000 or 1_000", words[0])
+	}
+	switch kind {
+	case Quota:
+		l.Period, err = ParsePeriod(words[1])
+	case Rate:
+		l.Window, err = parseWindow(words[1])
+	default:
+	}
+	if err != nil {
+		return l, err
+	}
+	return l, Limits{l}.Check()
+}
+
+var windowNames = map[string]time.Duration{"second": time.Second, "minute": time.Minute, "hour": time.Hour, "day": 24 * time.Hour}
+
+func parseWindow(text string) (time.Duration, error) {
+	if d, ok := windowNames[text]; ok {
+		return d, nil
+	}
+	if days, ok := strings.CutSuffix(text, "d"); ok {
+		if n, err := strconv.ParseUint(days, 10, 16); err == nil {
+			return time.Duration(n) * 24 * time.Hour, nil
+		}
+	}
+	d, err := time.ParseDuration(text)
+	if err != nil {
+		return 0, fmt.Errorf("%q is not a duration; write it as 1s, 5m, 12h or 1d", text)
+	}
+	return d, nil
+}
+
+// String describes the limit to a customer, as in "1000 per month".
+func (l Limit) String() string {
+	n := strconv.FormatInt(l.Max, 10)
+	switch {
+	case l.Kind == Concurrency:
+		return n + " at a time"
+	case l.Kind == Rate:
+		for name, d := range windowNames {
+			if d == l.Window {
+				return n + " per " + name
+			}
+		}
+		return n + " per " + l.Window.String()
+	case l.Period == Total:
+		return n + " in total"
+	}
+	return n + " per " + strings.ReplaceAll(l.Period.String(), "_", " ")
+}
+
+// sameCounter reports whether l and other are bounds on one count.
+func (l Limit) sameCounter(other Limit) bool {
+	l.Max = other.Max
+	return l == other
+}
+
+// Limits all hold at once.
+type Limits []Limit
+
+// Check reports limits that are out of range or that contradict each other.
+func (ls Limits) Check() error {
+	for i, l := range ls {
+		switch {
+		case slices.ContainsFunc(ls[:i], func(o Limit) bool {
+			return o.sameCounter(l) || o.Kind == l.Kind && min(o.Max, l.Max) == Unlimited
+		}):
+			return fmt.Errorf("another %s already sets this limit; keep one", l.Kind)
+		case l.Max == Unlimited:
+		case l.Max < 0 || l.Max > maxCount:
+			return errors.New("a limit goes from 0 to 10^18")
+		case l.Kind == Rate && (l.Window < minWindow || l.Window > maxWindow):
+			return errors.New("a rate's duration goes from 1ms to 31d")
+		}
+	}
+	return nil
+}
+
+// Has reports whether one of the limits is of the given kind.
+func (ls Limits) Has(kind Kind) bool {
+	for i := range ls {
+		if ls[i].Kind == kind {
+			return true
+		}
+	}
+	return false
+}
+
+// With returns ls with each kind that others names replaced by those limits.
+func (ls Limits) With(others Limits) Limits {
+	kept := slices.DeleteFunc(slices.Clone(ls), func(l Limit) bool { return others.Has(l.Kind) })
+	return slices.DeleteFunc(append(kept, others...), func(l Limit) bool { return l.Max == Unlimited })
+}
+
+// And returns the limits under which both ls and others hold.
+func (ls Limits) And(others Limits) Limits {
+	both := slices.Clone(ls)
+	for _, l := range others {
+		if i := slices.IndexFunc(both, l.sameCounter); i >= 0 {
+			both[i].Max = min(both[i].Max, l.Max)
+		} else {
+			both = append(both, l)
+		}
+	}
+	return both
+}

@@ -1,0 +1,99 @@
+package policy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// A Plan gives other limits to the licenses that hold an entitlement.
+type Plan struct {
+	Entitlement string
+	Limits      Limits
+}
+
+// A Cost is the units that a request on a route takes from a quota.
+type Cost struct {
+	Route Route
+	Units int64
+}
+
+// Terms are the limits that apply to a license. They must not be changed.
+type Terms struct {
+	// Plan is the entitlement of the plan that the license is on, or "".
+	Plan   string
+	Limits Limits
+}
+
+// Terms returns the limits for lic: the usual ones, then its plan's, then its
+// own. It fails if the license's own cannot be read.
+func (p *Policy) Terms(lic *verify.License) (*Terms, error) {
+	terms := p.standing(lic.Entitlements).terms
+	if lic.Limits == nil {
+		return terms, nil
+	}
+	own := p.ownTerms.get(ownLimits{terms, *lic.Limits}, readOwn)
+	return own.terms, own.err
+}
+
+// Cost returns the units of the dearest of routes, and whether any has a cost.
+func (p *Policy) Cost(routes []Route) (units int64, priced bool) {
+	for _, route := range routes {
+		if int(route) < len(p.costs) && p.costs[route] >= 0 {
+			units, priced = max(units, p.costs[route]), true
+		}
+	}
+	return units, priced
+}
+
+type ownLimits struct {
+	plan *Terms
+	text verify.Limits
+}
+
+type ownTerms struct {
+	terms *Terms
+	err   error
+}
+
+func readOwn(o ownLimits) *ownTerms {
+	var own Limits
+	for i, text := range []string{o.text.Quota, o.text.Rate, o.text.Concurrency} {
+		kind := []Kind{Quota, Rate, Concurrency}[i]
+		for part := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
+			l, err := ParseLimit(kind, strings.ToLower(strings.ReplaceAll(part, "/", " ")))
+			if own = append(own, l); err == nil {
+				err = own.Check()
+			}
+			if err != nil {
+				return &ownTerms{err: fmt.Errorf("the %s set on this license cannot be read: %w", kind, err)}
+			}
+		}
+	}
+	return &ownTerms{terms: &Terms{o.plan.Plan, slices.Clip(o.plan.Limits.With(own))}}
+}
+
+// maxMemos bounds the memory spent on what has been worked out once.
+const maxMemos = 4096
+
+type memo[K comparable, V any] struct {
+	values sync.Map
+	count  atomic.Int32
+}
+
+func (m *memo[K, V]) get(key K, work func(K) *V) *V {
+	if v, ok := m.values.Load(key); ok {
+		return v.(*V)
+	}
+	if m.count.Add(1) > maxMemos {
+		m.values.Clear()
+		m.count.Store(1)
+	}
+	v := work(key)
+	m.values.Store(key, v)
+	return v
+}
