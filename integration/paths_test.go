@@ -50,3 +50,37 @@ func TestPathsNeverLandOnTheCheaperSide(t *testing.T) {
 	g.raw("POST /FEEDBACK", basic).denied(403, "FEATURE_DISABLED").says("one of the entitlements write, pro")
 	g.raw("POST /x", "Authorization: Bearer "+issue("write").key+"\n").passes()
 }
+
+func TestUnparsableQuery(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: `
+		@pdf {
+			path /r
+			query format=pdf
+		}
+		@csv {
+			path /e
+			expression {query.format} == "csv"
+		}
+		@preview {
+			path /docs/*
+			not query full=1
+		}
+		license {
+			KEYSAT
+			public @preview /docs/index
+			require @pdf pro
+			require @csv pro
+		}
+		reverse_proxy UPSTREAM`})
+	basic := "Authorization: Bearer " + issue().key + "\n"
+	g.raw("GET /r?format=pdf", basic).denied(403, "FEATURE_DISABLED")
+	g.raw("GET /docs/a?x=1", "").passes()
+	for _, junk := range []string{"&x=%zz", "&x=;", ";x"} {
+		g.raw("GET /r?format=pdf"+junk, basic).denied(400, "BAD_REQUEST").says("query")
+		g.raw("GET /e?format=csv"+junk, basic).denied(400, "BAD_REQUEST")
+		g.raw("GET /docs/a?full=1"+junk, "").denied(400, "BAD_REQUEST")
+		g.raw("GET /other?format=pdf"+junk, basic).passes()
+		g.raw("GET /docs/index?full=1"+junk, "").passes()
+	}
+}

@@ -5,6 +5,7 @@
 package route
 
 import (
+	"errors"
 	"net/http"
 	"path"
 	"slices"
@@ -79,19 +80,27 @@ func (t *Table) Every(r *http.Request, readings []string) (bool, error) {
 	if t.matchers == nil {
 		return false, nil
 	}
-	var room [4]policy.Route
 	if readings == nil {
-		found, err := t.match(r, r.URL.Path, room[:0])
-		return len(found) > 0, err
+		return t.some(r, r.URL.Path)
 	}
 	defer restorePath(r)()
 	for _, reading := range readings {
 		r.URL.Path, r.URL.RawPath = reading, ""
-		if found, err := t.match(r, path.Clean(reading), room[:0]); len(found) == 0 {
+		if ok, err := t.some(r, path.Clean(reading)); !ok {
 			return false, err
 		}
 	}
 	return true, nil
+}
+
+// some reports whether r is on a route. One sure route settles any doubt about others.
+func (t *Table) some(r *http.Request, clean string) (bool, error) {
+	var room [4]policy.Route
+	found, err := t.match(r, clean, room[:0])
+	if len(found) > 0 {
+		return true, nil
+	}
+	return false, err
 }
 
 // restorePath lets a reading be tried on the request itself, which is what
@@ -101,7 +110,8 @@ func restorePath(r *http.Request) func() {
 	return func() { r.URL.Path, r.URL.RawPath = p, raw }
 }
 
-func (t *Table) match(r *http.Request, clean string, found []policy.Route) ([]policy.Route, error) {
+// match returns the sure routes even beside an error that matches [ErrAmbiguous].
+func (t *Table) match(r *http.Request, clean string, found []policy.Route) (_ []policy.Route, doubt error) {
 	n := &t.root
 	if n.children != nil {
 		clean = strings.ToLower(clean)
@@ -112,20 +122,24 @@ func (t *Table) match(r *http.Request, clean string, found []policy.Route) ([]po
 				continue
 			}
 			if m := t.matchers[route]; m != nil {
-				if ok, err := m.MatchWithError(r); err != nil {
+				switch ok, err := m.MatchWithError(r); {
+				case errors.Is(err, ErrAmbiguous):
+					doubt = err
+					continue
+				case err != nil:
 					return nil, err
-				} else if !ok {
+				case !ok:
 					continue
 				}
 			}
 			found = append(found, route)
 		}
 		if depth == len(clean) {
-			return found, nil
+			return found, doubt
 		}
 		i := strings.IndexByte(n.labels, clean[depth])
 		if i < 0 {
-			return found, nil
+			return found, doubt
 		}
 		n = n.children[i]
 	}

@@ -4,9 +4,11 @@ package match
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -51,6 +53,10 @@ func (b *Builder) Add(sets caddyhttp.RawMatcherSets) (policy.Route, error) {
 	return b.routes[string(id)], nil
 }
 
+// mentionsQuery finds, in a matcher's JSON, a placeholder for the query or a
+// call of query() in an expression.
+var mentionsQuery = regexp.MustCompile(`uri\.(prefixed_)?query|query( |\\[nrt])*\(`)
+
 func (b *Builder) anyOf(sets caddyhttp.RawMatcherSets, wide bool) (route.Matcher, error) {
 	var either anyOf
 	for _, set := range sets {
@@ -59,6 +65,9 @@ func (b *Builder) anyOf(sets caddyhttp.RawMatcherSets, wide bool) (route.Matcher
 			m, err := b.one(name, set[name], wide)
 			if err != nil {
 				return nil, fmt.Errorf("matcher %s: %w", name, err)
+			}
+			if name == "query" || name != "not" && mentionsQuery.Match(set[name]) {
+				m = route.OnQuery(m)
 			}
 			all = append(all, m)
 		}
@@ -117,23 +126,31 @@ func (ms anyCaseMethod) MatchWithError(r *http.Request) (bool, error) {
 type anyOf []route.Matcher
 
 func (ms anyOf) MatchWithError(r *http.Request) (bool, error) {
-	for _, m := range ms {
-		if ok, err := m.MatchWithError(r); ok || err != nil {
-			return ok, err
-		}
-	}
-	return false, nil
+	return settle(ms, r, true)
 }
 
 type allOf []route.Matcher
 
 func (ms allOf) MatchWithError(r *http.Request) (bool, error) {
+	return settle(ms, r, false)
+}
+
+// settle returns decisive if one of ms does, and otherwise its opposite. An
+// ambiguous request is an error only if no other matcher settles it.
+func settle(ms []route.Matcher, r *http.Request, decisive bool) (bool, error) {
+	var doubt error
 	for _, m := range ms {
-		if ok, err := m.MatchWithError(r); !ok || err != nil {
+		switch ok, err := m.MatchWithError(r); {
+		case err == nil && ok == decisive:
+			return decisive, nil
+		case err == nil:
+		case errors.Is(err, route.ErrAmbiguous):
+			doubt = err
+		default:
 			return false, err
 		}
 	}
-	return true, nil
+	return !decisive && doubt == nil, doubt
 }
 
 type not struct{ route.Matcher }

@@ -2,6 +2,7 @@ package match
 
 import (
 	"encoding/json"
+	"errors"
 	"net/http/httptest"
 	"slices"
 	"strings"
@@ -85,6 +86,42 @@ func TestMatch(t *testing.T) {
 				public, require := matches(t, c.sets, request, false), matches(t, c.sets, request, true)
 				if public != group.public || require != group.require {
 					t.Errorf("%s on %s: public %t, require %t; want %t, %t", c.sets, request, public, require, group.public, group.require)
+				}
+			}
+		}
+	}
+}
+
+func TestUnparsableQuery(t *testing.T) {
+	for _, c := range []struct{ sets, refused, spared string }{
+		{`{"query":{"format":["pdf"]}}`, "/r /x", ""},
+		{`{"not":[{"query":{"format":["pdf"]}}]}`, "/r", ""},
+		{`{"path_regexp":{"pattern":"^/r$"},"query":{"format":["pdf"]}}`, "/r", "/x"},
+		{`{"not":[{"query":{"format":["pdf"]}}],"path":["*/r"]}`, "/r", "/x"},
+		{`{"not":[{"path":["/r"],"query":{"format":["pdf"]}}]}`, "/r", "/x"},
+		{`{"query":{"format":["pdf"]}},{"path":["/x"]}`, "/r", "/x"},
+		{`{"expression":"{http.request.uri.query.format} == 'pdf'","path":["*/r"]}`, "/r", "/x"},
+		{`{"expression":"true &&\nquery\t({'format': 'pdf'})"}`, "/r", ""},
+		{`{"vars":{"{http.request.uri.query.format}":["pdf"]}}`, "/r", ""},
+		{`{"vars_regexp":{"{http.request.uri.query}":{"pattern":"pdf"}}}`, "/r", ""},
+		{`{"expression":"{http.request.uri.path} == '/query'"}`, "", "/query /r"},
+	} {
+		for _, wide := range []bool{false, true} {
+			b := builder(t, wide)
+			if _, err := b.Add(parse(t, c.sets)); err != nil {
+				t.Fatal(err)
+			}
+			for path := range strings.FieldsSeq(c.refused + " " + c.spared) {
+				for query, bad := range map[string]bool{"x=%zz": true, "x=;": true, "x=%3B": false} {
+					var want error
+					if bad && slices.Contains(strings.Fields(c.refused), path) {
+						want = route.ErrAmbiguous
+					}
+					r := caddyhttp.PrepareRequest(httptest.NewRequest("GET", path+"?format=pdf&"+query, nil), caddy.NewReplacer(), nil, nil)
+					_, everyErr := b.Table.Every(r, nil)
+					if _, anyErr := b.Table.Any(r, nil, nil); !errors.Is(anyErr, want) || !errors.Is(everyErr, want) {
+						t.Errorf("%s on %s (wide: %t): got %v and %v, want %v", c.sets, r.URL, wide, anyErr, everyErr, want)
+					}
 				}
 			}
 		}
