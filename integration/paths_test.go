@@ -84,3 +84,25 @@ func TestUnparsableQuery(t *testing.T) {
 		g.raw("GET /docs/index?full=1"+junk, "").passes()
 	}
 }
+
+func TestRulesCoverOtherSpellings(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: `
+		@raw path_regexp ^/files/.*/raw$
+		@read {
+			method GET
+			path /report
+		}
+		license {
+			KEYSAT
+			require /v/*/admin/* pro
+			require @raw pro
+			require @read pro
+		}
+		reverse_proxy UPSTREAM`})
+	key := issue().key
+	g.get("/v/1/admin/x/y", key).denied(403, "FEATURE_DISABLED")
+	g.get("/files/a%0Ab/raw", key).denied(403, "FEATURE_DISABLED")
+	g.do(g.request("HEAD", "/report", key, nil)).is(403)
+	g.get("/v/1/user/x/y", key).passes()
+}

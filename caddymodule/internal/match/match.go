@@ -99,25 +99,74 @@ func (b *Builder) one(name string, raw json.RawMessage, wide bool) (route.Matche
 		if !wide {
 			return &re, re.Provision(b.Context)
 		}
-		re.Pattern = "(?i)" + re.Pattern
+		re.Pattern = wideFlags + re.Pattern
 		return eitherSlash{&re}, re.Provision(b.Context)
+	case "header_regexp", "vars_regexp":
+		if wide {
+			var err error
+			if raw, err = widenRegexps(raw); err != nil {
+				return nil, err
+			}
+		}
 	}
 	module, err := b.Context.LoadModuleByID("http.matchers."+name, raw)
 	if err != nil {
 		return nil, err
 	}
 	if methods, ok := module.(*caddyhttp.MatchMethod); ok && wide {
-		return anyCaseMethod(*methods), nil
+		return newAnyCaseMethod(*methods), nil
 	}
 	m := caddyhttp.MatcherSet{module}
-	if wide && name == "expression" {
+	switch {
+	case wide && name == "expression":
 		return eitherSlash{m}, nil
+	case wide && name == "host":
+		return eitherDot{m}, nil
 	}
 	return m, nil
 }
 
+// wideFlags ignore case, and keep an encoded newline from ending a ".*".
+const wideFlags = "(?is)"
+
+func widenRegexps(raw json.RawMessage) (json.RawMessage, error) {
+	var byField map[string]caddyhttp.MatchRegexp
+	if err := caddy.StrictUnmarshalJSON(raw, &byField); err != nil {
+		return nil, err
+	}
+	for field, re := range byField {
+		re.Pattern = wideFlags + re.Pattern
+		byField[field] = re
+	}
+	return json.Marshal(byField)
+}
+
+// eitherDot matches a host with or without a final dot, which is the same name.
+type eitherDot struct{ route.Matcher }
+
+func (e eitherDot) MatchWithError(r *http.Request) (bool, error) {
+	if ok, err := e.Matcher.MatchWithError(r); ok || err != nil {
+		return ok, err
+	}
+	sent := r.Host
+	defer func() { r.Host = sent }()
+	name, _, _ := strings.Cut(sent, ":")
+	if r.Host = strings.TrimRight(name, "."); r.Host == name {
+		r.Host += "."
+	}
+	return e.Matcher.MatchWithError(r)
+}
+
 // anyCaseMethod takes "post" for POST, as some frameworks do.
 type anyCaseMethod []string
+
+// newAnyCaseMethod adds HEAD to GET, since servers run one handler for both.
+func newAnyCaseMethod(methods []string) anyCaseMethod {
+	if slices.ContainsFunc(methods, func(m string) bool { return strings.EqualFold(m, http.MethodGet) }) {
+		return append(methods, http.MethodHead)
+	}
+	return methods
+}
 
 func (ms anyCaseMethod) MatchWithError(r *http.Request) (bool, error) {
 	return slices.ContainsFunc(ms, func(m string) bool { return strings.EqualFold(m, r.Method) }), nil

@@ -27,7 +27,38 @@ func (b *Builder) path(patterns []string, wide bool) (route.Matcher, error) {
 			caddys = append(caddys, decoded)
 		}
 	}
-	return eitherSlash{caddys}, caddys.Provision(b.Context)
+	var dirs below
+	for _, pattern := range caddys {
+		if dir, ok := strings.CutSuffix(pattern, "/*"); ok {
+			dirs = append(dirs, dir)
+		}
+	}
+	return eitherSlash{anyOf{caddys, dirs}}, caddys.Provision(b.Context)
+}
+
+// below matches all that is under a directory whose pattern has wildcards.
+// There, Caddy's own final "/*" reaches down only one segment.
+type below []string
+
+func (dirs below) MatchWithError(r *http.Request) (bool, error) {
+	for _, dir := range dirs {
+		dir = strings.ToLower(expand(dir, r))
+		p := caddyhttp.CleanPath(strings.ToLower(r.URL.Path), !strings.Contains(dir, "//"))
+		depth := strings.Count(dir, "/") + 1
+		if segments := strings.SplitN(p, "/", depth+1); len(segments) > depth {
+			if ok, _ := path.Match(dir, strings.Join(segments[:depth], "/")); ok {
+				return true, nil
+			}
+		}
+	}
+	return false, nil
+}
+
+func expand(pattern string, r *http.Request) string {
+	if !strings.Contains(pattern, "{") {
+		return pattern
+	}
+	return r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).ReplaceAll(pattern, "")
 }
 
 // simplePaths is a quicker eitherSlash for the usual patterns: a whole path, or
@@ -85,9 +116,7 @@ type exactCase []string
 
 func (patterns exactCase) MatchWithError(r *http.Request) (bool, error) {
 	for _, pattern := range patterns {
-		if strings.Contains(pattern, "{") {
-			pattern = r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer).ReplaceAll(pattern, "")
-		}
+		pattern = expand(pattern, r)
 		if decoded, err := url.PathUnescape(pattern); err == nil {
 			pattern = decoded
 		}
