@@ -104,3 +104,14 @@ func TestTwoBlocksOnOneRequest(t *testing.T) {
 	g.get("/pro/x", issue("base").key).denied(403, "FEATURE_DISABLED")
 	g.get("/pro/x", issue("pro").key).denied(403, "FEATURE_DISABLED")
 }
+
+func TestGRPCContentTypeDoesNotOpenForwardAuth(t *testing.T) {
+	t.Parallel()
+	auth := start(t, setup{site: "license {\nKEYSAT\n}\nrespond 204"})
+	g := start(t, setup{site: "forward_auth " + auth.address + " {\nuri /\nheader_up Host {upstream_hostport}\n}\nreverse_proxy UPSTREAM"})
+	g.get("/", issue().key).passes()
+	for _, header := range []string{"Content-Type: application/grpc", "Content-Type: application/grpc-web"} {
+		g.get("/", "", header).denied(401, "MISSING_LICENSE")
+		g.do(g.request(http.MethodPost, "/", "", nil, header)).denied(401, "MISSING_LICENSE")
+	}
+}

@@ -57,10 +57,12 @@ func (d *Denial) SetGRPC(h http.Header, prefix string) {
 	h[prefix+"Grpc-Message"] = []string{strings.ReplaceAll(url.PathEscape(string(d.Code)+": "+d.Message), "%20", " ")}
 }
 
-// IsGRPC reports whether r is a gRPC call.
+// IsGRPC reports whether r is a gRPC call. The content type is not enough: a
+// denial in gRPC's terms has status 200, which forward_auth takes for leave.
 func IsGRPC(r *http.Request) bool {
 	types := r.Header["Content-Type"]
-	return len(types) > 0 && strings.HasPrefix(types[0], "application/grpc")
+	return r.Method == http.MethodPost && len(types) > 0 && strings.HasPrefix(types[0], "application/grpc") &&
+		(r.ProtoMajor >= 2 || strings.HasPrefix(types[0], "application/grpc-web"))
 }
 
 // Seconds rounds d up, so that a client which waits that long is not early.
