@@ -43,6 +43,10 @@ func TestCarriers(t *testing.T) {
 	equal(t, "other cookies", got.Header.Get("Cookie"), "a=1; b=2")
 	equal(t, "the application's own scheme", got.Header.Get("Authorization"), "Digest own")
 
+	referer := "Referer: https://app.example/page?apikey=" + other.key + "&a=1"
+	equal(t, "Referer", g.get("/", lic.key, referer).passes().Header.Get("Referer"), "https://app.example/page?a=1")
+	g.get("/", "", referer).denied(401, "MISSING_LICENSE")
+
 	g.get("/", lic.key, "X-Api-Key: "+lic.key).passes()
 	g.get("/", lic.key, "X-Api-Key: "+other.key).denied(400, "BAD_REQUEST").says("two different")
 	g.get("/?apikey="+lic.key+"&%61pikey="+other.key, "").denied(400, "BAD_REQUEST")

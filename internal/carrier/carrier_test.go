@@ -66,6 +66,9 @@ var keyCases = []struct {
 	leftQuery, leftHeader string
 }{
 	{name: "none", query: "a=1&&b", header: "Cookie: a=1", leftQuery: "a=1&&b", leftHeader: "Cookie: a=1"},
+	{name: "referer", header: "Referer: https://a.test/p?z=%7e&key=K&a#top\nReferer: /p?%6Bey=K", leftHeader: "Referer: https://a.test/p?z=%7e&a#top\nReferer: /p"},
+	{name: "referer with another key", query: "key=K", header: "Referer: /p?key=OLD", key: "K", leftHeader: "Referer: /p"},
+	{name: "referer with no key", header: "Referer: /p?\nReferer: /p?monkey=1", leftHeader: "Referer: /p?\nReferer: /p?monkey=1"},
 	{name: "bearer", header: "Authorization: Bearer K", key: "K"},
 	{name: "license scheme", header: "Authorization: lICENSE\t K ", key: "K"},
 	{name: "scheme alone", header: "Authorization: Bearer"},

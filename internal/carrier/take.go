@@ -84,6 +84,7 @@ func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find 
 		if u := original(); u != nil {
 			f.takeQuery(u)
 		}
+		cleanReferer(r.Header, c)
 	case Cookie:
 		f.takeCookie(r.Header)
 	}
@@ -165,6 +166,23 @@ func (f *find) takeQuery(u *url.URL) {
 		}
 	}
 	u.RawQuery = strings.Join(kept, "&")
+}
+
+// cleanReferer removes c's parameter from the address of the page that a
+// browser came from. A key there is not one that the client presents.
+func cleanReferer(h http.Header, c Carrier) {
+	for i, referer := range h["Referer"] {
+		address, _, _ := strings.Cut(referer, "#")
+		page, query, _ := strings.Cut(address, "?")
+		u, discarded := url.URL{RawQuery: query}, find{from: c}
+		if discarded.takeQuery(&u); u.RawQuery == query {
+			continue
+		}
+		if u.RawQuery != "" {
+			page += "?" + u.RawQuery
+		}
+		h["Referer"][i] = page + referer[len(address):]
+	}
 }
 
 func (f *find) takeCookie(h http.Header) {
