@@ -1,13 +1,12 @@
 package caddymodule
 
 import (
-	"context"
 	"crypto/ed25519"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
+	"net/url"
 	"runtime"
 	"slices"
 	"sync"
@@ -67,11 +66,13 @@ func (w *benchWriter) WriteHeader(status int)      { w.status = status }
 func (w *benchWriter) Write(p []byte) (int, error) { return len(p), nil }
 
 func newBenchCall(path, key string) benchCall {
-	r := httptest.NewRequestWithContext(context.Background(), http.MethodGet, path, nil)
+	r := &http.Request{Method: http.MethodGet, URL: &url.URL{Path: path}, ProtoMajor: 1, ProtoMinor: 1, RemoteAddr: "127.0.0.1:1", Body: http.NoBody}
 	r.Header = http.Header{"Authorization": {"Bearer " + key}, "User-Agent": {"bench"}, "Accept": {"*/*"}, "Accept-Encoding": {"gzip"}}
 	w := &benchWriter{header: http.Header{"Server": {"Caddy"}}}
-	return benchCall{w, caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, &caddyhttp.Server{})}
+	return benchCall{w, caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, benchServer)}
 }
+
+var benchServer = new(caddyhttp.Server)
 
 var benchUpstream = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) error {
 	w.WriteHeader(http.StatusOK)
@@ -141,6 +142,9 @@ func BenchmarkLimits(b *testing.B) {
 		h := limited(b)
 		before := heapSize()
 		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
+		if err := h.app.hub.Meter().Flush(false); err != nil {
+			b.Fatal(err)
+		}
 		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"time"
 	"unicode/utf8"
+	"unique"
 
 	"github.com/google/uuid"
 )
@@ -77,7 +78,7 @@ func VerifyLIC1(key string, issuers ...PublicKey) (*License, error) {
 	lic := &License{
 		ID:           k.LicenseID.String(),
 		Source:       "keysat",
-		Product:      k.ProductID.String(),
+		Product:      unique.Make(k.ProductID.String()).Value(), // shared by many licenses
 		Entitlements: NewEntitlements(k.Entitlements...),
 		IssuedAt:     unixTime(k.IssuedAt),
 		Trial:        k.Flags&LIC1Trial != 0,

@@ -11,6 +11,7 @@ import (
 	"context"
 	"hash/maphash"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -129,7 +130,10 @@ func (m *Meter) account(s *shard, r *Request) *account {
 	a := s.accounts[r.Key]
 	if a == nil {
 		a = &account{key: r.Key, shard: s, epoch: m.epochs.Add(1)}
-		a.anchor = r.IssuedAt.UTC().Day()
+		a.anchor, a.leases = r.IssuedAt.UTC().Day(), a.room.leases[:0]
+		if i := slices.IndexFunc(r.Limits, func(l policy.Limit) bool { return l.Kind == policy.Rate }); i >= 0 {
+			a.hits = append(a.room.windows[:0], ledger.Window{Span: r.Limits[i].Window, Buckets: a.room.buckets[:0]})
+		}
 		if s.accounts == nil {
 			s.accounts = map[ledger.Key]*account{}
 		}
@@ -179,6 +183,13 @@ type account struct {
 	changed, hurried, watched, writing bool
 	// scarce is set when so little is left that other nodes may soon need it.
 	scarce bool
+
+	// room keeps the usual account in one piece of memory, which is quicker to reach.
+	room struct {
+		leases  [1]lease
+		windows [1]ledger.Window
+		buckets [2]ledger.Bucket
+	}
 }
 
 // touch has a written within [flushEvery]. The caller holds its shard.

@@ -61,7 +61,7 @@ func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
 
 // decide settles t from memory, if that is safe.
 func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err error) {
-	// A refusal may rest on what other nodes held a moment ago.
+	// What other nodes had used and held this long ago is still taken for true.
 	const fresh = 250 * time.Millisecond
 
 	micros := now.UnixMicro()
@@ -72,16 +72,16 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 	if len(t.Limits) > 0 && a.met == 0 {
 		return false, nil
 	}
+	stale := m.config.Fleet != nil && max(micros-a.met, a.met-micros) >= fresh.Microseconds()
 	if refused := a.refusal(&t.Request, now); refused != nil {
-		age := max(micros-a.met, a.met-micros)
-		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && age < fresh.Microseconds(), refused
+		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && !stale, refused
 	}
 	var hurry bool
 	for i := range t.Limits {
 		switch l := &t.Limits[i]; {
 		case l.Kind == policy.Quota:
 			spare := a.current().spare() - t.Cost
-			if spare < 0 {
+			if spare < 0 || stale && t.Cost > 0 && !slices.Equal(t.Limits, a.quotas) { // the block was for other limits
 				return false, nil
 			}
 			hurry = hurry || spare < a.block/2

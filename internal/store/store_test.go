@@ -41,7 +41,7 @@ func expectRecord(t *testing.T, db *DB, name, want string) {
 }
 
 // format1 returns a store with 4096-byte pages. It has the record "a", which
-// is "sealed" and is kept until Unix time 2e9.
+// is "sealed" and is kept until Unix time 2e9, and what [fill] adds.
 func format1(t *testing.T) []byte {
 	packed, err := os.ReadFile("testdata/format-1.db.gz")
 	check(t, err)
@@ -61,6 +61,7 @@ func dirWith(t *testing.T, raw []byte) string {
 // Users' disks hold such stores, so the fixture must open in every release.
 func TestFormat1Opens(t *testing.T) {
 	db := open(t, dirWith(t, format1(t)))
+	expectFilled(t, db)
 	check(t, db.PruneRecords(time.Unix(2e9, 0)))
 	expectRecord(t, db, "a", "sealed")
 	check(t, db.PruneRecords(time.Unix(2e9+1, 0)))

@@ -1,0 +1,52 @@
+package ledger
+
+import (
+	"encoding/binary"
+	"errors"
+	"hash/crc32"
+	"reflect"
+	"strings"
+	"testing"
+	"time"
+)
+
+func sample() []byte {
+	hits := Hits{{time.Minute, []Bucket{{1e15, 2}}}}
+	return (&Row{Hour: 499_000, Anchor: 31, Hits: hits, Claims: []Claim{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
+}
+
+func TestEveryChangedByteIsNoticed(t *testing.T) {
+	for i := range sample() {
+		changed := sample()
+		changed[i] ^= 2
+		for _, data := range [][]byte{changed, sample()[:i]} {
+			if _, err := Decode(data); !errors.Is(err, ErrDamaged) {
+				t.Errorf("byte %d: got %v", i, err)
+			}
+		}
+	}
+}
+
+func TestNewerFormatIsNamed(t *testing.T) {
+	data := sample()
+	data[0] = rowFormat + 1
+	if _, err := Decode(data); err == nil || !strings.Contains(err.Error(), "newer release") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	f.Add(sample()[:len(sample())-crc32.Size])
+	f.Fuzz(func(t *testing.T, data []byte) {
+		row, err := Decode(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)))
+		if err != nil {
+			return
+		}
+		if again, err := Decode(row.Encode()); err != nil || !reflect.DeepEqual(again, row) {
+			t.Errorf("%+v came back as %+v, %v", row, again, err)
+		}
+		row.Bury(1e15, 1e15)
+		row.Busy(1e15)
+		row.Record(499_001, 1)
+	})
+}

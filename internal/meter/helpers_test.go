@@ -1,0 +1,160 @@
+package meter
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+var (
+	errBroken = errors.New("the store is broken")
+	testKey   = ledger.Key{License: "l", Meter: "m"}
+)
+
+// A world is a store in memory, a clock that can jump, and the nodes that use them.
+type world struct {
+	shared, allow bool
+	offset        atomic.Int64
+
+	mu     sync.Mutex
+	rows   map[ledger.Key][]byte
+	past   []ledger.Past
+	writes int
+	nodes  []*node
+}
+
+type fault int32
+
+const (
+	healthy fault = iota
+	refusing
+	losingReplies
+)
+
+// A node is a meter and its connection to the world.
+type node struct {
+	*Meter
+	*world
+	fault atomic.Int32
+}
+
+func newWorld(shared bool, start string) *world {
+	w := &world{shared: shared, rows: map[ledger.Key][]byte{}}
+	w.jumpTo(start)
+	return w
+}
+
+func (w *world) now() time.Time { return time.Now().Add(time.Duration(w.offset.Load())) }
+
+func (w *world) jumpTo(when string) {
+	at, _ := time.Parse(time.DateTime, when)
+	w.offset.Store(int64(time.Until(at)))
+}
+
+func (w *world) start() *node {
+	n := &node{world: w}
+	config := Config{Store: n, Now: w.now}
+	if w.shared {
+		config.Fleet = n
+	}
+	n.Meter = New(config)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.nodes = append(w.nodes, n)
+	return n
+}
+
+func (w *world) end() {
+	for _, n := range w.nodes {
+		n.crash()
+	}
+}
+
+func (w *world) row() *ledger.Row {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	row, _ := ledger.Decode(w.rows[testKey])
+	return row
+}
+
+func (n *node) crash() {
+	n.fault.Store(int32(refusing))
+	_ = n.Close() // nothing more reaches the store
+}
+
+func (n *node) Update(_ context.Context, changes []*ledger.Change) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.writes++
+	for _, c := range changes {
+		f := fault(n.fault.Load())
+		if c.Err = errBroken; f == refusing {
+			continue
+		}
+		row, past, err := c.Apply(n.rows[c.Key])
+		if err == nil {
+			n.rows[c.Key], n.past = row, append(n.past, past...)
+		}
+		if f == healthy {
+			c.Err = err
+		}
+	}
+}
+
+func (n *node) Row(_ context.Context, key ledger.Key) ([]byte, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.rows[key], nil
+}
+
+func (*node) Scan(context.Context, string, ledger.Hour, func(ledger.Key, []byte, []ledger.Past) error) error {
+	return errors.ErrUnsupported
+}
+
+func (*node) Size() int               { return 3 }
+func (*node) Patience() time.Duration { return 200 * time.Millisecond }
+func (n *node) AllowOnError() bool    { return n.allow }
+
+func (n *node) Recall(key ledger.Key) {
+	go func() {
+		n.mu.Lock()
+		others := n.nodes
+		n.mu.Unlock()
+		for _, other := range others {
+			if other != n {
+				other.Meter.Recall(key)
+			}
+		}
+	}()
+}
+
+func (n *node) reserve(limits policy.Limits, cost int64) (*Ticket, error) {
+	issued := time.Date(2026, 1, 31, 12, 0, 0, 0, time.UTC)
+	t := &Ticket{Request: Request{Key: testKey, IssuedAt: issued, Limits: limits, Cost: cost}}
+	return t, n.Reserve(context.Background(), t, n.now())
+}
+
+// use makes up to most requests, one after another, and returns how many passed.
+func (n *node) use(limits policy.Limits, most int) (passed int) {
+	for ; passed < most; passed++ {
+		t, err := n.reserve(limits, 1)
+		if err != nil {
+			break
+		}
+		t.Close()
+	}
+	return passed
+}
+
+func quota(n int64, p policy.Period) policy.Limits {
+	return policy.Limits{{Kind: policy.Quota, Max: n, Period: p}}
+}
+
+func rate(n int64, window time.Duration) policy.Limits {
+	return policy.Limits{{Kind: policy.Rate, Max: n, Window: window}}
+}
