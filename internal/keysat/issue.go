@@ -14,6 +14,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/google/uuid"
+	"golang.org/x/text/unicode/norm"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -69,9 +70,9 @@ var productNamespace = uuid.MustParse("7c0e5b52-3f0a-4d6b-9a41-5d2f8e6c1b37")
 var nearlyUUID = regexp.MustCompile(`^[0-9a-f]{7,9}(-[0-9a-z]{3,5}){3}-[0-9a-z]*$`)
 
 // ProductID returns the UUID that product is, or else the version 5 UUID of
-// its name in lower case.
+// its name in Unicode NFKC and lower case.
 func ProductID(product string) (uuid.UUID, error) {
-	name := strings.ToLower(strings.TrimSpace(product))
+	name := strings.ToLower(strings.TrimSpace(norm.NFKC.String(product)))
 	if id, err := uuid.Parse(name); err == nil {
 		return id, nil
 	}

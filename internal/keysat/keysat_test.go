@@ -93,6 +93,14 @@ func TestProductID(t *testing.T) {
 	}
 }
 
+func TestProductNamesAreNormalized(t *testing.T) {
+	for typed, name := range map[string]string{"Cafe\u0301": "caf\u00e9", "\uff2dy\u00a0App": "my app", "o\ufb03ce": "office"} {
+		if got, want := must(ProductID(typed)), must(ProductID(name)); got != want {
+			t.Errorf("%+q: got %v, want %v", typed, got, want)
+		}
+	}
+}
+
 func TestIssuerFiles(t *testing.T) {
 	dir := filepath.Join(t.TempDir(), "keys")
 	private := must(CreateIssuer(dir))
