@@ -89,3 +89,15 @@ func TestMadeUpKeysCannotLockCustomersOut(t *testing.T) {
 	g.get("/", known.Key, "X-Forwarded-For: 192.0.2.1").passes()
 	g.get("/", kg.Add(keygentest.License{}).Key, "X-Forwarded-For: 192.0.2.2").passes()
 }
+
+func TestBadTokenIsNoRecovery(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{license: keygenBlock(kg, "token "+kg.ProductToken("another"))})
+	for range 3 {
+		g.get("/", kg.Add(keygentest.License{}).Key).denied(503, "VALIDATION_ERROR")
+	}
+	g.terminate()
+	equal(t, "outages in the log", g.log.count("gives no trustworthy answer"), 1)
+	equal(t, "recoveries in the log", g.log.count("answers again"), 0)
+}

@@ -7,11 +7,39 @@ import (
 	"go.uber.org/zap"
 )
 
+// Health is how an issuer has fared in the look-ups so far.
+type Health struct {
+	Issuer string
+	// Down is set from a failed look-up until one succeeds.
+	Down bool
+	// Since is when the issuer went down, or zero if it is not down.
+	Since time.Time
+	// LastError is why the latest failed look-up failed. It outlasts a recovery.
+	LastError string
+	// LastAnswer is when a look-up last succeeded, or zero.
+	LastAnswer time.Time
+}
+
+// Health returns the issuer's health. It makes no call.
+func (s *Source) Health() Health {
+	s.health.mu.Lock()
+	defer s.health.mu.Unlock()
+	h := s.health.Health
+	h.Issuer = s.Issuer.Name()
+	return h
+}
+
 // health logs changes, not occurrences, so that an outage or a flood of
 // made-up keys cannot fill the log.
 type health struct {
-	mu         sync.Mutex
-	down       bool // and the log has said so
+	reporting sync.Mutex // keeps calls of OnHealth in order, and lets them call Health
+
+	mu sync.Mutex
+	Health
+	// midway is set if a look-up failed after its first call, as with a bad
+	// token. A refusal takes one call, so it does not show that this has ended.
+	midway     bool
+	logged     bool // the log has said that the issuer is down
 	saveFails  bool
 	lastDown   time.Time
 	lastCapped time.Time
@@ -19,24 +47,53 @@ type health struct {
 
 const logEvery = time.Minute
 
-func (h *health) called(s *Source, err error) {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	switch {
-	case err == nil && h.down:
-		h.down = false
-		s.Log().Info("the issuer answers again", zap.String("issuer", s.Issuer.Name()))
-	case err != nil && !h.down && time.Since(h.lastDown) >= logEvery:
-		h.down, h.lastDown = true, time.Now()
-		s.Log().Error("the issuer gives no trustworthy answer; known licenses are served for offline_grace, and other keys get 503",
-			zap.String("issuer", s.Issuer.Name()), zap.Duration("offline_grace", s.Grace), zap.Error(err))
+// A result is how one look-up went.
+type result struct {
+	err      error
+	midway   bool // the issuer had answered an earlier call
+	approved bool
+}
+
+func (h *health) lookedUp(s *Source, r result) {
+	h.reporting.Lock()
+	defer h.reporting.Unlock()
+	if h.record(s, r) && s.OnHealth != nil {
+		s.OnHealth(r.err != nil)
 	}
 }
 
-func (h *health) capped(s *Source, err error) {
+func (h *health) record(s *Source, r result) (changed bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if !h.down && time.Since(h.lastCapped) >= logEvery {
+	now, wasDown := time.Now(), h.Down
+	if r.err == nil {
+		h.LastAnswer = now
+		if h.midway && !r.approved {
+			return false
+		}
+		if h.logged {
+			s.Log().Info("the issuer answers again", zap.String("issuer", s.Issuer.Name()))
+		}
+		h.Down, h.Since, h.midway, h.logged = false, time.Time{}, false, false
+		return wasDown
+	}
+	h.LastError, h.midway = r.err.Error(), h.midway || r.midway
+	if !wasDown {
+		h.Down, h.Since = true, now
+	}
+	if !h.logged && now.Sub(h.lastDown) >= logEvery {
+		h.logged, h.lastDown = true, now
+		s.Log().Error("the issuer gives no trustworthy answer; known licenses are served for offline_grace, and other keys get 503",
+			zap.String("issuer", s.Issuer.Name()), zap.Duration("offline_grace", s.Grace), zap.Error(r.err))
+	}
+	return !wasDown
+}
+
+func (h *health) capped(s *Source, err error) {
+	s.Count("capped")
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if !h.logged && time.Since(h.lastCapped) >= logEvery {
 		h.lastCapped = time.Now()
 		s.Log().Warn("a key was not looked up, and got 503; if it was a customer's, raise max_calls",
 			zap.String("issuer", s.Issuer.Name()), zap.Error(err))

@@ -1,6 +1,7 @@
 package online
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -34,6 +35,9 @@ type job struct {
 	client string
 	// first is leave for the first call, if that has been had already.
 	first *callcap.Call
+
+	answered bool  // some call has succeeded
+	failed   error // why a call has not
 }
 
 // await runs j, or joins the look-up that is under way for the key. The
@@ -69,13 +73,18 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
 	defer cancel()
 	a, err := s.Issuer.Ask(s.caller(ctx, j), q)
+	_, busy := errors.AsType[*callcap.Busy](err)
+	// The cap's refusal is about one client, and Close about one source. Neither
+	// says anything of the issuer, or must bar others with this key.
+	telling := !busy && s.life.Err() == nil
+	if telling {
+		s.health.lookedUp(s, result{cmp.Or(j.failed, err), j.answered, err == nil && a.License != nil})
+	}
 	if errors.Is(err, ErrContradicted) {
 		s.forget(who)
 	}
 	if err != nil {
-		// The cap's refusal is about one client, and Close about one source.
-		// Neither must bar others with this key.
-		if _, busy := errors.AsType[*callcap.Busy](err); !busy && s.life.Err() == nil {
+		if telling {
 			s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
 		}
 		return nil, err
@@ -91,6 +100,7 @@ func (s *Source) caller(ctx context.Context, j *job) Caller {
 		if call == nil {
 			var err error
 			if call, err = s.acquire(ctx, j, begun); err != nil {
+				s.Observe("capped")
 				s.health.capped(s, err)
 				return err
 			}
@@ -100,10 +110,15 @@ func (s *Source) caller(ctx context.Context, j *job) Caller {
 		outcome, err := do(callCtx)
 		if s.life.Err() != nil {
 			outcome.Unreachable = false // we hung up, and the cap may outlive this source
-		} else {
-			s.health.called(s, err)
 		}
 		call.Done(outcome)
+		if err != nil {
+			j.failed = err
+			s.Observe("error")
+		} else {
+			j.answered = true
+			s.Observe("ok")
+		}
 		if outcome.Genuine {
 			begun = true
 			j.lane = max(j.lane, callcap.Known)

@@ -11,6 +11,7 @@ import (
 	"context"
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -45,6 +46,15 @@ type Config struct {
 	Memory  *source.Memory
 	Records Records
 	Log     func() *zap.Logger
+	// Observe, if set, is called once for each call to the issuer with "ok" or
+	// "error", and with "capped" for each that the cap refuses. It may be called
+	// from several goroutines at once.
+	Observe func(result string)
+	// OnHealth, if set, is called each time [Health.Down] changes, in order.
+	// Look-ups wait for it.
+	OnHealth func(down bool)
+	// Count, if set, hears of each call: "ok", "error", or "capped" if it was not made.
+	Count func(result string)
 }
 
 // Records is the part of [cache.Records] that a source uses.
@@ -64,6 +74,7 @@ type Source struct {
 	locks   [256]sync.Mutex
 	refresh refresher
 	health  health
+	idle    atomic.Bool
 }
 
 // subject is the key that a look-up is about.
@@ -76,6 +87,12 @@ type subject struct {
 func New(config Config) *Source {
 	s := &Source{Config: config}
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
+	if s.Count == nil {
+		s.Count = func(string) {}
+	}
+	if s.Observe == nil {
+		s.Observe = func(string) {}
+	}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
 }
@@ -85,6 +102,10 @@ func (s *Source) Close() {
 	s.end()
 	s.refresh.stop()
 }
+
+// Used reports whether a key has been resolved since the last call. The first
+// call reports true.
+func (s *Source) Used() bool { return !s.idle.Swap(true) }
 
 // Fit implements [source.Source].
 func (s *Source) Fit(key string) source.Fit { return s.Issuer.Fit(key) }
@@ -99,6 +120,9 @@ func (s *Source) subject(q *source.Query) subject { return subject{q.Digest.In(s
 
 // Resolve implements [source.Source].
 func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+	if s.idle.Load() {
+		s.idle.Store(false)
+	}
 	who := s.subject(q)
 	st := s.current(who)
 	for {
