@@ -101,3 +101,22 @@ func TestBadTokenIsNoRecovery(t *testing.T) {
 	equal(t, "outages in the log", g.log.count("gives no trustworthy answer"), 1)
 	equal(t, "recoveries in the log", g.log.count("answers again"), 0)
 }
+
+func TestOneLicenseCannotSpendTheCap(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	rules := keygenBlock(kg, "max_calls 60 1h")
+	for i := range 70 {
+		rules += fmt.Sprintf("\nrequire /f%d/* E%[1]d", i)
+	}
+	g := start(t, setup{license: rules})
+	low, paying := kg.Add(keygentest.License{}), kg.Add(keygentest.License{Entitlements: []string{"E1"}})
+	g.get("/", low.Key).passes()
+	g.get("/", paying.Key).passes()
+	for i := range 70 {
+		g.get(fmt.Sprintf("/f%d/x", i), low.Key)
+	}
+	equal(t, "calls for one license", kg.Validations(low.Key), 16)
+	g.get("/f1/x", paying.Key).passes()
+	g.get("/", kg.Add(keygentest.License{}).Key).passes()
+}

@@ -4,7 +4,10 @@
 //
 // Within each window, keys that nobody vouches for get at most half of the
 // calls and never the last tenth; one address gets at most half of what the
-// others have left. Background refreshes get at most three quarters.
+// others have left. Background refreshes get at most three quarters. One license
+// gets at most a quarter, and only its first few calls reach into the last
+// quarter. Calls that a request can do without get at most a quarter, never the
+// last, and half of a license's share.
 package callcap
 
 import (
@@ -29,12 +32,14 @@ const (
 	Stranger   Lane = iota // a request waits, with a key not known to be good
 	Known                  // a request waits, with a key that was good
 	Background             // a refresh; nobody waits
+	Spare                  // a request waits, but an earlier answer would do
 	lanes
 )
 
 const (
 	maxWaiting           = 1024
 	maxWaitingPerAddress = 128
+	assuredCalls         = 4 // for each license, enough for most look-ups
 	firstPause           = time.Second
 	longestPause         = 8 * time.Second
 )
@@ -66,6 +71,7 @@ type window struct {
 	calls     []*Call // oldest first
 	byLane    [lanes]int
 	byAddress map[netip.Prefix]int
+	byLicense map[string]int
 }
 
 // A Call is leave to make one call. [Call.Done] or [Call.Cancel] must follow.
@@ -74,6 +80,7 @@ type Call struct {
 	at      time.Time
 	lane    Lane
 	address netip.Prefix
+	license string
 	probe   bool
 }
 
@@ -81,17 +88,23 @@ type Call struct {
 func New(windows ...Window) *Cap {
 	c := &Cap{inFlight: map[netip.Prefix]int{}, waiting: map[netip.Prefix]int{}, changed: make(chan struct{})}
 	for _, w := range windows {
-		c.windows = append(c.windows, &window{Window: w, byAddress: map[netip.Prefix]int{}})
+		c.windows = append(c.windows, &window{Window: w, byAddress: map[netip.Prefix]int{}, byLicense: map[string]int{}})
 	}
 	return c
 }
 
-// Acquire gives leave for a call on behalf of the client at address, or a
-// [*Busy] error. With wait it waits for room until ctx ends. Without, it waits
-// only for calls from the same address, which give their share back if their
-// keys prove genuine.
-func (c *Cap) Acquire(ctx context.Context, lane Lane, address string, wait bool) (*Call, error) {
-	call := &Call{owner: c, lane: lane, address: network(address)}
+// Acquire gives leave for a call, or a [*Busy] error. who is whose share it
+// comes from: the client's address for a [Stranger], and otherwise any name for
+// the license, or "" for none. With wait it waits for room until ctx ends.
+// Without, it waits only for calls from the same address, which give their share
+// back if their keys prove genuine.
+func (c *Cap) Acquire(ctx context.Context, lane Lane, who string, wait bool) (*Call, error) {
+	call := &Call{owner: c, lane: lane}
+	if lane == Stranger {
+		call.address = network(who)
+	} else {
+		call.license = who
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
@@ -148,14 +161,17 @@ func (c *Cap) admit(call *Call, now time.Time) *Busy {
 }
 
 func (w *window) hasRoom(call *Call) bool {
+	quarter, used := w.Calls/4, w.byLicense[call.license]
 	switch free := w.Calls - len(w.calls); call.lane {
 	case Stranger:
 		left := min((w.Calls+1)/2-w.byLane[Stranger], free-w.Calls/10)
 		return w.byAddress[call.address] < left
 	case Background:
-		return free > 0 && w.byLane[Background] < w.Calls-w.Calls/4
+		return free > 0 && w.byLane[Background] < w.Calls-quarter
+	case Spare:
+		return free > quarter && w.byLane[Spare] < max(quarter, 1) && used < max(quarter/2, 1)
 	default:
-		return free > 0
+		return free > 0 && used < min(assuredCalls, (w.Calls+1)/2) || free > quarter && used < quarter
 	}
 }
 
@@ -171,6 +187,8 @@ func (w *window) count(call *Call, n int) {
 	w.byLane[call.lane] += n
 	if call.lane == Stranger {
 		add(w.byAddress, call.address, n)
+	} else if call.license != "" {
+		add(w.byLicense, call.license, n)
 	}
 }
 
@@ -255,7 +273,7 @@ func network(address string) netip.Prefix {
 	return prefix
 }
 
-func add(counts map[netip.Prefix]int, key netip.Prefix, n int) {
+func add[K comparable](counts map[K]int, key K, n int) {
 	if counts[key] += n; counts[key] == 0 {
 		delete(counts, key)
 	}

@@ -36,8 +36,14 @@ func TestShares(t *testing.T) {
 	}
 	known := func(want int) step { return step{Known, from(""), false, want} }
 	stranger := func(address func(int) string, want int) step { return step{Stranger, address, false, want} }
+	license := func(lane Lane, name string, want int) step { return step{lane, from(name), false, want} }
 	for name, steps := range map[string][]step{
 		"each address gets half of the rest": {stranger(from("192.0.2.1"), 15), stranger(from("192.0.2.2"), 8), known(37)},
+		"a license gets a quarter":           {license(Known, "a", 15), license(Spare, "a", 0), known(45)},
+		"the last quarter is shared":         {license(Known, "a", 15), license(Known, "b", 15), license(Known, "c", 15), license(Known, "d", 4), known(11)},
+		"spare calls leave a license room":   {license(Spare, "a", 7), license(Known, "a", 8)},
+		"spare calls get a quarter":          {{Spare, each("license"), false, 15}, known(45)},
+		"spare calls never get the last":     {license(Background, "", 45), license(Spare, "a", 0), known(15)},
 		"strangers get half":                 {stranger(each("192.0.2."), 30), known(30)},
 		"a /64 is one address":               {stranger(each("2001:db8::"), 15)},
 		"mapped IPv4 is IPv4":                {stranger(from("192.0.2.1"), 15), stranger(from("::ffff:192.0.2.1"), 0)},

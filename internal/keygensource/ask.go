@@ -20,6 +20,8 @@ type inquiry struct {
 	key     string
 	product string // the scope to send, if known
 
+	oneLackSettles bool // the codes are needed together
+
 	findings
 	lacks   []string
 	missed  bool // some scope was not satisfied
@@ -71,6 +73,7 @@ func (in *inquiry) byList(online.Question) error {
 
 func (in *inquiry) byScope(q online.Question) error {
 	want := [][]string{q.Want}
+	in.oneLackSettles = !q.Renew || q.Previous == nil
 	switch {
 	case q.Previous == nil:
 	case q.Renew:
@@ -127,7 +130,7 @@ func (in *inquiry) probe(codes []string) error {
 		in.missed, in.lacks = true, append(in.lacks, codes[0])
 	default:
 		in.missed = true
-		if err := in.probe(codes[:len(codes)/2]); err != nil {
+		if err := in.probe(codes[:len(codes)/2]); err != nil || in.oneLackSettles && len(in.lacks) > 0 {
 			return err
 		}
 		return in.probe(codes[len(codes)/2:])

@@ -36,6 +36,8 @@ type Question struct {
 	// answer only adds to it.
 	Renew bool
 	// Want is the entitlements to ask about, if the issuer cannot list them.
+	// When Previous is renewed, each is a question of its own. Otherwise they
+	// are needed together, and the first that is missing ends the search.
 	Want []string
 }
 

@@ -23,6 +23,9 @@ var (
 	reportedScope = cache.Sum("reported")
 )
 
+// errSkipped marks the cap's refusal of an optional look-up.
+var errSkipped = errors.New("the look-up is left for later")
+
 type failure struct{ err error }
 
 func (*failure) Size() int64 { return 256 }
@@ -33,6 +36,8 @@ type job struct {
 	want   []string
 	lane   callcap.Lane
 	client string
+	// optional is set if the request is decided with or without an answer.
+	optional bool
 	// first is leave for the first call, if that has been had already.
 	first *callcap.Call
 
@@ -49,6 +54,9 @@ func (s *Source) await(ctx context.Context, who subject, seen *state, j job) (*s
 	done := s.flights.DoChan(string(who.id[:]), func() (any, error) { return s.lookup(who, seen, &j) })
 	select {
 	case r := <-done:
+		if errors.Is(r.Err, errSkipped) && !j.optional {
+			return seen, nil // that was another request's look-up, and this one may find room
+		}
 		st, _ := r.Val.(*state)
 		return st, r.Err
 	case <-time.After(2 * s.Timeout):
@@ -72,7 +80,7 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	}
 	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
 	defer cancel()
-	a, err := s.Issuer.Ask(s.caller(ctx, j), q)
+	a, err := s.Issuer.Ask(s.caller(ctx, who, j), q)
 	_, busy := errors.AsType[*callcap.Busy](err)
 	// The cap's refusal is about one client, and Close about one source. Neither
 	// says anything of the issuer, or must bar others with this key.
@@ -92,15 +100,18 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	return s.accept(who, st, a), nil
 }
 
-func (s *Source) caller(ctx context.Context, j *job) Caller {
+func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
 	begun := false // once a key has proved genuine, its look-up waits for room
 	return func(do func(context.Context) (callcap.Outcome, error)) error {
 		call := j.first
 		j.first = nil
 		if call == nil {
 			var err error
-			if call, err = s.acquire(ctx, j, begun); err != nil {
+			if call, err = s.acquire(ctx, who, j, begun && !j.optional); err != nil {
 				s.Observe("capped")
+				if j.optional {
+					return errors.Join(errSkipped, err)
+				}
 				s.health.capped(s, err)
 				return err
 			}
@@ -127,11 +138,15 @@ func (s *Source) caller(ctx context.Context, j *job) Caller {
 	}
 }
 
-func (s *Source) acquire(ctx context.Context, j *job, wait bool) (*callcap.Call, error) {
+func (s *Source) acquire(ctx context.Context, who subject, j *job, wait bool) (*callcap.Call, error) {
 	if !wait {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, s.Timeout)
 		defer cancel()
 	}
-	return s.Cap.Acquire(ctx, j.lane, j.client, wait)
+	if j.lane == callcap.Stranger {
+		return s.Cap.Acquire(ctx, j.lane, j.client, wait)
+	}
+	license := cache.Sum(who.key) // the same in every source that shares the cap
+	return s.Cap.Acquire(ctx, j.lane, string(license[:]), wait)
 }

@@ -33,19 +33,15 @@ type refresher struct {
 type task struct {
 	who   subject
 	seen  *state
-	want  []string
 	timer *time.Timer
 }
 
 // keepFresh sees to it that an approval in use is refreshed once.
-func (s *Source) keepFresh(who subject, st *state, q *source.Query) {
+func (s *Source) keepFresh(who subject, st *state) {
 	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
 		return
 	}
 	t := &task{who: who, seen: st}
-	if st.Partial {
-		t.want = st.worthAsking(q.Needs)
-	}
 	r := &s.refresh
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -107,7 +103,10 @@ func (s *Source) runRefresh(t *task) {
 	if err != nil {
 		return
 	}
-	j := job{renew: true, lane: callcap.Background, want: t.want, first: first}
+	j := job{renew: true, lane: callcap.Background, first: first}
+	if wishes := t.seen.wishes.Load(); wishes != nil {
+		j.want = *wishes
+	}
 	_, err, _ = s.flights.Do(string(t.who.id[:]), func() (any, error) { return s.lookup(t.who, t.seen, &j) })
 	if j.first != nil {
 		j.first.Cancel()
@@ -129,15 +128,21 @@ func (r *refresher) stop() {
 	r.running.Wait()
 }
 
-// worthAsking returns the missing entitlements that would change what a license
-// gets without being required, such as a better plan. A refresh asks about them
-// again; a required one is asked about when a request needs it.
-func (st *state) worthAsking(needs source.Needs) (want []string) {
+// noteWishes keeps, for the next refresh, the missing entitlements that would
+// change what a license gets without being required, such as a better plan.
+// Every request adds its own: a denied one has none, and blocks differ in plans.
+func (st *state) noteWishes(needs source.Needs) {
 	for {
-		codes, required := needs.Question(st.License.Entitlements, func(code string) bool { return slices.Contains(want, code) })
-		if codes == nil || required {
-			return want
+		old := st.wishes.Load()
+		var wishes []string
+		if old != nil {
+			wishes = *old
 		}
-		want = append(want, codes...)
+		codes, required := needs.Question(st.License.Entitlements, func(code string) bool { return slices.Contains(wishes, code) })
+		if codes == nil || required {
+			return
+		}
+		more := slices.Concat(wishes, codes)
+		st.wishes.CompareAndSwap(old, &more)
 	}
 }

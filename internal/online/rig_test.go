@@ -45,6 +45,7 @@ type rig struct {
 	src     *online.Source
 	disk    *disk
 	logs    *observer.ObservedLogs
+	plans   []policy.Plan
 	// beforeCall, if set, runs before each call reaches the server.
 	beforeCall func()
 }
@@ -135,7 +136,7 @@ func (n needs) Question(held verify.Entitlements, lacks func(string) bool) ([]st
 
 // request decides as the gate does.
 func (r *rig) request(ctx context.Context, client, key string, rule policy.Rule) error {
-	p := policy.New(policy.Config{Rules: []policy.Rule{rule}})
+	p := policy.New(policy.Config{Rules: []policy.Rule{rule}, Plans: r.plans})
 	q := &source.Query{Key: key, Digest: cache.Sum(key), Client: client, Now: time.Now(), Needs: needs{p}}
 	lic, err := r.src.Resolve(ctx, q)
 	if err == nil {

@@ -10,6 +10,7 @@ package online
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -132,12 +133,12 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		}
 		next, err := s.await(ctx, who, st, job)
 		if err != nil {
-			return s.withoutAnswer(s.current(who), q, err)
+			return s.withoutAnswer(who, q, err)
 		}
 		st = next
 	}
 	if st.License != nil {
-		s.keepFresh(who, st, q)
+		s.use(who, st, q)
 	}
 	return st.License, st.Refusal
 }
@@ -150,37 +151,71 @@ func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
 		if st != nil && st.Refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
 			return j, false
 		}
-		j = job{renew: true, lane: callcap.Stranger, client: q.Client}
-		j.want, _ = q.Needs.Question(verify.Entitlements{}, func(string) bool { return false })
 		if st != nil && st.License != nil {
-			j.lane = callcap.Known
+			return job{renew: true, lane: callcap.Known}, true
 		}
+		j = job{renew: true, lane: callcap.Stranger, client: q.Client}
+		j.want, _ = q.Needs.Question(verify.Entitlements{}, noLacks)
 		return j, true
 	case st.License.Expired(q.Now): // it may have been renewed since
 		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.License.ExpiresAt) || !st.checkedWithin(s.DenialTTL, q.Now)
 	case !st.Partial:
 		return j, false
 	}
-	// Before a denial, a lack is confirmed. For anything less, an old one will do.
-	want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(q.Now.Add(-s.DenialTTL)))
-	if want != nil && !required {
-		want, _ = q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))
-	}
-	return job{want: want, lane: callcap.Known}, want != nil
+	return s.entitlementGap(st, q)
 }
 
-// withoutAnswer decides by the last verdict, if that settles the request.
-func (s *Source) withoutAnswer(st *state, q *source.Query, cause error) (*verify.License, error) {
+// entitlementGap is [Source.gap] for a usable approval that lists only some entitlements.
+func (s *Source) entitlementGap(st *state, q *source.Query) (j job, needed bool) {
+	held, lacked := st.License.Entitlements, st.lackedSince(time.Time{})
+	if want, required := q.Needs.Question(held, lacked); want != nil {
+		j = job{want: want, lane: callcap.Known, optional: !required && !st.newcomer.Load()}
+		return j, !j.optional || !s.Health().Down // in an outage it is left to the refresh
+	}
+	if st.lacks == nil {
+		return j, false
+	}
+	// Before a denial, a lack is confirmed if there are calls to spare. For
+	// anything less, an old one will do.
+	want, required := q.Needs.Question(held, st.lackedSince(q.Now.Add(-s.DenialTTL)))
+	if i := slices.IndexFunc(want, lacked); i >= 0 {
+		want = want[i : i+1]
+	}
+	return job{want: want, lane: callcap.Spare, optional: true}, required
+}
+
+// withoutAnswer decides by the last verdict, if that settles the request. A
+// plan that is still open holds up only a newcomer, whose plan may well be
+// stricter than none.
+func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*verify.License, error) {
+	st := s.current(who)
 	if st == nil || !st.usable(q.Now) {
 		return nil, unavailable(cause)
 	}
 	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
-		if want, _ := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{})); want != nil {
+		want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))
+		if want != nil && (required || st.newcomer.Load()) {
 			return nil, unavailable(cause)
 		}
+		s.use(who, st, q)
 	}
 	return st.License, st.Refusal
 }
+
+// use notes that the approval in st decides a request.
+func (s *Source) use(who subject, st *state, q *source.Query) {
+	if st.Partial {
+		st.noteWishes(q.Needs)
+		if st.newcomer.Load() {
+			if _, unmet := q.Needs.Question(st.License.Entitlements, noLacks); !unmet {
+				st.newcomer.Store(false)
+			}
+		}
+	}
+	s.keepFresh(who, st)
+}
+
+func noLacks(string) bool { return false }
 
 func unavailable(cause error) error {
 	if errors.Is(cause, verify.ErrUnavailable) {

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"maps"
 	"math/rand/v2"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +31,11 @@ type state struct {
 
 	refreshAt atomic.Int64 // Unix nanoseconds
 	scheduled atomic.Bool  // set only while a refresh task holds this state
+	// wishes is what the next refresh asks about besides what is held.
+	wishes atomic.Pointer[[]string]
+	// newcomer is set until a request with the license has met its rules. A
+	// state from disk counts as having done so.
+	newcomer atomic.Bool
 }
 
 func (st *state) Size() int64 {
@@ -148,11 +154,22 @@ func (s *Source) reportBadRecord(who subject, err error) {
 	}
 }
 
+// continuesIn reports whether a adds to the approval in st, or renews it with
+// no break. A license that is back from a lapse may be on any plan.
+func (st *state) continuesIn(a *Answer, now time.Time) bool {
+	if st == nil || st.License == nil || a.License == nil {
+		return false
+	}
+	return a.At.Equal(st.At) || st.usable(now) && !st.License.Expired(now)
+}
+
 // accept makes a the key's state, on disk and in memory.
 func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 	now := time.Now()
 	lacks := map[string]time.Time{}
-	if previous != nil && a.License != nil {
+	continued := previous.continuesIn(a, now)
+	// A license that has lost an entitlement may have been given another for it.
+	if continued && !slices.ContainsFunc(a.Lacks, previous.License.Entitlements.Has) {
 		maps.Copy(lacks, previous.lacks)
 		maps.DeleteFunc(lacks, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
 	}
@@ -163,6 +180,10 @@ func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 		lacks = nil
 	}
 	st := s.newState(a, lacks, now)
+	st.newcomer.Store(!continued || previous.newcomer.Load())
+	if continued && a.At.Equal(previous.At) {
+		st.wishes.Store(previous.wishes.Load())
+	}
 	// If the issuer's clock is behind ours, its answers arrive already old.
 	// That must not turn every request into a call.
 	if soonest := now.Add(s.TTL / 2); previous == nil || !a.At.Equal(previous.At) {
