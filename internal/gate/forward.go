@@ -4,6 +4,7 @@ import (
 	"io"
 	"net/http"
 
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 )
 
@@ -13,7 +14,9 @@ type response struct {
 	r      *http.Request
 	ticket meter.Ticket
 	begun  bool
-	stream *stream
+	// charged is set once the ticket has settled with no refund.
+	charged bool
+	stream  *stream
 }
 
 // forward passes the request on, and settles it on every way out.
@@ -51,6 +54,7 @@ func (p *passage) begin(status int) (first bool) {
 	if status >= http.StatusInternalServerError && p.r.Context().Err() == nil {
 		t.Settle(0)
 	} else {
+		p.charged = t.Open()
 		t.Settle(t.Cost)
 	}
 	if t.Nearest.Kind != "" && v.Outcome != Denied && (v.nearest.Kind == "" || t.Nearest.Remaining < v.nearest.Remaining) {
@@ -68,6 +72,11 @@ func (p *passage) beginBody(status int) {
 
 // WriteHeader implements [http.ResponseWriter].
 func (p *passage) WriteHeader(status int) {
+	if d := p.cut(); d != nil && !p.begun && denial.IsGRPC(p.r) { // the status is the proxy's, for a canceled call
+		p.begin(http.StatusOK)
+		d.Write(p.ResponseWriter, p.r)
+		return
+	}
 	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
 		p.beginBody(status)
 	}
@@ -77,7 +86,7 @@ func (p *passage) WriteHeader(status int) {
 // Write implements [http.ResponseWriter].
 func (p *passage) Write(data []byte) (int, error) {
 	p.beginBody(http.StatusOK)
-	if p.stream != nil && p.stream.reason.Load() != nil {
+	if p.cut() != nil {
 		return 0, errCut
 	}
 	return p.ResponseWriter.Write(data)
@@ -86,6 +95,9 @@ func (p *passage) Write(data []byte) (int, error) {
 // ReadFrom keeps the server's quick way to send a file.
 func (p *passage) ReadFrom(r io.Reader) (int64, error) {
 	p.beginBody(http.StatusOK)
+	if p.stream != nil && p.stream.part != nil {
+		return io.Copy(struct{ io.Writer }{p}, r)
+	}
 	return io.Copy(p.ResponseWriter, r)
 }
 

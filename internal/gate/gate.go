@@ -161,16 +161,24 @@ func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, 
 	if err != nil {
 		return nil, denial.ForKey(err)
 	}
-	if g.Hub.Revoked.Has(lic.ID) {
-		return lic, denial.ForKey(verify.ErrRevoked)
-	}
-	if err := lic.Check(q.Now, q.Fingerprint); err != nil {
-		return lic, denial.ForKey(err)
+	if d := g.lapsed(lic, q); d != nil {
+		return lic, d
 	}
 	if decision := g.Policy.Decide(lic, p.routes); !decision.Allowed {
 		return lic, featureDisabled(decision.Unmet)
 	}
 	return lic, nil
+}
+
+// lapsed makes the checks that never rest on a source's cache.
+func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
+	if g.Hub.Revoked.Has(lic.ID) {
+		return denial.ForKey(verify.ErrRevoked)
+	}
+	if err := lic.Check(q.Now, q.Fingerprint); err != nil {
+		return denial.ForKey(err)
+	}
+	return nil
 }
 
 // Question implements [source.Needs].

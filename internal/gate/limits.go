@@ -26,7 +26,11 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
 	for outer := p.outer; outer != nil; outer = outer.outer {
-		if earlier := &outer.ticket; earlier.Open() && earlier.Key == t.Key {
+		switch earlier := &outer.ticket; {
+		case earlier.Key != t.Key:
+		case outer.charged: // this is an error route
+			return nil
+		case earlier.Open():
 			t.Limits, t.Cost = earlier.Limits.And(limits), max(earlier.Cost, cost)
 			if t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
 				return nil
@@ -34,7 +38,9 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 			earlier.Cancel()
 		}
 	}
-	err := p.gate.Hub.Meter().Reserve(ctx, t, p.query.Now)
+	// A look-up may have taken seconds, and a rate takes an old time for a clock
+	// that has stepped back.
+	err := p.gate.Hub.Meter().Reserve(ctx, t, time.Now())
 	if err == nil {
 		return nil
 	}

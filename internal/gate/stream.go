@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/streams"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 var errCut = errors.New("the license no longer allows this stream")
@@ -22,6 +24,10 @@ type stream struct {
 	// cancel is nil where a deadline on the connection does the same.
 	cancel context.CancelFunc
 	reason atomic.Pointer[denial.Denial]
+
+	// Once the stream is watched, only reviews use these.
+	license *verify.License // as last seen
+	doubted time.Time       // since when its source has had no answer
 
 	mu     sync.Mutex // keeps a cut from touching a connection that has moved on
 	closed bool
@@ -47,7 +53,7 @@ func (p *passage) forwardStream(next Next) (err error) {
 	}
 	// A gRPC client is told why, in place of the proxy's abort.
 	defer func() {
-		if d := p.stream.reason.Load(); d != nil {
+		if d := p.cut(); d != nil {
 			if cause := recover(); cause != nil && cause != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
 				panic(cause)
 			}
@@ -63,8 +69,17 @@ func (p *passage) watch() {
 		p.stream = &stream{passage: p}
 	}
 	if p.stream.part == nil {
+		p.stream.license = p.visit.License
 		p.stream.part = p.gate.Hub.Streams.Add(p.stream)
 	}
+}
+
+// cut returns why the stream was cut, or nil if it was not.
+func (p *passage) cut() *denial.Denial {
+	if p.stream == nil {
+		return nil
+	}
+	return p.stream.reason.Load()
 }
 
 // ended makes a source answer from what it knows, without waiting for its issuer.
@@ -74,12 +89,36 @@ var ended = func() context.Context {
 	return ctx
 }()
 
+// lookupWait is how long a stream goes on while its source has no answer. It
+// stands for the wait that a request would make, as when a refresh is late.
+const lookupWait = 5 * time.Second
+
+// verdict returns why the stream must end, or nil.
+func (s *stream) verdict(now time.Time) *denial.Denial {
+	p := s.passage
+	if d := s.reason.Load(); d != nil {
+		return d
+	}
+	q := p.query
+	q.Now = now
+	lic, d := p.judge(ended, &q)
+	if d == nil || d.Code != denial.ValidationError {
+		s.license, s.doubted = cmp.Or(lic, s.license), time.Time{}
+		return d
+	}
+	if s.doubted.IsZero() {
+		s.doubted = now
+	}
+	if now.Sub(s.doubted) < lookupWait {
+		return p.gate.lapsed(s.license, &q)
+	}
+	return d
+}
+
 // Review implements [streams.Stream].
 func (s *stream) Review(now time.Time) {
 	p := s.passage
-	q := p.query
-	q.Now = now
-	_, d := p.judge(ended, &q)
+	d := s.verdict(now)
 	if d == nil {
 		return
 	}
@@ -93,7 +132,7 @@ func (s *stream) Review(now time.Time) {
 		p.gate.Hub.Metrics.StreamsCut.Inc()
 	}
 	if s.cancel != nil {
-		if s.cancel(); !again || p.r.ProtoMajor != 2 {
+		if s.cancel(); !again { // it has until the next review to end in good order
 			return
 		}
 	}

@@ -36,7 +36,8 @@ type sharedSource struct {
 	users int
 }
 
-// linger lets the requests of a replaced configuration finish their look-ups.
+// linger is how long a replaced source must go unused before it closes. Its
+// requests have look-ups to finish, and its open streams need refreshes.
 const linger = 30 * time.Second
 
 // Online returns the source for o, and the function that gives it back.
@@ -58,7 +59,7 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 			Issuer: o.Issuer, Timing: o.Timing, Cap: is.caps[capID],
 			// What an earlier source with these settings left in memory may be stale.
 			ID:     id.In(cache.Sum(time.Now().String())),
-			Memory: h.Memory, Records: currentRecords{h}, Log: h.log.Load,
+			Memory: h.Memory, Records: currentRecords{h}, Log: h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
 		})}
 		is.sources[id] = shared
 	}
@@ -75,9 +76,11 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 
 func (is *issuers) retire(life context.Context, src *online.Source) {
 	is.retiring.Go(func() {
-		select {
-		case <-life.Done():
-		case <-time.After(linger):
+		for src.Used() && life.Err() == nil {
+			select {
+			case <-life.Done():
+			case <-time.After(linger):
+			}
 		}
 		src.Close()
 	})

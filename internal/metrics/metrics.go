@@ -12,26 +12,28 @@ import (
 
 // Metrics outlast a reload, and are registered anew with each configuration.
 type Metrics struct {
-	// IssuerCalls has the labels issuer and result.
-	IssuerCalls *prometheus.CounterVec
 	// StoreWrites has the label result.
 	StoreWrites *prometheus.CounterVec
 	StreamsCut  prometheus.Counter
 
-	decisions  *prometheus.CounterVec
-	allowed    prometheus.Counter
-	collectors []prometheus.Collector
+	issuerCalls *prometheus.CounterVec
+	decisions   *prometheus.CounterVec
+	allowed     prometheus.Counter
+	collectors  []prometheus.Collector
 }
 
 // New returns metrics at zero.
 func New() *Metrics {
 	m := new(Metrics)
 	m.decisions = m.counters("decisions_total", "Decisions of license blocks: allowed, public, preflight, or the code of a denial.", "code")
-	m.IssuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
+	m.issuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
 	m.StoreWrites = m.counters("store_writes_total", "Batches of usage written to the store: ok or error.", "result")
 	m.StreamsCut = m.counters("streams_cut_total", "Open streams that were ended because their license had.").WithLabelValues()
 	m.allowed = m.decisions.WithLabelValues("allowed")
-	for _, code := range denial.Codes() {
+	// A series that starts at zero shows its first rise.
+	m.StoreWrites.WithLabelValues("ok")
+	m.StoreWrites.WithLabelValues("error")
+	for _, code := range append(denial.Codes(), "public", "preflight") {
 		m.decisions.WithLabelValues(string(code))
 	}
 	return m
@@ -61,6 +63,18 @@ func (m *Metrics) Decided(code string) {
 		m.allowed.Inc()
 	} else {
 		m.decisions.WithLabelValues(code).Inc()
+	}
+}
+
+// IssuerCalls returns the function that counts a call to issuer by its result.
+func (m *Metrics) IssuerCalls(issuer string) func(result string) {
+	return func(result string) {
+		// The series begin here, since a configuration that is only tried makes no call.
+		for _, each := range [...]string{"ok", "error", "capped"} {
+			if series := m.issuerCalls.WithLabelValues(issuer, each); each == result {
+				series.Inc()
+			}
+		}
 	}
 }
 

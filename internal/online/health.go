@@ -90,7 +90,6 @@ func (h *health) record(s *Source, r result) (changed bool) {
 }
 
 func (h *health) capped(s *Source, err error) {
-	s.Count("capped")
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.logged && time.Since(h.lastCapped) >= logEvery {

@@ -54,8 +54,6 @@ type Config struct {
 	// OnHealth, if set, is called each time [Health.Down] changes, in order.
 	// Look-ups wait for it.
 	OnHealth func(down bool)
-	// Count, if set, hears of each call: "ok", "error", or "capped" if it was not made.
-	Count func(result string)
 }
 
 // Records is the part of [cache.Records] that a source uses.
@@ -88,9 +86,6 @@ type subject struct {
 func New(config Config) *Source {
 	s := &Source{Config: config}
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
-	if s.Count == nil {
-		s.Count = func(string) {}
-	}
 	if s.Observe == nil {
 		s.Observe = func(string) {}
 	}

@@ -50,7 +50,7 @@ func (p *Part) Remove(s Stream) {
 	delete(p.streams, s)
 }
 
-// Sweep reviews every stream.
+// Sweep reviews every stream. One sweep runs at a time.
 func (r *Registry) Sweep() {
 	for i := range r.parts {
 		p := &r.parts[i]
