@@ -41,12 +41,15 @@ type Limit struct {
 func ParseLimit(kind Kind, text string) (l Limit, err error) {
 	l.Kind = kind
 	words := strings.Fields(text)
+	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>"}[kind]
+	if form == "" {
+		return l, fmt.Errorf("%q is not a kind of limit", kind)
+	}
 	if len(words) == 1 && words[0] == "unlimited" {
 		l.Max = Unlimited
 		return l, nil
 	}
-	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>"}[kind]
-	if form == "" || len(words) != len(strings.Fields(form)) {
+	if len(words) != len(strings.Fields(form)) {
 		return l, fmt.Errorf("want %s, or unlimited", form)
 	}
 	if l.Max, err = strconv.ParseInt(strings.ReplaceAll(words[0], "_", ""), 10, 64); err != nil || l.Max < 0 {

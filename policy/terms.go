@@ -60,12 +60,18 @@ type ownTerms struct {
 	err   error
 }
 
+// dropPer lets a vendor write "1000/month" or "1000 per month".
+var dropPer = strings.NewReplacer("/", " ", " per ", " ")
+
 func readOwn(o ownLimits) *ownTerms {
 	var own Limits
 	for i, text := range []string{o.text.Quota, o.text.Rate, o.text.Concurrency} {
+		if text == "" {
+			continue
+		}
 		kind := []Kind{Quota, Rate, Concurrency}[i]
-		for part := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == ',' }) {
-			l, err := ParseLimit(kind, strings.ToLower(strings.ReplaceAll(part, "/", " ")))
+		for part := range strings.SplitSeq(text, ",") {
+			l, err := ParseLimit(kind, dropPer.Replace(strings.ToLower(part)))
 			if own = append(own, l); err == nil {
 				err = own.Check()
 			}

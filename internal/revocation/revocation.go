@@ -27,7 +27,13 @@ type Entry struct {
 
 // Supersedes reports whether e takes the place of old. At a tie, revoked wins.
 func (e Entry) Supersedes(old Entry) bool {
-	return e.At.After(old.At) || e.At.Equal(old.At) && e.Revoked && !old.Revoked
+	switch {
+	case !e.At.Equal(old.At):
+		return e.At.After(old.At)
+	case e.Revoked != old.Revoked:
+		return e.Revoked
+	}
+	return e.Origin > old.Origin // any rule will do that all nodes share
 }
 
 // A Store keeps entries through a restart.

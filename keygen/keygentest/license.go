@@ -3,6 +3,7 @@ package keygentest
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -38,6 +39,8 @@ type License struct {
 	Owner string
 	// Fingerprints are those of the activated machines.
 	Fingerprints []string
+	// Metadata is served with its keys in lowerCamelCase, at every depth.
+	Metadata map[string]any
 
 	// RequireScopes are the scopes that a validation must send, such as
 	// "product" or "fingerprint".
@@ -57,6 +60,7 @@ func (l License) clone() *License {
 	l.Entitlements = slices.Clone(l.Entitlements)
 	l.Fingerprints = slices.Clone(l.Fingerprints)
 	l.RequireScopes = slices.Clone(l.RequireScopes)
+	l.Metadata = maps.Clone(l.Metadata)
 	return &l
 }
 

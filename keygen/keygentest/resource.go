@@ -1,6 +1,8 @@
 package keygentest
 
 import (
+	"regexp"
+	"strings"
 	"time"
 
 	"github.com/google/uuid"
@@ -72,7 +74,7 @@ type licenseAttributes struct {
 	LastCheckIn      timestamp `json:"lastCheckIn"`
 	NextCheckIn      timestamp `json:"nextCheckIn"`
 	LastCheckOut     timestamp `json:"lastCheckOut"`
-	Metadata         struct{}  `json:"metadata"`
+	Metadata         any       `json:"metadata"`
 	Created          timestamp `json:"created"`
 	Updated          timestamp `json:"updated"`
 }
@@ -88,7 +90,7 @@ func (s *Server) licenseResource(req *request, l *License) *resource[licenseAttr
 	return &resource[licenseAttributes]{
 		ID: l.ID, Type: "licenses",
 		Attributes: licenseAttributes{
-			Key: l.Key, Expiry: timestamp(l.Expiry), Status: l.status(req.now), Suspended: l.Suspended,
+			Key: l.Key, Expiry: timestamp(l.Expiry), Status: l.status(req.now), Suspended: l.Suspended, Metadata: camelized(l.Metadata),
 			LastValidated: timestamp(req.now), Created: timestamp(l.Created), Updated: timestamp(l.Created),
 		},
 		Relationships: map[string]relationship{
@@ -104,6 +106,31 @@ func (s *Server) licenseResource(req *request, l *License) *resource[licenseAttr
 		},
 		Links: map[string]string{"self": self},
 	}
+}
+
+var wordStart = regexp.MustCompile(`[_-][A-Za-z0-9]`)
+
+// camelized returns a copy of value with the keys of its objects in lowerCamelCase.
+func camelized(value any) any {
+	switch value := value.(type) {
+	case map[string]any:
+		object := map[string]any{}
+		for key, item := range value {
+			key = wordStart.ReplaceAllStringFunc(key, func(s string) string { return strings.ToUpper(s[1:]) })
+			if key != "" && 'A' <= key[0] && key[0] <= 'Z' {
+				key = strings.ToLower(key[:1]) + key[1:]
+			}
+			object[key] = camelized(item)
+		}
+		return object
+	case []any:
+		list := make([]any, len(value))
+		for i, item := range value {
+			list[i] = camelized(item)
+		}
+		return list
+	}
+	return value
 }
 
 func (l *License) status(now time.Time) string {

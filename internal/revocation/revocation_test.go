@@ -1,0 +1,142 @@
+package revocation_test
+
+import (
+	"errors"
+	"flag"
+	"maps"
+	"os"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// TestMain fixes rapid's defaults, which the command line can still override.
+func TestMain(m *testing.M) {
+	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": "2000", "rapid.nofailfile": "true"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
+	os.Exit(m.Run())
+}
+
+type disk struct {
+	entries map[string]revocation.Entry
+	err     error
+}
+
+func newDisk() *disk { return &disk{entries: map[string]revocation.Entry{}} }
+
+func (d *disk) Revocations(visit func(revocation.Entry)) error {
+	for _, e := range d.entries {
+		visit(e)
+	}
+	return nil
+}
+
+func (d *disk) PutRevocations(entries []revocation.Entry) error {
+	if d.err == nil {
+		for _, e := range entries {
+			d.entries[e.ID] = e
+		}
+	}
+	return d.err
+}
+
+func (d *disk) load() *revocation.Set {
+	s, _ := revocation.Load(d) // reading never fails
+	return s
+}
+
+var (
+	ids   = []string{"a", "b", "c"}
+	entry = rapid.Custom(func(t *rapid.T) revocation.Entry {
+		return revocation.Entry{
+			ID: rapid.SampledFrom(ids).Draw(t, "id"), Revoked: rapid.Bool().Draw(t, "revoked"),
+			At: time.Unix(rapid.Int64Range(1, 3).Draw(t, "at"), 0), Origin: rapid.SampledFrom([]string{"", "x", "y"}).Draw(t, "origin"),
+		}
+	})
+)
+
+func TestMergeOrderDoesNotMatter(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		entries := rapid.SliceOf(entry).Draw(t, "entries")
+		first, second := newDisk(), newDisk()
+		if _, err := first.load().Merge(entries...); err != nil {
+			t.Fatal(err)
+		}
+		set := second.load()
+		for _, e := range rapid.Permutation(slices.Concat(entries, entries)).Draw(t, "order") {
+			if _, err := set.Merge(e); err != nil {
+				t.Fatal(err)
+			}
+			if rapid.Bool().Draw(t, "restart") {
+				set = second.load()
+			}
+		}
+		if news, _ := set.Merge(entries...); news != nil || !maps.Equal(first.entries, second.entries) || len(set.Entries()) != len(first.entries) {
+			t.Fatalf("got %v and %v, and then the news %v", first.entries, second.entries, news)
+		}
+		count := 0
+		for _, id := range ids {
+			latest := map[bool]int64{}
+			for _, e := range entries {
+				if e.ID == id {
+					latest[e.Revoked] = max(latest[e.Revoked], e.At.Unix())
+				}
+			}
+			want := latest[true] > 0 && latest[true] >= latest[false]
+			if set.Has(id) != want {
+				t.Fatalf("%s: want revoked to be %t", id, want)
+			}
+			if want {
+				count++
+			}
+		}
+		if set.Len() != count {
+			t.Fatalf("got %d ids, want %d", set.Len(), count)
+		}
+	})
+}
+
+func TestNextOutranksAnEntryFromTheFuture(t *testing.T) {
+	set := newDisk().load()
+	_, _ = set.Merge(revocation.Entry{ID: "a", Revoked: true, At: time.Now().Add(time.Hour)})
+	for _, revoked := range []bool{false, true, false} {
+		if news, err := set.Merge(set.Next("a", revoked, "")); err != nil || len(news) != 1 || set.Has("a") != revoked {
+			t.Errorf("revoked=%t: got %v, %v", revoked, news, err)
+		}
+	}
+}
+
+func TestChangeHoldsWhileTheStoreFails(t *testing.T) {
+	d := newDisk()
+	set := d.load()
+	d.err = errors.New("no space")
+	if _, err := set.Merge(set.Next("a", true, "")); !errors.Is(err, d.err) || !set.Has("a") {
+		t.Errorf("got %v, and revoked is %t", err, set.Has("a"))
+	}
+	d.err = nil
+	if _, err := set.Merge(); err != nil || !d.load().Has("a") {
+		t.Errorf("got %v, and stored %v", err, d.entries)
+	}
+}
+
+func TestParseID(t *testing.T) {
+	const id = "6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41"
+	for text, want := range map[string]string{
+		id: id, " " + strings.ToUpper(id) + "\r\n": id, "{" + id + "}": id, "urn:uuid:" + id: id, "Customer_7": "customer_7",
+		"": "", "two words": "", "../x": "", strings.Repeat("a", 256): "",
+		"LIC1-CANARY-CANARY": "", "key/CANARY.CANARY": "", "C1B6DE-39A6E3-DE1529-8559A0-4AF593-V3": "",
+	} {
+		got, err := revocation.ParseID(text)
+		if got != want || (err == nil) != (want != "") || err != nil && strings.Contains(strings.ToUpper(err.Error()), "CANARY") {
+			t.Errorf("%q: got %q, %v; want %q", text, got, err, want)
+		}
+	}
+}
