@@ -31,7 +31,9 @@ func TestCarriers(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: "KEYSAT\nfrom bearer\nfrom basic\nfrom header X-License-Key\nfrom header x-api-key\nfrom query apikey\nfrom cookie lic"})
 	lic, other := issue(), issue()
-	basic := func(pair string) string { return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(pair)) }
+	basic := func(pair string) string {
+		return "Authorization: Basic " + base64.StdEncoding.EncodeToString([]byte(pair))
+	}
 	for _, header := range []string{basic("me:" + lic.key), basic(lic.key + ":"), "X-Api-Key: " + lic.key, "X-License-Key: " + lic.key, "Cookie: lic=" + lic.key} {
 		got := g.get("/", "", header).passes()
 		name, _, _ := strings.Cut(header, ":")

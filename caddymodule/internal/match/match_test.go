@@ -3,6 +3,7 @@ package match
 import (
 	"encoding/json"
 	"errors"
+	"net/http"
 	"net/http/httptest"
 	"slices"
 	"strings"
@@ -126,7 +127,7 @@ func TestUnparsableQuery(t *testing.T) {
 					if bad && slices.Contains(strings.Fields(c.refused), path) {
 						want = route.ErrAmbiguous
 					}
-					r := caddyhttp.PrepareRequest(httptest.NewRequest("GET", path+"?format=pdf&"+query, nil), caddy.NewReplacer(), nil, nil)
+					r := caddyhttp.PrepareRequest(httptest.NewRequest(http.MethodGet, path+"?format=pdf&"+query, nil), caddy.NewReplacer(), nil, nil)
 					_, everyErr := b.Table.Every(r, nil)
 					if _, anyErr := b.Table.Any(r, nil, nil); !errors.Is(anyErr, want) || !errors.Is(everyErr, want) {
 						t.Errorf("%s on %s (wide: %t): got %v and %v, want %v", c.sets, r.URL, wide, anyErr, everyErr, want)
