@@ -1,0 +1,102 @@
+// Package usage turns the ledger into the lines of a bill. Start from
+// [Options.Parse] and [Source.Report]. It holds one row at a time, and needs
+// no order among rows.
+package usage
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Line is what one license used on one meter in one period.
+type Line struct {
+	License string `json:"license_id"`
+	Meter   string `json:"meter"`
+	Period  string `json:"period"`
+	// Start and End bound the part of the period that the line covers, End
+	// itself left out. They are nil where a total has no bound.
+	Start *time.Time `json:"start"`
+	End   *time.Time `json:"end"`
+	Used  int64      `json:"used"`
+	// Unaccounted is what was reserved when a gateway crashed. It is no part of
+	// Used, and is nil if it is not known for the period.
+	Unaccounted *int64 `json:"unaccounted"`
+	// Complete is false if Used may lack days that are no longer kept.
+	Complete bool `json:"complete"`
+}
+
+// A Scanner is the part of [ledger.Store] that a report reads.
+type Scanner interface {
+	Scan(ctx context.Context, license string, from ledger.Hour, visit func(key ledger.Key, row []byte, past []ledger.Past) error) error
+}
+
+// A Source is a ledger at one moment.
+type Source struct {
+	Ledger Scanner
+	Now    time.Time
+	// Oldest is the start of the first day whose usage is still kept.
+	Oldest ledger.Hour
+	// DeadBefore tells dead nodes from live ones: what a claim holds is
+	// unaccounted if the claim was last seen earlier.
+	DeadBefore time.Time
+}
+
+// Report calls emit with each line that q asks for, and returns what a reader
+// of those lines must be told. The lines of one license and meter come together,
+// oldest first. After an error, lines are missing.
+func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (warnings []string, err error) {
+	now := ledger.HourOf(s.Now)
+	from := q.rangeAt(now, 1).start
+	// With no range, these periods are read from the rows alone.
+	fromRows := !q.ranged() && q.by > policy.Day
+	short := !fromRows && from < s.Oldest
+	switch {
+	case !q.ranged() && q.by == policy.LicenseMonth:
+		from = now - 32*24
+	case !q.ranged() && q.by == policy.Total:
+		from = always.end
+	}
+	coarse := false
+	err = s.Ledger.Scan(ctx, q.license, max(from, s.Oldest), func(key ledger.Key, stored []byte, past []ledger.Past) error {
+		if q.meter != "" && key.Meter != q.meter {
+			return nil
+		}
+		row, err := ledger.Decode(stored)
+		if err != nil {
+			return fmt.Errorf("license %s, meter %s: %w", key.License, key.Meter, err)
+		}
+		row.Bury(s.DeadBefore.UnixMicro(), s.Now.UnixMicro())
+		a := account{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
+		for _, line := range a.lines(now) {
+			short = short || !line.Complete
+			coarse = coarse || line.Period != q.by.String()
+			if err := emit(line); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	if short {
+		warnings = append(warnings, fmt.Sprintf("the range reaches back past %s, the first day that usage_history keeps, so earlier usage may be missing",
+			s.Oldest.Time().Format(time.DateOnly)))
+	}
+	if coarse {
+		warnings = append(warnings, "past hours are kept only under an hourly quota; other usage is on a line for its day")
+	}
+	return warnings, err
+}
+
+// Known reports whether the ledger has a row for the license, on any meter.
+func Known(ctx context.Context, from Scanner, license string) (bool, error) {
+	found := errors.New("found")
+	err := from.Scan(ctx, license, always.end, func(ledger.Key, []byte, []ledger.Past) error { return found })
+	if errors.Is(err, found) {
+		return true, nil
+	}
+	return false, err
+}
