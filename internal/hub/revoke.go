@@ -5,17 +5,32 @@ import (
 	"fmt"
 
 	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
-// Revoke revokes or restores a license, and reports whether that was a change.
-// id is as revocation.ParseID gives it.
-func (h *Hub) Revoke(_ context.Context, id string, revoked bool, origin string) (changed bool, err error) {
-	changed = h.Revoked.Has(id) != revoked
-	if _, err := h.Revoked.Merge(h.Revoked.Next(id, revoked, origin)); err != nil {
-		return changed, fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
+// Revoke is [Hub.RevokeAll] for one license.
+func (h *Hub) Revoke(ctx context.Context, id string, revoked bool, origin string) (changed bool, err error) {
+	all, err := h.RevokeAll(ctx, []string{id}, revoked, origin)
+	return all[0], err
+}
+
+// RevokeAll revokes or restores licenses in one write, and reports for each
+// whether that was a change. The ids differ, and are as [revocation.ParseID]
+// gives them. After an error the changes hold all the same.
+func (h *Hub) RevokeAll(_ context.Context, ids []string, revoked bool, origin string) (changed []bool, err error) {
+	changed = make([]bool, len(ids))
+	entries := make([]revocation.Entry, len(ids))
+	for i, id := range ids {
+		changed[i], entries[i] = h.Revoked.Has(id) != revoked, h.Revoked.Next(id, revoked, origin)
 	}
-	if changed {
-		h.log.Load().Info("revocation changed", zap.String("license_id", id), zap.Bool("revoked", revoked), zap.String("origin", origin))
+	if _, err = h.Revoked.Merge(entries...); err != nil {
+		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
 	}
-	return changed, nil
+	for i, id := range ids {
+		if changed[i] {
+			h.log.Load().Info("revocation changed", zap.String("license_id", id), zap.Bool("revoked", revoked), zap.String("origin", origin))
+		}
+	}
+	return changed, err
 }
