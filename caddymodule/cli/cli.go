@@ -20,6 +20,10 @@ func commands() []*cobra.Command {
 		keygenCommand(),
 		issueCommand(),
 		inspectCommand(),
+		revokeCommand(),
+		restoreCommand(),
+		usageCommand(),
+		backupCommand(),
 	}
 }
 
@@ -27,7 +31,7 @@ func init() {
 	caddycmd.RegisterCommand(caddycmd.Command{
 		Name:  "license",
 		Usage: "<command>",
-		Short: "Issues and inspects license keys, and runs a license gateway",
+		Short: "Issues and inspects license keys, and runs and manages a license gateway",
 		CobraFunc: func(cmd *cobra.Command) {
 			cmd.AddCommand(commands()...)
 			cmd.SetFlagErrorFunc(flagError)

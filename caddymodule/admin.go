@@ -1,0 +1,33 @@
+package caddymodule
+
+import (
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+)
+
+func init() { caddy.RegisterModule(adminAPI{}) }
+
+// adminAPI adds the routes under /license/ to Caddy's admin endpoint.
+type adminAPI struct{}
+
+// CaddyModule implements [caddy.Module].
+func (adminAPI) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "admin.api.license", New: func() caddy.Module { return new(adminAPI) }}
+}
+
+// Routes implements [caddy.AdminRouter].
+func (adminAPI) Routes() []caddy.AdminRoute { return admin.Routes(activeGateway) }
+
+// activeGateway runs for each request, since after a failed reload the routes
+// belong to the configuration that was rejected.
+func activeGateway() (admin.Gateway, error) {
+	module, err := caddy.ActiveContext().AppIfConfigured("license")
+	if err != nil {
+		return admin.Gateway{}, err
+	}
+	app := module.(*App)
+	return admin.Gateway{Hub: app.hub, SecretInConfig: app.settings.Secret != nil}, nil
+}
+
+var _ caddy.AdminRouter = adminAPI{}

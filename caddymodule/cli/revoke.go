@@ -1,0 +1,168 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"os/user"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+type revokeOptions struct {
+	server server
+	format format
+	path   string
+	list   bool
+}
+
+func revokeCommand() *cobra.Command {
+	o := revokeOptions{path: admin.RevokePath}
+	cmd := o.command(&cobra.Command{
+		Use:   "revoke <license id>... | - | --list",
+		Short: "Revokes licenses on a running gateway",
+		Long: `Revokes licenses by id. Once the command returns, the change is stored and the
+next request with any of their keys is denied. With -, the ids come from
+standard input, one on each line. If one id is malformed, none is revoked.`,
+		Example: `  tollgate license revoke 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41
+  tollgate license revoke - < refunded.txt
+  tollgate license revoke --list --format csv`,
+	})
+	cmd.Flags().BoolVar(&o.list, "list", false, "list the revoked licenses")
+	return cmd
+}
+
+func restoreCommand() *cobra.Command {
+	o := revokeOptions{path: admin.RestorePath}
+	return o.command(&cobra.Command{
+		Use:   "restore <license id>... | -",
+		Short: "Undoes revoke",
+		Long: `Lets revoked licenses in again, with the usage that they had. With -, the ids
+come from standard input, one on each line. It does not lift a suspension by the
+issuer. To restore a backup, see the help of backup.`,
+		Example: `  tollgate license restore 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41`,
+	})
+}
+
+func (o *revokeOptions) command(cmd *cobra.Command) *cobra.Command {
+	cmd.RunE = o.run
+	o.server.addTo(cmd)
+	o.format.addTo(cmd)
+	return cmd
+}
+
+func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
+	if o.list {
+		return o.printList(cmd, args)
+	}
+	ids, err := licenseIDs(cmd, args)
+	if err != nil {
+		return err
+	}
+	change := admin.Change{IDs: ids}
+	if u, err := user.Current(); err == nil {
+		change.User = u.Username
+	}
+	outcomes, err := postJSON[[]admin.Outcome](&o.server, o.path, change)
+	if err != nil {
+		return err
+	}
+	defer warnUnused(cmd, outcomes)
+	if o.format != formatText {
+		return printTable(cmd.OutOrStdout(), o.format, outcomeLayout, outcomes)
+	}
+	var text strings.Builder
+	for _, outcome := range outcomes {
+		fmt.Fprintln(&text, printable(outcome.ID), inWords(outcome))
+	}
+	_, err = fmt.Fprint(cmd.OutOrStdout(), text.String())
+	return err
+}
+
+// licenseIDs returns the ids in args, or those on standard input for "-".
+func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
+	place, piped := "argument", slices.Contains(args, "-")
+	if piped {
+		if len(args) > 1 {
+			return nil, errors.New("give ids or -, but not both")
+		}
+		input, err := readInput(cmd, "-", admin.MaxBody/2)
+		if err != nil {
+			return nil, err
+		}
+		place, args = "line", strings.Split(textenc.Decode(input), "\n")
+	}
+	for i, text := range args {
+		if text = textenc.Trim(text); text == "" && piped {
+			continue
+		}
+		id, err := revocation.ParseID(text)
+		if err != nil {
+			return nil, fmt.Errorf("%s %d: %w; nothing was changed", place, i+1, err)
+		}
+		ids = append(ids, id)
+	}
+	if len(ids) == 0 {
+		return nil, fmt.Errorf("no license id was given; usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+	}
+	return ids, nil
+}
+
+func inWords(o admin.Outcome) string {
+	switch {
+	case o.Revoked && o.Changed:
+		return "revoked"
+	case o.Revoked:
+		return "was already revoked"
+	case o.Changed:
+		return "restored"
+	}
+	return "was not revoked"
+}
+
+// warnUnused names the ids that may be mistyped. One that has just been
+// restored matched a revocation, so it is not among them.
+func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
+	const most = 10
+	unused := 0
+	for _, o := range outcomes {
+		if o.Unused && (o.Revoked || !o.Changed) {
+			if unused++; unused <= most {
+				note(cmd, "Warning: %s has no recorded usage on this gateway; check the id for a typo.", printable(o.ID))
+			}
+		}
+	}
+	if unused > most {
+		note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-most)
+	}
+}
+
+func (o *revokeOptions) printList(cmd *cobra.Command, args []string) error {
+	if len(args) > 0 {
+		return errors.New("--list takes no license id")
+	}
+	list, err := getJSON[[]admin.Revoked](&o.server, admin.RevokedPath)
+	if err != nil {
+		return err
+	}
+	return printTable(cmd.OutOrStdout(), o.format, revokedLayout, list)
+}
+
+var outcomeLayout = layout[admin.Outcome]{
+	header: []string{"license_id", "revoked", "changed", "unused"},
+	cells: func(o admin.Outcome) []string {
+		return []string{o.ID, strconv.FormatBool(o.Revoked), strconv.FormatBool(o.Changed), strconv.FormatBool(o.Unused)}
+	},
+}
+
+var revokedLayout = layout[admin.Revoked]{
+	header: []string{"license_id", "revoked_at", "origin"},
+	cells:  func(r admin.Revoked) []string { return []string{r.ID, r.At.Format(time.RFC3339), r.Origin} },
+}

@@ -1,0 +1,128 @@
+package cli
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"regexp"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	caddycmd "github.com/caddyserver/caddy/v2/cmd"
+	"github.com/spf13/cobra"
+)
+
+// A server is the running gateway that a command talks to, as its flags name it.
+type server struct{ address, config, adapter string }
+
+// addTo gives cmd the flags, and has them settled before it runs.
+func (s *server) addTo(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&s.address, "address", "", "the `address` of the server's admin endpoint (default "+caddy.DefaultAdminListen+")")
+	flags.StringVarP(&s.config, "config", "c", "", "a configuration `file` to take the address from")
+	flags.StringVarP(&s.adapter, "adapter", "a", "", "the `name` of the adapter for --config")
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		if err := refuseEmpty(cmd, "address", "config", "adapter"); err != nil {
+			return err
+		}
+		return s.locate()
+	}
+}
+
+func (s *server) locate() (err error) {
+	var config []byte
+	switch {
+	case s.adapter != "" && s.config == "":
+		return errors.New("--adapter needs --config")
+	case s.address == "" && s.config != "":
+		if config, _, _, err = caddycmd.LoadConfig(s.config, s.adapter); err != nil {
+			return fmt.Errorf("--config: %w", err)
+		}
+		// Caddy would fall back to the default address, where another server may be.
+		var parsed struct{ Admin struct{ Disabled bool } }
+		if json.Unmarshal(config, &parsed) == nil && parsed.Admin.Disabled {
+			return fmt.Errorf("%s turns the admin endpoint off, and this command needs it", s.config)
+		}
+	}
+	address, err := caddycmd.DetermineAdminAPIAddress(s.address, config, s.config, s.adapter)
+	if err != nil {
+		return fmt.Errorf("--config: %w", err)
+	}
+	if address, err = caddy.NewReplacer().ReplaceOrErr(address, true, true); err != nil {
+		return fmt.Errorf("the admin address: %w", err)
+	}
+	s.address = strings.TrimSuffix(strings.TrimPrefix(address, "http://"), "/")
+	return nil
+}
+
+// call makes a request that must succeed. The server logs path, so whatever the
+// user typed belongs in the body. The caller closes the response.
+func (s *server) call(method, path string, header http.Header, body io.Reader) (*http.Response, error) {
+	resp, err := caddycmd.AdminAPIRequest(s.address, method, path, header, body)
+	if err != nil {
+		return nil, s.explain(err)
+	}
+	return resp, nil
+}
+
+// Caddy's client gives its errors as text alone.
+var (
+	refusedText    = regexp.MustCompile(`(?s)^caddy responded with error: HTTP (\d+): (.*)`)
+	unansweredText = regexp.MustCompile(`(?s)^performing request: \w+ "[^"]*": (.*)`)
+)
+
+func (s *server) explain(err error) error {
+	if m := unansweredText.FindStringSubmatch(err.Error()); m != nil {
+		return fmt.Errorf("no server answers at %s (%s); start the gateway, or name its admin endpoint with --address or --config", s.address, m[1])
+	}
+	m := refusedText.FindStringSubmatch(err.Error())
+	if m == nil {
+		return err
+	}
+	var refusal struct{ Error string }
+	if json.Unmarshal([]byte(m[2]), &refusal) != nil || refusal.Error == "" {
+		return s.stranger("HTTP " + m[1])
+	}
+	return fmt.Errorf("%s: %s", s.address, printable(refusal.Error))
+}
+
+func (s *server) stranger(answer string) error {
+	return fmt.Errorf("%s does not know this command (%s); it must be the admin endpoint, not the site, of a server built with this release of Tollgate", s.address, answer)
+}
+
+// open is [server.call] for an answer of the given content type.
+func (s *server) open(method, path string, header http.Header, body io.Reader, contentType string) (*http.Response, error) {
+	resp, err := s.call(method, path, header, body)
+	if err == nil && resp.Header.Get("Content-Type") != contentType {
+		resp.Body.Close()
+		return nil, s.stranger("its answer is of another kind")
+	}
+	return resp, err
+}
+
+func getJSON[Answer any](s *server, path string) (Answer, error) {
+	return exchange[Answer](s, http.MethodGet, path, nil)
+}
+
+func postJSON[Answer, Body any](s *server, path string, body Body) (answer Answer, err error) {
+	text, err := json.Marshal(body)
+	if err != nil {
+		return answer, err
+	}
+	return exchange[Answer](s, http.MethodPost, path, bytes.NewReader(text))
+}
+
+func exchange[Answer any](s *server, method, path string, body io.Reader) (answer Answer, err error) {
+	resp, err := s.open(method, path, nil, body, "application/json")
+	if err != nil {
+		return answer, err
+	}
+	defer resp.Body.Close()
+	if err := json.NewDecoder(resp.Body).Decode(&answer); err != nil {
+		return answer, fmt.Errorf("reading the answer of %s: %w", s.address, err)
+	}
+	return answer, nil
+}

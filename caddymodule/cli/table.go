@@ -1,0 +1,143 @@
+package cli
+
+import (
+	"bufio"
+	"encoding/json"
+	"io"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/tollgate-gateway/tollgate/internal/sheet"
+)
+
+// A layout is how items become rows. JSON has the items themselves.
+type layout[Item any] struct {
+	header []string
+	cells  func(Item) []string
+}
+
+// A table prints any number of items in bounded memory. Nothing is printed
+// before the first batch is full or the table ends.
+type table[Item any] struct {
+	layout[Item]
+	format  format
+	out     *bufio.Writer
+	batch   []Item
+	widths  []int
+	started bool
+}
+
+// tableBatch is how many rows decide the width of the columns together.
+const tableBatch = 1000
+
+func newTable[Item any](w io.Writer, f format, l layout[Item]) *table[Item] {
+	return &table[Item]{layout: l, format: f, out: bufio.NewWriterSize(w, 64<<10), widths: make([]int, len(l.header))}
+}
+
+func printTable[Item any](w io.Writer, f format, l layout[Item], items []Item) error {
+	t := newTable(w, f, l)
+	t.batch = items
+	return t.finish()
+}
+
+func (t *table[Item]) add(item Item) error {
+	if t.batch = append(t.batch, item); len(t.batch) < tableBatch {
+		return nil
+	}
+	return t.print()
+}
+
+// finish ends a table that has all of its items.
+func (t *table[Item]) finish() error {
+	if err := t.print(); err != nil {
+		return err
+	}
+	if t.format == formatJSON {
+		t.write("\n]\n")
+	}
+	return t.out.Flush()
+}
+
+// abandon ends a table so that neither a person nor a parser takes it for whole.
+func (t *table[Item]) abandon() {
+	if !t.started {
+		return
+	}
+	if t.format == formatJSON {
+		t.write("\n")
+	}
+	t.write("INCOMPLETE: the command failed before the end of this list\n")
+	_ = t.out.Flush() // the command fails either way
+}
+
+// write leaves an error for Flush to report.
+func (t *table[Item]) write(text string) { _, _ = t.out.WriteString(text) }
+
+func (t *table[Item]) print() (err error) {
+	switch t.format {
+	case formatJSON:
+		err = t.printJSON()
+	case formatCSV:
+		err = t.printCSV(t.rows())
+	default:
+		t.printText(t.rows())
+	}
+	if t.batch, t.started = t.batch[:0], true; err != nil {
+		return err
+	}
+	return t.out.Flush()
+}
+
+func (t *table[Item]) rows() (rows [][]string) {
+	if !t.started {
+		rows = append(rows, t.header)
+	}
+	for _, item := range t.batch {
+		rows = append(rows, t.cells(item))
+	}
+	return rows
+}
+
+func (t *table[Item]) printJSON() error {
+	if !t.started {
+		t.write("[")
+	}
+	for i, item := range t.batch {
+		text, err := json.Marshal(item)
+		if err != nil {
+			return err
+		}
+		if t.started || i > 0 {
+			t.write(",")
+		}
+		t.write("\n  " + string(text))
+	}
+	return nil
+}
+
+func (t *table[Item]) printCSV(rows [][]string) error {
+	if len(rows) == 0 {
+		return nil
+	}
+	part := sheet.Sheet{Header: rows[0]} // a header is written like any other row
+	for _, cells := range rows[1:] {
+		part.Rows = append(part.Rows, sheet.Row{Cells: cells})
+	}
+	return part.Write(t.out)
+}
+
+func (t *table[Item]) printText(rows [][]string) {
+	for _, cells := range rows {
+		for i, cell := range cells {
+			t.widths[i] = max(t.widths[i], utf8.RuneCountInString(printable(cell)))
+		}
+	}
+	for _, cells := range rows {
+		var line []byte
+		for i, cell := range cells {
+			cell = printable(cell)
+			line = append(append(line, cell...), strings.Repeat(" ", t.widths[i]-utf8.RuneCountInString(cell)+2)...)
+		}
+		t.write(strings.TrimRight(string(line), " ") + "\n")
+	}
+}

@@ -1,0 +1,164 @@
+package cli
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/usage"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+type usageOptions struct {
+	usage.Options
+	server server
+	format format
+}
+
+func usageCommand() *cobra.Command {
+	var o usageOptions
+	cmd := &cobra.Command{
+		Use:   "usage [<license id>]",
+		Short: "Shows what licenses have used, for billing",
+		Long: `Prints the units that each license has used on each meter of a running gateway,
+for the current month unless the flags say otherwise. Days are in UTC.
+
+"unaccounted" is what was reserved when a gateway crashed. It counts against a
+quota but is not usage, so do not bill it.`,
+		Example: `  tollgate license usage
+  tollgate license usage --month 2026-11 --format csv > november.csv
+  tollgate license usage 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41 --by day
+  tollgate license usage --by total --from 2026-10-01 --to 2026-12-31`,
+		Args: atMostArgs(1),
+		RunE: o.run,
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.By, "by", "month", "the `period` of a line: hour, day, month, license_month or total; also --period")
+	flags.StringVar(&o.Month, "month", "", "the calendar `month` to report on, as in 2026-11")
+	flags.StringVar(&o.From, "from", "", "the first `day` to report on, as in 2026-11-01")
+	flags.StringVar(&o.To, "to", "", "the last `day` to report on")
+	flags.StringVar(&o.Meter, "meter", "", "only the meter with this `name`")
+	flags.SetNormalizeFunc(func(_ *pflag.FlagSet, name string) pflag.NormalizedName {
+		if name == "period" {
+			name = "by"
+		}
+		return pflag.NormalizedName(name)
+	})
+	o.server.addTo(cmd)
+	o.format.addTo(cmd)
+	return cmd
+}
+
+func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
+	if err := refuseEmpty(cmd, "by", "month", "from", "to", "meter"); err != nil {
+		return err
+	}
+	if len(args) > 0 {
+		if o.License, err = revocation.ParseID(textenc.Trim(args[0])); err != nil {
+			return err
+		}
+	}
+	if _, err := o.Parse(); err != nil {
+		return err
+	}
+	header := http.Header{"Content-Type": {"application/x-www-form-urlencoded"}}
+	form := strings.NewReader(admin.UsageForm(o.Options).Encode())
+	resp, err := o.server.open(http.MethodPost, admin.UsagePath, header, form, "application/x-ndjson")
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+
+	columns := usageLayout
+	if o.format == formatText {
+		columns = usageTextLayout
+	}
+	out := newTable(cmd.OutOrStdout(), o.format, columns)
+	warnings, err := copyUsage(out, resp.Body)
+	if err != nil {
+		out.abandon()
+		return fmt.Errorf("the report is incomplete: %w", err)
+	}
+	if err := out.finish(); err != nil {
+		return err
+	}
+	for _, warning := range warnings {
+		note(cmd, "Warning: %s.", printable(warning))
+	}
+	return nil
+}
+
+// copyUsage fails unless the report comes to its end.
+func copyUsage(out *table[*usage.Line], report io.Reader) (warnings []string, err error) {
+	in := json.NewDecoder(report)
+	for lines := 0; ; lines++ {
+		var item admin.UsageItem
+		switch err := in.Decode(&item); {
+		case err != nil:
+			return nil, fmt.Errorf("the server's answer broke off: %w", err)
+		case item.Done && lines == 0:
+			return append(item.Warnings, "no recorded usage matches"), nil
+		case item.Done:
+			return item.Warnings, nil
+		case item.Line == nil:
+			return nil, errors.New(printable(cmp.Or(item.Error, "the server's answer cannot be read")))
+		}
+		if err := out.add(item.Line); err != nil {
+			return nil, err
+		}
+	}
+}
+
+var usageLayout = layout[*usage.Line]{
+	header: []string{"license_id", "meter", "period", "start", "end", "used", "unaccounted", "complete"},
+	cells: func(l *usage.Line) []string {
+		return []string{
+			l.License, l.Meter, l.Period, timeCell(l.Start, 0, time.RFC3339), timeCell(l.End, 0, time.RFC3339),
+			numberCell(&l.Used), numberCell(l.Unaccounted), strconv.FormatBool(l.Complete),
+		}
+	},
+}
+
+// usageTextLayout shows a period's last day or minute, as a person would name it.
+var usageTextLayout = layout[*usage.Line]{
+	header: []string{"license_id", "meter", "from", "to", "used", "unaccounted"},
+	cells: func(l *usage.Line) []string {
+		form, used := time.DateOnly, numberCell(&l.Used)
+		if l.Period == policy.Hour.String() {
+			form += " 15:04"
+		}
+		if !l.Complete {
+			used += " or more"
+		}
+		return []string{
+			l.License, l.Meter, cmp.Or(timeCell(l.Start, 0, form), "-"), cmp.Or(timeCell(l.End, -time.Minute, form), "-"),
+			used, cmp.Or(numberCell(l.Unaccounted), "unknown"),
+		}
+	},
+}
+
+func timeCell(t *time.Time, shift time.Duration, form string) string {
+	if t == nil {
+		return ""
+	}
+	return t.Add(shift).Format(form)
+}
+
+func numberCell(n *int64) string {
+	if n == nil {
+		return ""
+	}
+	return strconv.FormatInt(*n, 10)
+}

@@ -1,0 +1,91 @@
+// Package admin is the routes under /license/ on Caddy's admin endpoint, and the
+// messages that the commands exchange with them. Start from [Routes].
+//
+// Each subject has a file of its own and its lines in [routes]. Caddy logs each
+// request's URL and headers and each error, so no error quotes its input.
+package admin
+
+import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+
+	"github.com/tollgate-gateway/tollgate/internal/hub"
+)
+
+var routes = map[string]methods{
+	RevokePath:  {http.MethodPost: Gateway.revoke},
+	RestorePath: {http.MethodPost: Gateway.restore},
+	RevokedPath: {http.MethodGet: Gateway.listRevoked},
+	UsagePath:   {http.MethodGet: Gateway.usage, http.MethodPost: Gateway.usage},
+	BackupPath:  {http.MethodPost: Gateway.backup},
+	SecretPath:  {http.MethodPost: Gateway.secret},
+}
+
+// methods has a route's handlers. The hub stays open while one runs.
+type methods map[string]func(Gateway, http.ResponseWriter, *http.Request) error
+
+// A Gateway is what the routes need of the running configuration.
+type Gateway struct {
+	Hub *hub.Hub
+	// SecretInConfig is set if the secret is not the one in the data directory.
+	SecretInConfig bool
+}
+
+// Routes returns all routes. They call active for each request.
+func Routes(active func() (Gateway, error)) (all []caddy.AdminRoute) {
+	for path, handlers := range routes {
+		serve := func(w http.ResponseWriter, r *http.Request) error { return handlers.serve(active, w, r) }
+		all = append(all, caddy.AdminRoute{Pattern: path, Handler: caddy.AdminHandlerFunc(serve)})
+	}
+	return all
+}
+
+func (m methods) serve(active func() (Gateway, error), w http.ResponseWriter, r *http.Request) error {
+	handle := m[r.Method]
+	if handle == nil {
+		allowed := slices.Sorted(maps.Keys(m))
+		w.Header().Set("Allow", strings.Join(allowed, ", "))
+		return refuse(http.StatusMethodNotAllowed, errors.New("use "+strings.Join(allowed, " or ")))
+	}
+	g, err := active()
+	if errors.Is(err, caddy.ErrNotConfigured) {
+		return refuse(http.StatusConflict, errors.New("this server's configuration has no license block; check that it is the server you mean"))
+	} else if err != nil {
+		return err
+	}
+	if !g.Hub.Enter(r.Context()) {
+		return refuse(http.StatusServiceUnavailable, errors.New("the gateway is starting or stopping; try again"))
+	}
+	defer g.Hub.Leave()
+	w.Header().Set("Cache-Control", "no-store")
+	return handle(g, w, r)
+}
+
+// refuse gives err a status. Any other error of a handler is a 500.
+func refuse(status int, err error) error { return caddy.APIError{HTTPStatus: status, Err: err} }
+
+// MaxBody bounds a request's body, in bytes.
+const MaxBody = 64 << 20
+
+// readJSON reads the request's body, whose shape the error shows by example.
+func readJSON[Body any](w http.ResponseWriter, r *http.Request, example string) (body Body, err error) {
+	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, MaxBody))
+	in.DisallowUnknownFields()
+	if in.Decode(&body) != nil || in.More() {
+		err = refuse(http.StatusBadRequest, fmt.Errorf("the body must be JSON of up to %d MiB, such as %s", MaxBody>>20, example))
+	}
+	return body, err
+}
+
+func writeJSON[Body any](w http.ResponseWriter, body Body) error {
+	w.Header().Set("Content-Type", "application/json")
+	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
+	return nil
+}

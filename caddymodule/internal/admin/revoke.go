@@ -1,0 +1,112 @@
+package admin
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/usage"
+)
+
+// The routes for revocation.
+const (
+	RevokePath  = "/license/revoke"  // takes a Change, and gives an Outcome for each id
+	RestorePath = "/license/restore" // the same
+	RevokedPath = "/license/revoked" // gives each Revoked, oldest first
+)
+
+// A Change names licenses to revoke or restore. If one id is malformed, none is changed.
+type Change struct {
+	IDs []string `json:"ids"`
+	// User is who the client says it is. It is recorded, and not checked.
+	User string `json:"user,omitempty"`
+}
+
+// An Outcome is what a [Change] did to one license.
+type Outcome struct {
+	ID      string `json:"license_id"`
+	Revoked bool   `json:"revoked"`
+	Changed bool   `json:"changed"`
+	// Unused is set if the license has no recorded usage, as a mistyped id has none.
+	Unused bool `json:"unused"`
+}
+
+// Revoked is a license that is revoked.
+type Revoked struct {
+	ID     string    `json:"license_id"`
+	At     time.Time `json:"revoked_at"`
+	Origin string    `json:"origin"`
+}
+
+func (g Gateway) revoke(w http.ResponseWriter, r *http.Request) error { return g.change(w, r, true) }
+
+func (g Gateway) restore(w http.ResponseWriter, r *http.Request) error { return g.change(w, r, false) }
+
+func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) error {
+	change, err := readJSON[Change](w, r, `{"ids":["<license id>"]}`)
+	if err != nil {
+		return err
+	}
+	ids, err := change.parseIDs()
+	if err != nil {
+		return refuse(http.StatusBadRequest, err)
+	}
+	changed, err := g.Hub.RevokeAll(r.Context(), ids, revoked, change.origin())
+	if err != nil {
+		return refuse(http.StatusServiceUnavailable, err)
+	}
+	// The change stands, so a ledger that fails costs only the hint.
+	flushed := g.Hub.Meter().Flush(false) == nil
+	outcomes := make([]Outcome, len(ids))
+	for i, id := range ids {
+		outcomes[i] = Outcome{ID: id, Revoked: revoked, Changed: changed[i]}
+		if flushed {
+			known, err := usage.Known(r.Context(), g.Hub.Ledger(), id)
+			outcomes[i].Unused = err == nil && !known
+		}
+	}
+	return writeJSON(w, outcomes)
+}
+
+// parseIDs returns each id once, in the order given.
+func (c Change) parseIDs() (ids []string, err error) {
+	if len(c.IDs) == 0 {
+		return nil, errors.New("ids: give at least one license id")
+	}
+	seen := make(map[string]bool, len(c.IDs))
+	for i, text := range c.IDs {
+		id, err := revocation.ParseID(text)
+		if err != nil {
+			return nil, fmt.Errorf("id %d: %w", i+1, err)
+		}
+		if !seen[id] {
+			seen[id], ids = true, append(ids, id)
+		}
+	}
+	return ids, nil
+}
+
+var userName = regexp.MustCompile(`^[\pL\pM\pN ._@$\\-]{1,64}$`)
+
+func (c Change) origin() string {
+	if !userName.MatchString(c.User) {
+		return "admin API"
+	}
+	return "admin API, user " + c.User
+}
+
+func (g Gateway) listRevoked(w http.ResponseWriter, _ *http.Request) error {
+	list := make([]Revoked, 0, g.Hub.Revoked.Len())
+	for _, e := range g.Hub.Revoked.Entries() {
+		if e.Revoked {
+			list = append(list, Revoked{e.ID, e.At.Truncate(time.Second), e.Origin})
+		}
+	}
+	slices.SortFunc(list, func(a, b Revoked) int { return cmp.Or(a.At.Compare(b.At), cmp.Compare(a.ID, b.ID)) })
+	return writeJSON(w, list)
+}
