@@ -43,10 +43,14 @@ func (g *gateway) openEvents(key string) io.ReadCloser {
 	return resp.Body
 }
 
-// grpcRoute starts a gRPC health service and returns the directive that leads to it.
+// grpcRoute starts a gRPC health service and returns the directive that leads to
+// it. A call to any other service stays open, and gets not even headers.
 func grpcRoute(t *testing.T) string {
 	l := must(net.Listen("tcp", "127.0.0.1:0"))
-	server := grpc.NewServer()
+	server := grpc.NewServer(grpc.UnknownServiceHandler(func(_ any, stream grpc.ServerStream) error {
+		<-stream.Context().Done()
+		return nil
+	}))
 	healthpb.RegisterHealthServer(server, health.NewServer())
 	go func() { _ = server.Serve(l) }() // until Stop
 	t.Cleanup(server.Stop)
@@ -54,10 +58,15 @@ func grpcRoute(t *testing.T) string {
 }
 
 func (g *gateway) grpcClient(key string) (context.Context, healthpb.HealthClient) {
+	ctx, conn := g.grpcConn(key)
+	return ctx, healthpb.NewHealthClient(conn)
+}
+
+func (g *gateway) grpcConn(key string) (context.Context, *grpc.ClientConn) {
 	conn := must(grpc.NewClient(g.address, grpc.WithTransportCredentials(insecure.NewCredentials())))
 	ctx, cancel := context.WithTimeout(g.t.Context(), patience)
 	g.t.Cleanup(func() { cancel(); conn.Close() })
-	return metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key), healthpb.NewHealthClient(conn)
+	return metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+key), conn
 }
 
 func (g *gateway) grpcCall(key string) codes.Code {

@@ -24,10 +24,12 @@ type received struct {
 // An upstream describes each request back to the client, except on these paths:
 //
 //	/status/<n>  answers with that status
+//	/limited     sends rate headers of its own
+//	/flood       streams without end
 //	/hold        answers once release is called
 //	/break       breaks off in the middle of its body
 //	/events      streams one event and stays open
-//	/socket      echoes on a WebSocket
+//	/socket      echoes on a WebSocket, and after the message "flood" sends without end
 type upstream struct {
 	*httptest.Server
 	address string
@@ -47,6 +49,19 @@ func newUpstream(t *testing.T) *upstream {
 	mux := http.NewServeMux()
 	mux.HandleFunc("/status/{n}", func(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(must(strconv.Atoi(r.PathValue("n"))))
+	})
+	mux.HandleFunc("/limited", func(w http.ResponseWriter, r *http.Request) {
+		for _, name := range []string{"Limit", "Remaining", "Reset"} {
+			w.Header().Set("X-RateLimit-"+name, "777")
+		}
+		u.describe(w, r)
+	})
+	mux.HandleFunc("/flood", func(w http.ResponseWriter, _ *http.Request) {
+		for chunk := make([]byte, 64<<10); ; {
+			if _, err := w.Write(chunk); err != nil {
+				return
+			}
+		}
 	})
 	mux.HandleFunc("/hold", func(w http.ResponseWriter, r *http.Request) {
 		u.held.Add(1)
@@ -109,6 +124,9 @@ func echoSocket(w http.ResponseWriter, r *http.Request) {
 		var message []byte
 		if _, message, err = conn.Read(r.Context()); err == nil {
 			err = conn.Write(r.Context(), websocket.MessageText, message)
+		}
+		for err == nil && string(message) == "flood" {
+			err = conn.Write(r.Context(), websocket.MessageBinary, make([]byte, 64<<10))
 		}
 	}
 }

@@ -1,0 +1,54 @@
+package integration
+
+import (
+	"testing"
+
+	"golang.org/x/sys/unix"
+)
+
+// failDisk makes every write of the gateway to a file fail, until mend is called.
+func (g *gateway) failDisk() (mend func()) {
+	var usual unix.Rlimit
+	pid := g.cmd.Process.Pid
+	check(g.t, unix.Prlimit(pid, unix.RLIMIT_FSIZE, nil, &usual))
+	check(g.t, unix.Prlimit(pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Max: usual.Max}, nil))
+	return func() { check(g.t, unix.Prlimit(pid, unix.RLIMIT_FSIZE, &usual, nil)) }
+}
+
+func TestFailingDisk(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: metered + "quota 2000 total\nplan open {\nquota unlimited\nrate 3 1h\n}"})
+	key := issue().key
+	g.get("/", key).passes()
+
+	mend := g.failDisk()
+	eventually(t, "what was reserved is spent", func() bool { return g.get("/", key).status != 200 })
+	served := g.upstream.calls.Load()
+	for _, key := range []string{key, key, issue().key} {
+		g.get("/", key).denied(503, "VALIDATION_ERROR").says("cannot be counted").has("Retry-After", "5")
+	}
+	equal(t, "uncounted calls to the upstream", g.upstream.calls.Load()-served, 0)
+	g.allows(3, "/", issue("open").key).denied(429, "RATE_LIMITED")
+	g.hasUsed(key, served)
+	equal(t, "store_up", g.metric("tollgate_store_up"), 0)
+
+	mend()
+	eventually(t, "the recovery is logged with no request", func() bool { return g.log.has("usage is being stored again") })
+	g.get("/", key).passes()
+	equal(t, "store_up", g.metric("tollgate_store_up"), 1)
+	equal(t, "errors in the log", g.log.count(`"level":"error"`), 1)
+	equal(t, "reports", g.log.count("usage cannot be stored"), 1)
+	g.restart()
+	g.hasUsed(key, served+1)
+}
+
+func TestRevokingOnAFailingDisk(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: "KEYSAT"}), issue()
+	mend := g.failDisk()
+	g.fails("a restart would undo it", "license", "revoke", "--address", g.admin(), lic.id)
+	g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
+	mend()
+	g.restart()
+	g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
+}
