@@ -31,6 +31,9 @@ type App struct {
 	// How long the usage of past days stays readable. Default: 400d.
 	UsageHistory caddy.Duration `json:"usage_history,omitempty"`
 
+	// Shares limits, revocations and issuers' answers with other gateways.
+	Redis *Redis `json:"redis,omitempty"`
+
 	hub      *hub.Hub
 	released bool
 	settings hub.Settings
@@ -62,6 +65,11 @@ func (a *App) Provision(ctx caddy.Context) error {
 	}
 	if secret != "" {
 		a.settings.Secret = []byte(secret)
+	}
+	if a.Redis != nil {
+		if a.settings.Redis, err = a.Redis.provision(); err != nil {
+			return fmt.Errorf("redis: %w", err)
+		}
 	}
 	dir, err := expand("data_dir", a.DataDir)
 	if err != nil {

@@ -29,6 +29,10 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 	err := syntax.Block(d, "the global license block",
 		syntax.Text("data_dir <path>", &a.DataDir),
 		syntax.Text("secret <text>", &a.Secret),
+		syntax.Option{Usage: "redis <url> [{ ... }]", Parse: func(d *caddyfile.Dispenser) error {
+			a.Redis = new(Redis)
+			return a.Redis.parse(d)
+		}},
 		syntax.Span("usage_history", &a.UsageHistory),
 		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
 			size, err := humanize.ParseBytes(args[0])
@@ -58,7 +62,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	}, h.options(), []syntax.Option{
 		matcherOption(helper, "cost [<matcher>] <units>", h.parseCost),
 		{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
-		syntax.Checked("meter <name>", &h.Meter, checkMeter),
+		syntax.Checked("meter <name>", &h.Meter, checkName),
 		syntax.Checked("usage_endpoint <path>", &h.UsageEndpoint, checkPath),
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),

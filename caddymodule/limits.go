@@ -156,10 +156,10 @@ func (c Cost) check() error {
 	return nil
 }
 
-var meterName = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
+var nameShape = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
 
-func checkMeter(name string) error {
-	if !meterName.MatchString(name) {
+func checkName(name string) error {
+	if !nameShape.MatchString(name) {
 		return errors.New("a name has up to 64 letters, digits, dots, hyphens and underscores")
 	}
 	return nil
@@ -168,7 +168,7 @@ func checkMeter(name string) error {
 // provisionLimits adds the limits to config, and their routes to routes.
 func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) (err error) {
 	h.gate.Meter = cmp.Or(h.Meter, "default")
-	if err := checkMeter(h.gate.Meter); err != nil {
+	if err := checkName(h.gate.Meter); err != nil {
 		return fmt.Errorf("meter: %w", err)
 	}
 	if h.gate.UsagePath = h.UsageEndpoint; h.UsageEndpoint != "" {

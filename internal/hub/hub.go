@@ -30,7 +30,9 @@ type Settings struct {
 	CacheSize int64
 	// History is how long past usage stays readable.
 	History time.Duration
-	Log     *zap.Logger
+	// Redis is nil for a gateway that stands alone.
+	Redis *Redis
+	Log   *zap.Logger
 }
 
 // A Hub is the state that belongs to one data directory.
@@ -52,6 +54,8 @@ type Hub struct {
 	history     atomic.Int64
 	meter       *meter.Meter
 	storeHealth storeHealth
+	shared      atomic.Pointer[shared]
+	secret      atomic.Pointer[[]byte]
 
 	mu     sync.Mutex // orders starting and closing
 	db     *store.DB
@@ -105,7 +109,11 @@ func (h *Hub) Start(settings Settings) error {
 	h.log.Store(settings.Log)
 	h.records.Store(cache.NewRecords(h.db, secret))
 	h.Memory.Resize(settings.CacheSize)
-	h.meter.SetRoom(settings.CacheSize / accountSize)
+	h.secret.Store(&secret)
+	if err := h.useRedis(settings.Redis); err != nil {
+		return err
+	}
+	h.Meter().SetRoom(settings.CacheSize / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)
 	}
@@ -138,11 +146,8 @@ func (h *Hub) saveUnsaved() error {
 	return errors.Join(err, h.db.SaveUnsaved())
 }
 
-// Meter returns the meter. Like Ledger, it is for use after [Hub.Enter].
-func (h *Hub) Meter() *meter.Meter { return h.meter }
-
-// Ledger returns the store that the meter writes to.
-func (h *Hub) Ledger() ledger.Store { return h.db }
+// Secret returns what records are sealed with. It is for use after [Hub.Enter].
+func (h *Hub) Secret() []byte { return *h.secret.Load() }
 
 // OldestHour returns the start of the first day whose usage is still kept.
 func (h *Hub) OldestHour() ledger.Hour {
@@ -234,7 +239,7 @@ func (h *Hub) flush() error {
 	if h.db == nil {
 		return nil
 	}
-	return errors.Join(h.meter.Flush(true), h.saveUnsaved())
+	return errors.Join(h.meter.Flush(true), h.Meter().Flush(true), h.saveUnsaved())
 }
 
 func (h *Hub) close() error {
@@ -248,5 +253,9 @@ func (h *Hub) close() error {
 	if h.db == nil {
 		return nil
 	}
-	return errors.Join(h.meter.Close(), h.saveUnsaved(), h.db.Close())
+	var err error
+	if s := h.shared.Load(); s != nil {
+		err = s.close()
+	}
+	return errors.Join(err, h.meter.Close(), h.saveUnsaved(), h.db.Close())
 }

@@ -2,6 +2,7 @@ package hub
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"go.uber.org/zap"
@@ -18,7 +19,7 @@ func (h *Hub) Revoke(ctx context.Context, id string, revoked bool, origin string
 // RevokeAll revokes or restores licenses in one write, and reports for each
 // whether that was a change. The ids differ, and are as [revocation.ParseID]
 // gives them. After an error the changes hold all the same.
-func (h *Hub) RevokeAll(_ context.Context, ids []string, revoked bool, origin string) (changed []bool, err error) {
+func (h *Hub) RevokeAll(ctx context.Context, ids []string, revoked bool, origin string) (changed []bool, err error) {
 	changed = make([]bool, len(ids))
 	entries := make([]revocation.Entry, len(ids))
 	for i, id := range ids {
@@ -26,6 +27,11 @@ func (h *Hub) RevokeAll(_ context.Context, ids []string, revoked bool, origin st
 	}
 	if _, err = h.Revoked.Merge(entries...); err != nil {
 		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
+	}
+	if node := h.Fleet(); node != nil {
+		if shareErr := node.Share(ctx, entries); shareErr != nil {
+			err = errors.Join(err, fmt.Errorf("the change is in effect on this node only, and reaches the others when Redis is back: %w", shareErr))
+		}
 	}
 	for i, id := range ids {
 		if changed[i] {

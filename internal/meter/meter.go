@@ -121,6 +121,18 @@ func (m *Meter) Recall(key ledger.Key) {
 	}
 }
 
+// Rewrite stores every account again, for a store that has lost its rows.
+func (m *Meter) Rewrite() {
+	for i := range m.shards {
+		s := &m.shards[i]
+		s.Lock()
+		for _, a := range s.accounts {
+			a.touch()
+		}
+		s.Unlock()
+	}
+}
+
 func (m *Meter) shardOf(key ledger.Key) *shard {
 	return &m.shards[maphash.String(m.seed, key.License)%shardCount]
 }

@@ -1,0 +1,167 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"net"
+	"net/url"
+	"regexp"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// An Address is where Redis is, and how to log in.
+type Address struct {
+	mode             string // "cluster", "sentinel", or "" to ask the server
+	hosts            []string
+	user, password   string
+	sentinelPassword string
+	master           string
+	db               int
+	secure           bool
+}
+
+var (
+	urlShape = regexp.MustCompile(`^(rediss?|valkeys?|unix)(?:[+-](cluster|sentinel))?://(?:(.*)@)?([^/?@]*)([^?@]*)(?:\?([^@]*))?$`)
+	errURL   = errors.New("want a URL such as redis://:password@host:6379/0, rediss://host, redis+cluster://host1,host2 or redis+sentinel://host1,host2/master")
+)
+
+// ParseAddress reads a URL. Its errors do not quote it, since it holds a password.
+func ParseAddress(text string) (Address, error) {
+	m := urlShape.FindStringSubmatch(strings.TrimSpace(text))
+	if m == nil {
+		return Address{}, errURL
+	}
+	scheme, login, hosts, path := m[1], m[3], m[4], m[5]
+	a := Address{mode: m[2], secure: scheme == "rediss" || scheme == "valkeys"}
+	user, password, both := strings.Cut(login, ":")
+	if !both {
+		user, password = "", user
+	}
+	a.user, a.password = unescape(user), unescape(password)
+	query, err := url.ParseQuery(m[6])
+	if err != nil {
+		return a, errURL
+	}
+	for name := range query {
+		if !slices.Contains([]string{"addr", "db", "master_name", "sentinel_password"}, name) {
+			return a, errors.New("the URL's query may only set addr, db, master_name and sentinel_password")
+		}
+	}
+	a.master, a.sentinelPassword = query.Get("master_name"), cmp.Or(query.Get("sentinel_password"), a.password)
+	db := query.Get("db")
+	switch parts := strings.FieldsFunc(path, func(r rune) bool { return r == '/' }); {
+	case scheme == "unix":
+		if a.hosts = []string{path}; hosts != "" || path == "" {
+			return a, errors.New("want a socket's whole path, as in unix:///run/redis.sock")
+		}
+	case a.mode == "sentinel" && a.master == "" && (len(parts) == 1 || len(parts) == 2):
+		a.master, db = unescape(parts[0]), cmp.Or(strings.Join(parts[1:], ""), db)
+	default:
+		db = cmp.Or(strings.Join(parts, "/"), db)
+	}
+	if a.db, err = strconv.Atoi(cmp.Or(db, "0")); err != nil || a.db < 0 || a.db > 0 && a.mode == "cluster" {
+		return a, errors.New("the URL's path must be the number of a database, and a cluster has only database 0")
+	}
+	if a.master != "" {
+		a.mode = "sentinel"
+	}
+	if scheme != "unix" {
+		err = a.addHosts(append(strings.Split(hosts, ","), query["addr"]...))
+	}
+	return a, err
+}
+
+func (a *Address) addHosts(hosts []string) error {
+	for _, host := range hosts {
+		u, err := url.Parse("//" + host)
+		if err != nil || u.Hostname() == "" {
+			return errURL
+		}
+		port := "6379"
+		if a.mode == "sentinel" {
+			port = "26379"
+		}
+		a.hosts = append(a.hosts, net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), port)))
+	}
+	return nil
+}
+
+func unescape(text string) string {
+	if plain, err := url.PathUnescape(text); err == nil {
+		return plain
+	}
+	return text
+}
+
+// String names the database without the password.
+func (a Address) String() string {
+	return strings.Join(slices.DeleteFunc([]string{strings.Join(a.hosts, ","), a.master, strconv.Itoa(a.db)}, func(s string) bool { return s == "" }), "/")
+}
+
+// Secure reports whether connections use TLS.
+func (a Address) Secure() bool { return a.secure }
+
+// connect returns the client that suits the server, which it may have to ask.
+func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (redis.UniversalClient, error) {
+	o := &redis.UniversalOptions{
+		Addrs: a.hosts, DB: a.db, Username: a.user, Password: a.password, MasterName: a.master, SentinelPassword: a.sentinelPassword,
+		Protocol: 2, DisableIdentity: true, ClientName: "tollgate",
+		// Each call has its own deadline, and the callers know what is safe to repeat.
+		ContextTimeoutEnabled: true, MaxRetries: -1, DialerRetries: 1, DialTimeout: time.Second, ReadTimeout: 10 * time.Second,
+		PoolSize: 32, FailingTimeoutSeconds: 1,
+		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
+	}
+	if a.sentinelPassword == a.password {
+		o.SentinelUsername = a.user
+	}
+	if a.secure {
+		o.TLSConfig = cmp.Or(tlsConfig, &tls.Config{MinVersion: tls.VersionTLS12})
+	}
+	mode, err := a.mode, error(nil)
+	for i := 0; mode == "" && i < len(a.hosts); i++ {
+		mode, err = askMode(ctx, o, a.hosts[i])
+	}
+	switch {
+	case err != nil:
+		return nil, err
+	case mode == "cluster":
+		return redis.NewClusterClient(o.Cluster()), nil
+	case mode == "sentinel" && a.master == "":
+		return nil, errors.New("the server is a Sentinel; name the master, as in redis+sentinel://host/master")
+	case mode == "sentinel":
+		return redis.NewFailoverClient(o.Failover()), nil
+	case len(a.hosts) > 1:
+		return nil, errors.New("several hosts are given, but they are neither a cluster nor Sentinels")
+	}
+	return redis.NewClient(o.Simple()), nil
+}
+
+func askMode(ctx context.Context, o *redis.UniversalOptions, host string) (string, error) {
+	simple := o.Simple()
+	simple.Addr, simple.DB = host, 0
+	client := redis.NewClient(simple)
+	defer client.Close()
+	if err := client.Ping(ctx).Err(); err != nil {
+		return "", err
+	}
+	info := readInfo(client.Info(ctx, "server").Val()) // an account may lack INFO
+	return cmp.Or(info["redis_mode"], info["server_mode"], "standalone"), nil
+}
+
+func readInfo(text string) map[string]string {
+	info := map[string]string{}
+	for line := range strings.Lines(text) {
+		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
+			info[name] = value
+		}
+	}
+	return info
+}

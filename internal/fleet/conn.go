@@ -1,0 +1,137 @@
+// Package fleet lets several gateways act as one through Redis or Valkey.
+// [Conn] is the store for usage and sealed records. [Node] keeps one gateway in
+// step with the others. Start from [NewNode], or from [Dial] for a single job.
+//
+// Redis only stores and compares. It is trusted with counts and revocations,
+// but never with whether a license is genuine.
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+)
+
+// The library would print every failed connection; [Node] logs an outage once.
+func init() { logging.Disable() }
+
+// DefaultTimeout keeps a request's whole wait for a hung Redis under 250 ms.
+const DefaultTimeout = 200 * time.Millisecond
+
+// Config says how to use one Redis.
+type Config struct {
+	Address Address
+	// TLS is nil for the system's roots.
+	TLS *tls.Config
+	// Prefix starts the name of every key. Default: "tollgate".
+	Prefix string
+	// Timeout is how long a request may wait. Default: [DefaultTimeout].
+	Timeout time.Duration
+	// Oldest returns the first hour whose usage is kept. Default: all are.
+	Oldest func() ledger.Hour
+}
+
+// A Conn is safe for concurrent use.
+type Conn struct {
+	config Config
+	client atomic.Pointer[redis.UniversalClient]
+	// down is why calls fail at once, or nil. Only a [Node] sets it.
+	down atomic.Pointer[error]
+	// failed hears of each call that Redis did not serve.
+	failed func(error)
+}
+
+func newConn(config Config) *Conn {
+	config.Prefix, config.Timeout = cmp.Or(config.Prefix, "tollgate"), cmp.Or(config.Timeout, DefaultTimeout)
+	if config.Oldest == nil {
+		config.Oldest = func() ledger.Hour { return 0 }
+	}
+	return &Conn{config: config, failed: func(error) {}}
+}
+
+// Dial connects, and fails if Redis does not answer or holds a newer format.
+func Dial(ctx context.Context, config Config) (*Conn, error) {
+	c := newConn(config)
+	client, err := c.connect(ctx)
+	if err == nil {
+		_, err = c.greet(ctx, client, "", "")
+	}
+	if err != nil {
+		return nil, errors.Join(c.explain(err), c.Close())
+	}
+	return c, nil
+}
+
+// connect is for one goroutine at a time.
+func (c *Conn) connect(ctx context.Context) (redis.UniversalClient, error) {
+	if client := c.client.Load(); client != nil {
+		return *client, nil
+	}
+	client, err := c.config.Address.connect(ctx, c.config.TLS)
+	if err == nil {
+		c.client.Store(&client)
+	}
+	return client, err
+}
+
+// Close ends the connections.
+func (c *Conn) Close() error {
+	if client := c.client.Swap(nil); client != nil {
+		return (*client).Close()
+	}
+	return nil
+}
+
+// Err returns why Redis is taken to be down, or nil.
+func (c *Conn) Err() error {
+	if err := c.down.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (c *Conn) explain(err error) error { return fmt.Errorf("redis %s: %w", c.config.Address, err) }
+
+// call runs do within limit, unless Redis is known to be down.
+func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+	if err := c.Err(); err != nil {
+		return err
+	}
+	client := c.client.Load()
+	if client == nil {
+		return c.explain(redis.ErrClosed)
+	}
+	limited, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	err := do(limited, *client)
+	if err == nil || errors.Is(err, redis.Nil) {
+		return nil
+	}
+	if err = c.explain(err); ctx.Err() == nil {
+		c.failed(err)
+	}
+	return err
+}
+
+// bulkTimeout bounds a call that no request waits for.
+const bulkTimeout = 5 * time.Second
+
+// key names a key. All keys with one tag lie in one slot of a cluster.
+func (c *Conn) key(kind, tag string) string { return c.config.Prefix + ":" + kind + ":{" + tag + "}" }
+
+// eachMaster visits the servers that take writes, perhaps several at once.
+func eachMaster(ctx context.Context, client redis.UniversalClient, visit func(context.Context, *redis.Client) error) error {
+	if cluster, ok := client.(*redis.ClusterClient); ok {
+		return cluster.ForEachMaster(ctx, visit)
+	}
+	return visit(ctx, client.(*redis.Client))
+}

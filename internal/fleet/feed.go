@@ -1,0 +1,132 @@
+package fleet
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// The fleet's own keys share one slot. "state" is a hash of the format, the
+// generation and the id of the last event. "revocations" is the whole truth,
+// and "events" is a stream of the latest changes, each naming the one before.
+func (c *Conn) fleetKeys() []string {
+	return []string{c.key("state", "fleet"), c.key("events", "fleet"), c.key("revocations", "fleet"), c.key("nodes", "fleet")}
+}
+
+// An event is what one node tells the others.
+type event struct {
+	Revocations []revocation.Entry `json:"revocations,omitempty"`
+	// Recalls name rows whose spare units are needed.
+	Recalls []string `json:"recalls,omitempty"`
+}
+
+// A revocation's value is its Unix microseconds in 17 digits, 1 for revoked or
+// 0 for restored, and the origin. So the later of two is the greater.
+const stampSize = 18
+
+var publish = redis.NewScript(`
+for i = 2, #ARGV, 2 do
+	local old = redis.call('HGET', KEYS[3], ARGV[i]) or ''
+	if string.sub(ARGV[i+1], 1, 18) > string.sub(old, 1, 18) then redis.call('HSET', KEYS[3], ARGV[i], ARGV[i+1]) end
+end
+local previous = redis.call('HGET', KEYS[1], 'last') or '0-0'
+local id = redis.call('XADD', KEYS[2], 'MAXLEN', '~', 1000, '*', 'previous', previous, 'event', ARGV[1])
+return redis.call('HSET', KEYS[1], 'last', id)`)
+
+func (c *Conn) publish(ctx context.Context, e event) error {
+	text, err := json.Marshal(e)
+	if err != nil {
+		return err
+	}
+	args := []any{text}
+	for _, r := range e.Revocations {
+		state := 0
+		if r.Revoked {
+			state = 1
+		}
+		args = append(args, r.ID, fmt.Sprintf("%017d%d%s", r.At.UnixMicro(), state, r.Origin))
+	}
+	return c.call(ctx, bulkTimeout, func(ctx context.Context, client redis.UniversalClient) error {
+		return publish.Run(ctx, client, c.fleetKeys(), args...).Err()
+	})
+}
+
+// Publish stores entries, unless later ones are there, and tells all nodes.
+func (c *Conn) Publish(ctx context.Context, entries []revocation.Entry) error {
+	for batch := range slices.Chunk(entries, 500) {
+		if err := c.publish(ctx, event{Revocations: batch}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// snapshot returns all revocations, and an event from which to follow on.
+func (c *Conn) snapshot(ctx context.Context) (entries map[string]revocation.Entry, last string, err error) {
+	entries, keys := map[string]revocation.Entry{}, c.fleetKeys()
+	err = c.call(ctx, time.Minute, func(ctx context.Context, client redis.UniversalClient) (err error) {
+		if last, err = client.HGet(ctx, keys[0], "last").Result(); errors.Is(err, redis.Nil) {
+			last = noEvent
+		} else if err != nil {
+			return err
+		}
+		fields := client.HScan(ctx, keys[2], 0, "", 5000).Iterator()
+		for fields.Next(ctx) {
+			if id := fields.Val(); fields.Next(ctx) {
+				entries[id] = readEntry(id, fields.Val())
+			}
+		}
+		return fields.Err()
+	})
+	return entries, last, err
+}
+
+// readEntry takes a value that cannot be read for a revocation long ago.
+func readEntry(id, value string) revocation.Entry {
+	if len(value) >= stampSize {
+		if micros, err := strconv.ParseInt(value[:stampSize-1], 10, 64); err == nil {
+			return revocation.Entry{ID: id, Revoked: value[stampSize-1] != '0', At: time.UnixMicro(micros).UTC(), Origin: value[stampSize:]}
+		}
+	}
+	return revocation.Entry{ID: id, Revoked: true, At: time.Unix(0, 0).UTC()}
+}
+
+const noEvent = "0-0"
+
+// errGap means that events were missed, or that Redis has lost some.
+var errGap = errors.New("the events do not follow on")
+
+// next waits a moment for the events after cursor, and returns the new cursor.
+func (c *Conn) next(ctx context.Context, cursor string, handle func(event)) (string, error) {
+	client := c.client.Load()
+	if client == nil {
+		return cursor, redis.ErrClosed
+	}
+	const wait = 500 * time.Millisecond
+	ctx, cancel := context.WithTimeout(ctx, 2*wait)
+	defer cancel()
+	streams, err := (*client).XRead(ctx, &redis.XReadArgs{Streams: []string{c.fleetKeys()[1], cursor}, Count: 50, Block: wait}).Result()
+	if errors.Is(err, redis.Nil) {
+		return cursor, nil
+	}
+	for _, stream := range streams {
+		for _, message := range stream.Messages {
+			var e event
+			text, _ := message.Values["event"].(string)
+			if message.Values["previous"] != cursor || json.Unmarshal([]byte(text), &e) != nil {
+				return cursor, errGap
+			}
+			handle(e)
+			cursor = message.ID
+		}
+	}
+	return cursor, err
+}

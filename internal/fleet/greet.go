@@ -1,0 +1,83 @@
+package fleet
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// format covers the names and values of all keys. A row has its own as well.
+const format = 1
+
+// ErrNewer is matched when a later release has written to this Redis.
+var ErrNewer = errors.New("it holds the data of a newer release")
+
+// greet marks a node as alive for ten seconds, and counts the living. The
+// generation is set by whoever first finds Redis empty.
+var greet = redis.NewScript(`
+local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
+if not state[2] then
+	state[1], state[2] = state[1] or ARGV[1], ARGV[2]
+	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
+end
+local nodes, strangers = 0, 0
+if state[1] == ARGV[1] and ARGV[3] ~= '' then
+	local now = tonumber(redis.call('TIME')[1])
+	redis.call('HSET', KEYS[4], ARGV[3], now .. ' ' .. ARGV[4])
+	local all = redis.call('HGETALL', KEYS[4])
+	for i = 1, #all, 2 do
+		local seen, secret = string.match(all[i+1], '^(%d+) (.*)$')
+		if not seen or tonumber(seen) < now - 10 then
+			redis.call('HDEL', KEYS[4], all[i])
+		else
+			nodes = nodes + 1
+			if secret ~= ARGV[4] then strangers = strangers + 1 end
+		end
+	end
+end
+return {state[1] or '', state[2], state[3] or '0-0', tostring(nodes), tostring(strangers)}`)
+
+// A greeting is what Redis says about the fleet.
+type greeting struct {
+	generation, lastEvent string
+	// strangers are the nodes that have another secret.
+	nodes, strangers int
+}
+
+func (c *Conn) greet(ctx context.Context, client redis.UniversalClient, node, secretPrint string) (g greeting, err error) {
+	reply, err := greet.Run(ctx, client, c.fleetKeys(), format, rand.Text(), node, secretPrint).StringSlice()
+	if err != nil {
+		return g, err
+	}
+	if reply[0] != strconv.Itoa(format) {
+		return g, fmt.Errorf("%w (format %.9q; this one reads %d); upgrade Tollgate", ErrNewer, reply[0], format)
+	}
+	g.generation, g.lastEvent = reply[1], reply[2]
+	g.nodes, _ = strconv.Atoi(reply[3])
+	g.strangers, _ = strconv.Atoi(reply[4])
+	return g, nil
+}
+
+// risks returns the settings of Redis under which it would lose data. It is
+// silent about what this account may not read.
+func risks(ctx context.Context, client redis.UniversalClient) (found []string) {
+	var mu sync.Mutex
+	_ = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error {
+		info := readInfo(master.Info(ctx).Val())
+		mu.Lock()
+		defer mu.Unlock()
+		if policy := info["maxmemory_policy"]; policy != "" && policy != "noeviction" {
+			found = append(found, "Redis may evict usage and revocations; set maxmemory-policy to noeviction, in place of "+policy)
+		}
+		if info["aof_enabled"] == "0" {
+			found = append(found, "Redis would lose usage in a restart; set appendonly to yes")
+		}
+		return nil
+	})
+	return found
+}

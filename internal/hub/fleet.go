@@ -1,0 +1,123 @@
+package hub
+
+import (
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// Redis is the settings of a shared store.
+type Redis struct {
+	fleet.Config
+	// Identity differs between two settings that need different connections.
+	Identity     cache.Digest
+	AllowOnError bool
+}
+
+// shared is the hub's place in a fleet, and the meter that counts there.
+type shared struct {
+	*fleet.Node
+	identity cache.Digest
+	meter    *meter.Meter
+	allow    atomic.Bool
+}
+
+func (s *shared) AllowOnError() bool { return s.allow.Load() }
+
+func (s *shared) close() error { return errors.Join(s.meter.Close(), s.Close()) }
+
+// Meter returns the meter. Like Ledger and Fleet, it is for use after [Hub.Enter].
+func (h *Hub) Meter() *meter.Meter {
+	if s := h.shared.Load(); s != nil {
+		return s.meter
+	}
+	return h.meter
+}
+
+// Ledger returns the store that the meter writes to.
+func (h *Hub) Ledger() ledger.Store {
+	if s := h.shared.Load(); s != nil {
+		return s.Conn
+	}
+	return h.db
+}
+
+// Fleet returns this gateway's place in its fleet, or nil if it stands alone.
+func (h *Hub) Fleet() *fleet.Node {
+	if s := h.shared.Load(); s != nil {
+		return s.Node
+	}
+	return nil
+}
+
+// useRedis moves the counting to r, or to the embedded store if r is nil.
+func (h *Hub) useRedis(r *Redis) error {
+	old, oldMeter := h.shared.Load(), h.Meter()
+	switch {
+	case r == nil && old == nil:
+		return nil
+	case r != nil && old != nil && r.Identity == old.identity:
+		old.allow.Store(r.AllowOnError)
+		return nil
+	case r == nil:
+		h.shared.Store(nil)
+	default:
+		s := &shared{identity: r.Identity}
+		s.allow.Store(r.AllowOnError)
+		config := r.Config
+		config.Oldest = h.OldestHour
+		s.Node = fleet.NewNode(config, member{h, s})
+		s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
+		if err := s.Join(); err != nil {
+			return errors.Join(err, s.close())
+		}
+		h.shared.Store(s)
+	}
+	if err := oldMeter.Flush(true); err != nil {
+		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
+	}
+	if old != nil {
+		h.chores.Go(func() { h.retireFleet(old) })
+	}
+	return nil
+}
+
+// retireFleet lets the requests that were admitted by s settle there.
+func (h *Hub) retireFleet(s *shared) {
+	select {
+	case <-h.life.Done():
+	case <-time.After(linger):
+	}
+	if err := s.close(); err != nil {
+		h.log.Load().Error("leaving a Redis that is no longer configured", zap.Error(err))
+	}
+}
+
+// member implements [fleet.Member].
+type member struct {
+	hub    *Hub
+	shared *shared
+}
+
+func (m member) Secret() []byte                  { return m.hub.Secret() }
+func (m member) Revocations() []revocation.Entry { return m.hub.Revoked.Entries() }
+func (m member) Recalled(key ledger.Key)         { m.shared.meter.Recall(key) }
+func (m member) Emptied()                        { m.shared.meter.Rewrite() }
+func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
+
+func (m member) Learn(entries []revocation.Entry) {
+	_, _ = m.hub.Revoked.Merge(entries...) // a chore stores them later, and reports
+}
+
+func (m member) Generation(database, current string) string {
+	previous, _ := m.hub.db.Swap("generation of "+database, current) // without it, only a loss during a stop goes unsaid
+	return previous
+}
