@@ -46,8 +46,9 @@ Exit status:
   2  the key is malformed
   3  the signature is not the issuer's
   4  the key has expired`,
-		Args: atMostArgs(1),
-		RunE: o.run,
+		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt`,
+		Args:    atMostArgs(1),
+		RunE:    o.run,
 	}
 	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
 	o.format.addTo(cmd)

@@ -35,8 +35,9 @@ With --csv it prints the file again with license_id and license_key columns.
 The columns product, entitlements, expires, trial, fingerprint and license_id
 override the flags where a cell is filled; others are carried through. If any
 row is wrong, no key is printed.`,
-		Args: atMostArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y`,
+		Args:    atMostArgs(0),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")

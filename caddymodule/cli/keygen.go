@@ -18,8 +18,9 @@ func keygenCommand() *cobra.Command {
 		Short: "Makes the key pair that signs and checks license keys",
 		Long: `Writes an Ed25519 key pair to issuer.key and issuer.pub in a directory, and
 prints the two paths. It never replaces a file.`,
-		Args: atMostArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return keygen(cmd, dir) },
+		Example: `  tollgate license keygen --out keys`,
+		Args:    atMostArgs(0),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return keygen(cmd, dir) },
 	}
 	cmd.Flags().StringVar(&dir, "out", "", "the `directory` for the two files; made if missing")
 	return cmd

@@ -37,8 +37,9 @@ command that carries one. With no --to it guards a page that echoes the request.
 The issuer key is made once and kept in the data directory, so keys outlive a
 restart. It serves plain HTTP with no admin endpoint, and leaves Caddy's saved
 configuration alone.`,
-		Args: atMostArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+		Example: `  tollgate license proxy --to localhost:3000`,
+		Args:    atMostArgs(0),
+		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.to, "to", "", "the application's `address`, such as localhost:3000; default a built-in echo page")
