@@ -56,8 +56,16 @@ func usageQuery(r *http.Request) (usage.Query, error) {
 	return o.Parse()
 }
 
-// processStart precedes every claim of a live node, as one process has the store.
 var processStart = time.Now()
+
+// deadBefore judges claims as the meter does. In the embedded store, an earlier
+// run's are dead. In a fleet, those that have been silent for an hour are.
+func (g Gateway) deadBefore() time.Time {
+	if g.Hub.Fleet() != nil {
+		return time.Now().Add(-time.Hour)
+	}
+	return processStart
+}
 
 func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	query, err := usageQuery(r)
@@ -70,7 +78,7 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	buffer := bufio.NewWriterSize(w, 64<<10)
 	out := json.NewEncoder(buffer)
-	source := usage.Source{Ledger: g.Hub.Ledger(), Now: time.Now(), Oldest: g.Hub.OldestHour(), DeadBefore: processStart}
+	source := usage.Source{Ledger: g.Hub.Ledger(), Now: time.Now(), Oldest: g.Hub.OldestHour(), DeadBefore: g.deadBefore()}
 	warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return out.Encode(UsageItem{Line: &line}) })
 	end := UsageItem{Done: true, Warnings: warnings}
 	if err != nil {
