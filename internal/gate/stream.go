@@ -138,9 +138,22 @@ func (s *stream) Review(now time.Time) {
 	}
 	// A deadline that has passed makes the server end the request. It also
 	// frees a handler that is stuck on a client which does not read.
-	control := http.NewResponseController(p.ResponseWriter)
+	// If one cannot be set, the next write fails all the same.
 	past := now.Add(-time.Second)
-	_, _ = control.SetWriteDeadline(past), control.SetReadDeadline(past) // writes fail in any case
+	_ = http.NewResponseController(innermost(p.ResponseWriter)).SetWriteDeadline(past)
+	_ = http.NewResponseController(p.ResponseWriter).SetReadDeadline(past)
+}
+
+// innermost returns the server's own writer. Caddy's wrapper for idle timeouts
+// takes a write deadline only from the goroutine that writes.
+func innermost(w http.ResponseWriter) http.ResponseWriter {
+	for {
+		wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter })
+		if !ok {
+			return w
+		}
+		w = wrapper.Unwrap()
+	}
 }
 
 func (s *stream) close() {
