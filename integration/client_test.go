@@ -72,7 +72,7 @@ func (g *gateway) get(target, key string, headers ...string) *reply {
 }
 
 func (g *gateway) do(req *http.Request) *reply {
-	resp, err := g.client.Do(req) //nolint:bodyclose // read does
+	resp, err := g.client.Do(req)
 	return g.read(req.Method+" "+req.URL.RequestURI(), resp, err)
 }
 
@@ -82,7 +82,7 @@ func (g *gateway) raw(firstLine, rest string) *reply {
 	defer conn.Close()
 	check(g.t, conn.SetDeadline(time.Now().Add(patience)))
 	must(io.WriteString(conn, firstLine+" HTTP/1.1\r\nHost: "+g.address+"\r\n"+strings.ReplaceAll(rest, "\n", "\r\n")+"\r\n"))
-	resp, err := http.ReadResponse(bufio.NewReader(conn), nil) //nolint:bodyclose // read does
+	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	return g.read(firstLine, resp, err)
 }
 

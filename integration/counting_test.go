@@ -278,7 +278,7 @@ func TestConcurrencySlotIsFreedOnEveryWayOut(t *testing.T) {
 		"a break":       func() { g.get("/break", key).is(200) },
 		"a gRPC call":   func() { equal(t, "status", g.grpcCall(key), codes.OK) },
 		"a hang-up":     func() { _, hangUp := g.hold(key); full(); hangUp() },
-		"a WebSocket":   func() { socket := g.openSocket(key); full(); socket.CloseNow() },
+		"a WebSocket":   func() { socket := g.openSocket(key); full(); _ = socket.CloseNow() },
 		"events":        func() { events := g.openEvents(key); full(); events.Close() },
 	} {
 		request()

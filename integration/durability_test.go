@@ -84,6 +84,7 @@ func TestKillLoop(t *testing.T) {
 		}
 		all.Wait()
 	}
+	lost := int64(0)
 	for round := range int64(kills) {
 		var sent atomic.Int64
 		load(func(r *reply) bool {
@@ -94,15 +95,17 @@ func TestKillLoop(t *testing.T) {
 		})
 		g.run()
 		q, served := g.limit(key, "quota"), g.upstream.calls.Load()
-		if q.Used > served || q.Used+q.Held < served {
+		if q.Used > served || q.Used+q.Held < served || q.Used+q.Held-served-lost > quota/100 {
 			t.Fatalf("after kill %d: got %+v, with %d served", round+1, q, served)
 		}
+		lost = q.Used + q.Held - served
 	}
 	load(func(r *reply) bool { return r.status != 200 })
 	g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
 	served := g.upstream.calls.Load()
 	t.Logf("served %d of %d; %+v", served, quota, g.limit(key, "quota"))
-	if served > quota || served < quota*99/100 {
+	// Kills share 1%, but each can still take the least block and the requests under way.
+	if served > quota || served < quota*99/100-kills*(quota/2000+clients) {
 		t.Errorf("served %d of a quota of %d", served, quota)
 	}
 }

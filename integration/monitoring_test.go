@@ -22,7 +22,7 @@ func (g *gateway) metrics() string {
 			return new(net.Dialer).DialContext(ctx, "unix", strings.TrimPrefix(g.admin(), "unix/"))
 		},
 	}}
-	resp, err := client.Get("http://127.0.0.1/metrics") //nolint:bodyclose // read does
+	resp, err := client.Get("http://127.0.0.1/metrics")
 	return g.read("GET /metrics", resp, err).is(200).body
 }
 

@@ -123,7 +123,7 @@ func (g *gateway) openStreams(key string) (wait func(code string)) {
 	for _, protocols := range []*http.Protocols{&http1, &http2} {
 		transport := &http.Transport{Protocols: protocols}
 		for _, path := range []string{"/events", "/flood"} { // the flood fills every buffer, unread
-			resp := must(transport.RoundTrip(g.request(http.MethodGet, path, key, nil)))
+			resp := must(transport.RoundTrip(g.request(http.MethodGet, path, key, nil))) //nolint:bodyclose // the cleanup does
 			t.Cleanup(func() { resp.Body.Close(); transport.CloseIdleConnections() })
 			equal(t, path, resp.StatusCode, 200)
 			body := bufio.NewReader(resp.Body)

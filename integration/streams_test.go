@@ -25,7 +25,7 @@ func (g *gateway) openSocket(key string) *websocket.Conn {
 	options := &websocket.DialOptions{HTTPHeader: http.Header{"Authorization": {"Bearer " + key}}}
 	conn, _, err := websocket.Dial(ctx, "ws://"+g.address+"/socket", options) //nolint:bodyclose // the library does
 	check(g.t, err)
-	g.t.Cleanup(func() { conn.CloseNow() })
+	g.t.Cleanup(func() { _ = conn.CloseNow() })
 	check(g.t, conn.Write(ctx, websocket.MessageText, []byte("hello")))
 	_, echo, err := conn.Read(ctx)
 	check(g.t, err)

@@ -119,7 +119,7 @@ func echoSocket(w http.ResponseWriter, r *http.Request) {
 	if err != nil {
 		return
 	}
-	defer conn.CloseNow()
+	defer func() { _ = conn.CloseNow() }()
 	for err == nil {
 		var message []byte
 		if _, message, err = conn.Read(r.Context()); err == nil {
