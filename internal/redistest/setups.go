@@ -1,0 +1,124 @@
+//go:build unix
+
+package redistest
+
+import (
+	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+	"time"
+)
+
+// StartTLS is [Start] for a server that speaks only TLS. [Server.CA] names its
+// certificate, which is its own authority.
+func StartTLS(t testing.TB, args ...string) *Server {
+	t.Helper()
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	if err != nil {
+		t.Fatal(err)
+	}
+	template := &x509.Certificate{
+		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour),
+		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
+	}
+	template.Subject.CommonName = "redistest"
+	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
+	private, keyErr := x509.MarshalPKCS8PrivateKey(key)
+	certPEM, keyPEM := pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert}), pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: private})
+	certFile, keyFile := filepath.Join(t.TempDir(), "cert.pem"), filepath.Join(t.TempDir(), "key.pem")
+	if err := errors.Join(certErr, keyErr, os.WriteFile(certFile, certPEM, 0o600), os.WriteFile(keyFile, keyPEM, 0o600)); err != nil {
+		t.Fatal(err)
+	}
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(certPEM)
+	s := start(t, &tls.Config{RootCAs: roots}, "", func(port string) []string {
+		return append([]string{"--port", "0", "--tls-port", port, "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-auth-clients", "no"}, args...)
+	})
+	s.CA = certFile
+	return s
+}
+
+// Sentinels is a master and its replica, watched by one Sentinel.
+type Sentinels struct {
+	URL                       string
+	Master, Replica, Sentinel *Server
+}
+
+// StartSentinels returns once the replica can take over.
+func StartSentinels(t testing.TB) *Sentinels {
+	t.Helper()
+	s := &Sentinels{Master: Start(t)}
+	port := portOf(s.Master.Addr)
+	s.Replica = Start(t, "--replicaof", "127.0.0.1", port)
+	s.AwaitReplica()
+	config := fmt.Sprintf("sentinel monitor main 127.0.0.1 %s 1\nsentinel down-after-milliseconds main 1000\nsentinel failover-timeout main 2000\n", port)
+	s.Sentinel = start(t, nil, config, func(port string) []string { return []string{"--sentinel", "--port", port, "--appendonly", "no"} })
+	s.URL = "redis+sentinel://" + s.Sentinel.Addr + "/main"
+	await(t, "the Sentinel knows the replica", func() bool {
+		return strings.Contains(fmt.Sprint(s.Sentinel.Client.Do(context.Background(), "sentinel", "replicas", "main").Val()), "master-link-status ok")
+	})
+	return s
+}
+
+// AwaitReplica returns once the replica has all that the master has now.
+func (s *Sentinels) AwaitReplica() {
+	s.Master.t.Helper()
+	mark := rand.Text()
+	s.Master.check(s.Master.Client.Set(context.Background(), "redistest", mark, 0).Err())
+	await(s.Master.t, "the replica has caught up", func() bool { return s.Replica.Client.Get(context.Background(), "redistest").Val() == mark })
+}
+
+// Failover kills the master, and returns once the Sentinel names the replica in
+// its place. The fields Master and Replica are then swapped.
+func (s *Sentinels) Failover() {
+	s.Master.t.Helper()
+	s.Master.Stop()
+	await(s.Master.t, "the replica is promoted", func() bool {
+		addr, _ := s.Sentinel.Client.Do(context.Background(), "sentinel", "get-master-addr-by-name", "main").StringSlice()
+		return strings.Join(addr, ":") == s.Replica.Addr
+	})
+	s.Master, s.Replica = s.Replica, s.Master
+}
+
+// A Cluster is three masters, each with a third of the slots.
+type Cluster struct {
+	URL     string
+	Masters []*Server
+}
+
+// StartCluster returns once every master serves. That takes two seconds.
+func StartCluster(t testing.TB) *Cluster {
+	t.Helper()
+	const masters, slots = 3, 16384
+	c, ctx := &Cluster{}, context.Background()
+	var addrs []string
+	for i := range masters {
+		var bus string
+		s := start(t, nil, "", func(port string) []string {
+			bus = freePort(t)
+			return []string{"--port", port, "--cluster-enabled", "yes", "--cluster-port", bus}
+		})
+		s.check(s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
+		s.check(s.Client.ClusterAddSlotsRange(ctx, i*slots/masters, (i+1)*slots/masters-1).Err())
+		for _, other := range c.Masters {
+			s.check(other.Client.Do(ctx, "cluster", "meet", "127.0.0.1", portOf(s.Addr), bus).Err())
+		}
+		c.Masters, addrs = append(c.Masters, s), append(addrs, s.Addr)
+	}
+	for _, s := range c.Masters {
+		await(t, "the cluster has formed", func() bool { return strings.Contains(s.Client.ClusterInfo(ctx).Val(), "cluster_state:ok") })
+	}
+	c.URL = "redis+cluster://" + strings.Join(addrs, ",")
+	return c
+}
