@@ -31,6 +31,8 @@ type Address struct {
 var (
 	urlShape = regexp.MustCompile(`^(rediss?|valkeys?|unix)(?:[+-](cluster|sentinel))?://(?:(.*)@)?([^/?@]*)([^?@]*)(?:\?([^@]*))?$`)
 	errURL   = errors.New("want a URL such as redis://:password@host:6379/0, rediss://host, redis+cluster://host1,host2 or redis+sentinel://host1,host2/master")
+
+	errNoMaster = errors.New("name the master that the Sentinels watch, as in redis+sentinel://host/master")
 )
 
 // ParseAddress reads a URL. Its errors do not quote it, since it holds a password.
@@ -41,6 +43,9 @@ func ParseAddress(text string) (Address, error) {
 	}
 	scheme, login, hosts, path := m[1], m[3], m[4], m[5]
 	a := Address{mode: m[2], secure: scheme == "rediss" || scheme == "valkeys"}
+	if strings.Contains(login, "sentinel_password=") { // its end would be taken for the host, and logged
+		return a, errors.New("write an @ in the URL's query as %40")
+	}
 	user, password, both := strings.Cut(login, ":")
 	if !both {
 		user, password = "", user
@@ -55,11 +60,14 @@ func ParseAddress(text string) (Address, error) {
 			return a, errors.New("the URL's query may only set addr, db, master_name and sentinel_password")
 		}
 	}
-	a.master, a.sentinelPassword = query.Get("master_name"), cmp.Or(query.Get("sentinel_password"), a.password)
+	a.master, a.sentinelPassword = query.Get("master_name"), a.password
+	if query.Has("sentinel_password") {
+		a.sentinelPassword = query.Get("sentinel_password")
+	}
 	db := query.Get("db")
 	switch parts := strings.FieldsFunc(path, func(r rune) bool { return r == '/' }); {
 	case scheme == "unix":
-		if a.hosts = []string{path}; hosts != "" || path == "" {
+		if a.hosts = []string{path}; hosts != "" || path == "" || a.mode != "" || a.master != "" || query.Has("addr") {
 			return a, errors.New("want a socket's whole path, as in unix:///run/redis.sock")
 		}
 	case a.mode == "sentinel" && a.master == "" && (len(parts) == 1 || len(parts) == 2):
@@ -70,7 +78,12 @@ func ParseAddress(text string) (Address, error) {
 	if a.db, err = strconv.Atoi(cmp.Or(db, "0")); err != nil || a.db < 0 || a.db > 0 && a.mode == "cluster" {
 		return a, errors.New("the URL's path must be the number of a database, and a cluster has only database 0")
 	}
-	if a.master != "" {
+	switch {
+	case a.master == "" && a.mode == "sentinel":
+		return a, errNoMaster
+	case a.master != "" && a.mode == "cluster":
+		return a, errors.New("master_name is for Sentinels, and not for a cluster")
+	case a.master != "":
 		a.mode = "sentinel"
 	}
 	if scheme != "unix" {
@@ -82,14 +95,18 @@ func ParseAddress(text string) (Address, error) {
 func (a *Address) addHosts(hosts []string) error {
 	for _, host := range hosts {
 		u, err := url.Parse("//" + host)
-		if err != nil || u.Hostname() == "" {
+		if err != nil || u.Hostname() == "" || u.Host != host {
 			return errURL
 		}
 		port := "6379"
 		if a.mode == "sentinel" {
 			port = "26379"
 		}
-		a.hosts = append(a.hosts, net.JoinHostPort(u.Hostname(), cmp.Or(u.Port(), port)))
+		port = cmp.Or(u.Port(), port)
+		if n, err := strconv.ParseUint(port, 10, 16); err != nil || n == 0 {
+			return errors.New("want a port from 1 to 65535")
+		}
+		a.hosts = append(a.hosts, net.JoinHostPort(u.Hostname(), port))
 	}
 	return nil
 }
@@ -132,10 +149,12 @@ func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (redis.Univ
 	switch {
 	case err != nil:
 		return nil, err
+	case mode == "cluster" && a.db != 0:
+		return nil, errors.New("the server is part of a cluster, which has only database 0")
 	case mode == "cluster":
 		return redis.NewClusterClient(o.Cluster()), nil
 	case mode == "sentinel" && a.master == "":
-		return nil, errors.New("the server is a Sentinel; name the master, as in redis+sentinel://host/master")
+		return nil, errNoMaster
 	case mode == "sentinel":
 		return redis.NewFailoverClient(o.Failover()), nil
 	case len(a.hosts) > 1:

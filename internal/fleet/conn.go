@@ -116,6 +116,9 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 	if err == nil || errors.Is(err, redis.Nil) {
 		return nil
 	}
+	if redis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
+		return c.explain(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
+	}
 	if err = c.explain(err); ctx.Err() == nil {
 		c.failed(err)
 	}

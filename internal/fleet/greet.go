@@ -21,8 +21,8 @@ var ErrNewer = errors.New("it holds the data of a newer release")
 // generation is set by whoever first finds Redis empty.
 var greet = redis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
-if not state[2] then
-	state[1], state[2] = state[1] or ARGV[1], ARGV[2]
+if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
+	state[1], state[2] = ARGV[1], ARGV[2]
 	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
 end
 local nodes, strangers = 0, 0
@@ -40,7 +40,7 @@ if state[1] == ARGV[1] and ARGV[3] ~= '' then
 		end
 	end
 end
-return {state[1] or '', state[2], state[3] or '0-0', tostring(nodes), tostring(strangers)}`)
+return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(strangers)}`)
 
 // A greeting is what Redis says about the fleet.
 type greeting struct {

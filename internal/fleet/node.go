@@ -15,6 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
@@ -46,8 +47,11 @@ type Node struct {
 	size   atomic.Int64
 	// cursor is the last event that was handled, or nil if the revocations have
 	// to be compared in full.
-	cursor  atomic.Pointer[string]
-	recalls chan ledger.Key
+	cursor atomic.Pointer[string]
+	// hasShared is set if this node has published since it last compared. A
+	// failover can lose such an event before any cursor has passed it.
+	hasShared atomic.Bool
+	recalls   chan ledger.Key
 	// caughtUp is closed once the first try to learn the revocations is over.
 	caughtUp chan struct{}
 
@@ -128,7 +132,7 @@ func (n *Node) Recall(key ledger.Key) {
 // it does so once Redis is back.
 func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
 	err := n.Publish(ctx, entries)
-	if err != nil {
+	if n.hasShared.Store(true); err != nil {
 		n.cursor.Store(nil)
 	}
 	return err
@@ -171,9 +175,12 @@ func (n *Node) heartbeat(ctx context.Context) error {
 	defer cancel()
 	mac := hmac.New(sha256.New, n.member.Secret())
 	mac.Write([]byte("tollgate fleet secret 1"))
-	cursor := n.cursor.Load()
+	cursor, wasDown := n.cursor.Load(), n.Err() != nil
 	var g greeting
 	client, err := n.connect(ctx)
+	if err == nil && wasDown { // the greeting reaches only one master of a cluster
+		err = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error { return master.Ping(ctx).Err() })
+	}
 	if err == nil {
 		g, err = n.greet(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
 	}
@@ -191,7 +198,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 			n.member.Log().Warn(risk)
 		}
 	}
-	n.setUp(g)
+	n.setUp(g, wasDown)
 	return nil
 }
 
@@ -206,11 +213,14 @@ func (n *Node) meetGeneration(generation string) {
 	n.cursor.Store(nil)
 }
 
-func (n *Node) setUp(g greeting) {
+func (n *Node) setUp(g greeting, backAgain bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.size.Store(int64(max(g.nodes, 1)))
-	if n.down.Store(nil); n.saidDown {
+	if backAgain {
+		n.down.Store(nil)
+	}
+	if backAgain && n.saidDown {
 		n.saidDown = false
 		n.member.Log().Info("Redis answers again")
 	}
@@ -247,7 +257,7 @@ func (n *Node) follow(ctx context.Context) {
 			caughtUp()
 		} else {
 			var next string
-			if next, err = n.next(ctx, *cursor, n.handle); errors.Is(err, errGap) {
+			if next, err = n.next(ctx, *cursor, n.handle); errors.Is(err, errGap) || err != nil && n.hasShared.Load() {
 				n.cursor.Store(nil)
 			} else {
 				n.cursor.CompareAndSwap(cursor, &next)
@@ -275,6 +285,7 @@ func (n *Node) handle(e event) {
 func (n *Node) reconcile(ctx context.Context) error {
 	started := new(noEvent) // a call for another round during this one replaces it
 	n.cursor.Store(started)
+	n.hasShared.Store(false)
 	theirs, last, err := n.snapshot(ctx)
 	if err == nil {
 		n.member.Learn(slices.Collect(maps.Values(theirs)))

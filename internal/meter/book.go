@@ -22,6 +22,8 @@ type Standing struct {
 type book struct {
 	hour   ledger.Hour // never goes back
 	anchor int
+	// met is the Unix microseconds of the latest write that is known to be stored.
+	met int64
 
 	// The rest.
 	taken      ledger.Counts // used, lost or held
@@ -177,5 +179,5 @@ func (b *book) meet(row *ledger.Row, now time.Time) {
 
 // ownPart returns a copy that shares no memory with b, without the rest.
 func (b *book) ownPart(now time.Time) book {
-	return book{hour: b.hour, anchor: b.anchor, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
+	return book{hour: b.hour, anchor: b.anchor, met: b.met, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
 }

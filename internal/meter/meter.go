@@ -188,9 +188,8 @@ type account struct {
 	cost   int64
 	// block is how much the account means to have to spare.
 	block int64
-	// used, met and recalled are the Unix microseconds of the latest request,
-	// write and recall.
-	used, met, recalled int64
+	// used and recalled are the Unix microseconds of the latest request and recall.
+	used, recalled int64
 
 	changed, hurried, watched, writing bool
 	// scarce is set when so little is left that other nodes may soon need it.

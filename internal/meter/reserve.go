@@ -160,6 +160,9 @@ func (m *Meter) withoutStore(a *account, t *Ticket, cause error, now time.Time) 
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
+	if now.UnixMicro()-a.met >= ledger.SlotLife.Microseconds() { // as the store would find
+		a.otherSlots = 0
+	}
 	if refused := a.refusal(&t.Request, now); refused != nil {
 		return refused
 	}

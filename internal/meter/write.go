@@ -129,7 +129,15 @@ func (m *Meter) open(stored []byte, own *book, epoch uint64, now time.Time) (*le
 	if row.Anchor == 0 {
 		row.Anchor = own.anchor
 	}
-	row.Withdraw(own.claim(m.node, epoch, now))
+	claim := own.claim(m.node, epoch, now)
+	// Whoever buries a claim moves the row past this hour. Short of that, a lease
+	// that is missing was lost by the store, and its usage with it.
+	if m.config.Fleet != nil && row.Hour < ledger.HourOf(time.UnixMicro(min(own.met, now.UnixMicro())).Add(buryAfter)) {
+		for i := range claim.Leases {
+			claim.Leases[i].Recorded = 0
+		}
+	}
+	row.Withdraw(claim)
 	deadBefore := int64(math.MaxInt64) // an earlier run of this process
 	if m.config.Fleet != nil {
 		deadBefore = now.Add(-buryAfter).UnixMicro()

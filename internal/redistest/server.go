@@ -35,8 +35,9 @@ type Server struct {
 	Addr, URL string
 	// Client is logged in, and stays usable through restarts.
 	Client *redis.Client
-	// CA is the file that holds the certificate of a server from [StartTLS].
-	CA string
+	// CA and Key are the files of a server from [StartTLS]. A client can prove
+	// itself with the same pair.
+	CA, Key string
 
 	t       testing.TB
 	dir     string

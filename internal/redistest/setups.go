@@ -42,10 +42,13 @@ func StartTLS(t testing.TB, args ...string) *Server {
 	}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(certPEM)
-	s := start(t, &tls.Config{RootCAs: roots}, "", func(port string) []string {
-		return append([]string{"--port", "0", "--tls-port", port, "--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-auth-clients", "no"}, args...)
+	s := start(t, &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: key}}}, "", func(port string) []string {
+		return append([]string{
+			"--port", "0", "--tls-port", port, "--tls-auth-clients", "no",
+			"--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-ca-cert-file", certFile,
+		}, args...)
 	})
-	s.CA = certFile
+	s.CA, s.Key = certFile, keyFile
 	return s
 }
 
@@ -55,16 +58,19 @@ type Sentinels struct {
 	Master, Replica, Sentinel *Server
 }
 
-// StartSentinels returns once the replica can take over.
+// StartSentinels returns once the replica can take over. The master and the
+// replica ask for a password, and the Sentinel does not.
 func StartSentinels(t testing.TB) *Sentinels {
 	t.Helper()
-	s := &Sentinels{Master: Start(t)}
+	const password = "of-the-master"
+	s := &Sentinels{Master: Start(t, "--requirepass", password)}
 	port := portOf(s.Master.Addr)
-	s.Replica = Start(t, "--replicaof", "127.0.0.1", port)
+	s.Replica = Start(t, "--requirepass", password, "--masterauth", password, "--replicaof", "127.0.0.1", port)
 	s.AwaitReplica()
 	config := fmt.Sprintf("sentinel monitor main 127.0.0.1 %s 1\nsentinel down-after-milliseconds main 1000\nsentinel failover-timeout main 2000\n", port)
+	config += "sentinel auth-pass main " + password + "\n"
 	s.Sentinel = start(t, nil, config, func(port string) []string { return []string{"--sentinel", "--port", port, "--appendonly", "no"} })
-	s.URL = "redis+sentinel://" + s.Sentinel.Addr + "/main"
+	s.URL = "redis+sentinel://:" + password + "@" + s.Sentinel.Addr + "/main"
 	await(t, "the Sentinel knows the replica", func() bool {
 		return strings.Contains(fmt.Sprint(s.Sentinel.Client.Do(context.Background(), "sentinel", "replicas", "main").Val()), "master-link-status ok")
 	})
