@@ -68,7 +68,7 @@ func (w *benchWriter) Write(p []byte) (int, error) { return len(p), nil }
 func newBenchCall(path, key string) benchCall {
 	r := &http.Request{Method: http.MethodGet, URL: &url.URL{Path: path}, ProtoMajor: 1, ProtoMinor: 1, RemoteAddr: "127.0.0.1:1", Body: http.NoBody}
 	r.Header = http.Header{"Authorization": {"Bearer " + key}, "User-Agent": {"bench"}, "Accept": {"*/*"}, "Accept-Encoding": {"gzip"}}
-	w := &benchWriter{header: http.Header{"Server": {"Caddy"}}}
+	w := &benchWriter{header: http.Header{"Server": {"Caddy"}, "Content-Length": {"0"}}}
 	return benchCall{w, caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, benchServer)}
 }
 

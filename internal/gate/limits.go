@@ -40,7 +40,7 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
-	err := p.gate.Hub.Meter().Reserve(ctx, t, time.Now())
+	err := p.gate.Hub.Meter().Reserve(ctx, t, p.query.Now.Add(time.Since(p.query.Now)))
 	if err == nil {
 		return nil
 	}
