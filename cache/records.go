@@ -77,6 +77,13 @@ func (r *Records) Save(ctx context.Context, scope, key string, record []byte, ke
 	return r.store.PutRecord(ctx, name, aead.Seal(head, head[1:], record, []byte{recordVersion}), keepUntil)
 }
 
+// Name returns the name under which the [Store] keeps the record for key within
+// scope. It reveals nothing of the key.
+func (r *Records) Name(scope, key string) (Digest, error) {
+	name, _, err := r.derive(scope, key)
+	return name, err
+}
+
 // derive gives a record's name and cipher. Both depend on the secret, the
 // scope and the license key, which binds the record to all three.
 func (r *Records) derive(scope, key string) (Digest, cipher.AEAD, error) {

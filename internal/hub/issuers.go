@@ -59,7 +59,8 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 			Issuer: o.Issuer, Timing: o.Timing, Cap: is.caps[capID],
 			// What an earlier source with these settings left in memory may be stale.
 			ID:     id.In(cache.Sum(time.Now().String())),
-			Memory: h.Memory, Records: currentRecords{h}, Log: h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
+			Memory: h.Memory, Records: currentRecords{h}, Shared: h.sharedRecords,
+			Log: h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
 		})}
 		is.sources[id] = shared
 	}
@@ -94,6 +95,15 @@ func (is *issuers) close() {
 		shared.Close()
 	}
 	is.retiring.Wait()
+}
+
+// sharedRecords follows a reload that changes the secret or the Redis.
+func (h *Hub) sharedRecords() online.Shared {
+	node := h.Fleet()
+	if node == nil {
+		return nil
+	}
+	return online.NewShared(node.Conn, h.Secret())
 }
 
 // currentRecords follows a reload that changes the secret.

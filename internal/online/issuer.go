@@ -51,7 +51,7 @@ type Answer struct {
 	Partial bool
 	// Lacks is the entitlements that this look-up found missing.
 	Lacks []string
-	// Record is the evidence, which may hold the key.
+	// Record is the evidence as JSON, which may hold the key.
 	Record []byte
 }
 

@@ -40,9 +40,21 @@ type job struct {
 	optional bool
 	// first is leave for the first call, if that has been had already.
 	first *callcap.Call
+	// began is when the request or the refresh began.
+	began time.Time
+	// refresh is set if the job renews an approval that still serves.
+	refresh bool
 
 	answered bool  // some call has succeeded
 	failed   error // why a call has not
+}
+
+// cancelFirst gives back leave that has not been used.
+func (j *job) cancelFirst() {
+	if j.first != nil {
+		j.first.Cancel()
+		j.first = nil
+	}
 }
 
 // await runs j, or joins the look-up that is under way for the key. The
@@ -74,12 +86,24 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	case seen == nil || st.checked.After(seen.checked):
 		return st, nil // another look-up has ended meanwhile
 	}
+	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
+	defer cancel()
+	if x := s.exchange(who, st, j); x != nil {
+		return x.lookup(ctx)
+	}
+	a, err := s.ask(ctx, who, st, j)
+	if err != nil {
+		return nil, err
+	}
+	return s.accept(who, st, a), nil
+}
+
+// ask calls the issuer, and notes how that went.
+func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answer, error) {
 	q := Question{Key: who.key, Renew: j.renew, Want: j.want}
 	if st != nil && st.License != nil {
 		q.Previous = &st.Answer
 	}
-	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
-	defer cancel()
 	a, err := s.Issuer.Ask(s.caller(ctx, who, j), q)
 	_, busy := errors.AsType[*callcap.Busy](err)
 	// The cap's refusal is about one client, and Close about one source. Neither
@@ -89,15 +113,12 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 		s.health.lookedUp(s, result{cmp.Or(j.failed, err), j.answered, err == nil && a.License != nil})
 	}
 	if errors.Is(err, ErrContradicted) {
-		s.forget(who)
+		s.forget(who, st)
 	}
-	if err != nil {
-		if telling {
-			s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
-		}
-		return nil, err
+	if err != nil && telling {
+		s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
 	}
-	return s.accept(who, st, a), nil
+	return a, err
 }
 
 func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
@@ -107,12 +128,7 @@ func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
 		j.first = nil
 		if call == nil {
 			var err error
-			if call, err = s.acquire(ctx, who, j, begun && !j.optional); err != nil {
-				s.Observe("capped")
-				if j.optional {
-					return errors.Join(errSkipped, err)
-				}
-				s.health.capped(s, err)
+			if call, err = s.leave(ctx, who, j, begun && !j.optional); err != nil {
 				return err
 			}
 		}
@@ -136,6 +152,20 @@ func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
 		}
 		return err
 	}
+}
+
+// leave gets the cap's leave for one call, and reports a refusal.
+func (s *Source) leave(ctx context.Context, who subject, j *job, wait bool) (*callcap.Call, error) {
+	call, err := s.acquire(ctx, who, j, wait)
+	if err == nil {
+		return call, nil
+	}
+	s.Observe("capped")
+	if j.optional {
+		return nil, errors.Join(errSkipped, err)
+	}
+	s.health.capped(s, err)
+	return nil, err
 }
 
 func (s *Source) acquire(ctx context.Context, who subject, j *job, wait bool) (*callcap.Call, error) {

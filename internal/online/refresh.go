@@ -97,23 +97,25 @@ func (s *Source) runRefresh(t *task) {
 	if s.adoptRefusal(t.who, t.seen) {
 		return
 	}
-	// The wait for the cap comes first, so that no request joins a look-up that
-	// has yet to start.
-	first, err := s.Cap.Acquire(s.life, callcap.Background, "", true)
-	if err != nil {
-		return
-	}
-	j := job{renew: true, lane: callcap.Background, first: first}
+	j := job{renew: true, refresh: true, lane: callcap.Background, began: time.Now()}
 	if wishes := t.seen.wishes.Load(); wishes != nil {
 		j.want = *wishes
 	}
-	_, err, _ = s.flights.Do(string(t.who.id[:]), func() (any, error) { return s.lookup(t.who, t.seen, &j) })
-	if j.first != nil {
-		j.first.Cancel()
+	seen, settled := s.compareWithFleet(t.who, t.seen, &j)
+	if settled {
+		return
 	}
+	// The wait for the cap comes first, so that no request joins a look-up that
+	// has yet to start.
+	var err error
+	if j.first, err = s.Cap.Acquire(s.life, callcap.Background, "", true); err != nil {
+		return
+	}
+	_, err, _ = s.flights.Do(string(t.who.id[:]), func() (any, error) { return s.lookup(t.who, seen, &j) })
+	j.cancelFirst()
 	if err != nil { // the next use tries again, a little later
 		delay := min(s.TTL, retryDelay)
-		t.seen.refreshAt.Store(time.Now().Add(delay/2 + rand.N(delay/2+1)).UnixNano())
+		seen.refreshAt.Store(time.Now().Add(delay/2 + rand.N(delay/2+1)).UnixNano())
 	}
 }
 

@@ -5,6 +5,8 @@
 // An approval is refreshed in the background shortly before its TTL ends, if it
 // has been used. It serves until TTL plus Grace after the issuer's own date,
 // and no request waits for it in that time. Use never extends its life.
+//
+// In a fleet, a source first looks for another node's answer in [Shared].
 package online
 
 import (
@@ -46,7 +48,9 @@ type Config struct {
 	Cap     *callcap.Cap
 	Memory  *source.Memory
 	Records Records
-	Log     func() *zap.Logger
+	// Shared, if set, returns the fleet's records, or nil while there is no fleet.
+	Shared func() Shared
+	Log    func() *zap.Logger
 	// Observe, if set, is called once for each call to the issuer with "ok" or
 	// "error", and with "capped" for each that the cap refuses. It may be called
 	// from several goroutines at once.
@@ -74,6 +78,8 @@ type Source struct {
 	refresh refresher
 	health  health
 	idle    atomic.Bool
+	// sharedFailed is when a call to the fleet's store last failed.
+	sharedFailed atomic.Pointer[time.Time]
 }
 
 // subject is the key that a look-up is about.
@@ -88,6 +94,9 @@ func New(config Config) *Source {
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
 	if s.Observe == nil {
 		s.Observe = func(string) {}
+	}
+	if s.Shared == nil {
+		s.Shared = func() Shared { return nil }
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
@@ -126,6 +135,7 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		if !needed {
 			break
 		}
+		job.began = q.Now
 		next, err := s.await(ctx, who, st, job)
 		if err != nil {
 			return s.withoutAnswer(who, q, err)

@@ -74,6 +74,15 @@ type record struct {
 	Format   int                  `json:"format"`
 	Evidence json.RawMessage      `json:"evidence,omitempty"`
 	Lacks    map[string]time.Time `json:"lacks,omitempty"`
+	// Voided, in a record with no evidence, is the date up to which approvals do not hold.
+	Voided time.Time `json:"voided,omitzero"`
+}
+
+// keepUntil lets a record outlast its use, so that a returning customer still
+// counts as known.
+func (s *Source) keepUntil(st *state) time.Time {
+	const keepFor = 30 * 24 * time.Hour
+	return cmp.Or(st.usableUntil, st.At).Add(keepFor)
 }
 
 // current returns the state in memory or else on disk, or nil.
@@ -110,6 +119,11 @@ func (s *Source) load(who subject) (*state, error) {
 	if raw == nil {
 		return nil, err
 	}
+	return s.open(who, raw)
+}
+
+// open verifies an unsealed record.
+func (s *Source) open(who subject, raw []byte) (*state, error) {
 	var rec record
 	switch {
 	case json.Unmarshal(raw, &rec) != nil:
@@ -117,7 +131,7 @@ func (s *Source) load(who subject) (*state, error) {
 	case rec.Format != recordFormat:
 		return nil, fmt.Errorf("the record has format %d, and this release reads %d", rec.Format, recordFormat)
 	case rec.Evidence == nil:
-		return nil, nil
+		return voidState(rec.Voided), nil
 	}
 	a, err := s.Issuer.Open(who.key, rec.Evidence)
 	if err != nil {
@@ -197,25 +211,32 @@ func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
 		return st
 	}
-	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks})
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks}.encode())
 	return st
 }
 
-// forget leaves the key as if it had never been seen.
-func (s *Source) forget(who subject) {
-	s.replace(who, &state{stored: true}, record{Format: recordFormat})
+// voidState has no verdict, but a date that keeps older shared records out.
+func voidState(at time.Time) *state { return &state{Answer: Answer{At: at}, stored: true} }
+
+// forget leaves the key with no verdict, in place of the approval in st.
+func (s *Source) forget(who subject, st *state) {
+	at := time.Now()
+	if st.At.After(at) {
+		at = st.At
+	}
+	s.replace(who, voidState(at), record{Format: recordFormat, Voided: at}.encode())
 }
 
-func (s *Source) replace(who subject, st *state, rec record) {
+// encode cannot fail, since evidence is JSON and the dates are the clock's.
+func (rec record) encode() []byte {
+	raw, _ := json.Marshal(rec)
+	return raw
+}
+
+func (s *Source) replace(who subject, st *state, raw []byte) {
 	lock := &s.locks[who.id[0]]
 	lock.Lock()
 	defer lock.Unlock()
-	raw, err := json.Marshal(rec)
-	if err == nil {
-		// A record outlasts its use, so that a returning customer still counts as known.
-		const keepFor = 30 * 24 * time.Hour
-		err = s.Records.Save(context.WithoutCancel(s.life), s.Issuer.Scope(), who.key, raw, st.usableUntil.Add(keepFor))
-	}
-	s.health.saved(s, err)
+	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.Issuer.Scope(), who.key, raw, s.keepUntil(st)))
 	s.Memory.Genuine.Set(who.id, st, 0)
 }
