@@ -10,12 +10,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
-// Revoke is [Hub.RevokeAll] for one license.
-func (h *Hub) Revoke(ctx context.Context, id string, revoked bool, origin string) (changed bool, err error) {
-	all, err := h.RevokeAll(ctx, []string{id}, revoked, origin)
-	return all[0], err
-}
-
 // RevokeAll revokes or restores licenses in one write, and reports for each
 // whether that was a change. The ids differ, and are as [revocation.ParseID]
 // gives them. After an error the changes hold all the same.
