@@ -31,7 +31,7 @@ paths that it wrote. It never replaces a file.
 A directory (one that exists, or a name that ends in a slash) gets tollgate.db
 and the gateway's file "secret", and can serve as a data_dir. Any other name gets
 the store alone. Usage and revocations need no secret; stored answers from an
-issuer open only with the same one.
+issuer open only with the same one. Usage kept in Redis is not in the copy.
 
 To restore, stop the gateway, put the copy in its data_dir as tollgate.db, with
 secret beside it, and start the gateway.`,
@@ -79,6 +79,9 @@ func (o *backupOptions) run(cmd *cobra.Command, args []string) error {
 	_, err = io.WriteString(cmd.OutOrStdout(), written)
 	if warning := resp.Header.Get(admin.WarningHeader); warning != "" {
 		note(cmd, "Warning: %s.", printable(warning))
+	}
+	if resp.Header.Get(admin.UsageHeader) == "redis" {
+		note(cmd, "Warning: usage kept in Redis is not in the copy; back up Redis as well.")
 	}
 	note(cmd, "To restore, stop the gateway and put the copy in its data_dir as %s, %s.", store.FileName, advice)
 	return err

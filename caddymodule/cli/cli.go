@@ -24,6 +24,7 @@ func commands() []*cobra.Command {
 		restoreCommand(),
 		usageCommand(),
 		backupCommand(),
+		migrateCommand(),
 	}
 }
 

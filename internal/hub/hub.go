@@ -62,6 +62,8 @@ type Hub struct {
 	life   context.Context
 	end    context.CancelFunc
 	chores sync.WaitGroup
+	// wasShared is set if the previous start had a Redis.
+	wasShared bool
 }
 
 var hubs = struct {
@@ -113,6 +115,7 @@ func (h *Hub) Start(settings Settings) error {
 	if err := h.useRedis(settings.Redis); err != nil {
 		return err
 	}
+	h.watchUnmoved()
 	h.Meter().SetRoom(settings.CacheSize / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)

@@ -12,6 +12,12 @@ import (
 // of [Row.fields], each list after its length, and then a CRC-32.
 const rowFormat = 1
 
+// The bits of a row's first field.
+const (
+	hourlyFlag  = 1 << iota
+	importsFlag // the list of imports follows the claims
+)
+
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
 var ErrDamaged = errors.New("a license's usage row is damaged")
 
@@ -67,10 +73,13 @@ func (h *Hits) fields(c *codec) {
 func (r *Row) fields(c *codec) {
 	flags := 0
 	if r.Hourly {
-		flags = 1
+		flags |= hourlyFlag
+	}
+	if len(r.Imports) > 0 {
+		flags |= importsFlag
 	}
 	number(c, &flags)
-	r.Hourly = flags&1 != 0
+	r.Hourly = flags&hourlyFlag != 0
 	number(c, &r.Hour)
 	number(c, &r.Anchor)
 	for p := range r.Used {
@@ -90,6 +99,13 @@ func (r *Row) fields(c *codec) {
 			number(c, &l.Ceiling)
 		})
 	})
+	if flags&importsFlag != 0 {
+		list(c, &r.Imports, func(im *Import) {
+			number(c, &im.Store)
+			number(c, &im.Used)
+			number(c, &im.Lost)
+		})
+	}
 }
 
 // Encode returns the stored form of the row, which leaves out Past.

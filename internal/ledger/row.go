@@ -52,6 +52,8 @@ type Row struct {
 	// Hits are those of nodes that no longer have a claim.
 	Hits   Hits
 	Claims []Claim
+	// Imports says how much of Used and Lost came from other stores.
+	Imports []Import
 
 	// Past is the usage that has left the row since it was read.
 	Past []Past

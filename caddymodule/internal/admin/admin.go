@@ -26,6 +26,7 @@ var routes = map[string]methods{
 	UsagePath:   {http.MethodGet: Gateway.usage, http.MethodPost: Gateway.usage},
 	BackupPath:  {http.MethodPost: Gateway.backup},
 	SecretPath:  {http.MethodPost: Gateway.secret},
+	MigratePath: {http.MethodPost: Gateway.migrate},
 }
 
 // methods has a route's handlers. The hub stays open while one runs.

@@ -19,6 +19,8 @@ const (
 	WarningHeader = "Tollgate-Warning"
 	// SecretHeader says where the secret is kept: "file" or "config".
 	SecretHeader = "Tollgate-Secret-Source"
+	// UsageHeader says where usage is counted: "store" or "redis".
+	UsageHeader = "Tollgate-Usage-Source"
 )
 
 func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
@@ -32,6 +34,9 @@ func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
 	h.Set("Content-Length", strconv.FormatInt(backup.Size(), 10))
 	if h.Set(SecretHeader, "file"); g.SecretInConfig {
 		h.Set(SecretHeader, "config")
+	}
+	if h.Set(UsageHeader, "store"); g.Hub.Fleet() != nil {
+		h.Set(UsageHeader, "redis")
 	}
 	if backup.Unsaved != nil {
 		h.Set(WarningHeader, "the backup lacks the latest changes, which the store does not take: "+backup.Unsaved.Error())

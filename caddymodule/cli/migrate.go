@@ -1,0 +1,136 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strconv"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/migrate"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+type migrateOptions struct {
+	admin.Destination
+	dataDir string
+	server  server
+	format  format
+}
+
+func migrateCommand() *cobra.Command {
+	var o migrateOptions
+	cmd := &cobra.Command{
+		Use:   "migrate [--redis <url>] [--data-dir <dir>]",
+		Short: "Moves usage and revocations from the embedded store into Redis",
+		Long: `Adds a gateway's usage, past days included, and its revocations to Redis, and
+prints what it moved. A run adds only what Redis does not have from this store,
+so it is safe to repeat or to interrupt. The store keeps its data.
+
+To switch a running gateway to Redis, on each node:
+
+  1. Run migrate with --redis.
+  2. Add the redis option to the configuration, and reload.
+  3. Run migrate again, for what was used in between.`,
+		Example: `  tollgate license migrate --redis '{env.REDIS_URL}'
+  tollgate license migrate
+  tollgate license migrate --data-dir /var/lib/tollgate --redis redis://redis.internal`,
+		Args: atMostArgs(0),
+		RunE: o.run,
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.Redis, "redis", "", "the `url` of the Redis, which may hold {env.NAME} or {file.PATH} (default: the gateway's)")
+	flags.StringVar(&o.Prefix, "prefix", "", "with --redis, the `name` that the redis option's prefix has (default tollgate)")
+	flags.StringVar(&o.dataDir, "data-dir", "", "the data `directory` of a gateway that is stopped")
+	o.server.addTo(cmd)
+	o.format.addTo(cmd)
+	return cmd
+}
+
+func (o *migrateOptions) run(cmd *cobra.Command, _ []string) (err error) {
+	if err := refuseEmpty(cmd, "redis", "prefix", "data-dir"); err != nil {
+		return err
+	}
+	if o.Redis, err = expandURL(o.Redis); err != nil {
+		return err
+	}
+	to, err := o.Config()
+	if err != nil {
+		return fmt.Errorf("--%w", err)
+	}
+	var report migrate.Report
+	switch {
+	case o.dataDir == "":
+		report, err = postJSON[migrate.Report](&o.server, admin.MigratePath, o.Destination)
+	case cmd.Flag("address").Changed || cmd.Flag("config").Changed:
+		err = errors.New("give --data-dir for a stopped gateway, or --address or --config for a running one, but not both")
+	case to == nil:
+		err = errors.New("--data-dir needs --redis")
+	default:
+		report, err = migrateStopped(cmd.Context(), o.dataDir, *to)
+	}
+	if err != nil {
+		return err
+	}
+	if err := printMigration(cmd.OutOrStdout(), o.format, report); err != nil {
+		return err
+	}
+	if n := len(report.Damaged); n > 0 {
+		return fmt.Errorf("all is moved but for %d damaged rows, in the store or in Redis: %s", n, listOrNone(report.Damaged[:min(n, 20)]))
+	}
+	if to != nil && o.dataDir == "" {
+		note(cmd, "Once the gateway has been reloaded with this Redis, run migrate again for what it counts until then.")
+	}
+	return nil
+}
+
+var urlPlaceholder = regexp.MustCompile(`\{(env|file)\.[^{}]+\}`)
+
+// expandURL fills in placeholders, which keep a password out of the process list.
+func expandURL(url string) (string, error) {
+	var err error
+	url = urlPlaceholder.ReplaceAllStringFunc(url, func(name string) string {
+		raw, _ := caddy.NewReplacer().GetString(name[1 : len(name)-1])
+		value := textenc.Trim(textenc.Decode([]byte(raw)))
+		if value == "" {
+			err = fmt.Errorf("--redis: %s is empty or cannot be read", name)
+		}
+		return value
+	})
+	return url, err
+}
+
+func migrateStopped(ctx context.Context, dir string, to fleet.Config) (migrate.Report, error) {
+	if _, err := os.Stat(filepath.Join(dir, store.FileName)); err != nil { // Open would make one
+		return migrate.Report{}, fmt.Errorf("--data-dir must be a gateway's data_dir: %w", err)
+	}
+	db, err := store.Open(dir)
+	if errors.Is(err, store.ErrLocked) {
+		return migrate.Report{}, fmt.Errorf("a gateway is running on %s; leave out --data-dir to work through its admin endpoint", dir)
+	} else if err != nil {
+		return migrate.Report{}, err
+	}
+	report, err := migrate.Job{From: db}.RunAt(ctx, to)
+	return report, errors.Join(err, db.Close())
+}
+
+func printMigration(w io.Writer, f format, report migrate.Report) error {
+	if f == formatJSON {
+		return writeJSON(w, report)
+	}
+	return printTable(w, f, layout[migrate.Report]{
+		header: []string{"rows_moved", "rows_unchanged", "units", "unaccounted", "revoked"},
+		cells: func(r migrate.Report) []string {
+			return []string{strconv.Itoa(r.Moved), strconv.Itoa(r.Unchanged), numberCell(&r.Units), numberCell(&r.Unaccounted), strconv.Itoa(r.Revoked)}
+		},
+	}, []migrate.Report{report})
+}

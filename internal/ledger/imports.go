@@ -1,0 +1,64 @@
+package ledger
+
+import (
+	"cmp"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// An Import is how much a row has taken over from its namesake in another store.
+type Import struct {
+	Store      uint64
+	Used, Lost int64
+}
+
+// Import adds what from, a row of the given store, has gained since the last
+// call for that store, and returns how much that is. past is from's past usage.
+//
+// A row only grows, and at its newest end. So its two totals say both how much
+// is new and in which periods that lies.
+func (r *Row) Import(store uint64, from *Row, past []Past) (used, lost int64) {
+	i := slices.IndexFunc(r.Imports, func(im Import) bool { return im.Store == store })
+	if i < 0 {
+		i, r.Imports = len(r.Imports), append(r.Imports, Import{Store: store})
+	}
+	done := &r.Imports[i]
+	// A store that was restored from a backup may have less than was imported.
+	used, lost = max(from.Used[policy.Total]-done.Used, 0), max(from.Lost[policy.Total]-done.Lost, 0)
+	done.Used, done.Lost = done.Used+used, done.Lost+lost
+
+	r.Anchor, r.Hourly = cmp.Or(r.Anchor, from.Anchor), r.Hourly || from.Hourly
+	r.Advance(from.Hour)
+	days := newest(past, policy.Day, used-from.Used[policy.Day])
+	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, used-from.Used[policy.Hour]))
+	for p := range policy.Periods {
+		units := min(used, from.Used[p])
+		if !from.Hour.Shares(p, r.Hour, r.Anchor) {
+			r.archive(p, from.Hour, units)
+			continue
+		}
+		if p == policy.LicenseMonth && from.Anchor != r.Anchor { // the other row's month has other days
+			units = min(used, from.Used[policy.Day])
+			for _, day := range days {
+				if day.Start.Shares(p, r.Hour, r.Anchor) {
+					units += day.Used
+				}
+			}
+		}
+		r.Used[p] += units
+		r.Lost[p] += min(lost, from.Lost[p])
+	}
+	return used, lost
+}
+
+// newest returns the latest units of past, in periods of kind p.
+func newest(past []Past, p policy.Period, units int64) (part []Past) {
+	for _, one := range slices.SortedFunc(slices.Values(past), func(a, b Past) int { return cmp.Compare(b.Start, a.Start) }) {
+		if one.Period == p && units > 0 {
+			one.Used = min(one.Used, units)
+			part, units = append(part, one), units-one.Used
+		}
+	}
+	return part
+}
