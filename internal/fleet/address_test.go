@@ -11,7 +11,7 @@ func hosts(all ...string) []string { return all }
 
 var goodURLs = map[string]Address{
 	"redis://db":                   {hosts: hosts("db:6379")},
-	" valkey://db:7000/ \n":        {hosts: hosts("db:7000")},
+	"valkey://db:7000/":            {hosts: hosts("db:7000")},
 	"rediss://[::1]/3":             {hosts: hosts("[::1]:6379"), db: 3, secure: true},
 	"valkeys://db?db=2":            {hosts: hosts("db:6379"), db: 2, secure: true},
 	"redis://pw@db":                {hosts: hosts("db:6379"), password: "pw", sentinelPassword: "pw"},
@@ -54,7 +54,7 @@ var badURLs = map[string]string{
 
 func TestParseAddress(t *testing.T) {
 	for text, want := range goodURLs {
-		if got, err := ParseAddress(text); err != nil || !reflect.DeepEqual(got, want) {
+		if got, err := ParseAddress(" " + text + "\n"); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%q: got %#v, %v", text, got, err)
 		}
 	}

@@ -78,13 +78,16 @@ func (c *Conn) snapshot(ctx context.Context) (entries map[string]revocation.Entr
 		} else if err != nil {
 			return err
 		}
-		fields := client.HScan(ctx, keys[2], 0, "", 5000).Iterator()
-		for fields.Next(ctx) {
-			if id := fields.Val(); fields.Next(ctx) {
-				entries[id] = readEntry(id, fields.Val())
+		for cursor := uint64(0); ; {
+			var page []string
+			page, cursor, err = client.HScan(ctx, keys[2], cursor, "", 5000).Result()
+			for field := range slices.Chunk(page, 2) {
+				entries[field[0]] = readEntry(field[0], field[1])
+			}
+			if err != nil || cursor == 0 {
+				return err
 			}
 		}
-		return fields.Err()
 	})
 	return entries, last, err
 }

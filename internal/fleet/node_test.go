@@ -76,6 +76,17 @@ func TestMissedEventsLoseNothing(t *testing.T) {
 	eventually(t, "the node has all three", func() bool { return m.revoked.Len() == 3 })
 }
 
+func TestNewNodeLearnsALongList(t *testing.T) {
+	config := configFor(t, redistest.Start(t).URL)
+	var entries []revocation.Entry
+	for i := range 12_000 {
+		entries = append(entries, revoked(strconv.Itoa(i))...)
+	}
+	check(t, dial(t, config).Publish(t.Context(), entries))
+	_, m := join(t, config)
+	eventually(t, "the node has all", func() bool { return m.revoked.Len() == len(entries) })
+}
+
 // The master answers a revocation and dies before any node has read the event.
 func TestRevocationThatAFailoverLosesIsPutBack(t *testing.T) {
 	t.Parallel()
