@@ -89,8 +89,10 @@ type licenseResource struct {
 		Expiry   time.Time
 		Created  time.Time
 		Metadata metadata
+		Uses     int64
+		MaxUses  *int64
 	}
-	Relationships struct{ Product relationship }
+	Relationships struct{ Product, Policy, Owner relationship }
 }
 
 type relationship struct{ Data struct{ ID string } }
@@ -158,6 +160,7 @@ func readValidation(key string, signed Signed, date time.Time) (v *Validation, n
 		return nil, 0, errors.New("the answer is about another key")
 	}
 	v.License = doc.Data.license()
+	v.License.Keygen.Code, v.License.Keygen.At = v.Code, v.At
 	if v.Valid {
 		v.License.Entitlements = verify.NewEntitlements(v.Scope.Entitlements...)
 		judged := doc.Meta.TS
@@ -178,6 +181,10 @@ func (r *licenseResource) license() *verify.License {
 		IssuedAt:  r.Attributes.Created,
 		ExpiresAt: r.Attributes.Expiry,
 		Limits:    r.Attributes.Metadata.limits(),
+		Keygen: &verify.KeygenDetails{
+			Policy: strings.ToLower(r.Relationships.Policy.Data.ID), Owner: strings.ToLower(r.Relationships.Owner.Data.ID),
+			Uses: r.Attributes.Uses, MaxUses: r.Attributes.MaxUses,
+		},
 	}
 }
 

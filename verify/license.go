@@ -34,8 +34,22 @@ type License struct {
 	// MachineHash is the SHA-256 of the fingerprint that the license is bound
 	// to, or nil if it works anywhere.
 	MachineHash *[sha256.Size]byte
+	// Keygen is set for a license of Keygen's that came with its document.
+	Keygen *KeygenDetails
 	// Limits are the license's own, or nil if its issuer set none.
 	Limits *Limits
+}
+
+// KeygenDetails is what only Keygen says about a license.
+type KeygenDetails struct {
+	// Policy and Owner are ids in lower case, or "".
+	Policy, Owner string
+	// Code is Keygen's word for its verdict, such as "VALID".
+	Code string
+	// Uses is the count that Keygen had at the time At. MaxUses is nil if there is no cap.
+	Uses    int64
+	MaxUses *int64
+	At      time.Time
 }
 
 // Limits are as the vendor wrote them at the issuer, and "" where not set.

@@ -61,7 +61,7 @@ func (h *Hub) wrote(err error) {
 	switch {
 	case err != nil && !s.reported && time.Since(s.lastLog) > time.Minute:
 		s.reported, s.lastLog = true, time.Now()
-		h.log.Load().Error("usage cannot be stored; until it can, requests that cannot be counted get 503", zap.Error(err))
+		h.log.Load().Error("usage cannot be stored; until it can, requests that cannot be counted get 503, unless on_error allows them", zap.Error(err))
 	case err == nil && s.reported:
 		s.reported = false
 		h.log.Load().Info("usage is being stored again")

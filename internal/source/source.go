@@ -21,7 +21,21 @@ type Query struct {
 	Client string
 	Now    time.Time
 	Needs  Needs
+	// Freshness says whether the issuer may, or must, be asked.
+	Freshness Freshness
+	// Asked is set by a source whose verdict comes from a call made for this query.
+	Asked bool
 }
+
+// Freshness is how new a verdict has to be.
+type Freshness int
+
+// The choices. Sources that ask nobody ignore them.
+const (
+	Usual      Freshness = iota
+	AskNow               // ask, and use what is remembered only if no answer comes
+	Remembered           // never ask
+)
 
 // String keeps the key out of anything that prints a query.
 func (Query) String() string { return "license query" }
