@@ -46,6 +46,15 @@ type Config struct {
 	Account string
 	// PublicKeys are the account's keys. A response signed by any of them counts.
 	PublicKeys []verify.PublicKey
+	// Algorithm is what answers must be signed with. Default: the first of
+	// Ed25519, ECDSA and RSA that one of PublicKeys is for.
+	Algorithm verify.Algorithm
+	// CustomDomain leaves the account out of paths, for a host that stands for it.
+	CustomDomain bool
+	// Environment is the code or id of the environment to look in, or "".
+	Environment string
+	// UserAgent names the calling product. Default: Tollgate.
+	UserAgent string
 	// Token is sent only where Keygen requires one, never with a validation.
 	Token string
 	// Transport defaults to [http.DefaultTransport].
@@ -75,18 +84,24 @@ func NewClient(config Config) (*Client, error) {
 	if !identifier.MatchString(config.Account) {
 		return nil, errors.New("account: want the account's UUID or slug")
 	}
-	if !slices.ContainsFunc(config.PublicKeys, func(k verify.PublicKey) bool { return k.Supports(verify.Ed25519) }) {
-		return nil, errors.New("public_key: want the account's Ed25519 key")
+	if config.Algorithm, err = config.algorithm(); err != nil {
+		return nil, err
+	}
+	if config.Environment != "" && !identifier.MatchString(config.Environment) {
+		return nil, errors.New("environment: want its code or id")
 	}
 	if strings.ContainsFunc(config.Token, func(r rune) bool { return r <= ' ' || r > '~' }) {
 		return nil, errors.New("token: it holds white space or a character that no token has; copy it again")
 	}
-	root := strings.TrimSuffix(strings.TrimRight(base.EscapedPath(), "/"), "/v1")
+	prefix := strings.TrimSuffix(strings.TrimRight(base.EscapedPath(), "/"), "/v1") + "/v1"
+	if !config.CustomDomain {
+		prefix += "/accounts/" + config.Account
+	}
 	return &Client{
 		config: config,
 		origin: base.Scheme + "://" + strings.ToLower(base.Host),
 		host:   strings.ToLower(base.Hostname()),
-		prefix: root + "/v1/accounts/" + config.Account,
+		prefix: prefix,
 		http: &http.Client{
 			Transport:     config.Transport,
 			Timeout:       30 * time.Second,
@@ -94,6 +109,22 @@ func NewClient(config Config) (*Client, error) {
 		},
 	}, nil
 }
+
+func (c Config) algorithm() (verify.Algorithm, error) {
+	choices := []verify.Algorithm{verify.Ed25519, verify.ECDSAP256, verify.RSA}
+	if c.Algorithm != "" {
+		choices = []verify.Algorithm{c.Algorithm}
+	}
+	for _, alg := range choices {
+		if slices.ContainsFunc(c.PublicKeys, func(k verify.PublicKey) bool { return k.Supports(alg) }) {
+			return alg, nil
+		}
+	}
+	return "", fmt.Errorf("public_key: want the account's key for %s", choices[0])
+}
+
+// Algorithm returns what answers must be signed with.
+func (c *Client) Algorithm() verify.Algorithm { return c.config.Algorithm }
 
 // AccountURL returns the URL under which the account's routes lie.
 func (c *Client) AccountURL() string { return c.origin + c.prefix }
@@ -109,7 +140,7 @@ type Signed struct {
 func (c *Client) call(ctx context.Context, method, target, token string, body []byte) (Signed, time.Time, error) {
 	resp, raw, err := c.send(ctx, method, target, token, body) //nolint:bodyclose // send reads and closes it
 	if err != nil {
-		return Signed{}, time.Time{}, &Error{cause: err}
+		return Signed{}, time.Time{}, &Error{cause: fmt.Errorf("%w: %w", ErrTransport, err)}
 	}
 	signed := Signed{
 		Date:      cmp.Or(resp.Header.Get("Keygen-Date"), resp.Header.Get("Date")),
@@ -124,12 +155,12 @@ func (c *Client) call(ctx context.Context, method, target, token string, body []
 	case len(raw) > maxBody:
 		err = fmt.Errorf("the answer is larger than %d bytes", maxBody)
 	case digest != "" && digest != verify.KeygenDigest(raw):
-		err = errors.New("the answer does not match its digest")
+		err = ErrDigest
 	case err != nil:
 	case age > maxAge:
-		err = fmt.Errorf("the answer is %s old: a replay, or this machine's clock is fast", age.Round(time.Second))
+		err = fmt.Errorf("%w (%s): a replay, or this machine's clock is fast", ErrTooOld, age.Round(time.Second))
 	case age < -maxAhead:
-		err = fmt.Errorf("the answer is dated %s ahead: this machine's clock may be slow", -age.Round(time.Second))
+		err = fmt.Errorf("%w (by %s): this machine's clock may be slow", ErrFromFuture, -age.Round(time.Second))
 	}
 	if err != nil {
 		return Signed{}, time.Time{}, untrusted(err)
@@ -144,7 +175,13 @@ func (c *Client) send(ctx context.Context, method, target, token string, body []
 	}
 	req.Header.Set("Accept", mediaType)
 	req.Header.Set("Keygen-Version", apiVersion)
-	req.Header.Set("User-Agent", userAgent)
+	req.Header.Set("User-Agent", cmp.Or(c.config.UserAgent, userAgent))
+	if c.config.Algorithm != verify.Ed25519 {
+		req.Header.Set("Keygen-Accept-Signature", `algorithm="`+string(c.config.Algorithm)+`"`)
+	}
+	if c.config.Environment != "" {
+		req.Header.Set("Keygen-Environment", c.config.Environment)
+	}
 	if body != nil {
 		req.Header.Set("Content-Type", mediaType)
 	}
@@ -162,17 +199,27 @@ func (c *Client) send(ctx context.Context, method, target, token string, body []
 
 func (c *Client) authenticate(method, target string, s Signed) (time.Time, error) {
 	if s.Signature == "" {
-		return time.Time{}, errors.New("the answer is not signed")
+		return time.Time{}, ErrUnsigned
 	}
 	date, err := verify.KeygenMessage{
 		Method: method, Host: c.host, Target: target, Date: s.Date, Signature: s.Signature, Body: s.Body,
-	}.Verify(verify.Ed25519, c.config.PublicKeys...)
+	}.Verify(c.config.Algorithm, c.config.PublicKeys...)
 	if err != nil {
 		// Not wrapped: a bad signature on an answer is no verdict on the license.
-		return time.Time{}, errors.New("the answer's signature does not verify; check public_key, and that no proxy rewrites the host or path")
+		return time.Time{}, ErrBadSignature
 	}
 	return date, nil
 }
+
+// Causes of an [Error].
+var (
+	ErrTransport    = errors.New("no answer came")
+	ErrUnsigned     = errors.New("the answer is not signed")
+	ErrBadSignature = errors.New("the answer's signature does not verify; check public_key, and that no proxy rewrites the host or path")
+	ErrDigest       = errors.New("the answer does not match its digest")
+	ErrTooOld       = errors.New("the answer is old")
+	ErrFromFuture   = errors.New("the answer is dated ahead")
+)
 
 // An Error is a call that gave no trustworthy answer. It matches
 // [verify.ErrUnavailable] and never holds a key.

@@ -20,13 +20,18 @@ const MaxKeySize = 16 << 10
 
 // A Scope is what a validation asks besides whether the key is good.
 type Scope struct {
-	Product string `json:"product,omitempty"`
+	Product     string `json:"product,omitempty"`
+	Policy      string `json:"policy,omitempty"`
+	Environment string `json:"environment,omitempty"`
+	// Fingerprint must be that of one of the license's machines.
+	Fingerprint string `json:"fingerprint,omitempty"`
 	// Entitlements must all be held.
 	Entitlements []string `json:"entitlements,omitempty"`
 }
 
 func (s Scope) equal(other Scope) bool {
-	return s.Product == other.Product && slices.Equal(s.Entitlements, other.Entitlements)
+	return s.Product == other.Product && s.Policy == other.Policy && s.Environment == other.Environment &&
+		s.Fingerprint == other.Fingerprint && slices.Equal(s.Entitlements, other.Entitlements)
 }
 
 // A Validation is Keygen's verdict on a key.
@@ -58,6 +63,8 @@ func (v *Validation) Err() error {
 		return verify.ErrSuspended
 	case v.Code == "PRODUCT_SCOPE_MISMATCH":
 		return verify.ErrProduct
+	case v.Scope.Fingerprint != "" && slices.Contains([]string{"FINGERPRINT_SCOPE_MISMATCH", "NO_MACHINE", "NO_MACHINES"}, v.Code):
+		return fmt.Errorf("%w (Keygen says %s)", verify.ErrMachine, v.Code)
 	}
 	return fmt.Errorf("%w (Keygen says %s)", verify.ErrRefused, v.Code)
 }
