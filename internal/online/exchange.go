@@ -45,7 +45,7 @@ func (s *Source) exchange(who subject, st *state, j *job) *exchange {
 // try makes a call to the store, unless an earlier one has failed. The store
 // reports its own outages.
 func (x *exchange) try(call func(ctx context.Context, scope, key string) error) {
-	if !x.failed && call(context.WithoutCancel(x.life), x.Issuer.Scope(), x.who.key) != nil {
+	if !x.failed && call(context.WithoutCancel(x.life), x.scope(x.who), x.who.key) != nil {
 		x.failed = true
 		x.sharedFailed.Store(new(time.Now()))
 	}
@@ -201,7 +201,7 @@ func (x *exchange) offerStored() {
 	if x.failed {
 		return
 	}
-	raw, _ := x.Records.Load(x.life, x.Issuer.Scope(), x.who.key)
+	raw, _ := x.Records.Load(x.life, x.scope(x.who), x.who.key)
 	if st, err := x.open(x.who, raw); err == nil { // without a sound one there is nothing to give
 		x.offer(st, raw)
 	}

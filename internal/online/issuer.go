@@ -24,12 +24,20 @@ type Issuer interface {
 	Open(key string, record []byte) (*Answer, error)
 }
 
+// A FingerprintUser is an [Issuer] whose verdicts may depend on the client's
+// fingerprint. Each pair of key and fingerprint then has a verdict of its own.
+type FingerprintUser interface {
+	UsesFingerprint() bool
+}
+
 // A Caller runs one call to the server within the cap and the time-out.
 type Caller func(func(context.Context) (callcap.Outcome, error)) error
 
 // A Question is what to find out about a key.
 type Question struct {
 	Key string
+	// Fingerprint is the client's, if the issuer is a [FingerprintUser], or "".
+	Fingerprint string
 	// Previous is the approval that stands, if any.
 	Previous *Answer
 	// Renew asks for all that Previous says to be confirmed. Otherwise the
@@ -54,6 +62,13 @@ type Answer struct {
 	// Record is the evidence as JSON, which may hold the key.
 	Record []byte
 }
+
+// Why a query for a [source.Remembered] verdict has none. Each comes joined
+// with [verify.ErrUnavailable].
+var (
+	ErrNoRecord     = errors.New("no verdict on this key is remembered")
+	ErrRecordTooOld = errors.New("the remembered verdict on this key is too old")
+)
 
 // ErrContradicted is matched when a look-up broke off after the issuer had
 // already said that the previous approval no longer holds.

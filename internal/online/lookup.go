@@ -86,6 +86,9 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	case seen == nil || st.checked.After(seen.checked):
 		return st, nil // another look-up has ended meanwhile
 	}
+	if j.lane == callcap.Stranger && who.fingerprint != "" && s.machines(who) != nil {
+		j.lane = callcap.Known // so that all fingerprints of a key draw on its one share
+	}
 	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
 	defer cancel()
 	if x := s.exchange(who, st, j); x != nil {
@@ -100,7 +103,7 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 
 // ask calls the issuer, and notes how that went.
 func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answer, error) {
-	q := Question{Key: who.key, Renew: j.renew, Want: j.want}
+	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want}
 	if st != nil && st.License != nil {
 		q.Previous = &st.Answer
 	}

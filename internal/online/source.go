@@ -78,6 +78,9 @@ type Source struct {
 	refresh refresher
 	health  health
 	idle    atomic.Bool
+	// perMachine is set if verdicts depend on the fingerprint.
+	perMachine bool
+	tallying   sync.Mutex
 	// sharedFailed is when a call to the fleet's store last failed.
 	sharedFailed atomic.Pointer[time.Time]
 }
@@ -86,6 +89,8 @@ type Source struct {
 type subject struct {
 	id  cache.Digest
 	key string
+	// fingerprint is "" unless the issuer uses it.
+	fingerprint string
 }
 
 // New returns a source. It makes no call until a key is resolved.
@@ -97,6 +102,9 @@ func New(config Config) *Source {
 	}
 	if s.Shared == nil {
 		s.Shared = func() Shared { return nil }
+	}
+	if user, ok := s.Issuer.(FingerprintUser); ok {
+		s.perMachine = user.UsesFingerprint()
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
@@ -121,7 +129,13 @@ func (s *Source) Knows(_ context.Context, q *source.Query) bool {
 	return st != nil && st.genuine()
 }
 
-func (s *Source) subject(q *source.Query) subject { return subject{q.Digest.In(s.ID), q.Key} }
+func (s *Source) subject(q *source.Query) subject {
+	who := subject{id: q.Digest.In(s.ID), key: q.Key}
+	if s.perMachine && q.Fingerprint != "" {
+		who.id, who.fingerprint = who.id.In(cache.Sum(q.Fingerprint)), q.Fingerprint
+	}
+	return who
+}
 
 // Resolve implements [source.Source].
 func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
@@ -129,17 +143,27 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		s.idle.Store(false)
 	}
 	who := s.subject(q)
+	if len(who.fingerprint) > MaxFingerprint {
+		return nil, errLongFingerprint
+	}
 	st := s.current(who)
-	for {
+	for insist := q.Freshness == source.AskNow; ; insist = false {
 		job, needed := s.gap(st, q)
+		if insist && (!needed || !job.renew) {
+			job, needed = renewal(st, q), true
+		}
 		if !needed {
 			break
+		}
+		if q.Freshness == source.Remembered {
+			return s.withoutAnswer(who, q, whyForgotten(st, q.Now))
 		}
 		job.began = q.Now
 		next, err := s.await(ctx, who, st, job)
 		if err != nil {
 			return s.withoutAnswer(who, q, err)
 		}
+		q.Asked = q.Asked || next != st && next.called
 		st = next
 	}
 	if st.License != nil {
@@ -156,18 +180,30 @@ func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
 		if st != nil && st.Refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
 			return j, false
 		}
-		if st != nil && st.License != nil {
-			return job{renew: true, lane: callcap.Known}, true
-		}
-		j = job{renew: true, lane: callcap.Stranger, client: q.Client}
-		j.want, _ = q.Needs.Question(verify.Entitlements{}, noLacks)
-		return j, true
+		return renewal(st, q), true
 	case st.License.Expired(q.Now): // it may have been renewed since
 		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.License.ExpiresAt) || !st.checkedWithin(s.DenialTTL, q.Now)
 	case !st.Partial:
 		return j, false
 	}
 	return s.entitlementGap(st, q)
+}
+
+// renewal is the job that asks for a whole new verdict. st may be nil.
+func renewal(st *state, q *source.Query) job {
+	if st != nil && st.License != nil {
+		return job{renew: true, lane: callcap.Known}
+	}
+	want, _ := q.Needs.Question(verify.Entitlements{}, noLacks)
+	return job{renew: true, lane: callcap.Stranger, client: q.Client, want: want}
+}
+
+// whyForgotten says why st, which may be nil, cannot decide a request.
+func whyForgotten(st *state, now time.Time) error {
+	if st != nil && st.genuine() && !st.usable(now) {
+		return ErrRecordTooOld
+	}
+	return ErrNoRecord
 }
 
 // entitlementGap is [Source.gap] for a usable approval that lists only some entitlements.
@@ -217,7 +253,9 @@ func (s *Source) use(who subject, st *state, q *source.Query) {
 			}
 		}
 	}
-	s.keepFresh(who, st)
+	if q.Freshness != source.Remembered {
+		s.keepFresh(who, st)
+	}
 }
 
 func noLacks(string) bool { return false }

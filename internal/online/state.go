@@ -28,6 +28,8 @@ type state struct {
 	checked     time.Time
 	usableUntil time.Time
 	stored      bool
+	// called is set if the verdict comes from this source's own call.
+	called bool
 
 	refreshAt atomic.Int64 // Unix nanoseconds
 	scheduled atomic.Bool  // set only while a refresh task holds this state
@@ -78,11 +80,13 @@ type record struct {
 	Voided time.Time `json:"voided,omitzero"`
 }
 
+// KeepFor is how long a record is kept after it has ceased to serve.
+const KeepFor = 30 * 24 * time.Hour
+
 // keepUntil lets a record outlast its use, so that a returning customer still
 // counts as known.
 func (s *Source) keepUntil(st *state) time.Time {
-	const keepFor = 30 * 24 * time.Hour
-	return cmp.Or(st.usableUntil, st.At).Add(keepFor)
+	return cmp.Or(st.usableUntil, st.At).Add(KeepFor)
 }
 
 // current returns the state in memory or else on disk, or nil.
@@ -115,7 +119,7 @@ func (s *Source) remembered(who subject) *state {
 }
 
 func (s *Source) load(who subject) (*state, error) {
-	raw, err := s.Records.Load(s.life, s.Issuer.Scope(), who.key)
+	raw, err := s.Records.Load(s.life, s.scope(who), who.key)
 	if raw == nil {
 		return nil, err
 	}
@@ -206,7 +210,15 @@ func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 			st.usableUntil = soonest
 		}
 	}
-	if st.stored = st.genuine() || previous != nil && previous.stored; !st.stored {
+	st.called = true
+	st.stored = previous != nil && previous.stored || st.genuine() && s.admitMachine(who, st)
+	if !st.stored && st.License != nil { // one machine too many: no record, refresh or grace
+		st.usableUntil = now.Add(s.TTL)
+		st.scheduled.Store(true)
+		s.Memory.Strangers.Set(who.id, st, s.TTL)
+		return st
+	}
+	if !st.stored {
 		st.usableUntil = now // a made-up key gets no record and no grace
 		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
 		return st
@@ -237,6 +249,6 @@ func (s *Source) replace(who subject, st *state, raw []byte) {
 	lock := &s.locks[who.id[0]]
 	lock.Lock()
 	defer lock.Unlock()
-	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.Issuer.Scope(), who.key, raw, s.keepUntil(st)))
+	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.scope(who), who.key, raw, s.keepUntil(st)))
 	s.Memory.Genuine.Set(who.id, st, 0)
 }
