@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/online"
@@ -16,9 +17,9 @@ const entitlementsMissing = "ENTITLEMENTS_MISSING"
 // inquiry is one look-up, which may take several calls.
 type inquiry struct {
 	*Issuer
-	call    online.Caller
-	key     string
-	product string // the scope to send, if known
+	call  online.Caller
+	key   string
+	scope keygen.Scope // what is known of the scope to send
 
 	oneLackSettles bool // the codes are needed together
 
@@ -30,12 +31,21 @@ type inquiry struct {
 
 // Ask implements [online.Issuer].
 func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, error) {
-	in := &inquiry{Issuer: i, call: call, key: q.Key}
+	in := &inquiry{Issuer: i, call: call, key: q.Key, scope: keygen.Scope{Environment: i.config.Environment}}
+	if i.config.Fingerprint {
+		in.scope.Fingerprint = q.Fingerprint
+	}
+	switch {
+	case len(i.config.Policies) == 1:
+		in.scope.Policy = i.config.Policies[0]
+	case i.config.Policies != nil && q.Previous != nil:
+		in.scope.Policy = q.Previous.License.Keygen.Policy
+	}
 	switch {
 	case len(i.config.Products) == 1:
-		in.product = i.config.Products[0]
+		in.scope.Product = i.config.Products[0]
 	case q.Previous != nil:
-		in.product = q.Previous.License.Product
+		in.scope.Product = q.Previous.License.Product
 	}
 	ask := in.byScope
 	if i.config.Token != "" {
@@ -143,24 +153,34 @@ func (in *inquiry) onlyLacks(v *keygen.Validation) bool {
 }
 
 func (in *inquiry) validate(codes []string) (v *keygen.Validation, err error) {
-	// A scope holds one product. With several, Keygen's first answer names the
-	// one to send, which its policy may insist on.
-	otherProduct := func() bool {
-		return v.License != nil && v.License.Product != in.product &&
-			(v.Code == "PRODUCT_SCOPE_REQUIRED" || v.Code == "PRODUCT_SCOPE_MISMATCH") &&
-			(in.config.Products == nil || slices.Contains(in.config.Products, v.License.Product))
-	}
+	again := false
 	ask := func(ctx context.Context) (callcap.Outcome, error) {
-		if v, err = in.client.Validate(ctx, in.key, keygen.Scope{Product: in.product, Entitlements: codes}); err != nil {
+		scope := in.scope
+		scope.Entitlements = codes
+		if v, err = in.client.Validate(ctx, in.key, scope); err != nil {
 			return outcome(err), err
 		}
-		return callcap.Outcome{Genuine: in.judge(v) == nil || in.onlyLacks(v) || otherProduct()}, nil
+		again = in.rescope(v)
+		return callcap.Outcome{Genuine: in.judge(v) == nil || in.onlyLacks(v) || again}, nil
 	}
-	if err = in.call(ask); err == nil && otherProduct() {
-		in.product = v.License.Product
+	if err = in.call(ask); err == nil && again {
 		err = in.call(ask)
 	}
 	return v, err
+}
+
+// rescope reports whether the license would fare better with its own product and
+// policy in the scope, and puts them there. A scope holds one of each, and a
+// policy may insist on them; where several are accepted, the answer names which.
+func (in *inquiry) rescope(v *keygen.Validation) bool {
+	lic := v.License
+	if lic == nil || !strings.HasPrefix(v.Code, "PRODUCT_SCOPE_") && !strings.HasPrefix(v.Code, "POLICY_SCOPE_") ||
+		!accepts(in.config.Products, lic.Product) || !accepts(in.config.Policies, lic.Keygen.Policy) ||
+		in.scope.Product == lic.Product && in.scope.Policy == lic.Keygen.Policy {
+		return false
+	}
+	in.scope.Product, in.scope.Policy = lic.Product, lic.Keygen.Policy
+	return true
 }
 
 func outcome(err error) callcap.Outcome {

@@ -3,8 +3,10 @@
 package keygensource
 
 import (
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -24,6 +26,10 @@ type Config struct {
 	keygen.Config
 	// Products are UUIDs in lower case. Nil accepts every product.
 	Products []string
+	// Policies are UUIDs in lower case. Nil accepts every policy.
+	Policies []string
+	// Fingerprint accepts a license only from a machine that is activated for it.
+	Fingerprint bool
 }
 
 // Issuer implements [online.Issuer].
@@ -43,8 +49,15 @@ func NewIssuer(config Config) (*Issuer, error) {
 	// so they must not share a record.
 	products := source.Scope(slices.Sorted(slices.Values(config.Products))...)
 	scope := source.Scope("keygen", client.AccountURL(), products, strconv.FormatBool(config.Token != ""))
+	if config.Policies != nil || config.Fingerprint || config.Environment != "" || client.Algorithm() != verify.Ed25519 {
+		policies := source.Scope(slices.Sorted(slices.Values(config.Policies))...)
+		scope = source.Scope(scope, policies, strconv.FormatBool(config.Fingerprint), config.Environment, string(client.Algorithm()))
+	}
 	return &Issuer{config, client, scope}, nil
 }
+
+// UsesFingerprint tells the online source to keep a verdict for each machine.
+func (i *Issuer) UsesFingerprint() bool { return i.config.Fingerprint }
 
 // Name implements [online.Issuer].
 func (i *Issuer) Name() string { return i.client.AccountURL() }
@@ -141,6 +154,9 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 		lic := *latest.License
 		slices.Sort(held)
 		lic.Entitlements = verify.NewEntitlements(held...)
+		if i.config.Fingerprint {
+			lic.MachineHash = new(sha256.Sum256([]byte(latest.Scope.Fingerprint)))
+		}
 		a.License = &lic
 	}
 	var err error
@@ -148,10 +164,20 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 	return a, err
 }
 
-// judge adds our own check of the product to Keygen's verdict.
+var errPolicy = fmt.Errorf("%w (its policy is not accepted here)", verify.ErrProduct)
+
+// judge adds our own checks of product, policy and machine to Keygen's verdict.
 func (i *Issuer) judge(v *keygen.Validation) error {
-	if v.License != nil && i.config.Products != nil && !slices.Contains(i.config.Products, v.License.Product) {
+	switch lic := v.License; {
+	case lic == nil:
+	case !accepts(i.config.Products, lic.Product):
 		return verify.ErrProduct
+	case !accepts(i.config.Policies, lic.Keygen.Policy):
+		return errPolicy
+	case i.config.Fingerprint && v.Scope.Fingerprint == "" && (v.Valid || v.Code == "FINGERPRINT_SCOPE_REQUIRED"):
+		return verify.ErrMachine
 	}
 	return v.Err()
 }
+
+func accepts(ids []string, id string) bool { return ids == nil || slices.Contains(ids, id) }

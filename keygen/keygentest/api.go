@@ -68,8 +68,8 @@ func (s *Server) answer(req *request) *reply {
 		r = failure(http.StatusNotFound, "NOT_FOUND", "the requested endpoint or account was not found")
 	case len(req.body) > 0 && !json.Valid(req.body):
 		r = failure(http.StatusBadRequest, "JSON_INVALID", "the request could not be completed because it contains invalid JSON")
-	case !acceptsEd25519.MatchString(req.Header.Get("Keygen-Accept-Signature")):
-		r = failure(http.StatusBadRequest, "", "keygentest signs only with ed25519")
+	case !acceptSignature.MatchString(req.Header.Get("Keygen-Accept-Signature")):
+		r = failure(http.StatusBadRequest, "", "the signature algorithm is not supported")
 	default:
 		r = s.application(req)
 		r.header.Set("Keygen-Version", req.version)
@@ -82,10 +82,7 @@ func (s *Server) answer(req *request) *reply {
 	return r
 }
 
-var (
-	acceptsEd25519 = regexp.MustCompile(`^((keyid="[^"]+",\s*)?algorithm="ed25519")?$`)
-	knownVersion   = regexp.MustCompile(`^1\.[0-8]$`)
-)
+var knownVersion = regexp.MustCompile(`^1\.[0-8]$`)
 
 // pinnedVersion applies without Keygen-Version. It is old, so that a client
 // which forgets the header finds out.
@@ -98,8 +95,8 @@ func (s *Server) application(req *request) *reply {
 	case !knownVersion.MatchString(req.version):
 		req.version = pinnedVersion
 		return failure(http.StatusBadRequest, "INVALID_API_VERSION", "unsupported API version requested")
-	case req.Header.Get("Keygen-Environment") != "", req.URL.Query().Has("environment"):
-		return failure(http.StatusBadRequest, "ENVIRONMENT_NOT_SUPPORTED", "environments are not supported")
+	case req.environment() != "" && !s.hasEnvironment(req.environment()):
+		return failure(http.StatusBadRequest, "ENVIRONMENT_INVALID", "environment is invalid")
 	case s.fault == QuotaSpent:
 		return failure(http.StatusPaymentRequired, "", "daily API request limit has been exceeded for your account")
 	}
@@ -107,6 +104,19 @@ func (s *Server) application(req *request) *reply {
 		return refusal
 	}
 	return req.endpoint(req)
+}
+
+func (req *request) environment() string {
+	return cmp.Or(req.Header.Get("Keygen-Environment"), req.URL.Query().Get("environment"))
+}
+
+func (s *Server) hasEnvironment(code string) bool {
+	for _, l := range s.licenses {
+		if l.Environment == code {
+			return true
+		}
+	}
+	return false
 }
 
 type reply struct {

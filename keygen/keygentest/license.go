@@ -37,6 +37,8 @@ type License struct {
 	Suspended bool
 	// Owner is the id of the user who owns the license, if any.
 	Owner string
+	// Environment is the code of the isolated environment that holds the license, if any.
+	Environment string
 	// Fingerprints are those of the activated machines.
 	Fingerprints []string
 	// Metadata is served with its keys in lowerCamelCase, at every depth.

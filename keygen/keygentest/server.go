@@ -41,10 +41,11 @@ type Server struct {
 	// Token is an admin token, which may read every license.
 	Token string
 
-	t      testing.TB
-	key    ed25519.PrivateKey
-	policy string
-	routes *http.ServeMux
+	t        testing.TB
+	key      ed25519.PrivateKey
+	lazyKeys lazyKeys
+	policy   string
+	routes   *http.ServeMux
 
 	mu       sync.Mutex
 	licenses map[string]*License // by key
@@ -85,6 +86,7 @@ func NewInMemory(t testing.TB) *Server {
 		Token:     newToken("admin"),
 		t:         t,
 		key:       key,
+		lazyKeys:  newLazyKeys(),
 		policy:    uuid.NewString(),
 		licenses:  map[string]*License{},
 		keyCalls:  map[string]int{},

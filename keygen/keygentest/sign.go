@@ -20,6 +20,10 @@ type message struct {
 }
 
 func (m message) sign(h http.Header, account string, key ed25519.PrivateKey) {
+	m.signWith(h, account, accountSigner{"ed25519", key})
+}
+
+func (m message) signWith(h http.Header, account string, signer accountSigner) {
 	sum := sha256.Sum256(m.body)
 	digest := "sha-256=" + base64.StdEncoding.EncodeToString(sum[:])
 	date := m.date.Format(http.TimeFormat)
@@ -29,16 +33,16 @@ func (m message) sign(h http.Header, account string, key ed25519.PrivateKey) {
 		h.Set(prefix+"Date", date)
 		h.Set(prefix+"Digest", digest)
 	}
-	h.Set("Keygen-Signature", fmt.Sprintf(`keyid=%q, algorithm="ed25519", signature=%q, headers="(request-target) host date digest"`,
-		account, base64.StdEncoding.EncodeToString(ed25519.Sign(key, []byte(text)))))
+	h.Set("Keygen-Signature", fmt.Sprintf(`keyid=%q, algorithm=%q, signature=%q, headers="(request-target) host date digest"`,
+		account, signer.algorithm, base64.StdEncoding.EncodeToString(signer.signText(text))))
 }
 
 func (s *Server) signReply(req *request, r *reply) {
-	key := s.key
+	signer := s.signerFor(acceptSignature.FindStringSubmatch(req.Header.Get("Keygen-Accept-Signature"))[1])
 	if s.fault == WrongSignature {
-		key = newKey()
+		signer.Signer = newKey()
 	}
-	message{req.Method, req.Host, req.RequestURI, req.now, r.body}.sign(r.header, s.Account, key)
+	message{req.Method, req.Host, req.RequestURI, req.now, r.body}.signWith(r.header, s.Account, signer)
 	switch s.fault {
 	case Unsigned:
 		r.header.Del("Keygen-Signature")

@@ -12,6 +12,7 @@ import (
 type scope struct {
 	Product      *string  `json:"product,omitzero"`
 	Policy       *string  `json:"policy,omitzero"`
+	Environment  *string  `json:"environment,omitzero"`
 	Entitlements []string `json:"entitlements,omitzero"`
 	Machine      *string  `json:"machine,omitzero"`
 	Fingerprint  *string  `json:"fingerprint,omitzero"`
@@ -54,7 +55,7 @@ func (s *Server) validateKey(req *request) *reply {
 	}
 	doc := validation{Meta: validationMeta{TS: timestamp(req.now), Code: "NOT_FOUND", Nonce: asked.Meta.Nonce, Scope: asked.Meta.Scope}}
 	meta := &doc.Meta
-	if l := s.licenses[asked.Meta.Key]; l != nil {
+	if l := s.licenses[asked.Meta.Key]; l != nil && l.Environment == req.environment() {
 		if req.bearer != nil && !req.bearer.mayRead(l) {
 			return accessDenied()
 		}
@@ -98,7 +99,7 @@ var checks = []check{
 	{func(t trial) string { return when(t.Suspended, "SUSPENDED") }, []string{"SUSPENDED"}},
 	{func(t trial) string { return when(t.Strategy == RevokeAccess && t.expired(t.now), "EXPIRED") }, nil},
 	{nil, []string{"OVERDUE"}},
-	{func(t trial) string { return t.match("environment", nil, "") }, scopeCodes("ENVIRONMENT")},
+	{func(t trial) string { return t.match("environment", t.sent.Environment, t.Environment) }, scopeCodes("ENVIRONMENT")},
 	{func(t trial) string { return t.match("product", t.sent.Product, t.Product) }, scopeCodes("PRODUCT")},
 	{func(t trial) string { return t.match("policy", t.sent.Policy, t.Policy) }, scopeCodes("POLICY")},
 	{trial.user, scopeCodes("USER")},
