@@ -3,11 +3,16 @@ package caddymodule
 import (
 	"errors"
 	"fmt"
+	"reflect"
+	"slices"
+	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -22,14 +27,28 @@ type Keysat struct {
 
 	// Refuses keys that are marked as trials.
 	DenyTrials bool `json:"deny_trials,omitempty"`
+
+	// The base of a Keysat server, which then decides on each genuine key. It
+	// must be https, except on loopback. Default: keys are checked offline.
+	URL string `json:"url,omitempty"`
+
+	// Refuses requests without X-License-Fingerprint, for which the server
+	// would count no seat. Needs URL.
+	RequireFingerprint bool `json:"require_fingerprint,omitempty"`
+
+	// These need URL. Here max_calls defaults to 60 in 1m, Keysat's own limit.
+	Lookups
+	KeysatWebhook
 }
 
 func (k *Keysat) parse(d *caddyfile.Dispenser) error {
-	return syntax.Block(d, "keysat",
+	return syntax.Block(d, "keysat", slices.Concat([]syntax.Option{
 		publicKeyOption(&k.PublicKeys),
 		productOption("product <uuid or name>...|any", &k.Products, keysat.ProductID),
 		syntax.Flag("deny_trials", &k.DenyTrials),
-	)
+		syntax.Text("url <base>", &k.URL),
+		syntax.Flag("require_fingerprint", &k.RequireFingerprint),
+	}, k.Lookups.options(), k.KeysatWebhook.options())...)
 }
 
 func (k Keysat) provision(h *Handler) (err error) {
@@ -45,6 +64,34 @@ func (k Keysat) provision(h *Handler) (err error) {
 	if config.Products, err = productIDs(k.Products, keysat.ProductID); err != nil {
 		return fmt.Errorf("product: %w", err)
 	}
+	switch {
+	case k.URL != "":
+		return k.provisionOnline(h, config)
+	case k.RequireFingerprint:
+		return errors.New("require_fingerprint: seats are counted by a Keysat server; add its url")
+	case !reflect.ValueOf(k.Lookups).IsZero():
+		return errors.New("ttl, offline_grace, denial_ttl, timeout and max_calls apply to a Keysat server; add its url")
+	}
 	h.gate.Sources = append(h.gate.Sources, keysat.NewSource(config, h.app.hub.Memory))
-	return nil
+	return k.KeysatWebhook.provision(h, nil)
+}
+
+func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
+	if err := expandAll(field{"url", &k.URL}); err != nil {
+		return err
+	}
+	server, err := keysat.NewServer(k.URL, config.PublicKeys)
+	if err != nil {
+		return fmt.Errorf("url: %w", err)
+	}
+	if len(k.MaxCalls) == 0 {
+		k.MaxCalls = []CallLimit{{Calls: 60, Per: caddy.Duration(time.Minute)}}
+	}
+	src, err := k.source(h, server, source.Fingerprints(config.PublicKeys))
+	if err != nil {
+		return err
+	}
+	checks := keysat.OnlineConfig{Config: config, RequireFingerprint: k.RequireFingerprint}
+	h.gate.Sources = append(h.gate.Sources, keysat.NewOnlineSource(checks, h.app.hub.Memory, src))
+	return k.KeysatWebhook.provision(h, src)
 }

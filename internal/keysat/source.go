@@ -1,5 +1,5 @@
 // Package keysat is the source for LIC1 keys, and makes such keys for vendors
-// who run no license server. Start from [NewSource] or [Issue].
+// who run no license server. Start from [NewSource], [NewOnlineSource] or [Issue].
 package keysat
 
 import (
@@ -39,9 +39,11 @@ var errTrial = fmt.Errorf("%w: trial licenses are not accepted here", verify.Err
 type result struct {
 	license *verify.License
 	err     error
+	// respelled is the digest of the key's canonical spelling, if this is another.
+	respelled *cache.Digest
 }
 
-func (r *result) Size() int64 { return 32 + source.LicenseSize(r.license) }
+func (r *result) Size() int64 { return 80 + source.LicenseSize(r.license) }
 
 // NewSource returns a source that keeps its results in memory.
 func NewSource(config Config, memory *source.Memory) *Source {
@@ -52,7 +54,9 @@ func NewSource(config Config, memory *source.Memory) *Source {
 
 // Fit implements [source.Source]. A key with a mistyped tag is still claimed,
 // so that it is not passed on to another issuer.
-func (*Source) Fit(key string) source.Fit {
+func (*Source) Fit(key string) source.Fit { return fit(key) }
+
+func fit(key string) source.Fit {
 	if len(key) >= 4 && strings.EqualFold(key[:4], "LIC1") {
 		return source.Surely
 	}
@@ -111,5 +115,9 @@ func (s *Source) verify(key string) *result {
 	case lic.Trial && s.config.DenyTrials:
 		return &result{err: errTrial}
 	}
-	return &result{license: lic}
+	r := &result{license: lic}
+	if issued := canonical(key); issued != key {
+		r.respelled = new(cache.Sum(issued))
+	}
+	return r
 }
