@@ -1,16 +1,58 @@
 package caddymodule
 
 import (
+	"errors"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/hub"
 	"github.com/tollgate-gateway/tollgate/internal/keygensource"
 	"github.com/tollgate-gateway/tollgate/internal/online"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
-// KeygenUsage holds options of a Keygen source.
+// KeygenUsage says how uses are reported to Keygen.
 type KeygenUsage struct {
+	// How often uses are added to Keygen's count, or 0 for never. It needs a
+	// token. Default: 30s with a token.
+	ReportUsage *caddy.Duration `json:"report_usage,omitempty"`
+
 	KeygenScopes
 }
 
-func (u *KeygenUsage) options() []syntax.Option { return u.KeygenScopes.options() }
+func (u *KeygenUsage) options() []syntax.Option {
+	return append(u.KeygenScopes.options(), syntax.Args("report_usage <interval>|off", 1, 1, func(args []string) (err error) {
+		if u.ReportUsage = new(caddy.Duration); args[0] != "off" {
+			*u.ReportUsage, err = syntax.ParseSpan(args[0])
+		}
+		return err
+	}))
+}
 
-func (KeygenUsage) provision(*Handler, keygensource.Config, *online.Source) error { return nil }
+func (u KeygenUsage) provision(h *Handler, config keygensource.Config, _ *online.Source) error {
+	interval := 30 * time.Second
+	if u.ReportUsage != nil {
+		interval = time.Duration(*u.ReportUsage)
+	}
+	switch {
+	case interval == 0, u.ReportUsage == nil && config.Token == "":
+		return nil
+	case interval < time.Second:
+		return errors.New("report_usage: want an interval of 1s or more, or off")
+	case config.Token == "":
+		return errors.New("report_usage: it needs a token with license.read and license.usage.increment")
+	}
+	client, err := keygen.NewClient(config.Config)
+	if err != nil {
+		return err
+	}
+	reporter, release := h.app.hub.Reporter(hub.Reporting{
+		Client: client, Interval: interval, Windows: h.app.windows[client.AccountURL()],
+		Settings: source.Scope(source.Fingerprints(config.PublicKeys), config.Token),
+	})
+	h.gate.Reporters, h.releases = append(h.gate.Reporters, reporter), append(h.releases, release)
+	return nil
+}

@@ -13,6 +13,7 @@ type response struct {
 	http.ResponseWriter
 	r      *http.Request
 	ticket meter.Ticket
+	uses   *uses // nil unless Keygen's count is kept
 	begun  bool
 	// charged is set once the ticket has settled with no refund.
 	charged bool
@@ -50,18 +51,25 @@ func (p *passage) begin(status int) (first bool) {
 		return false
 	}
 	p.begun = true
-	t, v := &p.ticket, p.visit
-	if status >= http.StatusInternalServerError && p.r.Context().Err() == nil {
+	t := &p.ticket
+	refund := status >= http.StatusInternalServerError && p.r.Context().Err() == nil
+	if refund {
 		t.Settle(0)
 	} else {
 		p.charged = t.Open()
 		t.Settle(t.Cost)
 	}
-	if t.Nearest.Kind != "" && v.Outcome != Denied && (v.nearest.Kind == "" || t.Nearest.Remaining < v.nearest.Remaining) {
-		v.nearest = t.Nearest
+	p.show(t.Nearest)
+	p.settleUses(refund)
+	return true
+}
+
+// show puts s in the response's headers, unless another limit is nearer its end.
+func (p *passage) show(s meter.Standing) {
+	if v := p.visit; s.Kind != "" && v.Outcome != Denied && (v.nearest.Kind == "" || s.Remaining < v.nearest.Remaining) {
+		v.nearest = s
 		v.showLimit(p.Header())
 	}
-	return true
 }
 
 func (p *passage) beginBody(status int) {

@@ -31,6 +31,8 @@ type Gate struct {
 	// Routes numbers the requests that Policy has rules or costs for.
 	Routes route.Table
 	Policy *policy.Policy
+	// Reporters hear of the uses of Keygen licenses.
+	Reporters Reporters
 	// Meter names the counters.
 	Meter string
 	// UsagePath is where a license's holder can read its usage, or "".

@@ -20,9 +20,21 @@ func (p *passage) request(limits policy.Limits, cost int64) meter.Request {
 	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost}
 }
 
-// reserve charges the request. If an earlier gate has charged the same counters,
-// one charge remains: the dearer, under the limits of both.
+// reserve charges the request under its limits and its lifetime cap, or not at all.
 func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
+	if d := p.reserveLimits(ctx, limits, cost); d != nil {
+		return d
+	}
+	d := p.reserveUses(ctx, cost)
+	if d != nil {
+		p.ticket.Cancel()
+	}
+	return d
+}
+
+// reserveLimits charges the block's meter. If an earlier gate has charged the same
+// counters, one charge remains: the dearer, under the limits of both.
+func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
 	for outer := p.outer; outer != nil; outer = outer.outer {
@@ -56,6 +68,9 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 func (v *Visit) refund() {
 	for p := v.latest; p != nil; p = p.outer {
 		p.ticket.Cancel()
+		if p.uses != nil {
+			p.uses.Cancel()
+		}
 	}
 }
 

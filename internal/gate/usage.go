@@ -27,6 +27,7 @@ type limitUsage struct {
 	Held      int64       `json:"held"`
 	Remaining int64       `json:"remaining"`
 	ResetsAt  *time.Time  `json:"resets_at"`
+	Source    string      `json:"source,omitempty"`
 }
 
 func (g *Gate) asksUsage(r *http.Request) bool {
@@ -43,6 +44,10 @@ func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request) error {
 		return g.deny(w, r, v, d)
 	}
 	statuses, _, err := g.Hub.Meter().Status(r.Context(), p.request(terms.Limits, 0))
+	var lifetime []limitUsage
+	if err == nil {
+		lifetime, err = p.usesStatus(r.Context())
+	}
 	if err != nil {
 		return g.deny(w, r, v, denial.Unavailable("usage cannot be read at the moment", err))
 	}
@@ -51,6 +56,7 @@ func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request) error {
 	for _, s := range statuses {
 		body.Limits = append(body.Limits, describe(s))
 	}
+	body.Limits = append(body.Limits, lifetime...)
 	g.pass(v, Allowed)
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")

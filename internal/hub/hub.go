@@ -51,6 +51,7 @@ type Hub struct {
 	log         atomic.Pointer[zap.Logger]
 	records     atomic.Pointer[cache.Records]
 	issuers     issuers
+	reporters   reporters
 	history     atomic.Int64
 	meter       *meter.Meter
 	storeHealth storeHealth

@@ -16,6 +16,7 @@ const rowFormat = 1
 const (
 	hourlyFlag  = 1 << iota
 	importsFlag // the list of imports follows the claims
+	tallyFlag   // the tally comes last
 )
 
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
@@ -78,6 +79,9 @@ func (r *Row) fields(c *codec) {
 	if len(r.Imports) > 0 {
 		flags |= importsFlag
 	}
+	if r.Tally != (Tally{}) {
+		flags |= tallyFlag
+	}
 	number(c, &flags)
 	r.Hourly = flags&hourlyFlag != 0
 	number(c, &r.Hour)
@@ -105,6 +109,9 @@ func (r *Row) fields(c *codec) {
 			number(c, &im.Used)
 			number(c, &im.Lost)
 		})
+	}
+	if flags&tallyFlag != 0 {
+		r.Tally.fields(c)
 	}
 }
 

@@ -27,6 +27,7 @@ func (r *Row) Import(store uint64, from *Row, past []Past) (used, lost int64) {
 	// A store that was restored from a backup may have less than was imported.
 	used, lost = max(from.Used[policy.Total]-done.Used, 0), max(from.Lost[policy.Total]-done.Lost, 0)
 	done.Used, done.Lost = done.Used+used, done.Lost+lost
+	r.Tally.adopt(from, used)
 
 	r.Anchor, r.Hourly = cmp.Or(r.Anchor, from.Anchor), r.Hourly || from.Hourly
 	r.Advance(from.Hour)

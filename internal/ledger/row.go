@@ -54,6 +54,8 @@ type Row struct {
 	Claims []Claim
 	// Imports says how much of Used and Lost came from other stores.
 	Imports []Import
+	// Tally is set only on [KeygenMeter].
+	Tally Tally
 
 	// Past is the usage that has left the row since it was read.
 	Past []Past

@@ -174,6 +174,7 @@ func (b *book) meet(row *ledger.Row, now time.Time) {
 	for p := range policy.Periods {
 		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
 	}
+	b.taken[policy.Total] += row.Tally.Foreign
 	b.otherHits, b.otherSlots = row.Busy(now.UnixMicro())
 }
 

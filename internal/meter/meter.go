@@ -121,6 +121,16 @@ func (m *Meter) Recall(key ledger.Key) {
 	}
 }
 
+// Reread has the meter take in a change that another writer made to a row.
+func (m *Meter) Reread(key ledger.Key) {
+	s := m.shardOf(key)
+	s.Lock()
+	defer s.Unlock()
+	if a := s.accounts[key]; a != nil {
+		m.hurry(a)
+	}
+}
+
 // Rewrite stores every account again, for a store that has lost its rows.
 func (m *Meter) Rewrite() {
 	for i := range m.shards {
@@ -177,6 +187,8 @@ type account struct {
 	shard *shard
 	epoch uint64
 	hint  []byte
+	// reading is the latest that the row has been shown.
+	reading ledger.Reading
 
 	// waiters go first: while there are any, no request with limits passes them.
 	waiters []*waiter

@@ -18,6 +18,9 @@ type Request struct {
 	IssuedAt time.Time
 	Limits   policy.Limits
 	Cost     int64
+	// Reading is the issuer's own count, if any. What it holds beyond the uses
+	// that were reported to it counts against a total quota.
+	Reading ledger.Reading
 }
 
 func (r *Request) need(l *policy.Limit) int64 {
@@ -69,7 +72,7 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 	if a.used = micros; len(a.leases) > 1 {
 		a.touch()
 	}
-	if len(t.Limits) > 0 && a.met == 0 {
+	if len(t.Limits) > 0 && a.met == 0 || a.isNews(t.Reading) {
 		return false, nil
 	}
 	stale := m.config.Fleet != nil && max(micros-a.met, a.met-micros) >= fresh.Microseconds()
@@ -103,6 +106,11 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 		m.hurry(a)
 	}
 	return true, nil
+}
+
+// isNews reports whether the row has yet to hear of r.
+func (a *account) isNews(r ledger.Reading) bool {
+	return r.At > a.reading.At || r.At == a.reading.At && r.Uses > a.reading.Uses
 }
 
 func (m *Meter) admit(a *account, t *Ticket, now time.Time) {

@@ -39,6 +39,7 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if err != nil {
 		return nil, nil, err
 	}
+	row.Tally.Observe(r.Reading)
 	own.meet(row, now)
 	for i := range r.Limits {
 		l := &r.Limits[i]
@@ -46,6 +47,9 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 		status := Status{Standing: own.standing(l, left, now), Used: l.Max - left}
 		if l.Kind == policy.Quota { // what other nodes have to spare is still the customer's
 			status.Used = row.Used[l.Period]
+			if l.Period == policy.Total {
+				status.Used = max(status.Used+row.Tally.Foreign, 0)
+			}
 			status.Held = row.Lost[l.Period] + own.own(l.Period, func(l *lease) int64 { return l.open })
 			status.Remaining = max(l.Max-status.Used-status.Held, 0)
 		}

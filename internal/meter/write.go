@@ -102,6 +102,9 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	if err != nil {
 		return nil, nil, err
 	}
+	for _, waiter := range w.waiters {
+		row.Tally.Observe(waiter.request.Reading)
+	}
 	b := &w.after
 	*b = w.before.ownPart(w.now)
 	b.meet(row, w.now)
@@ -234,6 +237,11 @@ func (w *write) adopt() {
 		}
 	}
 	a.otherHits, a.otherSlots = after.otherHits, after.otherSlots
+	for _, waiter := range w.waiters {
+		if r := waiter.request.Reading; a.isNews(r) {
+			a.reading = r
+		}
+	}
 	a.newHits -= w.newHits
 	a.block, a.scarce = w.block, w.scarce
 	for _, stored := range after.leases {

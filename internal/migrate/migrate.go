@@ -149,6 +149,9 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 			return nil, nil, err
 		}
 		m.used, m.lost = row.Import(r.storeID, from, past)
+		if key.Meter == ledger.KeygenMeter { // the same requests are on a block's meter
+			m.used, m.lost = 0, 0
+		}
 		return row.Encode(), row.Past, nil
 	}
 	r.batch, r.periods = append(r.batch, m), r.periods+len(past)

@@ -63,7 +63,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 	}
 	coarse := false
 	err = s.Ledger.Scan(ctx, q.license, max(from, s.Oldest), func(key ledger.Key, stored []byte, past []ledger.Past) error {
-		if q.meter != "" && key.Meter != q.meter {
+		if key.Meter == ledger.KeygenMeter || q.meter != "" && key.Meter != q.meter {
 			return nil
 		}
 		row, err := ledger.Decode(stored)

@@ -39,6 +39,8 @@ func (s *Server) newRoutes() *http.ServeMux {
 	for _, root := range []string{"/v1", "/v1/accounts/{account}"} {
 		mux.Handle("POST "+root+"/licenses/actions/validate-key", endpoint(s.validateKey))
 		mux.Handle("GET "+root+"/licenses/{license}/entitlements", endpoint(s.listEntitlements))
+		mux.Handle("GET "+root+"/licenses/{license}", endpoint(s.showLicense))
+		mux.Handle("POST "+root+"/licenses/{license}/actions/increment-usage", endpoint(s.incrementUsage))
 	}
 	return mux
 }

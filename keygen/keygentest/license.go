@@ -44,6 +44,12 @@ type License struct {
 	// Metadata is served with its keys in lowerCamelCase, at every depth.
 	Metadata map[string]any
 
+	// Uses is the count, and MaxUses its cap or nil.
+	Uses    int
+	MaxUses *int
+	// UsageStatus, if set, is the error that each increment gets, such as 409.
+	UsageStatus int
+
 	// RequireScopes are the scopes that a validation must send, such as
 	// "product" or "fingerprint".
 	RequireScopes []string

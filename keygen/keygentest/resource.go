@@ -91,6 +91,7 @@ func (s *Server) licenseResource(req *request, l *License) *resource[licenseAttr
 		ID: l.ID, Type: "licenses",
 		Attributes: licenseAttributes{
 			Key: l.Key, Expiry: timestamp(l.Expiry), Status: l.status(req.now), Suspended: l.Suspended, Metadata: camelized(l.Metadata),
+			Uses: l.Uses, MaxUses: l.MaxUses,
 			LastValidated: timestamp(req.now), Created: timestamp(l.Created), Updated: timestamp(l.Created),
 		},
 		Relationships: map[string]relationship{

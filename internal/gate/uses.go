@@ -1,0 +1,102 @@
+package gate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/keygenusage"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Reporters tell Keygen accounts of the uses that a gate counts.
+type Reporters []*keygenusage.Reporter
+
+// uses is a request's charge against Keygen's count of uses.
+type uses struct {
+	meter.Ticket
+	limit   [1]policy.Limit
+	charged bool
+}
+
+func capped(lic *verify.License) bool { return lic.Keygen != nil && lic.Keygen.MaxUses != nil }
+
+func newUses(lic *verify.License, cost int64) *uses {
+	u := new(uses)
+	u.Request = meter.Request{Key: ledger.Key{License: lic.ID, Meter: ledger.KeygenMeter}, IssuedAt: lic.IssuedAt, Cost: cost}
+	if k := lic.Keygen; capped(lic) {
+		u.limit[0] = policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*k.MaxUses, 0)}
+		u.Limits, u.Reading = u.limit[:], ledger.Reading{Uses: k.Uses, At: max(k.At.UnixMicro(), 1)}
+	}
+	return u
+}
+
+// reserveUses charges the request once, at its dearest, however many gates it passes.
+func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
+	lic := p.visit.License
+	if lic.Keygen == nil || cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
+		return nil
+	}
+	for outer := p.outer; outer != nil; outer = outer.outer {
+		switch earlier := outer.uses; {
+		case earlier == nil || earlier.Key.License != lic.ID:
+		case earlier.charged: // this is an error route
+			return nil
+		case earlier.Open():
+			cost = max(cost, earlier.Cost)
+			earlier.Cancel()
+		}
+	}
+	p.uses = newUses(lic, cost)
+	err := p.gate.Hub.Meter().Reserve(ctx, &p.uses.Ticket, time.Now())
+	if err == nil {
+		return nil
+	}
+	over, ok := errors.AsType[*meter.Exceeded](err)
+	if !ok {
+		return denial.Unavailable("the request cannot be counted at the moment", err)
+	}
+	p.visit.nearest = over.Standing
+	state := "is used up"
+	if over.Remaining > 0 {
+		state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
+	}
+	return denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the license's lifetime cap of %d uses %s; ask the vendor for more", over.Max, state))
+}
+
+func (p *passage) settleUses(refund bool) {
+	u := p.uses
+	if u == nil || !u.Open() {
+		return
+	}
+	if u.charged = !refund; refund {
+		u.Settle(0)
+	} else {
+		u.Settle(u.Cost)
+		for gate := p; gate != nil; gate = gate.outer {
+			for _, r := range gate.gate.Reporters {
+				r.Note(u.Key.License)
+			}
+		}
+	}
+	p.show(u.Nearest)
+}
+
+// usesStatus describes the license's lifetime cap, if it has one.
+func (p *passage) usesStatus(ctx context.Context) ([]limitUsage, error) {
+	if !capped(p.visit.License) {
+		return nil, nil
+	}
+	statuses, _, err := p.gate.Hub.Meter().Status(ctx, newUses(p.visit.License, 0).Request)
+	if err != nil {
+		return nil, err
+	}
+	l := describe(statuses[0])
+	l.Source = "max_uses"
+	return []limitUsage{l}, nil
+}

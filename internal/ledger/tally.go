@@ -1,0 +1,74 @@
+package ledger
+
+import (
+	"cmp"
+
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// KeygenMeter counts a license's uses across all blocks, to match Keygen's own
+// count. No block can have this name, and it is on no bill.
+const KeygenMeter = "@keygen"
+
+// A Reading is an issuer's count of uses. At is in Unix microseconds, on the
+// issuer's clock.
+type Reading struct{ Uses, At int64 }
+
+// A Tally relates a row's total to the count that the issuer keeps.
+type Tally struct {
+	// Account stands for the issuer's account, once one has known the license.
+	Account uint64
+	// Reported is the part of the row's total that the issuer has been given.
+	Reported int64
+	// Foreign is the issuer's count less Reported. A reset makes it negative.
+	Foreign int64
+	// At is the time before which a reading is out of date.
+	At int64
+	// Batch is on its way, or its answer was lost. Before is the issuer's count
+	// without it.
+	Batch, Before int64
+	// Sent is when the latest batch was recorded, in Unix microseconds. It only grows.
+	Sent int64
+}
+
+// Holds reports whether a count of uses includes the batch. Where other changes
+// leave that in doubt it says yes, so that nothing is sent twice.
+func (t *Tally) Holds(uses int64) bool { return uses >= t.Before+t.Batch || uses < t.Before }
+
+// Observe takes in a reading, unless it is out of date.
+func (t *Tally) Observe(r Reading) {
+	if r == (Reading{}) || r.At < t.At {
+		return
+	}
+	t.At, t.Foreign = r.At, r.Uses-t.Reported
+	if t.Holds(r.Uses) {
+		t.Foreign -= t.Batch
+	}
+}
+
+// Unreported returns the usage that is neither reported nor in a batch.
+func (r *Row) Unreported() int64 {
+	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch, 0)
+}
+
+// adopt accounts for the newest units of from, which the row has taken over.
+func (t *Tally) adopt(from *Row, units int64) {
+	other := from.Tally
+	if other == (Tally{}) {
+		return
+	}
+	count := t.Foreign + t.Reported
+	if other.At > t.At {
+		t.At, count = other.At, other.Foreign+other.Reported+other.Batch
+	}
+	t.Account = cmp.Or(t.Account, other.Account)
+	t.Reported += max(units-from.Unreported(), 0)
+	t.Foreign = count - t.Reported
+}
+
+func (t *Tally) fields(c *codec) {
+	number(c, &t.Account)
+	for _, field := range [...]*int64{&t.Reported, &t.Foreign, &t.At, &t.Batch, &t.Before, &t.Sent} {
+		number(c, field)
+	}
+}
