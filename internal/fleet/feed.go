@@ -69,6 +69,29 @@ func (c *Conn) Publish(ctx context.Context, entries []revocation.Entry) error {
 	return nil
 }
 
+var forget = redis.NewScript(`
+for i = 1, #ARGV, 2 do
+	if string.sub(redis.call('HGET', KEYS[3], ARGV[i]) or '', 1, 17) <= ARGV[i+1] then redis.call('HDEL', KEYS[3], ARGV[i]) end
+end
+return 0`)
+
+// Forget removes entries, unless later ones are there.
+func (c *Conn) Forget(ctx context.Context, entries []revocation.Entry) error {
+	for batch := range slices.Chunk(entries, 500) {
+		var args []any
+		for _, e := range batch {
+			args = append(args, e.ID, fmt.Sprintf("%017d", e.At.UnixMicro()))
+		}
+		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client redis.UniversalClient) error {
+			return forget.Run(ctx, client, c.fleetKeys(), args...).Err()
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
 // snapshot returns all revocations, and an event from which to follow on.
 func (c *Conn) snapshot(ctx context.Context) (entries map[string]revocation.Entry, last string, err error) {
 	entries, keys := map[string]revocation.Entry{}, c.fleetKeys()

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -37,6 +38,8 @@ type Gate struct {
 	Meter string
 	// UsagePath is where a license's holder can read its usage, or "".
 	UsagePath string
+	// Webhooks answer their paths, with no key.
+	Webhooks map[string]http.Handler
 	// Preflight lets CORS preflights through without a key.
 	Preflight bool
 	// Statuses replaces the usual status of a code.
@@ -59,6 +62,12 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	carrier.CleanTrailers(r, g.Carriers)
 	key, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
 
+	if hook := g.Webhooks[r.URL.Path]; hook != nil {
+		g.pass(v, Public)
+		v.refund()
+		hook.ServeHTTP(w, r)
+		return nil
+	}
 	readings, err := route.Readings(r.URL)
 	if err != nil {
 		return g.deny(w, r, v, unmatchable(err))
@@ -174,7 +183,11 @@ func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, 
 
 // lapsed makes the checks that never rest on a source's cache.
 func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
-	if g.Hub.Revoked.Has(lic.ID) {
+	switch g.Hub.Revoked.Standing(lic.ID) {
+	case revocation.Good:
+	case revocation.Suspended:
+		return denial.ForKey(verify.ErrSuspended)
+	case revocation.Revoked:
 		return denial.ForKey(verify.ErrRevoked)
 	}
 	if err := lic.Check(q.Now, q.Fingerprint); err != nil {

@@ -57,6 +57,7 @@ type Hub struct {
 	storeHealth storeHealth
 	shared      atomic.Pointer[shared]
 	secret      atomic.Pointer[[]byte]
+	announcing  sync.Mutex
 
 	mu     sync.Mutex // orders starting and closing
 	db     *store.DB
@@ -140,7 +141,7 @@ func (h *Hub) openStore() error {
 	h.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.every(time.Second, "saving records and revocations", h.saveUnsaved)
 	h.every(time.Hour, "removing old records and usage", func() error {
-		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.OldestHour()))
+		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.OldestHour()), h.pruneNotices())
 	})
 	return nil
 }

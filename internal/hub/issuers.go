@@ -4,11 +4,13 @@ import (
 	"context"
 	"fmt"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/online"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 )
 
@@ -29,6 +31,8 @@ type issuers struct {
 	sources  map[cache.Digest]*sharedSource
 	caps     map[string]*callcap.Cap
 	retiring sync.WaitGroup
+	// longest is the most that any source has let an approval serve, in nanoseconds.
+	longest atomic.Int64
 }
 
 type sharedSource struct {
@@ -53,6 +57,7 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 	if is.caps[capID] == nil {
 		is.caps[capID] = callcap.New(o.Windows...)
 	}
+	is.longest.Store(max(is.longest.Load(), int64(o.Timing.TTL+o.Timing.Grace)))
 	shared := is.sources[id]
 	if shared == nil {
 		shared = &sharedSource{Source: online.New(online.Config{
@@ -60,7 +65,8 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 			// What an earlier source with these settings left in memory may be stale.
 			ID:     id.In(cache.Sum(time.Now().String())),
 			Memory: h.Memory, Records: currentRecords{h}, Shared: h.sharedRecords,
-			Log: h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
+			Notices: func() *revocation.Set { return h.Revoked },
+			Log:     h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
 		})}
 		is.sources[id] = shared
 	}

@@ -18,19 +18,30 @@ func (h *Hub) RevokeAll(ctx context.Context, ids []string, revoked bool, origin 
 	entries := make([]revocation.Entry, len(ids))
 	for i, id := range ids {
 		changed[i], entries[i] = h.Revoked.Has(id) != revoked, h.Revoked.Next(id, revoked, origin)
-	}
-	if _, err = h.Revoked.Merge(entries...); err != nil {
-		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
-	}
-	if node := h.Fleet(); node != nil {
-		if shareErr := node.Share(ctx, entries); shareErr != nil {
-			err = errors.Join(err, fmt.Errorf("the change is in effect on this node only, and reaches the others when Redis is back: %w", shareErr))
+		if end, suspended := h.Revoked.EndSuspension(id, origin); suspended && !revoked {
+			changed[i], entries = true, append(entries, end) // the webhook that ends it may have been lost
 		}
 	}
+	_, err = h.Revoked.Merge(entries...)
+	err = h.share(ctx, entries, err)
 	for i, id := range ids {
 		if changed[i] {
 			h.log.Load().Info("revocation changed", zap.String("license_id", id), zap.Bool("revoked", revoked), zap.String("origin", origin))
 		}
 	}
 	return changed, err
+}
+
+// share tells the fleet of entries that were merged with the error err, and
+// says what is left undone.
+func (h *Hub) share(ctx context.Context, entries []revocation.Entry, err error) error {
+	if err != nil {
+		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
+	}
+	if node := h.Fleet(); node != nil && len(entries) > 0 {
+		if shareErr := node.Share(ctx, entries); shareErr != nil {
+			err = errors.Join(err, fmt.Errorf("the change is in effect on this node only, and reaches the others when Redis is back: %w", shareErr))
+		}
+	}
+	return err
 }

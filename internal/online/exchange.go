@@ -77,10 +77,10 @@ func (x *exchange) lookup(ctx context.Context) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	st := x.accept(x.who, x.ours, a)
+	st := x.accept(x.who, x.ours, a, j.asked)
 	switch {
 	case st.stored || x.theirs != nil:
-		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.lacks}.encode())
+		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.lacks, Began: st.began.At}.encode())
 	case x.failed: // the fleet may hold an approval from before the key was deleted
 		x.Memory.Strangers.Set(x.who.id, st, x.TTL+x.Grace)
 	}

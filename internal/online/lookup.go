@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
 const (
@@ -44,6 +45,9 @@ type job struct {
 	began time.Time
 	// refresh is set if the job renews an approval that still serves.
 	refresh bool
+
+	// asked is when the oldest part of the answer was asked for.
+	asked revocation.Moment
 
 	answered bool  // some call has succeeded
 	failed   error // why a call has not
@@ -98,14 +102,17 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.accept(who, st, a), nil
+	return s.accept(who, st, a, j.asked), nil
 }
 
 // ask calls the issuer, and notes how that went.
 func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answer, error) {
 	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want}
+	j.asked = s.moment()
 	if st != nil && st.License != nil {
-		q.Previous = &st.Answer
+		if q.Previous = &st.Answer; !j.renew {
+			j.asked = st.began
+		}
 	}
 	a, err := s.Issuer.Ask(s.caller(ctx, who, j), q)
 	_, busy := errors.AsType[*callcap.Busy](err)

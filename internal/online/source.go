@@ -22,6 +22,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -50,7 +51,9 @@ type Config struct {
 	Records Records
 	// Shared, if set, returns the fleet's records, or nil while there is no fleet.
 	Shared func() Shared
-	Log    func() *zap.Logger
+	// Notices, if set, returns what webhooks have said. It is called only for queries.
+	Notices func() *revocation.Set
+	Log     func() *zap.Logger
 	// Observe, if set, is called once for each call to the issuer with "ok" or
 	// "error", and with "capped" for each that the cap refuses. It may be called
 	// from several goroutines at once.
@@ -102,6 +105,10 @@ func New(config Config) *Source {
 	}
 	if s.Shared == nil {
 		s.Shared = func() Shared { return nil }
+	}
+	if s.Notices == nil {
+		none := new(revocation.Set)
+		s.Notices = func() *revocation.Set { return none }
 	}
 	if user, ok := s.Issuer.(FingerprintUser); ok {
 		s.perMachine = user.UsesFingerprint()
@@ -174,6 +181,9 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 
 // gap says what the request must find out before it can be decided.
 func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
+	if outdated, _ := s.outdated(st, q.Now); outdated {
+		return renewal(st, q), true
+	}
 	usable := st != nil && st.usable(q.Now)
 	switch {
 	case !usable || st.Refusal != nil:
@@ -232,6 +242,9 @@ func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*veri
 	st := s.current(who)
 	if st == nil || !st.usable(q.Now) {
 		return nil, unavailable(cause)
+	}
+	if _, hard := s.outdated(st, q.Now); hard {
+		return nil, unavailable(errors.Join(cause, errWithdrawn))
 	}
 	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
 		want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))

@@ -15,6 +15,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -30,6 +31,10 @@ type state struct {
 	stored      bool
 	// called is set if the verdict comes from this source's own call.
 	called bool
+	// began is when the look-up for the oldest part of the verdict began.
+	began revocation.Moment
+	// clearAt is the epoch at which no notice was found to concern the verdict.
+	clearAt atomic.Uint64
 
 	refreshAt atomic.Int64 // Unix nanoseconds
 	scheduled atomic.Bool  // set only while a refresh task holds this state
@@ -76,6 +81,8 @@ type record struct {
 	Format   int                  `json:"format"`
 	Evidence json.RawMessage      `json:"evidence,omitempty"`
 	Lacks    map[string]time.Time `json:"lacks,omitempty"`
+	// Began is when the look-up began, by the clock of the node that made it.
+	Began time.Time `json:"began,omitzero"`
 	// Voided, in a record with no evidence, is the date up to which approvals do not hold.
 	Voided time.Time `json:"voided,omitzero"`
 }
@@ -144,7 +151,9 @@ func (s *Source) open(who subject, raw []byte) (*state, error) {
 	if time.Until(a.At) > time.Minute {
 		return nil, errors.New("the record is dated in the future; check this machine's clock")
 	}
-	return s.newState(a, rec.Lacks, a.At), nil
+	st := s.newState(a, rec.Lacks, a.At)
+	st.began.At = cmp.Or(rec.Began, a.At)
+	return st, nil
 }
 
 // adoptRefusal takes over a refusal that another source has stored since seen,
@@ -182,12 +191,13 @@ func (st *state) continuesIn(a *Answer, now time.Time) bool {
 }
 
 // accept makes a the key's state, on disk and in memory.
-func (s *Source) accept(who subject, previous *state, a *Answer) *state {
+func (s *Source) accept(who subject, previous *state, a *Answer, began revocation.Moment) *state {
 	now := time.Now()
 	lacks := map[string]time.Time{}
 	continued := previous.continuesIn(a, now)
 	// A license that has lost an entitlement may have been given another for it.
-	if continued && !slices.ContainsFunc(a.Lacks, previous.License.Entitlements.Has) {
+	outdated, _ := s.outdated(previous, now)
+	if continued && !outdated && !slices.ContainsFunc(a.Lacks, previous.License.Entitlements.Has) {
 		maps.Copy(lacks, previous.lacks)
 		maps.DeleteFunc(lacks, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
 	}
@@ -210,7 +220,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 			st.usableUntil = soonest
 		}
 	}
-	st.called = true
+	st.called, st.began = true, began
 	st.stored = previous != nil && previous.stored || st.genuine() && s.admitMachine(who, st)
 	if !st.stored && st.License != nil { // one machine too many: no record, refresh or grace
 		st.usableUntil = now.Add(s.TTL)
@@ -223,7 +233,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer) *state {
 		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
 		return st
 	}
-	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks}.encode())
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks, Began: began.At}.encode())
 	return st
 }
 

@@ -1,4 +1,5 @@
-// Package revocation is the set of revoked license ids. Start from [Load].
+// Package revocation is the set of revoked license ids, and of the suspensions
+// and notices that webhooks bring. Start from [Load].
 //
 // Each id has one entry, and the later of two entries wins. Lists from other
 // nodes can therefore be merged in any order, and any number of times.
@@ -11,6 +12,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -44,7 +46,9 @@ type Store interface {
 
 // A Set is safe for concurrent use. [Set.Has] takes no lock.
 type Set struct {
-	revoked sync.Map // id -> struct{}
+	barred  sync.Map // id -> Standing, unless it is Good
+	notices sync.Map // a notice's or its issuer's id -> heard
+	epoch   atomic.Uint64
 
 	mu      sync.Mutex
 	store   Store
@@ -60,9 +64,23 @@ func Load(store Store) (*Set, error) {
 }
 
 // Has reports whether id, as [ParseID] gives it, is revoked.
-func (s *Set) Has(id string) bool {
-	_, revoked := s.revoked.Load(id)
-	return revoked
+func (s *Set) Has(id string) bool { return s.Standing(id) == Revoked }
+
+// A Standing says whether a license is barred.
+type Standing int
+
+// The standings. A license that is both revoked and suspended is Revoked.
+const (
+	Good Standing = iota
+	Suspended
+	Revoked
+)
+
+// Standing returns that of id, as [ParseID] gives it. It takes no lock.
+func (s *Set) Standing(id string) Standing {
+	value, _ := s.barred.Load(id)
+	standing, _ := value.(Standing)
+	return standing
 }
 
 // Len returns the number of revoked ids.
@@ -72,8 +90,13 @@ func (s *Set) Len() int {
 	return s.count
 }
 
-// Entries returns all entries, those of restored ids included, in no order.
+// Entries returns the revocations, those of restored ids included, in no order.
 func (s *Set) Entries() []Entry {
+	return slices.DeleteFunc(s.All(), func(e Entry) bool { return !isRevocation(e.ID) })
+}
+
+// All returns [Set.Entries] with the notices and suspensions.
+func (s *Set) All() []Entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.Collect(maps.Values(s.entries))
@@ -111,14 +134,23 @@ func (s *Set) Merge(entries ...Entry) (news []Entry, err error) {
 
 func (s *Set) put(e Entry) {
 	switch was := s.entries[e.ID].Revoked; {
+	case !isRevocation(e.ID):
 	case e.Revoked && !was:
-		s.revoked.Store(e.ID, struct{}{})
 		s.count++
 	case !e.Revoked && was:
-		s.revoked.Delete(e.ID)
 		s.count--
 	}
 	s.entries[e.ID] = e
+	switch id := strings.TrimPrefix(e.ID, suspensionPrefix); {
+	case strings.HasPrefix(id, noticePrefix):
+		s.hear(e)
+	case s.entries[id].Revoked:
+		s.barred.Store(id, Revoked)
+	case s.entries[suspensionPrefix+id].Revoked:
+		s.barred.Store(id, Suspended)
+	default:
+		s.barred.Delete(id)
+	}
 }
 
 var (

@@ -48,3 +48,15 @@ func (db *DB) PutRevocations(entries []revocation.Entry) error {
 		return nil
 	})
 }
+
+// DeleteRevocations removes entries.
+func (db *DB) DeleteRevocations(entries []revocation.Entry) error {
+	return db.update(func(tx *bolt.Tx) error {
+		for _, e := range entries {
+			if err := tx.Bucket(revocationsBucket).Delete([]byte(e.ID)); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

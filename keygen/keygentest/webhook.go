@@ -1,0 +1,49 @@
+package keygentest
+
+import (
+	"bytes"
+	"encoding/json"
+	"net/http"
+	"strings"
+
+	"github.com/google/uuid"
+)
+
+// Event returns the body of a webhook event that happens now. id is that of the
+// license, policy, product, user or entitlement that name begins with. The
+// payload has only the resource's identity.
+func (s *Server) Event(name, id string) []byte {
+	type members = map[string]any
+	kind, change, _ := strings.Cut(name, ".")
+	plural := strings.Replace(kind, "policy", "policie", 1) + "s"
+	owner := members{"data": members{"type": plural, "id": id}}
+	payload := owner
+	if strings.HasPrefix(change, "entitlements.") {
+		payload = members{"data": []members{{"type": kind + "-entitlements", "id": uuid.NewString(), "relationships": members{kind: owner}}}}
+	}
+	text, _ := json.Marshal(payload) // maps of strings always encode
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	body, _ := json.Marshal(members{"data": members{
+		"id": uuid.NewString(), "type": "webhook-events",
+		"attributes":    members{"event": name, "payload": string(text), "status": "DELIVERING", "created": s.now().Format("2006-01-02T15:04:05.000Z")},
+		"relationships": members{"account": members{"data": members{"type": "accounts", "id": s.Account}}},
+		"meta":          members{"idempotencyToken": uuid.NewString()},
+	}})
+	return body
+}
+
+// Delivery returns the request that delivers an event to endpoint, freshly
+// dated and signed with Ed25519.
+func (s *Server) Delivery(endpoint string, event []byte) *http.Request {
+	s.t.Helper()
+	req, err := http.NewRequestWithContext(s.t.Context(), http.MethodPost, endpoint, bytes.NewReader(event))
+	if err != nil {
+		s.t.Fatal(err)
+	}
+	req.Header.Set("Content-Type", "application/json")
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	message{req.Method, req.Host, req.URL.RequestURI(), s.now(), event}.sign(req.Header, s.Account, s.key)
+	return req
+}
