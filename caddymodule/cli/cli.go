@@ -25,6 +25,7 @@ func commands() []*cobra.Command {
 		usageCommand(),
 		backupCommand(),
 		migrateCommand(),
+		bridgeCommand(),
 	}
 }
 

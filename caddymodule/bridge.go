@@ -1,0 +1,166 @@
+package caddymodule
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/bridge"
+)
+
+func init() {
+	caddy.RegisterModule(Bridge{})
+	httpcaddyfile.RegisterHandlerDirective("license_bridge", parseBridge)
+	httpcaddyfile.RegisterDirectiveOrder("license_bridge", httpcaddyfile.Before, "respond")
+}
+
+// Bridge answers programs that ask about a license key, with the HTTP API of
+// Gatewarden's bridge. Requests for other paths pass on.
+type Bridge struct {
+	// What callers must send in X-Bridge-Token. Default: none, so whoever can
+	// connect may ask, and may use up a license whose key they hold.
+	Token string `json:"token,omitempty"`
+
+	// Requests a second from each peer address, in bursts of up to three times
+	// as many. 0 is no limit. Default: 30.
+	RateLimit *int64 `json:"rate_limit,omitempty"`
+
+	// By the id that callers give as profileId. At least one is required.
+	Profiles map[string]BridgeProfile `json:"profiles,omitempty"`
+
+	api      *bridge.Bridge
+	handlers []*Handler
+}
+
+// A BridgeProfile is the part of a [Handler] that needs no request.
+type BridgeProfile struct {
+	// Issuers of LIC1 keys. At least one source of some kind is required.
+	Keysat []Keysat `json:"keysat,omitempty"`
+
+	// Keygen accounts.
+	Keygen []Keygen `json:"keygen,omitempty"`
+
+	// Entitlements that a license needs, all of them.
+	Require []string `json:"require,omitempty"`
+
+	Limits
+
+	// Tried in order: a license is on the first whose entitlement it holds.
+	Plans []Plan `json:"plans,omitempty"`
+
+	// Profiles and handlers with one name share counters. Default: "default".
+	Meter string `json:"meter,omitempty"`
+}
+
+// CaddyModule implements [caddy.Module].
+func (Bridge) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.license_bridge", New: func() caddy.Module { return new(Bridge) }}
+}
+
+// parseBridge reads the directive. docs/bridge.md gives the syntax.
+func parseBridge(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	helper.Next()
+	b := &Bridge{Profiles: map[string]BridgeProfile{}}
+	return b, syntax.Block(helper.Dispenser, "license_bridge",
+		syntax.Text("token <secret>", &b.Token),
+		syntax.Args("rate_limit <requests a second>", 1, 1, func(args []string) error {
+			rate, err := syntax.ParseCount(args[0])
+			if b.RateLimit = &rate; err != nil {
+				return err
+			}
+			return bridge.CheckRate(rate)
+		}),
+		syntax.Option{Usage: "profile <id> { ... }", Repeat: true, Required: true, Parse: b.parseProfile},
+	)
+}
+
+func (b *Bridge) parseProfile(d *caddyfile.Dispenser) error {
+	if !d.NextArg() {
+		return syntax.ErrUsage
+	}
+	id, start := d.Val(), d.Token()
+	if _, again := b.Profiles[id]; again {
+		return fmt.Errorf("%s is given twice; merge the two", id)
+	}
+	var h Handler
+	var required []string
+	err := syntax.Block(d, "profile", append(h.options(),
+		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
+		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
+		syntax.Args("require <entitlement>...", 1, -1, func(codes []string) error {
+			if slices.ContainsFunc(codes, func(c string) bool { return strings.IndexAny(c, "/@*") == 0 }) {
+				return errors.New("a profile has no routes, so give entitlements and no matcher")
+			}
+			required = append(required, codes...)
+			return checkEntitlements(codes...)
+		}).Repeated(),
+		syntax.Option{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
+		syntax.Checked("meter <name>", &h.Meter, checkName),
+	)...)
+	if err == nil && h.Keysat == nil && h.Keygen == nil {
+		err = syntax.At(start, errors.New("the profile has no source of keys; add a keysat or keygen block"))
+	}
+	b.Profiles[id] = BridgeProfile{Keysat: h.Keysat, Keygen: h.Keygen, Require: required, Limits: h.Limits, Plans: h.Plans, Meter: h.Meter}
+	return err
+}
+
+// Provision builds a gate for each profile.
+func (b *Bridge) Provision(ctx caddy.Context) (err error) {
+	config := bridge.Config{Profiles: map[string]bridge.Profile{}, Rate: bridge.DefaultRate}
+	if b.RateLimit != nil {
+		config.Rate = *b.RateLimit
+	}
+	if config.Token, err = expand("token", b.Token); err != nil {
+		return err
+	}
+	for _, id := range slices.Sorted(maps.Keys(b.Profiles)) {
+		p := b.Profiles[id]
+		h := &Handler{Keysat: p.Keysat, Keygen: p.Keygen, Limits: p.Limits, Plans: p.Plans, Meter: p.Meter}
+		if len(p.Require) > 0 {
+			h.Require = []Requirement{{Entitlements: p.Require}}
+		}
+		b.handlers = append(b.handlers, h)
+		if err := h.Provision(ctx); err != nil {
+			return fmt.Errorf("profile %s: %w", id, err)
+		}
+		if h.accessLogs && config.Token != "" {
+			h.app.warn("Caddy logs each request as it arrived, so the bridge's token shows in the access log; unless you have done so, " +
+				"add `format filter { ⏎ request>headers>" + bridge.TokenHeader + " delete ⏎ }` (⏎ starts a new line) to the site's `log`")
+		}
+		config.Profiles[id] = bridge.Profile{Judge: h.gate, Required: p.Require}
+	}
+	b.api, err = bridge.New(config)
+	return err
+}
+
+// Cleanup implements [caddy.CleanerUpper].
+func (b *Bridge) Cleanup() (err error) {
+	for _, h := range b.handlers {
+		err = errors.Join(err, h.Cleanup())
+	}
+	return err
+}
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (b *Bridge) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if b.api.Serve(w, r) {
+		return nil
+	}
+	r.Header.Del(bridge.TokenHeader)
+	return next.ServeHTTP(w, r)
+}
+
+var (
+	_ caddy.Provisioner           = (*Bridge)(nil)
+	_ caddy.CleanerUpper          = (*Bridge)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Bridge)(nil)
+)
