@@ -1,7 +1,9 @@
 package caddymodule
 
 import (
+	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/google/uuid"
@@ -14,7 +16,7 @@ import (
 
 // Keygen accepts the licenses of one Keygen account.
 type Keygen struct {
-	// The account's UUID or slug. Required.
+	// The account's UUID or slug. Required, except with offline.
 	Account string `json:"account,omitempty"`
 
 	// The account's keys, each a file or the key itself. Required.
@@ -31,16 +33,21 @@ type Keygen struct {
 	Token string `json:"token,omitempty"`
 
 	Lookups
+	KeygenOffline
+	KeygenUsage
+	KeygenWebhook
 }
 
 func (k *Keygen) parse(d *caddyfile.Dispenser) error {
-	return syntax.Block(d, "keygen", append([]syntax.Option{
-		syntax.Text("account <id or slug>", &k.Account).Needed(),
+	account := syntax.Text("account <id or slug>", &k.Account)
+	account.Required = !saysOffline(*d)
+	return syntax.Block(d, "keygen", slices.Concat([]syntax.Option{
+		account,
 		publicKeyOption(&k.PublicKeys),
 		productOption("product <uuid>...|any", &k.Products, keygenProduct),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Text("token <secret>", &k.Token),
-	}, k.options()...)...)
+	}, k.Lookups.options(), k.KeygenOffline.options(), k.KeygenUsage.options(), k.KeygenWebhook.options())...)
 }
 
 func keygenProduct(product string) (uuid.UUID, error) {
@@ -62,6 +69,15 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if config.Products, err = productIDs(k.Products, keygenProduct); err != nil {
 		return fmt.Errorf("product: %w", err)
 	}
+	if err := k.checkOffline(); err != nil {
+		return err
+	}
+	if k.Offline {
+		return k.KeygenOffline.provision(h, config, nil)
+	}
+	if err := k.KeygenUsage.configure(&config); err != nil {
+		return err
+	}
 	issuer, err := keygensource.NewIssuer(config)
 	if err != nil {
 		return err
@@ -73,6 +89,8 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if err != nil {
 		return err
 	}
-	h.gate.Sources = append(h.gate.Sources, src)
-	return nil
+	if err := k.KeygenOffline.provision(h, config, src); err != nil {
+		return err
+	}
+	return errors.Join(k.KeygenUsage.provision(h, config, src), k.KeygenWebhook.provision(h, config, src))
 }

@@ -25,11 +25,15 @@ const (
 	exitMalformed    = 2
 	exitBadSignature = 3
 	exitExpired      = 4
+	exitRefused      = 5
 )
+
+const uncheckedNote = "The signature was not checked, so anyone could have made this key. Give --public-key to check it."
 
 type inspectOptions struct {
 	publicKeys []string
 	format     format
+	keygenOptions
 }
 
 func inspectCommand() *cobra.Command {
@@ -37,21 +41,24 @@ func inspectCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "inspect [--public-key <key>] [<license key> | -]",
 		Short: "Shows what a license key says, and checks its signature",
-		Long: `Prints the contents of a LIC1 license key, given as the argument or on standard
-input. The signature is checked only with --public-key.
+		Long: `Prints the contents of a LIC1 key or of a signed Keygen key, given as the argument
+or on standard input, or of a Keygen license or machine file, given with --file
+or on standard input. The signature is checked only with --public-key.
 
 Exit status:
   0  the key has not expired, and is genuine if --public-key is given
   1  the command could not run
   2  the key is malformed
   3  the signature is not the issuer's
-  4  the key has expired`,
+  4  the key has expired
+  5  a Keygen key or file is refused for another reason, such as suspension`,
 		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt`,
 		Args:    atMostArgs(1),
 		RunE:    o.run,
 	}
 	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
 	o.format.addTo(cmd)
+	o.keygenOptions.addTo(cmd)
 	return cmd
 }
 
@@ -62,14 +69,33 @@ func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
 		if err != nil {
 			return fmt.Errorf("--public-key: %w", err)
 		}
+		issuers = append(issuers, issuer)
+	}
+	if o.file != "" {
+		return o.namedFile(cmd, args, issuers)
+	}
+	text, err := inputText(cmd, args)
+	if err != nil {
+		return err
+	}
+	if label, _, _ := textenc.Armored(text); strings.HasSuffix(label, "FILE") {
+		return o.keygenFile(cmd, []byte(text), "", issuers)
+	}
+	key, err := licenseKey(text)
+	if err != nil {
+		return err
+	}
+	if verify.IsKeygenKey(key) {
+		return o.signedKey(cmd, key, issuers)
+	}
+	return o.lic1(cmd, key, issuers)
+}
+
+func (o *inspectOptions) lic1(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
+	for _, issuer := range issuers {
 		if !issuer.Supports(verify.Ed25519) {
 			return errors.New("--public-key: LIC1 keys are signed with Ed25519, and this is another kind of key")
 		}
-		issuers = append(issuers, issuer)
-	}
-	key, err := licenseKey(cmd, args)
-	if err != nil {
-		return err
 	}
 	fields, err := verify.ParseLIC1(key)
 	if err != nil {
@@ -81,7 +107,7 @@ func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	if len(issuers) == 0 {
-		note(cmd, "The signature was not checked, so anyone could have made this key. Give --public-key to check it.")
+		note(cmd, uncheckedNote)
 	}
 	if refusal != nil {
 		return exit(cmd, status, refusal)
@@ -91,9 +117,8 @@ func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
 
 var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:)?(Bearer|License))`)
 
-// licenseKey returns the key in args or on standard input, less what comes
-// along when it is copied from a message or a request.
-func licenseKey(cmd *cobra.Command, args []string) (string, error) {
+// inputText returns the argument, or what is on standard input.
+func inputText(cmd *cobra.Command, args []string) (string, error) {
 	var text string
 	if len(args) == 1 && args[0] != "-" {
 		text = args[0]
@@ -110,6 +135,12 @@ func licenseKey(cmd *cobra.Command, args []string) (string, error) {
 		}
 		text = textenc.Decode(raw)
 	}
+	return text, nil
+}
+
+// licenseKey returns text less what comes along when a key is copied from a
+// message or a request.
+func licenseKey(text string) (string, error) {
 	text = strings.Trim(textenc.Squeeze(text), "\"'`“”‘’")
 	if text == "" {
 		return "", errors.New("the license key is empty")
@@ -190,6 +221,10 @@ func (r *report) write(w io.Writer, f format) error {
 		r.Status, strconv.FormatBool(r.Verified), r.LicenseID, r.ProductID, listOrNone(r.Entitlements),
 		r.IssuedAt.Format(time.RFC3339), expires, strconv.FormatBool(r.Trial), machine, strconv.Itoa(int(r.Version)),
 	}
+	return writeFields(w, f, names, values)
+}
+
+func writeFields(w io.Writer, f format, names, values []string) error {
 	if f == formatCSV {
 		return (&sheet.Sheet{Header: names, Rows: []sheet.Row{{Cells: values}}}).Write(w)
 	}

@@ -1,0 +1,209 @@
+package cli
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	keygensh "github.com/tollgate-gateway/tollgate/keygen"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// keygenOptions are the flags of inspect that only Keygen's formats use.
+type keygenOptions struct {
+	file, fingerprint string
+	schemes, fields   []string
+}
+
+func (o *keygenOptions) addTo(cmd *cobra.Command) {
+	cmd.Flags().StringVar(&o.file, "file", "", "a Keygen license or machine `file`; the license key opens an encrypted one")
+	cmd.Flags().StringVar(&o.fingerprint, "fingerprint", "", "the machine's `fingerprint`, for a machine file")
+	cmd.Flags().StringArrayVar(&o.schemes, "scheme", nil, "the Keygen `scheme` of a signed key (default: all that suit the public key)")
+	cmd.Flags().StringArrayVar(&o.fields, "key-field", nil, "where a signed key's custom data has a field, as `name=path`; repeat for more")
+}
+
+// A keygenReport is what inspect prints for a signed key or a file.
+type keygenReport struct {
+	// Status is valid, unverified, bad_signature, expired, suspended, refused or encrypted.
+	Status          string     `json:"status"`
+	Verified        bool       `json:"verified"`
+	Kind            string     `json:"kind"`
+	Scheme          string     `json:"scheme"`
+	LicenseID       string     `json:"license_id"`
+	ProductID       string     `json:"product_id"`
+	Entitlements    []string   `json:"entitlements"`
+	ExpiresAt       *time.Time `json:"expires_at"`
+	FileIssuedAt    *time.Time `json:"file_issued_at,omitempty"`
+	FileExpiresAt   *time.Time `json:"file_expires_at,omitempty"`
+	MachineID       string     `json:"machine_id,omitempty"`
+	FingerprintHash string     `json:"fingerprint_hash,omitempty"`
+	Data            string     `json:"data,omitempty"`
+}
+
+var errEncrypted = errors.New("the file is encrypted; give it with --file, the license key as the argument, and --fingerprint for a machine file")
+
+func (o *inspectOptions) signedKey(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
+	schemes, err := verify.KeygenSchemes(o.schemes, issuers)
+	if err != nil {
+		return fmt.Errorf("--scheme: %w", err)
+	}
+	var layout keygensh.KeyLayout
+	for _, field := range o.fields {
+		name, path, _ := strings.Cut(field, "=")
+		if err := layout.Set(name, path); err != nil {
+			return fmt.Errorf("--key-field: %w", err)
+		}
+	}
+	k, err := verify.ParseKeygenKey(key)
+	if err != nil {
+		return exit(cmd, exitMalformed, err)
+	}
+	scheme, forged := k.Verify(schemes, issuers...)
+	r := &keygenReport{Kind: "signed_key", Scheme: string(scheme), Data: string(k.Data), Entitlements: []string{}}
+	terms, fault := layout.Read(k)
+	if fault == nil {
+		fault = cmp.Or(terms.Check(time.Now()), r.describe(terms.License))
+	}
+	return o.conclude(cmd, r, len(issuers) > 0, forged, fault)
+}
+
+// namedFile inspects the file given with --file.
+func (o *inspectOptions) namedFile(cmd *cobra.Command, args []string, issuers []verify.PublicKey) error {
+	raw, err := readInput(cmd, o.file, verify.MaxKeygenFileSize)
+	if err != nil {
+		return fmt.Errorf("--file: %w", err)
+	}
+	var key string
+	if len(args) == 1 {
+		if key, err = inputText(cmd, args); err != nil {
+			return err
+		}
+	}
+	return o.keygenFile(cmd, raw, textenc.Trim(key), issuers)
+}
+
+func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string, issuers []verify.PublicKey) error {
+	f, err := verify.ParseKeygenFile(raw)
+	if err != nil {
+		return exit(cmd, exitMalformed, fmt.Errorf("the file is malformed: %w", err))
+	}
+	r := &keygenReport{Kind: "license_file", Scheme: f.Alg, Entitlements: []string{}}
+	fingerprint := ""
+	if f.Machine {
+		r.Kind, fingerprint = "machine_file", o.fingerprint
+	}
+	return o.conclude(cmd, r, len(issuers) > 0, f.Verify(issuers...), r.open(f, key, fingerprint))
+}
+
+// open fills the report from the file, and returns why a gateway would refuse it.
+func (r *keygenReport) open(f *verify.KeygenFile, key, fingerprint string) error {
+	text, ok := verify.NewKeygenOpener(key, fingerprint).Open(new(f.Sealed()))
+	switch {
+	case !ok && (key == "" || f.Machine && fingerprint == ""):
+		return errEncrypted
+	case !ok:
+		return errors.New("the file is for another license key or another machine")
+	}
+	d, err := keygensh.ReadDocument(text)
+	if err != nil {
+		return err
+	}
+	r.FileIssuedAt, r.FileExpiresAt, r.MachineID = timeOrNil(d.Issued), timeOrNil(d.Expiry), d.Machine
+	expired := r.describe(d.License)
+	switch {
+	case key != "" && d.KeyHash != sha256.Sum256([]byte(key)):
+		return errors.New("the file is for another license key")
+	case fingerprint != "":
+		return cmp.Or(d.Check(time.Now()), d.License.Check(time.Now(), fingerprint))
+	}
+	return cmp.Or(d.Check(time.Now()), expired)
+}
+
+// describe fills the report from lic, and returns an error if it has expired.
+func (r *keygenReport) describe(lic *verify.License) error {
+	r.LicenseID, r.ProductID, r.Entitlements, r.ExpiresAt = lic.ID, lic.Product, lic.Entitlements.List(), timeOrNil(lic.ExpiresAt)
+	if lic.MachineHash != nil {
+		r.FingerprintHash = hex.EncodeToString(lic.MachineHash[:])
+	}
+	if lic.Expired(time.Now()) {
+		return verify.ErrExpired
+	}
+	return nil
+}
+
+func timeOrNil(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return new(t.UTC())
+}
+
+// conclude prints the report. forged counts only if the signature was checked.
+func (o *inspectOptions) conclude(cmd *cobra.Command, r *keygenReport, checked bool, forged, fault error) error {
+	r.Verified = checked && forged == nil
+	status := 0
+	switch {
+	case checked && forged != nil:
+		r.Status, status, fault = "bad_signature", exitBadSignature, fmt.Errorf("%w: it was altered, or signed with another key or scheme", forged)
+	case errors.Is(fault, errEncrypted):
+		r.Status, status = "encrypted", 1
+	case errors.Is(fault, verify.ErrExpired):
+		r.Status, status = "expired", exitExpired
+	case errors.Is(fault, verify.ErrSuspended):
+		r.Status, status = "suspended", exitRefused
+	case fault != nil:
+		r.Status, status = "refused", exitRefused
+	case checked:
+		r.Status = "valid"
+	default:
+		r.Status = "unverified"
+	}
+	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
+		return err
+	}
+	if !checked {
+		note(cmd, uncheckedNote)
+	}
+	if fault != nil {
+		return exit(cmd, status, fault)
+	}
+	return nil
+}
+
+func (r *keygenReport) write(w io.Writer, f format) error {
+	if f == formatJSON {
+		return writeJSON(w, r)
+	}
+	date := func(t *time.Time) string {
+		switch {
+		case r.LicenseID == "":
+			return ""
+		case t == nil:
+			return "never"
+		}
+		return t.Format(time.RFC3339)
+	}
+	names := []string{"status", "verified", "kind", "scheme", "license_id", "product_id", "entitlements", "expires_at"}
+	values := []string{r.Status, strconv.FormatBool(r.Verified), r.Kind, r.Scheme, r.LicenseID, r.ProductID, listOrNone(r.Entitlements), date(r.ExpiresAt)}
+	if r.Kind == "signed_key" {
+		names, values = append(names, "data"), append(values, r.Data)
+	} else {
+		names = append(names, "file_issued_at", "file_expires_at", "machine_id", "fingerprint_hash")
+		values = append(values, date(r.FileIssuedAt), date(r.FileExpiresAt), cmp.Or(r.MachineID, "none"), cmp.Or(r.FingerprintHash, "none"))
+	}
+	for i, value := range values {
+		if strings.ContainsFunc(value, func(c rune) bool { return !strconv.IsPrint(c) }) {
+			values[i] = strconv.Quote(value) // a stranger's text must not steer the terminal
+		}
+	}
+	return writeFields(w, f, names, values)
+}
