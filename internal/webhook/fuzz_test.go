@@ -24,7 +24,7 @@ func FuzzKeygenEvent(f *testing.F) {
 	f.Add(kg.Event("license.entitlements.detached", "a"))
 	f.Fuzz(func(t *testing.T, body []byte) {
 		kg := keygentest.NewInMemory(t)
-		key, err := verify.ParsePublicKey(kg.PublicKey)
+		key, err := verify.ParsePublicKey([]byte(kg.PublicKey))
 		if err != nil {
 			t.Fatal(err)
 		}
