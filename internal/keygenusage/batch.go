@@ -125,25 +125,32 @@ func (b *batch) settle(ctx context.Context, count keygen.Usage, added bool) erro
 // change edits the stored tally, unless another reporter has done so first.
 func (b *batch) change(ctx context.Context, edit func(*ledger.Tally)) error {
 	var edited ledger.Tally
+	var overtaken bool
 	c := &ledger.Change{Key: b.key, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 		row, err := ledger.Decode(stored)
 		if err != nil {
 			return nil, nil, err
 		}
-		if t := row.Tally; stored == nil || t.Sent != b.tally.Sent || t.Batch != b.tally.Batch || t.Reported != b.tally.Reported {
-			return nil, nil, errOvertaken
+		// A store may try a guess at the row first, and an error would be final.
+		t := row.Tally
+		overtaken = stored == nil || t.Sent != b.tally.Sent || t.Batch != b.tally.Batch || t.Reported != b.tally.Reported
+		if !overtaken {
+			edit(&row.Tally)
 		}
-		edit(&row.Tally)
 		edited = row.Tally
 		return row.Encode(), nil, nil
 	}}
 	// An answer that has arrived is worth storing, also during a stop.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), callTimeout)
 	defer cancel()
-	if b.store.Update(ctx, []*ledger.Change{c}); c.Err == nil {
-		b.tally = edited
+	if b.store.Update(ctx, []*ledger.Change{c}); c.Err != nil {
+		return c.Err
 	}
-	return c.Err
+	if overtaken {
+		return errOvertaken
+	}
+	b.tally = edited
+	return nil
 }
 
 // await gets leave for a call without standing in line ahead of any request.

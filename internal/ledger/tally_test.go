@@ -1,0 +1,36 @@
+package ledger
+
+import (
+	"encoding/hex"
+	"testing"
+)
+
+func TestStoredTally(t *testing.T) {
+	const fixture = "010400000000000000000000000000000102fdffffffffffffffff01040506079ecde3ba"
+	row := Row{Tally: Tally{Account: 1, Reported: 2, Foreign: -3, At: 4, Batch: 5, Before: 6, Sent: 7}}
+	if got := hex.EncodeToString(row.Encode()); got != fixture {
+		t.Errorf("encoded as %s", got)
+	}
+	if read, err := Decode(row.Encode()); err != nil || read.Tally != row.Tally {
+		t.Errorf("got %+v, %v", read, err)
+	}
+}
+
+func TestReadingDuringABatch(t *testing.T) {
+	for reading, foreign := range map[Reading]int64{{10, 6}: 6, {17, 6}: 6, {12, 6}: 8, {19, 6}: 8, {0, 4}: 6} {
+		tally := Tally{Reported: 4, Foreign: 6, At: 5, Batch: 7, Before: 10}
+		if tally.Observe(reading); tally.Foreign != foreign {
+			t.Errorf("%+v: got %d foreign uses, want %d", reading, tally.Foreign, foreign)
+		}
+	}
+}
+
+func TestImportKeepsWhatWasReported(t *testing.T) {
+	from, to := Row{Tally: Tally{Reported: 4, Foreign: 6, At: 5}}, Row{}
+	from.Record(1, 9)
+	for range 2 {
+		if to.Import(1, &from, nil); to.Unreported() != 5 || to.Tally != from.Tally {
+			t.Errorf("got %d unreported, with %+v", to.Unreported(), to.Tally)
+		}
+	}
+}
