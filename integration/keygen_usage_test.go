@@ -42,7 +42,8 @@ func TestUsageIsReportedAfterAKill(t *testing.T) {
 	g.configure(every("1s"))
 	g.run()
 	eventually(t, "Keygen has the uses", func() bool { return kg.Uses(lic.Key) == 10 })
-	g.keepsSecret(kg.Token, lic.Key)
+	g.keepsSecret(lic.Key)
+	equal(t, "the token in the log", g.log.has(kg.Token), false)
 }
 
 func TestFleetReportsEachUseOnce(t *testing.T) {
