@@ -39,6 +39,7 @@ type Bridge struct {
 
 	api      *bridge.Bridge
 	handlers []*Handler
+	webhooks map[string]http.Handler
 }
 
 // A BridgeProfile is the part of a [Handler] that needs no request.
@@ -122,6 +123,7 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 	if config.Token, err = expand("token", b.Token); err != nil {
 		return err
 	}
+	b.webhooks = map[string]http.Handler{}
 	for _, id := range slices.Sorted(maps.Keys(b.Profiles)) {
 		p := b.Profiles[id]
 		h := &Handler{Keysat: p.Keysat, Keygen: p.Keygen, Limits: p.Limits, Plans: p.Plans, Meter: p.Meter}
@@ -131,6 +133,12 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 		b.handlers = append(b.handlers, h)
 		if err := h.Provision(ctx); err != nil {
 			return fmt.Errorf("profile %s: %w", id, err)
+		}
+		for path, hook := range h.gate.Webhooks {
+			if b.webhooks[path] != nil {
+				return fmt.Errorf("profile %s: webhook: %s is already in use; give each webhook a path of its own", id, path)
+			}
+			b.webhooks[path] = hook
 		}
 		if h.accessLogs && config.Token != "" {
 			h.app.warn("Caddy logs each request as it arrived, so the bridge's token shows in the access log; unless you have done so, " +
@@ -153,6 +161,10 @@ func (b *Bridge) Cleanup() (err error) {
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (b *Bridge) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	if b.api.Serve(w, r) {
+		return nil
+	}
+	if hook := b.webhooks[r.URL.Path]; hook != nil {
+		hook.ServeHTTP(w, r)
 		return nil
 	}
 	r.Header.Del(bridge.TokenHeader)
