@@ -30,7 +30,7 @@ func TestQueryFreshness(t *testing.T) {
 		key := r.srv.Add(keygentest.License{}).Key
 		now, remembered := source.Query{Key: key, Freshness: source.AskNow}, source.Query{Key: key, Freshness: source.Remembered}
 		r.query(online.ErrNoRecord, remembered)
-		if !r.query(nil, now) || !r.query(nil, now) || r.query(nil, remembered) {
+		if first, again := r.query(nil, now), r.query(nil, now); !first || !again || r.query(nil, remembered) {
 			r.Error("Asked is wrong")
 		}
 		r.expectValidations(2)
