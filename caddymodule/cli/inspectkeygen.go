@@ -155,7 +155,7 @@ func (o *inspectOptions) conclude(cmd *cobra.Command, r *keygenReport, checked b
 	case checked && forged != nil:
 		r.Status, status, fault = "bad_signature", exitBadSignature, fmt.Errorf("%w: it was altered, or signed with another key or scheme", forged)
 	case errors.Is(fault, errEncrypted):
-		r.Status, status = "encrypted", 1
+		r.Status = "encrypted"
 	case errors.Is(fault, verify.ErrExpired):
 		r.Status, status = "expired", exitExpired
 	case errors.Is(fault, verify.ErrSuspended):
@@ -173,10 +173,10 @@ func (o *inspectOptions) conclude(cmd *cobra.Command, r *keygenReport, checked b
 	if !checked {
 		note(cmd, uncheckedNote)
 	}
-	if fault != nil {
+	if status != 0 {
 		return exit(cmd, status, fault)
 	}
-	return nil
+	return fault
 }
 
 func (r *keygenReport) write(w io.Writer, f format) error {
