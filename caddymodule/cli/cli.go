@@ -14,8 +14,11 @@ import (
 	"github.com/spf13/pflag"
 )
 
+// more holds the commands that register themselves from their own files.
+var more []func() *cobra.Command
+
 func commands() []*cobra.Command {
-	return []*cobra.Command{
+	all := []*cobra.Command{
 		proxyCommand(),
 		keygenCommand(),
 		issueCommand(),
@@ -27,6 +30,10 @@ func commands() []*cobra.Command {
 		migrateCommand(),
 		bridgeCommand(),
 	}
+	for _, command := range more {
+		all = append(all, command())
+	}
+	return all
 }
 
 func init() {
