@@ -34,6 +34,9 @@ type App struct {
 	// Shares limits, revocations and issuers' answers with other gateways.
 	Redis *Redis `json:"redis,omitempty"`
 
+	// Takes revocations, and the order to stop, from a control plane.
+	ControlPlane *ControlPlane `json:"control_plane,omitempty"`
+
 	hub      *hub.Hub
 	released bool
 	settings hub.Settings
@@ -69,6 +72,11 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if a.Redis != nil {
 		if a.settings.Redis, err = a.Redis.provision(); err != nil {
 			return fmt.Errorf("redis: %w", err)
+		}
+	}
+	if a.ControlPlane != nil {
+		if a.settings.Control, err = a.ControlPlane.provision(a); err != nil {
+			return fmt.Errorf("control_plane: %w", err)
 		}
 	}
 	dir, err := expand("data_dir", a.DataDir)

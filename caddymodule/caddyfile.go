@@ -33,6 +33,10 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 			a.Redis = new(Redis)
 			return a.Redis.parse(d)
 		}},
+		syntax.Option{Usage: "control_plane <url> { ... }", Parse: func(d *caddyfile.Dispenser) error {
+			a.ControlPlane = new(ControlPlane)
+			return a.ControlPlane.parse(d)
+		}},
 		syntax.Span("usage_history", &a.UsageHistory),
 		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
 			size, err := humanize.ParseBytes(args[0])

@@ -88,6 +88,7 @@ func command(ctx context.Context, dir, program string, args ...string) *exec.Cmd
 	cmd := exec.CommandContext(ctx, filepath.Join(binDir, program), args...)
 	cmd.Dir = dir
 	cmd.Env = append(os.Environ(), "HOME="+dir, "XDG_DATA_HOME="+dir, "XDG_CONFIG_HOME="+dir,
+		"CADDY_ADMIN=unix/"+filepath.Join(dir, "admin.sock"), // so that no command reaches another Caddy
 		"CANARY="+envCanary, "GORACE=atexit_sleep_ms=0")
 	return cmd
 }

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/control"
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/metrics"
@@ -32,7 +33,9 @@ type Settings struct {
 	History time.Duration
 	// Redis is nil for a gateway that stands alone.
 	Redis *Redis
-	Log   *zap.Logger
+	// Control is nil for a gateway with no control plane.
+	Control *control.ClientConfig
+	Log     *zap.Logger
 }
 
 // A Hub is the state that belongs to one data directory.
@@ -57,6 +60,7 @@ type Hub struct {
 	storeHealth storeHealth
 	shared      atomic.Pointer[shared]
 	secret      atomic.Pointer[[]byte]
+	controlled  atomic.Pointer[controlled]
 	announcing  sync.Mutex
 
 	mu     sync.Mutex // orders starting and closing
@@ -115,6 +119,9 @@ func (h *Hub) Start(settings Settings) error {
 	h.Memory.Resize(settings.CacheSize)
 	h.secret.Store(&secret)
 	if err := h.useRedis(settings.Redis); err != nil {
+		return err
+	}
+	if err := h.obey(settings.Control); err != nil {
 		return err
 	}
 	h.watchUnmoved()
@@ -182,9 +189,7 @@ func (h *Hub) every(interval time.Duration, what string, chore func() error) {
 // startWait bounds how long a request that arrives before [Hub.Start] waits.
 const startWait = 5 * time.Second
 
-// Enter reports whether the hub can serve a request. If so it stays open until
-// [Hub.Leave], even if the request outlasts its configuration.
-func (h *Hub) Enter(ctx context.Context) bool {
+func (h *Hub) awaitStart(ctx context.Context) {
 	if !h.open.Load() {
 		select {
 		case <-h.opened:
@@ -193,6 +198,12 @@ func (h *Hub) Enter(ctx context.Context) bool {
 		case <-time.After(startWait):
 		}
 	}
+}
+
+// Enter reports whether the hub can serve a request. If so it stays open until
+// [Hub.Leave], even if the request outlasts its configuration.
+func (h *Hub) Enter(ctx context.Context) bool {
+	h.awaitStart(ctx)
 	if h.requests.Add(1) < 0 || !h.open.Load() {
 		h.requests.Add(-1)
 		return false

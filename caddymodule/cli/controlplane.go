@@ -1,0 +1,134 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/ed25519"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"net/http"
+	"os"
+	"os/signal"
+	"path/filepath"
+	"syscall"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/control"
+	"github.com/tollgate-gateway/tollgate/internal/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+func init() { more = append(more, controlPlaneCommand) }
+
+type controlPlaneFlags struct {
+	dir, listen, certificate, key string
+	newTokens                     bool
+}
+
+func controlPlaneCommand() *cobra.Command {
+	var f controlPlaneFlags
+	cmd := &cobra.Command{
+		Use:   "control-plane [--data-dir <dir>] [--listen <addr>]",
+		Short: "Runs the service that revokes licenses on many gateways, and can stop them",
+		Long: `Serves the control plane. It prints its URL and public key, and on its first run an
+admin token and a gateway token, of which it keeps only hashes. To choose the
+tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
+		Example: `  tollgate license control-plane --data-dir control --listen :8081 --tls-cert cert.pem --tls-key key.pem`,
+		Args:    atMostArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := refuseEmpty(cmd, "data-dir", "listen", "tls-cert", "tls-key"); err != nil {
+				return err
+			}
+			return f.run(cmd)
+		},
+	}
+	cmd.Flags().StringVar(&f.dir, "data-dir", "", "the `directory` for its key and state; default license-control-plane in Caddy's data directory")
+	cmd.Flags().StringVar(&f.listen, "listen", "127.0.0.1:8081", "the `address` to listen on")
+	cmd.Flags().StringVar(&f.certificate, "tls-cert", "", "a PEM certificate `file`, to serve HTTPS")
+	cmd.Flags().StringVar(&f.key, "tls-key", "", "the certificate's key `file`")
+	cmd.Flags().BoolVar(&f.newTokens, "new-tokens", false, "replace the tokens that were made earlier")
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
+	return cmd
+}
+
+func (f controlPlaneFlags) run(cmd *cobra.Command) error {
+	listener, base, err := f.listener()
+	if err != nil {
+		return err
+	}
+	defer listener.Close()
+	dir := cmp.Or(f.dir, filepath.Join(caddy.AppDataDir(), "license-control-plane"))
+	db, err := store.Open(dir)
+	if err != nil {
+		return err
+	}
+	defer db.Close()
+	config := control.ServerConfig{Store: db, Record: func(action, id, origin string) { note(cmd, "%s %s from %s", action, id, origin) }}
+	if config.Key, err = keysat.CreateIssuer(dir); errors.Is(err, fs.ErrExist) {
+		config.Key, err = keyfile.Issuer(filepath.Join(dir, keysat.PrivateKeyFile))
+	}
+	if err != nil {
+		return err
+	}
+	show := func(name, value string) error {
+		_, err := fmt.Fprintln(cmd.OutOrStdout(), name, value)
+		return err
+	}
+	admin, gateway := textenc.Trim(os.Getenv("TOLLGATE_CONTROL_ADMIN_TOKEN")), textenc.Trim(os.Getenv("TOLLGATE_CONTROL_GATEWAY_TOKEN"))
+	config.Tokens, err = control.LoadTokens(db, admin, gateway, f.newTokens, func(role, token string) error {
+		note(cmd, "The %s token is shown only this once.", role)
+		return show(role+"_token", token)
+	})
+	if err != nil {
+		return err
+	}
+	handler, err := control.NewServer(config)
+	if err == nil {
+		err = errors.Join(show("public_key", fmt.Sprintf("%x", config.Key.Public().(ed25519.PublicKey))), show("url", base))
+	}
+	if err != nil {
+		return err
+	}
+	return serveUntilStopped(listener, handler)
+}
+
+func (f controlPlaneFlags) listener() (l net.Listener, base string, err error) {
+	if l, err = net.Listen("tcp", f.listen); err != nil {
+		return nil, "", fmt.Errorf("%w; choose another --listen", err)
+	}
+	if f.certificate == "" {
+		return l, "http://" + l.Addr().String(), nil
+	}
+	pair, err := tls.LoadX509KeyPair(f.certificate, f.key)
+	if err != nil {
+		return nil, "", errors.Join(fmt.Errorf("--tls-cert and --tls-key: %w", err), l.Close())
+	}
+	return tls.NewListener(l, &tls.Config{Certificates: []tls.Certificate{pair}, MinVersion: tls.VersionTLS12}), "https://" + l.Addr().String(), nil
+}
+
+func serveUntilStopped(l net.Listener, handler http.Handler) error {
+	server := &http.Server{
+		Handler: handler, MaxHeaderBytes: 16 << 10,
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: time.Minute, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
+	}
+	stopped, cancel := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer cancel()
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(l) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-stopped.Done():
+	}
+	grace, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	return server.Shutdown(grace)
+}

@@ -1,0 +1,51 @@
+// Package control is the control plane, which revokes licenses on gateways that
+// share no store and can stop them all, and the gateways' side of it. Start from
+// [NewServer] or [NewClient].
+package control
+
+import (
+	"crypto/ed25519"
+	"encoding/base64"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// heartbeat is the VAC protocol's request, with two additions.
+type heartbeat struct {
+	SidecarID     string `json:"sidecar_id"`
+	SessionKeyPub string `json:"session_key_pub"`
+	Timestamp     int64  `json:"timestamp"`
+
+	// Nonce comes back in the signed answer, which proves that answer new.
+	Nonce string `json:"nonce,omitempty"`
+	// Since is the cursor of the last answer, or 0. A sidecar that leaves it out
+	// gets the whole list in the protocol's own form.
+	Since *int64 `json:"since,omitempty"`
+}
+
+type answer struct {
+	Healthy         *bool      `json:"healthy"`
+	RevokedTokenIDs [][32]byte `json:"revoked_token_ids"`
+
+	Nonce   string             `json:"nonce,omitempty"`
+	Changes []revocation.Entry `json:"changes,omitempty"`
+	Cursor  int64              `json:"cursor,omitempty"`
+	// More is set if the changes did not fit in one answer.
+	More bool `json:"more,omitempty"`
+}
+
+const signatureHeader = "Tollgate-Signature"
+
+// signedText keeps the signature from meaning anything else under the same key.
+func signedText(body []byte) []byte { return append([]byte("tollgate control 1\n"), body...) }
+
+func sign(key ed25519.PrivateKey, body []byte) string {
+	return base64.StdEncoding.EncodeToString(ed25519.Sign(key, signedText(body)))
+}
+
+// A Store keeps revocations and settings through a restart.
+type Store interface {
+	revocation.Store
+	Setting(name string) (string, error)
+	Swap(name, value string) (previous string, err error)
+}
