@@ -201,3 +201,6 @@ func signedByAny(keys []PublicKey, alg Algorithm, message, signature []byte) boo
 	}
 	return false
 }
+
+// Ed25519 returns a copy of the key, or nil if it is of another kind.
+func (k PublicKey) Ed25519() ed25519.PublicKey { return bytes.Clone(k.ed) }

@@ -106,7 +106,11 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 		row.Tally.Observe(waiter.request.Reading)
 	}
 	b := &w.after
-	*b = w.before.ownPart(w.now)
+	if *b = w.before; len(w.waiters) == 0 {
+		b.leases = slices.Clone(b.leases) // nothing else changes
+	} else {
+		*b = w.before.ownPart(w.now)
+	}
 	b.meet(row, w.now)
 	w.verdicts = make([]*Exceeded, len(w.waiters))
 	for i, waiter := range w.waiters {
