@@ -85,6 +85,9 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if inTheClear(k.URL) {
 		h.app.warn("the keygen url is not https, so license keys cross the network in the clear")
 	}
+	if k.Files != "" && k.WebhookPath != "" {
+		h.app.warn("a keygen webhook does not reach a key that is served from files; to stop one, remove its file or use `license revoke`")
+	}
 	src, err := k.source(h, issuer, source.Scope(source.Fingerprints(config.PublicKeys), k.Token))
 	if err != nil {
 		return err

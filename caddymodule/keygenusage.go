@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"errors"
+	"strconv"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -51,7 +52,8 @@ func (u KeygenUsage) provision(h *Handler, config keygensource.Config, _ *online
 	}
 	reporter, release := h.app.hub.Reporter(hub.Reporting{
 		Client: client, Interval: interval, Windows: h.app.windows[client.AccountURL()],
-		Settings: source.Scope(source.Fingerprints(config.PublicKeys), config.Token),
+		Settings: source.Scope(source.Fingerprints(config.PublicKeys), config.Token, config.Environment,
+			string(client.Algorithm()), strconv.FormatBool(config.CustomDomain)),
 	})
 	h.gate.Reporters, h.releases = append(h.gate.Reporters, reporter), append(h.releases, release)
 	return nil

@@ -53,8 +53,6 @@ type Config struct {
 	CustomDomain bool
 	// Environment is the code or id of the environment to look in, or "".
 	Environment string
-	// UserAgent names the calling product. Default: Tollgate.
-	UserAgent string
 	// Token is sent only where Keygen requires one, never with a validation.
 	Token string
 	// Transport defaults to [http.DefaultTransport].
@@ -175,7 +173,7 @@ func (c *Client) send(ctx context.Context, method, target, token string, body []
 	}
 	req.Header.Set("Accept", mediaType)
 	req.Header.Set("Keygen-Version", apiVersion)
-	req.Header.Set("User-Agent", cmp.Or(c.config.UserAgent, userAgent))
+	req.Header.Set("User-Agent", userAgent)
 	if c.config.Algorithm != verify.Ed25519 {
 		req.Header.Set("Keygen-Accept-Signature", `algorithm="`+string(c.config.Algorithm)+`"`)
 	}

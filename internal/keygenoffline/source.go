@@ -33,7 +33,11 @@ type Config struct {
 	// Online, if set, is asked about every key that is not forged and has no
 	// current file. A signed key then proves nothing by itself.
 	Online source.Source
-	Log    *zap.Logger
+	// Policies and RequireMachine are the scopes that Online enforces. A file
+	// that does not show them to be met leaves the verdict to Online.
+	Policies       []string
+	RequireMachine bool
+	Log            *zap.Logger
 }
 
 // Source implements [source.Source]. Close it when done.
@@ -165,6 +169,8 @@ func (s *Source) judge(files *shelf, key, fingerprint string) *result {
 	}
 	document, err := files.find(spellings, fingerprint)
 	switch {
+	case document != nil && s.config.Online != nil && !document.Suspended && !s.inScope(document):
+		return &result{genuine: true}
 	case document != nil:
 		return s.admit(&result{terms: keygen.KeyTerms{License: document.License}, document: document, genuine: true})
 	case err != nil:
@@ -187,6 +193,11 @@ func (s *Source) judge(files *shelf, key, fingerprint string) *result {
 		return &result{err: err}
 	}
 	return s.admit(&result{terms: terms, genuine: true})
+}
+
+func (s *Source) inScope(d *keygen.Document) bool {
+	return (s.config.Policies == nil || slices.Contains(s.config.Policies, d.License.Keygen.Policy)) &&
+		(!s.config.RequireMachine || d.License.MachineHash != nil)
 }
 
 // admit returns r if its product is accepted.

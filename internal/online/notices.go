@@ -7,7 +7,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
-var errWithdrawn = errors.New("a webhook has withdrawn the last approval, and the issuer has not been heard since")
+// ErrWithdrawn comes joined with verify.ErrUnavailable while a hard notice
+// keeps the last approval from serving.
+var ErrWithdrawn = errors.New("a webhook has withdrawn the last approval, and the issuer has not been heard since")
 
 // moment is now, as the beginning of a look-up.
 func (s *Source) moment() revocation.Moment {

@@ -244,7 +244,7 @@ func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*veri
 		return nil, unavailable(cause)
 	}
 	if _, hard := s.outdated(st, q.Now); hard {
-		return nil, unavailable(errors.Join(cause, errWithdrawn))
+		return nil, unavailable(errors.Join(cause, ErrWithdrawn))
 	}
 	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
 		want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))

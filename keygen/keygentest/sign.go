@@ -1,7 +1,6 @@
 package keygentest
 
 import (
-	"crypto/ed25519"
 	"crypto/sha256"
 	"encoding/base64"
 	"fmt"
@@ -17,10 +16,6 @@ type message struct {
 	method, host, target string
 	date                 time.Time
 	body                 []byte
-}
-
-func (m message) sign(h http.Header, account string, key ed25519.PrivateKey) {
-	m.signWith(h, account, accountSigner{"ed25519", key})
 }
 
 func (m message) signWith(h http.Header, account string, signer accountSigner) {

@@ -37,6 +37,13 @@ func (s *Server) Event(name, id string) []byte {
 // dated and signed with Ed25519.
 func (s *Server) Delivery(endpoint string, event []byte) *http.Request {
 	s.t.Helper()
+	return s.DeliveryWith("ed25519", endpoint, event)
+}
+
+// DeliveryWith is [Server.Delivery] for an endpoint with another signature
+// algorithm. [Server.PublicKeyFor] gives its key.
+func (s *Server) DeliveryWith(algorithm, endpoint string, event []byte) *http.Request {
+	s.t.Helper()
 	req, err := http.NewRequestWithContext(s.t.Context(), http.MethodPost, endpoint, bytes.NewReader(event))
 	if err != nil {
 		s.t.Fatal(err)
@@ -44,6 +51,6 @@ func (s *Server) Delivery(endpoint string, event []byte) *http.Request {
 	req.Header.Set("Content-Type", "application/json")
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	message{req.Method, req.Host, req.URL.RequestURI(), s.now(), event}.sign(req.Header, s.Account, s.key)
+	message{req.Method, req.Host, req.URL.RequestURI(), s.now(), event}.signWith(req.Header, s.Account, s.signerFor(algorithm))
 	return req
 }
