@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/BurntSushi/toml"
 
@@ -62,6 +63,11 @@ func ParseFile(raw []byte) (*File, error) {
 	}
 	f := &File{Port: 4760, Bind: "127.0.0.1", Rate: DefaultRate}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(textenc.Decode(raw))
+	for i, line := range strings.Split(text, "\n") {
+		if !utf8.ValidString(line) {
+			return nil, fmt.Errorf("line %d is in another encoding; save the file as UTF-8", i+1)
+		}
+	}
 	meta, err := toml.Decode(textenc.Trim("#" + text)[1:], f) // the mark keeps the first lines, and so the numbering
 	if syntax, ok := errors.AsType[toml.ParseError](err); ok {
 		return nil, fmt.Errorf("line %d, column %d is not valid TOML; text needs plain quotes, and a key may be given once",

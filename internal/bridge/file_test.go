@@ -54,3 +54,9 @@ func FuzzParseFile(f *testing.F) {
 		}
 	})
 }
+
+func TestFileInALegacyEncoding(t *testing.T) {
+	if _, err := ParseFile([]byte("port = 1\n# caf\xe9\n")); err == nil || !strings.Contains(err.Error(), "line 2 is in another encoding") {
+		t.Errorf("got %v", err)
+	}
+}
