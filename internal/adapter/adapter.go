@@ -19,6 +19,7 @@ import (
 
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
+	"github.com/tetratelabs/wazero/experimental"
 	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
 )
 
@@ -106,7 +107,7 @@ func (s *Set) add(ctx context.Context, path string) error {
 	if s.modules[hash] != nil {
 		return nil
 	}
-	module, err := s.runtime.CompileModule(ctx, code)
+	module, err := s.runtime.CompileModule(experimental.WithFunctionListenerFactory(ctx, stopAtCalls), code)
 	if err != nil {
 		return fmt.Errorf("not a WASM module that fits in %d MiB of memory: %w", maxMemory>>20, err)
 	}

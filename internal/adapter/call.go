@@ -9,6 +9,7 @@ import (
 
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
+	"github.com/tetratelabs/wazero/experimental"
 )
 
 const (
@@ -16,6 +17,16 @@ const (
 	// The ABI promises this much room after the body.
 	slack = 1024
 )
+
+// stopAtCalls ends a guest at its next call once its context has ended. The
+// runtime looks only at the head of a loop, which recursion need never reach.
+var stopAtCalls = experimental.FunctionListenerFactoryFunc(func(api.FunctionDefinition) experimental.FunctionListener {
+	return experimental.FunctionListenerFunc(func(ctx context.Context, _ api.Module, _ api.FunctionDefinition, _ []uint64, _ experimental.StackIterator) {
+		if err := ctx.Err(); err != nil {
+			panic(err) // the runtime turns it into the call's error
+		}
+	})
+})
 
 // call is the host's side of the ABI.
 func (s *Set) call(ctx context.Context, module wazero.CompiledModule, body []byte) ([]Fact, error) {
