@@ -10,6 +10,7 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/BurntSushi/toml"
 	"go.yaml.in/yaml/v3"
@@ -51,6 +52,9 @@ func parseFile(path string, raw []byte) (map[string]value, error) {
 		parse = parseYAML
 	}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(textenc.Decode(raw))
+	if !utf8.ValidString(text) {
+		return nil, errors.New("the file is in a legacy encoding; save it as UTF-8")
+	}
 	file, err := parse(textenc.Trim("#" + text)[1:]) // the mark keeps the first lines, and so the numbering
 	if err != nil {
 		return nil, err
@@ -64,10 +68,11 @@ func parseFile(path string, raw []byte) (map[string]value, error) {
 			if !known {
 				return nil, fmt.Errorf("%.20q has no setting %.40q; settings go in the table sidecar, and the log level in logging.level", table, name)
 			}
-			values[key] = value{append([]string{}, file[table][name]...), table + "." + name + " in " + path}
-			if file[table][name] == nil {
-				values[key] = value{[]string{""}, values[key].origin}
+			texts := file[table][name]
+			if len(texts) == 0 {
+				texts = written{""}
 			}
+			values[key] = value{texts, table + "." + name + " in " + path}
 		}
 	}
 	return values, nil
@@ -123,7 +128,7 @@ func parseYAML(text string) (file tables, err error) {
 		if line := yamlLine.FindString(err.Error()); line != "" {
 			return nil, fmt.Errorf("%s is not valid here as YAML; %s", line, layout)
 		}
-		return nil, errors.New("not valid YAML in UTF-8; " + layout)
+		return nil, errors.New("not valid YAML; " + layout)
 	}
 	var rest tables
 	if err := decoder.Decode(&rest); len(rest) > 0 || err != nil && !errors.Is(err, io.EOF) {

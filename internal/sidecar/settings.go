@@ -210,9 +210,6 @@ func (r *reader) list(key string) (texts []string) {
 	for _, text := range r.values[key].texts {
 		texts = append(texts, r.filled(key, text))
 	}
-	if texts == nil {
-		r.filled(key, "")
-	}
 	return texts
 }
 

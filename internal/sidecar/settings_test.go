@@ -112,6 +112,8 @@ func TestRefusals(t *testing.T) {
 		{"--control-plane-public-key=" + root, "needs both"},
 		{"--heartbeat-interval-secs=5", "needs both"},
 		{toml + "polcy = 'a'", `no setting "polcy"`},
+		{toml + "policy = 'caf\xe9'", "save it as UTF-8"},
+		{yaml + "policy: []", "is empty"},
 		{toml + "policy = []", "is empty"},
 		{toml + "listen = ['a', 'b']", "not a list"},
 		{toml + "rate_limit_window_secs = 1.5", "whole number"},
