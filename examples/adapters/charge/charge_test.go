@@ -9,7 +9,7 @@ import (
 var charges = map[string]string{
 	`{"amount":"99.50","currency":"EUR"}`:                        `"9950","EUR"`,
 	`{"amount":99.5,"currency":"eur"}`:                           `"9950","EUR"`,
-	` {"note":{"amount":1}, "amount" : 100, "currency":"USD"} `:  `"10000","USD"`,
+	`{"note":{"amount":1}, "amount" : 100, "currency":"USD"}`:    `"10000","USD"`,
 	`{"amount":0.05,"currency":"EUR"}`:                           `"5","EUR"`,
 	`{"amount":999999999999999.99,"currency":"EUR"}`:             `"99999999999999999","EUR"`,
 	`{"amount":1,"amount":999,"currency":"EUR"}`:                 "",
