@@ -1,0 +1,136 @@
+package capability
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// A Policy is the operator's Datalog. It is immutable and safe to share.
+type Policy struct {
+	block
+	verdicts []verdict
+}
+
+// A verdict is an `allow if` or a `deny if`.
+type verdict struct {
+	allow bool
+	when  check
+}
+
+var allowAll = []verdict{{allow: true, when: check{{}}}}
+
+// ParsePolicy reads facts, rules, checks and `allow if` and `deny if` policies.
+// A line holds one statement, or several with semicolons between. The first
+// policy that matches decides, and a request that matches none is denied. With
+// no policy at all, `allow if true` applies.
+func ParsePolicy(lines ...string) (*Policy, error) {
+	p := new(Policy)
+	c := &compiler{patterns: policyPatterns}
+	for _, line := range lines {
+		if err := parse(line, c, p); err != nil {
+			return nil, err
+		}
+	}
+	if len(p.verdicts) == 0 {
+		p.verdicts = allowAll
+	}
+	return p, nil
+}
+
+// A Violation is why a request is denied.
+type Violation struct {
+	// Text is fit for the client: it quotes the token and never the policy.
+	Text string
+	// NeedsReceipt says that a prior_event fact could have met the condition
+	// that failed. Text then has the word prior_event.
+	NeedsReceipt bool
+}
+
+func (v *Violation) Error() string { return v.Text }
+
+// maxQuote bounds the part of a token that a Violation repeats.
+const maxQuote = 300
+
+// Authorize returns nil if every check of the token and of p passes and p
+// allows, given the facts of a request, and otherwise a [*Violation]. An error
+// in any expression denies, and so does running out of steps. A nil p allows.
+func (t *Token) Authorize(p *Policy, facts []Fact) error {
+	if p == nil {
+		p = &Policy{verdicts: allowAll}
+	}
+	root := &t.blocks[0]
+	w := &world{facts: slices.Concat(facts, root.facts, p.facts)}
+	w.derive(root.rules, p.rules)
+	trusted := len(w.facts)
+
+	for i := range t.blocks {
+		b := &t.blocks[i]
+		if i > 0 {
+			w.facts = append(w.facts, b.facts...)
+			w.derive(b.rules)
+		}
+		for _, c := range b.checks {
+			if !w.passes(c) {
+				return w.deny(fmt.Sprintf("a check in block %d failed: %s", i, quote(c)), c, root.rules, p.rules, b.rules)
+			}
+		}
+		w.facts = w.facts[:trusted] // an appended block's facts serve only its own checks
+	}
+	for i, c := range p.checks {
+		if !w.passes(c) {
+			return w.deny(fmt.Sprintf("check %d of the gateway's policy failed", i+1), c, root.rules, p.rules)
+		}
+	}
+
+	matched := slices.IndexFunc(p.verdicts, func(v verdict) bool { return w.passes(v.when) })
+	text, tried := "no policy of the gateway allows this request", p.verdicts
+	if matched >= 0 && w.err == nil {
+		if p.verdicts[matched].allow {
+			return nil
+		}
+		text, tried = "a policy of the gateway denies this request", p.verdicts[:matched]
+	}
+	var missed check
+	for _, v := range tried {
+		if v.allow {
+			missed = append(missed, v.when...)
+		}
+	}
+	return w.deny(text, missed, root.rules, p.rules)
+}
+
+func quote(c check) string {
+	text := c.String()
+	if len(text) > maxQuote {
+		return strings.ToValidUTF8(text[:maxQuote], "") + "..."
+	}
+	return text
+}
+
+func (w *world) deny(text string, missed check, ruleSets ...[]query) error {
+	if w.err != nil {
+		return &Violation{Text: w.err.Error()}
+	}
+	w.assumed = w.fromReceipts(slices.Concat(ruleSets...))
+	if w.passes(missed) {
+		return &Violation{Text: text + "; it needs the receipt of a prior step (prior_event)", NeedsReceipt: true}
+	}
+	return &Violation{Text: text}
+}
+
+// fromReceipts returns the names of the facts that depend on a receipt.
+func (w *world) fromReceipts(rules []query) map[string]bool {
+	names := map[string]bool{receiptFact: true}
+	for before := 0; before != len(names); {
+		before = len(names)
+		for _, r := range rules {
+			for _, p := range r.body {
+				if w.spend(2+(len(p.Name)+len(r.head.Name))/bytesPerStep) && names[p.Name] {
+					names[r.head.Name] = true
+				}
+			}
+		}
+	}
+	return names
+}

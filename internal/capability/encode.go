@@ -1,0 +1,107 @@
+package capability
+
+import (
+	"slices"
+
+	"github.com/biscuit-auth/biscuit-go/v2/datalog"
+	"github.com/biscuit-auth/biscuit-go/v2/pb"
+)
+
+var defaultSymbols = func() map[string]uint64 {
+	indexes := map[string]uint64{}
+	for i, s := range datalog.DEFAULT_SYMBOLS {
+		indexes[s] = uint64(i)
+	}
+	return indexes
+}()
+
+type encoder struct{ symbols []string }
+
+// encode returns b as the block that follows those that defined the symbols.
+func encode(b *block, symbols []string) *pb.Block {
+	e := &encoder{slices.Clip(symbols)}
+	m := &pb.Block{Version: new(uint32(blockVersion))}
+	for _, f := range b.facts {
+		m.FactsV2 = append(m.FactsV2, &pb.FactV2{Predicate: e.predicate(f)})
+	}
+	for _, r := range b.rules {
+		m.RulesV2 = append(m.RulesV2, e.rule(r))
+	}
+	for _, c := range b.checks {
+		queries := make([]*pb.RuleV2, len(c))
+		for i, q := range c {
+			q.head = Fact{Name: "query"}
+			queries[i] = e.rule(q)
+		}
+		m.ChecksV2 = append(m.ChecksV2, &pb.CheckV2{Queries: queries})
+	}
+	m.Symbols = e.symbols[len(symbols):]
+	return m
+}
+
+func (e *encoder) symbol(s string) uint64 {
+	if index, ok := defaultSymbols[s]; ok {
+		return index
+	}
+	i := slices.Index(e.symbols, s)
+	if i < 0 {
+		i, e.symbols = len(e.symbols), append(e.symbols, s)
+	}
+	return firstSymbol + uint64(i)
+}
+
+func (e *encoder) rule(q query) *pb.RuleV2 {
+	m := &pb.RuleV2{Head: e.predicate(q.head)}
+	for _, p := range q.body {
+		m.Body = append(m.Body, e.predicate(p))
+	}
+	for _, ops := range q.expressions {
+		list := make([]*pb.Op, len(ops))
+		for i, o := range ops {
+			switch o.arity {
+			case 0:
+				list[i] = &pb.Op{Content: &pb.Op_Value{Value: e.term(o.value)}}
+			case 1:
+				list[i] = &pb.Op{Content: &pb.Op_Unary{Unary: &pb.OpUnary{Kind: o.unary.Enum()}}}
+			default:
+				list[i] = &pb.Op{Content: &pb.Op_Binary{Binary: &pb.OpBinary{Kind: o.binary.Enum()}}}
+			}
+		}
+		m.Expressions = append(m.Expressions, &pb.ExpressionV2{Ops: list})
+	}
+	return m
+}
+
+func (e *encoder) predicate(f Fact) *pb.PredicateV2 {
+	return &pb.PredicateV2{Name: new(e.symbol(f.Name)), Terms: e.termList(f.Terms)}
+}
+
+func (e *encoder) termList(terms []Term) []*pb.TermV2 {
+	list := make([]*pb.TermV2, len(terms))
+	for i, t := range terms {
+		list[i] = e.term(t)
+	}
+	return list
+}
+
+func (e *encoder) term(t Term) *pb.TermV2 {
+	m := new(pb.TermV2)
+	switch t.kind {
+	case kindVariable:
+		m.Content = &pb.TermV2_Variable{Variable: uint32(e.symbol(t.s))}
+	case kindInteger:
+		m.Content = &pb.TermV2_Integer{Integer: t.n}
+	case kindString:
+		m.Content = &pb.TermV2_String_{String_: e.symbol(t.s)}
+	case kindDate:
+		m.Content = &pb.TermV2_Date{Date: uint64(t.n)}
+	case kindBytes:
+		m.Content = &pb.TermV2_Bytes{Bytes: []byte(t.s)}
+	case kindBool:
+		m.Content = &pb.TermV2_Bool{Bool: t.n == 1}
+	case kindSet:
+		m.Content = &pb.TermV2_Set{Set: &pb.TermSet{Set: e.termList(*t.set)}}
+	case kindNone:
+	}
+	return m
+}

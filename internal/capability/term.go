@@ -1,0 +1,171 @@
+package capability
+
+import (
+	"cmp"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A Fact is a Datalog fact, such as operation("GET", "/search").
+type Fact struct {
+	Name  string
+	Terms []Term
+}
+
+// A Term is a Datalog value. Strings, integers and dates compare with ==.
+type Term struct {
+	kind kind
+	n    int64   // an integer, a date, a boolean, or a variable's slot in its query
+	s    string  // a string, bytes, or a variable's name
+	set  *[]Term // sorted, without repeats
+}
+
+type kind uint8
+
+const (
+	kindNone kind = iota
+	kindVariable
+	kindInteger
+	kindString
+	kindDate
+	kindBytes
+	kindBool
+	kindSet
+)
+
+// lastDate is the end of the year 9999, in Unix seconds.
+const lastDate = 253402300799
+
+// String returns a string term.
+func String(s string) Term { return Term{kind: kindString, s: s} }
+
+// Integer returns an integer term.
+func Integer(n int64) Term { return Term{kind: kindInteger, n: n} }
+
+// Date returns a date term. Biscuit counts whole seconds from 1970.
+func Date(t time.Time) Term { return Term{kind: kindDate, n: max(t.Unix(), 0)} }
+
+func boolean(b bool) Term {
+	if b {
+		return Term{kind: kindBool, n: 1}
+	}
+	return Term{kind: kindBool}
+}
+
+// AsString returns the value of a string term.
+func (t Term) AsString() (string, bool) { return t.s, t.kind == kindString }
+
+// AsInteger returns the value of an integer term.
+func (t Term) AsInteger() (int64, bool) { return t.n, t.kind == kindInteger }
+
+// AsDate returns the value of a date term.
+func (t Term) AsDate() (time.Time, bool) {
+	return time.Unix(min(t.n, lastDate), 0).UTC(), t.kind == kindDate
+}
+
+// Reserved reports whether only the gateway or the issuer may state facts of
+// this name, so that an adapter must not.
+func Reserved(name string) bool {
+	return injected(name) || name == "entitlement" || name == "depth" || name == "adapter_hash"
+}
+
+// injected reports whether the gateway states facts of this name.
+func injected(name string) bool {
+	switch name {
+	case "operation", "correlation_id", "time", receiptFact, "delegation_chain":
+		return true
+	}
+	return false
+}
+
+const receiptFact = "prior_event"
+
+// literalSet makes a set of the members written in a token or a policy.
+func literalSet(members []Term) (Term, error) {
+	for _, m := range members {
+		switch {
+		case m.kind == kindVariable || m.kind == kindSet || m.kind == kindBytes:
+			return Term{}, errors.New("a set holds only strings, integers, dates or booleans")
+		case m.kind != members[0].kind:
+			return Term{}, errors.New("the members of a set must be of one type")
+		}
+	}
+	return newSet(members), nil
+}
+
+func newSet(members []Term) Term {
+	slices.SortFunc(members, compareMembers)
+	members = slices.Compact(members)
+	return Term{kind: kindSet, set: &members}
+}
+
+func compareMembers(a, b Term) int {
+	return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.n, b.n), strings.Compare(a.s, b.s))
+}
+
+func (t Term) has(member Term) bool {
+	_, found := slices.BinarySearchFunc(*t.set, member, compareMembers)
+	return found
+}
+
+func (t Term) equal(u Term) bool {
+	if t.kind == kindSet && u.kind == kindSet {
+		return slices.Equal(*t.set, *u.set)
+	}
+	return t == u
+}
+
+// weight is the number of steps charged for reading the whole term.
+func (t Term) weight() int {
+	w := 1 + len(t.s)/bytesPerStep
+	if t.kind == kindSet {
+		for _, m := range *t.set {
+			w += m.weight()
+		}
+	}
+	return w
+}
+
+// String returns the term as Datalog.
+func (t Term) String() string {
+	switch t.kind {
+	case kindVariable:
+		return "$" + escaped(t.s)
+	case kindInteger:
+		return strconv.FormatInt(t.n, 10)
+	case kindString:
+		return strconv.Quote(t.s)
+	case kindDate:
+		date, _ := t.AsDate()
+		return date.Format(time.RFC3339)
+	case kindBytes:
+		return "hex:" + hex.EncodeToString([]byte(t.s))
+	case kindBool:
+		return strconv.FormatBool(t.n == 1)
+	case kindSet:
+		return "{" + joinTerms(*t.set) + "}"
+	default:
+		return "?"
+	}
+}
+
+// String returns the fact as Datalog.
+func (f Fact) String() string { return escaped(f.Name) + "(" + joinTerms(f.Terms) + ")" }
+
+func joinTerms(terms []Term) string {
+	texts := make([]string, len(terms))
+	for i, t := range terms {
+		texts[i] = t.String()
+	}
+	return strings.Join(texts, ", ")
+}
+
+// escaped keeps a stranger's name from steering a terminal or a log.
+func escaped(name string) string {
+	quoted := strconv.Quote(name)
+	return quoted[1 : len(quoted)-1]
+}
