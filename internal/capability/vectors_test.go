@@ -1,0 +1,79 @@
+package capability
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+
+	"github.com/tollgate-gateway/tollgate/internal/vectors"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+func TestSpecificationSamples(t *testing.T) {
+	dir := cmp.Or(os.Getenv("TOLLGATE_VECTORS"), filepath.Join(vectors.Root(t), "..", "shared", "vectors"))
+	raw, err := os.ReadFile(filepath.Join(dir, "biscuit.json"))
+	if errors.Is(err, fs.ErrNotExist) {
+		t.Skip("put biscuit.json in ../shared/vectors, or set TOLLGATE_VECTORS to its directory")
+	}
+	var file struct {
+		Root  string `json:"root_public_key_hex"`
+		Cases []struct {
+			Name, Token, Expected string
+			Code                  string   `json:"authorizer_code"`
+			IDs                   []string `json:"revocation_ids"`
+			Supported             bool     `json:"supported_by_biscuit_go_v2_2_0"`
+		}
+	}
+	if err = errors.Join(err, json.Unmarshal(raw, &file)); err != nil || len(file.Cases) == 0 {
+		t.Fatalf("no cases: %v", err)
+	}
+	root, err := verify.ParsePublicKey([]byte(file.Root))
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, c := range file.Cases {
+		t.Run(c.Name, func(t *testing.T) {
+			token, err := Verify(c.Token, root)
+			switch {
+			case !Looks(c.Token):
+				t.Fatal("not recognised as a Biscuit")
+			case c.Expected == "invalid_token":
+				if !errors.Is(err, verify.ErrRefused) {
+					t.Fatalf("got %v, want a refusal", err)
+				}
+				return
+			case !c.Supported && errors.Is(err, ErrNewerDatalog):
+				return
+			case c.Name == "test017_expressions" && errors.Is(err, verify.ErrMalformed):
+				return // unsupported: it has a set of byte strings
+			case c.Name == "test018_unbound_variables_in_rule" && errors.Is(err, verify.ErrMalformed):
+				return // denied on reading, before any request
+			case err != nil:
+				t.Fatal(err)
+			}
+			var ids []string
+			for _, id := range c.IDs {
+				signature, _ := hex.DecodeString(id)
+				sum := sha256.Sum256(signature)
+				ids = append(ids, hex.EncodeToString(sum[:]))
+			}
+			if !slices.Equal(token.BlockIDs, ids) {
+				t.Errorf("block ids %v, want %v", token.BlockIDs, ids)
+			}
+			policy, err := ParsePolicy(c.Code)
+			if err != nil {
+				t.Fatal(err)
+			}
+			if err := token.Authorize(policy, nil); (err == nil) != (c.Expected == "allow") {
+				t.Errorf("got %v, want %s", err, c.Expected)
+			}
+		})
+	}
+}
