@@ -58,6 +58,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	err := syntax.Block(helper.Dispenser, "license", slices.Concat([]syntax.Option{
 		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
 		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
+		blockOption("biscuit { ... }", &h.Biscuit, (*Biscuit).parse),
 		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name>", 1, 2, h.parseFrom).Repeated(),
 		matcherOption(helper, "public <matcher>...", h.parsePublic),
 		syntax.Flag("cors_preflight", &h.CORSPreflight),
@@ -71,7 +72,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 	})...)
-	if err == nil && h.Keysat == nil && h.Keygen == nil {
+	if err == nil && h.Keysat == nil && h.Keygen == nil && h.Biscuit == nil {
 		err = syntax.At(start, errNoSource)
 	}
 	return h, err

@@ -41,6 +41,9 @@ type Handler struct {
 	// Keygen accounts.
 	Keygen []Keygen `json:"keygen,omitempty"`
 
+	// Issuers of Biscuit tokens.
+	Biscuit []Biscuit `json:"biscuit,omitempty"`
+
 	// Where to look for the key. Default: the Authorization header, with the
 	// scheme Bearer or License.
 	From []Carrier `json:"from,omitempty"`

@@ -18,7 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-var errNoSource = errors.New("license has no source of keys; add a keysat or keygen block")
+var errNoSource = errors.New("license has no source of keys; add a keysat, keygen or biscuit block")
 
 // Provision checks the configuration and builds the gate.
 func (h *Handler) Provision(ctx caddy.Context) error {
@@ -56,6 +56,11 @@ func (h *Handler) provisionSources(caddy.Context) error {
 	for _, k := range h.Keygen {
 		if err := k.provision(h); err != nil {
 			return fmt.Errorf("keygen: %w", err)
+		}
+	}
+	for _, b := range h.Biscuit {
+		if err := b.provision(h); err != nil {
+			return fmt.Errorf("biscuit: %w", err)
 		}
 	}
 	if h.gate.Sources == nil {

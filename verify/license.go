@@ -18,7 +18,10 @@ import (
 type License struct {
 	// ID is the same for every spelling and re-issue of the key.
 	ID string
-	// Source names the kind of issuer: "keysat" or "keygen".
+	// Aliases are other ids whose revocation bars the license, such as those of
+	// a token's blocks.
+	Aliases []string
+	// Source names the kind of issuer: "keysat", "keygen" or "biscuit".
 	Source string
 	// Product is the product's UUID, in lower case.
 	Product      string

@@ -86,6 +86,9 @@ func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
 	if d != nil {
 		return Answer{Denial: d}
 	}
+	if _, ok := p.source.(source.Warden); ok {
+		return Answer{Denial: denial.New(denial.PolicyViolation, "a capability token is checked only along with its request")}
+	}
 	if q.Charge {
 		if d := p.reserve(ctx, terms.Limits, 1); d != nil {
 			if d.Code == denial.ValidationError {

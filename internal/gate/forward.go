@@ -61,6 +61,9 @@ func (p *passage) begin(status int) (first bool) {
 	}
 	p.show(t.Nearest)
 	p.settleUses(refund)
+	if p.grant != nil {
+		p.settleGrant(status)
+	}
 	return true
 }
 

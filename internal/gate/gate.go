@@ -27,6 +27,8 @@ type Gate struct {
 	Hub      *hub.Hub
 	Sources  source.Set
 	Carriers []carrier.Carrier
+	// Warded is set if one of Sources is a [source.Warden].
+	Warded bool
 	// Public holds the requests that need no key, and Free those that cost nothing.
 	Public, Free route.Table
 	// Routes numbers the requests that Policy has rules or costs for.
@@ -58,6 +60,12 @@ type Next interface {
 
 // Serve denies r or passes it to next. All gates on one request share v.
 func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next) error {
+	if g.Warded {
+		v.takeVAC(r)
+		guarded := &receiptWriter{ResponseWriter: w, exchange: v.exchange}
+		defer guarded.stamp()
+		w = guarded
+	}
 	v.taken.Clean(r)
 	carrier.CleanTrailers(r, g.Carriers)
 	key, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
@@ -67,6 +75,9 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		v.refund()
 		hook.ServeHTTP(w, r)
 		return nil
+	}
+	if d := g.locked(r.Context(), r.Method); d != nil {
+		return g.deny(w, r, v, d)
 	}
 	readings, err := route.Readings(r.URL)
 	if err != nil {
@@ -94,7 +105,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	defer g.Hub.Leave()
 	p := v.newPassage(g, key)
 	if asksUsage {
-		return p.serveUsage(w, r)
+		return p.serveUsage(w, r, readings)
 	}
 	if d := p.admit(r, readings); d != nil {
 		return g.deny(w, r, v, d)
@@ -111,6 +122,8 @@ type passage struct {
 	// outer is the passage through the gate before this one, if any.
 	outer  *passage
 	query  source.Query
+	source source.Source
+	grant  source.Grant // nil unless source is a warden
 	routes []policy.Route
 	room   [4]policy.Route
 	response
@@ -136,6 +149,9 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	if d != nil {
 		return d
 	}
+	if d := p.authorize(source.Call{Request: r, Readings: readings}); d != nil {
+		return d
+	}
 	cost, priced := p.gate.Policy.Cost(p.routes)
 	if !priced {
 		if free, err := p.gate.Free.Every(r, readings); err != nil {
@@ -144,12 +160,20 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 			cost = 1
 		}
 	}
-	return p.reserve(r.Context(), terms.Limits, cost)
+	if d := p.reserve(r.Context(), terms.Limits, cost); d != nil || p.grant == nil {
+		return d
+	}
+	// This comes last, so that the limits bound its writes to the store.
+	if err := p.grant.Hold(r.Context()); err != nil {
+		return denial.ForKey(err)
+	}
+	return nil
 }
 
 // entitle finds the license and its terms.
 func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
-	lic, d := p.judge(ctx, &p.query)
+	lic, src, d := p.judge(ctx, &p.query)
+	p.source = src
 	if lic != nil {
 		p.visit.License, p.visit.Plan = lic, ""
 	}
@@ -166,19 +190,22 @@ func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
 
 // judge says whether the key allows the request at q.Now. It changes nothing,
 // so that an open stream can be judged again.
-func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, *denial.Denial) {
+func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, source.Source, *denial.Denial) {
 	g := p.gate
-	lic, _, err := g.Sources.Resolve(ctx, q)
+	if d := g.locked(ctx, http.MethodGet); d != nil { // only a kill ends what is under way
+		return nil, nil, d
+	}
+	lic, src, err := g.Sources.Resolve(ctx, q)
 	if err != nil {
-		return nil, denial.ForKey(err)
+		return nil, nil, denial.ForKey(err)
 	}
 	if d := g.lapsed(lic, q); d != nil {
-		return lic, d
+		return lic, src, d
 	}
 	if decision := g.Policy.Decide(lic, p.routes); !decision.Allowed {
-		return lic, featureDisabled(decision.Unmet)
+		return lic, src, featureDisabled(decision.Unmet)
 	}
-	return lic, nil
+	return lic, src, nil
 }
 
 // lapsed makes the checks that never rest on a source's cache.
@@ -189,6 +216,11 @@ func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
 		return denial.ForKey(verify.ErrSuspended)
 	case revocation.Revoked:
 		return denial.ForKey(verify.ErrRevoked)
+	}
+	for _, id := range lic.Aliases {
+		if g.Hub.Revoked.Has(id) {
+			return denial.ForKey(verify.ErrRevoked)
+		}
 	}
 	if err := lic.Check(q.Now, q.Fingerprint); err != nil {
 		return denial.ForKey(err)

@@ -71,6 +71,9 @@ func (v *Visit) refund() {
 		if p.uses != nil {
 			p.uses.Cancel()
 		}
+		if p.grant != nil {
+			p.grant.Release()
+		}
 	}
 }
 

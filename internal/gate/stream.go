@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/online"
 	"github.com/tollgate-gateway/tollgate/internal/streams"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -101,7 +102,12 @@ func (s *stream) verdict(now time.Time) *denial.Denial {
 	}
 	q := p.query
 	q.Now = now
-	lic, d := p.judge(ended, &q)
+	lic, _, d := p.judge(ended, &q)
+	if d == nil && p.grant != nil {
+		if err := p.grant.Review(now); err != nil {
+			return denial.ForKey(err)
+		}
+	}
 	if d == nil || d.Code != denial.ValidationError {
 		s.license, s.doubted = cmp.Or(lic, s.license), time.Time{}
 		return d
@@ -109,7 +115,11 @@ func (s *stream) verdict(now time.Time) *denial.Denial {
 	if s.doubted.IsZero() {
 		s.doubted = now
 	}
-	if now.Sub(s.doubted) < lookupWait {
+	wait := lookupWait
+	if errors.Is(d.Cause, online.ErrWithdrawn) { // the issuer has said that the approval is void
+		wait = 2 * streams.SweepEvery
+	}
+	if now.Sub(s.doubted) < wait {
 		return p.gate.lapsed(s.license, &q)
 	}
 	return d

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -36,10 +37,13 @@ func (g *Gate) asksUsage(r *http.Request) bool {
 
 // serveUsage answers any license in good standing, whatever it is entitled to
 // and has left, and charges nothing.
-func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request) error {
+func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []string) error {
 	g, v := p.gate, p.visit
 	v.refund()
 	terms, d := p.entitle(r.Context())
+	if d == nil {
+		d = p.authorize(source.Call{Request: r, Readings: readings, Own: true})
+	}
 	if d != nil {
 		return g.deny(w, r, v, d)
 	}

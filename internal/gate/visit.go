@@ -11,6 +11,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -45,6 +46,7 @@ type Visit struct {
 	Denial  *denial.Denial
 
 	taken    carrier.Taken
+	exchange *source.Exchange // nil unless a gate is warded
 	first    passage
 	latest   *passage
 	nearest  meter.Standing

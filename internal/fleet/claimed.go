@@ -1,0 +1,26 @@
+package fleet
+
+import (
+	"context"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+)
+
+// Claimed reports which of names [Conn.Claim] has taken.
+func (c *Conn) Claimed(ctx context.Context, names []cache.Digest) ([]bool, error) {
+	taken := make([]bool, len(names))
+	return taken, c.call(ctx, c.config.Timeout, func(ctx context.Context, client redis.UniversalClient) error {
+		pipe := client.Pipeline()
+		counts := make([]*redis.IntCmd, len(names))
+		for i, name := range names {
+			counts[i] = pipe.Exists(ctx, c.recordKey("claim", name))
+		}
+		_, err := pipe.Exec(ctx)
+		for i, count := range counts {
+			taken[i] = count.Val() > 0
+		}
+		return err
+	})
+}

@@ -1,0 +1,143 @@
+package gate
+
+import (
+	"io"
+	"net/http"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+)
+
+const receiptHeader = "X-Vac-Receipt"
+
+// authorize asks the key's source about the request itself, if it is a warden.
+func (p *passage) authorize(call source.Call) *denial.Denial {
+	warden, ok := p.source.(source.Warden)
+	if !ok {
+		return nil
+	}
+	call.Exchange = p.visit.exchange
+	grant, err := warden.Authorize(&p.query, call)
+	if err != nil {
+		return denial.ForKey(err)
+	}
+	p.grant = grant
+	return nil
+}
+
+func (p *passage) settleGrant(status int) {
+	// A gRPC call that was cut, or that fails at once, has status 200 all the same.
+	if code := p.Header().Get("Grpc-Status"); p.cut() != nil || code != "" && code != "0" {
+		status = 0
+	}
+	if err := p.grant.Settle(status); err != nil {
+		p.gate.Log.Error("settling a token's request", zap.String("license_id", p.visit.License.ID), zap.Error(err))
+	}
+}
+
+// isVAC treats '-', '_' and '.' alike, as CGI servers do.
+func isVAC(name string) bool {
+	const separators = "-_."
+	return len(name) >= len("X-VAC-") && name[0]|0x20 == 'x' && strings.EqualFold(name[2:5], "vac") &&
+		strings.IndexByte(separators, name[1]) >= 0 && strings.IndexByte(separators, name[5]) >= 0
+}
+
+// takeVAC removes the client's X-VAC-* headers and trailers, once per request.
+func (v *Visit) takeVAC(r *http.Request) {
+	if v.exchange != nil {
+		return
+	}
+	v.exchange = new(source.Exchange)
+	for name, values := range r.Header {
+		if isVAC(name) {
+			if v.exchange.Header == nil {
+				v.exchange.Header = http.Header{}
+			}
+			v.exchange.Header[name] = values
+			delete(r.Header, name)
+		}
+	}
+	if r.Trailer != nil && r.Body != nil {
+		body := &vacTrailers{r.Body, r.Trailer}
+		body.clean()
+		r.Body = body
+	}
+}
+
+// vacTrailers cleans trailers, which arrive only once the body has been read.
+type vacTrailers struct {
+	io.ReadCloser
+	trailer http.Header
+}
+
+func (b *vacTrailers) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if err != nil {
+		b.clean()
+	}
+	return n, err
+}
+
+func (b *vacTrailers) clean() {
+	for name := range b.trailer {
+		if isVAC(name) {
+			delete(b.trailer, name)
+		}
+	}
+}
+
+// A receiptWriter gives the client the gateway's receipt, and never the upstream's.
+type receiptWriter struct {
+	http.ResponseWriter
+	exchange *source.Exchange
+	begun    bool
+}
+
+// stamp also runs after the handler, when the header holds the trailers.
+func (w *receiptWriter) stamp() {
+	h := w.Header()
+	delete(h, http.TrailerPrefix+receiptHeader)
+	if w.exchange.Receipt == "" {
+		delete(h, receiptHeader)
+	} else {
+		h[receiptHeader] = []string{w.exchange.Receipt}
+	}
+}
+
+func (w *receiptWriter) beginBody() {
+	if !w.begun {
+		w.begun = true
+		w.stamp()
+	}
+}
+
+// WriteHeader implements [http.ResponseWriter].
+func (w *receiptWriter) WriteHeader(status int) {
+	w.stamp()
+	w.begun = status >= http.StatusOK
+	w.ResponseWriter.WriteHeader(status)
+}
+
+// Write implements [http.ResponseWriter].
+func (w *receiptWriter) Write(data []byte) (int, error) {
+	w.beginBody()
+	return w.ResponseWriter.Write(data)
+}
+
+// ReadFrom keeps the server's quick way to send a file.
+func (w *receiptWriter) ReadFrom(r io.Reader) (int64, error) {
+	w.beginBody()
+	return io.Copy(w.ResponseWriter, r)
+}
+
+// FlushError serves [http.ResponseController].
+func (w *receiptWriter) FlushError() error {
+	w.beginBody()
+	return http.NewResponseController(w.ResponseWriter).Flush()
+}
+
+// Unwrap serves [http.ResponseController].
+func (w *receiptWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
