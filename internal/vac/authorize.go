@@ -6,221 +6,178 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"path"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/adapter"
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-const (
-	correlationHeader = "X-Correlation-Id"
-	receiptHeader     = "X-Vac-Receipt"
-	delegationHeader  = "X-Vac-Delegation"
+// violation begins as the VAC clients expect.
+func violation(text string) error {
+	return denial.New(denial.PolicyViolation, "Policy violation: "+text)
+}
 
-	// maxOperations bounds the runs of Datalog that one decision takes.
-	maxOperations = 6
-)
-
-// overrides are headers that make some servers take a request for another method.
-var overrides = []string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override"}
-
-// An operation is one way in which the upstream might understand a request.
-type operation struct{ method, path string }
+func fact(name string, terms ...capability.Term) capability.Fact {
+	return capability.Fact{Name: name, Terms: terms}
+}
 
 // Authorize implements [source.Warden].
 func (s *Source) Authorize(q *source.Query, call source.Call) (source.Grant, error) {
-	v := s.check(q.Key, q.Digest)
+	v, r := s.check(q.Key, q.Digest), call.Request
 	if v.err != nil {
 		return nil, v.err
 	}
-	g := &grant{source: s, bearer: v, policy: s.policy, call: call, admitted: q.Now, reviewed: q.Now}
+	g := &grant{source: s, token: v.token, policy: s.config.Policy, exchange: call.Exchange, method: strings.ToUpper(r.Method), paths: call.Readings}
+	if g.paths == nil {
+		g.paths = []string{r.URL.Path}
+	}
+	g.workflow = r.Header.Get("X-Correlation-Id")
+	named := len(g.workflow) == len(uuid.Nil.String()) && uuid.Validate(g.workflow) == nil
+	if !named {
+		g.workflow = uuid.NewString()
+	}
+	var err error
+	if g.chain, err = s.chain(v, list(call.Exchange.Header["X-Vac-Delegation"])); err != nil {
+		return nil, err
+	}
+	g.facts = append(slices.Clone(g.chain), fact("correlation_id", capability.String(g.workflow)))
 	if call.Own {
-		g.policy = s.open
+		g.policy = nil
+		return nil, g.explain(g.allows(nil, q.Now), false)
 	}
-	for _, step := range [...]func() error{g.readChain, g.readCorrelation, g.readOperations, g.readReceipts, g.readBody} {
-		if err := step(); err != nil {
-			return nil, err
+	if s.config.ReplayTTL > 0 {
+		if !named {
+			return nil, violation("send a UUID in X-Correlation-ID, by which this gateway tells a request from its replay")
 		}
+		g.claims = append(g.claims, claim{cache.Sum(source.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
+			s.config.ReplayTTL, "this workflow has already made this request; start another with a new X-Correlation-ID"})
 	}
-	if err := g.decide(g.receipts, q.Now); err != nil {
-		return nil, g.explain(err)
+	receipts, stale, err := g.readReceipts(r.Context(), q.Now)
+	if err == nil && v.token.AdapterHash != "" {
+		err = g.adapt(r)
 	}
+	if err != nil {
+		return nil, err
+	}
+	if err := g.allows(receipts, q.Now); err != nil {
+		return nil, g.explain(err, stale)
+	}
+	g.keep(receipts, q.Now)
 	return g, nil
 }
 
-func violation(detail string) error {
-	return denial.New(denial.PolicyViolation, "Policy violation: "+detail)
+// list reads a header that is sent as several lines, or as one with commas.
+func list(lines []string) (items []string) {
+	for _, line := range lines {
+		items = append(items, strings.FieldsFunc(line, func(r rune) bool { return r == ',' || r == ' ' || r == '\t' })...)
+	}
+	return items
 }
 
-func (g *grant) state(name string, terms ...capability.Term) {
-	g.facts = append(g.facts, capability.Fact{Name: name, Terms: terms})
-}
-
-func (g *grant) readCorrelation() error {
-	values := g.call.Request.Header[correlationHeader]
+// chain returns the delegation_chain facts. Each token must be the one before
+// it with blocks added, which is what proves descent.
+func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fact, err error) {
+	if len(texts) > capability.MaxDepth+1 {
+		return nil, violation(fmt.Sprintf("the delegation depth is more than %d", capability.MaxDepth))
+	}
+	var before []string
+	link := bearer
+	for i, text := range texts {
+		switch link = s.check(text, cache.Sum(text)); {
+		case link.err != nil:
+			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation is not genuine", i+1))
+		case s.host.IsRevoked(link.textID):
+			return nil, verify.ErrRevoked
+		case len(link.token.BlockIDs) <= len(before) || !slices.Equal(link.token.BlockIDs[:len(before)], before):
+			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation does not derive from the one before it", i+1))
+		case link.token.DeclaresDepth && link.token.DeclaredDepth > link.token.Depth:
+			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation declares a depth that it does not have", i+1))
+		}
+		before = link.token.BlockIDs
+		facts = append(facts, fact("delegation_chain", capability.String(link.textID)))
+	}
 	switch {
-	case len(values) > 1:
-		return denial.New(denial.BadRequest, "the request has more than one X-Correlation-ID; send only one")
-	case len(values) == 1 && uuid.Validate(values[0]) == nil:
-		g.correlation = values[0]
-	case g.source.config.ReplayTTL > 0 && !g.call.Own:
-		return denial.New(denial.BadRequest, "this service refuses repeated requests, so each needs a UUID in X-Correlation-ID")
-	default:
-		g.correlation = uuid.NewString()
+	case facts == nil:
+		facts = append(facts, fact("delegation_chain", capability.String(bearer.textID)))
+	case !slices.Equal(before, bearer.token.BlockIDs):
+		return nil, violation("the last token of X-VAC-Delegation must be the bearer token")
 	}
-	g.state("correlation_id", capability.String(g.correlation))
-	return nil
+	return facts, nil
 }
 
-func (g *grant) readOperations() error {
-	r := g.call.Request
-	methods, paths := []string{r.Method}, g.call.Readings
-	for _, name := range overrides {
-		for _, value := range r.Header[name] {
-			methods = append(methods, strings.ToUpper(strings.TrimSpace(value)))
+// adapt adds the facts that the token's adapter finds in the body.
+func (g *grant) adapt(r *http.Request) error {
+	var body []byte
+	if r.Body != nil {
+		var err error
+		if body, err = io.ReadAll(io.LimitReader(r.Body, adapter.MaxBody+1)); err != nil || len(body) > adapter.MaxBody {
+			return denial.New(denial.BadRequest, fmt.Sprintf("the token's adapter needs the whole body, of at most %d bytes", adapter.MaxBody))
 		}
+		r.Body = io.NopCloser(bytes.NewReader(body))
 	}
-	if g.sentPath = r.URL.EscapedPath(); paths == nil {
-		paths = []string{r.URL.Path}
+	if encoding := r.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
+		return denial.New(denial.BadRequest, "the token's adapter reads the body as it is sent; send it with no Content-Encoding")
 	}
-	for _, method := range methods {
-		for _, p := range paths {
-			for _, op := range [...]operation{{method, p}, {method, mergeSlashes(p)}} {
-				if !slices.Contains(g.operations, op) {
-					g.operations = append(g.operations, op)
-				}
-			}
-		}
-		if len(g.operations) > maxOperations {
-			return denial.New(denial.BadRequest, "servers could read this request in too many ways; send a plain path, and no method override")
-		}
-	}
-	return nil
-}
-
-func mergeSlashes(p string) string {
-	if !strings.Contains(p, "//") {
-		return p
-	}
-	clean := path.Clean(p)
-	if clean != "/" && strings.HasSuffix(p, "/") {
-		clean += "/"
-	}
-	return clean
-}
-
-// readBody runs the token's adapter. Without one, the body is left to stream.
-func (g *grant) readBody() error {
-	hash, r := g.bearer.token.AdapterHash, g.call.Request
-	if hash == "" {
-		return nil
-	}
-	body, err := bufferBody(r)
-	if err != nil {
-		return err
-	}
-	facts, err := g.source.config.Adapters.Run(r.Context(), hash, body)
+	found, err := g.source.config.Adapters.Run(r.Context(), g.token.AdapterHash, body)
 	switch {
-	case errors.Is(err, adapter.ErrBusy):
-		return denial.Unavailable("the request's body cannot be checked at the moment", err)
 	case errors.Is(err, adapter.ErrUnknown):
-		return failure("the adapter that the token names is not loaded here; ask the vendor to install it", err)
+		return denial.Unavailable("the adapter that the token pins is not loaded on this gateway", err)
+	case errors.Is(err, adapter.ErrBusy):
+		return denial.Unavailable("the token's adapter cannot run at the moment", err)
 	case err != nil:
-		return failure("the token's adapter could not read the request's body; check its format", err)
+		d := denial.New(denial.PolicyViolation, "Policy violation: the token's adapter could not read this request's body")
+		d.Cause = err
+		return d
 	}
-	for _, f := range facts {
+	for _, f := range found {
 		terms := make([]capability.Term, len(f.Args))
 		for i, arg := range f.Args {
 			if terms[i] = capability.String(arg.Text); arg.IsInt {
 				terms[i] = capability.Integer(arg.Int)
 			}
 		}
-		if capability.Reserved(f.Name) {
-			return failure("the token's adapter states a reserved fact; ask the vendor to correct it", nil)
-		}
-		g.state(f.Name, terms...)
+		g.facts = append(g.facts, fact(f.Name, terms...))
 	}
 	return nil
 }
 
-// failure is for when no answer could be had, and waiting does not help.
-func failure(message string, cause error) error {
-	d := denial.New(denial.ValidationError, message)
-	d.Cause = cause
-	return d
-}
+// maxPaths bounds how often one request runs its token.
+const maxPaths = 8
 
-func bufferBody(r *http.Request) (body []byte, err error) {
-	for _, coding := range r.Header["Content-Encoding"] {
-		if !strings.EqualFold(coding, "identity") { // the adapter and the upstream would see different bodies
-			return nil, denial.New(denial.BadRequest, "this token has the request's body checked; send it without Content-Encoding")
-		}
+// allows runs the token and the policy under every reading of the path.
+func (g *grant) allows(receipts []receipt, now time.Time) error {
+	if len(g.paths) > maxPaths {
+		return denial.New(denial.BadRequest, "servers disagree on what this path means; send it without layers of encoding")
 	}
-	if r.Body != nil && r.ContentLength <= adapter.MaxBody {
-		body, err = io.ReadAll(io.LimitReader(r.Body, adapter.MaxBody+1))
-	}
-	switch {
-	case err != nil:
-		return nil, denial.New(denial.BadRequest, "the request's body could not be read to its end")
-	case max(r.ContentLength, int64(len(body))) > adapter.MaxBody:
-		return nil, denial.New(denial.BadRequest, fmt.Sprintf("this token has the request's body checked, which may then have at most %d bytes", adapter.MaxBody))
-	case len(body) > 0:
-		r.Body = io.NopCloser(bytes.NewReader(body))
-	}
-	return body, nil
-}
-
-// decide runs the Datalog once for each operation, and all must be allowed.
-func (g *grant) decide(receipts []*receipt, now time.Time) error {
-	facts := make([]capability.Fact, 1, 2+len(g.facts)+len(receipts))
-	facts = append(append(facts, g.facts...), capability.Fact{Name: "time", Terms: []capability.Term{capability.Date(now)}})
+	facts := append(make([]capability.Fact, 1, len(g.facts)+len(receipts)+2), g.facts...)
+	facts = append(facts, fact("time", capability.Date(now)))
 	for _, r := range receipts {
-		facts = append(facts, r.fact)
+		facts = append(facts, r.event)
 	}
-	for _, op := range g.operations {
-		facts[0] = capability.Fact{Name: "operation", Terms: []capability.Term{capability.String(op.method), capability.String(op.path)}}
-		if err := g.bearer.token.Authorize(g.policy, facts); err != nil {
+	for _, path := range g.paths {
+		facts[0] = fact("operation", capability.String(g.method), capability.String(path))
+		if err := g.token.Authorize(g.policy, facts); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// explain words a refusal for VAC's Python client, which takes "prior_event"
-// for a missing receipt and "expired" for one that is too old.
-func (g *grant) explain(err error) error {
+func (*grant) explain(err error, stale bool) error {
 	v, ok := errors.AsType[*capability.Violation](err)
 	switch {
 	case !ok:
 		return err
-	case !v.NeedsReceipt:
-		return violation(v.Text)
-	case g.spent:
-		return violation("the receipt for a prior_event that this request needs has been used; repeat the prior step")
-	case g.stale:
-		return denial.New(denial.ReceiptExpired, "Receipt expired: repeat the request that earned it, and send the new one")
+	case v.NeedsReceipt && stale:
+		return denial.New(denial.ReceiptExpired, "Receipt expired; repeat the earlier request to get a new one")
 	}
-	return violation(fmt.Sprintf("%s; a prior_event may be missing, so send the receipt of the prior step among the last %d in X-VAC-Receipt", v.Text, maxReceipts))
-}
-
-// list returns the items of a header that is repeated, or joined by commas, or both.
-// It stops at the last most of them, and gives the last first.
-func list(lines []string, most int) (items []string) {
-	for _, line := range slices.Backward(lines) {
-		for line != "" && len(items) < most {
-			i := strings.LastIndexByte(line, ',')
-			if item := strings.TrimSpace(line[i+1:]); item != "" {
-				items = append(items, item)
-			}
-			line = line[:max(i, 0)]
-		}
-	}
-	return items
+	return violation(v.Text)
 }

@@ -1,149 +1,140 @@
 package vac
 
 import (
+	"context"
 	"crypto/ed25519"
+	"crypto/hkdf"
 	"crypto/rand"
+	"crypto/sha256"
 	"fmt"
 	"slices"
+	"strings"
+	"sync"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/source"
 )
 
 const (
-	// skew is how far the clocks of two nodes may differ.
+	receiptLife = 5 * time.Minute
 	skew        = 30 * time.Second
-	receiptLife = 5*time.Minute + skew
-	// maxReceipts is how many of a request's receipts are read. Clients resend
-	// all that they ever got, so the earlier ones are skipped.
+	// maxReceipts is how many of a request's receipts are read, counting from the last.
 	maxReceipts = 32
-	// receiptVersion is the first term of a receipt's "receipt" fact.
-	receiptVersion = 1
 )
 
-// A receipt is one whose signature holds. It is shared between requests.
+// A receipt is a Biscuit of prior_event(operation, workflow, time) and
+// receipt(format, root token's id, nonce), with the delegation chain.
 type receipt struct {
-	// fact is prior_event(event, correlation, minted).
-	fact        capability.Fact
-	correlation string
-	minted      time.Time
-	// root is the license id that it was given to, and nonce tells it from all others.
-	root, nonce string
-	size        int64
+	event capability.Fact
+	name  cache.Digest
 }
 
-func (r *receipt) Size() int64 { return r.size }
+const receiptFormat = 1
 
-func badReceipt(detail string) error {
-	return denial.New(denial.PolicyViolation, "Receipt verification failed: "+detail)
+// A keyRing derives the key of each period from the gateway's secret, so that
+// every node with that secret has it, also after a restart. A key's id is the
+// Unix time at which its period begins.
+type keyRing struct {
+	mu     sync.Mutex
+	secret string
+	keys   map[uint32]ed25519.PrivateKey
 }
 
-// mint returns the receipt for a request that has succeeded.
+func (k *keyRing) get(secret []byte, id uint32) ed25519.PrivateKey {
+	const most = 1024 // more than can be current
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.secret != string(secret) || len(k.keys) >= most {
+		k.secret, k.keys = string(secret), map[uint32]ed25519.PrivateKey{}
+	}
+	if k.keys[id] == nil {
+		seed, _ := hkdf.Key(sha256.New, secret, nil, fmt.Sprint("tollgate receipt 1 ", id), ed25519.SeedSize) // fails only for a length
+		k.keys[id] = ed25519.NewKeyFromSeed(seed)
+	}
+	return k.keys[id]
+}
+
 func (g *grant) mint(now time.Time) (string, error) {
-	// Where the upstream may have done one of several things, the receipt
-	// vouches only for what was sent.
-	op := g.operations[0]
-	if slices.ContainsFunc(g.operations, func(other operation) bool { return other.method != op.method }) {
-		return "", nil
-	}
-	if len(g.operations) > 1 {
-		op.path = g.sentPath
-	}
-	s, token := g.source, g.bearer.token
-	facts := []capability.Fact{
-		{Name: "prior_event", Terms: []capability.Term{capability.String(op.method + " " + op.path), capability.String(g.correlation), capability.Integer(now.Unix())}},
-		{Name: "receipt", Terms: []capability.Term{capability.Integer(receiptVersion), capability.String(token.ID), capability.String(rand.Text())}},
-	}
-	for _, f := range g.facts {
-		if f.Name == "delegation_chain" {
-			facts = append(facts, f)
-		}
-	}
-	if depth := max(int64(token.Depth), int64(token.DeclaredDepth)); depth > 0 {
-		facts = append(facts, capability.Fact{Name: "depth", Terms: []capability.Term{capability.Integer(depth)}})
-	}
-	id := keyID(now, s.config.Rotation)
-	return capability.MintReceipt(s.keys.key(s.host.Secret(), id), id, facts)
+	s := g.source
+	id := uint32(now.Unix() - now.Unix()%int64(s.config.Rotation.Seconds()))
+	facts := append([]capability.Fact{
+		fact("prior_event", capability.String(strings.ToValidUTF8(g.operation(), "\ufffd")), capability.String(g.workflow), capability.Integer(now.Unix())),
+		fact("receipt", capability.Integer(receiptFormat), capability.String(g.token.ID), capability.String(rand.Text())),
+	}, g.chain...)
+	return capability.MintReceipt(s.keys.get(s.host.Secret(), id), id, facts)
 }
 
-func (g *grant) readReceipts() error {
+// readReceipts returns the receipts that count, and whether any was too old to.
+func (g *grant) readReceipts(ctx context.Context, now time.Time) (all []receipt, stale bool, err error) {
 	if !g.source.config.Receipts {
-		return nil
+		return nil, false, nil
 	}
-	for _, text := range list(g.call.Exchange.Header[receiptHeader], maxReceipts) {
-		r, err := g.source.openReceipt(text, g.admitted)
+	texts := list(g.exchange.Header["X-Vac-Receipt"])
+	for _, text := range texts[max(0, len(texts)-maxReceipts):] {
+		r, err := g.readReceipt(text, now)
 		switch {
 		case err != nil:
-			return err
-		case r == nil || g.admitted.Unix() > r.minted.Add(receiptLife).Unix():
-			g.stale = true
-		case r.minted.After(g.admitted.Add(skew)):
-			return badReceipt("it is dated in the future; the vendor's gateways disagree on the time")
-		case r.root != g.bearer.token.ID:
-			return badReceipt("it was given to another token; send only this token's receipts")
-		case r.correlation != g.correlation:
-			return denial.New(denial.CorrelationMismatch, "Correlation ID mismatch: a receipt is from another workflow; send it with the X-Correlation-ID that earned it")
-		case !slices.ContainsFunc(g.receipts, func(other *receipt) bool { return other.nonce == r.nonce }):
-			g.receipts = append(g.receipts, r)
+			return nil, false, err
+		case r == nil:
+			stale = true
+		case !slices.ContainsFunc(all, func(other receipt) bool { return other.name == r.name }):
+			all = append(all, *r)
 		}
 	}
-	return nil
+	if g.source.config.SingleUse && all != nil {
+		all, err = g.unused(ctx, all)
+	}
+	return all, stale, err
 }
 
-// openReceipt returns nil for a receipt whose key is too old to have signed a live one.
-func (s *Source) openReceipt(text string, now time.Time) (*receipt, error) {
-	secret := s.host.Secret()
-	name := cache.Sum(text).In(cache.Sum("receipts under " + string(secret)))
-	if r, ok := s.memory.Strangers.Get(name).(*receipt); ok {
-		return r, nil
-	}
+const foreignReceipt = "Receipt verification failed: a receipt is not this service's, or is another token's; send only those that it gave you"
+
+// readReceipt returns nil for a receipt that is too old.
+func (g *grant) readReceipt(text string, now time.Time) (*receipt, error) {
+	s, oldest := g.source, now.Add(-receiptLife-skew).Unix()
 	retired := false
 	facts, err := capability.ReadReceipt(text, func(id uint32) ed25519.PublicKey {
-		began := time.Unix(int64(id), 0)
-		if retired = now.Sub(began) > max(s.config.Rotation, DefaultRotation)+receiptLife+time.Second; retired {
+		if retired = int64(id)+int64(s.config.Rotation.Seconds()) < oldest; retired || int64(id) > now.Add(skew).Unix() {
 			return nil
 		}
-		return s.keys.key(secret, id).Public().(ed25519.PublicKey)
+		return s.keys.get(s.host.Secret(), id).Public().(ed25519.PublicKey)
 	})
-	switch {
-	case retired:
+	if retired {
 		return nil, nil
-	case err != nil:
-		return nil, badReceipt("it is damaged, or was not signed by this service; send it as you got it")
 	}
-	r, err := parseReceipt(facts)
-	if err != nil {
-		return nil, err
+	if err != nil || len(facts) < 2 || len(facts[0].Terms) != 3 || len(facts[1].Terms) != 3 ||
+		facts[1].Terms[0] != capability.Integer(receiptFormat) || facts[1].Terms[1] != capability.String(g.token.ID) {
+		return nil, denial.New(denial.PolicyViolation, foreignReceipt)
 	}
-	// Receipts are many and short-lived, so they must not push tokens out.
-	r.size = 256 + int64(len(text))
-	s.memory.Strangers.Set(name, r, receiptLife)
-	return r, nil
+	event := facts[0]
+	switch at, _ := event.Terms[2].AsInteger(); {
+	case at < oldest:
+		return nil, nil
+	case at > now.Add(skew).Unix():
+		return nil, denial.New(denial.PolicyViolation, "Receipt verification failed: it is dated in the future; try again shortly")
+	case event.Terms[1] != capability.String(g.workflow):
+		return nil, denial.New(denial.CorrelationMismatch, "Correlation ID mismatch: a receipt is from another workflow; send the X-Correlation-ID that it was given for")
+	}
+	nonce, _ := facts[1].Terms[2].AsString()
+	return &receipt{event, cache.Sum(source.Scope("receipt", nonce))}, nil
 }
 
-func parseReceipt(facts []capability.Fact) (*receipt, error) {
-	r := new(receipt)
-	for _, f := range facts {
-		if len(f.Terms) != 3 && f.Name != "receipt" || len(f.Terms) == 0 {
-			continue
-		}
-		switch f.Name {
-		case "prior_event":
-			correlation, _ := f.Terms[1].AsString()
-			minted, _ := f.Terms[2].AsInteger()
-			r.fact, r.correlation, r.minted = f, correlation, time.Unix(minted, 0)
-		case "receipt":
-			if version, _ := f.Terms[0].AsInteger(); version != receiptVersion || len(f.Terms) != 3 {
-				return nil, badReceipt(fmt.Sprintf("it has format %d, and this gateway reads %d; ask the vendor to upgrade it", version, receiptVersion))
-			}
-			r.root, _ = f.Terms[1].AsString()
-			r.nonce, _ = f.Terms[2].AsString()
+func (g *grant) unused(ctx context.Context, all []receipt) (left []receipt, err error) {
+	names := make([]cache.Digest, len(all))
+	for i, r := range all {
+		names[i] = r.name
+	}
+	used, err := g.source.host.Claims().Claimed(ctx, names)
+	if err != nil {
+		return nil, denial.Unavailable("the receipts cannot be checked at the moment", err)
+	}
+	for i, r := range all {
+		if !used[i] || slices.Contains(g.exchange.Held, r.name) {
+			left = append(left, r)
 		}
 	}
-	if r.correlation == "" || r.nonce == "" {
-		return nil, badReceipt("it has no usable prior_event")
-	}
-	return r, nil
+	return left, nil
 }

@@ -1,6 +1,5 @@
-// Package vac is the source for Biscuit capability tokens, and speaks the VAC
-// protocol for them: delegation chains, correlation ids and receipts. Start
-// from [NewSource].
+// Package vac is the source for Biscuit tokens, and the gateway's side of the
+// VAC protocol: request facts, delegation chains and receipts. Start from [NewSource].
 package vac
 
 import (
@@ -8,10 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"slices"
-	"strings"
 	"time"
-
-	"golang.org/x/sync/singleflight"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/adapter"
@@ -20,75 +16,53 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// DefaultRotation is how long one key signs receipts.
-const DefaultRotation = 5 * time.Minute
-
 // Config says which tokens to accept, and for what.
 type Config struct {
 	PublicKeys []verify.PublicKey
-	// Policies are lines of Datalog. With none, a token's own checks decide.
-	Policies []string
-	// Receipts has successes answered with a receipt, and SingleUse has each
-	// one buy a single request.
+	Policy     *capability.Policy
+	Adapters   *adapter.Set
+	// Receipts has 2xx answers carry one, and SingleUse has each serve one request.
 	Receipts, SingleUse bool
-	// Rotation is at least a second. Default: [DefaultRotation].
+	// Rotation is how long one key signs receipts, in whole seconds.
 	Rotation time.Duration
-	// ReplayTTL is how long a request may not be repeated, or 0.
+	// ReplayTTL, if not zero, is how long a workflow may not repeat an operation.
 	ReplayTTL time.Duration
-	Adapters  *adapter.Set
 }
 
-// A Host is the process's shared state. It is asked only during requests.
+// A Host is the gateway that a [Source] works in.
 type Host interface {
 	Secret() []byte
 	Claims() source.Claims
 	IsRevoked(id string) bool
 }
 
-// Source verifies each token once, and authorizes each request.
+// Source implements [source.Source] and [source.Warden].
 type Source struct {
 	config Config
+	scope  cache.Digest
+	memory *source.Memory
 	host   Host
-	// policy is the operator's, and open leaves the decision to the token.
-	policy, open *capability.Policy
-	scope        cache.Digest
-	memory       *source.Memory
-	flights      singleflight.Group
-	keys         keyring
-	replays      allowance
+	keys   keyRing
 }
 
-var _ source.Warden = (*Source)(nil)
-
-// NewSource returns a source that keeps verified tokens in memory. Its error is
-// about the policies.
-func NewSource(config Config, memory *source.Memory, host Host) (*Source, error) {
-	if config.Rotation == 0 {
-		config.Rotation = DefaultRotation
-	}
-	s := &Source{config: config, host: host, memory: memory, scope: cache.Sum(source.Scope("biscuit", source.Fingerprints(config.PublicKeys)))}
-	var err error
-	s.open, err = capability.ParsePolicy("allow if true")
-	if s.policy = s.open; err == nil && len(config.Policies) > 0 {
-		s.policy, err = capability.ParsePolicy(config.Policies...)
-	}
-	return s, err
+// NewSource returns a source that verifies each token once.
+func NewSource(config Config, memory *source.Memory, host Host) *Source {
+	return &Source{config: config, scope: cache.Sum(source.Scope("biscuit", source.Fingerprints(config.PublicKeys))), memory: memory, host: host}
 }
 
-// A verified is the verdict on one spelling of a token.
 type verified struct {
 	token   *capability.Token
 	license *verify.License
-	// textID is the protocol's token id: the SHA-256 of the text, in hex.
+	// textID is what the VAC protocol calls the token's id.
 	textID string
 	err    error
 }
 
 func (v *verified) Size() int64 {
-	if v.err != nil {
+	if v.token == nil {
 		return 256
 	}
-	return 128 + v.token.Size() + source.LicenseSize(v.license) + 80*int64(len(v.license.Aliases))
+	return 192 + v.token.Size() + source.LicenseSize(v.license)
 }
 
 // Fit implements [source.Source].
@@ -107,62 +81,27 @@ func (s *Source) Knows(_ context.Context, q *source.Query) bool {
 // Resolve implements [source.Source].
 func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
 	v := s.check(q.Key, q.Digest)
-	if v.err != nil && errors.Is(v.err, capability.ErrTooDeep) {
-		return nil, tooDeep()
-	}
 	return v.license, v.err
 }
 
 func (s *Source) check(text string, digest cache.Digest) *verified {
 	id := digest.In(s.scope)
-	if v := s.cached(id); v != nil {
+	if v, ok := s.memory.Genuine.Get(id).(*verified); ok {
 		return v
 	}
-	return s.verifyOnce(id, text)
-}
-
-func (s *Source) cached(id cache.Digest) *verified {
-	v, ok := s.memory.Genuine.Get(id).(*verified)
-	if !ok {
-		v, _ = s.memory.Strangers.Get(id).(*verified)
+	if v, ok := s.memory.Strangers.Get(id).(*verified); ok {
+		return v
+	}
+	v := &verified{textID: hex.EncodeToString(digest[:])}
+	switch v.token, v.err = capability.Verify(text, s.config.PublicKeys...); {
+	case v.err == nil:
+		v.license = &verify.License{
+			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], []string{v.textID}), Source: "biscuit",
+			Entitlements: verify.NewEntitlements(v.token.Entitlements...), ExpiresAt: v.token.ExpiresAt,
+		}
+		s.memory.Genuine.Set(id, v, 0)
+	case errors.Is(v.err, verify.ErrSignature):
+		s.memory.Strangers.Set(id, v, time.Minute)
 	}
 	return v
-}
-
-func (s *Source) verifyOnce(id cache.Digest, text string) *verified {
-	v, _, _ := s.flights.Do(string(id[:]), func() (any, error) {
-		if v := s.cached(id); v != nil {
-			return v, nil
-		}
-		v := s.verify(text)
-		switch {
-		case v.err == nil:
-			s.memory.Genuine.Set(id, v, 0)
-		case !errors.Is(v.err, verify.ErrMalformed):
-			s.memory.Strangers.Set(id, v, time.Minute)
-		}
-		return v, nil
-	})
-	return v.(*verified)
-}
-
-func (s *Source) verify(text string) *verified {
-	token, err := capability.Verify(text, s.config.PublicKeys...)
-	if err != nil {
-		return &verified{err: err}
-	}
-	// A text hash is revoked with and without the padding.
-	bare := strings.TrimRight(text, "=")
-	aliases := slices.Concat(token.BlockIDs, []string{textID(bare)})
-	if padding := -len(bare) & 3; padding > 0 {
-		aliases = append(aliases, textID(bare+"==="[:padding]))
-	}
-	return &verified{token: token, textID: textID(text), license: &verify.License{
-		ID: token.ID, Aliases: aliases, Source: "biscuit", Entitlements: verify.NewEntitlements(token.Entitlements...), ExpiresAt: token.ExpiresAt,
-	}}
-}
-
-func textID(text string) string {
-	sum := cache.Sum(text)
-	return hex.EncodeToString(sum[:])
 }
