@@ -14,6 +14,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
@@ -41,9 +42,10 @@ func inspectCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "inspect [--public-key <key>] [<license key> | -]",
 		Short: "Shows what a license key says, and checks its signature",
-		Long: `Prints the contents of a LIC1 key or of a signed Keygen key, given as the argument
-or on standard input, or of a Keygen license or machine file, given with --file
-or on standard input. The signature is checked only with --public-key.
+		Long: `Prints the contents of a LIC1 key, a Biscuit token or a signed Keygen key, given
+as the argument or on standard input, or of a Keygen license or machine file,
+given with --file or on standard input. The signature is checked only with
+--public-key.
 
 Exit status:
   0  the key has not expired, and is genuine if --public-key is given
@@ -51,7 +53,7 @@ Exit status:
   2  the key is malformed
   3  the signature is not the issuer's
   4  the key has expired
-  5  a Keygen key or file is refused for another reason, such as suspension`,
+  5  a token, or a Keygen key or file, is refused for another reason, such as suspension`,
 		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt`,
 		Args:    atMostArgs(1),
 		RunE:    o.run,
@@ -62,14 +64,22 @@ Exit status:
 	return cmd
 }
 
-func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
+func (o *inspectOptions) issuers() ([]verify.PublicKey, error) {
 	var issuers []verify.PublicKey
 	for _, fileOrKey := range o.publicKeys {
 		issuer, err := keyfile.Public(fileOrKey)
 		if err != nil {
-			return fmt.Errorf("--public-key: %w", err)
+			return nil, fmt.Errorf("--public-key: %w", err)
 		}
 		issuers = append(issuers, issuer)
+	}
+	return issuers, nil
+}
+
+func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
+	issuers, err := o.issuers()
+	if err != nil {
+		return err
 	}
 	if o.file != "" {
 		return o.namedFile(cmd, args, issuers)
@@ -87,6 +97,9 @@ func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	if verify.IsKeygenKey(key) {
 		return o.signedKey(cmd, key, issuers)
+	}
+	if capability.Looks(key) {
+		return o.biscuit(cmd, key, issuers)
 	}
 	return o.lic1(cmd, key, issuers)
 }

@@ -1,0 +1,184 @@
+package cli
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/capability"
+	"github.com/tollgate-gateway/tollgate/internal/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/when"
+)
+
+func init() { more = append(more, tokenCommand) }
+
+func tokenCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "token <command>",
+		Short: "Mints, narrows and inspects Biscuit tokens",
+		RunE:  helpOrUnknown,
+	}
+	cmd.AddCommand(mintCommand(), attenuateCommand(), inspectTokenCommand())
+	return cmd
+}
+
+type tokenOptions struct {
+	key, expires, adapter string
+	grant                 capability.Grant
+}
+
+func mintCommand() *cobra.Command {
+	var o tokenOptions
+	cmd := &cobra.Command{
+		Use:     "mint --key <file> [--entitlement <e>]... [--expires <when>] [--allow <operation>]...",
+		Short:   "Signs a new token",
+		Long:    "Prints a new Biscuit token. Nothing is stored: keep the license id, which revokes it.",
+		Example: `  tollgate license token mint --key keys/issuer.key --entitlement pro --expires 1y`,
+		Args:    atMostArgs(0),
+		RunE:    o.mint,
+	}
+	f := cmd.Flags()
+	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")
+	f.StringArrayVar(&o.grant.Entitlements, "entitlement", nil, "the `code` of a feature to grant; repeat for more")
+	f.StringVar(&o.adapter, "adapter", "", "pin a WASM adapter: its `SHA-256` or its .wasm file")
+	o.addLimitsTo(cmd)
+	return cmd
+}
+
+func attenuateCommand() *cobra.Command {
+	var o tokenOptions
+	cmd := &cobra.Command{
+		Use:   "attenuate [--expires <when>] [--allow <operation>]... [--seal] [<token> | -]",
+		Short: "Makes a narrower copy of a token",
+		Long: `Prints the token with one more block of limits. It needs no key and no network.
+The copy shares the license id and the usage of the original.`,
+		Example: `  tollgate license token attenuate --allow "GET /search" --expires 1h - < token.txt`,
+		Args:    atMostArgs(1),
+		RunE:    o.attenuate,
+	}
+	o.addLimitsTo(cmd)
+	return cmd
+}
+
+func (o *tokenOptions) addLimitsTo(cmd *cobra.Command) {
+	f := cmd.Flags()
+	f.StringVar(&o.expires, "expires", "", "`when` it ends: a date (2030-12-31), a time or a span (30d)")
+	f.StringArrayVar(&o.grant.Operations, "allow", nil, "allow only this `operation`, such as \"GET /search\" or \"* /files/*\"; repeat for more")
+	f.StringArrayVar(&o.grant.Datalog, "datalog", nil, "facts, rules or checks, as `text`; repeat for more")
+	f.BoolVar(&o.grant.Seal, "seal", false, "forbid further attenuation")
+}
+
+func (o *tokenOptions) readExpiry(cmd *cobra.Command) (err error) {
+	if err := refuseEmpty(cmd, "expires"); err != nil || o.expires == "" {
+		return err
+	}
+	if o.grant.ExpiresAt, err = when.Expiry(textenc.Trim(o.expires), time.Now()); err != nil {
+		return fmt.Errorf("--expires: %w", err)
+	}
+	return nil
+}
+
+func (o *tokenOptions) mint(cmd *cobra.Command, _ []string) error {
+	if o.key == "" {
+		return errors.New("--key is required: the issuer.key that `license keygen` makes")
+	}
+	if err := errors.Join(refuseEmpty(cmd, "adapter"), o.readExpiry(cmd)); err != nil {
+		return err
+	}
+	for i, code := range o.grant.Entitlements {
+		if strings.Contains(code, ",") {
+			note(cmd, "Warning: %q is one entitlement; repeat --entitlement to grant several.", code)
+		}
+		o.grant.Entitlements[i] = textenc.Trim(code)
+	}
+	if slices.Contains(o.grant.Entitlements, "") {
+		return errors.New("--entitlement is empty; give it a value")
+	}
+	issuer, err := keyfile.Issuer(o.key)
+	if err != nil {
+		return fmt.Errorf("--key: %w", err)
+	}
+	if o.adapter != "" {
+		if o.grant.AdapterHash, err = adapterHash(o.adapter); err != nil {
+			return fmt.Errorf("--adapter: %w", err)
+		}
+	}
+	token, err := capability.Mint(issuer, o.grant)
+	if err != nil {
+		return err
+	}
+	return printToken(cmd, token)
+}
+
+func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
+	if err := o.readExpiry(cmd); err != nil {
+		return err
+	}
+	if g := o.grant; g.ExpiresAt.IsZero() && len(g.Operations)+len(g.Datalog) == 0 && !g.Seal {
+		return errors.New("the copy would be no narrower; give --allow, --expires, --datalog or --seal")
+	}
+	token, err := inputToken(cmd, args)
+	if err != nil {
+		return err
+	}
+	if token, err = capability.Attenuate(token, o.grant); err != nil {
+		return err
+	}
+	return printToken(cmd, token)
+}
+
+func inputToken(cmd *cobra.Command, args []string) (string, error) {
+	text, err := inputText(cmd, args)
+	if err != nil {
+		return "", err
+	}
+	return licenseKey(text)
+}
+
+func adapterHash(hashOrFile string) (string, error) {
+	if sum, err := hex.DecodeString(hashOrFile); err == nil && len(sum) == sha256.Size {
+		return hashOrFile, nil
+	}
+	f, err := os.Open(hashOrFile)
+	if err != nil {
+		return "", fmt.Errorf("give a SHA-256 in 64 hex digits or a .wasm file: %w", err)
+	}
+	defer f.Close()
+	sum := sha256.New()
+	if magic, _ := io.ReadAll(io.TeeReader(io.LimitReader(f, 4), sum)); string(magic) != "\x00asm" {
+		return "", fmt.Errorf("%s is not a WebAssembly module", hashOrFile)
+	}
+	_, err = io.Copy(sum, f)
+	return hex.EncodeToString(sum.Sum(nil)), err
+}
+
+func printToken(cmd *cobra.Command, token string) error {
+	c, _, err := capability.Inspect(token)
+	if err != nil {
+		return err
+	}
+	if _, err := fmt.Fprintln(cmd.OutOrStdout(), token); err != nil {
+		return err
+	}
+	note(cmd, "The license id is %s.", c.ID)
+	if c.Depth > 0 {
+		note(cmd, "To revoke only this copy and those made from it, revoke %s.", c.BlockIDs[c.Depth])
+	}
+	switch expiry := c.ExpiresAt.UTC().Format(time.RFC3339); {
+	case c.ExpiresAt.IsZero():
+	case c.ExpiresAt.After(time.Now()):
+		note(cmd, "The token expires at %s.", expiry)
+	default:
+		note(cmd, "Warning: the token has already expired, at %s.", expiry)
+	}
+	return nil
+}
