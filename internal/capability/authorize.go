@@ -49,8 +49,13 @@ type Violation struct {
 
 func (v *Violation) Error() string { return v.Text }
 
-// maxQuote bounds the part of a token that a Violation repeats.
-const maxQuote = 300
+const (
+	// maxQuote bounds the part of a token that a Violation repeats.
+	maxQuote = 300
+	// maxQuoteWeight bounds what is written out to get that part: a short token
+	// can hold a check whose text takes many milliseconds to build.
+	maxQuoteWeight = 128
+)
 
 // Authorize returns nil if every check of the token and of p passes and p
 // allows, given the facts of a request, and otherwise a [*Violation]. An error
@@ -101,11 +106,32 @@ func (t *Token) Authorize(p *Policy, facts []Fact) error {
 }
 
 func quote(c check) string {
-	text := c.String()
-	if len(text) > maxQuote {
-		return strings.ToValidUTF8(text[:maxQuote], "") + "..."
+	shown, weight := 0, 0
+	for ; shown < len(c); shown++ {
+		if weight += c[shown].weight(); weight > maxQuoteWeight {
+			break
+		}
+	}
+	text := c[:shown].String()
+	if len(text) > maxQuote || shown < len(c) {
+		return strings.ToValidUTF8(text[:min(len(text), maxQuote)], "") + "..."
 	}
 	return text
+}
+
+func (q query) weight() (w int) {
+	for _, p := range q.body {
+		w += 1 + len(p.Name)/bytesPerStep
+		for _, t := range p.Terms {
+			w += t.weight()
+		}
+	}
+	for _, e := range q.expressions {
+		for _, o := range e {
+			w += o.value.weight()
+		}
+	}
+	return w
 }
 
 func (w *world) deny(text string, missed check, ruleSets ...[]query) error {

@@ -1,0 +1,57 @@
+package capability
+
+import (
+	"encoding/base64"
+	"errors"
+	"testing"
+
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+var fuzzSources = []string{
+	`entitlement("pro"); depth(1); check if time($t), $t <= 2030-01-01T00:00:00Z`,
+	`n(1); n(2); m($a, hex:00) <- n($a), n($b), !($a * 2 - $b / 1 > 0) || true; check if m(1, $x) or prior_event($x)`,
+	`check if operation($m, $p), {"GET"}.union({"PUT"}).contains($m), ($p + "x").matches("^/s.*"), $p.length() < 9`,
+}
+
+// FuzzToken reads its input as a token and, since any holder can sign a block,
+// as the contents of one.
+func FuzzToken(f *testing.F) {
+	for _, source := range fuzzSources {
+		text := minted(source)
+		f.Add(must(base64.URLEncoding.DecodeString(text)))
+		f.Add(must(openEnvelope(text)).Authority.Block)
+	}
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		text := base64.URLEncoding.EncodeToString(raw)
+		Looks(text)
+		if _, _, err := Inspect(text); err != nil && !errors.Is(err, verify.ErrRefused) {
+			t.Fatalf("not a refusal: %v", err)
+		}
+		b, err := newDecoder().block(raw)
+		if err != nil {
+			return
+		}
+		b.statements()
+		err = (&Token{blocks: []block{b, b}}).Authorize(nil, search)
+		if _, ok := errors.AsType[*Violation](err); err != nil && !ok {
+			t.Fatalf("not a violation: %v", err)
+		}
+	})
+}
+
+func FuzzPolicy(f *testing.F) {
+	for _, source := range fuzzSources {
+		f.Add(source + "; deny if user(2); allow if true")
+	}
+	token := must(Verify(minted("user(1)"), root))
+	f.Fuzz(func(t *testing.T, source string) {
+		p, err := ParsePolicy(source)
+		if err != nil {
+			return
+		}
+		if first, second := token.Authorize(p, search), token.Authorize(p, search); (first == nil) != (second == nil) {
+			t.Fatalf("got %v, then %v", first, second)
+		}
+	})
+}

@@ -1,0 +1,225 @@
+package capability
+
+import (
+	"crypto/ed25519"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/biscuit-auth/biscuit-go/v2/pb"
+
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+var (
+	issuer = ed25519.NewKeyFromSeed([]byte(strings.Repeat("i", ed25519.SeedSize)))
+	root   = must(verify.ParsePublicKey([]byte(hex.EncodeToString(publicHalf(issuer)))))
+	search = []Fact{{"operation", []Term{String("GET"), String("/search")}}}
+)
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// minted returns a token with one block for each source.
+func minted(authority string, appended ...string) string {
+	text := must(Mint(issuer, Grant{Datalog: []string{authority}}))
+	for _, source := range appended {
+		text = must(Attenuate(text, Grant{Datalog: []string{source}}))
+	}
+	return text
+}
+
+func decide(text, policy string, facts ...Fact) error {
+	return must(Verify(text, root)).Authorize(must(ParsePolicy(policy)), facts)
+}
+
+// appendRaw appends a block that Attenuate would refuse.
+func appendRaw(text string, b *pb.Block) *pb.Biscuit {
+	e := must(openEnvelope(text))
+	signed, proof, err := sign(ed25519.NewKeyFromSeed(e.Proof.GetNextSecret()), issuer, b)
+	e.Blocks, e.Proof = append(e.Blocks, must(signed, err)), proof
+	return e
+}
+
+func wantError(t *testing.T, err error, text string) {
+	t.Helper()
+	if err == nil || !strings.Contains(err.Error(), text) {
+		t.Errorf("got %v, want an error with %q", err, text)
+	}
+}
+
+func TestBytesAreScreened(t *testing.T) {
+	unknown := []byte{0x78, 1}
+	for name, c := range map[string]struct {
+		change func(*pb.Block)
+		want   string
+	}{
+		"set of bytes": {func(b *pb.Block) {
+			b.FactsV2[0].Predicate.Terms[0] = new(encoder).term(newSet([]Term{{kind: kindBytes, s: "a"}}))
+		}, "a set holds only"},
+		"undefined symbol": {func(b *pb.Block) { b.FactsV2[0].Predicate.Name = new(uint64(1 << 63)) }, "does not define"},
+		"repeated symbol":  {func(b *pb.Block) { b.Symbols = []string{"a", "a"} }, "repeated"},
+		"field of a block": {func(b *pb.Block) { b.ProtoReflect().SetUnknown(unknown) }, "newer Datalog"},
+		"field of a term":  {func(b *pb.Block) { b.FactsV2[0].Predicate.Terms[0].ProtoReflect().SetUnknown(unknown) }, "newer Datalog"},
+		"reject if":        {func(b *pb.Block) { b.ChecksV2[0].ProtoReflect().SetUnknown([]byte{0x10, 2}) }, "newer Datalog"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			b := encode(must(Grant{Datalog: []string{"user(1); check if true"}}.block()), nil)
+			c.change(b)
+			_, err := Verify(must(envelopeText(appendRaw(minted("user(1)"), b))), root)
+			wantError(t, err, c.want)
+		})
+	}
+	e := must(openEnvelope(minted("user(1)")))
+	e.Proof.Content = &pb.Proof_NextSecret{NextSecret: []byte{1}}
+	_, err := Verify(must(envelopeText(e)), root)
+	wantError(t, err, "wrong length")
+	_, err = Verify(strings.Repeat("A", MaxSize+1), root)
+	wantError(t, err, "longer than")
+}
+
+func TestWorkIsBounded(t *testing.T) {
+	for name, text := range costlyTokens() {
+		if err := decide(text, "allow if true"); err == nil || err.Error() != errTooMuchWork.Error() {
+			t.Errorf("%s: got %v, want %v", name, err, errTooMuchWork)
+		}
+	}
+}
+
+func TestExpressionErrorsDeny(t *testing.T) {
+	const policy = "deny if amount($a), $a > 100; allow if true"
+	text := minted("user(1)")
+	wantError(t, decide(text, policy, Fact{"amount", []Term{String("500")}}), "wrong type")
+	wantError(t, decide(text, policy, Fact{"amount", []Term{Integer(500)}}), "denies this request")
+	if err := decide(text, policy, Fact{"amount", []Term{Integer(5)}}); err != nil {
+		t.Error(err)
+	}
+	for _, e := range []string{"1 / 0", "9223372036854775807 + 1", "-9223372036854775808 - 1", "-1 * -9223372036854775808"} {
+		wantError(t, decide(text, "deny if "+e+" == 0; allow if true"), "overflows")
+	}
+}
+
+func TestFirstMatchingPolicyDecides(t *testing.T) {
+	text := minted("user(1)")
+	wantError(t, decide(text, "deny if user(1); allow if true"), "denies this request")
+	wantError(t, decide(text, "deny if user(2)"), "no policy")
+	if err := decide(text, "allow if user(1); deny if true"); err != nil {
+		t.Error(err)
+	}
+}
+
+// Load denies no valid request, and no request sees another's facts.
+func TestSharedTokenUnderLoad(t *testing.T) {
+	token := must(Verify(minted("user(1)", "role($m) <- operation($m, $p); check if role(\"GET\")"), root))
+	var group sync.WaitGroup
+	for range 512 {
+		group.Go(func() {
+			for range 20 {
+				if with, without := token.Authorize(nil, search), token.Authorize(nil, nil); with != nil || without == nil {
+					t.Errorf("with the fact: %v; without it: %v", with, without)
+					return
+				}
+			}
+		})
+	}
+	group.Wait()
+}
+
+func TestEverySignatureCounts(t *testing.T) {
+	text := minted("user(1)", "check if true", "check if false")
+	stripped, altered := must(openEnvelope(text)), must(openEnvelope(text))
+	stripped.Blocks = stripped.Blocks[:1]
+	altered.Blocks[0].Block = altered.Blocks[1].Block
+	unsealed := must(openEnvelope(must(Attenuate(text, Grant{Seal: true}))))
+	unsealed.Blocks = nil
+	foreign := must(openEnvelope(must(Mint(receiptNext, Grant{}))))
+	for i, e := range []*pb.Biscuit{stripped, altered, unsealed, foreign} {
+		if _, err := Verify(must(envelopeText(e)), root); !errors.Is(err, verify.ErrSignature) {
+			t.Errorf("token %d: got %v", i, err)
+		}
+	}
+}
+
+func TestOnlyTheAuthorityGrants(t *testing.T) {
+	pin := strings.Repeat("a", 64)
+	text := minted(`entitlement("basic"); adapter_hash("`+pin+`")`, `entitlement("pro"); adapter_hash("b")`)
+	if c := must(Verify(text, root)); c.AdapterHash != pin || !slices.Equal(c.Entitlements, []string{"basic"}) {
+		t.Errorf("got %+v", c.Contents)
+	}
+	wantError(t, decide(text, `allow if entitlement("pro")`), "no policy")
+	wantError(t, decide(minted("user(1)", "check if user(2)", "user(2)"), "allow if true"), "block 1")
+	_, err := Mint(issuer, Grant{Datalog: []string{`prior_event("GET /search", "c", 1)`}})
+	wantError(t, err, "only the gateway")
+}
+
+func TestFaultyPoliciesAreRefused(t *testing.T) {
+	for source, want := range map[string]string{
+		"allow if time($t), $t < 2030-13-45T00:00:00Z": "a date",
+		"allow if user($u), $u == {parameter}":         "expected",
+		"allow if $u == 1":                             "gives $u a value",
+		"allow if [hex:00] == [hex:00]":                "a set holds only",
+		"reject if true":                               "newer Datalog",
+		"allow if " + strings.Repeat("(", 99):          "nested",
+	} {
+		_, err := ParsePolicy(source)
+		wantError(t, err, want)
+	}
+}
+
+func TestDepth(t *testing.T) {
+	text := minted("depth(0)", slices.Repeat([]string{"depth(1)"}, MaxDepth)...)
+	if c := must(Verify(text, root)); c.Depth != MaxDepth || c.DeclaredDepth != 1 {
+		t.Errorf("got %+v", c.Contents)
+	}
+	_, appending := Attenuate(text, Grant{Datalog: []string{"user(1)"}})
+	_, verifying := Verify(must(envelopeText(appendRaw(text, encode(new(block), nil)))), root)
+	_, declaring := Mint(issuer, Grant{Datalog: []string{"depth(6)"}})
+	for _, err := range []error{appending, verifying, declaring} {
+		if !errors.Is(err, ErrTooDeep) {
+			t.Errorf("got %v, want %v", err, ErrTooDeep)
+		}
+	}
+}
+
+func TestEarliestExpiryHolds(t *testing.T) {
+	end := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
+	text := must(Attenuate(must(Mint(issuer, Grant{ExpiresAt: end})), Grant{ExpiresAt: end.Add(time.Hour)}))
+	token := must(Verify(text, root))
+	at := func(now time.Time) error { return token.Authorize(nil, []Fact{{"time", []Term{Date(now)}}}) }
+	if before := at(end.Add(-time.Second)); !token.ExpiresAt.Equal(end) || before != nil || at(end) == nil {
+		t.Errorf("expires at %v; before: %v; then: %v", token.ExpiresAt, before, at(end))
+	}
+}
+
+func TestNeedsReceipt(t *testing.T) {
+	for policy, want := range map[string]bool{
+		`allow if operation("GET", $p), prior_event($o, $c, $t)`:  true,
+		`allow if operation("POST", $p), prior_event($o, $c, $t)`: false,
+		`did($o) <- prior_event($o, $c, $t); allow if did("a")`:   true,
+		`check if prior_event($o, $c, $t), $t > 5`:                true,
+		`deny if true; allow if prior_event($o, $c, $t)`:          false,
+	} {
+		v, ok := errors.AsType[*Violation](decide(minted("user(1)"), policy, search...))
+		if !ok || v.NeedsReceipt != want || strings.Contains(v.Text, receiptFact) != want {
+			t.Errorf("%s: got %+v", policy, v)
+		}
+	}
+}
+
+func TestDenialQuotesLittle(t *testing.T) {
+	many := decide(minted("check if "+numbered("user(%d)", " or ", 100)), "allow if true")
+	wantError(t, many, "check if user(0) or user(1)")
+	huge := decide(minted(`check if user("`+strings.Repeat("a", 5000)+`"), user("`+strings.Repeat("a", 5000)+`")`), "allow if true")
+	wantError(t, huge, "failed: check if ...")
+	if len(many.Error()) > maxQuote+50 {
+		t.Errorf("the denial has %d bytes", len(many.Error()))
+	}
+}
