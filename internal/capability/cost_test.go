@@ -46,8 +46,10 @@ func costlyTokens() map[string]string {
 // BenchmarkWorstCase times an uncached token: signatures, decoding and a denial.
 func BenchmarkWorstCase(b *testing.B) {
 	tokens := costlyTokens()
-	tokens["compile"] = deepest(`check if "".matches("(?i)[` + strings.Repeat(`\\W\\S\\D`, 40) + `]");` +
-		strings.Repeat(`check if "".matches("(?i)[`+strings.Repeat(`\\W\\S\\D`, 40)+`]");`, 14))
+	patterns := strings.Repeat(`check if !"".matches("(?i)[`+strings.Repeat(`\\W\\S\\D`, 40)+`]");`, 15)
+	tokens["compile"] = deepest(patterns + "check if false")
+	tokens["compile and arithmetic"] = deepest(patterns + numbered("n(%d);", "", 60) +
+		"check if n($a), n($b), n($c), " + strings.Repeat("$a * 3 / 2 + ", 20) + "1 < 0")
 	tokens["one pass"] = deepest(`check if "".matches("^(?i)` + numbered(`(?:%d\\W)?`, "", 20) + `a{0,150}b$")`)
 	tokens["quote"] = deepest("check if user(2), " + strings.Repeat(`"`+strings.Repeat("\x01", 1000)+`" + `, 60) + `"" == ""`)
 	for name, text := range tokens {
