@@ -25,6 +25,9 @@ type Config struct {
 	Store ledger.Store
 	// Fleet is nil if this process is the store's only user.
 	Fleet Fleet
+	// Journaled says that the caller takes back a dead run's claims with
+	// [Reclaim]. A node that stands alone then needs no small blocks.
+	Journaled bool
 	// Health hears how each write went.
 	Health func(error)
 	// Now defaults to [time.Now].

@@ -14,6 +14,8 @@ type Status struct {
 	// Held is the part of a quota that is neither used nor remaining: requests
 	// under way have reserved it, or a node held it when it died.
 	Held int64
+	// Lost is the part of Held that dead nodes held.
+	Lost int64
 }
 
 // Status reads how r's license stands under each of r.Limits, and charges nothing.
@@ -50,7 +52,8 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 			if l.Period == policy.Total {
 				status.Used = max(status.Used+row.Tally.Foreign, 0)
 			}
-			status.Held = row.Lost[l.Period] + own.own(l.Period, func(l *lease) int64 { return l.open })
+			status.Lost = row.Lost[l.Period]
+			status.Held = status.Lost + own.own(l.Period, func(l *lease) int64 { return l.open })
 			status.Remaining = max(l.Max-status.Used-status.Held, 0)
 		}
 		all = append(all, status)

@@ -161,7 +161,7 @@ func (w *write) topUp(row *ledger.Row) {
 	cost := max(w.cost, 1)
 	w.block, w.scarce, w.recall = 0, false, false
 	if w.quotas != nil {
-		w.block = max(4*(committed(l)-l.Recorded), leastBlock*cost)
+		w.block = max(4*min(committed(l)-l.Recorded, math.MaxInt64/4), leastBlock*min(cost, math.MaxInt64/leastBlock))
 	}
 	held := row.Held()
 	for i := range w.quotas {
@@ -169,6 +169,9 @@ func (w *write) topUp(row *ledger.Row) {
 			// All crashes and nodes together approach 1% of the quota. Past that,
 			// a least share keeps a request from needing a write of its own.
 			share := max((q.Max/100-row.Lost[q.Period]-held[q.Period])/2, q.Max/2000)
+			if w.meter.config.Journaled && w.meter.config.Fleet == nil {
+				share = q.Max
+			}
 			left := max(w.after.left(q, w.now), 0)
 			w.block = min(w.block, share, left/4)
 			w.scarce = w.scarce || left/cost < scarceBelow

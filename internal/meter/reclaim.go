@@ -1,0 +1,97 @@
+package meter
+
+import (
+	"cmp"
+	"context"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// Node names this meter's claims in the store.
+func (m *Meter) Node() uint64 { return m.node }
+
+// A Place is how far the lease that a ticket draws on has been used.
+type Place struct {
+	Epoch uint64
+	Hour  ledger.Hour
+	Used  int64
+}
+
+// Place returns where an open ticket's usage would go now, and how much of each
+// period is gone, not counting this node's open tickets.
+func (t *Ticket) Place() (place Place, gone ledger.Counts) {
+	a := t.account
+	a.shard.Lock()
+	defer a.shard.Unlock()
+	place = Place{Epoch: a.epoch, Hour: t.hour}
+	for i := range a.leases {
+		if a.leases[i].Hour == t.hour {
+			place.Used = a.leases[i].Used
+		}
+	}
+	for p := range policy.Periods {
+		gone[p] = a.taken[p] + a.own(p, func(l *lease) int64 { return l.Used })
+	}
+	return place, gone
+}
+
+// A Debt is what one ticket of a dead node used. The ticket had a quota.
+type Debt struct {
+	// Place is as it was just before the ticket settled, if it did.
+	Place   Place
+	Settled bool
+	Units   int64
+}
+
+// in reports whether the store had taken d when it last saw c.
+func (d Debt) in(c ledger.Claim) bool {
+	if !d.Settled || c.Epoch != d.Place.Epoch {
+		return d.Settled && c.Epoch > d.Place.Epoch // an account leaves memory only once it is stored
+	}
+	if i := slices.IndexFunc(c.Leases, func(l ledger.Lease) bool { return l.Hour == d.Place.Hour }); i >= 0 {
+		return c.Leases[i].Used > d.Place.Used
+	}
+	// So does a lease.
+	return slices.ContainsFunc(c.Leases, func(l ledger.Lease) bool { return l.Hour > d.Place.Hour })
+}
+
+// Reclaim replaces each claim of a dead node by those of its debts that the row
+// lacks. That is one step for each row, so it can be repeated after a failure.
+// It must come before any meter writes to a store that has no fleet.
+func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[ledger.Key][]Debt) error {
+	dead := func(c ledger.Claim) bool { return c.Node == node }
+	var changes []*ledger.Change
+	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+		if row, err := ledger.Decode(stored); err != nil || !slices.ContainsFunc(row.Claims, dead) {
+			return err
+		}
+		changes = append(changes, &ledger.Change{Key: key, Hint: slices.Clone(stored), Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
+			row, err := ledger.Decode(stored)
+			if err != nil {
+				return nil, nil, err
+			}
+			if i := slices.IndexFunc(row.Claims, dead); i >= 0 {
+				for _, d := range debts[key] {
+					if !d.in(row.Claims[i]) {
+						row.Record(d.Place.Hour, d.Units)
+					}
+				}
+				row.Claims = slices.Delete(row.Claims, i, i+1)
+			}
+			return row.Encode(), row.Past, nil
+		}})
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	for batch := range slices.Chunk(changes, batchSize) {
+		store.Update(ctx, batch)
+		for _, c := range batch {
+			err = cmp.Or(err, c.Err)
+		}
+	}
+	return err
+}
