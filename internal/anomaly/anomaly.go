@@ -21,7 +21,7 @@ type Rules struct {
 
 // DefaultRules returns the rules that hold unless others are set.
 func DefaultRules() Rules {
-	return Rules{RequestsPerMinute: 100, SpikeFactor: 10, SpikeFloor: usd.Dollar}
+	return Rules{RequestsPerMinute: 100, SpikeFactor: 10, SpikeFloor: 10 * usd.Dollar}
 }
 
 // history is the number of a key's minutes with a cost that make its average.
@@ -77,8 +77,8 @@ func (w *Watch) Request(key string, now time.Time) (retryAfter time.Duration, fi
 }
 
 // Cost adds to the key's current minute, and reports, once, that the minute has
-// become a spike. Idle minutes are no part of the average, and a key's first
-// minute has none to exceed.
+// become a spike. Idle minutes are no part of the average, and in a key's first
+// minute only the floor counts.
 func (w *Watch) Cost(key string, cost usd.Amount, now time.Time) (spike bool) {
 	if w.rules.SpikeFactor <= 0 || cost <= 0 {
 		return false
@@ -93,14 +93,14 @@ func (w *Watch) Cost(key string, cost usd.Amount, now time.Time) (spike bool) {
 		a.began, a.cost, a.spiked = now, 0, false
 	}
 	a.cost = min(a.cost+min(cost, usd.Max), usd.Max)
-	if a.spiked || a.cost <= w.rules.SpikeFloor || len(a.past) == 0 {
+	if a.spiked || a.cost <= w.rules.SpikeFloor {
 		return false
 	}
 	var sum float64
 	for _, minute := range a.past {
 		sum += float64(minute)
 	}
-	a.spiked = float64(a.cost) > w.rules.SpikeFactor*sum/float64(len(a.past))
+	a.spiked = float64(a.cost) > w.rules.SpikeFactor*sum/float64(max(len(a.past), 1))
 	return a.spiked
 }
 

@@ -44,7 +44,7 @@ type Config struct {
 type Books struct {
 	config  Config
 	db      *store.DB
-	redis   *fleet.Conn
+	redis   *fleet.Node
 	meter   *meter.Meter
 	failing atomic.Bool
 
@@ -83,7 +83,7 @@ func Open(config Config) (*Books, error) {
 	return b, nil
 }
 
-func (b *Books) start(ctx context.Context) (err error) {
+func (b *Books) start(ctx context.Context) error {
 	if err := b.loadSponsors(); err != nil {
 		return err
 	}
@@ -91,31 +91,26 @@ func (b *Books) start(ctx context.Context) (err error) {
 	if b.config.Redis != nil {
 		config := *b.config.Redis
 		config.Prefix = cmp.Or(config.Prefix, "tollgate") + "-vault"
-		if b.redis, err = fleet.Dial(ctx, config); err != nil {
-			return err
-		}
-		counting.Store, counting.Fleet = b.redis, peers{cmp.Or(config.Timeout, fleet.DefaultTimeout)}
+		b.redis = fleet.NewNode(config, member{b})
+		counting.Store, counting.Fleet = b.redis.Conn, peers{b.redis}
 	}
-	path := filepath.Join(b.config.Dir, journalName)
-	if err := b.recoverFrom(ctx, path, counting.Store); err != nil {
-		return fmt.Errorf("settling the holds of the last run: %w", err)
+	b.meter = meter.New(counting) // it writes nothing before the first hold
+	b.journal = &journal{path: filepath.Join(b.config.Dir, journalName), node: b.meter.Node()}
+	var err error
+	if b.redis != nil {
+		err = cmp.Or(b.redis.Join(), b.redis.Err())
 	}
-	b.meter = meter.New(counting)
-	b.journal = &journal{path: path, node: b.meter.Node()}
-	if err := b.journal.rewrite(nil); err != nil {
+	if err == nil {
+		err = b.recoverFrom(ctx, b.journal.path, counting.Store)
+	}
+	if err == nil {
+		err = b.journal.rewrite(nil)
+	}
+	if err != nil {
 		return errors.Join(err, b.meter.Close())
 	}
 	return nil
 }
-
-// peers are the other vaults on one Redis. They need no recall, since a meter
-// gives back by itself what it has to spare of a budget that is nearly gone.
-type peers struct{ patience time.Duration }
-
-func (peers) Size() int                 { return 1 } // matters only to rates
-func (peers) Recall(ledger.Key)         {}
-func (p peers) Patience() time.Duration { return p.patience }
-func (peers) AllowOnError() bool        { return false }
 
 func (b *Books) wrote(err error) {
 	switch was := b.failing.Swap(err != nil); {

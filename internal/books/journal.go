@@ -174,7 +174,7 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 		}
 	}
 	if err := meter.Reclaim(ctx, rows, node, debts); err != nil {
-		return err
+		return fmt.Errorf("settling the holds of the last run: %w", err)
 	}
 	file, err := os.OpenFile(path, os.O_WRONLY, 0)
 	if err != nil {

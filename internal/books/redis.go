@@ -1,0 +1,29 @@
+package books
+
+import (
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// peers implements [meter.Fleet]. Money is never spent uncounted.
+type peers struct{ *fleet.Node }
+
+func (peers) AllowOnError() bool { return false }
+
+// member implements [fleet.Member]. Vaults share no records and no revocations.
+type member struct{ books *Books }
+
+func (member) Secret() []byte                  { return nil }
+func (member) Revocations() []revocation.Entry { return nil }
+func (member) Learn([]revocation.Entry)        {}
+func (m member) Recalled(key ledger.Key)       { m.books.meter.Recall(key) }
+func (m member) Emptied()                      { m.books.meter.Rewrite() }
+func (m member) Log() *zap.Logger              { return m.books.config.Log }
+
+func (m member) Generation(database, current string) string {
+	previous, _ := m.books.db.Swap("generation of "+database, current) // without it, only a loss during a stop goes unsaid
+	return previous
+}
