@@ -60,7 +60,7 @@ Exit status:
 	}
 	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
 	o.format.addTo(cmd)
-	o.keygenOptions.addTo(cmd)
+	o.addTo(cmd)
 	return cmd
 }
 
