@@ -1,0 +1,201 @@
+// Package llm knows the OpenAI, Anthropic and Gemini APIs well enough to put a
+// price on a call. It does no I/O. Prepare bounds the cost of a request or
+// refuses it, and a Tally reads the real cost from the answer.
+package llm
+
+import (
+	"encoding/json"
+	"errors"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+)
+
+// A Provider is one API dialect.
+type Provider string
+
+// The providers.
+const (
+	OpenAI    Provider = "openai"
+	Anthropic Provider = "anthropic"
+	Google    Provider = "google"
+)
+
+const (
+	maxModels     = 5000
+	maxModelName  = 200
+	maxRateLimits = 32
+	maxRetryAfter = 24 * time.Hour
+)
+
+// ParseProvider reads a provider's name. Its error does not repeat the text,
+// which may be a misplaced key.
+func ParseProvider(name string) (Provider, error) {
+	switch p := Provider(strings.ToLower(strings.TrimSpace(name))); p {
+	case OpenAI, Anthropic, Google:
+		return p, nil
+	}
+	return "", errors.New("unknown provider: want openai, anthropic or google")
+}
+
+// DefaultBaseURL returns the origin of the provider's own service.
+func (p Provider) DefaultBaseURL() string {
+	switch p {
+	case OpenAI:
+		return "https://api.openai.com"
+	case Anthropic:
+		return "https://api.anthropic.com"
+	case Google:
+		return "https://generativelanguage.googleapis.com"
+	}
+	return ""
+}
+
+// ModelsPath returns the path that lists models.
+func (p Provider) ModelsPath() string {
+	if p == Google {
+		return "/v1beta/models"
+	}
+	return "/v1/models"
+}
+
+// SetKey puts key where the provider looks for it.
+func (p Provider) SetKey(h http.Header, key string) {
+	switch p {
+	case OpenAI:
+		h.Set("Authorization", "Bearer "+key)
+	case Anthropic:
+		h.Set("X-Api-Key", key)
+		if h.Get("Anthropic-Version") == "" {
+			h.Set("Anthropic-Version", "2023-06-01")
+		}
+	case Google:
+		h.Set("X-Goog-Api-Key", key)
+	}
+}
+
+// ParseModels returns the sorted names in one page of a model list, at most
+// 5,000. A body that is no model list has none.
+func (p Provider) ParseModels(body []byte) []string {
+	var list struct {
+		Data   []struct{ ID string }
+		Models []struct{ Name string }
+	}
+	if json.Unmarshal(body, &list) != nil {
+		return nil
+	}
+	var names []string
+	if p == Google {
+		for _, m := range list.Models {
+			names = append(names, strings.TrimPrefix(m.Name, "models/"))
+		}
+	} else {
+		for _, m := range list.Data {
+			names = append(names, m.ID)
+		}
+	}
+	names = slices.DeleteFunc(names, func(name string) bool { return !validModel(name) })
+	slices.Sort(names)
+	names = slices.Compact(names)
+	return names[:min(len(names), maxModels)]
+}
+
+// validModel reports whether name is short, visible ASCII, and so safe to print.
+func validModel(name string) bool {
+	return name != "" && len(name) <= maxModelName &&
+		!strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' })
+}
+
+// RateLimits returns the rate-limit headers in h, named in lower case without
+// the provider's prefix, or nil.
+func (p Provider) RateLimits(h http.Header) map[string]string {
+	prefix := "x-ratelimit-"
+	if p == Anthropic {
+		prefix = "anthropic-ratelimit-"
+	}
+	var limits map[string]string
+	for name, values := range h {
+		name, ok := strings.CutPrefix(strings.ToLower(name), prefix)
+		if !ok || len(values) == 0 || len(name) > 64 || len(values[0]) > 64 || len(limits) == maxRateLimits {
+			continue
+		}
+		if limits == nil {
+			limits = map[string]string{}
+		}
+		limits[name] = values[0]
+	}
+	return limits
+}
+
+// googleDetail is an entry of error.details.
+type googleDetail struct {
+	Type       string `json:"@type"`
+	Reason     string `json:"reason,omitempty"`
+	Domain     string `json:"domain,omitempty"`
+	RetryDelay string `json:"retryDelay,omitempty"`
+}
+
+func googleDetails(body []byte) []googleDetail {
+	type failure struct {
+		Error struct{ Details []googleDetail }
+	}
+	var one failure
+	if json.Unmarshal(body, &one) == nil {
+		return one.Error.Details
+	}
+	var many []failure // a stream without alt=sse is an array
+	if json.Unmarshal(body, &many) == nil && len(many) > 0 {
+		return many[0].Error.Details
+	}
+	return nil
+}
+
+// RefusesKey reports whether an answer says that the key itself is bad. A plain
+// 403 does not: a customer can cause one by naming a model that the key may not
+// use, and must not take the key out of service that way.
+func (p Provider) RefusesKey(status int, body []byte) bool {
+	if status == http.StatusUnauthorized {
+		return true
+	}
+	if p != Google || status != http.StatusBadRequest && status != http.StatusForbidden {
+		return false
+	}
+	return slices.ContainsFunc(googleDetails(body), func(d googleDetail) bool {
+		return strings.HasPrefix(d.Reason, "API_KEY_") || d.Reason == "CONSUMER_SUSPENDED" || d.Reason == "SERVICE_DISABLED"
+	})
+}
+
+// RetryAfter returns how long an answer asks us to wait, at most a day, or 0.
+func (p Provider) RetryAfter(h http.Header, body []byte) time.Duration {
+	if d := count(h.Get("Retry-After-Ms"), time.Millisecond); d > 0 {
+		return d
+	}
+	if d := count(h.Get("Retry-After"), time.Second); d > 0 {
+		return d
+	}
+	var wait time.Duration
+	if at, err := http.ParseTime(h.Get("Retry-After")); err == nil {
+		now, err := http.ParseTime(h.Get("Date"))
+		if err != nil {
+			now = time.Now()
+		}
+		wait = at.Sub(now)
+	} else if p == Google {
+		for _, detail := range googleDetails(body) {
+			if d, err := time.ParseDuration(detail.RetryDelay); err == nil {
+				wait = d
+			}
+		}
+	}
+	return min(max(wait, 0), maxRetryAfter)
+}
+
+// count reads a positive number of units, or returns 0.
+func count(text string, unit time.Duration) time.Duration {
+	if n, err := strconv.ParseFloat(text, 64); err == nil && n > 0 {
+		return time.Duration(min(n*float64(unit), float64(maxRetryAfter)))
+	}
+	return 0
+}

@@ -1,0 +1,103 @@
+package llm
+
+import (
+	"errors"
+	"strconv"
+	"strings"
+)
+
+// A figure is a reported count of tokens. Null leaves it as it was.
+type figure struct {
+	n     int64
+	known bool
+}
+
+func (f *figure) UnmarshalJSON(data []byte) error {
+	if string(data) == "null" {
+		return nil
+	}
+	n, err := strconv.ParseInt(strings.TrimSuffix(string(data), ".0"), 10, 64)
+	if err != nil || n < 0 || n > 1000*maxTokens { // sums of these cannot overflow
+		return errors.New("not a count of tokens")
+	}
+	*f = figure{n, true}
+	return nil
+}
+
+type cacheDetails struct {
+	Read  figure `json:"cached_tokens"`
+	Write figure `json:"cache_write_tokens"`
+}
+
+// usage has the fields of every provider's usage object.
+type usage struct {
+	PromptTokens     figure       `json:"prompt_tokens"`
+	CompletionTokens figure       `json:"completion_tokens"`
+	TotalTokens      figure       `json:"total_tokens"`
+	PromptDetails    cacheDetails `json:"prompt_tokens_details"`
+
+	InputTokens  figure       `json:"input_tokens"`
+	OutputTokens figure       `json:"output_tokens"`
+	InputDetails cacheDetails `json:"input_tokens_details"`
+
+	CacheRead     figure `json:"cache_read_input_tokens"`
+	CacheWrite    figure `json:"cache_creation_input_tokens"`
+	CacheCreation struct {
+		Short figure `json:"ephemeral_5m_input_tokens"`
+		Long  figure `json:"ephemeral_1h_input_tokens"`
+	} `json:"cache_creation"`
+	Iterations []usage `json:"iterations"`
+
+	Prompt     figure `json:"promptTokenCount"`
+	Cached     figure `json:"cachedContentTokenCount"`
+	ToolPrompt figure `json:"toolUsePromptTokenCount"`
+	Candidates figure `json:"candidatesTokenCount"`
+	Thoughts   figure `json:"thoughtsTokenCount"`
+	Total      figure `json:"totalTokenCount"`
+}
+
+// tokens counts each token once, under its rate.
+type tokens struct{ input, cacheRead, cacheWrite, cacheWrite1h, output int64 }
+
+// split takes the cached tokens out of an input figure that includes them.
+// Whatever a total holds beyond the input is output: some compatible servers
+// count reasoning only there.
+func split(input, read, write, output, total int64) tokens {
+	write = min(write, input)
+	read = min(read, input-write)
+	if input > 0 {
+		output = max(output, total-input)
+	}
+	return tokens{input: input - read - write, cacheRead: read, cacheWrite: write, output: output}
+}
+
+func (u *usage) tokens(a api) (n tokens, hasOutput bool) {
+	switch a {
+	case chat:
+		d := u.PromptDetails
+		return split(u.PromptTokens.n, d.Read.n, d.Write.n, u.CompletionTokens.n, u.TotalTokens.n), u.CompletionTokens.known
+	case responses:
+		d := u.InputDetails
+		return split(u.InputTokens.n, d.Read.n, d.Write.n, u.OutputTokens.n, u.TotalTokens.n), u.OutputTokens.known
+	case embeddings:
+		return tokens{input: max(u.PromptTokens.n, u.TotalTokens.n)}, true
+	case generate: // Gemini leaves out a count of zero
+		return split(u.Prompt.n+u.ToolPrompt.n, u.Cached.n, 0, u.Candidates.n+u.Thoughts.n, u.Total.n), true
+	}
+	var sum tokens
+	for i := range u.Iterations {
+		step := u.Iterations[i].anthropic()
+		sum = tokens{sum.input + step.input, sum.cacheRead + step.cacheRead, sum.cacheWrite + step.cacheWrite,
+			sum.cacheWrite1h + step.cacheWrite1h, sum.output + step.output}
+	}
+	if n = u.anthropic(); sum.input+sum.output > n.input+n.output {
+		n = sum
+	}
+	return n, u.OutputTokens.known
+}
+
+func (u *usage) anthropic() tokens {
+	long := u.CacheCreation.Long.n
+	return tokens{input: u.InputTokens.n, cacheRead: u.CacheRead.n, output: u.OutputTokens.n,
+		cacheWrite: max(u.CacheWrite.n-long, u.CacheCreation.Short.n), cacheWrite1h: long}
+}
