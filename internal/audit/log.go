@@ -15,7 +15,7 @@ import (
 // syncEvery bounds what a power cut loses. A killed process loses nothing.
 const syncEvery = time.Second
 
-// A Log is safe for concurrent use. One process at a time may have it open.
+// A Log is safe for concurrent use. One process at a time may append.
 type Log struct {
 	path string
 	file *os.File
@@ -33,7 +33,8 @@ type Log struct {
 }
 
 // Open opens the log at path, and makes it if there is none. It reads only the
-// end, and drops a last line that a crash left unfinished.
+// end, and changes nothing: a last line that a crash left unfinished goes with
+// the first [Log.Append].
 func Open(path string) (*Log, error) {
 	file, err := os.OpenFile(path, os.O_RDWR|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
@@ -67,7 +68,7 @@ func (l *Log) resume() error {
 		return errors.New("it does not end like an audit log; move it away to start a new one")
 	}
 	// Going on from the head keeps a loss at the end visible to [Read].
-	l.last, l.synced, l.size = head, head.Seq, start+int64(end)
+	l.last, l.size, l.torn = head, start+int64(end), end < len(tail)
 	if end > 0 {
 		e, err := decode(tail[bytes.LastIndexByte(tail[:end-1], '\n')+1 : end])
 		if errors.Is(err, ErrNewer) {
@@ -77,7 +78,8 @@ func (l *Log) resume() error {
 			l.last = link{Seq: e.Seq, Hash: e.Hash}
 		}
 	}
-	return l.file.Truncate(l.size)
+	l.synced = l.last.Seq
+	return nil
 }
 
 // Append adds e in one write. Texts are cut to 1,024 bytes. An error may also
