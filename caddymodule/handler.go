@@ -45,7 +45,8 @@ type Handler struct {
 	Biscuit []Biscuit `json:"biscuit,omitempty"`
 
 	// Where to look for the key. Default: the Authorization header, with the
-	// scheme Bearer or License.
+	// scheme Bearer or License; with a sponsor or a budget, also the headers
+	// X-Api-Key and X-Goog-Api-Key.
 	From []Carrier `json:"from,omitempty"`
 
 	// Requests that need no key. A path must match as it is spelled here.

@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"cmp"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"regexp"
@@ -16,6 +17,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -30,6 +32,45 @@ type Limits struct {
 
 	// Requests under way at one time.
 	Concurrency *int64 `json:"concurrency,omitempty"`
+
+	// Dollars that the vault may spend on LLM calls in a calendar period. All of them hold.
+	Budget []Budget `json:"budget,omitempty"`
+
+	// The id of the vault's sponsor whose provider keys and funds serve the calls.
+	Sponsor string `json:"sponsor,omitempty"`
+}
+
+// A Budget allows a number of US dollars in each period.
+type Budget struct {
+	Limit json.Number `json:"limit"`
+
+	// "day", "month" or "total", in UTC.
+	Period string `json:"period,omitempty"`
+}
+
+const noBudget = "-1"
+
+func (b Budget) read() (policy.Limit, error) {
+	switch {
+	case b.Limit == noBudget:
+		return policy.Limit{Kind: policy.Budget, Max: policy.Unlimited}, nil
+	case b.Limit == "" || b.Period == "":
+		return policy.Limit{}, errors.New("it needs a limit and a period")
+	}
+	return policy.ParseLimit(policy.Budget, string(b.Limit)+" "+b.Period)
+}
+
+func checkSponsor(id string) error {
+	if !nameShape.MatchString(id) {
+		return errors.New("want the id that `tollgate-vault sponsor create` printed, written out or as the Caddyfile's {$NAME}")
+	}
+	return nil
+}
+
+// usesVault reports whether the block or one of its plans has a sponsor or a budget.
+func (h *Handler) usesVault() bool {
+	uses := func(p Plan) bool { return p.Sponsor != "" || len(p.Budget) > 0 }
+	return uses(Plan{Limits: h.Limits}) || slices.ContainsFunc(h.Plans, uses)
 }
 
 // A Quota allows a number of units in each period.
@@ -86,6 +127,14 @@ func (l *Limits) options() []syntax.Option {
 			l.Rate = append(l.Rate, Rate{&limit.Max, caddy.Duration(limit.Window)})
 		}).Repeated(),
 		option(policy.Concurrency, "<n>", func(limit policy.Limit) { l.Concurrency = &limit.Max }),
+		option(policy.Budget, "<usd> day|month|total", func(limit policy.Limit) {
+			b := Budget{Limit: noBudget}
+			if limit.Max != policy.Unlimited {
+				b = Budget{json.Number(usd.Amount(limit.Max).String()), limit.Period.String()}
+			}
+			l.Budget = append(l.Budget, b)
+		}).Repeated(),
+		syntax.Checked("sponsor <id>", &l.Sponsor, checkSponsor),
 	}
 }
 
@@ -110,6 +159,18 @@ func (l *Limits) read() (limits policy.Limits, err error) {
 	}
 	if l.Concurrency != nil {
 		limits = append(limits, policy.Limit{Kind: policy.Concurrency, Max: *l.Concurrency})
+	}
+	for _, b := range l.Budget {
+		limit, err := b.read()
+		if err != nil {
+			return nil, fmt.Errorf("budget: %w", err)
+		}
+		limits = append(limits, limit)
+	}
+	if l.Sponsor != "" {
+		if err := checkSponsor(l.Sponsor); err != nil {
+			return nil, fmt.Errorf("sponsor: %w", err)
+		}
 	}
 	return limits, limits.Check()
 }
@@ -179,12 +240,13 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	if config.Limits, err = h.read(); err != nil {
 		return err
 	}
+	config.Sponsor, h.gate.Vault = h.Sponsor, h.usesVault()
 	for i, plan := range h.Plans {
 		limits, err := plan.read()
 		if err = cmp.Or(checkPlan(plan, h.Plans[:i]), err); err != nil {
 			return fmt.Errorf("plan: %w", err)
 		}
-		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits})
+		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits, Sponsor: plan.Sponsor})
 	}
 	// A cost of 0 lets the client off, so its paths match only as they are spelled.
 	free := &match.Builder{Context: routes.Context, Table: &h.gate.Free}

@@ -22,6 +22,9 @@ var errNoSource = errors.New("license has no source of keys; add a keysat, keyge
 
 // Provision checks the configuration and builds the gate.
 func (h *Handler) Provision(ctx caddy.Context) error {
+	if _, profile := ctx.Module().(*Bridge); profile && h.usesVault() {
+		return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor; put them in a license block")
+	}
 	app, err := ctx.App("license")
 	if err != nil {
 		return err
@@ -73,6 +76,9 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 	from := h.From
 	if len(from) == 0 {
 		from = []Carrier{{Type: string(carrier.Bearer)}}
+		if h.usesVault() { // where the clients of Anthropic and Gemini put their API key
+			from = append(from, Carrier{string(carrier.Header), "X-Api-Key"}, Carrier{string(carrier.Header), "X-Goog-Api-Key"})
+		}
 	}
 	for _, f := range from {
 		c, err := carrier.New(carrier.Kind(f.Type), f.Name)

@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/usd"
 )
 
 // A Kind is what a limit counts.
@@ -17,6 +19,7 @@ const (
 	Quota       Kind = "quota"       // units in a period
 	Rate        Kind = "rate"        // requests in any span of a window's length
 	Concurrency Kind = "concurrency" // requests at one time
+	Budget      Kind = "budget"      // billionths of a dollar in a period
 )
 
 // Unlimited, as a limit's Max, lifts the limits of its kind in [Limits.With].
@@ -32,16 +35,16 @@ const (
 type Limit struct {
 	Kind   Kind
 	Max    int64
-	Period Period        // of a quota
+	Period Period        // of a quota or a budget
 	Window time.Duration // of a rate
 }
 
 // ParseLimit reads what follows the kind on a Caddyfile line: "1000 month",
-// "10 1s", "5" or "unlimited".
+// "10 1s", "5", "2.50 day" or "unlimited".
 func ParseLimit(kind Kind, text string) (l Limit, err error) {
 	l.Kind = kind
 	words := strings.Fields(text)
-	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>"}[kind]
+	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>", Budget: "<usd> day|month|total"}[kind]
 	if form == "" {
 		return l, fmt.Errorf("%q is not a kind of limit", kind)
 	}
@@ -51,6 +54,9 @@ func ParseLimit(kind Kind, text string) (l Limit, err error) {
 	}
 	if len(words) != len(strings.Fields(form)) {
 		return l, fmt.Errorf("want %s, or unlimited", form)
+	}
+	if kind == Budget {
+		return parseBudget(words[0], words[1])
 	}
 	if l.Max, err = strconv.ParseInt(strings.ReplaceAll(words[0], "_", ""), 10, 64); err != nil || l.Max < 0 {
 		return l, fmt.Errorf("%q is not a whole number from 0 up; write it as 1000 or 1_000", words[0])
@@ -66,6 +72,18 @@ func ParseLimit(kind Kind, text string) (l Limit, err error) {
 		return l, err
 	}
 	return l, Limits{l}.Check()
+}
+
+func parseBudget(dollars, period string) (Limit, error) {
+	amount, err := usd.Parse(dollars)
+	if err != nil {
+		return Limit{}, err
+	}
+	p, err := ParsePeriod(period)
+	if err != nil || p != Day && p != Month && p != Total {
+		return Limit{}, fmt.Errorf("%q is not a period of a budget; use day, month or total", period)
+	}
+	return Limit{Kind: Budget, Max: int64(amount), Period: p}, nil
 }
 
 var windowNames = map[string]time.Duration{"second": time.Second, "minute": time.Minute, "hour": time.Hour, "day": 24 * time.Hour}
@@ -89,6 +107,9 @@ func parseWindow(text string) (time.Duration, error) {
 // String describes the limit to a customer, as in "1000 per month".
 func (l Limit) String() string {
 	n := strconv.FormatInt(l.Max, 10)
+	if l.Kind == Budget {
+		n = "$" + usd.Amount(l.Max).String()
+	}
 	switch {
 	case l.Kind == Concurrency:
 		return n + " at a time"

@@ -96,7 +96,8 @@ func TestParseLimit(t *testing.T) {
 		"quota", "quota 5", "quota month 5", "quota 5 week", "quota -1 month", "quota 1.5 day", "quota 1e3 day", "quota 1,000 day", "quota _ day",
 		"quota 1000000000000000001 total", "quota 99999999999999999999 total", "quota unlimited month", "quota 5 day more",
 		"rate 5", "rate 5 0s", "rate 5 -1s", "rate 5 999us", "rate 5 32d", "rate 5 65535d", "rate 5 month", "rate 5 60",
-		"concurrency", "concurrency 5 1s", "concurrency many", "budget 5 day", "budget unlimited",
+		"concurrency", "concurrency 5 1s", "concurrency many", "seats 5", "seats unlimited",
+		"budget 5", "budget 5 hour", "budget 5 license_month", "budget -1 day", "budget 0,5 day",
 	} {
 		if l, err := parse(line); err == nil {
 			t.Errorf("%s: got %+v", line, l)

@@ -27,6 +27,8 @@ type Config struct {
 	Costs []Cost
 	// Limits apply to a license unless its plan replaces them.
 	Limits Limits
+	// Sponsor pays for a license's LLM calls, unless its plan names another.
+	Sponsor string
 	// Plans are tried in order.
 	Plans []Plan
 }
@@ -150,6 +152,6 @@ func (p *Policy) workOut(entitlements verify.Entitlements) *standing {
 	if i := slices.IndexFunc(p.config.Plans, func(plan Plan) bool { return held[plan.Entitlement] }); i >= 0 {
 		plan = p.config.Plans[i]
 	}
-	s.terms = &Terms{plan.Entitlement, slices.Clip(p.config.Limits.With(plan.Limits))}
+	s.terms = p.config.terms(plan)
 	return s
 }

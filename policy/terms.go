@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -14,6 +15,8 @@ import (
 type Plan struct {
 	Entitlement string
 	Limits      Limits
+	// Sponsor replaces the usual one, unless it is "".
+	Sponsor string
 }
 
 // A Cost is the units that a request on a route takes from a quota.
@@ -25,8 +28,24 @@ type Cost struct {
 // Terms are the limits that apply to a license. They must not be changed.
 type Terms struct {
 	// Plan is the entitlement of the plan that the license is on, or "".
-	Plan   string
+	Plan string
+	// Limits count requests. They hold no [Budget].
 	Limits Limits
+	// Budgets cap what the license spends of Sponsor's money.
+	Budgets Limits
+	Sponsor string
+}
+
+func (c *Config) terms(plan Plan) *Terms {
+	t := &Terms{Plan: plan.Entitlement, Sponsor: cmp.Or(plan.Sponsor, c.Sponsor)}
+	all := c.Limits.With(plan.Limits)
+	for _, l := range all {
+		if l.Kind == Budget {
+			t.Budgets = append(t.Budgets, l)
+		}
+	}
+	t.Limits = slices.Clip(slices.DeleteFunc(all, func(l Limit) bool { return l.Kind == Budget }))
+	return t
 }
 
 // Terms returns the limits for lic: the usual ones, then its plan's, then its
@@ -80,7 +99,9 @@ func readOwn(o ownLimits) *ownTerms {
 			}
 		}
 	}
-	return &ownTerms{terms: &Terms{o.plan.Plan, slices.Clip(o.plan.Limits.With(own))}}
+	terms := *o.plan
+	terms.Limits = slices.Clip(terms.Limits.With(own))
+	return &ownTerms{terms: &terms}
 }
 
 // maxMemos bounds the memory spent on what has been worked out once.

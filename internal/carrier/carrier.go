@@ -33,7 +33,8 @@ type Carrier struct {
 
 // unfit are headers that the gateway or HTTP itself gives another meaning.
 var unfit = []string{"Host", "Connection", "Content-Length", "Transfer-Encoding", "Upgrade", "Cookie",
-	"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial", fingerprintHeader}
+	"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial",
+	"X-License-Sponsor", "X-License-Meter", "X-License-Budget", "X-License-Query", fingerprintHeader}
 
 // New checks that a key can arrive in the given place.
 func New(kind Kind, name string) (Carrier, error) {

@@ -30,7 +30,10 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 		d.SetHeaders(w.Header())
 		return d
 	}
-	d.Write(w, r)
+	forVault := g.Vault || v.spending != nil
+	if !forVault || g.asksUsage(r) || !d.WriteLLM(w, r) {
+		d.Write(w, r)
+	}
 	return nil
 }
 

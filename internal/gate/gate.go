@@ -38,6 +38,8 @@ type Gate struct {
 	Reporters Reporters
 	// Meter names the counters.
 	Meter string
+	// Vault is set if the block or one of its plans has a sponsor or a budget.
+	Vault bool
 	// UsagePath is where a license's holder can read its usage, or "".
 	UsagePath string
 	// Webhooks answer their paths, with no key.
@@ -104,14 +106,20 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	}
 	defer g.Hub.Leave()
 	p := v.newPassage(g, key)
+	if v.spending != nil && v.spending.asking {
+		return p.relayQuery(w, r, readings, next)
+	}
 	if asksUsage {
-		return p.serveUsage(w, r, readings)
+		return p.serveUsage(w, r, readings, next)
 	}
 	if d := p.admit(r, readings); d != nil {
 		return g.deny(w, r, v, d)
 	}
 	g.pass(v, Allowed)
 	v.identify(r.Header)
+	if g.Vault {
+		p.instructVault(r.Header)
+	}
 	return p.forward(w, r, next)
 }
 
@@ -124,6 +132,7 @@ type passage struct {
 	query  source.Query
 	source source.Source
 	grant  source.Grant // nil unless source is a warden
+	terms  *policy.Terms
 	routes []policy.Route
 	room   [4]policy.Route
 	response
@@ -184,7 +193,7 @@ func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
 	if err != nil {
 		return nil, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it")
 	}
-	p.visit.Plan = terms.Plan
+	p.terms, p.visit.Plan = terms, terms.Plan
 	return terms, nil
 }
 

@@ -3,6 +3,7 @@ package gate
 import (
 	"encoding/json"
 	"net/http"
+	"strconv"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
@@ -20,13 +21,14 @@ type usage struct {
 	Limits       []limitUsage `json:"limits"`
 }
 
+// limitUsage has its figures as JSON numbers, since a budget's are in dollars.
 type limitUsage struct {
 	Kind      policy.Kind `json:"kind"`
 	Period    string      `json:"period,omitempty"`
-	Limit     int64       `json:"limit"`
-	Used      int64       `json:"used"`
-	Held      int64       `json:"held"`
-	Remaining int64       `json:"remaining"`
+	Limit     json.Number `json:"limit"`
+	Used      json.Number `json:"used"`
+	Held      json.Number `json:"held"`
+	Remaining json.Number `json:"remaining"`
 	ResetsAt  *time.Time  `json:"resets_at"`
 	Source    string      `json:"source,omitempty"`
 }
@@ -37,7 +39,7 @@ func (g *Gate) asksUsage(r *http.Request) bool {
 
 // serveUsage answers any license in good standing, whatever it is entitled to
 // and has left, and charges nothing.
-func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []string) error {
+func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []string, next Next) error {
 	g, v := p.gate, p.visit
 	v.refund()
 	terms, d := p.entitle(r.Context())
@@ -55,12 +57,16 @@ func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []
 	if err != nil {
 		return g.deny(w, r, v, denial.Unavailable("usage cannot be read at the moment", err))
 	}
+	budgets, err := p.budgetStatus(r, next)
+	if err != nil {
+		return g.deny(w, r, v, denial.Unavailable("budgets cannot be read, because the vault did not answer", err))
+	}
 	lic := v.License
 	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), terms.Plan, []limitUsage{}}
 	for _, s := range statuses {
 		body.Limits = append(body.Limits, describe(s))
 	}
-	body.Limits = append(body.Limits, lifetime...)
+	body.Limits = append(append(body.Limits, lifetime...), budgets...)
 	g.pass(v, Allowed)
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
@@ -69,7 +75,7 @@ func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []
 }
 
 func describe(s meter.Status) limitUsage {
-	l := limitUsage{Kind: s.Kind, Limit: s.Max, Used: s.Used, Held: s.Held, Remaining: s.Remaining}
+	l := limitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining)}
 	switch s.Kind {
 	case policy.Concurrency:
 	case policy.Rate:
@@ -79,6 +85,8 @@ func describe(s meter.Status) limitUsage {
 	}
 	return l
 }
+
+func number(n int64) json.Number { return json.Number(strconv.FormatInt(n, 10)) }
 
 func timeOrNull(t time.Time) *time.Time {
 	if t.IsZero() {

@@ -47,6 +47,7 @@ type Visit struct {
 
 	taken    carrier.Taken
 	exchange *source.Exchange // nil unless a gate is warded
+	spending *spending        // nil unless a gate has instructed the vault
 	first    passage
 	latest   *passage
 	nearest  meter.Standing
