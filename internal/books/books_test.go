@@ -109,7 +109,7 @@ func TestBudgetResetsWhileStopped(t *testing.T) {
 func TestHugeAmountsAndBadInput(t *testing.T) {
 	r := open(t, t.TempDir(), nil)
 	y := r.buyer(usd.Max)
-	r.refused(y, math.MaxInt64)
+	_ = r.refused(y, math.MaxInt64)
 	var holds []*Hold
 	for range 10 {
 		holds = append(holds, r.hold(y, usd.Max/10))
@@ -121,7 +121,7 @@ func TestHugeAmountsAndBadInput(t *testing.T) {
 
 	r = open(t, t.TempDir(), nil)
 	y = r.buyer(0)
-	r.refused(y, 1)
+	_ = r.refused(y, 1)
 	r.hold(y, 0).Settle(-5)
 	r.want(y, 0, 0)
 	_, name := r.Create(t.Context(), "a\nb")
