@@ -4,7 +4,6 @@ import (
 	"io"
 	"net/http"
 	"slices"
-	"strings"
 )
 
 // String returns text with each key replaced by Mark.
@@ -21,12 +20,10 @@ func (s *Set) String(text string) string {
 }
 
 // Header scrubs the values of h in place, and drops a field with a key in its
-// name. HTTP changes the case of names, so a key may be there in a form that
-// does not match: names longer than any in real use are dropped too.
+// name.
 func (s *Set) Header(h http.Header) {
-	const longestName = 64
 	for name, values := range h {
-		if lower := strings.ToLower(name); len(name) > longestName || s.String(name) != name || s.String(lower) != lower {
+		if s.String(name) != name {
 			delete(h, name)
 			continue
 		}

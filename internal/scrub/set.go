@@ -50,8 +50,11 @@ type Set struct {
 type Held struct{ length int }
 
 // step extends a prefix's tag by one byte. The result is never 0 and has
-// isEnd clear.
+// isEnd clear. Case is ignored, because HTTP changes it in header names.
 func step(tag uint64, c byte) uint64 {
+	if 'A' <= c && c <= 'Z' {
+		c += 'a' - 'A'
+	}
 	hi, lo := bits.Mul64(tag^(uint64(c)+1)*0x9e3779b97f4a7c15, 0xe7037ed1a0b428db)
 	return (hi^lo)&^isEnd | 2
 }
