@@ -85,6 +85,16 @@ func (q *request) responses() error {
 	)
 }
 
+func (q *request) embeddings() error {
+	noObject := func(v value) error {
+		if v.is('{') || v.is('[') {
+			return invalid("input must be text or token numbers")
+		}
+		return nil
+	}
+	return cmp.Or(q.body.only(embeddingFields), q.body.get("input").each(func(v value) error { return v.each(noObject) }))
+}
+
 func (q *request) openaiOptions() error {
 	return cmp.Or(
 		q.body.oneOf("service_tier", whyRate, "auto", "default", "flex"),

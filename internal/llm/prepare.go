@@ -104,7 +104,7 @@ func (q *request) check(rt route) error {
 	case responses:
 		return q.responses()
 	case embeddings:
-		return q.body.only(embeddingFields)
+		return q.embeddings()
 	case messages:
 		return q.messages()
 	}
