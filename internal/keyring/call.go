@@ -211,7 +211,7 @@ func (a *answer) Read(p []byte) (int, error) {
 		clear(p[:n])
 		return 0, http.ErrBodyReadAfterClose
 	}
-	if err != nil && err != io.EOF {
+	if err != nil && err != io.EOF { //nolint:errorlint // An error that wraps EOF has text to scrub.
 		err = a.ring.cleanError(err)
 	}
 	return n, err

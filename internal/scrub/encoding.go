@@ -44,7 +44,7 @@ func (g *gzipReader) Read(p []byte) (int, error) {
 		g.inMember = true
 	}
 	n, err := g.member.Read(p)
-	if err == io.EOF {
+	if errors.Is(err, io.EOF) {
 		g.inMember, err = false, nil
 	}
 	return n, err

@@ -90,7 +90,8 @@ func (s *Set) Add(key []byte) (*Held, error) {
 		rand.Read(region.Bytes()[:8])
 	}
 	copy(words, s.seed)
-	tags := append(words[1:1:1+count], s.tags...)
+	tags := words[1 : 1 : 1+count]
+	tags = append(tags, s.tags...)
 	tag := words[0]
 	for _, c := range key {
 		tag = step(tag, c)
