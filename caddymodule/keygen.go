@@ -75,7 +75,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if k.Offline {
 		return k.KeygenOffline.provision(h, config, nil)
 	}
-	if err := k.KeygenUsage.configure(&config); err != nil {
+	if err := k.configure(&config); err != nil {
 		return err
 	}
 	issuer, err := keygensource.NewIssuer(config)

@@ -89,8 +89,8 @@ func TestKeysatWebhookWithNoURL(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: "keysat {\npublic_key " + issuerPublic + "\nproduct demo\nwebhook /hook the-secret\n}"})
 	lic, base := issue(), time.Now().Add(-time.Hour)
-	send := func(secret, event string, minute time.Duration) *reply {
-		body := fmt.Sprintf(`{"event_type":"license.%s","timestamp":%q,"data":{"license_id":%q}}`, event, base.Add(minute*time.Minute).Format(time.RFC3339Nano), lic.id)
+	send := func(secret, event string, minute int) *reply {
+		body := fmt.Sprintf(`{"event_type":"license.%s","timestamp":%q,"data":{"license_id":%q}}`, event, base.Add(time.Duration(minute)*time.Minute).Format(time.RFC3339Nano), lic.id)
 		mac := hmac.New(sha256.New, []byte(secret))
 		mac.Write([]byte(body))
 		return g.do(g.request(http.MethodPost, "/hook", "", strings.NewReader(body), fmt.Sprintf("X-Keysat-Signature: sha256=%x", mac.Sum(nil))))

@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
@@ -65,7 +66,7 @@ func ParseKeygenFile(raw []byte) (*KeygenFile, error) {
 		f.body = parts[0]
 	case len(parts) == 3 && len(parts[0]) >= aes.BlockSize && len(parts[1]) == gcmNonceSize && len(parts[2]) == gcmTagSize:
 		f.Encrypted, f.nonce = true, parts[1]
-		f.body = append(parts[0], parts[2]...)
+		f.body = slices.Concat(parts[0], parts[2])
 	default:
 		return nil, errors.New("its document is neither plain nor encrypted with AES-256-GCM")
 	}

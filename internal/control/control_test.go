@@ -1,3 +1,4 @@
+//nolint:bodyclose // the answers go to the client under test, which closes them
 package control
 
 import (
@@ -97,8 +98,8 @@ func (r *rig) startGateway(signed bool) (c *Client, stop func()) {
 	return c, func() { cancel(); synctest.Wait() }
 }
 
-func beats(n time.Duration) {
-	time.Sleep(n*time.Minute + 15*time.Second)
+func beats(n int) {
+	time.Sleep(time.Duration(n)*time.Minute + 15*time.Second)
 	synctest.Wait()
 }
 

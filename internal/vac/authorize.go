@@ -89,9 +89,8 @@ func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fac
 		return nil, violation(fmt.Sprintf("the delegation depth is more than %d", capability.MaxDepth))
 	}
 	var before []string
-	link := bearer
 	for i, text := range texts {
-		switch link = s.check(text, cache.Sum(text)); {
+		switch link := s.check(text, cache.Sum(text)); {
 		case link.err != nil:
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation is not genuine", i+1))
 		case s.host.IsRevoked(link.textID):

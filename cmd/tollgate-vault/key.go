@@ -1,0 +1,181 @@
+package main
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"golang.org/x/term"
+
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/vault"
+)
+
+var keyTable = table[keyring.Info]{
+	[]string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
+	func(k keyring.Info) []string {
+		return []string{k.ID, k.Sponsor, string(k.Provider), k.BaseURL, k.State, strconv.FormatBool(k.Paused),
+			strconv.Itoa(len(k.Models)), pairs(k.RateLimits), stamp(k.ProbedAt), k.Error}
+	},
+}
+
+func pairs(values map[string]string) string {
+	var all []string
+	for _, name := range slices.Sorted(maps.Keys(values)) {
+		all = append(all, name+"="+values[name])
+	}
+	return strings.Join(all, " ")
+}
+
+func listKeys(cmd *cobra.Command, o *options) ([]keyring.Info, error) {
+	return vault.Ask[[]keyring.Info](cmd.Context(), o.dir, "key/list", vault.Order{}, nil)
+}
+
+func keyCommand(o *options) *cobra.Command {
+	add := addKeyCommand(o)
+	list := &cobra.Command{
+		Use: "list", Short: "Lists the keys by fingerprint, with what their probes found", Args: argCount(0, 0),
+		Example: "  tollgate-vault key list --dir vault",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			keys, err := listKeys(cmd, o)
+			if err != nil {
+				return err
+			}
+			return keyTable.print(o.format, keys)
+		},
+	}
+	return group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
+		someKeys(o, "probe [<fingerprint>]", "Asks the provider about a key, or about all, now"),
+		someKeys(o, "revoke <fingerprint>", "Wipes a key from the vault; it stays valid at its provider"),
+		someKeys(o, "resume <fingerprint>", "Ends the pause that a spike in cost has caused"),
+	)
+}
+
+func addKeyCommand(o *options) *cobra.Command {
+	var sponsor, provider, baseURL string
+	cmd := &cobra.Command{
+		Use:     "add --sponsor <id> --provider openai|anthropic|google [--base-url <url>]  (the key on standard input)",
+		Short:   "Registers and probes the key on standard input, and prints its fingerprint",
+		Example: "  tollgate-vault key add --dir vault --sponsor $SPONSOR --provider openai < openai.key",
+		Args:    argCount(0, 0),
+		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			order := vault.Order{BaseURL: baseURL}
+			if order.ID, err = sponsorID(sponsor); err != nil {
+				return fmt.Errorf("--sponsor: %w", err)
+			}
+			if order.Provider, err = llm.ParseProvider(provider); err != nil {
+				return fmt.Errorf("--provider: %w", err)
+			}
+			keyring.Harden() // as far as this user can
+			secret, err := readKeyFromStdin()
+			if err != nil {
+				return fmt.Errorf("standard input: %w", err)
+			}
+			defer clear(secret)
+			info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/add", order, secret)
+			switch {
+			case err != nil:
+				return err
+			case o.format != "text":
+				return keyTable.printOne(o.format, info)
+			}
+			cmd.PrintErrln(strings.TrimSpace("The key is " + info.State + ". " + info.Error))
+			_, err = fmt.Println(info.ID)
+			return err
+		},
+	}
+	cmd.Flags().StringVar(&sponsor, "sponsor", "", "the `id` of the sponsor that owns the key")
+	cmd.Flags().StringVar(&provider, "provider", "", "openai, anthropic or google")
+	cmd.Flags().StringVar(&baseURL, "base-url", "", "a compatible server's `URL`, in place of the provider's")
+	return cmd
+}
+
+func readKeyFromStdin() ([]byte, error) {
+	fd := int(os.Stdin.Fd())
+	if !term.IsTerminal(fd) {
+		return vault.ReadKey(os.Stdin)
+	}
+	fmt.Fprint(os.Stderr, "Provider key (not shown): ")
+	typed, err := term.ReadPassword(fd)
+	defer clear(typed)
+	if fmt.Fprintln(os.Stderr); err != nil {
+		return nil, err
+	}
+	return vault.ReadKey(bytes.NewReader(typed))
+}
+
+func someKeys(o *options, use, short string) *cobra.Command {
+	name, _, _ := strings.Cut(use, " ")
+	return &cobra.Command{
+		Use: use, Short: short, Args: argCount(1-strings.Count(use, "["), 1), Example: "  tollgate-vault key " + name + " 3f9a1c0be47d2a65 --dir vault",
+		RunE: func(cmd *cobra.Command, ids []string) error {
+			if len(ids) == 0 {
+				keys, err := listKeys(cmd, o)
+				if err != nil {
+					return err
+				}
+				for _, k := range keys {
+					if k.State != "revoked" {
+						ids = append(ids, k.ID)
+					}
+				}
+			}
+			var done []keyring.Info
+			for _, id := range ids {
+				if id = strings.ToLower(id); !vault.Fingerprint.MatchString(id) {
+					return errors.New("want a key's fingerprint, the 16 hex digits that `key list` shows")
+				}
+				info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.Order{ID: id}, nil)
+				if err != nil {
+					return err
+				}
+				done = append(done, info)
+			}
+			return keyTable.print(o.format, done)
+		},
+	}
+}
+
+type model struct {
+	Model      string            `json:"model"`
+	Provider   llm.Provider      `json:"provider"`
+	Sponsor    string            `json:"sponsor"`
+	Key        string            `json:"key"`
+	State      string            `json:"state"`
+	RateLimits map[string]string `json:"rate_limits"`
+}
+
+var modelTable = table[model]{
+	[]string{"model", "provider", "sponsor", "key", "state", "rate_limits"},
+	func(m model) []string {
+		return []string{m.Model, string(m.Provider), m.Sponsor, m.Key, m.State, pairs(m.RateLimits)}
+	},
+}
+
+func modelsCommand(o *options) *cobra.Command {
+	return &cobra.Command{
+		Use: "models", Short: "Lists the models that each key's last probe found", Args: argCount(0, 0), Example: "  tollgate-vault models --dir vault",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			keys, err := listKeys(cmd, o)
+			if err != nil {
+				return err
+			}
+			var models []model
+			for _, k := range keys {
+				for _, name := range k.Models {
+					models = append(models, model{name, k.Provider, k.Sponsor, k.ID, k.State, k.RateLimits})
+				}
+			}
+			slices.SortStableFunc(models, func(a, b model) int { return cmp.Compare(a.Model, b.Model) })
+			return modelTable.print(o.format, models)
+		},
+	}
+}

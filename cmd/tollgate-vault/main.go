@@ -1,0 +1,70 @@
+// Command tollgate-vault holds LLM provider keys for a Tollgate gateway, and
+// charges each call to a sponsor and a license.
+package main
+
+import (
+	"errors"
+	"fmt"
+	"os"
+
+	"github.com/spf13/cobra"
+)
+
+// options are the flags that all commands have.
+type options struct {
+	dir    string
+	format string
+}
+
+func main() {
+	var o options
+	root := &cobra.Command{
+		Use:           "tollgate-vault",
+		Short:         "Holds LLM provider keys, and charges for the calls made with them",
+		Example:       "  tollgate-vault serve --dir vault --prices prices.json",
+		SilenceUsage:  true,
+		SilenceErrors: true,
+		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
+			switch {
+			case cmd.Name() == "help" || cmd.HasSubCommands():
+			case o.dir == "":
+				return errors.New("--dir is required: the vault's directory")
+			case o.format != "text" && o.format != "json" && o.format != "csv":
+				return errors.New("--format: choose text, json or csv")
+			}
+			return nil
+		},
+	}
+	root.CompletionOptions.DisableDefaultCmd = true
+	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
+	root.PersistentFlags().StringVar(&o.format, "format", "text", "text, json or csv")
+	group(root, serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
+	if err := root.Execute(); err != nil {
+		fmt.Fprintln(os.Stderr, "Error:", err)
+		os.Exit(1)
+	}
+}
+
+// Cobra's own complaints quote the argument, which may be a key. These two
+// functions stand in for them.
+
+func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
+	cmd.AddCommand(children...)
+	cmd.Args = cobra.ArbitraryArgs
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if len(args) > 0 {
+			return fmt.Errorf("unknown command; see `%s --help`", cmd.CommandPath())
+		}
+		return cmd.Help()
+	}
+	return cmd
+}
+
+func argCount(least, most int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < least || len(args) > most {
+			return fmt.Errorf("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+		}
+		return nil
+	}
+}

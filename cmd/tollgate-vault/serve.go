@@ -1,0 +1,182 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"os/signal"
+	"os/user"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/tollgate-gateway/tollgate/internal/anomaly"
+	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault"
+)
+
+type serveFlags struct {
+	vault.Config
+	prices, redis, gatewayUser, spikeFloor string
+	keyFiles                               []string
+	allowUnhardened                        bool
+}
+
+func serveCommand(o *options) *cobra.Command {
+	f := serveFlags{Config: vault.Config{Rules: anomaly.DefaultRules()}}
+	cmd := &cobra.Command{
+		Use: "serve --dir <dir> --prices <file>", Args: argCount(0, 0),
+		Short:   "Serves the gateway on <dir>/proxy.sock, and commands on <dir>/admin.sock",
+		Example: "  tollgate-vault serve --dir vault --prices prices.json --key-file sponsor=$SPONSOR,provider=openai,file=openai.key",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			f.Dir = o.dir
+			return f.serve(cmd.Context())
+		},
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&f.prices, "prices", "", "the price `file`; SIGHUP reads it again")
+	flags.StringArrayVar(&f.keyFiles, "key-file", nil, "a key to load at start, as `sponsor=ID,provider=P,file=F[,base-url=U]`; repeatable")
+	flags.StringVar(&f.redis, "redis", "", "count spend in the Redis at this `URL`; give one with a password in TOLLGATE_VAULT_REDIS instead")
+	flags.StringVar(&f.gatewayUser, "gateway-user", "", "another `user` who may use the proxy socket")
+	flags.BoolVar(&f.allowUnhardened, "allow-unhardened", false, "run although keys cannot be fully protected in memory")
+	flags.DurationVar(&f.ProbeEvery, "probe-every", 15*time.Minute, "the time between probes of a key")
+	flags.IntVar(&f.Rules.RequestsPerMinute, "max-requests-per-minute", f.Rules.RequestsPerMinute, "throttle a key above this; 0 for never")
+	flags.Float64Var(&f.Rules.SpikeFactor, "spike-factor", f.Rules.SpikeFactor, "pause a key whose minute costs this many times its average; 0 for never")
+	flags.StringVar(&f.spikeFloor, "spike-floor", f.Rules.SpikeFloor.String(), "a minute that costs fewer `dollars` is no spike")
+	return cmd
+}
+
+func (f *serveFlags) read() (err error) {
+	if f.prices == "" {
+		return errors.New("--prices is required: a JSON file of each model's dollars per million tokens")
+	}
+	if f.Prices, err = readPrices(f.prices); err != nil {
+		return err
+	}
+	if f.Rules.SpikeFloor, err = usd.Parse(f.spikeFloor); err != nil {
+		return fmt.Errorf("--spike-floor: %w", err)
+	}
+	if f.Rules.RequestsPerMinute < 0 || f.Rules.SpikeFactor != 0 && !(f.Rules.SpikeFactor > 1) || f.ProbeEvery <= 0 {
+		return errors.New("--max-requests-per-minute cannot be negative, --spike-factor is 0 or above 1, and --probe-every is above zero")
+	}
+	if f.redis == "" {
+		f.redis = os.Getenv("TOLLGATE_VAULT_REDIS")
+	}
+	if f.redis != "" {
+		f.Redis = new(fleet.Config)
+		if f.Redis.Address, err = fleet.ParseAddress(f.redis); err != nil {
+			return fmt.Errorf("--redis: %w", err)
+		}
+	}
+	if f.gatewayUser != "" {
+		f.Gateway, err = user.Lookup(f.gatewayUser)
+	}
+	return err
+}
+
+func readPrices(path string) (prices llm.Prices, err error) {
+	raw, err := os.ReadFile(path)
+	if err != nil {
+		return prices, err
+	}
+	if prices, err = llm.ParsePrices(raw); err != nil {
+		return prices, fmt.Errorf("%s: %w", path, err)
+	}
+	return prices, nil
+}
+
+func (f *serveFlags) serve(ctx context.Context) (err error) {
+	if err := f.read(); err != nil {
+		return err
+	}
+	encoding := zap.NewProductionEncoderConfig()
+	encoding.EncodeTime = zapcore.RFC3339TimeEncoder
+	f.Log = zap.New(zapcore.NewCore(zapcore.NewJSONEncoder(encoding), zapcore.Lock(os.Stderr), zap.InfoLevel))
+	missing := keyring.Harden()
+	if !vault.ChecksPeers {
+		missing = append(missing, "a check of who connects to the sockets")
+	}
+	switch {
+	case len(missing) == 0:
+	case f.allowUnhardened:
+		f.Log.Warn("running without some protections", zap.Strings("missing", missing))
+	default:
+		return fmt.Errorf("keys cannot be protected here; missing: %s. Fix that, or accept it with --allow-unhardened", strings.Join(missing, "; "))
+	}
+	ctx, stop := signal.NotifyContext(ctx, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	v, err := vault.Open(f.Config)
+	if err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, v.Close()) }()
+	var loading errgroup.Group
+	for i, spec := range f.keyFiles {
+		loading.Go(func() error {
+			if err := loadKey(ctx, v, spec); err != nil {
+				return fmt.Errorf("--key-file number %d: %w", i+1, err)
+			}
+			return nil
+		})
+	}
+	if err := loading.Wait(); err != nil {
+		return err
+	}
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	go f.rereadPrices(v, hangups)
+	return v.Serve(ctx)
+}
+
+func (f *serveFlags) rereadPrices(v *vault.Vault, hangups <-chan os.Signal) {
+	for range hangups {
+		prices, err := readPrices(f.prices)
+		if err != nil {
+			f.Log.Error("the old prices stay", zap.Error(err))
+			continue
+		}
+		v.SetPrices(prices)
+		f.Log.Info("the prices were read again")
+	}
+}
+
+// loadKey quotes no part of spec, where a key may have been put by mistake.
+func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
+	fields := map[string]string{"sponsor": "", "provider": "", "file": "", "base-url": ""}
+	for pair := range strings.SplitSeq(spec, ",") {
+		name, value, _ := strings.Cut(pair, "=")
+		if old, known := fields[name]; !known || old != "" {
+			return errors.New("want sponsor=ID,provider=P,file=F and perhaps base-url=U")
+		}
+		fields[name] = value
+	}
+	sponsor, sponsorErr := sponsorID(fields["sponsor"])
+	provider, providerErr := llm.ParseProvider(fields["provider"])
+	path := fields["file"]
+	if credentials := os.Getenv("CREDENTIALS_DIRECTORY"); credentials != "" && !filepath.IsAbs(path) {
+		path = filepath.Join(credentials, path)
+	}
+	file, err := os.Open(path)
+	if err != nil {
+		return fmt.Errorf("its file: %w", errors.Unwrap(err))
+	}
+	defer file.Close()
+	if err := errors.Join(sponsorErr, providerErr); err != nil {
+		return err
+	}
+	secret, err := vault.ReadKey(file)
+	if err == nil {
+		_, err = v.AddKey(ctx, sponsor, provider, fields["base-url"], secret)
+	}
+	return err
+}

@@ -1,0 +1,87 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"github.com/google/uuid"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/books"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault"
+)
+
+var sponsorTable = table[books.Sponsor]{
+	[]string{"id", "name", "state", "funded_usd", "spent_usd", "held_usd", "remaining_usd"},
+	func(s books.Sponsor) []string {
+		return []string{s.ID, s.Name, s.State, s.Funded.String(), s.Spent.String(), s.Held.String(), s.Remaining.String()}
+	},
+}
+
+func sponsorID(text string) (string, error) {
+	id, err := uuid.Parse(strings.TrimSpace(text))
+	if err != nil {
+		return "", errors.New("want a sponsor's id, as `sponsor create` and `sponsor list` print it")
+	}
+	return id.String(), nil
+}
+
+func sponsorCommand(o *options) *cobra.Command {
+	var name string
+	create := &cobra.Command{
+		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: argCount(0, 0),
+		Example: "  SPONSOR=$(tollgate-vault sponsor create --dir vault --name acme)",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.Order{Name: name}, nil)
+			switch {
+			case err != nil:
+				return err
+			case o.format != "text":
+				return sponsorTable.printOne(o.format, s)
+			}
+			_, err = fmt.Println(s.ID)
+			return err
+		},
+	}
+	create.Flags().StringVar(&name, "name", "", "a name for people")
+	list := &cobra.Command{
+		Use: "list", Short: "Lists the sponsors", Args: argCount(0, 0), Example: "  tollgate-vault sponsor list --dir vault --format csv",
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			all, err := vault.Ask[[]books.Sponsor](cmd.Context(), o.dir, "sponsor/list", vault.Order{}, nil)
+			if err != nil {
+				return err
+			}
+			return sponsorTable.print(o.format, all)
+		},
+	}
+	return group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
+		oneSponsor(o, "fund <id> <usd>", "Adds to a sponsor's funds"),
+		oneSponsor(o, "show <id>", "Shows what a sponsor has spent, holds and has left"),
+		oneSponsor(o, "pause <id>", "Refuses a sponsor's calls"),
+		oneSponsor(o, "resume <id>", "Ends a sponsor's pause"),
+	)
+}
+
+func oneSponsor(o *options, use, short string) *cobra.Command {
+	n := strings.Count(use, "<")
+	return &cobra.Command{
+		Use: use, Short: short, Args: argCount(n, n),
+		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
+		RunE: func(cmd *cobra.Command, args []string) (err error) {
+			var order vault.Order
+			if order.ID, err = sponsorID(args[0]); err == nil && n == 2 {
+				order.Amount, err = usd.Parse(args[1])
+			}
+			if err != nil {
+				return err
+			}
+			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/"+cmd.Name(), order, nil)
+			if err != nil {
+				return err
+			}
+			return sponsorTable.printOne(o.format, s)
+		},
+	}
+}

@@ -1,0 +1,97 @@
+package vault
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"regexp"
+
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/books"
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
+)
+
+// MaxKeySize bounds a provider key as it is read, in bytes.
+const MaxKeySize = 8 << 10
+
+// An Order is the arguments of a command. It travels in a header, so that the
+// body can be a key that no JSON decoder copies.
+type Order struct {
+	ID       string       `json:"id,omitempty"`
+	Name     string       `json:"name,omitempty"`
+	Amount   usd.Amount   `json:"amount,omitempty"`
+	Provider llm.Provider `json:"provider,omitempty"`
+	BaseURL  string       `json:"base_url,omitempty"`
+
+	body io.Reader
+}
+
+const orderHeader = "Tollgate-Order"
+
+func route[Result any](do func(context.Context, Order) (Result, error)) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		var result Result
+		o := Order{body: r.Body}
+		err := json.Unmarshal([]byte(r.Header.Get(orderHeader)), &o)
+		if err == nil {
+			result, err = do(r.Context(), o)
+		}
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		_ = json.NewEncoder(w).Encode(result) // fails only if the command has gone
+	}
+}
+
+func (v *Vault) adminRoutes() http.Handler {
+	type sponsor = books.Sponsor
+	b, mux := v.books, http.NewServeMux()
+	for path, handler := range map[string]http.Handler{
+		"sponsor/create": route(func(ctx context.Context, o Order) (sponsor, error) { return b.Create(ctx, o.Name) }),
+		"sponsor/fund":   route(func(ctx context.Context, o Order) (sponsor, error) { return b.Fund(ctx, o.ID, o.Amount) }),
+		"sponsor/show":   route(func(ctx context.Context, o Order) (sponsor, error) { return b.Show(ctx, o.ID) }),
+		"sponsor/pause":  route(func(ctx context.Context, o Order) (sponsor, error) { return b.SetPaused(ctx, o.ID, true) }),
+		"sponsor/resume": route(func(ctx context.Context, o Order) (sponsor, error) { return b.SetPaused(ctx, o.ID, false) }),
+		"sponsor/list":   route(func(ctx context.Context, _ Order) ([]sponsor, error) { return b.List(ctx) }),
+		"key/add":        route(v.addKey),
+		"key/list":       route(func(context.Context, Order) ([]keyring.Info, error) { return v.ring.List(), nil }),
+		"key/probe":      v.keyRoute(func(ctx context.Context, id string) error { _, err := v.ring.Probe(ctx, id); return err }),
+		"key/revoke":     v.keyRoute(func(_ context.Context, id string) error { return v.ring.Revoke(id) }),
+		"key/resume":     v.keyRoute(func(_ context.Context, id string) error { v.watch.Forget(id); return v.ring.SetPaused(id, false) }),
+	} {
+		mux.Handle("POST /"+path, handler)
+	}
+	return mux
+}
+
+func (v *Vault) addKey(ctx context.Context, o Order) (keyring.Info, error) {
+	secret, err := ReadKey(o.body)
+	if err != nil {
+		return keyring.Info{}, err
+	}
+	return v.AddKey(ctx, o.ID, o.Provider, o.BaseURL, secret)
+}
+
+// Fingerprint matches what a key is shown as.
+var Fingerprint = regexp.MustCompile(`^[0-9a-f]{16}$`)
+
+// keyRoute acts on one key, and answers with what it then is.
+func (v *Vault) keyRoute(do func(ctx context.Context, id string) error) http.Handler {
+	return route(func(ctx context.Context, o Order) (keyring.Info, error) {
+		err := do(ctx, o.ID)
+		if errors.Is(err, keyring.ErrUnknownKey) {
+			v.trail.alert(audit.Entry{Kind: "anomaly", Key: Fingerprint.FindString(o.ID), Detail: "a command named an unknown key id"})
+		}
+		for _, info := range v.ring.List() {
+			if info.ID == o.ID {
+				return info, err
+			}
+		}
+		return keyring.Info{}, err
+	})
+}

@@ -1,0 +1,91 @@
+package vault
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"net"
+	"os"
+	"os/user"
+	"path/filepath"
+	"slices"
+	"strconv"
+
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+)
+
+// maxSocketPath is the least that any system allows.
+const maxSocketPath = 103
+
+func lockDir(dir string) (*os.File, error) {
+	if path := filepath.Join(dir, ProxySocket); len(path) > maxSocketPath {
+		return nil, fmt.Errorf("%s is too long for a socket, which takes %d bytes; choose a shorter --dir", path, maxSocketPath)
+	}
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return nil, err
+	}
+	f, err := os.Open(dir)
+	if err != nil {
+		return nil, err
+	}
+	if err := lock(f); err != nil {
+		return nil, errors.Join(fmt.Errorf("another vault is already running on %s (%w)", dir, err), f.Close())
+	}
+	// The directory is closed first, so that a socket is never open for a moment.
+	return f, os.Chmod(dir, 0o700) //nolint:gosec // a directory needs its x bit
+}
+
+// listen opens a socket to the vault's user, to root, and to guest if there is one.
+func (v *Vault) listen(name string, guest *user.User) (net.Listener, error) {
+	path := filepath.Join(v.config.Dir, name)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) { // left by a crash
+		return nil, err
+	}
+	l, err := net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	if err != nil {
+		return nil, err
+	}
+	guarded := &guardedListener{l, &v.trail, name, []int{os.Geteuid(), 0}}
+	if err = os.Chmod(path, 0o600); err == nil && guest != nil {
+		uid, uidErr := strconv.Atoi(guest.Uid)
+		gid, gidErr := strconv.Atoi(guest.Gid)
+		guarded.users = append(guarded.users, uid)
+		if err = errors.Join(uidErr, gidErr); err == nil {
+			err = errors.Join(share(path, gid, 0o660), share(v.config.Dir, gid, 0o710))
+		}
+	}
+	if err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
+	return guarded, nil
+}
+
+func share(path string, gid int, mode fs.FileMode) error {
+	if err := os.Chown(path, -1, gid); err != nil {
+		return fmt.Errorf("%w; add the vault's user to the group of the gateway's", err)
+	}
+	return os.Chmod(path, mode)
+}
+
+// A guardedListener holds even if someone has loosened the socket's mode.
+type guardedListener struct {
+	*net.UnixListener
+	trail *trail
+	name  string
+	users []int
+}
+
+func (l *guardedListener) Accept() (net.Conn, error) {
+	for {
+		conn, err := l.AcceptUnix()
+		if err != nil {
+			return nil, err
+		}
+		uid, err := peerUser(conn)
+		if err == nil && slices.Contains(l.users, uid) || errors.Is(err, errors.ErrUnsupported) {
+			return conn, nil
+		}
+		conn.Close()
+		l.trail.alert(audit.Entry{Kind: "auth_failure", Origin: "user " + strconv.Itoa(uid), Detail: "another user was refused at " + l.name})
+	}
+}

@@ -1,0 +1,48 @@
+package vault
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+)
+
+// trail writes the audit log.
+type trail struct {
+	file    *audit.Log
+	log     *zap.Logger
+	failing atomic.Bool
+
+	mu     sync.Mutex
+	recent map[audit.Entry]bool
+	since  time.Time
+}
+
+func (t *trail) record(e audit.Entry) {
+	err := t.file.Append(e)
+	if wasFailing := t.failing.Swap(err != nil); err != nil && !wasFailing {
+		t.log.Error("the audit log cannot be written", zap.Error(err))
+	}
+}
+
+// alert records e and logs it, but only once a minute, since a caller can cause
+// it at will.
+func (t *trail) alert(e audit.Entry) {
+	const mostPerMinute = 1000
+	t.mu.Lock()
+	if time.Since(t.since) > time.Minute {
+		t.recent, t.since = map[audit.Entry]bool{}, time.Now()
+	}
+	fresh := !t.recent[e] && len(t.recent) < mostPerMinute
+	if fresh {
+		t.recent[e] = true
+	}
+	t.mu.Unlock()
+	if fresh {
+		t.log.Warn(e.Detail, zap.String("kind", e.Kind), zap.String("sponsor", e.Sponsor), zap.String("license_id", e.License), zap.String("key", e.Key))
+		t.record(e)
+	}
+}

@@ -1,0 +1,162 @@
+// Package vault is the process that alone holds provider keys. It takes calls
+// from the gateway on one socket and commands on another, adds a key to each
+// call, and charges for the answer. Start from [Open], or from [Ask].
+package vault
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"net/http"
+	"os"
+	"os/user"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/anomaly"
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/books"
+	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+)
+
+// The names within a vault's directory.
+const (
+	ProxySocket = "proxy.sock"
+	AdminSocket = "admin.sock"
+	AuditFile   = "audit.log"
+)
+
+// Config is what a [Vault] is made of.
+type Config struct {
+	Dir    string
+	Prices llm.Prices
+	// Redis is nil for the embedded store.
+	Redis      *fleet.Config
+	Rules      anomaly.Rules
+	ProbeEvery time.Duration
+	// Gateway may use the proxy socket, besides the vault's own user. It may be nil.
+	Gateway *user.User
+	Log     *zap.Logger
+}
+
+// A Vault holds its directory until it is closed.
+type Vault struct {
+	config Config
+	prices atomic.Pointer[llm.Prices]
+	lock   *os.File
+	trail  trail
+	books  *books.Books
+	ring   *keyring.Ring
+	watch  *anomaly.Watch
+
+	// life ends the calls that are still under way when the vault stops.
+	life  context.Context
+	end   context.CancelFunc
+	calls sync.WaitGroup
+}
+
+// Open takes the directory, and fails if another vault has it.
+func Open(config Config) (_ *Vault, err error) {
+	v := &Vault{config: config, watch: anomaly.New(config.Rules)}
+	v.life, v.end = context.WithCancel(context.Background())
+	v.SetPrices(config.Prices)
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, v.Close())
+		}
+	}()
+	if v.lock, err = lockDir(config.Dir); err != nil {
+		return nil, err
+	}
+	v.trail.log = config.Log
+	if v.trail.file, err = audit.Open(filepath.Join(config.Dir, AuditFile)); err != nil {
+		return nil, err
+	}
+	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.trail.file, Log: config.Log}); err != nil {
+		return nil, err
+	}
+	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, OnEvent: func(e keyring.Event) {
+		v.trail.record(audit.Entry{Kind: e.Kind, Sponsor: e.Key.Sponsor, Key: e.Key.ID, Detail: e.Detail})
+	}})
+	return v, nil
+}
+
+// SetPrices applies to the calls that begin after it.
+func (v *Vault) SetPrices(prices llm.Prices) { v.prices.Store(&prices) }
+
+// AddKey registers and probes a sponsor's key, and wipes secret.
+func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) (keyring.Info, error) {
+	defer clear(secret)
+	s, err := v.books.Show(ctx, sponsor)
+	if err != nil {
+		return keyring.Info{}, err
+	}
+	return v.ring.Add(ctx, s.ID, provider, baseURL, secret)
+}
+
+// stopGrace is how long calls under way get to finish. The rest are charged an estimate.
+const stopGrace = 10 * time.Second
+
+// Serve answers on both sockets until ctx ends.
+func (v *Vault) Serve(ctx context.Context) error {
+	failed := make(chan error, 2)
+	var servers []*http.Server
+	defer func() {
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
+		defer cancel()
+		for _, server := range servers {
+			if server.Shutdown(grace) != nil {
+				v.end()
+				_ = server.Close() // the listener is closed already
+			}
+		}
+	}()
+	for _, s := range []struct {
+		name    string
+		guest   *user.User
+		handler http.Handler
+	}{{ProxySocket, v.config.Gateway, http.HandlerFunc(v.serveCall)}, {AdminSocket, nil, v.adminRoutes()}} {
+		l, err := v.listen(s.name, s.guest)
+		if err != nil {
+			return fmt.Errorf("%s: %w", s.name, err)
+		}
+		server := &http.Server{
+			Handler: s.handler, ReadHeaderTimeout: 10 * time.Second, MaxHeaderBytes: 64 << 10, ErrorLog: zap.NewStdLog(v.config.Log),
+		}
+		servers = append(servers, server)
+		go func(l net.Listener) { failed <- server.Serve(l) }(l)
+	}
+	v.config.Log.Info("the vault is serving", zap.String("proxy", filepath.Join(v.config.Dir, ProxySocket)))
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+		return nil
+	}
+}
+
+// Close settles what is under way, wipes the keys and stores the books.
+func (v *Vault) Close() (err error) {
+	v.end()
+	v.calls.Wait()
+	if v.ring != nil {
+		v.ring.Close()
+	}
+	if v.books != nil {
+		err = v.books.Close()
+	}
+	if v.trail.file != nil {
+		err = errors.Join(err, v.trail.file.Close())
+	}
+	if v.lock != nil {
+		err = errors.Join(err, v.lock.Close())
+	}
+	return err
+}
