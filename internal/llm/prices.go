@@ -142,7 +142,7 @@ func parseRate(v value) (usd.Amount, error) {
 }
 
 func parseLimit(v value) (int64, error) {
-	n, err := strconv.ParseInt(string(v), 10, 64)
+	n, err := strconv.ParseInt(strings.TrimSuffix(strings.Trim(string(v), `"`), ".0"), 10, 64)
 	if err != nil || n < 0 || n > maxTokens {
 		return 0, errors.New("want a whole number of tokens, at most a billion")
 	}

@@ -10,7 +10,8 @@ import (
 
 func TestPriceFileEncodings(t *testing.T) {
 	wide := "\xff\xfe" + strings.Join(strings.Split(priceFile, ""), "\x00") + "\x00"
-	for _, text := range []string{"\xef\xbb\xbf" + priceFile, wide, "\n " + strings.ReplaceAll(priceFile, "\n", "\r\n") + "\r\n"} {
+	for _, text := range []string{"\xef\xbb\xbf" + priceFile, wide, strings.NewReplacer(":1000}", ":1000.0}", "200000", `"200000"`).Replace(priceFile),
+		"\n " + strings.ReplaceAll(priceFile, "\n", "\r\n") + "\r\n"} {
 		if got, err := llm.ParsePrices([]byte(text)); err != nil || !maps.Equal(got, prices) || got["m"].CacheRead != 3e8 {
 			t.Errorf("%.10q: got %v, %v", text, got, err)
 		}
