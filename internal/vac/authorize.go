@@ -90,7 +90,8 @@ func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fac
 	}
 	var before []string
 	for i, text := range texts {
-		switch link := s.check(text, cache.Sum(text)); {
+		link := s.check(text, cache.Sum(text))
+		switch {
 		case link.err != nil:
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation is not genuine", i+1))
 		case s.host.IsRevoked(link.textID):
