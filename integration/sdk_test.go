@@ -1,0 +1,120 @@
+package integration
+
+import (
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
+)
+
+// An sdkCall is one way to call an API with its official client.
+type sdkCall struct {
+	api, model string
+	stream     bool
+}
+
+func (c sdkCall) String() string { return fmt.Sprintf("%s,stream=%t", c.api, c.stream) }
+
+var sdkCalls = []sdkCall{
+	{"chat", "gpt-test", false}, {"chat", "gpt-test", true},
+	{"responses", "gpt-test", false}, {"responses", "gpt-test", true},
+	{"messages", "claude-test", false}, {"messages", "claude-test", true},
+	{"gemini", "gemini-test", false}, {"gemini", "gemini-test", true},
+	{"embeddings", "embed-test", false},
+}
+
+// An sdkOutcome is what the program in sdk/ prints.
+type sdkOutcome struct {
+	Text, Error string
+	Input       int64
+	Status      int
+}
+
+func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
+	t.Helper()
+	cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "sdk"),
+		"-api", c.api, "-model", c.model, fmt.Sprint("-stream=", c.stream), "-base-url", baseURL)
+	var stderr strings.Builder
+	// The clients would pick up a developer's own keys and proxies from the environment.
+	cmd.Env, cmd.Stderr = []string{"LICENSE_KEY=" + key, "HOME=" + t.TempDir()}, &stderr
+	stdout, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%v\n%s", err, &stderr)
+	}
+	check(t, json.Unmarshal(stdout, &out))
+	return out
+}
+
+func TestOfficialClients(t *testing.T) {
+	// This comes before Parallel, so that a first build does not starve other tests.
+	build := exec.CommandContext(t.Context(), "go", "build", "-C", "sdk", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(binDir, "sdk"), ".")
+	if out, err := build.CombinedOutput(); err != nil {
+		t.Fatalf("building the clients: %v\n%s", err, out)
+	}
+	t.Parallel()
+	v := startVault(t)
+	for _, provider := range []string{"openai", "anthropic", "google"} {
+		v.addKey(provider)
+	}
+	v.provider.SetUsage(llmtest.Usage{Input: 10, CacheRead: 1000, Output: 20, Reasoning: 30})
+	g := v.front("budget 5 total\nplan broke {\nbudget 0 month\n}\nplan barred {\nrate 0 1d\n}\nusage_endpoint /usage")
+
+	var attempts atomic.Int64
+	proxy := httputil.NewSingleHostReverseProxy(&url.URL{Scheme: "http", Host: g.address})
+	counter := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		attempts.Add(1)
+		proxy.ServeHTTP(w, r)
+	}))
+	defer counter.Close()
+
+	var total usd.Amount
+	for _, c := range sdkCalls {
+		t.Run(c.String(), func(t *testing.T) {
+			lic := issue()
+			out := c.run(t, "http://"+g.address, lic.key)
+			equal(t, "the client's error", out.Error, "")
+			cost := must(usd.Parse("0.00108")) // 10 at $3, 1000 at $0.30 and 50 at $15 a million
+			if c.api == "embeddings" {
+				cost = must(usd.Parse("0.00003"))
+				equal(t, "input tokens", out.Input, 10)
+			} else {
+				equal(t, "the reply", out.Text, "Hello there")
+			}
+			total += cost
+			equal(t, "the sponsor's spend", v.settled(), total.String())
+			if got, want := g.get("/usage", lic.key).body, `"limit":5.00,"used":`+cost.String()+`,"held":0.00`; !strings.Contains(got, want) {
+				t.Errorf("usage: got %s, want %s", got, want)
+			}
+			last := v.provider.Last()
+			equal(t, "the provider saw the license", strings.Contains(fmt.Sprint(last.Target, last.Header), lic.key), false)
+
+			calls := v.provider.Calls()
+			for _, denial := range []struct {
+				key, code string
+				status    int
+			}{
+				{issue("broke").key, "BUDGET_EXHAUSTED", 402},
+				{issue("barred").key, "RATE_LIMITED", 429}, // a status that clients retry unless told not to
+				{"not-a-license", "INVALID_LICENSE", 403},
+			} {
+				attempts.Store(0)
+				out := c.run(t, counter.URL, denial.key)
+				if out.Status != denial.status || !strings.Contains(out.Error, denial.code) {
+					t.Errorf("got %d %s, want %d %s", out.Status, out.Error, denial.status, denial.code)
+				}
+				equal(t, "attempts at "+denial.code, attempts.Load(), 1)
+			}
+			equal(t, "calls at the provider after denials", v.provider.Calls(), calls)
+		})
+	}
+}
