@@ -11,7 +11,7 @@ import (
 )
 
 // newBrowser starts a headless Chromium with an empty profile and returns its
-// tab, for chromedp.Run. The browser ends with the test.
+// tab, for chromedp.Do. The browser ends with the test.
 func newBrowser(t *testing.T) context.Context {
 	t.Helper()
 	path, err := exec.LookPath("chromium")
@@ -38,7 +38,7 @@ func newBrowser(t *testing.T) context.Context {
 	t.Cleanup(stop)
 	ctx, stop = chromedp.NewContext(ctx)
 	t.Cleanup(stop)
-	if err := chromedp.Run(ctx); err != nil {
+	if err := chromedp.Do(ctx); err != nil {
 		t.Fatalf("starting Chromium: %v", err)
 	}
 	return ctx
