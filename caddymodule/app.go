@@ -39,6 +39,7 @@ type App struct {
 
 	hub      *hub.Hub
 	released bool
+	ctx      caddy.Context
 	settings hub.Settings
 	// windows is each account's call cap, on which its blocks must agree.
 	windows map[string][]callcap.Window
@@ -54,6 +55,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 
 // Provision opens nothing, so that `validate` works beside a running server.
 func (a *App) Provision(ctx caddy.Context) error {
+	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
 	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, source.DefaultMemory), Log: ctx.Logger()}
 	if a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour); a.settings.History < 0 {
@@ -93,7 +95,10 @@ func (a *App) Provision(ctx caddy.Context) error {
 }
 
 // Start implements [caddy.App].
-func (a *App) Start() error { return a.hub.Start(a.settings) }
+func (a *App) Start() error {
+	a.checkPlacement(a.ctx)
+	return a.hub.Start(a.settings)
+}
 
 // Stop implements [caddy.App]. Requests can still be running, so the work is
 // left to Cleanup.

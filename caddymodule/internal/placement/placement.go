@@ -1,0 +1,181 @@
+// Package placement finds the layouts that load without error and yet let a
+// request past its license block. Start from [Warnings].
+package placement
+
+import (
+	"encoding/json"
+	"fmt"
+	"maps"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+)
+
+// A Block is what matters here about a license handler.
+type Block struct {
+	// Paths are the fixed beginnings of the paths that its rules name.
+	Paths []string
+	// HandsOver is set by `on_deny error`.
+	HandsOver bool
+}
+
+// Warnings returns what is wrong with the provisioned app. describe returns
+// nil for a handler that is not a license block.
+func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Block) []string {
+	s := &survey{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}}
+	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
+		server := app.Servers[name]
+		s.handsOver = false
+		s.walk(server.Routes, place{site: strings.Join(server.Listen, ",")})
+		if server.Errors != nil && s.handsOver && proxies(server.Errors.Routes) {
+			s.warn("with `on_deny error`, a reverse_proxy in handle_errors serves the requests that were denied; make sure that it leads only to an error page")
+		}
+	}
+	for _, e := range s.exits {
+		switch {
+		case slices.ContainsFunc(e.upstreams, func(u string) bool { return path.Base(u) == "proxy.sock" }):
+			s.warn("%s leads to the vault with no license block, so a client can name any sponsor; put license at the top of the site, with no matcher", e)
+		case s.licensedSites[e.site]:
+			s.warn("%s answers without passing a license block; if that is not meant, put license at the top of the site, with no matcher, and open routes with `public`", e)
+		case slices.ContainsFunc(e.upstreams, func(u string) bool { return s.guardedUpstreams[u] }):
+			s.warn("%s has no license block, and leads to an upstream that another site guards", e)
+		}
+	}
+	return s.warnings
+}
+
+type survey struct {
+	describe                        func(caddyhttp.MiddlewareHandler) *Block
+	licensedSites, guardedUpstreams map[string]bool
+	handsOver                       bool
+	// exits are the handlers that serve content with no block before them.
+	exits    []exit
+	warnings []string
+}
+
+// A place is what holds for every request that gets to a point in the routes.
+type place struct {
+	site, paths string
+	guarded     bool
+	// pathRules is set once a block has judged the request by its path.
+	pathRules bool
+	stripped  string
+}
+
+type exit struct {
+	place
+	directive string
+	upstreams []string
+}
+
+func (e exit) String() string {
+	return strings.Join(strings.Fields(fmt.Sprint(e.directive, " ", e.paths, " in the site ", e.site)), " ")
+}
+
+func (s *survey) warn(format string, args ...any) {
+	s.warnings = append(s.warnings, fmt.Sprintf(format, args...))
+}
+
+// walk returns what holds for the requests that come out of routes.
+func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
+	groups := map[string]bool{}
+	var guardedMatchers []string
+	for _, route := range routes {
+		raw, _ := json.Marshal(route.MatcherSets) // one that cannot be encoded is like no other
+		hosts, paths := hostsAndPaths(route.MatcherSets)
+		inner := at
+		inner.guarded = at.guarded || raw != nil && slices.Contains(guardedMatchers, string(raw))
+		if hosts != nil && route.Terminal {
+			inner.site = strings.Join(hosts, ",") + " on " + at.site
+		}
+		if paths != nil {
+			inner.paths = strings.Join(paths, " ")
+		}
+		for _, handler := range route.Handlers {
+			inner = s.pass(handler, paths, inner)
+		}
+		always := !groups[route.Group] && !route.Terminal
+		groups[route.Group] = route.Group != ""
+		switch {
+		case always && len(route.MatcherSets) == 0:
+			at = inner
+		case always && inner.guarded:
+			guardedMatchers = append(guardedMatchers, string(raw))
+		}
+	}
+	return at
+}
+
+func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at place) place {
+	switch h := handler.(type) {
+	case *caddyhttp.Subroute:
+		return s.walk(h.Routes, at)
+	case *rewrite.Rewrite:
+		if h.StripPathPrefix != "" {
+			at.stripped = "/" + strings.Trim(h.StripPathPrefix, "/")
+		}
+		if at.pathRules && (h.URI != "" || h.URISubstring != nil || h.PathRegexp != nil) {
+			s.warn("a rewrite in the site %s runs after license, whose rules saw the path before it moved; give them every path that leads to a guarded one", at.site)
+		}
+	case *reverseproxy.Handler:
+		var upstreams []string
+		for _, u := range h.Upstreams {
+			upstreams = append(upstreams, u.Dial)
+			s.guardedUpstreams[u.Dial] = s.guardedUpstreams[u.Dial] || at.guarded
+		}
+		if !at.guarded && h.Rewrite == nil { // forward_auth only asks
+			s.exits = append(s.exits, exit{at, "reverse_proxy", upstreams})
+		}
+	default:
+		if block := s.describe(handler); block != nil {
+			s.inspect(block, paths, at)
+			at.guarded, at.pathRules = true, at.pathRules || block.Paths != nil
+		} else if !at.guarded && caddy.GetModuleID(handler) == "http.handlers.file_server" {
+			s.exits = append(s.exits, exit{at, "file_server", nil})
+		}
+	}
+	return at
+}
+
+func (s *survey) inspect(block *Block, paths []string, at place) {
+	s.licensedSites[at.site], s.handsOver = true, s.handsOver || block.HandsOver
+	for _, p := range paths {
+		if slices.Contains([]string{".pub", ".pem", ".key"}, path.Ext(p)) {
+			s.warn("license takes %s for a path to match, and guards nothing else; a key's file goes in public_key", p)
+		}
+	}
+	for _, p := range slices.Concat(paths, block.Paths) {
+		if at.stripped != "" && strings.HasPrefix(strings.ToLower(p)+"/", strings.ToLower(at.stripped)+"/") {
+			s.warn("license in the site %s names the path %s, but the prefix %s is gone before it runs; write the path without it", at.site, p, at.stripped)
+		}
+	}
+}
+
+func hostsAndPaths(sets caddyhttp.MatcherSets) (hosts, paths []string) {
+	for _, set := range sets {
+		for _, matcher := range set {
+			switch m := matcher.(type) {
+			case *caddyhttp.MatchHost:
+				hosts = append(hosts, *m...)
+			case *caddyhttp.MatchPath:
+				paths = append(paths, *m...)
+			}
+		}
+	}
+	return hosts, paths
+}
+
+func proxies(routes caddyhttp.RouteList) bool {
+	return slices.ContainsFunc(routes, func(route caddyhttp.Route) bool {
+		return slices.ContainsFunc(route.Handlers, func(handler caddyhttp.MiddlewareHandler) bool {
+			sub, nested := handler.(*caddyhttp.Subroute)
+			_, proxy := handler.(*reverseproxy.Handler)
+			return proxy || nested && proxies(sub.Routes)
+		})
+	})
+}

@@ -1,0 +1,56 @@
+package caddymodule
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
+)
+
+// checkPlacement needs all routes to be provisioned, which they are only at the start.
+func (a *App) checkPlacement(ctx caddy.Context) {
+	module, _ := ctx.AppIfConfigured("http") // without it there is nothing to check
+	app, ok := module.(*caddyhttp.App)
+	if !ok {
+		return
+	}
+	for _, warning := range placement.Warnings(app, a.describeBlock) {
+		a.warn(warning)
+	}
+}
+
+func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Block {
+	h, ok := handler.(*Handler)
+	if !ok {
+		return nil
+	}
+	block := &placement.Block{HandsOver: h.OnDeny == "error"}
+	for _, rule := range h.Require {
+		for _, p := range match.Prefixes(rule.Match) {
+			block.Paths = append(block.Paths, p)
+			if open := h.publicOver(p); open != "" {
+				a.warn(fmt.Sprintf("`public %s` wins over the require line for %s, which is open to all; leave it out of the public matcher with `not path`", open, p))
+			}
+		}
+	}
+	for _, cost := range h.Costs {
+		block.Paths = append(block.Paths, match.Prefixes(cost.Match)...)
+	}
+	return block
+}
+
+// publicOver returns the public pattern that covers all paths under prefix, or "".
+func (h *Handler) publicOver(prefix string) string {
+	for _, set := range h.Public {
+		for _, pattern := range match.Patterns(set) {
+			if open, wide := strings.CutSuffix(pattern, "*"); len(set) == 1 && wide && strings.HasPrefix(prefix, open) {
+				return pattern
+			}
+		}
+	}
+	return ""
+}
