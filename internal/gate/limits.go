@@ -17,7 +17,7 @@ import (
 
 func (p *passage) request(limits policy.Limits, cost int64) meter.Request {
 	lic := p.visit.License
-	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost}
+	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost, Expires: lic.ExpiresAt.Unix()}
 }
 
 // reserve charges the request under its limits and its lifetime cap, or not at all.

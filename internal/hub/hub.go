@@ -68,6 +68,7 @@ type Hub struct {
 	life   context.Context
 	end    context.CancelFunc
 	chores sync.WaitGroup
+	watch  *Watch
 	// wasShared is set if the previous start had a Redis.
 	wasShared bool
 }

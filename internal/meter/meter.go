@@ -201,6 +201,9 @@ type account struct {
 	// quotas and cost are those of the latest request that had a quota.
 	quotas policy.Limits
 	cost   int64
+	// limits and expires are those of the latest request, admitted or not.
+	limits  policy.Limits
+	expires int64
 	// block is how much the account means to have to spare.
 	block int64
 	// used and recalled are the Unix microseconds of the latest request and recall.

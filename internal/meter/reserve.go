@@ -21,6 +21,9 @@ type Request struct {
 	// Reading is the issuer's own count, if any. What it holds beyond the uses
 	// that were reported to it counts against a total quota.
 	Reading ledger.Reading
+	// Expires is the license's expiry in Unix seconds, if above zero. It is only
+	// kept for [Meter.Glimpses].
+	Expires int64
 }
 
 func (r *Request) need(l *policy.Limit) int64 {
@@ -53,6 +56,7 @@ func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
 	s := m.shardOf(t.Key)
 	s.Lock()
 	a := m.account(s, &t.Request)
+	a.limits, a.expires = t.Limits, t.Expires
 	if len(a.waiters) == 0 || len(t.Limits) == 0 {
 		if decided, err := m.decide(a, t, now); decided {
 			s.Unlock()

@@ -1,0 +1,174 @@
+package meter
+
+import (
+	"cmp"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Glimpse is how a license stood on one meter after its latest request.
+type Glimpse struct {
+	ledger.Key
+	// Quota is the one with the largest share used. Its Kind is "" if there is none.
+	Quota Standing
+	// Expires is in Unix seconds, and not above zero if the license does not expire.
+	Expires int64
+	// Seen is the Unix microseconds of the latest request.
+	Seen int64
+}
+
+// Share returns the part of the quota that is gone, from 0 to 1.
+func (g *Glimpse) Share() float64 {
+	if g.Quota.Max == 0 {
+		return 1
+	}
+	return 1 - float64(g.Quota.Remaining)/float64(g.Quota.Max)
+}
+
+// Glimpses yields each account in memory, and changes none. It holds one shard
+// at a time, and none while it yields.
+func (m *Meter) Glimpses(yield func(Glimpse) bool) {
+	var batch []Glimpse
+	now := m.config.Now()
+	for i := range m.shards {
+		s := &m.shards[i]
+		batch = batch[:0]
+		s.Lock()
+		for _, a := range s.accounts {
+			if a.met != 0 || len(a.limits) == 0 { // otherwise its row is still unread
+				batch = append(batch, a.glimpse(now))
+			}
+		}
+		s.Unlock()
+		for _, g := range batch {
+			if !yield(g) {
+				return
+			}
+		}
+	}
+}
+
+func (a *account) glimpse(now time.Time) Glimpse {
+	g := Glimpse{Key: a.key, Expires: a.expires, Seen: a.used}
+	for i := range a.limits {
+		if l := &a.limits[i]; l.Kind == policy.Quota {
+			next := Glimpse{Quota: a.standing(l, a.left(l, now), now)}
+			if !next.lapsed(now) && (g.Quota.Kind == "" || next.Share() > g.Share()) {
+				g.Quota = next.Quota
+			}
+		}
+	}
+	return g
+}
+
+// lapsed reports whether the quota's period has ended.
+func (g *Glimpse) lapsed(now time.Time) bool {
+	return !g.Quota.Reset.IsZero() && !now.Before(g.Quota.Reset)
+}
+
+const (
+	// leadersKept bounds each list of [Leaders].
+	leadersKept = 100
+	// expiredKept is how long a license stays listed after its expiry.
+	expiredKept = 7 * 24 * time.Hour
+)
+
+// Leaders are the licenses nearest the end of a quota and nearest their expiry.
+// They stay listed after they have left the meter's memory. The zero value is
+// ready, and is safe for concurrent use.
+type Leaders struct {
+	mu               sync.Mutex
+	fullest, soonest []Glimpse
+}
+
+// Top returns the first n of each list.
+func (l *Leaders) Top(n int) (fullest, soonest []Glimpse) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return slices.Clone(l.fullest[:min(n, len(l.fullest))]), slices.Clone(l.soonest[:min(n, len(l.soonest))])
+}
+
+// Update takes in the accounts that m has in memory. Calls must not overlap.
+func (l *Leaders) Update(m *Meter) {
+	now := m.config.Now()
+	fullest := ranking{
+		name: func(g Glimpse) ledger.Key { return g.Key },
+		fits: func(g Glimpse) bool { return g.Quota.Kind != "" && !g.lapsed(now) },
+		rank: func(g Glimpse) float64 { return -g.Share() },
+	}
+	soonest := ranking{
+		name: func(g Glimpse) ledger.Key { return ledger.Key{License: g.License} },
+		fits: func(g Glimpse) bool { return g.Expires > now.Add(-expiredKept).Unix() },
+		rank: func(g Glimpse) float64 { return float64(g.Expires) },
+	}
+	wereFullest, wereSoonest := l.Top(leadersKept)
+	fullest.resume(wereFullest)
+	soonest.resume(wereSoonest)
+	for g := range m.Glimpses {
+		fullest.offer(g)
+		if g.Meter != ledger.KeygenMeter { // its requests carry no expiry
+			soonest.offer(g)
+		}
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.fullest, l.soonest = fullest.finish(), soonest.finish()
+}
+
+// A ranking keeps the glimpses of lowest rank, one for each name.
+type ranking struct {
+	name func(Glimpse) ledger.Key
+	fits func(Glimpse) bool
+	rank func(Glimpse) float64
+	// earlier is the last round's list. A newer glimpse replaces an entry, fit or not.
+	earlier map[ledger.Key]Glimpse
+	top     []Glimpse
+}
+
+func (r *ranking) resume(list []Glimpse) {
+	r.earlier = make(map[ledger.Key]Glimpse, len(list))
+	for _, g := range list {
+		r.earlier[r.name(g)] = g
+	}
+}
+
+func (r *ranking) offer(g Glimpse) {
+	if old, listed := r.earlier[r.name(g)]; !listed {
+		r.insert(g)
+	} else if g.Seen >= old.Seen {
+		r.earlier[r.name(g)] = g
+	}
+}
+
+func (r *ranking) order(a, b Glimpse) int {
+	if c := cmp.Compare(r.rank(a), r.rank(b)); c != 0 {
+		return c
+	}
+	return cmp.Or(cmp.Compare(a.License, b.License), cmp.Compare(a.Meter, b.Meter))
+}
+
+func (r *ranking) insert(g Glimpse) {
+	if !r.fits(g) || len(r.top) == leadersKept && r.order(g, r.top[leadersKept-1]) >= 0 {
+		return
+	}
+	if i := slices.IndexFunc(r.top, func(t Glimpse) bool { return r.name(t) == r.name(g) }); i >= 0 {
+		if r.top[i].Seen > g.Seen {
+			return
+		}
+		r.top = slices.Delete(r.top, i, i+1)
+	}
+	i, _ := slices.BinarySearchFunc(r.top, g, r.order)
+	r.top = slices.Insert(r.top, i, g)
+	r.top = r.top[:min(len(r.top), leadersKept)]
+}
+
+func (r *ranking) finish() []Glimpse {
+	for _, g := range r.earlier {
+		r.insert(g)
+	}
+	return r.top
+}

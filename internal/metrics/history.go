@@ -1,0 +1,88 @@
+package metrics
+
+import (
+	"sync"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+)
+
+// historyMinutes bounds a [History].
+const historyMinutes = 24 * 60
+
+// A History is the decisions of the last day, by the minute. It reads the
+// counters, so a request pays nothing for it. It is safe for concurrent use.
+type History struct {
+	counters *prometheus.Registry
+
+	mu     sync.Mutex
+	totals map[string]int64
+	ring   [historyMinutes]minute
+}
+
+type minute struct {
+	number int64 // since 1970
+	counts map[string]int64
+}
+
+// A Bucket is the decisions from Start to the next bucket's, by code.
+type Bucket struct {
+	Start  time.Time        `json:"start"`
+	Counts map[string]int64 `json:"counts"`
+}
+
+// NewHistory returns a history of the decisions from now on.
+func (m *Metrics) NewHistory() *History {
+	h := &History{counters: prometheus.NewRegistry()}
+	h.counters.MustRegister(m.decisions) // the registry is empty, so nothing can clash
+	h.totals = h.read()
+	return h
+}
+
+func (h *History) read() map[string]int64 {
+	totals := map[string]int64{}
+	families, _ := h.counters.Gather() // plain counters do not fail
+	for _, family := range families {
+		for _, series := range family.GetMetric() {
+			totals[series.GetLabel()[0].GetValue()] = int64(series.GetCounter().GetValue())
+		}
+	}
+	return totals
+}
+
+// Sample adds the decisions since the last sample to the minute that holds now.
+func (h *History) Sample(now time.Time) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	number := max(now.Unix()/60, 0)
+	m := &h.ring[number%historyMinutes]
+	if m.number != number || m.counts == nil {
+		*m = minute{number, map[string]int64{}}
+	}
+	totals := h.read()
+	for code, total := range totals {
+		if more := total - h.totals[code]; more > 0 {
+			m.counts[code] += more
+		}
+	}
+	h.totals = totals
+}
+
+// Buckets returns n buckets that are each minutes long. The last holds now.
+func (h *History) Buckets(now time.Time, n, minutes int64) []Bucket {
+	first := (now.Unix()/60/minutes - n + 1) * minutes
+	buckets := make([]Bucket, n)
+	for i := range n {
+		buckets[i] = Bucket{time.Unix((first+i*minutes)*60, 0).UTC(), map[string]int64{}}
+	}
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	for _, m := range &h.ring {
+		if i := (m.number - first) / minutes; m.number >= first && i < n {
+			for code, count := range m.counts {
+				buckets[i].Counts[code] += count
+			}
+		}
+	}
+	return buckets
+}
