@@ -70,6 +70,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Checked("meter <name>", &h.Meter, checkName),
 		syntax.Checked("usage_endpoint <path>", &h.UsageEndpoint, checkPath),
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
+		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 	})...)
 	if err == nil && h.Keysat == nil && h.Keygen == nil && h.Biscuit == nil {

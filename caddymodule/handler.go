@@ -10,6 +10,7 @@ import (
 
 	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/keypage"
 )
 
 func init() {
@@ -80,7 +81,11 @@ type Handler struct {
 	// routes, which must not forward the request. Default: "respond".
 	OnDeny string `json:"on_deny,omitempty"`
 
+	// The page that asks a browser for its key. Default: on, if From has a cookie.
+	KeyPage *KeyPage `json:"key_page,omitempty"`
+
 	app        *App
+	page       *keypage.Page
 	gate       *gate.Gate
 	releases   []func()
 	accessLogs bool

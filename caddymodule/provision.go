@@ -33,7 +33,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, Log: ctx.Logger()}
-	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials} {
+	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionKeyPage} {
 		if err := step(ctx); err != nil {
 			return err
 		}

@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -17,7 +18,15 @@ import (
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	err := h.gate.Serve(w, r, &h.visitOf(r.Context()).Visit, next)
+	v := h.visitOf(r.Context())
+	if h.page != nil {
+		if cmp.Or(v.URL(), r.URL).Path == h.page.Path {
+			h.page.Serve(w, r, &v.Visit)
+			return nil
+		}
+		r = h.page.Unseal(r)
+	}
+	err := h.gate.Serve(w, r, &v.Visit, next)
 	if d, ok := err.(*denial.Denial); ok { //nolint:errorlint // only this gate's own denial is bare
 		return caddyhttp.Error(d.Status, d)
 	}

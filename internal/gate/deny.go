@@ -26,6 +26,9 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
 		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
 	}
+	if g.Show != nil && g.Show(w, r, v, d) {
+		return nil
+	}
 	if g.HandOver && !denial.IsGRPC(r) {
 		d.SetHeaders(w.Header())
 		return d

@@ -48,6 +48,8 @@ type Gate struct {
 	Preflight bool
 	// Statuses replaces the usual status of a code.
 	Statuses map[denial.Code]int
+	// Show, if set, may answer a denial with a page, and reports whether it did.
+	Show func(http.ResponseWriter, *http.Request, *Visit, *denial.Denial) bool
 	// HandOver returns a denial as the error instead of writing it.
 	HandOver bool
 	// StatusOf returns the status with which the server answers an error from [Next].

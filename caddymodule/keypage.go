@@ -1,0 +1,128 @@
+package caddymodule
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"os"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/keypage"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+// KeyPage is the page that asks a browser for its key, and saves the key in
+// the handler's first cookie.
+type KeyPage struct {
+	// Turns the page off. Browsers get JSON, and sealed cookies are not read.
+	Off bool `json:"off,omitempty"`
+
+	// Where to buy or renew a license: an http, https or mailto URL, or a path.
+	BuyURL string `json:"buy_url,omitempty"`
+
+	// A file with a Go html/template that replaces the page.
+	Template string `json:"template,omitempty"`
+
+	// Where the form posts, as the browser sees it. Default: "/.license/key".
+	Path string `json:"path,omitempty"`
+
+	// How long a browser stays signed in, from 1 minute to 400 days. Default: 30 days.
+	Lifetime caddy.Duration `json:"lifetime,omitempty"`
+}
+
+func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
+	k := new(KeyPage)
+	h.KeyPage = k
+	if d.CountRemainingArgs() > 0 {
+		if k.Off = d.NextArg() && d.Val() == "off"; !k.Off {
+			return syntax.ErrUsage
+		}
+		return nil
+	}
+	return syntax.Block(d, "key_page",
+		syntax.Text("buy_url <url>", &k.BuyURL),
+		syntax.Text("template <file>", &k.Template),
+		syntax.Checked("path <path>", &k.Path, checkPath),
+		syntax.Span("lifetime", &k.Lifetime),
+	)
+}
+
+func (h *Handler) provisionKeyPage(caddy.Context) error {
+	i := slices.IndexFunc(h.From, func(c Carrier) bool { return c.Type == string(carrier.Cookie) })
+	k := cmp.Or(h.KeyPage, &KeyPage{})
+	switch {
+	case k.Off, i < 0 && h.KeyPage == nil:
+		return nil
+	case i < 0:
+		return errors.New("key_page needs a cookie to keep the key in; add: from cookie <name>")
+	}
+	page, err := k.build()
+	if err != nil {
+		return fmt.Errorf("key_page: %w", err)
+	}
+	if page.Path == h.UsageEndpoint || h.gate.Webhooks[page.Path] != nil {
+		return fmt.Errorf("key_page: %s is already the path of the usage endpoint or a webhook; pick another", page.Path)
+	}
+	page.Gate, page.Cookie, h.page = h.gate, h.From[i].Name, page
+	// Error routes that the operator asked for outrank a page that is only the default.
+	if h.KeyPage != nil || h.OnDeny != "error" {
+		h.gate.Show = func(w http.ResponseWriter, r *http.Request, v *gate.Visit, d *denial.Denial) bool {
+			return page.Deny(w, r, cmp.Or(v.Origin.URL(), r.URL), d)
+		}
+	}
+	return nil
+}
+
+func (k *KeyPage) build() (*keypage.Page, error) {
+	const day = 24 * time.Hour
+	page := &keypage.Page{Path: cmp.Or(k.Path, "/.license/key"), Lifetime: cmp.Or(time.Duration(k.Lifetime), 30*day)}
+	if err := checkPath(page.Path); err != nil {
+		return nil, fmt.Errorf("path: %w", err)
+	}
+	if page.Path == "/" {
+		return nil, errors.New("path: / would hide the application's first page; use a path such as /license")
+	}
+	if page.Lifetime < time.Minute || page.Lifetime > 400*day {
+		return nil, errors.New("lifetime: want from 1m to 400d, the longest that browsers keep a cookie")
+	}
+	var err error
+	if k.BuyURL != "" {
+		if page.BuyURL, err = expand("buy_url", k.BuyURL); err != nil {
+			return nil, err
+		}
+		if !isLink(page.BuyURL) {
+			return nil, errors.New("buy_url: want an address that starts with https://, http://, mailto: or /")
+		}
+	}
+	if k.Template == "" {
+		return page, nil
+	}
+	file, err := expand("template", k.Template)
+	if err != nil {
+		return nil, err
+	}
+	text, err := os.ReadFile(file)
+	if err == nil {
+		page.Template, err = keypage.ParseTemplate(textenc.Decode(text))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("template: %w", err)
+	}
+	return page, nil
+}
+
+func isLink(text string) bool {
+	u, err := url.Parse(text)
+	return err == nil && (strings.HasPrefix(text, "/") || u.Scheme == "mailto" || u.Host != "" && (u.Scheme == "https" || u.Scheme == "http"))
+}
