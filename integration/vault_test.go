@@ -96,7 +96,7 @@ func TestHangingUpIsStillCharged(t *testing.T) {
 func TestVaultSurvivesAKill(t *testing.T) {
 	t.Parallel()
 	v := startVault(t)
-	v.addKey("openai")
+	fingerprint := v.addKey("openai")
 	g, lic := v.front(""), issue()
 	if _, stderr, err := v.try("", v.serveArgs()...); err == nil || !strings.Contains(stderr, "another vault") {
 		t.Errorf("a second vault: %v %s", err, stderr)
@@ -123,6 +123,11 @@ func TestVaultSurvivesAKill(t *testing.T) {
 	v.run()
 	g.chat(lic.key, "gpt-test", "").is(200)
 	equal(t, "entries for the hold", strings.Count(v.cli("audit"), "hold_expired") > 0, true)
+
+	v.cli("key", "revoke", fingerprint)
+	v.kill()
+	v.run()
+	g.chat(lic.key, "gpt-test", "").is(503)
 }
 
 func TestVaultKeepsKeysFromBadProviders(t *testing.T) {

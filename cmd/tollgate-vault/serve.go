@@ -49,7 +49,7 @@ func serveCommand(o *options) *cobra.Command {
 	flags.StringVar(&f.redis, "redis", "", "count spend in the Redis at this `URL`; give one with a password in TOLLGATE_VAULT_REDIS instead")
 	flags.StringVar(&f.gatewayUser, "gateway-user", "", "another `user` who may use the proxy socket")
 	flags.BoolVar(&f.allowUnhardened, "allow-unhardened", false, "run although keys cannot be fully protected in memory")
-	flags.DurationVar(&f.ProbeEvery, "probe-every", 15*time.Minute, "the time between probes of a key")
+	flags.DurationVar(&f.ProbeEvery, "probe-every", 5*time.Minute, "the time between probes of a key")
 	flags.IntVar(&f.Rules.RequestsPerMinute, "max-requests-per-minute", f.Rules.RequestsPerMinute, "throttle a key above this; 0 for never")
 	flags.Float64Var(&f.Rules.SpikeFactor, "spike-factor", f.Rules.SpikeFactor, "pause a key whose minute costs this many times its average; 0 for never")
 	flags.StringVar(&f.spikeFloor, "spike-floor", f.Rules.SpikeFloor.String(), "a minute that costs fewer `dollars` is no spike")
@@ -176,7 +176,7 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 	}
 	secret, err := vault.ReadKey(file)
 	if err == nil {
-		_, err = v.AddKey(ctx, sponsor, provider, fields["base-url"], secret)
+		err = v.LoadKey(ctx, sponsor, provider, fields["base-url"], secret)
 	}
 	return err
 }

@@ -61,11 +61,27 @@ const (
 // allows, given the facts of a request, and otherwise a [*Violation]. An error
 // in any expression denies, and so does running out of steps. A nil p allows.
 func (t *Token) Authorize(p *Policy, facts []Fact) error {
+	return t.AuthorizeWithin(new(Effort), p, facts)
+}
+
+// An Effort lets several runs for one request share the steps of one.
+type Effort struct{ steps int }
+
+// Spent reports whether any further run would be denied.
+func (e *Effort) Spent() bool { return e.steps > maxSteps }
+
+// AuthorizeWithin is [Token.Authorize] with the steps that effort has left.
+func (t *Token) AuthorizeWithin(effort *Effort, p *Policy, facts []Fact) (err error) {
 	if p == nil {
 		p = &Policy{verdicts: allowAll}
 	}
 	root := &t.blocks[0]
-	w := &world{facts: slices.Concat(facts, root.facts, p.facts)}
+	w := &world{facts: slices.Concat(facts, root.facts, p.facts), steps: effort.steps}
+	defer func() {
+		if effort.steps = w.steps; err != nil {
+			effort.steps += int(t.size / 8) // for quoting the check that failed
+		}
+	}()
 	w.derive(root.rules, p.rules)
 	trusted := len(w.facts)
 

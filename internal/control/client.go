@@ -229,6 +229,8 @@ func (c *Client) read(body []byte, signature, nonce string) (*answer, error) {
 		return nil, errors.New("the answer is not a heartbeat's")
 	case signed && a.Nonce != nonce:
 		return nil, errors.New("the answer is an old one, repeated")
+	case signed && (a.Since == nil || *a.Since != c.cursor):
+		return nil, errors.New("the heartbeat was altered on its way, so the answer may lack revocations")
 	case a.More && a.Cursor == c.cursor:
 		return nil, errors.New("the answer promises more, but does not move on")
 	}

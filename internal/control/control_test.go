@@ -139,6 +139,12 @@ func TestLockdownAndKill(t *testing.T) {
 			}))
 		},
 		"unsigned": func(r *rig) { r.meddle.Store(answering(`{"healthy":true}`)) },
+		"altered": func(r *rig) {
+			r.meddle.Store(new(func(req *http.Request) (*http.Response, error) {
+				req.Body = io.NopCloser(bytes.NewReader(bytes.Replace(must(io.ReadAll(req.Body)), []byte(`"since":0`), []byte(`"since":9`), 1)))
+				return r.serve(req), nil
+			}))
+		},
 		"replayed": func(r *rig) {
 			r.meddle.Store(new(func(req *http.Request) (*http.Response, error) {
 				old := bytes.Replace(must(io.ReadAll(req.Body)), []byte(`"nonce":"`), []byte(`"nonce":"old`), 1)

@@ -34,7 +34,8 @@ type ServerConfig struct {
 	Store  Store
 	Key    ed25519.PrivateKey
 	Tokens Tokens
-	// Record hears of each revocation, restore, kill and revival, and of who asked.
+	// Record hears of each revocation, restore, kill and revival that changes
+	// something, and of who asked.
 	Record func(action, id, origin string)
 }
 
@@ -116,7 +117,7 @@ func (s *Server) answer(beat heartbeat) answer {
 		delete(s.sidecars, oldest.ID)
 	}
 	s.sidecars[beat.SidecarID] = sidecar{beat.SidecarID, beat.SessionKeyPub, time.Now().Unix()}
-	a := answer{Healthy: new(!s.killed), Nonce: beat.Nonce}
+	a := answer{Healthy: new(!s.killed), Nonce: beat.Nonce, Since: beat.Since}
 	switch {
 	case beat.Since != nil:
 		if a.Cursor = *beat.Since; a.Cursor > s.last().UnixMicro() { // this store was restored from a backup
@@ -181,11 +182,14 @@ func (s *Server) change(revoked bool) http.HandlerFunc {
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		first := len(s.log)
+		first, seen := len(s.log), make(map[string]bool, len(ids))
 		for _, id := range ids {
 			at := time.UnixMicro(max(time.Now().UnixMicro(), s.last().UnixMicro()+1)).UTC()
 			s.log = append(s.log, revocation.Entry{ID: id, Revoked: revoked, At: at})
-			s.config.Record(action, id, r.RemoteAddr)
+			if !seen[id] && s.revoked.Has(id) != revoked {
+				seen[id] = true
+				s.config.Record(action, id, r.RemoteAddr)
+			}
 		}
 		_, err = s.revoked.Merge(s.log[first:]...)
 		reportUnsaved(w, err)
@@ -196,8 +200,10 @@ func (s *Server) setKill(action, position string) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.killed = position == "on"
-		s.config.Record(action, "", r.RemoteAddr)
+		if killed := position == "on"; killed != s.killed {
+			s.killed = killed
+			s.config.Record(action, "", r.RemoteAddr)
+		}
 		_, err := s.config.Store.Swap(killSetting, position)
 		reportUnsaved(w, err)
 	}

@@ -28,6 +28,7 @@ type answer struct {
 	RevokedTokenIDs [][32]byte `json:"revoked_token_ids"`
 
 	Nonce   string             `json:"nonce,omitempty"`
+	Since   *int64             `json:"since,omitempty"`
 	Changes []revocation.Entry `json:"changes,omitempty"`
 	Cursor  int64              `json:"cursor,omitempty"`
 	// More is set if the changes did not fit in one answer.

@@ -23,7 +23,8 @@ const (
 
 // spending is what the gates on a request tell the vault.
 type spending struct {
-	sponsor, meter string
+	// license is the one whose budgets hold, though a later gate may name another.
+	license, sponsor, meter string
 	budgets        policy.Limits
 	// asking is set while the usage endpoint's question is on its way.
 	asking bool
@@ -39,13 +40,14 @@ func (p *passage) instructVault(h http.Header) {
 	}
 	s := v.spending
 	if len(s.budgets) == 0 {
-		s.meter = p.gate.Meter
+		s.license, s.meter = v.License.ID, p.gate.Meter
 	}
 	s.sponsor, s.budgets = cmp.Or(p.terms.Sponsor, s.sponsor), s.budgets.And(p.terms.Budgets)
 	s.write(h)
 }
 
 func (s *spending) write(h http.Header) {
+	h.Set("X-License-Payer", s.license)
 	h.Set("X-License-Meter", s.meter)
 	if s.sponsor != "" {
 		h.Set("X-License-Sponsor", s.sponsor)

@@ -24,6 +24,8 @@ var (
 	ErrNotSent = errors.New("the request was not sent")
 	// ErrKeyRefused stands in for the provider's refusal of the key.
 	ErrKeyRefused = errors.New("the provider refused the key")
+	// ErrUnreadable marks a successful answer that cannot be decoded, and was probably billed.
+	ErrUnreadable = errors.New("the answer cannot be read")
 	// ErrRedirect stands in for a 3xx answer.
 	ErrRedirect = errors.New("the provider answered with a redirect, which is never followed")
 )
@@ -43,7 +45,11 @@ func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Respons
 	if err != nil {
 		return nil, notSent(err)
 	}
-	return r.exchange(ctx, k, call)
+	resp, err := r.exchange(ctx, k, call)
+	if errors.Is(err, ErrKeyRefused) { // perhaps only for this route, which the customer chose
+		r.probe(ctx, k)
+	}
+	return resp, err
 }
 
 func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
@@ -99,6 +105,9 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	if err != nil {
 		raw.Body.Close()
 		release()
+		if raw.StatusCode/100 == 2 {
+			err = fmt.Errorf("%w: %w", ErrUnreadable, err)
+		}
 		return nil, err
 	}
 	raw.Header.Del("Content-Encoding")
@@ -165,7 +174,7 @@ func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
 	case status/100 == 4 && p.RefusesKey(status, start):
 		refusal = fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
 		event = Event{Kind: EventAuthFailure, Detail: refusal.Error()}
-	case status == http.StatusTooManyRequests:
+	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		if wait = min(p.RetryAfter(resp.Header, start), maxCoolDown); wait <= 0 {
 			wait = defaultCoolDown
 		}

@@ -42,8 +42,8 @@ func (k *key) fit(model string) fit {
 }
 
 // Pick chooses the key for a call: the oldest of those that fit best, so that
-// the provider's prompt cache stays warm.
-func (r *Ring) Pick(sponsor string, p llm.Provider, model string) (id string, err error) {
+// the provider's prompt cache stays warm. It passes over the keys in skip.
+func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string) (id string, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var (
@@ -51,8 +51,16 @@ func (r *Ring) Pick(sponsor string, p llm.Provider, model string) (id string, er
 		readyFit, coolingFit fit
 		now                  = time.Now()
 	)
+	// A prompt for a model that one server is known to have goes to no other.
+	var servers []string
 	for _, k := range r.keys {
-		if k.info.Sponsor != sponsor || k.info.Provider != p || k.info.Paused || !k.usable() {
+		if _, listed := slices.BinarySearch(k.info.Models, model); listed && k.info.Sponsor == sponsor && k.info.Provider == p && k.info.State != Revoked {
+			servers = append(servers, k.info.BaseURL)
+		}
+	}
+	for _, k := range r.keys {
+		if k.info.Sponsor != sponsor || k.info.Provider != p || k.info.Paused || !k.usable() ||
+			slices.Contains(skip, k.info.ID) || servers != nil && !slices.Contains(servers, k.info.BaseURL) {
 			continue
 		}
 		switch fit := k.fit(model); {
@@ -64,11 +72,8 @@ func (r *Ring) Pick(sponsor string, p llm.Provider, model string) (id string, er
 			cooling, coolingFit = k, fit
 		}
 	}
-	// Waiting for the server that has the model beats sending the prompt to
-	// another that lacks it.
-	elsewhere := coolingFit == listsModel && readyFit == accepted && ready.info.BaseURL != cooling.info.BaseURL
 	switch {
-	case readyFit != noFit && !elsewhere:
+	case readyFit != noFit:
 		return ready.info.ID, nil
 	case coolingFit != noFit:
 		return "", &Cooling{RetryAfter: cooling.info.CoolUntil.Sub(now)}

@@ -17,6 +17,7 @@ type grant struct {
 	token    *capability.Token
 	policy   *capability.Policy
 	exchange *source.Exchange
+	effort   capability.Effort
 
 	method   string
 	paths    []string
@@ -45,7 +46,7 @@ func (g *grant) keep(receipts []receipt, now time.Time) {
 	if g.receipts = receipts; !g.source.config.SingleUse {
 		return
 	}
-	for i := len(g.receipts) - 1; i >= 0; i-- {
+	for i := len(g.receipts) - 1; i >= 0 && !g.effort.Spent(); i-- {
 		if without := slices.Delete(slices.Clone(g.receipts), i, i+1); g.allows(without, now) == nil {
 			g.receipts = without
 		}
@@ -94,4 +95,7 @@ func (g *grant) Settle(status int) (err error) {
 }
 
 // Review implements [source.Grant].
-func (g *grant) Review(now time.Time) error { return g.explain(g.allows(g.receipts, now), false) }
+func (g *grant) Review(now time.Time) error {
+	g.effort = capability.Effort{}
+	return g.explain(g.allows(g.receipts, now), false)
+}

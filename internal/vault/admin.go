@@ -61,8 +61,8 @@ func (v *Vault) adminRoutes() http.Handler {
 		"key/add":        route(v.addKey),
 		"key/list":       route(func(context.Context, Order) ([]keyring.Info, error) { return v.ring.List(), nil }),
 		"key/probe":      v.keyRoute(func(ctx context.Context, id string) error { _, err := v.ring.Probe(ctx, id); return err }),
-		"key/revoke":     v.keyRoute(func(_ context.Context, id string) error { v.watch.Forget(id); return v.ring.Revoke(id) }),
-		"key/resume":     v.keyRoute(func(_ context.Context, id string) error { return v.ring.SetPaused(id, false) }),
+		"key/revoke":     v.keyRoute(v.revokeKey),
+		"key/resume":     v.keyRoute(v.resumeKey),
 	} {
 		mux.Handle("POST /"+path, handler)
 	}

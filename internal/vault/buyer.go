@@ -20,7 +20,7 @@ import (
 
 // readBuyer reads the headers that only the gateway can set.
 func readBuyer(h http.Header) (b books.Buyer, err error) {
-	if b.License, err = revocation.ParseID(h.Get("X-License-Id")); err != nil {
+	if b.License, err = revocation.ParseID(cmp.Or(h.Get("X-License-Payer"), h.Get("X-License-Id"))); err != nil {
 		return b, errors.New("the call names no license; the route to the vault must pass a license block")
 	}
 	sponsor, err := uuid.Parse(h.Get("X-License-Sponsor"))

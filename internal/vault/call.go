@@ -52,6 +52,17 @@ func (v *Vault) call(w http.ResponseWriter, r *http.Request) *llm.Refusal {
 	if r.Header.Get("X-License-Query") == "budget" {
 		return v.serveBudgets(w, r, buyer)
 	}
+	size := r.ContentLength
+	if size < 0 || size > llm.MaxBody {
+		size = llm.MaxBody
+	}
+	if wait := v.fair.enter(buyer.License, size, time.Now()); wait > 0 {
+		return &llm.Refusal{
+			Status: http.StatusTooManyRequests, Code: "RATE_LIMITED", RetryAfter: wait,
+			Message: "this license has made too many failed or free calls, or has too many large ones under way; try again later",
+		}
+	}
+	defer v.fair.leave(buyer.License, size)
 	call, refusal := v.prepare(w, r)
 	if refusal != nil {
 		return refusal
@@ -127,6 +138,8 @@ type sale struct {
 	buyer books.Buyer
 	call  *llm.Call
 	key   string
+	// tried are the keys that cannot serve this call.
+	tried []string
 	// tally is nil until the provider may have worked.
 	tally *llm.Tally
 	whole bool
@@ -146,10 +159,15 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 		switch {
 		case err == nil:
 			s.tally = s.call.NewTally(resp.StatusCode, resp.Header)
+			if s.call.Model == "" || resp.StatusCode/100 == 4 {
+				s.fair.unbilled(s.buyer.License, time.Now())
+			}
 			return resp, nil
 		case errors.Is(err, keyring.ErrKeyRefused):
+			s.fair.unbilled(s.buyer.License, time.Now())
+			s.tried = append(s.tried, s.key)
 			continue
-		case !errors.Is(err, keyring.ErrNotSent) && !errors.Is(err, keyring.ErrRedirect) && (time.Since(began) > unbilledWithin || ctx.Err() != nil):
+		case errors.Is(err, keyring.ErrUnreadable), !errors.Is(err, keyring.ErrNotSent) && !errors.Is(err, keyring.ErrRedirect) && (time.Since(began) > unbilledWithin || ctx.Err() != nil):
 			s.tally = s.call.NewTally(http.StatusOK, http.Header{})
 		}
 		s.config.Log.Warn("a call to the provider failed", zap.String("key", s.key), zap.Error(err))
@@ -161,25 +179,29 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 }
 
 func (s *sale) pickKey() *llm.Refusal {
-	var err error
 	busy := &llm.Refusal{Status: http.StatusTooManyRequests, Code: "RATE_LIMITED", Message: "the service is busy; try again shortly"}
-	s.key, err = s.ring.Pick(s.buyer.Sponsor, s.call.Provider, s.call.Model)
-	if cooling, ok := errors.AsType[*keyring.Cooling](err); ok {
-		busy.RetryAfter = cooling.RetryAfter
-		return busy
+	for {
+		var err error
+		s.key, err = s.ring.Pick(s.buyer.Sponsor, s.call.Provider, s.call.Model, s.tried...)
+		switch cooling, ok := errors.AsType[*keyring.Cooling](err); {
+		case ok:
+			busy.RetryAfter = cooling.RetryAfter
+			return busy
+		case err != nil && busy.RetryAfter > 0:
+			return busy
+		case err != nil:
+			s.trail.alert(audit.Entry{Kind: "anomaly", Sponsor: s.buyer.Sponsor, Detail: "the sponsor has no usable key for " + string(s.call.Provider)})
+			return unavailable("the vendor has no working key for " + string(s.call.Provider))
+		}
+		wait, first := s.watch.Request(s.key, time.Now())
+		if first {
+			s.trail.alert(s.entry("anomaly", "a key is throttled: too many requests in a minute"))
+		}
+		if wait <= 0 {
+			return nil
+		}
+		busy.RetryAfter, s.tried = wait, append(s.tried, s.key)
 	}
-	if err != nil {
-		s.trail.alert(audit.Entry{Kind: "anomaly", Sponsor: s.buyer.Sponsor, Detail: "the sponsor has no usable key for " + string(s.call.Provider)})
-		return unavailable("the vendor has no working key for " + string(s.call.Provider))
-	}
-	wait, first := s.watch.Request(s.key, time.Now())
-	if first {
-		s.trail.alert(s.entry("anomaly", "a key is throttled: too many requests in a minute"))
-	}
-	if busy.RetryAfter = wait; wait > 0 {
-		return busy
-	}
-	return nil
 }
 
 // passedHeaders leaves out all that describes the sponsor's account.
@@ -230,7 +252,7 @@ func (s *sale) settle(hold *books.Hold) {
 	if cost > s.call.Worst {
 		s.trail.alert(s.entry("anomaly", "a call cost more than was reserved for it; check the price file's max_output"))
 	}
-	if s.watch.Cost(s.key, cost, time.Now()) && s.ring.SetPaused(s.key, true) == nil {
+	if !estimated && s.watch.Cost(s.key, cost, time.Now()) && s.ring.SetPaused(s.key, true) == nil {
 		s.trail.alert(s.entry("anomaly", "a key is paused: a minute's cost is far above its average; `key resume` ends the pause"))
 	}
 }

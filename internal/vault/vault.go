@@ -55,6 +55,7 @@ type Vault struct {
 	books  *books.Books
 	ring   *keyring.Ring
 	watch  *anomaly.Watch
+	fair   fairness
 
 	// life ends the calls that are still under way when the vault stops.
 	life  context.Context
@@ -90,16 +91,6 @@ func Open(config Config) (_ *Vault, err error) {
 
 // SetPrices applies to the calls that begin after it.
 func (v *Vault) SetPrices(prices llm.Prices) { v.prices.Store(&prices) }
-
-// AddKey registers and probes a sponsor's key, and wipes secret.
-func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) (keyring.Info, error) {
-	defer clear(secret)
-	s, err := v.books.Show(ctx, sponsor)
-	if err != nil {
-		return keyring.Info{}, err
-	}
-	return v.ring.Add(ctx, s.ID, provider, baseURL, secret)
-}
 
 // stopGrace is how long calls under way get to finish. The rest are charged an estimate.
 const stopGrace = 10 * time.Second

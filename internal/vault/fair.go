@@ -1,0 +1,70 @@
+package vault
+
+import (
+	"maps"
+	"sync"
+	"time"
+)
+
+const (
+	// A license may make unbilledBurst calls that cost it nothing, and one more
+	// each unbilledEvery. They would otherwise use up a key's rate for free.
+	unbilledBurst = 20
+	unbilledEvery = 6 * time.Second
+	// maxBuffered bounds the bytes of all bodies under way, and one license gets a quarter.
+	maxBuffered = 256 << 20
+)
+
+// fairness keeps one license from taking what all of them share.
+type fairness struct {
+	mu sync.Mutex
+	// clearAt is when a license's unbilled calls are all forgotten.
+	clearAt  map[string]time.Time
+	sweptAt  time.Time
+	buffered map[string]int64
+	total    int64
+}
+
+// enter makes room for a body, or returns how long to wait. leave gives the room back.
+func (f *fairness) enter(license string, size int64, now time.Time) (wait time.Duration) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if at, ok := f.clearAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
+		return at.Sub(now) - unbilledBurst*unbilledEvery
+	}
+	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
+		return time.Second
+	}
+	if f.buffered == nil {
+		f.buffered = map[string]int64{}
+	}
+	f.buffered[license] += size
+	f.total += size
+	return 0
+}
+
+func (f *fairness) leave(license string, size int64) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.total -= size
+	if f.buffered[license] -= size; f.buffered[license] == 0 {
+		delete(f.buffered, license)
+	}
+}
+
+func (f *fairness) unbilled(license string, now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.clearAt == nil {
+		f.clearAt = map[string]time.Time{}
+	}
+	if now.Sub(f.sweptAt) > time.Minute {
+		f.sweptAt = now
+		maps.DeleteFunc(f.clearAt, func(_ string, at time.Time) bool { return at.Before(now) })
+	}
+	at := f.clearAt[license]
+	if at.Before(now) {
+		at = now
+	}
+	f.clearAt[license] = at.Add(unbilledEvery)
+}

@@ -1,0 +1,23 @@
+package vault
+
+import (
+	"testing"
+	"time"
+)
+
+func TestOneLicenseCannotTakeAll(t *testing.T) {
+	var f fairness
+	now := time.Now()
+	for range unbilledBurst + 10 {
+		f.unbilled("idle", now)
+	}
+	if f.enter("idle", 0, now) != time.Minute || f.enter("idle", 0, now.Add(time.Minute)) != 0 {
+		t.Error("ten unbilled calls too many do not cost a minute")
+	}
+	if f.enter("big", maxBuffered/4, now) != 0 || f.enter("big", 1, now) == 0 || f.enter("other", 1, now) != 0 {
+		t.Error("a license does not get a quarter of the room")
+	}
+	if f.leave("big", maxBuffered/4); f.enter("big", 1, now) != 0 {
+		t.Error("room is not given back")
+	}
+}

@@ -1,0 +1,68 @@
+package vault
+
+import (
+	"context"
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+)
+
+// revokedMark is an empty file that keeps a revoked key from being loaded again.
+func (v *Vault) revokedMark(fingerprint string) string {
+	return filepath.Join(v.config.Dir, "revoked-"+fingerprint)
+}
+
+// AddKey registers and probes a sponsor's key, also one that was revoked, and wipes secret.
+func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) (keyring.Info, error) {
+	defer clear(secret)
+	s, err := v.books.Show(ctx, sponsor)
+	if err != nil {
+		return keyring.Info{}, err
+	}
+	info, err := v.ring.Add(ctx, s.ID, provider, baseURL, secret)
+	if err == nil {
+		if err = os.Remove(v.revokedMark(info.ID)); errors.Is(err, fs.ErrNotExist) {
+			err = nil
+		}
+	}
+	return info, err
+}
+
+// LoadKey is [Vault.AddKey] for a start, which leaves out a key that was revoked.
+func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) error {
+	defer clear(secret)
+	id := keyring.Fingerprint(secret)
+	if _, err := os.Lstat(v.revokedMark(id)); !errors.Is(err, fs.ErrNotExist) {
+		v.config.Log.Warn("a key file holds a revoked key, which is left out; `key add` takes it back", zap.String("key", id))
+		return err
+	}
+	_, err := v.AddKey(ctx, sponsor, provider, baseURL, secret)
+	return err
+}
+
+func (v *Vault) revokeKey(_ context.Context, id string) error {
+	if err := v.ring.Revoke(id); err != nil {
+		return err
+	}
+	v.watch.Forget(id)
+	if err := atomicfile.Create(v.revokedMark(id), 0o600, nil); !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return nil
+}
+
+func (v *Vault) resumeKey(_ context.Context, id string) error {
+	err := v.ring.SetPaused(id, false)
+	if err == nil {
+		v.trail.record(audit.Entry{Kind: "key_resumed", Key: id})
+	}
+	return err
+}
