@@ -39,6 +39,8 @@ type App struct {
 
 	hub      *hub.Hub
 	released bool
+	emit     func(hub.Event)
+	unlisten func()
 	ctx      caddy.Context
 	settings hub.Settings
 	// windows is each account's call cap, on which its blocks must agree.
@@ -88,6 +90,9 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), "tollgate"))); err != nil {
 		return fmt.Errorf("data_dir: %w", err)
 	}
+	if a.emit, err = emitter(ctx); err != nil {
+		return err
+	}
 	if a.hub, err = hub.Acquire(dir); err != nil {
 		return err
 	}
@@ -97,6 +102,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 // Start implements [caddy.App].
 func (a *App) Start() error {
 	a.checkPlacement(a.ctx)
+	a.unlisten = a.hub.Listen(a.emit)
 	return a.hub.Start(a.settings)
 }
 
@@ -110,6 +116,9 @@ func (a *App) Cleanup() error {
 		return nil
 	}
 	a.released = true
+	if a.unlisten != nil {
+		a.unlisten()
+	}
 	return a.hub.Release()
 }
 

@@ -19,6 +19,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/control"
 	"github.com/tollgate-gateway/tollgate/internal/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
@@ -71,7 +72,13 @@ func (f controlPlaneFlags) run(cmd *cobra.Command) error {
 		return err
 	}
 	defer db.Close()
-	config := control.ServerConfig{Store: db, Record: func(action, id, origin string) { note(cmd, "%s %s from %s", action, id, origin) }}
+	record := &audit.Recorder{Dir: dir, Failed: func(err error) { note(cmd, "Warning: the audit log cannot be written: %v.", err) }}
+	record.Record() // shows a damaged log now
+	defer record.Close()
+	config := control.ServerConfig{Store: db, Record: func(action, id, origin string) {
+		record.Record(audit.Entry{Kind: action, License: id, Origin: origin})
+		note(cmd, "%s %s from %s", action, id, origin)
+	}}
 	if config.Key, err = keysat.CreateIssuer(dir); errors.Is(err, fs.ErrExist) {
 		config.Key, err = keyfile.Issuer(filepath.Join(dir, keysat.PrivateKeyFile))
 	}

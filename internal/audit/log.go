@@ -82,35 +82,51 @@ func (l *Log) resume() error {
 	return nil
 }
 
-// Append adds e in one write. Texts are cut to 1,024 bytes. An error may also
-// mean that earlier entries could not be synced to the disk.
-func (l *Log) Append(e Entry) error {
-	if e.Kind == "" || e.Cost < 0 || e.Cost > usd.Max {
-		return errors.New("an audit entry needs a kind, and a cost from zero to a billion dollars")
-	}
+// Append adds entries in one write. Texts are cut to 1,024 bytes. An error may
+// also mean that earlier entries could not be synced to the disk.
+func (l *Log) Append(entries ...Entry) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.closed {
 		return os.ErrClosed
 	}
-	if e.Time.IsZero() {
-		e.Time = time.Now()
-	}
-	e.Seq, e.Prev, e.Time = l.last.Seq+1, l.last.Hash, e.Time.UTC()
-	line, hash, err := encode(e)
+	lines, last, err := chain(l.last, entries)
 	if err == nil && l.torn {
 		err = l.file.Truncate(l.size)
 	}
 	if err != nil {
 		return err
 	}
-	_, err = l.file.Write(line)
+	_, err = l.file.Write(lines)
 	if l.torn = err != nil; l.torn {
 		return err
 	}
-	l.last, l.size = link{Seq: e.Seq, Hash: hash}, l.size+int64(len(line))
+	l.last, l.size = last, l.size+int64(len(lines))
 	err, l.syncErr = l.syncErr, nil
 	return err
+}
+
+// chain returns the lines that put entries after last, and their end.
+func chain(last link, entries []Entry) (lines []byte, end link, err error) {
+	for _, e := range entries {
+		if e.Kind == "" || e.Cost < 0 || e.Cost > usd.Max {
+			return nil, last, errors.New("an audit entry needs a kind, and a cost from zero to a billion dollars")
+		}
+		if e.Time.IsZero() {
+			e.Time = time.Now()
+		}
+		e.Seq, e.Prev, e.Time = last.Seq+1, last.Hash, e.Time.UTC()
+		line, hash, err := encode(e)
+		if err != nil {
+			return nil, last, err
+		}
+		if last = (link{Seq: e.Seq, Hash: hash}); lines == nil {
+			lines = line
+		} else {
+			lines = append(lines, line...)
+		}
+	}
+	return lines, last, nil
 }
 
 func (l *Log) keepSynced() {

@@ -12,8 +12,9 @@ import (
 
 // A Filter picks entries from Since up to and including Until. A zero field picks all.
 type Filter struct {
-	Since, Until time.Time
-	Kinds        []string
+	Since time.Time `json:"since,omitzero"`
+	Until time.Time `json:"until,omitzero"`
+	Kinds []string  `json:"kinds,omitempty"`
 }
 
 func (f Filter) picks(e Entry) bool {

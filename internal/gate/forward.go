@@ -58,6 +58,9 @@ func (p *passage) begin(status int) (first bool) {
 	} else {
 		p.charged = t.Open()
 		t.Settle(t.Cost)
+		if t.Marks != 0 {
+			p.gate.Hub.QuotaLow(&t.Request)
+		}
 	}
 	p.show(t.Nearest)
 	p.settleUses(refund)

@@ -47,12 +47,16 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 			if t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
 				return nil
 			}
-			earlier.Cancel()
+			p.replace(earlier)
 		}
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
-	err := p.gate.Hub.Meter().Reserve(ctx, t, p.query.Now.Add(time.Since(p.query.Now)))
+	return p.charge(ctx, t, p.query.Now.Add(time.Since(p.query.Now)))
+}
+
+func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *denial.Denial {
+	err := p.gate.Hub.Meter().Reserve(ctx, t, now)
 	if err == nil {
 		return nil
 	}
@@ -60,6 +64,7 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 	if !ok {
 		return denial.Unavailable("the request cannot be counted at the moment", err)
 	}
+	p.gate.Hub.QuotaRefused(&t.Request, over)
 	p.visit.nearest = over.Standing
 	return overLimit(over, t.Cost, time.Now())
 }
@@ -67,13 +72,17 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 // refund takes back what every gate has charged.
 func (v *Visit) refund() {
 	for p := v.latest; p != nil; p = p.outer {
-		p.ticket.Cancel()
-		if p.uses != nil {
-			p.uses.Cancel()
-		}
-		if p.grant != nil {
-			p.grant.Release()
-		}
+		p.refund()
+	}
+}
+
+func (p *passage) refund() {
+	p.ticket.Cancel()
+	if p.uses != nil {
+		p.uses.Cancel()
+	}
+	if p.grant != nil {
+		p.grant.Release()
 	}
 }
 

@@ -34,6 +34,9 @@ func (h *Hub) obey(config *control.ClientConfig) error {
 			return nil
 		}
 		old.stop()
+		if config == nil {
+			h.recordState(old.State(), control.Open, "configuration", nil)
+		}
 	}
 	if config == nil {
 		h.controlled.Store(nil)
@@ -67,7 +70,8 @@ func (h *Hub) obey(config *control.ClientConfig) error {
 	return nil
 }
 
-func (h *Hub) controlChanged(_, to control.State, cause error) {
+func (h *Hub) controlChanged(from, to control.State, cause error) {
+	h.recordState(from, to, control.Origin, cause)
 	switch log := h.log.Load(); to {
 	case control.Killed:
 		log.Error("the control plane's kill switch is on; every request is denied", zap.Error(cause))

@@ -114,7 +114,7 @@ func (m member) Emptied()                        { m.shared.meter.Rewrite() }
 func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
 
 func (m member) Learn(entries []revocation.Entry) {
-	_, _ = m.hub.Revoked.Merge(entries...) // a chore stores them later, and reports
+	_, _ = m.hub.Revoked.Learn(entries) // a chore stores them later, and reports
 }
 
 func (m member) Generation(database, current string) string {

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/control"
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
@@ -62,6 +63,9 @@ type Hub struct {
 	secret      atomic.Pointer[[]byte]
 	controlled  atomic.Pointer[controlled]
 	announcing  sync.Mutex
+	audit       *audit.Recorder
+	events      events
+	quotas      quotaWatch
 
 	mu     sync.Mutex // orders starting and closing
 	db     *store.DB
@@ -104,6 +108,7 @@ func (h *Hub) Start(settings Settings) error {
 	defer h.mu.Unlock()
 	h.history.Store(int64(settings.History))
 	if h.db == nil {
+		h.log.Store(settings.Log)
 		if err := h.openStore(); err != nil {
 			return err
 		}
@@ -146,6 +151,7 @@ func (h *Hub) openStore() error {
 	}
 	h.db = db
 	h.meter = meter.New(meter.Config{Store: db, Health: h.wrote})
+	h.startRecord()
 	h.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.every(time.Second, "saving records and revocations", h.saveUnsaved)
 	h.every(time.Hour, "removing old records and usage", func() error {
@@ -270,6 +276,7 @@ func (h *Hub) close() error {
 	if h.db == nil {
 		return nil
 	}
+	defer h.audit.Close()
 	var err error
 	if s := h.shared.Load(); s != nil {
 		err = s.close()

@@ -67,6 +67,7 @@ func (h *Hub) Online(o Online) (src *online.Source, release func()) {
 			Memory: h.Memory, Records: currentRecords{h}, Shared: h.sharedRecords,
 			Notices: func() *revocation.Set { return h.Revoked },
 			Log:     h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
+			OnHealth: h.issuerHealth(o.Issuer.Name()),
 		})}
 		is.sources[id] = shared
 	}

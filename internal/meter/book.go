@@ -146,6 +146,7 @@ func (b *book) nearest(r *Request, now time.Time) Standing {
 	for i := range r.Limits {
 		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
 			left := b.left(l, now)
+			r.Marks.note(l, left)
 			if requests := left / max(r.need(l), 1); requests < fewest {
 				near, fewest, nearLeft = l, requests, left
 			}

@@ -24,6 +24,8 @@ type Request struct {
 	// Expires is the license's expiry in Unix seconds, if above zero. It is only
 	// kept for [Meter.Glimpses].
 	Expires int64
+	// Marks is set when the request is admitted.
+	Marks Marks
 }
 
 func (r *Request) need(l *policy.Limit) int64 {

@@ -55,6 +55,24 @@ type Set struct {
 	entries map[string]Entry
 	unsaved []Entry
 	count   int
+	watcher func([]Change)
+}
+
+// A Change is an entry that has barred a license, or lifted that. Its ID is the license's.
+type Change struct {
+	Entry
+	// Suspension is set if it concerns a suspension, and not a revocation.
+	Suspension bool
+	// Relayed is set if it came through [Set.Learn].
+	Relayed bool
+}
+
+// Watch has watcher told of each later change, once and in order. The set is
+// locked meanwhile.
+func (s *Set) Watch(watcher func([]Change)) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.watcher = watcher
 }
 
 // Load returns the set that is kept in store.
@@ -115,14 +133,29 @@ func (s *Set) Next(id string, revoked bool, origin string) Entry {
 
 // Merge puts entries into effect, and returns those that were news. After an
 // error they hold all the same, and the next Merge tries again to store them.
-func (s *Set) Merge(entries ...Entry) (news []Entry, err error) {
+func (s *Set) Merge(entries ...Entry) (news []Entry, err error) { return s.merge(entries, false) }
+
+// Learn is [Set.Merge] for entries from another node.
+func (s *Set) Learn(entries []Entry) (news []Entry, err error) { return s.merge(entries, true) }
+
+func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	var changes []Change
 	for _, e := range entries {
-		if e.Supersedes(s.entries[e.ID]) {
-			s.put(e)
-			news = append(news, e)
+		old := s.entries[e.ID]
+		if !e.Supersedes(old) {
+			continue
 		}
+		s.put(e)
+		news = append(news, e)
+		c := Change{Entry: e, Relayed: relayed}
+		if c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix); s.watcher != nil && e.Revoked != old.Revoked && isRevocation(c.ID) {
+			changes = append(changes, c)
+		}
+	}
+	if changes != nil {
+		defer s.watcher(changes) // after the store, which matters more
 	}
 	if s.unsaved = append(s.unsaved, news...); s.unsaved != nil {
 		if err = s.store.PutRevocations(s.unsaved); err == nil {

@@ -24,9 +24,12 @@ var routes = map[string]methods{
 	RestorePath: {http.MethodPost: Gateway.restore},
 	RevokedPath: {http.MethodGet: Gateway.listRevoked},
 	UsagePath:   {http.MethodGet: Gateway.usage, http.MethodPost: Gateway.usage},
+	AuditPath:   {http.MethodGet: Gateway.audit, http.MethodPost: Gateway.audit},
 	BackupPath:  {http.MethodPost: Gateway.backup},
 	SecretPath:  {http.MethodPost: Gateway.secret},
 	MigratePath: {http.MethodPost: Gateway.migrate},
+	ExplainPath: {http.MethodPost: Gateway.explain},
+	StatusPath:  {http.MethodGet: Gateway.status},
 }
 
 // methods has a route's handlers. The hub stays open while one runs.
@@ -37,6 +40,10 @@ type Gateway struct {
 	Hub *hub.Hub
 	// SecretInConfig is set if the secret is not the one in the data directory.
 	SecretInConfig bool
+	// Explain follows r, which carries key, through the server that listens at r's port.
+	Explain func(r *http.Request, key string) (Explanation, error)
+	// Blocks lists the license blocks and bridge profiles.
+	Blocks func() []Block
 }
 
 // Routes returns all routes. They call active for each request.

@@ -1,0 +1,130 @@
+package cli
+
+import (
+	"bytes"
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io/fs"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/audit"
+)
+
+func init() { more = append(more, auditCommand) }
+
+type auditOptions struct {
+	since, until, dir string
+	kinds             []string
+	server            server
+	format            format
+}
+
+func auditCommand() *cobra.Command {
+	var o auditOptions
+	cmd := &cobra.Command{
+		Use:   "audit [--since <when>] [--until <when>] [--kind <kind>]...",
+		Short: "Lists revocations, restores, lockdowns and kills, with time and origin",
+		Long: `Lists the audit log of a running gateway, and checks its chain of hashes. With
+--data-dir it reads that of a gateway or a control plane, running or not.
+
+The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
+		Example: `  tollgate license audit --since 24h
+  tollgate license audit --kind revoke --kind restore --format csv > revocations.csv
+  tollgate license audit --data-dir control`,
+		Args: atMostArgs(0),
+		RunE: o.run,
+	}
+	flags := cmd.Flags()
+	flags.StringVar(&o.since, "since", "", audit.SinceHelp)
+	flags.StringVar(&o.until, "until", "", audit.UntilHelp)
+	flags.StringSliceVar(&o.kinds, "kind", nil, audit.KindHelp)
+	flags.StringVar(&o.dir, "data-dir", "", "read the log in this `directory`, and ask no server")
+	o.server.addTo(cmd)
+	o.format.addTo(cmd)
+	cmd.MarkFlagsMutuallyExclusive("data-dir", "address")
+	cmd.MarkFlagsMutuallyExclusive("data-dir", "config")
+	return cmd
+}
+
+func (o *auditOptions) run(cmd *cobra.Command, _ []string) error {
+	if err := refuseEmpty(cmd, "since", "until", "data-dir"); err != nil {
+		return err
+	}
+	for i, kind := range o.kinds {
+		if o.kinds[i] = strings.ToLower(strings.TrimSpace(kind)); !slices.Contains(audit.GatewayKinds, o.kinds[i]) {
+			return errors.New("--kind: choose from " + strings.Join(audit.GatewayKinds, ", "))
+		}
+	}
+	filter, err := audit.ParseFilter(o.since, o.until, o.kinds)
+	if err != nil {
+		return err
+	}
+	read, columns := o.fromServer, layout[audit.Entry]{audit.Columns, audit.Entry.Cells}
+	if o.dir != "" {
+		read = o.fromDir
+	}
+	if o.format == formatText {
+		columns = layout[audit.Entry]{gatewayCells(audit.Columns), func(e audit.Entry) []string { return gatewayCells(e.Cells()) }}
+	}
+	out := newTable(cmd.OutOrStdout(), o.format, columns)
+	if err := read(filter, out.add); err != nil {
+		if len(out.batch) > 0 { // the entries before a fault can be trusted
+			err = errors.Join(err, out.print())
+		}
+		out.abandon()
+		return err
+	}
+	return out.finish()
+}
+
+// gatewayCells leaves out the columns that only the vault fills.
+func gatewayCells(row []string) (cells []string) {
+	for i, column := range audit.Columns {
+		if !slices.Contains([]string{"sponsor", "key", "model", "cost_usd"}, column) {
+			cells = append(cells, row[i])
+		}
+	}
+	return cells
+}
+
+func (o *auditOptions) fromDir(filter audit.Filter, visit func(audit.Entry) error) error {
+	err := audit.Read(filepath.Join(o.dir, audit.File), filter, visit)
+	if errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("%s has no %s; give the data directory of a gateway or a control plane", printable(o.dir), audit.File)
+	}
+	return err
+}
+
+func (o *auditOptions) fromServer(filter audit.Filter, visit func(audit.Entry) error) error {
+	body, err := json.Marshal(filter)
+	if err != nil {
+		return err
+	}
+	resp, err := o.server.open(http.MethodPost, admin.AuditPath, nil, bytes.NewReader(body), "application/x-ndjson")
+	if err != nil {
+		return err
+	}
+	defer resp.Body.Close()
+	for in := json.NewDecoder(resp.Body); ; {
+		var item admin.AuditItem
+		switch err := in.Decode(&item); {
+		case err != nil:
+			return fmt.Errorf("the server's answer broke off: %w", err)
+		case item.Done:
+			return nil
+		case item.Entry == nil:
+			return errors.New(printable(cmp.Or(item.Error, "the server's answer cannot be read")))
+		}
+		if err := visit(*item.Entry); err != nil {
+			return err
+		}
+	}
+}

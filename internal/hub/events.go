@@ -1,0 +1,122 @@
+package hub
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// An Event is something that a vendor may want to act on. It never holds a key.
+type Event interface {
+	// Describe returns the name and the data, in the form that Caddy takes.
+	Describe() (name string, data map[string]any)
+}
+
+type revocationEvent revocation.Change
+
+func (e revocationEvent) Describe() (string, map[string]any) {
+	name := "license_restored"
+	if e.Revoked {
+		name = "license_revoked"
+	}
+	return name, map[string]any{"license_id": e.ID, "origin": e.Origin, "at": e.At.UTC().Format(time.RFC3339), "relayed": e.Relayed}
+}
+
+type issuerEvent struct {
+	issuer string
+	down   bool
+}
+
+func (e issuerEvent) Describe() (string, map[string]any) {
+	name := "license_issuer_up"
+	if e.down {
+		name = "license_issuer_down"
+	}
+	return name, map[string]any{"issuer": e.issuer}
+}
+
+// maxQueued leaves room for a list of 100,000 revocations.
+const maxQueued = 1 << 17
+
+// events is a queue, with a goroutine while it is not empty. Nothing waits for
+// that goroutine, so a subscriber that hangs holds up only other events.
+type events struct {
+	mu         sync.Mutex
+	listeners  []*func(Event)
+	queue      []Event
+	delivering bool
+	lastDrop   time.Time
+	// down has the issuers that were last said to be down.
+	down map[string]bool
+}
+
+// Listen has events delivered to listener, one at a time, until stop. Of the
+// listeners that overlap in a reload, the latest gets them.
+func (h *Hub) Listen(listener func(Event)) (stop func()) {
+	q := &h.events
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.listeners = append(q.listeners, &listener)
+	return func() {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		q.listeners = slices.DeleteFunc(q.listeners, func(l *func(Event)) bool { return l == &listener })
+	}
+}
+
+// emit never waits for a listener.
+func (h *Hub) emit(e Event) {
+	h.events.mu.Lock()
+	defer h.events.mu.Unlock()
+	h.enqueue(e)
+}
+
+// enqueue needs the queue's lock.
+func (h *Hub) enqueue(e Event) {
+	q := &h.events
+	if len(q.queue) >= maxQueued {
+		if time.Since(q.lastDrop) >= time.Minute {
+			q.lastDrop = time.Now()
+			h.log.Load().Warn("events are being dropped, because their handlers do not keep up", zap.Int("queued", maxQueued))
+		}
+		return
+	}
+	if q.queue = append(q.queue, e); !q.delivering {
+		q.delivering = true
+		go q.deliver()
+	}
+}
+
+func (q *events) deliver() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	for len(q.queue) > 0 && len(q.listeners) > 0 {
+		e, listener := q.queue[0], *q.listeners[len(q.listeners)-1]
+		q.queue = q.queue[1:]
+		q.mu.Unlock()
+		listener(e)
+		q.mu.Lock()
+	}
+	q.queue, q.delivering = nil, false
+}
+
+// issuerHealth returns a source's OnHealth. Sources that ask the same issuer
+// make one event between them.
+func (h *Hub) issuerHealth(issuer string) func(down bool) {
+	return func(down bool) {
+		q := &h.events
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		if q.down == nil {
+			q.down = map[string]bool{}
+		}
+		if q.down[issuer] != down {
+			q.down[issuer] = down
+			h.enqueue(issuerEvent{issuer, down})
+		}
+	}
+}

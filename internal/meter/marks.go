@@ -1,0 +1,24 @@
+package meter
+
+import "github.com/tollgate-gateway/tollgate/policy"
+
+// Marks say which periods' quotas look nearly or wholly used. They are a hint,
+// since they count what is only reserved; [Meter.Status] has the usage.
+type Marks uint16
+
+// Low marks a quota with a fifth or less left.
+func Low(p policy.Period) Marks { return 1 << (2 * p) }
+
+// Spent marks a quota with nothing left.
+func Spent(p policy.Period) Marks { return 2 << (2 * p) }
+
+// IsLow reports whether left is at most a fifth of l.
+func IsLow(l *policy.Limit, left int64) bool { return left <= l.Max/5 }
+
+func (m *Marks) note(l *policy.Limit, left int64) {
+	if IsLow(l, left) && l.Kind == policy.Quota {
+		if *m |= Low(l.Period); left <= 0 {
+			*m |= Spent(l.Period)
+		}
+	}
+}
