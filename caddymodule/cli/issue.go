@@ -17,7 +17,7 @@ import (
 )
 
 type issueOptions struct {
-	key, csv                          string
+	key, csv, out, encoding           string
 	product, expires, fingerprint, id string
 	entitlements                      []string
 	trial                             bool
@@ -26,7 +26,7 @@ type issueOptions struct {
 func issueCommand() *cobra.Command {
 	var o issueOptions
 	cmd := &cobra.Command{
-		Use:   "issue --key <file> --product <p> [--entitlement <e>]... [--expires <when>] [--csv <file>]",
+		Use:   "issue --key <file> --product <p> [--entitlement <e>]... [--expires <when>] [--csv <file> [--out <file>]]",
 		Short: "Signs a license key, or one for each row of a CSV file",
 		Long: `Prints a new LIC1 license key. Nothing is stored: keep the license id, which
 names the license in logs and reaches the upstream as X-License-Id.
@@ -34,10 +34,12 @@ names the license in logs and reaches the upstream as X-License-Id.
 With --csv it prints the file again with license_id and license_key columns.
 The columns product, entitlements, expires, trial, fingerprint and license_id
 override the flags where a cell is filled; others are carried through. If any
-row is wrong, no key is printed.`,
-		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y`,
-		Args:    atMostArgs(0),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+row is wrong, no key is written. Run it on its own output to renew or upgrade
+the licenses under the same ids.`,
+		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y
+  tollgate license issue --key keys/issuer.key --product acme --expires 1y --csv customers.csv --out keys.csv`,
+		Args: atMostArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")
@@ -48,11 +50,13 @@ row is wrong, no key is printed.`,
 	f.StringVar(&o.fingerprint, "fingerprint", "", "bind the license to the machine that sends this `text`")
 	f.StringVar(&o.id, "id", "", "the license's `UUID`, to renew or upgrade one; default a new one")
 	f.StringVar(&o.csv, "csv", "", "issue a key for each row of this `file`; - is standard input")
+	f.StringVar(&o.out, "out", "", "write the list to this `file`, a new one or the --csv file; default standard output")
+	f.StringVar(&o.encoding, "encoding", "", "the list's `code page`, such as windows-1252, to convert it to UTF-8")
 	return cmd
 }
 
 func (o *issueOptions) run(cmd *cobra.Command) error {
-	if err := refuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv"); err != nil {
+	if err := refuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv", "out", "encoding"); err != nil {
 		return err
 	}
 	switch {
@@ -60,6 +64,10 @@ func (o *issueOptions) run(cmd *cobra.Command) error {
 		return errors.New("--key is required: the issuer.key that `license keygen` makes")
 	case o.product == "" && o.csv == "":
 		return errors.New("--product is required: a name or UUID, as in the gateway's `product` line")
+	case o.out != "" && o.csv == "":
+		return errors.New("--out needs --csv; a single key goes to standard output")
+	case o.encoding != "" && o.csv == "":
+		return errors.New("--encoding needs --csv")
 	case o.id != "" && o.csv != "":
 		return errors.New("--id would give every row the same license; use a license_id column with --csv")
 	}
@@ -72,7 +80,7 @@ func (o *issueOptions) run(cmd *cobra.Command) error {
 		return fmt.Errorf("--key: %w", err)
 	}
 	if o.csv != "" {
-		return issueSheet(cmd, issuer, terms, o.csv)
+		return o.issueSheet(cmd, issuer, terms)
 	}
 	return issueOne(cmd, issuer, terms)
 }

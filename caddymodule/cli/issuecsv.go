@@ -15,6 +15,7 @@ import (
 
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
+	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/sheet"
@@ -25,6 +26,7 @@ import (
 const (
 	maxSheetSize   = 64 << 20
 	maxFaultsShown = 20
+	progressRows   = 5000
 
 	idColumn  = "license_id"
 	keyColumn = "license_key"
@@ -54,11 +56,17 @@ func columnTitled(title string) int {
 	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
 }
 
-// isTermTitle leaves out "product" and "trial", which could as well be a
+// rankTitle is unsure of "product" and "trial", which could as well be a
 // customer's department or plan.
-func isTermTitle(cell string) bool {
-	at := columnTitled(cell)
-	return at >= 0 && columns[at].name != "product" && columns[at].name != "trial"
+func rankTitle(cell string) sheet.Rank {
+	switch squash(cell) {
+	case "product", "trial", "name", "email", "emailaddress", "customer", "company":
+		return sheet.Likely
+	}
+	if columnTitled(cell) >= 0 {
+		return sheet.Sure
+	}
+	return sheet.Unknown
 }
 
 // A batch issues the keys of one sheet.
@@ -67,32 +75,72 @@ type batch struct {
 	defaults keysat.Terms
 	position map[string]int    // of each known column, by name
 	lines    map[uuid.UUID]int // on which each license was issued
+	filled   map[string]int    // how many rows fill each known column
+	granted  map[string]int    // how many rows have each entitlement
 	expired  int
 }
 
-func issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.Terms, file string) error {
-	raw, err := readInput(cmd, file, maxSheetSize)
+func (o *issueOptions) readSheet(cmd *cobra.Command) (*sheet.Sheet, error) {
+	raw, err := readInput(cmd, o.csv, maxSheetSize)
+	if err != nil {
+		return nil, err
+	}
+	if o.encoding != "" {
+		page, err := htmlindex.Get(o.encoding)
+		if err != nil {
+			return nil, errors.New("--encoding names no known code page; give one such as windows-1252, windows-1251 or shift_jis")
+		}
+		// A file that is Unicode stays so: the same command then works on its own output.
+		if !utf8.ValidString(textenc.Decode(raw)) {
+			if raw, err = page.NewDecoder().Bytes(raw); err != nil || strings.ContainsRune(string(raw), utf8.RuneError) {
+				return nil, fmt.Errorf("the file is not in the code page %s", o.encoding)
+			}
+			raw = append([]byte("\ufeff"), raw...)
+		}
+	}
+	return sheet.Parse(raw, rankTitle)
+}
+
+func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.Terms) error {
+	write, err := o.sheetWriter(cmd)
+	if err != nil {
+		return fmt.Errorf("--out: %w", err)
+	}
+	s, err := o.readSheet(cmd)
 	if err != nil {
 		return fmt.Errorf("--csv: %w", err)
 	}
-	s, err := sheet.Parse(raw)
-	if err != nil {
-		return fmt.Errorf("--csv: %w", err)
+	if len(s.Title) > 0 {
+		note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
 	}
-	b := &batch{issuer: issuer, defaults: defaults, position: map[string]int{}, lines: map[uuid.UUID]int{}}
+	b := &batch{
+		issuer: issuer, defaults: defaults, position: map[string]int{},
+		lines: map[uuid.UUID]int{}, filled: map[string]int{}, granted: map[string]int{},
+	}
 	read, carried, err := b.findColumns(s)
 	if err != nil {
 		return fmt.Errorf("--csv: %w", err)
 	}
-	if err := b.fill(s); err != nil {
+	if err := b.fill(cmd, s); err != nil {
 		return err
 	}
-	if err := s.Write(cmd.OutOrStdout()); err != nil {
-		return err
+	if err := write(s); err != nil {
+		return fmt.Errorf("writing the list: %w", err)
 	}
 	note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(s.Rows), listOrNone(read), listOrNone(carried))
 	if at, ok := b.position["product"]; ok {
 		note(cmd, "Products: %s.", productCounts(s, at))
+	}
+	if b.filled["entitlements"] > 0 {
+		note(cmd, "Entitlements: %s.", listCounts(b.granted))
+	}
+	if kept := b.filled[idColumn]; kept > 0 {
+		note(cmd, "Ids kept: %d. Their terms come from the cells and flags, not from their old keys.", kept)
+	}
+	for _, name := range read {
+		if flag := strings.Replace(name, "entitlements", "entitlement", 1); cmd.Flags().Changed(flag) && b.filled[name] > 0 {
+			note(cmd, "Warning: --%s does not apply to %d of the rows, which fill the %s column.", flag, b.filled[name], name)
+		}
 	}
 	if b.expired > 0 {
 		note(cmd, "Warning: %d of them had already expired.", b.expired)
@@ -107,6 +155,10 @@ func productCounts(s *sheet.Sheet, at int) string {
 	for _, row := range s.Rows {
 		rows[cmp.Or(strings.ToLower(sheet.Value(row.Cells[at])), "--product")]++
 	}
+	return listCounts(rows)
+}
+
+func listCounts(rows map[string]int) string {
 	var counts []string
 	for _, name := range slices.Sorted(maps.Keys(rows)) {
 		counts = append(counts, fmt.Sprintf("%s (%d)", name, rows[name]))
@@ -117,7 +169,7 @@ func productCounts(s *sheet.Sheet, at int) string {
 func (b *batch) findColumns(s *sheet.Sheet) (read, carried []string, err error) {
 	for i, title := range s.Header {
 		if _, err := when.Expiry(title, time.Time{}); err == nil || emailAddress.MatchString(title) {
-			return nil, nil, errors.New("the first row holds data; add a line above it that names the columns")
+			return nil, nil, fmt.Errorf("line %d: the first row holds data; add a line above it that names the columns", s.HeaderLine)
 		}
 		at := columnTitled(title)
 		if at < 0 {
@@ -133,17 +185,14 @@ func (b *batch) findColumns(s *sheet.Sheet) (read, carried []string, err error) 
 			read = append(read, name)
 		}
 	}
-	if below := s.Rows[0]; len(read) == 0 && slices.ContainsFunc(below.Cells, isTermTitle) {
-		return nil, nil, fmt.Errorf("line %d looks like the header; remove the line above it", below.Line)
-	}
 	if _, ok := b.position["product"]; !ok && b.defaults.Product == uuid.Nil {
-		return nil, nil, errors.New("the first row names no product column; add one, or give --product")
+		return nil, nil, errors.New("the header names no product column; add one, or give --product")
 	}
 	return read, carried, nil
 }
 
 // fill writes each row's license id and key into s, in columns added if need be.
-func (b *batch) fill(s *sheet.Sheet) error {
+func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 	for _, name := range []string{idColumn, keyColumn} {
 		if _, ok := b.position[name]; !ok {
 			b.position[name] = len(s.Header)
@@ -157,6 +206,9 @@ func (b *batch) fill(s *sheet.Sheet) error {
 			faults = append(faults, fmt.Errorf("line %d: %w", row.Line, err))
 		}
 		s.Rows[i] = row
+		if done := i + 1; done%progressRows == 0 {
+			note(cmd, "Row %d of %d", done, len(s.Rows))
+		}
 	}
 	if len(faults) > 0 {
 		return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w",
@@ -170,7 +222,11 @@ func (b *batch) issue(row sheet.Row) error {
 	t.ID = uuid.New()
 	for _, c := range columns {
 		if at, ok := b.position[c.name]; ok && c.set != nil {
-			if err := c.apply(&t, sheet.Value(row.Cells[at])); err != nil {
+			text := sheet.Value(row.Cells[at])
+			if text != "" {
+				b.filled[c.name]++
+			}
+			if err := c.apply(&t, text); err != nil {
 				return err
 			}
 		}
@@ -187,6 +243,9 @@ func (b *batch) issue(row sheet.Row) error {
 	}
 	if bornExpired(t) {
 		b.expired++
+	}
+	for _, code := range t.Entitlements {
+		b.granted[code]++
 	}
 	b.lines[t.ID] = row.Line
 	row.Cells[b.position[idColumn]], row.Cells[b.position[keyColumn]] = t.ID.String(), key
@@ -205,7 +264,7 @@ func (c column) apply(t *keysat.Terms, text string) error {
 	case text == "":
 		return nil
 	case !utf8.ValidString(text):
-		err = errors.New(`this is not UTF-8; save the file as "CSV UTF-8"`)
+		err = errors.New(`this is not UTF-8; save the file as "CSV UTF-8", or name its code page, as in --encoding windows-1252`)
 	case noValue.MatchString(text):
 		err = errors.New("this stands for no value; fill the cell in or leave it empty")
 	default:

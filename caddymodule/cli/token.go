@@ -25,7 +25,9 @@ func tokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token <command>",
 		Short: "Mints, narrows and inspects Biscuit tokens",
-		RunE:  helpOrUnknown,
+		Example: `  tollgate license token mint --key keys/issuer.key --entitlement pro > token.txt
+  tollgate license token inspect - < token.txt`,
+		RunE: helpOrUnknown,
 	}
 	cmd.AddCommand(mintCommand(), attenuateCommand(), inspectTokenCommand())
 	return cmd

@@ -17,13 +17,18 @@ import (
 // A Sheet is a table whose rows are all as wide as its header. Cells in a
 // legacy code page keep their bytes, so they need not be valid UTF-8.
 type Sheet struct {
-	Header []string
-	Rows   []Row
+	// Title is what stands above the header.
+	Title      [][]string
+	Header     []string
+	HeaderLine int
+	Rows       []Row
 	// Separator stands between cells. Zero means a comma.
 	Separator rune
 	// Marked is set for Unicode text that says so. It is written back with a
 	// byte-order mark, without which Excel takes UTF-8 for a legacy code page.
 	Marked bool
+	// Hinted is set if a "sep=" line names the separator.
+	Hinted bool
 }
 
 // A Row is one record, and the line of the file on which it starts.
@@ -32,9 +37,9 @@ type Row struct {
 	Cells []string
 }
 
-// Parse reads a table whose first row names the columns. It finds the encoding
-// and the separator, and skips empty rows. Errors give a line but quote no cell.
-func Parse(raw []byte) (*Sheet, error) {
+// Parse reads a table. It finds the encoding, the separator and, helped by rank,
+// the header, and skips empty rows. Errors give a line but quote no cell.
+func Parse(raw []byte, rank func(cell string) Rank) (*Sheet, error) {
 	text := textenc.Decode(raw)
 	s := &Sheet{Marked: text != string(raw)}
 	if strings.ContainsRune(text, 0) {
@@ -42,10 +47,17 @@ func Parse(raw []byte) (*Sheet, error) {
 	}
 	const dosEndOfFile = "\x1a"
 	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(strings.TrimRight(text, dosEndOfFile))
-	text, s.Separator = separator(text)
-
-	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = s.Separator, -1, s.Separator != '\t'
+	l := s.findLayout(text, rank)
+	if len(l.rows) == 0 {
+		return nil, errNoRows
+	}
+	s.Separator, s.HeaderLine = l.separator, l.rows[l.header].Line
+	for _, row := range l.rows[:l.header] {
+		s.Title = append(s.Title, row.Cells)
+	}
+	// Empty lines stand in for those above the header, so that lines keep their numbers.
+	table := strings.SplitAfterN(text, "\n", s.HeaderLine)[s.HeaderLine-1]
+	r := newReader(strings.Repeat("\n", s.HeaderLine-1)+table, s.Separator)
 	for {
 		cells, err := r.Read()
 		if errors.Is(err, io.EOF) {
@@ -62,7 +74,7 @@ func Parse(raw []byte) (*Sheet, error) {
 		}
 	}
 	if len(s.Rows) == 0 {
-		return nil, errors.New("there are no rows; the file needs a line that names the columns, and rows below it")
+		return nil, errNoRows
 	}
 	if last := s.Rows[len(s.Rows)-1]; totalsRow.MatchString(strings.Join(last.Cells, " ")) {
 		return nil, fmt.Errorf("line %d: it is a row of totals; remove it", last.Line)
@@ -71,6 +83,8 @@ func Parse(raw []byte) (*Sheet, error) {
 }
 
 var (
+	errNoRows = errors.New("there are no rows; the file needs a line that names the columns, and rows below it")
+
 	wordOrNumber = regexp.MustCompile(`[\pL\pN\x{fffd}]`) // the last is any byte of a legacy code page
 	totalsRow    = regexp.MustCompile(`(?i)^\s*((grand |sub)?totals?|sum)\PL*$`)
 )
@@ -78,15 +92,15 @@ var (
 func (s *Sheet) add(row Row) error {
 	width := filled(row.Cells)
 	switch {
-	case !slices.ContainsFunc(row.Cells, wordOrNumber.MatchString): // empty, or a rule of dashes
+	case isEmpty(row.Cells):
 	case s.Header == nil:
 		s.Header = row.Cells[:width]
 		// The first column may go unnamed, as the row numbers of an export do.
 		if i := slices.IndexFunc(s.Header[1:], isBlank); i >= 0 {
-			return fmt.Errorf("column %d has no name; the header must be the first line, and one line only", i+2)
+			return fmt.Errorf("column %d has no name; name it, and keep the header to one line", i+2)
 		}
 	case width > len(s.Header):
-		return fmt.Errorf("it has %d cells but the header names %d; the header must be the first line, and a cell that holds %q needs quotes",
+		return fmt.Errorf("it has %d cells but the header names %d; name every column; a cell that holds %q needs quotes",
 			width, len(s.Header), s.Separator)
 	case len(row.Cells) < len(s.Header):
 		return fmt.Errorf("it has %d of the header's %d cells; complete the row or remove it", len(row.Cells), len(s.Header))
@@ -111,25 +125,5 @@ func isBlank(cell string) bool { return textenc.Trim(cell) == "" }
 
 func sameText(a, b string) bool { return textenc.Trim(a) == textenc.Trim(b) }
 
-var (
-	separatorHint = regexp.MustCompile(`^"?(?i:sep)=([,;|\t])"?\n`)
-	firstRow      = regexp.MustCompile(`(?m)^.*[^\s,;|"].*$`)
-	quoted        = regexp.MustCompile(`"[^"]*"`)
-)
-
-// separator takes Excel's "sep=" line off text and obeys it, or else picks the
-// commonest candidate in the header.
-func separator(text string) (rest string, sep rune) {
-	if m := separatorHint.FindStringSubmatch(text); m != nil {
-		return text[len(m[0])-1:], rune(m[1][0]) // the line break stays, so that lines keep their numbers
-	}
-	header := firstRow.FindString(quoted.ReplaceAllStringFunc(text, func(cell string) string {
-		if cell == `""` {
-			return ""
-		}
-		return "x"
-	}))
-	return text, slices.MaxFunc([]rune(",;\t|"), func(a, b rune) int {
-		return strings.Count(header, string(a)) - strings.Count(header, string(b))
-	})
-}
+// isEmpty also holds for a rule of dashes.
+func isEmpty(cells []string) bool { return !slices.ContainsFunc(cells, wordOrNumber.MatchString) }

@@ -18,7 +18,17 @@ func (s *Sheet) Write(w io.Writer) error {
 			return err
 		}
 	}
-	records := [][]string{defused(s.Header)}
+	// Excel ignores the mark of a file that has a "sep=" line.
+	if s.Hinted && !s.Marked {
+		if _, err := io.WriteString(w, "sep="+string(s.Separator)+"\n"); err != nil {
+			return err
+		}
+	}
+	var records [][]string
+	for _, cells := range s.Title {
+		records = append(records, defused(cells))
+	}
+	records = append(records, defused(s.Header))
 	for _, row := range s.Rows {
 		records = append(records, defused(row.Cells))
 	}

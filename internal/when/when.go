@@ -43,10 +43,14 @@ func Expiry(text string, now time.Time) (time.Time, error) {
 var (
 	dateAndClock = regexp.MustCompile(`^(.+?)(?:T|,? )(\d{1,2}:\d\d.*)$`)
 	yearLast     = regexp.MustCompile(`^(\d{1,2})[/-](\d{1,2})[/-](\d{4})$`)
+	shortYear    = regexp.MustCompile(`^\d{1,2}[/.-](\d{1,2}|[A-Z]{3})[/.-]\d\d$`)
+	ordinal      = regexp.MustCompile(`(\d)(?:ST|ND|RD|TH)\b`)
 
 	dateLayouts = []string{
 		"2006-1-2", "2006/1/2", "2006.1.2", "2.1.2006",
 		"2 Jan 2006", "2 January 2006", "2-Jan-2006", "Jan 2, 2006", "January 2, 2006", "Jan 2 2006", "January 2 2006",
+		"2. 1. 2006", "2006. 1. 2.", "2006.1.2.", "2006年1月2日", "2/Jan/2006", "2. January 2006",
+		"Monday, January 2, 2006", "Monday, 2 January 2006", "Mon, 2 Jan 2006",
 	}
 	clockLayouts = []string{"15:04:05", "15:04", "3:04:05PM", "3:04PM"}
 	zoneLayouts  = []string{"", "Z07:00", "Z0700", "Z07"}
@@ -74,6 +78,10 @@ func moment(text string) (time.Time, error) {
 }
 
 func date(text string) (time.Time, error) {
+	if shortYear.MatchString(text) {
+		return time.Time{}, errors.New("a year of two digits could be the day; write the year in full, as in 2030-12-31, or a span (30d)")
+	}
+	text = ordinal.ReplaceAllString(text, "$1")
 	if m := yearLast.FindStringSubmatch(text); m != nil {
 		dayFirst, dayErr := time.Parse("2006-1-2", m[3]+"-"+m[2]+"-"+m[1])
 		monthFirst, monthErr := time.Parse("2006-1-2", m[3]+"-"+m[1]+"-"+m[2])

@@ -55,3 +55,15 @@ func TestExpiryRefusals(t *testing.T) {
 		}
 	}
 }
+
+func TestLocalDates(t *testing.T) {
+	want := time.Date(2030, 12, 31, 23, 59, 59, 0, time.UTC)
+	for _, text := range []string{"31. 12. 2030", "2030. 12. 31.", "2030年12月31日", "Tuesday, December 31, 2030", "31st December 2030"} {
+		if got, err := when.Expiry(text, time.Time{}); err != nil || !got.Equal(want) {
+			t.Errorf("%q: got %v, %v", text, got, err)
+		}
+	}
+	if _, err := when.Expiry("31/12/30", time.Time{}); err == nil || !strings.Contains(err.Error(), "year in full") {
+		t.Errorf("a short year: got %v", err)
+	}
+}
