@@ -1,0 +1,70 @@
+package caddymodule
+
+import (
+	"net/http"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/console"
+)
+
+func init() {
+	caddy.RegisterModule(Console{})
+	httpcaddyfile.RegisterHandlerDirective("license_console", parseConsole)
+	// That is ahead of license, and of a rewrite that is meant for the application.
+	httpcaddyfile.RegisterDirectiveOrder("license_console", httpcaddyfile.Before, "rewrite")
+}
+
+// Console serves the operator's page. It answers every request that reaches it,
+// whatever the path.
+type Console struct {
+	// Lets its holder read usage, and revoke and restore any license. At least
+	// 16 characters. Give it as {env.NAME} or {file.PATH}. Required.
+	Token string `json:"token,omitempty"`
+
+	page *console.Console
+}
+
+// CaddyModule implements [caddy.Module].
+func (Console) CaddyModule() caddy.ModuleInfo {
+	return caddy.ModuleInfo{ID: "http.handlers.license_console", New: func() caddy.Module { return new(Console) }}
+}
+
+// parseConsole reads the directive:
+//
+//	license_console [<matcher>] {
+//		token <secret>
+//	}
+func parseConsole(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) {
+	helper.Next()
+	c := new(Console)
+	return c, syntax.Block(helper.Dispenser, "license_console", syntax.Text("token <secret>", &c.Token).Needed())
+}
+
+// Provision implements [caddy.Provisioner].
+func (c *Console) Provision(ctx caddy.Context) error {
+	token, err := expand("token", c.Token)
+	if err != nil {
+		return err
+	}
+	app, err := ctx.App("license")
+	if err != nil {
+		return err
+	}
+	c.page, err = console.New(app.(*App).hub, token)
+	return err
+}
+
+// ServeHTTP implements [caddyhttp.MiddlewareHandler].
+func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
+	c.page.ServeHTTP(w, r)
+	return nil
+}
+
+var (
+	_ caddy.Provisioner           = (*Console)(nil)
+	_ caddyhttp.MiddlewareHandler = (*Console)(nil)
+)
