@@ -27,7 +27,7 @@ func activeGateway() (admin.Gateway, error) {
 		return admin.Gateway{}, err
 	}
 	app := module.(*App)
-	return admin.Gateway{Hub: app.hub, SecretInConfig: app.settings.Secret != nil}, nil
+	return admin.Gateway{Hub: app.hub, SecretInConfig: app.settings.Secret != nil, Explain: explain, Blocks: runningBlocks}, nil
 }
 
 var _ caddy.AdminRouter = adminAPI{}

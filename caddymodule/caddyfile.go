@@ -72,6 +72,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
+		syntax.Choice("mode", &h.Mode, "enforce", "observe"),
 	})...)
 	if err == nil && h.Keysat == nil && h.Keygen == nil && h.Biscuit == nil {
 		err = syntax.At(start, errNoSource)

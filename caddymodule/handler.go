@@ -33,8 +33,9 @@ func init() {
 // `{license.plan}` | The plan it is on
 // `{license.expires}` | Its expiry, in RFC 3339
 // `{license.product}`, `{license.source}`, `{license.trial}` | Its product, its kind of issuer, and `true` or `false`
-// `{license.decision}` | `allowed`, `public`, `preflight`, or the code of the denial
+// `{license.decision}` | `allowed`, `public`, `preflight`, `would_deny`, or the code of the denial
 // `{license.error.code}`, `{license.error.message}` | The denial
+// `{license.would_deny.code}`, `{license.would_deny.message}` | The denial that mode observe has held back
 type Handler struct {
 	// Issuers of LIC1 keys. At least one source of some kind is required.
 	Keysat []Keysat `json:"keysat,omitempty"`
@@ -80,6 +81,10 @@ type Handler struct {
 	// "respond" writes a denial as JSON. "error" hands it to the server's error
 	// routes, which must not forward the request. Default: "respond".
 	OnDeny string `json:"on_deny,omitempty"`
+
+	// "observe" forwards the requests that "enforce" denies, with no identity and
+	// no charge, and reports them in logs and metrics. Default: "enforce".
+	Mode string `json:"mode,omitempty"`
 
 	// The page that asks a browser for its key. Default: on, if From has a cookie.
 	KeyPage *KeyPage `json:"key_page,omitempty"`

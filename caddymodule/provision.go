@@ -6,9 +6,12 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"go.uber.org/zap"
+	"go.uber.org/zap/zapcore"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
@@ -33,7 +36,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, Log: ctx.Logger()}
-	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionKeyPage} {
+	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionMode, h.provisionKeyPage} {
 		if err := step(ctx); err != nil {
 			return err
 		}
@@ -114,11 +117,13 @@ func (h *Handler) provisionRules(ctx caddy.Context) error {
 		if err := checkEntitlements(rule.Entitlements...); err != nil {
 			return fmt.Errorf("require: %w", err)
 		}
+		text := rule.text()
 		route, err := routes.Add(rule.Match)
 		if err != nil {
 			return fmt.Errorf("require: %w", err)
 		}
 		config.Rules = append(config.Rules, policy.Rule{Route: route, Entitlements: rule.Entitlements, Any: rule.Any})
+		h.gate.Rules = append(h.gate.Rules, gate.Rule{Rule: config.Rules[len(config.Rules)-1], Text: text})
 	}
 	if err := h.provisionLimits(&config, &routes); err != nil {
 		return err
@@ -162,6 +167,19 @@ func (h *Handler) provisionDenials(caddy.Context) error {
 	}
 	h.gate.HandOver = h.OnDeny == "error"
 	return checkChoice("on_deny", h.OnDeny, "respond", "error")
+}
+
+// observedPerSecond bounds the log lines of a block that observes, since strangers can cause them at will.
+const observedPerSecond = 10
+
+func (h *Handler) provisionMode(caddy.Context) error {
+	if h.gate.Observe = h.Mode == "observe"; h.gate.Observe {
+		h.gate.ObserveLog = h.gate.Log.WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
+			return zapcore.NewSamplerWithOptions(core, time.Second, observedPerSecond, 0)
+		}))
+		h.app.warn("a license block is in mode observe, and forwards requests that have no valid license; remove the line to enforce")
+	}
+	return checkChoice("mode", h.Mode, "enforce", "observe")
 }
 
 // checkChoice accepts one of two values, or none.

@@ -52,11 +52,15 @@ func (g *Gate) challenge() string {
 }
 
 func (g *Gate) missingKey() *denial.Denial {
+	return denial.New(denial.MissingLicense, "a license key is required; send it "+g.ways())
+}
+
+func (g *Gate) ways() string {
 	ways := make([]string, len(g.Carriers))
 	for i, c := range g.Carriers {
 		ways[i] = c.Advice()
 	}
-	return denial.New(denial.MissingLicense, "a license key is required; send it "+strings.Join(ways, " or "))
+	return strings.Join(ways, " or ")
 }
 
 func unmatchable(err error) *denial.Denial {

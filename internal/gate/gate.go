@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
@@ -50,6 +51,11 @@ type Gate struct {
 	Statuses map[denial.Code]int
 	// Show, if set, may answer a denial with a page, and reports whether it did.
 	Show func(http.ResponseWriter, *http.Request, *Visit, *denial.Denial) bool
+	// Rules are the policy's rules, for [Gate.Explain].
+	Rules []Rule
+	// Observe forwards what would be denied, and tells ObserveLog of it.
+	Observe    bool
+	ObserveLog *zap.Logger
 	// HandOver returns a denial as the error instead of writing it.
 	HandOver bool
 	// StatusOf returns the status with which the server answers an error from [Next].
@@ -80,17 +86,20 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		hook.ServeHTTP(w, r)
 		return nil
 	}
+	if g.Observe && v.Observed != nil && !g.asksUsage(r) { // it would not have come this far
+		return next.ServeHTTP(w, r)
+	}
 	if d := g.locked(r.Context(), r.Method); d != nil {
-		return g.deny(w, r, v, d)
+		return g.refuse(w, r, v, d, next)
 	}
 	readings, err := route.Readings(r.URL)
 	if err != nil {
-		return g.deny(w, r, v, unmatchable(err))
+		return g.refuse(w, r, v, unmatchable(err), next)
 	}
 	asksUsage := g.asksUsage(r)
 	switch public, err := g.Public.Every(r, readings); {
 	case err != nil:
-		return g.deny(w, r, v, unmatchable(err))
+		return g.refuse(w, r, v, unmatchable(err), next)
 	case public && !asksUsage:
 		g.pass(v, Public)
 		return next.ServeHTTP(w, r)
@@ -98,13 +107,13 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		g.pass(v, Preflight)
 		return forwardPreflight(w, r, next)
 	case keyErr != nil:
-		return g.deny(w, r, v, denial.New(denial.BadRequest, keyErr.Error()))
+		return g.refuse(w, r, v, denial.New(denial.BadRequest, keyErr.Error()), next)
 	case key == "":
-		return g.deny(w, r, v, g.missingKey())
+		return g.refuse(w, r, v, g.missingKey(), next)
 	}
 
 	if !g.Hub.Enter(r.Context()) {
-		return g.deny(w, r, v, denial.Unavailable("the gateway is starting or stopping", nil))
+		return g.refuse(w, r, v, denial.Unavailable("the gateway is starting or stopping", nil), next)
 	}
 	defer g.Hub.Leave()
 	p := v.newPassage(g, key)
@@ -115,9 +124,12 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		return p.serveUsage(w, r, readings, next)
 	}
 	if d := p.admit(r, readings); d != nil {
-		return g.deny(w, r, v, d)
+		return g.refuse(w, r, v, d, next)
 	}
 	g.pass(v, Allowed)
+	if !g.Observe {
+		v.enforced, p.license = p, v.License
+	}
 	v.identify(r.Header)
 	if g.Vault {
 		p.instructVault(r.Header)
@@ -135,8 +147,12 @@ type passage struct {
 	source source.Source
 	grant  source.Grant // nil unless source is a warden
 	terms  *policy.Terms
-	routes []policy.Route
-	room   [4]policy.Route
+	// license is set once an enforcing gate has admitted the request.
+	license *verify.License
+	// replaced holds the earlier charges that an observing gate has taken over.
+	replaced []*meter.Ticket
+	routes   []policy.Route
+	room     [4]policy.Route
 	response
 }
 
@@ -163,13 +179,9 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	if d := p.authorize(source.Call{Request: r, Readings: readings}); d != nil {
 		return d
 	}
-	cost, priced := p.gate.Policy.Cost(p.routes)
-	if !priced {
-		if free, err := p.gate.Free.Every(r, readings); err != nil {
-			return unmatchable(err)
-		} else if !free {
-			cost = 1
-		}
+	cost, err := p.cost(r, readings)
+	if err != nil {
+		return unmatchable(err)
 	}
 	if d := p.reserve(r.Context(), terms.Limits, cost); d != nil || p.grant == nil {
 		return d
@@ -179,6 +191,16 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 		return denial.ForKey(err)
 	}
 	return nil
+}
+
+func (p *passage) cost(r *http.Request, readings []string) (int64, error) {
+	if cost, priced := p.gate.Policy.Cost(p.routes); priced {
+		return cost, nil
+	}
+	if free, err := p.gate.Free.Every(r, readings); free || err != nil {
+		return 0, err
+	}
+	return 1, nil
 }
 
 // entitle finds the license and its terms.

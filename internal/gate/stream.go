@@ -28,6 +28,7 @@ type stream struct {
 
 	// Once the stream is watched, only reviews use these.
 	license *verify.License // as last seen
+	noted   bool            // an observing gate has said that it would cut the stream
 	doubted time.Time       // since when its source has had no answer
 
 	mu     sync.Mutex // keeps a cut from touching a connection that has moved on
@@ -129,7 +130,12 @@ func (s *stream) verdict(now time.Time) *denial.Denial {
 func (s *stream) Review(now time.Time) {
 	p := s.passage
 	d := s.verdict(now)
-	if d == nil {
+	if d == nil || s.noted {
+		return
+	}
+	if p.gate.Observe {
+		s.noted = true
+		p.gate.noteObserved("would cut a stream", s.license.ID, d)
 		return
 	}
 	s.mu.Lock()

@@ -49,7 +49,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 			return nil
 		case earlier.Open():
 			cost = max(cost, earlier.Cost)
-			earlier.Cancel()
+			p.replace(&earlier.Ticket)
 		}
 	}
 	p.uses = newUses(lic, cost)

@@ -25,7 +25,7 @@ const (
 type spending struct {
 	// license is the one whose budgets hold, though a later gate may name another.
 	license, sponsor, meter string
-	budgets        policy.Limits
+	budgets                 policy.Limits
 	// asking is set while the usage endpoint's question is on its way.
 	asking bool
 }
@@ -101,7 +101,9 @@ func (p *passage) relayQuery(w http.ResponseWriter, r *http.Request, readings []
 	if d == nil {
 		d = p.authorize(source.Call{Request: r, Readings: readings, Own: true})
 	}
-	if d != nil {
+	if d != nil && p.gate.Observe {
+		return next.ServeHTTP(w, r)
+	} else if d != nil {
 		return d
 	}
 	p.visit.identify(r.Header)

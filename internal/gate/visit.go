@@ -24,6 +24,8 @@ const (
 	Public    Outcome = "public"
 	Preflight Outcome = "preflight"
 	Denied    Outcome = "denied"
+	// WouldDeny is for a request that is forwarded only because its gate observes.
+	WouldDeny Outcome = "would_deny"
 )
 
 // Origin is what the server knows about a request beyond the request itself.
@@ -44,12 +46,15 @@ type Visit struct {
 	License *verify.License
 	Plan    string
 	Denial  *denial.Denial
+	// Observed is the denial that an observing gate has held back.
+	Observed *denial.Denial
 
 	taken    carrier.Taken
 	exchange *source.Exchange // nil unless a gate is warded
 	spending *spending        // nil unless a gate has instructed the vault
 	first    passage
 	latest   *passage
+	enforced *passage // the latest that an enforcing gate has admitted
 	nearest  meter.Standing
 	identity [5]string // the values of headers
 	limit    [3]string
@@ -72,6 +77,10 @@ func (v *Visit) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 		enc.AddString("license_id", v.License.ID)
 	}
 	enc.AddString("license_decision", v.Decision())
+	if d := v.Observed; d != nil {
+		enc.AddString("license_would_deny", string(d.Code))
+		enc.AddString("license_would_deny_reason", d.Message)
+	}
 	return nil
 }
 
@@ -83,6 +92,10 @@ func (v *Visit) Field(name string) (value string, known bool) {
 	}
 	if d == nil {
 		d = &denial.Denial{}
+	}
+	observed := v.Observed
+	if observed == nil {
+		observed = &denial.Denial{}
 	}
 	switch name {
 	case "id":
@@ -105,6 +118,10 @@ func (v *Visit) Field(name string) (value string, known bool) {
 		return string(d.Code), true
 	case "error.message":
 		return d.Message, true
+	case "would_deny.code":
+		return string(observed.Code), true
+	case "would_deny.message":
+		return observed.Message, true
 	}
 	return "", false
 }
@@ -113,7 +130,7 @@ func (v *Visit) Field(name string) (value string, known bool) {
 // checked says more than a public route.
 func (g *Gate) pass(v *Visit, outcome Outcome) {
 	g.Hub.Metrics.Decided(string(outcome))
-	if v.Outcome != Allowed {
+	if v.Outcome != Allowed && (v.Outcome != WouldDeny || outcome == Allowed) {
 		v.Outcome = outcome
 	}
 }

@@ -15,6 +15,8 @@ type Metrics struct {
 	// StoreWrites has the label result.
 	StoreWrites *prometheus.CounterVec
 	StreamsCut  prometheus.Counter
+	// WouldDeny has the label code.
+	WouldDeny *prometheus.CounterVec
 
 	issuerCalls *prometheus.CounterVec
 	decisions   *prometheus.CounterVec
@@ -25,16 +27,20 @@ type Metrics struct {
 // New returns metrics at zero.
 func New() *Metrics {
 	m := new(Metrics)
-	m.decisions = m.counters("decisions_total", "Decisions of license blocks: allowed, public, preflight, or the code of a denial.", "code")
+	m.decisions = m.counters("decisions_total", "Decisions of license blocks: allowed, public, preflight, would_deny, or the code of a denial.", "code")
 	m.issuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
 	m.StoreWrites = m.counters("store_writes_total", "Batches of usage written to the store: ok or error.", "result")
 	m.StreamsCut = m.counters("streams_cut_total", "Open streams that were ended because their license had.").WithLabelValues()
+	m.WouldDeny = m.counters("would_deny_total", "Requests and streams that went on only because of mode observe, by the code of the denial.", "code")
 	m.allowed = m.decisions.WithLabelValues("allowed")
 	// A series that starts at zero shows its first rise.
 	m.StoreWrites.WithLabelValues("ok")
 	m.StoreWrites.WithLabelValues("error")
-	for _, code := range append(denial.Codes(), "public", "preflight") {
+	for _, code := range append(denial.Codes(), "public", "preflight", "would_deny") {
 		m.decisions.WithLabelValues(string(code))
+	}
+	for _, code := range denial.Codes() {
+		m.WouldDeny.WithLabelValues(string(code))
 	}
 	return m
 }

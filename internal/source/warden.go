@@ -41,7 +41,9 @@ type Exchange struct {
 type Grant interface {
 	// Hold takes what the request uses up. Its error is a denial.
 	Hold(ctx context.Context) error
-	// Release gives that back, unless the grant has settled.
+	// Check returns the error that Hold would, and takes nothing.
+	Check(ctx context.Context) error
+	// Release gives back what Hold took, unless the grant has settled.
 	Release()
 	// Settle hears the status of the answer, before the client does, or 0 if the
 	// outcome is in doubt. Only the first call counts. The error is for the log.

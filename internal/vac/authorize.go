@@ -119,6 +119,7 @@ func (g *grant) adapt(r *http.Request) error {
 	if r.Body != nil {
 		var err error
 		if body, err = io.ReadAll(io.LimitReader(r.Body, adapter.MaxBody+1)); err != nil || len(body) > adapter.MaxBody {
+			r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body), r.Body)) // mode observe forwards it all the same
 			return denial.New(denial.BadRequest, fmt.Sprintf("the token's adapter needs the whole body, of at most %d bytes", adapter.MaxBody))
 		}
 		r.Body = io.NopCloser(bytes.NewReader(body))

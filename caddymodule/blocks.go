@@ -1,0 +1,109 @@
+package caddymodule
+
+import (
+	"cmp"
+	"encoding/json"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
+)
+
+// runningServers returns the HTTP servers, in the order of their names.
+func runningServers() (servers []*caddyhttp.Server) {
+	module, _ := caddy.ActiveContext().AppIfConfigured("http") // without it there are none
+	if app, ok := module.(*caddyhttp.App); ok {
+		for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
+			servers = append(servers, app.Servers[name])
+		}
+	}
+	return servers
+}
+
+func runningBlocks() []admin.Block {
+	blocks := []admin.Block{}
+	for _, server := range runningServers() {
+		where := strings.Join(server.Listen, ",")
+		blocks = append(blocks, blocksIn(server.Routes, where)...)
+		for _, name := range slices.Sorted(maps.Keys(server.NamedRoutes)) {
+			blocks = append(blocks, blocksIn(caddyhttp.RouteList{*server.NamedRoutes[name]}, where+" route "+name)...)
+		}
+		if server.Errors != nil {
+			blocks = append(blocks, blocksIn(server.Errors.Routes, where+" errors")...)
+		}
+	}
+	return blocks
+}
+
+func blocksIn(routes caddyhttp.RouteList, outer string) (blocks []admin.Block) {
+	for _, route := range routes {
+		where := outer + hostsAndPaths(route)
+		for _, handler := range route.Handlers {
+			switch h := handler.(type) {
+			case *Handler:
+				blocks = append(blocks, h.block(where))
+			case *Bridge:
+				for i, id := range slices.Sorted(maps.Keys(h.Profiles)) {
+					blocks = append(blocks, h.handlers[i].block(where+" bridge profile "+id))
+				}
+			case *caddyhttp.Subroute:
+				blocks = append(blocks, blocksIn(h.Routes, where)...)
+				if h.Errors != nil {
+					blocks = append(blocks, blocksIn(h.Errors.Routes, where+" errors")...)
+				}
+			}
+		}
+	}
+	return blocks
+}
+
+// hostsAndPaths returns those of the route's matchers, each after a space.
+func hostsAndPaths(route caddyhttp.Route) string {
+	var text strings.Builder
+	for _, set := range route.MatcherSets {
+		for _, matcher := range set {
+			switch m := matcher.(type) {
+			case *caddyhttp.MatchHost:
+				text.WriteString(" " + strings.Join(*m, ","))
+			case *caddyhttp.MatchPath:
+				text.WriteString(" " + strings.Join(*m, ","))
+			}
+		}
+	}
+	return text.String()
+}
+
+func (h *Handler) block(where string) admin.Block {
+	b := admin.Block{Where: where, Mode: cmp.Or(h.Mode, "enforce"), Meter: h.gate.Meter}
+	for _, k := range h.Keysat {
+		b.Sources = append(b.Sources, admin.Source{Kind: "keysat", Online: k.URL != "", Products: k.Products})
+	}
+	for _, k := range h.Keygen {
+		b.Sources = append(b.Sources, admin.Source{Kind: "keygen", Online: !k.Offline, Products: k.Products})
+	}
+	for range h.Biscuit {
+		b.Sources = append(b.Sources, admin.Source{Kind: "biscuit"})
+	}
+	return b
+}
+
+// text spells the rule as a Caddyfile does, with JSON for a matcher that is more than paths.
+func (r Requirement) text() string {
+	words := []string{"require"}
+	if r.Any {
+		words[0] = "require_any"
+	}
+	for _, set := range r.Match {
+		if paths := match.Patterns(set); len(set) == 1 && len(paths) > 0 {
+			words = append(words, paths...)
+		} else if raw, err := json.Marshal(set); err == nil {
+			words = append(words, string(raw))
+		}
+	}
+	return strings.Join(append(words, r.Entitlements...), " ")
+}

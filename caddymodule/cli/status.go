@@ -1,0 +1,129 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/hub"
+)
+
+func init() { more = append(more, statusCommand) }
+
+func statusCommand() *cobra.Command {
+	var s server
+	var f textOrJSON
+	cmd := &cobra.Command{
+		Use:   "status",
+		Short: "Shows the running gateway's sources, issuers, cache, store and control plane",
+		Long: `Shows each license block with its mode and sources, and the state of the
+issuers, the cache, the store, Redis and the control plane. It reports what the
+gateway has seen so far, and calls none of them.`,
+		Example: `  tollgate license status
+  tollgate license status --format json --config Caddyfile`,
+		Args: atMostArgs(0),
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			status, err := getJSON[admin.Status](&s, admin.StatusPath)
+			if err != nil {
+				return err
+			}
+			if f.format == formatJSON {
+				return writeJSON(cmd.OutOrStdout(), status)
+			}
+			return writeStatus(cmd.OutOrStdout(), status)
+		},
+	}
+	f.addTo(cmd)
+	s.addTo(cmd)
+	return cmd
+}
+
+func writeStatus(w io.Writer, s admin.Status) error {
+	var out labeled
+	for _, b := range s.Blocks {
+		out.add("block", fmt.Sprintf("%s, mode %s, meter %s", b.Where, b.Mode, b.Meter))
+		for _, src := range b.Sources {
+			text := src.Kind + ", offline"
+			if src.Online {
+				text = src.Kind + ", online"
+			}
+			if len(src.Products) > 0 {
+				text += ", products: " + strings.Join(src.Products, ", ")
+			}
+			out.add("  source", text)
+		}
+	}
+	for _, issuer := range s.Issuers {
+		out.add("issuer", issuer.Issuer+": "+issuerState(issuer))
+	}
+	out.add("cache", fmt.Sprintf("%s, %d hits, %d misses", humanize.IBytes(uint64(max(s.Cache.Bytes, 0))), s.Cache.Hits, s.Cache.Misses))
+	out.add("store", s.Store.Dir+": "+upOrDown(s.Store.Up, s.Store.Error))
+	if r := s.Redis; r == nil {
+		out.add("redis", "none")
+	} else {
+		out.add("redis", fmt.Sprintf("%s; nodes: %d, with another secret: %d", upOrDown(r.Up, r.Error), r.Nodes, r.Strangers))
+	}
+	if c := s.ControlPlane; c == nil {
+		out.add("control plane", "none")
+	} else {
+		text := fmt.Sprintf("%s: %s, last answer %s", c.URL, c.State, timeOrNever(c.LastAnswer))
+		if c.LastError != "" {
+			text += ", last error: " + c.LastError
+		}
+		out.add("control plane", text)
+	}
+	out.add("licenses", fmt.Sprintf("%d active, %d revoked", s.ActiveLicenses, s.RevokedLicenses))
+	out.add("streams", fmt.Sprintf("%d open", s.OpenStreams))
+	_, err := io.WriteString(w, out.String())
+	return err
+}
+
+func issuerState(s hub.IssuerStatus) string {
+	switch {
+	case s.Down:
+		return fmt.Sprintf("DOWN since %s, last answer %s: %s", timeOrNever(s.Since), timeOrNever(s.LastAnswer), s.LastError)
+	case s.LastAnswer.IsZero():
+		return "not asked yet"
+	}
+	return "up, last answer " + timeOrNever(s.LastAnswer)
+}
+
+func upOrDown(up bool, cause string) string {
+	if up {
+		return "up"
+	}
+	return "DOWN: " + cause
+}
+
+func timeOrNever(t time.Time) string {
+	if t.IsZero() {
+		return "never"
+	}
+	return t.UTC().Format(time.RFC3339)
+}
+
+// labeled is lines of text, each with its label in a column.
+type labeled struct{ strings.Builder }
+
+func (l *labeled) add(label, text string) { fmt.Fprintf(l, "%-14s %s\n", label, printable(text)) }
+
+// textOrJSON is the --format of a result that is not a table.
+type textOrJSON struct{ format }
+
+func (f *textOrJSON) addTo(cmd *cobra.Command) {
+	f.format = formatText
+	cmd.Flags().Var(f, "format", "text or json")
+}
+
+func (f *textOrJSON) Set(value string) error {
+	if f.format.Set(value) != nil || f.format == formatCSV {
+		return errors.New("choose text or json")
+	}
+	return nil
+}

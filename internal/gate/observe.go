@@ -1,0 +1,79 @@
+package gate
+
+import (
+	"net/http"
+	"strings"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+)
+
+// refuse denies r, or notes the denial and passes r on if the gate only
+// observes. The usage endpoint is the gate's own, so its denials are always real.
+func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial, next Next) error {
+	if !g.Observe || g.asksUsage(r) {
+		return g.deny(w, r, v, d)
+	}
+	v.Observed, v.nearest = d, meter.Standing{}
+	g.Hub.Metrics.Decided(string(WouldDeny))
+	id := ""
+	if v.License != nil {
+		id = v.License.ID
+	}
+	g.noteObserved("would deny", id, d)
+	if v.enforced == nil {
+		v.Outcome = WouldDeny
+		v.refund()
+		v.disown(r.Header)
+		return next.ServeHTTP(w, r)
+	}
+	// What an enforcing gate has settled stands, or observing would open a way round its limits.
+	v.License, v.Plan = v.enforced.license, v.enforced.terms.Plan
+	if p := v.latest; p.gate == g {
+		if d := p.withdraw(r); d != nil {
+			return v.enforced.gate.deny(w, r, v, d)
+		}
+	}
+	return next.ServeHTTP(w, r)
+}
+
+func (g *Gate) noteObserved(what, licenseID string, d *denial.Denial) {
+	g.Hub.Metrics.WouldDeny.WithLabelValues(string(d.Code)).Inc()
+	if entry := g.ObserveLog.Check(zap.InfoLevel, what); entry != nil {
+		entry.Write(zap.String("license_id", licenseID), zap.String("license_would_deny", string(d.Code)),
+			zap.String("reason", d.Message), zap.Error(d.Cause))
+	}
+}
+
+// withdraw gives back what p has taken, and renews the charges that it took over from earlier gates.
+func (p *passage) withdraw(r *http.Request) *denial.Denial {
+	p.refund()
+	for _, t := range p.replaced {
+		*t = meter.Ticket{Request: t.Request}
+		if d := p.charge(r.Context(), t, time.Now()); d != nil {
+			return d
+		}
+	}
+	return nil
+}
+
+// replace cancels an earlier gate's charge, which p takes over.
+func (p *passage) replace(earlier *meter.Ticket) {
+	earlier.Cancel()
+	if p.gate.Observe {
+		p.replaced = append(p.replaced, earlier)
+	}
+}
+
+// disown takes back what earlier gates have told the upstream and the vault.
+func (v *Visit) disown(h http.Header) {
+	v.spending = nil
+	for name := range h {
+		if v.identity[0] != "" && strings.HasPrefix(name, "X-License-") {
+			delete(h, name)
+		}
+	}
+}
