@@ -20,7 +20,7 @@ import (
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	v := h.visitOf(r.Context())
 	if h.page != nil {
-		if cmp.Or(v.URL(), r.URL).Path == h.page.Path {
+		if !h.gate.Observe && cmp.Or(v.URL(), r.URL).Path == h.page.Path {
 			h.page.Serve(w, r, &v.Visit)
 			return nil
 		}
