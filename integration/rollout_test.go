@@ -1,0 +1,122 @@
+package integration
+
+import (
+	"encoding/json"
+	"strings"
+	"testing"
+
+	"github.com/coder/websocket"
+
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
+)
+
+// prints runs a license command against the gateway, and checks its output.
+func (g *gateway) prints(args []string, texts ...string) string {
+	g.t.Helper()
+	out := g.cli(append(append([]string{"license"}, args...), "--address", g.admin())...)
+	for _, text := range texts {
+		if !strings.Contains(out, text) {
+			g.t.Errorf("license %s does not say %q:\n%s", args[0], text, out)
+		}
+	}
+	return out
+}
+
+func (g *gateway) explaining(path string, more ...string) []string {
+	return append([]string{"explain", "http://" + g.address + path}, more...)
+}
+
+func TestObserveForwardsAndReports(t *testing.T) {
+	t.Parallel()
+	site := func(mode string) setup {
+		return setup{site: "log\nlicense {\nKEYSAT\nmode " + mode + "\nrequire /pro pro\nquota 2 total\n}\n" +
+			"reverse_proxy UPSTREAM {\nheader_up X-Seen {license.decision}/{license.would_deny.code}/{license.error.code}\n}"}
+	}
+	g := start(t, site("observe"))
+	lic, other := issue(), issue()
+	observed := func(path, key, code string) {
+		t.Helper()
+		got := g.get(path, key, "X-License-Id: forged").has("X-RateLimit-Limit", "").passes().Header
+		equal(t, "placeholders", got.Get("X-Seen"), "would_deny/"+code+"/")
+		equal(t, "identity and key", got.Get("X-License-Id")+got.Get("Authorization"), "")
+		equal(t, "observed", g.metric(`tollgate_would_deny_total{code="`+code+`"}`), 1)
+		equal(t, "denied", g.metric(`tollgate_decisions_total{code="`+code+`"}`), 0)
+		eventually(t, "both logs have it", func() bool { return g.log.count(`"license_would_deny":"`+code+`"`) == 2 })
+	}
+	observed("/", "", "MISSING_LICENSE")
+	observed("/pro", lic.key, "FEATURE_DISABLED")
+	for range 2 {
+		equal(t, "id", g.get("/", lic.key).passes().Header.Get("X-License-Id"), lic.id)
+	}
+	observed("/", lic.key, "USAGE_LIMIT_EXCEEDED")
+
+	conn := g.openSocket(other.key)
+	g.prints([]string{"revoke", other.id})
+	eventually(t, "the stream is reported", func() bool { return g.log.has("would cut a stream") })
+	check(t, conn.Write(t.Context(), websocket.MessageText, []byte("still here")))
+	_, _, err := conn.Read(t.Context())
+	check(t, err)
+	check(t, conn.CloseNow())
+	g.prints(g.explaining("/", other.key), "mode enforce would deny it with 403 LICENSE_REVOKED", "the revocation list")
+
+	g.reload(site("enforce"))
+	g.get("/", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED")
+	g.keepsSecret(lic.key, other.key)
+}
+
+func TestObservingLeavesAnEnforcingBlockInForce(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "route {\nlicense {\nKEYSAT\nquota 3 total\n}\nlicense {\nKEYSAT\nmode observe\nquota 1 total\n}\nreverse_proxy UPSTREAM\n}"})
+	lic := issue()
+	for range 3 {
+		equal(t, "id", g.get("/", lic.key).passes().Header.Get("X-License-Id"), lic.id)
+	}
+	g.get("/", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED")
+	equal(t, "observed", g.metric(`tollgate_would_deny_total{code="USAGE_LIMIT_EXCEEDED"}`), 2)
+}
+
+func TestExplain(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "handle_path /api/* {\nlicense {\nKEYSAT\npublic /health\nrequire /reports/* pro\nquota 1 total\n}\nreverse_proxy UPSTREAM\n}\n" +
+		"handle {\nforward_auth UPSTREAM {\nuri /auth\n}\nreverse_proxy UPSTREAM\n}"})
+	lic := issue()
+	for range 2 {
+		g.prints(g.explaining("/api/a", lic.key), "GET /api/a becomes GET /a", lic.id, "0 used, 1 left", "decision       allowed")
+	}
+	g.prints(g.explaining("/api/reports/1", lic.key), "403 FEATURE_DISABLED", "decided by     require /reports/* pro")
+	g.prints(g.explaining("/api/health"), "decision       public")
+	g.prints(g.explaining("/api/a", "--format", "json"), `"code": "MISSING_LICENSE"`)
+	g.prints(g.explaining("/api/a", "nonsense"), "INVALID_LICENSE")
+	g.prints(g.explaining("/other", lic.key), "no license block guards this URL", "forward_auth is not run")
+	equal(t, "upstream calls", g.upstream.calls.Load(), 0)
+
+	g.get("/api/a", lic.key).passes()
+	g.prints(g.explaining("/api/a", "-H", "Authorization: Bearer "+lic.key), "402 USAGE_LIMIT_EXCEEDED", "decided by     quota 1")
+	g.fails("the URL must be whole", "license", "explain", "--address", g.admin(), lic.key, "/api/a")
+	g.fails("no server listens", "license", "explain", "--address", g.admin(), "http://localhost:1/")
+	g.keepsSecret(lic.key)
+}
+
+func TestExplainUsesUpNoClaim(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: biscuitBlock("policy allow if true\nreplay_cache 1h")})
+	token, workflow := mint(), "X-Correlation-ID: 7c9e6679-7425-40de-944b-e07fc1f90ae7"
+	g.prints(g.explaining("/a", token, "-H", workflow), "decision       allowed")
+	g.get("/a", token, workflow).passes()
+	g.prints(g.explaining("/a", token, "-H", workflow), "POLICY_VIOLATION", "already made this request")
+}
+
+func TestStatusCommand(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{license: "KEYSAT\n" + keygenBlock(kg, "")})
+	g.prints([]string{"status"}, "mode enforce", "keysat, offline, products: demo", "keygen, online", "not asked yet", g.dataDir()+": up")
+	g.get("/", kg.Add(keygentest.License{}).Key).passes()
+	g.prints([]string{"status"}, "up, last answer")
+	kg.SetFault(keygentest.ServerError)
+	g.get("/", "unknown").is(503)
+	g.prints([]string{"status"}, "DOWN since")
+	var status struct{ Issuers []struct{ Down bool } }
+	check(t, json.Unmarshal([]byte(g.prints([]string{"status", "--format", "json"})), &status))
+	equal(t, "one issuer, down", len(status.Issuers) == 1 && status.Issuers[0].Down, true)
+}
