@@ -80,7 +80,7 @@ func TestHangingUpIsStillCharged(t *testing.T) {
 	v.addKey("openai")
 	g := v.front("")
 	resume := v.provider.Pause()
-	resp := must(g.client.Do(g.request(http.MethodPost, "/v1/chat/completions", issue().key, strings.NewReader(chatBody("gpt-test", `,"stream":true`)))))
+	resp := must(g.client.Do(g.request(http.MethodPost, "/v1/chat/completions", issue().key, strings.NewReader(chatBody("gpt-test", `,"stream":true`))))) //nolint:bodyclose // closed below
 	equal(t, "the first event is not held back", strings.HasPrefix(must(bufio.NewReader(resp.Body).ReadString('\n')), "data:"), true)
 	resp.Body.Close()
 	equal(t, "held while under way", v.show().Held > 0, true)
