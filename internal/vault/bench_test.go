@@ -53,7 +53,7 @@ func BenchmarkAddedTime(b *testing.B) {
 				req := must(http.NewRequest(http.MethodPost, provider.URL+"/v1/chat/completions", strings.NewReader(body)))
 				req.Header = http.Header{"Authorization": {"Bearer " + key}, "X-License-Id": {"l"}, "X-License-Sponsor": {sponsor}, "X-License-Budget": {"10000 month"}}
 				began := time.Now()
-				resp := must(client.Do(req))
+				resp := must(client.Do(req)) //nolint:bodyclose // on the next line
 				defer resp.Body.Close()
 				must(io.CopyN(io.Discard, resp.Body, 1))
 				first = time.Since(began)
