@@ -22,13 +22,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// TestSpender is the process that TestKill kills. It prints a line for each
+// spend is the process that TestKill kills. It prints a line for each
 // settled call, and leaves one more hold open throughout.
-func TestSpender(t *testing.T) {
-	dir := os.Getenv("BOOKS_DIR")
-	if dir == "" {
-		t.Skip("runs as a child of TestKill")
-	}
+func spend(t *testing.T, dir string) {
 	var redis *fleet.Config
 	if url := os.Getenv("BOOKS_REDIS"); url != "" {
 		redis = redisAt(t, url)
@@ -42,13 +38,16 @@ func TestSpender(t *testing.T) {
 }
 
 func TestKill(t *testing.T) {
+	if dir := os.Getenv("BOOKS_DIR"); dir != "" {
+		spend(t, dir)
+	}
 	eachStore(t, func(t *testing.T, r rig) {
 		y := r.buyer(100*usd.Dollar, budget(50*usd.Dollar, policy.Total))
 		var spent usd.Amount
 		expired := 0
 		for _, killAt := range []int{1, 300, 9000} { // the last is past some compactions
 			check(t, errors.Join(r.Close(), r.config.Audit.Close()))
-			child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestSpender$")
+			child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestKill$")
 			child.Env = append(os.Environ(), "BOOKS_DIR="+r.config.Dir, "BOOKS_SPONSOR="+y.Sponsor)
 			out, err := child.StdoutPipe()
 			check(t, errors.Join(err, child.Start()))
