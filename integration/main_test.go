@@ -42,7 +42,7 @@ func buildAndRun(m *testing.M) (code int, err error) {
 
 // patience is how long a test waits for what should happen at once. It is long
 // because it only matters when the test fails.
-const patience = 30 * time.Second
+const patience = time.Minute
 
 // eventually waits for another process, whose clock a test cannot move.
 func eventually(t *testing.T, what string, done func() bool) {
