@@ -3,10 +3,12 @@ package integration
 import (
 	"bytes"
 	"context"
+	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"syscall"
@@ -105,13 +107,16 @@ func shortTempDir(t *testing.T) string {
 
 var usedPorts sync.Map
 
-// freeAddress returns a loopback address that no other test is given.
+// freeAddress returns a loopback address that no other test is given. Its port
+// is below those that the system hands out, which a connection could take first.
 func freeAddress() string {
 	for {
-		l := must(net.Listen("tcp", "127.0.0.1:0"))
-		address := l.Addr().String()
-		l.Close()
-		if _, used := usedPorts.LoadOrStore(address, true); !used {
+		address := "127.0.0.1:" + strconv.Itoa(20000+rand.IntN(12000))
+		if _, used := usedPorts.LoadOrStore(address, true); used {
+			continue
+		}
+		if l, err := net.Listen("tcp", address); err == nil {
+			l.Close()
 			return address
 		}
 	}
