@@ -120,3 +120,17 @@ func TestOneLicenseCannotSpendTheCap(t *testing.T) {
 	g.get("/f1/x", paying.Key).passes()
 	g.get("/", kg.Add(keygentest.License{}).Key).passes()
 }
+
+func TestKeygensRetryAfterIsHonored(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	kg.SetRateLimit(1, 1000*time.Hour)
+	g := start(t, setup{license: keygenBlock(kg, "")})
+	known := kg.Add(keygentest.License{})
+	g.get("/", known.Key).passes()
+	for range 5 {
+		g.get("/", kg.Add(keygentest.License{}).Key).denied(503, "VALIDATION_ERROR")
+	}
+	equal(t, "calls that Keygen throttled", kg.Calls().Throttled, 1)
+	g.get("/", known.Key).passes()
+}
