@@ -5,7 +5,6 @@ package caddymodule
 import (
 	"context"
 	"fmt"
-	"net/http"
 	"runtime"
 	"strconv"
 	"sync"
@@ -45,9 +44,8 @@ func limitedOn(b *testing.B, server *redistest.Server, quota, rate int64) *Handl
 }
 
 func mustServe(b *testing.B, h *Handler, key string) {
-	c := newBenchCall("/", key)
-	if err := h.ServeHTTP(c.w, c.r, benchUpstream); err != nil || c.w.status != http.StatusOK {
-		b.Errorf("got %d, %v", c.w.status, err)
+	if err := newBenchCall("/").serve(h, "Bearer "+key); err != nil {
+		b.Error(err)
 	}
 }
 
@@ -127,7 +125,7 @@ func BenchmarkFleetLicense(b *testing.B) {
 					})
 				}
 				clients.Wait()
-				benchCheck(b, h.app.hub.Meter().Flush(false))
+				benchCheck(b, h.app.hub.Meter().Flush(nil))
 			}
 			for node := 1; node <= 10; node++ {
 				switch h = limitedOn(b, server, 1e6, 1e4); node {

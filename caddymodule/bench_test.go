@@ -4,13 +4,14 @@ import (
 	"crypto/ed25519"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"net/url"
 	"runtime"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -26,7 +27,7 @@ var benchIssuer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 
 func benchKey(b *testing.B, entitlements ...string) string {
 	key, err := keysat.Issue(benchIssuer, keysat.Terms{
-		ID: uuid.New(), Product: uuid.New(), IssuedAt: time.Now(), ExpiresAt: time.Now().Add(24 * time.Hour), Entitlements: entitlements,
+		ID: uuid.New(), Product: uuid.Max, IssuedAt: time.Now(), ExpiresAt: time.Now().Add(24 * time.Hour), Entitlements: entitlements,
 	})
 	if err != nil {
 		b.Fatal(err)
@@ -54,6 +55,11 @@ func provisioned(b *testing.B, h *Handler) *Handler {
 type benchCall struct {
 	w *benchWriter
 	r *http.Request
+
+	authorization [1]string
+	vars          map[string]any
+	replacer      *caddy.Replacer
+	fresh         caddy.Replacer
 }
 
 type benchWriter struct {
@@ -65,11 +71,29 @@ func (w *benchWriter) Header() http.Header         { return w.header }
 func (w *benchWriter) WriteHeader(status int)      { w.status = status }
 func (w *benchWriter) Write(p []byte) (int, error) { return len(p), nil }
 
-func newBenchCall(path, key string) benchCall {
-	r := &http.Request{Method: http.MethodGet, URL: &url.URL{Path: path}, ProtoMajor: 1, ProtoMinor: 1, RemoteAddr: "127.0.0.1:1", Body: http.NoBody}
-	r.Header = http.Header{"Authorization": {"Bearer " + key}, "User-Agent": {"bench"}, "Accept": {"*/*"}, "Accept-Encoding": {"gzip"}}
-	w := &benchWriter{header: http.Header{"Server": {"Caddy"}, "Content-Length": {"0"}}}
-	return benchCall{w, caddyhttp.PrepareRequest(r, caddy.NewReplacer(), w, benchServer)}
+func newBenchCall(path string) *benchCall {
+	r := &http.Request{Method: http.MethodGet, URL: &url.URL{Path: path}, ProtoMajor: 1, ProtoMinor: 1, RemoteAddr: "127.0.0.1:1", Body: http.NoBody, Header: http.Header{}}
+	c := &benchCall{w: &benchWriter{header: http.Header{}}, replacer: caddy.NewReplacer()}
+	c.r = caddyhttp.PrepareRequest(r, c.replacer, c.w, benchServer)
+	c.vars, c.fresh = c.r.Context().Value(caddyhttp.VarsCtxKey).(map[string]any), *c.replacer
+	return c
+}
+
+var benchValue = []string{"0"}
+
+// serve makes the call as new, without allocating, and passes it to h.
+func (c *benchCall) serve(h *Handler, authorization string) error {
+	c.authorization[0], c.w.status, *c.replacer = authorization, 0, c.fresh
+	delete(c.vars, visitVar)
+	clear(c.r.Header)
+	clear(c.w.header)
+	c.r.Header["Authorization"] = c.authorization[:]
+	c.r.Header["User-Agent"], c.r.Header["Accept"], c.r.Header["Accept-Encoding"] = benchValue, benchValue, benchValue
+	c.w.header["Server"], c.w.header["Content-Length"] = benchValue, benchValue
+	if err := h.ServeHTTP(c.w, c.r, benchUpstream); err != nil || c.w.status != http.StatusOK {
+		return errors.Join(fmt.Errorf("got status %d", c.w.status), err)
+	}
+	return nil
 }
 
 var benchServer = new(caddyhttp.Server)
@@ -79,46 +103,45 @@ var benchUpstream = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Re
 	return nil
 })
 
-// serveAll reports the time that one request spends in the handler, with the
-// given number of cores at work. Making the requests is not timed.
+// serveAll reports the time that one request takes of one core, with the given
+// number of cores at work. That is the elapsed time multiplied by the cores, so it
+// has the collector and the store's writer in it. The keys take turns, in an
+// order unlike the one in which they came to be in memory.
 func serveAll(b *testing.B, h *Handler, cores int, keys ...string) {
 	const path = "/api/0/items"
-	serve := func(c benchCall) {
-		if err := h.ServeHTTP(c.w, c.r, benchUpstream); err != nil || c.w.status != http.StatusOK {
-			b.Errorf("got %d, %v", c.w.status, err)
-		}
+	headers := make([]string, len(keys))
+	for i, j := range rand.New(rand.NewPCG(1, 1)).Perm(len(keys)) {
+		headers[i] = "Bearer " + keys[j]
 	}
-	var warm sync.WaitGroup
-	for part := range slices.Chunk(keys, 200) {
-		warm.Go(func() {
-			for _, key := range part {
-				serve(newBenchCall(path, key))
-			}
-		})
-	}
-	warm.Wait()
-	runtime.GC()
-	b.ResetTimer()
-	var served, spent atomic.Int64
 	var workers sync.WaitGroup
-	for range cores {
+	for part := range slices.Chunk(keys, 200) {
 		workers.Go(func() {
-			var batch [16]benchCall
-			for served.Load() < int64(b.N) {
-				first := int(served.Add(int64(len(batch))))
-				for i := range batch {
-					batch[i] = newBenchCall(path, keys[(first+i)%len(keys)])
+			c := newBenchCall(path)
+			for _, key := range part {
+				if err := c.serve(h, "Bearer "+key); err != nil {
+					b.Error(err)
 				}
-				began := time.Now()
-				for _, c := range batch {
-					serve(c)
-				}
-				spent.Add(int64(time.Since(began)))
 			}
 		})
 	}
 	workers.Wait()
-	b.ReportMetric(float64(spent.Load())/float64(served.Load()), "ns/op")
+	runtime.GC()
+	b.ReportAllocs()
+	b.ResetTimer()
+	for core := range cores {
+		workers.Go(func() {
+			c := newBenchCall(path)
+			for i := range b.N / cores {
+				if err := c.serve(h, headers[(core*len(keys)/cores+i)%len(keys)]); err != nil {
+					b.Error(err)
+					return
+				}
+			}
+		})
+	}
+	workers.Wait()
+	b.StopTimer()
+	b.ReportMetric(float64(b.Elapsed())*float64(cores)/float64(b.N), "ns/op")
 }
 
 func pathRule(pattern, entitlement string) Requirement {
@@ -134,6 +157,17 @@ func BenchmarkLimits(b *testing.B) {
 		})
 	}
 	b.Run("licenses=1", func(b *testing.B) { serveAll(b, limited(b), runtime.GOMAXPROCS(0), benchKey(b, "pro")) })
+	b.Run("revoked=100000", func(b *testing.B) {
+		h := limited(b)
+		ids := make([]string, 100_000)
+		for i := range ids {
+			ids[i] = uuid.NewString()
+		}
+		if _, err := h.app.hub.RevokeAll(b.Context(), ids, true, "benchmark"); err != nil {
+			b.Fatal(err)
+		}
+		serveAll(b, h, runtime.GOMAXPROCS(0), benchKey(b, "pro"))
+	})
 	var keys []string
 	b.Run("licenses=100000", func(b *testing.B) {
 		for len(keys) < 100_000 {
@@ -142,9 +176,6 @@ func BenchmarkLimits(b *testing.B) {
 		h := limited(b)
 		before := heapSize()
 		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
-		if err := h.app.hub.Meter().Flush(false); err != nil {
-			b.Fatal(err)
-		}
 		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
 	})
 }

@@ -87,7 +87,7 @@ func (b *Books) start(ctx context.Context) error {
 	if err := b.loadSponsors(); err != nil {
 		return err
 	}
-	counting := meter.Config{Store: b.db, Journaled: true, Health: b.wrote}
+	counting := meter.Config{Store: b.db, Reclaims: true, Health: b.wrote}
 	if b.config.Redis != nil {
 		config := *b.config.Redis
 		config.Prefix = cmp.Or(config.Prefix, "tollgate") + "-vault"

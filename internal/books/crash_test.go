@@ -136,7 +136,7 @@ func TestCallsShareWrites(t *testing.T) {
 		r := open(t, t.TempDir(), nil)
 		counted := &countingStore{Store: r.db}
 		check(t, r.meter.Close())
-		r.meter = meter.New(meter.Config{Store: counted, Journaled: true})
+		r.meter = meter.New(meter.Config{Store: counted, Reclaims: true})
 		y := r.buyer(100*usd.Dollar, budget(20*usd.Dollar, policy.Month))
 		for range 1000 {
 			r.hold(y, 25*cent).Settle(cent / 10)

@@ -239,7 +239,7 @@ func (b *Books) compact() {
 	b.mu.Lock()
 	flushed := len(b.unflushed)
 	b.mu.Unlock()
-	err := b.meter.Flush(false)
+	err := b.meter.Flush(nil)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err == nil {

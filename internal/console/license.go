@@ -61,7 +61,10 @@ func (c *Console) readUsage(ctx context.Context, out *license) error {
 	if err != nil {
 		return err
 	}
-	source := usage.Source{Ledger: c.hub.Ledger(), Now: now, Oldest: c.hub.OldestHour()}
+	source, err := c.hub.Usage(out.ID)
+	if err != nil {
+		out.Warnings = append(out.Warnings, "the latest usage cannot be stored, and may be missing here: "+err.Error())
+	}
 	warnings, err := source.Report(ctx, query, func(line usage.Line) error {
 		if used := byDate[line.Start.UTC().Format(time.DateOnly)]; used != nil {
 			used[line.Meter] += line.Used

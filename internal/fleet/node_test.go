@@ -167,14 +167,14 @@ func TestLostReplyCountsOnce(t *testing.T) {
 	c := dial(t, configFor(t, network.URL))
 	m := newMeter(t, c)
 	use(t, m, 1)
-	check(t, m.Flush(false))
+	check(t, m.Flush(nil))
 	for round := 1; round <= 3; round++ {
 		network.LoseReply("tollgate:past:")
 		use(t, m, 10)
-		_ = m.Flush(false) // this write or a routine one meets the loss
+		_ = m.Flush(nil) // this write or a routine one meets the loss
 		same(t, "replies lost", network.Lost(), round)
 		same(t, "used, unknown to the node", used(t, c), int64(1+10*round))
-		check(t, m.Flush(false))
+		check(t, m.Flush(nil))
 		same(t, "used, after the retry", used(t, c), int64(1+10*round))
 	}
 }
@@ -186,12 +186,12 @@ func TestNodesPutBackALostRowInAnyOrder(t *testing.T) {
 		meters := []*meter.Meter{newMeter(t, c), newMeter(t, c)}
 		for i, m := range meters {
 			use(t, m, int64(5+i))
-			check(t, m.Flush(false))
+			check(t, m.Flush(nil))
 		}
 		check(t, server.Client.FlushAll(t.Context()).Err())
 		for _, m := range []*meter.Meter{meters[first], meters[1-first]} {
 			m.Rewrite()
-			check(t, m.Flush(false))
+			check(t, m.Flush(nil))
 		}
 		same(t, "used", used(t, c), 11)
 	}

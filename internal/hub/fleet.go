@@ -81,7 +81,7 @@ func (h *Hub) useRedis(r *Redis) error {
 		}
 		h.shared.Store(s)
 	}
-	if err := oldMeter.Flush(true); err != nil {
+	if err := oldMeter.GiveBack(); err != nil {
 		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
 	if old != nil {

@@ -16,7 +16,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/control"
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/metrics"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
@@ -150,7 +149,7 @@ func (h *Hub) openStore() error {
 		return errors.Join(fmt.Errorf("%s: %w", h.dir, err), db.Close())
 	}
 	h.db = db
-	h.meter = meter.New(meter.Config{Store: db, Health: h.wrote})
+	h.meter = meter.New(meter.Config{Store: db, Journal: db, Health: h.wrote})
 	h.startRecord()
 	h.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.every(time.Second, "saving records and revocations", h.saveUnsaved)
@@ -167,11 +166,6 @@ func (h *Hub) saveUnsaved() error {
 
 // Secret returns what records are sealed with. It is for use after [Hub.Enter].
 func (h *Hub) Secret() []byte { return *h.secret.Load() }
-
-// OldestHour returns the start of the first day whose usage is still kept.
-func (h *Hub) OldestHour() ledger.Hour {
-	return ledger.HourOf(time.Now().Add(-time.Duration(h.history.Load())).UTC().Truncate(24 * time.Hour))
-}
 
 // every runs chore until the hub closes, and logs when it begins to fail.
 func (h *Hub) every(interval time.Duration, what string, chore func() error) {
@@ -262,7 +256,7 @@ func (h *Hub) flush() error {
 	if h.db == nil {
 		return nil
 	}
-	return errors.Join(h.meter.Flush(true), h.Meter().Flush(true), h.saveUnsaved())
+	return errors.Join(h.meter.GiveBack(), h.Meter().GiveBack(), h.saveUnsaved())
 }
 
 func (h *Hub) close() error {

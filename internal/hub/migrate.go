@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -16,17 +15,16 @@ import (
 var ErrNoRedis = errors.New("this gateway has no `redis` option; name the Redis with --redis")
 
 // Migrate moves the embedded store's usage and revocations into the given
-// Redis, or the configured one if to is nil. started is when this process
-// began. It is for use after [Hub.Enter].
-func (h *Hub) Migrate(ctx context.Context, to *fleet.Config, started time.Time) (migrate.Report, error) {
+// Redis, or the configured one if to is nil. It is for use after [Hub.Enter].
+func (h *Hub) Migrate(ctx context.Context, to *fleet.Config) (migrate.Report, error) {
 	node := h.Fleet()
 	if to == nil && node == nil {
 		return migrate.Report{}, ErrNoRedis
 	}
-	if err := errors.Join(h.meter.Flush(false), h.saveUnsaved()); err != nil {
+	if err := errors.Join(h.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: started}
+	job := migrate.Job{From: h.db, LiveSince: h.meter.DeadBefore()}
 	if node != nil {
 		job.Changed = node.Recall // what the nodes hold was granted without this usage
 	}

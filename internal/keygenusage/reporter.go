@@ -103,7 +103,7 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 		ids = append(ids, id.(string))
 	}
 	// Flushing after the notes are taken puts every noted use in its row.
-	halt := r.config.Books.Meter().Flush(false)
+	halt := r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.KeygenMeter })
 	for _, id := range ids {
 		done := false
 		if halt == nil {

@@ -112,7 +112,7 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 				ticket := meter.Ticket{Request: meter.Request{Key: ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, Cost: 7}}
 				r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
 				ticket.Close()
-				r.check(r.meter.Flush(false))
+				r.check(r.meter.Flush(nil))
 
 				r.run(c.reporters, 19*time.Second, zap.NewNop()) // ends after the first increment
 				core, logs := observer.New(zap.WarnLevel)

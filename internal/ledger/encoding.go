@@ -42,6 +42,18 @@ func number[T ~int | ~int64 | ~uint64](c *codec, value *T) {
 	*value, c.data = T(v), c.data[n:]
 }
 
+func text(c *codec, s *string) {
+	n := len(*s)
+	switch number(c, &n); {
+	case !c.reading:
+		c.data = append(c.data, *s...)
+	case n < 0 || n > len(c.data):
+		c.failed = true
+	default:
+		*s, c.data = string(c.data[:n]), c.data[n:]
+	}
+}
+
 func list[S ~[]T, T any](c *codec, items *S, each func(*T)) {
 	n := len(*items)
 	if number(c, &n); c.reading && n != 0 {
@@ -71,6 +83,19 @@ func (h *Hits) fields(c *codec) {
 	})
 }
 
+func (claim *Claim) fields(c *codec) {
+	number(c, &claim.Node)
+	number(c, &claim.Epoch)
+	number(c, &claim.Seen)
+	number(c, &claim.Slots)
+	claim.Hits.fields(c)
+	list(c, &claim.Leases, func(l *Lease) {
+		number(c, &l.Hour)
+		number(c, &l.Used)
+		number(c, &l.Ceiling)
+	})
+}
+
 func (r *Row) fields(c *codec) {
 	flags := 0
 	if r.Hourly {
@@ -91,18 +116,7 @@ func (r *Row) fields(c *codec) {
 		number(c, &r.Lost[p])
 	}
 	r.Hits.fields(c)
-	list(c, &r.Claims, func(claim *Claim) {
-		number(c, &claim.Node)
-		number(c, &claim.Epoch)
-		number(c, &claim.Seen)
-		number(c, &claim.Slots)
-		claim.Hits.fields(c)
-		list(c, &claim.Leases, func(l *Lease) {
-			number(c, &l.Hour)
-			number(c, &l.Used)
-			number(c, &l.Ceiling)
-		})
-	})
+	list(c, &r.Claims, func(claim *Claim) { claim.fields(c) })
 	if flags&importsFlag != 0 {
 		list(c, &r.Imports, func(im *Import) {
 			number(c, &im.Store)
@@ -125,20 +139,30 @@ func (r *Row) Encode() []byte {
 // Decode reads a stored row. No data gives a new one.
 func Decode(data []byte) (*Row, error) {
 	r := new(Row)
-	end := len(data) - crc32.Size
-	switch {
-	case data == nil:
+	if data == nil {
 		return r, nil
-	case end < 1:
-		return nil, ErrDamaged
-	case data[0] != rowFormat:
-		return nil, fmt.Errorf("%w, or a newer release wrote it (format %d; this one reads %d)", ErrDamaged, data[0], rowFormat)
-	case crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]):
-		return nil, ErrDamaged
 	}
-	c := codec{data: data[1:end], reading: true}
+	body, err := unwrap(data, rowFormat)
+	if err != nil {
+		return nil, err
+	}
+	c := codec{data: body, reading: true}
 	if r.fields(&c); c.failed || len(c.data) > 0 {
 		return nil, ErrDamaged
 	}
 	return r, nil
+}
+
+// unwrap returns what lies between the format's byte and the CRC-32.
+func unwrap(data []byte, format byte) ([]byte, error) {
+	switch end := len(data) - crc32.Size; {
+	case end < 1:
+		return nil, ErrDamaged
+	case data[0] != format:
+		return nil, fmt.Errorf("%w, or a newer release wrote it (format %d; this one reads %d)", ErrDamaged, data[0], format)
+	case crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]):
+		return nil, ErrDamaged
+	default:
+		return data[1:end], nil
+	}
 }

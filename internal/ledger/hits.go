@@ -112,6 +112,9 @@ func (w *Window) add(b Bucket) {
 		w.Buckets[last] = Bucket{b.Last, w.Buckets[last].Count + b.Count}
 		return
 	}
+	if n := len(w.Buckets); n == cap(w.Buckets) && n == bucketsPerWindow { // one more is all that a window takes
+		w.Buckets = append(make([]Bucket, 0, n+1), w.Buckets...)
+	}
 	w.Buckets = append(w.Buckets, b)
 }
 

@@ -158,9 +158,9 @@ func (b *book) nearest(r *Request, now time.Time) Standing {
 	return b.standing(near, nearLeft, now)
 }
 
-// claim shares memory with b, which must therefore be a copy.
-func (b *book) claim(node, epoch uint64, now time.Time) ledger.Claim {
-	c := ledger.Claim{Node: node, Epoch: epoch, Seen: now.UnixMicro(), Slots: b.slots, Hits: b.hits}
+// claim returns b's own part, with its leases in room. It shares memory with b.
+func (b *book) claim(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Claim {
+	c := ledger.Claim{Node: node, Epoch: epoch, Seen: seen, Slots: b.slots, Hits: b.hits, Leases: room}
 	for _, l := range b.leases {
 		l.Ceiling = max(l.Ceiling, committed(&l))
 		c.Leases = append(c.Leases, l.Lease)

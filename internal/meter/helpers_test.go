@@ -24,6 +24,7 @@ type world struct {
 	mu     sync.Mutex
 	rows   map[ledger.Key][]byte
 	past   []ledger.Past
+	pages  []ledger.Page
 	writes int
 	nodes  []*node
 }
@@ -61,6 +62,9 @@ func (w *world) start() *node {
 	config := Config{Store: n, Now: w.now}
 	if w.shared {
 		config.Fleet = n
+	} else {
+		config.Journal = n
+		w.catchUp()
 	}
 	n.Meter = New(config)
 	w.mu.Lock()
@@ -78,8 +82,44 @@ func (w *world) end() {
 func (w *world) row() *ledger.Row {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	row, _ := ledger.Decode(w.rows[testKey])
+	return w.caughtUp(testKey)
+}
+
+// caughtUp returns the row as the next run would find it.
+func (w *world) caughtUp(key ledger.Key) *ledger.Row {
+	row, _ := ledger.Decode(w.rows[key])
+	for _, page := range w.pages {
+		_ = page.Read(func(p ledger.Progress) {
+			if p.Key == key {
+				row.CatchUp(p.Claim)
+			}
+		})
+	}
 	return row
+}
+
+func (w *world) catchUp() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	for key := range w.rows {
+		if row := w.caughtUp(key); row != nil {
+			w.rows[key], w.past = row.Encode(), append(w.past, row.Past...)
+		}
+	}
+	w.pages = nil
+}
+
+func (n *node) Append(pages []ledger.Page, restart bool) error {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if fault(n.fault.Load()) != healthy {
+		return errBroken
+	}
+	if restart {
+		n.pages = nil
+	}
+	n.pages = append(n.pages, pages...)
+	return nil
 }
 
 func (n *node) crash() {

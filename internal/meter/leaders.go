@@ -38,7 +38,7 @@ func (m *Meter) Glimpses(yield func(Glimpse) bool) {
 		s := &m.shards[i]
 		batch = batch[:0]
 		s.Lock()
-		for _, a := range s.accounts {
+		for a := range s.all {
 			if a.met != 0 || len(a.limits) == 0 { // otherwise its row is still unread
 				batch = append(batch, a.glimpse(now))
 			}

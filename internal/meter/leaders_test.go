@@ -24,7 +24,8 @@ func crowd(n int, now *time.Time) *Meter {
 
 func seat(m *Meter, id int, used, most int64, expires time.Time) {
 	key := ledger.Key{License: strconv.Itoa(id), Meter: "default"}
-	a := m.account(m.shardOf(key), &Request{Key: key})
+	a := m.account(&Request{Key: key})
+	defer a.shard.Unlock()
 	now := m.config.Now()
 	a.advance(ledger.HourOf(now))
 	a.met, a.used, a.expires = 1, now.UnixMicro(), expires.Unix()

@@ -76,7 +76,10 @@ func (m *model) request(t *rapid.T) {
 	case !ok && fault(n.fault.Load()) == healthy:
 		t.Fatalf("a healthy store gave %v", err)
 	case ok && !m.shared:
-		hour := max(m.row().Hour, n.shardOf(testKey).accounts[testKey].hour)
+		s, a, _ := n.lock(testKey)
+		hour := a.hour
+		s.Unlock()
+		hour = max(hour, m.row().Hour)
 		if used := m.committed(over.Period, hour); used+m.mayLose+cost <= over.Max {
 			t.Fatalf("refused %d on top of %d under %v, of which %d may be lost", cost, used, over.Limit, m.mayLose)
 		}
@@ -153,7 +156,7 @@ func (m *model) recorded(t *rapid.T, whole bool) {
 		t.Fatalf("recorded %d, want %d to %d", got, least, most)
 	}
 	byDay := row.Used[policy.Day]
-	for _, past := range m.past {
+	for _, past := range slices.Concat(m.past, row.Past) {
 		if past.Period == policy.Day {
 			byDay += past.Used
 		}

@@ -55,13 +55,11 @@ var errSlow = errors.New("the store is slow to answer")
 // [Ticket.Close] must follow. An error other than [*Exceeded] means that the
 // request could not be counted.
 func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
-	s := m.shardOf(t.Key)
-	s.Lock()
-	a := m.account(s, &t.Request)
+	a := m.account(&t.Request)
 	a.limits, a.expires = t.Limits, t.Expires
 	if len(a.waiters) == 0 || len(t.Limits) == 0 {
 		if decided, err := m.decide(a, t, now); decided {
-			s.Unlock()
+			a.shard.Unlock()
 			return err
 		}
 	}
@@ -127,7 +125,7 @@ func (m *Meter) admit(a *account, t *Ticket, now time.Time) {
 	}
 	if t.Limits.Has(policy.Rate) {
 		a.newHits++
-		a.touch()
+		m.progress(a)
 	}
 	t.meter, t.account, t.hour, t.settled = m, a, a.hour, false
 	t.Nearest = a.nearest(&t.Request, now)

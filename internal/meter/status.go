@@ -26,9 +26,8 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	}
 	now := m.config.Now()
 	own, epoch := book{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
-	s := m.shardOf(r.Key)
-	s.Lock()
-	if a := s.accounts[r.Key]; a != nil {
+	s, a, _ := m.lock(r.Key)
+	if a != nil {
 		own, epoch = a.ownPart(now), a.epoch
 	}
 	s.Unlock()

@@ -54,7 +54,7 @@ func (t *Ticket) settle(used int64) {
 			}
 		}
 	}
-	a.touch()
+	t.meter.progress(a)
 }
 
 func (t *Ticket) leave() {

@@ -3,7 +3,6 @@ package meter
 import (
 	"cmp"
 	"context"
-	"maps"
 	"slices"
 	"time"
 
@@ -39,7 +38,7 @@ func (m *Meter) run(ctx context.Context) {
 				m.sweep(&m.shards[i])
 			}
 			round++
-			_ = m.writeAll(m.due()) // Health has heard
+			_, _ = m.writeJournal(false), m.writeAll(m.due()) // Health has heard
 		}
 	}
 }
@@ -62,30 +61,38 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 	return err
 }
 
-// Flush stores all usage so far. With giveBack it also returns what is held in
-// reserve, so that nothing is lost if the process then ends.
-func (m *Meter) Flush(giveBack bool) error {
+// Flush puts all usage so far in the rows that wanted picks, or in all if it is nil.
+func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
+	return m.writeAll(m.pick(func(a *account) bool { return (a.changed || a.ahead) && (wanted == nil || wanted(a.key)) }))
+}
+
+// GiveBack stores all usage so far and returns what is held in reserve, so that
+// nothing is lost if the process then ends.
+func (m *Meter) GiveBack() error {
+	err := m.writeAll(m.pick(func(a *account) bool {
+		if a.holds() {
+			a.giveBack()
+		}
+		return a.changed || a.ahead
+	}))
+	return cmp.Or(err, m.writeJournal(true))
+}
+
+// pick returns the accounts that fit. Their shard is held while they are asked.
+func (m *Meter) pick(fits func(*account) bool) (accounts []*account) {
 	m.turn.Lock() // a write under way may leave more to store
-	var accounts []*account
+	defer m.turn.Unlock()
 	for i := range m.shards {
 		s := &m.shards[i]
 		s.Lock()
-		if giveBack {
-			for _, a := range s.accounts {
-				if a.holds() {
-					a.giveBack()
-				}
+		for a := range s.all {
+			if fits(a) {
+				accounts = append(accounts, a)
 			}
 		}
-		accounts = append(accounts, s.watched...)
 		s.Unlock()
 	}
-	m.turn.Unlock()
-	return m.writeAll(accounts)
-}
-
-func (a *account) holds() bool {
-	return slices.ContainsFunc(a.leases, func(l lease) bool { return l.spare() > 0 })
+	return accounts
 }
 
 // due returns the accounts that need a write now.
@@ -106,7 +113,7 @@ func (m *Meter) due() (accounts []*account) {
 			if a.changed {
 				accounts = append(accounts, a)
 			}
-			a.watched = a.changed || a.writing || scarce || busy
+			a.watched = a.changed || a.moved || a.writing || scarce || busy
 			return !a.watched
 		})
 		s.Unlock()
@@ -120,19 +127,17 @@ func (m *Meter) sweep(s *shard) {
 	s.Lock()
 	defer s.Unlock()
 	life := idleLife
-	if int64(len(s.accounts)) > m.room.Load() {
+	if int64(s.count) > m.room.Load() {
 		life = crowdedLife
 	}
-	for key, a := range s.accounts {
+	s.drop(func(a *account) bool {
 		switch {
 		case max(now-a.used, a.used-now) < life.Microseconds(), a.tickets > 0, len(a.waiters) > 0, a.changed, a.hurried, a.writing:
-		case a.holds():
+		case a.holds(), a.ahead:
 			a.giveBack()
 		default:
-			delete(s.accounts, key)
+			return true
 		}
-	}
-	if len(s.accounts) < s.peak/4 || len(s.accounts) == 0 { // a map never shrinks
-		s.accounts, s.watched, s.peak = maps.Collect(maps.All(s.accounts)), slices.Clone(s.watched), len(s.accounts)
-	}
+		return false
+	})
 }

@@ -27,12 +27,13 @@ type write struct {
 	now     time.Time
 
 	// The account as the write began.
-	before  book
-	epoch   uint64
-	waiters []*waiter
-	quotas  policy.Limits
-	cost    int64
-	newHits int32
+	before   book
+	epoch    uint64
+	waiters  []*waiter
+	quotas   policy.Limits
+	cost     int64
+	newHits  int32
+	wasAhead bool
 
 	// What apply worked out.
 	after          book
@@ -66,19 +67,18 @@ func (m *Meter) write(accounts []*account) (err error) {
 			}
 		}
 	}
-	if m.config.Health != nil {
-		m.config.Health(err)
-	}
+	m.report(err)
 	return err
 }
 
 func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	if !a.changed && !a.hurried || a.writing || a.shard.accounts[a.key] != a {
+	if !a.changed && !a.hurried && !a.ahead || a.writing { // as is any that has left memory
 		return false
 	}
-	a.changed, a.hurried, a.writing = false, false, true
+	wasAhead := a.ahead
+	a.changed, a.hurried, a.ahead, a.moved, a.writing = false, false, false, false, true
 	a.advance(ledger.HourOf(now))
 	// What the write gives back must be out of reach before it is sent.
 	for i := range a.leases {
@@ -92,6 +92,7 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
 		before: a.ownPart(now), epoch: a.epoch, waiters: slices.Clone(a.waiters), quotas: a.quotas, cost: a.cost, newHits: a.newHits,
+		wasAhead: wasAhead,
 	}
 	return true
 }
@@ -123,7 +124,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 		}
 	}
 	w.topUp(row)
-	row.Claims = append(row.Claims, b.claim(w.meter.node, w.epoch, w.now))
+	row.Claims = append(row.Claims, b.claim(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
 	return row.Encode(), row.Past, nil
 }
 
@@ -136,7 +137,7 @@ func (m *Meter) open(stored []byte, own *book, epoch uint64, now time.Time) (*le
 	if row.Anchor == 0 {
 		row.Anchor = own.anchor
 	}
-	claim := own.claim(m.node, epoch, now)
+	claim := own.claim(m.node, epoch, now.UnixMicro(), nil)
 	// Whoever buries a claim moves the row past this hour. Short of that, a lease
 	// that is missing was lost by the store, and its usage with it.
 	if m.config.Fleet != nil && row.Hour < ledger.HourOf(time.UnixMicro(min(own.met, now.UnixMicro())).Add(buryAfter)) {
@@ -161,7 +162,8 @@ func (w *write) topUp(row *ledger.Row) {
 	cost := max(w.cost, 1)
 	w.block, w.scarce, w.recall = 0, false, false
 	if w.quotas != nil {
-		w.block = max(4*min(committed(l)-l.Recorded, math.MaxInt64/4), leastBlock*min(cost, math.MaxInt64/leastBlock))
+		flushes := max((w.now.UnixMicro()-w.before.met)/flushEvery.Microseconds(), 1) // since the row was written
+		w.block = max(4*min((committed(l)-l.Recorded)/flushes, math.MaxInt64/4), leastBlock*min(cost, math.MaxInt64/leastBlock))
 	}
 	held := row.Held()
 	for i := range w.quotas {
@@ -169,7 +171,7 @@ func (w *write) topUp(row *ledger.Row) {
 			// All crashes and nodes together approach 1% of the quota. Past that,
 			// a least share keeps a request from needing a write of its own.
 			share := max((q.Max/100-row.Lost[q.Period]-held[q.Period])/2, q.Max/2000)
-			if w.meter.config.Journaled && w.meter.config.Fleet == nil {
+			if w.meter.config.Reclaims && w.meter.config.Fleet == nil {
 				share = q.Max
 			}
 			left := max(w.after.left(q, w.now), 0)
@@ -193,18 +195,19 @@ func (w *write) finish(now time.Time) {
 	if w.Err == nil {
 		w.adopt()
 	} else {
+		a.ahead, a.moved = a.ahead || w.wasAhead, a.moved || w.wasAhead
 		a.touch()
 	}
 	// Those who came too late for this write may be decided from memory.
 	waiting := a.waiters[:0]
-	next := 0
+	next, answered := 0, 0
 	for _, waiter := range a.waiters {
 		i := slices.Index(w.waiters[next:], waiter)
 		switch {
 		case w.Err != nil:
 			waiter.err = m.withoutStore(a, waiter.ticket, w.Err, now)
 		case i >= 0 && a.hour == w.after.hour:
-			next += i + 1
+			next, answered = next+i+1, answered+1
 			if refused := w.verdicts[next-1]; refused != nil {
 				waiter.err = refused
 			} else if waiter.ticket != nil {
@@ -228,7 +231,7 @@ func (w *write) finish(now time.Time) {
 		a.waiters = waiting
 		m.hurry(a)
 	}
-	if len(w.waiters) > 0 { // what was granted to a waiter that has left goes back
+	if answered < len(w.waiters) { // what was granted to a waiter that has left goes back
 		a.touch()
 	}
 }

@@ -35,30 +35,33 @@ func readPast(key, value []byte) (past ledger.Past, ok bool) {
 // Update implements [ledger.Store], with one write to the disk for all changes.
 func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 	changes = slices.SortedFunc(slices.Values(changes), func(a, b *ledger.Change) int { return strings.Compare(a.Key.License, b.Key.License) })
-	err := db.update(func(tx *bolt.Tx) error {
-		rows, history := tx.Bucket(rowsBucket), tx.Bucket(pastBucket)
-		for _, c := range changes {
-			name := []byte(c.Key.String())
-			row, past, err := c.Apply(rows.Get(name))
-			if c.Err = err; err != nil {
-				continue
-			}
-			for _, p := range past {
-				key := pastKey(c.Key, p.Start, p.Period)
-				before, _ := binary.Uvarint(history.Get(key))
-				if err := history.Put(key, binary.AppendUvarint(nil, before+uint64(p.Used))); err != nil {
-					return err
-				}
-			}
-			if err := rows.Put(name, row); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	err := db.update(func(tx *bolt.Tx) error { return apply(tx, changes) })
 	for _, c := range changes {
 		c.Err = cmp.Or(err, c.Err)
 	}
+}
+
+// apply makes changes, which are in order. One that fails by itself is left out.
+func apply(tx *bolt.Tx, changes []*ledger.Change) error {
+	rows, history := tx.Bucket(rowsBucket), tx.Bucket(pastBucket)
+	for _, c := range changes {
+		name := []byte(c.Key.String())
+		row, past, err := c.Apply(rows.Get(name))
+		if c.Err = err; err != nil {
+			continue
+		}
+		for _, p := range past {
+			key := pastKey(c.Key, p.Start, p.Period)
+			before, _ := binary.Uvarint(history.Get(key))
+			if err := history.Put(key, binary.AppendUvarint(nil, before+uint64(p.Used))); err != nil {
+				return err
+			}
+		}
+		if err := rows.Put(name, row); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Row implements [ledger.Store].

@@ -26,10 +26,20 @@ var (
 	}
 )
 
+// fill leaves someRow's last unit and its claim's requests in the journal.
 func fill(t *testing.T, db *DB) {
-	change := &ledger.Change{Key: someKey, Apply: func([]byte) ([]byte, []ledger.Past, error) { return someRow.Encode(), somePast, nil }}
+	behind, claim := someRow, someRow.Claims[0]
+	behind.Used = ledger.Counts{0, 1, 2, 3, 4}
+	behind.Claims = []ledger.Claim{claim}
+	behind.Claims[0].Hits, behind.Claims[0].Leases = nil, []ledger.Lease{{Hour: 499_000, Ceiling: 12}}
+	change := &ledger.Change{Key: someKey, Apply: func([]byte) ([]byte, []ledger.Past, error) { return behind.Encode(), somePast, nil }}
 	db.Update(t.Context(), []*ledger.Change{change})
 	check(t, change.Err)
+	for i, c := range []ledger.Claim{{Node: 9, Epoch: 10, Leases: []ledger.Lease{{Hour: 499_000, Used: 7}}}, behind.Claims[0], claim} {
+		var pages ledger.Pages
+		pages.Add(&ledger.Progress{Key: someKey, Claim: c})
+		check(t, db.Append(pages.Finish(), i == 1))
+	}
 	check(t, db.PutRevocations(someEntries))
 }
 

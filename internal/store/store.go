@@ -17,6 +17,7 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
 )
 
 // FileName is the store's name within the data directory.
@@ -37,8 +38,9 @@ var (
 	recordsBucket     = []byte("records")
 	rowsBucket        = []byte("rows")
 	pastBucket        = []byte("past days")
+	journalBucket     = []byte("journal")
 	revocationsBucket = []byte("revocations")
-	allBuckets        = [][]byte{metaBucket, recordsBucket, rowsBucket, pastBucket, revocationsBucket}
+	allBuckets        = [][]byte{metaBucket, recordsBucket, rowsBucket, pastBucket, journalBucket, revocationsBucket}
 
 	versionKey = []byte("version")
 )
@@ -60,11 +62,19 @@ func Open(dir string) (*DB, error) {
 	if err := Check(path); err != nil {
 		return nil, err
 	}
-	db, err := openBolt(path, false)
+	file, err := openBolt(path, false)
 	if err != nil {
 		return nil, explain(path, err)
 	}
-	return &DB{bolt: db}, nil
+	db := &DB{bolt: file}
+	var latest map[ledger.Key]ledger.Claim
+	if err := db.view(func(tx *bolt.Tx) (err error) { latest, err = readJournal(tx); return err }); err != nil {
+		return nil, errors.Join(explain(path, err), file.Close())
+	}
+	if err := db.catchUp(latest); err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: recording the usage of the last run: %w", path, err), file.Close())
+	}
+	return db, nil
 }
 
 // Close writes what is still unsaved and releases the file.
@@ -157,7 +167,7 @@ func checkContents(tx *bolt.Tx) error {
 			return err
 		}
 	}
-	return nil
+	return tx.Bucket(journalBucket).ForEach(func(_, page []byte) error { return ledger.Page(page).Check() })
 }
 
 // explain names the file and the way out.

@@ -175,6 +175,7 @@ func TestRefusedFiles(t *testing.T) {
 		"no version":        {version("x"), ErrDamaged},
 		"another program's": {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(metaBucket) }), ErrDamaged},
 		"no records":        {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(recordsBucket) }), ErrDamaged},
+		"torn journal":      {edited(func(tx *bolt.Tx) error { return tx.Bucket(journalBucket).Put([]byte{1}, []byte{1, 2, 3, 4, 5, 6}) }), ErrDamaged},
 		"empty":             {nil, ErrDamaged},
 		"text":              {bytes.Repeat([]byte("text"), 9000), ErrDamaged},
 		"cut short":         {format1(t)[:2*4096], ErrDamaged},

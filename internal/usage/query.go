@@ -116,3 +116,11 @@ func (q Query) rangeAt(now ledger.Hour, anchor int) span {
 	}
 	return span{periodOf(current, now, anchor).start, always.end}
 }
+
+// Licenses returns the one license that q asks about, or nil if it is about all.
+func (q Query) Licenses() []string {
+	if q.license == "" {
+		return nil
+	}
+	return []string{q.license}
+}

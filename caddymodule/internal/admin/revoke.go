@@ -61,12 +61,12 @@ func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) er
 		return refuse(http.StatusServiceUnavailable, err)
 	}
 	// The change stands, so a ledger that fails costs only the hint.
-	flushed := g.Hub.Meter().Flush(false) == nil
+	source, unflushed := g.Hub.Usage(ids...)
 	outcomes := make([]Outcome, len(ids))
 	for i, id := range ids {
 		outcomes[i] = Outcome{ID: id, Revoked: revoked, Changed: changed[i]}
-		if flushed {
-			known, err := usage.Known(r.Context(), g.Hub.Ledger(), id)
+		if unflushed == nil {
+			known, err := usage.Known(r.Context(), source.Ledger, id)
 			outcomes[i].Unused = err == nil && !known
 		}
 	}

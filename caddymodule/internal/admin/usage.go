@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/usage"
 )
@@ -56,29 +55,18 @@ func usageQuery(r *http.Request) (usage.Query, error) {
 	return o.Parse()
 }
 
-var processStart = time.Now()
-
-// deadBefore judges claims as the meter does. In the embedded store, an earlier
-// run's are dead. In a fleet, those that have been silent for an hour are.
-func (g Gateway) deadBefore() time.Time {
-	if g.Hub.Fleet() != nil {
-		return time.Now().Add(-time.Hour)
-	}
-	return processStart
-}
-
 func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	query, err := usageQuery(r)
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	if err := g.Hub.Meter().Flush(false); err != nil {
+	source, err := g.Hub.Usage(query.Licenses()...)
+	if err != nil {
 		return refuse(http.StatusServiceUnavailable, fmt.Errorf("the latest usage cannot be stored, so a report would lack it: %w", err))
 	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	buffer := bufio.NewWriterSize(w, 64<<10)
 	out := json.NewEncoder(buffer)
-	source := usage.Source{Ledger: g.Hub.Ledger(), Now: time.Now(), Oldest: g.Hub.OldestHour(), DeadBefore: g.deadBefore()}
 	warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return out.Encode(UsageItem{Line: &line}) })
 	end := UsageItem{Done: true, Warnings: warnings}
 	if err != nil {

@@ -1,0 +1,157 @@
+package meter
+
+import (
+	"hash/maphash"
+	"maps"
+	"slices"
+	"sync"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// An account is a row in memory. There is one for each active license, so its
+// size counts.
+type account struct {
+	book
+	key   ledger.Key
+	shard *shard
+	// next has the same hash: it is, as a rule, the license on another meter.
+	next  *account
+	epoch uint64
+	hint  []byte
+	// reading is the latest that the row has been shown.
+	reading ledger.Reading
+
+	// waiters go first: while there are any, no request with limits passes them.
+	waiters []*waiter
+	tickets int32
+	// newHits is the requests under a rate that the row has not heard of.
+	newHits int32
+	// quotas and cost are those of the latest request that had a quota.
+	quotas policy.Limits
+	cost   int64
+	// limits and expires are those of the latest request, admitted or not.
+	limits  policy.Limits
+	expires int64
+	// block is how much the account means to have to spare.
+	block int64
+	// used and recalled are the Unix microseconds of the latest request and recall.
+	used, recalled int64
+
+	// changed and hurried ask for the row to be written, soon and at once.
+	changed, hurried bool
+	// ahead is set while the row lacks progress, and moved while the journal does too.
+	ahead, moved     bool
+	watched, writing bool
+	// scarce is set when so little is left that other nodes may soon need it.
+	scarce bool
+
+	// room keeps the usual account in one piece of memory, which is quicker to reach.
+	room struct {
+		leases  [1]lease
+		windows [1]ledger.Window
+		buckets [2]ledger.Bucket
+	}
+}
+
+// touch has a's row written within [flushEvery]. The caller holds its shard.
+func (a *account) touch() {
+	a.changed = true
+	a.watch()
+}
+
+func (a *account) watch() {
+	if !a.watched {
+		a.watched = true
+		a.shard.watched = append(a.shard.watched, a)
+	}
+}
+
+// giveBack has the next write return what is spare, and ask for no more.
+func (a *account) giveBack() {
+	a.block, a.quotas = 0, nil
+	a.touch()
+}
+
+func (a *account) holds() bool {
+	return slices.ContainsFunc(a.leases, func(l lease) bool { return l.spare() > 0 })
+}
+
+const shardCount = 256
+
+// A shard's lock guards all of its accounts.
+type shard struct {
+	sync.Mutex
+	// accounts goes by the hash of the license id, which makes the map a third
+	// of the size that one with whole keys has.
+	accounts    map[uint64]*account
+	watched     []*account
+	count, peak int
+	_           [8]byte // fills a cache line
+}
+
+// lock locks the shard for key, and returns it with key's account, or nil.
+func (m *Meter) lock(key ledger.Key) (s *shard, a *account, hash uint64) {
+	hash = maphash.String(m.seed, key.License)
+	s = &m.shards[hash%shardCount]
+	s.Lock()
+	for a = s.accounts[hash]; a != nil && a.key != key; {
+		a = a.next
+	}
+	return s, a, hash
+}
+
+// account returns the account for r, with its shard locked.
+func (m *Meter) account(r *Request) *account {
+	s, a, hash := m.lock(r.Key)
+	if a != nil {
+		return a
+	}
+	a = &account{key: r.Key, shard: s, next: s.accounts[hash], epoch: m.epochs.Add(1)}
+	a.anchor, a.leases = r.IssuedAt.UTC().Day(), a.room.leases[:0]
+	if i := slices.IndexFunc(r.Limits, func(l policy.Limit) bool { return l.Kind == policy.Rate }); i >= 0 {
+		a.hits = append(a.room.windows[:0], ledger.Window{Span: r.Limits[i].Window, Buckets: a.room.buckets[:0]})
+	}
+	if s.accounts == nil {
+		s.accounts = map[uint64]*account{}
+	}
+	s.accounts[hash] = a
+	s.count++
+	s.peak = max(s.peak, s.count)
+	return a
+}
+
+// all yields the shard's accounts. The caller holds it.
+func (s *shard) all(yield func(*account) bool) {
+	for _, a := range s.accounts {
+		for ; a != nil; a = a.next {
+			if !yield(a) {
+				return
+			}
+		}
+	}
+}
+
+// drop forgets the accounts that leave picks. The caller holds the shard.
+func (s *shard) drop(leave func(*account) bool) {
+	for hash, first := range s.accounts {
+		before := s.count
+		for link := &first; *link != nil; {
+			if a := *link; leave(a) {
+				*link = a.next
+				s.count--
+			} else {
+				link = &a.next
+			}
+		}
+		if first == nil {
+			delete(s.accounts, hash)
+		} else if s.count != before {
+			s.accounts[hash] = first
+		}
+	}
+	if s.count < s.peak/4 || s.count == 0 { // a map never shrinks
+		s.accounts, s.watched, s.peak = maps.Collect(maps.All(s.accounts)), slices.Clone(s.watched), s.count
+	}
+}

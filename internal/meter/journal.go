@@ -1,0 +1,67 @@
+package meter
+
+import (
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+)
+
+// journalSlack is how many entries the journal may hold for each account before
+// it is written anew. It bounds the journal's size, and the time to read it.
+const journalSlack = 4
+
+// progress has what a has used stored within [flushEvery]: in the journal if the
+// row holds the lease that it was used under. The caller holds its shard.
+func (m *Meter) progress(a *account) {
+	if m.config.Journal == nil || a.met == 0 || len(a.leases) > 1 {
+		a.touch()
+		return
+	}
+	a.moved, a.ahead = true, true
+	a.watch()
+}
+
+// writeJournal stores the progress since its last call. Now and then, and after
+// a failure, it starts the journal anew with all that the rows lack.
+func (m *Meter) writeJournal(restart bool) error {
+	if m.config.Journal == nil {
+		return nil
+	}
+	m.turn.Lock() // so that no row is half written
+	defer m.turn.Unlock()
+	restart = restart && m.journaled > 0 || m.journalFailed || m.journaled > journalSlack*m.Active()+batchSize
+	var pages ledger.Pages
+	var entry ledger.Progress
+	entries := 0
+	add := func(a *account) {
+		a.moved = false
+		entry.Key, entry.Claim = a.key, a.claim(m.node, a.epoch, a.met, entry.Claim.Leases[:0])
+		pages.Add(&entry)
+		entries++
+	}
+	for i := range m.shards {
+		s := &m.shards[i]
+		s.Lock()
+		if restart {
+			for a := range s.all {
+				if a.ahead {
+					add(a)
+				}
+			}
+		}
+		for _, a := range s.watched {
+			if a.moved {
+				add(a)
+			}
+		}
+		s.Unlock()
+	}
+	if entries == 0 && !restart {
+		return nil
+	}
+	if restart {
+		m.journaled = 0
+	}
+	err := m.config.Journal.Append(pages.Finish(), restart)
+	m.journaled, m.journalFailed = m.journaled+entries, err != nil
+	m.report(err)
+	return err
+}
