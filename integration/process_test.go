@@ -3,16 +3,15 @@ package integration
 import (
 	"bytes"
 	"context"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
-	"strconv"
 	"strings"
 	"sync"
 	"syscall"
 	"testing"
+
+	"github.com/tollgate-gateway/tollgate/internal/testport"
 )
 
 // A process is a program that a test has started. It ends with the test.
@@ -105,19 +104,5 @@ func shortTempDir(t *testing.T) string {
 	return dir
 }
 
-var usedPorts sync.Map
-
-// freeAddress returns a loopback address that no other test is given. Its port
-// is below those that the system hands out, which a connection could take first.
-func freeAddress() string {
-	for {
-		address := "127.0.0.1:" + strconv.Itoa(20000+rand.IntN(12000))
-		if _, used := usedPorts.LoadOrStore(address, true); used {
-			continue
-		}
-		if l, err := net.Listen("tcp", address); err == nil {
-			l.Close()
-			return address
-		}
-	}
-}
+// freeAddress returns a loopback address that no other test is given.
+func freeAddress() string { return testport.Address() }

@@ -25,7 +25,8 @@ type Proxy struct {
 
 // Proxy starts a proxy to the server.
 func (s *Server) Proxy() *Proxy {
-	listener := listen(s.t)
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	s.check(err)
 	p := &Proxy{URL: strings.Replace(s.URL, s.Addr, listener.Addr().String(), 1)}
 	s.t.Cleanup(func() {
 		listener.Close()

@@ -25,6 +25,8 @@ import (
 	"github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 	"github.com/redis/go-redis/v9/maintnotifications"
+
+	"github.com/tollgate-gateway/tollgate/internal/testport"
 )
 
 func init() { logging.Disable() }
@@ -62,7 +64,7 @@ func start(t testing.TB, secure *tls.Config, config string, args func(port strin
 		t.Skip("redis-server is missing; install it, as with `apt-get install redis-server` or `brew install redis`")
 	}
 	for tries := 1; ; tries++ {
-		port := freePort(t)
+		port := freePort()
 		s := &Server{t: t, dir: t.TempDir(), Addr: net.JoinHostPort("127.0.0.1", port), args: args(port)}
 		s.options = redis.Options{
 			Addr: s.Addr, TLSConfig: secure, Protocol: 2, DisableIdentity: true, ReadTimeout: 30 * time.Second, DialerRetries: 1,
@@ -200,20 +202,6 @@ func await(t testing.TB, what string, done func() bool) {
 	}
 }
 
-func listen(t testing.TB) net.Listener {
-	t.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		t.Fatal(err)
-	}
-	return listener
-}
-
-func freePort(t testing.TB) string {
-	t.Helper()
-	listener := listen(t)
-	defer listener.Close()
-	return portOf(listener.Addr().String())
-}
+func freePort() string { return portOf(testport.Address()) }
 
 func portOf(addr string) string { return addr[strings.LastIndex(addr, ":")+1:] }

@@ -112,7 +112,7 @@ func StartCluster(t testing.TB) *Cluster {
 	for i := range masters {
 		var bus string
 		s := start(t, nil, "", func(port string) []string {
-			bus = freePort(t)
+			bus = freePort()
 			return []string{"--port", port, "--cluster-enabled", "yes", "--cluster-port", bus}
 		})
 		s.check(s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
