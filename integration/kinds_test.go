@@ -105,6 +105,25 @@ func TestLimitsForEveryKindOfLicense(t *testing.T) {
 	})
 }
 
+func TestLicenseMonthBeginsOnTheDayOfIssue(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{license: metered + keygenBlock(kg, "") + "\n" + biscuitBlock("") + "\nquota 1 license_month"})
+	endOfJanuary := time.Date(2024, 1, 31, 23, 0, 0, 0, time.UTC)
+	for name, c := range map[string]struct {
+		key string
+		// toFirst is the days from a reset to the first of a month.
+		toFirst int
+	}{
+		"LIC1":    {issueWith(issuerKey, keysat.Terms{IssuedAt: endOfJanuary}).key, 1},
+		"Keygen":  {kg.Add(keygentest.License{Created: endOfJanuary}).Key, 1},
+		"Biscuit": {mint(), 0},
+	} {
+		g.allows(1, "/", c.key).denied(402, "USAGE_LIMIT_EXCEEDED").waits("Retry-After", 31*24*time.Hour)
+		equal(t, name, g.limit(c.key, "quota").ResetsAt.AddDate(0, 0, c.toFirst).Format("02 15:04:05"), "01 00:00:00")
+	}
+}
+
 func streamSite(t *testing.T, block string) setup {
 	return setup{site: "license {\n" + block + "\nusage_endpoint /usage\nquota 100 total\nconcurrency 20\n}\nreverse_proxy UPSTREAM" + grpcRoute(t)}
 }

@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bufio"
+	"errors"
 	"io"
 	"net/http"
 	"strings"
@@ -222,4 +223,26 @@ func TestStreamFromBeforeAReloadIsCut(t *testing.T) {
 	equal(t, "open streams", g.metric("tollgate_open_streams"), 1)
 	g.revoke(lic.id)
 	eventually(t, "the stream is cut", func() bool { return g.metric("tollgate_streams_cut_total") == 1 })
+}
+
+func TestQuietStreamsAreCutBehindOtherHandlers(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "log\nencode gzip\nheader >X-Served yes\nrequest_body {\nmax_size 1MB\n}\n" +
+		"license {\nKEYSAT\n}\nreverse_proxy UPSTREAM {\nstream_close_delay 1h\n}"})
+	lic := issue()
+	socket, bodies := g.openSocket(lic.key), []io.Reader{g.openEvents(lic.key)}
+	resp, err := g.client.Do(g.request(http.MethodPost, "/events", lic.key, strings.NewReader(`{"stream":true}`)))
+	check(t, err)
+	defer resp.Body.Close()
+	equal(t, "open streams", g.metric("tollgate_open_streams"), 3)
+	g.revoke(lic.id)
+	eventually(t, "the streams have ended", func() bool { return g.metric("tollgate_open_streams") == 0 })
+	if _, _, err := socket.Read(t.Context()); err == nil {
+		t.Error("the WebSocket goes on")
+	}
+	for i, body := range append(bodies, resp.Body) {
+		if _, err := io.Copy(io.Discard, body); !errors.Is(err, io.ErrUnexpectedEOF) {
+			t.Errorf("stream %d ended with %v, want it broken off", i, err)
+		}
+	}
 }

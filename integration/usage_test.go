@@ -188,6 +188,23 @@ func TestCommandsFindTheServer(t *testing.T) {
 	g.keepsSecret(lic.key, strings.ToLower(lic.key))
 }
 
+func TestRevokeCatchesWhatIsNotTheID(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: "KEYSAT\n" + biscuitBlock("")}), issue()
+	for _, secret := range []string{strings.TrimRight(mint(), "="), strings.TrimPrefix(lic.key, "LIC1-")} {
+		g.fails("is a license key or a token", g.manage("revoke", secret)...)
+		g.keepsSecret(secret, strings.ToLower(secret))
+	}
+	g.fails("give --list", g.manage("revoke", "list")...)
+	g.fails("several values", g.manage("revoke", lic.id+","+lic.id)...)
+	equal(t, "revoked licenses", g.metric("tollgate_revoked_licenses"), 0)
+
+	_, stderr, err := g.try(g.manage("revoke", strings.ReplaceAll(lic.id, "-", ""))...)
+	if err != nil || !strings.Contains(stderr, "if you mean "+lic.id) {
+		t.Errorf("an id with no hyphens: got %v: %s", err, stderr)
+	}
+}
+
 func TestRevokingFromAList(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: "KEYSAT"})
@@ -204,7 +221,7 @@ func TestRevokingFromAList(t *testing.T) {
 	}
 	g.get("/", used.key).passes()
 
-	equal(t, "output", must(pipe("\ufeff"+strings.ToUpper(used.id)+"\r\n\r\n"+unused.id+"\r\n"+used.id)),
+	equal(t, "output", must(pipe("\ufefflicense_id\r\n"+strings.ToUpper(used.id)+"\r\n\r\n"+unused.id+"\r"+used.id)),
 		used.id+" revoked\n"+unused.id+" revoked\nWarning: "+unused.id+" has no recorded usage on this gateway; check the id for a typo.\n")
 	g.get("/", unused.key).denied(403, "LICENSE_REVOKED")
 	equal(t, "again", g.cli(g.manage("revoke", used.id)...), used.id+" was already revoked\n")

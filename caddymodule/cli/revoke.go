@@ -4,11 +4,13 @@ import (
 	"errors"
 	"fmt"
 	"os/user"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
@@ -62,6 +64,9 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	if o.list {
 		return o.printList(cmd, args)
 	}
+	if slices.Equal(args, []string{"list"}) && o.path == admin.RevokePath {
+		return errors.New("to list the revoked licenses, give --list; nothing was changed")
+	}
 	ids, err := licenseIDs(cmd, args)
 	if err != nil {
 		return err
@@ -86,6 +91,12 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	return err
 }
 
+var (
+	lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
+	// idHeading is what stands above a column of ids that was cut from a table.
+	idHeading = regexp.MustCompile(`(?i)^(licen[cs]e[ _-]?)?ids?$`)
+)
+
 // licenseIDs returns the ids in args, or those on standard input for "-".
 func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
 	place, piped := "argument", slices.Contains(args, "-")
@@ -97,13 +108,16 @@ func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
 		if err != nil {
 			return nil, err
 		}
-		place, args = "line", strings.Split(textenc.Decode(input), "\n")
+		place, args = "line", strings.Split(lineEnds.Replace(textenc.Decode(input)), "\n")
 	}
 	for i, text := range args {
-		if text = textenc.Trim(text); text == "" && piped {
+		if text = textenc.Trim(text); piped && (text == "" || len(ids) == 0 && idHeading.MatchString(text)) {
 			continue
 		}
 		id, err := revocation.ParseID(text)
+		if err != nil && strings.ContainsAny(text, ",;\t") {
+			err = fmt.Errorf("it has several values; give one license id in each %s, and no other column", place)
+		}
 		if err != nil {
 			return nil, fmt.Errorf("%s %d: %w; nothing was changed", place, i+1, err)
 		}
@@ -135,13 +149,21 @@ func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
 	for _, o := range outcomes {
 		if o.Unused && (o.Revoked || !o.Changed) {
 			if unused++; unused <= most {
-				note(cmd, "Warning: %s has no recorded usage on this gateway; check the id for a typo.", printable(o.ID))
+				note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", printable(o.ID), typoAdvice(o.ID))
 			}
 		}
 	}
 	if unused > most {
 		note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-most)
 	}
+}
+
+// typoAdvice points out a UUID that lacks its hyphens, and so is another id.
+func typoAdvice(id string) string {
+	if parsed, err := uuid.Parse(id); err == nil && parsed.String() != id {
+		return "if you mean " + parsed.String() + ", give it with its hyphens"
+	}
+	return "check the id for a typo"
 }
 
 func (o *revokeOptions) printList(cmd *cobra.Command, args []string) error {

@@ -191,6 +191,12 @@ var (
 	keyShape = regexp.MustCompile(`^lic1-|^key/|^([0-9a-f]{6}-){5}v3$`)
 )
 
+// isToken tells a Biscuit token, or a key without its prefix, from an id. The
+// only ids of that length are those of a token's blocks, which are hexadecimal.
+func isToken(text string) bool {
+	return len(text) > 128 && strings.Trim(text, "0123456789abcdef") != "" && !strings.ContainsAny(text, " \t,;")
+}
+
 // ParseID returns the one spelling of a license id. Its error does not quote
 // text, which may be a key.
 func ParseID(text string) (string, error) {
@@ -201,6 +207,8 @@ func ParseID(text string) (string, error) {
 	switch {
 	case keyShape.MatchString(id):
 		return "", errors.New("that is a license key; give the license's id, which `license inspect` and the access log show")
+	case isToken(id):
+		return "", errors.New("that is a license key or a token; give its id, which `license inspect`, `license token inspect` and the access log show")
 	case !idShape.MatchString(id):
 		return "", errors.New("that is not a license id; an id has up to 255 letters, digits, hyphens and underscores")
 	}

@@ -133,6 +133,7 @@ func TestParseID(t *testing.T) {
 		id: id, " " + strings.ToUpper(id) + "\r\n": id, "{" + id + "}": id, "urn:uuid:" + id: id, "Customer_7": "customer_7",
 		"": "", "two words": "", "../x": "", strings.Repeat("a", 256): "",
 		"LIC1-CANARY-CANARY": "", "key/CANARY.CANARY": "", "C1B6DE-39A6E3-DE1529-8559A0-4AF593-V3": "",
+		strings.Repeat("Canary_-", 29): "", strings.Repeat("3F", 72): strings.Repeat("3f", 72),
 	} {
 		got, err := revocation.ParseID(text)
 		if got != want || (err == nil) != (want != "") || err != nil && strings.Contains(strings.ToUpper(err.Error()), "CANARY") {
