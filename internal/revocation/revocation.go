@@ -44,15 +44,16 @@ type Store interface {
 	PutRevocations([]Entry) error
 }
 
-// A Set is safe for concurrent use. [Set.Has] takes no lock.
+// A Set is safe for concurrent use. [Set.Has] never waits for the store.
 type Set struct {
-	barred  sync.Map // id -> Standing, unless it is Good
-	notices sync.Map // a notice's or its issuer's id -> heard
-	epoch   atomic.Uint64
+	revocations table
+	suspended   sync.Map // has the ids as its keys
+	notices     sync.Map // a notice's or its issuer's id -> heard
+	epoch       atomic.Uint64
 
 	mu      sync.Mutex
 	store   Store
-	entries map[string]Entry
+	entries map[string]Entry // the notices and suspensions
 	unsaved []Entry
 	count   int
 	watcher func([]Change)
@@ -82,7 +83,7 @@ func Load(store Store) (*Set, error) {
 }
 
 // Has reports whether id, as [ParseID] gives it, is revoked.
-func (s *Set) Has(id string) bool { return s.Standing(id) == Revoked }
+func (s *Set) Has(id string) bool { return s.revocations.revoked(id) }
 
 // A Standing says whether a license is barred.
 type Standing int
@@ -94,11 +95,16 @@ const (
 	Revoked
 )
 
-// Standing returns that of id, as [ParseID] gives it. It takes no lock.
+// Standing returns that of id, as [ParseID] gives it. It takes no lock for
+// nearly any id that was never revoked.
 func (s *Set) Standing(id string) Standing {
-	value, _ := s.barred.Load(id)
-	standing, _ := value.(Standing)
-	return standing
+	if s.Has(id) {
+		return Revoked
+	}
+	if _, ok := s.suspended.Load(id); ok {
+		return Suspended
+	}
+	return Good
 }
 
 // Len returns the number of revoked ids.
@@ -110,14 +116,16 @@ func (s *Set) Len() int {
 
 // Entries returns the revocations, those of restored ids included, in no order.
 func (s *Set) Entries() []Entry {
-	return slices.DeleteFunc(s.All(), func(e Entry) bool { return !isRevocation(e.ID) })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.revocations.appendTo(nil)
 }
 
 // All returns [Set.Entries] with the notices and suspensions.
 func (s *Set) All() []Entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Collect(maps.Values(s.entries))
+	return s.revocations.appendTo(slices.Collect(maps.Values(s.entries)))
 }
 
 // Next returns the entry that would change id now, whatever the clock has done.
@@ -125,7 +133,7 @@ func (s *Set) Next(id string, revoked bool, origin string) Entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	at := time.Now().UTC().Truncate(time.Microsecond)
-	if last := s.entries[id].At; !at.After(last) {
+	if last := s.get(id).At; !at.After(last) {
 		at = last.Add(time.Microsecond)
 	}
 	return Entry{id, revoked, at, origin}
@@ -143,7 +151,7 @@ func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 	defer s.mu.Unlock()
 	var changes []Change
 	for _, e := range entries {
-		old := s.entries[e.ID]
+		old := s.get(e.ID)
 		if !e.Supersedes(old) {
 			continue
 		}
@@ -165,24 +173,32 @@ func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 	return news, err
 }
 
+func (s *Set) get(id string) Entry {
+	if isRevocation(id) {
+		return s.revocations.get(id)
+	}
+	return s.entries[id]
+}
+
 func (s *Set) put(e Entry) {
-	switch was := s.entries[e.ID].Revoked; {
-	case !isRevocation(e.ID):
-	case e.Revoked && !was:
-		s.count++
-	case !e.Revoked && was:
-		s.count--
+	if isRevocation(e.ID) {
+		switch was := s.Has(e.ID); {
+		case e.Revoked && !was:
+			s.count++
+		case !e.Revoked && was:
+			s.count--
+		}
+		s.revocations.put(e)
+		return
 	}
 	s.entries[e.ID] = e
-	switch id := strings.TrimPrefix(e.ID, suspensionPrefix); {
-	case strings.HasPrefix(id, noticePrefix):
+	switch id, suspension := strings.CutPrefix(e.ID, suspensionPrefix); {
+	case strings.HasPrefix(e.ID, noticePrefix):
 		s.hear(e)
-	case s.entries[id].Revoked:
-		s.barred.Store(id, Revoked)
-	case s.entries[suspensionPrefix+id].Revoked:
-		s.barred.Store(id, Suspended)
-	default:
-		s.barred.Delete(id)
+	case suspension && e.Revoked:
+		s.suspended.Store(id, nil)
+	case suspension:
+		s.suspended.Delete(id)
 	}
 }
 

@@ -3,10 +3,12 @@ package revocation_test
 import (
 	"errors"
 	"flag"
+	"fmt"
 	"maps"
 	"os"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -124,6 +126,39 @@ func TestChangeHoldsWhileTheStoreFails(t *testing.T) {
 	d.err = nil
 	if _, err := set.Merge(); err != nil || !d.load().Has("a") {
 		t.Errorf("got %v, and stored %v", err, d.entries)
+	}
+}
+
+func TestManyIDsAreToldApartWhileTheSetGrows(t *testing.T) {
+	const n = 100_000
+	s, at := newDisk().load(), time.Unix(1, 0).UTC()
+	entries := make([]revocation.Entry, n)
+	for i := range entries {
+		entries[i] = revocation.Entry{ID: fmt.Sprintf("%06d", i), Revoked: i%10 != 1, At: at, Origin: fmt.Sprint("user ", i%3)}
+	}
+	_, _ = s.Merge(entries[0]) // the disk is sound
+	var merging sync.WaitGroup
+	merging.Go(func() { _, _ = s.Merge(entries...) })
+	for i := range n {
+		if other := fmt.Sprint("other-", i); !s.Has(entries[0].ID) || s.Has(other) {
+			t.Fatalf("the first id or %s is misjudged", other)
+		}
+	}
+	merging.Wait()
+	for _, e := range entries {
+		if s.Has(e.ID) != e.Revoked || s.Has("other-"+e.ID) {
+			t.Fatalf("%s or its neighbor is misjudged", e.ID)
+		}
+	}
+	got := s.Entries()
+	slices.SortFunc(got, func(a, b revocation.Entry) int { return strings.Compare(a.ID, b.ID) })
+	if !slices.Equal(got, entries) || s.Len() != n*9/10 {
+		t.Errorf("got %d entries, %d of them revoked, and not those that were merged", len(got), s.Len())
+	}
+	const id = "6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41"
+	_, _ = s.Merge(s.Next(id, true, ""))
+	if allocations := testing.AllocsPerRun(10, func() { s.Standing(id); s.Standing(id[1:]) }); allocations > 0 {
+		t.Errorf("a look-up makes %v allocations", allocations)
 	}
 }
 

@@ -1,0 +1,105 @@
+package revocation
+
+import (
+	"crypto/sha256"
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A table holds the revocations in memory with no pointer for each, since the
+// garbage collector would follow them all at the expense of every request.
+//
+// Calls of get, put and appendTo must not overlap; revoked may run beside them.
+type table struct {
+	filter atomic.Pointer[filter] // nil until an id is revoked
+
+	mu      sync.RWMutex // keeps put and revoked apart
+	records map[[sha256.Size]byte]record
+	ids     []byte
+	origins []string
+	places  map[string]int // in origins
+}
+
+type record struct {
+	idStart, idEnd, origin int
+	seconds                int64
+	nanos                  int32
+	revoked                bool
+}
+
+// A filter has three bits set for each id that was ever revoked. With 100,000
+// of those, about one other id in 2,000 has all of its bits among them.
+type filter [1 << 16]atomic.Uint64
+
+var filterSeed = maphash.MakeSeed()
+
+func (f *filter) place(id string) (word *atomic.Uint64, bits uint64) {
+	h := maphash.String(filterSeed, id)
+	return &f[h>>48], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63)
+}
+
+func keyOf(id string) [sha256.Size]byte {
+	var room [128]byte // spares an allocation
+	return sha256.Sum256(append(room[:0], id...))
+}
+
+func (t *table) revoked(id string) bool {
+	f := t.filter.Load()
+	if f == nil {
+		return false
+	}
+	if word, bits := f.place(id); word.Load()&bits != bits {
+		return false
+	}
+	key := keyOf(id)
+	t.mu.RLock()
+	defer t.mu.RUnlock()
+	return t.records[key].revoked
+}
+
+// get returns the zero entry for an id that has none.
+func (t *table) get(id string) Entry {
+	if r, ok := t.records[keyOf(id)]; ok {
+		return t.entry(id, r)
+	}
+	return Entry{}
+}
+
+func (t *table) entry(id string, r record) Entry {
+	return Entry{id, r.revoked, time.Unix(r.seconds, int64(r.nanos)).UTC(), t.origins[r.origin]}
+}
+
+func (t *table) put(e Entry) {
+	key := keyOf(e.ID)
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.records == nil {
+		t.records, t.places = map[[sha256.Size]byte]record{}, map[string]int{}
+	}
+	r, known := t.records[key]
+	if !known {
+		r.idStart, r.idEnd, t.ids = len(t.ids), len(t.ids)+len(e.ID), append(t.ids, e.ID...)
+	}
+	if r.origin, known = t.places[e.Origin]; !known {
+		r.origin, t.origins = len(t.origins), append(t.origins, e.Origin)
+		t.places[e.Origin] = r.origin
+	}
+	r.seconds, r.nanos, r.revoked = e.At.Unix(), int32(e.At.Nanosecond()), e.Revoked
+	t.records[key] = r
+	if e.Revoked {
+		if t.filter.Load() == nil {
+			t.filter.Store(new(filter))
+		}
+		word, bits := t.filter.Load().place(e.ID)
+		word.Or(bits)
+	}
+}
+
+func (t *table) appendTo(entries []Entry) []Entry {
+	for _, r := range t.records {
+		entries = append(entries, t.entry(string(t.ids[r.idStart:r.idEnd]), r))
+	}
+	return entries
+}
