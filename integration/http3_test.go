@@ -58,7 +58,7 @@ func (o overTLS) RoundTrip(r *http.Request) (*http.Response, error) {
 // openHTTP3 returns a response whose first byte has arrived.
 func (g *gateway) openHTTP3(path, key string) io.Reader {
 	g.t.Helper()
-	resp, err := g.client.Do(g.request(http.MethodGet, path, key, nil)) //nolint:bodyclose // the cleanup does
+	resp, err := g.client.Do(g.request(http.MethodGet, path, key, nil))
 	check(g.t, err)
 	g.t.Cleanup(func() { resp.Body.Close() })
 	equal(g.t, path, resp.Proto+" "+resp.Status, "HTTP/3.0 200 OK")
