@@ -8,12 +8,11 @@ import (
 	"crypto/sha256"
 	"crypto/subtle"
 	"encoding/binary"
-	"sync"
-	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"github.com/dgraph-io/ristretto/v2"
+	"github.com/puzpuzpuz/xsync/v4"
 )
 
 // A Digest stands in for a license key, or names a scope.
@@ -37,28 +36,35 @@ type Item interface {
 	Size() int64
 }
 
-// entryOverhead is what an entry and ristretto's two maps spend on each item.
-const entryOverhead = 224
+// entryOverhead is what ristretto's two maps spend on each item.
+const entryOverhead = 192
 
+// An entry lies in ristretto's map itself, which saves a trip to main memory.
 type entry struct {
-	digest Digest // ristretto compares only 64 bits of it
-	item   Item
+	rest [sha256.Size - slotSize]byte // of the digest, since ristretto compares only the slot
+	item Item
 }
+
+const slotSize = 8
+
+func slot(d Digest) uint64 { return binary.LittleEndian.Uint64(d[:]) }
+
+func rest(d Digest) [sha256.Size - slotSize]byte { return [sha256.Size - slotSize]byte(d[slotSize:]) }
 
 // Memory is a concurrent cache that prefers the items used most often.
 type Memory struct {
-	items *ristretto.Cache[uint64, *entry]
+	items *ristretto.Cache[uint64, entry]
 
-	mu     sync.RWMutex // ristretto panics if a read or a write races with Close
+	mu     *xsync.RBMutex // ristretto panics if a read or a write races with Close
 	closed bool
 
-	hits, misses atomic.Int64
+	hits, misses *xsync.Counter
 }
 
 // NewMemory returns a cache that holds about maxBytes. Close it when done.
 func NewMemory(maxBytes int64) (*Memory, error) {
 	const countersPerItem, typicalItem = 10, 512
-	items, err := ristretto.NewCache(&ristretto.Config[uint64, *entry]{
+	items, err := ristretto.NewCache(&ristretto.Config[uint64, entry]{
 		NumCounters:        max(maxBytes/typicalItem, 100) * countersPerItem,
 		MaxCost:            maxBytes,
 		BufferItems:        512, // each full buffer wakes a goroutine, which costs more than a Get
@@ -67,35 +73,33 @@ func NewMemory(maxBytes int64) (*Memory, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Memory{items: items}, nil
+	return &Memory{items: items, mu: xsync.NewRBMutex(), hits: xsync.NewCounter(), misses: xsync.NewCounter()}, nil
 }
 
 // Get returns the item kept under d, or nil.
 func (m *Memory) Get(d Digest) Item {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if e, ok := m.items.Get(slot(d)); ok && e.digest == d {
-		m.hits.Add(1)
+	defer m.mu.RUnlock(m.mu.RLock())
+	if e, ok := m.items.Get(slot(d)); ok && e.rest == rest(d) {
+		m.hits.Inc()
 		return e.item
 	}
-	m.misses.Add(1)
+	m.misses.Inc()
 	return nil
 }
 
 // Hits returns how often Get has found an item.
-func (m *Memory) Hits() int64 { return m.hits.Load() }
+func (m *Memory) Hits() int64 { return m.hits.Value() }
 
 // Misses returns how often Get has found none.
-func (m *Memory) Misses() int64 { return m.misses.Load() }
+func (m *Memory) Misses() int64 { return m.misses.Value() }
 
 // Set keeps item under d for ttl, or with no time limit if ttl is 0. When it
 // returns, Get gives either this item or nothing, never an older one. Calls
 // for one digest must not overlap.
 func (m *Memory) Set(d Digest, item Item, ttl time.Duration) {
-	m.mu.RLock()
-	defer m.mu.RUnlock()
+	defer m.mu.RUnlock(m.mu.RLock())
 	if !m.closed {
-		m.items.SetWithTTL(slot(d), &entry{d, item}, item.Size()+entryOverhead, ttl)
+		m.items.SetWithTTL(slot(d), entry{rest(d), item}, item.Size()+entryOverhead, ttl)
 		m.items.Wait()
 	}
 }
@@ -113,5 +117,3 @@ func (m *Memory) Close() {
 	m.closed = true
 	m.items.Close()
 }
-
-func slot(d Digest) uint64 { return binary.LittleEndian.Uint64(d[:]) }

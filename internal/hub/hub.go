@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/puzpuzpuz/xsync/v4"
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
@@ -48,7 +49,7 @@ type Hub struct {
 
 	dir         string
 	users       int // guarded by hubs
-	requests    atomic.Int64
+	requests    requests
 	open        atomic.Bool
 	opened      chan struct{}
 	log         atomic.Pointer[zap.Logger]
@@ -91,7 +92,7 @@ func Acquire(dir string) (*Hub, error) {
 		if err != nil {
 			return nil, err
 		}
-		h = &Hub{Memory: memory, dir: dir, opened: make(chan struct{})}
+		h = &Hub{Memory: memory, dir: dir, requests: requests{entered: xsync.NewCounter(), left: xsync.NewCounter()}, opened: make(chan struct{})}
 		h.life, h.end = context.WithCancel(context.Background())
 		h.log.Store(zap.NewNop())
 		h.Metrics = h.newMetrics()
@@ -205,15 +206,15 @@ func (h *Hub) awaitStart(ctx context.Context) {
 // [Hub.Leave], even if the request outlasts its configuration.
 func (h *Hub) Enter(ctx context.Context) bool {
 	h.awaitStart(ctx)
-	if h.requests.Add(1) < 0 || !h.open.Load() {
-		h.requests.Add(-1)
+	if h.requests.entered.Inc(); h.requests.barred.Load() || !h.open.Load() {
+		h.Leave()
 		return false
 	}
 	return true
 }
 
 // Leave ends what [Hub.Enter] began.
-func (h *Hub) Leave() { h.requests.Add(-1) }
+func (h *Hub) Leave() { h.requests.left.Inc() }
 
 // Release gives the hub back. The last user's release saves all that is
 // unsaved, and the hub closes when its last request has left.
@@ -232,9 +233,22 @@ func (h *Hub) Release() error {
 
 // retire bars new requests if there are none. The caller holds hubs.
 func (h *Hub) retire() bool {
-	const barred = -1 << 62
-	return h.requests.CompareAndSwap(0, barred)
+	r := &h.requests
+	if r.idle() {
+		r.barred.Store(true)
+		r.barred.Store(r.idle())
+	}
+	return r.barred.Load()
 }
+
+// requests counts those under way, on counters for which cores do not contend.
+type requests struct {
+	entered, left *xsync.Counter
+	barred        atomic.Bool
+}
+
+// idle reads left first, so a request that passes meanwhile can only make it false.
+func (r *requests) idle() bool { return r.left.Value() == r.entered.Value() }
 
 func (h *Hub) closeWhenIdle() {
 	for done := false; !done; {

@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unsafe"
 
 	"golang.org/x/sync/singleflight"
 
@@ -43,7 +44,20 @@ type result struct {
 	respelled *cache.Digest
 }
 
-func (r *result) Size() int64 { return 80 + source.LicenseSize(r.license) }
+func (r *result) Size() int64 { return 32 + source.LicenseSize(r.license) }
+
+// genuine returns the result for lic in one piece of memory, the id's text
+// included. Among many licenses, each further piece is a trip to main memory.
+func genuine(lic *verify.License) *result {
+	whole := &struct {
+		result
+		id      [36]byte
+		license verify.License
+	}{license: *lic}
+	whole.license.ID = unsafe.String(&whole.id[0], copy(whole.id[:], lic.ID)) // a UUID
+	whole.result.license = &whole.license
+	return &whole.result
+}
 
 // NewSource returns a source that keeps its results in memory.
 func NewSource(config Config, memory *source.Memory) *Source {
@@ -115,7 +129,7 @@ func (s *Source) verify(key string) *result {
 	case lic.Trial && s.config.DenyTrials:
 		return &result{err: errTrial}
 	}
-	r := &result{license: lic}
+	r := genuine(lic)
 	if issued := canonical(key); issued != key {
 		r.respelled = new(cache.Sum(issued))
 	}

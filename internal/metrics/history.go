@@ -3,8 +3,6 @@ package metrics
 import (
 	"sync"
 	"time"
-
-	"github.com/prometheus/client_golang/prometheus"
 )
 
 // historyMinutes bounds a [History].
@@ -13,7 +11,7 @@ const historyMinutes = 24 * 60
 // A History is the decisions of the last day, by the minute. It reads the
 // counters, so a request pays nothing for it. It is safe for concurrent use.
 type History struct {
-	counters *prometheus.Registry
+	metrics *Metrics
 
 	mu     sync.Mutex
 	totals map[string]int64
@@ -33,19 +31,15 @@ type Bucket struct {
 
 // NewHistory returns a history of the decisions from now on.
 func (m *Metrics) NewHistory() *History {
-	h := &History{counters: prometheus.NewRegistry()}
-	h.counters.MustRegister(m.decisions) // the registry is empty, so nothing can clash
+	h := &History{metrics: m}
 	h.totals = h.read()
 	return h
 }
 
 func (h *History) read() map[string]int64 {
 	totals := map[string]int64{}
-	families, _ := h.counters.Gather() // plain counters do not fail
-	for _, family := range families {
-		for _, series := range family.GetMetric() {
-			totals[series.GetLabel()[0].GetValue()] = int64(series.GetCounter().GetValue())
-		}
+	for code, count := range h.metrics.decisions {
+		totals[code] = count.Value()
 	}
 	return totals
 }

@@ -6,6 +6,7 @@ import (
 	"errors"
 
 	"github.com/prometheus/client_golang/prometheus"
+	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 )
@@ -19,25 +20,28 @@ type Metrics struct {
 	WouldDeny *prometheus.CounterVec
 
 	issuerCalls *prometheus.CounterVec
-	decisions   *prometheus.CounterVec
-	allowed     prometheus.Counter
-	collectors  []prometheus.Collector
+	// decisions are counted on every request, so that cores must not contend for them.
+	decisions  map[string]*xsync.Counter
+	collectors []prometheus.Collector
 }
 
 // New returns metrics at zero.
 func New() *Metrics {
-	m := new(Metrics)
-	m.decisions = m.counters("decisions_total", "Decisions of license blocks: allowed, public, preflight, would_deny, or the code of a denial.", "code")
+	m := &Metrics{decisions: map[string]*xsync.Counter{}}
 	m.issuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
 	m.StoreWrites = m.counters("store_writes_total", "Batches of usage written to the store: ok or error.", "result")
 	m.StreamsCut = m.counters("streams_cut_total", "Open streams that were ended because their license had.").WithLabelValues()
 	m.WouldDeny = m.counters("would_deny_total", "Requests and streams that went on only because of mode observe, by the code of the denial.", "code")
-	m.allowed = m.decisions.WithLabelValues("allowed")
 	// A series that starts at zero shows its first rise.
 	m.StoreWrites.WithLabelValues("ok")
 	m.StoreWrites.WithLabelValues("error")
-	for _, code := range append(denial.Codes(), "public", "preflight", "would_deny") {
-		m.decisions.WithLabelValues(string(code))
+	for _, code := range append(denial.Codes(), "allowed", "public", "preflight", "would_deny") {
+		count := xsync.NewCounter()
+		m.decisions[string(code)] = count
+		m.collectors = append(m.collectors, prometheus.NewCounterFunc(prometheus.CounterOpts{
+			Namespace: "tollgate", Name: "decisions_total", ConstLabels: prometheus.Labels{"code": string(code)},
+			Help: "Decisions of license blocks: allowed, public, preflight, would_deny, or the code of a denial.",
+		}, func() float64 { return float64(count.Value()) }))
 	}
 	for _, code := range denial.Codes() {
 		m.WouldDeny.WithLabelValues(string(code))
@@ -65,10 +69,8 @@ func (m *Metrics) Counter(name, help string, read func() int64) {
 
 // Decided counts one decision.
 func (m *Metrics) Decided(code string) {
-	if code == "allowed" {
-		m.allowed.Inc()
-	} else {
-		m.decisions.WithLabelValues(code).Inc()
+	if count := m.decisions[code]; count != nil {
+		count.Inc()
 	}
 }
 
