@@ -103,7 +103,7 @@ var benchUpstream = caddyhttp.HandlerFunc(func(w http.ResponseWriter, _ *http.Re
 	return nil
 })
 
-// serveAll reports the time that one request takes of one core, with the given
+// serveAll also reports the time that one request takes of one core, with the given
 // number of cores at work. That is the elapsed time multiplied by the cores, so it
 // has the collector and the store's writer in it. The keys take turns, in an
 // order unlike the one in which they came to be in memory.
@@ -141,7 +141,7 @@ func serveAll(b *testing.B, h *Handler, cores int, keys ...string) {
 	}
 	workers.Wait()
 	b.StopTimer()
-	b.ReportMetric(float64(b.Elapsed())*float64(cores)/float64(b.N), "ns/op")
+	b.ReportMetric(float64(b.Elapsed())*float64(cores)/float64(b.N), "core-ns/op")
 }
 
 func pathRule(pattern, entitlement string) Requirement {
@@ -176,6 +176,7 @@ func BenchmarkLimits(b *testing.B) {
 		h := limited(b)
 		before := heapSize()
 		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
+		benchCheck(b, h.app.hub.Meter().Flush(nil)) // so that no write is under way
 		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
 	})
 }

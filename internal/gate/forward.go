@@ -62,7 +62,7 @@ func (p *passage) begin(status int) (first bool) {
 			p.gate.Hub.QuotaLow(&t.Request)
 		}
 	}
-	p.show(t.Nearest)
+	p.show(&t.Nearest)
 	p.settleUses(refund)
 	if p.grant != nil {
 		p.settleGrant(status)
@@ -71,8 +71,8 @@ func (p *passage) begin(status int) (first bool) {
 }
 
 // show puts s in the response's headers, unless another limit is nearer its end.
-func (p *passage) show(s meter.Standing) {
-	if v := p.visit; s.Kind != "" && v.Outcome != Denied && (v.nearest.Kind == "" || s.Remaining < v.nearest.Remaining) {
+func (p *passage) show(s *meter.Standing) {
+	if v := p.visit; s.Kind != "" && v.Outcome != Denied && (v.nearest == nil || v.nearest.Kind == "" || s.Remaining < v.nearest.Remaining) {
 		v.nearest = s
 		v.showLimit(p.Header())
 	}

@@ -52,8 +52,11 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
-	return p.charge(ctx, t, p.query.Now.Add(time.Since(p.query.Now)))
+	return p.charge(ctx, t, p.now())
 }
+
+// now costs half of what [time.Now] does.
+func (p *passage) now() time.Time { return p.query.Now.Add(time.Since(p.query.Now)) }
 
 func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *denial.Denial {
 	err := p.gate.Hub.Meter().Reserve(ctx, t, now)
@@ -65,7 +68,7 @@ func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *d
 		return denial.Unavailable("the request cannot be counted at the moment", err)
 	}
 	p.gate.Hub.QuotaRefused(&t.Request, over)
-	p.visit.nearest = over.Standing
+	p.visit.nearest = &over.Standing
 	return overLimit(over, t.Cost, time.Now())
 }
 
@@ -119,8 +122,8 @@ func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
 // showLimit tells the client of the limit nearest its end, in place of anything
 // that the upstream says about its own.
 func (v *Visit) showLimit(h http.Header) {
-	s := &v.nearest
-	if s.Kind == "" {
+	s := v.nearest
+	if s == nil || s.Kind == "" {
 		return
 	}
 	// One text holds all three numbers, so that they cost one allocation.
@@ -129,7 +132,7 @@ func (v *Visit) showLimit(h http.Header) {
 	first := len(text)
 	text = strconv.AppendInt(text, s.Remaining, 10)
 	second := len(text)
-	all := string(strconv.AppendInt(text, int64((max(time.Until(s.Reset), 1)+time.Second-1)/time.Second), 10))
+	all := string(strconv.AppendInt(text, int64((max(s.Reset.Sub(v.first.now()), 1)+time.Second-1)/time.Second), 10))
 	v.limit = [...]string{all[:first], all[first:second], all[second:]}
 	h["X-Ratelimit-Limit"], h["X-Ratelimit-Remaining"] = v.limit[0:1:1], v.limit[1:2:2]
 	if s.Reset.IsZero() {

@@ -17,7 +17,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 	if !g.Observe || g.asksUsage(r) {
 		return g.deny(w, r, v, d)
 	}
-	v.Observed, v.nearest = d, meter.Standing{}
+	v.Observed, v.nearest = d, nil
 	g.Hub.Metrics.Decided(string(WouldDeny))
 	id := ""
 	if v.License != nil {

@@ -61,7 +61,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	if !ok {
 		return denial.Unavailable("the request cannot be counted at the moment", err)
 	}
-	p.visit.nearest = over.Standing
+	p.visit.nearest = &over.Standing
 	state := "is used up"
 	if over.Remaining > 0 {
 		state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
@@ -84,7 +84,7 @@ func (p *passage) settleUses(refund bool) {
 			}
 		}
 	}
-	p.show(u.Nearest)
+	p.show(&u.Nearest)
 }
 
 // usesStatus describes the license's lifetime cap, if it has one.

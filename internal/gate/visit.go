@@ -55,7 +55,7 @@ type Visit struct {
 	first    passage
 	latest   *passage
 	enforced *passage // the latest that an enforcing gate has admitted
-	nearest  meter.Standing
+	nearest  *meter.Standing
 	identity [5]string // the values of headers
 	limit    [3]string
 }
