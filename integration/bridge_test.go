@@ -104,3 +104,26 @@ func TestBridgeHandlerSharesTheMeter(t *testing.T) {
 	equal(t, "uses recorded", atOnce(10, func(int) *reply { return g.askBridge("record-use", "app", lic.key) })[200], 1)
 	g.get("/api", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED")
 }
+
+func TestBridgeLimitsEachAddressBeforeTheToken(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "license_bridge {\ntoken {env.CANARY}\nrate_limit 1\nprofile app {\nKEYSAT\n}\n}"})
+	statuses := atOnce(200, func(i int) *reply { return g.get("/v1/health", "", fmt.Sprint("X-Forwarded-For: 192.0.2.", i)) })
+	if statuses[401] < 3 || statuses[429] == 0 || statuses[401]+statuses[429] != 200 {
+		t.Errorf("got %v, want a burst of 401 and the rest 429", statuses)
+	}
+	g.get("/.well-known/openapi.json", "").is(200)
+}
+
+func TestBridgeTakesWebhooks(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{site: "license_bridge {\ntoken {env.CANARY}\nprofile app {\n" + keygenBlock(kg, "webhook /hook") + "\n}\n}"})
+	lic := kg.Add(keygentest.License{})
+	g.askBridge("record-use", "app", lic.Key).is(200)
+	kg.Suspend(lic.Key)
+	g.askBridge("check-access", "app", lic.Key).says(`"valid":true`)
+	g.deliver(kg, kg.Event("license.suspended", lic.ID)).is(204)
+	g.askBridge("check-access", "app", lic.Key).says(`"valid":false`)
+	g.askBridge("record-use", "app", lic.Key).is(403)
+}

@@ -79,3 +79,19 @@ func TestKeysatOnlineOutage(t *testing.T) {
 	g.get("/", limited.Key).is(503)
 	g.keepsSecret(known.Key, respelled, revoked.Key, limited.Key)
 }
+
+func TestKeysatOnlineNeedsHTTPS(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{license: strings.Replace(keysatBlock, "}", "url http://keysat.invalid\n}", 1)})
+	g.fails("https", "validate", "--config", "Caddyfile")
+}
+
+func TestKeysatOnlineGraceEnds(t *testing.T) {
+	t.Parallel()
+	ks := keysattest.NewServer(t)
+	g, lic := start(t, setup{license: keysatOnlineBlock(ks, "ttl 1s\noffline_grace 1s")}), ks.Add(keysattest.License{})
+	g.get("/", lic.Key).passes()
+	ks.Stop()
+	eventually(t, "the grace has ended", func() bool { return g.get("/", lic.Key).status != 200 })
+	g.get("/", lic.Key).denied(503, "VALIDATION_ERROR")
+}

@@ -103,7 +103,7 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 		ids = append(ids, id.(string))
 	}
 	// Flushing after the notes are taken puts every noted use in its row.
-	halt := r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.KeygenMeter })
+	halt := r.flush()
 	for _, id := range ids {
 		done := false
 		if halt == nil {
@@ -125,9 +125,16 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 	return failure
 }
 
-// scan finds what an earlier run or another node has left.
+func (r *Reporter) flush() error {
+	return r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.KeygenMeter })
+}
+
+// scan finds what an earlier run, an earlier configuration or another node has left.
 func (r *Reporter) scan(ctx context.Context) error {
 	const noPast = 1<<31 - 1
+	if err := r.flush(); err != nil {
+		return err
+	}
 	return r.config.Books.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if key.Meter == ledger.KeygenMeter {
 			if row, err := ledger.Decode(stored); err != nil || r.owes(row) { // its turn reports the error
