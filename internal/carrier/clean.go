@@ -36,18 +36,37 @@ func (t *Taken) Clean(r *http.Request) {
 // CleanTrailers keeps the gateway's names and the key's out of the trailers,
 // which arrive only once the body has been read.
 func CleanTrailers(r *http.Request, carriers []Carrier) {
-	if r.Trailer != nil && r.Body != nil {
-		body := &trailerGuard{r.Body, r.Trailer, carriers}
-		body.clean()
-		r.Body = body
+	if r.Trailer != nil {
+		guardTrailers(r, func(name string) bool {
+			return isOwn(name) || name == "Authorization" || slices.Contains(carriers, Carrier{Header, name})
+		})
 	}
 }
 
-// isOwn treats '-', '_' and '.' alike, as CGI servers do.
-func isOwn(name string) bool {
+// TakeVAC removes the client's X-VAC-* headers and trailers, and returns the headers.
+func TakeVAC(r *http.Request) (taken http.Header) {
+	isVAC := func(name string) bool { return inFamily(name, "vac") }
+	for name, values := range r.Header {
+		if isVAC(name) {
+			if taken == nil {
+				taken = http.Header{}
+			}
+			taken[name] = values
+			delete(r.Header, name)
+		}
+	}
+	guardTrailers(r, isVAC)
+	return taken
+}
+
+func isOwn(name string) bool { return inFamily(name, "license") }
+
+// inFamily reports whether name begins with X-<family>-. It treats '-', '_' and
+// '.' alike, as CGI servers do.
+func inFamily(name, family string) bool {
 	separator := func(c byte) bool { return c == '-' || c == '_' || c == '.' }
-	return len(name) >= len("X-License-") && name[0]|0x20 == 'x' && separator(name[1]) && separator(name[9]) &&
-		strings.EqualFold(name[2:9], "license")
+	end := len("X-") + len(family)
+	return len(name) > end && name[0]|0x20 == 'x' && separator(name[1]) && separator(name[end]) && strings.EqualFold(name[2:end], family)
 }
 
 func cleanConnection(h http.Header, values []string) {
@@ -68,10 +87,18 @@ func cleanConnection(h http.Header, values []string) {
 	replace(h, "Connection", kept)
 }
 
+func guardTrailers(r *http.Request, barred func(name string) bool) {
+	if r.Trailer != nil && r.Body != nil {
+		body := &trailerGuard{r.Body, r.Trailer, barred}
+		body.clean()
+		r.Body = body
+	}
+}
+
 type trailerGuard struct {
 	io.ReadCloser
-	trailer  http.Header
-	carriers []Carrier
+	trailer http.Header
+	barred  func(name string) bool
 }
 
 func (b *trailerGuard) Read(p []byte) (int, error) {
@@ -84,7 +111,7 @@ func (b *trailerGuard) Read(p []byte) (int, error) {
 
 func (b *trailerGuard) clean() {
 	for name := range b.trailer {
-		if isOwn(name) || name == "Authorization" || slices.Contains(b.carriers, Carrier{Header, name}) {
+		if b.barred(name) {
 			delete(b.trailer, name)
 		}
 	}

@@ -3,10 +3,10 @@ package gate
 import (
 	"io"
 	"net/http"
-	"strings"
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 )
@@ -38,55 +38,12 @@ func (p *passage) settleGrant(status int) {
 	}
 }
 
-// isVAC treats '-', '_' and '.' alike, as CGI servers do.
-func isVAC(name string) bool {
-	const separators = "-_."
-	return len(name) >= len("X-VAC-") && name[0]|0x20 == 'x' && strings.EqualFold(name[2:5], "vac") &&
-		strings.IndexByte(separators, name[1]) >= 0 && strings.IndexByte(separators, name[5]) >= 0
-}
-
 // takeVAC removes the client's X-VAC-* headers and trailers, once per request.
 func (v *Visit) takeVAC(r *http.Request) {
 	if v.exchange != nil {
 		return
 	}
-	v.exchange = new(source.Exchange)
-	for name, values := range r.Header {
-		if isVAC(name) {
-			if v.exchange.Header == nil {
-				v.exchange.Header = http.Header{}
-			}
-			v.exchange.Header[name] = values
-			delete(r.Header, name)
-		}
-	}
-	if r.Trailer != nil && r.Body != nil {
-		body := &vacTrailers{r.Body, r.Trailer}
-		body.clean()
-		r.Body = body
-	}
-}
-
-// vacTrailers cleans trailers, which arrive only once the body has been read.
-type vacTrailers struct {
-	io.ReadCloser
-	trailer http.Header
-}
-
-func (b *vacTrailers) Read(p []byte) (int, error) {
-	n, err := b.ReadCloser.Read(p)
-	if err != nil {
-		b.clean()
-	}
-	return n, err
-}
-
-func (b *vacTrailers) clean() {
-	for name := range b.trailer {
-		if isVAC(name) {
-			delete(b.trailer, name)
-		}
-	}
+	v.exchange = &source.Exchange{Header: carrier.TakeVAC(r)}
 }
 
 // A receiptWriter gives the client the gateway's receipt, and never the upstream's.
