@@ -112,7 +112,7 @@ func (o KeygenOffline) provision(h *Handler, account keygensource.Config, online
 		PublicKeys: account.PublicKeys, Products: account.Products, Schemes: o.Schemes,
 		Layout: keygen.KeyLayout{Opaque: o.OpaqueKeys},
 		Dir:    o.Files, RequireFile: o.RequireFile, Online: online, Log: h.gate.Log,
-		Policies: account.Policies, RequireMachine: account.Fingerprint,
+		Policies: account.Policies, Environment: account.Environment, RequireMachine: account.Fingerprint,
 	}
 	for _, name := range slices.Sorted(maps.Keys(o.KeyFields)) {
 		if err := config.Layout.Set(name, o.KeyFields[name]); err != nil {

@@ -24,6 +24,9 @@ type Document struct {
 	Suspended bool
 	// Machine is the machine's id, or "" for a license file.
 	Machine string
+	// Environment is the id of the license's environment, or "" for none.
+	// EnvironmentCode is known only if the file includes that environment.
+	Environment, EnvironmentCode string
 }
 
 // resourceHead is what a document's resources are read for besides a license's terms.
@@ -33,7 +36,7 @@ type resourceHead struct {
 		Code, Fingerprint, Status string
 		Suspended                 bool
 	}
-	Relationships struct{ License relationship }
+	Relationships struct{ License, Environment relationship }
 }
 
 var errDocument = errors.New("its document is not a license or a machine as Keygen writes them")
@@ -52,6 +55,7 @@ func ReadDocument(text []byte) (*Document, error) {
 	}
 	main, license := head, doc.Data
 	var codes []string
+	environments := map[string]string{}
 	for _, raw := range doc.Included {
 		var item resourceHead
 		switch {
@@ -59,6 +63,8 @@ func ReadDocument(text []byte) (*Document, error) {
 			return nil, errDocument
 		case item.Type == "entitlements":
 			codes = append(codes, item.Attributes.Code)
+		case item.Type == "environments":
+			environments[item.ID] = item.Attributes.Code
 		case item.Type == "licenses" && main.Type == "machines" && item.ID == main.Relationships.License.Data.ID:
 			head, license = item, raw
 		}
@@ -75,6 +81,9 @@ func ReadDocument(text []byte) (*Document, error) {
 		Issued: doc.Meta.Issued, Expiry: doc.Meta.Expiry,
 		Suspended: head.Attributes.Suspended || head.Attributes.Status == "SUSPENDED" || head.Attributes.Status == "BANNED",
 	}
+	if id := head.Relationships.Environment.Data.ID; id != "" {
+		d.Environment, d.EnvironmentCode = id, environments[id]
+	}
 	slices.Sort(codes)
 	d.License.Entitlements = verify.NewEntitlements(codes...)
 	d.License.Keygen.At = d.Issued
@@ -82,6 +91,12 @@ func ReadDocument(text []byte) (*Document, error) {
 		d.Machine, d.License.MachineHash = strings.ToLower(main.ID), new(sha256.Sum256([]byte(main.Attributes.Fingerprint)))
 	}
 	return d, nil
+}
+
+// InEnvironment reports whether the file shows its license to be in the
+// environment with that code or id, or for "" to be outside all of them.
+func (d *Document) InEnvironment(name string) bool {
+	return strings.EqualFold(name, d.Environment) || name != "" && name == d.EnvironmentCode
 }
 
 // Check reports whether the file may be relied on at now. The license's own

@@ -33,9 +33,10 @@ type Config struct {
 	// Online, if set, is asked about every key that is not forged and has no
 	// current file. A signed key then proves nothing by itself.
 	Online source.Source
-	// Policies and RequireMachine are the scopes that Online enforces. A file
-	// that does not show them to be met leaves the verdict to Online.
+	// Policies, Environment and RequireMachine are the scopes that Online enforces.
+	// A file that does not show them to be met leaves the verdict to Online.
 	Policies       []string
+	Environment    string
 	RequireMachine bool
 	Log            *zap.Logger
 }
@@ -197,7 +198,7 @@ func (s *Source) judge(files *shelf, key, fingerprint string) *result {
 
 func (s *Source) inScope(d *keygen.Document) bool {
 	return (s.config.Policies == nil || slices.Contains(s.config.Policies, d.License.Keygen.Policy)) &&
-		(!s.config.RequireMachine || d.License.MachineHash != nil)
+		d.InEnvironment(s.config.Environment) && (!s.config.RequireMachine || d.License.MachineHash != nil)
 }
 
 // admit returns r if its product is accepted.

@@ -99,6 +99,8 @@ type File struct {
 	// Fingerprint makes it a machine file.
 	Fingerprint string
 	Encrypt     bool
+	// Environment is an id. With EnvironmentCode, the file includes that environment.
+	Environment, EnvironmentCode string
 }
 
 func fileTime(t time.Time) string {
@@ -109,10 +111,17 @@ func fileTime(t time.Time) string {
 }
 
 func (f File) document() string {
+	environment := "null"
+	if f.Environment != "" {
+		environment = fmt.Sprintf(`{"type":"environments","id":%q}`, f.Environment)
+	}
 	data := fmt.Sprintf(`{"id":%q,"type":"licenses","attributes":{"key":%q,"expiry":%s,"suspended":%t,"uses":0,"maxUses":%s,"metadata":%s},`+
-		`"relationships":{"product":{"data":{"type":"products","id":%q}}}}`,
-		f.ID, f.Key, fileTime(f.Expiry), f.Suspended, surely(json.Marshal(f.MaxUses)), surely(json.Marshal(f.Metadata)), f.Product)
+		`"relationships":{"product":{"data":{"type":"products","id":%q}},"environment":{"data":%s}}}`,
+		f.ID, f.Key, fileTime(f.Expiry), f.Suspended, surely(json.Marshal(f.MaxUses)), surely(json.Marshal(f.Metadata)), f.Product, environment)
 	var included []string
+	if f.EnvironmentCode != "" {
+		included = append(included, fmt.Sprintf(`{"id":%q,"type":"environments","attributes":{"code":%q}}`, f.Environment, f.EnvironmentCode))
+	}
 	for _, code := range f.Entitlements {
 		included = append(included, fmt.Sprintf(`{"id":"entitlement","type":"entitlements","attributes":{"code":%q}}`, code))
 	}
