@@ -6,18 +6,46 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/internal/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
 func (g *gateway) deliver(kg *keygentest.Server, event []byte) *reply {
 	return g.do(kg.Delivery("http://"+g.address+"/hook?from=keygen", event))
+}
+
+func keysatEvent(name, id string, at time.Time) string {
+	return fmt.Sprintf(`{"event_type":%q,"timestamp":%q,"data":{"license_id":%q}}`, name, at.Format(time.RFC3339Nano), id)
+}
+
+func (g *gateway) deliverKeysat(path, secret, body string) *reply {
+	mac := hmac.New(sha256.New, []byte(secret))
+	mac.Write([]byte(body))
+	return g.do(g.request(http.MethodPost, path, "", strings.NewReader(body), fmt.Sprintf("X-Keysat-Signature: sha256=%x", mac.Sum(nil))))
+}
+
+// streamsOn opens a stream on each node, and returns what waits until all are cut.
+func streamsOn(f nodes, key string) (awaitCut func()) {
+	var streams []io.Reader
+	for _, g := range f {
+		streams = append(streams, g.openEvents(key))
+	}
+	return func() {
+		f[0].t.Helper()
+		for i, stream := range streams {
+			if _, err := io.ReadAll(stream); err == nil || os.IsTimeout(err) {
+				f[i].t.Errorf("the stream on node %d was not cut: %v", i, err)
+			}
+		}
+	}
 }
 
 func TestKeygenWebhook(t *testing.T) {
@@ -32,18 +60,19 @@ func TestKeygenWebhook(t *testing.T) {
 	g.deliver(kg, kg.Event("policy.entitlements.attached", lic.Policy)).is(204)
 	g.get("/pro", lic.Key).passes()
 
-	events := g.openEvents(lic.Key)
+	awaitCut := streamsOn(nodes{g}, lic.Key)
 	kg.Suspend(lic.Key)
 	suspended := kg.Event("license.suspended", lic.ID)
 	g.deliver(keygentest.NewInMemory(t), suspended).is(401)
 	g.deliver(kg, []byte("{}")).is(400)
 	g.deliver(kg, make([]byte, 1<<20+1)).is(413)
 	g.get("/hook", lic.Key).is(405)
+	kg.SetClockSkew(-10 * time.Minute)
+	g.deliver(kg, suspended).is(400).says("a replay")
+	kg.SetClockSkew(0)
 	g.get("/", lic.Key).passes()
 	g.deliver(kg, suspended).is(204)
-	if _, err := io.ReadAll(events); err == nil {
-		t.Error("the stream was not cut")
-	}
+	awaitCut()
 	g.get("/", lic.Key).denied(403, "LICENSE_SUSPENDED")
 
 	kg.Reinstate(lic.Key)
@@ -90,12 +119,11 @@ func TestKeysatWebhookWithNoURL(t *testing.T) {
 	g := start(t, setup{license: "keysat {\npublic_key " + issuerPublic + "\nproduct demo\nwebhook /hook the-secret\n}"})
 	lic, base := issue(), time.Now().Add(-time.Hour)
 	send := func(secret, event string, minute int) *reply {
-		body := fmt.Sprintf(`{"event_type":"license.%s","timestamp":%q,"data":{"license_id":%q}}`, event, base.Add(time.Duration(minute)*time.Minute).Format(time.RFC3339Nano), lic.id)
-		mac := hmac.New(sha256.New, []byte(secret))
-		mac.Write([]byte(body))
-		return g.do(g.request(http.MethodPost, "/hook", "", strings.NewReader(body), fmt.Sprintf("X-Keysat-Signature: sha256=%x", mac.Sum(nil))))
+		return g.deliverKeysat("/hook", secret, keysatEvent("license."+event, lic.id, base.Add(time.Duration(minute)*time.Minute)))
 	}
 	send("another", "revoked", 0).is(401)
+	g.deliverKeysat("/hook", "the-secret", strings.Repeat(" ", 1<<20+1)).is(413)
+	g.deliverKeysat("/hook", "the-secret", "{}").is(400)
 	send("the-secret", "suspended", 600).is(400)
 	send("the-secret", "suspended", 2).is(204)
 	send("the-secret", "unsuspended", 1).is(204)
@@ -118,4 +146,99 @@ func TestKeysatWebhookWithNoURL(t *testing.T) {
 	g.restore(lic.id)
 	send("the-secret", "revoked", 5).is(204)
 	g.get("/", lic.key).passes()
+}
+
+func TestKeygenWebhookChangesOnEveryNode(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	s := onRedis(redistest.Start(t).URL, "", "")
+	s.license = keygenBlock(kg, "webhook /hook\nmax_calls 1000 1s") + "\nrequire /* PRO"
+	f := startNodes(t, s)
+	lic := kg.Add(keygentest.License{Entitlements: []string{"PRO"}, Expiry: time.Now().Add(-time.Hour)})
+	f.comeToAnswer(lic.Key, 403)
+	var sent [][]byte
+	for i, step := range []struct {
+		event  string
+		change func(*keygentest.License)
+		code   string
+	}{
+		{"renewed", func(l *keygentest.License) { l.Expiry = time.Now().Add(time.Hour) }, ""},
+		{"entitlements.detached", func(l *keygentest.License) { l.Entitlements = nil }, "FEATURE_DISABLED"},
+		{"entitlements.attached", func(l *keygentest.License) { l.Entitlements = []string{"PRO"} }, ""},
+		{"suspended", func(l *keygentest.License) { l.Suspended = true }, "LICENSE_SUSPENDED"},
+		{"reinstated", func(l *keygentest.License) { l.Suspended = false }, ""},
+		{"suspended", func(l *keygentest.License) { l.Suspended = true }, "LICENSE_SUSPENDED"},
+	} {
+		awaitCut := func() {}
+		if step.code != "" {
+			awaitCut = streamsOn(f, lic.Key)
+		}
+		kg.Update(lic.Key, step.change)
+		sent = append(sent, kg.Event("license."+step.event, lic.ID))
+		g := f[i%len(f)]
+		g.deliver(kg, sent[i]).is(204)
+		equal(t, "the next request after "+step.event, g.get("/", lic.Key).Error.Code, step.code)
+		awaitCut()
+		f.comeToCode(lic.Key, step.code)
+	}
+	// Neither old events in reverse nor a new one that Keygen does not bear out grant anything.
+	sent = append(sent, kg.Event("license.reinstated", lic.ID))
+	for _, g := range f {
+		for i := range sent {
+			g.deliver(kg, sent[len(sent)-1-i]).is(204)
+			g.get("/", lic.Key).denied(403, "LICENSE_SUSPENDED")
+		}
+	}
+}
+
+// comeToCode waits until each node denies key with code, or for "" admits it.
+func (f nodes) comeToCode(key, code string) {
+	f[0].t.Helper()
+	for _, g := range f {
+		eventually(g.t, "a node answers "+code, func() bool {
+			r := g.get("/", key)
+			return r.Error.Code == code && (code != "" || r.status == 200)
+		})
+	}
+}
+
+func TestKeysatWebhookChangesOnEveryNode(t *testing.T) {
+	t.Parallel()
+	ks := keysattest.NewServer(t)
+	s := onRedis(redistest.Start(t).URL, "", "")
+	s.license = keysatOnlineBlock(ks, "webhook /hook the-secret\nmax_calls 1000 1s") + "\nrequire /* pro"
+	f := startNodes(t, s)
+	lic := ks.Add(keysattest.License{Entitlements: []string{"pro"}, ExpiresAt: time.Now().Add(-time.Hour)})
+	f.comeToCode(lic.Key, "LICENSE_EXPIRED")
+	var sent []string
+	for i, step := range []struct {
+		event  string
+		change func(*keysattest.License)
+		code   string
+	}{
+		{"subscription.renewed", func(l *keysattest.License) { l.ExpiresAt = time.Now().Add(time.Hour) }, ""},
+		{"license.tier_changed", func(l *keysattest.License) { l.Entitlements = nil }, "FEATURE_DISABLED"},
+		{"license.tier_changed", func(l *keysattest.License) { l.Entitlements = []string{"pro"} }, ""},
+		{"license.suspended", func(l *keysattest.License) { l.Status = "suspended" }, "LICENSE_SUSPENDED"},
+		{"license.unsuspended", func(l *keysattest.License) { l.Status = "active" }, ""},
+		{"license.revoked", func(l *keysattest.License) { l.Status = "revoked" }, "LICENSE_REVOKED"},
+	} {
+		awaitCut := func() {}
+		if step.code != "" {
+			awaitCut = streamsOn(f, lic.Key)
+		}
+		ks.Update(lic.ID, step.change)
+		sent = append(sent, keysatEvent(step.event, lic.ID, time.Now()))
+		g := f[i%len(f)]
+		g.deliverKeysat("/hook", "the-secret", sent[i]).is(204)
+		equal(t, "the next request after "+step.event, g.get("/", lic.Key).Error.Code, step.code)
+		awaitCut()
+		f.comeToCode(lic.Key, step.code)
+	}
+	for _, g := range f {
+		for i := range sent {
+			g.deliverKeysat("/hook", "the-secret", sent[len(sent)-1-i]).is(204)
+			g.get("/", lic.Key).denied(403, "LICENSE_REVOKED")
+		}
+	}
 }
