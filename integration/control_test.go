@@ -2,11 +2,19 @@ package integration
 
 import (
 	"context"
+	"encoding/json"
 	"io"
+	"maps"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
 	"regexp"
 	"strings"
+	"sync/atomic"
 	"testing"
+
+	"github.com/google/uuid"
 )
 
 // A controlPlane is a `license control-plane` process and its data.
@@ -85,4 +93,87 @@ func TestControlPlane(t *testing.T) {
 
 	g.keepsSecret(c.printed("gateway_token"))
 	(&gateway{t: t, dir: c.dir, log: new(logBuffer)}).keepsSecret(c.printed("gateway_token"), c.printed("admin_token"))
+}
+
+func TestControlPlaneRevokesEveryKindOfLicense(t *testing.T) {
+	t.Parallel()
+	forEachKind(t, func(t *testing.T, block string, issue issuing) {
+		c, lic := startControlPlane(t), issue(never)
+		g := start(t, setup{license: block, app: c.option()})
+		awaitCut := streamsOn(nodes{g}, lic.key)
+		c.call("admin", "POST", "/revoke", `{"license_id":"`+lic.id+`"}`).is(200)
+		awaitCut()
+		g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
+		c.call("admin", "POST", "/restore", `{"license_id":"`+lic.id+`"}`).is(200)
+		nodes{g}.comeToCode(lic.key, "")
+	})
+}
+
+// A relay stands between a gateway and its control plane.
+type relay struct {
+	// option points a gateway at the relay.
+	option       string
+	bytes, beats atomic.Int64
+	// replaying makes it repeat the last answer, signature and all.
+	replaying atomic.Bool
+}
+
+func newRelay(c *controlPlane) *relay {
+	r := new(relay)
+	proxy := httputil.NewSingleHostReverseProxy(must(url.Parse(c.printed("url"))))
+	var last atomic.Pointer[httptest.ResponseRecorder]
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		answer := last.Load()
+		if !r.replaying.Load() {
+			answer = httptest.NewRecorder()
+			proxy.ServeHTTP(answer, req)
+			last.Store(answer)
+		}
+		maps.Copy(w.Header(), answer.Header())
+		w.WriteHeader(answer.Code)
+		n, _ := w.Write(answer.Body.Bytes()) // the gateway may have given up
+		r.bytes.Add(int64(n))
+		r.beats.Add(1)
+	}))
+	c.t.Cleanup(server.Close)
+	r.option = strings.Replace(c.option(), c.printed("url"), server.URL, 1)
+	return r
+}
+
+func TestHeartbeatCarriesOnlyWhatChanged(t *testing.T) {
+	c := startControlPlane(t) // not parallel: the first heartbeats take seconds of CPU
+	r, first, last, later := newRelay(c), issue(), issue(), issue()
+	ids := []string{first.id}
+	for len(ids) < 100_000 {
+		ids = append(ids, uuid.NewString())
+	}
+	c.call("admin", "POST", "/revoke", `{"license_ids":`+string(must(json.Marshal(ids)))+`}`).is(200)
+	c.call("admin", "POST", "/revoke", `{"license_id":"`+last.id+`"}`).is(200)
+	g := start(t, setup{license: "KEYSAT", app: strings.Replace(r.option, "100ms", "2s", 1)})
+	nodes{g}.comeToCode(last.key, "LICENSE_REVOKED")
+	g.terminate()
+
+	r.bytes.Store(0)
+	c.call("admin", "POST", "/revoke", `{"license_id":"`+later.id+`"}`).is(200)
+	g.run()
+	g.get("/", first.key).denied(403, "LICENSE_REVOKED")
+	nodes{g}.comeToCode(later.key, "LICENSE_REVOKED")
+	if sent := r.bytes.Load(); sent > 10_000 {
+		t.Errorf("a restart and one revocation took %d bytes of heartbeats", sent)
+	}
+}
+
+func TestReplayedOrForgedAnswersAreMissedHeartbeats(t *testing.T) {
+	t.Parallel()
+	c, lic := startControlPlane(t), issue()
+	r := newRelay(c)
+	g := start(t, setup{license: "KEYSAT", app: r.option})
+	locked := func() bool { return g.do(g.request(http.MethodPost, "/", lic.key, nil)).Error.Code == "LOCKDOWN" }
+	eventually(t, "a heartbeat is answered", func() bool { return r.beats.Load() > 0 && !locked() })
+	r.replaying.Store(true)
+	eventually(t, "replays bring a lockdown", locked)
+	r.replaying.Store(false)
+	eventually(t, "a fresh answer ends it", func() bool { return !locked() })
+	g.reload(setup{license: "KEYSAT", app: strings.Replace(r.option, c.printed("public_key"), issuerPublic, 1)})
+	eventually(t, "another key's answers bring a lockdown", locked)
 }

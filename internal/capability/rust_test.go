@@ -2,7 +2,6 @@ package capability
 
 import (
 	"encoding/json"
-	"errors"
 	"os"
 	"testing"
 
@@ -15,10 +14,11 @@ func TestTokensMadeByRust(t *testing.T) {
 		Root     string
 		Requests []string
 		Cases    []struct {
-			Name, Token   string
-			Depth         int
-			Sealed, Newer bool
-			Allows        []bool
+			Name, Token string
+			Refused     string
+			Depth       int
+			Sealed      bool
+			Allows      []bool
 		}
 	}
 	if err := json.Unmarshal(must(os.ReadFile("testdata/rust.json")), &file); err != nil || len(file.Cases) == 0 {
@@ -28,10 +28,8 @@ func TestTokensMadeByRust(t *testing.T) {
 	for _, c := range file.Cases {
 		t.Run(c.Name, func(t *testing.T) {
 			token, err := Verify(c.Token, key)
-			if c.Newer {
-				if !errors.Is(err, ErrNewerDatalog) {
-					t.Fatalf("got %v, want %v", err, ErrNewerDatalog)
-				}
+			if c.Refused != "" {
+				wantError(t, err, c.Refused)
 				return
 			}
 			if err != nil || !Looks(c.Token) || token.Depth != c.Depth || token.Sealed != c.Sealed {

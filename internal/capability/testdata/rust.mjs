@@ -39,7 +39,7 @@ function allows(token, code) {
 }
 
 const pair = new KeyPair(SignatureAlgorithm.Ed25519);
-function make(name, [authority, ...appended], { sealed = false, newer = false } = {}) {
+function make(name, [authority, ...appended], { sealed = false, refused } = {}) {
   const builder = Biscuit.builder();
   builder.addCode(authority);
   let token = builder.build(pair.getPrivateKey());
@@ -50,22 +50,24 @@ function make(name, [authority, ...appended], { sealed = false, newer = false } 
   }
   if (sealed) token = token.sealToken();
   const verdicts = requests.map((code) => allows(token, code));
-  return { name, token: token.toBase64(), depth: appended.length, sealed, newer, allows: verdicts };
+  return { name, token: token.toBase64(), depth: appended.length, sealed, refused, allows: verdicts };
 }
 
 const pro = 'entitlement("pro");';
 const onlySearch = 'check if operation("GET", "/search");';
-const newer = (name, code) => make(name, [pro, code], { newer: true });
+const newer = (name, code) => make(name, [pro, code], { refused: "newer Datalog" });
 const cases = [
   make("root", [pro]),
   make("attenuated", [pro, onlySearch]),
   make("sealed", [pro, onlySearch], { sealed: true }),
   make("five deep", [pro, ...Array(5).fill(onlySearch)]),
-  make("expired", [pro, "check if time($t), $t < 2029-01-01T00:00:00Z;"]),
+  make("expired", [pro, "check if time($t), $t < 2020-01-01T00:00:00Z;"]),
   make("amount", [pro, "check if amount($a), $a * 2 <= 10;"]),
   make("appended entitlement", ['entitlement("basic");', pro]),
   make("sets and strings", [pro, 'check if operation($m, $p), {"GET", "PUT"}.contains($m), $p.matches("^/s[a-z]+$");']),
   make("rule", [pro, 'safe($p) <- operation($m, $p), !($m === "POST"); check if safe($p) or amount(5);']),
+  make("six deep", [pro, ...Array(6).fill(onlySearch)], { refused: "depth" }),
+  make("set of bytes", [pro, "check if {hex:01, hex:02} === {hex:01, hex:03};"], { refused: "a set holds only" }),
   newer("lenient equality", 'check if operation($m, $p), $m == "GET";'),
   newer("lazy or", "check if false || true;"),
   newer("reject if", 'reject if operation("POST", $p);'),
