@@ -157,7 +157,7 @@ func TestUsageNeverLooksWholeAfterAFailure(t *testing.T) {
 		must(io.WriteString(w, `{"license_id":"a","used":1}`+"\n"))
 	}))
 	defer cut.Close()
-	if stdout, stderr, err := g.try("license", "usage", "--address", cut.URL); err == nil || stdout != "" || !strings.Contains(stderr, "broke off") {
+	if stdout, stderr, err := g.try("license", "usage", "--address", cut.URL); err == nil || !strings.Contains(stdout, "\nINCOMPLETE") || !strings.Contains(stderr, "broke off") {
 		t.Errorf("an answer with no end: got %v: %s%s", err, stdout, stderr)
 	}
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 func init() { more = append(more, auditCommand) }
@@ -24,7 +25,7 @@ type auditOptions struct {
 	since, until, dir string
 	kinds             []string
 	server            server
-	format            format
+	format            table.Format
 }
 
 func auditCommand() *cobra.Command {
@@ -48,7 +49,7 @@ The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
 	flags.StringSliceVar(&o.kinds, "kind", nil, audit.KindHelp)
 	flags.StringVar(&o.dir, "data-dir", "", "read the log in this `directory`, and ask no server")
 	o.server.addTo(cmd)
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	cmd.MarkFlagsMutuallyExclusive("data-dir", "address")
 	cmd.MarkFlagsMutuallyExclusive("data-dir", "config")
 	return cmd
@@ -67,22 +68,14 @@ func (o *auditOptions) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	read, columns := o.fromServer, layout[audit.Entry]{audit.Columns, audit.Entry.Cells}
+	read, columns := o.fromServer, table.Layout[audit.Entry]{Header: audit.Columns, Cells: audit.Entry.Cells}
 	if o.dir != "" {
 		read = o.fromDir
 	}
-	if o.format == formatText {
-		columns = layout[audit.Entry]{gatewayCells(audit.Columns), func(e audit.Entry) []string { return gatewayCells(e.Cells()) }}
+	if o.format == table.Text {
+		columns = table.Layout[audit.Entry]{Header: gatewayCells(audit.Columns), Cells: func(e audit.Entry) []string { return gatewayCells(e.Cells()) }}
 	}
-	out := newTable(cmd.OutOrStdout(), o.format, columns)
-	if err := read(filter, out.add); err != nil {
-		if len(out.batch) > 0 { // the entries before a fault can be trusted
-			err = errors.Join(err, out.print())
-		}
-		out.abandon()
-		return err
-	}
-	return out.finish()
+	return table.Stream(cmd.OutOrStdout(), o.format, columns, func(yield func(audit.Entry) error) error { return read(filter, yield) })
 }
 
 // gatewayCells leaves out the columns that only the vault fills.
@@ -98,7 +91,7 @@ func gatewayCells(row []string) (cells []string) {
 func (o *auditOptions) fromDir(filter audit.Filter, visit func(audit.Entry) error) error {
 	err := audit.Read(filepath.Join(o.dir, audit.File), filter, visit)
 	if errors.Is(err, fs.ErrNotExist) {
-		return fmt.Errorf("%s has no %s; give the data directory of a gateway or a control plane", printable(o.dir), audit.File)
+		return fmt.Errorf("%s has no %s; give the data directory of a gateway or a control plane", table.Printable(o.dir), audit.File)
 	}
 	return err
 }
@@ -121,7 +114,7 @@ func (o *auditOptions) fromServer(filter audit.Filter, visit func(audit.Entry) e
 		case item.Done:
 			return nil
 		case item.Entry == nil:
-			return errors.New(printable(cmp.Or(item.Error, "the server's answer cannot be read")))
+			return errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
 		}
 		if err := visit(*item.Entry); err != nil {
 			return err

@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 type backupOptions struct {
@@ -78,7 +79,7 @@ func (o *backupOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	_, err = io.WriteString(cmd.OutOrStdout(), written)
 	if warning := resp.Header.Get(admin.WarningHeader); warning != "" {
-		note(cmd, "Warning: %s.", printable(warning))
+		note(cmd, "Warning: %s.", table.Printable(warning))
 	}
 	if resp.Header.Get(admin.UsageHeader) == "redis" {
 		note(cmd, "Warning: usage kept in Redis is not in the copy; back up Redis as well.")

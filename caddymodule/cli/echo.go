@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 // startEcho serves the page that proxy guards when it has no upstream, on a
@@ -28,13 +30,13 @@ func startEcho() (server *http.Server, address string, err error) {
 func echo(w http.ResponseWriter, r *http.Request) {
 	var page strings.Builder
 	page.WriteString("The license was accepted. Your application would receive:\n\n")
-	fmt.Fprintf(&page, "%s %s\nHost: %s\n", r.Method, printable(r.RequestURI), printable(r.Host))
+	fmt.Fprintf(&page, "%s %s\nHost: %s\n", r.Method, table.Printable(r.RequestURI), table.Printable(r.Host))
 	for _, name := range slices.Sorted(maps.Keys(r.Header)) {
 		for _, value := range r.Header[name] {
 			if name == "Cookie" { // a browser sends those of every other port on this host
 				value = "(hidden)"
 			}
-			fmt.Fprintf(&page, "%s: %s\n", name, printable(value))
+			fmt.Fprintf(&page, "%s: %s\n", name, table.Printable(value))
 		}
 	}
 	if size, _ := io.Copy(io.Discard, r.Body); size > 0 {

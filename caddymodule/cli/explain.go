@@ -10,6 +10,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 func init() { more = append(more, explainCommand) }
@@ -51,8 +52,8 @@ the request has none.`,
 			if err != nil {
 				return err
 			}
-			if f.format == formatJSON {
-				return writeJSON(cmd.OutOrStdout(), e)
+			if f.Format == table.JSON {
+				return table.WriteJSON(cmd.OutOrStdout(), e)
 			}
 			return writeExplanation(cmd.OutOrStdout(), e)
 		},

@@ -16,24 +16,14 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/keyfile"
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// The exit statuses of inspect. A command that could not run ends with 1.
-const (
-	exitMalformed    = 2
-	exitBadSignature = 3
-	exitExpired      = 4
-	exitRefused      = 5
-)
-
-const uncheckedNote = "The signature was not checked, so anyone could have made this key. Give --public-key to check it."
-
 type inspectOptions struct {
 	publicKeys []string
-	format     format
+	format     table.Format
 	keygenOptions
 }
 
@@ -59,7 +49,7 @@ Exit status:
 		RunE:    o.run,
 	}
 	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	o.addTo(cmd)
 	return cmd
 }
@@ -115,17 +105,8 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string, issuers []verify.P
 		return exit(cmd, exitMalformed, err)
 	}
 	r := describe(fields)
-	status, refusal := r.judge(key, issuers, time.Now())
-	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
-		return err
-	}
-	if len(issuers) == 0 {
-		note(cmd, uncheckedNote)
-	}
-	if refusal != nil {
-		return exit(cmd, status, refusal)
-	}
-	return nil
+	_, forged := verify.VerifyLIC1(key, issuers...)
+	return o.conclude(cmd, r, len(issuers) > 0, forged, expiry(r.ExpiresAt))
 }
 
 var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:)?(Bearer|License))`)
@@ -161,11 +142,8 @@ func licenseKey(text string) (string, error) {
 	return authorizationPrefix.ReplaceAllString(text, ""), nil
 }
 
-// A report is what inspect prints.
-type report struct {
-	// Status is valid, unverified, bad_signature or expired.
-	Status          string     `json:"status"`
-	Verified        bool       `json:"verified"`
+type lic1Report struct {
+	verdict
 	LicenseID       string     `json:"license_id"`
 	ProductID       string     `json:"product_id"`
 	Entitlements    []string   `json:"entitlements"`
@@ -176,8 +154,8 @@ type report struct {
 	Version         byte       `json:"version"`
 }
 
-func describe(k *verify.LIC1) *report {
-	r := &report{
+func describe(k *verify.LIC1) *lic1Report {
+	r := &lic1Report{
 		LicenseID:    k.LicenseID.String(),
 		ProductID:    k.ProductID.String(),
 		Entitlements: append([]string{}, k.Entitlements...),
@@ -200,27 +178,9 @@ func unixTime(seconds uint64) time.Time {
 	return time.Unix(int64(min(seconds, last)), 0).UTC()
 }
 
-// judge sets the report's status, and returns the exit status and the reason
-// for a key that a gateway would refuse.
-func (r *report) judge(key string, issuers []verify.PublicKey, now time.Time) (int, error) {
-	r.Status = "unverified"
-	if len(issuers) > 0 {
-		if _, err := verify.VerifyLIC1(key, issuers...); err != nil {
-			r.Status = "bad_signature"
-			return exitBadSignature, fmt.Errorf("%w: the key was altered, or another issuer key signed it", err)
-		}
-		r.Status, r.Verified = "valid", true
-	}
-	if r.ExpiresAt != nil && !now.Before(*r.ExpiresAt) {
-		r.Status = "expired"
-		return exitExpired, verify.ErrExpired
-	}
-	return 0, nil
-}
-
-func (r *report) write(w io.Writer, f format) error {
-	if f == formatJSON {
-		return writeJSON(w, r)
+func (r *lic1Report) write(w io.Writer, f table.Format) error {
+	if f == table.JSON {
+		return table.WriteJSON(w, r)
 	}
 	expires, machine := "never", "none"
 	if r.ExpiresAt != nil {
@@ -235,16 +195,4 @@ func (r *report) write(w io.Writer, f format) error {
 		r.IssuedAt.Format(time.RFC3339), expires, strconv.FormatBool(r.Trial), machine, strconv.Itoa(int(r.Version)),
 	}
 	return writeFields(w, f, names, values)
-}
-
-func writeFields(w io.Writer, f format, names, values []string) error {
-	if f == formatCSV {
-		return (&sheet.Sheet{Header: names, Rows: []sheet.Row{{Cells: values}}}).Write(w)
-	}
-	for i, name := range names {
-		if _, err := fmt.Fprintf(w, "%-18s%s\n", name, values[i]); err != nil {
-			return err
-		}
-	}
-	return nil
 }

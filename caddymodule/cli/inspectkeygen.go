@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	keygensh "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -33,9 +34,7 @@ func (o *keygenOptions) addTo(cmd *cobra.Command) {
 
 // A keygenReport is what inspect prints for a signed key or a file.
 type keygenReport struct {
-	// Status is valid, unverified, bad_signature, expired, suspended, refused or encrypted.
-	Status          string     `json:"status"`
-	Verified        bool       `json:"verified"`
+	verdict
 	Kind            string     `json:"kind"`
 	Scheme          string     `json:"scheme"`
 	LicenseID       string     `json:"license_id"`
@@ -147,41 +146,9 @@ func timeOrNil(t time.Time) *time.Time {
 	return new(t.UTC())
 }
 
-// conclude prints the report. forged counts only if the signature was checked.
-func (o *inspectOptions) conclude(cmd *cobra.Command, r *keygenReport, checked bool, forged, fault error) error {
-	r.Verified = checked && forged == nil
-	status := 0
-	switch {
-	case checked && forged != nil:
-		r.Status, status, fault = "bad_signature", exitBadSignature, fmt.Errorf("%w: it was altered, or signed with another key or scheme", forged)
-	case errors.Is(fault, errEncrypted):
-		r.Status = "encrypted"
-	case errors.Is(fault, verify.ErrExpired):
-		r.Status, status = "expired", exitExpired
-	case errors.Is(fault, verify.ErrSuspended):
-		r.Status, status = "suspended", exitRefused
-	case fault != nil:
-		r.Status, status = "refused", exitRefused
-	case checked:
-		r.Status = "valid"
-	default:
-		r.Status = "unverified"
-	}
-	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
-		return err
-	}
-	if !checked {
-		note(cmd, uncheckedNote)
-	}
-	if status != 0 {
-		return exit(cmd, status, fault)
-	}
-	return fault
-}
-
-func (r *keygenReport) write(w io.Writer, f format) error {
-	if f == formatJSON {
-		return writeJSON(w, r)
+func (r *keygenReport) write(w io.Writer, f table.Format) error {
+	if f == table.JSON {
+		return table.WriteJSON(w, r)
 	}
 	date := func(t *time.Time) string {
 		switch {
@@ -201,9 +168,7 @@ func (r *keygenReport) write(w io.Writer, f format) error {
 		values = append(values, date(r.FileIssuedAt), date(r.FileExpiresAt), cmp.Or(r.MachineID, "none"), cmp.Or(r.FingerprintHash, "none"))
 	}
 	for i, value := range values {
-		if strings.ContainsFunc(value, func(c rune) bool { return !strconv.IsPrint(c) }) {
-			values[i] = strconv.Quote(value) // a stranger's text must not steer the terminal
-		}
+		values[i] = table.Printable(value)
 	}
 	return writeFields(w, f, names, values)
 }

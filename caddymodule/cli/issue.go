@@ -12,6 +12,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	"github.com/tollgate-gateway/tollgate/internal/when"
 )
@@ -150,7 +151,7 @@ func setExpiry(t *keysat.Terms, text string) (err error) {
 }
 
 func setFingerprint(t *keysat.Terms, text string) error {
-	if text == "" || printable(text) != text {
+	if text == "" || table.Printable(text) != text {
 		return errors.New("it must be printable text on one line, since clients send it in a header")
 	}
 	t.Fingerprint = text

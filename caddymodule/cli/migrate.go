@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
 	"github.com/tollgate-gateway/tollgate/internal/migrate"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
@@ -24,7 +25,7 @@ type migrateOptions struct {
 	admin.Destination
 	dataDir string
 	server  server
-	format  format
+	format  table.Format
 }
 
 func migrateCommand() *cobra.Command {
@@ -52,7 +53,7 @@ To switch a running gateway to Redis, on each node:
 	flags.StringVar(&o.Prefix, "prefix", "", "with --redis, the `name` that the redis option's prefix has (default tollgate)")
 	flags.StringVar(&o.dataDir, "data-dir", "", "the data `directory` of a gateway that is stopped")
 	o.server.addTo(cmd)
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	return cmd
 }
 
@@ -123,14 +124,11 @@ func migrateStopped(ctx context.Context, dir string, to fleet.Config) (migrate.R
 	return report, errors.Join(err, db.Close())
 }
 
-func printMigration(w io.Writer, f format, report migrate.Report) error {
-	if f == formatJSON {
-		return writeJSON(w, report)
-	}
-	return printTable(w, f, layout[migrate.Report]{
-		header: []string{"rows_moved", "rows_unchanged", "units", "unaccounted", "revoked"},
-		cells: func(r migrate.Report) []string {
+func printMigration(w io.Writer, f table.Format, report migrate.Report) error {
+	return table.PrintOne(w, f, table.Layout[migrate.Report]{
+		Header: []string{"rows_moved", "rows_unchanged", "units", "unaccounted", "revoked"},
+		Cells: func(r migrate.Report) []string {
 			return []string{strconv.Itoa(r.Moved), strconv.Itoa(r.Unchanged), numberCell(&r.Units), numberCell(&r.Unaccounted), strconv.Itoa(r.Revoked)}
 		},
-	}, []migrate.Report{report})
+	}, report)
 }

@@ -15,12 +15,13 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
 type revokeOptions struct {
 	server server
-	format format
+	format table.Format
 	path   string
 	list   bool
 }
@@ -56,7 +57,7 @@ issuer. To restore a backup, see the help of backup.`,
 func (o *revokeOptions) command(cmd *cobra.Command) *cobra.Command {
 	cmd.RunE = o.run
 	o.server.addTo(cmd)
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	return cmd
 }
 
@@ -80,12 +81,12 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	defer warnUnused(cmd, outcomes)
-	if o.format != formatText {
-		return printTable(cmd.OutOrStdout(), o.format, outcomeLayout, outcomes)
+	if o.format != table.Text {
+		return table.Print(cmd.OutOrStdout(), o.format, outcomeLayout, outcomes)
 	}
 	var text strings.Builder
 	for _, outcome := range outcomes {
-		fmt.Fprintln(&text, printable(outcome.ID), inWords(outcome))
+		fmt.Fprintln(&text, table.Printable(outcome.ID), inWords(outcome))
 	}
 	_, err = fmt.Fprint(cmd.OutOrStdout(), text.String())
 	return err
@@ -149,7 +150,7 @@ func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
 	for _, o := range outcomes {
 		if o.Unused && (o.Revoked || !o.Changed) {
 			if unused++; unused <= most {
-				note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", printable(o.ID), typoAdvice(o.ID))
+				note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", table.Printable(o.ID), typoAdvice(o.ID))
 			}
 		}
 	}
@@ -174,17 +175,17 @@ func (o *revokeOptions) printList(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	return printTable(cmd.OutOrStdout(), o.format, revokedLayout, list)
+	return table.Print(cmd.OutOrStdout(), o.format, revokedLayout, list)
 }
 
-var outcomeLayout = layout[admin.Outcome]{
-	header: []string{"license_id", "revoked", "changed", "unused"},
-	cells: func(o admin.Outcome) []string {
+var outcomeLayout = table.Layout[admin.Outcome]{
+	Header: []string{"license_id", "revoked", "changed", "unused"},
+	Cells: func(o admin.Outcome) []string {
 		return []string{o.ID, strconv.FormatBool(o.Revoked), strconv.FormatBool(o.Changed), strconv.FormatBool(o.Unused)}
 	},
 }
 
-var revokedLayout = layout[admin.Revoked]{
-	header: []string{"license_id", "revoked_at", "origin"},
-	cells:  func(r admin.Revoked) []string { return []string{r.ID, r.At.Format(time.RFC3339), r.Origin} },
+var revokedLayout = table.Layout[admin.Revoked]{
+	Header: []string{"license_id", "revoked_at", "origin"},
+	Cells:  func(r admin.Revoked) []string { return []string{r.ID, r.At.Format(time.RFC3339), r.Origin} },
 }

@@ -13,6 +13,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 // A server is the running gateway that a command talks to, as its flags name it.
@@ -86,7 +88,7 @@ func (s *server) explain(err error) error {
 	if json.Unmarshal([]byte(m[2]), &refusal) != nil || refusal.Error == "" {
 		return s.stranger("HTTP " + m[1])
 	}
-	return fmt.Errorf("%s: %s", s.address, printable(refusal.Error))
+	return fmt.Errorf("%s: %s", s.address, table.Printable(refusal.Error))
 }
 
 func (s *server) stranger(answer string) error {

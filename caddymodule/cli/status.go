@@ -12,6 +12,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 func init() { more = append(more, statusCommand) }
@@ -33,8 +34,8 @@ gateway has seen so far, and calls none of them.`,
 			if err != nil {
 				return err
 			}
-			if f.format == formatJSON {
-				return writeJSON(cmd.OutOrStdout(), status)
+			if f.Format == table.JSON {
+				return table.WriteJSON(cmd.OutOrStdout(), status)
 			}
 			return writeStatus(cmd.OutOrStdout(), status)
 		},
@@ -111,18 +112,18 @@ func timeOrNever(t time.Time) string {
 // labeled is lines of text, each with its label in a column.
 type labeled struct{ strings.Builder }
 
-func (l *labeled) add(label, text string) { fmt.Fprintf(l, "%-14s %s\n", label, printable(text)) }
+func (l *labeled) add(label, text string) { fmt.Fprintf(l, "%-14s %s\n", label, table.Printable(text)) }
 
 // textOrJSON is the --format of a result that is not a table.
-type textOrJSON struct{ format }
+type textOrJSON struct{ table.Format }
 
 func (f *textOrJSON) addTo(cmd *cobra.Command) {
-	f.format = formatText
+	f.Format = table.Text
 	cmd.Flags().Var(f, "format", "text or json")
 }
 
 func (f *textOrJSON) Set(value string) error {
-	if f.format.Set(value) != nil || f.format == formatCSV {
+	if f.Format.Set(value) != nil || f.Format == table.CSV {
 		return errors.New("choose text or json")
 	}
 	return nil

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"io"
 	"strconv"
 	"strings"
@@ -12,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/capability"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -38,13 +38,12 @@ are those of "license inspect".`,
 		},
 	}
 	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	return cmd
 }
 
 type tokenReport struct {
-	Status       string       `json:"status"`
-	Verified     bool         `json:"verified"`
+	verdict
 	LicenseID    string       `json:"license_id"`
 	Entitlements []string     `json:"entitlements"`
 	ExpiresAt    *time.Time   `json:"expires_at"`
@@ -72,7 +71,7 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string, issuers []ver
 		return exit(cmd, exitMalformed, err)
 	}
 	r := tokenReport{
-		Status: "unverified", LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...),
+		LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...),
 		Depth: c.Depth, Sealed: c.Sealed, AdapterHash: c.AdapterHash,
 	}
 	if !c.ExpiresAt.IsZero() {
@@ -81,37 +80,13 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string, issuers []ver
 	for i, id := range c.BlockIDs {
 		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
 	}
-	status, refusal := r.judge(token, issuers, time.Now())
-	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
-		return err
-	}
-	if len(issuers) == 0 {
-		note(cmd, uncheckedNote)
-	}
-	if refusal != nil {
-		return exit(cmd, status, refusal)
-	}
-	return nil
+	_, forged := capability.Verify(token, issuers...)
+	return o.conclude(cmd, &r, len(issuers) > 0, forged, expiry(r.ExpiresAt))
 }
 
-func (r *tokenReport) judge(token string, issuers []verify.PublicKey, now time.Time) (int, error) {
-	if len(issuers) > 0 {
-		if _, err := capability.Verify(token, issuers...); err != nil {
-			r.Status = "bad_signature"
-			return exitBadSignature, fmt.Errorf("%w: the token was altered, or another issuer key signed it", err)
-		}
-		r.Status, r.Verified = "valid", true
-	}
-	if r.ExpiresAt != nil && !now.Before(*r.ExpiresAt) {
-		r.Status = "expired"
-		return exitExpired, verify.ErrExpired
-	}
-	return 0, nil
-}
-
-func (r *tokenReport) write(w io.Writer, f format) error {
-	if f == formatJSON {
-		return writeJSON(w, r)
+func (r *tokenReport) write(w io.Writer, f table.Format) error {
+	if f == table.JSON {
+		return table.WriteJSON(w, r)
 	}
 	expires := "never"
 	if r.ExpiresAt != nil {
@@ -124,7 +99,7 @@ func (r *tokenReport) write(w io.Writer, f format) error {
 	}
 	for i, b := range r.Blocks {
 		value := b.ID
-		if f == formatText {
+		if f == table.Text {
 			value = strings.Join(append([]string{b.ID}, b.Datalog...), "\n    ")
 		}
 		names, values = append(names, "block_"+strconv.Itoa(i)), append(values, value)

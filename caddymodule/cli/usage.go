@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	"github.com/tollgate-gateway/tollgate/internal/usage"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -24,7 +25,7 @@ import (
 type usageOptions struct {
 	usage.Options
 	server server
-	format format
+	format table.Format
 }
 
 func usageCommand() *cobra.Command {
@@ -57,7 +58,7 @@ quota but is not usage, so do not bill it.`,
 		return pflag.NormalizedName(name)
 	})
 	o.server.addTo(cmd)
-	o.format.addTo(cmd)
+	o.format.AddTo(cmd.Flags())
 	return cmd
 }
 
@@ -82,26 +83,25 @@ func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 	defer resp.Body.Close()
 
 	columns := usageLayout
-	if o.format == formatText {
+	if o.format == table.Text {
 		columns = usageTextLayout
 	}
-	out := newTable(cmd.OutOrStdout(), o.format, columns)
-	warnings, err := copyUsage(out, resp.Body)
+	var warnings []string
+	err = table.Stream(cmd.OutOrStdout(), o.format, columns, func(yield func(*usage.Line) error) (err error) {
+		warnings, err = readUsage(resp.Body, yield)
+		return err
+	})
 	if err != nil {
-		out.abandon()
 		return fmt.Errorf("the report is incomplete: %w", err)
 	}
-	if err := out.finish(); err != nil {
-		return err
-	}
 	for _, warning := range warnings {
-		note(cmd, "Warning: %s.", printable(warning))
+		note(cmd, "Warning: %s.", table.Printable(warning))
 	}
 	return nil
 }
 
-// copyUsage fails unless the report comes to its end.
-func copyUsage(out *table[*usage.Line], report io.Reader) (warnings []string, err error) {
+// readUsage fails unless the report comes to its end.
+func readUsage(report io.Reader, yield func(*usage.Line) error) (warnings []string, err error) {
 	in := json.NewDecoder(report)
 	for lines := 0; ; lines++ {
 		var item admin.UsageItem
@@ -113,17 +113,17 @@ func copyUsage(out *table[*usage.Line], report io.Reader) (warnings []string, er
 		case item.Done:
 			return item.Warnings, nil
 		case item.Line == nil:
-			return nil, errors.New(printable(cmp.Or(item.Error, "the server's answer cannot be read")))
+			return nil, errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
 		}
-		if err := out.add(item.Line); err != nil {
+		if err := yield(item.Line); err != nil {
 			return nil, err
 		}
 	}
 }
 
-var usageLayout = layout[*usage.Line]{
-	header: []string{"license_id", "meter", "period", "start", "end", "used", "unaccounted", "complete"},
-	cells: func(l *usage.Line) []string {
+var usageLayout = table.Layout[*usage.Line]{
+	Header: []string{"license_id", "meter", "period", "start", "end", "used", "unaccounted", "complete"},
+	Cells: func(l *usage.Line) []string {
 		return []string{
 			l.License, l.Meter, l.Period, timeCell(l.Start, 0, time.RFC3339), timeCell(l.End, 0, time.RFC3339),
 			numberCell(&l.Used), numberCell(l.Unaccounted), strconv.FormatBool(l.Complete),
@@ -132,9 +132,9 @@ var usageLayout = layout[*usage.Line]{
 }
 
 // usageTextLayout shows a period's last day or minute, as a person would name it.
-var usageTextLayout = layout[*usage.Line]{
-	header: []string{"license_id", "meter", "from", "to", "used", "unaccounted"},
-	cells: func(l *usage.Line) []string {
+var usageTextLayout = table.Layout[*usage.Line]{
+	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted"},
+	Cells: func(l *usage.Line) []string {
 		form, used := time.DateOnly, numberCell(&l.Used)
 		if l.Period == policy.Hour.String() {
 			form += " 15:04"

@@ -1,16 +1,17 @@
 package main
 
 import (
-	"errors"
+	"os"
 	"path/filepath"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
 
-var auditTable = table[audit.Entry]{audit.Columns, audit.Entry.Cells}
+var auditTable = table.Layout[audit.Entry]{Header: audit.Columns, Cells: audit.Entry.Cells}
 
 func auditCommand(o *options) *cobra.Command {
 	var since, until string
@@ -24,15 +25,9 @@ func auditCommand(o *options) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			var entries []audit.Entry
-			err = audit.Read(filepath.Join(o.dir, vault.AuditFile), filter, func(e audit.Entry) error {
-				entries = append(entries, e)
-				return nil
+			return table.Stream(os.Stdout, o.format, auditTable, func(yield func(audit.Entry) error) error {
+				return audit.Read(filepath.Join(o.dir, vault.AuditFile), filter, yield)
 			})
-			if err != nil && entries == nil {
-				return err
-			}
-			return errors.Join(auditTable.print(o.format, entries), err)
 		},
 	}
 	cmd.Flags().StringVar(&since, "since", "", audit.SinceHelp)

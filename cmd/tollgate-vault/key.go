@@ -10,21 +10,30 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
 	"github.com/tollgate-gateway/tollgate/internal/keyring"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
 
-var keyTable = table[keyring.Info]{
-	[]string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
-	func(k keyring.Info) []string {
+var keyTable = table.Layout[keyring.Info]{
+	Header: []string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
+	Cells: func(k keyring.Info) []string {
 		return []string{k.ID, k.Sponsor, string(k.Provider), k.BaseURL, k.State, strconv.FormatBool(k.Paused),
 			strconv.Itoa(len(k.Models)), pairs(k.RateLimits), stamp(k.ProbedAt), k.Error}
 	},
+}
+
+func stamp(t time.Time) string {
+	if t.IsZero() {
+		return ""
+	}
+	return t.UTC().Format(time.RFC3339)
 }
 
 func pairs(values map[string]string) string {
@@ -49,7 +58,7 @@ func keyCommand(o *options) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return keyTable.print(o.format, keys)
+			return table.Print(os.Stdout, o.format, keyTable, keys)
 		},
 	}
 	return group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
@@ -84,8 +93,8 @@ func addKeyCommand(o *options) *cobra.Command {
 			switch {
 			case err != nil:
 				return err
-			case o.format != "text":
-				return keyTable.printOne(o.format, info)
+			case o.format != table.Text:
+				return table.PrintOne(os.Stdout, o.format, keyTable, info)
 			}
 			cmd.PrintErrln(strings.TrimSpace("The key is " + info.State + ". " + info.Error))
 			_, err = fmt.Println(info.ID)
@@ -139,7 +148,7 @@ func someKeys(o *options, use, short string) *cobra.Command {
 				}
 				done = append(done, info)
 			}
-			return keyTable.print(o.format, done)
+			return table.Print(os.Stdout, o.format, keyTable, done)
 		},
 	}
 }
@@ -153,9 +162,9 @@ type model struct {
 	RateLimits map[string]string `json:"rate_limits"`
 }
 
-var modelTable = table[model]{
-	[]string{"model", "provider", "sponsor", "key", "state", "rate_limits"},
-	func(m model) []string {
+var modelTable = table.Layout[model]{
+	Header: []string{"model", "provider", "sponsor", "key", "state", "rate_limits"},
+	Cells: func(m model) []string {
 		return []string{m.Model, string(m.Provider), m.Sponsor, m.Key, m.State, pairs(m.RateLimits)}
 	},
 }
@@ -175,7 +184,7 @@ func modelsCommand(o *options) *cobra.Command {
 				}
 			}
 			slices.SortStableFunc(models, func(a, b model) int { return cmp.Compare(a.Model, b.Model) })
-			return modelTable.print(o.format, models)
+			return table.Print(os.Stdout, o.format, modelTable, models)
 		},
 	}
 }

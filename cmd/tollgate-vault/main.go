@@ -8,12 +8,14 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
+
+	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
 // options are the flags that all commands have.
 type options struct {
 	dir    string
-	format string
+	format table.Format
 }
 
 func main() {
@@ -29,15 +31,13 @@ func main() {
 			case cmd.Name() == "help" || cmd.HasSubCommands():
 			case o.dir == "":
 				return errors.New("--dir is required: the vault's directory")
-			case o.format != "text" && o.format != "json" && o.format != "csv":
-				return errors.New("--format: choose text, json or csv")
 			}
 			return nil
 		},
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
-	root.PersistentFlags().StringVar(&o.format, "format", "text", "text, json or csv")
+	o.format.AddTo(root.PersistentFlags())
 	group(root, serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "Error:", err)

@@ -3,19 +3,21 @@ package main
 import (
 	"errors"
 	"fmt"
+	"os"
 	"strings"
 
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/books"
+	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
 
-var sponsorTable = table[books.Sponsor]{
-	[]string{"id", "name", "state", "funded_usd", "spent_usd", "held_usd", "remaining_usd"},
-	func(s books.Sponsor) []string {
+var sponsorTable = table.Layout[books.Sponsor]{
+	Header: []string{"id", "name", "state", "funded_usd", "spent_usd", "held_usd", "remaining_usd"},
+	Cells: func(s books.Sponsor) []string {
 		return []string{s.ID, s.Name, s.State, s.Funded.String(), s.Spent.String(), s.Held.String(), s.Remaining.String()}
 	},
 }
@@ -38,8 +40,8 @@ func sponsorCommand(o *options) *cobra.Command {
 			switch {
 			case err != nil:
 				return err
-			case o.format != "text":
-				return sponsorTable.printOne(o.format, s)
+			case o.format != table.Text:
+				return table.PrintOne(os.Stdout, o.format, sponsorTable, s)
 			}
 			_, err = fmt.Println(s.ID)
 			return err
@@ -53,7 +55,7 @@ func sponsorCommand(o *options) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return sponsorTable.print(o.format, all)
+			return table.Print(os.Stdout, o.format, sponsorTable, all)
 		},
 	}
 	return group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
@@ -81,7 +83,7 @@ func oneSponsor(o *options, use, short string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			return sponsorTable.printOne(o.format, s)
+			return table.PrintOne(os.Stdout, o.format, sponsorTable, s)
 		},
 	}
 }

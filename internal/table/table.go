@@ -1,8 +1,11 @@
-package cli
+// Package table prints a command's results as aligned text, CSV or JSON. Start
+// from [Print], or from [Stream] for a list of any length.
+package table
 
 import (
 	"bufio"
 	"encoding/json"
+	"errors"
 	"io"
 	"strings"
 	"unicode/utf8"
@@ -10,38 +13,56 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/sheet"
 )
 
-// A layout is how items become rows. JSON has the items themselves.
-type layout[Item any] struct {
-	header []string
-	cells  func(Item) []string
+// A Layout is how items become rows. JSON has the items themselves.
+type Layout[Item any] struct {
+	Header []string
+	Cells  func(Item) []string
 }
 
 // A table prints any number of items in bounded memory. Nothing is printed
 // before the first batch is full or the table ends.
 type table[Item any] struct {
-	layout[Item]
-	format  format
+	Layout[Item]
+	format  Format
 	out     *bufio.Writer
 	batch   []Item
 	widths  []int
 	started bool
 }
 
-// tableBatch is how many rows decide the width of the columns together.
-const tableBatch = 1000
+// batchSize is how many rows decide the width of the columns together.
+const batchSize = 1000
 
-func newTable[Item any](w io.Writer, f format, l layout[Item]) *table[Item] {
-	return &table[Item]{layout: l, format: f, out: bufio.NewWriterSize(w, 64<<10), widths: make([]int, len(l.header))}
+func newTable[Item any](w io.Writer, f Format, l Layout[Item]) *table[Item] {
+	return &table[Item]{Layout: l, format: f, out: bufio.NewWriterSize(w, 64<<10), widths: make([]int, len(l.Header))}
 }
 
-func printTable[Item any](w io.Writer, f format, l layout[Item], items []Item) error {
+// Print prints a whole table.
+func Print[Item any](w io.Writer, f Format, l Layout[Item], items []Item) error {
 	t := newTable(w, f, l)
 	t.batch = items
 	return t.finish()
 }
 
+// PrintOne prints a table of one row, which in JSON is no list.
+func PrintOne[Item any](w io.Writer, f Format, l Layout[Item], item Item) error {
+	if f == JSON {
+		return WriteJSON(w, item)
+	}
+	return Print(w, f, l, []Item{item})
+}
+
+// Stream prints the items that read yields. If read fails, so does the table, visibly.
+func Stream[Item any](w io.Writer, f Format, l Layout[Item], read func(yield func(Item) error) error) error {
+	t := newTable(w, f, l)
+	if err := read(t.add); err != nil {
+		return errors.Join(err, t.abandon())
+	}
+	return t.finish()
+}
+
 func (t *table[Item]) add(item Item) error {
-	if t.batch = append(t.batch, item); len(t.batch) < tableBatch {
+	if t.batch = append(t.batch, item); len(t.batch) < batchSize {
 		return nil
 	}
 	return t.print()
@@ -52,22 +73,26 @@ func (t *table[Item]) finish() error {
 	if err := t.print(); err != nil {
 		return err
 	}
-	if t.format == formatJSON {
+	if t.format == JSON {
 		t.write("\n]\n")
 	}
 	return t.out.Flush()
 }
 
-// abandon ends a table so that neither a person nor a parser takes it for whole.
-func (t *table[Item]) abandon() {
-	if !t.started {
-		return
+// abandon prints the items that came, and ends the table so that neither a
+// person nor a parser takes it for whole.
+func (t *table[Item]) abandon() error {
+	if !t.started && len(t.batch) == 0 {
+		return nil
 	}
-	if t.format == formatJSON {
+	if err := t.print(); err != nil {
+		return err
+	}
+	if t.format == JSON {
 		t.write("\n")
 	}
 	t.write("INCOMPLETE: the command failed before the end of this list\n")
-	_ = t.out.Flush() // the command fails either way
+	return t.out.Flush()
 }
 
 // write leaves an error for Flush to report.
@@ -75,9 +100,9 @@ func (t *table[Item]) write(text string) { _, _ = t.out.WriteString(text) }
 
 func (t *table[Item]) print() (err error) {
 	switch t.format {
-	case formatJSON:
+	case JSON:
 		err = t.printJSON()
-	case formatCSV:
+	case CSV:
 		err = t.printCSV(t.rows())
 	default:
 		t.printText(t.rows())
@@ -90,10 +115,10 @@ func (t *table[Item]) print() (err error) {
 
 func (t *table[Item]) rows() (rows [][]string) {
 	if !t.started {
-		rows = append(rows, t.header)
+		rows = append(rows, t.Header)
 	}
 	for _, item := range t.batch {
-		rows = append(rows, t.cells(item))
+		rows = append(rows, t.Cells(item))
 	}
 	return rows
 }
@@ -129,13 +154,13 @@ func (t *table[Item]) printCSV(rows [][]string) error {
 func (t *table[Item]) printText(rows [][]string) {
 	for _, cells := range rows {
 		for i, cell := range cells {
-			t.widths[i] = max(t.widths[i], utf8.RuneCountInString(printable(cell)))
+			t.widths[i] = max(t.widths[i], utf8.RuneCountInString(Printable(cell)))
 		}
 	}
 	for _, cells := range rows {
 		var line []byte
 		for i, cell := range cells {
-			cell = printable(cell)
+			cell = Printable(cell)
 			line = append(append(line, cell...), strings.Repeat(" ", t.widths[i]-utf8.RuneCountInString(cell)+2)...)
 		}
 		t.write(strings.TrimRight(string(line), " ") + "\n")
