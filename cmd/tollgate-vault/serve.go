@@ -49,10 +49,13 @@ func serveCommand(o *options) *cobra.Command {
 	flags.StringVar(&f.redis, "redis", "", "count spend in the Redis at this `URL`; give one with a password in TOLLGATE_VAULT_REDIS instead")
 	flags.StringVar(&f.gatewayUser, "gateway-user", "", "another `user` who may use the proxy socket")
 	flags.BoolVar(&f.allowUnhardened, "allow-unhardened", false, "run although keys cannot be fully protected in memory")
-	flags.DurationVar(&f.ProbeEvery, "probe-every", 5*time.Minute, "the time between probes of a key")
+	flags.DurationVar(&f.ProbeEvery, "probe-every", keyring.DefaultProbeEvery, "the time between probes of a key")
+	flags.DurationVar(&f.ProbeTimeout, "probe-timeout", keyring.DefaultProbeTimeout, "the time for each of a probe's three tries, at most 30s")
 	flags.IntVar(&f.Rules.RequestsPerMinute, "max-requests-per-minute", f.Rules.RequestsPerMinute, "throttle a key above this; 0 for never")
 	flags.Float64Var(&f.Rules.SpikeFactor, "spike-factor", f.Rules.SpikeFactor, "pause a key whose minute costs this many times its average; 0 for never")
 	flags.StringVar(&f.spikeFloor, "spike-floor", f.Rules.SpikeFloor.String(), "a minute that costs fewer `dollars` is no spike")
+	flags.BoolVar(&f.Rules.UnknownKey, "alert-unknown-key", f.Rules.UnknownKey, "alert when a command names a key id that the vault does not hold")
+	flags.BoolVar(&f.Rules.AfterExhaustion, "alert-after-exhaustion", f.Rules.AfterExhaustion, "alert on a request that a spent budget rejects")
 	return cmd
 }
 
@@ -68,6 +71,9 @@ func (f *serveFlags) read() (err error) {
 	}
 	if f.Rules.RequestsPerMinute < 0 || f.Rules.SpikeFactor != 0 && !(f.Rules.SpikeFactor > 1) || f.ProbeEvery <= 0 {
 		return errors.New("--max-requests-per-minute cannot be negative, --spike-factor is 0 or above 1, and --probe-every is above zero")
+	}
+	if f.ProbeTimeout <= 0 || f.ProbeTimeout > 30*time.Second { // three tries must end before a command gives up
+		return errors.New("--probe-timeout is above zero and at most 30s")
 	}
 	if f.redis == "" {
 		f.redis = os.Getenv("TOLLGATE_VAULT_REDIS")

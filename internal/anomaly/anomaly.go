@@ -17,11 +17,14 @@ type Rules struct {
 	SpikeFactor float64
 	// SpikeFloor is the cost of a minute up to which nothing is a spike.
 	SpikeFloor usd.Amount
+	// UnknownKey and AfterExhaustion say whether the vault raises an alert for a
+	// key id that it does not hold, and for a request that a spent budget rejects.
+	UnknownKey, AfterExhaustion bool
 }
 
 // DefaultRules returns the rules that hold unless others are set.
 func DefaultRules() Rules {
-	return Rules{RequestsPerMinute: 100, SpikeFactor: 10, SpikeFloor: 10 * usd.Dollar}
+	return Rules{RequestsPerMinute: 100, SpikeFactor: 10, SpikeFloor: 10 * usd.Dollar, UnknownKey: true, AfterExhaustion: true}
 }
 
 // history is the number of a key's minutes with a cost that make its average.

@@ -13,7 +13,6 @@ import (
 )
 
 const (
-	probeTimeout = 10 * time.Second // for each try
 	probeTries   = 3
 	maxModelList = 8 << 20
 )
@@ -76,7 +75,7 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 }
 
 func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	ctx, cancel := context.WithTimeout(ctx, r.config.ProbeTimeout)
 	defer cancel()
 	p := k.info.Provider
 	target := p.ModelsPath()

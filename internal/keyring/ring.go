@@ -45,6 +45,8 @@ const (
 	MaxKeys = 256
 	// DefaultProbeEvery is the time between probes when Config names none.
 	DefaultProbeEvery = 5 * time.Minute
+	// DefaultProbeTimeout is how long each try of a probe has.
+	DefaultProbeTimeout = 10 * time.Second
 )
 
 var (
@@ -60,9 +62,10 @@ var (
 
 // Config sets up a Ring.
 type Config struct {
-	ProbeEvery time.Duration     // 0: DefaultProbeEvery; negative: no periodic probes
-	OnEvent    func(Event)       // called with no lock held, from any goroutine
-	Transport  http.RoundTripper // nil: verified TLS, and no proxy for loopback
+	ProbeEvery   time.Duration     // 0: DefaultProbeEvery; negative: no periodic probes
+	ProbeTimeout time.Duration     // 0: DefaultProbeTimeout
+	OnEvent      func(Event)       // called with no lock held, from any goroutine
+	Transport    http.RoundTripper // nil: verified TLS, and no proxy for loopback
 }
 
 // Event reports something that happened to a key.
@@ -132,6 +135,7 @@ func (k *key) usable() bool { return k.info.State == Valid || k.info.State == Re
 // New returns an empty Ring.
 func New(config Config) *Ring {
 	config.ProbeEvery = cmp.Or(config.ProbeEvery, DefaultProbeEvery)
+	config.ProbeTimeout = cmp.Or(config.ProbeTimeout, DefaultProbeTimeout)
 	if config.Transport == nil {
 		config.Transport = newTransport()
 	}

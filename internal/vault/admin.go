@@ -84,7 +84,7 @@ var Fingerprint = regexp.MustCompile(`^[0-9a-f]{16}$`)
 func (v *Vault) keyRoute(do func(ctx context.Context, id string) error) http.Handler {
 	return route(func(ctx context.Context, o Order) (keyring.Info, error) {
 		err := do(ctx, o.ID)
-		if errors.Is(err, keyring.ErrUnknownKey) {
+		if errors.Is(err, keyring.ErrUnknownKey) && v.config.Rules.UnknownKey {
 			v.trail.alert(audit.Entry{Kind: "anomaly", Key: Fingerprint.FindString(o.ID), Detail: "a command named an unknown key id"})
 		}
 		for _, info := range v.ring.List() {

@@ -114,7 +114,7 @@ func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm
 	e, spent := errors.AsType[*books.Exhausted](err)
 	switch {
 	case spent:
-		if entry.Detail = "a request after exhaustion was rejected"; !e.Busy {
+		if entry.Detail = "a request after exhaustion was rejected"; !e.Busy && v.config.Rules.AfterExhaustion {
 			v.trail.alert(entry)
 		}
 		return exhausted(e, worst)

@@ -38,9 +38,9 @@ type Config struct {
 	Dir    string
 	Prices llm.Prices
 	// Redis is nil for the embedded store.
-	Redis      *fleet.Config
-	Rules      anomaly.Rules
-	ProbeEvery time.Duration
+	Redis                    *fleet.Config
+	Rules                    anomaly.Rules
+	ProbeEvery, ProbeTimeout time.Duration
 	// Gateway may use the proxy socket, besides the vault's own user. It may be nil.
 	Gateway *user.User
 	Log     *zap.Logger
@@ -83,7 +83,7 @@ func Open(config Config) (_ *Vault, err error) {
 	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.trail.file, Log: config.Log}); err != nil {
 		return nil, err
 	}
-	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, OnEvent: func(e keyring.Event) {
+	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: func(e keyring.Event) {
 		v.trail.record(audit.Entry{Kind: e.Kind, Sponsor: e.Key.Sponsor, Key: e.Key.ID, Detail: e.Detail})
 	}})
 	return v, nil

@@ -37,6 +37,8 @@ type Behavior struct {
 	Gzip bool
 	// Redirect answers 307 with this location.
 	Redirect string
+	// Stall never answers.
+	Stall bool
 	// Drop closes the connection without an answer.
 	Drop bool
 	// Cut closes the connection after a stream's first event, or in the
@@ -210,6 +212,8 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	x.paused = func() { s.wait(r, pause) }
 	x.begin()
 	switch {
+	case x.Stall:
+		s.wait(r, make(chan struct{}))
 	case x.Drop:
 		panic(http.ErrAbortHandler)
 	case x.Redirect != "":
