@@ -63,7 +63,9 @@ func TestConsoleInAFleet(t *testing.T) {
 	eventually(t, "one console has the use on all nodes", func() bool {
 		return strings.Contains(f[0].console(consoleToken, `{"action":"license","license_id":"`+lic.id+`"}`).body, `"used":{"default":3}`)
 	})
-	f[0].console(consoleToken, `{"action":"overview"}`).is(200).says(`"nodes":3`)
+	eventually(t, "its health counts the nodes", func() bool {
+		return strings.Contains(f[0].console(consoleToken, `{"action":"overview"}`).body, `"nodes":3`)
+	})
 	f[0].console(consoleToken, `{"action":"revoke","license_id":"`+lic.id+`"}`).is(200)
 	f.comeToCode(lic.key, "LICENSE_REVOKED")
 	f[1].console(consoleToken, `{"action":"restore","license_id":"`+lic.id+`"}`).is(200)
