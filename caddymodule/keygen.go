@@ -67,7 +67,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 		return err
 	}
 	if config.Products, err = productIDs(k.Products, keygenProduct); err != nil {
-		return fmt.Errorf("product: %w", err)
+		return err
 	}
 	if err := k.checkOffline(); err != nil {
 		return err

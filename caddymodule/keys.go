@@ -64,7 +64,7 @@ func productOption(usage string, into *[]string, read productReader) syntax.Opti
 // productIDs returns UUIDs in lower case, or nil for "any".
 func productIDs(products []string, read productReader) (ids []string, err error) {
 	if len(products) == 0 {
-		return nil, errors.New(`none is named; name those that you sell here, or "any"`)
+		return nil, errors.New(`product: none is named; name those that you sell here, or "any"`)
 	}
 	for _, product := range products {
 		if product, err = expand("product", product); err != nil {
@@ -75,7 +75,7 @@ func productIDs(products []string, read productReader) (ids []string, err error)
 		}
 		id, err := read(product)
 		if err != nil {
-			return nil, err
+			return nil, fmt.Errorf("product: %w", err)
 		}
 		ids = append(ids, id.String())
 	}

@@ -62,7 +62,7 @@ func (k Keysat) provision(h *Handler) (err error) {
 		}
 	}
 	if config.Products, err = productIDs(k.Products, keysat.ProductID); err != nil {
-		return fmt.Errorf("product: %w", err)
+		return err
 	}
 	switch {
 	case k.URL != "":
