@@ -1,5 +1,3 @@
-//go:build unix
-
 // Package redistest starts real Redis processes for a test, on free loopback
 // ports, and ends them with the test. Start from [Start], [StartTLS],
 // [StartSentinels] or [StartCluster]. Each skips the test if Redis is not
@@ -18,7 +16,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -131,12 +128,6 @@ func (s *Server) run() error {
 		}
 	}
 }
-
-// Pause makes the server hang: connections open, and nothing is answered.
-func (s *Server) Pause() { s.check(s.process.Signal(syscall.SIGSTOP)) }
-
-// Resume ends a pause. The server then runs the commands that have piled up.
-func (s *Server) Resume() { s.check(s.process.Signal(syscall.SIGCONT)) }
 
 // Stop kills the server, if it runs. Every write that it has answered is kept.
 func (s *Server) Stop() {

@@ -1,5 +1,3 @@
-//go:build unix
-
 // Package storetest holds every store to one contract: that of [ledger.Store]
 // and [cache.Store]. A new store is one more line in [TestConformance].
 package storetest
