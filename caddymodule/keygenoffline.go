@@ -13,7 +13,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/keygenoffline"
 	"github.com/tollgate-gateway/tollgate/internal/keygensource"
 	"github.com/tollgate-gateway/tollgate/internal/source"
-	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
 // KeygenOffline says what is decided without asking Keygen.
@@ -59,7 +58,7 @@ func (o *KeygenOffline) options() []syntax.Option {
 				o.KeyFields = map[string]string{}
 			}
 			o.KeyFields[args[0]] = args[1]
-			return new(keygen.KeyLayout).Set(args[0], args[1])
+			return new(keygenoffline.Layout).Set(args[0], args[1])
 		}).Repeated(),
 		syntax.Text("assume_product <uuid>", &o.AssumeProduct),
 		syntax.Flag("opaque_keys", &o.OpaqueKeys),
@@ -110,7 +109,7 @@ func (o KeygenOffline) provision(h *Handler, account keygensource.Config, online
 	}
 	config := keygenoffline.Config{
 		PublicKeys: account.PublicKeys, Products: account.Products, Schemes: o.Schemes,
-		Layout: keygen.KeyLayout{Opaque: o.OpaqueKeys},
+		Layout: keygenoffline.Layout{Opaque: o.OpaqueKeys},
 		Dir:    o.Files, RequireFile: o.RequireFile, Online: online, Log: h.gate.Log,
 		Policies: account.Policies, Environment: account.Environment, RequireMachine: account.Fingerprint,
 	}

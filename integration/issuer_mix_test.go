@@ -71,7 +71,7 @@ func licenseFiles(t *testing.T, signer *keygentest.Signer, files ...keygentest.F
 func TestMaxUsesFromAFile(t *testing.T) {
 	t.Parallel()
 	s, product := keygentest.NewSigner("ED25519_SIGN"), uuid.NewString()
-	dir := licenseFiles(t, s, keygentest.File{ID: "capped", Key: "KEY", Product: product, MaxUses: new(int64(2)), Encrypt: true})
+	dir := licenseFiles(t, s, keygentest.File{ID: "capped", Key: "KEY", Product: product, MaxUses: new(2), Encrypt: true})
 	g := start(t, setup{license: fmt.Sprintf("keygen {\npublic_key %s\nproduct %s\noffline\nfiles %s\n}", s.PublicKey(), product, dir)})
 	g.get("/", "KEY").passes()
 	for range 3 {

@@ -152,7 +152,7 @@ func (c *Client) call(ctx context.Context, method, target, token string, body []
 		return Signed{}, time.Time{}, statusError(resp, raw, err == nil)
 	case len(raw) > maxBody:
 		err = fmt.Errorf("the answer is larger than %d bytes", maxBody)
-	case digest != "" && digest != verify.KeygenDigest(raw):
+	case digest != "" && digest != (verify.KeygenMessage{Body: raw}).Digest():
 		err = ErrDigest
 	case err != nil:
 	case age > maxAge:

@@ -93,12 +93,6 @@ func ReadDocument(text []byte) (*Document, error) {
 	return d, nil
 }
 
-// InEnvironment reports whether the file shows its license to be in the
-// environment with that code or id, or for "" to be outside all of them.
-func (d *Document) InEnvironment(name string) bool {
-	return strings.EqualFold(name, d.Environment) || name != "" && name == d.EnvironmentCode
-}
-
 // Check reports whether the file may be relied on at now. The license's own
 // expiry and its machine are left to [verify.License.Check].
 func (d *Document) Check(now time.Time) error {

@@ -20,8 +20,6 @@ const (
 	// license was issued, or on the last day of a month that is too short.
 	LicenseMonth
 	Total
-	// Periods is how many there are.
-	Periods
 )
 
 var periodNames = []string{"hour", "day", "month", "license_month", "total"}
@@ -35,7 +33,13 @@ func ParsePeriod(name string) (Period, error) {
 	return Period(i), nil
 }
 
-func (p Period) String() string { return periodNames[p] }
+// String returns the period's name in a configuration, such as "month".
+func (p Period) String() string {
+	if p < 0 || int(p) >= len(periodNames) {
+		return fmt.Sprintf("Period(%d)", int(p))
+	}
+	return periodNames[p]
+}
 
 // Bounds returns the start and the end of the period that holds t. anchor is
 // the day of issue, which only [LicenseMonth] uses. [Total] gives zero times.

@@ -1,12 +1,6 @@
 package verify
 
 import (
-	"crypto/elliptic"
-	"encoding/asn1"
-	"encoding/base64"
-	"fmt"
-	"math/big"
-	"slices"
 	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
@@ -29,29 +23,8 @@ var schemeAlgorithms = map[KeygenScheme]Algorithm{
 	SchemeEd25519: Ed25519, SchemeECDSA: ECDSAP256, SchemeRSA: RSA, SchemeRSAPSS: RSAPSS, SchemeJWT: RSA,
 }
 
-// KeygenSchemes returns the named schemes, each of which must suit one of
-// keys. With no names it returns all that suit one.
-func KeygenSchemes(names []string, keys []PublicKey) ([]KeygenScheme, error) {
-	known := []KeygenScheme{SchemeEd25519, SchemeECDSA, SchemeRSA, SchemeRSAPSS, SchemeJWT}
-	unsuited := func(s KeygenScheme) bool {
-		return !slices.ContainsFunc(keys, func(k PublicKey) bool { return k.Supports(schemeAlgorithms[s]) })
-	}
-	if len(names) == 0 {
-		return slices.DeleteFunc(known, unsuited), nil
-	}
-	var schemes []KeygenScheme
-	for _, name := range names {
-		s := KeygenScheme(strings.ToUpper(name))
-		if !slices.Contains(known, s) {
-			return nil, fmt.Errorf("%.32q is not supported; want one of %s", name, known)
-		}
-		if unsuited(s) {
-			return nil, fmt.Errorf("%s needs the account's %s public key, and none is given", s, schemeAlgorithms[s])
-		}
-		schemes = append(schemes, s)
-	}
-	return schemes, nil
-}
+// Algorithm returns what the scheme signs with, or "" if it is not one of the above.
+func (s KeygenScheme) Algorithm() Algorithm { return schemeAlgorithms[s] }
 
 // A KeygenKey is a signed key of Keygen's. Nothing in it can be trusted until
 // [KeygenKey.Verify] has succeeded.
@@ -59,9 +32,11 @@ type KeygenKey struct {
 	// Data is the text that the vendor embedded, or a JWT's claims.
 	Data []byte
 	JWT  bool
+	// Signature can be rewritten by the holder so that it still verifies, so
+	// a key's text does not identify it.
+	Signature []byte
 
-	signed    string
-	signature []byte
+	signed string
 }
 
 // IsKeygenKey reports whether key has the outline of a signed key:
@@ -90,7 +65,7 @@ func ParseKeygenKey(key string) (*KeygenKey, error) {
 	if k.Data, err = textenc.Base64(data); err != nil {
 		return nil, malformed("its data is not base64")
 	}
-	if k.signature, err = textenc.Base64(key[dot+1:]); err != nil {
+	if k.Signature, err = textenc.Base64(key[dot+1:]); err != nil {
 		return nil, malformed("its signature is cut short or is not base64")
 	}
 	return k, nil
@@ -100,47 +75,9 @@ func ParseKeygenKey(key string) (*KeygenKey, error) {
 // [ErrSignature]. A JWT's header has no say.
 func (k *KeygenKey) Verify(schemes []KeygenScheme, keys ...PublicKey) (KeygenScheme, error) {
 	for _, s := range schemes {
-		if k.JWT == (s == SchemeJWT) && signedByAny(keys, schemeAlgorithms[s], []byte(k.signed), k.signature) {
+		if k.JWT == (s == SchemeJWT) && signedByAny(keys, s.Algorithm(), []byte(k.signed), k.Signature) {
 			return s, nil
 		}
 	}
 	return "", ErrSignature
-}
-
-// Foreign reports whether the signature has the shape of an RSA or ECDSA one
-// while keys has none of that kind, so that failing to verify proves nothing.
-func (k *KeygenKey) Foreign(keys ...PublicKey) bool {
-	const rsa2048Size = 256
-	alg := RSA
-	if _, ok := k.ecdsaSignature(); ok {
-		alg = ECDSAP256
-	} else if !k.JWT && len(k.signature) != rsa2048Size {
-		return false
-	}
-	return !slices.ContainsFunc(keys, func(key PublicKey) bool { return key.Supports(alg) })
-}
-
-// Spellings returns the texts that Keygen may have issued k as. A holder can
-// rewrite a signature so that it still verifies: by its base64, and for ECDSA
-// by negating s.
-func (k *KeygenKey) Spellings() []string {
-	encoding := base64.URLEncoding
-	if k.JWT {
-		encoding = base64.RawURLEncoding
-	}
-	texts := []string{k.signed + "." + encoding.EncodeToString(k.signature)}
-	if sig, ok := k.ecdsaSignature(); ok {
-		sig.S.Sub(elliptic.P256().Params().N, sig.S)
-		if twin, err := asn1.Marshal(sig); err == nil {
-			texts = append(texts, k.signed+"."+encoding.EncodeToString(twin))
-		}
-	}
-	return texts
-}
-
-type ecdsaSignature struct{ R, S *big.Int }
-
-func (k *KeygenKey) ecdsaSignature() (sig ecdsaSignature, ok bool) {
-	rest, err := asn1.Unmarshal(k.signature, &sig)
-	return sig, err == nil && len(rest) == 0
 }

@@ -34,7 +34,7 @@ var signatureParam = regexp.MustCompile(`(?:^|[,\s])signature="([^"]*)"`)
 // header's own claims about algorithm and coverage are ignored. The error
 // matches [ErrSignature].
 func (m KeygenMessage) Verify(alg Algorithm, keys ...PublicKey) (time.Time, error) {
-	return m.verifyDigest(KeygenDigest(m.Body), alg, keys)
+	return m.verifyDigest(m.Digest(), alg, keys)
 }
 
 func (m KeygenMessage) verifyDigest(digest string, alg Algorithm, keys []PublicKey) (time.Time, error) {
@@ -58,8 +58,8 @@ func (m KeygenMessage) signedText(digest string) string {
 		"\nhost: " + m.Host + "\ndate: " + m.Date + "\ndigest: " + digest
 }
 
-// KeygenDigest returns the value that the Digest header has for body.
-func KeygenDigest(body []byte) string {
-	sum := sha256.Sum256(body)
+// Digest returns the value that the Digest header has for the body.
+func (m KeygenMessage) Digest() string {
+	sum := sha256.Sum256(m.Body)
 	return "sha-256=" + base64.StdEncoding.EncodeToString(sum[:])
 }

@@ -26,13 +26,13 @@ const (
 
 // LIC1 holds the fields of a Keysat key as they were signed.
 type LIC1 struct {
-	Version   byte
-	Flags     byte
-	ProductID uuid.UUID
-	LicenseID uuid.UUID
-	// IssuedAt and ExpiresAt are Unix seconds. An ExpiresAt of 0 means never.
-	IssuedAt        uint64
-	ExpiresAt       uint64
+	Version byte
+	Flags   byte
+	// ProductID and LicenseID are UUIDs in lower case.
+	ProductID, LicenseID string
+	// A zero ExpiresAt means never. A time past the year 9999 reads as its end.
+	IssuedAt, ExpiresAt time.Time
+	// FingerprintHash counts only with [LIC1Bound].
 	FingerprintHash [sha256.Size]byte
 	Entitlements    []string
 
@@ -76,15 +76,13 @@ func VerifyLIC1(key string, issuers ...PublicKey) (*License, error) {
 		return nil, ErrSignature
 	}
 	lic := &License{
-		ID:           k.LicenseID.String(),
+		ID:           k.LicenseID,
 		Source:       "keysat",
-		Product:      unique.Make(k.ProductID.String()).Value(), // shared by many licenses
+		Product:      unique.Make(k.ProductID).Value(), // shared by many licenses
 		Entitlements: NewEntitlements(k.Entitlements...),
-		IssuedAt:     unixTime(k.IssuedAt),
+		IssuedAt:     k.IssuedAt,
+		ExpiresAt:    k.ExpiresAt,
 		Trial:        k.Flags&LIC1Trial != 0,
-	}
-	if k.ExpiresAt != 0 {
-		lic.ExpiresAt = unixTime(k.ExpiresAt)
 	}
 	if k.Flags&LIC1Bound != 0 {
 		hash := k.FingerprintHash // a copy, so that the license does not keep k alive
@@ -111,13 +109,15 @@ func (k *LIC1) readPayload() error {
 		return malformed("its payload has the wrong length")
 	}
 	k.Version, k.Flags = p[0], p[1]
-	k.ProductID, k.LicenseID = uuid.UUID(p[2:18]), uuid.UUID(p[18:34])
-	k.IssuedAt = binary.BigEndian.Uint64(p[34:])
+	k.ProductID, k.LicenseID = uuid.UUID(p[2:18]).String(), uuid.UUID(p[18:34]).String()
+	k.IssuedAt = unixTime(binary.BigEndian.Uint64(p[34:]))
 	if k.Version == 1 {
 		copy(k.FingerprintHash[:], p[42:])
 		return nil
 	}
-	k.ExpiresAt = binary.BigEndian.Uint64(p[42:])
+	if seconds := binary.BigEndian.Uint64(p[42:]); seconds != 0 {
+		k.ExpiresAt = unixTime(seconds)
+	}
 	copy(k.FingerprintHash[:], p[50:])
 	table := p[v2Head:]
 	for range p[v2Head-1] {

@@ -104,7 +104,7 @@ func TestNotPublicKeys(t *testing.T) {
 
 func signedMessage(sign func(text []byte) []byte) KeygenMessage {
 	m := KeygenMessage{Method: "POST", Host: "keygen.test", Target: "/v1/x?y", Date: "Thu, 09 Feb 2023 21:20:13 GMT", Body: []byte("{}")}
-	m.Signature = `algorithm="ed25519", signature="` + b64(sign([]byte(m.signedText(KeygenDigest(m.Body))))) + `", headers="date"`
+	m.Signature = `algorithm="ed25519", signature="` + b64(sign([]byte(m.signedText(m.Digest())))) + `", headers="date"`
 	return m
 }
 

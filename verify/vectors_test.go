@@ -92,7 +92,7 @@ func TestKeygenVectors(t *testing.T) {
 		t.Run(v.Name, func(t *testing.T) {
 			in, want, key := v.Input, v.Expected, mustParse(t, v.PublicKey.Value)
 			m := KeygenMessage{in.Method, in.Host, in.Target, in.Headers["Date"], in.Headers["Keygen-Signature"], []byte(in.Body)}
-			digest := KeygenDigest(m.Body)
+			digest := m.Digest()
 			date, err := m.Verify(Ed25519, key)
 			if v.Kind == "signature_only" {
 				m.Date, m.Signature, digest = in.Date, `signature="`+in.Signature+`"`, in.Digest

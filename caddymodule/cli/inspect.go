@@ -156,26 +156,18 @@ type lic1Report struct {
 
 func describe(k *verify.LIC1) *lic1Report {
 	r := &lic1Report{
-		LicenseID:    k.LicenseID.String(),
-		ProductID:    k.ProductID.String(),
+		LicenseID:    k.LicenseID,
+		ProductID:    k.ProductID,
 		Entitlements: append([]string{}, k.Entitlements...),
-		IssuedAt:     unixTime(k.IssuedAt),
+		IssuedAt:     k.IssuedAt,
+		ExpiresAt:    timeOrNil(k.ExpiresAt),
 		Trial:        k.Flags&verify.LIC1Trial != 0,
 		Version:      k.Version,
-	}
-	if k.ExpiresAt != 0 {
-		r.ExpiresAt = new(unixTime(k.ExpiresAt))
 	}
 	if k.Flags&verify.LIC1Bound != 0 {
 		r.FingerprintHash = new(hex.EncodeToString(k.FingerprintHash[:]))
 	}
 	return r
-}
-
-// unixTime stops at the end of the year 9999, as a verified license does.
-func unixTime(seconds uint64) time.Time {
-	const last = 253402300799
-	return time.Unix(int64(min(seconds, last)), 0).UTC()
 }
 
 func (r *lic1Report) write(w io.Writer, f table.Format) error {

@@ -13,6 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/keygenoffline"
 	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	keygensh "github.com/tollgate-gateway/tollgate/keygen"
@@ -51,11 +52,11 @@ type keygenReport struct {
 var errEncrypted = errors.New("the file is encrypted; give it with --file, the license key as the argument, and --fingerprint for a machine file")
 
 func (o *inspectOptions) signedKey(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
-	schemes, err := verify.KeygenSchemes(o.schemes, issuers)
+	schemes, err := keygenoffline.Schemes(o.schemes, issuers)
 	if err != nil {
 		return fmt.Errorf("--scheme: %w", err)
 	}
-	var layout keygensh.KeyLayout
+	var layout keygenoffline.Layout
 	for _, field := range o.fields {
 		name, path, _ := strings.Cut(field, "=")
 		if err := layout.Set(name, path); err != nil {
@@ -105,7 +106,7 @@ func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string, 
 
 // open fills the report from the file, and returns why a gateway would refuse it.
 func (r *keygenReport) open(f *verify.KeygenFile, key, fingerprint string) error {
-	text, ok := verify.NewKeygenOpener(key, fingerprint).Open(new(f.Sealed()))
+	text, ok := f.Open(key, fingerprint)
 	switch {
 	case !ok && (key == "" || f.Machine && fingerprint == ""):
 		return errEncrypted

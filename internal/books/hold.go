@@ -43,7 +43,7 @@ func (y Buyer) request() (meter.Request, error) {
 		return r, fmt.Errorf("%w: a license's id is required, and it and its meter have at most %d bytes", ErrInvalid, maxID)
 	}
 	for _, l := range y.Budgets {
-		if l.Kind != policy.Quota || l.Max < 0 || l.Max > int64(usd.Max) || l.Period < 0 || l.Period >= policy.Periods {
+		if l.Kind != policy.Quota || l.Max < 0 || l.Max > int64(usd.Max) || l.Period < 0 || l.Period >= ledger.Periods {
 			return r, fmt.Errorf("%w: a budget is a quota from zero to a billion dollars", ErrInvalid)
 		}
 	}

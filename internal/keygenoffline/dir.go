@@ -36,7 +36,7 @@ type file struct {
 	err      error
 	machine  bool
 	document *keygen.Document // if it is plain
-	sealed   verify.KeygenSealed
+	sealed   sealed
 }
 
 // A dir follows a directory. It polls, which also works on network mounts and
@@ -146,12 +146,10 @@ func (f *file) parse(raw []byte, keys []verify.PublicKey) error {
 		return err
 	}
 	f.machine = parsed.Machine
-	sealed := parsed.Sealed()
 	if parsed.Encrypted {
-		f.sealed = sealed
+		f.sealed = newSealed(parsed)
 		return nil
 	}
-	text, _ := verify.NewKeygenOpener("", "").Open(&sealed) // a plain file always opens
-	f.document, err = keygen.ReadDocument(text)
+	f.document, err = keygen.ReadDocument(parsed.Body)
 	return err
 }

@@ -16,7 +16,7 @@ type shelf struct {
 	scope cache.Digest
 	plain map[[sha256.Size]byte][]*keygen.Document
 	// Encrypted files do not say whose they are, so each has to be tried.
-	licenses, machines []verify.KeygenSealed
+	licenses, machines []sealed
 	// bound is set if the fingerprint can matter.
 	bound bool
 }
@@ -54,9 +54,9 @@ func (s *shelf) find(keys []string, fingerprint string) (best *keygen.Document, 
 				best = d
 			}
 		}
-		try := func(files []verify.KeygenSealed, opener *verify.KeygenOpener) {
+		try := func(files []sealed, o *opener) {
 			for i := range files {
-				if text, ok := opener.Open(&files[i]); !ok {
+				if text, ok := o.open(&files[i]); !ok {
 					continue
 				} else if d, fault := keygen.ReadDocument(text); fault != nil {
 					err = fmt.Errorf("%w: its file cannot be used: %w", verify.ErrRefused, fault)
@@ -68,9 +68,9 @@ func (s *shelf) find(keys []string, fingerprint string) (best *keygen.Document, 
 		for _, d := range s.plain[hash] {
 			consider(d)
 		}
-		try(s.licenses, verify.NewKeygenOpener(key, ""))
+		try(s.licenses, newOpener(key, ""))
 		if fingerprint != "" {
-			try(s.machines, verify.NewKeygenOpener(key, fingerprint))
+			try(s.machines, newOpener(key, fingerprint))
 		}
 	}
 	if best != nil {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -25,7 +26,7 @@ type Config struct {
 	Schemes []string
 	// Products are UUIDs in lower case. Nil accepts every product.
 	Products []string
-	Layout   keygen.KeyLayout
+	Layout   Layout
 	// Dir holds the files, or is "".
 	Dir string
 	// RequireFile refuses a signed key that has no file.
@@ -58,7 +59,7 @@ var (
 
 // New reads the directory, if there is one, and follows it from then on.
 func New(config Config, memory *source.Memory) (*Source, error) {
-	schemes, err := verify.KeygenSchemes(config.Schemes, config.PublicKeys)
+	schemes, err := Schemes(config.Schemes, config.PublicKeys)
 	if err != nil {
 		return nil, fmt.Errorf("scheme: %w", err)
 	}
@@ -124,7 +125,7 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 // A result is all that does not depend on the time. With neither a license nor
 // an error, it leaves the verdict to Keygen.
 type result struct {
-	terms    keygen.KeyTerms
+	terms    Terms
 	document *keygen.Document
 	err      error
 	// genuine is set if the account signed the key or a file for it.
@@ -161,24 +162,24 @@ func (s *Source) check(q *source.Query) *result {
 }
 
 func (s *Source) judge(files *shelf, key, fingerprint string) *result {
-	spellings := []string{key}
+	texts := []string{key}
 	signed, fault := verify.ParseKeygenKey(key)
 	if fault == nil {
 		if _, fault = signed.Verify(s.schemes, s.config.PublicKeys...); fault == nil {
-			spellings = signed.Spellings() // or another spelling would escape a file that suspends it
+			texts = spellings(key, signed) // or another spelling would escape a file that suspends it
 		}
 	}
-	document, err := files.find(spellings, fingerprint)
+	document, err := files.find(texts, fingerprint)
 	switch {
 	case document != nil && s.config.Online != nil && !document.Suspended && !s.inScope(document):
 		return &result{genuine: true}
 	case document != nil:
-		return s.admit(&result{terms: keygen.KeyTerms{License: document.License}, document: document, genuine: true})
+		return s.admit(&result{terms: Terms{License: document.License}, document: document, genuine: true})
 	case err != nil:
 		return &result{err: err}
 	case s.config.Online != nil:
 		// Only Keygen can judge a kind of signature that no public key here is for.
-		if fault == nil || !verify.IsKeygenKey(key) || signed != nil && len(s.config.Schemes) == 0 && signed.Foreign(s.config.PublicKeys...) {
+		if fault == nil || !verify.IsKeygenKey(key) || signed != nil && len(s.config.Schemes) == 0 && foreign(signed, s.config.PublicKeys) {
 			return &result{genuine: fault == nil}
 		}
 		return &result{err: fault}
@@ -198,7 +199,7 @@ func (s *Source) judge(files *shelf, key, fingerprint string) *result {
 
 func (s *Source) inScope(d *keygen.Document) bool {
 	return (s.config.Policies == nil || slices.Contains(s.config.Policies, d.License.Keygen.Policy)) &&
-		d.InEnvironment(s.config.Environment) && (!s.config.RequireMachine || d.License.MachineHash != nil)
+		inEnvironment(d, s.config.Environment) && (!s.config.RequireMachine || d.License.MachineHash != nil)
 }
 
 // admit returns r if its product is accepted.
@@ -210,4 +211,10 @@ func (s *Source) admit(r *result) *result {
 		return &result{err: errNoProduct}
 	}
 	return &result{err: verify.ErrProduct}
+}
+
+// inEnvironment reports whether the file shows its license to be in the
+// environment with that code or id, or for "" to be outside all of them.
+func inEnvironment(d *keygen.Document, name string) bool {
+	return strings.EqualFold(name, d.Environment) || name != "" && name == d.EnvironmentCode
 }

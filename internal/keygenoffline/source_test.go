@@ -71,7 +71,7 @@ func TestSchemes(t *testing.T) {
 			r.want(s.Key(data), "", nil)
 			r.want(keygentest.NewSigner(scheme).Key(data), "", verify.ErrSignature)
 			r.want(s.Key(keygentest.KeyData("a", "other", time.Time{})), "", verify.ErrProduct)
-			for _, key := range append(must(verify.ParseKeygenKey(suspended)).Spellings(), suspended+"=", strings.TrimRight(suspended, "=")) {
+			for _, key := range append(spellings(suspended, must(verify.ParseKeygenKey(suspended))), suspended+"=", strings.TrimRight(suspended, "=")) {
 				r.want(key, "", verify.ErrSuspended)
 			}
 			if strings.Contains(scheme, "PKCS1") {
@@ -83,23 +83,23 @@ func TestSchemes(t *testing.T) {
 
 func TestCustomData(t *testing.T) {
 	s, jwt := keygentest.NewSigner("ED25519_SIGN"), keygentest.NewSigner("RSA_2048_JWT_RS256")
-	paths := keygen.KeyLayout{License: "id", Product: "sku", Expiry: "t.end", Entitlements: "can"}
+	paths := Layout{License: "id", Product: "sku", Expiry: "t.end", Entitlements: "can"}
 	for _, c := range []struct {
 		signer *keygentest.Signer
-		layout keygen.KeyLayout
+		layout Layout
 		data   string
 		want   error
 	}{
-		{s, keygen.KeyLayout{}, "a@example.com", verify.ErrRefused},
-		{s, keygen.KeyLayout{Opaque: true}, "a@example.com", verify.ErrProduct},
-		{s, keygen.KeyLayout{Opaque: true, AssumeProduct: "p"}, "a@example.com", nil},
-		{s, keygen.KeyLayout{Opaque: true, AssumeProduct: "p"}, `{"product":"other"}`, verify.ErrRefused},
+		{s, Layout{}, "a@example.com", verify.ErrRefused},
+		{s, Layout{Opaque: true}, "a@example.com", verify.ErrProduct},
+		{s, Layout{Opaque: true, AssumeProduct: "p"}, "a@example.com", nil},
+		{s, Layout{Opaque: true, AssumeProduct: "p"}, `{"product":"other"}`, verify.ErrRefused},
 		{s, paths, `{"id":7,"sku":"P","t":{"end":""},"can":["A"]}`, nil},
 		{s, paths, `{"id":7,"sku":"p"}`, verify.ErrRefused},
 		{s, paths, `{"id":7,"sku":"p","t":{"end":"soon"}}`, verify.ErrRefused},
-		{jwt, keygen.KeyLayout{}, `{"sub":"a"}`, verify.ErrProduct},
-		{jwt, keygen.KeyLayout{AssumeProduct: "p"}, `{"sub":"a","nbf":1}`, nil},
-		{jwt, keygen.KeyLayout{AssumeProduct: "p"}, `{"sub":"a","nbf":99999999999}`, verify.ErrRefused},
+		{jwt, Layout{}, `{"sub":"a"}`, verify.ErrProduct},
+		{jwt, Layout{AssumeProduct: "p"}, `{"sub":"a","nbf":1}`, nil},
+		{jwt, Layout{AssumeProduct: "p"}, `{"sub":"a","nbf":99999999999}`, verify.ErrRefused},
 	} {
 		t.Run(c.data, func(t *testing.T) {
 			newRig(t, c.signer.PublicKey(), Config{Products: []string{"p"}, Layout: c.layout}).want(c.signer.Key(c.data), "", c.want)
@@ -143,7 +143,7 @@ func BenchmarkWrongKeyAmong10000EncryptedFiles(b *testing.B) {
 	files := &shelf{}
 	for i := range 10_000 {
 		text := s.File(keygentest.File{ID: "a", Key: fmt.Sprint("K", i), Encrypt: true})
-		files.licenses = append(files.licenses, must(verify.ParseKeygenFile([]byte(text))).Sealed())
+		files.licenses = append(files.licenses, newSealed(must(verify.ParseKeygenFile([]byte(text)))))
 	}
 	for b.Loop() {
 		if d, err := files.find([]string{"wrong"}, ""); d != nil || err != nil {
@@ -160,10 +160,10 @@ func FuzzKeysAndFiles(f *testing.F) {
 	}
 	stranger := must(verify.ParsePublicKey([]byte(keygentest.NewSigner("ED25519_SIGN").PublicKey())))
 	f.Fuzz(func(t *testing.T, text string) {
-		if k, err := verify.ParseKeygenKey(text); err == nil && len(k.Spellings()) == 0 {
+		if k, err := verify.ParseKeygenKey(text); err == nil && len(spellings(text, k)) == 0 {
 			t.Error("a key with no spelling")
 		}
-		if terms, err := (keygen.KeyLayout{}).Read(&verify.KeygenKey{Data: []byte(text), JWT: true}); err == nil && terms.License.ID == "" {
+		if terms, err := (Layout{}).Read(&verify.KeygenKey{Data: []byte(text), JWT: true}); err == nil && terms.License.ID == "" {
 			t.Error("a key with no license")
 		}
 		if d, err := keygen.ReadDocument([]byte(text)); err == nil && d.License.ID == "" {

@@ -64,7 +64,7 @@ func (v vector) testFile(t *testing.T) {
 		r.want(in.LicenseKey, in.Fingerprint, verify.ErrUnknown)
 		return
 	}
-	text, _ := verify.NewKeygenOpener(in.LicenseKey, in.Fingerprint).Open(new(f.Sealed()))
+	text, _ := f.Open(in.LicenseKey, in.Fingerprint)
 	if f.Alg != want.Alg || fmt.Sprintf("%x", sha256.Sum256(text)) != want.Plaintext {
 		t.Errorf("wrong document or alg %s", f.Alg)
 	}

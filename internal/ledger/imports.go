@@ -33,7 +33,7 @@ func (r *Row) Import(store uint64, from *Row, past []Past) (used, lost int64) {
 	r.Advance(from.Hour)
 	days := newest(past, policy.Day, used-from.Used[policy.Day])
 	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, used-from.Used[policy.Hour]))
-	for p := range policy.Periods {
+	for p := range Periods {
 		units := min(used, from.Used[p])
 		if !from.Hour.Shares(p, r.Hour, r.Anchor) {
 			r.archive(p, from.Hour, units)

@@ -15,6 +15,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
+// Periods is how many kinds of period a row counts in.
+const Periods = policy.Total + 1
+
 // An Hour counts from the Unix epoch. Every period is made of whole hours.
 type Hour int64
 
@@ -35,7 +38,7 @@ func (h Hour) Shares(p policy.Period, other Hour, anchor int) bool {
 }
 
 // Counts has a number of units for each kind of period.
-type Counts [policy.Periods]int64
+type Counts [Periods]int64
 
 // A Row is all that is current about one license on one meter.
 type Row struct {
@@ -93,7 +96,7 @@ func (r *Row) Advance(hour Hour) {
 	if hour <= r.Hour {
 		return
 	}
-	for p := range policy.Periods {
+	for p := range Periods {
 		if !hour.Shares(p, r.Hour, r.Anchor) {
 			r.archive(p, r.Hour, r.Used[p])
 			r.Used[p], r.Lost[p] = 0, 0
@@ -115,7 +118,7 @@ func (r *Row) archive(p policy.Period, hour Hour, used int64) {
 // Record adds units that were used in hour.
 func (r *Row) Record(hour Hour, units int64) {
 	r.Advance(hour)
-	for p := range policy.Periods {
+	for p := range Periods {
 		if hour.Shares(p, r.Hour, r.Anchor) {
 			r.Used[p] += units
 		} else {
@@ -157,7 +160,7 @@ func (r *Row) Bury(before, now int64) {
 
 func (r *Row) addHeld(to *Counts, c Claim) {
 	for _, l := range c.Leases {
-		for p := range policy.Periods {
+		for p := range Periods {
 			if l.Ceiling > l.Used && l.Hour.Shares(p, r.Hour, r.Anchor) {
 				to[p] += l.Ceiling - l.Used
 			}

@@ -52,7 +52,7 @@ func (b *book) advance(hour ledger.Hour) {
 	if len(b.leases) > 0 && hour <= b.hour {
 		return
 	}
-	for p := range policy.Periods {
+	for p := range ledger.Periods {
 		if b.taken[p] != 0 && !hour.Shares(p, b.hour, b.anchor) {
 			b.taken[p] = 0
 		}
@@ -173,7 +173,7 @@ func (b *book) meet(row *ledger.Row, now time.Time) {
 	b.anchor = row.Anchor
 	b.advance(row.Hour)
 	held := row.Held()
-	for p := range policy.Periods {
+	for p := range ledger.Periods {
 		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
 	}
 	b.taken[policy.Total] += row.Tally.Foreign

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
-	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // Node names this meter's claims in the store.
@@ -31,7 +30,7 @@ func (t *Ticket) Place() (place Place, gone ledger.Counts) {
 			place.Used = a.leases[i].Used
 		}
 	}
-	for p := range policy.Periods {
+	for p := range ledger.Periods {
 		gone[p] = a.taken[p] + a.own(p, func(l *lease) int64 { return l.Used })
 	}
 	return place, gone

@@ -241,7 +241,7 @@ func (w *write) adopt() {
 	a, after := w.account, &w.after
 	a.anchor, a.met = after.anchor, w.now.UnixMicro()
 	a.advance(after.hour)
-	for p := range policy.Periods {
+	for p := range ledger.Periods {
 		if a.taken[p] = 0; after.hour.Shares(p, a.hour, a.anchor) {
 			a.taken[p] = after.taken[p]
 		}
@@ -262,7 +262,7 @@ func (w *write) adopt() {
 		l := &a.leases[i]
 		l.Ceiling, l.Recorded = stored.Ceiling, stored.Used
 		if l.Hour < after.hour && l.open == 0 && stored.open == 0 && l.Used == l.Recorded { // it is all in the row
-			for p := range policy.Periods {
+			for p := range ledger.Periods {
 				if l.Hour.Shares(p, a.hour, a.anchor) {
 					a.taken[p] += l.Used
 				}

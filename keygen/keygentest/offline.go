@@ -90,7 +90,7 @@ type File struct {
 	ID, Key, Product string
 	Entitlements     []string
 	Suspended        bool
-	MaxUses          *int64
+	MaxUses          *int
 	Metadata         map[string]string
 	// Expiry is the license's and FileExpiry the file's. Zero means never.
 	Expiry, FileExpiry time.Time

@@ -1,10 +1,11 @@
-package keygen
+package keygenoffline
 
 import (
 	"cmp"
 	"crypto/sha256"
 	"encoding/json"
 	"fmt"
+	"regexp"
 	"strconv"
 	"strings"
 	"time"
@@ -14,9 +15,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// A KeyLayout says how to read the data of a signed key. The zero value reads
+// A Layout says how to read the data of a signed key. The zero value reads
 // what Keygen embeds by default.
-type KeyLayout struct {
+type Layout struct {
 	// Paths into JSON data, with dots between the names.
 	License, Product, Expiry, Entitlements string
 	// AssumeProduct is the product of a key that names none.
@@ -26,7 +27,7 @@ type KeyLayout struct {
 }
 
 // Set gives the path of the field called name.
-func (l *KeyLayout) Set(name, path string) error {
+func (l *Layout) Set(name, path string) error {
 	into := map[string]*string{"license": &l.License, "product": &l.Product, "expiry": &l.Expiry, "entitlements": &l.Entitlements}[name]
 	switch {
 	case into == nil:
@@ -38,17 +39,20 @@ func (l *KeyLayout) Set(name, path string) error {
 	return nil
 }
 
-// KeyTerms is what a signed key says.
-type KeyTerms struct {
+// Terms is what a signed key says.
+type Terms struct {
 	// License has no Product if the key names none.
 	License *verify.License
 	// NotBefore is a JWT's nbf claim, or zero.
 	NotBefore time.Time
 }
 
+// usableID matches what Keygen allows as an id.
+var usableID = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_-]{0,254}$`)
+
 // Read returns the terms in k's data. It checks no signature. Its error matches
 // [verify.ErrRefused].
-func (l KeyLayout) Read(k *verify.KeygenKey) (KeyTerms, error) {
+func (l Layout) Read(k *verify.KeygenKey) (Terms, error) {
 	data := keyData(k.Data)
 	lic := &verify.License{
 		Source:  "keygen",
@@ -62,23 +66,23 @@ func (l KeyLayout) Read(k *verify.KeygenKey) (KeyTerms, error) {
 		sum := sha256.Sum256(k.Data)
 		lic.ID = uuid.NewSHA1(uuid.NameSpaceOID, sum[:]).String()
 	}
-	if !identifier.MatchString(lic.ID) {
-		return KeyTerms{}, unreadable("names no license by a usable id")
+	if !usableID.MatchString(lic.ID) {
+		return Terms{}, unreadable("names no license by a usable id")
 	}
 	if lic.Product == "" {
 		if product := data.at(cmp.Or(l.Product, "product")); product != nil && string(product) != "null" {
-			return KeyTerms{}, unreadable("names its product in an unknown way")
+			return Terms{}, unreadable("names its product in an unknown way")
 		}
 		lic.Product = l.AssumeProduct
 	}
 	var ok bool
 	if lic.ExpiresAt, ok = data.time(cmp.Or(l.Expiry, "license.expiry")); !ok || l.Expiry != "" && data.at(l.Expiry) == nil {
-		return KeyTerms{}, unreadable("has no readable expiry")
+		return Terms{}, unreadable("has no readable expiry")
 	}
 	if codes := data.at(l.Entitlements); l.Entitlements != "" && codes != nil {
 		var list []string
 		if json.Unmarshal(codes, &list) != nil {
-			return KeyTerms{}, unreadable("has entitlements that are not a list of strings")
+			return Terms{}, unreadable("has entitlements that are not a list of strings")
 		}
 		lic.Entitlements = verify.NewEntitlements(list...)
 	}
@@ -89,15 +93,15 @@ func (l KeyLayout) Read(k *verify.KeygenKey) (KeyTerms, error) {
 	if k.JWT {
 		return data.claims(lic)
 	}
-	return KeyTerms{License: lic}, nil
+	return Terms{License: lic}, nil
 }
 
 // claims applies a JWT's own dates, which hold under any layout.
-func (d keyData) claims(lic *verify.License) (KeyTerms, error) {
+func (d keyData) claims(lic *verify.License) (Terms, error) {
 	expiry, expiryOK := d.time("exp")
 	start, startOK := d.time("nbf")
 	if !expiryOK || !startOK {
-		return KeyTerms{}, unreadable("has an exp or nbf claim that is not a time")
+		return Terms{}, unreadable("has an exp or nbf claim that is not a time")
 	}
 	if !expiry.IsZero() && (lic.ExpiresAt.IsZero() || expiry.Before(lic.ExpiresAt)) {
 		lic.ExpiresAt = expiry
@@ -105,11 +109,11 @@ func (d keyData) claims(lic *verify.License) (KeyTerms, error) {
 	if lic.IssuedAt.IsZero() {
 		lic.IssuedAt, _ = d.time("iat")
 	}
-	return KeyTerms{lic, start}, nil
+	return Terms{lic, start}, nil
 }
 
 // Check refuses a key whose time has not come.
-func (t KeyTerms) Check(now time.Time) error {
+func (t Terms) Check(now time.Time) error {
 	const clockSlack = 5 * time.Minute
 	if now.Add(clockSlack).Before(t.NotBefore) {
 		return fmt.Errorf("%w: it is not valid before %s", verify.ErrRefused, t.NotBefore.Format(time.RFC3339))
