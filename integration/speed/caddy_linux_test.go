@@ -1,0 +1,75 @@
+package speed
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"regexp"
+	"strconv"
+	"testing"
+
+	"github.com/tollgate-gateway/tollgate/internal/testport"
+)
+
+// A caddy is the tollgate program, with or without a license block.
+type caddy struct {
+	*server
+	admin string
+}
+
+// startCaddy puts handlers in front of a reverse_proxy to upstream.
+func startCaddy(b *testing.B, upstream *server, global, handlers string) *caddy {
+	c := &caddy{newServer(b), testport.Address()}
+	c.write("Caddyfile", fmt.Sprintf("{\nadmin %s\n%s\n}\nhttp://%s {\nbind 127.0.0.1\n%s\nreverse_proxy %s\n}\n",
+		c.admin, global, c.address, handlers, upstream.address))
+	c.start()
+	return c
+}
+
+func (c *caddy) start() { c.run(tollgate(), "run", "--config", "Caddyfile") }
+
+// licensed returns a license block with entitlements, a quota and a rate on.
+func licensed(sources string) string {
+	return "license {\n" + sources + "\nrequire api\nrequire /export/* export\nquota 1000000000 month\nrate 1000000 1s\n}"
+}
+
+func (c *caddy) ask(path string) []byte {
+	reply := must(http.Get("http://" + c.admin + path))
+	defer reply.Body.Close()
+	return must(io.ReadAll(reply.Body))
+}
+
+// status returns the status with which the server answers key, or 0.
+func (s *server) status(client *http.Client, key string) int {
+	r := must(http.NewRequest(http.MethodGet, "http://"+s.address+"/", nil))
+	r.Header.Set("Authorization", "Bearer "+key)
+	reply, err := client.Do(r)
+	if err != nil {
+		return 0
+	}
+	defer reply.Body.Close()
+	_, _ = io.Copy(io.Discard, reply.Body) // so that the connection is kept
+	return reply.StatusCode
+}
+
+const mebibyte = 1 << 20
+
+// liveHeap returns the MiB that a collection leaves.
+func (c *caddy) liveHeap() float64 {
+	return number(c.ask("/debug/pprof/heap?gc=1&debug=1"), `# HeapAlloc = (\d+)`) / mebibyte
+}
+
+// resident returns the MiB of the process that no file backs. The store's pages
+// are left out, since the system takes those back at will.
+func (c *caddy) resident() float64 {
+	return number(must(os.ReadFile(fmt.Sprintf("/proc/%d/status", c.cmd.Process.Pid))), `RssAnon:\s*(\d+)`) / 1024
+}
+
+func number(text []byte, pattern string) float64 {
+	match := regexp.MustCompile(pattern).FindSubmatch(text)
+	if match == nil {
+		panic(fmt.Sprintf("no %s in:\n%s", pattern, text))
+	}
+	return must(strconv.ParseFloat(string(match[1]), 64))
+}
