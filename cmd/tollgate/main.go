@@ -2,6 +2,8 @@
 package main
 
 import (
+	"runtime/debug"
+
 	"github.com/caddyserver/caddy/v2"
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
@@ -10,6 +12,9 @@ import (
 )
 
 func main() {
+	if info, ok := debug.ReadBuildInfo(); ok {
+		caddy.CustomVersion = info.Main.Version + " on Caddy" // Caddy appends its own
+	}
 	caddy.CustomBinaryName = "tollgate"
 	caddy.CustomLongDescription = `Tollgate stands in front of an application, takes a license key from each
 request, and denies or forwards it. It is Caddy with the license module built
