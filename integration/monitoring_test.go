@@ -16,14 +16,19 @@ import (
 // metrics returns the page that Prometheus would read from the admin endpoint.
 func (g *gateway) metrics() string {
 	g.t.Helper()
+	return g.adminPage("/metrics")
+}
+
+func (g *gateway) adminPage(path string) string {
+	g.t.Helper()
 	client := http.Client{Timeout: patience, Transport: &http.Transport{
 		DisableKeepAlives: true,
 		DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 			return new(net.Dialer).DialContext(ctx, "unix", strings.TrimPrefix(g.admin(), "unix/"))
 		},
 	}}
-	resp, err := client.Get("http://127.0.0.1/metrics")
-	return g.read("GET /metrics", resp, err).is(200).body
+	resp, err := client.Get("http://127.0.0.1" + path)
+	return g.read("GET "+path, resp, err).is(200).body
 }
 
 // metric returns the value of a series, which is named as the page spells it.
