@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/signal"
 	"os/user"
@@ -91,7 +92,12 @@ func (f *serveFlags) read() (err error) {
 }
 
 func readPrices(path string) (prices llm.Prices, err error) {
-	raw, err := os.ReadFile(path)
+	f, err := os.Open(path)
+	if err != nil {
+		return prices, err
+	}
+	defer f.Close()
+	raw, err := io.ReadAll(io.LimitReader(f, llm.MaxPriceFile+1))
 	if err != nil {
 		return prices, err
 	}

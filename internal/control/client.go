@@ -207,13 +207,15 @@ func (c *Client) ask(ctx context.Context) (*answer, error) {
 		return nil, err
 	}
 	defer resp.Body.Close()
-	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer)); {
+	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1)); {
 	case resp.StatusCode == http.StatusUnauthorized:
 		return nil, errors.New("the control plane refused the token")
 	case resp.StatusCode/100 != 2:
 		return nil, fmt.Errorf("the control plane answered HTTP %d", resp.StatusCode)
 	case err != nil:
 		return nil, err
+	case len(body) > maxAnswer:
+		return nil, fmt.Errorf("the answer is larger than %d MiB", maxAnswer>>20)
 	}
 	return c.read(body, resp.Header.Get(signatureHeader), beat.Nonce)
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/adapter"
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/intake"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -113,13 +114,19 @@ func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fac
 	return facts, nil
 }
 
+// bodies bounds what is read for adapters, which happens before any limit of a license applies.
+var bodies = intake.Room{Size: 128 << 20}
+
 // adapt adds the facts that the token's adapter finds in the body.
 func (g *grant) adapt(r *http.Request) error {
 	var body []byte
 	if r.Body != nil {
 		var err error
-		if body, err = io.ReadAll(io.LimitReader(r.Body, adapter.MaxBody+1)); err != nil || len(body) > adapter.MaxBody {
+		if body, err = io.ReadAll(io.LimitReader(bodies.Body(r), adapter.MaxBody+1)); err != nil || len(body) > adapter.MaxBody {
 			r.Body = io.NopCloser(io.MultiReader(bytes.NewReader(body), r.Body)) // mode observe forwards it all the same
+			if errors.Is(err, intake.ErrFull) {
+				return denial.Unavailable("the token's adapter cannot take a large body at the moment", err)
+			}
 			return denial.New(denial.BadRequest, fmt.Sprintf("the token's adapter needs the whole body, of at most %d bytes", adapter.MaxBody))
 		}
 		r.Body = io.NopCloser(bytes.NewReader(body))

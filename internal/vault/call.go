@@ -3,7 +3,6 @@ package vault
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"net/http"
 	"strings"
@@ -89,11 +88,8 @@ func (v *Vault) prepare(w http.ResponseWriter, r *http.Request) (*llm.Call, *llm
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(clientWait)) // a socket always takes one
 	body, err := io.ReadAll(io.LimitReader(r.Body, llm.MaxBody+1))
-	if err != nil || len(body) > llm.MaxBody {
-		return nil, &llm.Refusal{
-			Status: http.StatusBadRequest, Code: "BAD_REQUEST", Final: true,
-			Message: fmt.Sprintf("send the whole body within a minute, and at most %d bytes", llm.MaxBody),
-		}
+	if err != nil {
+		return nil, &llm.Refusal{Status: http.StatusBadRequest, Code: "BAD_REQUEST", Final: true, Message: "send the whole body within a minute"}
 	}
 	_ = control.SetReadDeadline(time.Time{})
 	call, err := llm.Prepare(r, body, *v.prices.Load())

@@ -13,6 +13,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/intake"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -21,6 +22,9 @@ const (
 	maxBody  = 1 << 20
 	readWait = 15 * time.Second
 )
+
+// bodies is for all endpoints, since anyone can send a body to any of them.
+var bodies = intake.Room{Size: 64 << 20}
 
 // An Effect is what one delivery changes.
 type Effect struct {
@@ -67,8 +71,10 @@ func (e *Endpoint) receive(w http.ResponseWriter, r *http.Request) (status int, 
 		return http.StatusMethodNotAllowed, errors.New("a webhook is a POST")
 	}
 	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(readWait)) // without it, the server's own applies
-	body, err := io.ReadAll(io.LimitReader(r.Body, maxBody+1))
+	body, err := io.ReadAll(io.LimitReader(bodies.Body(r), maxBody+1))
 	switch {
+	case errors.Is(err, intake.ErrFull):
+		return http.StatusServiceUnavailable, err
 	case err != nil:
 		return http.StatusBadRequest, errors.New("the body did not arrive whole")
 	case len(body) > maxBody:
