@@ -14,6 +14,7 @@ func FuzzReadValidation(f *testing.F) {
 		`{"data":{"id":"a","type":"licenses","attributes":{"key":"K","expiry":null}},"meta":{"valid":true,"code":"VALID","scope":{"entitlements":["A"]}}}`,
 		`{"data":{"id":"a","type":"licenses","attributes":{"key":"K"}},"meta":{"valid":false,"code":"VALID","scope":{"entitlements":["A"]}}}`,
 		`{"data":null,"meta":{"ts":"2023-02-09T21:20:13.696Z","valid":false,"code":"NOT_FOUND","nonce":1}}`,
+		`{"data":{"id":"a","type":"licenses","attributes":{"key":"K","metadata":{"tollgateRate":["1 1s"],"tollgateConcurrency":4}}},"meta":{"valid":true,"code":"VALID"}}`,
 		`{"meta":{"valid":true,"code":"VALID"}}`,
 		`{"meta":{"valid":true,"constant":"VALID"}}`,
 	} {

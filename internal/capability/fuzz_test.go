@@ -1,8 +1,10 @@
 package capability
 
 import (
+	"crypto/ed25519"
 	"encoding/base64"
 	"errors"
+	"reflect"
 	"testing"
 
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -52,6 +54,18 @@ func FuzzPolicy(f *testing.F) {
 		}
 		if first, second := token.Authorize(p, search), token.Authorize(p, search); (first == nil) != (second == nil) {
 			t.Fatalf("got %v, then %v", first, second)
+		}
+	})
+}
+
+func FuzzReceipt(f *testing.F) {
+	key := ed25519.NewKeyFromSeed([]byte("the seed of a receipt's own key."))
+	facts := []Fact{{Name: "prior_event", Terms: []Term{String("GET /"), Integer(7)}}}
+	f.Add(must(base64.URLEncoding.DecodeString(must(MintReceipt(key, 1, facts)))))
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		got, err := ReadReceipt(base64.URLEncoding.EncodeToString(raw), func(uint32) ed25519.PublicKey { return publicHalf(key) })
+		if err == nil && !reflect.DeepEqual(got, facts) || err != nil && !errors.Is(err, verify.ErrRefused) {
+			t.Errorf("got %v, %v", got, err)
 		}
 	})
 }

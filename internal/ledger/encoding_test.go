@@ -59,3 +59,22 @@ func FuzzDecode(f *testing.F) {
 		row.Record(499_001, 1)
 	})
 }
+
+func FuzzPage(f *testing.F) {
+	var pages Pages
+	pages.Add(&Progress{Key{"a", "default"}, Claim{Node: 1, Epoch: 2, Seen: 3, Leases: []Lease{{Hour: 499_000, Used: 4, Ceiling: 5}}}})
+	seed := pages.Finish()[0]
+	f.Add([]byte(seed[:len(seed)-crc32.Size]))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		_ = Page(binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))).Read(func(p Progress) { // most are damaged
+			var again Pages
+			again.Add(&p)
+			var back Progress
+			if err := again.Finish()[0].Read(func(p Progress) { back = p }); err != nil || !reflect.DeepEqual(back, p) {
+				t.Errorf("%+v came back as %+v, %v", p, back, err)
+			}
+			row := Row{Claims: []Claim{{Node: p.Claim.Node, Epoch: p.Claim.Epoch, Leases: []Lease{{Hour: 499_000}}}}}
+			row.CatchUp(p.Claim)
+		})
+	})
+}
