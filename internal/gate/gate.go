@@ -7,66 +7,15 @@ package gate
 import (
 	"context"
 	"net/http"
-	"time"
 
-	"go.uber.org/zap"
-
-	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/hub"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
-
-// A Gate is one license block. It must not be changed once it serves.
-type Gate struct {
-	Hub      *hub.Hub
-	Sources  source.Set
-	Carriers []carrier.Carrier
-	// Warded is set if one of Sources is a [source.Warden].
-	Warded bool
-	// Public holds the requests that need no key, and Free those that cost nothing.
-	Public, Free route.Table
-	// Routes numbers the requests that Policy has rules or costs for.
-	Routes route.Table
-	Policy *policy.Policy
-	// Reporters hear of the uses of Keygen licenses.
-	Reporters Reporters
-	// Meter names the counters.
-	Meter string
-	// Vault is set if the block or one of its plans has a sponsor or a budget.
-	Vault bool
-	// UsagePath is where a license's holder can read its usage, or "".
-	UsagePath string
-	// Webhooks answer their paths, with no key.
-	Webhooks map[string]http.Handler
-	// Preflight lets CORS preflights through without a key.
-	Preflight bool
-	// Statuses replaces the usual status of a code.
-	Statuses map[denial.Code]int
-	// Show, if set, may answer a denial with a page, and reports whether it did.
-	Show func(http.ResponseWriter, *http.Request, *Visit, *denial.Denial) bool
-	// Rules are the policy's rules, for [Gate.Explain].
-	Rules []Rule
-	// Observe forwards what would be denied, and tells ObserveLog of it.
-	Observe    bool
-	ObserveLog *zap.Logger
-	// HandOver returns a denial as the error instead of writing it.
-	HandOver bool
-	// StatusOf returns the status with which the server answers an error from [Next].
-	StatusOf func(error) int
-	Log      *zap.Logger
-}
-
-// Next is what stands behind the gate.
-type Next interface {
-	ServeHTTP(http.ResponseWriter, *http.Request) error
-}
 
 // Serve denies r or passes it to next. All gates on one request share v.
 func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next) error {
@@ -137,35 +86,6 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	return p.forward(w, r, next)
 }
 
-// A passage is the way of one request with a key through one gate.
-type passage struct {
-	gate  *Gate
-	visit *Visit
-	// outer is the passage through the gate before this one, if any.
-	outer  *passage
-	query  source.Query
-	source source.Source
-	grant  source.Grant // nil unless source is a warden
-	terms  *policy.Terms
-	// license is set once an enforcing gate has admitted the request.
-	license *verify.License
-	// replaced holds the earlier charges that an observing gate has taken over.
-	replaced []*meter.Ticket
-	routes   []policy.Route
-	room     [4]policy.Route
-	response
-}
-
-func (v *Visit) newPassage(g *Gate, key string) *passage {
-	p := &v.first
-	if v.latest != nil {
-		p = &passage{outer: v.latest}
-	}
-	p.gate, p.visit, v.latest = g, v, p
-	p.query = source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
-	return p
-}
-
 // admit decides on the request, and charges it if it may pass.
 func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	var err error
@@ -191,16 +111,6 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 		return denial.ForKey(err)
 	}
 	return nil
-}
-
-func (p *passage) cost(r *http.Request, readings []string) (int64, error) {
-	if cost, priced := p.gate.Policy.Cost(p.routes); priced {
-		return cost, nil
-	}
-	if free, err := p.gate.Free.Every(r, readings); free || err != nil {
-		return 0, err
-	}
-	return 1, nil
 }
 
 // entitle finds the license and its terms.
@@ -259,9 +169,4 @@ func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
 		return denial.ForKey(err)
 	}
 	return nil
-}
-
-// Question implements [source.Needs].
-func (p *passage) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
-	return p.gate.Policy.Question(held, lacks, p.routes)
 }

@@ -20,6 +20,16 @@ func (p *passage) request(limits policy.Limits, cost int64) meter.Request {
 	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost, Expires: lic.ExpiresAt.Unix()}
 }
 
+func (p *passage) cost(r *http.Request, readings []string) (int64, error) {
+	if cost, priced := p.gate.Policy.Cost(p.routes); priced {
+		return cost, nil
+	}
+	if free, err := p.gate.Free.Every(r, readings); free || err != nil {
+		return 0, err
+	}
+	return 1, nil
+}
+
 // reserve charges the request under its limits and its lifetime cap, or not at all.
 func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	if d := p.reserveLimits(ctx, limits, cost); d != nil {

@@ -1,0 +1,59 @@
+package gate
+
+import (
+	"net/http"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/carrier"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Gate is one license block. It must not be changed once it serves.
+type Gate struct {
+	Hub      *hub.Hub
+	Sources  source.Set
+	Carriers []carrier.Carrier
+	// Warded is set if one of Sources is a [source.Warden].
+	Warded bool
+	// Public holds the requests that need no key, and Free those that cost nothing.
+	Public, Free route.Table
+	// Routes numbers the requests that Policy has rules or costs for.
+	Routes route.Table
+	Policy *policy.Policy
+	// Reporters hear of the uses of Keygen licenses.
+	Reporters Reporters
+	// Meter names the counters.
+	Meter string
+	// Vault is set if the block or one of its plans has a sponsor or a budget.
+	Vault bool
+	// UsagePath is where a license's holder can read its usage, or "".
+	UsagePath string
+	// Webhooks answer their paths, with no key.
+	Webhooks map[string]http.Handler
+	// Preflight lets CORS preflights through without a key.
+	Preflight bool
+	// Statuses replaces the usual status of a code.
+	Statuses map[denial.Code]int
+	// Show, if set, may answer a denial with a page, and reports whether it did.
+	Show func(http.ResponseWriter, *http.Request, *Visit, *denial.Denial) bool
+	// Rules are the policy's rules, for [Gate.Explain].
+	Rules []Rule
+	// Observe forwards what would be denied, and tells ObserveLog of it.
+	Observe    bool
+	ObserveLog *zap.Logger
+	// HandOver returns a denial as the error instead of writing it.
+	HandOver bool
+	// StatusOf returns the status with which the server answers an error from [Next].
+	StatusOf func(error) int
+	Log      *zap.Logger
+}
+
+// Next is what stands behind the gate.
+type Next interface {
+	ServeHTTP(http.ResponseWriter, *http.Request) error
+}

@@ -1,0 +1,45 @@
+package gate
+
+import (
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// A passage is the way of one request with a key through one gate.
+type passage struct {
+	gate  *Gate
+	visit *Visit
+	// outer is the passage through the gate before this one, if any.
+	outer  *passage
+	query  source.Query
+	source source.Source
+	grant  source.Grant // nil unless source is a warden
+	terms  *policy.Terms
+	// license is set once an enforcing gate has admitted the request.
+	license *verify.License
+	// replaced holds the earlier charges that an observing gate has taken over.
+	replaced []*meter.Ticket
+	routes   []policy.Route
+	room     [4]policy.Route
+	response
+}
+
+func (v *Visit) newPassage(g *Gate, key string) *passage {
+	p := &v.first
+	if v.latest != nil {
+		p = &passage{outer: v.latest}
+	}
+	p.gate, p.visit, v.latest = g, v, p
+	p.query = source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
+	return p
+}
+
+// Question implements [source.Needs].
+func (p *passage) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
+	return p.gate.Policy.Question(held, lacks, p.routes)
+}
