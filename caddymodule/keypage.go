@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -19,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/keypage"
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
@@ -112,7 +112,7 @@ func (k *KeyPage) build() (*keypage.Page, error) {
 	if err != nil {
 		return nil, err
 	}
-	text, err := os.ReadFile(file)
+	text, err := smallfile.Read(file, 4<<20)
 	if err == nil {
 		page.Template, err = keypage.ParseTemplate(textenc.Decode(text))
 	}

@@ -5,7 +5,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"os"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -15,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
@@ -85,7 +85,7 @@ func (r Redis) provision() (*hub.Redis, error) {
 		if name == "" {
 			continue
 		}
-		raw, err := os.ReadFile(name)
+		raw, err := smallfile.Read(name, 4<<20)
 		if err != nil {
 			return nil, err
 		}

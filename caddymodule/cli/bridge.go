@@ -5,10 +5,8 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net"
 	"net/http"
-	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -21,6 +19,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/bridge"
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 )
 
 func bridgeCommand() *cobra.Command {
@@ -81,14 +80,9 @@ func runBridge(cmd *cobra.Command, path, dataDir string) error {
 }
 
 func readBridgeFile(path string) (*bridge.File, error) {
-	f, err := os.Open(path) //nolint:gosec // the operator names the file
+	raw, err := smallfile.Read(path, 1<<20)
 	if err != nil {
 		return nil, fmt.Errorf("%w; give the path of the bridge's TOML file", err)
-	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, bridge.MaxFileSize+1))
-	if err != nil {
-		return nil, err
 	}
 	file, err := bridge.ParseFile(raw)
 	if err != nil {

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
 	"os/user"
@@ -22,6 +21,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
 	"github.com/tollgate-gateway/tollgate/internal/keyring"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
@@ -92,12 +92,7 @@ func (f *serveFlags) read() (err error) {
 }
 
 func readPrices(path string) (prices llm.Prices, err error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return prices, err
-	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, llm.MaxPriceFile+1))
+	raw, err := smallfile.Read(path, 8<<20)
 	if err != nil {
 		return prices, err
 	}

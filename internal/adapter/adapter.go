@@ -9,7 +9,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"slices"
@@ -21,6 +20,8 @@ import (
 	"github.com/tetratelabs/wazero/api"
 	"github.com/tetratelabs/wazero/experimental"
 	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
+
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 )
 
 // MaxBody is the largest body that an adapter is given, in bytes.
@@ -121,16 +122,7 @@ func readModule(path string) ([]byte, error) {
 	} else if !info.Mode().IsRegular() {
 		return nil, errors.New("not a regular file")
 	}
-	f, err := os.Open(path) //nolint:gosec // the operator names the directory
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	code, err := io.ReadAll(io.LimitReader(f, maxModule+1))
-	if len(code) > maxModule {
-		return nil, fmt.Errorf("larger than %d MiB", maxModule>>20)
-	}
-	return code, err
+	return smallfile.Read(path, maxModule)
 }
 
 func (s *Set) checkABI(module wazero.CompiledModule) error {

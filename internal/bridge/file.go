@@ -15,9 +15,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
-// MaxFileSize bounds bridge.toml.
-const MaxFileSize = 1 << 20
-
 const (
 	defaultGrace = 86400
 	maxGrace     = 100 * 365 * 86400
@@ -58,9 +55,6 @@ type FileProfile struct {
 
 // ParseFile reads bridge.toml. Its errors quote no value, since some are secret.
 func ParseFile(raw []byte) (*File, error) {
-	if len(raw) > MaxFileSize {
-		return nil, errors.New("the file is larger than 1 MiB")
-	}
 	f := &File{Port: 4760, Bind: "127.0.0.1", Rate: DefaultRate}
 	text := strings.NewReplacer("\r\n", "\n", "\r", "\n").Replace(textenc.Decode(raw))
 	for i, line := range strings.Split(text, "\n") {

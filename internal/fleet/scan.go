@@ -114,5 +114,5 @@ func readPast(field, value string) (meter string, past ledger.Past, ok bool) {
 	start, startErr := strconv.ParseInt(field[:i], 10, 64)
 	used, usedErr := strconv.ParseInt(value, 10, 64)
 	period := policy.Period(slices.Index(periodLetters[:], field[i:i+1]))
-	return field[i+1:], ledger.Past{Period: period, Start: ledger.Hour(start), Used: used}, startErr == nil && usedErr == nil
+	return field[i+1:], ledger.Past{Period: period, Start: ledger.Hour(start), Used: used}, startErr == nil && usedErr == nil && used >= 0
 }

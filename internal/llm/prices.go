@@ -14,11 +14,9 @@ import (
 )
 
 const (
-	// MaxPriceFile is in bytes.
-	MaxPriceFile = 8 << 20
-	maxTokens    = 1_000_000_000
-	maxRate      = 1_000_000 * usd.Dollar
-	perTokens    = 1_000_000
+	maxTokens = 1_000_000_000
+	maxRate   = 1_000_000 * usd.Dollar
+	perTokens = 1_000_000
 )
 
 // Prices holds the price of each model, by its exact name.
@@ -36,9 +34,6 @@ type Price struct {
 
 // ParsePrices reads a price file.
 func ParsePrices(raw []byte) (Prices, error) {
-	if len(raw) > MaxPriceFile {
-		return nil, fmt.Errorf("the price file is over %d MiB", MaxPriceFile>>20)
-	}
 	const example = `want {"<model>":{"input":3,"output":15,"max_output":8192}}`
 	text := []byte(strings.TrimRight(textenc.Decode(raw), " \t\r\n\x1a"))
 	if len(text) == 0 {

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"maps"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -15,6 +14,7 @@ import (
 	"github.com/BurntSushi/toml"
 	"go.yaml.in/yaml/v3"
 
+	"github.com/tollgate-gateway/tollgate/internal/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
@@ -27,12 +27,7 @@ type tables map[string]map[string]written
 type written []string
 
 func readFile(path string) (map[string]value, error) {
-	f, err := os.Open(path) //nolint:gosec // the operator names the file
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	raw, err := smallfile.Read(path, maxFileSize)
 	if err != nil {
 		return nil, err
 	}
@@ -44,9 +39,6 @@ func readFile(path string) (map[string]value, error) {
 }
 
 func parseFile(path string, raw []byte) (map[string]value, error) {
-	if len(raw) > maxFileSize {
-		return nil, errors.New("the file is larger than 1 MiB")
-	}
 	parse := parseTOML
 	if ext := strings.ToLower(filepath.Ext(path)); ext == ".yaml" || ext == ".yml" {
 		parse = parseYAML

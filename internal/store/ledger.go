@@ -29,7 +29,7 @@ func readPast(key, value []byte) (past ledger.Past, ok bool) {
 	}
 	suffix := key[len(key)-pastSuffixSize:]
 	past = ledger.Past{Period: policy.Period(suffix[4]), Start: ledger.Hour(binary.BigEndian.Uint32(suffix)), Used: int64(used)}
-	return past, past.Period <= policy.Day
+	return past, past.Period <= policy.Day && past.Used >= 0
 }
 
 // Update implements [ledger.Store], with one write to the disk for all changes.
