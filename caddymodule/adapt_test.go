@@ -150,7 +150,8 @@ func load(t *testing.T, config []byte) error {
 	return caddy.Validate(&c)
 }
 
-// handlersIn returns the license handlers within raw, less their "handler" field.
+// handlersIn returns this module's handlers within raw. One with no "handler"
+// field is a license handler.
 func handlersIn(raw json.RawMessage) (found []json.RawMessage) {
 	var children []json.RawMessage
 	var object map[string]json.RawMessage
@@ -158,6 +159,9 @@ func handlersIn(raw json.RawMessage) (found []json.RawMessage) {
 		if string(object["handler"]) == `"license"` {
 			delete(object, "handler")
 			return append(found, caddyconfig.JSON(object, nil))
+		}
+		if bytes.HasPrefix(object["handler"], []byte(`"license_`)) {
+			return append(found, raw)
 		}
 		for _, name := range slices.Sorted(maps.Keys(object)) {
 			children = append(children, object[name])

@@ -155,7 +155,7 @@ func (s *soak) judgeKeygensCounts() {
 				continue
 			}
 			d := s.due(l)
-			for s.keygen.Uses(l.key) < d.least() && s.now() < deadline {
+			for int64(s.keygen.Uses(l.key)) < d.least() && s.now() < deadline {
 				time.Sleep(100 * time.Millisecond)
 			}
 			uses := int64(s.keygen.Uses(l.key))

@@ -1,0 +1,130 @@
+//go:build record
+
+package integration
+
+import (
+	"archive/zip"
+	"encoding/json"
+	"flag"
+	"io/fs"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"os"
+	"path"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
+)
+
+var archiveName = flag.String("record.name", "", "the name of the new archive in testdata/released")
+
+// TestRecord makes an archive for [TestReleasedDataOpensWhole].
+func TestRecord(t *testing.T) {
+	kg, ks, c, redis := keygentest.NewServer(t), keysattest.NewServer(t), startControlPlane(t), redistest.Start(t)
+	serveIssuers(t, (&httputil.ReverseProxy{Rewrite: func(p *httputil.ProxyRequest) {
+		switch path := p.In.URL.Path; {
+		case path == "/heartbeat":
+			p.SetURL(must(url.Parse(c.printed("url"))))
+		case strings.HasPrefix(path, "/v1/accounts/"):
+			p.SetURL(must(url.Parse(kg.URL)))
+		default:
+			p.SetURL(must(url.Parse(ks.URL)))
+		}
+		p.Out.Host = p.In.Host
+	}}).ServeHTTP)
+
+	s := newStory(kg, ks)
+	alone, node := start(t, s.alone()), start(t, s.on(redis))
+	for _, g := range []*gateway{alone, node} {
+		s.happenOn(g, kg)
+		time.Sleep(2 * time.Second) // for the journal, since reading the usage would empty it
+		g.kill()
+	}
+	for _, key := range must(redis.Client.Keys(t.Context(), "*").Result()) {
+		s.Redis[key] = must(redis.Client.Dump(t.Context(), key).Bytes())
+	}
+
+	obeying := start(t, controlled(c))
+	c.call("admin", "POST", "/revoke", `{"license_id":"`+s.IDs["revoked"]+`"}`).is(200)
+	c.call("admin", "POST", "/kill", "").is(200)
+	nodes{obeying}.comeToCode(s.Keys["used"], "LOCKDOWN")
+	obeying.terminate()
+	c.kill()
+	s.ControlLog = "admin_token " + c.printed("admin_token") + "\ngateway_token " + c.printed("gateway_token") + "\npublic_key " + c.printed("public_key") + "\n"
+
+	v := startVault(t)
+	v.addKey("openai")
+	v.front("budget 5 total").chat(s.Keys["used"], "gpt-test", "").is(200)
+	s.Sponsor = v.sponsor
+	v.settled()
+	time.Sleep(2 * time.Second)
+	v.kill()
+
+	if t.Failed() || *archiveName == "" {
+		t.Fatal("nothing was written; it takes -record.name, and no failure")
+	}
+	s.write(t, map[string]string{"gateway": alone.dataDir(), "controlled": obeying.dataDir(), "control": c.dir, "vault": v.dir})
+}
+
+func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
+	const lasting = "offline_grace " + forever
+	s := &story{Day: time.Now().UTC().Format(time.DateOnly), Keys: map[string]string{"token": mint()}, IDs: map[string]string{}, Redis: map[string][]byte{}}
+	s.License = strings.NewReplacer(kg.URL, "http://"+issuersAddress, ks.URL, "http://"+issuersAddress).Replace(strings.Join([]string{
+		strings.Replace(keysatBlock, "}", "webhook /keysat the-webhook-secret\n}", 1),
+		keysatOnlineBlock(ks, lasting),
+		keygenBlock(kg, lasting+"\nwebhook /hook\ntoken "+kg.Token),
+		biscuitBlock("replay_cache " + forever),
+		"require /pro pro\nquota 100000 total\nrate 1000 1s",
+	}, "\n"))
+	for _, name := range []string{"used", "revoked", "restored", "suspended by webhook"} {
+		lic := issue()
+		s.Keys[name], s.IDs[name] = lic.key, lic.id
+	}
+	for name, terms := range map[string]keygentest.License{
+		"Keygen": {Entitlements: []string{"pro"}}, "Keygen, used up": {Uses: 4, MaxUses: new(5)}, "Keygen, with a hard notice": {},
+	} {
+		lic := kg.Add(terms)
+		s.Keys[name], s.IDs[name] = lic.Key, lic.ID
+	}
+	upgraded := ks.Add(keysattest.License{MaxMachines: 2})
+	ks.Update(upgraded.ID, func(l *keysattest.License) { l.Entitlements = []string{"pro"} })
+	s.Keys["Keysat, upgraded"] = upgraded.Key
+	return s
+}
+
+func (s *story) happenOn(g *gateway, kg *keygentest.Server) {
+	g.cli("license", "revoke", s.IDs["revoked"], s.IDs["restored"])
+	g.cli("license", "restore", s.IDs["restored"])
+	g.deliverKeysat("/keysat", "the-webhook-secret", keysatEvent("license.suspended", s.IDs["suspended by webhook"], time.Now())).is(204)
+	for _, name := range []string{"Keygen", "Keygen, used up", "Keygen, with a hard notice"} {
+		g.get("/", s.Keys[name]).passes()
+	}
+	kg.SetFault(keygentest.ServerError) // so that the notice finds no answer
+	defer kg.SetFault(keygentest.Healthy)
+	g.deliver(kg, kg.Event("license.suspended", s.IDs["Keygen, with a hard notice"])).is(204)
+	g.get("/pro", s.Keys["Keysat, upgraded"], "X-License-Fingerprint: a").passes()
+	(&workflow{token: s.Keys["token"], id: storyWorkflow}).send(g, http.MethodGet, "/once").passes()
+	g.spend(7, s.Keys["used"])
+}
+
+func (s *story) write(t *testing.T, dirs map[string]string) {
+	file := must(os.OpenFile("testdata/released/"+*archiveName+".zip", os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644))
+	archive := zip.NewWriter(file)
+	add := func(name string, data []byte) { must(must(archive.Create(name)).Write(data)) }
+	add("story.json", must(json.MarshalIndent(s, "", "\t")))
+	for name, dir := range dirs {
+		check(t, fs.WalkDir(os.DirFS(dir), ".", func(file string, entry fs.DirEntry, err error) error {
+			if err == nil && entry.Type().IsRegular() {
+				add(path.Join(name, file), must(fs.ReadFile(os.DirFS(dir), file)))
+			}
+			return err
+		}))
+	}
+	check(t, archive.Close())
+	check(t, file.Close())
+}
