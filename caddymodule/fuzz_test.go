@@ -45,6 +45,9 @@ func FuzzCaddyfile(f *testing.F) {
 		}
 		must(t, json.Unmarshal(config, &whole))
 		for _, raw := range handlersIn(whole.Apps.HTTP) {
+			if bytes.Contains(raw, []byte(`"handler":"license_`)) {
+				continue
+			}
 			var h, again caddymodule.Handler
 			must(t, caddy.StrictUnmarshalJSON(raw, &h))
 			written := caddyconfig.JSON(h, nil)

@@ -1,12 +1,15 @@
 package speed
 
 import (
+	"context"
 	"flag"
 	"fmt"
 	"math"
+	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
@@ -17,7 +20,7 @@ import (
 )
 
 var (
-	rounds   = flag.Int("rounds", 20, "how often each server is measured")
+	each     = flag.Duration("each", 40*time.Second, "how long each server is measured, in all rounds together")
 	profiles = flag.String("profiles", "", "a `directory` for a CPU profile of each Caddy, taken after the rounds")
 )
 
@@ -45,11 +48,16 @@ type sample struct{ answers, perSecond, p99, cpu float64 }
 
 // load runs wrk, and fails unless every answer is a 200. It goes on counting the
 // server's CPU until that is quiet, so that work which it has put off is charged.
-func (c *contender) load(seconds int) sample {
+func (c *contender) load(length time.Duration) sample {
 	s, before := c.server, c.server.cpu()
-	out, err := exec.Command(installed(s.b, "wrk"), "-t1", "-c"+strconv.Itoa(connections), "-d"+strconv.Itoa(seconds), "--timeout", "20", "-s", "keys.lua",
-		"http://"+s.address+"/", "--", c.keys.path, strconv.Itoa(c.keys.count), strconv.Itoa(c.keys.next)).CombinedOutput()
-	if err != nil || number(out, `failures=(\d+)`) > 0 {
+	// wrk counts in whole seconds, but ends at its next tenth when it is interrupted.
+	ctx, cancel := context.WithTimeout(context.Background(), length-20*time.Millisecond)
+	defer cancel()
+	wrk := exec.CommandContext(ctx, installed(s.b, "wrk"), "-t1", "-c"+strconv.Itoa(connections), "-d"+strconv.Itoa(int(length.Seconds())+1), "--timeout", "20", "-s", "keys.lua",
+		"http://"+s.address+"/", "--", c.keys.path, strconv.Itoa(c.keys.count), strconv.Itoa(c.keys.next))
+	wrk.Cancel = func() error { return wrk.Process.Signal(os.Interrupt) }
+	out, err := wrk.CombinedOutput()
+	if !wrk.ProcessState.Success() || number(out, `failures=(\d+)`) > 0 {
 		s.b.Fatalf("%s: %v\n%s\n%s", c.name, err, out, s.log())
 	}
 	if c.keys.count > 1 {
@@ -71,29 +79,29 @@ func (s *server) awaitQuiet() {
 	}
 }
 
-// warm sends every key at least once, and returns the samples of that.
-func (c *contender) warm(seconds int) (samples []sample) {
-	for sent := 0.0; sent < float64(c.keys.count); sent += samples[len(samples)-1].answers {
-		samples = append(samples, c.load(seconds))
+// warm sends every key at least once.
+func (c *contender) warm() {
+	for sent := 0.0; sent < float64(c.keys.count); {
+		sent += c.load(5 * time.Second).answers
 	}
-	return samples
 }
 
 // compare measures each contender once a round, and prints the table. The order
-// turns around each round, so that a drift in the machine's speed cancels out.
-func compare(b *testing.B, seconds int, all ...*contender) {
-	order := slices.Clone(all)
+// is shuffled, since a server is quicker when it has only just run.
+func compare(b *testing.B, length time.Duration, all ...*contender) {
+	order, random := slices.Clone(all), rand.New(rand.NewPCG(1, 1))
 	for _, c := range all {
-		c.load(1)
+		c.load(time.Second)
 	}
-	for range *rounds {
+	rounds := int(*each / length)
+	for range rounds {
 		for _, c := range order {
-			c.samples = append(c.samples, c.load(seconds))
+			c.samples = append(c.samples, c.load(length))
 		}
-		slices.Reverse(order)
+		random.Shuffle(len(order), reflect.Swapper(order))
 	}
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "\n%d rounds of %d s\trequests/s\tratio\tp99 ms\tratio\tCPU µs\tratio\n", *rounds, seconds)
+	fmt.Fprintf(w, "\n%d rounds of %s\trequests/s\tratio\tp99 ms\tratio\tCPU µs\tratio\n", rounds, length)
 	for _, c := range all {
 		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", c.name, c.cell("%.0f", func(s sample) float64 { return s.perSecond }),
 			c.cell("%.1f", func(s sample) float64 { return s.p99 / 1000 }), c.cell("%.0f", func(s sample) float64 { return s.cpu }))
@@ -134,7 +142,7 @@ func (c *contender) profile() {
 	var profile []byte
 	var wg sync.WaitGroup
 	wg.Go(func() { profile = c.caddy.ask("/debug/pprof/profile?seconds=" + strconv.Itoa(seconds)) })
-	c.load(seconds)
+	c.load(seconds * time.Second)
 	wg.Wait()
 	name := regexp.MustCompile(`\W+`).ReplaceAllString(c.name, "-") + ".prof"
 	if err := os.WriteFile(filepath.Join(*profiles, name), profile, 0o600); err != nil {

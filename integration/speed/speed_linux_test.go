@@ -14,12 +14,16 @@ import (
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
+// The machine's speed drifts from second to second, which short rounds cancel.
+// With many licenses a round must be long enough to hold the writes of usage.
+const shortRound, longRound = 200 * time.Millisecond, 2 * time.Second
+
 func BenchmarkHotLicense(b *testing.B) {
 	upstream, kg, key := startNginx(b), keygentest.NewServer(b), only(b, issue())
 	token, publicKey := newJWT()
 	bare := startCaddy(b, upstream, "", "").contender("bare Caddy", key, nil)
 	bareHAProxy := &contender{name: "bare HAProxy", server: startHAProxy(b, upstream, ""), keys: only(b, token)}
-	compare(b, 1,
+	compare(b, shortRound,
 		startCaddy(b, upstream, "", "").contender("a second bare Caddy", key, bare),
 		startCaddy(b, upstream, "", licensed(keysatBlock)).contender("Tollgate, LIC1", key, bare),
 		bare,
@@ -37,9 +41,9 @@ func BenchmarkActiveLicenses(b *testing.B) {
 	bare := startCaddy(b, upstream, "", "").contender("bare Caddy", keys, nil)
 	embedded := startCaddy(b, upstream, "", licensed(keysatBlock)).contender("100,000 licenses", keys, bare)
 	shared := startCaddy(b, upstream, "license {\nsecret "+rand.Text()+rand.Text()+"\nredis "+redis.URL+"\n}", licensed(keysatBlock)).contender("100,000 on Redis", keys, bare)
-	shared.warm(5)
-	embedded.warm(5)
-	compare(b, 2, embedded, bare, shared)
+	shared.warm()
+	embedded.warm()
+	compare(b, longRound, embedded, bare, shared)
 }
 
 // BenchmarkMillionLicenses sends a million keys to one gateway. It then compares
@@ -53,22 +57,22 @@ func BenchmarkMillionLicenses(b *testing.B) {
 	var heap, resident float64
 	for filling := large.contender("filling", all, nil); filling.keys.next >= all.next; {
 		all.next = filling.keys.next
-		filling.load(10)
+		filling.load(10 * time.Second)
 		heap, resident = max(heap, large.liveHeap()), max(resident, large.resident())
 	}
 	fmt.Printf("\nlive heap: %.0f MiB at the start, and at most %.0f MiB since; resident: at most %.0f MiB\n", empty, heap, resident)
 
 	small := startCaddy(b, upstream, "", licensed(keysatBlock)).contender("100,000 seen and active", some, nil)
 	seen := large.contender("1,000,000 seen, 100,000 active", some, small)
-	small.warm(5)
-	seen.warm(5)
-	seen.warm(5) // the cache admits a key only once it is used more than another
-	compare(b, 2, small, seen)
+	small.warm()
+	seen.warm()
+	seen.warm() // the cache admits a key only once it is used more than another
+	compare(b, longRound, small, seen)
 	small.samples = nil
-	compare(b, 2, small, large.contender("1,000,000 in turn", all, small))
+	compare(b, longRound, small, large.contender("1,000,000 in turn", all, small))
 
 	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
-		seen.warm(5)
+		seen.warm()
 		large.stop(signal)
 		began := time.Now()
 		large.start()
