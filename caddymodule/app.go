@@ -12,7 +12,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
-	"github.com/tollgate-gateway/tollgate/internal/source"
 )
 
 // App holds the settings that all license handlers share. It is optional.
@@ -25,7 +24,8 @@ type App struct {
 	// each license is looked up afresh. Default: made once in the data directory.
 	Secret string `json:"secret,omitempty"`
 
-	// Bound on the memory spent on verified keys, in bytes. Default: 64 MiB.
+	// Bound on the memory spent on verified keys and their counters, in bytes.
+	// Default: 192 MiB.
 	CacheSize int64 `json:"cache_size,omitempty"`
 
 	// How long the usage of past days stays readable. Default: 400d.
@@ -59,7 +59,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
-	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, source.DefaultMemory), Log: ctx.Logger()}
+	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, hub.DefaultCacheSize), Log: ctx.Logger()}
 	if a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour); a.settings.History < 0 {
 		return errors.New("usage_history cannot be negative")
 	}

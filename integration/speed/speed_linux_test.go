@@ -86,7 +86,7 @@ func BenchmarkMillionLicenses(b *testing.B) {
 // BenchmarkMadeUpKeys sends ten new made-up keys for each customer's request:
 // half are LIC1 keys with a wrong signature, and half only Keygen could judge.
 func BenchmarkMadeUpKeys(b *testing.B) {
-	const waves, customersPerWave, capCalls, capWindow = 5, 10_000, 60, 30 * time.Second
+	const waves, customersPerWave, capCalls, capWindow = 12, 10_000, 60, 30 * time.Second
 	kg := keygentest.NewServer(b)
 	gateway := startCaddy(b, startNginx(b), "", licensed(keysatBlock+"\n"+keygenBlock(kg)))
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: connections}}

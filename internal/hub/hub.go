@@ -88,7 +88,7 @@ func Acquire(dir string) (*Hub, error) {
 	defer hubs.Unlock()
 	h := hubs.byDir[dir]
 	if h == nil {
-		memory, err := source.NewMemory(source.DefaultMemory)
+		memory, err := source.NewMemory(DefaultCacheSize / cacheParts)
 		if err != nil {
 			return nil, err
 		}
@@ -122,7 +122,7 @@ func (h *Hub) Start(settings Settings) error {
 	}
 	h.log.Store(settings.Log)
 	h.records.Store(cache.NewRecords(h.db, secret))
-	h.Memory.Resize(settings.CacheSize)
+	h.Memory.Resize(settings.CacheSize / cacheParts)
 	h.secret.Store(&secret)
 	if err := h.useRedis(settings.Redis); err != nil {
 		return err
@@ -131,15 +131,22 @@ func (h *Hub) Start(settings Settings) error {
 		return err
 	}
 	h.watchUnmoved()
-	h.Meter().SetRoom(settings.CacheSize / accountSize)
+	h.Meter().SetRoom(settings.CacheSize / cacheParts / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)
 	}
 	return nil
 }
 
-// accountSize is about what the meter spends on a license, in bytes.
-const accountSize = 512
+const (
+	// DefaultCacheSize has room for about 120,000 active licenses.
+	DefaultCacheSize = 192 << 20
+	// cacheParts divides the cache size among checked keys, counters, and what
+	// comes and goes: writes under way, and counters that are about to leave.
+	cacheParts = 3
+	// accountSize is about what the meter spends on a license, in bytes.
+	accountSize = 512
+)
 
 func (h *Hub) openStore() error {
 	db, err := store.Open(h.dir)

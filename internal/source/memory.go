@@ -7,9 +7,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// DefaultMemory is the default bound on [Memory], in bytes.
-const DefaultMemory = 64 << 20
-
 // strangersShare is the part of the bound, as a divisor, that goes to keys
 // which nobody vouches for.
 const strangersShare = 16

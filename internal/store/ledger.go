@@ -35,22 +35,23 @@ func readPast(key, value []byte) (past ledger.Past, ok bool) {
 // Update implements [ledger.Store], with one write to the disk for all changes.
 func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 	changes = slices.SortedFunc(slices.Values(changes), func(a, b *ledger.Change) int { return strings.Compare(a.Key.License, b.Key.License) })
-	err := db.update(func(tx *bolt.Tx) error { return apply(tx, changes) })
+	err := db.update(func(tx *bolt.Tx) error { return apply(tx, db.backlog.Load(), changes) })
 	for _, c := range changes {
 		c.Err = cmp.Or(err, c.Err)
 	}
 }
 
 // apply makes changes, which are in order. One that fails by itself is left out.
-func apply(tx *bolt.Tx, changes []*ledger.Change) error {
+func apply(tx *bolt.Tx, left *backlog, changes []*ledger.Change) error {
 	rows, history := tx.Bucket(rowsBucket), tx.Bucket(pastBucket)
 	for _, c := range changes {
 		name := []byte(c.Key.String())
-		row, past, err := c.Apply(rows.Get(name))
+		stored, earlier := left.addTo(c.Key, rows.Get(name))
+		row, past, err := c.Apply(stored)
 		if c.Err = err; err != nil {
 			continue
 		}
-		for _, p := range past {
+		for _, p := range append(earlier, past...) {
 			key := pastKey(c.Key, p.Start, p.Period)
 			before, _ := binary.Uvarint(history.Get(key))
 			if err := history.Put(key, binary.AppendUvarint(nil, before+uint64(p.Used))); err != nil {
@@ -66,6 +67,9 @@ func apply(tx *bolt.Tx, changes []*ledger.Change) error {
 
 // Row implements [ledger.Store].
 func (db *DB) Row(_ context.Context, key ledger.Key) (row []byte, err error) {
+	if err := db.catchUp(); err != nil {
+		return nil, err
+	}
 	err = db.view(func(tx *bolt.Tx) error {
 		row = bytes.Clone(tx.Bucket(rowsBucket).Get([]byte(key.String())))
 		return nil
@@ -82,6 +86,9 @@ type scanned struct {
 // Scan implements [ledger.Store]. It visits outside any transaction, since a
 // slow reader inside one would hold up the writers.
 func (db *DB) Scan(ctx context.Context, license string, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) error {
+	if err := db.catchUp(); err != nil {
+		return err
+	}
 	prefix := []byte{}
 	if license != "" {
 		prefix = []byte(license + " ")

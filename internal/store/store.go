@@ -11,6 +11,8 @@ import (
 	"path/filepath"
 	"runtime/debug"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"time"
 
 	bolt "go.etcd.io/bbolt"
@@ -49,6 +51,9 @@ var (
 type DB struct {
 	bolt    *bolt.DB
 	unsaved unsavedRecords
+
+	backlog    atomic.Pointer[backlog]
+	catchingUp sync.Mutex
 }
 
 // Open opens the store in dir, and makes it if there is none.
@@ -67,24 +72,24 @@ func Open(dir string) (*DB, error) {
 		return nil, explain(path, err)
 	}
 	db := &DB{bolt: file}
-	var latest map[ledger.Key]ledger.Claim
-	if err := db.view(func(tx *bolt.Tx) (err error) { latest, err = readJournal(tx); return err }); err != nil {
+	var left *backlog
+	if err := db.view(func(tx *bolt.Tx) (err error) { left, err = readBacklog(tx); return err }); err != nil {
 		return nil, errors.Join(explain(path, err), file.Close())
 	}
-	if err := db.catchUp(latest); err != nil {
-		return nil, errors.Join(fmt.Errorf("%s: recording the usage of the last run: %w", path, err), file.Close())
-	}
+	db.backlog.Store(left)
+	go func() { _ = db.catchUp() }() // after a failure, the next reader tries again and reports it
 	return db, nil
 }
 
 // Close writes what is still unsaved and releases the file.
+// What is left of a backlog stays in the journal.
 func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close()) }
 
 func openBolt(path string, readOnly bool) (db *bolt.DB, err error) {
 	var file *os.File
 	err = guarded(func() error {
 		db, err = bolt.Open(path, 0o600, &bolt.Options{
-			Timeout: time.Second, ReadOnly: readOnly, FreelistType: bolt.FreelistMapType,
+			Timeout: time.Second, ReadOnly: readOnly,
 			OpenFile: func(name string, flag int, mode fs.FileMode) (f *os.File, err error) {
 				file, err = os.OpenFile(name, flag, mode)
 				return file, err

@@ -1,0 +1,54 @@
+package store
+
+import (
+	"testing"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+)
+
+// behind returns a store as a start after a crash finds it, before any of its
+// backlog is moved.
+func behind(t *testing.T, dir string) *DB {
+	db := open(t, dir)
+	fill(t, db)
+	db.catchingUp.Lock() // so that the start's own attempt moves nothing
+	t.Cleanup(db.catchingUp.Unlock)
+	check(t, db.view(func(tx *bolt.Tx) error {
+		left, err := readBacklog(tx)
+		db.backlog.Store(left)
+		return err
+	}))
+	return db
+}
+
+func TestAWriteSeesItsRowsBacklog(t *testing.T) {
+	db := behind(t, t.TempDir())
+	for range 2 {
+		change := &ledger.Change{Key: someKey, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
+			if string(stored) != string(someRow.Encode()) {
+				t.Error("the row lacks the journal's usage, or has it twice")
+			}
+			return unchanged(stored)
+		}}
+		db.Update(t.Context(), []*ledger.Change{change})
+		check(t, change.Err)
+	}
+}
+
+func TestBacklogOutlastsASecondCrash(t *testing.T) {
+	dir := t.TempDir()
+	db := behind(t, dir)
+	check(t, db.Append(nil, true))
+	check(t, db.bolt.Close())
+
+	db = open(t, dir)
+	expectFilled(t, db)
+	check(t, db.view(func(tx *bolt.Tx) error {
+		if pages := tx.Bucket(journalBucket).Stats().KeyN; pages != 0 {
+			t.Errorf("the journal still has %d pages", pages)
+		}
+		return nil
+	}))
+}
