@@ -111,7 +111,11 @@ func (s *soak) judgeBills(site *soakSite) {
 		if l.role.quota == 0 {
 			continue
 		}
-		if q := first.limit(l.key, "quota"); q.Used != billed || q.Used+q.Held < d.served || q.Used+q.Held > d.most()+s.crashesMayCost(l, s.now()) {
+		least := d.served
+		if site.isFleet() { // where the block of a node that has only just died is not yet shown as held
+			least = d.least()
+		}
+		if q := first.limit(l.key, "quota"); q.Used != billed || q.Used+q.Held < least || q.Used+q.Held > d.most()+s.crashesMayCost(l, s.now()) {
 			s.report.violation(site, "what is gone from a quota is not what was served and crashes may cost",
 				fmt.Sprintf("%s: %+v, with %+v, %d billed and %d for crashes", l, q, d, billed, s.crashesMayCost(l, s.now())))
 		}

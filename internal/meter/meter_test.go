@@ -174,6 +174,24 @@ func TestDeadNodesSlotsComeFree(t *testing.T) {
 	})
 }
 
+func TestDeadNodesBlockShowsAsHeld(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		limits, a, b := quota(1_000_000, policy.Total), w.start(), w.start()
+		held := func() int64 {
+			status, _, err := b.Status(t.Context(), Request{Key: testKey, Limits: limits})
+			expect(t, "reading the status", err, nil)
+			return status[0].Held
+		}
+		a.use(limits, 1)
+		time.Sleep(time.Second)
+		expect(t, "held while the node lives", held(), 0)
+		a.crash()
+		time.Sleep(3*time.Minute + time.Second)
+		expect(t, "held once it is silent", held(), w.row().Held()[policy.Total])
+		expect(t, "some is held", held() > 0, true)
+	})
+}
+
 func TestCountingAloneSettlesOnce(t *testing.T) {
 	story(t, true, someday, func(t *testing.T, w *world) {
 		w.allow = true

@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -40,6 +41,8 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if err != nil {
 		return nil, nil, err
 	}
+	// A living node would have given these back. The store waits longer to be sure.
+	row.Bury(now.Add(-idleLife-time.Minute).UnixMicro(), now.UnixMicro())
 	row.Tally.Observe(r.Reading)
 	own.meet(row, now)
 	for i := range r.Limits {

@@ -13,8 +13,6 @@ import (
 func behind(t *testing.T, dir string) *DB {
 	db := open(t, dir)
 	fill(t, db)
-	db.catchingUp.Lock() // so that the start's own attempt moves nothing
-	t.Cleanup(db.catchingUp.Unlock)
 	check(t, db.view(func(tx *bolt.Tx) error {
 		left, err := readBacklog(tx)
 		db.backlog.Store(left)

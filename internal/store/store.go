@@ -77,7 +77,9 @@ func Open(dir string) (*DB, error) {
 		return nil, errors.Join(explain(path, err), file.Close())
 	}
 	db.backlog.Store(left)
-	go func() { _ = db.catchUp() }() // after a failure, the next reader tries again and reports it
+	if left != nil {
+		go func() { _ = db.catchUp() }() // after a failure, the next reader tries again and reports it
+	}
 	return db, nil
 }
 

@@ -95,6 +95,7 @@ func TestRecordsLast(t *testing.T) {
 func TestRecordOutlastsAFailedWrite(t *testing.T) {
 	dir := dirWith(t, format1(t))
 	db := open(t, dir)
+	check(t, db.catchUp()) // which would meet the changes of db.bolt
 	reopen := func(readOnly bool) {
 		check(t, db.bolt.Close())
 		var err error
