@@ -2,10 +2,12 @@ package caddymodule_test
 
 import (
 	"bytes"
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -28,6 +30,30 @@ func TestExampleLoadsOnItsOwn(t *testing.T) {
 	config, err := adapt(example)
 	must(t, err)
 	must(t, load(t, config))
+}
+
+var (
+	link      = regexp.MustCompile(`\]\(([^):#]*)(?:#([^)]*))?\)`)
+	heading   = regexp.MustCompile(`(?m)^#+ (.*)$`)
+	notInSlug = regexp.MustCompile(`[^\w -]`)
+)
+
+func TestDocsLinksLead(t *testing.T) {
+	pages, _ := filepath.Glob("../docs/*.md")
+	for _, page := range append(pages, "../README.md") {
+		text, err := os.ReadFile(page)
+		must(t, err)
+		for _, m := range link.FindAllStringSubmatch(string(text), -1) {
+			target := filepath.Join(filepath.Dir(page), cmp.Or(m[1], filepath.Base(page)))
+			_, err := os.Stat(target)
+			content, _ := os.ReadFile(target) // a directory has no headings
+			if err != nil || m[2] != "" && !slices.ContainsFunc(heading.FindAllStringSubmatch(string(content), -1), func(h []string) bool {
+				return strings.ReplaceAll(notInSlug.ReplaceAllString(strings.ToLower(h[1]), ""), " ", "-") == m[2]
+			}) {
+				t.Errorf("%s: %s leads nowhere", page, m[0])
+			}
+		}
+	}
 }
 
 // TestDocsLoad loads each complete configuration in the docs. They may name

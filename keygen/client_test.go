@@ -195,6 +195,9 @@ func TestEntitlementPages(t *testing.T) {
 			t.Errorf("the second page read as %+v: got %v", place, err)
 		}
 	}
+	if _, err := c.Entitlements(t.Context(), lic.ID, 101); err == nil || srv.Calls().Lists != 2 {
+		t.Errorf("a page past the limit was asked for: %v", err)
+	}
 	cfg.Token = "wrong"
 	_, err := client(t, cfg).Entitlements(t.Context(), lic.ID, 1)
 	if e, ok := errors.AsType[*keygen.Error](err); !ok || e.Code != "TOKEN_INVALID" {

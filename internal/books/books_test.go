@@ -3,6 +3,7 @@ package books
 import (
 	"errors"
 	"math"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -159,5 +160,19 @@ func TestVaultsShareALicenseThroughRedis(t *testing.T) {
 	}
 	if _, err := Open(Config{Dir: a.config.Dir, Redis: a.config.Redis}); err == nil {
 		t.Fatal("opened without Redis")
+	}
+}
+
+func TestSponsorsAreBounded(t *testing.T) {
+	r := open(t, t.TempDir(), nil)
+	nearlyFull := map[string]account{}
+	for i := range maxSponsors - 1 {
+		nearlyFull[strconv.Itoa(i)] = account{}
+	}
+	r.sponsors.Store(&nearlyFull)
+	_, err := r.Create(t.Context(), "the last")
+	check(t, err)
+	if _, err := r.Create(t.Context(), "one too many"); !errors.Is(err, ErrInvalid) {
+		t.Errorf("got %v", err)
 	}
 }

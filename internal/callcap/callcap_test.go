@@ -128,3 +128,20 @@ func TestPauses(t *testing.T) {
 		}
 	})
 }
+
+func TestWaitingIsBounded(t *testing.T) {
+	for addresses, want := range map[int]int{1: maxWaitingPerAddress, 10: maxWaiting} {
+		synctest.Test(t, func(t *testing.T) {
+			c := New(Window{200, time.Minute})
+			ctx, cancel := context.WithCancel(t.Context())
+			for i := range 2000 { // none of these calls ends
+				go func() { _, _ = c.Acquire(ctx, Stranger, fmt.Sprint("192.0.2.", i%addresses), false) }()
+				synctest.Wait()
+			}
+			if c.waiters != want {
+				t.Errorf("%d wait from %d addresses, want %d", c.waiters, addresses, want)
+			}
+			cancel()
+		})
+	}
+}

@@ -1,0 +1,89 @@
+package integration
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+	"testing"
+
+	"github.com/google/uuid"
+
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
+)
+
+func TestATokensRequestIsBounded(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: biscuitBlock(searchBeforeCharge + "receipts")})
+	capMemory(t, g.process)
+	layered := "/%" + strings.Repeat("25", 10) + "41"
+	g.get(layered, mint()).denied(400, "BAD_REQUEST").says("layers of encoding")
+
+	w := &workflow{token: mint(), id: uuid.NewString()}
+	w.step(g, http.MethodGet, "/search").passes()
+	w.step(g, http.MethodGet, "/other").passes()
+	search, other := w.receipts[:1], w.receipts[1:]
+	for others, status := range map[int]int{31: 200, 32: 403} {
+		w.receipts = slices.Concat(search, slices.Repeat(other, others))
+		w.send(g, http.MethodPost, "/charge").is(status)
+	}
+}
+
+func TestStoredFingerprintsAreBounded(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{license: keygenBlock(kg, "require_fingerprint\nmax_calls 10000 1s")})
+	var machines []string
+	for i := range 257 {
+		machines = append(machines, strconv.Itoa(i))
+	}
+	key := kg.Add(keygentest.License{Fingerprints: machines}).Key
+	from := func(machine int) *reply { return g.get("/", key, "X-License-Fingerprint: "+machines[machine]) }
+	for machine := range machines {
+		from(machine).passes()
+	}
+	kg.Stop()
+	g.restart()
+	from(255).passes()
+	from(256).is(503)
+}
+
+func TestListedGatewaysAreBounded(t *testing.T) {
+	t.Parallel()
+	c := startControlPlane(t)
+	capMemory(t, c.process)
+	client := &gateway{t: t, address: c.address, client: &http.Client{Transport: &http.Transport{}}}
+	defer client.client.CloseIdleConnections()
+	token := c.printed("gateway_token")
+	for range 10_002 {
+		client.do(client.request(http.MethodPost, "/heartbeat", token, strings.NewReader(`{"sidecar_id":"`+uuid.NewString()+`"}`))).is(200)
+	}
+	c.call("admin", "GET", "/sidecars", "").is(200).says(`"count":10000`)
+}
+
+func TestLicenseFilesAreBounded(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	g := prepare(t, setup{license: offlineBlock(keygentest.NewSigner("ED25519_SIGN"), "any", "files "+dir)})
+	huge := filepath.Join(dir, "huge.lic")
+	check(t, os.WriteFile(huge, nil, 0o600))
+	check(t, os.Truncate(huge, 64<<30))
+	g.run()
+	capMemory(t, g.process)
+	eventually(t, "the huge file is skipped", func() bool { return g.log.has("huge.lic") })
+
+	var original string
+	for i := range 100_000 {
+		name := filepath.Join(dir, fmt.Sprint(i, ".lic"))
+		if i%1000 == 0 { // links are quicker to make than files
+			original = name
+			check(t, os.WriteFile(name, nil, 0o600))
+		} else {
+			check(t, os.Link(original, name))
+		}
+	}
+	eventually(t, "the directory is refused", func() bool { return g.log.has("more than 100000 entries") })
+}
