@@ -36,7 +36,7 @@ try_gateway() {
 			$application
 		}
 	END
-	XDG_DATA_HOME=$PWD XDG_CONFIG_HOME=$PWD "$1" run &>gateway.log &
+	XDG_DATA_HOME=$PWD/home XDG_CONFIG_HOME=$PWD/home "$1" run &>gateway.log &
 	server=$!
 	await grep -q 'serving initial configuration' gateway.log
 	main_job "$1" --unix-socket gateway.sock http://gateway/

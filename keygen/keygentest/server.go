@@ -9,7 +9,7 @@
 //	srv.Suspend(lic.Key)
 //	srv.SetFault(keygentest.Hang)
 //
-// It serves validate-key and the list of a license's entitlements. Under
+// It serves validate-key, a license's entitlements and its usage count. Under
 // [testing/synctest], use [NewInMemory] and pass the server as the client's
 // [http.RoundTripper].
 package keygentest
