@@ -5,6 +5,8 @@ package integration
 import (
 	"fmt"
 	"math"
+	"os"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"time"
@@ -35,9 +37,10 @@ func (s *soak) measureAtRest() {
 				continue
 			}
 			least := soakFootprint{math.MaxInt64, math.MaxInt64, math.MaxInt64}
+			profile := filepath.Join(s.t.ArtifactDir(), fmt.Sprintf("%s %d.heap", n.name, len(n.footprints)))
 			for range 5 {
 				time.Sleep(200 * time.Millisecond)
-				n.adminPage("/debug/pprof/heap?gc=1") // for the collection
+				check(s.t, os.WriteFile(profile, []byte(n.adminPage("/debug/pprof/heap?gc=1")), 0o600)) // which also collects
 				for i, gauge := range soakGauges {
 					least[i] = min(least[i], int64(n.metric(gauge.series))/gauge.unit)
 				}
