@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log"
 	"net/http"
 	"net/http/httptest"
 
@@ -21,12 +20,12 @@ func Example() {
 
 	accountKey, err := verify.ParsePublicKey([]byte("06002da662268bc9566ebc2201e9a5131b0b2263a3d1d215bf7a9166e676eac4"))
 	if err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	// Leave URL out to ask Keygen itself.
 	client, err := keygen.NewClient(keygen.Config{URL: impostor.URL, Account: "acme", PublicKeys: []verify.PublicKey{accountKey}})
 	if err != nil {
-		log.Fatal(err)
+		panic(err)
 	}
 	switch answer, err := client.Validate(context.Background(), "the-customers-key", keygen.Scope{}); {
 	case err != nil:

@@ -35,7 +35,11 @@ func licensed(sources string) string {
 }
 
 func (c *caddy) ask(path string) []byte {
-	reply := must(http.Get("http://" + c.admin + path))
+	reply, err := http.Get("http://" + c.admin + path)
+	if err != nil {
+		c.b.Error(err)
+		return nil
+	}
 	defer reply.Body.Close()
 	return must(io.ReadAll(reply.Body))
 }
