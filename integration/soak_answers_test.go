@@ -110,7 +110,8 @@ func (s *soak) denial(c *soakCall) (name string, explained bool) {
 // isKnown reports whether c's node had an approval of the key, or could get it from Redis.
 func (s *soak) isKnown(c *soakCall) bool {
 	return slices.ContainsFunc(c.license.calls, func(earlier *soakCall) bool {
-		shared := !s.redisOutages.meet(earlier.decided()) && !s.redisOutages.meet(c.decided())
+		// A look-up that has failed here answers for another second.
+		shared := earlier.visit.from+time.Second < c.sent && !s.redisOutages.meet(earlier.decided()) && !s.redisOutages.meet(c.decided())
 		return earlier.visits > 0 && earlier.visit.from < c.sent && (earlier.node == c.node || shared)
 	})
 }

@@ -16,15 +16,15 @@ import (
 type soakFootprint [len(soakGauges)]int64
 
 // Each gauge may grow by slack from the first quiet point. That leaves room for
-// pooled connections and for caches that are still filling, and is less than one
-// goroutine or descriptor for each outage of a full run.
+// pooled connections, and is less than one goroutine or descriptor for each
+// outage of a full run. The heap may grow by cache_size, as new licenses fill it.
 var soakGauges = [...]struct {
 	name, series string
 	unit, slack  int64
 }{
 	{"goroutines", "go_goroutines", 1, 8},
 	{"descriptors", "process_open_fds", 1, 8},
-	{"live heap, KiB", "go_memstats_heap_alloc_bytes", 1024, 1024},
+	{"live heap, KiB", "go_memstats_heap_alloc_bytes", 1024, 4096},
 }
 
 // measureAtRest takes the least of several readings, since refreshes and reports go on.

@@ -174,6 +174,20 @@ func TestDeadNodesSlotsComeFree(t *testing.T) {
 	})
 }
 
+func TestAnOutageIsNotBlamedOnOldSlots(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		limits, a, b := policy.Limits{{Kind: policy.Concurrency, Max: 1}}, w.start(), w.start()
+		ticket, err := a.reserve(limits, 1)
+		expect(t, "taking the slot", err, nil)
+		expect(t, "beside it", b.use(limits, 1), 0)
+		ticket.Close()
+		b.fault.Store(int32(losingReplies))
+		_, err = b.reserve(limits, 1)
+		_, exceeded := errors.AsType[*Exceeded](err)
+		expect(t, "denied for the outage", err != nil && !exceeded, true)
+	})
+}
+
 func TestDeadNodesBlockShowsAsHeld(t *testing.T) {
 	story(t, true, someday, func(t *testing.T, w *world) {
 		limits, a, b := quota(1_000_000, policy.Total), w.start(), w.start()

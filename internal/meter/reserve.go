@@ -172,15 +172,17 @@ func (m *Meter) withoutStore(a *account, t *Ticket, cause error, now time.Time) 
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
-	if now.UnixMicro()-a.met >= ledger.SlotLife.Microseconds() { // as the store would find
+	allow := !t.Limits.Has(policy.Quota) // the others are kept in memory anyway
+	if m.config.Fleet != nil {
+		allow = m.config.Fleet.AllowOnError()
+	}
+	// The other nodes' slots may long be free. They are no reason to give the
+	// client for a request that is denied anyway, and they lapse as in the store.
+	if !allow || now.UnixMicro()-a.met >= ledger.SlotLife.Microseconds() {
 		a.otherSlots = 0
 	}
 	if refused := a.refusal(&t.Request, now); refused != nil {
 		return refused
-	}
-	allow := !t.Limits.Has(policy.Quota) // the others are kept in memory anyway
-	if m.config.Fleet != nil {
-		allow = m.config.Fleet.AllowOnError()
 	}
 	if !allow || errors.Is(cause, ledger.ErrDamaged) {
 		return cause
