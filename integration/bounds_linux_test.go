@@ -31,9 +31,9 @@ import (
 // memoryCap is in bytes. The race detector takes several times the memory.
 func memoryCap() uint64 {
 	if underRace() {
-		return 3 << 30
+		return 6 << 30
 	}
-	return 768 << 20
+	return 1 << 30
 }
 
 // capMemory holds p to the cap, and fails the test if p does not outlast it.
@@ -94,8 +94,8 @@ func TestEndlessBodiesAreRefused(t *testing.T) {
 	postEndless(t, "unix", strings.TrimPrefix(g.admin(), "unix/"), "/license/revoke", `{"ids":["`, asJSON).is(400).says("64 MiB")
 
 	// Each is within its own limit for a while, and together they would pass the cap.
-	crowd := atOnce(100, func(int) *reply { return post("/", "", pinned) })
-	equal(t, "adapters' bodies refused", crowd[400]+crowd[503], 100)
+	crowd := atOnce(200, func(int) *reply { return post("/", "", pinned) })
+	equal(t, "adapters' bodies refused", crowd[400]+crowd[503], 200)
 	g.get("/", issue().key).passes()
 
 	c := startControlPlane(t)

@@ -18,6 +18,18 @@ import (
 // With many licenses a round must be long enough to hold the writes of usage.
 const shortRound, longRound = 200 * time.Millisecond, 2 * time.Second
 
+// sameHeaders has Caddy's own directives add fixed headers like the gateway's.
+const sameHeaders = `
+request_header X-License-Id 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41
+request_header X-License-Entitlements api,export,support
+request_header X-License-Expires 2030-12-31T23:59:59Z
+request_header -Authorization
+header {
+	X-RateLimit-Limit 1000000
+	X-RateLimit-Remaining 999999
+	X-RateLimit-Reset 1
+}`
+
 func BenchmarkHotLicense(b *testing.B) {
 	upstream, kg, key := startNginx(b), keygentest.NewServer(b), only(b, issue())
 	token, publicKey := newJWT()
@@ -28,6 +40,7 @@ func BenchmarkHotLicense(b *testing.B) {
 		startCaddy(b, upstream, "", licensed(keysatBlock)).contender("Tollgate, LIC1", key, bare),
 		bare,
 		startCaddy(b, upstream, "", licensed(keygenBlock(kg))).contender("Tollgate, Keygen", only(b, keygenKey(kg)), bare),
+		startCaddy(b, upstream, "", sameHeaders).contender("Caddy, setting the same headers", key, bare),
 		startCaddy(b, upstream, "", "forward_auth "+upstream.address+" {\nuri /auth\n}").contender("Caddy forward_auth", key, bare),
 		bareHAProxy,
 		&contender{name: "HAProxy jwt_verify", server: startHAProxy(b, upstream, publicKey), keys: bareHAProxy.keys, bare: bareHAProxy},
