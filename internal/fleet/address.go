@@ -95,7 +95,7 @@ func ParseAddress(text string) (Address, error) {
 func (a *Address) addHosts(hosts []string) error {
 	for _, host := range hosts {
 		u, err := url.Parse("//" + host)
-		if err != nil || u.Hostname() == "" || u.Host != host {
+		if err != nil || u.Hostname() == "" || strings.ContainsAny(u.Hostname(), "[]") || u.Host != host {
 			return errURL
 		}
 		port := "6379"

@@ -35,6 +35,7 @@ var badURLs = map[string]string{
 	"redis://":                              "want a URL",
 	"redis://me:CANARY":                     "want a URL",
 	"redis://:CANARY@":                      "want a URL",
+	"redis://db]":                           "want a URL",
 	"redis://a,,b":                          "want a URL",
 	"redis://db#CANARY":                     "want a URL",
 	"redis://db?addr=me:CANARY%40db":        "want a URL",
