@@ -62,7 +62,7 @@ func (t *Table) Any(r *http.Request, readings []string, found []policy.Route) (_
 	if readings == nil {
 		return t.match(r, r.URL.Path, found)
 	}
-	if found, err = t.match(r, path.Clean(readings[0]), found); err != nil { // as it was sent
+	if found, err = t.match(r, path.Clean(r.URL.Path), found); err != nil { // as it was sent
 		return nil, err
 	}
 	defer restorePath(r)()
