@@ -3,6 +3,7 @@ package keysat_test
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 
@@ -66,7 +67,12 @@ func TestWhatReachesTheServer(t *testing.T) {
 		}
 	}
 	q := &source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: "a"}
-	if n := testing.AllocsPerRun(100, func() { _, _ = s.Resolve(t.Context(), q) }); n != 0 {
+	// The least counts, since the race detector empties the cache's pools at random.
+	var allocations []float64
+	for range 100 {
+		allocations = append(allocations, testing.AllocsPerRun(1, func() { _, _ = s.Resolve(t.Context(), q) }))
+	}
+	if n := slices.Min(allocations); n != 0 {
 		t.Errorf("a cached key takes %v allocations", n)
 	}
 }
