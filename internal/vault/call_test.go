@@ -1,0 +1,52 @@
+package vault
+
+import (
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/usd"
+)
+
+// silentProvider answers probes, and never a call.
+type silentProvider struct{}
+
+func (silentProvider) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.Method == http.MethodGet {
+		return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(strings.NewReader(`{"data":[{"id":"gpt-test"}]}`))}, nil
+	}
+	<-r.Context().Done()
+	return nil, r.Context().Err()
+}
+
+func TestEndlessCallIsBrokenOffAndCharged(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		prices := must(llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`)))
+		v := must(Open(Config{Dir: t.TempDir() + "/vault", Prices: prices, Log: zap.NewNop()}))
+		defer v.Close()
+		v.ring.Close()
+		v.ring = keyring.New(keyring.Config{Transport: silentProvider{}})
+		sponsor := must(v.books.Create(t.Context(), "")).ID
+		before := must(v.books.Fund(t.Context(), sponsor, usd.Dollar))
+		must(v.AddKey(t.Context(), sponsor, llm.OpenAI, "http://127.0.0.1:1", []byte("the-provider-key-of-this-test")))
+
+		r := httptest.NewRequest(http.MethodPost, "/v1/chat/completions", strings.NewReader(`{"model":"gpt-test","messages":[{"role":"user","content":"hi"}]}`))
+		r.Header = http.Header{"X-License-Id": {"l"}, "X-License-Sponsor": {sponsor}, "X-License-Budget": {"1 month"}}
+		w, began := httptest.NewRecorder(), time.Now()
+		v.serveCall(w, r)
+		if took := time.Since(began); w.Code != http.StatusBadGateway || took.Round(time.Second) != 30*time.Minute {
+			t.Errorf("got %d after %s: %s", w.Code, took, w.Body)
+		}
+		if after := must(v.books.Show(t.Context(), sponsor)); after.Spent <= before.Spent {
+			t.Errorf("the call was not charged: %+v", after)
+		}
+	})
+}
