@@ -1,14 +1,9 @@
 package capability
 
 import (
-	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
-	"encoding/json"
 	"errors"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
@@ -17,28 +12,12 @@ import (
 )
 
 func TestSpecificationSamples(t *testing.T) {
-	dir := cmp.Or(os.Getenv("TOLLGATE_VECTORS"), filepath.Join(vectors.Root(t), "..", "shared", "vectors"))
-	raw, err := os.ReadFile(filepath.Join(dir, "biscuit.json"))
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("put biscuit.json in ../shared/vectors, or set TOLLGATE_VECTORS to its directory")
-	}
-	var file struct {
-		Root  string `json:"root_public_key_hex"`
-		Cases []struct {
-			Name, Token, Expected string
-			Code                  string   `json:"authorizer_code"`
-			IDs                   []string `json:"revocation_ids"`
-			Supported             bool     `json:"supported_by_biscuit_go_v2_2_0"`
-		}
-	}
-	if err = errors.Join(err, json.Unmarshal(raw, &file)); err != nil || len(file.Cases) == 0 {
-		t.Fatalf("no cases: %v", err)
-	}
-	root, err := verify.ParsePublicKey([]byte(file.Root))
+	cases, rootKey := vectors.Biscuit(t)
+	root, err := verify.ParsePublicKey([]byte(rootKey))
 	if err != nil {
 		t.Fatal(err)
 	}
-	for _, c := range file.Cases {
+	for _, c := range cases {
 		t.Run(c.Name, func(t *testing.T) {
 			token, err := Verify(c.Token, root)
 			switch {

@@ -25,6 +25,15 @@ func must[T any](value T, err error) T {
 	return value
 }
 
+// funded opens a vault that prices gpt-test, and has one sponsor.
+func funded(t testing.TB, dir string) (v *Vault, sponsor string) {
+	prices := must(llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`)))
+	v = must(Open(Config{Dir: dir, Prices: prices, ProbeEvery: time.Hour, Log: zap.NewNop()}))
+	sponsor = must(v.books.Create(t.Context(), "")).ID
+	must(v.books.Fund(t.Context(), sponsor, 10_000*usd.Dollar))
+	return v, sponsor
+}
+
 // BenchmarkAddedTime makes each call both to the provider and through the vault,
 // and reports the difference, to the first byte and to the last.
 func BenchmarkAddedTime(b *testing.B) {
@@ -32,11 +41,8 @@ func BenchmarkAddedTime(b *testing.B) {
 	dir := must(os.MkdirTemp("", "vault")) //nolint:usetesting // b.TempDir is too long for a socket
 	defer os.RemoveAll(dir)
 	provider := llmtest.New(b, key)
-	prices := must(llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`)))
-	v := must(Open(Config{Dir: dir, Prices: prices, ProbeEvery: time.Hour, Log: zap.NewNop()}))
+	v, sponsor := funded(b, dir)
 	defer v.Close()
-	sponsor := must(v.books.Create(b.Context(), "")).ID
-	must(v.books.Fund(b.Context(), sponsor, 10_000*usd.Dollar))
 	must(v.AddKey(b.Context(), sponsor, llm.OpenAI, provider.URL, []byte(key)))
 	server := &http.Server{Handler: http.HandlerFunc(v.serveCall), ReadHeaderTimeout: time.Minute}
 	listener := must(v.listen(ProxySocket, nil))

@@ -9,11 +9,8 @@ import (
 	"testing/synctest"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/tollgate-gateway/tollgate/internal/keyring"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
 )
 
 // silentProvider answers probes, and never a call.
@@ -29,13 +26,11 @@ func (silentProvider) RoundTrip(r *http.Request) (*http.Response, error) {
 
 func TestEndlessCallIsBrokenOffAndCharged(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		prices := must(llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`)))
-		v := must(Open(Config{Dir: t.TempDir() + "/vault", Prices: prices, Log: zap.NewNop()}))
+		v, sponsor := funded(t, t.TempDir()+"/vault")
 		defer v.Close()
 		v.ring.Close()
 		v.ring = keyring.New(keyring.Config{Transport: silentProvider{}})
-		sponsor := must(v.books.Create(t.Context(), "")).ID
-		before := must(v.books.Fund(t.Context(), sponsor, usd.Dollar))
+		before := must(v.books.Show(t.Context(), sponsor))
 		must(v.AddKey(t.Context(), sponsor, llm.OpenAI, "http://127.0.0.1:1", []byte("the-provider-key-of-this-test")))
 
 		r := httptest.NewRequest(http.MethodPost, "/v1/chat/completions", strings.NewReader(`{"model":"gpt-test","messages":[{"role":"user","content":"hi"}]}`))

@@ -11,27 +11,56 @@ import (
 	"testing"
 )
 
-// Load returns the entries of the named file in $TOLLGATE_VECTORS, by default
-// shared/vectors beside the checkout. It skips the test if the file is absent.
+// Load returns the entries of the named file.
 func Load[Entry any](t testing.TB, name string) []Entry {
+	t.Helper()
+	file := decode[struct{ Vectors []Entry }](t, name)
+	if len(file.Vectors) == 0 {
+		t.Fatalf("no vectors in %s", name)
+	}
+	return file.Vectors
+}
+
+// A BiscuitCase is a sample of the Biscuit specification.
+type BiscuitCase struct {
+	Name, Token, Expected string
+	Code                  string   `json:"authorizer_code"`
+	IDs                   []string `json:"revocation_ids"`
+	Supported             bool     `json:"supported_by_biscuit_go_v2_2_0"`
+}
+
+// Biscuit returns the samples, and their root public key in hex.
+func Biscuit(t testing.TB) (cases []BiscuitCase, rootKey string) {
+	t.Helper()
+	file := decode[struct {
+		Root  string `json:"root_public_key_hex"`
+		Cases []BiscuitCase
+	}](t, "biscuit.json")
+	if len(file.Cases) == 0 {
+		t.Fatal("no cases in biscuit.json")
+	}
+	return file.Cases, file.Root
+}
+
+// decode reads the named file in $TOLLGATE_VECTORS, by default shared/vectors
+// beside the checkout. It skips the test if the file is absent.
+func decode[File any](t testing.TB, name string) (file File) {
 	t.Helper()
 	dir := os.Getenv("TOLLGATE_VECTORS")
 	if dir == "" {
-		dir = filepath.Join(Root(t), "..", "shared", "vectors")
+		dir = filepath.Join(checkout(t), "..", "shared", "vectors")
 	}
 	raw, err := os.ReadFile(filepath.Join(dir, name))
 	if errors.Is(err, fs.ErrNotExist) {
 		t.Skipf("put %s in ../shared/vectors, or set TOLLGATE_VECTORS to its directory", name)
 	}
-	var file struct{ Vectors []Entry }
-	if err = errors.Join(err, json.Unmarshal(raw, &file)); err != nil || len(file.Vectors) == 0 {
-		t.Fatalf("no vectors in %s: %v", name, err)
+	if err = errors.Join(err, json.Unmarshal(raw, &file)); err != nil {
+		t.Fatalf("%s: %v", name, err)
 	}
-	return file.Vectors
+	return file
 }
 
-// Root returns the directory of the checkout.
-func Root(t testing.TB) string {
+func checkout(t testing.TB) string {
 	t.Helper()
 	dir, err := os.Getwd()
 	for err == nil && dir != filepath.Dir(dir) {
