@@ -9,9 +9,11 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/uuid"
 
+	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -36,6 +38,7 @@ func TestStoredFingerprintsAreBounded(t *testing.T) {
 	t.Parallel()
 	kg := keygentest.NewServer(t)
 	g := start(t, setup{license: keygenBlock(kg, "require_fingerprint\nmax_calls 10000 1s")})
+	capMemory(t, g.process)
 	var machines []string
 	for i := range 257 {
 		machines = append(machines, strconv.Itoa(i))
@@ -86,4 +89,53 @@ func TestLicenseFilesAreBounded(t *testing.T) {
 		}
 	}
 	eventually(t, "the directory is refused", func() bool { return g.log.has("more than 100000 entries") })
+}
+
+func TestPagesOfEntitlementsAreBounded(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{license: keygenBlock(kg, "token "+kg.Token+"\nmax_calls 10000 1s\ntimeout 1m")})
+	capMemory(t, g.process)
+	var codes []string
+	for i := range 100*100 + 1 {
+		codes = append(codes, strconv.Itoa(i))
+	}
+	g.get("/", kg.Add(keygentest.License{Entitlements: codes}).Key).denied(503, "VALIDATION_ERROR")
+	equal(t, "calls: a validation and the pages", kg.Calls().Total, 101)
+}
+
+func TestUnbilledCallsAreBounded(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.addKey("openai")
+	capMemory(t, v.process)
+	g, key := v.front(""), issue().key
+	v.provider.Set(llmtest.Behavior{Status: 400})
+	eventually(t, "the license is throttled", func() bool { return g.chat(key, "gpt-test", "").status == 429 })
+	if calls := v.provider.Calls(); calls < 20 || calls > 20+1+int(patience/(6*time.Second)) {
+		t.Errorf("the provider got %d calls, want 20 and one more each 6 s", calls)
+	}
+	v.provider.Set(llmtest.Behavior{})
+	g.chat(issue().key, "gpt-test", "").is(200)
+}
+
+func TestProviderKeysAreBounded(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	capMemory(t, v.process)
+	refuses := func(key, reason string) {
+		t.Helper()
+		if _, stderr, err := v.try(key, "key", "add", "--sponsor", v.sponsor, "--provider", "openai", "--base-url", v.provider.URL); err == nil || !strings.Contains(stderr, reason) {
+			t.Errorf("got %v, want a failure that says %q:\n%s", err, reason, stderr)
+		}
+	}
+	refuses(strings.Repeat("k", 1025), "1024")
+	first := v.addKey("openai")
+	for i := 1; i < 256; i++ {
+		v.addKeyAt("openai", fmt.Sprint(providerKeyMark, i), v.provider.URL)
+	}
+	refuses(providerKeyMark, "256 keys")
+	v.cli("key", "revoke", first)
+	v.addKeyAt("openai", providerKeyMark, v.provider.URL)
+	equal(t, "the revoked key is listed", strings.Contains(v.cli("key", "list"), first), false)
 }

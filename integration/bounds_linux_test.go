@@ -18,8 +18,6 @@ import (
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -27,20 +25,6 @@ import (
 
 // These tests go past the limits in docs/bounds.md, with input that has no end
 // where the limit is a size. A program that read on would die at its memory cap.
-
-// memoryCap is in bytes. The race detector takes several times the memory.
-func memoryCap() uint64 {
-	if underRace() {
-		return 6 << 30
-	}
-	return 1 << 30
-}
-
-// capMemory holds p to the cap, and fails the test if p does not outlast it.
-func capMemory(t *testing.T, p *process) {
-	check(t, unix.Prlimit(p.cmd.Process.Pid, unix.RLIMIT_DATA, &unix.Rlimit{Cur: memoryCap(), Max: memoryCap()}, nil))
-	t.Cleanup(func() { equal(t, "running at the end", p.running(), true) })
-}
 
 // endless yields one byte for ever.
 type endless byte
@@ -52,11 +36,17 @@ func (e endless) Read(p []byte) (int, error) {
 	return len(p), nil
 }
 
-// postEndless sends a body that begins with start and has no end. Unlike Go's
-// client, it reads the answer whatever becomes of its writes.
+// postEndless sends a body that begins with start and has no end.
 func postEndless(t *testing.T, network, address, path, start string, headers ...string) *reply {
+	return postUnfinished(t, network, address, path, io.MultiReader(strings.NewReader(start), endless('a')), headers...)
+}
+
+// postUnfinished sends part as the start of a body, and never its end. Unlike
+// Go's client, it reads the answer whatever becomes of its writes.
+func postUnfinished(t *testing.T, network, address, path string, part io.Reader, headers ...string) *reply {
 	conn := must(net.Dial(network, address))
 	defer conn.Close()
+	defer context.AfterFunc(t.Context(), func() { conn.Close() })()
 	check(t, conn.SetDeadline(time.Now().Add(patience)))
 	host := address
 	if network == "unix" {
@@ -64,7 +54,7 @@ func postEndless(t *testing.T, network, address, path, start string, headers ...
 	}
 	go func() {
 		fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: %s\r\n%s\r\n\r\n", path, host, strings.Join(append(headers, "Transfer-Encoding: chunked"), "\r\n"))
-		_, _ = io.Copy(httputil.NewChunkedWriter(conn), io.MultiReader(strings.NewReader(start), endless('a'))) // until it is refused
+		_, _ = io.Copy(httputil.NewChunkedWriter(conn), part) // until it is refused
 	}()
 	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
 	return (&gateway{t: t}).read("POST "+path, resp, err)
@@ -94,8 +84,8 @@ func TestEndlessBodiesAreRefused(t *testing.T) {
 	postEndless(t, "unix", strings.TrimPrefix(g.admin(), "unix/"), "/license/revoke", `{"ids":["`, asJSON).is(400).says("64 MiB")
 
 	// Each is within its own limit for a while, and together they would pass the cap.
-	crowd := atOnce(200, func(int) *reply { return post("/", "", pinned) })
-	equal(t, "adapters' bodies refused", crowd[400]+crowd[503], 200)
+	together := atOnce(200, func(int) *reply { return post("/", "", pinned) })
+	equal(t, "adapters' bodies refused", together[400]+together[503], 200)
 	g.get("/", issue().key).passes()
 
 	c := startControlPlane(t)

@@ -108,6 +108,7 @@ func TestBridgeHandlerSharesTheMeter(t *testing.T) {
 func TestBridgeLimitsEachAddressBeforeTheToken(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{site: "license_bridge {\ntoken {env.CANARY}\nrate_limit 1\nprofile app {\nKEYSAT\n}\n}"})
+	capMemory(t, g.process)
 	statuses := atOnce(200, func(i int) *reply { return g.get("/v1/health", "", fmt.Sprint("X-Forwarded-For: 192.0.2.", i)) })
 	if statuses[401] < 3 || statuses[429] == 0 || statuses[401]+statuses[429] != 200 {
 		t.Errorf("got %v, want a burst of 401 and the rest 429", statuses)

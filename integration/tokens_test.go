@@ -3,7 +3,9 @@ package integration
 import (
 	"crypto/ed25519"
 	"crypto/hkdf"
+	"crypto/rand"
 	"crypto/sha256"
+	"encoding/base64"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -12,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/biscuit-auth/biscuit-go/v2"
 	"github.com/google/uuid"
 
 	"github.com/tollgate-gateway/tollgate/internal/capability"
@@ -43,6 +46,7 @@ func TestTokensMadeByBiscuitWasm(t *testing.T) {
 func TestCostlyTokensAreDenied(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: biscuitBlock("policy `deny if amount($a), $a > 100`\npolicy allow if true")})
+	capMemory(t, g.process)
 	var facts strings.Builder
 	for i := range 60 {
 		fmt.Fprintf(&facts, "n(%d);", i)
@@ -58,6 +62,16 @@ func TestCostlyTokensAreDenied(t *testing.T) {
 	// An error in a deny policy must not let the request through.
 	g.get("/", must(capability.Mint(issuerKey, capability.Grant{Datalog: []string{`amount("500")`}}))).denied(403, "POLICY_VIOLATION")
 	g.get("/", mint()).passes()
+
+	deep := must(biscuit.Unmarshal(must(base64.RawURLEncoding.DecodeString(strings.TrimRight(mint(), "=")))))
+	appended := func() string {
+		deep = must(deep.Append(rand.Reader, deep.CreateBlock().Build()))
+		return base64.URLEncoding.EncodeToString(must(deep.Serialize()))
+	}
+	for range 5 {
+		g.get("/", appended()).passes()
+	}
+	g.get("/", appended()).is(403).says("depth")
 }
 
 // searchedAt makes the receipt that a gateway with secret gave for a search at
@@ -126,11 +140,15 @@ func TestAdaptersAreConfined(t *testing.T) {
 	// if memory.grow(1024) == -1 { unreachable }; return ptr
 	greedy := install("greedy", adapterOf(0x41, 0x80, 0x08, 0x40, 0, 0x41, 0x7f, 0x46, 0x04, 0x40, 0, 0x0b, 0x20, 0))
 	g.run()
+	capMemory(t, g.process)
 
 	const total = `{"fact":"total","args":["5"]}`
 	echo("[" + total + "]").passes()
 	echo("["+total+`,{"fact":"prior_event","args":["x"]}]`).denied(403, "POLICY_VIOLATION").says("adapter")
 	echo("["+strings.Repeat(total+",", 32)+total+"]").denied(403, "POLICY_VIOLATION").says("adapter")
+	echo("["+total+`,{"fact":"many","args":[`+strings.Repeat(`"a",`, 8)+`"a"]}]`).denied(403, "POLICY_VIOLATION").says("adapter")
+	echo("["+total+`,{"fact":"long","args":["`+strings.Repeat("a", 1025)+`"]}]`).denied(403, "POLICY_VIOLATION").says("adapter")
+	echo("["+total+"]"+strings.Repeat(" ", 256<<10)).denied(403, "POLICY_VIOLATION").says("adapter")
 	echo("["+total+"]"+strings.Repeat("\x00", 10<<20)).denied(400, "BAD_REQUEST")
 	greedy("["+total+"]").denied(403, "POLICY_VIOLATION").says("adapter")
 	endless("["+total+"]").denied(403, "POLICY_VIOLATION").says("adapter")
