@@ -103,7 +103,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 func (a *App) Start() error {
 	a.checkPlacement(a.ctx)
 	a.unlisten = a.hub.Listen(a.emit)
-	return a.hub.Start(a.settings)
+	return a.hub.Start(&a.settings)
 }
 
 // Stop implements [caddy.App]. Requests can still be running, so the work is
@@ -119,7 +119,7 @@ func (a *App) Cleanup() error {
 	if a.unlisten != nil {
 		a.unlisten()
 	}
-	return a.hub.Release()
+	return errors.Join(a.hub.Withdraw(&a.settings), a.hub.Release())
 }
 
 // warn logs message once for each configuration.

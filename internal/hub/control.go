@@ -29,7 +29,8 @@ func (h *Hub) Control(ctx context.Context) *control.Client {
 
 // obey follows the control plane of config, or none if config is nil.
 func (h *Hub) obey(config *control.ClientConfig) error {
-	if old := h.controlled.Load(); old != nil {
+	old := h.controlled.Load()
+	if old != nil {
 		if config != nil && *config == old.ClientConfig {
 			return nil
 		}
@@ -55,6 +56,9 @@ func (h *Hub) obey(config *control.ClientConfig) error {
 	}
 	if state := client.State(); state != control.Open {
 		h.log.Load().Warn("the control plane's last word holds until it gives a healthy answer", zap.String("state", string(state)))
+		if old == nil && h.open.Load() {
+			h.recordState(control.Open, state, "configuration", nil)
+		}
 	}
 	ctx, cancel := context.WithCancel(h.life)
 	first, done := make(chan struct{}), make(chan struct{})

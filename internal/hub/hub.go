@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -73,6 +74,8 @@ type Hub struct {
 	end    context.CancelFunc
 	chores sync.WaitGroup
 	watch  *Watch
+	// started has the settings of the configurations that are alive. The last are in effect.
+	started []*Settings
 	// wasShared is set if the previous start had a Redis.
 	wasShared bool
 }
@@ -103,9 +106,30 @@ func Acquire(dir string) (*Hub, error) {
 }
 
 // Start opens the store if it is not open yet, and puts settings into effect.
-func (h *Hub) Start(settings Settings) error {
+// [Hub.Withdraw] must follow, even after an error.
+func (h *Hub) Start(settings *Settings) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
+	h.started = append(h.started, settings)
+	return h.apply(settings)
+}
+
+// Withdraw says that the configuration with these settings has ended. If an
+// earlier one outlives it, a reload was refused, and the earlier settings return.
+func (h *Hub) Withdraw(settings *Settings) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	at := slices.Index(h.started, settings)
+	if at < 0 {
+		return nil
+	}
+	if h.started = slices.Delete(h.started, at, at+1); at == 0 || at < len(h.started) {
+		return nil
+	}
+	return h.apply(h.started[at-1])
+}
+
+func (h *Hub) apply(settings *Settings) error {
 	h.history.Store(int64(settings.History))
 	if h.db == nil {
 		h.log.Store(settings.Log)
