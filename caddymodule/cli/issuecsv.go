@@ -21,6 +21,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	"github.com/tollgate-gateway/tollgate/internal/when"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 const (
@@ -71,13 +72,14 @@ func rankTitle(cell string) sheet.Rank {
 
 // A batch issues the keys of one sheet.
 type batch struct {
-	issuer   ed25519.PrivateKey
-	defaults keysat.Terms
-	position map[string]int    // of each known column, by name
-	lines    map[uuid.UUID]int // on which each license was issued
-	filled   map[string]int    // how many rows fill each known column
-	granted  map[string]int    // how many rows have each entitlement
-	expired  int
+	issuer            ed25519.PrivateKey
+	defaults          keysat.Terms
+	position          map[string]int    // of each known column, by name
+	lines             map[uuid.UUID]int // on which each license was issued
+	filled            map[string]int    // how many rows fill each known column
+	granted           map[string]int    // how many rows have each entitlement
+	given             func(flag string) bool
+	expired, replaced int
 }
 
 func (o *issueOptions) readSheet(cmd *cobra.Command) (*sheet.Sheet, error) {
@@ -114,7 +116,7 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 		note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
 	}
 	b := &batch{
-		issuer: issuer, defaults: defaults, position: map[string]int{},
+		issuer: issuer, defaults: defaults, given: cmd.Flags().Changed, position: map[string]int{},
 		lines: map[uuid.UUID]int{}, filled: map[string]int{}, granted: map[string]int{},
 	}
 	read, carried, err := b.findColumns(s)
@@ -136,6 +138,9 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 	}
 	if kept := b.filled[idColumn]; kept > 0 {
 		note(cmd, "Ids kept: %d. Their terms come from the cells and flags, not from their old keys.", kept)
+	}
+	if b.replaced > 0 {
+		note(cmd, "Keys replaced: %d. The old ones work until they expire or are revoked.", b.replaced)
 	}
 	for _, name := range read {
 		if flag := strings.Replace(name, "entitlements", "entitlement", 1); cmd.Flags().Changed(flag) && b.filled[name] > 0 {
@@ -237,6 +242,9 @@ func (b *batch) issue(row sheet.Row) error {
 	if line, taken := b.lines[t.ID]; taken {
 		return fmt.Errorf("line %d has the same %s; empty the cell to get a new one", line, idColumn)
 	}
+	if err := b.checkOldKey(row, t); err != nil {
+		return err
+	}
 	key, err := keysat.Issue(b.issuer, t)
 	if err != nil {
 		return err
@@ -249,6 +257,44 @@ func (b *batch) issue(row sheet.Row) error {
 	}
 	b.lines[t.ID] = row.Line
 	row.Cells[b.position[idColumn]], row.Cells[b.position[keyColumn]] = t.ID.String(), key
+	return nil
+}
+
+// checkOldKey refuses to write over anything but a LIC1 key, or to drop one of
+// that key's terms only because no cell or flag repeats it.
+func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
+	cell := func(name string) string {
+		if at, ok := b.position[name]; ok {
+			return sheet.Value(row.Cells[at])
+		}
+		return ""
+	}
+	text := cell(keyColumn)
+	if text == "" || noValue.MatchString(text) {
+		return nil
+	}
+	old, err := verify.ParseLIC1(textenc.Squeeze(text))
+	if err != nil {
+		return fmt.Errorf("%s holds no LIC1 key, and would be overwritten; rename the column to keep it", keyColumn)
+	}
+	var dropped []string
+	for _, term := range []struct {
+		column, flag string
+		lost         bool
+	}{
+		{"expires", "expires", !old.ExpiresAt.IsZero() && t.ExpiresAt.IsZero()},
+		{"trial", "trial", old.Flags&verify.LIC1Trial != 0 && !t.Trial},
+		{"fingerprint", "fingerprint", old.Flags&verify.LIC1Bound != 0 && t.Fingerprint == ""},
+		{"entitlements", "entitlement", len(old.Entitlements) > 0 && len(t.Entitlements) == 0},
+	} {
+		if term.lost && cell(term.column) == "" && !b.given(term.flag) {
+			dropped = append(dropped, term.column)
+		}
+	}
+	if dropped != nil {
+		return fmt.Errorf("the new key would drop terms of the old one (%s); give each as a flag or a cell, or empty %s to drop them", strings.Join(dropped, ", "), keyColumn)
+	}
+	b.replaced++
 	return nil
 }
 
