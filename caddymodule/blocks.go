@@ -12,6 +12,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
 )
 
 // runningServers returns the HTTP servers, in the order of their names.
@@ -42,7 +43,7 @@ func runningBlocks() []admin.Block {
 
 func blocksIn(routes caddyhttp.RouteList, outer string) (blocks []admin.Block) {
 	for _, route := range routes {
-		where := outer + hostsAndPaths(route)
+		where := outer + routeName(route)
 		for _, handler := range route.Handlers {
 			switch h := handler.(type) {
 			case *Handler:
@@ -62,20 +63,15 @@ func blocksIn(routes caddyhttp.RouteList, outer string) (blocks []admin.Block) {
 	return blocks
 }
 
-// hostsAndPaths returns those of the route's matchers, each after a space.
-func hostsAndPaths(route caddyhttp.Route) string {
-	var text strings.Builder
-	for _, set := range route.MatcherSets {
-		for _, matcher := range set {
-			switch m := matcher.(type) {
-			case *caddyhttp.MatchHost:
-				text.WriteString(" " + strings.Join(*m, ","))
-			case *caddyhttp.MatchPath:
-				text.WriteString(" " + strings.Join(*m, ","))
-			}
+// routeName returns the route's hosts and its paths, each list after a space.
+func routeName(route caddyhttp.Route) (name string) {
+	hosts, paths := placement.HostsAndPaths(route.MatcherSets)
+	for _, list := range [][]string{hosts, paths} {
+		if list != nil {
+			name += " " + strings.Join(list, ",")
 		}
 	}
-	return text.String()
+	return name
 }
 
 func (h *Handler) block(where string) admin.Block {

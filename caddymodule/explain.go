@@ -15,6 +15,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 )
 
@@ -108,7 +109,7 @@ func (d *dryRun) routes(list caddyhttp.RouteList, outer string, depth int) (ende
 		}
 		d.groups[route.Group] = route.Group != ""
 		for _, handler := range route.Handlers {
-			if d.handle(handler, outer+hostsAndPaths(route), depth+1) {
+			if d.handle(handler, outer+routeName(route), depth+1) {
 				return true
 			}
 		}
@@ -132,7 +133,7 @@ func (d *dryRun) handle(handler caddyhttp.MiddlewareHandler, where string, depth
 			return d.routes(caddyhttp.RouteList{*route}, where, depth)
 		}
 	case *reverseproxy.Handler:
-		if h.Rewrite == nil || len(h.HandleResponse) == 0 {
+		if !placement.OnlyAsks(h) {
 			return d.answeredBy(name)
 		}
 		name = "forward_auth"
@@ -142,7 +143,7 @@ func (d *dryRun) handle(handler caddyhttp.MiddlewareHandler, where string, depth
 		}
 	}
 	switch name {
-	case "static_response", "error", "metrics":
+	case "static_response", "error", "metrics", "license_console":
 		return d.answeredBy(name)
 	case "rewrite", "vars", "map", "headers":
 		d.edit(handler, name)
@@ -177,7 +178,7 @@ func (d *dryRun) edit(handler caddyhttp.MiddlewareHandler, name string) {
 
 func (d *dryRun) license(h *Handler, where string) (ended bool) {
 	d.step("license", where+", mode "+cmp.Or(h.Mode, "enforce"))
-	e := h.gate.Explain(d.r, &h.visitOf(d.r.Context()).Visit, d.key)
+	e := h.explain(d.r, d.key)
 	d.Steps = append(d.Steps, e.Steps...)
 	// A denial says more than an observed one, that more than a license, and that more than a public route.
 	weight := map[gate.Outcome]int{gate.Public: 1, gate.Preflight: 1, gate.Allowed: 2, gate.WouldDeny: 3, gate.Denied: 4}
@@ -191,6 +192,19 @@ func (d *dryRun) license(h *Handler, where string) (ended bool) {
 		d.caveat("on_deny error hands the denial to the error routes, which are not followed")
 	}
 	return e.Answers
+}
+
+// explain follows [Handler.ServeHTTP].
+func (h *Handler) explain(r *http.Request, key string) *gate.Explanation {
+	v := h.visitOf(r.Context())
+	if h.page != nil {
+		if h.asksPage(v, r) {
+			steps := []gate.Step{{Name: "key page", Detail: "the gateway answers this path with the page that asks for a key"}}
+			return &gate.Explanation{Steps: steps, Outcome: gate.Public, Rule: "key_page " + h.page.Path, Answers: true}
+		}
+		r = h.page.Unseal(r)
+	}
+	return h.gate.Explain(r, &v.Visit, key)
 }
 
 // unsent is the response to a request that nobody made.

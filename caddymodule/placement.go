@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -29,6 +30,12 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 		return nil
 	}
 	block := &placement.Block{HandsOver: h.OnDeny == "error"}
+	if h.page != nil {
+		block.Page = h.page.Path
+	}
+	if h.gate.Observe && h.budgeted() {
+		a.warn("a budget is enforced even in mode observe, since the vault cannot only observe; leave it out to deny nothing")
+	}
 	for _, rule := range h.Require {
 		for _, p := range match.Prefixes(rule.Match) {
 			block.Paths = append(block.Paths, p)
@@ -41,6 +48,10 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 		block.Paths = append(block.Paths, match.Prefixes(cost.Match)...)
 	}
 	return block
+}
+
+func (h *Handler) budgeted() bool {
+	return len(h.Budget) > 0 || slices.ContainsFunc(h.Plans, func(p Plan) bool { return len(p.Budget) > 0 })
 }
 
 // publicOver returns the public pattern that covers all paths under prefix, or "".

@@ -20,7 +20,7 @@ import (
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
 	v := h.visitOf(r.Context())
 	if h.page != nil {
-		if !h.gate.Observe && cmp.Or(v.URL(), r.URL).Path == h.page.Path {
+		if h.asksPage(v, r) {
 			h.page.Serve(w, r, &v.Visit)
 			return nil
 		}
@@ -31,6 +31,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return caddyhttp.Error(d.Status, d)
 	}
 	return err
+}
+
+// asksPage goes by the path as the browser knows it.
+func (h *Handler) asksPage(v *visit, r *http.Request) bool {
+	return cmp.Or(v.URL(), r.URL).Path == h.page.Path
 }
 
 func statusOf(err error) int {

@@ -9,8 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"go.uber.org/zap"
-
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/source"
@@ -54,15 +52,10 @@ type Answer struct {
 func (g *Gate) Ask(ctx context.Context, q Question) Answer {
 	v := &Visit{Client: q.Client}
 	a := g.answer(ctx, v, q)
-	d := a.Denial
-	if d == nil {
+	if a.Denial == nil {
 		g.pass(v, Allowed)
-		return a
-	}
-	v.Outcome, v.Denial = Denied, d
-	g.Hub.Metrics.Decided(string(d.Code))
-	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
-		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
+	} else {
+		g.noteDenial(v, a.Denial)
 	}
 	return a
 }

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"errors"
 	"net/http"
 	"strings"
@@ -13,19 +14,25 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial) error {
-	if status, ok := g.Statuses[d.Code]; ok {
-		d.Status = status
-	}
-	d.Challenge = g.challenge()
+// status returns d's status, or the one that the operator has put in its place.
+func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], d.Status) }
+
+// noteDenial makes d the visit's outcome.
+func (g *Gate) noteDenial(v *Visit, d *denial.Denial) {
+	d.Status = g.status(d)
 	v.Outcome, v.Denial = Denied, d
-	v.refund()
-	v.showLimit(w.Header())
 	g.Hub.Metrics.Decided(string(d.Code))
 	// Strangers can cause denials at will, so they are logged only on request.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
 		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
 	}
+}
+
+func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial) error {
+	g.noteDenial(v, d)
+	d.Challenge = g.challenge()
+	v.refund()
+	v.showLimit(w.Header())
 	if g.Show != nil && g.Show(w, r, v, d) {
 		return nil
 	}

@@ -60,7 +60,7 @@ func (g *Gate) Explain(r *http.Request, v *Visit, key string) *Explanation {
 	e := &Explanation{Outcome: Allowed}
 	g.explain(e, r, v, key)
 	if d := e.Denial; d != nil {
-		d.Status = cmp.Or(g.Statuses[d.Code], d.Status)
+		d.Status = g.status(d)
 		if e.Answers = !g.Observe || g.asksUsage(r); !e.Answers {
 			e.Outcome = WouldDeny
 		}
@@ -149,13 +149,16 @@ func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
 		e.step("vault", "is not asked, and may still refuse; sponsor %s, budgets %v", cmp.Or(t.Sponsor, "none"), []policy.Limit(t.Budgets))
 	}
 	e.Rule = "every check passes"
-	p.visit.identify(r.Header) // later matchers may read them
+	p.vouch(r.Header) // later matchers may read them
+	if !g.Observe {
+		p.visit.enforced, p.license = p, p.visit.License
+	}
 }
 
 func (p *passage) explainLicense(e *Explanation, r *http.Request) bool {
 	g := p.gate
 	p.visit.License = nil
-	terms, d := p.entitle(r.Context())
+	_, d := p.entitle(r.Context())
 	lic := p.visit.License
 	if lic == nil {
 		e.denied("source", "the verdict of the block's sources", d)
@@ -187,7 +190,7 @@ func (p *passage) explainLicense(e *Explanation, r *http.Request) bool {
 		e.denied("terms", "the license's own terms", d)
 		return false
 	}
-	e.step("plan", "%s", cmp.Or(terms.Plan, "none"))
+	e.step("plan", "%s", cmp.Or(p.visit.Plan, "none"))
 	return true
 }
 

@@ -76,12 +76,9 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		return g.refuse(w, r, v, d, next)
 	}
 	g.pass(v, Allowed)
+	p.vouch(r.Header)
 	if !g.Observe {
 		v.enforced, p.license = p, v.License
-	}
-	v.identify(r.Header)
-	if g.Vault {
-		p.instructVault(r.Header)
 	}
 	return p.forward(w, r, next)
 }
@@ -127,7 +124,7 @@ func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
 	if err != nil {
 		return nil, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it")
 	}
-	p.terms, p.visit.Plan = terms, terms.Plan
+	p.terms, p.visit.Plan = terms, p.plan(lic, terms)
 	return terms, nil
 }
 

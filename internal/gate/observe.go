@@ -31,7 +31,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 		return next.ServeHTTP(w, r)
 	}
 	// What an enforcing gate has settled stands, or observing would open a way round its limits.
-	v.License, v.Plan = v.enforced.license, v.enforced.terms.Plan
+	v.License, v.Plan = v.enforced.license, v.namedPlan()
 	if p := v.latest; p.gate == g {
 		if d := p.withdraw(r); d != nil {
 			return v.enforced.gate.deny(w, r, v, d)

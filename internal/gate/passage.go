@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"net/http"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
@@ -37,6 +38,26 @@ func (v *Visit) newPassage(g *Gate, key string) *passage {
 	p.gate, p.visit, v.latest = g, v, p
 	p.query = source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
 	return p
+}
+
+// plan returns the plan to name. A gate that has none for the license, or that
+// only observes, leaves the one that an enforcing gate has named.
+func (p *passage) plan(lic *verify.License, terms *policy.Terms) string {
+	if v := p.visit; v.enforced != nil && v.enforced.license.ID == lic.ID && (terms.Plan == "" || p.gate.Observe) {
+		return v.namedPlan()
+	}
+	return terms.Plan
+}
+
+// vouch tells the upstream whose request this is, and the vault what it may
+// spend. What an enforcing gate has said is not for an observing one to change.
+func (p *passage) vouch(h http.Header) {
+	if !p.gate.Observe || p.visit.enforced == nil {
+		p.visit.identify(h)
+	}
+	if p.gate.Vault {
+		p.instructVault(h)
+	}
 }
 
 // Question implements [source.Needs].

@@ -9,13 +9,18 @@ func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
-// forwardPreflight asks the upstream about CORS and nothing else. Anyone can
-// send a preflight, and some applications answer every method alike.
-func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
+// stripToQuestion removes all by which r could have the upstream act, not just answer.
+func stripToQuestion(r *http.Request) {
 	r.Body, r.ContentLength, r.TransferEncoding, r.Trailer = http.NoBody, 0, nil, nil
 	for _, name := range []string{"Content-Length", "Expect", "Upgrade", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
 		delete(r.Header, name)
 	}
+}
+
+// forwardPreflight asks the upstream about CORS and nothing else. Anyone can
+// send a preflight, and some applications answer every method alike.
+func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
+	stripToQuestion(r)
 	answer := preflightAnswer{header: http.Header{}}
 	if err := next.ServeHTTP(&answer, r); err != nil {
 		return err

@@ -26,19 +26,29 @@ type spending struct {
 	// license is the one whose budgets hold, though a later gate may name another.
 	license, sponsor, meter string
 	budgets                 policy.Limits
+	// enforced is set once an enforcing gate has had its say.
+	enforced bool
 	// asking is set while the usage endpoint's question is on its way.
 	asking bool
 }
 
 // instructVault adds the license's terms to those of earlier gates. The budgets
 // of all hold, on the meter of the first gate that has one, so that a later
-// gate's meter cannot open a second allowance. The last sponsor pays.
+// gate's meter cannot open a second allowance. The last sponsor pays. The vault
+// cannot only observe, so an observing gate's terms yield to an enforcing one's.
 func (p *passage) instructVault(h http.Header) {
 	v := p.visit
 	if v.spending == nil {
 		v.spending = new(spending)
 	}
 	s := v.spending
+	switch {
+	case s.enforced && p.gate.Observe:
+		return
+	case !s.enforced && !p.gate.Observe:
+		s.enforced, s.budgets = true, nil
+		h.Del("X-License-Budget")
+	}
 	if len(s.budgets) == 0 {
 		s.license, s.meter = v.License.ID, p.gate.Meter
 	}
@@ -70,10 +80,9 @@ func (p *passage) budgetStatus(r *http.Request, next Next) ([]limitUsage, error)
 	ctx, cancel := context.WithTimeout(r.Context(), vaultWait)
 	defer cancel()
 	query := r.Clone(ctx)
-	query.Method, query.Body, query.ContentLength, query.TransferEncoding, query.Trailer = http.MethodGet, http.NoBody, 0, nil, nil
-	for _, name := range []string{"Content-Length", "Expect", "Upgrade", "Accept-Encoding", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
-		delete(query.Header, name)
-	}
+	query.Method = http.MethodGet
+	stripToQuestion(query)
+	query.Header.Del("Accept-Encoding")
 	v.identify(query.Header)
 	p.instructVault(query.Header)
 	query.Header.Set("X-License-Query", "budget")
@@ -106,10 +115,7 @@ func (p *passage) relayQuery(w http.ResponseWriter, r *http.Request, readings []
 	} else if d != nil {
 		return d
 	}
-	p.visit.identify(r.Header)
-	if p.gate.Vault {
-		p.instructVault(r.Header)
-	}
+	p.vouch(r.Header)
 	return next.ServeHTTP(w, r)
 }
 

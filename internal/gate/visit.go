@@ -152,6 +152,9 @@ func (v *Visit) identify(h http.Header) {
 	}
 }
 
+// namedPlan returns the plan that the upstream has been told.
+func (v *Visit) namedPlan() string { return v.identity[2] }
+
 func expiry(lic *verify.License) string {
 	if lic.ExpiresAt.IsZero() {
 		return ""

@@ -202,9 +202,6 @@ func (p *Page) signIn(w http.ResponseWriter, r *http.Request, visit *gate.Visit)
 	answer := p.Gate.Ask(r.Context(), gate.Question{Key: key, Client: visit.Client})
 	// Entitlements and costs depend on the path, so the page asked for decides on them.
 	if d := answer.Denial; d != nil && d.Code != denial.FeatureDisabled && d.Code != denial.UsageLimitExceeded {
-		if status, ok := p.Gate.Statuses[d.Code]; ok {
-			d.Status = status
-		}
 		return d
 	}
 	visit.License = answer.License

@@ -10,7 +10,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
@@ -22,18 +21,20 @@ type Block struct {
 	Paths []string
 	// HandsOver is set by `on_deny error`.
 	HandsOver bool
+	// Page is the path of its key page, or "".
+	Page string
 }
 
 // Warnings returns what is wrong with the provisioned app. describe returns
 // nil for a handler that is not a license block.
 func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Block) []string {
-	s := &survey{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}}
+	s := &survey{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}}
 	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 		server := app.Servers[name]
-		s.handsOver = false
+		s.handsOver, s.named = false, server.NamedRoutes
 		s.walk(server.Routes, place{site: strings.Join(server.Listen, ",")})
-		if server.Errors != nil && s.handsOver && proxies(server.Errors.Routes) {
-			s.warn("with `on_deny error`, a reverse_proxy in handle_errors serves the requests that were denied; make sure that it leads only to an error page")
+		if server.Errors != nil && s.handsOver && servesContent(server.Errors.Routes) {
+			s.warn("with `on_deny error`, a reverse_proxy or file_server in handle_errors serves the requests that were denied; make sure that it leads only to an error page")
 		}
 	}
 	for _, e := range s.exits {
@@ -46,6 +47,11 @@ func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Bl
 			s.warn("%s has no license block, and leads to an upstream that another site guards", e)
 		}
 	}
+	for _, p := range s.pages {
+		if !s.servedPages[p] {
+			s.warn("the key page's form posts to %s, which no license block in the site %s sees; set key_page's path to one that its block does", p.path, p.site)
+		}
+	}
 	return s.warnings
 }
 
@@ -53,10 +59,15 @@ type survey struct {
 	describe                        func(caddyhttp.MiddlewareHandler) *Block
 	licensedSites, guardedUpstreams map[string]bool
 	handsOver                       bool
+	named                           map[string]*caddyhttp.Route
+	pages                           []page
+	servedPages                     map[page]bool
 	// exits are the handlers that serve content with no block before them.
 	exits    []exit
 	warnings []string
 }
+
+type page struct{ site, path string }
 
 // A place is what holds for every request that gets to a point in the routes.
 type place struct {
@@ -65,6 +76,12 @@ type place struct {
 	// pathRules is set once a block has judged the request by its path.
 	pathRules bool
 	stripped  string
+	// entry has the outermost path patterns, which see the path as the client sent it.
+	entry []string
+	// moves are the rewrites that may have changed the path.
+	moves []move
+	// invoked names the routes that lead here.
+	invoked []string
 }
 
 type exit struct {
@@ -87,17 +104,22 @@ func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
 	var guardedMatchers []string
 	for _, route := range routes {
 		raw, _ := json.Marshal(route.MatcherSets) // one that cannot be encoded is like no other
-		hosts, paths := hostsAndPaths(route.MatcherSets)
+		hosts, paths := HostsAndPaths(route.MatcherSets)
 		inner := at
 		inner.guarded = at.guarded || raw != nil && slices.Contains(guardedMatchers, string(raw))
 		if hosts != nil && route.Terminal {
 			inner.site = strings.Join(hosts, ",") + " on " + at.site
 		}
 		if paths != nil {
-			inner.paths = strings.Join(paths, " ")
+			if inner.paths = strings.Join(paths, " "); at.entry == nil {
+				inner.entry = paths
+			}
 		}
 		for _, handler := range route.Handlers {
 			inner = s.pass(handler, paths, inner)
+			if _, rewrites := handler.(*rewrite.Rewrite); rewrites {
+				at.moves = inner.moves
+			}
 		}
 		always := !groups[route.Group] && !route.Terminal
 		groups[route.Group] = route.Group != ""
@@ -115,11 +137,20 @@ func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 	switch h := handler.(type) {
 	case *caddyhttp.Subroute:
 		return s.walk(h.Routes, at)
+	case *caddyhttp.Invoke:
+		if route, outer := s.named[h.Name], at.invoked; route != nil && !slices.Contains(outer, h.Name) {
+			at.invoked = append(slices.Clip(outer), h.Name)
+			at = s.walk(caddyhttp.RouteList{*route}, at)
+			at.invoked = outer
+		}
 	case *rewrite.Rewrite:
 		if h.StripPathPrefix != "" {
 			at.stripped = "/" + strings.Trim(h.StripPathPrefix, "/")
 		}
-		if at.pathRules && (h.URI != "" || h.URISubstring != nil || h.PathRegexp != nil) {
+		if !movesPath(h) {
+			break
+		}
+		if at.moves = append(slices.Clip(at.moves), move{h, paths}); at.pathRules {
 			s.warn("a rewrite in the site %s runs after license, whose rules saw the path before it moved; give them every path that leads to a guarded one", at.site)
 		}
 	case *reverseproxy.Handler:
@@ -128,14 +159,14 @@ func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 			upstreams = append(upstreams, u.Dial)
 			s.guardedUpstreams[u.Dial] = s.guardedUpstreams[u.Dial] || at.guarded
 		}
-		if !at.guarded && h.Rewrite == nil { // forward_auth only asks
+		if !at.guarded && !OnlyAsks(h) {
 			s.exits = append(s.exits, exit{at, "reverse_proxy", upstreams})
 		}
 	default:
 		if block := s.describe(handler); block != nil {
 			s.inspect(block, paths, at)
 			at.guarded, at.pathRules = true, at.pathRules || block.Paths != nil
-		} else if !at.guarded && caddy.GetModuleID(handler) == "http.handlers.file_server" {
+		} else if !at.guarded && isFileServer(handler) {
 			s.exits = append(s.exits, exit{at, "file_server", nil})
 		}
 	}
@@ -153,29 +184,13 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 		if at.stripped != "" && strings.HasPrefix(strings.ToLower(p)+"/", strings.ToLower(at.stripped)+"/") {
 			s.warn("license in the site %s names the path %s, but the prefix %s is gone before it runs; write the path without it", at.site, p, at.stripped)
 		}
-	}
-}
-
-func hostsAndPaths(sets caddyhttp.MatcherSets) (hosts, paths []string) {
-	for _, set := range sets {
-		for _, matcher := range set {
-			switch m := matcher.(type) {
-			case *caddyhttp.MatchHost:
-				hosts = append(hosts, *m...)
-			case *caddyhttp.MatchPath:
-				paths = append(paths, *m...)
-			}
+		if slices.ContainsFunc(at.moves, func(m move) bool { return m.takes(p) }) {
+			s.warn("license in the site %s names the path %s, but a rewrite, uri or try_files may move it before license runs; name the path that it becomes, or put the rewrite in a handle, which runs later", at.site, p)
 		}
 	}
-	return hosts, paths
-}
-
-func proxies(routes caddyhttp.RouteList) bool {
-	return slices.ContainsFunc(routes, func(route caddyhttp.Route) bool {
-		return slices.ContainsFunc(route.Handlers, func(handler caddyhttp.MiddlewareHandler) bool {
-			sub, nested := handler.(*caddyhttp.Subroute)
-			_, proxy := handler.(*reverseproxy.Handler)
-			return proxy || nested && proxies(sub.Routes)
-		})
-	})
+	if block.Page != "" {
+		p := page{at.site, block.Page}
+		s.pages = append(s.pages, p)
+		s.servedPages[p] = s.servedPages[p] || mayMatch(at.entry, p.path, false)
+	}
 }

@@ -1,0 +1,91 @@
+package placement
+
+import (
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+)
+
+// HostsAndPaths returns the patterns of the host and path matchers in sets.
+func HostsAndPaths(sets caddyhttp.MatcherSets) (hosts, paths []string) {
+	for _, set := range sets {
+		for _, matcher := range set {
+			switch m := matcher.(type) {
+			case *caddyhttp.MatchHost:
+				hosts = append(hosts, *m...)
+			case *caddyhttp.MatchPath:
+				paths = append(paths, *m...)
+			}
+		}
+	}
+	return hosts, paths
+}
+
+// OnlyAsks reports whether h has the shape of forward_auth, which lets the request go on.
+func OnlyAsks(h *reverseproxy.Handler) bool {
+	return h.Rewrite != nil && h.Rewrite.Method != "" && len(h.HandleResponse) > 0
+}
+
+func isFileServer(handler caddyhttp.MiddlewareHandler) bool {
+	return caddy.GetModuleID(handler) == "http.handlers.file_server"
+}
+
+// servesContent reports whether error routes can answer with what was asked
+// for. A file server behind a rewrite is taken to serve an error page.
+func servesContent(routes caddyhttp.RouteList) bool {
+	rewritten := false
+	var serves func(caddyhttp.Route) bool
+	serves = func(route caddyhttp.Route) bool {
+		return slices.ContainsFunc(route.Handlers, func(handler caddyhttp.MiddlewareHandler) bool {
+			switch h := handler.(type) {
+			case *caddyhttp.Subroute:
+				return slices.ContainsFunc(h.Routes, serves)
+			case *reverseproxy.Handler:
+				return true
+			case *rewrite.Rewrite:
+				rewritten = rewritten || movesPath(h)
+			}
+			return isFileServer(handler) && !rewritten
+		})
+	}
+	return slices.ContainsFunc(routes, serves)
+}
+
+// movesPath leaves out the stripping of a prefix, whose effect is known.
+func movesPath(h *rewrite.Rewrite) bool {
+	return h.URI != "" && h.URI[0] != '?' || h.URISubstring != nil || h.PathRegexp != nil
+}
+
+// A move is a rewrite, and the path patterns of its route.
+type move struct {
+	*rewrite.Rewrite
+	paths []string
+}
+
+// takes reports whether m may move the paths that begin with prefix.
+func (m move) takes(prefix string) bool {
+	prefix, _, _ = strings.Cut(prefix, "*")
+	if m.URI == "" && m.PathRegexp == nil {
+		for _, replacement := range m.URISubstring {
+			if strings.Contains(prefix, replacement.Find) {
+				return mayMatch(m.paths, prefix, true)
+			}
+		}
+		return false
+	}
+	return mayMatch(m.paths, prefix, true)
+}
+
+// mayMatch reports whether patterns could match path or, with below, a path
+// that begins with it. No patterns match all.
+func mayMatch(patterns []string, path string, below bool) bool {
+	path = strings.ToLower(path)
+	return patterns == nil || slices.ContainsFunc(patterns, func(pattern string) bool {
+		fixed, _, wild := strings.Cut(strings.ToLower(pattern), "*")
+		return fixed == path || wild && strings.HasPrefix(path, fixed) || below && strings.HasPrefix(fixed, path)
+	})
+}
