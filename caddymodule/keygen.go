@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/google/uuid"
 
@@ -33,9 +34,60 @@ type Keygen struct {
 	Token string `json:"token,omitempty"`
 
 	Lookups
-	KeygenOffline
-	KeygenUsage
-	KeygenWebhook
+
+	// UUIDs of the policies to accept. Default: all.
+	Policies []string `json:"policies,omitempty"`
+
+	// The code or id of the environment whose licenses to accept. Default: the
+	// licenses that are in none.
+	Environment string `json:"environment,omitempty"`
+
+	// Accepts a license only with the X-License-Fingerprint of one of its machines.
+	RequireFingerprint bool `json:"require_fingerprint,omitempty"`
+
+	// What answers are signed with: "ed25519", "ecdsa-p256", "rsa-sha256" or
+	// "rsa-pss-sha256". Default: the first of these that a public key is for.
+	Signature string `json:"signature,omitempty"`
+
+	// Leaves the account out of paths, for a URL whose host stands for the account.
+	CustomDomain bool `json:"custom_domain,omitempty"`
+
+	// How often uses are added to Keygen's count, or 0 for never. It needs a
+	// token. Default: 30s with a token.
+	ReportUsage *caddy.Duration `json:"report_usage,omitempty"`
+
+	// The path at which Keygen's deliveries arrive. It needs no key.
+	WebhookPath string `json:"webhook_path,omitempty"`
+
+	// The URL that is registered with Keygen, if a proxy in front changes the
+	// host or path. Default: the one that a delivery arrives at.
+	WebhookURL string `json:"webhook_url,omitempty"`
+
+	// Never call Keygen: accept only signed keys and files. A signed key alone
+	// never shows a renewal or a suspension.
+	Offline bool `json:"offline,omitempty"`
+
+	// A directory of license files and machine files. Changes to it take effect
+	// within seconds.
+	Files string `json:"files,omitempty"`
+
+	// Refuses a signed key that has no file. Needs offline and files.
+	RequireFile bool `json:"require_file,omitempty"`
+
+	// How keys are signed, by Keygen's names, such as ED25519_SIGN. Default:
+	// every scheme that suits a public key.
+	Schemes []string `json:"schemes,omitempty"`
+
+	// Where a signed key's custom JSON has its "license", "product", "expiry" and
+	// "entitlements", each as names with dots between them.
+	KeyFields map[string]string `json:"key_fields,omitempty"`
+
+	// The product of a signed key that names none. Such a key is then accepted
+	// whichever of the account's products it was sold for.
+	AssumeProduct string `json:"assume_product,omitempty"`
+
+	// Accepts a signed key that names no license, under an id derived from its data.
+	OpaqueKeys bool `json:"opaque_keys,omitempty"`
 }
 
 func (k *Keygen) parse(d *caddyfile.Dispenser) error {
@@ -47,7 +99,7 @@ func (k *Keygen) parse(d *caddyfile.Dispenser) error {
 		productOption("product <uuid>...|any", &k.Products, keygenProduct),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Text("token <secret>", &k.Token),
-	}, k.Lookups.options(), k.KeygenOffline.options(), k.KeygenUsage.options(), k.KeygenWebhook.options())...)
+	}, k.Lookups.options(), k.offlineOptions(), k.scopeOptions(), []syntax.Option{k.reportOption(), k.webhookOption()})...)
 }
 
 func keygenProduct(product string) (uuid.UUID, error) {
@@ -73,7 +125,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 		return err
 	}
 	if k.Offline {
-		return k.KeygenOffline.provision(h, config, nil)
+		return k.provisionOffline(h, config, nil)
 	}
 	if err := k.configure(&config); err != nil {
 		return err
@@ -92,8 +144,8 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := k.KeygenOffline.provision(h, config, src); err != nil {
+	if err := k.provisionOffline(h, config, src); err != nil {
 		return err
 	}
-	return errors.Join(k.KeygenUsage.provision(h, config, src), k.KeygenWebhook.provision(h, config, src))
+	return errors.Join(k.provisionReports(h, config), k.provisionWebhook(h, config, src))
 }

@@ -11,30 +11,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// KeygenScopes narrows which licenses of an account are accepted, and says how
-// the account is reached.
-type KeygenScopes struct {
-	// UUIDs of the policies to accept. Default: all.
-	Policies []string `json:"policies,omitempty"`
-
-	// The code or id of the environment whose licenses to accept. Default: the
-	// licenses that are in none.
-	Environment string `json:"environment,omitempty"`
-
-	// Accepts a license only with the X-License-Fingerprint of one of its machines.
-	RequireFingerprint bool `json:"require_fingerprint,omitempty"`
-
-	// What answers are signed with: "ed25519", "ecdsa-p256", "rsa-sha256" or
-	// "rsa-pss-sha256". Default: the first of these that a public key is for.
-	Signature string `json:"signature,omitempty"`
-
-	// Leaves the account out of paths, for a URL whose host stands for the account.
-	CustomDomain bool `json:"custom_domain,omitempty"`
-}
-
 var keygenAlgorithms = []string{string(verify.Ed25519), string(verify.ECDSAP256), string(verify.RSA), string(verify.RSAPSS)}
 
-func (k *KeygenScopes) options() []syntax.Option {
+func (k *Keygen) scopeOptions() []syntax.Option {
 	return []syntax.Option{
 		syntax.List("policy <uuid>...", &k.Policies, func(ids []string) error {
 			_, err := policyIDs(slices.DeleteFunc(slices.Clone(ids), placeholder.MatchString))
@@ -61,7 +40,7 @@ func policyIDs(texts []string) (ids []string, err error) {
 	return ids, nil
 }
 
-func (k KeygenScopes) configure(config *keygensource.Config) (err error) {
+func (k Keygen) configure(config *keygensource.Config) (err error) {
 	if config.Policies, err = policyIDs(k.Policies); err != nil {
 		return fmt.Errorf("policy: %w", err)
 	}

@@ -10,36 +10,26 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/hub"
 	"github.com/tollgate-gateway/tollgate/internal/keygensource"
-	"github.com/tollgate-gateway/tollgate/internal/online"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
-// KeygenUsage says how uses are reported to Keygen.
-type KeygenUsage struct {
-	// How often uses are added to Keygen's count, or 0 for never. It needs a
-	// token. Default: 30s with a token.
-	ReportUsage *caddy.Duration `json:"report_usage,omitempty"`
-
-	KeygenScopes
-}
-
-func (u *KeygenUsage) options() []syntax.Option {
-	return append(u.KeygenScopes.options(), syntax.Args("report_usage <interval>|off", 1, 1, func(args []string) (err error) {
-		if u.ReportUsage = new(caddy.Duration); args[0] != "off" {
-			*u.ReportUsage, err = syntax.ParseSpan(args[0])
+func (k *Keygen) reportOption() syntax.Option {
+	return syntax.Args("report_usage <interval>|off", 1, 1, func(args []string) (err error) {
+		if k.ReportUsage = new(caddy.Duration); args[0] != "off" {
+			*k.ReportUsage, err = syntax.ParseSpan(args[0])
 		}
 		return err
-	}))
+	})
 }
 
-func (u KeygenUsage) provision(h *Handler, config keygensource.Config, _ *online.Source) error {
+func (k Keygen) provisionReports(h *Handler, config keygensource.Config) error {
 	interval := 30 * time.Second
-	if u.ReportUsage != nil {
-		interval = time.Duration(*u.ReportUsage)
+	if k.ReportUsage != nil {
+		interval = time.Duration(*k.ReportUsage)
 	}
 	switch {
-	case interval == 0, u.ReportUsage == nil && config.Token == "":
+	case interval == 0, k.ReportUsage == nil && config.Token == "":
 		return nil
 	case interval < time.Second:
 		return errors.New("report_usage: want an interval of 1s or more, or off")

@@ -12,27 +12,17 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/webhook"
 )
 
-// KeygenWebhook receives an account's webhooks.
-type KeygenWebhook struct {
-	// The path at which Keygen's deliveries arrive. It needs no key.
-	WebhookPath string `json:"webhook_path,omitempty"`
-
-	// The URL that is registered with Keygen, if a proxy in front changes the
-	// host or path. Default: the one that a delivery arrives at.
-	WebhookURL string `json:"webhook_url,omitempty"`
-}
-
-func (k *KeygenWebhook) options() []syntax.Option {
-	return []syntax.Option{syntax.Args("webhook <path> [<registered url>]", 1, 2, func(args []string) error {
+func (k *Keygen) webhookOption() syntax.Option {
+	return syntax.Args("webhook <path> [<registered url>]", 1, 2, func(args []string) error {
 		if k.WebhookPath = args[0]; len(args) == 2 {
 			k.WebhookURL = args[1]
 		}
 		return checkWebhookPath(k.WebhookPath)
-	})}
+	})
 }
 
-func (k KeygenWebhook) provision(h *Handler, config keygensource.Config, src *online.Source) error {
-	if k == (KeygenWebhook{}) {
+func (k Keygen) provisionWebhook(h *Handler, config keygensource.Config, src *online.Source) error {
+	if k.WebhookPath == "" && k.WebhookURL == "" {
 		return nil
 	}
 	if src == nil {

@@ -38,7 +38,12 @@ type Keysat struct {
 
 	// These need URL. Here max_calls defaults to 60 in 1m, Keysat's own limit.
 	Lookups
-	KeysatWebhook
+
+	// The path at which Keysat's deliveries arrive. It needs no key.
+	WebhookPath string `json:"webhook_path,omitempty"`
+
+	// The endpoint's secret, as Keysat shows it. Required with a path.
+	WebhookSecret string `json:"webhook_secret,omitempty"`
 }
 
 func (k *Keysat) parse(d *caddyfile.Dispenser) error {
@@ -48,7 +53,8 @@ func (k *Keysat) parse(d *caddyfile.Dispenser) error {
 		syntax.Flag("deny_trials", &k.DenyTrials),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Flag("require_fingerprint", &k.RequireFingerprint),
-	}, k.Lookups.options(), k.KeysatWebhook.options())...)
+		k.webhookOption(),
+	}, k.Lookups.options())...)
 }
 
 func (k Keysat) provision(h *Handler) (err error) {
@@ -73,7 +79,7 @@ func (k Keysat) provision(h *Handler) (err error) {
 		return errors.New("ttl, offline_grace, denial_ttl, timeout and max_calls apply to a Keysat server; add its url")
 	}
 	h.gate.Sources = append(h.gate.Sources, keysat.NewSource(config, h.app.hub.Memory))
-	return k.KeysatWebhook.provision(h, nil)
+	return k.provisionWebhook(h, nil)
 }
 
 func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
@@ -93,5 +99,5 @@ func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
 	}
 	checks := keysat.OnlineConfig{Config: config, RequireFingerprint: k.RequireFingerprint}
 	h.gate.Sources = append(h.gate.Sources, keysat.NewOnlineSource(checks, h.app.hub.Memory, src))
-	return k.KeysatWebhook.provision(h, src)
+	return k.provisionWebhook(h, src)
 }

@@ -8,25 +8,16 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/webhook"
 )
 
-// KeysatWebhook receives a Keysat server's webhooks.
-type KeysatWebhook struct {
-	// The path at which Keysat's deliveries arrive. It needs no key.
-	WebhookPath string `json:"webhook_path,omitempty"`
-
-	// The endpoint's secret, as Keysat shows it. Required with a path.
-	WebhookSecret string `json:"webhook_secret,omitempty"`
-}
-
-func (k *KeysatWebhook) options() []syntax.Option {
-	return []syntax.Option{syntax.Args("webhook <path> <secret>", 2, 2, func(args []string) error {
+func (k *Keysat) webhookOption() syntax.Option {
+	return syntax.Args("webhook <path> <secret>", 2, 2, func(args []string) error {
 		k.WebhookPath, k.WebhookSecret = args[0], args[1]
 		return checkWebhookPath(k.WebhookPath)
-	})}
+	})
 }
 
-// provision is given no source if the server is not asked.
-func (k KeysatWebhook) provision(h *Handler, src *online.Source) error {
-	if k == (KeysatWebhook{}) {
+// provisionWebhook is given no source if the server is not asked.
+func (k Keysat) provisionWebhook(h *Handler, src *online.Source) error {
+	if k.WebhookPath == "" && k.WebhookSecret == "" {
 		return nil
 	}
 	if err := expandAll(field{"webhook", &k.WebhookSecret}); err != nil {
