@@ -204,6 +204,9 @@ func (h *Handler) parseCost(helper httpcaddyfile.Helper) error {
 	if !helper.NextArg() {
 		return syntax.ErrUsage
 	}
+	if helper.CountRemainingArgs() > 0 && sets == nil {
+		return errors.New("a matcher before the units starts with / or @, as in: cost /export/* 5")
+	}
 	units, err := syntax.ParseCount(helper.Val())
 	cost := Cost{sets, &units}
 	h.Costs = append(h.Costs, cost)

@@ -6,6 +6,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/uuid"
 
@@ -42,6 +43,7 @@ func TestAuditListsEachChangeOnce(t *testing.T) {
 	g.restore(lic.id)
 	equal(t, "all", auditKinds(g.audited("--since", "1h")), "revoke restore")
 	equal(t, "one kind", auditKinds(g.audited("--kind", "Restore")), "restore")
+	equal(t, "up to and with today", len(g.audited("--since", "7d", "--until", time.Now().UTC().Format(time.DateOnly))), len(g.audited()))
 	equal(t, "long ago", auditKinds(g.audited("--until", "2020-01-01")), "")
 	for _, format := range []string{"text", "csv"} {
 		out := g.cli("license", "audit", "--address", g.admin(), "--format", format)

@@ -125,9 +125,7 @@ func TestProviderKeysAreBounded(t *testing.T) {
 	capMemory(t, v.process)
 	refuses := func(key, reason string) {
 		t.Helper()
-		if _, stderr, err := v.try(key, "key", "add", "--sponsor", v.sponsor, "--provider", "openai", "--base-url", v.provider.URL); err == nil || !strings.Contains(stderr, reason) {
-			t.Errorf("got %v, want a failure that says %q:\n%s", err, reason, stderr)
-		}
+		v.fails(reason, key, "key", "add", "--sponsor", v.sponsor, "--provider", "openai", "--base-url", v.provider.URL)
 	}
 	refuses(strings.Repeat("k", 1025), "1024")
 	first := v.addKey("openai")

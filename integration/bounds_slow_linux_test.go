@@ -66,9 +66,7 @@ func sponsorsAreBounded(t *testing.T) {
 	inTurn(10_000-1, func(int) {
 		must(vaultapi.Ask[books.Sponsor](t.Context(), v.dir, "sponsor/create", vaultapi.Order{}, nil))
 	})
-	if _, stderr, err := v.try("", "sponsor", "create"); err == nil || !strings.Contains(stderr, "10000 sponsors") {
-		t.Errorf("got %v, want a failure that names the limit:\n%s", err, stderr)
-	}
+	v.fails("10000 sponsors", "", "sponsor", "create")
 }
 
 func waitingRefreshesAreBounded(t *testing.T) {

@@ -44,6 +44,8 @@ func TestKeyPageCookie(t *testing.T) {
 	got := g.get("/", "own-token", sealed).passes()
 	equal(t, "the application's cookies", got.Header.Get("Cookie"), "a=1; b=2")
 	equal(t, "the application's token", got.Header.Get("Authorization"), "Bearer own-token")
+	g.prints(g.explaining("/", "-H", sealed), "decision       allowed")
+	g.prints(g.explaining("/.license/key"), "decided by     key_page")
 	g.get("/pro", "", sealed, asBrowser).is(403).says("does not include", "Sign out")
 	g.get("/", "", "Cookie: lic="+lic.key, asBrowser).passes()
 	g.get("/", "", sealed).passes() // the third unit, so signing in took none
@@ -65,5 +67,7 @@ func TestKeyPageOptions(t *testing.T) {
 
 	g.reload(setup{license: "KEYSAT\nfrom cookie lic\nmode observe"})
 	g.get("/", "", asBrowser).passes()
-	g.get("/.license/key", "", asBrowser).passes()
+	calls := g.upstream.calls.Load()
+	g.postKey(issue().key, "/").is(303)
+	equal(t, "posted keys that reached the upstream", g.upstream.calls.Load(), calls)
 }

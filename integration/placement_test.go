@@ -7,7 +7,7 @@ import (
 
 func TestTrapsAreWarnedOf(t *testing.T) {
 	t.Parallel()
-	const open = "answers without passing a license block"
+	const open, moved = "answers without passing a license block", "may move it before license runs"
 	g := start(t, setup{license: "KEYSAT"})
 	for _, c := range []struct{ site, warning string }{
 		{"LICENSE\nhandle_path /api/* {\nPROXY\n}\nhandle {\nPROXY\n}", ""},
@@ -25,10 +25,25 @@ func TestTrapsAreWarnedOf(t *testing.T) {
 		{"license {\nKEYSAT\npublic /docs/*\nrequire /docs/internal/* staff\n}\nPROXY", "wins over the require line"},
 		{"LICENSE\nPROXY\n}\nhttp://" + freeAddress() + " {\nbind 127.0.0.1\nPROXY", "another site guards"},
 		{"handle /a {\nLICENSE\n}\nreverse_proxy unix/vault/proxy.sock", "name any sponsor"},
+		{"handle /a {\nLICENSE\n}\nreverse_proxy UPSTREAM {\nrewrite /v1{uri}\n}", open},
+		{"route {\nforward_auth UPSTREAM {\nuri /auth\n}\nLICENSE\nPROXY\n}", ""},
+		{"license {\nKEYSAT\non_deny error\n}\nfile_server\nhandle_errors {\nfile_server\n}", "serves the requests that were denied"},
+		{"license {\nKEYSAT\non_deny error\n}\nfile_server\nhandle_errors {\nrewrite /denied.html\nfile_server\n}", ""},
+		{"handle /a {\nLICENSE\n}\nhandle {\ninvoke app\n}\n}\n&(app) {\nPROXY", open},
+		{"route {\ninvoke gate\nPROXY\n}\nhandle /a {\nLICENSE\n}\n}\n&(gate) {\nLICENSE", ""},
+		{"try_files {path} /index.php?p={path}\nRULES\nPROXY", moved},
+		{"rewrite /api/* /v2{uri}\nRULES\nPROXY", moved},
+		{"uri replace /api /v2\nRULES\nPROXY", moved},
+		{"rewrite /old/* /api{uri}\nRULES\nPROXY", ""},
+		{"uri replace /old /api\nRULES\nPROXY", ""},
+		{"rewrite ?a=1\nRULES\nPROXY", ""},
+		{"handle /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\n}\nPROXY\n}", "form posts to /.license/key"},
+		{"handle_path /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\nkey_page {\npath /app/key\n}\n}\nPROXY\n}", ""},
+		{"license {\nKEYSAT\nmode observe\nsponsor s\nbudget 1 day\n}\nPROXY", "enforced even in mode observe"},
 	} {
 		const done = "load complete"
 		before, loads := len(g.log.String()), g.log.count(done)
-		g.reload(setup{site: strings.NewReplacer("LICENSE", "license {\nKEYSAT\n}", "PROXY", "reverse_proxy UPSTREAM").Replace(c.site)})
+		g.reload(setup{site: strings.NewReplacer("LICENSE", "license {\nKEYSAT\n}", "RULES", "license {\nKEYSAT\nrequire /api/* pro\n}", "PROXY", "reverse_proxy UPSTREAM").Replace(c.site)})
 		eventually(t, "the load is logged", func() bool { return g.log.count(done) > loads })
 		var warnings string
 		for line := range strings.Lines(g.log.String()[before:]) {

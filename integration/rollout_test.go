@@ -2,11 +2,13 @@ package integration
 
 import (
 	"encoding/json"
+	"net/http"
 	"strings"
 	"testing"
 
 	"github.com/coder/websocket"
 
+	"github.com/tollgate-gateway/tollgate/internal/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -75,6 +77,55 @@ func TestObservingLeavesAnEnforcingBlockInForce(t *testing.T) {
 	equal(t, "observed", g.metric(`tollgate_would_deny_total{code="USAGE_LIMIT_EXCEEDED"}`), 2)
 }
 
+func TestALaterBlockLeavesThePlan(t *testing.T) {
+	t.Parallel()
+	const plan = "license {\nKEYSAT\nplan pro {\nquota 100 total\n}\n}\n"
+	g := start(t, setup{site: plan + "handle /specific {\nlicense {\nKEYSAT\n}\nreverse_proxy UPSTREAM\n}\n" +
+		"handle /observed {\nlicense {\nKEYSAT\nmode observe\nplan beta {\nquota 1 total\nrate 1 1h\n}\n}\nreverse_proxy UPSTREAM\n}"})
+	lic := issue("pro", "beta")
+	for _, path := range []string{"/observed", "/observed", "/specific"} {
+		equal(t, "the plan at "+path, g.get(path, lic.key).passes().Header.Get("X-License-Plan"), "pro")
+	}
+}
+
+func TestAnObserversBudgetYieldsToAnEnforcedOne(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.addKey("openai")
+	enforcing := "license {\nKEYSAT\nsponsor " + v.sponsor + "\nbudget 0.4 day\n}\n"
+	const observing = "license {\nKEYSAT\nmode observe\nbudget 0.001 day\n}\n"
+	for _, blocks := range []string{enforcing + observing, observing + enforcing} {
+		g, key := start(t, setup{site: "route {\n" + blocks + v.route() + "\n}"}), issue().key
+		g.chat(key, "gpt-test", "").is(200)
+		g.chat(key, "dear", "").is(402)
+	}
+}
+
+func TestARefusedReloadChangesNothing(t *testing.T) {
+	t.Parallel()
+	c, redis := startControlPlane(t), redistest.Start(t)
+	g := start(t, setup{license: "KEYSAT\nfrom bearer\nfrom cookie lic\nquota 1 total", app: "secret the-first-secret\nredis " + redis.URL + "\n" + c.option()})
+	spent := issue().key
+	g.get("/", spent).passes()
+	cookie := "Cookie: lic=" + must(http.ParseSetCookie(g.postKey(spent, "/").header.Get("Set-Cookie"))).Value
+
+	// The upstream has this port. Caddy starts its apps in any order, so only some tries get as far as ours.
+	g.configure(setup{site: "license {\nKEYSAT\n}\n}\nhttp://UPSTREAM {\nbind 127.0.0.1", app: "secret another-secret"})
+	refuse := func() { g.fails("in use", "reload", "--config", "Caddyfile") }
+	for range 10 {
+		refuse()
+		g.get("/", "", cookie).denied(402, "USAGE_LIMIT_EXCEEDED")
+	}
+	c.call("admin", "POST", "/kill", "").is(200)
+	eventually(t, "the kill has arrived", func() bool { return g.get("/", spent).Error.Code == "LOCKDOWN" })
+	for range 10 {
+		refuse()
+		g.get("/", issue().key).denied(503, "LOCKDOWN")
+	}
+	entries := g.audited()
+	equal(t, "the audit log's last word", entries[len(entries)-1].Kind, "kill")
+}
+
 func TestExplain(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{site: "handle_path /api/* {\nlicense {\nKEYSAT\npublic /health\nrequire /reports/* pro\nquota 1 total\n}\nreverse_proxy UPSTREAM\n}\n" +
@@ -84,6 +135,7 @@ func TestExplain(t *testing.T) {
 		g.prints(g.explaining("/api/a", lic.key), "GET /api/a becomes GET /a", lic.id, "0 used, 1 left", "decision       allowed")
 	}
 	g.prints(g.explaining("/api/reports/1", lic.key), "403 FEATURE_DISABLED", "decided by     require /reports/* pro")
+	g.prints(g.explaining("/api/a", `"Bearer `+lic.key+`"`), "decision       allowed")
 	g.prints(g.explaining("/api/health"), "decision       public")
 	g.prints(g.explaining("/api/a", "--format", "json"), `"code": "MISSING_LICENSE"`)
 	g.prints(g.explaining("/api/a", "nonsense"), "INVALID_LICENSE")

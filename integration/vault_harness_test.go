@@ -76,6 +76,14 @@ func (v *vault) try(stdin string, args ...string) (stdout, stderr string, err er
 	return out.String(), errs.String(), err
 }
 
+// fails runs a command that must fail, and say why.
+func (v *vault) fails(reason, stdin string, args ...string) {
+	v.t.Helper()
+	if _, stderr, err := v.try(stdin, args...); err == nil || !strings.Contains(stderr, reason) {
+		v.t.Errorf("tollgate-vault %v: got %v, want a failure that says %q:\n%s", args, err, reason, stderr)
+	}
+}
+
 func (v *vault) feed(stdin string, args ...string) string {
 	v.t.Helper()
 	stdout, stderr, err := v.try(stdin, args...)

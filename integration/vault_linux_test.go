@@ -55,3 +55,15 @@ func TestVaultIsClosedToOtherProcesses(t *testing.T) {
 	<-vault.exited
 	equal(t, "a crash dumps core", vault.cmd.ProcessState.Sys().(syscall.WaitStatus).CoreDump(), false)
 }
+
+func TestAVaultLeavesOtherDirectoriesAlone(t *testing.T) {
+	t.Parallel()
+	g, v := start(t, setup{license: "KEYSAT"}), startVault(t)
+	v.fails("choose from key_registered", "", "audit", "--kind", "anomoly")
+	v.dir = g.dataDir()
+	v.fails("data directory of a gateway", "", v.serveArgs()...)
+	v.dir = v.home
+	check(t, os.Chmod(v.dir, 0o755))
+	v.fails("holds other files", "", v.serveArgs()...)
+	equal(t, "its mode", must(os.Stat(v.dir)).Mode().Perm(), 0o755)
+}

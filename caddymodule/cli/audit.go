@@ -19,8 +19,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
-func init() { more = append(more, auditCommand) }
-
 type auditOptions struct {
 	since, until, dir string
 	kinds             []string
@@ -59,12 +57,7 @@ func (o *auditOptions) run(cmd *cobra.Command, _ []string) error {
 	if err := refuseEmpty(cmd, "since", "until", "data-dir"); err != nil {
 		return err
 	}
-	for i, kind := range o.kinds {
-		if o.kinds[i] = strings.ToLower(strings.TrimSpace(kind)); !slices.Contains(audit.GatewayKinds, o.kinds[i]) {
-			return errors.New("--kind: choose from " + strings.Join(audit.GatewayKinds, ", "))
-		}
-	}
-	filter, err := audit.ParseFilter(o.since, o.until, o.kinds)
+	filter, err := audit.ParseFilter(o.since, o.until, o.kinds, audit.GatewayKinds)
 	if err != nil {
 		return err
 	}

@@ -32,7 +32,8 @@ paths that it wrote. It never replaces a file.
 A directory (one that exists, or a name that ends in a slash) gets tollgate.db
 and the gateway's file "secret", and can serve as a data_dir. Any other name gets
 the store alone. Usage and revocations need no secret; stored answers from an
-issuer open only with the same one. Usage kept in Redis is not in the copy.
+issuer open only with the same one. Usage kept in Redis is not in the copy, nor
+is the audit log: copy audit.log like any other log.
 
 To restore, stop the gateway, put the copy in its data_dir as tollgate.db, with
 secret beside it, and start the gateway.`,

@@ -14,11 +14,8 @@ import (
 	"github.com/spf13/pflag"
 )
 
-// more holds the commands that register themselves from their own files.
-var more []func() *cobra.Command
-
 func commands() []*cobra.Command {
-	all := []*cobra.Command{
+	return []*cobra.Command{
 		proxyCommand(),
 		keygenCommand(),
 		issueCommand(),
@@ -28,12 +25,14 @@ func commands() []*cobra.Command {
 		usageCommand(),
 		backupCommand(),
 		migrateCommand(),
+		explainCommand(),
+		statusCommand(),
+		auditCommand(),
+		tokenCommand(),
 		bridgeCommand(),
+		sidecarCommand(),
+		controlPlaneCommand(),
 	}
-	for _, command := range more {
-		all = append(all, command())
-	}
-	return all
 }
 
 func init() {

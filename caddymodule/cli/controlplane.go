@@ -27,8 +27,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
-func init() { more = append(more, controlPlaneCommand) }
-
 type controlPlaneFlags struct {
 	dir, listen, certificate, key string
 	newTokens                     bool

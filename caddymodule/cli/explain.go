@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -12,8 +11,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/table"
 )
-
-func init() { more = append(more, explainCommand) }
 
 func explainCommand() *cobra.Command {
 	var s server
@@ -44,7 +41,7 @@ the request has none.`,
 				if err != nil {
 					return err
 				}
-				if request.Key = strings.TrimSpace(text); request.Key == "" {
+				if request.Key = unwrapped(text); request.Key == "" {
 					return errors.New("the key is empty; leave the argument out to explain a request with no key")
 				}
 			}

@@ -109,8 +109,6 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string, issuers []verify.P
 	return o.conclude(cmd, r, len(issuers) > 0, forged, expiry(r.ExpiresAt))
 }
 
-var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:)?(Bearer|License))`)
-
 // inputText returns the argument, or what is on standard input.
 func inputText(cmd *cobra.Command, args []string) (string, error) {
 	var text string
@@ -132,14 +130,20 @@ func inputText(cmd *cobra.Command, args []string) (string, error) {
 	return text, nil
 }
 
-// licenseKey returns text less what comes along when a key is copied from a
+var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:[\s\p{Z}]*)?(Bearer|License)[\s\p{Z}]+)`)
+
+// unwrapped returns text less what comes along when a key is copied from a
 // message or a request.
+func unwrapped(text string) string {
+	return authorizationPrefix.ReplaceAllString(textenc.Trim(strings.Trim(textenc.Trim(text), "\"'`“”‘’")), "")
+}
+
+// licenseKey also joins the lines of a signed key, which holds no white space.
 func licenseKey(text string) (string, error) {
-	text = strings.Trim(textenc.Squeeze(text), "\"'`“”‘’")
-	if text == "" {
+	if text = textenc.Squeeze(unwrapped(text)); text == "" {
 		return "", errors.New("the license key is empty")
 	}
-	return authorizationPrefix.ReplaceAllString(text, ""), nil
+	return text, nil
 }
 
 type lic1Report struct {

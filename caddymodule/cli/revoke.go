@@ -48,8 +48,9 @@ func restoreCommand() *cobra.Command {
 		Use:   "restore <license id>... | -",
 		Short: "Undoes revoke",
 		Long: `Lets revoked licenses in again, with the usage that they had. With -, the ids
-come from standard input, one on each line. It does not lift a suspension by the
-issuer. To restore a backup, see the help of backup.`,
+come from standard input, one on each line. It also lifts a suspension that a
+Keysat webhook made, but an issuer that is asked still has its say. To restore a
+backup, see the help of backup.`,
 		Example: `  tollgate license restore 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41`,
 	})
 }

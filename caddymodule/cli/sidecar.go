@@ -14,8 +14,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/sidecar"
 )
 
-func init() { more = append(more, sidecarCommand) }
-
 func sidecarCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sidecar [--config-file <file>] [flags]",

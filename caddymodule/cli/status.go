@@ -15,8 +15,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
-func init() { more = append(more, statusCommand) }
-
 func statusCommand() *cobra.Command {
 	var s server
 	var f textOrJSON

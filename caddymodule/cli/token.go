@@ -19,8 +19,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/when"
 )
 
-func init() { more = append(more, tokenCommand) }
-
 func tokenCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "token <command>",

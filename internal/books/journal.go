@@ -19,7 +19,8 @@ import (
 )
 
 const (
-	journalName = "holds.journal"
+	// JournalName is the file that every directory of books has.
+	JournalName = "holds.journal"
 	// compactAfter is how many bytes the journal grows between compactions.
 	compactAfter = 1 << 20
 )

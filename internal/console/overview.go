@@ -27,7 +27,7 @@ type leader struct {
 	Meter   string    `json:"meter"`
 	Quota   string    `json:"quota,omitempty"`
 	Share   float64   `json:"share"`
-	Expires time.Time `json:"expires,omitzero"`
+	Expires time.Time `json:"expires_at,omitzero"`
 	Revoked bool      `json:"revoked"`
 }
 

@@ -141,7 +141,7 @@ function drawTraffic(o) {
 }
 
 function expiry(leader, now) {
-  const hours = (Date.parse(leader.expires) - Date.parse(now)) / 3600000;
+  const hours = (Date.parse(leader.expires_at) - Date.parse(now)) / 3600000;
   const [n, unit] = Math.abs(hours) >= 48 ? [hours / 24, "day"] : Math.abs(hours) >= 1 ? [hours, "hour"] : [hours * 60, "minute"];
   const text = (hours > 0 ? "" : "expired ") + new Intl.RelativeTimeFormat("en").format(Math.round(n), unit);
   return { ...leader, text, soon: hours < 7 * 24 };
@@ -169,7 +169,7 @@ function drawOverview(o) {
     track(l.share, l.share >= 0.8 ? "denied" : "allowed"),
   ]);
   list("expiring", o.nearest_expiry.map((l) => expiry(l, o.now)), "No license with an expiry has been seen.",
-    (l) => [link(l), el("span", l.soon ? "bad" : "", `${l.text}, ${l.expires.slice(0, 10)}`)]);
+    (l) => [link(l), el("span", l.soon ? "bad" : "", `${l.text}, ${l.expires_at.slice(0, 10)}`)]);
   list("health", health(o.status), "",
     ([name, kind, state, detail]) => [el("span", "", name), el("span", kind, state), el("p", "note", detail ?? "")]);
 }

@@ -12,6 +12,7 @@ import (
 	"strconv"
 
 	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/books"
 )
 
 // maxSocketPath is the least that any system allows.
@@ -24,6 +25,9 @@ func lockDir(dir string) (*os.File, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
+	if err := checkOwnDir(dir); err != nil {
+		return nil, err
+	}
 	f, err := os.Open(dir)
 	if err != nil {
 		return nil, err
@@ -33,6 +37,29 @@ func lockDir(dir string) (*os.File, error) {
 	}
 	// The directory is closed first, so that a socket is never open for a moment.
 	return f, os.Chmod(dir, 0o700) //nolint:gosec // a directory needs its x bit
+}
+
+// checkOwnDir refuses a directory that has another use, which a vault would spoil.
+func checkOwnDir(dir string) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	info, err := os.Stat(dir)
+	if err != nil {
+		return err
+	}
+	has := func(name string) bool {
+		return slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == name })
+	}
+	switch {
+	case has(books.JournalName):
+	case has("secret"):
+		return fmt.Errorf("%s is the data directory of a gateway; give the vault a --dir of its own", dir)
+	case len(entries) > 0 && info.Mode().Perm()&0o007 != 0:
+		return fmt.Errorf("%s holds other files, and a vault would close it to other users; give a new --dir, or run chmod 700 on it first", dir)
+	}
+	return nil
 }
 
 // listen opens a socket to the vault's user, to root, and to guest if there is one.
