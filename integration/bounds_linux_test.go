@@ -132,6 +132,7 @@ func TestOversizedRequestsAreRefused(t *testing.T) {
 	g.run()
 	capMemory(t, g.process)
 
+	g.get("/", strings.Repeat("a", 300<<10)).is(431)
 	g.get("/", strings.Repeat("a", 128<<10+1)).denied(400, "BAD_REQUEST")
 	g.get("/", strings.Repeat("a", 16<<10+1)).denied(403, "INVALID_LICENSE")
 	g.get("/", ks.Add(keysattest.License{}).Key, "X-License-Fingerprint: "+strings.Repeat("a", 1025)).denied(403, "INVALID_LICENSE")

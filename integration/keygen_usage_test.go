@@ -1,8 +1,6 @@
 package integration
 
 import (
-	"os"
-	"regexp"
 	"strings"
 	"testing"
 
@@ -69,11 +67,9 @@ func TestFleetReportsEachUseOnce(t *testing.T) {
 func TestRecipeOfThreePlans(t *testing.T) {
 	t.Parallel()
 	kg := keygentest.NewServer(t)
-	site := regexp.MustCompile(`(?s)three plans on Keygen.*?\napi.example.com \{\n(.*?)\n\}\n`).FindSubmatch(must(os.ReadFile("../docs/recipes.md")))[1]
-	g := start(t, setup{site: strings.NewReplacer(
+	g := startRecipe(t, "three plans on Keygen",
 		"{env.KEYGEN_ACCOUNT}", kg.Account+"\nurl "+kg.URL, "{env.KEYGEN_PUBLIC_KEY}", kg.PublicKey, "{env.KEYGEN_PRODUCT}", kg.Product,
-		"{env.KEYGEN_TOKEN}", kg.ProductToken(kg.Product), "30s", "1s", "localhost:3000", "UPSTREAM",
-	).Replace(string(site))})
+		"{env.KEYGEN_TOKEN}", kg.ProductToken(kg.Product), "30s", "1s")
 	trial := kg.Add(keygentest.License{MaxUses: new(1)})
 	g.get("/v1/export", trial.Key).denied(403, "FEATURE_DISABLED")
 	g.get("/v1/search", trial.Key).has("X-RateLimit-Remaining", "0").passes()

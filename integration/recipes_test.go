@@ -13,9 +13,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
-// startRecipe runs the first site after a heading in the docs, with pairs of old and new text.
-func startRecipe(t *testing.T, page, heading string, pairs ...string) *gateway {
-	site := regexp.MustCompile(`(?s)` + heading + "\n.*?```caddyfile\n\\S+ \\{\n(.*?)\n\\}\n").FindSubmatch(must(os.ReadFile("../docs/" + page)))[1]
+// startRecipe runs the first site after a heading in the recipes, with pairs of old and new text.
+func startRecipe(t *testing.T, heading string, pairs ...string) *gateway {
+	site := regexp.MustCompile(`(?s)` + heading + "\n.*?```caddyfile\n\\S+ \\{\n(.*?)\n\\}\n").FindSubmatch(must(os.ReadFile("../docs/recipes.md")))[1]
 	return start(t, setup{site: strings.NewReplacer(append(pairs, "localhost:3000", "UPSTREAM")...).Replace(string(site))})
 }
 
@@ -25,7 +25,7 @@ func TestRecipeOfAnAppliance(t *testing.T) {
 	dir := licenseFiles(t, s,
 		keygentest.File{ID: "full", Key: "FULL", Product: product, Entitlements: []string{"REPORTS"}, Encrypt: true},
 		keygentest.File{ID: "basic", Key: "BASIC", Product: product, Encrypt: true})
-	g := startRecipe(t, "keygen-offline.md", "An air-gapped appliance",
+	g := startRecipe(t, "An air-gapped appliance",
 		"{env.KEYGEN_PUBLIC_KEY}", s.PublicKey(), "{env.KEYGEN_PRODUCT}", product, "{$LICENSE_DIR:.}", dir)
 	g.get("/reports/1", "", "Authorization: License FULL").passes()
 	g.get("/", "BASIC").passes()
@@ -36,7 +36,7 @@ func TestRecipeOfAnAppliance(t *testing.T) {
 func TestRecipeOfAShop(t *testing.T) {
 	t.Parallel()
 	ks := keysattest.NewServer(t)
-	g := startRecipe(t, "keysat.md", "a shop on Keysat", "https://licensing.example.com", ks.URL,
+	g := startRecipe(t, "A shop on Keysat", "https://licensing.example.com", ks.URL,
 		"keys/issuer.pub", ks.PublicKey, "{env.KEYSAT_PRODUCT}", ks.Product, "{env.KEYSAT_WEBHOOK_SECRET}", "the-secret")
 	const machine = "X-License-Fingerprint: one"
 	lic := ks.Add(keysattest.License{MaxMachines: 1})

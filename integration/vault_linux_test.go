@@ -60,6 +60,9 @@ func TestAVaultLeavesOtherDirectoriesAlone(t *testing.T) {
 	t.Parallel()
 	g, v := start(t, setup{license: "KEYSAT"}), startVault(t)
 	v.fails("choose from key_registered", "", "audit", "--kind", "anomoly")
+	v.terminate()
+	check(t, os.Chmod(v.dir, 0o755)) // as a copy of it may be
+	v.run()
 	v.dir = g.dataDir()
 	v.fails("data directory of a gateway", "", v.serveArgs()...)
 	v.dir = v.home

@@ -95,7 +95,7 @@ func (b *Books) start(ctx context.Context) error {
 		counting.Store, counting.Fleet = b.redis.Conn, peers{b.redis}
 	}
 	b.meter = meter.New(counting) // it writes nothing before the first hold
-	b.journal = &journal{path: filepath.Join(b.config.Dir, JournalName), node: b.meter.Node()}
+	b.journal = &journal{path: filepath.Join(b.config.Dir, journalName), node: b.meter.Node()}
 	var err error
 	if b.redis != nil {
 		err = cmp.Or(b.redis.Join(), b.redis.Err())

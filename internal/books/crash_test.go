@@ -60,7 +60,7 @@ func TestKill(t *testing.T) {
 				}
 			}
 			_ = child.Wait()
-			journal := read(t, r.config.Dir, JournalName)
+			journal := read(t, r.config.Dir, journalName)
 			r = r.restart()
 			s, err := r.Show(t.Context(), y.Sponsor)
 			check(t, err)
@@ -78,7 +78,7 @@ func TestKill(t *testing.T) {
 
 			// A recovery that stopped after the rows finds the same journal again.
 			check(t, r.Close())
-			check(t, os.WriteFile(filepath.Join(r.config.Dir, JournalName), journal, 0o600))
+			check(t, os.WriteFile(filepath.Join(r.config.Dir, journalName), journal, 0o600))
 			b, err := Open(Config{Dir: r.config.Dir, Redis: r.config.Redis})
 			check(t, err)
 			rig{b, t}.want(y, spent, 0)
@@ -159,7 +159,7 @@ func TestStoredFormats(t *testing.T) {
 		row := ledger.Row{Hour: 480000, Anchor: 1, Claims: []ledger.Claim{{Node: 77, Epoch: 2, Leases: []ledger.Lease{{Hour: 480000, Used: 1e8, Ceiling: 5e9}}}}}
 		row.Record(480000, 1e8)
 		db.Update(t.Context(), []*ledger.Change{{Key: ledger.Key{License: "sponsor:" + id, Meter: "usd"}, Apply: func([]byte) ([]byte, []ledger.Past, error) { return row.Encode(), nil, nil }}})
-		check(t, errors.Join(err, db.Close(), os.WriteFile(filepath.Join(dir, JournalName), journal, 0o600)))
+		check(t, errors.Join(err, db.Close(), os.WriteFile(filepath.Join(dir, journalName), journal, 0o600)))
 		return dir
 	}
 	// $0.10 is stored, $0.20 is not, and two holds of $0.50 are open, one of them audited.

@@ -19,8 +19,7 @@ import (
 )
 
 const (
-	// JournalName is the file that every directory of books has.
-	JournalName = "holds.journal"
+	journalName = "holds.journal"
 	// compactAfter is how many bytes the journal grows between compactions.
 	compactAfter = 1 << 20
 )

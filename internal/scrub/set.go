@@ -1,5 +1,9 @@
 // Package scrub removes provider keys from text, headers and streams: the
 // keys that a Set holds, and anything shaped like a well-known key.
+//
+// The shapes are sk-proj-, sk-svcacct-, sk-admin-, sk-ant-api, sk-ant-admin,
+// sk-ant-oat or AQ. and 40 or more characters; AIza and exactly 35; and older
+// sk- keys with the marker T3BlbkFJ.
 package scrub
 
 import (

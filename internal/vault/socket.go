@@ -12,7 +12,7 @@ import (
 	"strconv"
 
 	"github.com/tollgate-gateway/tollgate/internal/audit"
-	"github.com/tollgate-gateway/tollgate/internal/books"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 // maxSocketPath is the least that any system allows.
@@ -53,10 +53,9 @@ func checkOwnDir(dir string) error {
 		return slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() == name })
 	}
 	switch {
-	case has(books.JournalName):
 	case has("secret"):
 		return fmt.Errorf("%s is the data directory of a gateway; give the vault a --dir of its own", dir)
-	case len(entries) > 0 && info.Mode().Perm()&0o007 != 0:
+	case len(entries) > 0 && !has(store.FileName) && info.Mode().Perm()&0o007 != 0:
 		return fmt.Errorf("%s holds other files, and a vault would close it to other users; give a new --dir, or run chmod 700 on it first", dir)
 	}
 	return nil
