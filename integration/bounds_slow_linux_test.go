@@ -73,16 +73,20 @@ func waitingRefreshesAreBounded(t *testing.T) {
 	// A refresh falls due after 70 to 90% of the ttl.
 	const ttl, licenses = 5 * time.Minute, 101_000
 	kg := keygentest.NewServer(t)
-	g := start(t, setup{site: "license {\n" + keygenBlock(kg, fmt.Sprint("max_calls 1000000 1s\nttl ", ttl)) + "\n}\nrespond ok", app: "cache_size 1GiB"})
+	g := start(t, setup{site: "license {\n" + keygenBlock(kg, fmt.Sprint("max_calls 1000000 1s\nttl ", ttl)) + "\n}\nrespond ok"})
 	capMemory(t, g.process)
 	keys := make([]string, licenses)
 	for i := range keys {
 		keys[i] = kg.Add(keygentest.License{}).Key
 	}
 	began := time.Now()
-	inTurn(licenses, func(i int) { g.get("/", keys[i]).is(200) })
-	if took := time.Since(began); took > ttl*7/10 {
-		t.Fatalf("the licenses took %v to pass, so the first refreshes had already run", took)
+	inTurn(licenses, func(i int) {
+		if !t.Failed() {
+			g.get("/", keys[i]).is(200)
+		}
+	})
+	if took := time.Since(began); t.Failed() || took > ttl*7/10 {
+		t.Fatalf("after %v, want all licenses to have passed, and no refresh to be due", took)
 	}
 	<-time.After(ttl)
 	eventually(t, "the refreshes have run", func() bool { return kg.Calls().Total >= licenses+100_000 })

@@ -5,6 +5,7 @@ import (
 	"slices"
 	"sync"
 	"time"
+	"weak"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
@@ -31,9 +32,19 @@ type refresher struct {
 }
 
 type task struct {
-	who   subject
-	seen  *state
+	who subject
+	// seen is weak, or the tasks would hold states past the cache's bound.
+	seen weak.Pointer[state]
+	// at is the date of its approval.
+	at    time.Time
 	timer *time.Timer
+}
+
+// release lets a later request schedule the state again.
+func (t *task) release() {
+	if st := t.seen.Value(); st != nil {
+		st.scheduled.Store(false)
+	}
 }
 
 // keepFresh sees to it that an approval in use is refreshed once.
@@ -41,7 +52,7 @@ func (s *Source) keepFresh(who subject, st *state) {
 	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
 		return
 	}
-	t := &task{who: who, seen: st}
+	t := &task{who: who, seen: weak.Make(st), at: st.At}
 	r := &s.refresh
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -51,7 +62,7 @@ func (s *Source) keepFresh(who subject, st *state) {
 		return
 	}
 	if old != nil { // it may be the newer of the two, if this request was slow
-		old.seen.scheduled.Store(false)
+		old.release()
 	}
 	if r.tasks == nil {
 		r.tasks = map[cache.Digest]*task{}
@@ -81,7 +92,7 @@ func (r *refresher) next(done *task) *task {
 	defer r.mu.Unlock()
 	if done != nil {
 		delete(r.tasks, done.who.id)
-		done.seen.scheduled.Store(false)
+		done.release()
 	}
 	if len(r.due) == 0 || r.stopped {
 		r.workers--
@@ -94,14 +105,20 @@ func (r *refresher) next(done *task) *task {
 }
 
 func (s *Source) runRefresh(t *task) {
-	if s.adoptRefusal(t.who, t.seen) {
+	seen := t.seen.Value()
+	if seen == nil {
+		if seen = s.current(t.who); seen == nil || seen.License == nil || seen.At.After(t.at) {
+			return
+		}
+	}
+	if s.adoptRefusal(t.who, seen) {
 		return
 	}
 	j := job{renew: true, refresh: true, lane: callcap.Background, began: time.Now()}
-	if wishes := t.seen.wishes.Load(); wishes != nil {
+	if wishes := seen.wishes.Load(); wishes != nil {
 		j.want = *wishes
 	}
-	seen, settled := s.compareWithFleet(t.who, t.seen, &j)
+	seen, settled := s.compareWithFleet(t.who, seen, &j)
 	if settled {
 		return
 	}
@@ -124,7 +141,7 @@ func (r *refresher) stop() {
 	r.stopped = true
 	for _, t := range r.tasks {
 		t.timer.Stop()
-		t.seen.scheduled.Store(false) // the state may outlive this source
+		t.release() // the state may outlive this source
 	}
 	r.mu.Unlock()
 	r.running.Wait()
