@@ -11,6 +11,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/migrate"
 	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
 const (
@@ -135,4 +136,30 @@ func TestMigrateRefusesBadFlags(t *testing.T) {
 	} {
 		g.fails(reason, append([]string{"license", "migrate"}, args...)...)
 	}
+}
+
+func TestMigrateReportsEachUseOnce(t *testing.T) {
+	t.Parallel()
+	kg, redis := keygentest.NewServer(t), redistest.Start(t)
+	reporting := func(interval, app string) setup {
+		return setup{license: keygenBlock(kg, "token "+kg.Token+"\nmax_calls 1000 1s\nreport_usage "+interval), app: app}
+	}
+	g, lic := start(t, reporting("1h", "")), kg.Add(keygentest.License{MaxUses: new(10)})
+	g.spend(4, lic.Key)
+	g.moves(4, g.manage("migrate", "--redis", redis.URL)...)
+	g.reload(reporting("1s", ""))
+	eventually(t, "the embedded store has reported", func() bool { return kg.Uses(lic.Key) == 4 })
+	g.reload(reporting("1h", ""))
+	g.spend(2, lic.Key)
+
+	g.reload(reporting("1s", countingIn(redis.URL).app))
+	g.spend(1, lic.Key)
+	eventually(t, "Redis has reported", func() bool { return kg.Uses(lic.Key) > 4 })
+	equal(t, "uses before the last move", kg.Uses(lic.Key), 5)
+	g.moves(2, g.manage("migrate")...)
+	for range 3 {
+		eventually(t, "the cap has room", func() bool { return g.get("/", lic.Key).status == 200 })
+	}
+	g.get("/", lic.Key).denied(402, "USAGE_LIMIT_EXCEEDED")
+	eventually(t, "Keygen has each use", func() bool { return kg.Uses(lic.Key) == 10 })
 }

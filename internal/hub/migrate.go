@@ -24,7 +24,7 @@ func (h *Hub) Migrate(ctx context.Context, to *fleet.Config) (migrate.Report, er
 	if err := errors.Join(h.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: h.meter.DeadBefore()}
+	job := migrate.Job{From: h.db, LiveSince: h.meter.DeadBefore(), InUse: node == nil}
 	if node != nil {
 		job.Changed = node.Recall // what the nodes hold was granted without this usage
 	}

@@ -14,9 +14,10 @@ const rowFormat = 1
 
 // The bits of a row's first field.
 const (
-	hourlyFlag  = 1 << iota
-	importsFlag // the list of imports follows the claims
-	tallyFlag   // the tally comes last
+	hourlyFlag   = 1 << iota
+	importsFlag  // the list of imports follows the claims
+	tallyFlag    // the tally comes last
+	withheldFlag // each import ends with what is withheld
 )
 
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
@@ -107,6 +108,9 @@ func (r *Row) fields(c *codec) {
 	if r.Tally != (Tally{}) {
 		flags |= tallyFlag
 	}
+	if r.withheld() > 0 {
+		flags |= withheldFlag
+	}
 	number(c, &flags)
 	r.Hourly = flags&hourlyFlag != 0
 	number(c, &r.Hour)
@@ -122,6 +126,9 @@ func (r *Row) fields(c *codec) {
 			number(c, &im.Store)
 			number(c, &im.Used)
 			number(c, &im.Lost)
+			if flags&withheldFlag != 0 {
+				number(c, &im.Withheld)
+			}
 		})
 	}
 	if flags&tallyFlag != 0 {

@@ -12,7 +12,7 @@ import (
 
 func sample() []byte {
 	hits := Hits{{time.Minute, []Bucket{{1e15, 2}}}}
-	return (&Row{Hour: 499_000, Anchor: 31, Imports: []Import{{1 << 63, 5, 1}}, Hits: hits, Claims: []Claim{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
+	return (&Row{Hour: 499_000, Anchor: 31, Imports: []Import{{Store: 1 << 63, Used: 5, Lost: 1}}, Hits: hits, Claims: []Claim{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
 }
 
 func TestEveryChangedByteIsNoticed(t *testing.T) {

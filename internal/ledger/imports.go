@@ -11,14 +11,18 @@ import (
 type Import struct {
 	Store      uint64
 	Used, Lost int64
+	// Withheld is the part of Used that the other store has yet to report to the issuer.
+	Withheld int64
 }
 
 // Import adds what from, a row of the given store, has gained since the last
 // call for that store, and returns how much that is. past is from's past usage.
+// reporting says that the store goes on telling the issuer of from's uses, so
+// that the row must not.
 //
 // A row only grows, and at its newest end. So its two totals say both how much
 // is new and in which periods that lies.
-func (r *Row) Import(store uint64, from *Row, past []Past) (used, lost int64) {
+func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used, lost int64) {
 	i := slices.IndexFunc(r.Imports, func(im Import) bool { return im.Store == store })
 	if i < 0 {
 		i, r.Imports = len(r.Imports), append(r.Imports, Import{Store: store})
@@ -27,7 +31,11 @@ func (r *Row) Import(store uint64, from *Row, past []Past) (used, lost int64) {
 	// A store that was restored from a backup may have less than was imported.
 	used, lost = max(from.Used[policy.Total]-done.Used, 0), max(from.Lost[policy.Total]-done.Lost, 0)
 	done.Used, done.Lost = done.Used+used, done.Lost+lost
-	r.Tally.adopt(from, used)
+	open := done.Withheld + used
+	r.Tally.adopt(from, open)
+	if done.Withheld = 0; reporting {
+		done.Withheld = min(open, from.Unreported())
+	}
 
 	r.Anchor, r.Hourly = cmp.Or(r.Anchor, from.Anchor), r.Hourly || from.Hourly
 	r.Advance(from.Hour)

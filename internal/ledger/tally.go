@@ -46,9 +46,17 @@ func (t *Tally) Observe(r Reading) {
 	}
 }
 
-// Unreported returns the usage that is neither reported nor in a batch.
+// Unreported returns the usage that is neither reported, nor in a batch, nor for
+// another store to report.
 func (r *Row) Unreported() int64 {
-	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch, 0)
+	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch-r.withheld(), 0)
+}
+
+func (r *Row) withheld() (units int64) {
+	for _, im := range r.Imports {
+		units += im.Withheld
+	}
+	return units
 }
 
 // adopt accounts for the newest units of from, which the row has taken over.

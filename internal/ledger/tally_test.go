@@ -29,8 +29,26 @@ func TestImportKeepsWhatWasReported(t *testing.T) {
 	from, to := Row{Tally: Tally{Reported: 4, Foreign: 6, At: 5}}, Row{}
 	from.Record(1, 9)
 	for range 2 {
-		if to.Import(1, &from, nil); to.Unreported() != 5 || to.Tally != from.Tally {
+		if to.Import(1, &from, nil, false); to.Unreported() != 5 || to.Tally != from.Tally {
 			t.Errorf("got %d unreported, with %+v", to.Unreported(), to.Tally)
 		}
+	}
+}
+
+func TestStoredWithheldUses(t *testing.T) {
+	const stored = "010ab8ba1e000500050005000500050000000101050005e6f7c4f9"
+	from, to := Row{Hour: 499_000}, Row{}
+	from.Record(from.Hour, 5)
+	if to.Import(1, &from, nil, true); hex.EncodeToString(to.Encode()) != stored {
+		t.Errorf("stored as %x", to.Encode())
+	}
+	data, _ := hex.DecodeString(stored)
+	read, err := Decode(data)
+	if err != nil || read.Unreported() != 0 {
+		t.Fatalf("got %+v, %v; want a row with nothing to report", read, err)
+	}
+	from.Tally = Tally{Reported: 3, At: 1}
+	if read.Import(1, &from, nil, false); read.Unreported() != 2 {
+		t.Errorf("got %d unreported, want the 2 that the other store left", read.Unreported())
 	}
 }

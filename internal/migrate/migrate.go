@@ -33,6 +33,8 @@ type Job struct {
 	// LiveSince is when the process that counts in From started. What earlier
 	// ones held is lost. It is zero if none is running.
 	LiveSince time.Time
+	// InUse is set while a gateway counts in From, and so reports its uses to Keygen.
+	InUse bool
 	// Changed, if set, hears of each row that has gained something.
 	Changed func(ledger.Key)
 }
@@ -102,7 +104,7 @@ type move struct {
 func (r *run) moveRevocations(ctx context.Context) error {
 	var entries []revocation.Entry
 	err := r.From.Revocations(func(e revocation.Entry) {
-		if entries = append(entries, e); e.Revoked {
+		if entries = append(entries, e); e.Revoked && revocation.IsLicense(e.ID) {
 			r.Revoked++
 		}
 	})
@@ -142,19 +144,27 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		deadBefore = r.LiveSince.UnixMicro()
 	}
 	from.Bury(deadBefore, time.Now().UnixMicro())
-	m := &move{Change: ledger.Change{Key: key}, total: from.Used[policy.Total]}
+	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
 	m.Apply = func(stored []byte) ([]byte, []ledger.Past, error) {
 		row, err := ledger.Decode(stored)
 		if err != nil {
 			return nil, nil, err
 		}
-		m.used, m.lost = row.Import(r.storeID, from, past)
-		if key.Meter == ledger.KeygenMeter { // the same requests are on a block's meter
+		m.used, m.lost = row.Import(r.storeID, from, past, r.InUse && key.Meter == ledger.KeygenMeter)
+		if key.Meter == ledger.KeygenMeter {
 			m.used, m.lost = 0, 0
 		}
 		return row.Encode(), row.Past, nil
 	}
 	r.batch, r.periods = append(r.batch, m), r.periods+len(past)
+}
+
+// billed leaves out Keygen's uses, since the same requests are on a block's meter.
+func billed(key ledger.Key, row *ledger.Row) int64 {
+	if key.Meter == ledger.KeygenMeter {
+		return 0
+	}
+	return row.Used[policy.Total]
 }
 
 func (r *run) send(ctx context.Context) error {
@@ -195,9 +205,9 @@ func Unmoved(ctx context.Context, db *store.DB) (units int64, err error) {
 	}
 	moved, _ := strconv.ParseInt(text, 10, 64) // 0 before the first run
 	const noPast = math.MaxInt32
-	err = db.Scan(ctx, "", noPast, func(_ ledger.Key, stored []byte, _ []ledger.Past) error {
+	err = db.Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if row, err := ledger.Decode(stored); err == nil {
-			units += row.Used[policy.Total]
+			units += billed(key, row)
 		}
 		return nil
 	})

@@ -15,7 +15,8 @@ const (
 	suspensionPrefix = "suspension1/" // then the license's id
 )
 
-func isRevocation(id string) bool { return !strings.Contains(id, "/") }
+// IsLicense tells the id of a revocation from that of a notice or a suspension.
+func IsLicense(id string) bool { return !strings.Contains(id, "/") }
 
 // Suspension returns the entry that suspends a license from at, or ends that.
 // It is independent of the license's revocation.

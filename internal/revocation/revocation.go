@@ -158,7 +158,7 @@ func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 		s.put(e)
 		news = append(news, e)
 		c := Change{Entry: e, Relayed: relayed}
-		if c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix); s.watcher != nil && e.Revoked != old.Revoked && isRevocation(c.ID) {
+		if c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix); s.watcher != nil && e.Revoked != old.Revoked && IsLicense(c.ID) {
 			changes = append(changes, c)
 		}
 	}
@@ -174,14 +174,14 @@ func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 }
 
 func (s *Set) get(id string) Entry {
-	if isRevocation(id) {
+	if IsLicense(id) {
 		return s.revocations.get(id)
 	}
 	return s.entries[id]
 }
 
 func (s *Set) put(e Entry) {
-	if isRevocation(e.ID) {
+	if IsLicense(e.ID) {
 		switch was := s.Has(e.ID); {
 		case e.Revoked && !was:
 			s.count++
