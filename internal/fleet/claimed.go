@@ -11,7 +11,7 @@ import (
 // Claimed reports which of names [Conn.Claim] has taken.
 func (c *Conn) Claimed(ctx context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
-	return taken, c.call(ctx, c.config.Timeout, func(ctx context.Context, client redis.UniversalClient) error {
+	return taken, c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) error {
 		pipe := client.Pipeline()
 		counts := make([]*redis.IntCmd, len(names))
 		for i, name := range names {

@@ -12,6 +12,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -42,20 +43,33 @@ type Config struct {
 
 // A Conn is safe for concurrent use.
 type Conn struct {
-	config Config
-	client atomic.Pointer[redis.UniversalClient]
+	config atomic.Pointer[Config]
+	// connecting is held while client is replaced.
+	connecting sync.Mutex
+	client     atomic.Pointer[redis.UniversalClient]
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
 	// failed hears of each call that Redis did not serve.
 	failed func(error)
 }
 
-func newConn(config Config) *Conn {
+// Database names what config stores in, whatever the way to it.
+func (config Config) Database() string {
+	return config.Address.String() + "/" + config.complete().Prefix
+}
+
+func (config Config) complete() *Config {
 	config.Prefix, config.Timeout = cmp.Or(config.Prefix, "tollgate"), cmp.Or(config.Timeout, DefaultTimeout)
 	if config.Oldest == nil {
 		config.Oldest = func() ledger.Hour { return 0 }
 	}
-	return &Conn{config: config, failed: func(error) {}}
+	return &config
+}
+
+func newConn(config Config) *Conn {
+	c := &Conn{failed: func(error) {}}
+	c.config.Store(config.complete())
+	return c
 }
 
 // Dial connects, and fails if Redis does not answer or holds a newer format.
@@ -71,16 +85,37 @@ func Dial(ctx context.Context, config Config) (*Conn, error) {
 	return c, nil
 }
 
-// connect is for one goroutine at a time.
 func (c *Conn) connect(ctx context.Context) (redis.UniversalClient, error) {
+	c.connecting.Lock()
+	defer c.connecting.Unlock()
 	if client := c.client.Load(); client != nil {
 		return *client, nil
 	}
-	client, err := c.config.Address.connect(ctx, c.config.TLS)
-	if err == nil {
-		c.client.Store(&client)
+	return c.dial(ctx)
+}
+
+// dial needs the lock connecting. After an error there is no client.
+func (c *Conn) dial(ctx context.Context) (redis.UniversalClient, error) {
+	config := c.config.Load()
+	client, err := config.Address.connect(ctx, config.TLS)
+	if err != nil {
+		c.client.Store(nil)
+		return nil, err
 	}
-	return client, err
+	c.client.Store(&client)
+	return client, nil
+}
+
+// reconnect takes another way to the same database. The calls under way end on the old one.
+func (c *Conn) reconnect(ctx context.Context, config Config) error {
+	c.connecting.Lock()
+	defer c.connecting.Unlock()
+	if old := c.client.Load(); old != nil {
+		time.AfterFunc(bulkTimeout+c.config.Load().Timeout, func() { _ = (*old).Close() }) // nothing is left to lose
+	}
+	c.config.Store(config.complete())
+	_, err := c.dial(ctx)
+	return err
 }
 
 // Close ends the connections.
@@ -99,7 +134,9 @@ func (c *Conn) Err() error {
 	return nil
 }
 
-func (c *Conn) explain(err error) error { return fmt.Errorf("redis %s: %w", c.config.Address, err) }
+func (c *Conn) explain(err error) error {
+	return fmt.Errorf("redis %s: %w", c.config.Load().Address, err)
+}
 
 // call runs do within limit, unless Redis is known to be down.
 func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
@@ -129,7 +166,9 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 const bulkTimeout = 5 * time.Second
 
 // key names a key. All keys with one tag lie in one slot of a cluster.
-func (c *Conn) key(kind, tag string) string { return c.config.Prefix + ":" + kind + ":{" + tag + "}" }
+func (c *Conn) key(kind, tag string) string {
+	return c.config.Load().Prefix + ":" + kind + ":{" + tag + "}"
+}
 
 // eachMaster visits the servers that take writes, perhaps several at once.
 func eachMaster(ctx context.Context, client redis.UniversalClient, visit func(context.Context, *redis.Client) error) error {

@@ -58,7 +58,7 @@ func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 		if round > 3 { // nodes that collide in step would go on colliding
 			time.Sleep(rand.N(time.Millisecond))
 		}
-		limit := c.config.Timeout + time.Duration(len(attempts))*time.Millisecond/2
+		limit := c.config.Load().Timeout + time.Duration(len(attempts))*time.Millisecond/2
 		err := c.call(ctx, limit, func(ctx context.Context, client redis.UniversalClient) (err error) {
 			attempts, err = c.try(ctx, client, attempts)
 			return err
@@ -127,7 +127,7 @@ func (c *Conn) swapArgs(a *attempt, past []ledger.Past) []any {
 	if len(past) == 0 {
 		return args
 	}
-	oldest := c.config.Oldest()
+	oldest := c.config.Load().Oldest()
 	daily := slices.ContainsFunc(past, func(p ledger.Past) bool { return p.Period == policy.Day })
 	args = append(args, daily, int64(oldest), int64(max(time.Since(oldest.Time()), 0).Seconds())+24*3600)
 	for _, p := range past {
@@ -138,7 +138,7 @@ func (c *Conn) swapArgs(a *attempt, past []ledger.Past) []any {
 
 // Row implements [ledger.Store].
 func (c *Conn) Row(ctx context.Context, key ledger.Key) (row []byte, err error) {
-	err = c.call(ctx, c.config.Timeout, func(ctx context.Context, client redis.UniversalClient) (err error) {
+	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) (err error) {
 		row, err = client.HGet(ctx, c.key(usageKind, key.License), key.Meter).Bytes()
 		return err
 	})

@@ -98,11 +98,23 @@ func (n *Node) Join() error {
 	return nil
 }
 
+// Reconfigure changes the login, TLS or timeout. config names the same [Config.Database].
+func (n *Node) Reconfigure(config Config) {
+	ctx, cancel := context.WithTimeout(context.Background(), max(time.Second, config.Timeout))
+	defer cancel()
+	if err := n.reconnect(ctx, config); err != nil {
+		n.setDown(n.explain(err))
+	}
+}
+
+// CatchUp has the node compare all revocations with the fleet's.
+func (n *Node) CatchUp() { n.cursor.Store(nil) }
+
 // Close leaves the fleet.
 func (n *Node) Close() error {
 	n.stop()
 	if client := n.client.Load(); client != nil && n.Err() == nil {
-		ctx, cancel := context.WithTimeout(context.Background(), n.config.Timeout)
+		ctx, cancel := context.WithTimeout(context.Background(), n.config.Load().Timeout)
 		defer cancel()
 		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it lapses
 	}
@@ -118,7 +130,7 @@ func (n *Node) Close() error {
 func (n *Node) Size() int { return int(n.size.Load()) }
 
 // Patience returns how long a request may wait for Redis.
-func (n *Node) Patience() time.Duration { return n.config.Timeout }
+func (n *Node) Patience() time.Duration { return n.config.Load().Timeout }
 
 // Recall asks the other nodes for their spare units of a row.
 func (n *Node) Recall(key ledger.Key) {
@@ -171,7 +183,7 @@ func (n *Node) stayAlive(ctx context.Context) {
 
 // heartbeat is the only call that is made while Redis is taken to be down.
 func (n *Node) heartbeat(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, max(time.Second, n.config.Timeout))
+	ctx, cancel := context.WithTimeout(ctx, max(time.Second, n.config.Load().Timeout))
 	defer cancel()
 	mac := hmac.New(sha256.New, n.member.Secret())
 	mac.Write([]byte("tollgate fleet secret 1"))
@@ -203,7 +215,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 }
 
 func (n *Node) meetGeneration(generation string) {
-	previous := n.member.Generation(n.config.Address.String()+"/"+n.config.Prefix, generation)
+	previous := n.member.Generation(n.config.Load().Database(), generation)
 	if n.generation != "" || previous != "" && previous != generation {
 		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
 			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")

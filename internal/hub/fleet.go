@@ -25,6 +25,7 @@ type Redis struct {
 // shared is the hub's place in a fleet, and the meter that counts there.
 type shared struct {
 	*fleet.Node
+	database string
 	identity cache.Digest
 	meter    *meter.Meter
 	allow    atomic.Bool
@@ -61,43 +62,77 @@ func (h *Hub) Fleet() *fleet.Node {
 // useRedis moves the counting to r, or to the embedded store if r is nil.
 func (h *Hub) useRedis(r *Redis) error {
 	old, oldMeter := h.shared.Load(), h.Meter()
-	switch {
-	case r == nil && old == nil:
-		return nil
-	case r != nil && old != nil && r.Identity == old.identity:
-		old.allow.Store(r.AllowOnError)
-		return nil
-	case r == nil:
-		h.shared.Store(nil)
-	default:
-		s := &shared{identity: r.Identity}
-		s.allow.Store(r.AllowOnError)
-		config := r.Config
-		config.Oldest = h.OldestHour
-		s.Node = fleet.NewNode(config, member{h, s})
-		s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
-		if err := s.Join(); err != nil {
-			return errors.Join(err, s.close())
-		}
-		h.shared.Store(s)
+	next, err := h.sharedFor(r)
+	if err != nil || next == old {
+		return err
 	}
+	h.shared.Store(next)
 	if err := oldMeter.GiveBack(); err != nil {
 		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
 	if old != nil {
-		h.chores.Go(func() { h.retireFleet(old) })
+		leaving := &leavingFleet{old}
+		h.leaving.Store(old.database, leaving)
+		h.chores.Go(func() { h.retireFleet(leaving) })
 	}
 	return nil
 }
 
+// sharedFor keeps the meter of a database that is in use, or was a moment ago,
+// since that may hold open requests and the usage of an outage.
+func (h *Hub) sharedFor(r *Redis) (*shared, error) {
+	if r == nil {
+		return nil, nil
+	}
+	config := r.Config
+	config.Oldest = h.OldestHour
+	s := h.shared.Load()
+	if s == nil || s.database != config.Database() {
+		leaving, ok := h.leaving.LoadAndDelete(config.Database())
+		if !ok {
+			return h.join(r, config)
+		}
+		s = leaving.(*leavingFleet).shared
+		s.CatchUp()
+	}
+	if s.allow.Store(r.AllowOnError); s.identity != r.Identity {
+		s.identity = r.Identity
+		s.Reconfigure(config)
+	}
+	return s, nil
+}
+
+func (h *Hub) join(r *Redis, config fleet.Config) (*shared, error) {
+	s := &shared{database: config.Database(), identity: r.Identity}
+	s.allow.Store(r.AllowOnError)
+	s.Node = fleet.NewNode(config, member{h, s})
+	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
+	if err := s.Join(); err != nil {
+		return nil, errors.Join(err, s.close())
+	}
+	return s, nil
+}
+
+// A leavingFleet stands for one spell in which a Redis is no longer configured.
+type leavingFleet struct{ *shared }
+
 // retireFleet lets the requests that were admitted by s settle there.
-func (h *Hub) retireFleet(s *shared) {
-	select {
-	case <-h.life.Done():
-	case <-time.After(linger):
+func (h *Hub) retireFleet(s *leavingFleet) {
+	for busy := true; busy && h.life.Err() == nil; {
+		select {
+		case <-h.life.Done():
+		case <-time.After(linger):
+		}
+		if current, _ := h.leaving.Load(s.database); current != s {
+			return
+		}
+		busy = s.meter.Busy()
+	}
+	if !h.leaving.CompareAndDelete(s.database, s) {
+		return
 	}
 	if err := s.close(); err != nil {
-		h.log.Load().Error("leaving a Redis that is no longer configured", zap.Error(err))
+		h.log.Load().Error("a Redis that is no longer configured has not taken the latest usage, which is lost", zap.Error(err))
 	}
 }
 

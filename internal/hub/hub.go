@@ -61,6 +61,7 @@ type Hub struct {
 	meter       *meter.Meter
 	storeHealth storeHealth
 	shared      atomic.Pointer[shared]
+	leaving     sync.Map // *leavingFleet by database
 	secret      atomic.Pointer[[]byte]
 	controlled  atomic.Pointer[controlled]
 	announcing  sync.Mutex

@@ -117,6 +117,9 @@ func (m *Meter) Active() (n int) {
 	return n
 }
 
+// Busy reports whether a request has yet to settle, or holds a slot.
+func (m *Meter) Busy() bool { return m.pick(func(a *account) bool { return a.tickets > 0 }) != nil }
+
 // Recall gives back what this node has to spare of one row.
 func (m *Meter) Recall(key ledger.Key) {
 	s, a, _ := m.lock(key)
