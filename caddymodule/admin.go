@@ -22,7 +22,11 @@ func (adminAPI) Routes() []caddy.AdminRoute { return admin.Routes(activeGateway)
 // activeGateway runs for each request, since after a failed reload the routes
 // belong to the configuration that was rejected.
 func activeGateway() (admin.Gateway, error) {
-	module, err := caddy.ActiveContext().AppIfConfigured("license")
+	ctx := caddy.ActiveContext()
+	if ctx.Context == nil {
+		return admin.Gateway{}, admin.ErrStarting
+	}
+	module, err := ctx.AppIfConfigured("license")
 	if err != nil {
 		return admin.Gateway{}, err
 	}

@@ -34,7 +34,7 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 		block.Page = h.page.Path
 	}
 	if h.gate.Observe && h.budgeted() {
-		a.warn("a budget is enforced even in mode observe, since the vault cannot only observe; leave it out to deny nothing")
+		a.warn("unless an enforcing block has a sponsor or a budget, a budget is enforced even in mode observe, since the vault cannot only observe")
 	}
 	for _, rule := range h.Require {
 		for _, p := range match.Prefixes(rule.Match) {

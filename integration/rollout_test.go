@@ -88,6 +88,26 @@ func TestALaterBlockLeavesThePlan(t *testing.T) {
 	}
 }
 
+func TestAnObserversCostIsNotCharged(t *testing.T) {
+	t.Parallel()
+	const enforcing, observing = "license {\nKEYSAT\nquota 6 total\ncost 2\n}\n", "license {\nKEYSAT\nmode observe\nquota 3 total\ncost 3\n}\n"
+	for _, blocks := range []string{enforcing + observing, observing + enforcing, strings.Replace(observing, "cost 3", "cost 1", 1) + enforcing} {
+		g, key := start(t, setup{site: "route {\n" + blocks + "reverse_proxy UPSTREAM\n}"}), issue().key
+		g.spend(3, key)
+		g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED").says("quota of 6")
+	}
+}
+
+func TestAnObserverLendsNoSponsorOrIdentity(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "route {\nlicense {\nKEYSAT\nmode observe\nsponsor a\nbudget 5 month\n}\nlicense {\nKEYSAT\nplan pro {\nsponsor b\n}\n}\n" +
+		"license {\nKEYSAT\nmode observe\nfrom header X-New\n}\nrequest_header X-User {license.id}\nreverse_proxy UPSTREAM\n}"})
+	lic := issue()
+	got := g.get("/", lic.key, "X-New: "+issue().key).passes().Header
+	equal(t, "the sponsor", got.Get("X-License-Sponsor"), "")
+	equal(t, "the placeholder", got.Get("X-User"), lic.id)
+}
+
 func TestAnObserversBudgetYieldsToAnEnforcedOne(t *testing.T) {
 	t.Parallel()
 	v := startVault(t)

@@ -78,6 +78,7 @@ type batch struct {
 	lines             map[uuid.UUID]int // on which each license was issued
 	filled            map[string]int    // how many rows fill each known column
 	granted           map[string]int    // how many rows have each entitlement
+	changed           map[string]int    // how many new keys differ from the old in each way
 	given             func(flag string) bool
 	expired, replaced int
 }
@@ -117,7 +118,7 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 	}
 	b := &batch{
 		issuer: issuer, defaults: defaults, given: cmd.Flags().Changed, position: map[string]int{},
-		lines: map[uuid.UUID]int{}, filled: map[string]int{}, granted: map[string]int{},
+		lines: map[uuid.UUID]int{}, filled: map[string]int{}, granted: map[string]int{}, changed: map[string]int{},
 	}
 	read, carried, err := b.findColumns(s)
 	if err != nil {
@@ -141,6 +142,9 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 	}
 	if b.replaced > 0 {
 		note(cmd, "Keys replaced: %d. The old ones work until they expire or are revoked.", b.replaced)
+	}
+	for _, what := range slices.Sorted(maps.Keys(b.changed)) {
+		note(cmd, "Warning: %d of the new keys have another %s.", b.changed[what], what)
 	}
 	for _, name := range read {
 		if flag := strings.Replace(name, "entitlements", "entitlement", 1); cmd.Flags().Changed(flag) && b.filled[name] > 0 {
@@ -295,6 +299,15 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		return fmt.Errorf("the new key would drop terms of the old one (%s); give each as a flag or a cell, or empty %s to drop them", strings.Join(dropped, ", "), keyColumn)
 	}
 	b.replaced++
+	if old.LicenseID != t.ID.String() {
+		b.changed["license_id, so usage and revocation do not carry over"]++
+	}
+	if old.ProductID != t.Product.String() {
+		b.changed["product"]++
+	}
+	if slices.ContainsFunc(old.Entitlements, func(code string) bool { return !slices.Contains(t.Entitlements, code) }) {
+		b.changed["set of entitlements, which lacks an old one"]++
+	}
 	return nil
 }
 

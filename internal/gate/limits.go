@@ -43,7 +43,7 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 }
 
 // reserveLimits charges the block's meter. If an earlier gate has charged the same
-// counters, one charge remains: the dearer, under the limits of both.
+// counters, one charge remains, under the limits of both.
 func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
@@ -53,16 +53,34 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 		case outer.charged: // this is an error route
 			return nil
 		case earlier.Open():
-			t.Limits, t.Cost = earlier.Limits.And(limits), max(earlier.Cost, cost)
+			t.Limits, t.Cost = earlier.Limits.And(limits), p.jointCost(earlier.Cost, cost)
 			if t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
 				return nil
 			}
 			p.replace(earlier)
+			if p.firstToEnforce() { // the observers' limits count the request, and cannot refuse it
+				if p.gate.Hub.Meter().Reserve(ctx, t, p.now()) == nil {
+					return nil
+				}
+				*t = meter.Ticket{Request: p.request(limits, cost)}
+			}
 		}
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
 	return p.charge(ctx, t, p.now())
+}
+
+// jointCost is the cost of a request that an earlier gate has charged too: the
+// dearer, unless only one of the two is enforced.
+func (p *passage) jointCost(earlier, own int64) int64 {
+	switch {
+	case p.overruled():
+		return earlier
+	case p.firstToEnforce():
+		return own
+	}
+	return max(earlier, own)
 }
 
 // now costs half of what [time.Now] does.

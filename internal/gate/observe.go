@@ -31,7 +31,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 		return next.ServeHTTP(w, r)
 	}
 	// What an enforcing gate has settled stands, or observing would open a way round its limits.
-	v.License, v.Plan = v.enforced.license, v.namedPlan()
+	v.returnToEnforced()
 	if p := v.latest; p.gate == g {
 		if d := p.withdraw(r); d != nil {
 			return v.enforced.gate.deny(w, r, v, d)
@@ -39,6 +39,14 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 	}
 	return next.ServeHTTP(w, r)
 }
+
+// overruled reports whether p only observes, after a gate that enforces.
+func (p *passage) overruled() bool { return p.gate.Observe && p.visit.enforced != nil }
+
+// firstToEnforce reports whether p enforces, and any gate before it only observes.
+func (p *passage) firstToEnforce() bool { return !p.gate.Observe && p.visit.enforced == nil }
+
+func (v *Visit) returnToEnforced() { v.License, v.Plan = v.enforced.license, v.namedPlan() }
 
 func (g *Gate) noteObserved(what, licenseID string, d *denial.Denial) {
 	g.Hub.Metrics.WouldDeny.WithLabelValues(string(d.Code)).Inc()

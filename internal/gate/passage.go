@@ -52,7 +52,9 @@ func (p *passage) plan(lic *verify.License, terms *policy.Terms) string {
 // vouch tells the upstream whose request this is, and the vault what it may
 // spend. What an enforcing gate has said is not for an observing one to change.
 func (p *passage) vouch(h http.Header) {
-	if !p.gate.Observe || p.visit.enforced == nil {
+	if p.overruled() {
+		p.visit.returnToEnforced()
+	} else {
 		p.visit.identify(h)
 	}
 	if p.gate.Vault {

@@ -36,7 +36,7 @@ func newUses(lic *verify.License, cost int64) *uses {
 	return u
 }
 
-// reserveUses charges the request once, at its dearest, however many gates it passes.
+// reserveUses charges the request once, however many gates it passes.
 func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	lic := p.visit.License
 	if lic.Keygen == nil || cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
@@ -48,7 +48,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 		case earlier.charged: // this is an error route
 			return nil
 		case earlier.Open():
-			cost = max(cost, earlier.Cost)
+			cost = p.jointCost(earlier.Cost, cost)
 			p.replace(&earlier.Ticket)
 		}
 	}

@@ -46,7 +46,8 @@ func (p *passage) instructVault(h http.Header) {
 	case s.enforced && p.gate.Observe:
 		return
 	case !s.enforced && !p.gate.Observe:
-		s.enforced, s.budgets = true, nil
+		s.enforced, s.sponsor, s.budgets = true, "", nil
+		h.Del("X-License-Sponsor")
 		h.Del("X-License-Budget")
 	}
 	if len(s.budgets) == 0 {

@@ -69,12 +69,15 @@ func (m methods) serve(active func() (Gateway, error), w http.ResponseWriter, r 
 		return err
 	}
 	if !g.Hub.Enter(r.Context()) {
-		return refuse(http.StatusServiceUnavailable, errors.New("the gateway is starting or stopping; try again"))
+		return ErrStarting
 	}
 	defer g.Hub.Leave()
 	w.Header().Set("Cache-Control", "no-store")
 	return handle(g, w, r)
 }
+
+// ErrStarting is the answer while no configuration is in effect.
+var ErrStarting = refuse(http.StatusServiceUnavailable, errors.New("the gateway is starting or stopping; try again"))
 
 // refuse gives err a status. Any other error of a handler is a 500.
 func refuse(status int, err error) error { return caddy.APIError{HTTPStatus: status, Err: err} }

@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"regexp"
 	"slices"
 	"strings"
 
@@ -57,7 +58,7 @@ func servesContent(routes caddyhttp.RouteList) bool {
 
 // movesPath leaves out the stripping of a prefix, whose effect is known.
 func movesPath(h *rewrite.Rewrite) bool {
-	return h.URI != "" && h.URI[0] != '?' || h.URISubstring != nil || h.PathRegexp != nil
+	return h.URI != "" && h.URI[0] != '?' || h.URISubstring != nil || h.PathRegexp != nil || h.StripPathSuffix != ""
 }
 
 // A move is a rewrite, and the path patterns of its route.
@@ -69,15 +70,29 @@ type move struct {
 // takes reports whether m may move the paths that begin with prefix.
 func (m move) takes(prefix string) bool {
 	prefix, _, _ = strings.Cut(prefix, "*")
-	if m.URI == "" && m.PathRegexp == nil {
-		for _, replacement := range m.URISubstring {
-			if strings.Contains(prefix, replacement.Find) {
-				return mayMatch(m.paths, prefix, true)
-			}
-		}
+	if !mayMatch(m.paths, prefix, true) {
 		return false
 	}
-	return mayMatch(m.paths, prefix, true)
+	// A rule under the rewrite's target was written for the path that it becomes.
+	target, _, _ := strings.Cut(m.URI, "{")
+	if m.URI != "" && m.URI[0] != '?' && (len(target) < 2 || !strings.HasPrefix(prefix, target)) {
+		return true
+	}
+	for _, r := range m.URISubstring {
+		if strings.Contains(prefix, r.Find) {
+			return true
+		}
+	}
+	for _, r := range m.PathRegexp {
+		start, anchored := strings.CutPrefix(r.Find, "^")
+		if re, err := regexp.Compile(start); err == nil {
+			start, _ = re.LiteralPrefix()
+		}
+		if !anchored || mayMatch([]string{start + "*"}, prefix, true) {
+			return true
+		}
+	}
+	return m.StripPathSuffix != "" && strings.HasSuffix(strings.ToLower(prefix), strings.ToLower(m.StripPathSuffix))
 }
 
 // mayMatch reports whether patterns could match path or, with below, a path
