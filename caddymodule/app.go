@@ -130,6 +130,16 @@ func (a *App) warn(message string, fields ...zap.Field) {
 	}
 }
 
+// warnOfLogs says that Caddy's logs need filter to keep what out. It has a logger
+// of its own, which a configuration that has the filter can exclude.
+func (a *App) warnOfLogs(what, filter string) {
+	if !a.warned[what] {
+		a.warned[what] = true
+		a.settings.Log.Named("logs").Warn(fmt.Sprintf("Caddy logs each request as it arrived, so %s shows in the access log and the error log; "+
+			"unless you have done so, add `format filter { ⏎ %s ⏎ }` (⏎ starts a new line) to the site's `log` and to the global `log default`", what, filter))
+	}
+}
+
 var (
 	_ caddy.App          = (*App)(nil)
 	_ caddy.Provisioner  = (*App)(nil)

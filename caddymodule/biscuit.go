@@ -90,6 +90,7 @@ func (b Biscuit) provision(h *Handler) (err error) {
 	if config.Policy, err = capability.ParsePolicy(b.Policies...); err != nil {
 		return fmt.Errorf("policy: %w", err)
 	}
+	h.app.warnOfLogs("a token that a client sends in X-VAC-Delegation", "request>headers>X-Vac-Delegation delete")
 	if b.AdaptersDir != "" {
 		if b.AdaptersDir, err = expand("adapters_dir", b.AdaptersDir); err != nil {
 			return err

@@ -94,8 +94,7 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 			if c.Kind == carrier.Query {
 				filter = "request>headers>Referer delete ⏎ request>uri query { ⏎ delete " + c.Name + " ⏎ }"
 			}
-			h.app.warn(fmt.Sprintf("Caddy logs each request as it arrived, so a key %s shows in the access log and the error log; "+
-				"unless you have done so, add `format filter { ⏎ %s ⏎ }` (⏎ starts a new line) to the site's `log` and to the global `log default`", c.Advice(), filter))
+			h.app.warnOfLogs("a key "+c.Advice(), filter)
 		}
 	}
 	return nil

@@ -140,3 +140,14 @@ func TestReplayCache(t *testing.T) {
 	w.step(g, http.MethodPost, "/charge").denied(403, "POLICY_VIOLATION").says("already")
 	(&workflow{token: mint(), id: w.id}).step(g, http.MethodGet, "/search").passes()
 }
+
+func TestParallelChargesShareOutTheirReceipts(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: biscuitBlock(searchBeforeCharge + "receipts single_use")})
+	equal(t, "the warning about logs", g.log.has("X-Vac-Delegation delete"), true)
+	w := &workflow{token: mint(), id: uuid.NewString()}
+	for range 4 {
+		w.step(g, http.MethodGet, "/search").passes()
+	}
+	equal(t, "charges", atOnce(10, func(int) *reply { return w.send(g, http.MethodPost, "/charge") })[200], 4)
+}

@@ -145,3 +145,25 @@ func TestSidecarChargesAtMost(t *testing.T) {
 	charge(must(capability.Mint(issuerKey, capability.Grant{AdapterHash: strings.Repeat("0", 64)})), `1`).denied(503, "VALIDATION_ERROR")
 	equal(t, "charges that got through", g.upstream.calls.Load(), 3)
 }
+
+func TestSidecarLogsNoDelegatedToken(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{})
+	g.runSidecar("--upstream-url", "http://"+freeAddress())
+	root := mint()
+	child := narrow(root, "GET /a")
+	g.get("/a", child, "X-VAC-Delegation: "+root, "X-VAC-Delegation: "+child).is(502)
+	eventually(t, "the failure is logged", func() bool { return g.log.has("connection refused") })
+	g.keepsSecret(root, child)
+	equal(t, "it asks for a filter", g.log.has("format filter"), false)
+}
+
+func TestSidecarTakesALongWorkflow(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{})
+	g.runSidecar()
+	w := &workflow{token: narrow(mint(), "GET /a%20b"), id: uuid.NewString()}
+	for range 60 {
+		w.step(g, http.MethodGet, "/a%20b").passes()
+	}
+}

@@ -124,7 +124,9 @@ func sidecarConfig(listen *net.TCPAddr, s *sidecar.Settings, upstream *reversepr
 	server := &caddyhttp.Server{
 		Listen:    []string{listen.String()},
 		Protocols: []string{"h1", "h2c"},
-		AutoHTTPS: &caddyhttp.AutoHTTPSConfig{Disabled: true},
+		// A client resends all its receipts, of which only the last are read.
+		MaxHeaderBytes: 1 << 20,
+		AutoHTTPS:      &caddyhttp.AutoHTTPSConfig{Disabled: true},
 		Routes: caddyhttp.RouteList{
 			{
 				MatcherSetsRaw: caddyhttp.RawMatcherSets{{"method": caddyconfig.JSON(sidecarMethods, nil)}},
@@ -137,10 +139,13 @@ func sidecarConfig(listen *net.TCPAddr, s *sidecar.Settings, upstream *reversepr
 			{HandlersRaw: []json.RawMessage{caddyconfig.JSONModuleObject(otherMethod, "handler", "static_response", nil)}},
 		},
 	}
+	// Caddy logs a failed request as it arrived, and knows no secret header but the standard ones.
+	const hideTokens = `{"format": "filter", "fields": {
+		"request>headers>X-Vac-Delegation": {"filter": "delete"}, "request>headers>X-Vac-Receipt": {"filter": "delete"}}}`
 	return &caddy.Config{
 		Admin: &caddy.AdminConfig{Disabled: true, Config: &caddy.ConfigSettings{Persist: new(false)}},
 		Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{
-			caddy.DefaultLoggerName: {BaseLog: caddy.BaseLog{Level: s.LogLevel}, Exclude: []string{"admin"}},
+			caddy.DefaultLoggerName: {BaseLog: caddy.BaseLog{Level: s.LogLevel, EncoderRaw: json.RawMessage(hideTokens)}, Exclude: []string{"admin", "license.logs"}},
 		}},
 		AppsRaw: caddy.ModuleMap{
 			"license": caddyconfig.JSON(sidecarAppOf(s), nil),

@@ -133,6 +133,9 @@ func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
 	if token, err = capability.Attenuate(token, o.grant); err != nil {
 		return err
 	}
+	if code := strings.Join(o.grant.Datalog, " "); code != "" && !strings.Contains(code, "check") {
+		note(cmd, "Warning: --datalog has no `check if`, and facts and rules alone narrow nothing.")
+	}
 	return printToken(cmd, token)
 }
 

@@ -57,21 +57,17 @@ const (
 	maxQuoteWeight = 128
 )
 
-// Authorize returns nil if every check of the token and of p passes and p
-// allows, given the facts of a request, and otherwise a [*Violation]. An error
-// in any expression denies, and so does running out of steps. A nil p allows.
-func (t *Token) Authorize(p *Policy, facts []Fact) error {
-	return t.AuthorizeWithin(new(Effort), p, facts)
-}
-
 // An Effort lets several runs for one request share the steps of one.
 type Effort struct{ steps int }
 
 // Spent reports whether any further run would be denied.
 func (e *Effort) Spent() bool { return e.steps > maxSteps }
 
-// AuthorizeWithin is [Token.Authorize] with the steps that effort has left.
-func (t *Token) AuthorizeWithin(effort *Effort, p *Policy, facts []Fact) (err error) {
+// Authorize returns nil if every check of the token and of p passes and p
+// allows, given the facts of a request, and otherwise a [*Violation]. An error
+// in any expression denies, and so does running out of steps. A nil p allows.
+// It takes its steps from effort.
+func (t *Token) Authorize(effort *Effort, p *Policy, facts []Fact) (err error) {
 	if p == nil {
 		p = &Policy{verdicts: allowAll}
 	}

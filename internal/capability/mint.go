@@ -4,10 +4,12 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
+	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/biscuit-auth/biscuit-go/v2/pb"
 
@@ -141,8 +143,12 @@ func operationQuery(text string) (query, error) {
 	if m == nil {
 		return query{}, fmt.Errorf(`%.60q is not an operation; give a method and a path with no query, such as "GET /search" or "* /files/*"`, text)
 	}
+	decoded, err := url.PathUnescape(m[2]) // as the request's path will be
+	if err != nil || !utf8.ValidString(decoded) {
+		return query{}, fmt.Errorf("%.60q has a %% that encodes no text; write a literal one as %%25", text)
+	}
 	var q query
-	method, path := String(strings.ToUpper(m[1])), String(m[2])
+	method, path := String(strings.ToUpper(m[1])), String(decoded)
 	if m[1] == "*" {
 		method = Term{kind: kindVariable, s: "method"}
 	}

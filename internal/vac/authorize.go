@@ -172,7 +172,7 @@ func (g *grant) allows(receipts []receipt, now time.Time) error {
 	}
 	for _, path := range g.paths {
 		facts[0] = fact("operation", capability.String(g.method), capability.String(path))
-		if err := g.token.AuthorizeWithin(&g.effort, g.policy, facts); err != nil {
+		if err := g.token.Authorize(&g.effort, g.policy, facts); err != nil {
 			return err
 		}
 	}

@@ -24,7 +24,8 @@ type grant struct {
 	workflow string
 	// facts are all but the operation, the time and the receipts. chain is among them.
 	facts, chain []capability.Fact
-	receipts     []receipt
+	// receipts are those of offered that the request rests on.
+	receipts, offered []receipt
 
 	claims  []claim
 	won     []cache.Digest
@@ -43,7 +44,7 @@ func (g *grant) operation() string { return g.method + " " + g.paths[0] }
 // keep notes the receipts that the request rests on. A client resends all that
 // it has, so of those for single use only the ones that it needs are used up.
 func (g *grant) keep(receipts []receipt, now time.Time) {
-	if g.receipts = receipts; !g.source.config.SingleUse {
+	if g.receipts, g.offered = receipts, receipts; !g.source.config.SingleUse {
 		return
 	}
 	for i := len(g.receipts) - 1; i >= 0 && !g.effort.Spent(); i-- {
@@ -65,12 +66,28 @@ func (g *grant) Hold(ctx context.Context) error {
 		switch won, err := g.source.host.Claims().Claim(ctx, c.name, c.life); {
 		case err != nil:
 			return denial.Unavailable("the request cannot be recorded at the moment", err)
+		case !won && g.doWithout(c):
+			return g.Hold(ctx)
 		case !won:
 			return violation(c.ifTaken)
 		}
 		g.won, g.exchange.Held = append(g.won, c.name), append(g.exchange.Held, c.name)
 	}
 	return nil
+}
+
+// doWithout turns to the other receipts, after a parallel request has taken one.
+func (g *grant) doWithout(lost claim) bool {
+	now := time.Now()
+	rest := slices.DeleteFunc(slices.Clone(g.offered), func(r receipt) bool { return r.name == lost.name })
+	if len(rest) == len(g.offered) || g.allows(rest, now) != nil {
+		return false
+	}
+	g.claims = slices.DeleteFunc(g.claims, func(c claim) bool {
+		return slices.ContainsFunc(g.receipts, func(r receipt) bool { return r.name == c.name })
+	})
+	g.keep(rest, now)
+	return true
 }
 
 // Release implements [source.Grant].
