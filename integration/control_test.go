@@ -177,3 +177,33 @@ func TestReplayedOrForgedAnswersAreMissedHeartbeats(t *testing.T) {
 	g.reload(setup{license: "KEYSAT", app: strings.Replace(r.option, c.printed("public_key"), issuerPublic, 1)})
 	eventually(t, "another key's answers bring a lockdown", locked)
 }
+
+func TestAReplacedTokenStaysReplaced(t *testing.T) {
+	t.Parallel()
+	c := startControlPlane(t)
+	c.call("admin", "POST", "/revoke", `{"license_id":"a"}{"license_id":"b"}`).is(400).says("license_ids")
+	c.terminate()
+	with := func(token string) *process {
+		cmd := command(context.Background(), c.dir, "tollgate", "license", "control-plane", "--listen", c.address)
+		cmd.Env = append(cmd.Env, "TOLLGATE_CONTROL_ADMIN_TOKEN="+token)
+		return spawn(t, cmd, c.log)
+	}
+	<-with("").exited
+	equal(t, "an empty variable is refused", c.log.has("ADMIN_TOKEN is empty"), true)
+	chosen := with("a-chosen-token-of-some-length")
+	eventually(t, "the control plane serves", func() bool { return c.log.count("url http") == 2 })
+	chosen.terminate()
+	c.run()
+	c.call("admin", "GET", "/sidecars", "").is(401) // with the first token that was printed
+}
+
+func TestBridgeNamesAKill(t *testing.T) {
+	t.Parallel()
+	c := startControlPlane(t)
+	c.call("admin", "POST", "/kill", "").is(200)
+	g := start(t, setup{site: "license_bridge {\nprofile app {\nKEYSAT\n}\n}", app: c.option()})
+	eventually(t, "the kill has arrived", func() bool { return g.log.has("kill switch is on") })
+	for _, route := range []string{"validate-key", "check-access", "record-use"} {
+		g.askBridge(route, "app", issue().key).is(503).says("LOCKDOWN")
+	}
+}

@@ -87,8 +87,14 @@ func (f controlPlaneFlags) run(cmd *cobra.Command) error {
 		_, err := fmt.Fprintln(cmd.OutOrStdout(), name, value)
 		return err
 	}
-	admin, gateway := textenc.Trim(os.Getenv("TOLLGATE_CONTROL_ADMIN_TOKEN")), textenc.Trim(os.Getenv("TOLLGATE_CONTROL_GATEWAY_TOKEN"))
-	config.Tokens, err = control.LoadTokens(db, admin, gateway, f.newTokens, func(role, token string) error {
+	var given [2]string
+	for i, name := range []string{"TOLLGATE_CONTROL_ADMIN_TOKEN", "TOLLGATE_CONTROL_GATEWAY_TOKEN"} {
+		text, set := os.LookupEnv(name)
+		if given[i] = textenc.Trim(text); set && given[i] == "" {
+			return fmt.Errorf("%s is empty; give it a value, or unset it", name)
+		}
+	}
+	config.Tokens, err = control.LoadTokens(db, given[0], given[1], f.newTokens, func(role, token string) error {
 		note(cmd, "The %s token is shown only this once.", role)
 		return show(role+"_token", token)
 	})

@@ -46,6 +46,7 @@ var judge = answers{
 	"":        {Denial: denial.New(denial.MissingLicense, "no")},
 	"revoked": {Denial: denial.ForKey(verify.ErrRevoked)},
 	"spent":   {Denial: denial.New(denial.UsageLimitExceeded, "no")},
+	"killed":  {Denial: denial.New(denial.Lockdown, "no")},
 	"hasty":   {Denial: denial.New(denial.RateLimited, "no")},
 	"config":  down(nil), "store": down(gate.ErrStore), "unsigned": down(keygen.ErrUnsigned), "forged": down(keygen.ErrBadSignature),
 	"digest": down(keygen.ErrDigest), "old": down(keygen.ErrTooOld), "ahead": down(keygen.ErrFromFuture), "other": down(errors.New("other")),

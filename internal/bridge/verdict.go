@@ -3,6 +3,7 @@ package bridge
 import (
 	"errors"
 	"net/http"
+	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
@@ -11,7 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
-// A code is one of Gatewarden's.
+// A code is one of Gatewarden's, but for the last two.
 type code string
 
 const (
@@ -34,6 +35,7 @@ const (
 	codeUnauthorized code = "UNAUTHORIZED"
 	codeNoProfile    code = "PROFILE_NOT_FOUND"
 	codeBadRequest   code = "BAD_REQUEST"
+	codeLockdown     code = "LOCKDOWN"
 )
 
 // A reading is a denial in Gatewarden's terms, with its status on validate-key.
@@ -65,7 +67,7 @@ func read(d *denial.Denial) reading {
 		return reading{codeUsedUp, http.StatusOK}
 	case denial.RateLimited, denial.ConcurrencyLimited:
 		return reading{codeRateLimited, http.StatusTooManyRequests}
-	case denial.ValidationError, denial.Lockdown:
+	case denial.ValidationError:
 		return readCause(d.Cause)
 	default:
 		return reading{codeInvalid, http.StatusOK}
@@ -99,8 +101,12 @@ func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p
 		fail(w, http.StatusNotFound, codeNoProfile, "there is no such profile; /v1/health lists them")
 		return p, a, false
 	}
-	q.Key, q.Fingerprint, q.Client = *req.LicenseKey, req.Fingerprint, peer(r)
-	return p, p.Judge.Ask(r.Context(), q), true
+	q.Key, q.Fingerprint, q.Client = strings.TrimSpace(*req.LicenseKey), req.Fingerprint, peer(r)
+	if a = p.Judge.Ask(r.Context(), q); a.Denial != nil && a.Denial.Code == denial.Lockdown {
+		fail(w, http.StatusServiceUnavailable, codeLockdown, a.Denial.Message)
+		return p, a, false
+	}
+	return p, a, true
 }
 
 func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {

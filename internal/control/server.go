@@ -8,6 +8,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -151,7 +152,10 @@ func readIDs(w http.ResponseWriter, r *http.Request) (ids []string, err error) {
 		LicenseID  *string  `json:"license_id"`
 		LicenseIDs []string `json:"license_ids"`
 	}
-	err = json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRevocation)).Decode(&body)
+	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRevocation))
+	if err = in.Decode(&body); err == nil && in.More() {
+		return nil, errors.New("want one JSON object; list several ids in license_ids")
+	}
 	if ids = body.LicenseIDs; body.LicenseID != nil {
 		ids = append(ids, *body.LicenseID)
 	}
@@ -166,7 +170,7 @@ func readIDs(w http.ResponseWriter, r *http.Request) (ids []string, err error) {
 	}
 	for i := range ids {
 		if ids[i], err = revocation.ParseID(ids[i]); err != nil {
-			return nil, err
+			return nil, fmt.Errorf("id %d: %w", i+1, err)
 		}
 	}
 	return ids, nil

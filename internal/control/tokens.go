@@ -30,7 +30,8 @@ func loadToken(store Store, role, given string, renew bool, show func(role, toke
 		if len(given) < minTokenSize {
 			return hash, fmt.Errorf("the %s token is short enough to guess; use at least %d characters", role, minTokenSize)
 		}
-		return sha256.Sum256([]byte(given)), nil
+		_, err = store.Swap(role+" token", "") // or the one that it replaces would return with a start that gives none
+		return sha256.Sum256([]byte(given)), err
 	}
 	stored, err := store.Setting(role + " token")
 	if raw, _ := hex.DecodeString(stored); err != nil || len(raw) == len(hash) && !renew {
