@@ -110,7 +110,7 @@ func TestUnbilledCallsAreBounded(t *testing.T) {
 	v.addKey("openai")
 	capMemory(t, v.process)
 	g, key := v.front(""), issue().key
-	v.provider.Set(llmtest.Behavior{Status: 400})
+	v.provider.Set(llmtest.Behavior{Status: 500})
 	eventually(t, "the license is throttled", func() bool { return g.chat(key, "gpt-test", "").status == 429 })
 	if calls := v.provider.Calls(); calls < 20 || calls > 20+1+int(patience/(6*time.Second)) {
 		t.Errorf("the provider got %d calls, want 20 and one more each 6 s", calls)

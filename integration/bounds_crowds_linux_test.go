@@ -158,3 +158,16 @@ func TestAVaultsBodiesUnderWayAreBounded(t *testing.T) {
 		})
 	}
 }
+
+func TestSmallChunkedCallsTakeLittleRoom(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.addKey("openai")
+	g, key, c := v.front(""), issue().key, newCrowd(t)
+	defer v.provider.Hold()()
+	c.add(15, func() *reply {
+		return g.do(g.request(http.MethodPost, "/v1/chat/completions", key, io.MultiReader(strings.NewReader(chatBody("gpt-test", ""))), asJSON))
+	})
+	eventually(t, "the calls reach the provider", func() bool { return v.provider.InFlight()+c.got(429) == 15 })
+	equal(t, "calls refused", c.got(429), 0)
+}

@@ -3,6 +3,8 @@ package integration
 import (
 	"encoding/json"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -74,6 +76,7 @@ func TestRateLimitedKeyCoolsDown(t *testing.T) {
 	equal(t, "state", v.key().State, "rate_limited")
 	equal(t, "the client is told to wait", g.chat(lic.key, "gpt-test", "").is(429).header.Get("Retry-After") != "", true)
 	equal(t, "calls while cooling down", v.provider.Calls(), calls)
+	g.chat(lic.key, "dear", "").is(200)
 	v.addKeyAt("openai", providerKeyMark+"-spare", v.provider.URL)
 	g.chat(lic.key, "gpt-test", "").is(200)
 	equal(t, "the key in use", v.provider.Last().Key, providerKeyMark+"-spare")
@@ -126,4 +129,24 @@ func TestAlteredAuditLogIsReported(t *testing.T) {
 	if err == nil || !strings.Contains(stdout, "sponsor_created") || !strings.Contains(stdout, "INCOMPLETE") || !strings.Contains(stderr, "2") {
 		t.Errorf("got %v\n%s%s", err, stdout, stderr)
 	}
+}
+
+func TestKeyFilesKeepTheirOrder(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.terminate()
+	owner := "sponsor=" + v.sponsor + ",provider=openai,"
+	// With no key to send, neither of these could reach a provider.
+	v.fails("base-url is empty", "", "key", "add", "--sponsor", v.sponsor, "--provider", "openai", "--base-url", "")
+	v.fails("base-url is empty", "", append(v.serveArgs(), "--key-file", owner+"base-url=,file=missing")...)
+	v.fails("starts with a dash", "", "key", "add", "-"+providerKeyMark)
+	for _, name := range []string{"c", "a", "d", "b", "f", "e"} {
+		v.provider.Accept(providerKeyMark + name)
+		check(t, os.WriteFile(filepath.Join(v.dir, "..", name), []byte(providerKeyMark+name), 0o600))
+		v.flags = append(v.flags, "--key-file", owner+"base-url="+v.provider.URL+",file="+name)
+	}
+	v.run()
+	equal(t, "the first key", v.key().ID, keyring.Fingerprint([]byte(providerKeyMark+"c")))
+	equal(t, "its state", v.key().State, "valid")
+	equal(t, "a key in the output", v.log.has(providerKeyMark), false)
 }

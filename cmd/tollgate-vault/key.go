@@ -68,6 +68,9 @@ func keyCommand(o *options) *cobra.Command {
 	)
 }
 
+// errEmptyBaseURL keeps an unset shell variable from sending a private server's key to the provider.
+var errEmptyBaseURL = errors.New("base-url is empty; give it a value, or leave it out for the provider's own")
+
 func addKeyCommand(o *options) *cobra.Command {
 	var sponsor, provider, baseURL string
 	cmd := &cobra.Command{
@@ -76,6 +79,9 @@ func addKeyCommand(o *options) *cobra.Command {
 		Example: "  tollgate-vault key add --dir vault --sponsor $SPONSOR --provider openai < openai.key",
 		Args:    argCount(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
+			if cmd.Flags().Changed("base-url") && baseURL == "" {
+				return errEmptyBaseURL
+			}
 			order := vault.Order{BaseURL: baseURL}
 			if order.ID, err = sponsorID(sponsor); err != nil {
 				return fmt.Errorf("--sponsor: %w", err)

@@ -9,6 +9,7 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
 
 	"github.com/tollgate-gateway/tollgate/internal/table"
 )
@@ -40,6 +41,7 @@ func main() {
 		root.Version = info.Main.Version
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
+	root.SetFlagErrorFunc(flagError)
 	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
 	o.format.AddTo(root.PersistentFlags())
 	group(root, serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
@@ -49,7 +51,7 @@ func main() {
 	}
 }
 
-// Cobra's own complaints quote the argument, which may be a key. These two
+// Cobra's own complaints quote the argument, which may be a key. These three
 // functions stand in for them.
 
 func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
@@ -62,6 +64,14 @@ func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
 		return cmd.Help()
 	}
 	return cmd
+}
+
+func flagError(cmd *cobra.Command, err error) error {
+	_, malformed := errors.AsType[*pflag.InvalidSyntaxError](err)
+	if unknown, ok := errors.AsType[*pflag.NotExistError](err); malformed || ok && unknown.GetSpecifiedShortnames() != "" {
+		err = errors.New("an argument starts with a dash but is not a flag, and no amount can be negative")
+	}
+	return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 }
 
 func argCount(least, most int) cobra.PositionalArgs {

@@ -15,7 +15,6 @@ import (
 	"github.com/spf13/cobra"
 	"go.uber.org/zap"
 	"go.uber.org/zap/zapcore"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/tollgate-gateway/tollgate/internal/anomaly"
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
@@ -127,18 +126,12 @@ func (f *serveFlags) serve(ctx context.Context) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, v.Close()) }()
-	var loading errgroup.Group
-	for i, spec := range f.keyFiles {
-		loading.Go(func() error {
-			if err := loadKey(ctx, v, spec); err != nil {
-				return fmt.Errorf("--key-file number %d: %w", i+1, err)
-			}
-			return nil
-		})
+	for i, spec := range f.keyFiles { // in order, since calls go to the oldest
+		if err := loadKey(ctx, v, spec); err != nil {
+			return fmt.Errorf("--key-file number %d: %w", i+1, err)
+		}
 	}
-	if err := loading.Wait(); err != nil {
-		return err
-	}
+	v.ProbeKeys(ctx)
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	go f.rereadPrices(v, hangups)
@@ -165,7 +158,9 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 		if old, known := fields[name]; !known || old != "" {
 			return errors.New("want sponsor=ID,provider=P,file=F and perhaps base-url=U")
 		}
-		fields[name] = value
+		if fields[name] = value; name == "base-url" && value == "" {
+			return errEmptyBaseURL
+		}
 	}
 	sponsor, sponsorErr := sponsorID(fields["sponsor"])
 	provider, providerErr := llm.ParseProvider(fields["provider"])

@@ -189,8 +189,8 @@ func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
 		switch until := time.Now().Add(wait); {
 		case refusal != nil:
 			k.info.State, k.info.Error = Invalid, refusal.Error()
-		case wait > 0 && until.After(k.info.CoolUntil):
-			k.info.CoolUntil = until
+		case wait > 0: // providers limit each model apart
+			k.cooling[call.Model], k.info.CoolUntil = later(k.cooling[call.Model], until), later(k.info.CoolUntil, until)
 		case status/100 == 2 && call.Model != "" && k.info.State == Registered:
 			k.info.State, k.info.Error = Valid, ""
 		}

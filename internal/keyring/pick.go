@@ -41,6 +41,15 @@ func (k *key) fit(model string) fit {
 	return accepted
 }
 
+func (k *key) coolUntil(model string) time.Time { return later(k.cooling[model], k.cooling[""]) }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
 // Pick chooses the key for a call: the oldest of those that fit best, so that
 // the provider's prompt cache stays warm. It passes over the keys in skip.
 func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string) (id string, err error) {
@@ -64,11 +73,11 @@ func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string
 			continue
 		}
 		switch fit := k.fit(model); {
-		case !now.Before(k.info.CoolUntil):
+		case !now.Before(k.coolUntil(model)):
 			if fit > readyFit {
 				ready, readyFit = k, fit
 			}
-		case fit > coolingFit || fit == coolingFit && k.info.CoolUntil.Before(cooling.info.CoolUntil):
+		case fit > coolingFit || fit == coolingFit && k.coolUntil(model).Before(cooling.coolUntil(model)):
 			cooling, coolingFit = k, fit
 		}
 	}
@@ -76,7 +85,7 @@ func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string
 	case readyFit != noFit:
 		return ready.info.ID, nil
 	case coolingFit != noFit:
-		return "", &Cooling{RetryAfter: cooling.info.CoolUntil.Sub(now)}
+		return "", &Cooling{RetryAfter: cooling.coolUntil(model).Sub(now)}
 	}
 	return "", ErrNoKey
 }

@@ -113,6 +113,8 @@ type key struct {
 	stop    context.CancelFunc // ends the periodic probes
 	probes  int                // under way
 	calls   int                // under way, probes included
+	// cooling has the end of each priced model's cool-down, and under "" that of all.
+	cooling map[string]time.Time
 }
 
 // snapshot adds the states that pass by themselves.
@@ -185,13 +187,25 @@ func (r *Ring) Scrub(text string) string { return r.scrubber.String(text) }
 // that fails the probe is still registered: see Info.State and Info.Error.
 // White space and a byte order mark around the key are ignored.
 func (r *Ring) Add(ctx context.Context, sponsor string, p llm.Provider, baseURL string, secret []byte) (Info, error) {
-	k, info, err := r.register(sponsor, p, baseURL, secret)
-	clear(secret)
+	k, err := r.announce(sponsor, p, baseURL, secret)
 	if err != nil {
 		return Info{}, err
 	}
-	r.config.OnEvent(Event{Kind: EventRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
 	return r.probe(ctx, k), nil
+}
+
+// Register is [Ring.Add] without the probe.
+func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret []byte) error {
+	_, err := r.announce(sponsor, p, baseURL, secret)
+	return err
+}
+
+func (r *Ring) announce(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
+	k, info, err := r.register(sponsor, p, baseURL, secret)
+	if clear(secret); err == nil {
+		r.config.OnEvent(Event{Kind: EventRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
+	}
+	return k, err
 }
 
 func checkSecret(secret []byte) error {
@@ -226,6 +240,7 @@ func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret [
 	}
 	k := &key{
 		info:    Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
+		cooling: map[string]time.Time{},
 		binding: fmt.Appendf(nil, "%q %q %q", sponsor, p, baseURL),
 	}
 

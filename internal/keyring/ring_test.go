@@ -175,7 +175,9 @@ func TestPick(t *testing.T) {
 			t.Error(otherSponsor, otherProvider)
 		}
 		p.status.Store(429)
-		_, _ = do(t, r, big, chat())
+		call := chat()
+		call.Model = "big"
+		_, _ = do(t, r, big, call)
 		_, err := r.Pick("sponsor", llm.OpenAI, "big")
 		if cooling, ok := errors.AsType[*Cooling](err); !ok || cooling.RetryAfter != 20*time.Second {
 			t.Errorf("got %v", err)

@@ -55,7 +55,6 @@ func newTransport() *http.Transport {
 		HTTP2:                  &http.HTTP2Config{SendPingTimeout: 30 * time.Second},
 		DisableCompression:     true,
 		TLSHandshakeTimeout:    10 * time.Second,
-		ResponseHeaderTimeout:  10 * time.Minute, // a plain answer starts only when the model is done
 		MaxResponseHeaderBytes: 64 << 10,
 		MaxIdleConns:           1024,
 		MaxIdleConnsPerHost:    256,

@@ -27,12 +27,15 @@ type Tally struct {
 
 // NewTally starts the tally of an answer. The body shows its own framing, which
 // compatible servers do not always label, so the headers are not needed.
-func (c *Call) NewTally(status int, _ http.Header) *Tally {
+func (c *Call) NewTally(status int) *Tally {
 	// When a proxy in front of the model times out, the work may still be billed.
 	const cloudflareTimeout = 524
 	unbilled := status >= 300 && status != http.StatusGatewayTimeout && status != cloudflareTimeout
 	return &Tally{call: c, free: unbilled || c.api == modelList}
 }
+
+// Free reports whether the answer costs nothing, whatever it holds.
+func (t *Tally) Free() bool { return t.free }
 
 // Write takes the next piece of the uncompressed answer. It never fails.
 func (t *Tally) Write(p []byte) (int, error) {

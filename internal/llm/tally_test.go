@@ -44,7 +44,7 @@ func send(t *testing.T, fake *llmtest.Server, call *llm.Call, key string) answer
 // cost also checks that the size of the pieces makes no difference.
 func cost(t *testing.T, call *llm.Call, a answer) (usd.Amount, bool) {
 	t.Helper()
-	once, slow := call.NewTally(a.status, a.header), call.NewTally(a.status, a.header)
+	once, slow := call.NewTally(a.status), call.NewTally(a.status)
 	_, _ = once.Write(a.body)
 	for i := range a.body {
 		_, _ = slow.Write(a.body[i : i+1])
@@ -128,7 +128,7 @@ func TestOddAnswers(t *testing.T) {
 }
 
 func TestTallyKeepsLittle(t *testing.T) {
-	tally := mustPrepare(t, embed, `{"model":"m"}`).NewTally(200, nil)
+	tally := mustPrepare(t, embed, `{"model":"m"}`).NewTally(200)
 	_, _ = tally.Write([]byte(`{"data":[`))
 	piece := bytes.Repeat([]byte(`{"embedding":[0.1,0.2],"text":"abc"},`), 10000)
 	if n := testing.AllocsPerRun(10, func() { _, _ = tally.Write(piece) }); n > 0 {

@@ -32,10 +32,7 @@ func (v *Vault) serveCall(w http.ResponseWriter, r *http.Request) {
 	v.calls.Add(1)
 	defer v.calls.Done()
 	if refusal := v.call(w, r); refusal != nil {
-		provider, ok := llm.Guess(r)
-		if !ok {
-			provider = llm.OpenAI
-		}
+		provider, _ := llm.Guess(r)
 		w.Header().Set("Cache-Control", "no-store")
 		provider.WriteError(w, refusal)
 	}
@@ -51,20 +48,17 @@ func (v *Vault) call(w http.ResponseWriter, r *http.Request) *llm.Refusal {
 	if r.Header.Get("X-License-Query") == "budget" {
 		return v.serveBudgets(w, r, buyer)
 	}
-	size := r.ContentLength
-	if size < 0 || size > llm.MaxBody {
-		size = llm.MaxBody
+	body := &bookedBody{from: r.Body, fair: &v.fair, license: buyer.License, booked: min(max(r.ContentLength, 0), llm.MaxBody)}
+	if wait := v.fair.enter(buyer.License, body.booked, time.Now()); wait > 0 {
+		return overShare(wait)
 	}
-	if wait := v.fair.enter(buyer.License, size, time.Now()); wait > 0 {
-		return &llm.Refusal{
-			Status: http.StatusTooManyRequests, Code: "RATE_LIMITED", RetryAfter: wait,
-			Message: "this license has made too many failed or free calls, or has too many large ones under way; try again later",
-		}
-	}
-	defer v.fair.leave(buyer.License, size)
-	call, refusal := v.prepare(w, r)
+	defer body.leave()
+	call, refusal := v.prepare(w, r, body)
 	if refusal != nil {
 		return refusal
+	}
+	if call.Model == "" { // a list of models is free, whatever the answer
+		v.fair.unbilled(buyer.License, time.Now())
 	}
 	hold, err := v.books.Reserve(r.Context(), buyer, call.Worst)
 	if err != nil {
@@ -84,11 +78,20 @@ func (v *Vault) call(w http.ResponseWriter, r *http.Request) *llm.Refusal {
 	return nil
 }
 
-func (v *Vault) prepare(w http.ResponseWriter, r *http.Request) (*llm.Call, *llm.Refusal) {
+func overShare(wait time.Duration) *llm.Refusal {
+	return &llm.Refusal{
+		Status: http.StatusTooManyRequests, Code: "RATE_LIMITED", RetryAfter: wait,
+		Message: "this license has made too many failed or free calls, or has too many large ones under way; try again later",
+	}
+}
+
+func (v *Vault) prepare(w http.ResponseWriter, r *http.Request, from io.Reader) (*llm.Call, *llm.Refusal) {
 	control := http.NewResponseController(w)
 	_ = control.SetReadDeadline(time.Now().Add(clientWait)) // a socket always takes one
-	body, err := io.ReadAll(io.LimitReader(r.Body, llm.MaxBody+1))
-	if err != nil {
+	body, err := io.ReadAll(io.LimitReader(from, llm.MaxBody+1))
+	if errors.Is(err, errNoRoom) {
+		return nil, overShare(time.Second)
+	} else if err != nil {
 		return nil, &llm.Refusal{Status: http.StatusBadRequest, Code: "BAD_REQUEST", Final: true, Message: "send the whole body within a minute"}
 	}
 	_ = control.SetReadDeadline(time.Time{})
@@ -154,8 +157,8 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 		resp, err := s.ring.Do(ctx, s.key, s.call)
 		switch {
 		case err == nil:
-			s.tally = s.call.NewTally(resp.StatusCode, resp.Header)
-			if s.call.Model == "" || resp.StatusCode/100 == 4 {
+			s.tally = s.call.NewTally(resp.StatusCode)
+			if s.call.Model != "" && s.tally.Free() {
 				s.fair.unbilled(s.buyer.License, time.Now())
 			}
 			return resp, nil
@@ -164,7 +167,7 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 			s.tried = append(s.tried, s.key)
 			continue
 		case errors.Is(err, keyring.ErrUnreadable), !errors.Is(err, keyring.ErrNotSent) && !errors.Is(err, keyring.ErrRedirect) && (time.Since(began) > unbilledWithin || ctx.Err() != nil):
-			s.tally = s.call.NewTally(http.StatusOK, http.Header{})
+			s.tally = s.call.NewTally(http.StatusOK)
 		}
 		s.config.Log.Warn("a call to the provider failed", zap.String("key", s.key), zap.Error(err))
 		refusal := unavailable("the provider gave no answer")

@@ -1,6 +1,8 @@
 package vault
 
 import (
+	"errors"
+	"io"
 	"maps"
 	"sync"
 	"time"
@@ -32,15 +34,23 @@ func (f *fairness) enter(license string, size int64, now time.Time) (wait time.D
 	if at, ok := f.clearAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
 		return at.Sub(now) - unbilledBurst*unbilledEvery
 	}
-	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
+	if !f.book(license, size) {
 		return time.Second
+	}
+	return 0
+}
+
+// book needs the lock.
+func (f *fairness) book(license string, size int64) bool {
+	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
+		return false
 	}
 	if f.buffered == nil {
 		f.buffered = map[string]int64{}
 	}
 	f.buffered[license] += size
 	f.total += size
-	return 0
+	return true
 }
 
 func (f *fairness) leave(license string, size int64) {
@@ -68,3 +78,28 @@ func (f *fairness) unbilled(license string, now time.Time) {
 	}
 	f.clearAt[license] = at.Add(unbilledEvery)
 }
+
+var errNoRoom = errors.New("no room for more of the body")
+
+// A bookedBody makes room for what arrives beyond its stated length, which a chunked one lacks.
+type bookedBody struct {
+	from         io.Reader
+	fair         *fairness
+	license      string
+	read, booked int64
+}
+
+func (b *bookedBody) Read(p []byte) (int, error) {
+	n, err := b.from.Read(p)
+	if b.read += int64(n); b.read > b.booked {
+		b.fair.mu.Lock()
+		defer b.fair.mu.Unlock()
+		if !b.fair.book(b.license, b.read-b.booked) {
+			return n, errNoRoom
+		}
+		b.booked = b.read
+	}
+	return n, err
+}
+
+func (b *bookedBody) leave() { b.fair.leave(b.license, b.booked) }

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"sync"
 
 	"go.uber.org/zap"
 
@@ -36,7 +37,8 @@ func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provide
 	return info, err
 }
 
-// LoadKey is [Vault.AddKey] for a start, which leaves out a key that was revoked.
+// LoadKey registers a key at the start, unless it was revoked, and wipes secret.
+// [Vault.ProbeKeys] follows.
 func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) error {
 	defer clear(secret)
 	id := keyring.Fingerprint(secret)
@@ -44,8 +46,20 @@ func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provid
 		v.config.Log.Warn("a key file holds a revoked key, which is left out; `key add` takes it back", zap.String("key", id))
 		return err
 	}
-	_, err := v.AddKey(ctx, sponsor, provider, baseURL, secret)
-	return err
+	s, err := v.books.Show(ctx, sponsor)
+	if err != nil {
+		return err
+	}
+	return v.ring.Register(s.ID, provider, baseURL, secret)
+}
+
+// ProbeKeys probes all keys at once.
+func (v *Vault) ProbeKeys(ctx context.Context) {
+	var probes sync.WaitGroup
+	for _, k := range v.ring.List() {
+		probes.Go(func() { _, _ = v.ring.Probe(ctx, k.ID) }) // the key's state has the outcome
+	}
+	probes.Wait()
 }
 
 func (v *Vault) revokeKey(_ context.Context, id string) error {
