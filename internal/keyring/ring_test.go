@@ -185,6 +185,8 @@ func TestPick(t *testing.T) {
 		if err := r.SetPaused(small, true); err != nil {
 			t.Fatal(err)
 		}
+		picks("small", big) // which cools down for another model
+		_, _ = do(t, r, big, chat())
 		picks("small", unproven)
 	})
 }
