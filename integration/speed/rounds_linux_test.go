@@ -142,7 +142,7 @@ func (c *contender) profile() {
 	var profile []byte
 	var wg sync.WaitGroup
 	wg.Go(func() { profile = c.caddy.ask("/debug/pprof/profile?seconds=" + strconv.Itoa(seconds)) })
-	c.load(seconds * time.Second)
+	fmt.Printf("the profile of %s covers %.0f requests\n", c.name, c.load(seconds*time.Second).answers)
 	wg.Wait()
 	name := regexp.MustCompile(`\W+`).ReplaceAllString(c.name, "-") + ".prof"
 	if err := os.WriteFile(filepath.Join(*profiles, name), profile, 0o600); err != nil {
