@@ -99,7 +99,7 @@ func (k *Keygen) parse(d *caddyfile.Dispenser) error {
 		productOption("product <uuid>...|any", &k.Products, keygenProduct),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Text("token <secret>", &k.Token),
-	}, k.Lookups.options(), k.offlineOptions(), k.scopeOptions(), []syntax.Option{k.reportOption(), k.webhookOption()})...)
+	}, k.lookupOptions(), k.offlineOptions(), k.scopeOptions(), []syntax.Option{k.reportOption(), k.webhookOption()})...)
 }
 
 func keygenProduct(product string) (uuid.UUID, error) {

@@ -54,7 +54,7 @@ func (k *Keysat) parse(d *caddyfile.Dispenser) error {
 		syntax.Text("url <base>", &k.URL),
 		syntax.Flag("require_fingerprint", &k.RequireFingerprint),
 		k.webhookOption(),
-	}, k.Lookups.options())...)
+	}, k.lookupOptions())...)
 }
 
 func (k Keysat) provision(h *Handler) (err error) {

@@ -42,7 +42,7 @@ type CallLimit struct {
 	Per   caddy.Duration `json:"per"`
 }
 
-func (l *Lookups) options() []syntax.Option {
+func (l *Lookups) lookupOptions() []syntax.Option {
 	return []syntax.Option{
 		syntax.Span("ttl", &l.TTL),
 		syntax.Args("offline_grace <duration>", 1, 1, func(args []string) (err error) {

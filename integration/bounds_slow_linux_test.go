@@ -101,10 +101,11 @@ func aCallsLengthIsBounded(t *testing.T) {
 	g := v.front("")
 	g.client.Timeout = 30*time.Minute + patience
 	defer v.provider.Pause()()
-	resp := must(g.client.Do(g.request(http.MethodPost, "/v1/chat/completions", issue().key, strings.NewReader(chatBody("gpt-test", `,"stream":true`)), asJSON)))
+	resp, err := g.client.Do(g.request(http.MethodPost, "/v1/chat/completions", issue().key, strings.NewReader(chatBody("gpt-test", `,"stream":true`)), asJSON))
+	check(t, err)
 	defer resp.Body.Close()
 	began := time.Now()
-	_, err := io.Copy(io.Discard, resp.Body)
+	_, err = io.Copy(io.Discard, resp.Body)
 	if took := time.Since(began).Round(time.Minute); err == nil || took != 30*time.Minute {
 		t.Errorf("a stream with no end got %v after %v, want it broken off after 30 minutes", err, took)
 	}

@@ -59,7 +59,7 @@ func TestVaultIsClosedToOtherProcesses(t *testing.T) {
 func TestAVaultLeavesOtherDirectoriesAlone(t *testing.T) {
 	t.Parallel()
 	g, v := start(t, setup{license: "KEYSAT"}), startVault(t)
-	v.fails("choose from key_registered", "", "audit", "--kind", "anomoly")
+	v.fails("choose from key_registered", "", "audit", "--kind", "anomalies")
 	v.terminate()
 	check(t, os.Chmod(v.dir, 0o755)) // as a copy of it may be
 	v.run()

@@ -1,0 +1,116 @@
+package cli
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/textenc"
+)
+
+// A column is one that `issue --csv` reads or fills. A bare "id" or "key" is
+// not among them: in a customer list those belong to something else.
+type column struct {
+	name      string
+	spellings []string // as [squash] leaves them
+	set       setter
+}
+
+var columns = []column{
+	{"product", []string{"product", "productid"}, setProduct},
+	{"entitlements", []string{"entitlements", "entitlement"}, setEntitlements},
+	{"expires", []string{"expires", "expiresat", "expireson", "expiry", "expirydate", "expiration", "expirationdate"}, setExpiry},
+	{"trial", []string{"trial", "istrial"}, setTrial},
+	{"fingerprint", []string{"fingerprint"}, setFingerprint},
+	{idColumn, []string{"licenseid", "licenceid"}, setID},
+	{keyColumn, []string{"licensekey", "licencekey"}, nil},
+}
+
+// columnTitled returns the index in [columns] that title names, or -1.
+func columnTitled(title string) int {
+	title = squash(title)
+	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
+}
+
+// rankTitle is unsure of "product" and "trial", which could as well be a
+// customer's department or plan.
+func rankTitle(cell string) sheet.Rank {
+	switch squash(cell) {
+	case "product", "trial", "name", "email", "emailaddress", "customer", "company":
+		return sheet.Likely
+	}
+	if columnTitled(cell) >= 0 {
+		return sheet.Sure
+	}
+	return sheet.Unknown
+}
+
+var (
+	emailAddress = regexp.MustCompile(`\S@\S+\.\S`)
+	// noValue matches what exports and failed formulas leave in place of a value.
+	noValue = regexp.MustCompile(`(?i)^(-+|–|—|n/?a|nan|null|none|\\N|#N/A|#[A-Z/0]+[!?])$`)
+)
+
+func (c column) apply(t *keysat.Terms, text string) error {
+	var err error
+	switch {
+	case text == "":
+		return nil
+	case !utf8.ValidString(text):
+		err = errors.New(`this is not UTF-8; save the file as "CSV UTF-8", or name its code page, as in --encoding windows-1252`)
+	case noValue.MatchString(text):
+		err = errors.New("this stands for no value; fill the cell in or leave it empty")
+	default:
+		err = c.set(t, text)
+	}
+	const maxQuoted = 40 // a UUID fits, and no key does
+	switch {
+	case err == nil:
+		return nil
+	case len(text) > maxQuoted:
+		return fmt.Errorf("%s: %w", c.name, err)
+	}
+	return fmt.Errorf("%s %q: %w", c.name, text, err)
+}
+
+func setEntitlements(t *keysat.Terms, text string) error {
+	t.Entitlements = nil
+	for code := range strings.FieldsFuncSeq(text, func(r rune) bool { return strings.ContainsRune(",;|\n", r) }) {
+		code = textenc.Trim(code)
+		if textenc.Squeeze(code) != code {
+			return errors.New("a space could be part of a code or stand between two; separate codes with commas or semicolons")
+		}
+		if code != "" {
+			t.Entitlements = append(t.Entitlements, code)
+		}
+	}
+	return nil
+}
+
+func setTrial(t *keysat.Terms, text string) error {
+	switch strings.ToLower(text) {
+	case "true", "t", "yes", "y", "1":
+		t.Trial = true
+	case "false", "f", "no", "n", "0":
+		t.Trial = false
+	default:
+		return errors.New("write true or false")
+	}
+	return nil
+}
+
+// squash reduces a column's title to its letters and digits, in lower case.
+func squash(title string) string {
+	return strings.Map(func(r rune) rune {
+		if unicode.IsLetter(r) || unicode.IsDigit(r) {
+			return unicode.ToLower(r)
+		}
+		return -1
+	}, title)
+}
