@@ -91,10 +91,30 @@ func TestALaterBlockLeavesThePlan(t *testing.T) {
 func TestAnObserversCostIsNotCharged(t *testing.T) {
 	t.Parallel()
 	const enforcing, observing = "license {\nKEYSAT\nquota 6 total\ncost 2\n}\n", "license {\nKEYSAT\nmode observe\nquota 3 total\ncost 3\n}\n"
-	for _, blocks := range []string{enforcing + observing, observing + enforcing, strings.Replace(observing, "cost 3", "cost 1", 1) + enforcing} {
+	const plain, apart = "license {\nKEYSAT\nquota 100 total\n}\n", "license {\nKEYSAT\nmeter apart\n}\n"
+	for _, blocks := range []string{
+		enforcing + observing, observing + enforcing, strings.Replace(observing, "cost 3", "cost 1", 1) + enforcing,
+		plain + observing + enforcing, observing + plain + enforcing, observing + enforcing + plain, enforcing + observing + plain, apart + observing + enforcing,
+	} {
 		g, key := start(t, setup{site: "route {\n" + blocks + "reverse_proxy UPSTREAM\n}"}), issue().key
-		g.spend(3, key)
+		g.spend(2, key)
+		explained := g.cli(append([]string{"license"}, g.explaining("/", key, "--format", "json")...)...)
+		equal(t, "explain denies under\n"+blocks, strings.Contains(explained, `"decision": "denied"`), false)
+		g.spend(1, key)
 		g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED").says("quota of 6")
+	}
+}
+
+func TestAnObserverUsesUpNoKeygenUses(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	enforcing, observing := "license {\n"+keygenBlock(kg, "")+"\ncost /free 0\n}\n", "license {\n"+keygenBlock(kg, "")+"\nmode observe\nmeter trial\ncost 2\n}\n"
+	for _, blocks := range []string{enforcing + observing, observing + enforcing} {
+		g, key := start(t, setup{site: "route {\n" + blocks + "reverse_proxy UPSTREAM\n}"}), kg.Add(keygentest.License{MaxUses: new(4)}).Key
+		g.get("/free", key).passes()
+		g.get("/free", key).passes()
+		g.spend(4, key)
+		g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
 	}
 }
 

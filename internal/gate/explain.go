@@ -204,8 +204,11 @@ func (p *passage) explainLimits(e *Explanation, r *http.Request, readings []stri
 	t := &p.ticket
 	t.Request = p.request(p.terms.Limits, cost)
 	for outer := p.outer; outer != nil; outer = outer.outer {
-		if earlier := &outer.ticket; earlier.Key == t.Key && !p.firstToEnforce() {
-			t.Limits, t.Cost = earlier.Limits.And(t.Limits), p.jointCost(earlier.Cost, t.Cost)
+		if outer.ticket.Key == t.Key {
+			if p.join(outer); !p.gate.Observe {
+				t.Request = *p.firm
+			}
+			break
 		}
 	}
 	if !p.explainRequest(e, r, t.Request, func(l policy.Limit) string { return fmt.Sprint(l.Kind, " ", l) }) {

@@ -43,7 +43,7 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 }
 
 // reserveLimits charges the block's meter. If an earlier gate has charged the same
-// counters, one charge remains, under the limits of both.
+// counters, one charge remains: see [passage.join].
 func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
@@ -53,34 +53,43 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 		case outer.charged: // this is an error route
 			return nil
 		case earlier.Open():
-			t.Limits, t.Cost = earlier.Limits.And(limits), p.jointCost(earlier.Cost, cost)
-			if t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
+			if p.join(outer); t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
+				outer.firm = p.firm
 				return nil
 			}
 			p.replace(earlier)
-			if p.firstToEnforce() { // the observers' limits count the request, and cannot refuse it
-				if p.gate.Hub.Meter().Reserve(ctx, t, p.now()) == nil {
-					return nil
-				}
-				*t = meter.Ticket{Request: p.request(limits, cost)}
-			}
 		}
+	}
+	if !p.gate.Observe && p.firm != nil && !slices.Equal(t.Limits, p.firm.Limits) {
+		// An observer's limits count the request, and cannot refuse it.
+		if p.gate.Hub.Meter().Reserve(ctx, t, p.now()) == nil {
+			return nil
+		}
+		*t = meter.Ticket{Request: *p.firm}
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
 	return p.charge(ctx, t, p.now())
 }
 
-// jointCost is the cost of a request that an earlier gate has charged too: the
-// dearer, unless only one of the two is enforced.
-func (p *passage) jointCost(earlier, own int64) int64 {
-	switch {
-	case p.overruled():
-		return earlier
-	case p.firstToEnforce():
-		return own
+// join adds an earlier charge on the same counters to p's: the limits of both,
+// at the dearer cost. If only one of them is enforced, its cost counts.
+func (p *passage) join(outer *passage) {
+	own, earlier := p.ticket.Request, &outer.ticket.Request
+	if p.firm = outer.firm; p.firm == nil && !outer.gate.Observe {
+		p.firm = earlier
 	}
-	return max(earlier, own)
+	if !p.gate.Observe {
+		firm := own
+		if p.firm != nil {
+			firm.Limits, firm.Cost = p.firm.Limits.And(own.Limits), max(p.firm.Cost, own.Cost)
+		}
+		p.firm = &firm
+	}
+	p.ticket.Limits, p.ticket.Cost = earlier.Limits.And(own.Limits), max(earlier.Cost, own.Cost)
+	if p.firm != nil {
+		p.ticket.Cost = p.firm.Cost
+	}
 }
 
 // now costs half of what [time.Now] does.

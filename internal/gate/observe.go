@@ -43,9 +43,6 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 // overruled reports whether p only observes, after a gate that enforces.
 func (p *passage) overruled() bool { return p.gate.Observe && p.visit.enforced != nil }
 
-// firstToEnforce reports whether p enforces, and any gate before it only observes.
-func (p *passage) firstToEnforce() bool { return !p.gate.Observe && p.visit.enforced == nil }
-
 func (v *Visit) returnToEnforced() { v.License, v.Plan = v.enforced.license, v.namedPlan() }
 
 func (g *Gate) noteObserved(what, licenseID string, d *denial.Denial) {

@@ -23,6 +23,8 @@ type passage struct {
 	terms  *policy.Terms
 	// license is set once an enforcing gate has admitted the request.
 	license *verify.License
+	// firm is the enforced part of a charge that joins those of several gates, if it has one.
+	firm *meter.Request
 	// replaced holds the earlier charges that an observing gate has taken over.
 	replaced []*meter.Ticket
 	routes   []policy.Route

@@ -36,10 +36,18 @@ func newUses(lic *verify.License, cost int64) *uses {
 	return u
 }
 
-// reserveUses charges the request once, however many gates it passes.
+// reserveUses charges the request once, at its dearest, however many gates it passes.
 func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	lic := p.visit.License
-	if lic.Keygen == nil || cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
+	if lic.Keygen == nil || p.overruled() {
+		return nil
+	}
+	for outer := p.outer; outer != nil && !p.gate.Observe; outer = outer.outer {
+		if outer.gate.Observe && outer.uses != nil { // its cost does not count beside an enforced one
+			outer.uses.Cancel()
+		}
+	}
+	if cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
 		return nil
 	}
 	for outer := p.outer; outer != nil; outer = outer.outer {
@@ -48,7 +56,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 		case earlier.charged: // this is an error route
 			return nil
 		case earlier.Open():
-			cost = p.jointCost(earlier.Cost, cost)
+			cost = max(cost, earlier.Cost)
 			p.replace(&earlier.Ticket)
 		}
 	}
