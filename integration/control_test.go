@@ -190,8 +190,12 @@ func TestAReplacedTokenStaysReplaced(t *testing.T) {
 	}
 	<-with("").exited
 	equal(t, "an empty variable is refused", c.log.has("ADMIN_TOKEN is empty"), true)
+	<-with(c.printed("gateway_token")).exited
+	c.run()
+	c.call("admin", "GET", "/sidecars", "").is(200) // a refused start has changed nothing
+	c.terminate()
 	chosen := with("a-chosen-token-of-some-length")
-	eventually(t, "the control plane serves", func() bool { return c.log.count("url http") == 2 })
+	eventually(t, "the control plane serves", func() bool { return c.log.count("url http") == 3 })
 	chosen.terminate()
 	c.run()
 	c.call("admin", "GET", "/sidecars", "").is(401) // with the first token that was printed

@@ -14,30 +14,52 @@ type Tokens struct{ Admin, Gateway [sha256.Size]byte }
 const minTokenSize = 16
 
 // LoadTokens returns the tokens to accept. One that is given as "" is the one
-// made earlier; if there is none, or renew is set, a new one is made and passed to show.
+// made earlier; if there is none, or renew is set, a new one is made and passed
+// to show. Tokens that it refuses change nothing.
 func LoadTokens(store Store, admin, gateway string, renew bool, show func(role, token string) error) (t Tokens, err error) {
-	if t.Admin, err = loadToken(store, "admin", admin, renew, show); err != nil {
-		return t, err
+	var none [sha256.Size]byte
+	roles := []struct {
+		name, given string
+		hash        *[sha256.Size]byte
+	}{{"admin", admin, &t.Admin}, {"gateway", gateway, &t.Gateway}}
+	for _, role := range roles {
+		if *role.hash, err = knownToken(store, role.name, role.given, renew); err != nil {
+			return t, err
+		}
 	}
-	if t.Gateway, err = loadToken(store, "gateway", gateway, renew, show); err == nil && t.Admin == t.Gateway {
-		err = errors.New("the admin token and the gateway token must differ, or any gateway could revoke and kill")
+	if t.Admin == t.Gateway && t.Admin != none {
+		return t, errors.New("the admin token and the gateway token must differ, or any gateway could revoke and kill")
 	}
-	return t, err
+	for _, role := range roles {
+		switch {
+		case role.given != "": // or the one that it replaces would return with a start that gives none
+			_, err = store.Swap(role.name+" token", "")
+		case *role.hash == none:
+			*role.hash, err = newToken(store, role.name, show)
+		}
+		if err != nil {
+			return t, err
+		}
+	}
+	return t, nil
 }
 
-func loadToken(store Store, role, given string, renew bool, show func(role, token string) error) (hash [sha256.Size]byte, err error) {
+// knownToken returns zeros if a token has to be made.
+func knownToken(store Store, role, given string, renew bool) (hash [sha256.Size]byte, err error) {
 	if given != "" {
 		if len(given) < minTokenSize {
 			return hash, fmt.Errorf("the %s token is short enough to guess; use at least %d characters", role, minTokenSize)
 		}
-		_, err = store.Swap(role+" token", "") // or the one that it replaces would return with a start that gives none
-		return sha256.Sum256([]byte(given)), err
+		return sha256.Sum256([]byte(given)), nil
 	}
 	stored, err := store.Setting(role + " token")
-	if raw, _ := hex.DecodeString(stored); err != nil || len(raw) == len(hash) && !renew {
+	if raw, _ := hex.DecodeString(stored); len(raw) == len(hash) && !renew {
 		copy(hash[:], raw)
-		return hash, err
 	}
+	return hash, err
+}
+
+func newToken(store Store, role string, show func(role, token string) error) (hash [sha256.Size]byte, err error) {
 	token := role + "-" + rand.Text()
 	hash = sha256.Sum256([]byte(token))
 	if err := show(role, token); err != nil {
