@@ -158,7 +158,11 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 		switch {
 		case err == nil:
 			s.tally = s.call.NewTally(resp.StatusCode)
-			if s.call.Model != "" && s.tally.Free() {
+			switch {
+			case s.call.Model == "" || !s.tally.Free():
+			case resp.StatusCode >= http.StatusInternalServerError:
+				s.fair.failed(s.buyer.License, time.Now())
+			default:
 				s.fair.unbilled(s.buyer.License, time.Now())
 			}
 			return resp, nil

@@ -62,9 +62,23 @@ func (f *fairness) leave(license string, size int64) {
 	}
 }
 
+// failed is unbilled for a provider's fault, which costs the license one wait at most.
+func (f *fairness) failed(license string, now time.Time) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if f.clearAt[license].Sub(now) <= unbilledBurst*unbilledEvery {
+		f.count(license, now)
+	}
+}
+
 func (f *fairness) unbilled(license string, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	f.count(license, now)
+}
+
+// count needs the lock.
+func (f *fairness) count(license string, now time.Time) {
 	if f.clearAt == nil {
 		f.clearAt = map[string]time.Time{}
 	}
