@@ -157,9 +157,24 @@ func TestMigrateReportsEachUseOnce(t *testing.T) {
 	eventually(t, "Redis has reported", func() bool { return kg.Uses(lic.Key) > 4 })
 	equal(t, "uses before the last move", kg.Uses(lic.Key), 5)
 	g.moves(2, g.manage("migrate")...)
+	eventually(t, "the moved uses are reported", func() bool { return kg.Uses(lic.Key) == 7 })
 	for range 3 {
 		eventually(t, "the cap has room", func() bool { return g.get("/", lic.Key).status == 200 })
 	}
 	g.get("/", lic.Key).denied(402, "USAGE_LIMIT_EXCEEDED")
 	eventually(t, "Keygen has each use", func() bool { return kg.Uses(lic.Key) == 10 })
+}
+
+func TestUnreportedUsesAskForTheLastMove(t *testing.T) {
+	t.Parallel()
+	kg, redis := keygentest.NewServer(t), redistest.Start(t)
+	s := setup{license: keygenBlock(kg, "token "+kg.Token+"\nreport_usage 1h")}
+	g := start(t, s)
+	g.spend(4, kg.Add(keygentest.License{}).Key)
+	g.moves(4, g.manage("migrate", "--redis", redis.URL)...)
+	s.app = countingIn(redis.URL).app
+	g.reload(s)
+	eventually(t, "the gateway warns", func() bool { return g.log.has(unmovedWarning) })
+	equal(t, "rows moved", g.moves(0, g.manage("migrate")...).Moved, 1)
+	equal(t, "rows moved by a further run", g.moves(0, g.manage("migrate")...).Moved, 0)
 }

@@ -35,6 +35,15 @@ type sharedReporter struct {
 	users int
 }
 
+// note gives the license a turn with each reporter.
+func (rs *reporters) note(licenseID string) {
+	rs.mu.Lock()
+	defer rs.mu.Unlock()
+	for _, r := range rs.running {
+		r.Note(licenseID)
+	}
+}
+
 // Reporter returns the reporter for r, and the function that gives it back.
 func (h *Hub) Reporter(r Reporting) (reporter *keygenusage.Reporter, release func()) {
 	capID := source.Scope(r.Client.AccountURL(), fmt.Sprint(r.Windows))

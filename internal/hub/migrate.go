@@ -8,6 +8,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/migrate"
 )
 
@@ -26,7 +27,12 @@ func (h *Hub) Migrate(ctx context.Context, to *fleet.Config) (migrate.Report, er
 	}
 	job := migrate.Job{From: h.db, LiveSince: h.meter.DeadBefore(), InUse: node == nil}
 	if node != nil {
-		job.Changed = node.Recall // what the nodes hold was granted without this usage
+		job.Changed = func(key ledger.Key) {
+			node.Recall(key) // what the nodes hold was granted without this usage
+			if key.Meter == ledger.KeygenMeter {
+				h.reporters.note(key.License)
+			}
+		}
 	}
 	if to == nil {
 		return job.Run(ctx, node.Conn)

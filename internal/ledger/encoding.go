@@ -108,7 +108,7 @@ func (r *Row) fields(c *codec) {
 	if r.Tally != (Tally{}) {
 		flags |= tallyFlag
 	}
-	if r.withheld() > 0 {
+	if r.Withheld() > 0 {
 		flags |= withheldFlag
 	}
 	number(c, &flags)

@@ -49,10 +49,11 @@ func (t *Tally) Observe(r Reading) {
 // Unreported returns the usage that is neither reported, nor in a batch, nor for
 // another store to report.
 func (r *Row) Unreported() int64 {
-	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch-r.withheld(), 0)
+	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch-r.Withheld(), 0)
 }
 
-func (r *Row) withheld() (units int64) {
+// Withheld returns the usage that other stores have yet to report.
+func (r *Row) Withheld() (units int64) {
 	for _, im := range r.Imports {
 		units += im.Withheld
 	}

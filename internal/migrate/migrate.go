@@ -99,6 +99,7 @@ type move struct {
 	ledger.Change
 	total      int64 // the source row's usage
 	used, lost int64 // what the change adds
+	released   bool  // the target is now to report uses that the source has not
 }
 
 func (r *run) moveRevocations(ctx context.Context) error {
@@ -145,14 +146,18 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 	}
 	from.Bury(deadBefore, time.Now().UnixMicro())
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
+	if r.InUse && key.Meter == ledger.KeygenMeter {
+		m.total -= from.Unreported() // so that [Unmoved] asks for the last run
+	}
 	m.Apply = func(stored []byte) ([]byte, []ledger.Past, error) {
 		row, err := ledger.Decode(stored)
 		if err != nil {
 			return nil, nil, err
 		}
+		withheld := row.Withheld()
 		m.used, m.lost = row.Import(r.storeID, from, past, r.InUse && key.Meter == ledger.KeygenMeter)
 		if key.Meter == ledger.KeygenMeter {
-			m.used, m.lost = 0, 0
+			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Unreported() > 0 || row.Withheld() < withheld)
 		}
 		return row.Encode(), row.Past, nil
 	}
@@ -180,7 +185,7 @@ func (r *run) send(ctx context.Context) error {
 			continue
 		case m.Err != nil:
 			return m.Err
-		case m.used == 0 && m.lost == 0:
+		case m.used == 0 && m.lost == 0 && !m.released:
 			r.Unchanged++
 		default:
 			r.Moved, r.Units, r.Unaccounted = r.Moved+1, r.Units+m.used, r.Unaccounted+m.lost
