@@ -111,7 +111,9 @@ func (s *soak) denial(c *soakCall) (name string, explained bool) {
 func (s *soak) isKnown(c *soakCall) bool {
 	return slices.ContainsFunc(c.license.calls, func(earlier *soakCall) bool {
 		// A look-up that has failed here answers for another second.
-		shared := earlier.visit.from+time.Second < c.sent && !s.redisOutages.meet(earlier.decided()) && !s.redisOutages.meet(c.decided())
+		// An answer from a Redis outage gets there only with its refresh, within the ttl.
+		answered := soakSpan{earlier.sent - 5*time.Second, earlier.visit.from}
+		shared := earlier.visit.from+time.Second < c.sent && !s.redisOutages.meet(answered) && !s.redisOutages.meet(c.decided())
 		return earlier.visits > 0 && earlier.visit.from < c.sent && (earlier.node == c.node || shared)
 	})
 }
