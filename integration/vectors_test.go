@@ -37,21 +37,7 @@ func TestBiscuitSamples(t *testing.T) {
 func TestKeygensPublishedKeysAndFiles(t *testing.T) {
 	t.Parallel()
 	g := prepare(t, setup{})
-	for _, v := range vectors.Load[struct {
-		Name      string
-		PublicKey struct{ Value string } `json:"public_key"`
-		Input     struct {
-			Scheme, Key, Certificate, Fingerprint string
-			LicenseKey                            string `json:"license_key"`
-		}
-		Expected struct {
-			Authentic    bool
-			Entitlements []string
-			Meta         struct{ Expiry time.Time }
-			ID           string    `json:"license_id"`
-			Expiry       time.Time `json:"license_expiry"`
-		}
-	}](t, "keygen.json") {
+	for _, v := range vectors.Load[vectors.KeygenCase](t, "keygen.json") {
 		in, want := v.Input, v.Expected
 		args := []string{"license", "inspect", "--format", "json", "--public-key", v.PublicKey.Value}
 		switch {
@@ -76,8 +62,8 @@ func TestKeygensPublishedKeysAndFiles(t *testing.T) {
 		}
 		out, _, err := g.try(args...)
 		check(t, json.Unmarshal([]byte(out), &got))
-		expired := slices.ContainsFunc([]time.Time{want.Expiry, want.Meta.Expiry}, func(at time.Time) bool { return !at.IsZero() && at.Before(time.Now()) })
-		if !got.Verified || got.ID != want.ID || !got.Expiry.Equal(want.Expiry) || !slices.Equal(got.Entitlements, want.Entitlements) ||
+		expired := slices.ContainsFunc([]time.Time{want.LicenseExpiry, want.Meta.Expiry}, func(at time.Time) bool { return !at.IsZero() && at.Before(time.Now()) })
+		if !got.Verified || got.ID != want.LicenseID || !got.Expiry.Equal(want.LicenseExpiry) || !slices.Equal(got.Entitlements, want.Entitlements) ||
 			(got.Status == "expired") != expired || (err != nil) != expired {
 			t.Errorf("%s: got %+v, %v; want %+v", v.Name, got, err, want)
 		}

@@ -6,31 +6,12 @@ import (
 	"fmt"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/vectors"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-type vector struct {
-	Name, Kind string
-	PublicKey  struct{ Value string } `json:"public_key"`
-	Input      struct {
-		Scheme, Key, Certificate, Fingerprint string
-		LicenseKey                            string `json:"license_key"`
-	}
-	Expected struct {
-		Authentic     bool
-		Dataset, Alg  string
-		Entitlements  []string
-		Meta          struct{ Issued, Expiry time.Time }
-		Plaintext     string    `json:"plaintext_sha256"`
-		LicenseID     string    `json:"license_id"`
-		ProductID     string    `json:"product_id"`
-		MachineID     string    `json:"machine_id"`
-		LicenseExpiry time.Time `json:"license_expiry"`
-	}
-}
+type vector vectors.KeygenCase
 
 // The other kinds are signed responses, which packages verify and keygen test.
 func TestVectors(t *testing.T) {

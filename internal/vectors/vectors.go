@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"testing"
+	"time"
 )
 
 // Load returns the entries of the named file.
@@ -19,6 +20,27 @@ func Load[Entry any](t testing.TB, name string) []Entry {
 		t.Fatalf("no vectors in %s", name)
 	}
 	return file.Vectors
+}
+
+// A KeygenCase is an entry of keygen.json, as far as it is a signed key or a file.
+type KeygenCase struct {
+	Name, Kind string
+	PublicKey  struct{ Value string } `json:"public_key"`
+	Input      struct {
+		Scheme, Key, Certificate, Fingerprint string
+		LicenseKey                            string `json:"license_key"`
+	}
+	Expected struct {
+		Authentic     bool
+		Dataset, Alg  string
+		Entitlements  []string
+		Meta          struct{ Issued, Expiry time.Time }
+		Plaintext     string    `json:"plaintext_sha256"`
+		LicenseID     string    `json:"license_id"`
+		ProductID     string    `json:"product_id"`
+		MachineID     string    `json:"machine_id"`
+		LicenseExpiry time.Time `json:"license_expiry"`
+	}
 }
 
 // A BiscuitCase is a sample of the Biscuit specification.
