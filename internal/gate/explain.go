@@ -149,10 +149,7 @@ func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
 		e.step("vault", "is not asked, and may still refuse; sponsor %s, budgets %v", cmp.Or(t.Sponsor, "none"), []policy.Limit(t.Budgets))
 	}
 	e.Rule = "every check passes"
-	p.vouch(r.Header) // later matchers may read them
-	if !g.Observe {
-		p.visit.enforced, p.license = p, p.visit.License
-	}
+	p.accept(r.Header) // later matchers may read the headers
 }
 
 func (p *passage) explainLicense(e *Explanation, r *http.Request) bool {

@@ -76,10 +76,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		return g.refuse(w, r, v, d, next)
 	}
 	g.pass(v, Allowed)
-	p.vouch(r.Header)
-	if !g.Observe {
-		v.enforced, p.license = p, v.License
-	}
+	p.accept(r.Header)
 	return p.forward(w, r, next)
 }
 

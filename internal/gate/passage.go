@@ -51,6 +51,14 @@ func (p *passage) plan(lic *verify.License, terms *policy.Terms) string {
 	return terms.Plan
 }
 
+// accept vouches for an admitted request and, if p enforces, settles it for the gates that only observe.
+func (p *passage) accept(h http.Header) {
+	p.vouch(h)
+	if !p.gate.Observe {
+		p.visit.enforced, p.license = p, p.visit.License
+	}
+}
+
 // vouch tells the upstream whose request this is, and the vault what it may
 // spend. What an enforcing gate has said is not for an observing one to change.
 func (p *passage) vouch(h http.Header) {

@@ -146,7 +146,8 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 	}
 	from.Bury(deadBefore, time.Now().UnixMicro())
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
-	if r.InUse && key.Meter == ledger.KeygenMeter {
+	reporting := r.InUse && key.Meter == ledger.KeygenMeter
+	if reporting {
 		m.total -= from.Unreported() // so that [Unmoved] asks for the last run
 	}
 	m.Apply = func(stored []byte) ([]byte, []ledger.Past, error) {
@@ -155,7 +156,7 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 			return nil, nil, err
 		}
 		withheld := row.Withheld()
-		m.used, m.lost = row.Import(r.storeID, from, past, r.InUse && key.Meter == ledger.KeygenMeter)
+		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
 		if key.Meter == ledger.KeygenMeter {
 			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Unreported() > 0 || row.Withheld() < withheld)
 		}
