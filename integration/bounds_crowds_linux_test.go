@@ -138,7 +138,8 @@ func TestAVaultsBodiesUnderWayAreBounded(t *testing.T) {
 			v.cli("sponsor", "fund", v.sponsor, "10000")
 			capMemory(t, v.process)
 			g, body := v.front(""), chatBody("gpt-test", more)
-			release := sync.OnceFunc(v.provider.Hold())
+			g.client.Timeout = 10 * patience // the first calls are held through each wait below
+			release := v.provider.Hold()
 			defer release()
 			refused := func(key string) {
 				t.Helper()
@@ -154,7 +155,7 @@ func TestAVaultsBodiesUnderWayAreBounded(t *testing.T) {
 			refused(issue().key)
 			release()
 			c.all.Wait()
-			equal(t, "calls answered", c.got(200), 12)
+			equal(t, "calls by status", fmt.Sprint(c.statuses), "map[200:12]")
 		})
 	}
 }
