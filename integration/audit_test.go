@@ -48,6 +48,7 @@ func TestAuditListsEachChangeOnce(t *testing.T) {
 	for _, format := range []string{"text", "csv"} {
 		out := g.cli("license", "audit", "--address", g.admin(), "--format", format)
 		equal(t, "ids in "+format, strings.Count(out, lic.id), 2)
+		equal(t, "the column of ids in "+format, strings.Contains(out, "license_id"), true)
 		equal(t, "origins in "+format, strings.Count(out, "admin API"), 2)
 	}
 	g.terminate()

@@ -83,8 +83,8 @@ func TestReleasedDataOpensWhole(t *testing.T) {
 			unpack(t, "gateway", g.dataDir())
 			g.run()
 			s.holdsOn(g)
-			if kinds := auditKinds(g.audited()); !strings.Contains(kinds, "revoke") {
-				t.Errorf("the audit log has only %s", kinds)
+			if entries := g.audited("--kind", "restore"); len(entries) != 1 || entries[0].License != s.IDs["restored"] {
+				t.Errorf("the audit log has these restores: %+v", entries)
 			}
 		})
 		t.Run(name+"/redis", func(t *testing.T) {

@@ -37,7 +37,7 @@ type Entry struct {
 	Time    time.Time  `json:"time"`
 	Kind    string     `json:"kind"`
 	Sponsor string     `json:"sponsor,omitempty"`
-	License string     `json:"license,omitempty"`
+	License string     `json:"license_id,omitempty"`
 	Key     string     `json:"key,omitempty"`
 	Model   string     `json:"model,omitempty"`
 	Origin  string     `json:"origin,omitempty"`

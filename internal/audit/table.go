@@ -10,7 +10,7 @@ import (
 )
 
 // Columns names the cells of [Entry.Cells].
-var Columns = []string{"seq", "time", "kind", "sponsor", "license", "key", "model", "cost_usd", "origin", "detail"}
+var Columns = []string{"seq", "time", "kind", "sponsor", "license_id", "key", "model", "cost_usd", "origin", "detail"}
 
 // Cells returns e as a row of a table.
 func (e Entry) Cells() []string {
