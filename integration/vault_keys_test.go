@@ -96,13 +96,15 @@ func TestSpikePausesAKey(t *testing.T) {
 	eventually(t, "the key is paused", func() bool { return v.log.has("a key is paused") })
 	g.chat(issue().key, "gpt-test", "").is(503)
 	v.cli("key", "resume", fingerprint)
+	v.cli("key", "resume", fingerprint)
 	g.chat(issue().key, "gpt-test", "").is(200)
 
 	g.chat(lic.key, "dear", "").is(402)
 	log := v.cli("audit")
-	for _, want := range []string{"far above its average", "key_resumed", "budget_warning", "budget_exhausted"} {
+	for _, want := range []string{"far above its average", "budget_warning", "budget_exhausted"} {
 		equal(t, "the audit log has "+want, strings.Contains(log, want), true)
 	}
+	equal(t, "entries for one pause that ended", strings.Count(log, "key_resumed"), 1)
 }
 
 func TestAnomalyRulesCanBeTurnedOff(t *testing.T) {

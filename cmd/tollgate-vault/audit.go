@@ -20,10 +20,10 @@ func auditCommand(o *options) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "audit [--since <when>] [--until <when>] [--kind <kind>]...", Args: argCount(0, 0),
 		Short:   "Lists the audit log and checks its chain; the vault need not be running",
-		Long:    "Lists the audit log and checks its chain; the vault need not be running.\n\nThe kinds are " + strings.Join(vault.AuditKinds, ", ") + ".",
+		Long:    "Lists the audit log and checks its chain; the vault need not be running.\n\nThe kinds are " + strings.Join(audit.VaultKinds, ", ") + ".",
 		Example: "  tollgate-vault audit --dir vault --since 24h --kind anomaly",
 		RunE: func(*cobra.Command, []string) error {
-			filter, err := audit.ParseFilter(since, until, kinds, vault.AuditKinds)
+			filter, err := audit.ParseFilter(since, until, kinds, audit.VaultKinds)
 			if err != nil {
 				return err
 			}

@@ -9,21 +9,6 @@ import (
 // File is the log's name in the data directory of a gateway or a control plane.
 const File = "audit.log"
 
-// The kinds that a gateway or a control plane records.
-const (
-	Revoke      = "revoke"
-	Restore     = "restore"
-	Suspend     = "suspend"
-	Unsuspend   = "unsuspend"
-	Lockdown    = "lockdown"
-	LockdownEnd = "lockdown_end"
-	Kill        = "kill"
-	Revive      = "revive"
-)
-
-// GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Lockdown, LockdownEnd, Kill, Revive}
-
 // A Recorder is a log for a process that must go on without one. It is safe for
 // concurrent use.
 type Recorder struct {

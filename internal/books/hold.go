@@ -183,7 +183,7 @@ func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Ticket, err error
 			clear(b.told)
 		}
 		b.told[t.Key] = now
-		b.note(audit.Entry{Kind: "budget_exhausted", Sponsor: h.record.Sponsor, License: h.record.License, Detail: e.Error()})
+		b.note(audit.Entry{Kind: audit.BudgetExhausted, Sponsor: h.record.Sponsor, License: h.record.License, Detail: e.Error()})
 	}
 	return e
 }
@@ -230,7 +230,7 @@ func (h *Hold) warn(ofSponsor bool, limit usd.Amount, period policy.Period, gone
 	r, before, mark := &h.record, usd.Amount(gone[period]), limit-limit/5
 	if before < mark && before+r.Cost >= mark {
 		detail := fmt.Sprintf("$%s is spent of %s", before+r.Cost, budgetName(ofSponsor, limit, period))
-		h.books.note(audit.Entry{Kind: "budget_warning", Sponsor: r.Sponsor, License: r.License, Detail: detail})
+		h.books.note(audit.Entry{Kind: audit.BudgetWarning, Sponsor: r.Sponsor, License: r.License, Detail: detail})
 	}
 }
 

@@ -54,7 +54,7 @@ type place struct {
 
 func (r record) expiry(node uint64) audit.Entry {
 	detail := fmt.Sprintf("estimated: the vault stopped during the call, so hold %x-%d is charged its worst case", node, r.ID)
-	return audit.Entry{Kind: "hold_expired", Sponsor: r.Sponsor, License: r.License, Cost: r.Worst, Detail: detail}
+	return audit.Entry{Kind: audit.HoldExpired, Sponsor: r.Sponsor, License: r.License, Cost: r.Worst, Detail: detail}
 }
 
 // A journal is written without fsync, which is enough to outlive the process.

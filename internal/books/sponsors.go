@@ -136,7 +136,7 @@ func (b *Books) Create(_ context.Context, name string) (Sponsor, error) {
 		return Sponsor{}, err
 	}
 	a := account{Name: name, CreatedAt: time.Now().UTC().Truncate(time.Second)}
-	if err := b.save(a, audit.Entry{Kind: "sponsor_created", Sponsor: id.String(), Detail: name}); err != nil {
+	if err := b.save(a, audit.Entry{Kind: audit.SponsorCreated, Sponsor: id.String(), Detail: name}); err != nil {
 		return Sponsor{}, err
 	}
 	return b.describe(id.String(), a, meter.Status{}), nil
@@ -155,7 +155,7 @@ func (b *Books) Fund(ctx context.Context, id string, amount usd.Amount) (Sponsor
 	}
 	if amount > 0 {
 		a.Funded += amount
-		if err := b.save(a, audit.Entry{Kind: "sponsor_funded", Sponsor: id, Cost: amount, Detail: "funded with $" + a.Funded.String() + " in all"}); err != nil {
+		if err := b.save(a, audit.Entry{Kind: audit.SponsorFunded, Sponsor: id, Cost: amount, Detail: "funded with $" + a.Funded.String() + " in all"}); err != nil {
 			return Sponsor{}, err
 		}
 		b.mu.Lock()
@@ -172,9 +172,9 @@ func (b *Books) SetPaused(ctx context.Context, id string, paused bool) (Sponsor,
 	defer b.editing.Unlock()
 	a, err := b.account(id)
 	if err == nil && a.Paused != paused {
-		kind := "sponsor_resumed"
+		kind := audit.SponsorResumed
 		if a.Paused = paused; paused {
-			kind = "sponsor_paused"
+			kind = audit.SponsorPaused
 		}
 		err = b.save(a, audit.Entry{Kind: kind, Sponsor: id})
 	}

@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
 	"github.com/tollgate-gateway/tollgate/internal/scrub"
 )
@@ -173,12 +174,12 @@ func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
 	switch {
 	case status/100 == 4 && p.RefusesKey(status, start):
 		refusal = fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
-		event = Event{Kind: EventAuthFailure, Detail: refusal.Error()}
+		event = Event{Kind: audit.AuthFailure, Detail: refusal.Error()}
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		if wait = min(p.RetryAfter(resp.Header, start), maxCoolDown); wait <= 0 {
 			wait = defaultCoolDown
 		}
-		event = Event{Kind: EventRateLimited, Detail: "the provider answered 429; cooling down for " + wait.String()}
+		event = Event{Kind: audit.RateLimited, Detail: "the provider answered 429; cooling down for " + wait.String()}
 	}
 
 	r.mu.Lock()

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
 )
 
@@ -69,7 +70,7 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 		if err != nil {
 			detail = info.State + ": " + info.Error
 		}
-		r.config.OnEvent(Event{Kind: EventProbed, Key: info, Detail: detail})
+		r.config.OnEvent(Event{Kind: audit.KeyProbed, Key: info, Detail: detail})
 	}
 	return info
 }

@@ -17,6 +17,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/audit"
 	"github.com/tollgate-gateway/tollgate/internal/llm"
 	"github.com/tollgate-gateway/tollgate/internal/scrub"
 )
@@ -29,15 +30,6 @@ const (
 	Invalid     = "invalid"
 	RateLimited = "rate_limited"
 	Revoked     = "revoked"
-)
-
-// The kinds of Event.
-const (
-	EventRegistered  = "key_registered"
-	EventProbed      = "key_probed"
-	EventRevoked     = "key_revoked"
-	EventAuthFailure = "auth_failure"
-	EventRateLimited = "rate_limited"
 )
 
 const (
@@ -70,7 +62,7 @@ type Config struct {
 
 // Event reports something that happened to a key.
 type Event struct {
-	Kind   string
+	Kind   string // one of [audit.VaultKinds]
 	Key    Info
 	Detail string
 }
@@ -203,7 +195,7 @@ func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret [
 func (r *Ring) announce(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
 	k, info, err := r.register(sponsor, p, baseURL, secret)
 	if clear(secret); err == nil {
-		r.config.OnEvent(Event{Kind: EventRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
+		r.config.OnEvent(Event{Kind: audit.KeyRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
 	}
 	return k, err
 }
@@ -341,7 +333,7 @@ func (r *Ring) Revoke(id string) error {
 	info := k.snapshot()
 	r.mu.Unlock()
 	if first {
-		r.config.OnEvent(Event{Kind: EventRevoked, Key: info})
+		r.config.OnEvent(Event{Kind: audit.KeyRevoked, Key: info})
 	}
 	return nil
 }
@@ -354,13 +346,13 @@ func (r *Ring) forgetIfDone(k *key) {
 
 // SetPaused keeps a key from being picked, or lets it be again. A paused key
 // is still probed.
-func (r *Ring) SetPaused(id string, paused bool) error {
+func (r *Ring) SetPaused(id string, paused bool) (changed bool, err error) {
 	k, err := r.live(id)
 	if err != nil {
-		return err
+		return false, err
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	k.info.Paused = paused
-	return nil
+	changed, k.info.Paused = k.info.Paused != paused, paused
+	return changed, nil
 }

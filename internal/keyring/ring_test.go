@@ -182,7 +182,7 @@ func TestPick(t *testing.T) {
 		if cooling, ok := errors.AsType[*Cooling](err); !ok || cooling.RetryAfter != 20*time.Second {
 			t.Errorf("got %v", err)
 		}
-		if err := r.SetPaused(small, true); err != nil {
+		if _, err := r.SetPaused(small, true); err != nil {
 			t.Fatal(err)
 		}
 		picks("small", big) // which cools down for another model

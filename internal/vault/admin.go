@@ -85,7 +85,7 @@ func (v *Vault) keyRoute(do func(ctx context.Context, id string) error) http.Han
 	return route(func(ctx context.Context, o Order) (keyring.Info, error) {
 		err := do(ctx, o.ID)
 		if errors.Is(err, keyring.ErrUnknownKey) && v.config.Rules.UnknownKey {
-			v.trail.alert(audit.Entry{Kind: "anomaly", Key: Fingerprint.FindString(o.ID), Detail: "a command named an unknown key id"})
+			v.trail.alert(audit.Entry{Kind: audit.Anomaly, Key: Fingerprint.FindString(o.ID), Detail: "a command named an unknown key id"})
 		}
 		for _, info := range v.ring.List() {
 			if info.ID == o.ID {

@@ -42,7 +42,7 @@ func (v *Vault) serveCall(w http.ResponseWriter, r *http.Request) {
 func (v *Vault) call(w http.ResponseWriter, r *http.Request) *llm.Refusal {
 	buyer, err := readBuyer(r.Header)
 	if err != nil {
-		v.trail.alert(audit.Entry{Kind: "auth_failure", License: buyer.License, Detail: err.Error()})
+		v.trail.alert(audit.Entry{Kind: audit.AuthFailure, License: buyer.License, Detail: err.Error()})
 		return &llm.Refusal{Status: http.StatusForbidden, Code: "FEATURE_DISABLED", Message: err.Error(), Final: true}
 	}
 	if r.Header.Get("X-License-Query") == "budget" {
@@ -109,7 +109,7 @@ func unavailable(what string) *llm.Refusal {
 }
 
 func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm.Refusal {
-	entry := audit.Entry{Kind: "anomaly", Sponsor: buyer.Sponsor, License: buyer.License}
+	entry := audit.Entry{Kind: audit.Anomaly, Sponsor: buyer.Sponsor, License: buyer.License}
 	e, spent := errors.AsType[*books.Exhausted](err)
 	switch {
 	case spent:
@@ -118,7 +118,7 @@ func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm
 		}
 		return exhausted(e, worst)
 	case errors.Is(err, books.ErrUnknownSponsor):
-		entry.Kind, entry.Detail = "auth_failure", "the gateway named an unknown sponsor"
+		entry.Kind, entry.Detail = audit.AuthFailure, "the gateway named an unknown sponsor"
 		v.trail.alert(entry)
 		return unavailable("the vendor has not set this service up")
 	case errors.Is(err, books.ErrPaused):
@@ -126,7 +126,7 @@ func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm
 		refusal.Final, refusal.RetryAfter = true, 0
 		return refusal
 	case !errors.Is(err, context.Canceled):
-		v.trail.alert(audit.Entry{Kind: "anomaly", Detail: "spend cannot be counted: " + err.Error()})
+		v.trail.alert(audit.Entry{Kind: audit.Anomaly, Detail: "spend cannot be counted: " + err.Error()})
 	}
 	return unavailable("the call cannot be counted at the moment")
 }
@@ -193,12 +193,12 @@ func (s *sale) pickKey() *llm.Refusal {
 		case err != nil && busy.RetryAfter > 0:
 			return busy
 		case err != nil:
-			s.trail.alert(audit.Entry{Kind: "anomaly", Sponsor: s.buyer.Sponsor, Detail: "the sponsor has no usable key for " + string(s.call.Provider)})
+			s.trail.alert(audit.Entry{Kind: audit.Anomaly, Sponsor: s.buyer.Sponsor, Detail: "the sponsor has no usable key for " + string(s.call.Provider)})
 			return unavailable("the vendor has no working key for " + string(s.call.Provider))
 		}
 		wait, first := s.watch.Request(s.key, time.Now())
 		if first {
-			s.trail.alert(s.entry("anomaly", "a key is throttled: too many requests in a minute"))
+			s.trail.alert(s.entry(audit.Anomaly, "a key is throttled: too many requests in a minute"))
 		}
 		if wait <= 0 {
 			return nil
@@ -247,15 +247,18 @@ func (s *sale) settle(hold *books.Hold) {
 	}
 	cost, estimated := s.tally.Cost(s.whole)
 	hold.Settle(cost)
-	used := s.entry("key_used", "")
+	used := s.entry(audit.KeyUsed, "")
 	if used.Model, used.Cost = s.call.Model, cost; estimated {
 		used.Detail = "estimated"
 	}
 	s.trail.record(used)
 	if cost > s.call.Worst {
-		s.trail.alert(s.entry("anomaly", "a call cost more than was reserved for it; check the price file's max_output"))
+		s.trail.alert(s.entry(audit.Anomaly, "a call cost more than was reserved for it; check the price file's max_output"))
 	}
-	if !estimated && s.watch.Cost(s.key, cost, time.Now()) && s.ring.SetPaused(s.key, true) == nil {
-		s.trail.alert(s.entry("anomaly", "a key is paused: a minute's cost is far above its average; `key resume` ends the pause"))
+	if estimated || !s.watch.Cost(s.key, cost, time.Now()) {
+		return
+	}
+	if paused, _ := s.ring.SetPaused(s.key, true); paused { // a revoked key needs no pause
+		s.trail.alert(s.entry(audit.Anomaly, "a key is paused: a minute's cost is far above its average; `key resume` ends the pause"))
 	}
 }

@@ -74,9 +74,9 @@ func (v *Vault) revokeKey(_ context.Context, id string) error {
 }
 
 func (v *Vault) resumeKey(_ context.Context, id string) error {
-	err := v.ring.SetPaused(id, false)
-	if err == nil {
-		v.trail.record(audit.Entry{Kind: "key_resumed", Key: id})
+	changed, err := v.ring.SetPaused(id, false)
+	if changed {
+		v.trail.record(audit.Entry{Kind: audit.KeyResumed, Key: id})
 	}
 	return err
 }

@@ -8,6 +8,7 @@ import (
 	"os"
 	"os/user"
 	"path/filepath"
+	"runtime"
 	"slices"
 	"strconv"
 
@@ -55,6 +56,7 @@ func checkOwnDir(dir string) error {
 	switch {
 	case has("secret"):
 		return fmt.Errorf("%s is the data directory of a gateway; give the vault a --dir of its own", dir)
+	case runtime.GOOS == "windows": // where a mode neither shows nor sets who has access
 	case len(entries) > 0 && !has(store.FileName) && info.Mode().Perm()&0o007 != 0:
 		return fmt.Errorf("%s holds other files, and a vault would close it to other users; give a new --dir, or run chmod 700 on it first", dir)
 	}
@@ -112,6 +114,6 @@ func (l *guardedListener) Accept() (net.Conn, error) {
 			return conn, nil
 		}
 		conn.Close()
-		l.trail.alert(audit.Entry{Kind: "auth_failure", Origin: "user " + strconv.Itoa(uid), Detail: "another user was refused at " + l.name})
+		l.trail.alert(audit.Entry{Kind: audit.AuthFailure, Origin: "user " + strconv.Itoa(uid), Detail: "another user was refused at " + l.name})
 	}
 }

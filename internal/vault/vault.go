@@ -33,13 +33,6 @@ const (
 	AuditFile   = "audit.log"
 )
 
-// AuditKinds lists the kinds of entry in a vault's audit log.
-var AuditKinds = []string{
-	keyring.EventRegistered, keyring.EventProbed, keyring.EventRevoked, "key_resumed", "key_used",
-	keyring.EventAuthFailure, keyring.EventRateLimited, "anomaly",
-	"sponsor_created", "sponsor_funded", "sponsor_paused", "sponsor_resumed", "budget_warning", "budget_exhausted", "hold_expired",
-}
-
 // Config is what a [Vault] is made of.
 type Config struct {
 	Dir    string

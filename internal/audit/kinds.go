@@ -1,0 +1,41 @@
+package audit
+
+// The kinds that a gateway or a control plane records.
+const (
+	Revoke      = "revoke"
+	Restore     = "restore"
+	Suspend     = "suspend"
+	Unsuspend   = "unsuspend"
+	Lockdown    = "lockdown"
+	LockdownEnd = "lockdown_end"
+	Kill        = "kill"
+	Revive      = "revive"
+)
+
+// GatewayKinds lists the kinds above.
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Lockdown, LockdownEnd, Kill, Revive}
+
+// The kinds that a vault records.
+const (
+	KeyRegistered   = "key_registered"
+	KeyProbed       = "key_probed"
+	KeyRevoked      = "key_revoked"
+	KeyResumed      = "key_resumed"
+	KeyUsed         = "key_used"
+	AuthFailure     = "auth_failure"
+	RateLimited     = "rate_limited"
+	Anomaly         = "anomaly"
+	SponsorCreated  = "sponsor_created"
+	SponsorFunded   = "sponsor_funded"
+	SponsorPaused   = "sponsor_paused"
+	SponsorResumed  = "sponsor_resumed"
+	BudgetWarning   = "budget_warning"
+	BudgetExhausted = "budget_exhausted"
+	HoldExpired     = "hold_expired"
+)
+
+// VaultKinds lists the kinds above.
+var VaultKinds = []string{
+	KeyRegistered, KeyProbed, KeyRevoked, KeyResumed, KeyUsed, AuthFailure, RateLimited, Anomaly,
+	SponsorCreated, SponsorFunded, SponsorPaused, SponsorResumed, BudgetWarning, BudgetExhausted, HoldExpired,
+}
