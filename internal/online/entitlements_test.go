@@ -3,6 +3,7 @@ package online_test
 import (
 	"errors"
 	"fmt"
+	"runtime"
 	"testing"
 	"time"
 
@@ -22,6 +23,19 @@ func numbered(n int) (codes []string) {
 
 func (r *rig) grant(key string, entitlements ...string) {
 	r.srv.Update(key, func(l *license) { l.Entitlements = entitlements })
+}
+
+func TestUpgradeOfAnEvictedLicense(t *testing.T) {
+	run(t, "arrives with its refresh", func(r *rig) {
+		r.offer("GOLD")
+		key := r.srv.Add(license{}).Key
+		r.config.Memory.Genuine.Resize(1) // keeps nothing
+		r.expectPlan(key, "")
+		r.grant(key, "GOLD")
+		runtime.GC()
+		pass(ttl)
+		r.expectPlan(key, "GOLD")
+	})
 }
 
 func TestShareOfCalls(t *testing.T) {

@@ -53,7 +53,7 @@ func (st *state) takeOver(previous *state, now time.Time) {
 		st.checked = previous.checked.Add(1) // so that look-ups which saw previous notice
 	}
 	if continued && st.At.Equal(previous.At) {
-		st.wishes.Store(previous.wishes.Load())
+		st.wishes = previous.wishes
 		st.refreshAt.Store(previous.refreshAt.Load())
 		st.usableUntil = previous.usableUntil
 	}

@@ -4,6 +4,7 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 	"weak"
 
@@ -34,7 +35,8 @@ type refresher struct {
 type task struct {
 	who subject
 	// seen is weak, or the tasks would hold states past the cache's bound.
-	seen weak.Pointer[state]
+	seen   weak.Pointer[state]
+	wishes *atomic.Pointer[[]string]
 	// at is the date of its approval.
 	at    time.Time
 	timer *time.Timer
@@ -52,7 +54,7 @@ func (s *Source) keepFresh(who subject, st *state) {
 	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
 		return
 	}
-	t := &task{who: who, seen: weak.Make(st), at: st.At}
+	t := &task{who: who, seen: weak.Make(st), wishes: st.wishes, at: st.At}
 	r := &s.refresh
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -115,7 +117,7 @@ func (s *Source) runRefresh(t *task) {
 		return
 	}
 	j := job{renew: true, refresh: true, lane: callcap.Background, began: time.Now()}
-	if wishes := seen.wishes.Load(); wishes != nil {
+	if wishes := t.wishes.Load(); wishes != nil {
 		j.want = *wishes
 	}
 	seen, settled := s.compareWithFleet(t.who, seen, &j)

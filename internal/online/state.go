@@ -38,8 +38,9 @@ type state struct {
 
 	refreshAt atomic.Int64 // Unix nanoseconds
 	scheduled atomic.Bool  // set only while a refresh task holds this state
-	// wishes is what the next refresh asks about besides what is held.
-	wishes atomic.Pointer[[]string]
+	// wishes is what the next refresh asks about besides what is held. The
+	// refresh's task shares it, so that it outlasts a state that is evicted.
+	wishes *atomic.Pointer[[]string]
 	// newcomer is set until a request with the license has met its rules. A
 	// state from disk counts as having done so.
 	newcomer atomic.Bool
@@ -63,6 +64,7 @@ func (st *state) lackedSince(t time.Time) func(string) bool {
 
 func (s *Source) newState(a *Answer, lacks map[string]time.Time, checked time.Time) *state {
 	st := &state{Answer: *a, lacks: lacks, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
+	st.wishes = new(atomic.Pointer[[]string])
 	// The jitter spreads out licenses that were first seen together.
 	// An issuer whose clock is ahead must not put the refresh off.
 	from := min(a.At.UnixNano(), checked.UnixNano())
@@ -210,7 +212,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 	st := s.newState(a, lacks, now)
 	st.newcomer.Store(!continued || previous.newcomer.Load())
 	if continued && a.At.Equal(previous.At) {
-		st.wishes.Store(previous.wishes.Load())
+		st.wishes = previous.wishes
 	}
 	// If the issuer's clock is behind ours, its answers arrive already old.
 	// That must not turn every request into a call.
