@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/redistest"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
@@ -19,6 +20,7 @@ type report struct {
 	*gateway
 	kg         *keygentest.Server
 	lic        keygentest.License
+	block      string
 	increments atomic.Int32
 }
 
@@ -42,7 +44,8 @@ func startReport(t *testing.T, first func(r *report, w http.ResponseWriter, pass
 	}
 	r.gateway = start(t, every("1h"))
 	equal(t, "admitted", atOnce(7, func(int) *reply { return r.get("/", r.lic.Key) })[200], 7)
-	r.reload(every("1s"))
+	r.block = every("1s").license
+	r.reload(setup{license: r.block})
 	return r
 }
 
@@ -80,11 +83,14 @@ func TestUsageReportPastTheCap(t *testing.T) {
 
 func TestUsageReportIsNotRepeatedAfterALoss(t *testing.T) {
 	t.Parallel()
-	for name, arrives := range map[string]bool{"of the reply": true, "of the request": false} {
+	for name, c := range map[string]struct{ arrives, moves bool }{
+		"of the reply": {arrives: true}, "of the request": {},
+		"of the reply, and a move to Redis": {arrives: true, moves: true}, "of the request, and a move to Redis": {moves: true},
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			r := startReport(t, func(_ *report, _ http.ResponseWriter, pass func(http.ResponseWriter)) {
-				if arrives {
+				if c.arrives {
 					pass(httptest.NewRecorder())
 				}
 				panic(http.ErrAbortHandler)
@@ -103,6 +109,11 @@ func TestUsageReportIsNotRepeatedAfterALoss(t *testing.T) {
 			check(t, change.Err)
 			check(t, db.Close())
 			r.set(func(l *keygentest.License) { l.MaxUses = new(100) }) // so that counting twice would show
+			if c.moves {
+				url := redistest.Start(t).URL
+				r.moves(7, "license", "migrate", "--data-dir", r.dataDir(), "--redis", url)
+				r.configure(setup{license: r.block, app: countingIn(url).app})
+			}
 			r.run()
 			r.get("/", r.lic.Key).passes()
 			r.reaches(18)

@@ -86,6 +86,10 @@ func (b *batch) send(ctx context.Context, before keygen.Usage, units int64) erro
 	if err != nil {
 		return err
 	}
+	if b.store != b.config.Books.Ledger() { // `migrate` may have handed these uses to the new one
+		leave.Cancel()
+		return errOvertaken
+	}
 	err = b.change(ctx, func(t *ledger.Tally) {
 		t.Account, t.Foreign, t.At = b.account, before.Uses-t.Reported, max(t.At, before.At.UnixMicro())
 		t.Batch, t.Before, t.Sent = units, before.Uses, max(time.Now().UnixMicro(), t.Sent+1)

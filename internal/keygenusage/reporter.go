@@ -146,8 +146,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 }
 
 func (r *Reporter) owes(row *ledger.Row) bool {
-	t := row.Tally
-	return (t.Account == 0 || t.Account == r.account) && (t.Batch > 0 || row.Unreported() > 0)
+	return (row.Tally.Account == 0 || row.Tally.Account == r.account) && row.Owed() > 0
 }
 
 // status returns the HTTP status of a failed call, or 0.

@@ -26,11 +26,34 @@ type rig struct {
 	t     *testing.T
 	kg    *keygentest.Server
 	lic   keygentest.License
+	key   ledger.Key
 	db    *store.DB
 	meter *meter.Meter
+	// next, if set, takes the place of db when Keygen's count is read.
+	next *store.DB
 	// first carries the first increment.
 	first func(*rig, *http.Request) (*http.Response, error)
 	once  sync.Once
+}
+
+func newRig(t *testing.T, first func(*rig, *http.Request) (*http.Response, error)) *rig {
+	r := &rig{t: t, kg: keygentest.NewInMemory(t), first: first}
+	r.lic = r.kg.Add(keygentest.License{Uses: 10, MaxUses: new(20)})
+	r.key, r.db = ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, r.openStore()
+	r.meter = meter.New(meter.Config{Store: r.db})
+	t.Cleanup(func() { r.check(r.meter.Close()) })
+	ticket := meter.Ticket{Request: meter.Request{Key: r.key, Cost: 7}}
+	r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
+	ticket.Close()
+	r.check(r.meter.Flush(nil))
+	return r
+}
+
+func (r *rig) openStore() *store.DB {
+	db, err := store.Open(r.t.TempDir())
+	r.check(err)
+	r.t.Cleanup(func() { r.check(db.Close()) })
+	return db
 }
 
 func (r *rig) Ledger() ledger.Store { return r.db }
@@ -40,6 +63,8 @@ func (r *rig) RoundTrip(req *http.Request) (*http.Response, error) {
 	send := func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) }
 	if req.Method == http.MethodPost {
 		r.once.Do(func() { send = r.first })
+	} else if r.next != nil {
+		r.db = r.next
 	}
 	return send(r, req)
 }
@@ -69,6 +94,17 @@ func (r *rig) run(reporters int, d time.Duration, log *zap.Logger) {
 		})
 	}
 	all.Wait()
+}
+
+func TestATurnEndsWhenTheCountingMoves(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) })
+		r.next = r.openStore()
+		r.run(1, time.Minute, zap.NewNop())
+		if uses := r.kg.Uses(r.lic.Key); r.db != r.next || uses != 10 {
+			t.Errorf("Keygen has %d uses, want the 10 from before", uses)
+		}
+	})
 }
 
 func TestEachUseIsReportedOnce(t *testing.T) {
@@ -102,23 +138,12 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
-				r := &rig{t: t, kg: keygentest.NewInMemory(t), first: c.first}
-				r.lic = r.kg.Add(keygentest.License{Uses: 10, MaxUses: new(20)})
-				var err error
-				r.db, err = store.Open(t.TempDir())
-				r.check(err)
-				r.meter = meter.New(meter.Config{Store: r.db})
-				defer func() { r.check(errors.Join(r.meter.Close(), r.db.Close())) }()
-				ticket := meter.Ticket{Request: meter.Request{Key: ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, Cost: 7}}
-				r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
-				ticket.Close()
-				r.check(r.meter.Flush(nil))
-
+				r := newRig(t, c.first)
 				r.run(c.reporters, 19*time.Second, zap.NewNop()) // ends after the first increment
 				core, logs := observer.New(zap.WarnLevel)
 				r.run(c.reporters, 25*time.Minute, zap.New(core))
 
-				stored, err := r.db.Row(t.Context(), ticket.Key)
+				stored, err := r.db.Row(t.Context(), r.key)
 				r.check(err)
 				row, err := ledger.Decode(stored)
 				r.check(err)

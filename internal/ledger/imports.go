@@ -32,9 +32,17 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 	used, lost = max(from.Used[policy.Total]-done.Used, 0), max(from.Lost[policy.Total]-done.Lost, 0)
 	done.Used, done.Lost = done.Used+used, done.Lost+lost
 	open := done.Withheld + used
-	r.Tally.adopt(from, open)
+	// A batch in doubt is for the store to settle, or else for the row. A row
+	// has room for one, and takes a second for delivered.
+	source := *from
+	if doubt := min(from.Tally.Batch, open-from.Unreported()); doubt > 0 && (reporting || r.Tally.Batch == 0) {
+		if source.Tally.Batch -= doubt; !reporting {
+			r.Tally.Batch, r.Tally.Before, r.Tally.Sent = doubt, from.Tally.Before, max(from.Tally.Sent, r.Tally.Sent+1)
+		}
+	}
+	r.Tally.adopt(&source, open)
 	if done.Withheld = 0; reporting {
-		done.Withheld = min(open, from.Unreported())
+		done.Withheld = min(open, source.Unreported())
 	}
 
 	r.Anchor, r.Hourly = cmp.Or(r.Anchor, from.Anchor), r.Hourly || from.Hourly

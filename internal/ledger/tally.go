@@ -52,6 +52,9 @@ func (r *Row) Unreported() int64 {
 	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch-r.Withheld(), 0)
 }
 
+// Owed returns the usage that is unreported, or in a batch that is not settled.
+func (r *Row) Owed() int64 { return r.Unreported() + r.Tally.Batch }
+
 // Withheld returns the usage that other stores have yet to report.
 func (r *Row) Withheld() (units int64) {
 	for _, im := range r.Imports {

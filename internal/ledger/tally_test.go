@@ -35,6 +35,22 @@ func TestImportKeepsWhatWasReported(t *testing.T) {
 	}
 }
 
+func TestImportOfABatchInDoubt(t *testing.T) {
+	from := Row{Tally: Tally{Reported: 2, Foreign: 10, At: 5, Batch: 4, Before: 12, Sent: 6}}
+	from.Record(1, 9)
+	for _, runs := range [][]bool{{false}, {false, false}, {true, false}, {true, true, false, false}} {
+		var to Row
+		for _, reporting := range runs {
+			if to.Import(1, &from, nil, reporting); reporting && to.Owed() != 0 {
+				t.Errorf("%v: the row owes %d while the store reports", runs, to.Owed())
+			}
+		}
+		if to.Unreported() != 3 || to.Tally != from.Tally {
+			t.Errorf("%v: got %d unreported, with %+v", runs, to.Unreported(), to.Tally)
+		}
+	}
+}
+
 func TestStoredWithheldUses(t *testing.T) {
 	const stored = "010ab8ba1e000500050005000500050000000101050005e6f7c4f9"
 	from, to := Row{Hour: 499_000}, Row{}

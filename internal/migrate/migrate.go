@@ -148,7 +148,7 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
 	reporting := r.InUse && key.Meter == ledger.KeygenMeter
 	if reporting {
-		m.total -= from.Unreported() // so that [Unmoved] asks for the last run
+		m.total -= from.Owed() // so that [Unmoved] asks for the last run
 	}
 	m.Apply = func(stored []byte) ([]byte, []ledger.Past, error) {
 		row, err := ledger.Decode(stored)
@@ -158,7 +158,7 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		withheld := row.Withheld()
 		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
 		if key.Meter == ledger.KeygenMeter {
-			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Unreported() > 0 || row.Withheld() < withheld)
+			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
 		}
 		return row.Encode(), row.Past, nil
 	}
