@@ -12,6 +12,7 @@ import (
 	"crypto/tls"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -53,9 +54,18 @@ type Conn struct {
 	failed func(error)
 }
 
-// Database names what config stores in, whatever the way to it.
-func (config Config) Database() string {
+// database names what config stores in, whatever the login.
+func (config Config) database() string {
 	return config.Address.String() + "/" + config.complete().Prefix
+}
+
+// Reaches reports whether config is a way to the database that c stores in.
+// Sentinels, or a cluster's nodes, are the same ones if one host is in both lists.
+func (c *Conn) Reaches(config Config) bool {
+	own, other := c.config.Load(), config.complete()
+	a, b := own.Address, other.Address
+	return own.Prefix == other.Prefix && a.master == b.master && a.db == b.db &&
+		slices.ContainsFunc(a.hosts, func(host string) bool { return slices.Contains(b.hosts, host) })
 }
 
 func (config Config) complete() *Config {

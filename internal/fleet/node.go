@@ -215,7 +215,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 }
 
 func (n *Node) meetGeneration(generation string) {
-	previous := n.member.Generation(n.config.Load().Database(), generation)
+	previous := n.member.Generation(n.config.Load().database(), generation)
 	if n.generation != "" || previous != "" && previous != generation {
 		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
 			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")

@@ -28,7 +28,7 @@ func (h *Hub) Control(ctx context.Context) *control.Client {
 }
 
 // obey follows the control plane of config, or none if config is nil.
-func (h *Hub) obey(config *control.ClientConfig) error {
+func (h *Hub) obey(config *control.ClientConfig, beatWait time.Duration) error {
 	old := h.controlled.Load()
 	if old != nil {
 		if config != nil && *config == old.ClientConfig {
@@ -69,7 +69,7 @@ func (h *Hub) obey(config *control.ClientConfig) error {
 	})
 	select {
 	case <-first:
-	case <-time.After(firstBeatWait):
+	case <-time.After(beatWait):
 	}
 	return nil
 }

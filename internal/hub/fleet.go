@@ -3,7 +3,6 @@ package hub
 import (
 	"errors"
 	"sync/atomic"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -25,7 +24,6 @@ type Redis struct {
 // shared is the hub's place in a fleet, and the meter that counts there.
 type shared struct {
 	*fleet.Node
-	database string
 	identity cache.Digest
 	meter    *meter.Meter
 	allow    atomic.Bool
@@ -71,8 +69,7 @@ func (h *Hub) useRedis(r *Redis) error {
 		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
 	if old != nil {
-		leaving := &leavingFleet{old}
-		h.leaving.Store(old.database, leaving)
+		leaving := h.leaving.add(old)
 		h.chores.Go(func() { h.retireFleet(leaving) })
 	}
 	return nil
@@ -87,12 +84,12 @@ func (h *Hub) sharedFor(r *Redis) (*shared, error) {
 	config := r.Config
 	config.Oldest = h.OldestHour
 	s := h.shared.Load()
-	if s == nil || s.database != config.Database() {
-		leaving, ok := h.leaving.LoadAndDelete(config.Database())
-		if !ok {
+	if s == nil || !s.Reaches(config) {
+		leaving := h.leaving.take(func(l *leavingFleet) bool { return l.Reaches(config) })
+		if leaving == nil {
 			return h.join(r, config)
 		}
-		s = leaving.(*leavingFleet).shared
+		s = leaving.shared
 		s.CatchUp()
 	}
 	if s.allow.Store(r.AllowOnError); s.identity != r.Identity {
@@ -103,7 +100,7 @@ func (h *Hub) sharedFor(r *Redis) (*shared, error) {
 }
 
 func (h *Hub) join(r *Redis, config fleet.Config) (*shared, error) {
-	s := &shared{database: config.Database(), identity: r.Identity}
+	s := &shared{identity: r.Identity}
 	s.allow.Store(r.AllowOnError)
 	s.Node = fleet.NewNode(config, member{h, s})
 	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
@@ -111,29 +108,6 @@ func (h *Hub) join(r *Redis, config fleet.Config) (*shared, error) {
 		return nil, errors.Join(err, s.close())
 	}
 	return s, nil
-}
-
-// A leavingFleet stands for one spell in which a Redis is no longer configured.
-type leavingFleet struct{ *shared }
-
-// retireFleet lets the requests that were admitted by s settle there.
-func (h *Hub) retireFleet(s *leavingFleet) {
-	for busy := true; busy && h.life.Err() == nil; {
-		select {
-		case <-h.life.Done():
-		case <-time.After(linger):
-		}
-		if current, _ := h.leaving.Load(s.database); current != s {
-			return
-		}
-		busy = s.meter.Busy()
-	}
-	if !h.leaving.CompareAndDelete(s.database, s) {
-		return
-	}
-	if err := s.close(); err != nil {
-		h.log.Load().Error("a Redis that is no longer configured has not taken the latest usage, which is lost", zap.Error(err))
-	}
 }
 
 // member implements [fleet.Member].

@@ -45,7 +45,7 @@ type Hub struct {
 	meter       *meter.Meter
 	storeHealth storeHealth
 	shared      atomic.Pointer[shared]
-	leaving     sync.Map // *leavingFleet by database
+	leaving     leavers
 	secret      atomic.Pointer[[]byte]
 	controlled  atomic.Pointer[controlled]
 	announcing  sync.Mutex

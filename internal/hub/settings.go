@@ -31,7 +31,7 @@ func (h *Hub) Start(settings *Settings) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	h.started = append(h.started, settings)
-	return h.apply(settings)
+	return h.apply(settings, firstBeatWait)
 }
 
 // Withdraw says that the configuration with these settings has ended. If an
@@ -46,10 +46,12 @@ func (h *Hub) Withdraw(settings *Settings) error {
 	if h.started = slices.Delete(h.started, at, at+1); at == 0 || at < len(h.started) {
 		return nil
 	}
-	return h.apply(h.started[at-1])
+	return h.apply(h.started[at-1], 0)
 }
 
-func (h *Hub) apply(settings *Settings) error {
+// apply waits up to beatWait for a new control plane. It does so before the
+// counting moves, since Caddy may yet refuse the reload.
+func (h *Hub) apply(settings *Settings, beatWait time.Duration) error {
 	h.history.Store(int64(settings.History))
 	if h.db == nil {
 		h.log.Store(settings.Log)
@@ -68,10 +70,10 @@ func (h *Hub) apply(settings *Settings) error {
 	h.records.Store(cache.NewRecords(h.db, secret))
 	h.Memory.Resize(settings.CacheSize / cacheParts)
 	h.secret.Store(&secret)
-	if err := h.useRedis(settings.Redis); err != nil {
+	if err := h.obey(settings.Control, beatWait); err != nil {
 		return err
 	}
-	if err := h.obey(settings.Control); err != nil {
+	if err := h.useRedis(settings.Redis); err != nil {
 		return err
 	}
 	h.watchUnmoved()
