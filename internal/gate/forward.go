@@ -59,7 +59,7 @@ func (p *passage) begin(status int) (first bool) {
 		p.charged = t.Open()
 		t.Settle(t.Cost)
 		if t.Marks != 0 {
-			p.gate.Hub.QuotaLow(&t.Request)
+			p.noteLow()
 		}
 	}
 	p.show(&t.Nearest)

@@ -50,10 +50,10 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	case err != nil:
 		return g.refuse(w, r, v, unmatchable(err), next)
 	case public && !asksUsage:
-		g.pass(v, Public)
+		g.waive(v, Public)
 		return next.ServeHTTP(w, r)
 	case g.Preflight && isPreflight(r):
-		g.pass(v, Preflight)
+		g.waive(v, Preflight)
 		return forwardPreflight(w, r, next)
 	case keyErr != nil:
 		return g.refuse(w, r, v, denial.New(denial.BadRequest, keyErr.Error()), next)

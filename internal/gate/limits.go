@@ -47,6 +47,9 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
+	if p.gate.Observe && slices.Contains(p.visit.waived, p.gate.Meter) {
+		return nil
+	}
 	for outer := p.outer; outer != nil; outer = outer.outer {
 		switch earlier := &outer.ticket; {
 		case earlier.Key != t.Key:
@@ -104,9 +107,23 @@ func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *d
 	if !ok {
 		return denial.Unavailable("the request cannot be counted at the moment", err)
 	}
-	p.gate.Hub.QuotaRefused(&t.Request, over)
+	if !p.gate.Observe {
+		p.gate.Hub.QuotaRefused(&t.Request, over)
+	}
 	p.visit.nearest = &over.Standing
 	return overLimit(over, t.Cost, time.Now())
+}
+
+// noteLow has the enforced quotas checked for events. Each is sent once in a
+// period, so an observed quota must not take its place.
+func (p *passage) noteLow() {
+	r := p.ticket.Request
+	if p.firm != nil {
+		r.Limits = p.firm.Limits
+	} else if p.gate.Observe {
+		return
+	}
+	p.gate.Hub.QuotaLow(&r)
 }
 
 // refund takes back what every gate has charged.

@@ -40,6 +40,21 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 	return next.ServeHTTP(w, r)
 }
 
+// waive passes a request that needs no license. If g enforces, no observer may
+// then charge it to g's meter or to Keygen's count.
+func (g *Gate) waive(v *Visit, outcome Outcome) {
+	if g.pass(v, outcome); g.Observe {
+		return
+	}
+	v.waived = append(v.waived, g.Meter)
+	v.dropObservedUses()
+	for p := v.latest; p != nil; p = p.outer {
+		if p.gate.Observe && p.gate.Meter == g.Meter && p.firm == nil {
+			p.ticket.Cancel()
+		}
+	}
+}
+
 // overruled reports whether p only observes, after a gate that enforces.
 func (p *passage) overruled() bool { return p.gate.Observe && p.visit.enforced != nil }
 

@@ -39,13 +39,11 @@ func newUses(lic *verify.License, cost int64) *uses {
 // reserveUses charges the request once, at its dearest, however many gates it passes.
 func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	lic := p.visit.License
-	if lic.Keygen == nil || p.overruled() {
+	if lic.Keygen == nil || p.overruled() || p.gate.Observe && p.visit.waived != nil {
 		return nil
 	}
-	for outer := p.outer; outer != nil && !p.gate.Observe; outer = outer.outer {
-		if outer.gate.Observe && outer.uses != nil { // its cost does not count beside an enforced one
-			outer.uses.Cancel()
-		}
+	if !p.gate.Observe {
+		p.visit.dropObservedUses()
 	}
 	if cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
 		return nil
@@ -75,6 +73,15 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 		state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
 	}
 	return denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the license's lifetime cap of %d uses %s; ask the vendor for more", over.Max, state))
+}
+
+// dropObservedUses takes back the observers' uses, which do not count beside an enforcing gate's word.
+func (v *Visit) dropObservedUses() {
+	for p := v.latest; p != nil; p = p.outer {
+		if p.gate.Observe && p.uses != nil {
+			p.uses.Cancel()
+		}
+	}
 }
 
 func (p *passage) settleUses(refund bool) {

@@ -28,7 +28,8 @@ type account struct {
 	tickets int32
 	// newHits is the requests under a rate that the row has not heard of.
 	newHits int32
-	// quotas and cost are those of the latest request that had a quota.
+	// quotas and cost are those of the latest request that had a quota. In a
+	// fleet, quotas changes only while the row is freshly read, or out of reach.
 	quotas policy.Limits
 	cost   int64
 	// limits and expires are those of the latest request, admitted or not.

@@ -88,7 +88,7 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 		switch l := &t.Limits[i]; {
 		case l.Kind == policy.Quota:
 			spare := a.current().spare() - t.Cost
-			if spare < 0 || stale && t.Cost > 0 && !slices.Equal(t.Limits, a.quotas) { // the block was for other limits
+			if spare < 0 || stale && t.Cost > 0 && !covers(a.quotas, t.Limits) { // the block was for other limits
 				return false, nil
 			}
 			hurry = hurry || spare < a.block/2
@@ -105,11 +105,26 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 			hurry = hurry || int64(a.newHits) >= slack/2
 		}
 	}
-	m.admit(a, t, now)
+	granted := a.quotas
+	if m.admit(a, t, now); stale { // the block still serves a stricter gate further on
+		a.quotas = granted
+	}
 	if hurry {
 		m.hurry(a)
 	}
 	return true, nil
+}
+
+// covers reports whether each quota of limits is as strict, or stricter, in granted.
+func covers(granted, limits policy.Limits) bool {
+	for _, l := range limits {
+		if l.Kind == policy.Quota && !slices.ContainsFunc(granted, func(g policy.Limit) bool {
+			return g.Kind == policy.Quota && g.Period == l.Period && g.Max <= l.Max
+		}) {
+			return false
+		}
+	}
+	return true
 }
 
 // isNews reports whether the row has yet to hear of r.
