@@ -28,10 +28,8 @@ type account struct {
 	tickets int32
 	// newHits is the requests under a rate that the row has not heard of.
 	newHits int32
-	// quotas and cost are those of the latest request that had a quota. In a
-	// fleet, quotas changes only while the row is freshly read, or out of reach.
-	quotas policy.Limits
-	cost   int64
+	// demand follows the requests that were admitted.
+	demand demand
 	// limits and expires are those of the latest request, admitted or not.
 	limits  policy.Limits
 	expires int64
@@ -71,7 +69,7 @@ func (a *account) watch() {
 
 // giveBack has the next write return what is spare, and ask for no more.
 func (a *account) giveBack() {
-	a.block, a.quotas = 0, nil
+	a.block, a.demand.cost = 0, 0
 	a.touch()
 }
 

@@ -88,7 +88,13 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 		switch l := &t.Limits[i]; {
 		case l.Kind == policy.Quota:
 			spare := a.current().spare() - t.Cost
-			if spare < 0 || stale && t.Cost > 0 && !covers(a.quotas, t.Limits) { // the block was for other limits
+			if m.config.Fleet != nil && t.Cost > 0 && !covers(a.demand.quotas, t.Limits) { // the block is for looser quotas
+				if !stale { // the store is in reach, so the write can give it back at once
+					a.block = 0
+				}
+				return false, nil
+			}
+			if spare < 0 {
 				return false, nil
 			}
 			hurry = hurry || spare < a.block/2
@@ -105,26 +111,11 @@ func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err 
 			hurry = hurry || int64(a.newHits) >= slack/2
 		}
 	}
-	granted := a.quotas
-	if m.admit(a, t, now); stale { // the block still serves a stricter gate further on
-		a.quotas = granted
-	}
+	m.admit(a, t, now)
 	if hurry {
 		m.hurry(a)
 	}
 	return true, nil
-}
-
-// covers reports whether each quota of limits is as strict, or stricter, in granted.
-func covers(granted, limits policy.Limits) bool {
-	for _, l := range limits {
-		if l.Kind == policy.Quota && !slices.ContainsFunc(granted, func(g policy.Limit) bool {
-			return g.Kind == policy.Quota && g.Period == l.Period && g.Max <= l.Max
-		}) {
-			return false
-		}
-	}
-	return true
 }
 
 // isNews reports whether the row has yet to hear of r.
@@ -135,8 +126,8 @@ func (a *account) isNews(r ledger.Reading) bool {
 func (m *Meter) admit(a *account, t *Ticket, now time.Time) {
 	a.take(&t.Request, now)
 	a.tickets++
-	if t.Limits.Has(policy.Quota) {
-		a.quotas, a.cost = t.Limits, t.Cost
+	if t.Cost > 0 && t.Limits.Has(policy.Quota) {
+		a.demand.note(&t.Request, m.config.Fleet != nil, now)
 	}
 	if t.Limits.Has(policy.Rate) {
 		a.newHits++

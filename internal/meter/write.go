@@ -30,8 +30,7 @@ type write struct {
 	before   book
 	epoch    uint64
 	waiters  []*waiter
-	quotas   policy.Limits
-	cost     int64
+	demand   demand
 	newHits  int32
 	wasAhead bool
 
@@ -84,14 +83,14 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	for i := range a.leases {
 		l := &a.leases[i]
 		keep := int64(0)
-		if l == a.current() && a.quotas != nil {
+		if l == a.current() && a.demand.cost > 0 {
 			keep = a.block
 		}
 		l.Ceiling = min(l.Ceiling, committed(l)+keep)
 	}
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
-		before: a.ownPart(now), epoch: a.epoch, waiters: slices.Clone(a.waiters), quotas: a.quotas, cost: a.cost, newHits: a.newHits,
+		before: a.ownPart(now), epoch: a.epoch, waiters: slices.Clone(a.waiters), demand: a.demand, newHits: a.newHits,
 		wasAhead: wasAhead,
 	}
 	return true
@@ -120,7 +119,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 			b.take(r, w.now)
 		}
 		if r.Limits.Has(policy.Quota) {
-			w.quotas, w.cost = r.Limits, r.Cost
+			w.demand.note(r, w.meter.config.Fleet != nil, w.now)
 		}
 	}
 	w.topUp(row)
@@ -159,15 +158,16 @@ func (m *Meter) open(stored []byte, own *book, epoch uint64, now time.Time) (*le
 // and small enough to lose.
 func (w *write) topUp(row *ledger.Row) {
 	l := w.after.current()
-	cost := max(w.cost, 1)
+	cost, quotas := w.demand.cost, policy.Limits(nil)
 	w.block, w.scarce, w.recall = 0, false, false
-	if w.quotas != nil {
+	if cost > 0 {
+		quotas = w.demand.quotas
 		flushes := max((w.now.UnixMicro()-w.before.met)/flushEvery.Microseconds(), 1) // since the row was written
 		w.block = max(4*min((committed(l)-l.Recorded)/flushes, math.MaxInt64/4), leastBlock*min(cost, math.MaxInt64/leastBlock))
 	}
 	held := row.Held()
-	for i := range w.quotas {
-		if q := &w.quotas[i]; q.Kind == policy.Quota {
+	for i := range quotas {
+		if q := &quotas[i]; q.Kind == policy.Quota {
 			// All crashes and nodes together approach 1% of the quota. Past that,
 			// a least share keeps a request from needing a write of its own.
 			share := max((q.Max/100-row.Lost[q.Period]-held[q.Period])/2, q.Max/2000)
