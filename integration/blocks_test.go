@@ -127,9 +127,26 @@ func TestBlocksOnOneMeterSpendWhatTheNodeHoldsInAnOutage(t *testing.T) {
 		g.spend(20, key)
 		redis.Stop()
 		nodes{g}.comeToSay(redisIsDown)
-		for range 5 {
-			g.cli("license", "status") // time passes, and the row is no longer fresh
-			g.spend(1, key)
-		}
+		g.spend(5, key)
 	}
+}
+
+func TestALargeQuotasBlockLeavesASmallQuotaToTheFleet(t *testing.T) {
+	t.Parallel()
+	for _, site := range inEachOrder("KEYSAT\nquota 1000000 month", "KEYSAT\nquota 100 total") {
+		f, key := startNodes(t, setup{app: countingIn(redistest.Start(t).URL).app, site: site}), issue().key
+		for i := range 100 {
+			f[i%len(f)].spend(1, key)
+		}
+		f[0].get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
+	}
+}
+
+func TestExplainKnowsWhatAnObserverCannotCharge(t *testing.T) {
+	t.Parallel()
+	g, key := start(t, setup{site: inEachOrder("KEYSAT\npublic /docs", "KEYSAT\nmode observe\nquota 1 total")[0]}), issue().key
+	g.spend(1, key)
+	g.prints(g.explaining("/", key), "would deny")
+	out := g.prints(g.explaining("/docs", key), "none, since an enforcing block")
+	equal(t, "a denial on the public route", strings.Contains(out, "would deny"), false)
 }

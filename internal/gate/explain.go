@@ -97,9 +97,11 @@ func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
 	case public && !g.asksUsage(r):
 		e.Outcome, e.Rule = Public, "public"
 		e.step("public", "matches, so no key is needed")
+		g.exempt(v)
 	case g.Preflight && isPreflight(r):
 		e.Outcome, e.Rule = Preflight, "cors_preflight"
 		e.step("preflight", "a CORS preflight needs no key")
+		g.exempt(v)
 	case keyErr != nil:
 		e.denied("key", "from", denial.New(denial.BadRequest, keyErr.Error()))
 	case key == "":
@@ -197,6 +199,10 @@ func (p *passage) explainLimits(e *Explanation, r *http.Request, readings []stri
 		e.denied("cost", "cost", unmatchable(err))
 		return false
 	}
+	if p.exempted() {
+		e.step("cost", "none, since an enforcing block on the meter %s asks for no key", p.gate.Meter)
+		return true
+	}
 	e.step("cost", "%d on the meter %s", cost, p.gate.Meter)
 	t := &p.ticket
 	t.Request = p.request(p.terms.Limits, cost)
@@ -212,7 +218,7 @@ func (p *passage) explainLimits(e *Explanation, r *http.Request, readings []stri
 		return false
 	}
 	lic := p.visit.License
-	return !capped(lic) || cost == 0 ||
+	return !capped(lic) || cost == 0 || p.usesSettled() ||
 		p.explainRequest(e, r, newUses(lic, cost).Request, func(l policy.Limit) string { return fmt.Sprint("Keygen's maxUses of ", l.Max) })
 }
 

@@ -50,10 +50,12 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	case err != nil:
 		return g.refuse(w, r, v, unmatchable(err), next)
 	case public && !asksUsage:
-		g.waive(v, Public)
+		g.pass(v, Public)
+		g.exempt(v)
 		return next.ServeHTTP(w, r)
 	case g.Preflight && isPreflight(r):
-		g.waive(v, Preflight)
+		g.pass(v, Preflight)
+		g.exempt(v)
 		return forwardPreflight(w, r, next)
 	case keyErr != nil:
 		return g.refuse(w, r, v, denial.New(denial.BadRequest, keyErr.Error()), next)

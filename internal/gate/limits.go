@@ -47,7 +47,7 @@ func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64)
 func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
 	t := &p.ticket
 	t.Request = p.request(limits, cost)
-	if p.gate.Observe && slices.Contains(p.visit.waived, p.gate.Meter) {
+	if p.exempted() {
 		return nil
 	}
 	for outer := p.outer; outer != nil; outer = outer.outer {

@@ -2,6 +2,7 @@ package gate
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,19 +41,24 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 	return next.ServeHTTP(w, r)
 }
 
-// waive passes a request that needs no license. If g enforces, no observer may
-// then charge it to g's meter or to Keygen's count.
-func (g *Gate) waive(v *Visit, outcome Outcome) {
-	if g.pass(v, outcome); g.Observe {
+// exempt notes that g asks no license of the request. If g enforces, no observer
+// may then charge it to g's meter or to Keygen's count.
+func (g *Gate) exempt(v *Visit) {
+	if g.Observe {
 		return
 	}
-	v.waived = append(v.waived, g.Meter)
+	v.exempt = append(v.exempt, g.Meter)
 	v.dropObservedUses()
 	for p := v.latest; p != nil; p = p.outer {
 		if p.gate.Observe && p.gate.Meter == g.Meter && p.firm == nil {
 			p.ticket.Cancel()
 		}
 	}
+}
+
+// exempted reports whether p only observes, on a meter that must not be charged.
+func (p *passage) exempted() bool {
+	return p.gate.Observe && slices.Contains(p.visit.exempt, p.gate.Meter)
 }
 
 // overruled reports whether p only observes, after a gate that enforces.

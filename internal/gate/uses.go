@@ -39,7 +39,7 @@ func newUses(lic *verify.License, cost int64) *uses {
 // reserveUses charges the request once, at its dearest, however many gates it passes.
 func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	lic := p.visit.License
-	if lic.Keygen == nil || p.overruled() || p.gate.Observe && p.visit.waived != nil {
+	if lic.Keygen == nil || p.usesSettled() {
 		return nil
 	}
 	if !p.gate.Observe {
@@ -74,6 +74,9 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	}
 	return denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the license's lifetime cap of %d uses %s; ask the vendor for more", over.Max, state))
 }
+
+// usesSettled reports whether p only observes, after an enforcing gate has said what the request uses.
+func (p *passage) usesSettled() bool { return p.overruled() || p.gate.Observe && p.visit.exempt != nil }
 
 // dropObservedUses takes back the observers' uses, which do not count beside an enforcing gate's word.
 func (v *Visit) dropObservedUses() {

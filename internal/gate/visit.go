@@ -55,7 +55,7 @@ type Visit struct {
 	first    passage
 	latest   *passage
 	enforced *passage // the latest that an enforcing gate has admitted
-	waived   []string // the meters of the enforcing gates that asked for no license
+	exempt   []string // the meters of the enforcing gates that asked for no license
 	nearest  *meter.Standing
 	identity [5]string // the values of headers
 	limit    [3]string
