@@ -28,12 +28,12 @@ type book struct {
 	// The rest.
 	taken      ledger.Counts // used, lost or held
 	otherHits  ledger.Hits
-	otherSlots int64
+	otherSlots int32
 
 	// The node's own. The last lease is for hour.
+	slots  int32
 	leases []lease
 	hits   ledger.Hits
-	slots  int64
 }
 
 type lease struct {
@@ -81,7 +81,7 @@ func (b *book) left(l *policy.Limit, now time.Time) int64 {
 		others, _ := b.otherHits.Count(l.Window, now.UnixMicro())
 		return l.Max - own - others
 	case policy.Concurrency:
-		return l.Max - b.slots - b.otherSlots
+		return l.Max - int64(b.slots) - int64(b.otherSlots)
 	default:
 		return l.Max - b.taken[l.Period] - b.own(l.Period, committed)
 	}
@@ -160,7 +160,7 @@ func (b *book) nearest(r *Request, now time.Time) Standing {
 
 // claim returns b's own part, with its leases in room. It shares memory with b.
 func (b *book) claim(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Claim {
-	c := ledger.Claim{Node: node, Epoch: epoch, Seen: seen, Slots: b.slots, Hits: b.hits, Leases: room}
+	c := ledger.Claim{Node: node, Epoch: epoch, Seen: seen, Slots: int64(b.slots), Hits: b.hits, Leases: room}
 	for _, l := range b.leases {
 		l.Ceiling = max(l.Ceiling, committed(&l))
 		c.Leases = append(c.Leases, l.Lease)
@@ -177,7 +177,8 @@ func (b *book) meet(row *ledger.Row, now time.Time) {
 		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
 	}
 	b.taken[policy.Total] += row.Tally.Foreign
-	b.otherHits, b.otherSlots = row.Busy(now.UnixMicro())
+	hits, slots := row.Busy(now.UnixMicro())
+	b.otherHits, b.otherSlots = hits, int32(min(slots, math.MaxInt32))
 }
 
 // ownPart returns a copy that shares no memory with b, without the rest.
