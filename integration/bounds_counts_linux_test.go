@@ -106,17 +106,21 @@ func TestPagesOfEntitlementsAreBounded(t *testing.T) {
 
 func TestUnbilledCallsAreBounded(t *testing.T) {
 	t.Parallel()
-	v := startVault(t)
-	v.addKey("openai")
-	capMemory(t, v.process)
-	g, key := v.front(""), issue().key
-	v.provider.Set(llmtest.Behavior{Status: 500})
-	eventually(t, "the license is throttled", func() bool { return g.chat(key, "gpt-test", "").status == 429 })
-	if calls := v.provider.Calls(); calls < 20 || calls > 20+1+int(patience/(6*time.Second)) {
-		t.Errorf("the provider got %d calls, want 20 and one more each 6 s", calls)
+	for _, status := range []int{400, 500} {
+		t.Run(fmt.Sprint(status), func(t *testing.T) {
+			v := startVault(t)
+			v.addKey("openai")
+			capMemory(t, v.process)
+			g, key := v.front(""), issue().key
+			v.provider.Set(llmtest.Behavior{Status: status})
+			eventually(t, "the license is throttled", func() bool { return g.chat(key, "gpt-test", "").status == 429 })
+			if calls := v.provider.Calls(); calls < 20 || calls > 20+1+int(patience/(6*time.Second)) {
+				t.Errorf("the provider got %d calls, want 20 and one more each 6 s", calls)
+			}
+			v.provider.Set(llmtest.Behavior{})
+			g.chat(issue().key, "gpt-test", "").is(200)
+		})
 	}
-	v.provider.Set(llmtest.Behavior{})
-	g.chat(issue().key, "gpt-test", "").is(200)
 }
 
 func TestProviderKeysAreBounded(t *testing.T) {
