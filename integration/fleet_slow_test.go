@@ -38,7 +38,7 @@ func TestSlowRequestIsBilledInTheRedisThatAdmittedIt(t *testing.T) {
 	awaitLeft(redis)
 
 	equal(t, "lines on the embedded store's bill", len(g.bill("--by", "total")), 0)
-	line := start(t, on(redis)).bill(lic.id, "--by", "total")[0]
+	line := start(t, on(redis)).billed(lic.id)
 	equal(t, "used in Redis", line.Used, 1)
 	equal(t, "unaccounted in Redis", *line.Unaccounted, 0)
 }

@@ -98,7 +98,7 @@ func (n *Node) Join() error {
 	return nil
 }
 
-// Reconfigure changes the login, TLS or timeout. config names the same [Config.Database].
+// Reconfigure changes the hosts, login, TLS or timeout. [Conn.Reaches] must hold for config.
 func (n *Node) Reconfigure(config Config) {
 	ctx, cancel := context.WithTimeout(context.Background(), max(time.Second, config.Timeout))
 	defer cancel()

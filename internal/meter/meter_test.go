@@ -145,9 +145,7 @@ func TestRateIsFreeAgainAtItsReset(t *testing.T) {
 }
 
 func TestBlocksFollowARaisedQuota(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(true, "2026-03-10 12:00:00")
-		defer w.end()
+	story(t, true, someday, func(t *testing.T, w *world) {
 		n, raised := w.start(), quota(1_000_000, policy.Total)
 		n.use(quota(5, policy.Total), 5)
 		for range 3 { // the account stays in memory
@@ -155,9 +153,7 @@ func TestBlocksFollowARaisedQuota(t *testing.T) {
 			n.use(raised, 1)
 		}
 		n.fault.Store(int32(refusing))
-		if passed := n.use(raised, 100); passed != 100 {
-			t.Errorf("%d of 100 passed in an outage", passed)
-		}
+		expect(t, "passed in an outage", n.use(raised, 100), 100)
 	})
 }
 
