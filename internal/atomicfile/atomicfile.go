@@ -36,11 +36,25 @@ func CreateFrom(path string, mode fs.FileMode, fill func(*os.File) error) error 
 	if err != nil {
 		return err
 	}
+	syncDir(dir)
+	return nil
+}
+
+// Replace puts the file at next, which is in the same directory and is on the
+// disk already, in the place of path.
+func Replace(path, next string) error {
+	if err := os.Rename(next, path); err != nil {
+		return err
+	}
+	syncDir(filepath.Dir(path))
+	return nil
+}
+
+func syncDir(dir string) {
 	if d, err := os.Open(dir); err == nil {
 		_ = d.Sync() // not every system can sync a directory
 		_ = d.Close()
 	}
-	return nil
 }
 
 func copyExclusive(from, to string, mode fs.FileMode) error {

@@ -37,6 +37,7 @@ type Store interface {
 	// Row returns the stored row, or nil.
 	Row(ctx context.Context, key Key) ([]byte, error)
 	// Scan visits the rows of one license, or of all if license is "", with
-	// their past from the given hour on.
+	// their past from the given hour on. A row that is damaged, or whose past is,
+	// may come as no bytes, which [Decode] refuses.
 	Scan(ctx context.Context, license string, from Hour, visit func(key Key, row []byte, past []Past) error) error
 }

@@ -8,8 +8,6 @@ import (
 	"maps"
 	"slices"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 )
 
@@ -21,16 +19,18 @@ type backlog struct {
 }
 
 // readBacklog returns nil if the journal is empty.
-func readBacklog(tx *bolt.Tx) (*backlog, error) {
-	journal := tx.Bucket(journalBucket)
-	last, _ := journal.Cursor().Last()
-	if last == nil {
-		return nil, nil
-	}
-	b := &backlog{latest: map[ledger.Key]ledger.Claim{}, lastPage: bytes.Clone(last)}
-	return b, journal.ForEach(func(_, page []byte) error {
-		return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Claim })
+func (db *DB) readBacklog() (*backlog, error) {
+	b := &backlog{latest: map[ledger.Key]ledger.Claim{}}
+	err := db.view(journalTable, func(journal *table) error {
+		return journal.each(func(number, page []byte) error {
+			b.lastPage = bytes.Clone(number)
+			return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Claim })
+		})
 	})
+	if err != nil || b.lastPage == nil {
+		return nil, err
+	}
+	return b, nil
 }
 
 // addTo returns a stored row with the backlog's usage in it, and the past that
@@ -86,17 +86,9 @@ func (db *DB) move(b *backlog) error {
 		for i, key := range batch {
 			changes[i] = &ledger.Change{Key: key, Apply: unchanged}
 		}
-		if err := db.update(func(tx *bolt.Tx) error { return apply(tx, b, changes) }); err != nil {
+		if err := db.applyAll(changes); err != nil {
 			return err
 		}
 	}
-	return db.update(func(tx *bolt.Tx) error {
-		c := tx.Bucket(journalBucket).Cursor()
-		for page, _ := c.First(); page != nil && bytes.Compare(page, b.lastPage) <= 0; page, _ = c.First() {
-			if err := c.Delete(); err != nil {
-				return err
-			}
-		}
-		return nil
-	})
+	return db.prune(journalTable, func(number, _ []byte) bool { return bytes.Compare(number, b.lastPage) <= 0 })
 }

@@ -3,8 +3,6 @@ package store
 import (
 	"testing"
 
-	bolt "go.etcd.io/bbolt"
-
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 )
 
@@ -13,11 +11,9 @@ import (
 func behind(t *testing.T, dir string) *DB {
 	db := open(t, dir)
 	fill(t, db)
-	check(t, db.view(func(tx *bolt.Tx) error {
-		left, err := readBacklog(tx)
-		db.backlog.Store(left)
-		return err
-	}))
+	left, err := db.readBacklog()
+	check(t, err)
+	db.backlog.Store(left)
 	return db
 }
 
@@ -43,8 +39,8 @@ func TestBacklogOutlastsASecondCrash(t *testing.T) {
 
 	db = open(t, dir)
 	expectFilled(t, db)
-	check(t, db.view(func(tx *bolt.Tx) error {
-		if pages := tx.Bucket(journalBucket).Stats().KeyN; pages != 0 {
+	check(t, db.view(journalTable, func(journal *table) error {
+		if pages := journal.bucket.Stats().KeyN; pages != 0 {
 			t.Errorf("the journal still has %d pages", pages)
 		}
 		return nil

@@ -2,6 +2,7 @@ package store
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"os"
 	"path/filepath"
@@ -24,11 +25,12 @@ func (s *Snapshot) Close() error {
 
 // Snapshot copies the store to a scratch file beside it, or in the temporary
 // directory if that fails. The store cannot grow during a transaction, so the
-// copy goes at the pace of the disk and never at that of its reader.
+// copy goes at the pace of the disk and never at that of its reader. It fails
+// for a store that [Check] would not pass.
 func (db *DB) Snapshot() (*Snapshot, error) {
 	s, err := db.snapshotIn(filepath.Dir(db.bolt.Path()))
-	if err == nil {
-		return s, nil
+	if err == nil || errors.Is(err, ErrDamaged) {
+		return s, err
 	}
 	s, again := db.snapshotIn(os.TempDir())
 	if again != nil {
@@ -44,10 +46,16 @@ func (db *DB) snapshotIn(dir string) (*Snapshot, error) {
 	}
 	_ = os.Remove(file.Name()) // so that a crash leaves nothing behind
 	s := &Snapshot{file: file}
-	err = db.view(func(tx *bolt.Tx) error {
+	err = db.viewTx(func(tx *bolt.Tx) error {
 		size, err := tx.WriteTo(file)
+		if err != nil {
+			return err
+		}
 		s.SectionReader = io.NewSectionReader(file, 0, size)
-		return err
+		if _, err := checkWhole(file, size, tx); err != nil {
+			return fmt.Errorf("%w: %s", ErrDamaged, damageDetail(err))
+		}
+		return nil
 	})
 	if err != nil {
 		return nil, errors.Join(err, s.Close())

@@ -3,36 +3,55 @@ package store
 import (
 	"context"
 	"encoding/binary"
+	"errors"
+	"math"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
+// forever is the end of a claim that has none.
+const forever = math.MaxInt64
+
 // A claim is a record with no sealed bytes, so it is pruned with the records.
-func claimed(tx *bolt.Tx, name cache.Digest) bool {
-	value := tx.Bucket(recordsBucket).Get(name[:])
-	return len(value) >= keepUntilSize && int64(binary.BigEndian.Uint64(value)) >= time.Now().Unix()
+func claimed(records *table, name cache.Digest) (bool, error) {
+	value, err := records.get(name[:])
+	return len(value) >= keepUntilSize && int64(binary.BigEndian.Uint64(value)) >= time.Now().Unix(), err
 }
 
-// Claim marks name for life, on disk, and reports whether it was free.
+// errTaken rolls a transaction back, which spares the disk a write.
+var errTaken = errors.New("the name is taken")
+
+// Claim marks name for life, or for ever if life is 0, on disk, and reports
+// whether it was free.
 func (db *DB) Claim(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
-	err = db.update(func(tx *bolt.Tx) error {
-		if won = !claimed(tx, name); !won {
-			return nil
+	keepUntil := int64(forever)
+	if life != 0 {
+		keepUntil = time.Now().Add(life).Unix()
+	}
+	err = db.update(recordsTable, func(t *table) error {
+		switch taken, err := claimed(t, name); {
+		case err != nil:
+			return err
+		case taken:
+			return errTaken
 		}
-		return tx.Bucket(recordsBucket).Put(name[:], binary.BigEndian.AppendUint64(nil, uint64(time.Now().Add(life).Unix())))
+		return t.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
 	})
-	return won && err == nil, err
+	if errors.Is(err, errTaken) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // Claimed reports which of names are taken.
 func (db *DB) Claimed(_ context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
-	return taken, db.view(func(tx *bolt.Tx) error {
+	return taken, db.view(recordsTable, func(t *table) (err error) {
 		for i, name := range names {
-			taken[i] = claimed(tx, name)
+			if taken[i], err = claimed(t, name); err != nil {
+				return err
+			}
 		}
 		return nil
 	})
@@ -40,5 +59,5 @@ func (db *DB) Claimed(_ context.Context, names []cache.Digest) ([]bool, error) {
 
 // Unclaim frees a name before its time.
 func (db *DB) Unclaim(_ context.Context, name cache.Digest) error {
-	return db.update(func(tx *bolt.Tx) error { return tx.Bucket(recordsBucket).Delete(name[:]) })
+	return db.update(recordsTable, func(t *table) error { return t.delete(name[:]) })
 }

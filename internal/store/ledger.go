@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/binary"
+	"errors"
 	"slices"
 	"strings"
 
@@ -35,45 +36,66 @@ func readPast(key, value []byte) (past ledger.Past, ok bool) {
 // Update implements [ledger.Store], with one write to the disk for all changes.
 func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 	changes = slices.SortedFunc(slices.Values(changes), func(a, b *ledger.Change) int { return strings.Compare(a.Key.License, b.Key.License) })
-	err := db.update(func(tx *bolt.Tx) error { return apply(tx, db.backlog.Load(), changes) })
+	err := db.applyAll(changes)
 	for _, c := range changes {
 		c.Err = cmp.Or(err, c.Err)
 	}
 }
 
-// apply makes changes, which are in order. One that fails by itself is left out.
-func apply(tx *bolt.Tx, left *backlog, changes []*ledger.Change) error {
-	rows, history := tx.Bucket(rowsBucket), tx.Bucket(pastBucket)
-	for _, c := range changes {
-		name := []byte(c.Key.String())
-		stored, earlier := left.addTo(c.Key, rows.Get(name))
-		row, past, err := c.Apply(stored)
-		if c.Err = err; err != nil {
+// applyAll makes changes, which are in order. One that fails by itself is left out.
+func (db *DB) applyAll(changes []*ledger.Change) error {
+	return db.updateTx(func(tx *bolt.Tx) error {
+		return db.write(tx, rowsTable, func(rows *table) error {
+			return db.write(tx, pastTable, func(history *table) error {
+				left := db.backlog.Load()
+				for _, c := range changes {
+					if err := apply(rows, history, left, c); err != nil {
+						return err
+					}
+				}
+				return nil
+			})
+		})
+	})
+}
+
+// apply returns an error only if the transaction cannot go on.
+func apply(rows, history *table, left *backlog, c *ledger.Change) error {
+	name := []byte(c.Key.String())
+	stored, err := rows.get(name)
+	if err != nil {
+		c.Err = ledger.ErrDamaged
+		return nil
+	}
+	stored, earlier := left.addTo(c.Key, stored)
+	row, past, err := c.Apply(stored)
+	c.Err = err
+	if err != nil {
+		return nil
+	}
+	for _, p := range append(earlier, past...) {
+		key := pastKey(c.Key, p.Start, p.Period)
+		value, err := history.get(key)
+		if err != nil { // no limit depends on it, and it stays damaged for a report to name
 			continue
 		}
-		for _, p := range append(earlier, past...) {
-			key := pastKey(c.Key, p.Start, p.Period)
-			before, _ := binary.Uvarint(history.Get(key))
-			if err := history.Put(key, binary.AppendUvarint(nil, before+uint64(p.Used))); err != nil {
-				return err
-			}
-		}
-		if err := rows.Put(name, row); err != nil {
+		before, _ := binary.Uvarint(value)
+		if err := history.put(key, binary.AppendUvarint(nil, before+uint64(p.Used))); err != nil {
 			return err
 		}
 	}
-	return nil
+	return rows.put(name, row)
 }
 
 // Row implements [ledger.Store].
-func (db *DB) Row(_ context.Context, key ledger.Key) (row []byte, err error) {
+func (db *DB) Row(_ context.Context, key ledger.Key) ([]byte, error) {
 	if err := db.catchUp(); err != nil {
 		return nil, err
 	}
-	err = db.view(func(tx *bolt.Tx) error {
-		row = bytes.Clone(tx.Bucket(rowsBucket).Get([]byte(key.String())))
-		return nil
-	})
+	row, err := db.get(rowsTable, []byte(key.String()))
+	if errors.Is(err, ErrDamaged) {
+		return nil, ledger.ErrDamaged
+	}
 	return row, err
 }
 
@@ -94,51 +116,64 @@ func (db *DB) Scan(ctx context.Context, license string, from ledger.Hour, visit 
 		prefix = []byte(license + " ")
 	}
 	for next := prefix; next != nil; {
-		var batch []scanned
-		err := db.view(func(tx *bolt.Tx) error {
-			c := tx.Bucket(rowsBucket).Cursor()
-			k, v := c.Seek(next)
-			for next = nil; k != nil && bytes.HasPrefix(k, prefix); k, v = c.Next() {
-				if len(batch) == 500 {
-					next = bytes.Clone(k)
-					break
-				}
-				key := ledger.ParseKey(string(k))
-				past, err := pastOf(tx, key, from)
-				if err != nil {
-					return err
-				}
-				batch = append(batch, scanned{key, bytes.Clone(v), past})
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		batch, after, err := db.scanBatch(next, prefix, from)
+		for _, s := range batch {
+			if err := visit(s.key, s.row, s.past); err != nil {
+				return err
 			}
-			return ctx.Err()
-		})
-		for i := 0; err == nil && i < len(batch); i++ {
-			err = visit(batch[i].key, batch[i].row, batch[i].past)
 		}
 		if err != nil {
 			return err
 		}
+		next = after
 	}
 	return nil
 }
 
-func pastOf(tx *bolt.Tx, key ledger.Key, from ledger.Hour) (all []ledger.Past, err error) {
-	first := pastKey(key, from, 0)
-	prefix := first[:len(first)-pastSuffixSize]
-	c := tx.Bucket(pastBucket).Cursor()
-	for k, v := c.Seek(first); bytes.HasPrefix(k, prefix); k, v = c.Next() {
-		past, ok := readPast(k, v)
-		if !ok {
-			return nil, ErrDamaged
+// scanBatch returns some rows from first on, and the key of the next, or nil.
+func (db *DB) scanBatch(first, prefix []byte, from ledger.Hour) (batch []scanned, next []byte, err error) {
+	const size = 500
+	err = db.viewTx(func(tx *bolt.Tx) error {
+		history, err := openTable(tx, pastTable, db.damaged)
+		if err != nil {
+			return err
 		}
+		return db.read(tx, rowsTable, func(rows *table) error {
+			return rows.scan(first, prefix, func(name, row []byte) bool {
+				if len(batch) == size {
+					next = bytes.Clone(name)
+					return false
+				}
+				s := scanned{key: ledger.ParseKey(string(name)), row: []byte{}}
+				if past, ok := pastOf(history, s.key, from); ok && row != nil {
+					s.row, s.past = bytes.Clone(row), past
+				}
+				batch = append(batch, s)
+				return true
+			})
+		})
+	})
+	return batch, next, err
+}
+
+func pastOf(history *table, key ledger.Key, from ledger.Hour) (all []ledger.Past, intact bool) {
+	first := pastKey(key, from, 0)
+	intact = true
+	err := history.scan(first, first[:len(first)-pastSuffixSize], func(name, value []byte) bool {
+		var past ledger.Past
+		past, intact = readPast(name, value)
 		all = append(all, past)
-	}
-	return all, nil
+		return intact
+	})
+	return all, intact && err == nil
 }
 
 // PrunePast removes the usage of hours and days that began before the given hour.
 func (db *DB) PrunePast(before ledger.Hour) error {
-	return db.prune(pastBucket, func(key, value []byte) bool {
+	return db.prune(pastTable, func(key, value []byte) bool {
 		past, ok := readPast(key, value)
 		return ok && past.Start < before
 	})

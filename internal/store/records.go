@@ -4,11 +4,11 @@ import (
 	"bytes"
 	"context"
 	"encoding/binary"
+	"errors"
+	"fmt"
 	"maps"
 	"sync"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 )
@@ -33,10 +33,10 @@ func (db *DB) Record(_ context.Context, name cache.Digest) ([]byte, error) {
 	db.unsaved.mu.Unlock()
 	var err error
 	if value == nil {
-		err = db.view(func(tx *bolt.Tx) error {
-			value = bytes.Clone(tx.Bucket(recordsBucket).Get(name[:]))
-			return nil
-		})
+		value, err = db.get(recordsTable, name[:])
+	}
+	if errors.Is(err, ErrDamaged) {
+		return nil, fmt.Errorf("%w: %w", cache.ErrDamaged, err)
 	}
 	if value == nil {
 		return nil, err
@@ -68,9 +68,9 @@ func (db *DB) SaveUnsaved() error {
 	if len(batch) == 0 {
 		return nil
 	}
-	err := db.update(func(tx *bolt.Tx) error {
+	err := db.update(recordsTable, func(t *table) error {
 		for name, value := range batch {
-			if err := tx.Bucket(recordsBucket).Put(name[:], value); err != nil {
+			if err := t.put(name[:], value); err != nil {
 				return err
 			}
 		}
@@ -87,45 +87,7 @@ func (db *DB) SaveUnsaved() error {
 
 // PruneRecords removes the records that are of no more use at now.
 func (db *DB) PruneRecords(now time.Time) error {
-	return db.prune(recordsBucket, func(_, value []byte) bool {
+	return db.prune(recordsTable, func(_, value []byte) bool {
 		return len(value) < keepUntilSize || int64(binary.BigEndian.Uint64(value)) < now.Unix()
 	})
-}
-
-// prune deletes in small transactions, so that requests can write in between.
-func (db *DB) prune(bucket []byte, obsolete func(key, value []byte) bool) error {
-	const batch = 2000
-	from := []byte{}
-	for from != nil {
-		var keys [][]byte
-		err := db.view(func(tx *bolt.Tx) error {
-			c := tx.Bucket(bucket).Cursor()
-			k, v := c.Seek(from)
-			for ; k != nil && len(keys) < batch; k, v = c.Next() {
-				if obsolete(k, v) {
-					keys = append(keys, bytes.Clone(k))
-				}
-			}
-			from = bytes.Clone(k)
-			return nil
-		})
-		if err != nil || len(keys) == 0 {
-			return err
-		}
-		err = db.update(func(tx *bolt.Tx) error {
-			b := tx.Bucket(bucket)
-			for _, k := range keys {
-				if v := b.Get(k); v != nil && obsolete(k, v) { // it may have been renewed since
-					if err := b.Delete(k); err != nil {
-						return err
-					}
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }

@@ -2,12 +2,9 @@ package store
 
 import (
 	"encoding/binary"
-	"fmt"
 	"slices"
 	"strings"
 	"time"
-
-	bolt "go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
@@ -16,15 +13,23 @@ import (
 // microseconds in 8 bytes, and the origin.
 const revocationHeadSize = 9
 
+func readRevocation(id, value []byte) (revocation.Entry, bool) {
+	if len(value) < revocationHeadSize || value[0] > 1 {
+		return revocation.Entry{}, false
+	}
+	at := time.UnixMicro(int64(binary.BigEndian.Uint64(value[1:]))).UTC()
+	return revocation.Entry{ID: string(id), Revoked: value[0] == 1, At: at, Origin: string(value[revocationHeadSize:])}, true
+}
+
 // Revocations implements [revocation.Store].
 func (db *DB) Revocations(visit func(revocation.Entry)) error {
-	return db.view(func(tx *bolt.Tx) error {
-		return tx.Bucket(revocationsBucket).ForEach(func(id, value []byte) error {
-			if len(value) < revocationHeadSize || value[0] > 1 {
-				return fmt.Errorf("%w: a revocation cannot be read", ErrDamaged)
+	return db.view(revocationsTable, func(t *table) error {
+		return t.each(func(id, value []byte) error {
+			entry, ok := readRevocation(id, value)
+			if !ok {
+				return t.errDamaged()
 			}
-			at := time.UnixMicro(int64(binary.BigEndian.Uint64(value[1:]))).UTC()
-			visit(revocation.Entry{ID: string(id), Revoked: value[0] == 1, At: at, Origin: string(value[revocationHeadSize:])})
+			visit(entry)
 			return nil
 		})
 	})
@@ -34,14 +39,14 @@ func (db *DB) Revocations(visit func(revocation.Entry)) error {
 func (db *DB) PutRevocations(entries []revocation.Entry) error {
 	// bbolt takes many keys in one transaction quickly only if they are in order.
 	entries = slices.SortedStableFunc(slices.Values(entries), func(a, b revocation.Entry) int { return strings.Compare(a.ID, b.ID) })
-	return db.update(func(tx *bolt.Tx) error {
+	return db.update(revocationsTable, func(t *table) error {
 		for _, e := range entries {
 			value := []byte{0}
 			if e.Revoked {
 				value[0] = 1
 			}
 			value = append(binary.BigEndian.AppendUint64(value, uint64(e.At.UnixMicro())), e.Origin...)
-			if err := tx.Bucket(revocationsBucket).Put([]byte(e.ID), value); err != nil {
+			if err := t.put([]byte(e.ID), value); err != nil {
 				return err
 			}
 		}
@@ -51,9 +56,9 @@ func (db *DB) PutRevocations(entries []revocation.Entry) error {
 
 // DeleteRevocations removes entries.
 func (db *DB) DeleteRevocations(entries []revocation.Entry) error {
-	return db.update(func(tx *bolt.Tx) error {
+	return db.update(revocationsTable, func(t *table) error {
 		for _, e := range entries {
-			if err := tx.Bucket(revocationsBucket).Delete([]byte(e.ID)); err != nil {
+			if err := t.delete([]byte(e.ID)); err != nil {
 				return err
 			}
 		}

@@ -1,6 +1,6 @@
 // Package store is the embedded database: one bbolt file that a single
 // process holds. Start from [Open]. A file that it cannot trust is reported
-// and left as it is.
+// and left as it is, and one of an earlier format is upgraded.
 package store
 
 import (
@@ -9,8 +9,8 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"runtime/debug"
 	"strconv"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -19,14 +19,13 @@ import (
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
 )
 
 // FileName is the store's name within the data directory.
 const FileName = "tollgate.db"
 
 // formatVersion covers the buckets and the encoding of every value in them.
-const formatVersion = 1
+const formatVersion = 2
 
 // Errors from [Open].
 var (
@@ -35,22 +34,20 @@ var (
 	ErrLocked  = errors.New("the store is in use by another process")
 )
 
+// The bucket "meta" has the format's version, and each table's sums.
 var (
-	metaBucket        = []byte("meta")
-	recordsBucket     = []byte("records")
-	rowsBucket        = []byte("rows")
-	pastBucket        = []byte("past days")
-	journalBucket     = []byte("journal")
-	revocationsBucket = []byte("revocations")
-	allBuckets        = [][]byte{metaBucket, recordsBucket, rowsBucket, pastBucket, journalBucket, revocationsBucket}
-
+	metaBucket = []byte("meta")
 	versionKey = []byte("version")
 )
 
 // DB is an open store.
 type DB struct {
-	bolt    *bolt.DB
-	unsaved unsavedRecords
+	bolt     *bolt.DB
+	damaged  damageSet
+	upgraded bool
+	// committed is the id of a recent transaction, which no later one may precede.
+	committed atomic.Int64
+	unsaved   unsavedRecords
 
 	backlog    atomic.Pointer[backlog]
 	catchingUp sync.Mutex
@@ -64,17 +61,22 @@ func Open(dir string) (*DB, error) {
 			return nil, fmt.Errorf("creating %s: %w", path, err)
 		}
 	}
-	if err := Check(path); err != nil {
+	found, err := inspect(path, checkUsable)
+	if err != nil {
 		return nil, err
 	}
-	file, err := openBolt(path, false)
-	if err != nil {
+	db := &DB{damaged: found.damaged, upgraded: found.version < formatVersion}
+	if db.upgraded {
+		if err := upgrade(path); err != nil {
+			return nil, err
+		}
+	}
+	if db.bolt, _, err = openBolt(path, false); err != nil {
 		return nil, explain(path, err)
 	}
-	db := &DB{bolt: file}
-	var left *backlog
-	if err := db.view(func(tx *bolt.Tx) (err error) { left, err = readBacklog(tx); return err }); err != nil {
-		return nil, errors.Join(explain(path, err), file.Close())
+	left, err := db.readBacklog()
+	if err != nil {
+		return nil, errors.Join(explain(path, err), db.bolt.Close())
 	}
 	db.backlog.Store(left)
 	if left != nil {
@@ -83,12 +85,20 @@ func Open(dir string) (*DB, error) {
 	return db, nil
 }
 
+// Upgraded reports whether [Open] has replaced a file of an earlier format.
+func (db *DB) Upgraded() bool { return db.upgraded }
+
+// DamagedUsage returns the rows whose usage [Open] found damaged, each as a
+// license id, a space and a meter.
+func (db *DB) DamagedUsage() []string { return db.damaged.usage() }
+
 // Close writes what is still unsaved and releases the file.
 // What is left of a backlog stays in the journal.
 func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close()) }
 
-func openBolt(path string, readOnly bool) (db *bolt.DB, err error) {
-	var file *os.File
+// openBolt locks and opens path. Closing db closes file.
+func openBolt(path string, readOnly bool) (db *bolt.DB, file *os.File, err error) {
+	panicked := true
 	err = guarded(func() error {
 		db, err = bolt.Open(path, 0o600, &bolt.Options{
 			Timeout: time.Second, ReadOnly: readOnly,
@@ -97,14 +107,26 @@ func openBolt(path string, readOnly bool) (db *bolt.DB, err error) {
 				return file, err
 			},
 		})
-		file = nil // unless it panics, bbolt closes the file itself
+		panicked = false
 		return err
 	})
-	if file != nil {
+	if panicked && file != nil { // after an error, bbolt closes the file itself
 		unlock(file)
 		_ = file.Close()
 	}
-	return db, err
+	if err != nil {
+		return nil, nil, err
+	}
+	if !isAt(file, path) { // the lock was held for an upgrade, which has replaced the file
+		return nil, nil, errors.Join(bolterrors.ErrTimeout, db.Close())
+	}
+	return db, file, nil
+}
+
+func isAt(file *os.File, path string) bool {
+	opened, openedErr := file.Stat()
+	named, namedErr := os.Stat(path)
+	return openedErr == nil && namedErr == nil && os.SameFile(opened, named)
 }
 
 // create makes the file under another name first, so that a crash cannot leave
@@ -114,67 +136,39 @@ func create(path string) error {
 		return err
 	}
 	return atomicfile.CreateFrom(path, 0o600, func(f *os.File) error {
-		db, err := openBolt(f.Name(), false)
+		db, _, err := initialize(f.Name())
 		if err != nil {
 			return err
 		}
-		err = db.Update(func(tx *bolt.Tx) error {
-			for _, name := range allBuckets {
-				if _, err := tx.CreateBucket(name); err != nil {
-					return err
-				}
-			}
-			return tx.Bucket(metaBucket).Put(versionKey, []byte(strconv.Itoa(formatVersion)))
-		})
-		return errors.Join(err, db.Close())
+		return db.bolt.Close()
 	})
 }
 
-// Check reads the whole store at path without writing to it.
-func Check(path string) error {
-	info, err := os.Stat(path)
+// initialize opens an empty store at path, where there is no file or an empty one.
+func initialize(path string) (*DB, *os.File, error) {
+	opened, file, err := openBolt(path, false)
 	if err != nil {
-		return err
+		return nil, nil, err
 	}
-	if info.Size() == 0 { // bbolt would start afresh
-		return explain(path, errors.New("the file is empty"))
-	}
-	db, err := openBolt(path, true)
-	if err != nil {
-		return explain(path, err)
-	}
-	defer db.Close()
-	return explain(path, guarded(func() error {
-		return db.View(func(tx *bolt.Tx) error {
-			if tx.Size() > info.Size() {
-				return errors.New("the file is cut short")
-			}
-			return checkContents(tx)
-		})
-	}))
-}
-
-func checkContents(tx *bolt.Tx) error {
-	meta := tx.Bucket(metaBucket)
-	if meta == nil {
-		return errors.New("it is not a Tollgate store")
-	}
-	switch version, err := strconv.Atoi(string(meta.Get(versionKey))); {
-	case err != nil || version < 1:
-		return errors.New("its format version cannot be read")
-	case version > formatVersion:
-		return fmt.Errorf("%w (format %d; this release reads up to %d)", ErrNewer, version, formatVersion)
-	}
-	for _, name := range allBuckets {
-		bucket := tx.Bucket(name)
-		if bucket == nil {
-			return fmt.Errorf("its %s are missing", name)
-		}
-		if err := bucket.ForEach(func(_, _ []byte) error { return nil }); err != nil {
+	err = opened.Update(func(tx *bolt.Tx) error {
+		meta, err := tx.CreateBucket(metaBucket)
+		if err != nil {
 			return err
 		}
+		for _, name := range allTables {
+			if _, err := tx.CreateBucket([]byte(name)); err != nil {
+				return err
+			}
+			if err := storeSums(tx, name, sums{}); err != nil {
+				return err
+			}
+		}
+		return meta.Put(versionKey, []byte(strconv.Itoa(formatVersion)))
+	})
+	if err != nil {
+		return nil, nil, errors.Join(err, opened.Close())
 	}
-	return tx.Bucket(journalBucket).ForEach(func(_, page []byte) error { return ledger.Page(page).Check() })
+	return &DB{bolt: opened}, file, nil
 }
 
 // explain names the file and the way out.
@@ -190,25 +184,17 @@ func explain(path string, err error) error {
 	case errors.As(err, &pathErr):
 		return err
 	}
-	return fmt.Errorf("%s: %w (%w) and was left untouched; restore a backup, or move the file away to start with an empty store", path, ErrDamaged, err)
+	return &DamageError{Path: path, Detail: damageDetail(err)}
 }
 
-// guarded turns the panics and memory faults with which bbolt meets a damaged
-// page into an error.
-func guarded(fn func() error) (err error) {
-	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
-	defer func() {
-		if r := recover(); r != nil {
-			err = fmt.Errorf("unreadable page: %v", r)
-		}
-	}()
-	return fn()
+func damageDetail(err error) string { return strings.TrimPrefix(err.Error(), ErrDamaged.Error()+": ") }
+
+// A DamageError says what is wrong with a store's file. It matches [ErrDamaged].
+type DamageError struct{ Path, Detail string }
+
+func (e *DamageError) Error() string {
+	return fmt.Sprintf("%s: %v (%s) and was left untouched; restore a backup, or move the file away to start with an empty store", e.Path, ErrDamaged, e.Detail)
 }
 
-func (db *DB) view(fn func(*bolt.Tx) error) error {
-	return guarded(func() error { return db.bolt.View(fn) })
-}
-
-func (db *DB) update(fn func(*bolt.Tx) error) error {
-	return guarded(func() error { return db.bolt.Update(fn) })
-}
+// Unwrap returns [ErrDamaged].
+func (*DamageError) Unwrap() error { return ErrDamaged }

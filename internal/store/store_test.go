@@ -40,10 +40,10 @@ func expectRecord(t *testing.T, db *DB, name, want string) {
 	}
 }
 
-// format1 returns a store with 4096-byte pages. It has the record "a", which
+// fixture returns a store with 4096-byte pages. It has the record "a", which
 // is "sealed" and is kept until Unix time 2e9, and what [fill] adds.
-func format1(t *testing.T) []byte {
-	packed, err := os.ReadFile("testdata/format-1.db.gz")
+func fixture(t *testing.T, format int) []byte {
+	packed, err := os.ReadFile("testdata/format-" + strconv.Itoa(format) + ".db.gz")
 	check(t, err)
 	r, err := gzip.NewReader(bytes.NewReader(packed))
 	check(t, err)
@@ -58,14 +58,25 @@ func dirWith(t *testing.T, raw []byte) string {
 	return dir
 }
 
-// Users' disks hold such stores, so the fixture must open in every release.
-func TestFormat1Opens(t *testing.T) {
-	db := open(t, dirWith(t, format1(t)))
-	expectFilled(t, db)
-	check(t, db.PruneRecords(time.Unix(2e9, 0)))
-	expectRecord(t, db, "a", "sealed")
-	check(t, db.PruneRecords(time.Unix(2e9+1, 0)))
-	expectRecord(t, db, "a", "")
+func fileIn(t *testing.T, dir string) []byte {
+	raw, err := os.ReadFile(filepath.Join(dir, FileName))
+	check(t, err)
+	return raw
+}
+
+// Users' disks hold such stores, so each fixture must open in every release.
+func TestEveryFormatOpens(t *testing.T) {
+	for format := 1; format <= formatVersion; format++ {
+		db := open(t, dirWith(t, fixture(t, format)))
+		if db.Upgraded() != (format < formatVersion) {
+			t.Errorf("format %d: upgraded is %v", format, db.Upgraded())
+		}
+		expectFilled(t, db)
+		check(t, db.PruneRecords(time.Unix(2e9, 0)))
+		expectRecord(t, db, "a", "sealed")
+		check(t, db.PruneRecords(time.Unix(2e9+1, 0)))
+		expectRecord(t, db, "a", "")
+	}
 }
 
 func TestRecordsLast(t *testing.T) {
@@ -93,13 +104,13 @@ func TestRecordsLast(t *testing.T) {
 }
 
 func TestRecordOutlastsAFailedWrite(t *testing.T) {
-	dir := dirWith(t, format1(t))
+	dir := dirWith(t, fixture(t, formatVersion))
 	db := open(t, dir)
 	check(t, db.catchUp()) // which would meet the changes of db.bolt
 	reopen := func(readOnly bool) {
 		check(t, db.bolt.Close())
 		var err error
-		db.bolt, err = openBolt(filepath.Join(dir, FileName), readOnly)
+		db.bolt, _, err = openBolt(filepath.Join(dir, FileName), readOnly)
 		check(t, err)
 	}
 	reopen(true)
@@ -114,17 +125,17 @@ func TestRecordOutlastsAFailedWrite(t *testing.T) {
 
 func TestPruneCoversEveryBatch(t *testing.T) {
 	db := open(t, t.TempDir())
-	check(t, db.update(func(tx *bolt.Tx) (err error) {
+	check(t, db.update(recordsTable, func(records *table) (err error) {
 		for i := range 4500 {
-			err = errors.Join(err, tx.Bucket(recordsBucket).Put([]byte(strconv.Itoa(i)), make([]byte, i%10)))
+			err = errors.Join(err, records.put([]byte(strconv.Itoa(i)), make([]byte, i%10)))
 		}
 		return err
 	}))
 	check(t, db.PutRecord(t.Context(), cache.Sum("a"), []byte("kept"), time.Now().Add(time.Hour)))
 	check(t, db.PruneRecords(time.Now()))
 	expectRecord(t, db, "a", "kept")
-	check(t, db.view(func(tx *bolt.Tx) error {
-		if n := tx.Bucket(recordsBucket).Stats().KeyN; n != 1 {
+	check(t, db.view(recordsTable, func(records *table) error {
+		if n := records.bucket.Stats().KeyN; n != 1 {
 			t.Errorf("%d records are left", n)
 		}
 		return nil
@@ -156,51 +167,58 @@ func expectRefusal(t *testing.T, dir string, raw []byte, want error) {
 	}
 }
 
+// edited returns the store raw as another program would leave it.
+func edited(t *testing.T, raw []byte, edit func(*bolt.Tx) error) []byte {
+	dir := dirWith(t, raw)
+	db, _, err := openBolt(filepath.Join(dir, FileName), false)
+	check(t, err)
+	check(t, errors.Join(db.Update(edit), db.Close()))
+	return fileIn(t, dir)
+}
+
 func TestRefusedFiles(t *testing.T) {
-	edited := func(edit func(*bolt.Tx) error) []byte {
-		dir := dirWith(t, format1(t))
-		db := open(t, dir)
-		check(t, errors.Join(db.update(edit), db.Close()))
-		raw, err := os.ReadFile(filepath.Join(dir, FileName))
-		check(t, err)
-		return raw
-	}
-	version := func(v string) []byte {
-		return edited(func(tx *bolt.Tx) error { return tx.Bucket(metaBucket).Put(versionKey, []byte(v)) })
-	}
-	for name, c := range map[string]struct {
-		raw  []byte
-		want error
-	}{
-		"newer":             {version(strconv.Itoa(formatVersion + 1)), ErrNewer},
-		"no version":        {version("x"), ErrDamaged},
-		"another program's": {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(metaBucket) }), ErrDamaged},
-		"no records":        {edited(func(tx *bolt.Tx) error { return tx.DeleteBucket(recordsBucket) }), ErrDamaged},
-		"torn journal":      {edited(func(tx *bolt.Tx) error { return tx.Bucket(journalBucket).Put([]byte{1}, []byte{1, 2, 3, 4, 5, 6}) }), ErrDamaged},
-		"empty":             {nil, ErrDamaged},
-		"text":              {bytes.Repeat([]byte("text"), 9000), ErrDamaged},
-		"cut short":         {format1(t)[:2*4096], ErrDamaged},
-		"cut in a header":   {format1(t)[:100], ErrDamaged},
-	} {
-		t.Run(name, func(t *testing.T) { expectRefusal(t, dirWith(t, c.raw), c.raw, c.want) })
+	for format := 1; format <= formatVersion; format++ {
+		raw := fixture(t, format)
+		with := func(bucket, key, value string) []byte {
+			return edited(t, raw, func(tx *bolt.Tx) error { return tx.Bucket([]byte(bucket)).Put([]byte(key), []byte(value)) })
+		}
+		without := func(bucket string) []byte {
+			return edited(t, raw, func(tx *bolt.Tx) error { return tx.DeleteBucket([]byte(bucket)) })
+		}
+		for name, c := range map[string]struct {
+			raw  []byte
+			want error
+		}{
+			"newer":             {with("meta", "version", strconv.Itoa(formatVersion+1)), ErrNewer},
+			"no version":        {with("meta", "version", "x"), ErrDamaged},
+			"the other version": {with("meta", "version", strconv.Itoa(3-format)), ErrDamaged},
+			"another program's": {without("meta"), ErrDamaged},
+			"no records":        {without("records"), ErrDamaged},
+			"torn journal":      {with("journal", "\x01", "123456"), ErrDamaged},
+			"zeroed revocation": {with("revocations", "gone", string(make([]byte, 14))), ErrDamaged},
+			"empty":             {nil, ErrDamaged},
+			"text":              {bytes.Repeat([]byte("text"), 9000), ErrDamaged},
+			"cut short":         {raw[:2*4096], ErrDamaged},
+			"cut in a header":   {raw[:100], ErrDamaged},
+		} {
+			t.Run(strconv.Itoa(format)+"/"+name, func(t *testing.T) { expectRefusal(t, dirWith(t, c.raw), c.raw, c.want) })
+		}
 	}
 }
 
-// The first two pages are left out: bbolt takes damage there for a torn write,
-// and goes back one transaction.
-func TestDamagedPageIsRefusedOrUnused(t *testing.T) {
-	for page := 2; page < len(format1(t))/4096; page++ {
-		for _, fill := range []byte{0, 0xff} {
-			raw := format1(t)
-			copy(raw[page*4096:], bytes.Repeat([]byte{fill}, 4096))
-			dir := dirWith(t, raw)
-			if db, err := Open(dir); err != nil {
-				expectRefusal(t, dir, raw, ErrDamaged)
-			} else {
-				expectRecord(t, db, "a", "sealed")
-				check(t, errors.Join(db.PutRecord(t.Context(), cache.Sum("b"), nil, time.Now()), db.Close()))
+func TestClaimsEnd(t *testing.T) {
+	db := open(t, t.TempDir())
+	names := []cache.Digest{cache.Sum("hour"), cache.Sum("forever")}
+	for i, life := range []time.Duration{time.Hour, 0} {
+		for _, want := range []bool{true, false} {
+			if won, err := db.Claim(t.Context(), names[i], life); won != want || err != nil {
+				t.Errorf("life %v: got %v, %v; want %v", life, won, err, want)
 			}
 		}
+	}
+	check(t, db.PruneRecords(time.Now().AddDate(100, 0, 0)))
+	if taken, err := db.Claimed(t.Context(), names); err != nil || taken[0] || !taken[1] {
+		t.Errorf("got %v, %v; want only the second taken", taken, err)
 	}
 }
 

@@ -1,0 +1,132 @@
+package store
+
+import (
+	"bytes"
+	"fmt"
+	"runtime/debug"
+
+	bolt "go.etcd.io/bbolt"
+)
+
+// guarded turns the panics and memory faults with which bbolt meets a damaged
+// page into an error.
+func guarded(fn func() error) (err error) {
+	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
+	defer func() {
+		if r := recover(); r != nil {
+			err = fmt.Errorf("%w: unreadable page: %v", ErrDamaged, r)
+		}
+	}()
+	return fn()
+}
+
+// errWentBack is for a header that is damaged while the store is open, which
+// bbolt answers by going back one transaction.
+var errWentBack = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
+
+func (db *DB) viewTx(fn func(*bolt.Tx) error) error {
+	committed := db.committed.Load()
+	return guarded(func() error {
+		return db.bolt.View(func(tx *bolt.Tx) error {
+			if int64(tx.ID()) < committed {
+				return errWentBack
+			}
+			return fn(tx)
+		})
+	})
+}
+
+func (db *DB) updateTx(fn func(*bolt.Tx) error) error {
+	committed := db.committed.Load()
+	return guarded(func() error {
+		return db.bolt.Update(func(tx *bolt.Tx) error {
+			id := int64(tx.ID())
+			if id <= committed {
+				return errWentBack
+			}
+			tx.OnCommit(func() { db.committed.Store(id) })
+			return fn(tx)
+		})
+	})
+}
+
+// read calls fn with one table, which it must not change.
+func (db *DB) read(tx *bolt.Tx, name tableName, fn func(*table) error) error {
+	t, err := openTable(tx, name, db.damaged)
+	if err != nil {
+		return err
+	}
+	return fn(t)
+}
+
+// write calls fn with one table, and stores the sums that fn has changed.
+func (db *DB) write(tx *bolt.Tx, name tableName, fn func(*table) error) error {
+	return db.read(tx, name, func(t *table) error {
+		if err := fn(t); err != nil {
+			return err
+		}
+		return t.finish()
+	})
+}
+
+// view is a transaction that reads one table.
+func (db *DB) view(name tableName, fn func(*table) error) error {
+	return db.viewTx(func(tx *bolt.Tx) error { return db.read(tx, name, fn) })
+}
+
+// update is a transaction that changes one table.
+func (db *DB) update(name tableName, fn func(*table) error) error {
+	return db.updateTx(func(tx *bolt.Tx) error { return db.write(tx, name, fn) })
+}
+
+// get returns a copy of the value under key, or nil if there is none.
+func (db *DB) get(name tableName, key []byte) (value []byte, err error) {
+	err = db.view(name, func(t *table) error {
+		value, err = t.get(key)
+		value = bytes.Clone(value)
+		return err
+	})
+	return value, err
+}
+
+// prune deletes in small transactions, so that requests can write in between.
+// A damaged entry stays.
+func (db *DB) prune(name tableName, obsolete func(key, value []byte) bool) error {
+	const batch = 2000
+	for next := []byte{}; next != nil; {
+		from := next
+		next = nil
+		var keys [][]byte
+		err := db.view(name, func(t *table) error {
+			return t.scan(from, nil, func(key, value []byte) bool {
+				if len(keys) == batch {
+					next = bytes.Clone(key)
+					return false
+				}
+				if value != nil && obsolete(key, value) {
+					keys = append(keys, bytes.Clone(key))
+				}
+				return true
+			})
+		})
+		if err != nil || len(keys) == 0 {
+			return err
+		}
+		err = db.update(name, func(t *table) error {
+			for _, key := range keys {
+				value, err := t.get(key)
+				if err == nil && value != nil && obsolete(key, value) { // it may have been renewed since
+					err = t.delete(key)
+				}
+				if err != nil {
+					return err
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
