@@ -1,9 +1,12 @@
 package caddymodule
 
 import (
+	"strings"
+
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 func init() { caddy.RegisterModule(adminAPI{}) }
@@ -14,6 +17,22 @@ type adminAPI struct{}
 // CaddyModule implements [caddy.Module].
 func (adminAPI) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "admin.api.license", New: func() caddy.Module { return new(adminAPI) }}
+}
+
+// Provision refuses a second process on a data directory before Caddy opens the
+// admin endpoint, which would take the first one's socket away. For that it has
+// the apps provisioned a moment early. Caddy reports their other errors itself.
+func (adminAPI) Provision(ctx caddy.Context) error {
+	if caddy.ActiveContext().Context != nil {
+		return nil
+	}
+	for _, app := range []string{"license", "http"} {
+		_, err := ctx.AppIfConfigured(app)
+		if err != nil && strings.Contains(err.Error(), store.ErrLocked.Error()) { // Caddy keeps only an error's text
+			return err
+		}
+	}
+	return nil
 }
 
 // Routes implements [caddy.AdminRouter].
@@ -34,4 +53,7 @@ func activeGateway() (admin.Gateway, error) {
 	return admin.Gateway{Hub: app.hub, SecretInConfig: app.settings.Secret != nil, Explain: explain, Blocks: runningBlocks}, nil
 }
 
-var _ caddy.AdminRouter = adminAPI{}
+var (
+	_ caddy.AdminRouter = adminAPI{}
+	_ caddy.Provisioner = adminAPI{}
+)

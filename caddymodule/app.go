@@ -37,10 +37,8 @@ type App struct {
 	// Takes revocations, and the order to stop, from a control plane.
 	ControlPlane *ControlPlane `json:"control_plane,omitempty"`
 
-	hub      *hub.Hub
-	released bool
-	emit     func(hub.Event)
-	unlisten func()
+	hub *hub.Hub
+	lifecycle
 	ctx      caddy.Context
 	settings hub.Settings
 	// windows is each account's call cap, on which its blocks must agree.
@@ -55,7 +53,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 	return caddy.ModuleInfo{ID: "license", New: func() caddy.Module { return new(App) }}
 }
 
-// Provision opens nothing, so that `validate` works beside a running server.
+// Provision opens nothing for `validate`, so that it works beside a running server.
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
@@ -90,36 +88,13 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), "tollgate"))); err != nil {
 		return fmt.Errorf("data_dir: %w", err)
 	}
-	if a.emit, err = emitter(ctx); err != nil {
-		return err
-	}
 	if a.hub, err = hub.Acquire(dir); err != nil {
 		return err
 	}
+	if err := a.provisionLifecycle(); err != nil {
+		return err
+	}
 	return a.hub.Metrics.Register(ctx.GetMetricsRegistry())
-}
-
-// Start implements [caddy.App].
-func (a *App) Start() error {
-	a.checkPlacement(a.ctx)
-	a.unlisten = a.hub.Listen(a.emit)
-	return a.hub.Start(&a.settings)
-}
-
-// Stop implements [caddy.App]. Requests can still be running, so the work is
-// left to Cleanup.
-func (*App) Stop() error { return nil }
-
-// Cleanup implements [caddy.CleanerUpper].
-func (a *App) Cleanup() error {
-	if a.hub == nil || a.released {
-		return nil
-	}
-	a.released = true
-	if a.unlisten != nil {
-		a.unlisten()
-	}
-	return errors.Join(a.hub.Withdraw(&a.settings), a.hub.Release())
 }
 
 // warn logs message once for each configuration.

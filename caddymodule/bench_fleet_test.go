@@ -36,7 +36,9 @@ func limitedOn(b *testing.B, server *redistest.Server, quota, rate int64) *Handl
 	if server != nil {
 		h.app.settings.Redis, err = Redis{URL: server.URL, Timeout: caddy.Duration(10 * time.Second)}.provision()
 		benchCheck(b, err)
-		benchCheck(b, h.app.Start())
+		change, err := h.app.hub.Prepare(&h.app.settings)
+		benchCheck(b, err)
+		change.Apply()
 	}
 	return h
 }

@@ -18,6 +18,9 @@ import (
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	if !h.app.inEffect(r) {
+		return serveAsBefore(w, r)
+	}
 	v := h.visitOf(r.Context())
 	if h.page != nil {
 		if h.asksPage(v, r) {

@@ -116,8 +116,8 @@ func saveStore(path string, from io.Reader) error {
 			return fmt.Errorf("copying the store: %w", err)
 		}
 		err := store.Check(f.Name())
-		if errors.Is(err, store.ErrDamaged) { // its advice is for a gateway's own file
-			return errors.New("the copy is damaged; try again, and keep earlier backups, as the gateway's store may be damaged too")
+		if damage, ok := errors.AsType[*store.DamageError](err); ok { // its advice is for a gateway's own file
+			return fmt.Errorf("the copy is damaged (%s); try again, and keep earlier backups, as the gateway's store may be damaged too", damage.Detail)
 		}
 		return err
 	})

@@ -86,37 +86,41 @@ func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 	if o.format == table.Text {
 		columns = usageTextLayout
 	}
-	var warnings []string
+	var end admin.UsageItem
 	err = table.Stream(cmd.OutOrStdout(), o.format, columns, func(yield func(*usage.Line) error) (err error) {
-		warnings, err = readUsage(resp.Body, yield)
+		end, err = readUsage(resp.Body, yield)
 		return err
 	})
 	if err != nil {
 		return fmt.Errorf("the report is incomplete: %w", err)
 	}
-	for _, warning := range warnings {
+	for _, warning := range end.Warnings {
 		note(cmd, "Warning: %s.", table.Printable(warning))
+	}
+	if end.OnlyDamage {
+		return fmt.Errorf("the report is incomplete: %s; all other usage is reported", table.Printable(end.Error))
 	}
 	return nil
 }
 
-// readUsage fails unless the report comes to its end.
-func readUsage(report io.Reader, yield func(*usage.Line) error) (warnings []string, err error) {
+// readUsage returns the report's last item, and fails unless it comes to its end.
+func readUsage(report io.Reader, yield func(*usage.Line) error) (admin.UsageItem, error) {
 	in := json.NewDecoder(report)
 	for lines := 0; ; lines++ {
 		var item admin.UsageItem
 		switch err := in.Decode(&item); {
 		case err != nil:
-			return nil, fmt.Errorf("the server's answer broke off: %w", err)
+			return item, fmt.Errorf("the server's answer broke off: %w", err)
 		case item.Done && lines == 0:
-			return append(item.Warnings, "no recorded usage matches"), nil
-		case item.Done:
-			return item.Warnings, nil
+			item.Warnings = append(item.Warnings, "no recorded usage matches")
+			return item, nil
+		case item.Done, item.OnlyDamage:
+			return item, nil
 		case item.Line == nil:
-			return nil, errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
+			return item, errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
 		}
 		if err := yield(item.Line); err != nil {
-			return nil, err
+			return item, err
 		}
 	}
 }

@@ -102,6 +102,9 @@ func NewClient(config ClientConfig, gateway Gateway) (*Client, error) {
 	return c, errors.Join(stateErr, cursorErr)
 }
 
+// TakeOver goes on from the state of a client that has stopped since c was made.
+func (c *Client) TakeOver(previous *Client) { c.state.Store(previous.state.Load()) }
+
 func (c *Client) cursorSetting() string {
 	return fmt.Sprintf("control cursor %x %s", c.PublicKey, c.URL)
 }

@@ -27,23 +27,13 @@ func (h *Hub) Control(ctx context.Context) *control.Client {
 	return nil
 }
 
-// obey follows the control plane of config, or none if config is nil.
-func (h *Hub) obey(config *control.ClientConfig, beatWait time.Duration) error {
-	old := h.controlled.Load()
-	if old != nil {
-		if config != nil && *config == old.ClientConfig {
-			return nil
-		}
-		old.stop()
-		if config == nil {
-			h.recordState(old.State(), control.Open, "configuration", nil)
-		}
+// newControlClient returns a client that is not yet running, or nil if config
+// needs no new one.
+func (h *Hub) newControlClient(config *control.ClientConfig) (*control.Client, error) {
+	if running := h.controlled.Load(); config == nil || running != nil && *config == running.ClientConfig {
+		return nil, nil
 	}
-	if config == nil {
-		h.controlled.Store(nil)
-		return nil
-	}
-	client, err := control.NewClient(*config, control.Gateway{
+	return control.NewClient(*config, control.Gateway{
 		Store: h.db, Revoked: h.Revoked, Changed: h.controlChanged,
 		Missed: func(err error) {
 			if h.controlled.Load().State() == control.Open {
@@ -51,8 +41,22 @@ func (h *Hub) obey(config *control.ClientConfig, beatWait time.Duration) error {
 			}
 		},
 	})
-	if err != nil {
-		return err
+}
+
+// setControlClient replaces the running client by client, which may be nil.
+func (h *Hub) setControlClient(client *control.Client) {
+	old := h.controlled.Load()
+	if old != nil {
+		old.stop()
+		if client == nil {
+			h.recordState(old.State(), control.Open, "configuration", nil)
+		} else {
+			client.TakeOver(old.Client)
+		}
+	}
+	if client == nil {
+		h.controlled.Store(nil)
+		return
 	}
 	if state := client.State(); state != control.Open {
 		h.log.Load().Warn("the control plane's last word holds until it gives a healthy answer", zap.String("state", string(state)))
@@ -69,9 +73,8 @@ func (h *Hub) obey(config *control.ClientConfig, beatWait time.Duration) error {
 	})
 	select {
 	case <-first:
-	case <-time.After(beatWait):
+	case <-time.After(firstBeatWait):
 	}
-	return nil
 }
 
 func (h *Hub) controlChanged(from, to control.State, cause error) {

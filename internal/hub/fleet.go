@@ -1,8 +1,10 @@
 package hub
 
 import (
+	"context"
 	"errors"
 	"sync/atomic"
+	"time"
 
 	"go.uber.org/zap"
 
@@ -57,12 +59,30 @@ func (h *Hub) Fleet() *fleet.Node {
 	return nil
 }
 
-// useRedis moves the counting to r, or to the embedded store if r is nil.
-func (h *Hub) useRedis(r *Redis) error {
-	old, oldMeter := h.shared.Load(), h.Meter()
-	next, err := h.sharedFor(r)
-	if err != nil || next == old {
+// checkRedis refuses a Redis that is new to this hub and holds a newer format.
+// One that does not answer is no reason to refuse a configuration.
+func (h *Hub) checkRedis(r *Redis) error {
+	if s := h.shared.Load(); r == nil || s != nil && s.Reaches(r.Config) {
+		return nil
+	}
+	ctx, cancel := context.WithTimeout(h.life, time.Second)
+	defer cancel()
+	conn, err := fleet.Dial(ctx, r.Config)
+	if errors.Is(err, fleet.ErrNewer) {
 		return err
+	}
+	if err == nil {
+		_ = conn.Close() // it has nothing to save
+	}
+	return nil
+}
+
+// useRedis moves the counting to r, or to the embedded store if r is nil.
+func (h *Hub) useRedis(r *Redis) {
+	old, oldMeter := h.shared.Load(), h.Meter()
+	next := h.sharedFor(r)
+	if next == old {
+		return
 	}
 	h.shared.Store(next)
 	if err := oldMeter.GiveBack(); err != nil {
@@ -72,14 +92,13 @@ func (h *Hub) useRedis(r *Redis) error {
 		leaving := h.leaving.add(old)
 		h.chores.Go(func() { h.retireFleet(leaving) })
 	}
-	return nil
 }
 
 // sharedFor keeps the meter of a database that is in use, or was a moment ago,
 // since that may hold open requests and the usage of an outage.
-func (h *Hub) sharedFor(r *Redis) (*shared, error) {
+func (h *Hub) sharedFor(r *Redis) *shared {
 	if r == nil {
-		return nil, nil
+		return nil
 	}
 	config := r.Config
 	config.Oldest = h.OldestHour
@@ -96,18 +115,16 @@ func (h *Hub) sharedFor(r *Redis) (*shared, error) {
 		s.identity = r.Identity
 		s.Reconfigure(config)
 	}
-	return s, nil
+	return s
 }
 
-func (h *Hub) join(r *Redis, config fleet.Config) (*shared, error) {
+func (h *Hub) join(r *Redis, config fleet.Config) *shared {
 	s := &shared{identity: r.Identity}
 	s.allow.Store(r.AllowOnError)
 	s.Node = fleet.NewNode(config, member{h, s})
 	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
-	if err := s.Join(); err != nil {
-		return nil, errors.Join(err, s.close())
-	}
-	return s, nil
+	_ = s.Join() // to a running node, a newer format is an outage, which it logs
+	return s
 }
 
 // member implements [fleet.Member].

@@ -1,6 +1,6 @@
 // Package hub holds what all license blocks of a process share, and what has
 // to outlast a reload: the store, the caches and the issuers' state. Start from
-// [Acquire], which does no I/O, and [Hub.Start].
+// [Acquire], which does no I/O, and [Hub.Prepare].
 package hub
 
 import (
@@ -37,6 +37,7 @@ type Hub struct {
 	requests    requests
 	open        atomic.Bool
 	opened      chan struct{}
+	draining    atomic.Bool
 	log         atomic.Pointer[zap.Logger]
 	records     atomic.Pointer[cache.Records]
 	issuers     issuers
@@ -59,8 +60,6 @@ type Hub struct {
 	end    context.CancelFunc
 	chores sync.WaitGroup
 	watch  *Watch
-	// started has the settings of the configurations that are alive. The last are in effect.
-	started []*Settings
 	// wasShared is set if the previous start had a Redis.
 	wasShared bool
 }
@@ -99,10 +98,18 @@ func (h *Hub) openStore() error {
 		return errors.Join(fmt.Errorf("%s: %w", h.dir, err), db.Close())
 	}
 	h.db = db
+	if db.Upgraded() {
+		h.log.Load().Info("the store has been upgraded to this release's format, which earlier releases do not open", zap.String("data_dir", h.dir))
+	}
+	if rows := db.DamagedUsage(); len(rows) > 0 {
+		h.log.Load().Error("the stored usage of some licenses is damaged, so those that have limits may get 503; restore a backup",
+			zap.String("data_dir", h.dir), zap.Strings("license_and_meter", rows))
+	}
 	h.meter = meter.New(meter.Config{Store: db, Journal: db, Health: h.wrote})
 	h.startRecord()
 	h.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.every(time.Second, "saving records and revocations", h.saveUnsaved)
+	h.chores.Go(func() { _ = db.PruneRecords(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
 	h.every(time.Hour, "removing old records and usage", func() error {
 		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.OldestHour()), h.pruneNotices())
 	})
@@ -137,7 +144,7 @@ func (h *Hub) every(interval time.Duration, what string, chore func() error) {
 	})
 }
 
-// startWait bounds how long a request that arrives before [Hub.Start] waits.
+// startWait bounds how long a request that arrives before [Change.Apply] waits.
 const startWait = 5 * time.Second
 
 func (h *Hub) awaitStart(ctx context.Context) {
@@ -165,31 +172,6 @@ func (h *Hub) Enter(ctx context.Context) bool {
 // Leave ends what [Hub.Enter] began.
 func (h *Hub) Leave() { h.requests.left.Inc() }
 
-// Release gives the hub back. The last user's release saves all that is
-// unsaved, and the hub closes when its last request has left.
-func (h *Hub) Release() error {
-	hubs.Lock()
-	defer hubs.Unlock()
-	if h.users--; h.users > 0 {
-		return nil
-	}
-	if h.retire() {
-		return h.close()
-	}
-	go h.closeWhenIdle()
-	return h.flush()
-}
-
-// retire bars new requests if there are none. The caller holds hubs.
-func (h *Hub) retire() bool {
-	r := &h.requests
-	if r.idle() {
-		r.barred.Store(true)
-		r.barred.Store(r.idle())
-	}
-	return r.barred.Load()
-}
-
 // requests counts those under way, on counters for which cores do not contend.
 type requests struct {
 	entered, left *xsync.Counter
@@ -198,45 +180,3 @@ type requests struct {
 
 // idle reads left first, so a request that passes meanwhile can only make it false.
 func (r *requests) idle() bool { return r.left.Value() == r.entered.Value() }
-
-func (h *Hub) closeWhenIdle() {
-	for done := false; !done; {
-		time.Sleep(100 * time.Millisecond)
-		hubs.Lock()
-		done = h.users > 0 || h.life.Err() != nil
-		if !done && h.retire() {
-			if err := h.close(); err != nil {
-				h.log.Load().Error("closing the store", zap.Error(err))
-			}
-		}
-		hubs.Unlock()
-	}
-}
-
-func (h *Hub) flush() error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	if h.db == nil {
-		return nil
-	}
-	return errors.Join(h.meter.GiveBack(), h.Meter().GiveBack(), h.saveUnsaved())
-}
-
-func (h *Hub) close() error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	delete(hubs.byDir, h.dir)
-	h.end()
-	h.issuers.close()
-	h.chores.Wait()
-	h.Memory.Close()
-	if h.db == nil {
-		return nil
-	}
-	defer h.audit.Close()
-	var err error
-	if s := h.shared.Load(); s != nil {
-		err = s.close()
-	}
-	return errors.Join(err, h.meter.Close(), h.saveUnsaved(), h.db.Close())
-}

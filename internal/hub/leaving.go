@@ -6,6 +6,8 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 )
 
 // A leavingFleet stands for one spell in which a Redis is no longer configured.
@@ -57,6 +59,16 @@ func (h *Hub) retireFleet(s *leavingFleet) {
 		return
 	}
 	if err := s.close(); err != nil {
-		h.log.Load().Error("a Redis that is no longer configured has not taken the latest usage, which is lost", zap.Error(err))
+		h.log.Load().Error("a Redis that is no longer configured has not taken the latest usage, which is lost",
+			zap.Int64("units", sum(s.meter.Unsaved(nil))), zap.Error(err))
 	}
+}
+
+func (l *leavers) meters() (all []*meter.Meter) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, leaving := range l.all {
+		all = append(all, leaving.meter)
+	}
+	return all
 }

@@ -145,20 +145,13 @@ func (h *Hub) checkQuota(s suspect) (told meter.Marks, err error) {
 }
 
 // emitOnce emits e unless the store, or the fleet's, remembers it for this period.
-func (h *Hub) emitOnce(e quotaEvent) (err error) {
-	name, until := fmt.Sprintf("told1 %s %s %q %q", e.name, e.Period, e.key.License, e.key.Meter), "until "+e.resetsAt()
-	var first bool
-	if node := h.Fleet(); node != nil {
-		var life time.Duration // for ever
-		if !e.Reset.IsZero() {
-			life = time.Until(e.Reset) + time.Hour
-		}
-		first, err = node.Claim(h.life, cache.Sum(name+until), life)
-	} else {
-		var previous string
-		previous, err = h.db.Swap(name, until)
-		first = previous != until
+func (h *Hub) emitOnce(e quotaEvent) error {
+	name := fmt.Sprintf("told1 %s %s %q %quntil %s", e.name, e.Period, e.key.License, e.key.Meter, e.resetsAt())
+	var life time.Duration // for ever
+	if !e.Reset.IsZero() {
+		life = time.Until(e.Reset) + time.Hour
 	}
+	first, err := h.Claims().Claim(h.life, cache.Sum(name), life)
 	if err == nil && first {
 		h.emit(e)
 	}

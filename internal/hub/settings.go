@@ -1,7 +1,6 @@
 package hub
 
 import (
-	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -25,63 +24,66 @@ type Settings struct {
 	Log     *zap.Logger
 }
 
-// Start opens the store if it is not open yet, and puts settings into effect.
-// [Hub.Withdraw] must follow, even after an error.
-func (h *Hub) Start(settings *Settings) error {
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.started = append(h.started, settings)
-	return h.apply(settings, firstBeatWait)
+// A Change is settings that are ready to be put into effect.
+type Change struct {
+	hub      *Hub
+	settings *Settings
+	secret   []byte
+	// control is nil if the present client stays, or there is to be none.
+	control *control.Client
 }
 
-// Withdraw says that the configuration with these settings has ended. If an
-// earlier one outlives it, a reload was refused, and the earlier settings return.
-func (h *Hub) Withdraw(settings *Settings) error {
+// OpenStore opens and locks the store, if it is not open yet.
+func (h *Hub) OpenStore(log *zap.Logger) error {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	at := slices.Index(h.started, settings)
-	if at < 0 {
+	if h.db != nil {
 		return nil
 	}
-	if h.started = slices.Delete(h.started, at, at+1); at == 0 || at < len(h.started) {
-		return nil
-	}
-	return h.apply(h.started[at-1], 0)
+	h.log.Store(log)
+	return h.openStore()
 }
 
-// apply waits up to beatWait for a new control plane. It does so before the
-// counting moves, since Caddy may yet refuse the reload.
-func (h *Hub) apply(settings *Settings, beatWait time.Duration) error {
+// Prepare does all that can fail in taking on settings. It changes nothing that
+// is in effect, so a configuration that is then refused needs no undoing.
+func (h *Hub) Prepare(settings *Settings) (change *Change, err error) {
+	if err := h.OpenStore(settings.Log); err != nil {
+		return nil, err
+	}
+	change = &Change{hub: h, settings: settings, secret: settings.Secret}
+	if change.secret == nil {
+		if change.secret, err = store.Secret(h.dir); err != nil {
+			return nil, err
+		}
+	}
+	if change.control, err = h.newControlClient(settings.Control); err != nil {
+		return nil, err
+	}
+	if err := h.checkRedis(settings.Redis); err != nil {
+		return nil, err
+	}
+	return change, nil
+}
+
+// Apply puts the settings into effect. The first change lets requests enter.
+func (c *Change) Apply() {
+	h, settings := c.hub, c.settings
+	h.mu.Lock()
+	defer h.mu.Unlock()
 	h.history.Store(int64(settings.History))
-	if h.db == nil {
-		h.log.Store(settings.Log)
-		if err := h.openStore(); err != nil {
-			return err
-		}
-	}
-	secret := settings.Secret
-	if secret == nil {
-		var err error
-		if secret, err = store.Secret(h.dir); err != nil {
-			return err
-		}
-	}
 	h.log.Store(settings.Log)
-	h.records.Store(cache.NewRecords(h.db, secret))
+	h.records.Store(cache.NewRecords(h.db, c.secret))
 	h.Memory.Resize(settings.CacheSize / cacheParts)
-	h.secret.Store(&secret)
-	if err := h.obey(settings.Control, beatWait); err != nil {
-		return err
+	h.secret.Store(&c.secret)
+	if settings.Control == nil || c.control != nil {
+		h.setControlClient(c.control)
 	}
-	if err := h.useRedis(settings.Redis); err != nil {
-		return err
-	}
+	h.useRedis(settings.Redis)
 	h.watchUnmoved()
 	h.Meter().SetRoom(settings.CacheSize / cacheParts / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)
 	}
-	return nil
 }
 
 const (

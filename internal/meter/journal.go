@@ -11,6 +11,11 @@ const journalSlack = 4
 // progress has what a has used stored within [flushEvery]: in the journal if the
 // row holds the lease that it was used under. The caller holds its shard.
 func (m *Meter) progress(a *account) {
+	if m.draining.Load() {
+		a.touch()
+		m.hurry(a)
+		return
+	}
 	if m.config.Journal == nil || a.met == 0 || len(a.leases) > 1 {
 		a.touch()
 		return

@@ -60,6 +60,8 @@ type Meter struct {
 	shards  [shardCount]shard
 	// room is how many accounts a shard holds before idle ones leave early.
 	room atomic.Int64
+	// draining is set once the process may be killed at any moment.
+	draining atomic.Bool
 
 	urgentMu sync.Mutex
 	urgent   []*account

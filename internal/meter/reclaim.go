@@ -64,7 +64,7 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 	var changes []*ledger.Change
 	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if row, err := ledger.Decode(stored); err != nil || !slices.ContainsFunc(row.Claims, dead) {
-			return err
+			return nil // a damaged row admits nothing, so the others need not wait for it
 		}
 		changes = append(changes, &ledger.Change{Key: key, Hint: slices.Clone(stored), Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 			row, err := ledger.Decode(stored)

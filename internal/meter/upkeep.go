@@ -3,6 +3,7 @@ package meter
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -56,14 +57,19 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 	slices.SortFunc(accounts, func(a, b *account) int { return cmp.Compare(a.key.License, b.key.License) })
 	for batch := range slices.Chunk(accounts, batchSize) {
 		m.writeUrgent()
-		err = cmp.Or(err, m.write(batch))
+		err = graver(err, m.write(batch))
 	}
 	return err
 }
 
-// Flush puts all usage so far in the rows that wanted picks, or in all if it is nil.
+// Flush puts all usage so far in the rows that wanted picks, or in all if it is
+// nil. A damaged row is no error here, since its reader will find it so.
 func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
-	return m.writeAll(m.pick(func(a *account) bool { return (a.changed || a.ahead) && (wanted == nil || wanted(a.key)) }))
+	err := m.writeAll(m.pick(func(a *account) bool { return (a.changed || a.ahead) && (wanted == nil || wanted(a.key)) }))
+	if errors.Is(err, ledger.ErrDamaged) {
+		return nil
+	}
+	return err
 }
 
 // GiveBack stores all usage so far and returns what is held in reserve, so that
@@ -75,7 +81,7 @@ func (m *Meter) GiveBack() error {
 		}
 		return a.changed || a.ahead
 	}))
-	return cmp.Or(err, m.writeJournal(true))
+	return graver(err, m.writeJournal(true))
 }
 
 // pick returns the accounts that fit. Their shard is held while they are asked.

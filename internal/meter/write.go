@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -61,13 +62,19 @@ func (m *Meter) write(accounts []*account) (err error) {
 	for i := range writes {
 		if w := &writes[i]; w.account != nil {
 			w.finish(now)
-			if w.Err != nil {
-				err = w.Err
-			}
+			err = graver(err, w.Err)
 		}
 	}
 	m.report(err)
 	return err
+}
+
+// graver prefers a failure of the store to damage that harms one row.
+func graver(a, b error) error {
+	if b != nil && (a == nil || errors.Is(a, ledger.ErrDamaged)) {
+		return b
+	}
+	return a
 }
 
 func (w *write) begin(m *Meter, a *account, now time.Time) bool {
@@ -160,7 +167,7 @@ func (w *write) topUp(row *ledger.Row) {
 	l := w.after.current()
 	cost, quotas := w.demand.cost, policy.Limits(nil)
 	w.block, w.scarce, w.recall = 0, false, false
-	if cost > 0 {
+	if cost > 0 && !w.meter.draining.Load() {
 		quotas = w.demand.quotas
 		flushes := max((w.now.UnixMicro()-w.before.met)/flushEvery.Microseconds(), 1) // since the row was written
 		w.block = max(4*min((committed(l)-l.Recorded)/flushes, math.MaxInt64/4), leastBlock*min(cost, math.MaxInt64/leastBlock))

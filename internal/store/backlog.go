@@ -33,6 +33,15 @@ func (db *DB) readBacklog() (*backlog, error) {
 	return b, nil
 }
 
+// Journaled returns the latest progress that the journal holds for each row.
+func (db *DB) Journaled() (map[ledger.Key]ledger.Claim, error) {
+	b, err := db.readBacklog()
+	if b == nil {
+		return nil, err
+	}
+	return b.latest, nil
+}
+
 // addTo returns a stored row with the backlog's usage in it, and the past that
 // this closes. Adding twice does no harm. A damaged row is left as it is.
 func (b *backlog) addTo(key ledger.Key, stored []byte) ([]byte, []ledger.Past) {

@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
@@ -48,7 +49,8 @@ type Source struct {
 
 // Report calls emit with each line that q asks for, and returns what a reader
 // of those lines must be told. The lines of one license and meter come together,
-// oldest first. After an error, lines are missing.
+// oldest first. After an error, lines are missing: after a [*DamageError], only
+// those of the rows that it names.
 func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (warnings []string, err error) {
 	now := ledger.HourOf(s.Now)
 	from := q.rangeAt(now, 1).start
@@ -62,13 +64,15 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 		from = always.end
 	}
 	coarse := false
+	var damage DamageError
 	err = s.Ledger.Scan(ctx, q.license, max(from, s.Oldest), func(key ledger.Key, stored []byte, past []ledger.Past) error {
 		if key.Meter == ledger.KeygenMeter || q.meter != "" && key.Meter != q.meter {
 			return nil
 		}
 		row, err := ledger.Decode(stored)
 		if err != nil {
-			return fmt.Errorf("license %s, meter %s: %w", key.License, key.Meter, err)
+			damage.add(key)
+			return nil
 		}
 		row.Bury(s.DeadBefore.UnixMicro(), s.Now.UnixMicro())
 		a := account{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
@@ -88,8 +92,38 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 	if coarse {
 		warnings = append(warnings, "past hours are kept only under an hourly quota; other usage is on a line for its day")
 	}
+	if err == nil && damage.count > 0 {
+		err = &damage
+	}
 	return warnings, err
 }
+
+// maxNamed bounds the rows that a [DamageError] names.
+const maxNamed = 1000
+
+// A DamageError names the rows that a report has left out. It matches [ledger.ErrDamaged].
+type DamageError struct {
+	count int
+	named []string
+}
+
+func (e *DamageError) add(key ledger.Key) {
+	e.count++
+	if e.count <= maxNamed {
+		e.named = append(e.named, fmt.Sprintf("license %s, meter %s", key.License, key.Meter))
+	}
+}
+
+func (e *DamageError) Error() string {
+	text := "the stored usage is damaged, or from a newer release, for " + strings.Join(e.named, "; ")
+	if more := e.count - len(e.named); more > 0 {
+		text += fmt.Sprintf("; and %d more", more)
+	}
+	return text
+}
+
+// Unwrap returns [ledger.ErrDamaged].
+func (*DamageError) Unwrap() error { return ledger.ErrDamaged }
 
 // Known reports whether the ledger has a row for the license, on any meter.
 func Known(ctx context.Context, from Scanner, license string) (bool, error) {

@@ -1,10 +1,13 @@
 package admin
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"strconv"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 // The routes for a backup.
@@ -25,6 +28,9 @@ const (
 
 func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
 	backup, err := g.Hub.Backup()
+	if errors.Is(err, store.ErrDamaged) {
+		return fmt.Errorf("no backup was made, so keep the earlier ones: %w", err)
+	}
 	if err != nil {
 		return fmt.Errorf("copying the store: %w", err)
 	}

@@ -22,6 +22,8 @@ type UsageItem struct {
 	Done     bool     `json:"done,omitempty"`
 	Warnings []string `json:"warnings,omitempty"`
 	Error    string   `json:"error,omitempty"`
+	// OnlyDamage says that the report lacks nothing but the rows that Error names.
+	OnlyDamage bool `json:"only_damage,omitempty"`
 }
 
 func usageFields(o *usage.Options) map[string]*string {
@@ -68,9 +70,10 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	buffer := bufio.NewWriterSize(w, 64<<10)
 	out := json.NewEncoder(buffer)
 	warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return out.Encode(UsageItem{Line: &line}) })
-	end := UsageItem{Done: true, Warnings: warnings}
+	end := UsageItem{Done: err == nil, Warnings: warnings}
 	if err != nil {
-		end = UsageItem{Error: err.Error()}
+		end.Error = err.Error()
+		_, end.OnlyDamage = errors.AsType[*usage.DamageError](err)
 	}
 	_, _ = out.Encode(end), buffer.Flush() // they fail only if the client has left
 	return nil

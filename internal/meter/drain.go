@@ -1,0 +1,37 @@
+package meter
+
+import (
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
+)
+
+// Drain is [Meter.GiveBack] for a process that is stopping and may be killed.
+// From then on the meter reserves nothing ahead, and stores usage at once.
+func (m *Meter) Drain() error {
+	m.draining.Store(true)
+	return m.GiveBack()
+}
+
+// Unsaved returns, for each row, the units that would go unbilled if the process
+// ended now. journaled is the latest progress that the journal holds.
+func (m *Meter) Unsaved(journaled map[ledger.Key]ledger.Claim) map[ledger.Key]int64 {
+	unsaved := map[ledger.Key]int64{}
+	m.pick(func(a *account) bool {
+		var inJournal []ledger.Lease
+		if c := journaled[a.key]; c.Node == m.node && c.Epoch == a.epoch {
+			inJournal = c.Leases
+		}
+		for _, l := range a.leases {
+			saved := l.Recorded
+			if i := slices.IndexFunc(inJournal, func(j ledger.Lease) bool { return j.Hour == l.Hour }); i >= 0 {
+				saved = max(saved, inJournal[i].Used)
+			}
+			if l.Used > saved {
+				unsaved[a.key] += l.Used - saved
+			}
+		}
+		return false
+	})
+	return unsaved
+}
