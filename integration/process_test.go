@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/tollgate-gateway/tollgate/internal/checkout"
 	"github.com/tollgate-gateway/tollgate/internal/testport"
 )
 
@@ -86,6 +87,9 @@ func (p *process) running() bool {
 
 // command prepares one of the programs under test, with dir as its home.
 func command(ctx context.Context, dir, program string, args ...string) *exec.Cmd {
+	if err := checkout.Depend(); err != nil {
+		panic(err)
+	}
 	cmd := exec.CommandContext(ctx, filepath.Join(binDir, program), args...)
 	cmd.Dir = dir
 	cmd.Env = append(os.Environ(), "HOME="+dir, "XDG_DATA_HOME="+dir, "XDG_CONFIG_HOME="+dir,

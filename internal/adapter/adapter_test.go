@@ -14,6 +14,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/checkout"
 )
 
 func wantError(t *testing.T, err error, text string) {
@@ -168,6 +170,9 @@ func TestLoadRefuses(t *testing.T) {
 
 func loadExample(t testing.TB) (set *Set, hash string) {
 	t.Helper()
+	if err := checkout.Depend(); err != nil {
+		t.Fatal(err)
+	}
 	path := filepath.Join(t.TempDir(), "charge.wasm")
 	build := exec.CommandContext(t.Context(), "go", "build", "-buildmode=c-shared", "-o", path, "../../examples/adapters/charge")
 	build.Env = append(os.Environ(), "GOOS=wasip1", "GOARCH=wasm")
