@@ -10,6 +10,8 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/checkout"
 )
 
 // Load returns the entries of the named file.
@@ -64,33 +66,35 @@ func Biscuit(t testing.TB) (cases []BiscuitCase, rootKey string) {
 	return file.Cases, file.Root
 }
 
+// origins says where each file's data is published. Every entry names its own source.
+var origins = map[string]string{
+	"biscuit.json": "samples/current in https://github.com/eclipse-biscuit/biscuit",
+	"keygen.json":  "the clients and examples at https://github.com/keygen-sh",
+	"keysat.json":  "the tests of the clients at https://github.com/keysat-xyz",
+}
+
 // decode reads the named file in $TOLLGATE_VECTORS, by default shared/vectors
-// beside the checkout. It skips the test if the file is absent.
+// beside the checkout. It skips the test only if that default folder is absent.
+// .ci/run knows such a skip by its first words.
 func decode[File any](t testing.TB, name string) (file File) {
 	t.Helper()
 	dir := os.Getenv("TOLLGATE_VECTORS")
 	if dir == "" {
-		dir = filepath.Join(checkout(t), "..", "shared", "vectors")
+		root, err := checkout.Root()
+		if err != nil {
+			t.Fatal(err)
+		}
+		dir = filepath.Join(root, "..", "shared", "vectors")
+		if _, err := os.Stat(dir); errors.Is(err, fs.ErrNotExist) {
+			t.Skipf("no published vectors: %s is made from %s; see docs/testing.md", name, origins[name])
+		}
 	}
 	raw, err := os.ReadFile(filepath.Join(dir, name))
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skipf("put %s in ../shared/vectors, or set TOLLGATE_VECTORS to its directory", name)
+	if err == nil {
+		err = json.Unmarshal(raw, &file)
 	}
-	if err = errors.Join(err, json.Unmarshal(raw, &file)); err != nil {
+	if err != nil {
 		t.Fatalf("%s: %v", name, err)
 	}
 	return file
-}
-
-func checkout(t testing.TB) string {
-	t.Helper()
-	dir, err := os.Getwd()
-	for err == nil && dir != filepath.Dir(dir) {
-		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
-			return dir
-		}
-		dir = filepath.Dir(dir)
-	}
-	t.Fatalf("no go.mod above the working directory (%v)", err)
-	return ""
 }
