@@ -50,7 +50,7 @@ func (a *App) provisionLifecycle() error {
 	}
 	a.events = module.(*caddyevents.App)
 	a.stopping = sync.OnceFunc(a.handOver)
-	if err := a.events.On("stopping", eventFunc(a.stopping)); err != nil {
+	if err := a.events.On("stopping", eventHandler{a.stopping}); err != nil {
 		return err
 	}
 	if activeApp() != nil {
@@ -64,11 +64,11 @@ func (a *App) provisionLifecycle() error {
 	return a.hub.OpenStore(a.settings.Log)
 }
 
-// eventFunc implements [caddyevents.Handler].
-type eventFunc func()
+// eventHandler implements [caddyevents.Handler]. Caddy logs it as JSON, which a func is not.
+type eventHandler struct{ run func() }
 
-func (f eventFunc) Handle(context.Context, caddy.Event) error {
-	f()
+func (h eventHandler) Handle(context.Context, caddy.Event) error {
+	h.run()
 	return nil
 }
 

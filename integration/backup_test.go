@@ -44,21 +44,11 @@ func TestBackupUnderLoadReplacesADamagedStore(t *testing.T) {
 	g := start(t, setup{license: "KEYSAT\nquota 1000000 total"})
 	lic := issue()
 	g.get("/", lic.key).passes()
-	done, sent := make(chan struct{}), make(chan int64)
-	go func() {
-		for n := int64(1); ; n++ {
-			select {
-			case <-done:
-				sent <- n
-				return
-			default:
-				g.get("/", lic.key).passes()
-			}
-		}
-	}()
-	_, stderr, err := g.try(g.manage("backup", "copy.db")...)
-	close(done)
-	total := <-sent
+	var stderr string
+	var err error
+	statuses := g.statusesDuring(lic.key, func() { _, stderr, err = g.try(g.manage("backup", "copy.db")...) })
+	equal(t, "kinds of answer", len(statuses), 1)
+	total := 1 + int64(statuses[200])
 	if err != nil || !strings.Contains(stderr, "keep the file secret") {
 		t.Fatalf("got %v: %s", err, stderr)
 	}

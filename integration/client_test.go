@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -114,6 +115,24 @@ func atOnce(n int, send func(i int) *reply) map[int]int {
 	}
 	all.Wait()
 	return statuses
+}
+
+// statusesDuring counts the answers to requests that go on for as long as work does.
+func (g *gateway) statusesDuring(key string, work func()) map[int]int {
+	var done atomic.Bool
+	defer done.Store(true)
+	counted := make(chan map[int]int, 1)
+	go func() {
+		statuses := map[int]int{}
+		for last := false; !last; {
+			last = done.Load()
+			statuses[g.get("/", key).status]++
+		}
+		counted <- statuses
+	}()
+	work()
+	done.Store(true)
+	return <-counted
 }
 
 func (r *reply) is(status int) *reply {

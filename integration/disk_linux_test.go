@@ -52,3 +52,16 @@ func TestRevokingOnAFailingDisk(t *testing.T) {
 	g.restart()
 	g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
 }
+
+func TestStoppingOnAFailingDiskSaysWhatIsLost(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: "KEYSAT"}), issue()
+	g.spend(3, lic.key)
+	equal(t, "stored", g.billed(lic.id).Used, 3)
+	g.failDisk()
+	g.spend(40, lic.key)
+	g.terminate()
+	g.reportedLoss(40, lic.id)
+	g.run()
+	equal(t, "billed", g.billed(lic.id).Used, 3)
+}

@@ -1,10 +1,13 @@
 package integration
 
 import (
+	"errors"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -68,6 +71,26 @@ func TestEventsOfQuotas(t *testing.T) {
 	equal(t, "spent", f.emitted("license_quota_spent", lic.id), 1)
 	equal(t, "warnings at 70%", f.emitted("license_quota_warning", below.id), 0)
 	g.keepsSecret(lic.key)
+}
+
+// A test cannot move the gateway's clock, so it prunes the store as a later day would.
+func TestWhatMarksAQuotaEventEndsWithItsPeriod(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{global: logEvents, license: "KEYSAT\nquota 1 total\nplan monthly {\nquota 1 month\n}"})
+	f, once, monthly := nodes{g}, issue(), issue("monthly")
+	spend := func(left int) {
+		g.allows(left, "/", once.key).is(402)
+		g.allows(left, "/", monthly.key).is(402)
+		f.drainQuotaEvents(1)
+	}
+	spend(1)
+	g.terminate()
+	db := must(store.Open(g.dataDir()))
+	check(t, errors.Join(db.PruneRecords(time.Now().AddDate(0, 0, 33)), db.Close()))
+	g.run()
+	spend(0)
+	equal(t, "for the month", f.emitted("license_quota_spent", monthly.id, `"period":"month"`), 2)
+	equal(t, "for all time", f.emitted("license_quota_spent", once.id), 1)
 }
 
 func TestEventsOfQuotasInAFleet(t *testing.T) {

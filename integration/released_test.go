@@ -63,6 +63,14 @@ func controlled(c *controlPlane) setup {
 	return setup{license: "KEYSAT", app: strings.Replace(c.option(), c.printed("url"), "http://"+issuersAddress, 1)}
 }
 
+// openArchive returns an archive's story, and what copies one of its directories.
+func openArchive(t *testing.T, path string) (s story, unpack func(t *testing.T, name, dir string)) {
+	archive := must(zip.OpenReader(path))
+	t.Cleanup(func() { archive.Close() })
+	check(t, json.Unmarshal(must(fs.ReadFile(archive, "story.json")), &s))
+	return s, func(t *testing.T, name, dir string) { check(t, os.CopyFS(dir, must(fs.Sub(archive, name)))) }
+}
+
 func TestReleasedDataOpensWhole(t *testing.T) {
 	t.Parallel()
 	serveIssuers(t, func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(http.StatusServiceUnavailable) })
@@ -70,12 +78,9 @@ func TestReleasedDataOpensWhole(t *testing.T) {
 	if len(paths) == 0 {
 		t.Fatal("no archives")
 	}
+	t.Run("an upgrade survives kills", upgradeThroughKills)
 	for _, path := range paths {
-		archive := must(zip.OpenReader(path))
-		t.Cleanup(func() { archive.Close() })
-		var s story
-		check(t, json.Unmarshal(must(fs.ReadFile(archive, "story.json")), &s))
-		unpack := func(t *testing.T, name, dir string) { check(t, os.CopyFS(dir, must(fs.Sub(archive, name)))) }
+		s, unpack := openArchive(t, path)
 		name := filepath.Base(path)
 
 		t.Run(name+"/embedded", func(t *testing.T) {

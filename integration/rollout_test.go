@@ -2,7 +2,10 @@ package integration
 
 import (
 	"encoding/json"
+	"fmt"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -89,6 +92,41 @@ func TestARefusedReloadChangesNothing(t *testing.T) {
 	}
 	entries := g.audited()
 	equal(t, "the audit log's last word", entries[len(entries)-1].Kind, "kill")
+}
+
+// A refused configuration has the port for a moment, beside the one in effect.
+func TestARefusedReloadServesNoRequest(t *testing.T) {
+	t.Parallel()
+	const limited = "KEYSAT\nquota 10 total"
+	g, lic := start(t, setup{license: limited}), issue()
+	g.allows(10, "/", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED")
+	g.client.Transport = &http.Transport{DisableKeepAlives: true}
+	g.configure(setup{
+		site: "license {\n" + limited + "\n}\nreverse_proxy UPSTREAM\n}\nhttp://UPSTREAM {\nbind 127.0.0.1",
+		app:  "redis " + redistest.Start(t).URL,
+	})
+	statuses := g.statusesDuring(lic.key, func() {
+		for range 20 {
+			g.fails("in use", "reload", "--config", "Caddyfile")
+		}
+	})
+	delete(statuses, 0) // the system resets what waits on a socket that Caddy closes
+	equal(t, "kinds of answer", fmt.Sprint(slices.Collect(maps.Keys(statuses))), "[402]")
+	equal(t, "calls to the upstream", g.upstream.calls.Load(), 10)
+	equal(t, "billed", g.billed(lic.id).Used, 10)
+}
+
+func TestHeartbeatsOutlastARefusedReload(t *testing.T) {
+	t.Parallel()
+	c, other := startControlPlane(t), startControlPlane(t)
+	g, key := start(t, setup{license: "KEYSAT", app: c.option()}), issue().key
+	g.configure(setup{site: "license {\nKEYSAT\n}\n}\nhttp://UPSTREAM {\nbind 127.0.0.1", app: other.option()})
+	for range 10 {
+		g.fails("in use", "reload", "--config", "Caddyfile")
+	}
+	other.call("admin", "GET", "/sidecars", "").says(`"count":0`)
+	c.call("admin", "POST", "/kill", "").is(200)
+	nodes{g}.comeToCode(key, "LOCKDOWN")
 }
 
 func TestExplain(t *testing.T) {

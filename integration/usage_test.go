@@ -142,15 +142,18 @@ func TestUsageNeverLooksWholeAfterAFailure(t *testing.T) {
 	t.Parallel()
 	g := prepare(t, setup{license: "KEYSAT"})
 	rows := manyRows(2000)
-	rows["last"] = nil
+	rows["0-first"], rows["last"] = nil, nil
 	g.seedLedger(rows)
 	g.run()
 	for _, format := range []string{"text", "csv", "json"} {
 		stdout, stderr, err := g.try(g.manage("usage", "--format", format)...)
-		if err == nil || !strings.Contains(stderr, "license last") || !strings.Contains(stdout, "\nINCOMPLETE") {
+		if err == nil || !strings.Contains(stderr, "license 0-first, meter default; license last, meter default") {
 			t.Errorf("%s: got %v: %s", format, err, stderr)
 		}
+		equal(t, format+": sound rows", strings.Count(stdout, "00000000-0000-4000"), 2000)
 	}
+
+	g.get("/", issue().key).passes()
 
 	cut := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		w.Header().Set("Content-Type", "application/x-ndjson")

@@ -172,8 +172,9 @@ func TestChoosingRows(t *testing.T) {
 			t.Errorf("%+v: got %d lines, %v; want %d", o, len(lines), err, want)
 		}
 	}
-	if _, _, err := report(t, s, usage.Options{}); !errors.Is(err, ledger.ErrDamaged) {
-		t.Errorf("with a damaged row: got %v", err)
+	lines, _, err := report(t, s, usage.Options{})
+	if !errors.Is(err, ledger.ErrDamaged) || !strings.HasSuffix(err.Error(), "license damaged, meter z") || len(lines) != 3 {
+		t.Errorf("with a damaged row: got %d lines, %v", len(lines), err)
 	}
 	for license, want := range map[string]bool{"a": true, "c": false} {
 		if got, err := usage.Known(t.Context(), s.Ledger, license); err != nil || got != want {
