@@ -5,13 +5,13 @@
 package cli
 
 import (
-	"errors"
 	"fmt"
 	"strings"
 
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
+
+	"github.com/tollgate-gateway/tollgate/internal/cmdline"
 )
 
 func commands() []*cobra.Command {
@@ -42,26 +42,12 @@ func init() {
 		Short: "Issues and inspects license keys, and runs and manages a license gateway",
 		CobraFunc: func(cmd *cobra.Command) {
 			cmd.AddCommand(commands()...)
-			cmd.SetFlagErrorFunc(flagError)
-			cmd.RunE = helpOrUnknown
+			cmdline.Guard(cmd)
 		},
 	})
 }
 
-// Cobra's own complaints quote the argument, which may be a key. The three
-// functions below stand in for them.
-
-func helpOrUnknown(cmd *cobra.Command, args []string) error {
-	if len(args) == 0 {
-		return cmd.Help()
-	}
-	var names []string
-	for _, sub := range cmd.Commands() {
-		names = append(names, sub.Name())
-	}
-	return fmt.Errorf("unknown command; `%s` has: %s", cmd.CommandPath(), strings.Join(names, ", "))
-}
-
+// atMostArgs stands in for Cobra's check, which quotes an argument that may be a key.
 func atMostArgs(n int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) > n {
@@ -69,13 +55,6 @@ func atMostArgs(n int) cobra.PositionalArgs {
 		}
 		return nil
 	}
-}
-
-func flagError(cmd *cobra.Command, err error) error {
-	if _, ok := errors.AsType[*pflag.InvalidSyntaxError](err); ok {
-		err = errors.New("an argument starts with dashes but is not a flag")
-	}
-	return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 }
 
 // refuseEmpty fails if one of the named flags was given as "". That is how an

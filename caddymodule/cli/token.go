@@ -25,7 +25,6 @@ func tokenCommand() *cobra.Command {
 		Short: "Mints, narrows and inspects Biscuit tokens",
 		Example: `  tollgate license token mint --key keys/issuer.key --entitlement pro > token.txt
   tollgate license token inspect - < token.txt`,
-		RunE: helpOrUnknown,
 	}
 	cmd.AddCommand(mintCommand(), attenuateCommand(), inspectTokenCommand())
 	return cmd

@@ -9,8 +9,8 @@ import (
 	"runtime/debug"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
+	"github.com/tollgate-gateway/tollgate/internal/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/table"
 )
 
@@ -41,39 +41,22 @@ func main() {
 		root.Version = info.Main.Version
 	}
 	root.CompletionOptions.DisableDefaultCmd = true
-	root.SetFlagErrorFunc(flagError)
 	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
 	o.format.AddTo(root.PersistentFlags())
 	group(root, serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
+	cmdline.Guard(root)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "Error:", err)
 		os.Exit(1)
 	}
 }
 
-// Cobra's own complaints quote the argument, which may be a key. These three
-// functions stand in for them.
-
 func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
 	cmd.AddCommand(children...)
-	cmd.Args = cobra.ArbitraryArgs
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if len(args) > 0 {
-			return fmt.Errorf("unknown command; see `%s --help`", cmd.CommandPath())
-		}
-		return cmd.Help()
-	}
 	return cmd
 }
 
-func flagError(cmd *cobra.Command, err error) error {
-	_, malformed := errors.AsType[*pflag.InvalidSyntaxError](err)
-	if unknown, ok := errors.AsType[*pflag.NotExistError](err); malformed || ok && unknown.GetSpecifiedShortnames() != "" {
-		err = errors.New("an argument starts with a dash but is not a flag, and no amount can be negative")
-	}
-	return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
-}
-
+// argCount stands in for Cobra's check, which quotes an argument that may be a key.
 func argCount(least, most int) cobra.PositionalArgs {
 	return func(cmd *cobra.Command, args []string) error {
 		if len(args) < least || len(args) > most {

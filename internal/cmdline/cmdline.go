@@ -1,0 +1,101 @@
+// Package cmdline keeps keys out of the errors of a command line. Cobra, pflag
+// and the standard library quote what they reject, and that may be a key which
+// was pasted in the wrong place. Start from [Guard].
+package cmdline
+
+import (
+	"errors"
+	"fmt"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+)
+
+// Guard replaces the errors of cmd and of every command below it. Call it once
+// all commands are added. A command that has others prints its help, or says
+// that a command is unknown.
+func Guard(cmd *cobra.Command) {
+	cmd.SetFlagErrorFunc(flagError)
+	if cmd.HasSubCommands() {
+		cmd.Args = cobra.ArbitraryArgs
+		cmd.RunE = helpOrUnknown
+	}
+	cmd.PreRunE = masking(cmd.PreRunE)
+	cmd.RunE = masking(cmd.RunE)
+	for _, sub := range cmd.Commands() {
+		Guard(sub)
+	}
+}
+
+func helpOrUnknown(cmd *cobra.Command, args []string) error {
+	if len(args) == 0 {
+		return cmd.Help()
+	}
+	return unknownCommand(cmd)
+}
+
+func unknownCommand(group *cobra.Command) error {
+	return fmt.Errorf("unknown command; %s", listCommands(group))
+}
+
+func listCommands(group *cobra.Command) string {
+	var names []string
+	for _, sub := range group.Commands() {
+		names = append(names, sub.Name())
+	}
+	return fmt.Sprintf("`%s` has: %s", group.CommandPath(), strings.Join(names, ", "))
+}
+
+func flagError(cmd *cobra.Command, err error) error {
+	switch {
+	case !cmd.HasSubCommands():
+		return fmt.Errorf("%s; see `%s --help`", flagFault(err), cmd.CommandPath())
+	case cmd.Flags().NArg() > 0: // the flag belongs to a command that is misspelled
+		return unknownCommand(cmd)
+	}
+	return fmt.Errorf("%s, and the command is missing or unknown; %s", flagFault(err), listCommands(cmd))
+}
+
+// flagName matches what is too short and too plain to be a key.
+var flagName = regexp.MustCompile(`^[a-z]{1,14}([_-][a-z]{1,14}){0,3}$`)
+
+const notAFlag = "an argument starts with a dash but is not a flag"
+
+func flagFault(err error) string {
+	if missing, ok := errors.AsType[*pflag.ValueRequiredError](err); ok {
+		return "--" + missing.GetFlag().Name + " needs a value"
+	}
+	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
+		return "--" + invalid.GetFlag().Name + ": " + valueFault(invalid)
+	}
+	unknown, ok := errors.AsType[*pflag.NotExistError](err)
+	if !ok {
+		return notAFlag
+	}
+	switch letters := unknown.GetSpecifiedShortnames(); {
+	case letters == "" && flagName.MatchString(unknown.GetSpecifiedName()):
+		return "unknown flag: --" + unknown.GetSpecifiedName()
+	case letters != "" && strings.Trim(letters, "0123456789.,") == "":
+		return notAFlag + ", and no amount can be negative"
+	case len(letters) == 1:
+		return "unknown flag: -" + letters
+	}
+	return notAFlag
+}
+
+// valueFault words the errors of pflag's own types anew, since they quote the value.
+func valueFault(invalid *pflag.InvalidValueError) string {
+	switch invalid.GetFlag().Value.Type() {
+	case "bool":
+		return "give true or false, or no value"
+	case "int", "int64":
+		return "give a whole number"
+	case "float64":
+		return "give a number"
+	case "duration":
+		return "give a duration such as 30s, 5m or 12h"
+	}
+	return mask(invalid.Unwrap().Error(), invalid.GetValue())
+}
