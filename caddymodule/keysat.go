@@ -9,6 +9,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
@@ -58,7 +59,7 @@ func (k *Keysat) parse(d *caddyfile.Dispenser) error {
 }
 
 func (k Keysat) provision(h *Handler) (err error) {
-	config := keysat.Config{DenyTrials: k.DenyTrials}
+	config := keysat.Config{DenyTrials: k.DenyTrials, OnIssuedAhead: warnOfClock(h.app.settings.Log)}
 	if config.PublicKeys, err = loadKeys(k.PublicKeys); err != nil {
 		return err
 	}
@@ -80,6 +81,13 @@ func (k Keysat) provision(h *Handler) (err error) {
 	}
 	h.gate.Sources = append(h.gate.Sources, keysat.NewSource(config, h.app.hub.Memory))
 	return k.provisionWebhook(h, nil)
+}
+
+func warnOfClock(log *zap.Logger) func(*verify.License) {
+	return func(lic *verify.License) {
+		log.Warn("a genuine key has an issue date in the future, so this machine's clock may be behind and expired keys may pass; check it and the issuer's clock",
+			zap.String("license_id", lic.ID), zap.String("issued_at", lic.IssuedAt.Format(time.RFC3339)))
+	}
 }
 
 func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {

@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/capability"
 	"github.com/tollgate-gateway/tollgate/internal/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/table"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -103,6 +104,10 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string, issuers []verify.P
 	fields, err := verify.ParseLIC1(key)
 	if err != nil {
 		return exit(cmd, exitMalformed, err)
+	}
+	if keysat.IssuedAhead(fields.IssuedAt, time.Now()) {
+		note(cmd, "Warning: the key's issue date, %s, is in the future. This machine's clock may be behind, or the issuer's ahead.",
+			fields.IssuedAt.Format(time.RFC3339))
 	}
 	r := describe(fields)
 	_, forged := verify.VerifyLIC1(key, issuers...)

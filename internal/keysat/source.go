@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 	"unsafe"
 
@@ -25,6 +26,9 @@ type Config struct {
 	// Products are UUIDs in lower case. Nil accepts every product.
 	Products   []string
 	DenyTrials bool
+	// OnIssuedAhead, if set, hears of a genuine key for which [IssuedAhead]
+	// holds, at most once an hour.
+	OnIssuedAhead func(*verify.License)
 }
 
 // Source verifies LIC1 keys offline, once each.
@@ -33,6 +37,8 @@ type Source struct {
 	scope   cache.Digest
 	memory  *source.Memory
 	flights singleflight.Group
+	// lastReport is when OnIssuedAhead was last called.
+	lastReport atomic.Pointer[time.Time]
 }
 
 var errTrial = fmt.Errorf("%w: trial licenses are not accepted here", verify.ErrRefused)
@@ -88,10 +94,12 @@ func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, e
 
 func (s *Source) check(q *source.Query) *result {
 	id := q.Digest.In(s.scope)
-	if r := s.cached(id); r != nil {
-		return r
+	r := s.cached(id)
+	if r == nil {
+		r = s.verifyOnce(id, q.Key)
 	}
-	return s.verifyOnce(id, q.Key)
+	s.checkClock(r.license, q.Now)
+	return r
 }
 
 func (s *Source) verifyOnce(id cache.Digest, key string) *result {
