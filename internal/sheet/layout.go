@@ -1,10 +1,10 @@
 package sheet
 
 import (
-	"encoding/csv"
+	"errors"
+	"io"
 	"regexp"
 	"slices"
-	"strings"
 )
 
 // A Rank says how surely a cell is the name of a column.
@@ -20,10 +20,11 @@ const (
 )
 
 const (
-	maxTitleRows = 10
+	// MaxTitleRows is how many rows may stand above a header.
+	MaxTitleRows = 10
 	// maxBlindTitleRows applies above a header that only its width gives away.
 	maxBlindTitleRows = 3
-	sampleRows        = 2 * maxTitleRows
+	sampleRows        = 2 * MaxTitleRows
 )
 
 // A layout is one reading of the first rows of a file.
@@ -32,6 +33,7 @@ type layout struct {
 	rows      []Row
 	header    int // index in rows
 	rank      Rank
+	err       error // what ended rows early
 }
 
 var separatorHint = regexp.MustCompile(`^"?(?i:sep)=([,;|\t])"?[,;\t ]*\n`)
@@ -46,40 +48,39 @@ func (s *Sheet) findLayout(text string, rank func(string) Rank) layout {
 	}
 	var layouts []layout
 	for _, separator := range candidates {
-		l := layout{separator: separator, rows: sample(text, separator)}
+		l := sample(text, separator)
+		if len(l.rows) == 0 && l.err != nil { // with another separator, a row of too many cells would pass for one cell
+			return l
+		}
 		l.findHeader(rank)
 		layouts = append(layouts, l)
 	}
 	return slices.MaxFunc(layouts, func(a, b layout) int { return slices.Compare(a.merits(), b.merits()) })
 }
 
-func newReader(text string, separator rune) *csv.Reader {
-	r := csv.NewReader(strings.NewReader(text))
-	r.Comma, r.FieldsPerRecord, r.TrimLeadingSpace = separator, -1, separator != '\t'
-	return r
-}
-
-// sample forgives stray quotation marks, which a title may have.
-func sample(text string, separator rune) (rows []Row) {
-	r := newReader(text, separator)
-	r.LazyQuotes = true
-	for len(rows) < sampleRows {
-		cells, err := r.Read()
+// sample reads the first rows. It forgives stray quotation marks, which a title may have.
+func sample(text string, separator rune) layout {
+	l := layout{separator: separator}
+	r := newRowReader(text, separator)
+	r.csv.LazyQuotes = true
+	for len(l.rows) < sampleRows {
+		row, err := r.next()
 		if err != nil {
+			if !errors.Is(err, io.EOF) {
+				l.err = err
+			}
 			break
 		}
-		if line, _ := r.FieldPos(0); !isEmpty(cells) {
-			rows = append(rows, Row{line, cells})
-		}
+		l.rows = append(l.rows, row)
 	}
-	return rows
+	return l
 }
 
 // findHeader takes the first row unless a later one has a better claim. It is
 // wary, since a row of data that is taken for a title is not processed.
 func (l *layout) findHeader(rank func(string) Rank) {
 	widest, reach := 0, 0 // of the rows above: the most cells filled, and the last
-	for i, row := range l.rows[:min(len(l.rows), maxTitleRows+1)] {
+	for i, row := range l.rows[:min(len(l.rows), MaxTitleRows+1)] {
 		r, width := Unknown, 0
 		for _, cell := range row.Cells {
 			if !isBlank(cell) {

@@ -1,15 +1,15 @@
 // Package sheet reads CSV as spreadsheets save it, and writes CSV that is safe
-// to open in one. Start from [Parse] or [Sheet.Write].
+// to open in one. Start from [Parse], [Rows] or [Sheet.Write].
 package sheet
 
 import (
-	"encoding/csv"
 	"errors"
 	"fmt"
-	"io"
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
@@ -37,40 +37,32 @@ type Row struct {
 	Cells []string
 }
 
+// Width counts cells up to the last that holds anything.
+func (r Row) Width() int { return filled(r.Cells) }
+
+// Values returns the [Value] of each cell that holds anything.
+func (r Row) Values() (values []string) {
+	for _, cell := range r.Cells {
+		if !isBlank(cell) {
+			values = append(values, Value(cell))
+		}
+	}
+	return values
+}
+
 // Parse reads a table. It finds the encoding, the separator and, helped by rank,
 // the header, and skips empty rows. Errors give a line but quote no cell.
 func Parse(raw []byte, rank func(cell string) Rank) (*Sheet, error) {
-	text := textenc.Decode(raw)
-	s := &Sheet{Marked: text != string(raw)}
-	if strings.ContainsRune(text, 0) {
-		return nil, errors.New("this is not a text file; save the sheet as CSV")
+	s := new(Sheet)
+	rows, header, err := s.read(raw, rank)
+	if err != nil {
+		return nil, err
 	}
-	const dosEndOfFile = "\x1a"
-	text = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n").Replace(strings.TrimRight(text, dosEndOfFile))
-	l := s.findLayout(text, rank)
-	if len(l.rows) == 0 {
-		return nil, errNoRows
-	}
-	s.Separator, s.HeaderLine = l.separator, l.rows[l.header].Line
-	for _, row := range l.rows[:l.header] {
-		s.Title = append(s.Title, row.Cells)
-	}
-	// Empty lines stand in for those above the header, so that lines keep their numbers.
-	table := strings.SplitAfterN(text, "\n", s.HeaderLine)[s.HeaderLine-1]
-	r := newReader(strings.Repeat("\n", s.HeaderLine-1)+table, s.Separator)
-	for {
-		cells, err := r.Read()
-		if errors.Is(err, io.EOF) {
-			break
-		}
-		if bad, ok := errors.AsType[*csv.ParseError](err); ok {
-			return nil, fmt.Errorf(`line %d: a quotation mark is out of place; put the cell in quotes and write each " in it as ""`, bad.StartLine)
-		} else if err != nil {
-			return nil, err
-		}
-		line, _ := r.FieldPos(0)
-		if err := s.add(Row{line, cells}); err != nil {
-			return nil, fmt.Errorf("line %d: %w", line, err)
+	for i, row := range rows {
+		if i < header {
+			s.Title = append(s.Title, row.Cells)
+		} else if err := s.add(row); err != nil {
+			return nil, fmt.Errorf("line %d: %w", row.Line, err)
 		}
 	}
 	if len(s.Rows) == 0 {
@@ -85,16 +77,15 @@ func Parse(raw []byte, rank func(cell string) Rank) (*Sheet, error) {
 var (
 	errNoRows = errors.New("there are no rows; the file needs a line that names the columns, and rows below it")
 
-	wordOrNumber = regexp.MustCompile(`[\pL\pN\x{fffd}]`) // the last is any byte of a legacy code page
-	totalsRow    = regexp.MustCompile(`(?i)^\s*((grand |sub)?totals?|sum)\PL*$`)
+	totalsRow = regexp.MustCompile(`(?i)^\s*((grand |sub)?totals?|sum)\PL*$`)
 )
 
 func (s *Sheet) add(row Row) error {
 	width := filled(row.Cells)
 	switch {
-	case isEmpty(row.Cells):
 	case s.Header == nil:
 		s.Header = row.Cells[:width]
+		s.HeaderLine = row.Line
 		// The first column may go unnamed, as the row numbers of an export do.
 		if i := slices.IndexFunc(s.Header[1:], isBlank); i >= 0 {
 			return fmt.Errorf("column %d has no name; name it, and keep the header to one line", i+2)
@@ -126,4 +117,11 @@ func isBlank(cell string) bool { return textenc.Trim(cell) == "" }
 func sameText(a, b string) bool { return textenc.Trim(a) == textenc.Trim(b) }
 
 // isEmpty also holds for a rule of dashes.
-func isEmpty(cells []string) bool { return !slices.ContainsFunc(cells, wordOrNumber.MatchString) }
+func isEmpty(cells []string) bool {
+	return !slices.ContainsFunc(cells, func(cell string) bool { return strings.ContainsFunc(cell, isWordOrNumber) })
+}
+
+// isWordOrNumber also holds for any byte of a legacy code page.
+func isWordOrNumber(r rune) bool {
+	return unicode.IsLetter(r) || unicode.IsNumber(r) || r == utf8.RuneError
+}

@@ -24,17 +24,18 @@ func (s *Sheet) Write(w io.Writer) error {
 			return err
 		}
 	}
-	var records [][]string
-	for _, cells := range s.Title {
-		records = append(records, defused(cells))
-	}
-	records = append(records, defused(s.Header))
-	for _, row := range s.Rows {
-		records = append(records, defused(row.Cells))
-	}
 	out := csv.NewWriter(w)
 	out.Comma = cmp.Or(s.Separator, ',')
-	return out.WriteAll(records)
+	write := func(cells []string) { _ = out.Write(defused(cells)) } // Error reports a failure
+	for _, cells := range s.Title {
+		write(cells)
+	}
+	write(s.Header)
+	for _, row := range s.Rows {
+		write(row.Cells)
+	}
+	out.Flush()
+	return out.Error()
 }
 
 // Value returns what a cell says: its text without the white space around it
