@@ -20,7 +20,7 @@ import (
 type issueOptions struct {
 	key, csv, out, encoding           string
 	product, expires, fingerprint, id string
-	entitlements                      []string
+	entitlements, ignore              []string
 	trial                             bool
 }
 
@@ -34,9 +34,9 @@ names the license in logs and reaches the upstream as X-License-Id.
 
 With --csv it prints the file again with license_id and license_key columns.
 The columns product, entitlements, expires, trial, fingerprint and license_id
-override the flags where a cell is filled; others are carried through. If any
-row is wrong, no key is written. Run it on its own output to renew or upgrade
-the licenses under the same ids.`,
+override the flags where a cell is filled, unless --ignore-column names them;
+others are carried through. If any row is wrong, no key is written. Run it on
+its own output to renew or upgrade the licenses under the same ids.`,
 		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y
   tollgate license issue --key keys/issuer.key --product acme --expires 1y --csv customers.csv --out keys.csv`,
 		Args: atMostArgs(0),
@@ -53,6 +53,7 @@ the licenses under the same ids.`,
 	f.StringVar(&o.csv, "csv", "", "issue a key for each row of this `file`; - is standard input")
 	f.StringVar(&o.out, "out", "", "write the list to this `file`, a new one or the --csv file; default standard output")
 	f.StringVar(&o.encoding, "encoding", "", "the list's `code page`, such as windows-1252, to convert it to UTF-8")
+	f.StringArrayVar(&o.ignore, "ignore-column", nil, "carry the column with this `name` through unread, such as a shop's own Product ID; repeat for more")
 	return cmd
 }
 
@@ -69,6 +70,8 @@ func (o *issueOptions) run(cmd *cobra.Command) error {
 		return errors.New("--out needs --csv; a single key goes to standard output")
 	case o.encoding != "" && o.csv == "":
 		return errors.New("--encoding needs --csv")
+	case o.ignore != nil && o.csv == "":
+		return errors.New("--ignore-column needs --csv")
 	case o.id != "" && o.csv != "":
 		return errors.New("--id would give every row the same license; use a license_id column with --csv")
 	}

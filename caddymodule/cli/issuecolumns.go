@@ -4,13 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
-	"slices"
 	"strings"
-	"unicode"
 	"unicode/utf8"
 
+	"github.com/tollgate-gateway/tollgate/internal/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
@@ -32,30 +30,8 @@ var columns = []column{
 	{keyColumn, []string{"licensekey", "licencekey"}, nil},
 }
 
-// columnTitled returns the index in [columns] that title names, or -1.
-func columnTitled(title string) int {
-	title = squash(title)
-	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
-}
-
-// rankTitle is unsure of "product" and "trial", which could as well be a
-// customer's department or plan.
-func rankTitle(cell string) sheet.Rank {
-	switch squash(cell) {
-	case "product", "trial", "name", "email", "emailaddress", "customer", "company":
-		return sheet.Likely
-	}
-	if columnTitled(cell) >= 0 {
-		return sheet.Sure
-	}
-	return sheet.Unknown
-}
-
-var (
-	emailAddress = regexp.MustCompile(`\S@\S+\.\S`)
-	// noValue matches what exports and failed formulas leave in place of a value.
-	noValue = regexp.MustCompile(`(?i)^(-+|–|—|n/?a|nan|null|none|\\N|#N/A|#[A-Z/0]+[!?])$`)
-)
+// noValue matches what exports and failed formulas leave in place of a value.
+var noValue = regexp.MustCompile(`(?i)^(-+|–|—|n/?a|nan|null|none|\\N|#N/A|#[A-Z/0]+[!?])$`)
 
 func (c column) apply(t *keysat.Terms, text string) error {
 	var err error
@@ -69,11 +45,11 @@ func (c column) apply(t *keysat.Terms, text string) error {
 	default:
 		err = c.set(t, text)
 	}
-	const maxQuoted = 40 // a UUID fits, and no key does
+	const maxQuoted = 40 // a UUID fits, and no signed key does
 	switch {
 	case err == nil:
 		return nil
-	case len(text) > maxQuoted:
+	case len(text) > maxQuoted || cmdline.LooksLikeKey(text):
 		return fmt.Errorf("%s: %w", c.name, err)
 	}
 	return fmt.Errorf("%s %q: %w", c.name, text, err)
@@ -103,14 +79,4 @@ func setTrial(t *keysat.Terms, text string) error {
 		return errors.New("write true or false")
 	}
 	return nil
-}
-
-// squash reduces a column's title to its letters and digits, in lower case.
-func squash(title string) string {
-	return strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) {
-			return unicode.ToLower(r)
-		}
-		return -1
-	}, title)
 }

@@ -5,10 +5,8 @@ import (
 	"crypto/ed25519"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
-	"time"
 	"unicode/utf8"
 
 	"github.com/google/uuid"
@@ -18,7 +16,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/textenc"
-	"github.com/tollgate-gateway/tollgate/internal/when"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -33,13 +30,14 @@ const (
 
 // A batch issues the keys of one sheet.
 type batch struct {
+	*header
 	issuer            ed25519.PrivateKey
 	defaults          keysat.Terms
-	position          map[string]int    // of each known column, by name
 	lines             map[uuid.UUID]int // on which each license was issued
 	filled            map[string]int    // how many rows fill each known column
-	granted           map[string]int    // how many rows have each entitlement
+	refused           map[string]int    // how many of its cells are faulty
 	changed           map[string]int    // how many new keys differ from the old in each way
+	products, granted nameCounts
 	given             func(flag string) bool
 	expired, replaced int
 }
@@ -77,13 +75,16 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 	if len(s.Title) > 0 {
 		note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
 	}
-	b := &batch{
-		issuer: issuer, defaults: defaults, given: cmd.Flags().Changed, position: map[string]int{},
-		lines: map[uuid.UUID]int{}, filled: map[string]int{}, granted: map[string]int{}, changed: map[string]int{},
-	}
-	read, carried, err := b.findColumns(s)
+	h, err := readHeader(s, o.ignore)
 	if err != nil {
 		return fmt.Errorf("--csv: %w", err)
+	}
+	if _, ok := h.position["product"]; !ok && defaults.Product == uuid.Nil {
+		return errors.New("--csv: the header names no product column; add one, or give --product")
+	}
+	b := &batch{
+		header: h, issuer: issuer, defaults: defaults, given: cmd.Flags().Changed,
+		lines: map[uuid.UUID]int{}, filled: map[string]int{}, refused: map[string]int{}, changed: map[string]int{},
 	}
 	if err := b.fill(cmd, s); err != nil {
 		return err
@@ -91,74 +92,8 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 	if err := write(s); err != nil {
 		return fmt.Errorf("writing the list: %w", err)
 	}
-	note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(s.Rows), listOrNone(read), listOrNone(carried))
-	if at, ok := b.position["product"]; ok {
-		note(cmd, "Products: %s.", productCounts(s, at))
-	}
-	if b.filled["entitlements"] > 0 {
-		note(cmd, "Entitlements: %s.", listCounts(b.granted))
-	}
-	if kept := b.filled[idColumn]; kept > 0 {
-		note(cmd, "Ids kept: %d. Their terms come from the cells and flags, not from their old keys.", kept)
-	}
-	if b.replaced > 0 {
-		note(cmd, "Keys replaced: %d. The old ones work until they expire or are revoked.", b.replaced)
-	}
-	for _, what := range slices.Sorted(maps.Keys(b.changed)) {
-		note(cmd, "Warning: %d of the new keys have another %s.", b.changed[what], what)
-	}
-	for _, name := range read {
-		if flag := strings.Replace(name, "entitlements", "entitlement", 1); cmd.Flags().Changed(flag) && b.filled[name] > 0 {
-			note(cmd, "Warning: --%s does not apply to %d of the rows, which fill the %s column.", flag, b.filled[name], name)
-		}
-	}
-	if b.expired > 0 {
-		note(cmd, "Warning: %d of them had already expired.", b.expired)
-	}
+	b.summarize(cmd)
 	return nil
-}
-
-// productCounts lists the names in a column with the rows that each has. Any
-// name makes a product, so this is where a misspelt one shows.
-func productCounts(s *sheet.Sheet, at int) string {
-	rows := map[string]int{}
-	for _, row := range s.Rows {
-		rows[cmp.Or(strings.ToLower(sheet.Value(row.Cells[at])), "--product")]++
-	}
-	return listCounts(rows)
-}
-
-func listCounts(rows map[string]int) string {
-	var counts []string
-	for _, name := range slices.Sorted(maps.Keys(rows)) {
-		counts = append(counts, fmt.Sprintf("%s (%d)", name, rows[name]))
-	}
-	return listOrNone(counts)
-}
-
-func (b *batch) findColumns(s *sheet.Sheet) (read, carried []string, err error) {
-	for i, title := range s.Header {
-		if _, err := when.Expiry(title, time.Time{}); err == nil || emailAddress.MatchString(title) {
-			return nil, nil, fmt.Errorf("line %d: the first row holds data; add a line above it that names the columns", s.HeaderLine)
-		}
-		at := columnTitled(title)
-		if at < 0 {
-			carried = append(carried, textenc.Trim(title))
-			continue
-		}
-		name := columns[at].name
-		if first, twice := b.position[name]; twice {
-			return nil, nil, fmt.Errorf("columns %d and %d both give %s; remove or rename one", first+1, i+1, name)
-		}
-		b.position[name] = i
-		if name != keyColumn {
-			read = append(read, name)
-		}
-	}
-	if _, ok := b.position["product"]; !ok && b.defaults.Product == uuid.Nil {
-		return nil, nil, errors.New("the header names no product column; add one, or give --product")
-	}
-	return read, carried, nil
 }
 
 // fill writes each row's license id and key into s, in columns added if need be.
@@ -172,7 +107,7 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 	var faults []error
 	for i, row := range s.Rows {
 		row.Cells = append(row.Cells, make([]string, len(s.Header)-len(row.Cells))...)
-		if err := b.issue(row); err != nil {
+		if err := b.issue(row); err != nil && len(faults) < maxFaultsShown {
 			faults = append(faults, fmt.Errorf("line %d: %w", row.Line, err))
 		}
 		s.Rows[i] = row
@@ -180,11 +115,15 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 			note(cmd, "Row %d of %d", done, len(s.Rows))
 		}
 	}
-	if len(faults) > 0 {
-		return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w",
-			len(faults), len(s.Rows), errors.Join(faults[:min(len(faults), maxFaultsShown)]...))
+	if len(faults) == 0 {
+		return nil
 	}
-	return nil
+	for _, c := range columns {
+		if b.refused[c.name] > 0 {
+			faults = append(faults, fmt.Errorf("if the %s column is not meant for these keys, add %s", c.name, b.ignoreFlag(b.position[c.name])))
+		}
+	}
+	return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w", len(s.Rows)-len(b.lines), len(s.Rows), errors.Join(faults...))
 }
 
 func (b *batch) issue(row sheet.Row) error {
@@ -197,6 +136,7 @@ func (b *batch) issue(row sheet.Row) error {
 				b.filled[c.name]++
 			}
 			if err := c.apply(&t, text); err != nil {
+				b.refused[c.name]++
 				return err
 			}
 		}
@@ -218,7 +158,10 @@ func (b *batch) issue(row sheet.Row) error {
 		b.expired++
 	}
 	for _, code := range t.Entitlements {
-		b.granted[code]++
+		b.granted.add(code)
+	}
+	if at, ok := b.position["product"]; ok {
+		b.products.add(cmp.Or(strings.ToLower(sheet.Value(row.Cells[at])), "--product"))
 	}
 	b.lines[t.ID] = row.Line
 	row.Cells[b.position[idColumn]], row.Cells[b.position[keyColumn]] = t.ID.String(), key
@@ -240,6 +183,7 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 	}
 	old, err := verify.ParseLIC1(textenc.Squeeze(text))
 	if err != nil {
+		b.refused[keyColumn]++
 		return fmt.Errorf("%s holds no LIC1 key, and would be overwritten; rename the column to keep it", keyColumn)
 	}
 	var dropped []string
