@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"os/user"
-	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -14,9 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
-	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/table"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
 )
 
 type revokeOptions struct {
@@ -24,6 +21,7 @@ type revokeOptions struct {
 	format table.Format
 	path   string
 	list   bool
+	exact  bool
 }
 
 func revokeCommand() *cobra.Command {
@@ -33,7 +31,9 @@ func revokeCommand() *cobra.Command {
 		Short: "Revokes licenses on a running gateway",
 		Long: `Revokes licenses by id. Once the command returns, the change is stored and the
 next request with any of their keys is denied. With -, the ids come from
-standard input, one on each line. If one id is malformed, none is revoked.`,
+standard input: one on each line, or a CSV file with a license_id column. The
+first 8 or more characters of an id will do if one known license fits them. If
+one id is malformed, none is revoked.`,
 		Example: `  tollgate license revoke 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41
   tollgate license revoke - < refunded.txt
   tollgate license revoke --list --format csv`,
@@ -48,15 +48,16 @@ func restoreCommand() *cobra.Command {
 		Use:   "restore <license id>... | -",
 		Short: "Undoes revoke",
 		Long: `Lets revoked licenses in again, with the usage that they had. With -, the ids
-come from standard input, one on each line. It also lifts a suspension that a
-Keysat webhook made, but an issuer that is asked still has its say. To restore a
-backup, see the help of backup.`,
+come from standard input, as for revoke. It also lifts a suspension that a Keysat
+webhook made, but an issuer that is asked still has its say. To restore a backup,
+see the help of backup.`,
 		Example: `  tollgate license restore 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41`,
 	})
 }
 
 func (o *revokeOptions) command(cmd *cobra.Command) *cobra.Command {
 	cmd.RunE = o.run
+	cmd.Flags().BoolVar(&o.exact, "exact", false, "take each id as whole, even one that looks like part of a UUID")
 	o.server.addTo(cmd)
 	o.format.AddTo(cmd.Flags())
 	return cmd
@@ -73,7 +74,7 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	change := admin.Change{IDs: ids}
+	change := admin.Change{IDs: ids, Exact: o.exact}
 	if u, err := user.Current(); err == nil {
 		change.User = u.Username
 	}
@@ -91,44 +92,6 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	_, err = fmt.Fprint(cmd.OutOrStdout(), text.String())
 	return err
-}
-
-var (
-	lineEnds = strings.NewReplacer("\r\r\n", "\n", "\r\n", "\n", "\r", "\n")
-	// idHeading is what stands above a column of ids that was cut from a table.
-	idHeading = regexp.MustCompile(`(?i)^(licen[cs]e[ _-]?)?ids?$`)
-)
-
-// licenseIDs returns the ids in args, or those on standard input for "-".
-func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
-	place, piped := "argument", slices.Contains(args, "-")
-	if piped {
-		if len(args) > 1 {
-			return nil, errors.New("give ids or -, but not both")
-		}
-		input, err := readInput(cmd, "-", admin.MaxBody/2)
-		if err != nil {
-			return nil, err
-		}
-		place, args = "line", strings.Split(lineEnds.Replace(textenc.Decode(input)), "\n")
-	}
-	for i, text := range args {
-		if text = textenc.Trim(text); piped && (text == "" || len(ids) == 0 && idHeading.MatchString(text)) {
-			continue
-		}
-		id, err := revocation.ParseID(text)
-		if err != nil && strings.ContainsAny(text, ",;\t") {
-			err = fmt.Errorf("it has several values; give one license id in each %s, and no other column", place)
-		}
-		if err != nil {
-			return nil, fmt.Errorf("%s %d: %w; nothing was changed", place, i+1, err)
-		}
-		ids = append(ids, id)
-	}
-	if len(ids) == 0 {
-		return nil, fmt.Errorf("no license id was given; usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
-	}
-	return ids, nil
 }
 
 func inWords(o admin.Outcome) string {

@@ -8,7 +8,6 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -18,6 +17,7 @@ import (
 
 	"github.com/google/uuid"
 
+	"github.com/tollgate-gateway/tollgate/internal/intake"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
@@ -146,52 +146,76 @@ func (s *Server) last() time.Time {
 	return s.log[len(s.log)-1].At
 }
 
-func readIDs(w http.ResponseWriter, r *http.Request) (ids []string, err error) {
-	var body struct {
-		TokenID    *string  `json:"token_id"`
-		LicenseID  *string  `json:"license_id"`
-		LicenseIDs []string `json:"license_ids"`
+// A change is the body of /revoke and /restore.
+type change struct {
+	TokenID    *string  `json:"token_id"`
+	LicenseID  *string  `json:"license_id"`
+	LicenseIDs []string `json:"license_ids"`
+	// Exact takes each id as whole, even one that looks like part of a UUID.
+	Exact bool `json:"exact"`
+}
+
+var errNoChange = errors.New("want JSON of at most 16 MiB with token_id, license_id or license_ids")
+
+func readChange(w http.ResponseWriter, r *http.Request) (c change, err error) {
+	in := json.NewDecoder(intake.LimitLists(http.MaxBytesReader(w, r.Body, maxRevocation), revocation.MaxIDs))
+	switch err := in.Decode(&c); {
+	case errors.Is(err, intake.ErrLongList):
+		return c, revocation.ErrTooMany
+	case err != nil:
+		return c, errNoChange
+	case in.More():
+		return c, errors.New("want one JSON object; list several ids in license_ids")
 	}
-	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxRevocation))
-	if err = in.Decode(&body); err == nil && in.More() {
-		return nil, errors.New("want one JSON object; list several ids in license_ids")
+	return c, nil
+}
+
+func (c change) ids() ([]string, error) {
+	ids := c.LicenseIDs
+	if c.LicenseID != nil {
+		ids = append(ids, *c.LicenseID)
 	}
-	if ids = body.LicenseIDs; body.LicenseID != nil {
-		ids = append(ids, *body.LicenseID)
-	}
-	if body.TokenID != nil {
-		if hash, err := hex.DecodeString(*body.TokenID); err != nil || len(hash) != sha256.Size {
-			return nil, errors.New("token_id must be 64 hex digits; send any other id as license_id")
+	if c.TokenID != nil {
+		if raw, err := hex.DecodeString(*c.TokenID); err != nil || len(raw) != sha256.Size && len(raw) != ed25519.SignatureSize {
+			return nil, errors.New("token_id must be 64 hex digits, or the 128 of a Biscuit's revocation id; send any other id as license_id")
 		}
-		ids = append(ids, *body.TokenID)
+		ids = append(ids, *c.TokenID)
 	}
-	if err != nil || len(ids) == 0 {
-		return nil, errors.New("want JSON of at most 16 MiB with token_id, license_id or license_ids")
+	if len(ids) == 0 {
+		return nil, errNoChange
 	}
-	for i := range ids {
-		if ids[i], err = revocation.ParseID(ids[i]); err != nil {
-			return nil, fmt.Errorf("id %d: %w", i+1, err)
-		}
+	return revocation.ParseIDs(ids)
+}
+
+// readIDs returns each id of the request once.
+func (s *Server) readIDs(w http.ResponseWriter, r *http.Request, revoking bool) ([]string, error) {
+	c, err := readChange(w, r)
+	if err != nil {
+		return nil, err
 	}
-	return ids, nil
+	ids, err := c.ids()
+	if err == nil && !c.Exact {
+		noUsage := func(string, func(string)) error { return nil }
+		err = s.revoked.Complete(ids, revoking, noUsage)
+	}
+	return revocation.Distinct(ids), err
 }
 
 func (s *Server) change(revoked bool) http.HandlerFunc {
 	action := map[bool]string{true: "revoke", false: "restore"}[revoked]
 	return func(w http.ResponseWriter, r *http.Request) {
-		ids, err := readIDs(w, r)
+		ids, err := s.readIDs(w, r, revoked)
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return
 		}
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		first, seen := len(s.log), make(map[string]bool, len(ids))
+		first := len(s.log)
 		for _, id := range ids {
 			at := time.UnixMicro(max(time.Now().UnixMicro(), s.last().UnixMicro()+1)).UTC()
 			s.log = append(s.log, revocation.Entry{ID: id, Revoked: revoked, At: at})
-			if !seen[id] && s.revoked.Has(id) != revoked {
-				seen[id] = true
+			if s.revoked.Has(id) != revoked {
 				s.config.Record(action, id, r.RemoteAddr)
 			}
 		}

@@ -4,9 +4,13 @@
 package control
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"encoding/base64"
+	"encoding/json"
+	"io"
 
+	"github.com/tollgate-gateway/tollgate/internal/intake"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
@@ -33,6 +37,15 @@ type answer struct {
 	Cursor  int64              `json:"cursor,omitempty"`
 	// More is set if the changes did not fit in one answer.
 	More bool `json:"more,omitempty"`
+}
+
+// UnmarshalJSON bounds the lists, since an answer need not be signed.
+func (a *answer) UnmarshalJSON(body []byte) error {
+	if _, err := io.Copy(io.Discard, intake.LimitLists(bytes.NewReader(body), revocation.MaxIDs)); err != nil {
+		return err
+	}
+	type fields answer // without this method
+	return json.Unmarshal(body, (*fields)(a))
 }
 
 const signatureHeader = "Tollgate-Signature"

@@ -4,15 +4,34 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/usage"
 )
 
-// RevokeAll revokes or restores licenses in one write, and reports for each
-// whether that was a change. The ids differ, and are as [revocation.ParseID]
-// gives them. After an error the changes hold all the same.
+// CompleteIDs is [revocation.Set.Complete] with the licenses that have usage.
+func (h *Hub) CompleteIDs(ctx context.Context, ids []string, revoking bool) error {
+	// After a failed flush the ledger lacks only the newest licenses, whose ids are then not completed.
+	flushed := sync.OnceValue(func() usage.Source {
+		source, _ := h.Usage()
+		return source
+	})
+	return h.Revoked.Complete(ids, revoking, func(id string, visit func(string)) error {
+		source := flushed()
+		return source.Ledger.Scan(ctx, id, ledger.HourOf(source.Now), func(key ledger.Key, _ []byte, _ []ledger.Past) error {
+			visit(key.License)
+			return nil
+		})
+	})
+}
+
+// RevokeAll revokes or restores licenses, and reports for each whether that was
+// a change. The ids are as [revocation.Distinct] gives them. After an error the
+// changes hold all the same.
 func (h *Hub) RevokeAll(ctx context.Context, ids []string, revoked bool, origin string) (changed []bool, err error) {
 	changed = make([]bool, len(ids))
 	entries := make([]revocation.Entry, len(ids))

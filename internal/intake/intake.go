@@ -1,5 +1,6 @@
-// Package intake bounds the memory that request bodies take together, which a
-// limit on each one does not. Start from [Room].
+// Package intake bounds the memory that request bodies take where a limit on
+// each one's bytes does not: together, with a [Room], and once they are decoded,
+// with [LimitLists].
 package intake
 
 import (

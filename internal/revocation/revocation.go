@@ -6,16 +6,12 @@
 package revocation
 
 import (
-	"errors"
 	"maps"
-	"regexp"
 	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/google/uuid"
 )
 
 // An Entry says whether an id is revoked or has been restored.
@@ -79,11 +75,17 @@ func (s *Set) Watch(watcher func([]Change)) {
 // Load returns the set that is kept in store.
 func Load(store Store) (*Set, error) {
 	s := &Set{store: store, entries: map[string]Entry{}}
-	return s, store.Revocations(s.put)
+	return s, store.Revocations(func(e Entry) {
+		// A store may have entries for both spellings of a token's id.
+		e.ID = Canonical(e.ID)
+		if e.Supersedes(s.get(e.ID)) {
+			s.put(e)
+		}
+	})
 }
 
 // Has reports whether id, as [ParseID] gives it, is revoked.
-func (s *Set) Has(id string) bool { return s.revocations.revoked(id) }
+func (s *Set) Has(id string) bool { return s.revocations.revoked(Canonical(id)) }
 
 // A Standing says whether a license is barred.
 type Standing int
@@ -132,6 +134,7 @@ func (s *Set) All() []Entry {
 func (s *Set) Next(id string, revoked bool, origin string) Entry {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	id = Canonical(id)
 	at := time.Now().UTC().Truncate(time.Microsecond)
 	if last := s.get(id).At; !at.After(last) {
 		at = last.Add(time.Microsecond)
@@ -146,11 +149,29 @@ func (s *Set) Merge(entries ...Entry) (news []Entry, err error) { return s.merge
 // Learn is [Set.Merge] for entries from another node.
 func (s *Set) Learn(entries []Entry) (news []Entry, err error) { return s.merge(entries, true) }
 
+// batchSize is the most entries in one write. The store and the watcher take
+// about 2 KB for each until the write is done.
+const batchSize = 100_000
+
 func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
+	if len(entries) <= batchSize {
+		return s.mergeBatch(entries, relayed)
+	}
+	for batch := range slices.Chunk(entries, batchSize) {
+		var more []Entry
+		// Only the last error counts, since each write makes up for those that failed.
+		more, err = s.mergeBatch(batch, relayed)
+		news = append(news, more...)
+	}
+	return news, err
+}
+
+func (s *Set) mergeBatch(entries []Entry, relayed bool) (news []Entry, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var changes []Change
 	for _, e := range entries {
+		e.ID = Canonical(e.ID)
 		old := s.get(e.ID)
 		if !e.Supersedes(old) {
 			continue
@@ -200,33 +221,4 @@ func (s *Set) put(e Entry) {
 	case suspension:
 		s.suspended.Delete(id)
 	}
-}
-
-var (
-	idShape  = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,254}$`)
-	keyShape = regexp.MustCompile(`^lic1-|^key/|^([0-9a-f]{6}-){5}v3$`)
-)
-
-// isToken tells a Biscuit token, or a key without its prefix, from an id. The
-// only ids of that length are those of a token's blocks, which are hexadecimal.
-func isToken(text string) bool {
-	return len(text) > 128 && strings.Trim(text, "0123456789abcdef") != "" && !strings.ContainsAny(text, " \t,;")
-}
-
-// ParseID returns the one spelling of a license id. Its error does not quote
-// text, which may be a key.
-func ParseID(text string) (string, error) {
-	id := strings.ToLower(strings.TrimSpace(text))
-	if parsed, err := uuid.Parse(id); err == nil && len(id) > 32 {
-		return parsed.String(), nil
-	}
-	switch {
-	case keyShape.MatchString(id):
-		return "", errors.New("that is a license key; give the license's id, which `license inspect` and the access log show")
-	case isToken(id):
-		return "", errors.New("that is a license key or a token; give its id, which `license inspect`, `license token inspect` and the access log show")
-	case !idShape.MatchString(id):
-		return "", errors.New("that is not a license id; an id has up to 255 letters, digits, hyphens and underscores")
-	}
-	return id, nil
 }

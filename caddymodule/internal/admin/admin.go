@@ -17,6 +17,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/intake"
 )
 
 var routes = map[string]methods{
@@ -85,14 +86,25 @@ func refuse(status int, err error) error { return caddy.APIError{HTTPStatus: sta
 // MaxBody bounds a request's body, in bytes.
 const MaxBody = 64 << 20
 
+// maxItems bounds a list in a body, other than one of ids.
+const maxItems = 1000
+
 // readJSON reads the request's body, whose shape the error shows by example.
-func readJSON[Body any](w http.ResponseWriter, r *http.Request, example string) (body Body, err error) {
-	in := json.NewDecoder(http.MaxBytesReader(w, r.Body, MaxBody))
+func readJSON[Body any](w http.ResponseWriter, r *http.Request, example string) (Body, error) {
+	return readLongJSON[Body](w, r, maxItems, example)
+}
+
+// readLongJSON is [readJSON] for a body whose lists may have up to most items.
+func readLongJSON[Body any](w http.ResponseWriter, r *http.Request, most int, example string) (body Body, err error) {
+	in := json.NewDecoder(intake.LimitLists(http.MaxBytesReader(w, r.Body, MaxBody), most))
 	in.DisallowUnknownFields()
-	if in.Decode(&body) != nil || in.More() {
-		err = refuse(http.StatusBadRequest, fmt.Errorf("the body must be JSON of up to %d MiB, such as %s", MaxBody>>20, example))
+	switch err := in.Decode(&body); {
+	case errors.Is(err, intake.ErrLongList):
+		return body, refuse(http.StatusBadRequest, fmt.Errorf("a list in the body has at most %d items", most))
+	case err != nil || in.More():
+		return body, refuse(http.StatusBadRequest, fmt.Errorf("the body must be JSON of up to %d MiB, such as %s", MaxBody>>20, example))
 	}
-	return body, err
+	return body, nil
 }
 
 func writeJSON[Body any](w http.ResponseWriter, body Body) error {

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -23,6 +24,8 @@ const (
 // A Change names licenses to revoke or restore. If one id is malformed, none is changed.
 type Change struct {
 	IDs []string `json:"ids"`
+	// Exact takes each id as whole, even one that looks like part of a UUID.
+	Exact bool `json:"exact,omitempty"`
 	// User is who the client says it is. It is recorded, and not checked.
 	User string `json:"user,omitempty"`
 }
@@ -48,11 +51,11 @@ func (g Gateway) revoke(w http.ResponseWriter, r *http.Request) error { return g
 func (g Gateway) restore(w http.ResponseWriter, r *http.Request) error { return g.change(w, r, false) }
 
 func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) error {
-	change, err := readJSON[Change](w, r, `{"ids":["<license id>"]}`)
+	change, err := readLongJSON[Change](w, r, revocation.MaxIDs, `{"ids":["<license id>"]}`)
 	if err != nil {
 		return err
 	}
-	ids, err := change.parseIDs()
+	ids, err := g.wholeIDs(r.Context(), change, revoked)
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
@@ -73,22 +76,19 @@ func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) er
 	return writeJSON(w, outcomes)
 }
 
-// parseIDs returns each id once, in the order given.
-func (c Change) parseIDs() (ids []string, err error) {
+// wholeIDs returns each id once, in the order given.
+func (g Gateway) wholeIDs(ctx context.Context, c Change, revoking bool) ([]string, error) {
 	if len(c.IDs) == 0 {
 		return nil, errors.New("ids: give at least one license id")
 	}
-	seen := make(map[string]bool, len(c.IDs))
-	for i, text := range c.IDs {
-		id, err := revocation.ParseID(text)
-		if err != nil {
-			return nil, fmt.Errorf("id %d: %w", i+1, err)
-		}
-		if !seen[id] {
-			seen[id], ids = true, append(ids, id)
-		}
+	ids, err := revocation.ParseIDs(c.IDs)
+	if err == nil && !c.Exact {
+		err = g.Hub.CompleteIDs(ctx, ids, revoking)
 	}
-	return ids, nil
+	if err != nil {
+		return nil, fmt.Errorf("%w; nothing was changed", err)
+	}
+	return revocation.Distinct(ids), nil
 }
 
 var userName = regexp.MustCompile(`^[\pL\pM\pN ._@$\\-]{1,64}$`)

@@ -1,0 +1,97 @@
+package integration
+
+import (
+	"encoding/base64"
+	"encoding/hex"
+	"strings"
+	"testing"
+
+	"github.com/biscuit-auth/biscuit-go/v2/pb"
+	"github.com/google/uuid"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/tollgate-gateway/tollgate/internal/keysat"
+)
+
+// revocationID returns the id of a token's last block as Biscuit's libraries print it.
+func revocationID(t *testing.T, token string) string {
+	var envelope pb.Biscuit
+	check(t, proto.Unmarshal(must(base64.URLEncoding.DecodeString(token)), &envelope))
+	blocks := append([]*pb.SignedBlock{envelope.Authority}, envelope.Blocks...)
+	return hex.EncodeToString(blocks[len(blocks)-1].Signature)
+}
+
+func TestRevokingByABiscuitsOwnID(t *testing.T) {
+	t.Parallel()
+	c := startControlPlane(t)
+	g := start(t, setup{license: biscuitBlock(""), app: c.option()})
+	root := mint()
+	child := narrow(root, "GET /")
+
+	equal(t, "output", g.cli(g.manage("revoke", strings.ToUpper(revocationID(t, child)))...), blockIDs(child)[1]+" revoked\n")
+	g.get("/", child).denied(403, "LICENSE_REVOKED")
+	g.get("/", root).passes()
+	g.restore(revocationID(t, child))
+	g.get("/", child).passes()
+
+	for _, field := range []string{"license_id", "token_id"} {
+		body := `{"` + field + `":"` + revocationID(t, root) + `"}`
+		c.call("admin", "POST", "/revoke", body).is(200)
+		nodes{g}.comeToCode(child, "LICENSE_REVOKED")
+		c.call("admin", "POST", "/restore", body).is(200)
+		nodes{g}.comeToCode(child, "")
+	}
+
+	g.revoke(revocationID(t, root))
+	g.restart()
+	g.get("/", root).denied(403, "LICENSE_REVOKED")
+	g.restore(blockIDs(root)[0])
+	g.get("/", root).passes()
+}
+
+func TestRevokingByPartOfAnID(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: "KEYSAT"})
+	withID := func(id string) license { return issueWith(issuerKey, keysat.Terms{ID: uuid.MustParse(id)}) }
+	ann := withID("6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41")
+	twin := withID("0e9d6c1a-55b2-4c7e-8f30-91a7b4d2e6c8")
+	for _, lic := range []license{ann, twin, withID("0e9d6c1a-66b2-4c7e-8f30-91a7b4d2e6c9")} {
+		g.get("/", lic.key).passes()
+	}
+	g.fails("fits both", g.manage("revoke", ann.id, twin.id[:8])...)
+	g.fails("fits no license", g.manage("revoke", "7b1f0c52")...)
+	equal(t, "revoked licenses", g.metric("tollgate_revoked_licenses"), 0)
+
+	equal(t, "output", g.cli(g.manage("revoke", ann.id[:8], ann.id)...), ann.id+" revoked\n")
+	g.get("/", ann.key).denied(403, "LICENSE_REVOKED")
+	equal(t, "output", g.cli(g.manage("restore", ann.id[:8])...), ann.id+" restored\n")
+	equal(t, "output", g.cli(g.manage("revoke", "--exact", "7b1f0c52")...), "7b1f0c52 revoked\n")
+}
+
+func TestOurOwnCSVServesAsAListOfIDs(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: "KEYSAT"}), issue()
+	pipe := func(verb, list string) {
+		t.Helper()
+		cmd := command(t.Context(), g.dir, "tollgate", g.manage(verb, "-")...)
+		cmd.Stdin = strings.NewReader(list)
+		if out, err := cmd.CombinedOutput(); err != nil {
+			t.Fatalf("%s of %q: %v: %s", verb, list, err, out)
+		}
+	}
+	g.get("/", lic.key).passes()
+	g.cli("license", "keygen", "--out", "keys")
+	g.write("customers.csv", "Customers;\nname;license_id\nAnn;"+lic.id+"\n")
+	for _, list := range []string{
+		"\"license_id\"\r\n\"" + lic.id + "\"\r\n",
+		g.cli(g.manage("usage", "--format", "csv")...),
+		g.cli("license", "inspect", "--format", "csv", lic.key),
+		g.cli("license", "issue", "--key", "keys/issuer.key", "--product", "demo", "--csv", "customers.csv"),
+	} {
+		pipe("revoke", list)
+		g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
+		equal(t, "revoked licenses", g.metric("tollgate_revoked_licenses"), 1)
+		pipe("restore", g.cli(g.manage("revoke", "--list", "--format", "csv")...))
+		g.get("/", lic.key).passes()
+	}
+}

@@ -1,0 +1,133 @@
+package revocation
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// ErrPartial is matched by the refusals of [Set.Complete].
+var ErrPartial = errors.New("it is only part of an id")
+
+const (
+	uuidShape = "xxxxxxxx-xxxx-xxxx-xxxx-xxxxxxxxxxxx"
+	// With fewer digits, a vendor's own short id could fit a UUID by chance.
+	minHeadDigits = 8
+	minTailDigits = 12
+)
+
+var hexDigit = regexp.MustCompile(`[0-9a-f]`)
+
+// A UsedIDs visits the ids that have usage: the given one, or all for "".
+type UsedIDs func(id string, visit func(id string)) error
+
+// Complete replaces, in place, each of ids that is the start or the end of one
+// known id with that id. Known are the ids that used visits, and those that the
+// set has entries for. It refuses an id that fits several, and one that fits
+// none but is plainly part of a UUID. Any other id stays, since a license can be
+// revoked before its first request.
+//
+// Unless revoking, an id that is revoked as it is spelled stays too, so that it
+// can be restored.
+func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
+	search := partSearch{fits: map[string][]string{}}
+	var places []int
+	var usedErr error
+	for i, id := range ids {
+		if !mayBePart(id) || !revoking && s.Has(id) {
+			continue
+		}
+		whole := false
+		if usedErr == nil {
+			usedErr = used(id, func(string) { whole = true })
+		}
+		if !whole {
+			places = append(places, i)
+			search.add(id)
+		}
+	}
+	if places == nil {
+		return nil
+	}
+	if usedErr == nil {
+		usedErr = used("", search.offer)
+	}
+	for _, e := range s.Entries() {
+		search.offer(e.ID)
+	}
+	for _, i := range places {
+		fits := search.fits[digitsOf(ids[i])]
+		switch {
+		case usedErr != nil && isPlainlyPart(ids[i]):
+			return fmt.Errorf("id %d: %w, and the known ids cannot be read (%w); give it in full", i+1, ErrPartial, usedErr)
+		case usedErr != nil: // a store that fails must not keep a whole id from being revoked
+		case len(fits) > 1:
+			return fmt.Errorf("id %d: %w, and fits both %s and %s; give it in full", i+1, ErrPartial, fits[0], fits[1])
+		case len(fits) == 1:
+			ids[i] = fits[0]
+		case isPlainlyPart(ids[i]):
+			return fmt.Errorf(`id %d: %w, and fits no license that is known here; give it in full or, if it is whole, add --exact ("exact":true in JSON)`, i+1, ErrPartial)
+		}
+	}
+	return nil
+}
+
+func digitsOf(id string) string { return strings.ReplaceAll(id, "-", "") }
+
+func isHex(id string) bool { return strings.Trim(id, "0123456789abcdef-") == "" }
+
+// isWhole holds for a UUID and for a token's id.
+func isWhole(id string) bool {
+	isUUID := len(id) == len(uuidShape) && strings.Count(id, "-") == 4
+	return (isUUID || len(id) == 2*sha256.Size) && isHex(id)
+}
+
+func mayBePart(id string) bool {
+	return len(id) < 2*sha256.Size && isHex(id) && !isWhole(id) && len(digitsOf(id)) >= minHeadDigits
+}
+
+// isPlainlyPart wants a letter, since order numbers and dates serve as ids too.
+func isPlainlyPart(id string) bool {
+	shape := hexDigit.ReplaceAllString(id, "x")
+	isTail := strings.Contains(id, "-") && strings.HasSuffix(uuidShape, shape)
+	return (strings.HasPrefix(uuidShape, shape) || isTail) && strings.ContainsAny(id, "abcdef")
+}
+
+// A partSearch finds the whole ids for many parts in one pass.
+type partSearch struct {
+	fits    map[string][]string // up to two, by a part's digits
+	lengths []int               // of those digits
+}
+
+func (p *partSearch) add(part string) {
+	digits := digitsOf(part)
+	p.fits[digits] = nil
+	if !slices.Contains(p.lengths, len(digits)) {
+		p.lengths = append(p.lengths, len(digits))
+	}
+}
+
+func (p *partSearch) offer(id string) {
+	if !isWhole(id) {
+		return
+	}
+	digits := digitsOf(id)
+	for _, n := range p.lengths {
+		if n > len(digits) {
+			continue
+		}
+		p.record(digits[:n], id)
+		if n >= minTailDigits {
+			p.record(digits[len(digits)-n:], id)
+		}
+	}
+}
+
+func (p *partSearch) record(digits, id string) {
+	if fits, wanted := p.fits[digits]; wanted && len(fits) < 2 && !slices.Contains(fits, id) {
+		p.fits[digits] = append(fits, id)
+	}
+}
