@@ -68,6 +68,15 @@ func TestRevokingByPartOfAnID(t *testing.T) {
 	equal(t, "output", g.cli(g.manage("revoke", "--exact", "7b1f0c52")...), "7b1f0c52 revoked\n")
 }
 
+func TestTheConsoleTakesPartOfAnID(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, consoleSetup()), issue()
+	g.get("/", lic.key).passes()
+	g.console(consoleToken, `{"action":"revoke","license_id":"7b1f0c52"}`).is(400).says("only part of an id")
+	g.console(consoleToken, `{"action":"revoke","license_id":"`+lic.id[:13]+`"}`).is(200).says(lic.id)
+	g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
+}
+
 func TestOurOwnCSVServesAsAListOfIDs(t *testing.T) {
 	t.Parallel()
 	g, lic := start(t, setup{license: "KEYSAT"}), issue()

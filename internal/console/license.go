@@ -29,7 +29,7 @@ type day struct {
 }
 
 func (c *Console) license(w http.ResponseWriter, r *http.Request, in call) {
-	id, err := revocation.ParseID(in.License)
+	id, err := c.wholeID(r.Context(), in)
 	if err != nil {
 		refuse(w, http.StatusBadRequest, err.Error())
 		return
@@ -48,6 +48,18 @@ func (c *Console) license(w http.ResponseWriter, r *http.Request, in call) {
 		out.Days, out.Warnings = nil, append(out.Warnings, "usage cannot be read: "+err.Error())
 	}
 	answer(w, http.StatusOK, out)
+}
+
+func (c *Console) wholeID(ctx context.Context, in call) (string, error) {
+	id, err := revocation.ParseID(in.License)
+	if err != nil {
+		return "", err
+	}
+	ids := []string{id}
+	if err := c.hub.CompleteIDs(ctx, ids, in.Action == "revoke"); err != nil {
+		return "", err
+	}
+	return revocation.Canonical(ids[0]), nil
 }
 
 func (c *Console) readUsage(ctx context.Context, out *license) error {
