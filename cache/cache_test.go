@@ -49,7 +49,9 @@ func TestMemoryMatchesTheWholeDigestUntilItsTTL(t *testing.T) {
 		m, d := newMemory(t, 1<<20), cache.Sum("key")
 		m.Set(d, item(1), time.Minute)
 		<-time.After(time.Minute - 1)
-		if m.Get(d) == nil || m.Get(d.In(cache.Digest{31: 1})) != nil {
+		sameSlot := d
+		sameSlot[31] ^= 1
+		if m.Get(d) == nil || m.Get(sameSlot) != nil {
 			t.Error("the item is lost, or is found under another digest")
 		}
 		<-time.After(2)
@@ -152,4 +154,21 @@ func FuzzLoad(f *testing.F) {
 			t.Errorf("got %q, %v", got, err)
 		}
 	})
+}
+
+func TestJoinedDigestsDiffer(t *testing.T) {
+	a, b, scope := cache.Sum("a"), cache.Sum("b"), cache.Sum("scope")
+	seen := map[cache.Digest]string{}
+	for name, d := range map[string]cache.Digest{
+		"zero": {}, "a": a, "scope": scope,
+		"a in a": a.In(a), "b in b": b.In(b), "a in b": a.In(b), "b in a": b.In(a),
+		"a in scope in a": a.In(scope).In(a), "b in scope in b": b.In(scope).In(b),
+		"a in scope in b": a.In(scope).In(b), "b in scope in a": b.In(scope).In(a),
+		"a in b in scope": a.In(b).In(scope), "a in scope in scope": a.In(scope).In(scope),
+	} {
+		if other, taken := seen[d]; taken {
+			t.Errorf("%s is the same as %s", name, other)
+		}
+		seen[d] = name
+	}
 }

@@ -6,7 +6,6 @@ package cache
 
 import (
 	"crypto/sha256"
-	"crypto/subtle"
 	"encoding/binary"
 	"time"
 	"unsafe"
@@ -24,10 +23,13 @@ func Sum(text string) Digest {
 }
 
 // In returns the digest under which d is kept within scope, so that sources
-// which trust different issuers can share one [Memory].
+// which trust different issuers can share one [Memory]. No two pairs give the
+// same result, even if a client chooses both parts, so calls can be chained.
 func (d Digest) In(scope Digest) Digest {
-	subtle.XORBytes(d[:], d[:], scope[:])
-	return d
+	var pair [2 * sha256.Size]byte
+	copy(pair[:], scope[:])
+	copy(pair[sha256.Size:], d[:])
+	return sha256.Sum256(pair[:])
 }
 
 // An Item is anything that a [Memory] can hold.

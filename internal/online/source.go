@@ -139,7 +139,9 @@ func (s *Source) Knows(_ context.Context, q *source.Query) bool {
 func (s *Source) subject(q *source.Query) subject {
 	who := subject{id: q.Digest.In(s.ID), key: q.Key}
 	if s.perMachine && q.Fingerprint != "" {
-		who.id, who.fingerprint = who.id.In(cache.Sum(q.Fingerprint)), q.Fingerprint
+		// A client's text is never the scope, or it could name a note about the key.
+		who.id = cache.Sum(q.Fingerprint).In(who.id)
+		who.fingerprint = q.Fingerprint
 	}
 	return who
 }
