@@ -116,7 +116,7 @@ func (b *Bridge) parseProfile(d *caddyfile.Dispenser) error {
 
 // Provision builds a gate for each profile.
 func (b *Bridge) Provision(ctx caddy.Context) (err error) {
-	config := bridge.Config{Profiles: map[string]bridge.Profile{}, Rate: bridge.DefaultRate}
+	config := bridge.Config{Profiles: map[string]bridge.Profile{}, Rate: bridge.DefaultRate, Log: ctx.Logger()}
 	if b.RateLimit != nil {
 		config.Rate = *b.RateLimit
 	}

@@ -4,6 +4,7 @@
 package bridge
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
@@ -15,7 +16,10 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 )
@@ -54,6 +58,8 @@ type Config struct {
 	Token string
 	// Rate is the requests a second for each peer address, or 0 for no limit.
 	Rate int64
+	// Log may be nil.
+	Log *zap.Logger
 }
 
 // A Bridge is the API. It is safe for concurrent use.
@@ -61,6 +67,8 @@ type Bridge struct {
 	profiles map[string]Profile
 	token    *[sha256.Size]byte // a digest, so that comparing does not tell the length
 	limiter  *limiter
+	// warnOfOthers logs once, and quotes nothing, since a member's name may be a key.
+	warnOfOthers func()
 }
 
 // CheckRate reports whether rate can be a [Config.Rate].
@@ -80,6 +88,10 @@ func New(config Config) (*Bridge, error) {
 		return nil, fmt.Errorf("rate_limit: %w", err)
 	}
 	b := &Bridge{profiles: config.Profiles}
+	b.warnOfOthers = sync.OnceFunc(func() {
+		cmp.Or(config.Log, zap.NewNop()).Warn("a request to the bridge has members other than profileId, licenseKey and fingerprint; " +
+			"they are not checked, so look for a misspelling in the caller")
+	})
 	if token := config.Token; token != "" {
 		if strings.TrimSpace(token) != token || strings.ContainsFunc(token, func(r rune) bool { return r < ' ' || r == 0x7f }) {
 			return nil, errors.New("token: a header cannot carry a control character, or a space at either end")

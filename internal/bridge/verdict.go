@@ -101,6 +101,9 @@ func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p
 		fail(w, http.StatusNotFound, codeNoProfile, "there is no such profile; /v1/health lists them")
 		return p, a, false
 	}
+	if req.hasOthers {
+		b.warnOfOthers()
+	}
 	q.Key, q.Fingerprint, q.Client = strings.TrimSpace(*req.LicenseKey), req.Fingerprint, peer(r)
 	if a = p.Judge.Ask(r.Context(), q); a.Denial != nil && a.Denial.Code == denial.Lockdown {
 		fail(w, http.StatusServiceUnavailable, codeLockdown, a.Denial.Message)

@@ -1,6 +1,7 @@
 package bridge
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,7 +19,10 @@ const maxBody = 2 * verify.MaxKeySize
 type request struct {
 	ProfileID   *string `json:"profileId"`
 	LicenseKey  *string `json:"licenseKey"`
-	Fingerprint string  `json:"fingerprint"`
+	Fingerprint *string `json:"fingerprint"`
+
+	// hasOthers is set if the body has members besides these.
+	hasOthers bool
 }
 
 type health struct {
@@ -81,7 +85,10 @@ func readRequest(w http.ResponseWriter, r *http.Request) (req request, status in
 		return req, http.StatusBadRequest, errors.New("the body is not JSON")
 	}
 	if json.Unmarshal(raw, &req) != nil || req.ProfileID == nil || req.LicenseKey == nil {
-		return req, http.StatusUnprocessableEntity, errors.New("send an object with the strings profileId and licenseKey")
+		return req, http.StatusUnprocessableEntity, errors.New("send an object with the strings profileId and licenseKey, and optionally the string fingerprint")
 	}
+	strict := json.NewDecoder(bytes.NewReader(raw))
+	strict.DisallowUnknownFields()
+	req.hasOthers = strict.Decode(new(request)) != nil
 	return req, http.StatusOK, nil
 }

@@ -23,8 +23,8 @@ var ErrStore = errors.New("the store is out of reach")
 // A Question is about a key that came with no request to forward.
 type Question struct {
 	Key string
-	// Fingerprint is the machine that the caller says it is, or "".
-	Fingerprint string
+	// Fingerprint, if set, must be that of one of the license's machines.
+	Fingerprint *string
 	// Client is the caller's IP address.
 	Client    string
 	Freshness source.Freshness
@@ -69,7 +69,11 @@ func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
 	}
 	defer g.Hub.Leave()
 	p := v.newPassage(g, q.Key)
-	p.query.Fingerprint, p.query.Freshness = q.Fingerprint, q.Freshness
+	p.query.Freshness = q.Freshness
+	if q.Fingerprint != nil {
+		p.query.Fingerprint = *q.Fingerprint
+		p.query.CheckMachine = true
+	}
 	r := (&http.Request{Method: http.MethodGet, URL: &url.URL{Path: "/"}}).WithContext(ctx)
 	var err error
 	if p.routes, err = g.Routes.Any(r, nil, p.room[:0]); err != nil {

@@ -108,7 +108,9 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 	case err != nil:
 	case r.document != nil:
 		err = r.document.Check(q.Now)
-		if s.config.Online != nil && (errors.Is(err, verify.ErrExpired) || err == nil && r.terms.License.Expired(q.Now)) {
+		expired := errors.Is(err, verify.ErrExpired) || err == nil && r.terms.License.Expired(q.Now)
+		machineUnproven := err == nil && q.CheckMachine && r.terms.License.MachineHash == nil
+		if s.config.Online != nil && (expired || machineUnproven) {
 			return s.config.Online.Resolve(ctx, q)
 		}
 	case r.terms.License != nil:

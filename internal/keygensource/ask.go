@@ -31,10 +31,7 @@ type inquiry struct {
 
 // Ask implements [online.Issuer].
 func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, error) {
-	in := &inquiry{Issuer: i, call: call, key: q.Key, scope: keygen.Scope{Environment: i.config.Environment}}
-	if i.config.Fingerprint {
-		in.scope.Fingerprint = q.Fingerprint
-	}
+	in := &inquiry{Issuer: i, call: call, key: q.Key, scope: keygen.Scope{Environment: i.config.Environment, Fingerprint: q.Fingerprint}}
 	switch {
 	case len(i.config.Policies) == 1:
 		in.scope.Policy = i.config.Policies[0]

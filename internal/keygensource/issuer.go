@@ -154,7 +154,7 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 		lic := *latest.License
 		slices.Sort(held)
 		lic.Entitlements = verify.NewEntitlements(held...)
-		if i.config.Fingerprint {
+		if latest.Scope.Fingerprint != "" {
 			lic.MachineHash = new(sha256.Sum256([]byte(latest.Scope.Fingerprint)))
 		}
 		a.License = &lic

@@ -36,7 +36,7 @@ type Caller func(func(context.Context) (callcap.Outcome, error)) error
 // A Question is what to find out about a key.
 type Question struct {
 	Key string
-	// Fingerprint is the client's, if the issuer is a [FingerprintUser], or "".
+	// Fingerprint, unless it is "", is the machine that the verdict must hold for.
 	Fingerprint string
 	// Previous is the approval that stands, if any.
 	Previous *Answer

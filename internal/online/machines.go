@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"time"
+	"unicode/utf8"
 
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -17,7 +18,24 @@ const (
 	maxMachines = 256
 )
 
-var errLongFingerprint = fmt.Errorf("%w: the fingerprint is longer than %d bytes", verify.ErrMachine, MaxFingerprint)
+var (
+	errLongFingerprint   = fmt.Errorf("%w: the fingerprint is longer than %d bytes", verify.ErrMachine, MaxFingerprint)
+	errBinaryFingerprint = fmt.Errorf("%w: the fingerprint is not UTF-8", verify.ErrMachine)
+	errEmptyFingerprint  = fmt.Errorf("%w: the fingerprint is empty", verify.ErrMachine)
+)
+
+// checkFingerprint refuses a fingerprint that a call could not carry as it is.
+func (s *Source) checkFingerprint(who subject, q *source.Query) error {
+	switch {
+	case len(who.fingerprint) > MaxFingerprint:
+		return errLongFingerprint
+	case !utf8.ValidString(who.fingerprint):
+		return errBinaryFingerprint
+	case q.CheckMachine && q.Fingerprint == "" && !s.perMachine: // a FingerprintUser has its own rule for none
+		return errEmptyFingerprint
+	}
+	return nil
+}
 
 // scope is what the subject's record is bound to, besides the key.
 func (s *Source) scope(who subject) string {

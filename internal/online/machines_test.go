@@ -1,8 +1,10 @@
 package online_test
 
 import (
+	"strings"
 	"testing"
 
+	"github.com/tollgate-gateway/tollgate/internal/online"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -30,5 +32,39 @@ func TestNoTwoPairsOfKeyAndFingerprintShareAVerdict(t *testing.T) {
 		r.srv.Stop()
 		r.query(verify.ErrUnavailable, source.Query{Key: key})
 		r.query(verify.ErrMachine, source.Query{Key: key, Fingerprint: "failed"})
+	})
+}
+
+func TestQueryAsksAboutItsMachine(t *testing.T) {
+	runBoth(t, "where the source does not", func(r *rig) {
+		key := r.srv.Add(license{Fingerprints: []string{"real"}}).Key
+		on := func(fingerprint string, freshness source.Freshness) source.Query {
+			return source.Query{Key: key, Fingerprint: fingerprint, CheckMachine: true, Freshness: freshness}
+		}
+		r.query(nil, source.Query{Key: key, Fingerprint: "not checked"})
+		r.query(online.ErrNoRecord, on("real", source.Remembered))
+		r.query(nil, on("real", source.AskNow))
+		r.query(verify.ErrMachine, on("other", source.AskNow))
+		for _, unsendable := range []string{"", "\xff", strings.Repeat("x", online.MaxFingerprint+1)} {
+			r.query(verify.ErrMachine, on(unsendable, source.AskNow))
+		}
+		r.expectValidations(3)
+
+		r.srv.Stop()
+		r.restart()
+		r.query(nil, on("real", source.AskNow))
+		r.query(verify.ErrUnavailable, on("other", source.AskNow))
+		r.query(nil, source.Query{Key: key})
+	})
+}
+
+func TestBinaryFingerprintIsNoOutage(t *testing.T) {
+	run(t, "with require_fingerprint", func(r *rig) {
+		r.account.Fingerprint = true
+		r.restart()
+		r.query(verify.ErrMachine, source.Query{Key: "made-up", Fingerprint: "\xff"})
+		if r.src.Health().Down {
+			r.Error("the issuer is taken to be down")
+		}
 	})
 }

@@ -81,7 +81,7 @@ type Source struct {
 	refresh refresher
 	health  health
 	idle    atomic.Bool
-	// perMachine is set if verdicts depend on the fingerprint.
+	// perMachine is set if all verdicts depend on the fingerprint.
 	perMachine bool
 	tallying   sync.Mutex
 	// sharedFailed is when a call to the fleet's store last failed.
@@ -92,7 +92,7 @@ type Source struct {
 type subject struct {
 	id  cache.Digest
 	key string
-	// fingerprint is "" unless the issuer uses it.
+	// fingerprint is "" unless the issuer or the query has it checked.
 	fingerprint string
 }
 
@@ -138,7 +138,7 @@ func (s *Source) Knows(_ context.Context, q *source.Query) bool {
 
 func (s *Source) subject(q *source.Query) subject {
 	who := subject{id: q.Digest.In(s.ID), key: q.Key}
-	if s.perMachine && q.Fingerprint != "" {
+	if (s.perMachine || q.CheckMachine) && q.Fingerprint != "" {
 		// A client's text is never the scope, or it could name a note about the key.
 		who.id = cache.Sum(q.Fingerprint).In(who.id)
 		who.fingerprint = q.Fingerprint
@@ -152,8 +152,8 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		s.idle.Store(false)
 	}
 	who := s.subject(q)
-	if len(who.fingerprint) > MaxFingerprint {
-		return nil, errLongFingerprint
+	if err := s.checkFingerprint(who, q); err != nil {
+		return nil, err
 	}
 	st := s.current(who)
 	for insist := q.Freshness == source.AskNow; ; insist = false {

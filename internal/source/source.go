@@ -17,6 +17,9 @@ type Query struct {
 	Digest cache.Digest // of Key
 	// Fingerprint is the machine that the client says it is, or "".
 	Fingerprint string
+	// CheckMachine is set if the caller asks whether Fingerprint is one of the
+	// license's machines, even where the source would not check that by itself.
+	CheckMachine bool
 	// Client is the caller's IP address.
 	Client string
 	Now    time.Time
