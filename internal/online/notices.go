@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // ErrWithdrawn comes joined with verify.ErrUnavailable while a hard notice
@@ -19,28 +20,40 @@ func (s *Source) moment() revocation.Moment {
 // outdated reports whether a notice calls for a new verdict in place of st, and
 // whether st must not serve until there is one.
 func (s *Source) outdated(st *state, now time.Time) (outdated, hard bool) {
-	notices := s.Notices()
-	epoch := notices.Epoch()
-	if epoch == 0 || st == nil {
+	epoch := s.Notices().Epoch()
+	if epoch == 0 || st == nil || st.clearAt.Load() == epoch {
 		return false, false
 	}
-	lic := st.License
-	standing := lic != nil && !lic.Expired(now)
-	if st.clearAt.Load() == epoch {
-		return false, false
+	var d doubt
+	if st.License != nil {
+		s.addDoubt(&d, st, now, subjectsOf(st.License))
 	}
-	if lic != nil {
-		subjects := []revocation.Subject{revocation.Account, revocation.About("license", lic.ID), revocation.About("product", lic.Product)}
-		if k := lic.Keygen; k != nil {
-			subjects = append(subjects, revocation.About("policy", k.Policy), revocation.About("user", k.Owner))
-		}
-		outdated, hard = notices.Outdated(s.Issuer.Name(), st.began, subjects...)
+	if st.License == nil || st.License.Expired(now) { // a refusal does not say which license it is about
+		s.addDoubt(&d, st, now, nil)
 	}
-	if !outdated && !standing { // a refusal does not say which license it is about
-		outdated, _ = notices.Outdated(s.Issuer.Name(), st.began)
-	}
-	if !outdated {
+	if !d.outdated && !d.recheckToCome {
 		st.clearAt.Store(epoch)
 	}
-	return outdated, hard
+	return d.outdated, d.hard
+}
+
+// A doubt is what notices say of a verdict.
+type doubt struct{ outdated, hard, recheckToCome bool }
+
+func (s *Source) addDoubt(d *doubt, st *state, now time.Time, subjects []revocation.Subject) {
+	notices, issuer := s.Notices(), s.Issuer.Name()
+	outdated, hard := notices.Outdated(issuer, st.began, subjects...)
+	recheck := notices.Recheck(issuer, st.began, subjects...)
+	due := func(at time.Time) bool { return !at.IsZero() && !now.Before(at) }
+	d.outdated = d.outdated || outdated || due(recheck.At)
+	d.hard = d.hard || hard || due(recheck.Hard)
+	d.recheckToCome = d.recheckToCome || !recheck.At.IsZero()
+}
+
+func subjectsOf(lic *verify.License) []revocation.Subject {
+	subjects := []revocation.Subject{revocation.Account, revocation.About("license", lic.ID), revocation.About("product", lic.Product)}
+	if k := lic.Keygen; k != nil {
+		subjects = append(subjects, revocation.About("policy", k.Policy), revocation.About("user", k.Owner))
+	}
+	return subjects
 }

@@ -89,15 +89,25 @@ func (s *Set) NextNotice(issuer string, n Notice) (e Entry, news bool) {
 type heard struct {
 	at    time.Time
 	epoch uint64
+	// arrived is at by this node's clock, as far as that can be told.
+	arrived time.Time
 }
 
 // hear notes a notice under its id and its issuer's. The caller holds mu.
 func (s *Set) hear(e Entry) {
-	h := heard{e.At, s.epoch.Load() + 1}
+	h := heard{at: e.At, epoch: s.epoch.Load() + 1, arrived: time.Now()}
+	if h.arrived.Sub(e.At) > maxSkew {
+		h.arrived = e.At
+	}
 	s.notices.Store(e.ID, h)
 	issuer, _, _ := strings.Cut(strings.TrimPrefix(e.ID, noticePrefix), "/")
-	if last, ok := s.notices.Load(noticePrefix + issuer); ok && last.(heard).at.After(h.at) {
-		h.at = last.(heard).at
+	value, _ := s.notices.Load(noticePrefix + issuer)
+	last, _ := value.(heard)
+	if last.at.After(h.at) {
+		h.at = last.at
+	}
+	if last.arrived.After(h.arrived) {
+		h.arrived = last.arrived
 	}
 	s.notices.Store(noticePrefix+issuer, h)
 	s.epoch.Add(1)

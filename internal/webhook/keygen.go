@@ -50,7 +50,12 @@ var keygenEvents = map[string]bool{
 	"license.usage.decremented": false, "license.usage.reset": false, "license.entitlements.attached": false,
 	"policy.updated": false, "policy.deleted": false, "policy.entitlements.attached": false, "policy.entitlements.detached": false,
 	"product.deleted": false, "entitlement.updated": false, "entitlement.deleted": false, "user.unbanned": false, "user.deleted": false,
-	"machine.created": false, "machine.deleted": false,
+	"license.users.attached": false, "license.users.detached": false,
+
+	// These are soft, because a notice concerns all machines of the license. A dead
+	// machine is deleted with no further event.
+	"machine.created": false, "machine.updated": false, "machine.deleted": false,
+	"machine.heartbeat.dead": false, "machine.heartbeat.resurrected": false, "machine.heartbeat.reset": false,
 }
 
 func keygenNotices(event *keygen.Event) (notices []revocation.Notice) {
@@ -63,8 +68,9 @@ func keygenNotices(event *keygen.Event) (notices []revocation.Notice) {
 	if len(resources) == 0 {
 		resources = []keygen.EventResource{{}}
 	}
+	listed := strings.HasPrefix(change, "entitlements.") || strings.HasPrefix(change, "users.")
 	for _, r := range resources {
-		kind, id, listed := kind, r.ID, strings.HasPrefix(change, "entitlements.")
+		kind, id := kind, r.ID
 		switch {
 		case kind == "machine", listed && kind == "license":
 			kind, id = "license", r.License

@@ -9,18 +9,29 @@ import (
 	"github.com/google/uuid"
 )
 
+type members = map[string]any
+
 // Event returns the body of a webhook event that happens now. id is that of the
 // license, policy, product, user or entitlement that name begins with. The
 // payload has only the resource's identity.
 func (s *Server) Event(name, id string) []byte {
-	type members = map[string]any
 	kind, change, _ := strings.Cut(name, ".")
 	plural := strings.Replace(kind, "policy", "policie", 1) + "s"
 	owner := members{"data": members{"type": plural, "id": id}}
 	payload := owner
-	if strings.HasPrefix(change, "entitlements.") {
-		payload = members{"data": []members{{"type": kind + "-entitlements", "id": uuid.NewString(), "relationships": members{kind: owner}}}}
+	if list, _, _ := strings.Cut(change, "."); list == "entitlements" || list == "users" {
+		payload = members{"data": []members{{"type": kind + "-" + list, "id": uuid.NewString(), "relationships": members{kind: owner}}}}
 	}
+	return s.event(name, payload)
+}
+
+// MachineEvent is [Server.Event] for a machine of the license with licenseID.
+func (s *Server) MachineEvent(name, licenseID string) []byte {
+	license := members{"data": members{"type": "licenses", "id": licenseID}}
+	return s.event(name, members{"data": members{"type": "machines", "id": uuid.NewString(), "relationships": members{"license": license}}})
+}
+
+func (s *Server) event(name string, payload members) []byte {
 	text, _ := json.Marshal(payload) // maps of strings always encode
 	s.mu.Lock()
 	defer s.mu.Unlock()
