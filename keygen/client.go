@@ -166,6 +166,16 @@ func (c *Client) call(ctx context.Context, method, target, token string, body []
 	return signed, date, nil
 }
 
+// read is [Client.call] for a license, or a part of one, that takes the token to see.
+func (c *Client) read(ctx context.Context, target string) (Signed, time.Time, error) {
+	signed, date, err := c.call(ctx, http.MethodGet, target, c.config.Token, nil)
+	// Keygen signs a 404 only once it has found the account.
+	if e, ok := errors.AsType[*Error](err); ok && e.signed && (e.Status == http.StatusForbidden || e.Status == http.StatusNotFound) {
+		e.cause = fmt.Errorf("%s: %w", e.heading(), ErrNotReadable)
+	}
+	return signed, date, err
+}
+
 func (c *Client) send(ctx context.Context, method, target, token string, body []byte) (*http.Response, []byte, error) {
 	req, err := http.NewRequestWithContext(ctx, method, c.origin+target, bytes.NewReader(body))
 	if err != nil {
@@ -217,6 +227,8 @@ var (
 	ErrDigest       = errors.New("the answer does not match its digest")
 	ErrTooOld       = errors.New("the answer is old")
 	ErrFromFuture   = errors.New("the answer is dated ahead")
+	// ErrNotReadable is Keygen's signed refusal to show one license to the token.
+	ErrNotReadable = errors.New("the token may not read this license: it is another product's token or lacks a permission, or the license is deleted")
 )
 
 // An Error is a call that gave no trustworthy answer. It matches
@@ -229,9 +241,14 @@ type Error struct {
 	// RetryAfter is how long the whole account should be left alone, or 0.
 	RetryAfter time.Duration
 	cause      error
+	signed     bool
 }
 
 func (e *Error) Error() string { return "keygen: " + e.cause.Error() }
+
+func (e *Error) heading() string {
+	return strings.TrimSpace("HTTP " + strconv.Itoa(e.Status) + " " + e.Code)
+}
 
 // Unwrap returns the cause and [verify.ErrUnavailable].
 func (e *Error) Unwrap() []error { return []error{verify.ErrUnavailable, e.cause} }
@@ -250,13 +267,12 @@ var statusHints = map[int]string{
 var codeShape = regexp.MustCompile(`^[A-Z][A-Z_]{0,63}$`)
 
 func statusError(resp *http.Response, body []byte, signed bool) error {
-	e := &Error{Status: resp.StatusCode, RetryAfter: retryAfter(resp)}
-	text := "HTTP " + strconv.Itoa(e.Status)
+	e := &Error{Status: resp.StatusCode, RetryAfter: retryAfter(resp), signed: signed}
 	var doc struct{ Errors []struct{ Code string } }
 	if signed && json.Unmarshal(body, &doc) == nil && len(doc.Errors) > 0 && codeShape.MatchString(doc.Errors[0].Code) {
 		e.Code = doc.Errors[0].Code
-		text += " " + e.Code
 	}
+	text := e.heading()
 	if hint := statusHints[e.Status]; hint != "" {
 		text += ": " + hint
 	}

@@ -30,7 +30,7 @@ func (c *Client) Entitlements(ctx context.Context, licenseID string, page int) (
 	if err != nil {
 		return nil, err
 	}
-	signed, date, err := c.call(ctx, http.MethodGet, target, c.config.Token, nil)
+	signed, date, err := c.read(ctx, target)
 	if err != nil {
 		return nil, err
 	}

@@ -21,21 +21,24 @@ type Usage struct {
 
 // Usage reads a license's count. The token needs license.read.
 func (c *Client) Usage(ctx context.Context, licenseID string) (Usage, error) {
-	return c.usage(ctx, http.MethodGet, licenseID, "", nil)
+	return c.usage(licenseID, func(target string) (Signed, time.Time, error) { return c.read(ctx, target) })
 }
 
 // IncrementUsage adds all of n to a license's count, or none of it. The token
 // needs license.usage.increment. After an error with a status other than 4xx,
 // n may have been added, and a second call would add it again.
 func (c *Client) IncrementUsage(ctx context.Context, licenseID string, n int64) (Usage, error) {
-	return c.usage(ctx, http.MethodPost, licenseID, "/actions/increment-usage", fmt.Appendf(nil, `{"meta":{"increment":%d}}`, n))
+	return c.usage(licenseID, func(target string) (Signed, time.Time, error) {
+		body := fmt.Appendf(nil, `{"meta":{"increment":%d}}`, n)
+		return c.call(ctx, http.MethodPost, target+"/actions/increment-usage", c.config.Token, body)
+	})
 }
 
-func (c *Client) usage(ctx context.Context, method, licenseID, action string, body []byte) (Usage, error) {
+func (c *Client) usage(licenseID string, call func(target string) (Signed, time.Time, error)) (Usage, error) {
 	if !identifier.MatchString(licenseID) {
 		return Usage{}, &Error{Status: http.StatusNotFound, cause: errors.New("no license can have this id")}
 	}
-	signed, date, err := c.call(ctx, method, c.prefix+"/licenses/"+licenseID+action, c.config.Token, body)
+	signed, date, err := call(c.prefix + "/licenses/" + licenseID)
 	if err != nil {
 		return Usage{}, err
 	}

@@ -45,7 +45,7 @@ func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, err
 		in.scope.Product = q.Previous.License.Product
 	}
 	ask := in.byScope
-	if i.config.Token != "" {
+	if i.mayList(q) {
 		ask = in.byList
 	}
 	if err := ask(q); err != nil {
@@ -56,26 +56,6 @@ func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, err
 		a.Lacks = in.lacks
 	}
 	return a, err
-}
-
-func (in *inquiry) byList(online.Question) error {
-	if err := in.probe(nil); err != nil || in.refused {
-		return err
-	}
-	for more := true; more; {
-		err := in.call(func(ctx context.Context) (callcap.Outcome, error) {
-			page, err := in.client.Entitlements(ctx, in.validations[0].License.ID, len(in.pages)+1)
-			if err != nil {
-				return outcome(err), err
-			}
-			in.pages, more = append(in.pages, page), page.More
-			return callcap.Outcome{Genuine: true}, nil
-		})
-		if err != nil {
-			return err
-		}
-	}
-	return nil
 }
 
 func (in *inquiry) byScope(q online.Question) error {
@@ -120,7 +100,7 @@ func (in *inquiry) byScope(q online.Question) error {
 // probe finds out which of codes the license holds. Keygen does not say which
 // is missing, so a set that fails is halved.
 func (in *inquiry) probe(codes []string) error {
-	if in.refused {
+	if in.refused || len(codes) == 0 && len(in.validations) > 0 {
 		return nil
 	}
 	v, err := in.validate(codes)

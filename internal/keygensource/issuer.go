@@ -37,6 +37,7 @@ type Issuer struct {
 	config Config
 	client *keygen.Client
 	scope  string
+	access tokenAccess
 }
 
 // NewIssuer checks config. It makes no call.
@@ -53,7 +54,7 @@ func NewIssuer(config Config) (*Issuer, error) {
 		policies := source.Scope(slices.Sorted(slices.Values(config.Policies))...)
 		scope = source.Scope(scope, policies, strconv.FormatBool(config.Fingerprint), config.Environment, string(client.Algorithm()))
 	}
-	return &Issuer{config, client, scope}, nil
+	return &Issuer{config: config, client: client, scope: scope}, nil
 }
 
 // UsesFingerprint tells the online source to keep a verdict for each machine.
@@ -75,7 +76,7 @@ func (*Issuer) Fit(key string) source.Fit {
 }
 
 // evidence is the stored form of a verdict: one refusal, or approvals that
-// each prove the entitlements in their scope, with the list if there is a token.
+// each prove the entitlements in their scope, with the list if a token may read it.
 type evidence struct {
 	Validations []keygen.Signed `json:"validations"`
 	Pages       []keygen.Signed `json:"pages,omitempty"`
@@ -147,7 +148,7 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 		e.Pages = append(e.Pages, page.Signed)
 	}
 	if a.Refusal == nil {
-		a.Partial = i.config.Token == ""
+		a.Partial = len(f.pages) == 0 && (i.config.Token == "" || i.severalProducts())
 		if !a.Partial && (len(f.pages) == 0 || f.pages[len(f.pages)-1].More) {
 			return nil, errors.New("the list of entitlements is not whole")
 		}

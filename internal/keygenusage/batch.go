@@ -30,8 +30,11 @@ func (r *Reporter) report(ctx context.Context, id string) (done bool, err error)
 	b := &batch{Reporter: r, store: r.config.Books.Ledger(), key: ledger.Key{License: id, Meter: ledger.KeygenMeter}}
 	done, err = b.run(ctx)
 	switch code := status(err); {
-	case code == http.StatusNotFound: // deleted, or another account's
+	case code == http.StatusNotFound: // deleted, or hidden from this token
 		return true, nil
+	case errors.Is(err, keygen.ErrNotReadable):
+		r.setAside(id, err)
+		return false, nil
 	case code == http.StatusConflict, code == http.StatusUnprocessableEntity, errors.Is(err, errOvertaken):
 		return false, nil // the next turn starts from a new count
 	}

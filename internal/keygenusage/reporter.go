@@ -53,13 +53,19 @@ type Reporter struct {
 	// proved genuine, so a stranger cannot grow it.
 	due sync.Map
 
+	// unreadable has the due licenses that the token may not read, each with the
+	// time of its next turn. They must not hold up those that it may.
+	unreadable     map[string]time.Time
+	saidUnreadable bool
+
 	scanned, pausedUntil time.Time
 	failing, forbidden   bool
 }
 
 // New returns a reporter that has yet to run.
 func New(config Config) *Reporter {
-	return &Reporter{config: config, account: crc64.Checksum([]byte(config.Client.AccountURL()), crc64.MakeTable(crc64.ISO))}
+	account := crc64.Checksum([]byte(config.Client.AccountURL()), crc64.MakeTable(crc64.ISO))
+	return &Reporter{config: config, account: account, unreadable: map[string]time.Time{}}
 }
 
 // Note says that a use of the license has settled on [ledger.KeygenMeter].
@@ -106,7 +112,8 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 	halt := r.flush()
 	for _, id := range ids {
 		done := false
-		if halt == nil {
+		if halt == nil && !time.Now().Before(r.unreadable[id]) {
+			delete(r.unreadable, id)
 			var err error
 			if done, err = r.report(ctx, id); err != nil {
 				failure = err
@@ -123,6 +130,16 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 		return halt
 	}
 	return failure
+}
+
+// setAside puts off a license that the token may not read.
+func (r *Reporter) setAside(id string, cause error) {
+	r.unreadable[id] = time.Now().Add(forbiddenPause)
+	if !r.saidUnreadable {
+		r.saidUnreadable = true
+		r.config.Log().Error("the usage of some licenses is not reported to Keygen; unless another block reports it, "+
+			"give a token with license.read for all the products", zap.String("license_id", id), zap.Error(cause))
+	}
 }
 
 func (r *Reporter) flush() error {

@@ -25,6 +25,7 @@ import (
 type rig struct {
 	t     *testing.T
 	kg    *keygentest.Server
+	token string
 	lic   keygentest.License
 	key   ledger.Key
 	db    *store.DB
@@ -38,6 +39,7 @@ type rig struct {
 
 func newRig(t *testing.T, first func(*rig, *http.Request) (*http.Response, error)) *rig {
 	r := &rig{t: t, kg: keygentest.NewInMemory(t), first: first}
+	r.token = r.kg.Token
 	r.lic = r.kg.Add(keygentest.License{Uses: 10, MaxUses: new(20)})
 	r.key, r.db = ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, r.openStore()
 	r.meter = meter.New(meter.Config{Store: r.db})
@@ -82,7 +84,7 @@ func (r *rig) check(err error) {
 func (r *rig) run(reporters int, d time.Duration, log *zap.Logger) {
 	key, err := verify.ParsePublicKey([]byte(r.kg.PublicKey))
 	r.check(err)
-	client, err := keygen.NewClient(keygen.Config{URL: r.kg.URL, Account: r.kg.Account, PublicKeys: []verify.PublicKey{key}, Token: r.kg.Token, Transport: r})
+	client, err := keygen.NewClient(keygen.Config{URL: r.kg.URL, Account: r.kg.Account, PublicKeys: []verify.PublicKey{key}, Token: r.token, Transport: r})
 	r.check(err)
 	ctx, cancel := context.WithTimeout(r.t.Context(), d)
 	defer cancel()
@@ -155,4 +157,24 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAnotherProductsLicenseHoldsUpNoOther(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) })
+		r.token = r.kg.ProductToken(r.lic.Product)
+		const others = 10
+		for range others {
+			key := ledger.Key{License: r.kg.Add(keygentest.License{Product: "other"}).ID, Meter: ledger.KeygenMeter}
+			ticket := meter.Ticket{Request: meter.Request{Key: key, Cost: 1}}
+			r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
+			ticket.Close()
+		}
+		core, logs := observer.New(zap.WarnLevel)
+		r.run(1, forbiddenPause-time.Second, zap.New(core))
+		named := logs.FilterMessageSnippet("for all the products").Len()
+		if uses, calls := r.kg.Uses(r.lic.Key), r.kg.Calls().Total; uses != 17 || calls != others+2 || named != 1 || logs.Len() != 1 {
+			t.Errorf("Keygen has %d uses after %d calls, with the log %v", uses, calls, logs.All())
+		}
+	})
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -47,6 +49,8 @@ type Question struct {
 	// When Previous is renewed, each is a question of its own. Otherwise they
 	// are needed together, and the first that is missing ends the search.
 	Want []string
+	// Log is for what the operator should know of a look-up that succeeds.
+	Log *zap.Logger
 }
 
 // An Answer is a verdict from the issuer: either License or Refusal is set.

@@ -107,7 +107,7 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 
 // ask calls the issuer, and notes how that went.
 func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answer, error) {
-	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want}
+	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want, Log: s.Log()}
 	j.asked = s.moment()
 	if st != nil && st.License != nil {
 		if q.Previous = &st.Answer; !j.renew {
