@@ -16,8 +16,10 @@ func FuzzValues(f *testing.F) {
 		if e := readEntry(field, value); !e.Revoked && value[stampSize-1] != '0' {
 			t.Errorf("a restoration with no ground: %+v", e)
 		}
-		if meter, past, ok := readPast(field, value); ok && (past.Period > policy.Day || past.Used < 0 || !strings.HasSuffix(field, meter)) {
-			t.Errorf("got %q and %+v", meter, past)
+		for meter, pasts := range readHistory([]any{field, value}, 0, nil).pasts {
+			if past := pasts[0]; past.Period > policy.Day || past.Used < 0 || !strings.HasSuffix(field, meter) {
+				t.Errorf("got %q and %+v", meter, past)
+			}
 		}
 		for name := range readInfo(value) {
 			if strings.Contains(name, "\n") {

@@ -20,16 +20,21 @@ const usageKind, pastKind = "usage", "past"
 
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
-// swapRow replaces a row if it is as expected, and otherwise returns it.
+// swapRow replaces a row if it is as expected, and otherwise returns it. It leaves
+// a damaged day as it is, for a report to name; an error would pass for an outage.
 var swapRow = redis.NewScript(`
 local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
 if row ~= ARGV[2] then return row end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
 if #ARGV > 3 then
-	for i = 7, #ARGV, 2 do redis.call('HINCRBY', KEYS[2], ARGV[i], ARGV[i+1]) end
+	for i = 7, #ARGV, 2 do
+		local sum = redis.pcall('HINCRBY', KEYS[2], ARGV[i], ARGV[i+1])
+		if type(sum) == 'table' and not string.find(sum.err, 'not an integer') then return sum end
+	end
 	if ARGV[4] == '1' then
 		for _, field in ipairs(redis.call('HKEYS', KEYS[2])) do
-			if tonumber(string.match(field, '^%d+')) < tonumber(ARGV[5]) then redis.call('HDEL', KEYS[2], field) end
+			local start = string.match(field, '^%d+')
+			if start and tonumber(start) < tonumber(ARGV[5]) then redis.call('HDEL', KEYS[2], field) end
 		end
 	end
 	redis.call('EXPIRE', KEYS[2], ARGV[6])

@@ -3,7 +3,7 @@ package fleet
 import (
 	"cmp"
 	"context"
-	"fmt"
+	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -17,13 +17,21 @@ import (
 )
 
 // readLicense returns both hashes at one instant, so that a day is never seen
-// both in the row and in the past. Each is a list of names and values, and the
-// first item is the length of the first.
+// both in the row and in the past. Each is a list of names and values, or nil if
+// its key holds something else.
 const readLicense = `
-local out = redis.call('HGETALL', KEYS[1])
-table.insert(out, 1, tostring(#out))
-for _, item in ipairs(redis.call('HGETALL', KEYS[2])) do out[#out+1] = item end
+local out = {}
+for i, key in ipairs(KEYS) do
+	out[i] = redis.pcall('HGETALL', key)
+	if out[i].err then
+		if not string.find(out[i].err, 'WRONGTYPE') then return out[i] end
+		out[i] = false
+	end
+end
 return out`
+
+// unknownMeter stands for the meters of a license whose rows cannot be listed.
+const unknownMeter = "?"
 
 // Scan implements [ledger.Store].
 func (c *Conn) Scan(ctx context.Context, license string, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) (err error) {
@@ -78,41 +86,78 @@ func (c *Conn) licenses(ctx context.Context) ([]string, error) {
 }
 
 func visitLicense(license string, reply *redis.Cmd, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) error {
-	items, err := reply.StringSlice()
+	hashes, err := reply.Slice()
 	if err != nil {
 		return err
 	}
-	split, _ := strconv.Atoi(items[0])
-	pasts := map[string][]ledger.Past{}
-	for pair := range slices.Chunk(items[1+split:], 2) {
-		meter, past, ok := readPast(pair[0], pair[1])
-		if !ok {
-			return fmt.Errorf("license %s: %w", license, ledger.ErrDamaged)
-		}
-		if past.Start >= from {
-			pasts[meter] = append(pasts[meter], past)
-		}
+	rows, rowsSound := readHash(hashes[0])
+	history := readHistory(hashes[1], from, rows)
+	if !rowsSound || len(rows) == 0 && history.allDamaged {
+		return visit(ledger.Key{License: license, Meter: unknownMeter}, []byte{}, nil)
 	}
-	byName := func(a, b []string) int { return strings.Compare(a[0], b[0]) }
-	for _, row := range slices.SortedFunc(slices.Chunk(items[1:1+split], 2), byName) {
-		past := pasts[row[0]]
+	for _, meter := range slices.Sorted(maps.Keys(rows)) {
+		row, past := []byte(rows[meter]), history.pasts[meter]
+		if history.allDamaged || history.damaged[meter] {
+			row, past = []byte{}, nil
+		}
 		slices.SortFunc(past, func(a, b ledger.Past) int {
 			return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Period, b.Period))
 		})
-		if err := visit(ledger.Key{License: license, Meter: row[0]}, []byte(row[1]), past); err != nil {
+		if err := visit(ledger.Key{License: license, Meter: meter}, row, past); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func readPast(field, value string) (meter string, past ledger.Past, ok bool) {
+func readHash(reply any) (hash map[string]string, sound bool) {
+	items, sound := reply.([]any)
+	hash = make(map[string]string, len(items)/2)
+	for pair := range slices.Chunk(items, 2) {
+		name, _ := pair[0].(string)
+		hash[name], _ = pair[1].(string)
+	}
+	return hash, sound
+}
+
+// A history is the past usage of one license, by meter.
+type history struct {
+	pasts   map[string][]ledger.Past
+	damaged map[string]bool
+	// allDamaged is set for damage that could belong to any meter.
+	allDamaged bool
+}
+
+// readHistory leaves out what lies before from, damaged or not.
+func readHistory(reply any, from ledger.Hour, rows map[string]string) history {
+	fields, sound := readHash(reply)
+	h := history{pasts: map[string][]ledger.Past{}, damaged: map[string]bool{}, allDamaged: !sound}
+	for field, value := range fields {
+		meter, past, named := readPastName(field)
+		used, err := strconv.ParseInt(value, 10, 64)
+		_, hasRow := rows[meter]
+		switch {
+		case !named:
+			h.allDamaged = true
+		case past.Start < from:
+		case err == nil && used >= 0:
+			past.Used = used
+			h.pasts[meter] = append(h.pasts[meter], past)
+		case hasRow:
+			h.damaged[meter] = true
+		default:
+			h.allDamaged = true
+		}
+	}
+	return h
+}
+
+func readPastName(field string) (meter string, past ledger.Past, ok bool) {
 	i := strings.IndexAny(field, "hd")
 	if i < 0 {
 		return "", past, false
 	}
-	start, startErr := strconv.ParseInt(field[:i], 10, 64)
-	used, usedErr := strconv.ParseInt(value, 10, 64)
+	start, err := strconv.ParseInt(field[:i], 10, 64)
 	period := policy.Period(slices.Index(periodLetters[:], field[i:i+1]))
-	return field[i+1:], ledger.Past{Period: period, Start: ledger.Hour(start), Used: used}, startErr == nil && usedErr == nil && used >= 0
+	return field[i+1:], ledger.Past{Period: period, Start: ledger.Hour(start)}, err == nil
 }
