@@ -2,8 +2,6 @@ package fleet
 
 import (
 	"cmp"
-	"context"
-	"crypto/tls"
 	"errors"
 	"net"
 	"net/url"
@@ -11,10 +9,6 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
-
-	"github.com/redis/go-redis/v9"
-	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
 // An Address is where Redis is, and how to log in.
@@ -125,62 +119,3 @@ func (a Address) String() string {
 
 // Secure reports whether connections use TLS.
 func (a Address) Secure() bool { return a.secure }
-
-// connect returns the client that suits the server, which it may have to ask.
-func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (redis.UniversalClient, error) {
-	o := &redis.UniversalOptions{
-		Addrs: a.hosts, DB: a.db, Username: a.user, Password: a.password, MasterName: a.master, SentinelPassword: a.sentinelPassword,
-		Protocol: 2, DisableIdentity: true, ClientName: "tollgate",
-		// Each call has its own deadline, and the callers know what is safe to repeat.
-		ContextTimeoutEnabled: true, MaxRetries: -1, DialerRetries: 1, DialTimeout: time.Second, ReadTimeout: 10 * time.Second,
-		PoolSize: 32, FailingTimeoutSeconds: 1,
-		MaintNotificationsConfig: &maintnotifications.Config{Mode: maintnotifications.ModeDisabled},
-	}
-	if a.sentinelPassword == a.password {
-		o.SentinelUsername = a.user
-	}
-	if a.secure {
-		o.TLSConfig = cmp.Or(tlsConfig, &tls.Config{MinVersion: tls.VersionTLS12})
-	}
-	mode, err := a.mode, error(nil)
-	for i := 0; mode == "" && i < len(a.hosts); i++ {
-		mode, err = askMode(ctx, o, a.hosts[i])
-	}
-	switch {
-	case err != nil:
-		return nil, err
-	case mode == "cluster" && a.db != 0:
-		return nil, errors.New("the server is part of a cluster, which has only database 0")
-	case mode == "cluster":
-		return redis.NewClusterClient(o.Cluster()), nil
-	case mode == "sentinel" && a.master == "":
-		return nil, errNoMaster
-	case mode == "sentinel":
-		return redis.NewFailoverClient(o.Failover()), nil
-	case len(a.hosts) > 1:
-		return nil, errors.New("several hosts are given, but they are neither a cluster nor Sentinels")
-	}
-	return redis.NewClient(o.Simple()), nil
-}
-
-func askMode(ctx context.Context, o *redis.UniversalOptions, host string) (string, error) {
-	simple := o.Simple()
-	simple.Addr, simple.DB = host, 0
-	client := redis.NewClient(simple)
-	defer client.Close()
-	if err := client.Ping(ctx).Err(); err != nil {
-		return "", err
-	}
-	info := readInfo(client.Info(ctx, "server").Val()) // an account may lack INFO
-	return cmp.Or(info["redis_mode"], info["server_mode"], "standalone"), nil
-}
-
-func readInfo(text string) map[string]string {
-	info := map[string]string{}
-	for line := range strings.Lines(text) {
-		if name, value, ok := strings.Cut(strings.TrimSpace(line), ":"); ok {
-			info[name] = value
-		}
-	}
-	return info
-}

@@ -145,7 +145,11 @@ func (c *Conn) Err() error {
 }
 
 func (c *Conn) explain(err error) error {
-	return fmt.Errorf("redis %s: %w", c.config.Load().Address, err)
+	address := c.config.Load().Address
+	if redis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
+		err = fmt.Errorf("%w: the server is part of a cluster; start the URL with redis+cluster://, or rediss+cluster:// for TLS", err)
+	}
+	return fmt.Errorf("redis %s: %w", address, err)
 }
 
 // call runs do within limit, unless Redis is known to be down.

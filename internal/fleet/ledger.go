@@ -47,6 +47,8 @@ type attempt struct {
 	// expected is what Redis is thought to hold.
 	expected, row []byte
 	reply         *redis.Cmd
+	// sendScript is set once the row's server has said that it lacks the script.
+	sendScript bool
 }
 
 var errContended = errors.New("other nodes keep changing the license's row")
@@ -91,10 +93,13 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 			continue
 		}
 		keys := []string{c.key(usageKind, a.Key.License), c.key(pastKind, a.Key.License)}
-		a.reply = swapRow.EvalSha(ctx, pipe, keys, c.swapArgs(a, past)...)
+		run := swapRow.EvalSha
+		if a.sendScript { // and not SCRIPT LOAD, which a hosted service may block
+			run = swapRow.Eval
+		}
+		a.reply = run(ctx, pipe, keys, c.swapArgs(a, past)...)
 	}
 	_, sendErr := pipe.Exec(ctx)
-	unknownScript := false
 	for _, a := range attempts {
 		if a.reply == nil {
 			continue
@@ -103,7 +108,7 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 		stored, collided := value.(string)
 		switch a.Err = errContended; {
 		case redis.HasErrorPrefix(err, "NOSCRIPT"):
-			unknownScript = true
+			a.sendScript = true
 		case redis.HasErrorPrefix(err, "WRONGTYPE"):
 			a.Err = ledger.ErrDamaged
 			continue
@@ -120,9 +125,6 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 			a.expected = []byte(stored)
 		}
 		again = append(again, a)
-	}
-	if unknownScript && failure == nil {
-		failure = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error { return swapRow.Load(ctx, master).Err() })
 	}
 	return again, failure
 }

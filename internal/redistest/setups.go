@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/url"
 	"os"
 	"path/filepath"
 	"strings"
@@ -22,13 +23,31 @@ import (
 // certificate, which is its own authority.
 func StartTLS(t testing.TB, args ...string) *Server {
 	t.Helper()
+	return NewCertificate(t, "127.0.0.1").Start(t, args...)
+}
+
+// A Certificate is its own authority.
+type Certificate struct {
+	file, keyFile string
+	host          string
+	client        *tls.Config
+}
+
+// NewCertificate returns one that holds only for host, a name or an IP address.
+func NewCertificate(t testing.TB, host string) *Certificate {
+	t.Helper()
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		t.Fatal(err)
 	}
 	template := &x509.Certificate{
 		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour),
-		IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}, IsCA: true, BasicConstraintsValid: true,
+		IsCA: true, BasicConstraintsValid: true,
+	}
+	if ip := net.ParseIP(host); ip != nil {
+		template.IPAddresses = []net.IP{ip}
+	} else {
+		template.DNSNames = []string{host}
 	}
 	template.Subject.CommonName = "redistest"
 	cert, certErr := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
@@ -40,13 +59,21 @@ func StartTLS(t testing.TB, args ...string) *Server {
 	}
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM(certPEM)
-	s := start(t, &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: key}}}, "", func(port string) []string {
+	client := &tls.Config{ServerName: host, RootCAs: roots, Certificates: []tls.Certificate{{Certificate: [][]byte{cert}, PrivateKey: key}}}
+	return &Certificate{file: certFile, keyFile: keyFile, host: host, client: client}
+}
+
+// Start is [StartTLS] with this certificate, whose host is the one in [Server.URL].
+func (c *Certificate) Start(t testing.TB, args ...string) *Server {
+	t.Helper()
+	s := start(t, c.client, "", func(port string) []string {
 		return append([]string{
-			"--port", "0", "--tls-port", port, "--tls-auth-clients", "no",
-			"--tls-cert-file", certFile, "--tls-key-file", keyFile, "--tls-ca-cert-file", certFile,
+			"--port", "0", "--tls-port", port, "--tls-auth-clients", "no", "--tls-cluster", "yes",
+			"--tls-cert-file", c.file, "--tls-key-file", c.keyFile, "--tls-ca-cert-file", c.file,
 		}, args...)
 	})
-	s.CA, s.Key = certFile, keyFile
+	s.CA, s.Key = c.file, c.keyFile
+	s.URL = strings.Replace(s.URL, s.Addr, net.JoinHostPort(c.host, portOf(s.Addr)), 1)
 	return s
 }
 
@@ -101,28 +128,41 @@ type Cluster struct {
 	Masters []*Server
 }
 
-// StartCluster returns once every master serves. That takes two seconds.
-func StartCluster(t testing.TB) *Cluster {
+// StartCluster returns once every master serves. That takes two seconds. args are as for [Start].
+func StartCluster(t testing.TB, args ...string) *Cluster {
+	t.Helper()
+	return startCluster(t, Start, args)
+}
+
+// StartCluster starts masters that all have this certificate, and announce IP addresses.
+func (c *Certificate) StartCluster(t testing.TB) *Cluster {
+	t.Helper()
+	return startCluster(t, c.Start, nil)
+}
+
+func startCluster(t testing.TB, startOne func(testing.TB, ...string) *Server, args []string) *Cluster {
 	t.Helper()
 	const masters, slots = 3, 16384
 	c, ctx := &Cluster{}, context.Background()
-	var addrs []string
+	var scheme string
+	var hosts []string
 	for i := range masters {
-		var bus string
-		s := start(t, nil, "", func(port string) []string {
-			bus = freePort()
-			return []string{"--port", port, "--cluster-enabled", "yes", "--cluster-port", bus}
-		})
+		bus := freePort()
+		s := startOne(t, append([]string{"--cluster-enabled", "yes", "--cluster-port", bus}, args...)...)
 		s.check(s.Client.Do(ctx, "cluster", "set-config-epoch", i+1).Err())
 		s.check(s.Client.ClusterAddSlotsRange(ctx, i*slots/masters, (i+1)*slots/masters-1).Err())
 		for _, other := range c.Masters {
 			s.check(other.Client.Do(ctx, "cluster", "meet", "127.0.0.1", portOf(s.Addr), bus).Err())
 		}
-		c.Masters, addrs = append(c.Masters, s), append(addrs, s.Addr)
+		u, err := url.Parse(s.URL)
+		s.check(err)
+		scheme = u.Scheme
+		hosts = append(hosts, u.Host)
+		c.Masters = append(c.Masters, s)
 	}
 	for _, s := range c.Masters {
 		await(t, "the cluster has formed", func() bool { return strings.Contains(s.Client.ClusterInfo(ctx).Val(), "cluster_state:ok") })
 	}
-	c.URL = "redis+cluster://" + strings.Join(addrs, ",")
+	c.URL = scheme + "+cluster://" + strings.Join(hosts, ",")
 	return c
 }
