@@ -27,7 +27,8 @@ type Redis struct {
 
 	// What a request gets that cannot be counted while Redis is down: "deny"
 	// answers 503; "allow" counts it on this node, so that each node may use up
-	// the whole limit. Default: "deny".
+	// the whole limit. On a node that has never read the fleet's revocations, "deny"
+	// answers 503 for every license. Default: "deny".
 	OnError string `json:"on_error,omitempty"`
 
 	// How long a request may wait for Redis. Default: 200ms.

@@ -23,7 +23,11 @@ func (m member) Recalled(key ledger.Key)       { m.books.meter.Recall(key) }
 func (m member) Emptied()                      { m.books.meter.Rewrite() }
 func (m member) Log() *zap.Logger              { return m.books.config.Log }
 
-func (m member) Generation(database, current string) string {
-	previous, _ := m.books.db.Swap("generation of "+database, current) // without it, only a loss during a stop goes unsaid
-	return previous
+func (m member) Generation(database string) string {
+	generation, _ := m.books.db.Setting("generation of " + database) // without it, only a loss during a stop goes unsaid
+	return generation
+}
+
+func (m member) Remember(database, generation string) {
+	_, _ = m.books.db.Swap("generation of "+database, generation) // as in Generation
 }

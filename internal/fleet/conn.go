@@ -157,9 +157,13 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 	if err := c.Err(); err != nil {
 		return err
 	}
-	client := c.client.Load()
+	return c.callEvenIfDown(ctx, limit, do)
+}
+
+func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+	client, outage := c.client.Load(), c.Err()
 	if client == nil {
-		return c.explain(redis.ErrClosed)
+		return cmp.Or(outage, c.explain(redis.ErrClosed))
 	}
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -170,7 +174,8 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 	if redis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
 		return c.explain(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
 	}
-	if err = c.explain(err); ctx.Err() == nil {
+	err = c.explain(err)
+	if ctx.Err() == nil && outage == nil { // a call from within an outage may outlast it
 		c.failed(err)
 	}
 	return err
@@ -178,6 +183,9 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 
 // bulkTimeout bounds a call that no request waits for.
 const bulkTimeout = 5 * time.Second
+
+// probeTimeout bounds a call that finds out whether Redis answers.
+func (config Config) probeTimeout() time.Duration { return max(time.Second, config.Timeout) }
 
 // key names a key. All keys with one tag lie in one slot of a cluster.
 func (c *Conn) key(kind, tag string) string {

@@ -89,10 +89,10 @@ func TestFormat1(t *testing.T) {
 		`{"id":"gone","revoked":true,"at":"2001-09-09T01:46:40Z","origin":"admin"},{"id":"back","revoked":false,"at":"2033-05-18T03:33:20Z"}]}`})
 	same(t, "the second event", events[1].Values, map[string]any{"previous": events[0].ID, "event": `{"recalls":["lic default"]}`})
 
-	stored, last, err := c.snapshot(ctx)
+	stored, err := c.snapshot(ctx)
 	check(t, err)
-	same(t, "the revocations", stored, map[string]revocation.Entry{"gone": entries[0], "back": entries[1]})
-	same(t, "the last event", last, events[1].ID)
+	same(t, "the revocations", stored.entries, map[string]revocation.Entry{"gone": entries[0], "back": entries[1]})
+	same(t, "the last event", stored.lastEvent, events[1].ID)
 }
 
 func TestNewerFormatIsRefusedAndLeftAlone(t *testing.T) {

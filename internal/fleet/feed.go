@@ -1,6 +1,7 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -92,27 +93,45 @@ func (c *Conn) Forget(ctx context.Context, entries []revocation.Entry) error {
 	return nil
 }
 
-// snapshot returns all revocations, and an event from which to follow on.
-func (c *Conn) snapshot(ctx context.Context) (entries map[string]revocation.Entry, last string, err error) {
-	entries, keys := map[string]revocation.Entry{}, c.fleetKeys()
-	err = c.call(ctx, time.Minute, func(ctx context.Context, client redis.UniversalClient) (err error) {
-		if last, err = client.HGet(ctx, keys[0], "last").Result(); errors.Is(err, redis.Nil) {
-			last = noEvent
-		} else if err != nil {
+// A snapshot is all of the fleet's revocations.
+type snapshot struct {
+	entries map[string]revocation.Entry
+	// lastEvent is the one from which to follow on.
+	lastEvent string
+	// generation is "" if no node has written to this Redis yet.
+	generation string
+}
+
+// snapshot writes nothing, so it works on a Redis that is down only for writes, as a full one is.
+func (c *Conn) snapshot(ctx context.Context) (snapshot, error) {
+	s, keys := snapshot{entries: map[string]revocation.Entry{}}, c.fleetKeys()
+	err := c.callEvenIfDown(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client redis.UniversalClient) error {
+		state, err := client.HMGet(ctx, keys[0], "format", "generation", "last").Result()
+		if err != nil {
 			return err
 		}
+		s.generation, _ = state[1].(string)
+		last, _ := state[2].(string)
+		s.lastEvent = cmp.Or(last, noEvent)
+		if stored, ok := state[0].(string); ok {
+			return checkFormat(stored)
+		}
+		return nil
+	})
+	if err != nil {
+		return s, err
+	}
+	return s, c.callEvenIfDown(ctx, time.Minute, func(ctx context.Context, client redis.UniversalClient) error {
 		for cursor := uint64(0); ; {
-			var page []string
-			page, cursor, err = client.HScan(ctx, keys[2], cursor, "", 5000).Result()
+			page, next, err := client.HScan(ctx, keys[2], cursor, "", 5000).Result()
 			for field := range slices.Chunk(page, 2) {
-				entries[field[0]] = readEntry(field[0], field[1])
+				s.entries[field[0]] = readEntry(field[0], field[1])
 			}
-			if err != nil || cursor == 0 {
+			if cursor = next; err != nil || cursor == 0 {
 				return err
 			}
 		}
 	})
-	return entries, last, err
 }
 
 // readEntry takes a value that cannot be read for a revocation long ago.

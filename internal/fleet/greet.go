@@ -17,6 +17,13 @@ const format = 1
 // ErrNewer is matched when a later release has written to this Redis.
 var ErrNewer = errors.New("it holds the data of a newer release")
 
+func checkFormat(stored string) error {
+	if stored != strconv.Itoa(format) {
+		return fmt.Errorf("%w (format %.9q; this one reads %d); upgrade Tollgate", ErrNewer, stored, format)
+	}
+	return nil
+}
+
 // greet marks a node as alive for ten seconds, and counts the living. The
 // generation is set by whoever first finds Redis empty.
 var greet = redis.NewScript(`
@@ -54,8 +61,8 @@ func (c *Conn) greet(ctx context.Context, client redis.UniversalClient, node, se
 	if err != nil {
 		return g, err
 	}
-	if reply[0] != strconv.Itoa(format) {
-		return g, fmt.Errorf("%w (format %.9q; this one reads %d); upgrade Tollgate", ErrNewer, reply[0], format)
+	if err := checkFormat(reply[0]); err != nil {
+		return g, err
 	}
 	g.generation, g.lastEvent = reply[1], reply[2]
 	g.nodes, _ = strconv.Atoi(reply[3])

@@ -1,13 +1,13 @@
 package fleet
 
 import (
+	"cmp"
 	"context"
 	"crypto/hmac"
 	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,9 +31,11 @@ type Member interface {
 	Learn([]revocation.Entry)
 	// Recalled gives back the spare units of a row.
 	Recalled(ledger.Key)
-	// Generation remembers the fleet's generation through restarts, and returns
-	// the one before, or "".
-	Generation(database, current string) (previous string)
+	// Generation returns what Remember was last given for database, in this run
+	// or an earlier one, or "".
+	Generation(database string) string
+	// Remember hears that Learn has had all revocations of this generation.
+	Remember(database, generation string)
 	// Emptied hears that Redis has lost its data.
 	Emptied()
 	Log() *zap.Logger
@@ -51,14 +53,19 @@ type Node struct {
 	// hasShared is set if this node has published since it last compared. A
 	// failover can lose such an event before any cursor has passed it.
 	hasShared atomic.Bool
-	recalls   chan ledger.Key
+	// unread is why the member has never had the fleet's revocations, or nil.
+	unread  atomic.Pointer[error]
+	recalls chan ledger.Key
 	// caughtUp is closed once the first try to learn the revocations is over.
 	caughtUp chan struct{}
 
-	mu         sync.Mutex
-	saidDown   bool
-	generation string
-	strangers  int
+	// generation is as the last heartbeat found it, and remembered as the member
+	// had it at the start.
+	generation, remembered string
+
+	mu        sync.Mutex
+	saidDown  bool
+	strangers int
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -78,33 +85,48 @@ func NewNode(config Config, member Member) *Node {
 	n.size.Store(1)
 	err := n.explain(errors.New("not connected yet"))
 	n.down.Store(&err)
+	n.remembered = member.Generation(config.database())
+	if n.remembered == "" {
+		n.unread.Store(&err)
+	}
 	return n
 }
 
-// Join returns once the node has the fleet's revocations, or has found Redis
-// down. It goes on trying, and fails only if Redis holds a newer format.
+// Join returns once the node has the fleet's revocations, or has failed to read
+// them. Its only error is [ErrNewer]. It goes on trying in either case.
 func (n *Node) Join() error {
 	ctx, stop := context.WithCancel(context.Background())
 	n.stop = stop
-	if err := n.heartbeat(ctx); errors.Is(err, ErrNewer) {
-		return err
-	}
+	err := n.heartbeat(ctx)
 	n.running.Go(func() { n.stayAlive(ctx) })
 	n.running.Go(func() { n.follow(ctx) })
 	select {
 	case <-n.caughtUp:
 	case <-time.After(joinWait):
 	}
+	if errors.Is(err, ErrNewer) {
+		return err
+	}
+	return nil
+}
+
+// Unread returns why the member has never had the fleet's revocations, in this
+// run or an earlier one. Once it has, the result is nil for good.
+func (n *Node) Unread() error {
+	if err := n.unread.Load(); err != nil {
+		return *err
+	}
 	return nil
 }
 
 // Reconfigure changes the hosts, login, TLS or timeout. [Conn.Reaches] must hold for config.
 func (n *Node) Reconfigure(config Config) {
-	ctx, cancel := context.WithTimeout(context.Background(), max(time.Second, config.Timeout))
+	ctx, cancel := context.WithTimeout(context.Background(), config.probeTimeout())
 	defer cancel()
 	if err := n.reconnect(ctx, config); err != nil {
 		n.setDown(n.explain(err))
 	}
+	n.CatchUp() // the member remembers a database by its hosts
 }
 
 // CatchUp has the node compare all revocations with the fleet's.
@@ -181,9 +203,9 @@ func (n *Node) stayAlive(ctx context.Context) {
 	}
 }
 
-// heartbeat is the only call that is made while Redis is taken to be down.
+// heartbeat is the only write that is tried while Redis is taken to be down.
 func (n *Node) heartbeat(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, max(time.Second, n.config.Load().Timeout))
+	ctx, cancel := context.WithTimeout(ctx, n.config.Load().probeTimeout())
 	defer cancel()
 	mac := hmac.New(sha256.New, n.member.Secret())
 	mac.Write([]byte("tollgate fleet secret 1"))
@@ -215,8 +237,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 }
 
 func (n *Node) meetGeneration(generation string) {
-	previous := n.member.Generation(n.config.Load().database(), generation)
-	if n.generation != "" || previous != "" && previous != generation {
+	if previous := cmp.Or(n.generation, n.remembered); previous != "" && previous != generation {
 		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
 			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")
 		n.member.Emptied()
@@ -258,55 +279,4 @@ func eventBefore(a, b string) bool {
 		return []uint64{first, second}
 	}
 	return slices.Compare(numbers(a), numbers(b)) < 0
-}
-
-func (n *Node) follow(ctx context.Context) {
-	caughtUp := sync.OnceFunc(func() { close(n.caughtUp) })
-	for ctx.Err() == nil {
-		var err error
-		if cursor := n.cursor.Load(); cursor == nil {
-			err = n.reconcile(ctx)
-			caughtUp()
-		} else {
-			var next string
-			if next, err = n.next(ctx, *cursor, n.handle); errors.Is(err, errGap) || err != nil && n.hasShared.Load() {
-				n.cursor.Store(nil)
-			} else {
-				n.cursor.CompareAndSwap(cursor, &next)
-			}
-		}
-		if err != nil {
-			select {
-			case <-ctx.Done():
-			case <-time.After(retryEvery):
-			}
-		}
-	}
-}
-
-func (n *Node) handle(e event) {
-	if e.Revocations != nil {
-		n.member.Learn(e.Revocations)
-	}
-	for _, key := range e.Recalls {
-		n.member.Recalled(ledger.ParseKey(key))
-	}
-}
-
-// reconcile gives both sides the revocations that only the other has.
-func (n *Node) reconcile(ctx context.Context) error {
-	started := new(noEvent) // a call for another round during this one replaces it
-	n.cursor.Store(started)
-	n.hasShared.Store(false)
-	theirs, last, err := n.snapshot(ctx)
-	if err == nil {
-		n.member.Learn(slices.Collect(maps.Values(theirs)))
-		err = n.Publish(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(theirs[e.ID]) }))
-	}
-	if err != nil {
-		n.cursor.Store(nil)
-		return err
-	}
-	n.cursor.CompareAndSwap(started, &last)
-	return nil
 }

@@ -33,7 +33,8 @@ func (member) Secret() []byte                     { return nil }
 func (m member) Revocations() []revocation.Entry  { return m.revoked.Entries() }
 func (m member) Learn(entries []revocation.Entry) { _, _ = m.revoked.Merge(entries...) }
 func (member) Recalled(ledger.Key)                {}
-func (member) Generation(_, _ string) string      { return "" }
+func (member) Generation(string) string           { return "" }
+func (member) Remember(_, _ string)               {}
 func (member) Emptied()                           {}
 func (member) Log() *zap.Logger                   { return zap.NewNop() }
 

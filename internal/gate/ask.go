@@ -17,7 +17,7 @@ import (
 )
 
 // ErrStore is matched by the cause of an [Answer]'s denial when usage could not
-// be read or counted.
+// be read or counted, or the revocations could not be read.
 var ErrStore = errors.New("the store is out of reach")
 
 // A Question is about a key that came with no request to forward.

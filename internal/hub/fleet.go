@@ -12,7 +12,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
-	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
 // Redis is the settings of a shared store.
@@ -124,26 +123,8 @@ func (h *Hub) join(r *Redis, config fleet.Config) *shared {
 	s.Node = fleet.NewNode(config, member{h, s})
 	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
 	_ = s.Join() // to a running node, a newer format is an outage, which it logs
+	if cause := s.Unread(); cause != nil {
+		h.log.Load().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
+	}
 	return s
-}
-
-// member implements [fleet.Member].
-type member struct {
-	hub    *Hub
-	shared *shared
-}
-
-func (m member) Secret() []byte                  { return m.hub.Secret() }
-func (m member) Revocations() []revocation.Entry { return m.hub.Revoked.All() }
-func (m member) Recalled(key ledger.Key)         { m.shared.meter.Recall(key) }
-func (m member) Emptied()                        { m.shared.meter.Rewrite() }
-func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
-
-func (m member) Learn(entries []revocation.Entry) {
-	_, _ = m.hub.Revoked.Learn(entries) // a chore stores them later, and reports
-}
-
-func (m member) Generation(database, current string) string {
-	previous, _ := m.hub.db.Swap("generation of "+database, current) // without it, only a loss during a stop goes unsaid
-	return previous
 }
