@@ -6,6 +6,7 @@ package gate
 
 import (
 	"context"
+	"errors"
 	"net/http"
 
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
@@ -163,6 +164,9 @@ func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
 	}
 	if err := lic.Check(q.Now, q.Fingerprint); err != nil {
 		return denial.ForKey(err)
+	}
+	if err := g.Hub.RevocationsUnknown(); err != nil {
+		return denial.Unavailable("the list of revoked licenses has not been read yet", errors.Join(ErrStore, err))
 	}
 	return nil
 }
