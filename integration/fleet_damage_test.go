@@ -22,7 +22,7 @@ func TestUsageNamesWhatIsDamagedInRedis(t *testing.T) {
 	check(t, server.Client.Set(ctx, key("usage", 2), "junk", 0).Err())
 	check(t, server.Client.Set(ctx, key("past", 3), "junk", 0).Err())
 
-	for _, filter := range [][]string{nil} {
+	for _, filter := range [][]string{nil, {"--meter", "default"}} {
 		stdout, stderr, err := g.try(append([]string{"license", "usage", "--address", g.admin()}, filter...)...)
 		equal(t, "the command fails", err != nil, true)
 		equal(t, "the sound license is billed", strings.Contains(stdout, sound.id), true)

@@ -30,9 +30,6 @@ for i, key in ipairs(KEYS) do
 end
 return out`
 
-// unknownMeter stands for the meters of a license whose rows cannot be listed.
-const unknownMeter = "?"
-
 // Scan implements [ledger.Store].
 func (c *Conn) Scan(ctx context.Context, license string, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) (err error) {
 	licenses := []string{license}
@@ -93,7 +90,7 @@ func visitLicense(license string, reply *redis.Cmd, from ledger.Hour, visit func
 	rows, rowsSound := readHash(hashes[0])
 	history := readHistory(hashes[1], from, rows)
 	if !rowsSound || len(rows) == 0 && history.allDamaged {
-		return visit(ledger.Key{License: license, Meter: unknownMeter}, []byte{}, nil)
+		return visit(ledger.Key{License: license, Meter: ledger.UnknownMeter}, []byte{}, nil)
 	}
 	for _, meter := range slices.Sorted(maps.Keys(rows)) {
 		row, past := []byte(rows[meter]), history.pasts[meter]

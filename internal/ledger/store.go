@@ -10,6 +10,10 @@ type Key struct{ License, Meter string }
 
 func (k Key) String() string { return k.License + " " + k.Meter }
 
+// UnknownMeter names the damaged row that stands for all of a license's, when a
+// scan cannot list them. No meter can have this name.
+const UnknownMeter = "?"
+
 // ParseKey is the reverse of [Key.String].
 func ParseKey(text string) Key {
 	license, meter, _ := strings.Cut(text, " ")

@@ -66,7 +66,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 	coarse := false
 	var damage DamageError
 	err = s.Ledger.Scan(ctx, q.license, max(from, s.Oldest), func(key ledger.Key, stored []byte, past []ledger.Past) error {
-		if key.Meter == ledger.KeygenMeter || q.meter != "" && key.Meter != q.meter {
+		if key.Meter == ledger.KeygenMeter || q.meter != "" && key.Meter != q.meter && key.Meter != ledger.UnknownMeter {
 			return nil
 		}
 		row, err := ledger.Decode(stored)
