@@ -20,16 +20,21 @@ const usageKind, pastKind = "usage", "past"
 
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
-// swapRow replaces a row if it is as expected, and otherwise returns it.
+// swapRow replaces a row if it is as expected, and otherwise returns it. It leaves
+// a damaged day as it is, for a report to name; an error would pass for an outage.
 var swapRow = redis.NewScript(`
 local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
 if row ~= ARGV[2] then return row end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
 if #ARGV > 3 then
-	for i = 7, #ARGV, 2 do redis.call('HINCRBY', KEYS[2], ARGV[i], ARGV[i+1]) end
+	for i = 7, #ARGV, 2 do
+		local sum = redis.pcall('HINCRBY', KEYS[2], ARGV[i], ARGV[i+1])
+		if type(sum) == 'table' and not string.find(sum.err, 'not an integer') then return sum end
+	end
 	if ARGV[4] == '1' then
 		for _, field in ipairs(redis.call('HKEYS', KEYS[2])) do
-			if tonumber(string.match(field, '^%d+')) < tonumber(ARGV[5]) then redis.call('HDEL', KEYS[2], field) end
+			local start = string.match(field, '^%d+')
+			if start and tonumber(start) < tonumber(ARGV[5]) then redis.call('HDEL', KEYS[2], field) end
 		end
 	end
 	redis.call('EXPIRE', KEYS[2], ARGV[6])
@@ -42,6 +47,8 @@ type attempt struct {
 	// expected is what Redis is thought to hold.
 	expected, row []byte
 	reply         *redis.Cmd
+	// sendScript is set once the row's server has said that it lacks the script.
+	sendScript bool
 }
 
 var errContended = errors.New("other nodes keep changing the license's row")
@@ -86,10 +93,13 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 			continue
 		}
 		keys := []string{c.key(usageKind, a.Key.License), c.key(pastKind, a.Key.License)}
-		a.reply = swapRow.EvalSha(ctx, pipe, keys, c.swapArgs(a, past)...)
+		run := swapRow.EvalSha
+		if a.sendScript { // and not SCRIPT LOAD, which a hosted service may block
+			run = swapRow.Eval
+		}
+		a.reply = run(ctx, pipe, keys, c.swapArgs(a, past)...)
 	}
 	_, sendErr := pipe.Exec(ctx)
-	unknownScript := false
 	for _, a := range attempts {
 		if a.reply == nil {
 			continue
@@ -98,7 +108,7 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 		stored, collided := value.(string)
 		switch a.Err = errContended; {
 		case redis.HasErrorPrefix(err, "NOSCRIPT"):
-			unknownScript = true
+			a.sendScript = true
 		case redis.HasErrorPrefix(err, "WRONGTYPE"):
 			a.Err = ledger.ErrDamaged
 			continue
@@ -115,9 +125,6 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 			a.expected = []byte(stored)
 		}
 		again = append(again, a)
-	}
-	if unknownScript && failure == nil {
-		failure = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error { return swapRow.Load(ctx, master).Err() })
 	}
 	return again, failure
 }

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"time"
 
+	"go.uber.org/zap"
+
 	"github.com/tollgate-gateway/tollgate/internal/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -36,7 +38,7 @@ type Caller func(func(context.Context) (callcap.Outcome, error)) error
 // A Question is what to find out about a key.
 type Question struct {
 	Key string
-	// Fingerprint is the client's, if the issuer is a [FingerprintUser], or "".
+	// Fingerprint, unless it is "", is the machine that the verdict must hold for.
 	Fingerprint string
 	// Previous is the approval that stands, if any.
 	Previous *Answer
@@ -47,6 +49,8 @@ type Question struct {
 	// When Previous is renewed, each is a question of its own. Otherwise they
 	// are needed together, and the first that is missing ends the search.
 	Want []string
+	// Log is for what the operator should know of a look-up that succeeds.
+	Log *zap.Logger
 }
 
 // An Answer is a verdict from the issuer: either License or Refusal is set.
