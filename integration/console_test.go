@@ -120,3 +120,16 @@ func consoleFits(t *testing.T, tab context.Context, name string) {
 		}
 	}
 }
+
+// Caddy takes {file.NAME} in a site for a part of the request's path.
+func TestATokenInAFileWithAPlainName(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, consoleSetup())
+	g.edit("Caddyfile", consoleToken, "{file.token}")
+	g.fails("{file.token} is empty or cannot be read", "validate", "--config", "Caddyfile")
+	g.write("token", consoleToken+"\n")
+	g.run()
+	const overview = `{"action":"overview","range":"day"}`
+	g.console("{http.request.uri.path.file.token}", overview).is(401)
+	g.console(consoleToken, overview).is(200)
+}
