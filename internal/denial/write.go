@@ -28,18 +28,22 @@ func (d *Denial) SetHeaders(h http.Header) {
 	}
 }
 
-// Write answers r with the denial, as JSON or in gRPC's terms.
+// Write answers r with the denial, as JSON or in gRPC's terms. Those have status
+// 200, on which a proxy that uses forward authentication would admit the request.
+// So such a proxy gets the true status, with gRPC's fields to pass on.
 func (d *Denial) Write(w http.ResponseWriter, r *http.Request) {
 	h := w.Header()
 	d.SetHeaders(h)
 	if IsGRPC(r) {
-		h.Set("Content-Type", "application/grpc")
-		if strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc-web") {
-			h.Set("Content-Type", "application/grpc-web")
-		}
 		d.SetGRPC(h, "")
-		w.WriteHeader(http.StatusOK)
-		return
+		if !isForwardAuth(r) {
+			h.Set("Content-Type", "application/grpc")
+			if strings.HasPrefix(r.Header.Get("Content-Type"), "application/grpc-web") {
+				h.Set("Content-Type", "application/grpc-web")
+			}
+			w.WriteHeader(http.StatusOK)
+			return
+		}
 	}
 	var b body
 	b.Error.Code, b.Error.Message = d.Code, d.Message
@@ -57,12 +61,25 @@ func (d *Denial) SetGRPC(h http.Header, prefix string) {
 	h[prefix+"Grpc-Message"] = []string{strings.ReplaceAll(url.PathEscape(string(d.Code)+": "+d.Message), "%20", " ")}
 }
 
-// IsGRPC reports whether r is a gRPC call. The content type is not enough: a
-// denial in gRPC's terms has status 200, which forward_auth takes for leave.
+// IsGRPC reports whether r is a gRPC call. The content type is not enough, since
+// a proxy that uses forward authentication copies it to a request of its own.
 func IsGRPC(r *http.Request) bool {
 	types := r.Header["Content-Type"]
 	return r.Method == http.MethodPost && len(types) > 0 && strings.HasPrefix(types[0], "application/grpc") &&
 		(r.ProtoMajor >= 2 || strings.HasPrefix(types[0], "application/grpc-web"))
+}
+
+// isForwardAuth reports whether r describes another request, which a proxy is
+// holding. X-Forwarded-For, -Host and -Proto do not count: every proxy sends them.
+func isForwardAuth(r *http.Request) bool {
+	for name := range r.Header {
+		switch name {
+		case "X-Original-Method", "X-Original-Uri", "X-Original-Url", "X-Original-Host",
+			"X-Forwarded-Method", "X-Forwarded-Uri", "X-Forwarded-Url", "X-Auth-Request-Redirect":
+			return true
+		}
+	}
+	return false
 }
 
 // Seconds rounds d up, so that a client which waits that long is not early.

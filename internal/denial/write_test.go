@@ -28,3 +28,22 @@ func TestOnlyGRPCCallsAreDeniedWith200(t *testing.T) {
 		}
 	}
 }
+
+func TestForwardAuthIsNeverDeniedWith200(t *testing.T) {
+	for header, want := range map[string]int{
+		"X-Original-Method": 401, "X-Original-URI": 401, "X-Original-URL": 401, "X-Original-Host": 401,
+		"X-Forwarded-Method": 401, "X-Forwarded-Uri": 401, "X-Forwarded-Url": 401, "X-Auth-Request-Redirect": 401,
+		"X-Forwarded-For": 200, "X-Forwarded-Host": 200, "X-Forwarded-Proto": 200, "X-Original-Forwarded-For": 200,
+	} {
+		for _, contentType := range []string{"application/grpc", "application/grpc-web+proto", "application/grpc-web-text"} {
+			r, w := httptest.NewRequest(http.MethodPost, "/", nil), httptest.NewRecorder()
+			r.ProtoMajor = 2
+			r.Header.Set("Content-Type", contentType)
+			r.Header.Set(header, "")
+			New(MissingLicense, "send a key").Write(w, r)
+			if status := w.Header().Get("Grpc-Status"); w.Code != want || status != "16" {
+				t.Errorf("%s with %s: got %d with grpc-status %q, want %d", contentType, header, w.Code, status, want)
+			}
+		}
+	}
+}
