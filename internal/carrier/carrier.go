@@ -23,6 +23,8 @@ const (
 	Header Kind = "header"
 	Query  Kind = "query"
 	Cookie Kind = "cookie"
+	// Subprotocol is an entry among a WebSocket's subprotocols.
+	Subprotocol Kind = "subprotocol"
 )
 
 // A Carrier is one place to look for a key.
@@ -40,14 +42,14 @@ var unfit = []string{"Host", "Connection", "Content-Length", "Transfer-Encoding"
 func New(kind Kind, name string) (Carrier, error) {
 	c := Carrier{kind, name}
 	switch kind {
-	case Bearer, Basic:
+	case Bearer, Basic, Subprotocol:
 		if name != "" {
 			return c, fmt.Errorf("%s takes no name", kind)
 		}
 		return c, nil
 	case Header, Query, Cookie:
 	default:
-		return c, errors.New("want bearer, basic, header <name>, query <name> or cookie <name>")
+		return c, errors.New("want bearer, basic, header <name>, query <name>, cookie <name> or subprotocol")
 	}
 	switch {
 	case name == "":
@@ -74,6 +76,8 @@ func (c Carrier) Advice() string {
 		return "as the password of HTTP Basic authentication"
 	case Query:
 		return "in the query parameter " + c.Name
+	case Subprotocol:
+		return "as one of a WebSocket's subprotocols"
 	default:
 		return fmt.Sprintf("in the %s %s", c.Kind, c.Name)
 	}
@@ -81,5 +85,5 @@ func (c Carrier) Advice() string {
 
 // Logged reports whether Caddy's logs show a key sent this way.
 func (c Carrier) Logged() bool {
-	return c.Kind == Query || c.Kind == Header && c.Name != "Authorization" && c.Name != "Proxy-Authorization"
+	return c.Kind == Query || c.Kind == Subprotocol || c.Kind == Header && c.Name != "Authorization" && c.Name != "Proxy-Authorization"
 }

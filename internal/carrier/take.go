@@ -22,6 +22,8 @@ var (
 type Taken struct {
 	// Fingerprint is the machine that the client says it is, or "".
 	Fingerprint string
+	// SoleSubprotocol is the entry that held the key, if a WebSocket offered no other.
+	SoleSubprotocol string
 
 	cleaned bool
 	own     http.Header // the client's X-License-* headers
@@ -87,6 +89,8 @@ func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find 
 		cleanReferer(r.Header, c)
 	case Cookie:
 		f.takeCookie(r.Header)
+	case Subprotocol:
+		t.SoleSubprotocol = f.takeSubprotocol(r.Header)
 	}
 	if t.first.from == (Carrier{}) {
 		t.first = f
