@@ -2,6 +2,7 @@ package meter
 
 import (
 	"context"
+	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -96,4 +97,21 @@ func (t *Ticket) Cancel() {
 		t.Close()
 		t.Nearest = Standing{}
 	}
+}
+
+// YieldRates takes a refunded request off each rate that again also has, ahead of
+// a second ticket for the same request under those limits.
+func (t *Ticket) YieldRates(again policy.Limits) {
+	shard, a, _ := t.meter.lock(t.Key)
+	defer shard.Unlock()
+	var kept policy.Limits
+	for _, l := range t.Limits {
+		sameRate := func(other policy.Limit) bool { return other.Kind == policy.Rate && other.Window == l.Window }
+		if a != nil && l.Kind == policy.Rate && slices.ContainsFunc(again, sameRate) {
+			a.hits.Undo(l.Window)
+		} else {
+			kept = append(kept, l)
+		}
+	}
+	t.Limits = kept
 }
