@@ -28,6 +28,15 @@ func (d *Denial) SetHeaders(h http.Header) {
 	}
 }
 
+// SkipBody lets an answer go out although r's body is unread. A client that sent
+// Expect: 100-continue is waiting to be asked for the body, and on HTTP/1 the
+// server waits for the body before it answers, unless the connection is to close.
+func SkipBody(w http.ResponseWriter, r *http.Request) {
+	if r.ProtoMajor == 1 && r.ContentLength != 0 && r.Header["Expect"] != nil {
+		w.Header().Set("Connection", "close")
+	}
+}
+
 // Write answers r with the denial, as JSON or in gRPC's terms. Those have status
 // 200, on which a proxy that uses forward authentication would admit the request.
 // So such a proxy gets the true status, with gRPC's fields to pass on.

@@ -25,6 +25,10 @@ type Gate struct {
 	// Routes numbers the requests that Policy has rules or costs for.
 	Routes route.Table
 	Policy *policy.Policy
+	// MatchOriginal has the rules judge the URL as the client sent it, before any rewrite.
+	MatchOriginal bool
+	// SharedCache leaves the caching of licensed answers to the upstream.
+	SharedCache bool
 	// Reporters hear of the uses of Keygen licenses.
 	Reporters Reporters
 	// Meter names the counters.

@@ -33,6 +33,8 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 	d.Challenge = g.challenge()
 	v.refund()
 	v.showLimit(w.Header())
+	v.exposeHeaders(w.Header(), r)
+	denial.SkipBody(w, r)
 	if g.Show != nil && g.Show(w, r, v, d) {
 		return nil
 	}
@@ -41,7 +43,7 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 		return d
 	}
 	forVault := g.Vault || v.spending != nil
-	if !forVault || g.asksUsage(r) || !d.WriteLLM(w, r) {
+	if !forVault || g.asksUsage(r, v) || !d.WriteLLM(w, r) {
 		d.Write(w, r)
 	}
 	return nil
@@ -68,6 +70,10 @@ func (g *Gate) ways() string {
 		ways[i] = c.Advice()
 	}
 	return strings.Join(ways, " or ")
+}
+
+func notRunning() *denial.Denial {
+	return denial.Unavailable("the gateway is starting or stopping", nil)
 }
 
 func unmatchable(err error) *denial.Denial {

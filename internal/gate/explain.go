@@ -11,7 +11,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
-	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -61,7 +60,7 @@ func (g *Gate) Explain(r *http.Request, v *Visit, key string) *Explanation {
 	g.explain(e, r, v, key)
 	if d := e.Denial; d != nil {
 		d.Status = g.status(d)
-		if e.Answers = !g.Observe || g.asksUsage(r); !e.Answers {
+		if e.Answers = !g.Observe || g.asksUsage(r, v); !e.Answers {
 			e.Outcome = WouldDeny
 		}
 	}
@@ -77,8 +76,8 @@ func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
 	if key = cmp.Or(key, carried); carried != "" && carried != key {
 		keyErr = carrier.ErrTwoKeys
 	}
-	if g.Webhooks[r.URL.Path] != nil {
-		e.Outcome, e.Rule, e.Answers = Public, "webhook "+r.URL.Path, true
+	if hook, delivery := g.webhookFor(r, v); hook != nil {
+		e.Outcome, e.Rule, e.Answers = Public, "webhook "+delivery.URL.Path, true
 		e.step("webhook", "the gateway answers this path, and checks the issuer's signature in place of a key")
 		return
 	}
@@ -86,15 +85,14 @@ func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
 		e.denied("lockdown", "control_plane", d)
 		return
 	}
-	readings, err := route.Readings(r.URL)
-	public := false
-	if err == nil {
-		public, err = g.Public.Every(r, readings)
+	if g.MatchOriginal {
+		e.step("path", "the rules see %s, as it was sent", v.SentURL(r).Path)
 	}
+	readings, public, err := g.readPath(r, v)
 	switch {
 	case err != nil:
 		e.denied("path", "the path must have a clear meaning", unmatchable(err))
-	case public && !g.asksUsage(r):
+	case public && !g.asksUsage(r, v):
 		e.Outcome, e.Rule = Public, "public"
 		e.step("public", "matches, so no key is needed")
 		g.exempt(v)
@@ -114,7 +112,8 @@ func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
 }
 
 func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
-	g, own := p.gate, p.gate.asksUsage(r)
+	g, own := p.gate, p.gate.asksUsage(r, p.visit)
+	defer g.useMatchedURL(r, p.visit).restore()
 	if !own {
 		var err error
 		if p.routes, err = g.Routes.Any(r, readings, nil); err != nil {

@@ -17,7 +17,11 @@ type response struct {
 	begun  bool
 	// charged is set once the ticket has settled with no refund.
 	charged bool
-	stream  *stream
+	// refunded is set if the ticket has settled with one. Its rates still count the request.
+	refunded bool
+	// failed is set if the request is left to the error routes, with no answer begun.
+	failed bool
+	stream *stream
 }
 
 // forward passes the request on, and settles it on every way out.
@@ -39,6 +43,7 @@ func (p *passage) forward(w http.ResponseWriter, r *http.Request, next Next) err
 	}
 	if status = http.StatusOK; err != nil {
 		status = p.gate.StatusOf(err)
+		p.failed = !p.begun
 	}
 	return err
 }
@@ -54,6 +59,7 @@ func (p *passage) begin(status int) (first bool) {
 	t := &p.ticket
 	refund := status >= http.StatusInternalServerError && p.r.Context().Err() == nil
 	if refund {
+		p.refunded = t.Open()
 		t.Settle(0)
 	} else {
 		p.charged = t.Open()
@@ -66,6 +72,11 @@ func (p *passage) begin(status int) (first bool) {
 	p.settleUses(refund)
 	if p.grant != nil {
 		p.settleGrant(status)
+	}
+	h := p.Header()
+	p.visit.exposeHeaders(h, p.r)
+	if status != http.StatusSwitchingProtocols && p.keepsPrivate() {
+		makePrivate(h, &p.visit.caching)
 	}
 	return true
 }

@@ -11,7 +11,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/route"
 	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -28,25 +27,24 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	v.taken.Clean(r)
 	carrier.CleanTrailers(r, g.Carriers)
 	key, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
+	w = v.answerSubprotocol(w, r)
 
-	if hook := g.Webhooks[r.URL.Path]; hook != nil {
+	if hook, delivery := g.webhookFor(r, v); hook != nil {
 		g.pass(v, Public)
 		v.refund()
-		hook.ServeHTTP(w, r)
+		denial.SkipBody(w, r)
+		hook.ServeHTTP(w, delivery)
 		return nil
 	}
-	if g.Observe && v.Observed != nil && !g.asksUsage(r) { // it would not have come this far
+	asksUsage := g.asksUsage(r, v)
+	if g.Observe && v.Observed != nil && !asksUsage { // it would not have come this far
 		return next.ServeHTTP(w, r)
 	}
 	if d := g.locked(r.Context(), r.Method); d != nil {
 		return g.refuse(w, r, v, d, next)
 	}
-	readings, err := route.Readings(r.URL)
-	if err != nil {
-		return g.refuse(w, r, v, unmatchable(err), next)
-	}
-	asksUsage := g.asksUsage(r)
-	switch public, err := g.Public.Every(r, readings); {
+	readings, public, err := g.readPath(r, v)
+	switch {
 	case err != nil:
 		return g.refuse(w, r, v, unmatchable(err), next)
 	case public && !asksUsage:
@@ -64,7 +62,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	}
 
 	if !g.Hub.Enter(r.Context()) {
-		return g.refuse(w, r, v, denial.Unavailable("the gateway is starting or stopping", nil), next)
+		return g.refuse(w, r, v, notRunning(), next)
 	}
 	defer g.Hub.Leave()
 	p := v.newPassage(g, key)
@@ -84,6 +82,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 
 // admit decides on the request, and charges it if it may pass.
 func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
+	defer p.gate.useMatchedURL(r, p.visit).restore()
 	var err error
 	if p.routes, err = p.gate.Routes.Any(r, readings, p.room[:0]); err != nil {
 		return unmatchable(err)
@@ -95,11 +94,10 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	if d := p.authorize(source.Call{Request: r, Readings: readings}); d != nil {
 		return d
 	}
-	cost, err := p.cost(r, readings)
-	if err != nil {
+	if p.units, err = p.cost(r, readings); err != nil {
 		return unmatchable(err)
 	}
-	if d := p.reserve(r.Context(), terms.Limits, cost); d != nil || p.grant == nil {
+	if d := p.reserve(r.Context(), terms.Limits, p.units); d != nil || p.grant == nil {
 		return d
 	}
 	// This comes last, so that the limits bound its writes to the store.
@@ -107,6 +105,15 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 		return denial.ForKey(err)
 	}
 	return nil
+}
+
+// admitOwn checks the key of a request that the gateway answers itself.
+func (p *passage) admitOwn(r *http.Request, readings []string) *denial.Denial {
+	defer p.gate.useMatchedURL(r, p.visit).restore()
+	if _, d := p.entitle(r.Context()); d != nil {
+		return d
+	}
+	return p.authorize(source.Call{Request: r, Readings: readings, Own: true})
 }
 
 // entitle finds the license and its terms.

@@ -55,6 +55,8 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 		case earlier.Key != t.Key:
 		case outer.charged: // this is an error route
 			return nil
+		case outer.refunded: // likewise, and it is still one request
+			earlier.YieldRates(t.Limits)
 		case earlier.Open():
 			if p.join(outer); t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
 				outer.firm = p.firm

@@ -15,7 +15,7 @@ import (
 // refuse denies r, or notes the denial and passes r on if the gate only
 // observes. The usage endpoint is the gate's own, so its denials are always real.
 func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial, next Next) error {
-	if !g.Observe || g.asksUsage(r) {
+	if !g.Observe || g.asksUsage(r, v) {
 		return g.deny(w, r, v, d)
 	}
 	v.Observed, v.nearest = d, nil

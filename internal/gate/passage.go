@@ -29,6 +29,8 @@ type passage struct {
 	replaced []*meter.Ticket
 	routes   []policy.Route
 	room     [4]policy.Route
+	// units is the request's cost under this gate's own rules.
+	units int64
 	response
 }
 

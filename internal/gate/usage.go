@@ -8,7 +8,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
-	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -33,22 +32,16 @@ type limitUsage struct {
 	Source    string      `json:"source,omitempty"`
 }
 
-func (g *Gate) asksUsage(r *http.Request) bool {
-	return g.UsagePath != "" && r.URL.Path == g.UsagePath && (r.Method == http.MethodGet || r.Method == http.MethodHead)
-}
-
 // serveUsage answers any license in good standing, whatever it is entitled to
 // and has left, and charges nothing.
 func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []string, next Next) error {
 	g, v := p.gate, p.visit
 	v.refund()
-	terms, d := p.entitle(r.Context())
-	if d == nil {
-		d = p.authorize(source.Call{Request: r, Readings: readings, Own: true})
-	}
-	if d != nil {
+	denial.SkipBody(w, r)
+	if d := p.admitOwn(r, readings); d != nil {
 		return g.deny(w, r, v, d)
 	}
+	terms := p.terms
 	statuses, _, err := g.Hub.Meter().Status(r.Context(), p.request(terms.Limits, 0))
 	var lifetime []limitUsage
 	if err == nil {

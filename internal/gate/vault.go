@@ -11,7 +11,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/source"
 	"github.com/tollgate-gateway/tollgate/internal/usd"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -107,10 +106,7 @@ func (p *passage) budgetStatus(r *http.Request, next Next) ([]limitUsage, error)
 // relayQuery passes an earlier gate's question on to the vault, with this gate's
 // terms and free of charge.
 func (p *passage) relayQuery(w http.ResponseWriter, r *http.Request, readings []string, next Next) error {
-	_, d := p.entitle(r.Context())
-	if d == nil {
-		d = p.authorize(source.Call{Request: r, Readings: readings, Own: true})
-	}
+	d := p.admitOwn(r, readings)
 	if d != nil && p.gate.Observe {
 		return next.ServeHTTP(w, r)
 	} else if d != nil {

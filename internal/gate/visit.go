@@ -59,6 +59,8 @@ type Visit struct {
 	nearest  *meter.Standing
 	identity [5]string // the values of headers
 	limit    [3]string
+	caching  [1]string
+	exposed  [1]string
 }
 
 // String keeps the key out of anything that prints a visit.

@@ -120,8 +120,9 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 // Serve answers a request for p.Path.
 func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.Visit) {
 	visit.Outcome = gate.Public
+	denial.SkipBody(w, r)
 	var d *denial.Denial
-	back := sameSite(r.URL.Query().Get("return"))
+	back := sameSite(visit.SentURL(r).Query().Get("return"))
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
 		v := view{Title: askTitle, Return: back, AskKey: true, SignedIn: p.signedIn(r)}

@@ -3,7 +3,22 @@ package gate
 import (
 	"net/http"
 	"strings"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 )
+
+const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, " +
+	"WWW-Authenticate, X-Should-Retry, X-VAC-Receipt, Grpc-Status, Grpc-Message"
+
+// exposeHeaders lets a page that may read the answer read the gateway's headers
+// too. It grants no origin anything. The name is in lower case, so that it goes out
+// as a line of its own and does not cancel a default that `header ?...` gives later.
+func (v *Visit) exposeHeaders(h http.Header, r *http.Request) {
+	if r.Header["Origin"] != nil {
+		v.exposed[0] = exposedHeaders
+		h["access-control-expose-headers"] = v.exposed[:] //nolint:staticcheck // see above
+	}
+}
 
 func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
@@ -20,6 +35,7 @@ func stripToQuestion(r *http.Request) {
 // forwardPreflight asks the upstream about CORS and nothing else. Anyone can
 // send a preflight, and some applications answer every method alike.
 func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
+	denial.SkipBody(w, r)
 	stripToQuestion(r)
 	answer := preflightAnswer{header: http.Header{}}
 	if err := next.ServeHTTP(&answer, r); err != nil {
