@@ -88,12 +88,16 @@ func (h *Handler) block(where string) admin.Block {
 	return b
 }
 
+func (r Requirement) option() string {
+	if r.Any {
+		return "require_any"
+	}
+	return "require"
+}
+
 // text spells the rule as a Caddyfile does, with JSON for a matcher that is more than paths.
 func (r Requirement) text() string {
-	words := []string{"require"}
-	if r.Any {
-		words[0] = "require_any"
-	}
+	words := []string{r.option()}
 	for _, set := range r.Match {
 		if paths := match.Patterns(set); len(set) == 1 && len(paths) > 0 {
 			words = append(words, paths...)

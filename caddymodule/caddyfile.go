@@ -59,7 +59,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
 		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
 		blockOption("biscuit { ... }", &h.Biscuit, (*Biscuit).parse),
-		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name>", 1, 2, h.parseFrom).Repeated(),
+		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name> | subprotocol", 1, 2, h.parseFrom).Repeated(),
 		matcherOption(helper, "public <matcher>...", h.parsePublic),
 		syntax.Flag("cors_preflight", &h.CORSPreflight),
 		matcherOption(helper, "require [<matcher>] <entitlement>...", h.parseRequire),
@@ -73,6 +73,8 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 		syntax.Choice("mode", &h.Mode, "enforce", "observe"),
+		syntax.Choice("match_path", &h.MatchPath, "original", "rewritten"),
+		syntax.Choice("shared_cache", &h.SharedCache, "allow", "deny"),
 	})...)
 	if err == nil && h.Keysat == nil && h.Keygen == nil && h.Biscuit == nil {
 		err = syntax.At(start, errNoSource)

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/console"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 )
 
 func init() {
@@ -60,6 +61,7 @@ func (c *Console) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
+	denial.SkipBody(w, r)
 	c.page.ServeHTTP(w, r)
 	return nil
 }

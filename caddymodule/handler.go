@@ -54,6 +54,14 @@ type Handler struct {
 	// Requests that need no key. A path must match as it is spelled here.
 	Public caddyhttp.RawMatcherSets `json:"public,omitempty"`
 
+	// "original" has the rules judge the path and query as the client sent them.
+	// "rewritten" has them judge what earlier handlers have left. Default: "rewritten".
+	MatchPath string `json:"match_path,omitempty"`
+
+	// "allow" leaves the caching headers of licensed answers alone, so a cache in
+	// front may serve them to anyone. "deny" marks them private. Default: "deny".
+	SharedCache string `json:"shared_cache,omitempty"`
+
 	// Passes CORS preflights on without a key and without a body, and returns
 	// only their status and CORS headers.
 	CORSPreflight bool `json:"cors_preflight,omitempty"`
@@ -98,8 +106,8 @@ type Handler struct {
 
 // A Carrier is a place in the request that holds the key.
 type Carrier struct {
-	// "bearer", "basic", "header", "query" or "cookie". Caddy logs a key in a
-	// header or query unless a log filter removes it.
+	// "bearer", "basic", "header", "query", "cookie" or "subprotocol". Caddy logs a
+	// key in a header, query or subprotocol unless a log filter removes it.
 	Type string `json:"type"`
 
 	// The name of the header, parameter or cookie.

@@ -78,7 +78,7 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	// Error routes that the operator asked for outrank a page that is only the default.
 	if h.KeyPage != nil || h.OnDeny != "error" {
 		h.gate.Show = func(w http.ResponseWriter, r *http.Request, v *gate.Visit, d *denial.Denial) bool {
-			return page.Deny(w, r, cmp.Or(v.Origin.URL(), r.URL), d)
+			return page.Deny(w, r, v.SentURL(r), d)
 		}
 	}
 	return nil

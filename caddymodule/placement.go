@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -12,7 +13,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
 )
 
-// checkPlacement needs all routes to be provisioned, which they are only at the start.
+// checkPlacement needs all routes to be provisioned, which they are only at the
+// start, or at the end of a validation.
 func (a *App) checkPlacement(ctx caddy.Context) {
 	module, _ := ctx.AppIfConfigured("http") // without it there is nothing to check
 	app, ok := module.(*caddyhttp.App)
@@ -24,12 +26,25 @@ func (a *App) checkPlacement(ctx caddy.Context) {
 	}
 }
 
+// validated reports whether ctx has ended because its configuration passed
+// `validate`. Caddy starts nothing then, and tells modules only by this cause.
+func validated(ctx context.Context) bool {
+	cause := context.Cause(ctx)
+	return cause != nil && cause.Error() == "validation complete"
+}
+
 func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Block {
+	if _, ok := handler.(*standby); ok { // it stands for the blocks that ran before the error
+		return &placement.Block{}
+	}
 	h, ok := handler.(*Handler)
 	if !ok {
 		return nil
 	}
-	block := &placement.Block{HandsOver: h.OnDeny == "error"}
+	block := &placement.Block{HandsOver: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal}
+	if !h.gate.SharedCache {
+		block.Private = func(pattern string) bool { return !h.isPublic(pattern) }
+	}
 	if h.page != nil {
 		block.Page = h.page.Path
 	}
@@ -37,17 +52,34 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 		a.warn("unless an enforcing block has a sponsor or a budget, a budget is enforced even in mode observe, since the vault cannot only observe")
 	}
 	for _, rule := range h.Require {
+		block.Paths = append(block.Paths, pathsOf(rule.Match)...)
 		for _, p := range match.Prefixes(rule.Match) {
-			block.Paths = append(block.Paths, p)
 			if open := h.publicOver(p); open != "" {
 				a.warn(fmt.Sprintf("`public %s` wins over the require line for %s, which is open to all; leave it out of the public matcher with `not path`", open, p))
 			}
 		}
 	}
 	for _, cost := range h.Costs {
-		block.Paths = append(block.Paths, match.Prefixes(cost.Match)...)
+		block.Paths = append(block.Paths, pathsOf(cost.Match)...)
 	}
 	return block
+}
+
+// pathsOf returns the fixed beginnings of a rule's paths. That is "" for a rule
+// that reads the path in another way, such as with a regular expression.
+func pathsOf(sets caddyhttp.RawMatcherSets) []string {
+	prefixes := match.Prefixes(sets)
+	if prefixes == nil && match.ReadsPath(sets) {
+		return []string{""}
+	}
+	return prefixes
+}
+
+// isPublic reports whether all paths that pattern matches surely need no key.
+func (h *Handler) isPublic(pattern string) bool {
+	return h.publicOver(pattern) != "" || slices.ContainsFunc(h.Public, func(set caddy.ModuleMap) bool {
+		return len(set) == 1 && slices.Contains(match.Patterns(set), pattern)
+	})
 }
 
 func (h *Handler) budgeted() bool {

@@ -36,11 +36,15 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, Log: ctx.Logger()}
-	for _, step := range []func(caddy.Context) error{h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionMode, h.provisionKeyPage} {
+	for _, step := range []func(caddy.Context) error{
+		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionKeyPage,
+	} {
 		if err := step(ctx); err != nil {
 			return err
 		}
 	}
+	h.warnOfPunctuation()
+	chargeStandbys(server)
 	return nil
 }
 
@@ -90,14 +94,22 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 		}
 		h.gate.Carriers = append(h.gate.Carriers, c)
 		if c.Logged() {
-			filter := "request>headers>" + c.Name + " delete"
-			if c.Kind == carrier.Query {
-				filter = "request>headers>Referer delete ⏎ request>uri query { ⏎ delete " + c.Name + " ⏎ }"
-			}
-			h.app.warnOfLogs("a key "+c.Advice(), filter)
+			h.app.warnOfLogs("a key "+c.Advice(), logFilter(c))
 		}
 	}
 	return nil
+}
+
+// logFilter returns the lines of a `format filter` that hide a key in c.
+func logFilter(c carrier.Carrier) string {
+	switch c.Kind {
+	case carrier.Query:
+		return "request>headers>Referer delete ⏎ request>uri query { ⏎ delete " + c.Name + " ⏎ }"
+	case carrier.Subprotocol:
+		return "request>headers>" + carrier.SubprotocolHeader + " delete"
+	default:
+		return "request>headers>" + c.Name + " delete"
+	}
 }
 
 func (h *Handler) provisionRules(ctx caddy.Context) error {
@@ -128,7 +140,8 @@ func (h *Handler) provisionRules(ctx caddy.Context) error {
 		return err
 	}
 	h.gate.Policy = policy.New(config)
-	return nil
+	h.gate.MatchOriginal = h.MatchPath == "original"
+	return checkChoice("match_path", h.MatchPath, "original", "rewritten")
 }
 
 func checkEntitlements(codes ...string) error {
@@ -166,6 +179,11 @@ func (h *Handler) provisionDenials(caddy.Context) error {
 	}
 	h.gate.HandOver = h.OnDeny == "error"
 	return checkChoice("on_deny", h.OnDeny, "respond", "error")
+}
+
+func (h *Handler) provisionCaching(caddy.Context) error {
+	h.gate.SharedCache = h.SharedCache == "allow"
+	return checkChoice("shared_cache", h.SharedCache, "allow", "deny")
 }
 
 // observedPerSecond bounds the log lines of a block that observes, since strangers can cause them at will.

@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -29,7 +28,11 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		}
 		r = h.page.Unseal(r)
 	}
-	err := h.gate.Serve(w, r, &v.Visit, next)
+	return asCaddyError(h.gate.Serve(w, r, &v.Visit, next))
+}
+
+// asCaddyError gives a denial that is handed to the error routes its status.
+func asCaddyError(err error) error {
 	if d, ok := err.(*denial.Denial); ok { //nolint:errorlint // only this gate's own denial is bare
 		return caddyhttp.Error(d.Status, d)
 	}
@@ -38,7 +41,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 
 // asksPage goes by the path as the browser knows it.
 func (h *Handler) asksPage(v *visit, r *http.Request) bool {
-	return cmp.Or(v.URL(), r.URL).Path == h.page.Path
+	return v.SentURL(r).Path == h.page.Path
 }
 
 func statusOf(err error) int {

@@ -120,6 +120,7 @@ func sidecarConfig(listen *net.TCPAddr, s *sidecar.Settings, upstream *reversepr
 		StatusCode: caddyhttp.WeakString(strconv.Itoa(http.StatusMethodNotAllowed)),
 		Headers:    http.Header{"Allow": {allowed}, "Content-Type": {"application/json"}, "Cache-Control": {"no-store"}},
 		Body:       `{"error":{"code":"` + string(denial.BadRequest) + `","message":"Use one of the methods ` + allowed + `."}}`,
+		Close:      true, // or the answer would wait for a body that the client may be holding back
 	}
 	server := &caddyhttp.Server{
 		Listen:    []string{listen.String()},

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"path"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -148,6 +149,32 @@ func Patterns(set caddy.ModuleMap) (patterns []string) {
 		return nil
 	}
 	return patterns
+}
+
+// Values returns the arguments of each matcher of that name in sets, also under
+// not. It is for matchers that take a list, such as path and method.
+func Values(sets caddyhttp.RawMatcherSets, name string) (values []string) {
+	for _, set := range sets {
+		var own []string
+		var negated caddyhttp.RawMatcherSets
+		if json.Unmarshal(set[name], &own) == nil {
+			values = append(values, own...)
+		}
+		if json.Unmarshal(set["not"], &negated) == nil {
+			values = append(values, Values(negated, name)...)
+		}
+	}
+	return values
+}
+
+// mentionsPath finds, in the JSON of matchers, one for the path, a placeholder
+// for it, or a call of path() or path_regexp() in an expression.
+var mentionsPath = regexp.MustCompile(`"path(_regexp)?":|request\.uri(\}|\.path)|path(_regexp)?\(`)
+
+// ReadsPath reports whether what sets match depends on the path.
+func ReadsPath(sets caddyhttp.RawMatcherSets) bool {
+	raw, err := json.Marshal(sets)
+	return err == nil && mentionsPath.Match(raw)
 }
 
 // Prefixes returns the fixed beginnings of all paths that sets can match, or

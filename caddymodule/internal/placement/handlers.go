@@ -7,6 +7,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
@@ -93,6 +94,57 @@ func (m move) takes(prefix string) bool {
 		}
 	}
 	return m.StripPathSuffix != "" && strings.HasSuffix(strings.ToLower(prefix), strings.ToLower(m.StripPathSuffix))
+}
+
+// leadsTo reports whether m may move a request to a path that begins with prefix.
+func (m move) leadsTo(prefix string) bool {
+	targets := []string{m.URI}
+	for _, r := range m.URISubstring {
+		targets = append(targets, r.Replace)
+	}
+	for _, r := range m.PathRegexp {
+		targets = append(targets, r.Replace)
+	}
+	return slices.ContainsFunc(targets, func(target string) bool {
+		if i := strings.IndexAny(target, "{$?"); i >= 0 {
+			target = target[:i]
+		}
+		return len(target) > 1 && (isUnder(target, prefix) || isUnder(prefix, target))
+	})
+}
+
+// onlyFrom reports whether each path that m moves begins with one of prefixes.
+func (m move) onlyFrom(prefixes []string) bool {
+	for _, pattern := range m.paths {
+		if !slices.ContainsFunc(prefixes, func(prefix string) bool { return isUnder(strings.TrimSuffix(pattern, "*"), prefix) }) {
+			return false
+		}
+	}
+	return m.paths != nil
+}
+
+// isUnder reports whether path is dir, or below it.
+func isUnder(path, dir string) bool {
+	return strings.HasPrefix(strings.ToLower(path)+"/", strings.ToLower(strings.TrimSuffix(dir, "/"))+"/")
+}
+
+// undoesPrivate reports whether h takes private out of a Cache-Control that a
+// later handler has set. A default, written with ?, leaves that one alone.
+func undoesPrivate(h *headers.Handler) bool {
+	const name = "Cache-Control"
+	ops := h.Response
+	if ops == nil || ops.HeaderOps == nil || !ops.Deferred && ops.Require == nil {
+		return false
+	}
+	if ops.Require != nil {
+		if values, named := ops.Require.Headers[name]; named && values == nil {
+			return false
+		}
+	}
+	if value := strings.ToLower(ops.Set.Get(name)); value != "" {
+		return !strings.Contains(value, "private") && !strings.Contains(value, "no-store")
+	}
+	return slices.ContainsFunc(ops.Delete, func(deleted string) bool { return strings.EqualFold(deleted, name) })
 }
 
 // mayMatch reports whether patterns could match path or, with below, a path

@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
 )
@@ -19,6 +20,11 @@ import (
 type Block struct {
 	// Paths are the fixed beginnings of the paths that its rules name.
 	Paths []string
+	// MatchOriginal is set by `match_path original`.
+	MatchOriginal bool
+	// Private reports whether it may mark private an answer on the paths that
+	// pattern matches. It is nil for a block that never does.
+	Private func(pattern string) bool
 	// HandsOver is set by `on_deny error`.
 	HandsOver bool
 	// Page is the path of its key page, or "".
@@ -28,11 +34,13 @@ type Block struct {
 // Warnings returns what is wrong with the provisioned app. describe returns
 // nil for a handler that is not a license block.
 func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Block) []string {
-	s := &survey{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}}
+	s := newSurvey(describe)
 	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 		server := app.Servers[name]
 		s.handsOver, s.named = false, server.NamedRoutes
-		s.walk(server.Routes, place{site: strings.Join(server.Listen, ",")})
+		site := strings.Join(server.Listen, ",")
+		s.walk(server.Routes, place{site: site})
+		s.inspectErrorRoutes(server.Errors, site)
 		if server.Errors != nil && s.handsOver && servesContent(server.Errors.Routes) {
 			s.warn("with `on_deny error`, a reverse_proxy or file_server in handle_errors serves the requests that were denied; make sure that it leads only to an error page")
 		}
@@ -67,6 +75,10 @@ type survey struct {
 	warnings []string
 }
 
+func newSurvey(describe func(caddyhttp.MiddlewareHandler) *Block) *survey {
+	return &survey{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}}
+}
+
 type page struct{ site, path string }
 
 // A place is what holds for every request that gets to a point in the routes.
@@ -80,6 +92,8 @@ type place struct {
 	entry []string
 	// moves are the rewrites that may have changed the path.
 	moves []move
+	// cachings are the path patterns on which a header directive has the last word on Cache-Control.
+	cachings []string
 	// invoked names the routes that lead here.
 	invoked []string
 }
@@ -117,8 +131,11 @@ func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
 		}
 		for _, handler := range route.Handlers {
 			inner = s.pass(handler, paths, inner)
-			if _, rewrites := handler.(*rewrite.Rewrite); rewrites {
+			switch handler.(type) {
+			case *rewrite.Rewrite:
 				at.moves = inner.moves
+			case *headers.Handler:
+				at.cachings = inner.cachings
 			}
 		}
 		always := !groups[route.Group] && !route.Terminal
@@ -136,7 +153,18 @@ func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
 func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at place) place {
 	switch h := handler.(type) {
 	case *caddyhttp.Subroute:
-		return s.walk(h.Routes, at)
+		after := s.walk(h.Routes, at)
+		if !at.guarded { // or else they run within the block
+			s.inspectErrorRoutes(h.Errors, at.site)
+		}
+		return after
+	case *headers.Handler:
+		if undoesPrivate(h) {
+			if paths == nil {
+				paths = []string{"*"}
+			}
+			at.cachings = slices.Concat(at.cachings, paths)
+		}
 	case *caddyhttp.Invoke:
 		if route, outer := s.named[h.Name], at.invoked; route != nil && !slices.Contains(outer, h.Name) {
 			at.invoked = append(slices.Clip(outer), h.Name)
@@ -180,17 +208,68 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 			s.warn("license takes %s for a path to match, and guards nothing else; a key's file goes in public_key", p)
 		}
 	}
-	for _, p := range slices.Concat(paths, block.Paths) {
-		if at.stripped != "" && strings.HasPrefix(strings.ToLower(p)+"/", strings.ToLower(at.stripped)+"/") {
-			s.warn("license in the site %s names the path %s, but the prefix %s is gone before it runs; write the path without it", at.site, p, at.stripped)
+	for _, p := range paths {
+		s.inspectRewritten(p, at, "remove the matcher after license, and write rules with `match_path original`")
+	}
+	for _, p := range block.Paths {
+		if block.MatchOriginal {
+			s.inspectOriginal(p, block.Paths, at)
+		} else {
+			s.inspectRewritten(p, at, "add `match_path original` to the block, so that its rules see the path as the client sent it")
 		}
-		if slices.ContainsFunc(at.moves, func(m move) bool { return m.takes(p) }) {
-			s.warn("license in the site %s names the path %s, but a rewrite, uri or try_files may move it before license runs; name the path that it becomes, or put the rewrite in a handle, which runs later", at.site, p)
-		}
+	}
+	if block.Private != nil && slices.ContainsFunc(at.cachings, block.Private) {
+		s.warn("a deferred header directive in the site %s changes Cache-Control after license has marked an answer private, so a shared cache may serve it to anyone; "+
+			"add private to its value, limit it to public paths, or write `shared_cache allow`", at.site)
 	}
 	if block.Page != "" {
 		p := page{at.site, block.Page}
 		s.pages = append(s.pages, p)
 		s.servedPages[p] = s.servedPages[p] || mayMatch(at.entry, p.path, false)
+	}
+}
+
+// inspectRewritten checks a path that is matched after the rewrites before the block.
+func (s *survey) inspectRewritten(p string, at place, advice string) {
+	if at.stripped != "" && isUnder(p, at.stripped) {
+		s.warn("license in the site %s %s, but the prefix %s is gone before it runs; write the path without it, or %s", at.site, naming(p), at.stripped, advice)
+	}
+	if slices.ContainsFunc(at.moves, func(m move) bool { return m.takes(p) }) {
+		s.warn("license in the site %s %s, but a rewrite, uri or try_files may move it before license runs; %s", at.site, naming(p), advice)
+	}
+}
+
+// inspectOriginal checks p, one of the paths that rules match as the client sent them.
+func (s *survey) inspectOriginal(p string, all []string, at place) {
+	if len(p) < 2 { // it may match any path
+		return
+	}
+	if at.stripped != "" && !isUnder(p, at.stripped) && !slices.Contains(all, at.stripped+p) {
+		s.warn("license in the site %s %s, but with `match_path original` its rules see the prefix %s too; write the path with it", at.site, naming(p), at.stripped)
+	}
+	if slices.ContainsFunc(at.moves, func(m move) bool { return m.leadsTo(p) && !m.onlyFrom(all) }) {
+		s.warn("license in the site %s %s, but with `match_path original` its rules miss a request that is rewritten to it; give them every path that leads there", at.site, naming(p))
+	}
+}
+
+func naming(p string) string {
+	if p == "" {
+		return "has a rule on the path"
+	}
+	return "names the path " + p
+}
+
+// inspectErrorRoutes finds the proxies that would serve a refunded request free of charge.
+func (s *survey) inspectErrorRoutes(config *caddyhttp.HTTPErrorConfig, site string) {
+	if config == nil {
+		return
+	}
+	inner := newSurvey(s.describe)
+	inner.named = s.named
+	inner.walk(config.Routes, place{site: site})
+	for _, e := range inner.exits {
+		if e.directive == "reverse_proxy" && s.licensedSites[e.site] {
+			s.warn("%s is in handle_errors, where it serves a failed request free of charge; to charge it, repeat the license block there", e)
+		}
 	}
 }
