@@ -91,6 +91,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if a.hub, err = hub.Acquire(dir); err != nil {
 		return err
 	}
+	a.warnOfPunctuation()
 	if err := a.provisionLifecycle(); err != nil {
 		return err
 	}

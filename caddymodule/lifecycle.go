@@ -152,6 +152,9 @@ func (a *App) Cleanup() error {
 		return nil
 	}
 	a.released = true
+	if validated(a.ctx) {
+		a.checkPlacement(a.ctx)
+	}
 	if a.unlisten != nil {
 		a.unlisten()
 	}
