@@ -93,6 +93,9 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 			return fmt.Errorf("from: %w", err)
 		}
 		h.gate.Carriers = append(h.gate.Carriers, c)
+		if c == (carrier.Carrier{Kind: carrier.Header, Name: carrier.SubprotocolHeader}) {
+			h.app.warn("`from header Sec-WebSocket-Protocol` takes a WebSocket's whole list of subprotocols for the key; write `from subprotocol`")
+		}
 		if c.Logged() {
 			h.app.warnOfLogs("a key "+c.Advice(), logFilter(c))
 		}

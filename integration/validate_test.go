@@ -51,6 +51,7 @@ func TestValidateWarnsOfPlacement(t *testing.T) {
 		{"header Cache-Control max-age=60", "", ""},
 
 		{"handle_errors 502 {\nreverse_proxy UPSTREAM\n}", "", ""},
+		{"", "from header sec-websocket-protocol", "write `from subprotocol`"},
 	} {
 		got := g.warnings(setup{site: c.before + "\nlicense {\nKEYSAT\n" + c.options + "\n}\nreverse_proxy UPSTREAM"})
 		if !strings.Contains(got, c.warning) || c.warning == "" && got != "" {
@@ -61,6 +62,20 @@ func TestValidateWarnsOfPlacement(t *testing.T) {
 	for errorRoute, warned := range map[string]bool{"reverse_proxy UPSTREAM": true, "license {\nKEYSAT\n}\nreverse_proxy UPSTREAM": false, "respond sorry": false} {
 		got := g.warnings(setup{site: strings.Replace(invoked, "%s", errorRoute, 1)})
 		equal(t, errorRoute+" is warned of", strings.Contains(got, free), warned)
+	}
+}
+
+func TestValidateWarnsOfASubroutesOwnErrorRoutes(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{license: "KEYSAT"})
+	proxy := `{"handler": "reverse_proxy", "upstreams": [{"dial": "` + g.upstream.address + `"}]}`
+	g.write("config.json", `{"apps": {"http": {"servers": {"api": {"listen": ["`+g.address+`"], "routes": [{"handle": [{
+		"handler": "subroute",
+		"routes": [{"handle": [{"handler": "license", "keysat": [{"public_keys": ["`+issuerPublic+`"], "products": ["demo"]}]}, `+proxy+`]}],
+		"errors": {"routes": [{"handle": [`+proxy+`]}]}
+	}]}]}}}}}`)
+	if _, stderr, err := g.try("validate", "--config", "config.json"); err != nil || !strings.Contains(stderr, "free of charge") {
+		t.Errorf("got %v, want a warning:\n%s", err, stderr)
 	}
 }
 
