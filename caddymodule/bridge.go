@@ -15,6 +15,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/bridge"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 )
 
 func init() {
@@ -134,6 +135,7 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 		if err := h.Provision(ctx); err != nil {
 			return fmt.Errorf("profile %s: %w", id, err)
 		}
+		h.app.checkNames("profile", id)
 		for path, hook := range h.gate.Webhooks {
 			if b.webhooks[path] != nil {
 				return fmt.Errorf("profile %s: webhook: %s is already in use; give each webhook a path of its own", id, path)
@@ -160,15 +162,35 @@ func (b *Bridge) Cleanup() (err error) {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (b *Bridge) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if b.api.Serve(w, r) {
-		return nil
-	}
-	if hook := b.webhooks[r.URL.Path]; hook != nil {
-		hook.ServeHTTP(w, r)
+	if sent := beforeRewrites(r); sent != nil && b.answer(w, sent) || b.answer(w, r) {
 		return nil
 	}
 	r.Header.Del(bridge.TokenHeader)
 	return next.ServeHTTP(w, r)
+}
+
+// answer reports whether r's path is one of the bridge's.
+func (b *Bridge) answer(w http.ResponseWriter, r *http.Request) bool {
+	if b.api.Serve(w, r) {
+		return true
+	}
+	hook := b.webhooks[r.URL.Path]
+	if hook != nil {
+		denial.SkipBody(w, r)
+		hook.ServeHTTP(w, r)
+	}
+	return hook != nil
+}
+
+// beforeRewrites returns r as the client sent it, or nil if its path has not moved.
+func beforeRewrites(r *http.Request) *http.Request {
+	original, ok := r.Context().Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
+	if !ok || original.URL.Path == r.URL.Path {
+		return nil
+	}
+	sent := *r
+	sent.URL, sent.RequestURI = original.URL, original.RequestURI
+	return &sent
 }
 
 var (

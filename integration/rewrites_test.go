@@ -66,3 +66,11 @@ func TestOwnPathsAnswerWhateverIsRewritten(t *testing.T) {
 	g.reload(setup{site: "handle_path /api/* {\n" + block + "\n}"})
 	g.get("/api/usage", issue().key).is(200).says(`"limits"`)
 }
+
+func TestTheBridgeAnswersWhateverIsRewritten(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "rewrite * /index.php\nlicense_bridge {\nprofile main {\nKEYSAT\n}\n}\nreverse_proxy UPSTREAM"})
+	g.askBridge("validate-key", "main", issue().key).is(200).says(`"valid":true`)
+	g.raw("PUT /v1/validate-key", "Expect: 100-continue\nContent-Length: 5\n").is(405)
+	equal(t, "another path", g.get("/other", "").passes().Target, "/index.php")
+}

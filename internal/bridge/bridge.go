@@ -17,6 +17,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 )
 
@@ -109,9 +110,11 @@ var routes = map[string]route{
 func (b *Bridge) Serve(w http.ResponseWriter, r *http.Request) bool {
 	route, ours := routes[r.URL.Path]
 	guarded := r.URL.Path != specPath
-	switch {
-	case !ours:
+	if !ours {
 		return false
+	}
+	denial.SkipBody(w, r)
+	switch {
 	case guarded && b.limiter != nil && !b.limiter.allow(peer(r), time.Now()):
 		fail(w, http.StatusTooManyRequests, codeRateLimited, "too many requests from this address; slow down")
 	case guarded && !b.authorized(r):
