@@ -21,6 +21,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 )
 
@@ -121,9 +122,11 @@ var routes = map[string]route{
 func (b *Bridge) Serve(w http.ResponseWriter, r *http.Request) bool {
 	route, ours := routes[r.URL.Path]
 	guarded := r.URL.Path != specPath
-	switch {
-	case !ours:
+	if !ours {
 		return false
+	}
+	denial.SkipBody(w, r)
+	switch {
 	case guarded && b.limiter != nil && !b.limiter.allow(peer(r), time.Now()):
 		fail(w, http.StatusTooManyRequests, codeRateLimited, "too many requests from this address; slow down")
 	case guarded && !b.authorized(r):
