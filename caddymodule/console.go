@@ -26,6 +26,7 @@ type Console struct {
 	// 16 characters. Give it as {env.NAME} or {file.PATH}. Required.
 	Token string `json:"token,omitempty"`
 
+	app  *App
 	page *console.Console
 }
 
@@ -55,12 +56,16 @@ func (c *Console) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	c.page, err = console.New(app.(*App).hub, token)
+	c.app = app.(*App)
+	c.page, err = console.New(c.app.hub, token)
 	return err
 }
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
+	if !c.app.inEffect(r) {
+		return serveAsBefore(w, r)
+	}
 	denial.SkipBody(w, r)
 	c.page.ServeHTTP(w, r)
 	return nil

@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"net/url"
@@ -60,7 +61,7 @@ func cacheable(t *testing.T) string {
 func TestASharedCacheKeepsNothingLicensed(t *testing.T) {
 	t.Parallel()
 	site := func(more string) setup {
-		return setup{site: "license {\nKEYSAT\nfrom header X-Api-Key\npublic /open\n" + more + "\n}\nreverse_proxy " + cacheable(t)}
+		return setup{site: "header /default ?Cache-Control \"public, max-age=60\"\nlicense {\nKEYSAT\nfrom header X-Api-Key\npublic /open\n" + more + "\n}\nreverse_proxy " + cacheable(t)}
 	}
 	g := start(t, site(""))
 	front := g.behindNginx(`
@@ -82,6 +83,8 @@ func TestASharedCacheKeepsNothingLicensed(t *testing.T) {
 		front.get(target, "", key).is(200).says("paid content")
 		front.get(target, "").denied(401, "MISSING_LICENSE")
 	}
+	equal(t, "with a default", fmt.Sprintf("%q", front.get("/default", "", key).header["Cache-Control"]), `["public, max-age=60" "private"]`)
+	front.get("/default", "").denied(401, "MISSING_LICENSE")
 	const cached = "?Cache-Control=max-age%3D600"
 	front.get("/paid"+cached, "", key).has("Cache-Control", "private, max-age=600")
 	front.get("/open"+cached, "", key).has("Cache-Control", "max-age=600")

@@ -11,6 +11,10 @@ func (p *passage) keepsPrivate() bool {
 	return !p.gate.SharedCache && !p.overruled() && (!p.gate.Observe || p.visit.exempt == nil)
 }
 
+// ownCacheControl is in lower case, so that it goes out as a line of its own and
+// does not cancel a default that `header ?Cache-Control` gives later.
+const ownCacheControl = "cache-control"
+
 // makePrivate forbids shared caches to store the response, and leaves the
 // client's own cache its instructions. room spares the header's value an allocation.
 func makePrivate(h http.Header, room *[1]string) {
@@ -18,15 +22,18 @@ func makePrivate(h http.Header, room *[1]string) {
 	for name, values := range h {
 		if name == "Cache-Control" {
 			lines = values
-		} else if overridesCacheControl(name) {
+		} else if name == ownCacheControl || overridesCacheControl(name) {
 			delete(h, name)
 		}
 	}
-	if len(lines) == 1 && isPrivate(lines[0]) {
-		return
+	switch {
+	case len(lines) == 0:
+		room[0] = "private"
+		h[ownCacheControl] = room[:]
+	case len(lines) > 1 || !isPrivate(lines[0]):
+		room[0] = privateVersion(lines)
+		h["Cache-Control"] = room[:]
 	}
-	room[0] = privateVersion(lines)
-	h["Cache-Control"] = room[:]
 }
 
 // overridesCacheControl reports whether some shared cache obeys the header in
@@ -49,9 +56,6 @@ func isPrivate(line string) (private bool) {
 }
 
 func privateVersion(lines []string) string {
-	if len(lines) == 0 {
-		return "private"
-	}
 	text := append(make([]byte, 0, 128), "private"...)
 	for _, line := range lines {
 		for line != "" {

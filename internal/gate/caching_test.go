@@ -38,7 +38,7 @@ func TestMakePrivateRemovesWhatOverridesIt(t *testing.T) {
 		h.Set(name, "600")
 	}
 	makePrivate(h, new([1]string))
-	if want := (http.Header{"Cache-Control": {"private"}, "Etag": {"600"}}); !reflect.DeepEqual(h, want) {
+	if want := (http.Header{ownCacheControl: {"private"}, "Etag": {"600"}}); !reflect.DeepEqual(h, want) {
 		t.Errorf("got %v, want %v", h, want)
 	}
 }
