@@ -69,7 +69,8 @@ func TestDenialsDoNotWaitForTheBody(t *testing.T) {
 	admitted := g.do(g.request(http.MethodPut, "/file", key, strings.NewReader("hello"), "Expect: 100-continue")).passes()
 	equal(t, "the size of an admitted body", admitted.BodySize, 5)
 
-	resp := must(g.client.Do(g.request(http.MethodPut, "/file", "", strings.NewReader("hello"))))
+	resp, err := g.client.Do(g.request(http.MethodPut, "/file", "", strings.NewReader("hello")))
+	check(t, err)
 	defer resp.Body.Close()
 	equal(t, "a denial with no Expect closes the connection", resp.Close, false)
 }

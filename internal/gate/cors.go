@@ -16,7 +16,7 @@ const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X
 func (v *Visit) exposeHeaders(h http.Header, r *http.Request) {
 	if r.Header["Origin"] != nil {
 		v.exposed[0] = exposedHeaders
-		h["access-control-expose-headers"] = v.exposed[:] //nolint:staticcheck // see above
+		h["access-control-expose-headers"] = v.exposed[:]
 	}
 }
 
