@@ -16,6 +16,7 @@ import (
 	bolt "go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
 func check(t *testing.T, err error) {
@@ -241,4 +242,18 @@ func TestSecret(t *testing.T) {
 			t.Errorf("%q: got %q, %v", text, got, err)
 		}
 	}
+}
+
+// bbolt's cursor never finds the end of a bucket whose pages are all empty.
+func TestDeletingMoreThanATableHolds(t *testing.T) {
+	db, err := Open(t.TempDir())
+	check(t, err)
+	var entries []revocation.Entry
+	for i := range 1000 {
+		entries = append(entries, revocation.Entry{ID: "notice " + strconv.Itoa(i), At: time.Unix(1, 0)})
+	}
+	check(t, db.PutRevocations(entries))
+	check(t, db.DeleteRevocations(append(entries, revocation.Entry{ID: "never stored"})))
+	check(t, db.Revocations(func(e revocation.Entry) { t.Errorf("%s is left", e.ID) }))
+	check(t, db.Close())
 }

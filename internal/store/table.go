@@ -123,12 +123,13 @@ func (t *table) seek(c *bolt.Cursor, from []byte) (key, stored []byte, err error
 		return key, stored, nil
 	}
 	back := t.bucket.Cursor()
-	step := back.Last
+	var before, storedBefore []byte
 	if key != nil {
 		back.Seek(from)
-		step = back.Prev
+		before, storedBefore = back.Prev()
+	} else if first, _ := back.First(); first != nil { // Last never returns if this transaction has emptied every page
+		before, storedBefore = back.Last()
 	}
-	before, storedBefore := step()
 	inOrder := (before == nil || bytes.Compare(before, from) < 0) && (key == nil || bytes.Compare(from, key) < 0)
 	if !inOrder || !t.trusts(before, storedBefore) {
 		return nil, nil, t.errDamaged()
