@@ -125,9 +125,8 @@ func (a *App) takeEffect() {
 func (a *App) handOver() {
 	if next := activeApp(); next != nil {
 		next.takeEffect()
-		return
 	}
-	if !caddy.Exiting() {
+	if !caddy.Exiting() { // after a signal in the midst of a reload, Caddy waits for this configuration's requests too
 		return
 	}
 	module, _ := a.ctx.AppIfConfigured("http") // an error means that there is none

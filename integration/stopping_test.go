@@ -3,6 +3,7 @@ package integration
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -43,6 +44,22 @@ func TestAnOpenStreamDoesNotHoldUpAStop(t *testing.T) {
 	}
 	g.run()
 	g.hasUsed(key, 4)
+}
+
+func TestAnOpenStreamDoesNotHoldUpAStopDuringAReload(t *testing.T) {
+	t.Parallel()
+	const limits = metered + "quota 100_000 total"
+	g := startWithNoGracePeriod(t, setup{license: limits})
+	g.openEvents(issue().key)
+	silent := must(net.Listen("tcp", "127.0.0.1:0"))
+	defer silent.Close()
+	g.configure(setup{license: limits, app: "redis redis://" + silent.Addr().String() + " {\non_error allow\n}"})
+	reload := command(t.Context(), g.dir, "tollgate", "reload", "--config", "Caddyfile", "--address", g.admin())
+	spawn(t, reload, newLog(t))
+	defer must(silent.Accept()).Close() // the reload now waits for this Redis
+	g.signal(syscall.SIGTERM)
+	eventually(t, "the process has ended", func() bool { return !g.running() })
+	equal(t, "exit status", g.cmd.ProcessState.ExitCode(), 0)
 }
 
 func TestAKillAfterSIGTERMCostsNothing(t *testing.T) {
