@@ -3,6 +3,7 @@ package meter
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
@@ -63,8 +64,13 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 	dead := func(c ledger.Claim) bool { return c.Node == node }
 	var changes []*ledger.Change
 	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
-		if row, err := ledger.Decode(stored); err != nil || !slices.ContainsFunc(row.Claims, dead) {
-			return nil // a damaged row admits nothing, so the others need not wait for it
+		switch row, err := ledger.Decode(stored); {
+		case key.Meter == ledger.UnknownMeter:
+			return nil
+		case err != nil: // perhaps only its past is damaged, so the store reads it again
+			stored = nil
+		case !slices.ContainsFunc(row.Claims, dead):
+			return nil
 		}
 		changes = append(changes, &ledger.Change{Key: key, Hint: slices.Clone(stored), Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 			row, err := ledger.Decode(stored)
@@ -89,7 +95,9 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 	for batch := range slices.Chunk(changes, batchSize) {
 		store.Update(ctx, batch)
 		for _, c := range batch {
-			err = cmp.Or(err, c.Err)
+			if !errors.Is(c.Err, ledger.ErrDamaged) { // such a row admits nothing, so the others need not wait for it
+				err = cmp.Or(err, c.Err)
+			}
 		}
 	}
 	return err
