@@ -92,20 +92,43 @@ func checkUsable(file io.ReaderAt, size int64, tx *bolt.Tx) (found findings, err
 	if found.version, err = readVersion(tx); err != nil {
 		return found, err
 	}
-	if found.version == 1 {
-		return found, checkFormat1(tx)
-	}
 	found.damaged = damageSet{}
+	if found.version == 1 {
+		err = checkFormat1(tx)
+	} else {
+		err = checkTables(tx, found.damaged)
+	}
+	if err == nil {
+		found.addUnreadableRows(tx)
+	}
+	return found, err
+}
+
+func checkTables(tx *bolt.Tx, damaged damageSet) error {
 	for _, name := range allTables {
 		t, err := openTable(tx, name, nil)
 		if err == nil {
-			err = t.check(found.damaged)
+			err = t.check(damaged)
 		}
 		if err != nil {
-			return found, err
+			return err
 		}
 	}
-	return found, nil
+	return nil
+}
+
+// addUnreadableRows goes by each row's own checksum, which alone shows damage
+// from before an upgrade.
+func (f findings) addUnreadableRows(tx *bolt.Tx) {
+	c := tx.Bucket([]byte(rowsTable)).Cursor()
+	for key, row := c.First(); key != nil && len(f.damaged) <= maxDamaged; key, row = c.Next() {
+		if f.version > 1 {
+			row = row[:max(len(row)-checksumSize, 0)]
+		}
+		if _, err := ledger.Decode(row); err != nil {
+			f.damaged[entryID{rowsTable, string(key)}] = true
+		}
+	}
 }
 
 // checkWhole passes a store that has all of its usage too. A damaged record
@@ -115,18 +138,7 @@ func checkWhole(file io.ReaderAt, size int64, tx *bolt.Tx) (findings, error) {
 	if err != nil {
 		return found, err
 	}
-	damaged := damageSet{}
-	maps.Copy(damaged, found.damaged)
-	c := tx.Bucket([]byte(rowsTable)).Cursor()
-	for key, row := c.First(); key != nil && len(damaged) < maxDamaged; key, row = c.Next() {
-		if found.version > 1 {
-			row = row[:max(len(row)-checksumSize, 0)]
-		}
-		if _, err := ledger.Decode(row); err != nil {
-			damaged[entryID{rowsTable, string(key)}] = true
-		}
-	}
-	if rows := damaged.usage(); len(rows) > 0 {
+	if rows := found.damaged.usage(); len(rows) > 0 {
 		return found, fmt.Errorf("the usage of %s cannot be read", someOf(rows))
 	}
 	return found, nil

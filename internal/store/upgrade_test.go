@@ -126,3 +126,17 @@ func TestUpgradeTurnsQuotaMarkersIntoClaims(t *testing.T) {
 		}
 	}
 }
+
+func TestARowThatWasDamagedBeforeTheUpgradeIsNamed(t *testing.T) {
+	key := keyOf(7).String()
+	dir := dirWith(t, edited(t, asFormat1(t, populated(t)), func(tx *bolt.Tx) error {
+		return tx.Bucket([]byte(rowsTable)).Put([]byte(key), make([]byte, 40))
+	}))
+	for _, start := range []string{"first", "second"} {
+		db := open(t, dir)
+		if got := db.DamagedUsage(); len(got) != 1 || got[0] != key {
+			t.Errorf("the %s start names %q", start, got)
+		}
+		check(t, db.Close())
+	}
+}
