@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"net/http"
 	"testing"
 
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -66,4 +67,13 @@ func TestAStandbyAfterAChargedErrorIsFree(t *testing.T) {
 	key := issue().key
 	g.get("/", key).has("Cache-Control", "private").passes()
 	g.hasUsed(key, 1)
+}
+
+func TestAStandbyGivesAPreflightNoContent(t *testing.T) {
+	t.Parallel()
+	g := start(t, failover("license {\nKEYSAT\ncors_preflight\n}", "reverse_proxy "+cacheable(t)))
+	preflight := g.request(http.MethodOptions, "/?Access-Control-Allow-Origin=*&X-Paid=1", "", nil,
+		"Origin: http://a.example", "Access-Control-Request-Method: GET")
+	got := g.do(preflight).is(200).has("Access-Control-Allow-Origin", "*").has("X-Paid", "")
+	equal(t, "the size of the body", len(got.body), 0)
 }

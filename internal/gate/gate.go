@@ -55,6 +55,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 	case g.Preflight && isPreflight(r):
 		g.pass(v, Preflight)
 		g.exempt(v)
+		v.preflight = true
 		return forwardPreflight(w, r, next)
 	case keyErr != nil:
 		return g.refuse(w, r, v, denial.New(denial.BadRequest, keyErr.Error()), next)

@@ -16,6 +16,9 @@ func (v *Visit) ServeStandby(w http.ResponseWriter, r *http.Request, next Next) 
 			first = p
 		}
 	}
+	if first == nil && v.preflight { // it has shown no key, so it gets no content
+		return forwardPreflight(w, r, next)
+	}
 	if first == nil || v.Outcome == Denied {
 		return next.ServeHTTP(w, r)
 	}

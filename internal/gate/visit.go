@@ -61,6 +61,8 @@ type Visit struct {
 	limit    [3]string
 	caching  [1]string
 	exposed  [1]string
+	// preflight is set once a gate has passed the request on as a CORS preflight.
+	preflight bool
 }
 
 // String keeps the key out of anything that prints a visit.
