@@ -74,3 +74,10 @@ func TestTheBridgeAnswersWhateverIsRewritten(t *testing.T) {
 	g.raw("PUT /v1/validate-key", "Expect: 100-continue\nContent-Length: 5\n").is(405)
 	equal(t, "another path", g.get("/other", "").passes().Target, "/index.php")
 }
+
+func TestAKeyThatARewriteHasCopiedIsRemoved(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "rewrite * /index.php?route={uri}&{query}\nlicense {\nKEYSAT\nfrom query key\n}\nreverse_proxy UPSTREAM"})
+	got := g.get("/a?x=1&key="+issue().key+"&y=%20", "").passes()
+	equal(t, "the target", got.Target, "/index.php?route=%2Fa%3Fx%3D1%26y%3D%2520&x=1&y=%20")
+}

@@ -84,7 +84,12 @@ func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find 
 	case Query:
 		f.takeQuery(r.URL)
 		if u := original(); u != nil {
+			sent := u.RawQuery
 			f.takeQuery(u)
+			if u.RawQuery != sent {
+				// A rewrite such as /index.php?route={uri} has copied the query, escaped.
+				r.URL.RawQuery = strings.ReplaceAll(r.URL.RawQuery, url.QueryEscape(sent), url.QueryEscape(u.RawQuery))
+			}
 		}
 		cleanReferer(r.Header, c)
 	case Cookie:
