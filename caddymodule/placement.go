@@ -62,6 +62,9 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	for _, cost := range h.Costs {
 		block.Paths = append(block.Paths, pathsOf(cost.Match)...)
 	}
+	for _, set := range h.Public { // what it leaves out is guarded by its path
+		block.Paths = append(block.Paths, pathsOf(match.Negated(set))...)
+	}
 	return block
 }
 

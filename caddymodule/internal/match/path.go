@@ -156,15 +156,20 @@ func Patterns(set caddy.ModuleMap) (patterns []string) {
 func Values(sets caddyhttp.RawMatcherSets, name string) (values []string) {
 	for _, set := range sets {
 		var own []string
-		var negated caddyhttp.RawMatcherSets
 		if json.Unmarshal(set[name], &own) == nil {
 			values = append(values, own...)
 		}
-		if json.Unmarshal(set["not"], &negated) == nil {
-			values = append(values, Values(negated, name)...)
-		}
+		values = append(values, Values(Negated(set), name)...)
 	}
 	return values
+}
+
+// Negated returns the sets under set's not, or nil if it has none.
+func Negated(set caddy.ModuleMap) (sets caddyhttp.RawMatcherSets) {
+	if json.Unmarshal(set["not"], &sets) != nil {
+		return nil
+	}
+	return sets
 }
 
 // mentionsPath finds, in the JSON of matchers, one for the path, a placeholder

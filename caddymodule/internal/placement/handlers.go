@@ -71,7 +71,7 @@ type move struct {
 // takes reports whether m may move the paths that begin with prefix.
 func (m move) takes(prefix string) bool {
 	prefix, _, _ = strings.Cut(prefix, "*")
-	if !mayMatch(m.paths, prefix, true) {
+	if !mayMatch(m.paths, prefix, true) || m.fromHeader() {
 		return false
 	}
 	// A rule under the rewrite's target was written for the path that it becomes.
@@ -96,8 +96,17 @@ func (m move) takes(prefix string) bool {
 	return m.StripPathSuffix != "" && strings.HasSuffix(strings.ToLower(prefix), strings.ToLower(m.StripPathSuffix))
 }
 
+// fromHeader reports whether m takes the whole path from a header, as a site does
+// that another proxy asks about its requests. Rules are then meant for the result.
+func (m move) fromHeader() bool {
+	return strings.HasPrefix(m.URI, "{http.request.header.") && strings.Count(m.URI, "{") == 1
+}
+
 // leadsTo reports whether m may move a request to a path that begins with prefix.
 func (m move) leadsTo(prefix string) bool {
+	if m.fromHeader() {
+		return true
+	}
 	targets := []string{m.URI}
 	for _, r := range m.URISubstring {
 		targets = append(targets, r.Replace)

@@ -88,6 +88,8 @@ type place struct {
 	// pathRules is set once a block has judged the request by its path.
 	pathRules bool
 	stripped  string
+	// strippedOn are the path patterns on which it is removed. None means all.
+	strippedOn []string
 	// entry has the outermost path patterns, which see the path as the client sent it.
 	entry []string
 	// moves are the rewrites that may have changed the path.
@@ -134,6 +136,7 @@ func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
 			switch handler.(type) {
 			case *rewrite.Rewrite:
 				at.moves = inner.moves
+				at.stripped, at.strippedOn = inner.stripped, inner.strippedOn
 			case *headers.Handler:
 				at.cachings = inner.cachings
 			}
@@ -174,6 +177,7 @@ func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 	case *rewrite.Rewrite:
 		if h.StripPathPrefix != "" {
 			at.stripped = "/" + strings.Trim(h.StripPathPrefix, "/")
+			at.strippedOn = paths
 		}
 		if !movesPath(h) {
 			break
@@ -231,7 +235,7 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 
 // inspectRewritten checks a path that is matched after the rewrites before the block.
 func (s *survey) inspectRewritten(p string, at place, advice string) {
-	if at.stripped != "" && isUnder(p, at.stripped) {
+	if at.stripped != "" && isUnder(p, at.stripped) && mayMatch(at.strippedOn, p, true) {
 		s.warn("license in the site %s %s, but the prefix %s is gone before it runs; write the path without it, or %s", at.site, naming(p), at.stripped, advice)
 	}
 	if slices.ContainsFunc(at.moves, func(m move) bool { return m.takes(p) }) {
@@ -244,7 +248,7 @@ func (s *survey) inspectOriginal(p string, all []string, at place) {
 	if len(p) < 2 { // it may match any path
 		return
 	}
-	if at.stripped != "" && !isUnder(p, at.stripped) && !slices.Contains(all, at.stripped+p) {
+	if at.stripped != "" && !isUnder(p, at.stripped) && !slices.Contains(all, at.stripped+p) && mayMatch(at.strippedOn, at.stripped+p, true) {
 		s.warn("license in the site %s %s, but with `match_path original` its rules see the prefix %s too; write the path with it", at.site, naming(p), at.stripped)
 	}
 	if slices.ContainsFunc(at.moves, func(m move) bool { return m.leadsTo(p) && !m.onlyFrom(all) }) {
