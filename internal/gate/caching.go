@@ -22,7 +22,7 @@ func makePrivate(h http.Header, room *[1]string) {
 	for name, values := range h {
 		if name == "Cache-Control" {
 			lines = values
-		} else if name == ownCacheControl || overridesCacheControl(name) {
+		} else if name == ownCacheControl || OverridesCacheControl(name) {
 			delete(h, name)
 		}
 	}
@@ -36,9 +36,9 @@ func makePrivate(h http.Header, room *[1]string) {
 	}
 }
 
-// overridesCacheControl reports whether some shared cache obeys the header in
+// OverridesCacheControl reports whether some shared cache obeys the header in
 // place of Cache-Control. The suffix is that of CDN-Cache-Control and its kin (RFC 9213).
-func overridesCacheControl(name string) bool {
+func OverridesCacheControl(name string) bool {
 	return name == "Surrogate-Control" || name == "X-Accel-Expires" || name == "Edge-Control" || strings.HasSuffix(name, "-Cache-Control")
 }
 

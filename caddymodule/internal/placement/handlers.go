@@ -1,6 +1,8 @@
 package placement
 
 import (
+	"net/http"
+	"path"
 	"regexp"
 	"slices"
 	"strings"
@@ -10,6 +12,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 )
 
 // HostsAndPaths returns the patterns of the host and path matchers in sets.
@@ -138,22 +142,39 @@ func isUnder(path, dir string) bool {
 }
 
 // undoesPrivate reports whether h takes private out of a Cache-Control that a
-// later handler has set. A default, written with ?, leaves that one alone.
+// later handler has set, or adds a header that some caches obey first. A default
+// Cache-Control, written with ?, leaves the later one alone.
 func undoesPrivate(h *headers.Handler) bool {
 	const name = "Cache-Control"
 	ops := h.Response
 	if ops == nil || ops.HeaderOps == nil || !ops.Deferred && ops.Require == nil {
 		return false
 	}
+	for _, added := range []http.Header{ops.Set, ops.Add} {
+		for field := range added {
+			if gate.OverridesCacheControl(http.CanonicalHeaderKey(field)) && !forbidsSharing(strings.Join(added[field], ",")) {
+				return true
+			}
+		}
+	}
 	if ops.Require != nil {
 		if values, named := ops.Require.Headers[name]; named && values == nil {
 			return false
 		}
 	}
-	if value := strings.ToLower(ops.Set.Get(name)); value != "" {
-		return !strings.Contains(value, "private") && !strings.Contains(value, "no-store")
+	if value := ops.Set.Get(name); value != "" {
+		return !forbidsSharing(value)
 	}
-	return slices.ContainsFunc(ops.Delete, func(deleted string) bool { return strings.EqualFold(deleted, name) })
+	return slices.ContainsFunc(ops.Delete, func(pattern string) bool {
+		deleted, _ := path.Match(strings.ToLower(pattern), strings.ToLower(name)) // a bad pattern matches nothing
+		return deleted
+	})
+}
+
+// forbidsSharing counts 0, which is how X-Accel-Expires says it.
+func forbidsSharing(value string) bool {
+	value = strings.ToLower(value)
+	return strings.Contains(value, "private") || strings.Contains(value, "no-store") || value == "0"
 }
 
 // mayMatch reports whether patterns could match path or, with below, a path

@@ -100,6 +100,12 @@ type place struct {
 	invoked []string
 }
 
+// mayGet reports whether a request whose path matches pattern may get to this place.
+func (at place) mayGet(pattern string) bool {
+	fixed, _, _ := strings.Cut(pattern, "*")
+	return at.stripped != "" || at.moves != nil || mayMatch(at.entry, fixed, true)
+}
+
 type exit struct {
 	place
 	directive string
@@ -222,8 +228,9 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 			s.inspectRewritten(p, at, "add `match_path original` to the block, so that its rules see the path as the client sent it")
 		}
 	}
-	if block.Private != nil && slices.ContainsFunc(at.cachings, block.Private) {
-		s.warn("a deferred header directive in the site %s changes Cache-Control after license has marked an answer private, so a shared cache may serve it to anyone; "+
+	undone := func(pattern string) bool { return at.mayGet(pattern) && block.Private(pattern) }
+	if block.Private != nil && slices.ContainsFunc(at.cachings, undone) {
+		s.warn("a deferred header directive in the site %s changes a caching header after license has marked an answer private, so a shared cache may serve it to anyone; "+
 			"add private to its value, limit it to public paths, or write `shared_cache allow`", at.site)
 	}
 	if block.Page != "" {
