@@ -59,6 +59,7 @@ func (a *App) warnOfPunctuation() {
 func (a *App) checkMatchers(option string, sets caddyhttp.RawMatcherSets) {
 	a.checkPaths(option, match.Values(sets, "path")...)
 	a.checkNames(option, match.Values(sets, "method")...)
+	a.checkPaths(option, match.QueryValues(sets)...)
 	for _, host := range match.Values(sets, "host") {
 		if !strings.Contains(host, "::") { // an IPv6 address may be in brackets
 			a.checkPaths(option, host)
@@ -77,7 +78,7 @@ func (a *App) checkPaths(option string, paths ...string) {
 func (a *App) warnOfStrays(option string, words []string, hasStray func(string) bool) {
 	for _, word := range words {
 		if hasStray(anyPlaceholder.ReplaceAllString(word, "x")) {
-			a.warn(fmt.Sprintf("%s: read %q as written, punctuation included; if that is not meant, remove the punctuation, and put only spaces between names", option, word))
+			a.warn(fmt.Sprintf(syntax.StrayWarning, option, word))
 		}
 	}
 }

@@ -100,6 +100,11 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 	got := g.warnings(setup{app: "data_dir data;", site: `
 		@write method POST, PUT
 		@closed not path /a, /b
+		@sheet query format=csv, format=xls
+		@paid path /c/*, /d/*
+		license @paid {
+			KEYSAT
+		}
 		license {
 			keysat {
 				public_key ` + issuerPublic + `
@@ -113,6 +118,7 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 			require_any @write [editor admin]
 			require @closed “staff”
 			cost /export/*, 5
+			cost @sheet 2
 			plan gold: {
 				quota 5 day
 			}
@@ -122,14 +128,14 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 		reverse_proxy UPSTREAM`})
 	for option, words := range map[string][]string{
 		"data_dir": {"data;"}, "product": {"demo,"}, "webhook": {"/hook,"}, "from": {"?key", "'lic'"}, "public": {"/health,"},
-		"require": {"pro,", "/a,", "“staff”"}, "require_any": {"POST,", "[editor", "admin]"}, "cost": {"/export/*,"},
-		"plan": {"gold:"}, "meter": {"main."}, "usage_endpoint": {"/usage,"},
+		"require": {"pro,", "/a,", "“staff”"}, "require_any": {"POST,", "[editor", "admin]"}, "cost": {"/export/*,", "csv,"},
+		"plan": {"gold:"}, "meter": {"main."}, "usage_endpoint": {"/usage,"}, "license": {"/c/*,"},
 	} {
 		for _, word := range words {
 			equal(t, "warnings of "+word, strings.Count(got, option+`: read "`+word+`"`), 1)
 		}
 	}
-	equal(t, "warnings in all", strings.Count(got, "\n"), 16)
+	equal(t, "warnings in all", strings.Count(got, "\n"), 18)
 	equal(t, "the secret is quoted", strings.Contains(got, "a-secret"), false)
 
 	g.configure(setup{license: "KEYSAT\nrequire /x/* pro, export\nrequire /y/{host} read:users c++"})

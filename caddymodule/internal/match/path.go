@@ -2,6 +2,7 @@ package match
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"net/url"
 	"path"
@@ -160,6 +161,19 @@ func Values(sets caddyhttp.RawMatcherSets, name string) (values []string) {
 			values = append(values, own...)
 		}
 		values = append(values, Values(Negated(set), name)...)
+	}
+	return values
+}
+
+// QueryValues is [Values] for the query matcher.
+func QueryValues(sets caddyhttp.RawMatcherSets) (values []string) {
+	for _, set := range sets {
+		var query url.Values
+		_ = json.Unmarshal(set["query"], &query) // it stays empty if there is none
+		for _, name := range slices.Sorted(maps.Keys(query)) {
+			values = append(values, query[name]...)
+		}
+		values = append(values, QueryValues(Negated(set))...)
 	}
 	return values
 }

@@ -14,6 +14,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 )
 
 // A Block is what matters here about a license handler.
@@ -216,6 +218,9 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 	for _, p := range paths {
 		if slices.Contains([]string{".pub", ".pem", ".key"}, path.Ext(p)) {
 			s.warn("license takes %s for a path to match, and guards nothing else; a key's file goes in public_key", p)
+		}
+		if syntax.StrayInPath(p) {
+			s.warn(syntax.StrayWarning, "license", p)
 		}
 	}
 	for _, p := range paths {

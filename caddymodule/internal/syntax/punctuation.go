@@ -12,6 +12,9 @@ const (
 	closers    = ")]}>"
 )
 
+// StrayWarning is the format of the warning about an option and a word with stray punctuation.
+const StrayWarning = "%s: read %q as written, punctuation included; if that is not meant, remove the punctuation, and put only spaces between names"
+
 // StrayInName reports whether a name has punctuation that a person more likely
 // put around it, or between two names, than meant as a part of it.
 func StrayInName(name string) bool {
