@@ -33,17 +33,32 @@ func TestValidateWarnsOfPlacement(t *testing.T) {
 		{"rewrite * /index.php\n@e expression {path} == '/export'", "require @e pro", advice},
 		{"rewrite * /index.php\n@e method POST", "require @e pro", ""},
 		{"uri strip_prefix /api", "require /api/export/* pro", advice},
+		{"uri /api/* strip_prefix /api", "require /api/export/* pro", advice},
+		{"uri /api/old/* strip_prefix /api", "require /api/export/* pro", ""},
+		{"rewrite * /index.php\n@open not path /api/*", "public @open", advice},
+		{"rewrite * /index.php\n@open not method POST", "public @open", ""},
+		{"rewrite * {header.X-Forwarded-Uri}", "require /export/* pro", ""},
 		{"rewrite * /index.php\nlicense /export/* {\nKEYSAT\nmatch_path original\n}", "", "remove the matcher after license"},
 
 		{"rewrite * /index.php", "require /export/* pro\nmatch_path original", ""},
 		{"uri strip_prefix /api", "require /api/export/* pro\nmatch_path original", ""},
 		{"uri strip_prefix /api", "require /export/* pro\nmatch_path original", "see the prefix /api too"},
+		{"uri /api/* strip_prefix /api", "require /export/* pro\nmatch_path original", "see the prefix /api too"},
+		{"rewrite * /index.php\n@open not path /api/*", "public @open\nmatch_path original", ""},
+		{"rewrite * {header.X-Forwarded-Uri}", "require /export/* pro\nmatch_path original", "miss a request that is rewritten to it"},
 		{"rewrite /old/* /export{uri}", "require /export/* pro\nmatch_path original", "miss a request that is rewritten to it"},
 		{"rewrite /old/* /export{uri}", "require /export/* pro\nrequire /old/* pro\nmatch_path original", ""},
 
 		{"header >Cache-Control max-age=60", "", undone},
 		{"header {\n-Server\nCache-Control public\n}", "", undone},
 		{"header -Cache-Control", "", undone},
+		{"header -Cache-*", "", undone},
+		{"header {\n-Server\nCDN-Cache-Control max-age=60\n}", "", undone},
+		{"header ?Surrogate-Control max-age=60", "", undone},
+		{"header >CDN-Cache-Control no-store", "", ""},
+		{"header CDN-Cache-Control max-age=60", "", ""},
+		{"header /api/a/* >Cache-Control max-age=60\nlicense /api/* {\nKEYSAT\n}", "shared_cache allow", undone},
+		{"header /assets/* >Cache-Control max-age=60\nlicense /api/* {\nKEYSAT\n}", "shared_cache allow", ""},
 		{"header >Cache-Control max-age=60", "shared_cache allow", ""},
 		{"header /assets/* >Cache-Control max-age=60", "public /assets/*", ""},
 		{"header >Cache-Control no-store", "", ""},
@@ -85,6 +100,11 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 	got := g.warnings(setup{app: "data_dir data;", site: `
 		@write method POST, PUT
 		@closed not path /a, /b
+		@sheet query format=csv, format=xls
+		@paid path /c/*, /d/*
+		license @paid {
+			KEYSAT
+		}
 		license {
 			keysat {
 				public_key ` + issuerPublic + `
@@ -98,6 +118,7 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 			require_any @write [editor admin]
 			require @closed “staff”
 			cost /export/*, 5
+			cost @sheet 2
 			plan gold: {
 				quota 5 day
 			}
@@ -107,14 +128,14 @@ func TestPunctuationAroundANameIsWarnedOf(t *testing.T) {
 		reverse_proxy UPSTREAM`})
 	for option, words := range map[string][]string{
 		"data_dir": {"data;"}, "product": {"demo,"}, "webhook": {"/hook,"}, "from": {"?key", "'lic'"}, "public": {"/health,"},
-		"require": {"pro,", "/a,", "“staff”"}, "require_any": {"POST,", "[editor", "admin]"}, "cost": {"/export/*,"},
-		"plan": {"gold:"}, "meter": {"main."}, "usage_endpoint": {"/usage,"},
+		"require": {"pro,", "/a,", "“staff”"}, "require_any": {"POST,", "[editor", "admin]"}, "cost": {"/export/*,", "csv,"},
+		"plan": {"gold:"}, "meter": {"main."}, "usage_endpoint": {"/usage,"}, "license": {"/c/*,"},
 	} {
 		for _, word := range words {
 			equal(t, "warnings of "+word, strings.Count(got, option+`: read "`+word+`"`), 1)
 		}
 	}
-	equal(t, "warnings in all", strings.Count(got, "\n"), 16)
+	equal(t, "warnings in all", strings.Count(got, "\n"), 18)
 	equal(t, "the secret is quoted", strings.Contains(got, "a-secret"), false)
 
 	g.configure(setup{license: "KEYSAT\nrequire /x/* pro, export\nrequire /y/{host} read:users c++"})

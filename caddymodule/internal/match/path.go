@@ -2,6 +2,7 @@ package match
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
 	"net/url"
 	"path"
@@ -156,15 +157,33 @@ func Patterns(set caddy.ModuleMap) (patterns []string) {
 func Values(sets caddyhttp.RawMatcherSets, name string) (values []string) {
 	for _, set := range sets {
 		var own []string
-		var negated caddyhttp.RawMatcherSets
 		if json.Unmarshal(set[name], &own) == nil {
 			values = append(values, own...)
 		}
-		if json.Unmarshal(set["not"], &negated) == nil {
-			values = append(values, Values(negated, name)...)
-		}
+		values = append(values, Values(Negated(set), name)...)
 	}
 	return values
+}
+
+// QueryValues is [Values] for the query matcher.
+func QueryValues(sets caddyhttp.RawMatcherSets) (values []string) {
+	for _, set := range sets {
+		var query url.Values
+		_ = json.Unmarshal(set["query"], &query) // it stays empty if there is none
+		for _, name := range slices.Sorted(maps.Keys(query)) {
+			values = append(values, query[name]...)
+		}
+		values = append(values, QueryValues(Negated(set))...)
+	}
+	return values
+}
+
+// Negated returns the sets under set's not, or nil if it has none.
+func Negated(set caddy.ModuleMap) (sets caddyhttp.RawMatcherSets) {
+	if json.Unmarshal(set["not"], &sets) != nil {
+		return nil
+	}
+	return sets
 }
 
 // mentionsPath finds, in the JSON of matchers, one for the path, a placeholder

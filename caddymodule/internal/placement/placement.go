@@ -14,6 +14,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/headers"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp/rewrite"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 )
 
 // A Block is what matters here about a license handler.
@@ -88,6 +90,8 @@ type place struct {
 	// pathRules is set once a block has judged the request by its path.
 	pathRules bool
 	stripped  string
+	// strippedOn are the path patterns on which it is removed. None means all.
+	strippedOn []string
 	// entry has the outermost path patterns, which see the path as the client sent it.
 	entry []string
 	// moves are the rewrites that may have changed the path.
@@ -96,6 +100,12 @@ type place struct {
 	cachings []string
 	// invoked names the routes that lead here.
 	invoked []string
+}
+
+// mayGet reports whether a request whose path matches pattern may get to this place.
+func (at place) mayGet(pattern string) bool {
+	fixed, _, _ := strings.Cut(pattern, "*")
+	return at.stripped != "" || at.moves != nil || mayMatch(at.entry, fixed, true)
 }
 
 type exit struct {
@@ -134,6 +144,7 @@ func (s *survey) walk(routes caddyhttp.RouteList, at place) place {
 			switch handler.(type) {
 			case *rewrite.Rewrite:
 				at.moves = inner.moves
+				at.stripped, at.strippedOn = inner.stripped, inner.strippedOn
 			case *headers.Handler:
 				at.cachings = inner.cachings
 			}
@@ -174,6 +185,7 @@ func (s *survey) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 	case *rewrite.Rewrite:
 		if h.StripPathPrefix != "" {
 			at.stripped = "/" + strings.Trim(h.StripPathPrefix, "/")
+			at.strippedOn = paths
 		}
 		if !movesPath(h) {
 			break
@@ -207,6 +219,9 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 		if slices.Contains([]string{".pub", ".pem", ".key"}, path.Ext(p)) {
 			s.warn("license takes %s for a path to match, and guards nothing else; a key's file goes in public_key", p)
 		}
+		if syntax.StrayInPath(p) {
+			s.warn(syntax.StrayWarning, "license", p)
+		}
 	}
 	for _, p := range paths {
 		s.inspectRewritten(p, at, "remove the matcher after license, and write rules with `match_path original`")
@@ -218,8 +233,9 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 			s.inspectRewritten(p, at, "add `match_path original` to the block, so that its rules see the path as the client sent it")
 		}
 	}
-	if block.Private != nil && slices.ContainsFunc(at.cachings, block.Private) {
-		s.warn("a deferred header directive in the site %s changes Cache-Control after license has marked an answer private, so a shared cache may serve it to anyone; "+
+	undone := func(pattern string) bool { return at.mayGet(pattern) && block.Private(pattern) }
+	if block.Private != nil && slices.ContainsFunc(at.cachings, undone) {
+		s.warn("a deferred header directive in the site %s changes a caching header after license has marked an answer private, so a shared cache may serve it to anyone; "+
 			"add private to its value, limit it to public paths, or write `shared_cache allow`", at.site)
 	}
 	if block.Page != "" {
@@ -231,7 +247,7 @@ func (s *survey) inspect(block *Block, paths []string, at place) {
 
 // inspectRewritten checks a path that is matched after the rewrites before the block.
 func (s *survey) inspectRewritten(p string, at place, advice string) {
-	if at.stripped != "" && isUnder(p, at.stripped) {
+	if at.stripped != "" && isUnder(p, at.stripped) && mayMatch(at.strippedOn, p, true) {
 		s.warn("license in the site %s %s, but the prefix %s is gone before it runs; write the path without it, or %s", at.site, naming(p), at.stripped, advice)
 	}
 	if slices.ContainsFunc(at.moves, func(m move) bool { return m.takes(p) }) {
@@ -244,7 +260,7 @@ func (s *survey) inspectOriginal(p string, all []string, at place) {
 	if len(p) < 2 { // it may match any path
 		return
 	}
-	if at.stripped != "" && !isUnder(p, at.stripped) && !slices.Contains(all, at.stripped+p) {
+	if at.stripped != "" && !isUnder(p, at.stripped) && !slices.Contains(all, at.stripped+p) && mayMatch(at.strippedOn, at.stripped+p, true) {
 		s.warn("license in the site %s %s, but with `match_path original` its rules see the prefix %s too; write the path with it", at.site, naming(p), at.stripped)
 	}
 	if slices.ContainsFunc(at.moves, func(m move) bool { return m.leadsTo(p) && !m.onlyFrom(all) }) {
