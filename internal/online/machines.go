@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"strings"
 	"time"
 	"unicode/utf8"
 
@@ -20,7 +21,7 @@ const (
 
 var (
 	errLongFingerprint   = fmt.Errorf("%w: the fingerprint is longer than %d bytes", verify.ErrMachine, MaxFingerprint)
-	errBinaryFingerprint = fmt.Errorf("%w: the fingerprint is not UTF-8", verify.ErrMachine)
+	errBinaryFingerprint = fmt.Errorf("%w: the fingerprint is not UTF-8, or has a null byte", verify.ErrMachine)
 	errEmptyFingerprint  = fmt.Errorf("%w: the fingerprint is empty", verify.ErrMachine)
 )
 
@@ -29,7 +30,7 @@ func (s *Source) checkFingerprint(who subject, q *source.Query) error {
 	switch {
 	case len(who.fingerprint) > MaxFingerprint:
 		return errLongFingerprint
-	case !utf8.ValidString(who.fingerprint):
+	case !utf8.ValidString(who.fingerprint), strings.ContainsRune(who.fingerprint, 0): // Keygen answers 400, which is an outage
 		return errBinaryFingerprint
 	case q.CheckMachine && q.Fingerprint == "" && !s.perMachine: // a FingerprintUser has its own rule for none
 		return errEmptyFingerprint

@@ -45,7 +45,7 @@ func TestQueryAsksAboutItsMachine(t *testing.T) {
 		r.query(online.ErrNoRecord, on("real", source.Remembered))
 		r.query(nil, on("real", source.AskNow))
 		r.query(verify.ErrMachine, on("other", source.AskNow))
-		for _, unsendable := range []string{"", "\xff", strings.Repeat("x", online.MaxFingerprint+1)} {
+		for _, unsendable := range []string{"", "\xff", "real\x00", strings.Repeat("x", online.MaxFingerprint+1)} {
 			r.query(verify.ErrMachine, on(unsendable, source.AskNow))
 		}
 		r.expectValidations(3)
