@@ -2,6 +2,7 @@ package cmdline_test
 
 import (
 	"errors"
+	"fmt"
 	"io"
 	"io/fs"
 	"os"
@@ -65,6 +66,18 @@ func TestErrorsNameTheFaultAndQuoteNoKey(t *testing.T) {
 		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "CANARY") {
 			t.Errorf("%s: got %v, want %q", line, err, want)
 		}
+	}
+}
+
+func TestAKeyThatAnErrorCutsShortIsMasked(t *testing.T) {
+	cmd := &cobra.Command{SilenceErrors: true, SilenceUsage: true, RunE: func(_ *cobra.Command, args []string) error {
+		return fmt.Errorf("%.60q or %q is wrong", args[0], args[0])
+	}}
+	cmdline.Guard(cmd)
+	cmd.SetArgs([]string{strings.Repeat("3f", 32)})
+	const want = `"(hidden, as it may be a key)" or "(hidden, as it may be a key)" is wrong`
+	if err := cmd.Execute(); err == nil || err.Error() != want {
+		t.Errorf("got %v", err)
 	}
 }
 

@@ -54,11 +54,31 @@ func mask(message string, typed ...string) string {
 		}
 		for word := range strings.FieldsSeq(text) {
 			if word = strings.TrimPrefix(strings.Trim(word, `"'`), "unix/"); LooksLikeKey(word) {
-				message = strings.ReplaceAll(message, word, hidden)
+				message = hide(message, word)
 			}
 		}
 	}
 	return message
+}
+
+// hide replaces key in message, and also the start of it, since some errors cut
+// short what they quote.
+func hide(message, key string) string {
+	const minStart = 16
+	start := key[:min(len(key), minStart)]
+	var out strings.Builder
+	for {
+		at := strings.Index(message, start)
+		if at < 0 {
+			return out.String() + message
+		}
+		n := len(start)
+		for n < len(key) && at+n < len(message) && message[at+n] == key[n] {
+			n++
+		}
+		out.WriteString(message[:at] + hidden)
+		message = message[at+n:]
+	}
 }
 
 var (
