@@ -51,13 +51,22 @@ func isKey(title string) bool {
 	return len(title) > longestTitle && cmdline.LooksLikeKey(title)
 }
 
-// ignore marks one column. It prefers the very spelling, since the output may
-// have both a shop's "License Key" and license_key.
+// ignore marks one more column with that name. It prefers the very spelling, since
+// the output may have both a shop's "License Key" and license_key.
 func (h *header) ignore(name string) error {
 	for _, form := range []func(string) string{sheet.Value, squash} {
-		at := slices.IndexFunc(h.titles, func(title string) bool { return form(title) != "" && form(title) == form(name) })
-		if at >= 0 {
-			h.ignored[at] = true
+		found := false
+		for i, title := range h.titles {
+			if form(title) == "" || form(title) != form(name) {
+				continue
+			}
+			found = true
+			if !h.ignored[i] {
+				h.ignored[i] = true
+				break
+			}
+		}
+		if found {
 			return nil
 		}
 	}
@@ -117,7 +126,7 @@ var lookalikes = []struct {
 	column string
 	title  *regexp.Regexp
 }{
-	{"expires", regexp.MustCompile(`expir|\b(exp|ends?|enddate|until|till|thru|validity|duration|term|renews|renewal)\b|\b(valid|paid|good) ?(to|until|through)\b|ablauf|ltig bis|vencimiento|caducidad|scadenza`)},
+	{"expires", regexp.MustCompile(`expir|\b(exp|ends?|enddate|until|till|thru|validity|duration|term|renews?|renewal|days valid|valid (for|days))\b|\b(valid|paid|good) ?(to|until|through)\b|ablauf|ltig bis|vencimiento|caducidad|scadenza`)},
 	{"entitlements", regexp.MustCompile(`entitle|\b(features?|add ?ons?|modules)\b`)},
 	{"trial", regexp.MustCompile(`\b(trial|trialing|evaluation)\b`)},
 	{"fingerprint", regexp.MustCompile(`finger ?print|\b(hwid|machine|(machine|hardware|device|host) ?id)\b`)},
@@ -147,19 +156,31 @@ func plainColumn(title string) int {
 	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
 }
 
-// remark matches the last [words] of a title, if they do not change how its
-// cells are read. Any zone but UTC would. Each is a whole phrase, since
-// "Product No" is not a product and "Expiry MM" is not a date.
-var remark = regexp.MustCompile(`( (` + strings.Join([]string{
-	`(in )?(utc|gmt)`, `iso( ?8601)?`, `yyyy mm dd( hh mm( ss)?)?`,
-	`yes no`, `y n`, `true false`, `comma separated`, `optional`, `required`,
-}, "|") + `))+$`)
+// remarks match, by column, the last [words] of a title that do not change how its
+// cells are read. Any zone but UTC would. Each is a whole phrase and suits one
+// column, since "Expiry MM" is not a date and "Fingerprint (Y/N)" names no machine.
+var remarks = map[string]*regexp.Regexp{
+	"expires":      regexp.MustCompile(`( ((in )?(utc|gmt)|iso( ?8601)?|yyyy mm dd( hh mm( ss)?)?))+$`),
+	"trial":        regexp.MustCompile(` (yes no|y n|true false)$`),
+	"entitlements": regexp.MustCompile(` comma separated$`),
+}
 
-func withoutRemark(title string) string { return remark.ReplaceAllString(words(title), "") }
+// optionalRemark needs its bracket, since "Fingerprint Required" is a question.
+var optionalRemark = regexp.MustCompile(`(?i)[(\[,;]\s*(optional|required)\s*[)\]]`)
 
-// columnTitled is [plainColumn] for a title that may have a remark, or begin with "license".
-func columnTitled(title string) int {
-	title = withoutRemark(title)
+func withoutRemark(title string) string {
+	title = words(optionalRemark.ReplaceAllString(title, " "))
+	for name, remark := range remarks {
+		bare := remark.ReplaceAllString(title, "")
+		if at := licenseColumn(bare); at >= 0 && columns[at].name == name {
+			return bare
+		}
+	}
+	return title
+}
+
+// licenseColumn is [plainColumn] for [words] that may begin with "license".
+func licenseColumn(title string) int {
 	if at := plainColumn(title); at >= 0 {
 		return at
 	}
@@ -167,6 +188,16 @@ func columnTitled(title string) int {
 		return plainColumn(rest)
 	}
 	return -1
+}
+
+// columnTitled is [licenseColumn] for a title that may have a remark. The column
+// of keys takes none, since it is overwritten and scripts look for its name.
+func columnTitled(title string) int {
+	at := licenseColumn(withoutRemark(title))
+	if at >= 0 && columns[at].name == keyColumn {
+		return plainColumn(title)
+	}
+	return at
 }
 
 // rankTitle is unsure of "product" and "trial", which could as well be a

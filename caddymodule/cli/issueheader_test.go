@@ -10,16 +10,16 @@ import (
 
 func TestColumnTitles(t *testing.T) {
 	for want, titles := range map[string][]string{
-		"read as expires":         {"Expiry Date (UTC)", "expires_at_utc", "expiresAtUtc", "Expiration [GMT]", "Expiry (YYYY-MM-DD)", "License Expiry", "Expires (optional)"},
+		"read as expires":         {"Expiry Date (UTC)", "expires_at_utc", "expiresAtUtc", "Expiration [GMT]", "Expiry (YYYY-MM-DD)", "License Expiry", "Expires (optional)", "Expiry (UTC, required)"},
 		"read as trial":           {"Trial (Y/N)", "Is Trial?"},
 		"read as entitlements":    {"Entitlements (comma-separated)"},
 		"read as license_id":      {"License ID (optional)"},
-		"looks like expires":      {"Expiry Date (PST)", "Expiry (UTC+2)", "Expiry MM", "Expiry (YYYY-DD-MM)", "Card Expiry", "Valid Until", "validTo", "End Date", "current_period_end", "Trial Ends", "Exp. Date", "Gültig bis"},
-		"looks like trial":        {"Free Trial", "Trial No."},
-		"looks like entitlements": {"Features", "Entitlement Codes"},
-		"looks like fingerprint":  {"Machine ID", "HWID", "Device Fingerprint"},
+		"looks like expires":      {"Expiry Date (PST)", "Expiry (UTC+2)", "Expiry MM", "Expiry (YYYY-DD-MM)", "Card Expiry", "Valid Until", "validTo", "End Date", "current_period_end", "Trial Ends", "Exp. Date", "Gültig bis", "Expires (Y/N)", "Days Valid", "Valid For", "Renew By"},
+		"looks like trial":        {"Free Trial", "Trial No.", "Trial Required"},
+		"looks like entitlements": {"Features", "Entitlement Codes", "Entitlements (yes/no)"},
+		"looks like fingerprint":  {"Machine ID", "HWID", "Device Fingerprint", "Fingerprint Required", "Fingerprint (Y/N)"},
 		"looks like license_id":   {"License UUID"},
-		"carried":                 {"id", "Product No.", "Product N°", "Product Name", "Paddle License ID", "License Code", "Date Sent", "Vendor", "Industrial", "Export", "Payment Terms"},
+		"carried":                 {"id", "Product No.", "Product N°", "Product Name", "Product (Yes/No)", "Product Optional", "Paddle License ID", "License Code", "License Key (optional)", "Date Sent", "Vendor", "Industrial", "Export", "Payment Terms"},
 	} {
 		for _, title := range titles {
 			h, err := readHeader(&sheet.Sheet{Header: []string{title}}, nil)
@@ -44,6 +44,17 @@ func TestAPlainTitleGoesFirst(t *testing.T) {
 	_, notes, err := issueList(t, "Expiry (UTC),expires\nsoon,30d\n")
 	if err != nil || !strings.Contains(notes, `the column "Expiry (UTC)" is not read`) {
 		t.Errorf("got %v and the notes %q", err, notes)
+	}
+}
+
+func TestIgnoringTwoColumnsWithOneTitle(t *testing.T) {
+	s := &sheet.Sheet{Header: []string{"Product ID", "Product ID", "License ID", "license_id"}}
+	h, err := readHeader(s, []string{"Product ID", "Product ID", "License ID", "License ID"})
+	if err != nil {
+		t.Fatal(err)
+	}
+	if read, _ := h.split(); strings.Join(read, " ") != idColumn {
+		t.Errorf("the columns read are %q", read)
 	}
 }
 
