@@ -83,9 +83,19 @@ var (
 	// loneHeading does so only where it stands alone. Beside other columns, it
 	// could be a customer's id or the name of a plan.
 	loneHeading = regexp.MustCompile(`(?i)^((uu)?id|licen[cs]e)s?:?$`)
+	// startsWithLicense spares the cells of a long list the slower tests.
+	startsWithLicense = regexp.MustCompile(`(?i)^\PL*licen[cs]e`)
 )
 
-func isIDHeading(cell string) bool { return idHeading.MatchString(sheet.Value(cell)) }
+// isIDHeading also holds for each title under which `issue` writes ids.
+func isIDHeading(cell string) bool {
+	cell = sheet.Value(cell)
+	if !startsWithLicense.MatchString(cell) {
+		return false
+	}
+	at := columnTitled(cell)
+	return idHeading.MatchString(cell) || at >= 0 && columns[at].name == idColumn
+}
 
 func rankIDHeading(cell string) sheet.Rank {
 	if isIDHeading(cell) {
@@ -96,7 +106,22 @@ func rankIDHeading(cell string) sheet.Rank {
 
 func isHeading(row sheet.Row) bool {
 	values := row.Values()
-	return slices.ContainsFunc(values, isIDHeading) || len(values) == 1 && loneHeading.MatchString(values[0])
+	if slices.ContainsFunc(values, isIDHeading) {
+		return !slices.ContainsFunc(values, isLongID) // or it is a row whose note says "license id"
+	}
+	return len(values) == 1 && loneHeading.MatchString(values[0])
+}
+
+const uuidDigits = 32
+
+// isLongID holds for a UUID and a token's id, which no title could be taken for.
+func isLongID(text string) bool {
+	return len(text) >= uuidDigits && strings.Trim(strings.ToLower(text), "0123456789abcdef-") == "" && isID(text)
+}
+
+func isID(text string) bool {
+	_, err := revocation.ParseID(text)
+	return err == nil
 }
 
 // titleRows counts the rows above the heading, unless one of them may hold an id.
@@ -107,9 +132,7 @@ func titleRows(rows []sheet.Row) int {
 		}
 		values := row.Values()
 		for _, text := range values {
-			const uuidDigits = 32
-			_, err := revocation.ParseID(text)
-			if err == nil && strings.ContainsAny(text, "0123456789_") && (len(values) == 1 || len(text) >= uuidDigits) {
+			if isID(text) && strings.ContainsAny(text, "0123456789_") && (len(values) == 1 || len(text) >= uuidDigits) {
 				return 0
 			}
 		}

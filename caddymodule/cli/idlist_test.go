@@ -33,6 +33,8 @@ func TestIDLists(t *testing.T) {
 		"issue, from a shop":   {"License ID,license_id,license_key\n9001,<a>,LIC1-A-B\n9002,<b>,LIC1-A-B\n", ""},
 		"two lists":            {"<a>\nlicense_id\n<b>\n", ""},
 		"two tables":           {"license_id,name\n<a>,Ann\nname,license_id\nBob,<b>\n", ""},
+		"a heading's words":    {"license_id,note\n<a>,\n<b>,License ID\n", ""},
+		"issue, with a remark": {"name,License ID (optional),license_key\nAnn,<a>,LIC1-A-B\nBob,<b>,LIC1-A-B\n", ""},
 		"a title":              {"Refunds\nMarch, 2030\n\nname,license_id\nAnn,<a>\nBob,<b>\n", "The heading is line 4"},
 		"a row that has no id": {"name,license_id\nAnn,<a>\nCy,\nBob,<b>\n", "1 of the rows have no license id and are skipped; the first is line 3"},
 	} {
