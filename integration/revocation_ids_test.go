@@ -49,6 +49,16 @@ func TestRevokingByABiscuitsOwnID(t *testing.T) {
 	g.get("/", root).passes()
 }
 
+func TestUsageByABiscuitsOwnID(t *testing.T) {
+	t.Parallel()
+	g, token := start(t, setup{license: biscuitBlock("") + "\nquota 10 month"}), mint()
+	g.get("/", token).passes()
+	report := g.cli(g.manage("usage", revocationID(t, token))...)
+	if !strings.Contains(report, blockIDs(token)[0]) {
+		t.Errorf("the report lacks the token: %s", report)
+	}
+}
+
 func TestRevokingByPartOfAnID(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: "KEYSAT"})

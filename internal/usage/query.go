@@ -2,9 +2,11 @@ package usage
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -117,10 +119,25 @@ func (q Query) rangeAt(now ledger.Hour, anchor int) span {
 	return span{periodOf(current, now, anchor).start, always.end}
 }
 
-// Licenses returns the one license that q asks about, or nil if it is about all.
+// Licenses returns the ids under which the one license that q asks about may be
+// counted, or nil if q is about all.
 func (q Query) Licenses() []string {
 	if q.license == "" {
 		return nil
 	}
-	return []string{q.license}
+	return slices.Compact([]string{q.license, revocation.Canonical(q.license)})
+}
+
+// Resolve returns q with a Biscuit's own revocation id replaced by the id of its
+// license. A vendor's own id can have the same shape, and stays if it has usage.
+func (q Query) Resolve(ctx context.Context, from Scanner) (Query, error) {
+	canonical := revocation.Canonical(q.license)
+	if canonical == q.license {
+		return q, nil
+	}
+	known, err := Known(ctx, from, q.license)
+	if !known {
+		q.license = canonical
+	}
+	return q, err
 }

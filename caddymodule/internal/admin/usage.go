@@ -66,6 +66,10 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refuse(http.StatusServiceUnavailable, fmt.Errorf("the latest usage cannot be stored, so a report would lack it: %w", err))
 	}
+	query, err = query.Resolve(r.Context(), source.Ledger)
+	if err != nil {
+		return refuse(http.StatusServiceUnavailable, fmt.Errorf("usage cannot be read: %w", err))
+	}
 	w.Header().Set("Content-Type", "application/x-ndjson")
 	buffer := bufio.NewWriterSize(w, 64<<10)
 	out := json.NewEncoder(buffer)
