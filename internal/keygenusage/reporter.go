@@ -53,10 +53,11 @@ type Reporter struct {
 	// proved genuine, so a stranger cannot grow it.
 	due sync.Map
 
-	// unreadable has the due licenses that the token may not read, each with the
-	// time of its next turn. They must not hold up those that it may.
-	unreadable     map[string]time.Time
-	saidUnreadable bool
+	// unreadable has the due licenses that the token may not read. They must not
+	// hold up those that it may. Each refusal puts all of them off until
+	// retryUnreadable, or they could use up the account's daily quota of calls.
+	unreadable      map[string]bool
+	retryUnreadable time.Time
 
 	scanned, pausedUntil time.Time
 	failing, forbidden   bool
@@ -65,7 +66,7 @@ type Reporter struct {
 // New returns a reporter that has yet to run.
 func New(config Config) *Reporter {
 	account := crc64.Checksum([]byte(config.Client.AccountURL()), crc64.MakeTable(crc64.ISO))
-	return &Reporter{config: config, account: account, unreadable: map[string]time.Time{}}
+	return &Reporter{config: config, account: account, unreadable: map[string]bool{}}
 }
 
 // Note says that a use of the license has settled on [ledger.KeygenMeter].
@@ -112,7 +113,8 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 	halt := r.flush()
 	for _, id := range ids {
 		done := false
-		if halt == nil && !time.Now().Before(r.unreadable[id]) {
+		putOff := r.unreadable[id] && time.Now().Before(r.retryUnreadable)
+		if halt == nil && !putOff {
 			delete(r.unreadable, id)
 			var err error
 			if done, err = r.report(ctx, id); err != nil {
@@ -134,12 +136,12 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 
 // setAside puts off a license that the token may not read.
 func (r *Reporter) setAside(id string, cause error) {
-	r.unreadable[id] = time.Now().Add(forbiddenPause)
-	if !r.saidUnreadable {
-		r.saidUnreadable = true
+	if r.retryUnreadable.IsZero() {
 		r.config.Log().Error("the usage of some licenses is not reported to Keygen; unless another block reports it, "+
 			"give a token with license.read for all the products", zap.String("license_id", id), zap.Error(cause))
 	}
+	r.unreadable[id] = true
+	r.retryUnreadable = time.Now().Add(forbiddenPause)
 }
 
 func (r *Reporter) flush() error {

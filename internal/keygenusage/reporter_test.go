@@ -159,22 +159,39 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 	}
 }
 
+// useOtherProduct counts a use for each of n licenses that the token may not read.
+func (r *rig) useOtherProduct(n int) {
+	r.token = r.kg.ProductToken(r.lic.Product)
+	for range n {
+		key := ledger.Key{License: r.kg.Add(keygentest.License{Product: "other"}).ID, Meter: ledger.KeygenMeter}
+		ticket := meter.Ticket{Request: meter.Request{Key: key, Cost: 1}}
+		r.check(r.meter.Reserve(r.t.Context(), &ticket, time.Now()))
+		ticket.Close()
+	}
+}
+
 func TestAnotherProductsLicenseHoldsUpNoOther(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := newRig(t, func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) })
-		r.token = r.kg.ProductToken(r.lic.Product)
 		const others = 10
-		for range others {
-			key := ledger.Key{License: r.kg.Add(keygentest.License{Product: "other"}).ID, Meter: ledger.KeygenMeter}
-			ticket := meter.Ticket{Request: meter.Request{Key: key, Cost: 1}}
-			r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
-			ticket.Close()
-		}
+		r.useOtherProduct(others)
 		core, logs := observer.New(zap.WarnLevel)
 		r.run(1, forbiddenPause-time.Second, zap.New(core))
 		named := logs.FilterMessageSnippet("for all the products").Len()
 		if uses, calls := r.kg.Uses(r.lic.Key), r.kg.Calls().Total; uses != 17 || calls != others+2 || named != 1 || logs.Len() != 1 {
 			t.Errorf("Keygen has %d uses after %d calls, with the log %v", uses, calls, logs.All())
+		}
+	})
+}
+
+func TestUnreadableLicensesShareOneRetry(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r := newRig(t, func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) })
+		const others, pauses = 50, 12
+		r.useOtherProduct(others)
+		r.run(1, pauses*forbiddenPause+forbiddenPause/2, zap.NewNop())
+		if calls, want := r.kg.Calls().Total, others+2+pauses; calls != want {
+			t.Errorf("got %d calls, want %d", calls, want)
 		}
 	})
 }
