@@ -9,10 +9,12 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
+func (g *gateway) storePath() string { return filepath.Join(g.dataDir(), store.FileName) }
+
 // wipeSectorsWith zeroes, in place, each sector of g's store that has text in it.
 func (g *gateway) wipeSectorsWith(text string) {
 	const sector = 512
-	path := filepath.Join(g.dataDir(), store.FileName)
+	path := g.storePath()
 	raw := must(os.ReadFile(path))
 	file := must(os.OpenFile(path, os.O_WRONLY, 0))
 	defer file.Close()

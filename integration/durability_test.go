@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"path/filepath"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -162,7 +161,7 @@ func TestDamagedStoreIsRefusedAndLeftUntouched(t *testing.T) {
 	g, key := start(t, setup{license: metered + "quota 5 total"}), issue().key
 	g.get("/", key).passes()
 	g.terminate()
-	path := filepath.Join(g.dataDir(), store.FileName)
+	path := g.storePath()
 	sound := must(os.ReadFile(path))
 	heads := 2 * os.Getpagesize()
 	for name, damaged := range map[string][]byte{

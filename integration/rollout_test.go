@@ -1,10 +1,12 @@
 package integration
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"maps"
 	"net/http"
+	"os"
 	"slices"
 	"strings"
 	"testing"
@@ -127,6 +129,20 @@ func TestHeartbeatsOutlastARefusedReload(t *testing.T) {
 	other.call("admin", "GET", "/sidecars", "").says(`"count":0`)
 	c.call("admin", "POST", "/kill", "").is(200)
 	nodes{g}.comeToCode(key, "LOCKDOWN")
+}
+
+func TestHeartbeatsOutlastAReloadThatCannotReadTheStore(t *testing.T) {
+	t.Parallel()
+	c, other := startControlPlane(t), startControlPlane(t)
+	g := start(t, setup{license: "KEYSAT", app: c.option()})
+	c.call("admin", "POST", "/revoke", `{"license_id":"`+issue().id+`"}`).is(200)
+	const cursor = "control cursor"
+	eventually(t, "the cursor is stored", func() bool { return bytes.Contains(must(os.ReadFile(g.storePath())), []byte(cursor)) })
+	g.wipeSectorsWith(cursor)
+	g.configure(setup{license: "KEYSAT", app: other.option()})
+	g.fails("the store is damaged", "reload", "--config", "Caddyfile")
+	c.call("admin", "POST", "/kill", "").is(200)
+	nodes{g}.comeToCode(issue().key, "LOCKDOWN")
 }
 
 func TestExplain(t *testing.T) {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 	"testing"
 
@@ -33,7 +32,7 @@ func upgradeThroughKills(t *testing.T) {
 	s, unpack := openArchive(t, "testdata/released/1.zip")
 	g := prepare(t, s.alone())
 	unpack(t, "gateway", g.dataDir())
-	path := filepath.Join(g.dataDir(), store.FileName)
+	path := g.storePath()
 	addFormat1Rows(t, path, rows)
 	old := must(os.ReadFile(path))
 
