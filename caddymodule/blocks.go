@@ -17,8 +17,7 @@ import (
 
 // runningServers returns the HTTP servers, in the order of their names.
 func runningServers() (servers []*caddyhttp.Server) {
-	module, _ := caddy.ActiveContext().AppIfConfigured("http") // without it there are none
-	if app, ok := module.(*caddyhttp.App); ok {
+	if app := httpApp(caddy.ActiveContext()); app != nil {
 		for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
 			servers = append(servers, app.Servers[name])
 		}

@@ -79,6 +79,13 @@ func activeApp() *App {
 	return app
 }
 
+// httpApp returns the HTTP app of a configuration, or nil.
+func httpApp(ctx caddy.Context) *caddyhttp.App {
+	module, _ := ctx.AppIfConfigured("http") // an error means that there is none
+	app, _ := module.(*caddyhttp.App)
+	return app
+}
+
 // aboutToRun reports whether the configuration that is being provisioned is to
 // be run, and not only validated. Caddy tells a module no such thing, so it is
 // read from the callers. If that fails, Start opens the store.
@@ -129,8 +136,7 @@ func (a *App) handOver() {
 	if !caddy.Exiting() { // after a signal in the midst of a reload, Caddy waits for this configuration's requests too
 		return
 	}
-	module, _ := a.ctx.AppIfConfigured("http") // an error means that there is none
-	if http, ok := module.(*caddyhttp.App); ok && http.GracePeriod <= 0 {
+	if http := httpApp(a.ctx); http != nil && http.GracePeriod <= 0 {
 		http.GracePeriod = caddy.Duration(exitGrace)
 	}
 	a.hub.Drain()

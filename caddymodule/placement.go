@@ -16,9 +16,8 @@ import (
 // checkPlacement needs all routes to be provisioned, which they are only at the
 // start, or at the end of a validation.
 func (a *App) checkPlacement(ctx caddy.Context) {
-	module, _ := ctx.AppIfConfigured("http") // without it there is nothing to check
-	app, ok := module.(*caddyhttp.App)
-	if !ok {
+	app := httpApp(ctx)
+	if app == nil {
 		return
 	}
 	for _, warning := range placement.Warnings(app, a.describeBlock) {

@@ -49,8 +49,7 @@ func serveAsBefore(w http.ResponseWriter, r *http.Request) error {
 // activeServerFor returns the server in effect that shares r's listener, or nil.
 func activeServerFor(r *http.Request) *caddyhttp.Server {
 	taker, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
-	module, _ := caddy.ActiveContext().AppIfConfigured("http") // an error means that there is none
-	app, _ := module.(*caddyhttp.App)
+	app := httpApp(caddy.ActiveContext())
 	if taker == nil || app == nil {
 		return nil
 	}

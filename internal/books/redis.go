@@ -6,6 +6,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/fleet"
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 // peers implements [meter.Fleet]. Money is never spent uncounted.
@@ -24,10 +25,10 @@ func (m member) Emptied()                      { m.books.meter.Rewrite() }
 func (m member) Log() *zap.Logger              { return m.books.config.Log }
 
 func (m member) Generation(database string) string {
-	generation, _ := m.books.db.Setting("generation of " + database) // without it, only a loss during a stop goes unsaid
+	generation, _ := m.books.db.Setting(store.GenerationSetting(database)) // without it, only a loss during a stop goes unsaid
 	return generation
 }
 
 func (m member) Remember(database, generation string) {
-	_, _ = m.books.db.Swap("generation of "+database, generation) // as in Generation
+	_, _ = m.books.db.Swap(store.GenerationSetting(database), generation) // as in Generation
 }

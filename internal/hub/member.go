@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 // RevocationsUnknown returns why no license may pass: under `on_error deny`, this
@@ -32,16 +33,14 @@ func (m member) Learn(entries []revocation.Entry) {
 	_, _ = m.hub.Revoked.Learn(entries) // a chore stores them later, and reports
 }
 
-func generationSetting(database string) string { return "generation of " + database }
-
 func (m member) Generation(database string) string {
-	generation, _ := m.hub.db.Setting(generationSetting(database)) // without it, the node starts as a new one
+	generation, _ := m.hub.db.Setting(store.GenerationSetting(database)) // without it, the node starts as a new one
 	return generation
 }
 
 // Remember does nothing unless the revocations are stored, since the next start relies on them.
 func (m member) Remember(database, generation string) {
 	if _, err := m.hub.Revoked.Merge(); err == nil {
-		_, _ = m.hub.db.Swap(generationSetting(database), generation) // as in Generation
+		_, _ = m.hub.db.Swap(store.GenerationSetting(database), generation) // as in Generation
 	}
 }

@@ -19,6 +19,10 @@ func claimed(records *table, name cache.Digest) (bool, error) {
 	return len(value) >= keepUntilSize && int64(binary.BigEndian.Uint64(value)) >= time.Now().Unix(), err
 }
 
+func putClaim(records *table, name cache.Digest, keepUntil int64) error {
+	return records.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
+}
+
 // errTaken rolls a transaction back, which spares the disk a write.
 var errTaken = errors.New("the name is taken")
 
@@ -36,7 +40,7 @@ func (db *DB) Claim(_ context.Context, name cache.Digest, life time.Duration) (w
 		case taken:
 			return errTaken
 		}
-		return t.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
+		return putClaim(t, name, keepUntil)
 	})
 	if errors.Is(err, errTaken) {
 		return false, nil

@@ -2,7 +2,6 @@ package store
 
 import (
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"slices"
@@ -99,7 +98,7 @@ func copyFormat1(db *DB, old *bolt.Tx) error {
 	slices.SortFunc(claims, func(a, b quotaMarker) int { return bytes.Compare(a.name[:], b.name[:]) })
 	return db.update(recordsTable, func(records *table) error {
 		for _, c := range claims {
-			if err := records.put(c.name[:], binary.BigEndian.AppendUint64(nil, uint64(c.keepUntil))); err != nil {
+			if err := putClaim(records, c.name, c.keepUntil); err != nil {
 				return err
 			}
 		}

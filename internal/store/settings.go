@@ -21,6 +21,9 @@ func (db *DB) Setting(name string) (string, error) {
 	return string(value), err
 }
 
+// GenerationSetting names the setting that has the generation of a Redis database.
+func GenerationSetting(database string) string { return "generation of " + database }
+
 // ID tells this store, and its backups, from all others.
 func (db *DB) ID() (id uint64, err error) {
 	err = db.update(settingsTable, func(t *table) error {
