@@ -6,7 +6,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
-	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 func init() { caddy.RegisterModule(adminAPI{}) }

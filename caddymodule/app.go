@@ -10,8 +10,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/callcap"
-	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
 // App holds the settings that all license handlers share. It is optional.

@@ -10,9 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/adapter"
-	"github.com/tollgate-gateway/tollgate/internal/capability"
-	"github.com/tollgate-gateway/tollgate/internal/vac"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/adapter"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 

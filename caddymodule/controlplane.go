@@ -10,7 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/control"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 )
 
 // ControlPlane is a service that revokes licenses on this gateway and can stop it.

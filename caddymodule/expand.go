@@ -7,7 +7,7 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 var placeholder = regexp.MustCompile(`\{(env|file|system)\.[^{}]+\}`)

@@ -10,7 +10,7 @@ import (
 
 	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/keypage"
+	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
 func init() {

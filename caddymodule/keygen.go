@@ -10,8 +10,8 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/keygensource"
-	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
 

@@ -10,9 +10,9 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/keygenoffline"
-	"github.com/tollgate-gateway/tollgate/internal/keygensource"
-	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
 )
 
 func (k *Keygen) offlineOptions() []syntax.Option {

@@ -7,9 +7,9 @@ import (
 	"net/url"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/keygensource"
-	"github.com/tollgate-gateway/tollgate/internal/online"
-	"github.com/tollgate-gateway/tollgate/internal/webhook"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 )
 
 func (k *Keygen) webhookOption() syntax.Option {

@@ -14,12 +14,12 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/keypage"
-	"github.com/tollgate-gateway/tollgate/internal/smallfile"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
+	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
 // KeyPage is the page that asks a browser for its key, and saves the key in

@@ -4,8 +4,8 @@ import (
 	"errors"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/online"
-	"github.com/tollgate-gateway/tollgate/internal/webhook"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 )
 
 func (k *Keysat) webhookOption() syntax.Option {

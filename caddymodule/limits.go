@@ -17,7 +17,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

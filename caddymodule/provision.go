@@ -14,10 +14,10 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
-	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

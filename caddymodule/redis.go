@@ -12,11 +12,11 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/fleet"
-	"github.com/tollgate-gateway/tollgate/internal/hub"
-	"github.com/tollgate-gateway/tollgate/internal/smallfile"
-	"github.com/tollgate-gateway/tollgate/internal/source"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // Redis makes the gateways that use it share limits, revocations and issuers' answers.

@@ -13,7 +13,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

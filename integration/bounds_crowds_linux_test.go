@@ -10,7 +10,7 @@ import (
 	"sync"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

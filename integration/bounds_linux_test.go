@@ -18,8 +18,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
-	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

@@ -13,8 +13,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/books"
 	vaultapi "github.com/tollgate-gateway/tollgate/internal/vault"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

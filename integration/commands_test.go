@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 )
 
 func TestAKeyInTheWrongPlaceIsNotRepeated(t *testing.T) {

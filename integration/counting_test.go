@@ -11,7 +11,7 @@ import (
 	"github.com/google/uuid"
 	"google.golang.org/grpc/codes"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 )
 
 // metered is a license block's source and usage endpoint, for limits to follow.

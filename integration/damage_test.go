@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 func (g *gateway) storePath() string { return filepath.Join(g.dataDir(), store.FileName) }

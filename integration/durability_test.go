@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
-	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 func TestReloadKeepsWhatWasUsed(t *testing.T) {

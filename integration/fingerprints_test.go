@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

@@ -3,7 +3,7 @@ package integration
 import (
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 )
 
 func TestFleetOnAHostedRedis(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
 )
 
 func keysatOnlineBlock(ks *keysattest.Server, more string) string {

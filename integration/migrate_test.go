@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
-	"github.com/tollgate-gateway/tollgate/internal/migrate"
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/migrate"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

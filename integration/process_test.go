@@ -11,8 +11,8 @@ import (
 	"syscall"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/checkout"
-	"github.com/tollgate-gateway/tollgate/internal/testport"
+	"github.com/tollgate-gateway/tollgate/internal/util/checkout"
+	"github.com/tollgate-gateway/tollgate/internal/util/testport"
 )
 
 // A process is a program that a test has started. It ends with the test.

@@ -9,7 +9,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

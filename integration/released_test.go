@@ -12,8 +12,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 // Each archive in testdata/released is what the programs of one release left

@@ -13,8 +13,8 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 // An sdkCall is one way to call an API with its official client.

@@ -16,7 +16,7 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
 
 // sidecarKey has what Caddy would take for a placeholder and for an escape.

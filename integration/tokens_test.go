@@ -17,7 +17,7 @@ import (
 	"github.com/biscuit-auth/biscuit-go/v2"
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
 
 func TestTokensMadeByBiscuitWasm(t *testing.T) {
@@ -29,7 +29,7 @@ func TestTokensMadeByBiscuitWasm(t *testing.T) {
 			Allows               []bool
 		}
 	}
-	check(t, json.Unmarshal(must(os.ReadFile("../internal/capability/testdata/rust.json")), &file))
+	check(t, json.Unmarshal(must(os.ReadFile("../internal/issuer/biscuit/capability/testdata/rust.json")), &file))
 	g := start(t, setup{license: "biscuit {\npublic_key " + file.Root + "\n}\nrequire /search pro"})
 	for _, c := range file.Cases {
 		search, charge := g.get("/search", c.Token), g.do(g.request(http.MethodPost, "/charge", c.Token, nil))

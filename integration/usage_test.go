@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
-	"github.com/tollgate-gateway/tollgate/internal/store"
-	"github.com/tollgate-gateway/tollgate/internal/usage"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 // manage returns the arguments of a license command that talks to g.

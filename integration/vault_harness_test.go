@@ -9,8 +9,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/books"
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 // vaultPrices makes the fake provider's usual answer cost $0.000105, and a

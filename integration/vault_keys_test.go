@@ -8,8 +8,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/keyring"
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 // key returns what `key list` says of the vault's first key.

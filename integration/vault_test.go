@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 func TestVaultChargesWhatProvidersReport(t *testing.T) {

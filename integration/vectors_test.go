@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/vectors"
+	"github.com/tollgate-gateway/tollgate/internal/util/vectors"
 )
 
 func TestBiscuitSamples(t *testing.T) {

@@ -3,7 +3,7 @@ package integration
 import (
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

@@ -13,8 +13,8 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/keysat/keysattest"
-	"github.com/tollgate-gateway/tollgate/internal/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/vectors"
+	"github.com/tollgate-gateway/tollgate/internal/util/vectors"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 

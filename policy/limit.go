@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 )
 
 // A Kind is what a limit counts.

@@ -10,7 +10,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // MaxKeygenFileSize is the length in bytes past which a file is refused unread.

@@ -3,7 +3,7 @@ package verify
 import (
 	"strings"
 
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // A KeygenScheme is a way of signing a license key, under Keygen's name for it.

@@ -17,7 +17,7 @@ import (
 
 	"filippo.io/edwards25519"
 
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // ErrPrivateKey is returned for a private key given in place of a public one.

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/vectors"
+	"github.com/tollgate-gateway/tollgate/internal/util/vectors"
 )
 
 func mustParse(t *testing.T, text string) PublicKey {

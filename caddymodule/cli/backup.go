@@ -11,9 +11,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
-	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
-	"github.com/tollgate-gateway/tollgate/internal/store"
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
 type backupOptions struct {

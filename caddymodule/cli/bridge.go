@@ -18,8 +18,8 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddytls"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/bridge"
-	"github.com/tollgate-gateway/tollgate/internal/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/web/bridge"
 )
 
 func bridgeCommand() *cobra.Command {

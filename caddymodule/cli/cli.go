@@ -11,7 +11,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/cmdline"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 )
 
 func commands() []*cobra.Command {

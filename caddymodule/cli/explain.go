@@ -9,7 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
 func explainCommand() *cobra.Command {

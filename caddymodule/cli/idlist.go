@@ -11,8 +11,8 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // licenseIDs returns the ids in args, or those on standard input for "-".

@@ -3,7 +3,7 @@ package cli
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
 )
 
 // readInput returns the file called name, or standard input for "-".

@@ -14,11 +14,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
-	"github.com/tollgate-gateway/tollgate/internal/keyfile"
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
-	"github.com/tollgate-gateway/tollgate/internal/table"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 

@@ -10,11 +10,11 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/keyfile"
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
-	"github.com/tollgate-gateway/tollgate/internal/table"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
-	"github.com/tollgate-gateway/tollgate/internal/when"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
 
 type issueOptions struct {

@@ -7,9 +7,9 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"github.com/tollgate-gateway/tollgate/internal/cmdline"
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // A column is one that `issue --csv` reads or fills. A bare "id" or "key" is

@@ -9,9 +9,9 @@ import (
 	"time"
 	"unicode"
 
-	"github.com/tollgate-gateway/tollgate/internal/cmdline"
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
-	"github.com/tollgate-gateway/tollgate/internal/when"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
+	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
 
 // A header says what `issue --csv` does with each column of a list.

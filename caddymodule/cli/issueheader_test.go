@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 )
 
 func TestColumnTitles(t *testing.T) {

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
-	"github.com/tollgate-gateway/tollgate/internal/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 )
 
 // sheetWriter returns what writes the finished list. The only file that it

@@ -15,8 +15,8 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/keyfile"
-	"github.com/tollgate-gateway/tollgate/internal/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 )
 
 const (

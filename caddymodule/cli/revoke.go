@@ -13,7 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
 type revokeOptions struct {

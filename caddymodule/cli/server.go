@@ -14,7 +14,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
 // A server is the running gateway that a command talks to, as its flags name it.

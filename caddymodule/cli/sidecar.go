@@ -11,7 +11,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/sidecar"
+	"github.com/tollgate-gateway/tollgate/internal/web/sidecar"
 )
 
 func sidecarCommand() *cobra.Command {

@@ -18,7 +18,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddytls"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/sidecar"
+	"github.com/tollgate-gateway/tollgate/internal/web/sidecar"
 )
 
 // The parts of the license modules' JSON that sidecar sets.

@@ -13,10 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/capability"
-	"github.com/tollgate-gateway/tollgate/internal/keyfile"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
-	"github.com/tollgate-gateway/tollgate/internal/when"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
 
 func tokenCommand() *cobra.Command {

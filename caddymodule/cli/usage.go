@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/pflag"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/table"
-	"github.com/tollgate-gateway/tollgate/internal/textenc"
-	"github.com/tollgate-gateway/tollgate/internal/usage"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

@@ -15,10 +15,10 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/tollgate-gateway/tollgate/internal/keyring"
-	"github.com/tollgate-gateway/tollgate/internal/llm"
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
 var keyTable = table.Layout[keyring.Info]{

@@ -10,8 +10,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/tollgate-gateway/tollgate/internal/cmdline"
-	"github.com/tollgate-gateway/tollgate/internal/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
 // options are the flags that all commands have.

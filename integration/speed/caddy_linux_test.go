@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"testing"
 
-	"github.com/tollgate-gateway/tollgate/internal/testport"
+	"github.com/tollgate-gateway/tollgate/internal/util/testport"
 )
 
 // A caddy is the tollgate program, with or without a license block.

@@ -14,7 +14,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/tollgate-gateway/tollgate/internal/testport"
+	"github.com/tollgate-gateway/tollgate/internal/util/testport"
 )
 
 var binaryFlag = flag.String("binary", "", "the tollgate `program` to measure; default: built from this checkout")

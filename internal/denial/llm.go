@@ -4,7 +4,7 @@ import (
 	"net/http"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
 // longestWait is the longest Retry-After that every official client sits out.

@@ -8,9 +8,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

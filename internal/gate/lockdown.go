@@ -4,8 +4,8 @@ import (
 	"context"
 	"net/http"
 
-	"github.com/tollgate-gateway/tollgate/internal/control"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 )
 
 // locked returns the denial that the control plane's state calls for, or nil.

@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 )
 
 // SentURL returns r's URL as the client sent it, before any rewrite.

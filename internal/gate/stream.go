@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/online"
-	"github.com/tollgate-gateway/tollgate/internal/streams"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/state/streams"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/keygenusage"
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/reporter"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
 )

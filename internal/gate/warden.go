@@ -6,9 +6,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/carrier"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/source"
+	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 )
 
 const receiptHeader = "X-Vac-Receipt"

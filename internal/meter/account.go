@@ -6,7 +6,7 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

@@ -3,7 +3,7 @@ package meter
 import (
 	"slices"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
 // Drain is [Meter.GiveBack] for a process that is stopping and may be killed.

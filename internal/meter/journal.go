@@ -1,7 +1,7 @@
 package meter
 
 import (
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
 // journalSlack is how many entries the journal may hold for each account before

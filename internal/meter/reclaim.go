@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
 // Node names this meter's claims in the store.

@@ -4,7 +4,7 @@ import (
 	"context"
 	"slices"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

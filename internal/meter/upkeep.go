@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
 const (

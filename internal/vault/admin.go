@@ -8,11 +8,11 @@ import (
 	"net/http"
 	"regexp"
 
-	"github.com/tollgate-gateway/tollgate/internal/audit"
-	"github.com/tollgate-gateway/tollgate/internal/books"
-	"github.com/tollgate-gateway/tollgate/internal/keyring"
-	"github.com/tollgate-gateway/tollgate/internal/llm"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
 // MaxKeySize bounds a provider key as it is read, in bytes.

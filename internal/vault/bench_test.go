@@ -13,9 +13,9 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/llm"
-	"github.com/tollgate-gateway/tollgate/internal/llm/llmtest"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
 
 func must[T any](value T, err error) T {

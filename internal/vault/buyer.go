@@ -11,10 +11,10 @@ import (
 
 	"github.com/google/uuid"
 
-	"github.com/tollgate-gateway/tollgate/internal/books"
-	"github.com/tollgate-gateway/tollgate/internal/llm"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/usd"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 

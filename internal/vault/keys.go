@@ -10,10 +10,10 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/atomicfile"
-	"github.com/tollgate-gateway/tollgate/internal/audit"
-	"github.com/tollgate-gateway/tollgate/internal/keyring"
-	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
 // revokedMark is an empty file that keeps a revoked key from being loaded again.

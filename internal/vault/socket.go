@@ -12,8 +12,8 @@ import (
 	"slices"
 	"strconv"
 
-	"github.com/tollgate-gateway/tollgate/internal/audit"
-	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 // maxSocketPath is the least that any system allows.

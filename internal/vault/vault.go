@@ -18,12 +18,12 @@ import (
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/internal/anomaly"
-	"github.com/tollgate-gateway/tollgate/internal/audit"
-	"github.com/tollgate-gateway/tollgate/internal/books"
-	"github.com/tollgate-gateway/tollgate/internal/fleet"
-	"github.com/tollgate-gateway/tollgate/internal/keyring"
-	"github.com/tollgate-gateway/tollgate/internal/llm"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/vault/anomaly"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
 // The names within a vault's directory.

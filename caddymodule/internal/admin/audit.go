@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"net/http"
 
-	"github.com/tollgate-gateway/tollgate/internal/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 )
 
 // AuditPath gives one [AuditItem] on each line, oldest first. A POST takes an [audit.Filter].

@@ -6,8 +6,8 @@ import (
 	"net/http"
 	"regexp"
 
-	"github.com/tollgate-gateway/tollgate/internal/fleet"
-	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 )
 
 // MigratePath takes a [Destination], and gives the migrate package's Report.

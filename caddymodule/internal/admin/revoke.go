@@ -10,8 +10,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/usage"
 )
 
 // The routes for revocation.

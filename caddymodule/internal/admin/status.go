@@ -3,7 +3,7 @@ package admin
 import (
 	"net/http"
 
-	"github.com/tollgate-gateway/tollgate/internal/hub"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
 // StatusPath answers GET with a [Status].

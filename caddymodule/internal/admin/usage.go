@@ -8,7 +8,7 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/tollgate-gateway/tollgate/internal/usage"
+	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 )
 
 // UsagePath takes [UsageForm]'s fields in the query or as a posted form, which

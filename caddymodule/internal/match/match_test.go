@@ -12,7 +12,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 )
 
 func builder(t *testing.T, wide bool) *Builder {

@@ -13,7 +13,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/tollgate-gateway/tollgate/internal/route"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 )
 
 func (b *Builder) path(patterns []string, wide bool) (route.Matcher, error) {

@@ -1,0 +1,107 @@
+// Package vac is the source for Biscuit tokens, and the gateway's side of the
+// VAC protocol: request facts, delegation chains and receipts. Start from [NewSource].
+package vac
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/adapter"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Config says which tokens to accept, and for what.
+type Config struct {
+	PublicKeys []verify.PublicKey
+	Policy     *capability.Policy
+	Adapters   *adapter.Set
+	// Receipts has 2xx answers carry one, and SingleUse has each serve one request.
+	Receipts, SingleUse bool
+	// Rotation is how long one key signs receipts, in whole seconds.
+	Rotation time.Duration
+	// ReplayTTL, if not zero, is how long a workflow may not repeat an operation.
+	ReplayTTL time.Duration
+}
+
+// A Host is the gateway that a [Source] works in.
+type Host interface {
+	Secret() []byte
+	Claims() source.Claims
+	IsRevoked(id string) bool
+}
+
+// Source implements [source.Source] and [source.Warden].
+type Source struct {
+	config Config
+	scope  cache.Digest
+	memory *source.Memory
+	host   Host
+	keys   keyRing
+}
+
+// NewSource returns a source that verifies each token once.
+func NewSource(config Config, memory *source.Memory, host Host) *Source {
+	return &Source{config: config, scope: cache.Sum(source.Scope("biscuit", source.Fingerprints(config.PublicKeys))), memory: memory, host: host}
+}
+
+type verified struct {
+	token   *capability.Token
+	license *verify.License
+	// textID is what the VAC protocol calls the token's id.
+	textID string
+	err    error
+}
+
+func (v *verified) Size() int64 {
+	if v.token == nil {
+		return 256
+	}
+	return 192 + v.token.Size() + source.LicenseSize(v.license)
+}
+
+// Fit implements [source.Source].
+func (*Source) Fit(key string) source.Fit {
+	if capability.Looks(key) {
+		return source.Surely
+	}
+	return source.Never
+}
+
+// Knows implements [source.Source].
+func (s *Source) Knows(_ context.Context, q *source.Query) bool {
+	return s.check(q.Key, q.Digest).err == nil
+}
+
+// Resolve implements [source.Source].
+func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
+	v := s.check(q.Key, q.Digest)
+	return v.license, v.err
+}
+
+func (s *Source) check(text string, digest cache.Digest) *verified {
+	id := digest.In(s.scope)
+	if v, ok := s.memory.Genuine.Get(id).(*verified); ok {
+		return v
+	}
+	if v, ok := s.memory.Strangers.Get(id).(*verified); ok {
+		return v
+	}
+	v := &verified{textID: hex.EncodeToString(digest[:])}
+	switch v.token, v.err = capability.Verify(text, s.config.PublicKeys...); {
+	case v.err == nil:
+		v.license = &verify.License{
+			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], []string{v.textID}), Source: "biscuit",
+			Entitlements: verify.NewEntitlements(v.token.Entitlements...), ExpiresAt: v.token.ExpiresAt,
+		}
+		s.memory.Genuine.Set(id, v, 0)
+	case errors.Is(v.err, verify.ErrSignature):
+		s.memory.Strangers.Set(id, v, time.Minute)
+	}
+	return v
+}

@@ -1,0 +1,222 @@
+// Package keygenoffline judges Keygen's signed keys, license files and machine
+// files with no call to Keygen. Start from [New].
+package keygenoffline
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/keygen"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Config says which keys and files to accept.
+type Config struct {
+	PublicKeys []verify.PublicKey
+	// Schemes are Keygen's names. None means all that suit PublicKeys.
+	Schemes []string
+	// Products are UUIDs in lower case. Nil accepts every product.
+	Products []string
+	Layout   Layout
+	// Dir holds the files, or is "".
+	Dir string
+	// RequireFile refuses a signed key that has no file.
+	RequireFile bool
+	// Online, if set, is asked about every key that is not forged and has no
+	// current file. A signed key then proves nothing by itself.
+	Online source.Source
+	// Policies, Environment and RequireMachine are the scopes that Online enforces.
+	// A file that does not show them to be met leaves the verdict to Online.
+	Policies       []string
+	Environment    string
+	RequireMachine bool
+	Log            *zap.Logger
+}
+
+// Source implements [source.Source]. Close it when done.
+type Source struct {
+	config  Config
+	schemes []verify.KeygenScheme
+	memory  *source.Memory
+	shelf   atomic.Pointer[shelf]
+	stop    context.CancelFunc
+}
+
+var (
+	errNoFile    = fmt.Errorf("%w: no license file here is for it; a machine file also needs X-License-Fingerprint", verify.ErrUnknown)
+	errUnsigned  = fmt.Errorf("%w: only signed keys are accepted here", verify.ErrUnknown)
+	errNoProduct = fmt.Errorf("%w, or its key names none; the operator must say how to read it", verify.ErrProduct)
+)
+
+// New reads the directory, if there is one, and follows it from then on.
+func New(config Config, memory *source.Memory) (*Source, error) {
+	schemes, err := Schemes(config.Schemes, config.PublicKeys)
+	if err != nil {
+		return nil, fmt.Errorf("scheme: %w", err)
+	}
+	s := &Source{config: config, schemes: schemes, memory: memory, stop: func() {}}
+	if config.Dir == "" {
+		s.shelf.Store(newShelf(nil))
+		return s, nil
+	}
+	d := &dir{path: config.Dir, keys: config.PublicKeys, log: config.Log}
+	if _, err := d.scan(); err != nil {
+		return nil, fmt.Errorf("files: %w", err)
+	}
+	s.shelf.Store(newShelf(d.files))
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	go d.watch(ctx, s.shelf.Store)
+	return s, nil
+}
+
+// Close stops following the directory. The files last seen still serve.
+func (s *Source) Close() { s.stop() }
+
+// Fit implements [source.Source]. Even a signed key is not claimed, since it
+// may be that of another block's account.
+func (s *Source) Fit(key string) source.Fit {
+	switch {
+	case s.config.Online != nil:
+		return s.config.Online.Fit(key)
+	case key == "" || len(key) > keygen.MaxKeySize:
+		return source.Never
+	}
+	return source.Maybe
+}
+
+// Knows implements [source.Source].
+func (s *Source) Knows(ctx context.Context, q *source.Query) bool {
+	r := s.check(q)
+	return r.terms.License != nil || r.err == nil && s.config.Online.Knows(ctx, q)
+}
+
+// Resolve implements [source.Source].
+func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+	r := s.check(q)
+	err := r.err
+	switch {
+	case err != nil:
+	case r.document != nil:
+		err = r.document.Check(q.Now)
+		expired := errors.Is(err, verify.ErrExpired) || err == nil && r.terms.License.Expired(q.Now)
+		machineUnproven := err == nil && q.CheckMachine && r.terms.License.MachineHash == nil
+		if s.config.Online != nil && (expired || machineUnproven) {
+			return s.config.Online.Resolve(ctx, q)
+		}
+	case r.terms.License != nil:
+		err = r.terms.Check(q.Now)
+	default:
+		return s.config.Online.Resolve(ctx, q)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r.terms.License, nil
+}
+
+// A result is all that does not depend on the time. With neither a license nor
+// an error, it leaves the verdict to Keygen.
+type result struct {
+	terms    Terms
+	document *keygen.Document
+	err      error
+	// genuine is set if the account signed the key or a file for it.
+	genuine bool
+}
+
+func (r *result) Size() int64 { return 256 + source.LicenseSize(r.terms.License) }
+
+var undecided = &result{}
+
+func (s *Source) check(q *source.Query) *result {
+	if s.config.Online != nil && s.config.Dir == "" && !verify.IsKeygenKey(q.Key) {
+		return undecided
+	}
+	files := s.shelf.Load()
+	id, fingerprint := q.Digest.In(files.scope), ""
+	if files.bound && q.Fingerprint != "" {
+		id, fingerprint = cache.Sum(q.Fingerprint).In(id), q.Fingerprint
+	}
+	if r, ok := s.memory.Genuine.Get(id).(*result); ok {
+		return r
+	}
+	if r, ok := s.memory.Strangers.Get(id).(*result); ok {
+		return r
+	}
+	r := s.judge(files, q.Key, fingerprint)
+	// A customer can make up fingerprints, and must not push others out by it.
+	if r.genuine && (fingerprint == "" || r.document != nil && r.document.Machine != "") {
+		s.memory.Genuine.Set(id, r, 0)
+	} else {
+		s.memory.Strangers.Set(id, r, time.Minute)
+	}
+	return r
+}
+
+func (s *Source) judge(files *shelf, key, fingerprint string) *result {
+	texts := []string{key}
+	signed, fault := verify.ParseKeygenKey(key)
+	if fault == nil {
+		if _, fault = signed.Verify(s.schemes, s.config.PublicKeys...); fault == nil {
+			texts = spellings(key, signed) // or another spelling would escape a file that suspends it
+		}
+	}
+	document, err := files.find(texts, fingerprint)
+	switch {
+	case document != nil && s.config.Online != nil && !document.Suspended && !s.inScope(document):
+		return &result{genuine: true}
+	case document != nil:
+		return s.admit(&result{terms: Terms{License: document.License}, document: document, genuine: true})
+	case err != nil:
+		return &result{err: err}
+	case s.config.Online != nil:
+		// Only Keygen can judge a kind of signature that no public key here is for.
+		if fault == nil || !verify.IsKeygenKey(key) || signed != nil && len(s.config.Schemes) == 0 && foreign(signed, s.config.PublicKeys) {
+			return &result{genuine: fault == nil}
+		}
+		return &result{err: fault}
+	case s.config.RequireFile, s.config.Dir != "" && !verify.IsKeygenKey(key):
+		return &result{err: errNoFile}
+	case !verify.IsKeygenKey(key):
+		return &result{err: errUnsigned}
+	case fault != nil:
+		return &result{err: fault}
+	}
+	terms, err := s.config.Layout.Read(signed)
+	if err != nil {
+		return &result{err: err}
+	}
+	return s.admit(&result{terms: terms, genuine: true})
+}
+
+func (s *Source) inScope(d *keygen.Document) bool {
+	return (s.config.Policies == nil || slices.Contains(s.config.Policies, d.License.Keygen.Policy)) &&
+		inEnvironment(d, s.config.Environment) && (!s.config.RequireMachine || d.License.MachineHash != nil)
+}
+
+// admit returns r if its product is accepted.
+func (s *Source) admit(r *result) *result {
+	switch product := r.terms.License.Product; {
+	case s.config.Products == nil || slices.Contains(s.config.Products, product):
+		return r
+	case product == "":
+		return &result{err: errNoProduct}
+	}
+	return &result{err: verify.ErrProduct}
+}
+
+// inEnvironment reports whether the file shows its license to be in the
+// environment with that code or id, or for "" to be outside all of them.
+func inEnvironment(d *keygen.Document, name string) bool {
+	return strings.EqualFold(name, d.Environment) || name != "" && name == d.EnvironmentCode
+}

@@ -1,0 +1,189 @@
+// Package keygenusage reports the uses in the ledger to Keygen. Start from
+// [New] and [Reporter.Run].
+//
+// Keygen's increment has no idempotency key. So each batch is recorded in the
+// license's row before it is sent, with Keygen's count, and one whose answer is
+// lost is settled by reading the count again. Only the node that records a
+// batch sends it.
+package keygenusage
+
+import (
+	"context"
+	"errors"
+	"hash/crc64"
+	"net/http"
+	"sync"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/keygen"
+)
+
+const (
+	// rescanEvery bounds how long the uses that a dead node left go unreported.
+	rescanEvery = time.Hour
+	// forbiddenPause is how long a token that was refused is left alone.
+	forbiddenPause = 10 * time.Minute
+)
+
+// Books are where uses are counted. A reload may change either answer.
+type Books interface {
+	Ledger() ledger.Store
+	Meter() *meter.Meter
+}
+
+// Config is what a [Reporter] is made of.
+type Config struct {
+	Client   *keygen.Client
+	Interval time.Duration
+	Cap      *callcap.Cap
+	Books    Books
+	Log      func() *zap.Logger
+}
+
+// A Reporter reports to one account.
+type Reporter struct {
+	config  Config
+	account uint64
+	// due holds the ids of the licenses that may have uses to report. Each has
+	// proved genuine, so a stranger cannot grow it.
+	due sync.Map
+
+	// unreadable has the due licenses that the token may not read. They must not
+	// hold up those that it may. Each refusal puts all of them off until
+	// retryUnreadable, or they could use up the account's daily quota of calls.
+	unreadable      map[string]bool
+	retryUnreadable time.Time
+
+	scanned, pausedUntil time.Time
+	failing, forbidden   bool
+}
+
+// New returns a reporter that has yet to run.
+func New(config Config) *Reporter {
+	account := crc64.Checksum([]byte(config.Client.AccountURL()), crc64.MakeTable(crc64.ISO))
+	return &Reporter{config: config, account: account, unreadable: map[string]bool{}}
+}
+
+// Note says that a use of the license has settled on [ledger.KeygenMeter].
+func (r *Reporter) Note(licenseID string) {
+	if _, ok := r.due.Load(licenseID); !ok {
+		r.due.Store(licenseID, struct{}{})
+	}
+}
+
+// Run reports until ctx ends.
+func (r *Reporter) Run(ctx context.Context) {
+	for sleep(ctx, r.config.Interval) == nil {
+		if time.Now().Before(r.pausedUntil) {
+			continue
+		}
+		err := r.round(ctx)
+		switch {
+		case ctx.Err() != nil:
+		case isForbidden(err):
+			if !r.forbidden {
+				r.config.Log().Error("usage is not reported to Keygen; give the token license.read and license.usage.increment, or set report_usage off", zap.Error(err))
+			}
+			r.forbidden, r.pausedUntil = true, time.Now().Add(forbiddenPause)
+		case err != nil && !r.failing:
+			r.config.Log().Warn("reporting usage to Keygen failed, and will be tried again", zap.Error(err))
+		}
+		r.failing = err != nil
+	}
+}
+
+// round gives each license that is due one turn.
+func (r *Reporter) round(ctx context.Context) (failure error) {
+	if time.Since(r.scanned) >= rescanEvery {
+		if failure = r.scan(ctx); failure == nil {
+			r.scanned = time.Now()
+		}
+	}
+	var ids []string
+	for id := range r.due.Range {
+		r.due.Delete(id)
+		ids = append(ids, id.(string))
+	}
+	// Flushing after the notes are taken puts every noted use in its row.
+	halt := r.flush()
+	for _, id := range ids {
+		done := false
+		putOff := r.unreadable[id] && time.Now().Before(r.retryUnreadable)
+		if halt == nil && !putOff {
+			delete(r.unreadable, id)
+			var err error
+			if done, err = r.report(ctx, id); err != nil {
+				failure = err
+			}
+			if isForbidden(err) || ctx.Err() != nil {
+				halt = err
+			}
+		}
+		if !done {
+			r.Note(id)
+		}
+	}
+	if halt != nil {
+		return halt
+	}
+	return failure
+}
+
+// setAside puts off a license that the token may not read.
+func (r *Reporter) setAside(id string, cause error) {
+	if r.retryUnreadable.IsZero() {
+		r.config.Log().Error("the usage of some licenses is not reported to Keygen; unless another block reports it, "+
+			"give a token with license.read for all the products", zap.String("license_id", id), zap.Error(cause))
+	}
+	r.unreadable[id] = true
+	r.retryUnreadable = time.Now().Add(forbiddenPause)
+}
+
+func (r *Reporter) flush() error {
+	return r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.KeygenMeter })
+}
+
+// scan finds what an earlier run, an earlier configuration or another node has left.
+func (r *Reporter) scan(ctx context.Context) error {
+	const noPast = 1<<31 - 1
+	if err := r.flush(); err != nil {
+		return err
+	}
+	return r.config.Books.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+		if key.Meter == ledger.KeygenMeter {
+			if row, err := ledger.Decode(stored); err != nil || r.owes(row) { // its turn reports the error
+				r.Note(key.License)
+			}
+		}
+		return nil
+	})
+}
+
+func (r *Reporter) owes(row *ledger.Row) bool {
+	return (row.Tally.Account == 0 || row.Tally.Account == r.account) && row.Owed() > 0
+}
+
+// status returns the HTTP status of a failed call, or 0.
+func status(err error) int {
+	if e, ok := errors.AsType[*keygen.Error](err); ok {
+		return e.Status
+	}
+	return 0
+}
+
+func isForbidden(err error) bool {
+	return status(err) == http.StatusUnauthorized || status(err) == http.StatusForbidden
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,145 @@
+// Package keysat is the source for LIC1 keys, and makes such keys for vendors
+// who run no license server. Start from [NewSource], [NewOnlineSource] or [Issue].
+package keysat
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"golang.org/x/sync/singleflight"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Config says which LIC1 keys to accept.
+type Config struct {
+	PublicKeys []verify.PublicKey
+	// Products are UUIDs in lower case. Nil accepts every product.
+	Products   []string
+	DenyTrials bool
+	// OnIssuedAhead, if set, hears of a genuine key for which [IssuedAhead]
+	// holds, at most once an hour.
+	OnIssuedAhead func(*verify.License)
+}
+
+// Source verifies LIC1 keys offline, once each.
+type Source struct {
+	config  Config
+	scope   cache.Digest
+	memory  *source.Memory
+	flights singleflight.Group
+	// lastReport is when OnIssuedAhead was last called.
+	lastReport atomic.Pointer[time.Time]
+}
+
+var errTrial = fmt.Errorf("%w: trial licenses are not accepted here", verify.ErrRefused)
+
+type result struct {
+	license *verify.License
+	err     error
+	// respelled is the digest of the key's canonical spelling, if this is another.
+	respelled *cache.Digest
+}
+
+func (r *result) Size() int64 { return 32 + source.LicenseSize(r.license) }
+
+// genuine returns the result for lic in one piece of memory, the id's text
+// included. Among many licenses, each further piece is a trip to main memory.
+func genuine(lic *verify.License) *result {
+	whole := &struct {
+		result
+		id      [36]byte
+		license verify.License
+	}{license: *lic}
+	whole.license.ID = unsafe.String(&whole.id[0], copy(whole.id[:], lic.ID)) // a UUID
+	whole.result.license = &whole.license
+	return &whole.result
+}
+
+// NewSource returns a source that keeps its results in memory.
+func NewSource(config Config, memory *source.Memory) *Source {
+	scope := source.Scope("keysat", source.Fingerprints(config.PublicKeys),
+		source.Scope(config.Products...), strconv.FormatBool(config.DenyTrials))
+	return &Source{config: config, scope: cache.Sum(scope), memory: memory}
+}
+
+// Fit implements [source.Source]. A key with a mistyped tag is still claimed,
+// so that it is not passed on to another issuer.
+func (*Source) Fit(key string) source.Fit { return fit(key) }
+
+func fit(key string) source.Fit {
+	if len(key) >= 4 && strings.EqualFold(key[:4], "LIC1") {
+		return source.Surely
+	}
+	return source.Never
+}
+
+// Knows implements [source.Source].
+func (s *Source) Knows(_ context.Context, q *source.Query) bool { return s.check(q).err == nil }
+
+// Resolve implements [source.Source].
+func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
+	r := s.check(q)
+	return r.license, r.err
+}
+
+func (s *Source) check(q *source.Query) *result {
+	id := q.Digest.In(s.scope)
+	r := s.cached(id)
+	if r == nil {
+		r = s.verifyOnce(id, q.Key)
+	}
+	s.checkClock(r.license, q.Now)
+	return r
+}
+
+func (s *Source) verifyOnce(id cache.Digest, key string) *result {
+	r, _, _ := s.flights.Do(string(id[:]), func() (any, error) {
+		if r := s.cached(id); r != nil {
+			return r, nil
+		}
+		r := s.verify(key)
+		switch {
+		case r.err == nil:
+			s.memory.Genuine.Set(id, r, 0)
+		case !errors.Is(r.err, verify.ErrMalformed): // which is cheaper to find again than to keep
+			s.memory.Strangers.Set(id, r, time.Minute)
+		}
+		return r, nil
+	})
+	return r.(*result)
+}
+
+func (s *Source) cached(id cache.Digest) *result {
+	r, ok := s.memory.Genuine.Get(id).(*result)
+	if !ok {
+		r, _ = s.memory.Strangers.Get(id).(*result)
+	}
+	return r
+}
+
+func (s *Source) verify(key string) *result {
+	lic, err := verify.VerifyLIC1(key, s.config.PublicKeys...)
+	switch {
+	case err != nil:
+		return &result{err: err}
+	case s.config.Products != nil && !slices.Contains(s.config.Products, lic.Product):
+		return &result{err: verify.ErrProduct}
+	case lic.Trial && s.config.DenyTrials:
+		return &result{err: errTrial}
+	}
+	r := genuine(lic)
+	if issued := canonical(key); issued != key {
+		r.respelled = new(cache.Sum(issued))
+	}
+	return r
+}

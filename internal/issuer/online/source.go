@@ -1,0 +1,283 @@
+// Package online is the source for any issuer that has to be asked. It decides
+// when to ask, what to remember, and what to do when no answer comes; an
+// [Issuer] knows the protocol. Start from [New].
+//
+// An approval is refreshed in the background shortly before its TTL ends, if it
+// has been used. It serves until TTL plus Grace after the issuer's own date,
+// and no request waits for it in that time. Use never extends its life.
+//
+// In a fleet, a source first looks for another node's answer in [Shared].
+package online
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+	"golang.org/x/sync/singleflight"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Timing says how long answers last.
+type Timing struct {
+	// TTL is how long an approval is fresh.
+	TTL time.Duration
+	// Grace is how much longer it serves while no new answer can be had.
+	Grace time.Duration
+	// DenialTTL is how long a refusal stands before the issuer is asked again.
+	DenialTTL time.Duration
+	// Timeout bounds each call.
+	Timeout time.Duration
+}
+
+// Config is what a [Source] is made of.
+type Config struct {
+	Issuer Issuer
+	Timing
+	// ID tells this source's entries in Memory from those of any source with
+	// other settings.
+	ID      cache.Digest
+	Cap     *callcap.Cap
+	Memory  *source.Memory
+	Records Records
+	// Shared, if set, returns the fleet's records, or nil while there is no fleet.
+	Shared func() Shared
+	// Notices, if set, returns what webhooks have said. It is called only for queries.
+	Notices func() *revocation.Set
+	Log     func() *zap.Logger
+	// Observe, if set, is called once for each call to the issuer with "ok" or
+	// "error", and with "capped" for each that the cap refuses. It may be called
+	// from several goroutines at once.
+	Observe func(result string)
+	// OnHealth, if set, is called each time [Health.Down] changes, in order.
+	// Look-ups wait for it.
+	OnHealth func(down bool)
+}
+
+// Records is the part of [cache.Records] that a source uses.
+type Records interface {
+	Load(ctx context.Context, scope, key string) ([]byte, error)
+	Save(ctx context.Context, scope, key string, record []byte, keepUntil time.Time) error
+}
+
+// A Source resolves keys through one issuer. Close it when done.
+type Source struct {
+	Config
+	life    context.Context
+	end     context.CancelFunc
+	flights singleflight.Group
+	// locks order the loading and the replacing of a key's state, so that a
+	// slow load cannot put an old approval back over a new refusal.
+	locks   [256]sync.Mutex
+	refresh refresher
+	health  health
+	idle    atomic.Bool
+	// perMachine is set if all verdicts depend on the fingerprint.
+	perMachine bool
+	tallying   sync.Mutex
+	// sharedFailed is when a call to the fleet's store last failed.
+	sharedFailed atomic.Pointer[time.Time]
+}
+
+// subject is the key that a look-up is about.
+type subject struct {
+	id  cache.Digest
+	key string
+	// fingerprint is "" unless the issuer or the query has it checked.
+	fingerprint string
+}
+
+// New returns a source. It makes no call until a key is resolved.
+func New(config Config) *Source {
+	s := &Source{Config: config}
+	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
+	if s.Observe == nil {
+		s.Observe = func(string) {}
+	}
+	if s.Shared == nil {
+		s.Shared = func() Shared { return nil }
+	}
+	if s.Notices == nil {
+		none := new(revocation.Set)
+		s.Notices = func() *revocation.Set { return none }
+	}
+	if user, ok := s.Issuer.(FingerprintUser); ok {
+		s.perMachine = user.UsesFingerprint()
+	}
+	s.life, s.end = context.WithCancel(context.Background())
+	return s
+}
+
+// Close ends the background refreshes and the calls under way.
+func (s *Source) Close() {
+	s.end()
+	s.refresh.stop()
+}
+
+// Used reports whether a key has been resolved since the last call. The first
+// call reports true.
+func (s *Source) Used() bool { return !s.idle.Swap(true) }
+
+// Fit implements [source.Source].
+func (s *Source) Fit(key string) source.Fit { return s.Issuer.Fit(key) }
+
+// Knows implements [source.Source].
+func (s *Source) Knows(_ context.Context, q *source.Query) bool {
+	st := s.current(s.subject(q))
+	return st != nil && st.genuine()
+}
+
+func (s *Source) subject(q *source.Query) subject {
+	who := subject{id: q.Digest.In(s.ID), key: q.Key}
+	if (s.perMachine || q.CheckMachine) && q.Fingerprint != "" {
+		// A client's text is never the scope, or it could name a note about the key.
+		who.id = cache.Sum(q.Fingerprint).In(who.id)
+		who.fingerprint = q.Fingerprint
+	}
+	return who
+}
+
+// Resolve implements [source.Source].
+func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+	if s.idle.Load() {
+		s.idle.Store(false)
+	}
+	who := s.subject(q)
+	if err := s.checkFingerprint(who, q); err != nil {
+		return nil, err
+	}
+	st := s.current(who)
+	for insist := q.Freshness == source.AskNow; ; insist = false {
+		job, needed := s.gap(st, q)
+		if insist && (!needed || !job.renew) {
+			job, needed = renewal(st, q), true
+		}
+		if !needed {
+			break
+		}
+		if q.Freshness == source.Remembered {
+			return s.withoutAnswer(who, q, whyForgotten(st, q.Now))
+		}
+		job.began = q.Now
+		next, err := s.await(ctx, who, st, job)
+		if err != nil {
+			return s.withoutAnswer(who, q, err)
+		}
+		q.Asked = q.Asked || next != st && next.called
+		st = next
+	}
+	if st.License != nil {
+		s.use(who, st, q)
+	}
+	return st.License, st.Refusal
+}
+
+// gap says what the request must find out before it can be decided.
+func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
+	if outdated, _ := s.outdated(st, q.Now); outdated {
+		return renewal(st, q), true
+	}
+	usable := st != nil && st.usable(q.Now)
+	switch {
+	case !usable || st.Refusal != nil:
+		if st != nil && st.Refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
+			return j, false
+		}
+		return renewal(st, q), true
+	case st.License.Expired(q.Now): // it may have been renewed since
+		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.License.ExpiresAt) || !st.checkedWithin(s.DenialTTL, q.Now)
+	case !st.Partial:
+		return j, false
+	}
+	return s.entitlementGap(st, q)
+}
+
+// renewal is the job that asks for a whole new verdict. st may be nil.
+func renewal(st *state, q *source.Query) job {
+	if st != nil && st.License != nil {
+		return job{renew: true, lane: callcap.Known}
+	}
+	want, _ := q.Needs.Question(verify.Entitlements{}, noLacks)
+	return job{renew: true, lane: callcap.Stranger, client: q.Client, want: want}
+}
+
+// whyForgotten says why st, which may be nil, cannot decide a request.
+func whyForgotten(st *state, now time.Time) error {
+	if st != nil && st.genuine() && !st.usable(now) {
+		return ErrRecordTooOld
+	}
+	return ErrNoRecord
+}
+
+// entitlementGap is [Source.gap] for a usable approval that lists only some entitlements.
+func (s *Source) entitlementGap(st *state, q *source.Query) (j job, needed bool) {
+	held, lacked := st.License.Entitlements, st.lackedSince(time.Time{})
+	if want, required := q.Needs.Question(held, lacked); want != nil {
+		j = job{want: want, lane: callcap.Known, optional: !required && !st.newcomer.Load()}
+		return j, !j.optional || !s.Health().Down // in an outage it is left to the refresh
+	}
+	if st.lacks == nil {
+		return j, false
+	}
+	// Before a denial, a lack is confirmed if there are calls to spare. For
+	// anything less, an old one will do.
+	want, required := q.Needs.Question(held, st.lackedSince(q.Now.Add(-s.DenialTTL)))
+	if i := slices.IndexFunc(want, lacked); i >= 0 {
+		want = want[i : i+1]
+	}
+	return job{want: want, lane: callcap.Spare, optional: true}, required
+}
+
+// withoutAnswer decides by the last verdict, if that settles the request. A
+// plan that is still open holds up only a newcomer, whose plan may well be
+// stricter than none.
+func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*verify.License, error) {
+	st := s.current(who)
+	if st == nil || !st.usable(q.Now) {
+		return nil, unavailable(cause)
+	}
+	if _, hard := s.outdated(st, q.Now); hard {
+		return nil, unavailable(errors.Join(cause, ErrWithdrawn))
+	}
+	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
+		want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))
+		if want != nil && (required || st.newcomer.Load()) {
+			return nil, unavailable(cause)
+		}
+		s.use(who, st, q)
+	}
+	return st.License, st.Refusal
+}
+
+// use notes that the approval in st decides a request.
+func (s *Source) use(who subject, st *state, q *source.Query) {
+	if st.Partial {
+		st.noteWishes(q.Needs)
+		if st.newcomer.Load() {
+			if _, unmet := q.Needs.Question(st.License.Entitlements, noLacks); !unmet {
+				st.newcomer.Store(false)
+			}
+		}
+	}
+	if q.Freshness != source.Remembered {
+		s.keepFresh(who, st)
+	}
+}
+
+func noLacks(string) bool { return false }
+
+func unavailable(cause error) error {
+	if errors.Is(cause, verify.ErrUnavailable) {
+		return cause
+	}
+	return errors.Join(verify.ErrUnavailable, cause)
+}

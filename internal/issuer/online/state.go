@@ -1,0 +1,266 @@
+package online
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// state is what is known about one key. Only its atomic fields ever change.
+type state struct {
+	Answer
+	lacks map[string]time.Time // when each was found missing
+	// checked is when the issuer was last heard on this key, by our clock. It
+	// paces further calls and grants nothing.
+	checked     time.Time
+	usableUntil time.Time
+	stored      bool
+	// called is set if the verdict comes from this source's own call.
+	called bool
+	// began is when the look-up for the oldest part of the verdict began.
+	began revocation.Moment
+	// clearAt is the epoch at which no notice was found to concern the verdict.
+	clearAt atomic.Uint64
+
+	refreshAt atomic.Int64 // Unix nanoseconds
+	scheduled atomic.Bool  // set only while a refresh task holds this state
+	// wishes is what the next refresh asks about besides what is held. The
+	// refresh's task shares it, so that it outlasts a state that is evicted.
+	wishes *atomic.Pointer[[]string]
+	// newcomer is set until a request with the license has met its rules. A
+	// state from disk counts as having done so.
+	newcomer atomic.Bool
+}
+
+func (st *state) Size() int64 {
+	return 256 + source.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.lacks))
+}
+
+func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }
+
+func (st *state) genuine() bool {
+	return st.License != nil || st.Refusal != nil && !errors.Is(st.Refusal, verify.ErrUnknown)
+}
+
+func (st *state) checkedWithin(d time.Duration, now time.Time) bool { return now.Sub(st.checked) < d }
+
+func (st *state) lackedSince(t time.Time) func(string) bool {
+	return func(code string) bool { return st.lacks[code].After(t) }
+}
+
+func (s *Source) newState(a *Answer, lacks map[string]time.Time, checked time.Time) *state {
+	st := &state{Answer: *a, lacks: lacks, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
+	st.wishes = new(atomic.Pointer[[]string])
+	// The jitter spreads out licenses that were first seen together.
+	// An issuer whose clock is ahead must not put the refresh off.
+	from := min(a.At.UnixNano(), checked.UnixNano())
+	st.refreshAt.Store(from + int64(s.TTL*7/10+rand.N(s.TTL/5+1)))
+	if !a.Partial {
+		st.Record = nil // only an answer that can be added to is needed again
+	}
+	return st
+}
+
+// recordFormat is the version of [record].
+const recordFormat = 1
+
+// record is what gets sealed. With no evidence it says that nothing is known.
+type record struct {
+	Format   int                  `json:"format"`
+	Evidence json.RawMessage      `json:"evidence,omitempty"`
+	Lacks    map[string]time.Time `json:"lacks,omitempty"`
+	// Began is when the look-up began, by the clock of the node that made it.
+	Began time.Time `json:"began,omitzero"`
+	// Voided, in a record with no evidence, is the date up to which approvals do not hold.
+	Voided time.Time `json:"voided,omitzero"`
+}
+
+// KeepFor is how long a record is kept after it has ceased to serve.
+const KeepFor = 30 * 24 * time.Hour
+
+// keepUntil lets a record outlast its use, so that a returning customer still
+// counts as known.
+func (s *Source) keepUntil(st *state) time.Time {
+	return cmp.Or(st.usableUntil, st.At).Add(KeepFor)
+}
+
+// current returns the state in memory or else on disk, or nil.
+func (s *Source) current(who subject) *state {
+	if st := s.remembered(who); st != nil {
+		return st
+	}
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	if st := s.remembered(who); st != nil {
+		return st
+	}
+	st, err := s.load(who)
+	if err != nil {
+		s.reportBadRecord(who, err)
+	}
+	if st != nil {
+		s.Memory.Genuine.Set(who.id, st, 0)
+	}
+	return st
+}
+
+func (s *Source) remembered(who subject) *state {
+	st, ok := s.Memory.Genuine.Get(who.id).(*state)
+	if !ok {
+		st, _ = s.Memory.Strangers.Get(who.id).(*state)
+	}
+	return st
+}
+
+func (s *Source) load(who subject) (*state, error) {
+	raw, err := s.Records.Load(s.life, s.scope(who), who.key)
+	if raw == nil {
+		return nil, err
+	}
+	return s.open(who, raw)
+}
+
+// open verifies an unsealed record.
+func (s *Source) open(who subject, raw []byte) (*state, error) {
+	var rec record
+	switch {
+	case json.Unmarshal(raw, &rec) != nil:
+		return nil, cache.ErrDamaged
+	case rec.Format != recordFormat:
+		return nil, fmt.Errorf("the record has format %d, and this release reads %d", rec.Format, recordFormat)
+	case rec.Evidence == nil:
+		return voidState(rec.Voided), nil
+	}
+	a, err := s.Issuer.Open(who.key, rec.Evidence)
+	if err != nil {
+		return nil, err
+	}
+	if time.Until(a.At) > time.Minute {
+		return nil, errors.New("the record is dated in the future; check this machine's clock")
+	}
+	st := s.newState(a, rec.Lacks, a.At)
+	st.began.At = cmp.Or(rec.Began, a.At)
+	return st, nil
+}
+
+// adoptRefusal takes over a refusal that another source has stored since seen,
+// and reports whether there was one. Sources with different timings share
+// their records but not their memory.
+func (s *Source) adoptRefusal(who subject, seen *state) bool {
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	stored, _ := s.load(who) // a bad record is about to be replaced
+	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.remembered(who), seen).At) {
+		return false
+	}
+	s.Memory.Genuine.Set(who.id, stored, 0)
+	return true
+}
+
+// reportBadRecord logs once for each record. The record stays until an answer
+// replaces it: the fault may lie in a public_key that is about to be corrected.
+func (s *Source) reportBadRecord(who subject, err error) {
+	if mark := who.id.In(reportedScope); s.Memory.Strangers.Get(mark) == nil {
+		s.Memory.Strangers.Set(mark, &failure{err}, time.Hour)
+		s.Log().Warn("ignoring a stored record; the issuer will be asked again",
+			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
+	}
+}
+
+// continuesIn reports whether a adds to the approval in st, or renews it with
+// no break. A license that is back from a lapse may be on any plan.
+func (st *state) continuesIn(a *Answer, now time.Time) bool {
+	if st == nil || st.License == nil || a.License == nil {
+		return false
+	}
+	return a.At.Equal(st.At) || st.usable(now) && !st.License.Expired(now)
+}
+
+// accept makes a the key's state, on disk and in memory.
+func (s *Source) accept(who subject, previous *state, a *Answer, began revocation.Moment) *state {
+	now := time.Now()
+	lacks := map[string]time.Time{}
+	continued := previous.continuesIn(a, now)
+	// A license that has lost an entitlement may have been given another for it.
+	outdated, _ := s.outdated(previous, now)
+	if continued && !outdated && !slices.ContainsFunc(a.Lacks, previous.License.Entitlements.Has) {
+		maps.Copy(lacks, previous.lacks)
+		maps.DeleteFunc(lacks, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
+	}
+	for _, code := range a.Lacks {
+		lacks[code] = now
+	}
+	if len(lacks) == 0 {
+		lacks = nil
+	}
+	st := s.newState(a, lacks, now)
+	st.newcomer.Store(!continued || previous.newcomer.Load())
+	if continued && a.At.Equal(previous.At) {
+		st.wishes = previous.wishes
+	}
+	// If the issuer's clock is behind ours, its answers arrive already old.
+	// That must not turn every request into a call.
+	if soonest := now.Add(s.TTL / 2); previous == nil || !a.At.Equal(previous.At) {
+		st.refreshAt.Store(max(st.refreshAt.Load(), soonest.UnixNano()))
+		if !st.usable(soonest) {
+			st.usableUntil = soonest
+		}
+	}
+	st.called, st.began = true, began
+	st.stored = previous != nil && previous.stored || st.genuine() && s.admitMachine(who, st)
+	if !st.stored && st.License != nil { // one machine too many: no record, refresh or grace
+		st.usableUntil = now.Add(s.TTL)
+		st.scheduled.Store(true)
+		s.Memory.Strangers.Set(who.id, st, s.TTL)
+		return st
+	}
+	if !st.stored {
+		st.usableUntil = now // a made-up key gets no record and no grace
+		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
+		return st
+	}
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks, Began: began.At}.encode())
+	return st
+}
+
+// voidState has no verdict, but a date that keeps older shared records out.
+func voidState(at time.Time) *state { return &state{Answer: Answer{At: at}, stored: true} }
+
+// forget leaves the key with no verdict, in place of the approval in st.
+func (s *Source) forget(who subject, st *state) {
+	at := time.Now()
+	if st.At.After(at) {
+		at = st.At
+	}
+	s.replace(who, voidState(at), record{Format: recordFormat, Voided: at}.encode())
+}
+
+// encode cannot fail, since evidence is JSON and the dates are the clock's.
+func (rec record) encode() []byte {
+	raw, _ := json.Marshal(rec)
+	return raw
+}
+
+func (s *Source) replace(who subject, st *state, raw []byte) {
+	lock := &s.locks[who.id[0]]
+	lock.Lock()
+	defer lock.Unlock()
+	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.scope(who), who.key, raw, s.keepUntil(st)))
+	s.Memory.Genuine.Set(who.id, st, 0)
+}

@@ -1,0 +1,100 @@
+// Package webhook receives the deliveries of Keygen and Keysat, and turns them
+// into notices and revocations. Start from [Endpoint].
+package webhook
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/util/intake"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+const (
+	maxBody  = 1 << 20
+	readWait = 15 * time.Second
+)
+
+// bodies is for all endpoints, since anyone can send a body to any of them.
+var bodies = intake.Room{Size: 64 << 20}
+
+// An Effect is what one delivery changes.
+type Effect struct {
+	Notices []revocation.Notice
+	Entries []revocation.Entry
+}
+
+// A Reader verifies a delivery. Its error is shown to the sender, and matches
+// [verify.ErrSignature] if that is not the issuer.
+type Reader func(r *http.Request, body []byte) (Effect, error)
+
+// An Endpoint answers the deliveries of one issuer. It never answers 410 or
+// 530, on which Keygen would disable it.
+type Endpoint struct {
+	Hub *hub.Hub
+	// Issuer is the name of the source that gets the notices, or "" for none.
+	Issuer string
+	Read   Reader
+	Log    *zap.Logger
+
+	lastLogged atomic.Int64
+}
+
+func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	status, err := e.receive(w, r)
+	if err == nil {
+		w.WriteHeader(status)
+		return
+	}
+	// Strangers can cause these at will.
+	if now, last := time.Now().Unix(), e.lastLogged.Load(); now-last >= 60 && e.lastLogged.CompareAndSwap(last, now) {
+		e.Log.Warn("a webhook delivery was not accepted", zap.Int("status", status), zap.Error(err))
+	}
+	text := err.Error()
+	if status == http.StatusServiceUnavailable {
+		text = "the event could not be stored; deliver it again"
+	}
+	http.Error(w, text, status)
+}
+
+func (e *Endpoint) receive(w http.ResponseWriter, r *http.Request) (status int, err error) {
+	if r.Method != http.MethodPost {
+		w.Header().Set("Allow", http.MethodPost)
+		return http.StatusMethodNotAllowed, errors.New("a webhook is a POST")
+	}
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(readWait)) // without it, the server's own applies
+	body, err := io.ReadAll(io.LimitReader(bodies.Body(r), maxBody+1))
+	switch {
+	case errors.Is(err, intake.ErrFull):
+		return http.StatusServiceUnavailable, err
+	case err != nil:
+		return http.StatusBadRequest, errors.New("the body did not arrive whole")
+	case len(body) > maxBody:
+		return http.StatusRequestEntityTooLarge, errors.New("the body is larger than 1 MiB")
+	}
+	effect, err := e.Read(r, body)
+	switch {
+	case errors.Is(err, verify.ErrSignature):
+		return http.StatusUnauthorized, err
+	case err != nil:
+		return http.StatusBadRequest, err
+	case !e.Hub.Enter(r.Context()):
+		return http.StatusServiceUnavailable, errors.New("the gateway is starting or stopping")
+	}
+	defer e.Hub.Leave()
+	if e.Issuer == "" {
+		effect.Notices = nil
+	}
+	if err := e.Hub.Announce(context.WithoutCancel(r.Context()), e.Issuer, effect.Notices, effect.Entries); err != nil {
+		return http.StatusServiceUnavailable, err
+	}
+	return http.StatusNoContent, nil
+}

@@ -1,0 +1,126 @@
+package usage
+
+import (
+	"cmp"
+	"maps"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// An account is one row and its past, as a query sees them.
+type account struct {
+	key    ledger.Key
+	row    *ledger.Row
+	past   []ledger.Past
+	query  Query
+	within span
+	oldest ledger.Hour
+}
+
+// A slot is the place of one line.
+type slot struct {
+	period policy.Period
+	span
+}
+
+func (a *account) lines(now ledger.Hour) []Line {
+	by := a.query.by
+	used := map[slot]int64{}
+	add := func(p policy.Period, hour ledger.Hour, units int64) {
+		if s, ok := a.slotOf(p, hour); ok {
+			used[s] += units
+		}
+	}
+	// A row's latest day and hour are not yet in its past.
+	latest := []ledger.Past{
+		{Period: policy.Day, Start: a.row.Hour - a.row.Hour%24, Used: a.row.Used[policy.Day]},
+		{Period: policy.Hour, Start: a.row.Hour, Used: a.row.Used[policy.Hour]},
+	}
+	for _, p := range slices.Concat(a.past, latest) {
+		switch {
+		case p.Period == policy.Day:
+			add(max(by, policy.Day), p.Start, p.Used)
+		case by == policy.Hour: // the day's line keeps what no hour accounts for
+			add(policy.Hour, p.Start, p.Used)
+			add(policy.Day, p.Start, -p.Used)
+		}
+	}
+	if s, ok := a.slotOf(by, a.row.Hour); ok && a.inRow(s) {
+		used[s] = a.row.Used[by]
+	}
+	var current slot // has a line even if the license is idle
+	if !a.query.ranged() && by > policy.Day {
+		current, _ = a.slotOf(by, now)
+		add(by, now, 0)
+	}
+
+	var lines []Line
+	for _, s := range slices.SortedFunc(maps.Keys(used), inOrder) {
+		lost := a.lost(s)
+		if used[s] > 0 || s == current || s.period == by && lost != nil && *lost > 0 {
+			lines = append(lines, a.line(s, used[s], lost))
+		}
+	}
+	return lines
+}
+
+func inOrder(a, b slot) int {
+	return cmp.Or(cmp.Compare(a.start, b.start), cmp.Compare(b.period, a.period))
+}
+
+// slotOf returns the line of kind p on which usage at hour belongs, if any. The
+// range cuts a period short, but a license month belongs whole to the range in
+// which it starts, so that ranges which follow each other bill it once.
+func (a *account) slotOf(p policy.Period, hour ledger.Hour) (slot, bool) {
+	whole := periodOf(p, hour, a.row.Anchor)
+	if p == policy.LicenseMonth {
+		return slot{p, whole}, a.within.holds(whole.start)
+	}
+	return slot{p, span{max(whole.start, a.within.start), min(whole.end, a.within.end)}}, a.within.holds(hour)
+}
+
+// inRow reports whether the row's own counts are those of s. They are exact
+// however little history is kept.
+func (a *account) inRow(s slot) bool {
+	return s.holds(a.row.Hour) && s.start == periodOf(s.period, a.row.Hour, a.row.Anchor).start
+}
+
+// lost returns what crashes left unaccounted in s, or nil if that is unknown. A
+// row has the figure only for its latest periods, but those can rule out others.
+func (a *account) lost(s slot) *int64 {
+	row := a.row
+	if s.period == a.query.by && a.inRow(s) {
+		return new(row.Lost[s.period])
+	}
+	if s.start > row.Hour || row.Lost[policy.Total] == 0 {
+		return new(int64(0))
+	}
+	for p := range policy.Total {
+		if row.Lost[p] != row.Lost[policy.Total] {
+			continue
+		}
+		switch start := periodOf(p, row.Hour, row.Anchor).start; { // all losses lie from start to row.Hour
+		case s.end <= start:
+			return new(int64(0))
+		case s.period == a.query.by && s.start <= start && s.holds(row.Hour):
+			return new(row.Lost[p])
+		}
+	}
+	return nil
+}
+
+func (a *account) line(s slot, used int64, lost *int64) Line {
+	line := Line{
+		License: a.key.License, Meter: a.key.Meter, Period: s.period.String(), Used: used, Unaccounted: lost,
+		Complete: s.start >= a.oldest || s.start > a.row.Hour || a.inRow(s),
+	}
+	if s.start != always.start {
+		line.Start = new(s.start.Time())
+	}
+	if s.end != always.end {
+		line.End = new(s.end.Time())
+	}
+	return line
+}

@@ -1,0 +1,70 @@
+package hub
+
+import (
+	"path/filepath"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+)
+
+// AuditPath returns where the audit log is kept.
+func (h *Hub) AuditPath() string { return filepath.Join(h.dir, audit.File) }
+
+// startRecord begins the audit log and the events. The store is open.
+func (h *Hub) startRecord() {
+	h.audit = &audit.Recorder{Dir: h.dir, Failed: func(err error) {
+		h.log.Load().Error("the audit log cannot be written", zap.Error(err))
+	}}
+	h.audit.Record() // shows a damaged log now, and not at the first revocation
+	h.Revoked.Watch(h.standingsChanged)
+	h.every(time.Second, "checking quotas for events", h.checkQuotas)
+}
+
+func (h *Hub) standingsChanged(changes []revocation.Change) {
+	entries := make([]audit.Entry, len(changes))
+	for i, c := range changes {
+		e := audit.Entry{Time: c.At, License: c.ID, Origin: c.Origin}
+		if c.Relayed {
+			e.Detail = "from another node"
+		}
+		switch {
+		case c.Suspension && c.Revoked:
+			e.Kind = audit.Suspend
+		case c.Suspension:
+			e.Kind = audit.Unsuspend
+		case c.Revoked:
+			e.Kind = audit.Revoke
+		default:
+			e.Kind = audit.Restore
+		}
+		entries[i] = e
+	}
+	h.audit.Record(entries...)
+	for _, c := range changes {
+		if !c.Suspension {
+			h.emit(revocationEvent(c))
+		}
+	}
+}
+
+var (
+	stateBegins = map[control.State]string{control.Lockdown: audit.Lockdown, control.Killed: audit.Kill}
+	stateEnds   = map[control.State]string{control.Lockdown: audit.LockdownEnd, control.Killed: audit.Revive}
+)
+
+func (h *Hub) recordState(from, to control.State, origin string, cause error) {
+	if kind := stateEnds[from]; kind != "" {
+		h.audit.Record(audit.Entry{Kind: kind, Origin: origin})
+	}
+	if kind := stateBegins[to]; kind != "" {
+		e := audit.Entry{Kind: kind, Origin: origin}
+		if cause != nil {
+			e.Detail = cause.Error()
+		}
+		h.audit.Record(e)
+	}
+}

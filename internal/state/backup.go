@@ -1,0 +1,24 @@
+package hub
+
+import "github.com/tollgate-gateway/tollgate/internal/store/bolt"
+
+// A Backup is a copy of the store. Close it when done.
+type Backup struct {
+	*store.Snapshot
+	// Unsaved is why the copy lacks what is only in memory, if it does.
+	Unsaved error
+}
+
+// Backup copies the store. It first gives back what the meter holds in reserve,
+// which a restore would count as lost. It is for use after [Hub.Enter].
+func (h *Hub) Backup() (*Backup, error) {
+	unsaved := h.flush() // a store that takes no writes is worth copying all the more
+	snapshot, err := h.db.Snapshot()
+	if err != nil {
+		return nil, err
+	}
+	return &Backup{snapshot, unsaved}, nil
+}
+
+// StoredSecret returns the secret that is kept in the data directory.
+func (h *Hub) StoredSecret() ([]byte, error) { return store.Secret(h.dir) }

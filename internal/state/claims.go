@@ -1,0 +1,14 @@
+package hub
+
+import "github.com/tollgate-gateway/tollgate/internal/issuer"
+
+// Claims returns the store that all nodes claim names in. It is for use after [Hub.Enter].
+func (h *Hub) Claims() source.Claims {
+	if s := h.shared.Load(); s != nil {
+		return s.Conn
+	}
+	return h.db
+}
+
+// IsRevoked reports whether id is revoked. It is for use after [Hub.Enter].
+func (h *Hub) IsRevoked(id string) bool { return h.Revoked.Has(id) }

@@ -1,0 +1,97 @@
+package hub
+
+import (
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+)
+
+// Settings are the parts of a hub that a reload can change.
+type Settings struct {
+	// Secret defaults to the one kept in the data directory.
+	Secret    []byte
+	CacheSize int64
+	// History is how long past usage stays readable.
+	History time.Duration
+	// Redis is nil for a gateway that stands alone.
+	Redis *Redis
+	// Control is nil for a gateway with no control plane.
+	Control *control.ClientConfig
+	Log     *zap.Logger
+}
+
+// A Change is settings that are ready to be put into effect.
+type Change struct {
+	hub      *Hub
+	settings *Settings
+	secret   []byte
+	// control is nil if the present client stays, or there is to be none.
+	control *control.Client
+}
+
+// OpenStore opens and locks the store, if it is not open yet.
+func (h *Hub) OpenStore(log *zap.Logger) error {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if h.db != nil {
+		return nil
+	}
+	h.log.Store(log)
+	return h.openStore()
+}
+
+// Prepare does all that can fail in taking on settings. It changes nothing that
+// is in effect, so a configuration that is then refused needs no undoing.
+func (h *Hub) Prepare(settings *Settings) (change *Change, err error) {
+	if err := h.OpenStore(settings.Log); err != nil {
+		return nil, err
+	}
+	change = &Change{hub: h, settings: settings, secret: settings.Secret}
+	if change.secret == nil {
+		if change.secret, err = store.Secret(h.dir); err != nil {
+			return nil, err
+		}
+	}
+	if change.control, err = h.newControlClient(settings.Control); err != nil {
+		return nil, err
+	}
+	if err := h.checkRedis(settings.Redis); err != nil {
+		return nil, err
+	}
+	return change, nil
+}
+
+// Apply puts the settings into effect. The first change lets requests enter.
+func (c *Change) Apply() {
+	h, settings := c.hub, c.settings
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	h.history.Store(int64(settings.History))
+	h.log.Store(settings.Log)
+	h.records.Store(cache.NewRecords(h.db, c.secret))
+	h.Memory.Resize(settings.CacheSize / cacheParts)
+	h.secret.Store(&c.secret)
+	if settings.Control == nil || c.control != nil {
+		h.setControlClient(c.control)
+	}
+	h.useRedis(settings.Redis)
+	h.watchUnmoved()
+	h.Meter().SetRoom(settings.CacheSize / cacheParts / accountSize)
+	if !h.open.Swap(true) {
+		close(h.opened)
+	}
+}
+
+const (
+	// DefaultCacheSize has room for about 120,000 active licenses.
+	DefaultCacheSize = 192 << 20
+	// cacheParts divides the cache size among checked keys, counters, and what
+	// comes and goes: writes under way, and counters that are about to leave.
+	cacheParts = 3
+	// accountSize is about what the meter spends on a license, in bytes.
+	accountSize = 512
+)

@@ -1,0 +1,107 @@
+package hub
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+)
+
+// Status is the state of a hub, for an operator. It holds no key and no secret.
+type Status struct {
+	// Issuers has each license server once, by name. Offline sources have no entry.
+	Issuers []IssuerStatus `json:"issuers"`
+	Cache   CacheStatus    `json:"cache"`
+	Store   StoreStatus    `json:"store"`
+	// Redis and ControlPlane are nil where none is configured.
+	Redis        *RedisStatus    `json:"redis,omitempty"`
+	ControlPlane *control.Status `json:"control_plane,omitempty"`
+
+	ActiveLicenses  int `json:"active_licenses"`
+	RevokedLicenses int `json:"revoked_licenses"`
+	OpenStreams     int `json:"open_streams"`
+}
+
+// IssuerStatus is how a license server has fared. Its fields are those of the
+// online package's Health.
+type IssuerStatus struct {
+	Issuer     string    `json:"issuer"`
+	Down       bool      `json:"down"`
+	Since      time.Time `json:"down_since,omitzero"`
+	LastError  string    `json:"last_error,omitempty"`
+	LastAnswer time.Time `json:"last_answer,omitzero"`
+}
+
+// CacheStatus describes the keys in memory.
+type CacheStatus struct {
+	Bytes  int64 `json:"bytes"`
+	Hits   int64 `json:"hits"`
+	Misses int64 `json:"misses"`
+}
+
+// StoreStatus describes the data directory, and the latest write of usage to it or to Redis.
+type StoreStatus struct {
+	Dir   string `json:"data_dir"`
+	Up    bool   `json:"up"`
+	Error string `json:"error,omitempty"`
+}
+
+// RedisStatus describes the gateway's place in its fleet.
+type RedisStatus struct {
+	Up    bool   `json:"up"`
+	Error string `json:"error,omitempty"`
+	Nodes int    `json:"nodes"`
+	// Strangers counts the nodes that have another secret.
+	Strangers int `json:"nodes_with_another_secret"`
+}
+
+// Status reports what the hub already knows, and calls no server. It is for use after [Hub.Enter].
+func (h *Hub) Status(ctx context.Context) Status {
+	genuine := h.Memory.Genuine
+	s := Status{
+		Issuers:        h.issuers.status(),
+		Cache:          CacheStatus{Bytes: genuine.Bytes() + h.Memory.Strangers.Bytes(), Hits: genuine.Hits(), Misses: genuine.Misses()},
+		Store:          StoreStatus{Dir: h.dir, Up: true},
+		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
+	}
+	if err := h.storeHealth.failure(); err != nil {
+		s.Store.Up, s.Store.Error = false, err.Error()
+	}
+	if node := h.Fleet(); node != nil {
+		s.Redis = &RedisStatus{Up: true, Nodes: node.Size(), Strangers: node.Strangers()}
+		if err := node.Err(); err != nil {
+			s.Redis.Up, s.Redis.Error = false, err.Error()
+		}
+	}
+	if client := h.Control(ctx); client != nil {
+		s.ControlPlane = new(client.Status())
+	}
+	return s
+}
+
+// status merges the sources of one issuer, which is down if it is for any of them.
+func (is *issuers) status() []IssuerStatus {
+	is.mu.Lock()
+	defer is.mu.Unlock()
+	all := []IssuerStatus{}
+	for _, src := range is.sources {
+		next := IssuerStatus(src.Health())
+		i := slices.IndexFunc(all, func(s IssuerStatus) bool { return s.Issuer == next.Issuer })
+		if i < 0 {
+			all = append(all, next)
+			continue
+		}
+		kept := &all[i]
+		if next.Down && (!kept.Down || next.Since.Before(kept.Since)) {
+			*kept, next = next, *kept
+		}
+		kept.LastError = cmp.Or(kept.LastError, next.LastError)
+		if next.LastAnswer.After(kept.LastAnswer) {
+			kept.LastAnswer = next.LastAnswer
+		}
+	}
+	slices.SortFunc(all, func(a, b IssuerStatus) int { return cmp.Compare(a.Issuer, b.Issuer) })
+	return all
+}

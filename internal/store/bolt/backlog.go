@@ -1,0 +1,103 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+)
+
+// A backlog is the usage that a killed run has left in the journal. Moving it
+// into the rows can take seconds, so that goes on while the store is in use.
+type backlog struct {
+	latest   map[ledger.Key]ledger.Claim
+	lastPage []byte
+}
+
+// readBacklog returns nil if the journal is empty.
+func (db *DB) readBacklog() (*backlog, error) {
+	b := &backlog{latest: map[ledger.Key]ledger.Claim{}}
+	err := db.view(journalTable, func(journal *table) error {
+		return journal.each(func(number, page []byte) error {
+			b.lastPage = bytes.Clone(number)
+			return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Claim })
+		})
+	})
+	if err != nil || b.lastPage == nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+// Journaled returns the latest progress that the journal holds for each row.
+func (db *DB) Journaled() (map[ledger.Key]ledger.Claim, error) {
+	b, err := db.readBacklog()
+	if b == nil {
+		return nil, err
+	}
+	return b.latest, nil
+}
+
+// addTo returns a stored row with the backlog's usage in it, and the past that
+// this closes. Adding twice does no harm. A damaged row is left as it is.
+func (b *backlog) addTo(key ledger.Key, stored []byte) ([]byte, []ledger.Past) {
+	if b == nil {
+		return stored, nil
+	}
+	claim, ok := b.latest[key]
+	if !ok || stored == nil {
+		return stored, nil
+	}
+	row, err := ledger.Decode(stored)
+	if err != nil {
+		return stored, nil
+	}
+	row.CatchUp(claim)
+	return row.Encode(), row.Past
+}
+
+var errNoRow = errors.New("no such row")
+
+func unchanged(stored []byte) ([]byte, []ledger.Past, error) {
+	if stored == nil {
+		return nil, nil, errNoRow
+	}
+	return bytes.Clone(stored), nil, nil
+}
+
+// catchUp returns once all of the backlog is in the rows. Other writes go
+// between its batches.
+func (db *DB) catchUp() error {
+	if db.backlog.Load() == nil {
+		return nil
+	}
+	db.catchingUp.Lock()
+	defer db.catchingUp.Unlock()
+	b := db.backlog.Load()
+	if b == nil {
+		return nil
+	}
+	if err := db.move(b); err != nil {
+		return fmt.Errorf("recording the usage of the last run: %w", err)
+	}
+	db.backlog.Store(nil)
+	return nil
+}
+
+func (db *DB) move(b *backlog) error {
+	keys := slices.SortedFunc(maps.Keys(b.latest), func(a, b ledger.Key) int { return cmp.Compare(a.License, b.License) })
+	for batch := range slices.Chunk(keys, 1000) {
+		changes := make([]*ledger.Change, len(batch))
+		for i, key := range batch {
+			changes[i] = &ledger.Change{Key: key, Apply: unchanged}
+		}
+		if err := db.applyAll(changes); err != nil {
+			return err
+		}
+	}
+	return db.prune(journalTable, func(number, _ []byte) bool { return bytes.Compare(number, b.lastPage) <= 0 })
+}

@@ -1,0 +1,201 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	bolt "go.etcd.io/bbolt"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+)
+
+// maxDamaged is how many damaged entries a store may open with.
+const maxDamaged = 1000
+
+// An entryID names an entry of any table.
+type entryID struct {
+	table tableName
+	key   string
+}
+
+// A damageSet has the entries whose values are damaged and whose keys are not.
+// Each of those harms one license, so the store opens.
+type damageSet map[entryID]bool
+
+// usage returns the rows that are damaged or have a damaged past, in order.
+func (d damageSet) usage() []string {
+	rows := map[string]bool{}
+	for id := range d {
+		switch id.table {
+		case rowsTable:
+			rows[id.key] = true
+		case pastTable:
+			rows[id.key[:max(len(id.key)-pastSuffixSize-1, 0)]] = true
+		default:
+		}
+	}
+	return slices.Sorted(maps.Keys(rows))
+}
+
+// findings are what a check learns of a store that can be opened.
+type findings struct {
+	version int
+	damaged damageSet
+}
+
+// Check reads the whole store at path without writing to it. Unlike [Open], it
+// also fails for damage to the usage of a single license.
+func Check(path string) error {
+	_, err := inspect(path, checkWhole)
+	return err
+}
+
+// A checker judges a store, given its file and a transaction on that.
+type checker func(file io.ReaderAt, size int64, tx *bolt.Tx) (findings, error)
+
+func inspect(path string, check checker) (found findings, err error) {
+	info, err := os.Stat(path)
+	if err != nil {
+		return found, err
+	}
+	if info.Size() == 0 { // bbolt would start afresh
+		return found, explain(path, errors.New("the file is empty"))
+	}
+	db, file, err := openBolt(path, true)
+	if err != nil {
+		return found, explain(path, err)
+	}
+	defer db.Close()
+	if info, err = file.Stat(); err != nil { // its last user may have added to it
+		return found, err
+	}
+	err = guarded(func() error {
+		return db.View(func(tx *bolt.Tx) error {
+			found, err = check(file, info.Size(), tx)
+			return err
+		})
+	})
+	return found, explain(path, err)
+}
+
+// checkUsable passes a store that cannot grant what the intact one would deny.
+func checkUsable(file io.ReaderAt, size int64, tx *bolt.Tx) (found findings, err error) {
+	if err := checkPages(file, size); err != nil {
+		return found, err
+	}
+	if found.version, err = readVersion(tx); err != nil {
+		return found, err
+	}
+	found.damaged = damageSet{}
+	if found.version == 1 {
+		err = checkFormat1(tx)
+	} else {
+		err = checkTables(tx, found.damaged)
+	}
+	if err == nil {
+		found.addUnreadableRows(tx)
+	}
+	return found, err
+}
+
+func checkTables(tx *bolt.Tx, damaged damageSet) error {
+	for _, name := range allTables {
+		t, err := openTable(tx, name, nil)
+		if err == nil {
+			err = t.check(damaged)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// addUnreadableRows goes by each row's own checksum, which alone shows damage
+// from before an upgrade.
+func (f findings) addUnreadableRows(tx *bolt.Tx) {
+	c := tx.Bucket([]byte(rowsTable)).Cursor()
+	for key, row := c.First(); key != nil && len(f.damaged) <= maxDamaged; key, row = c.Next() {
+		if f.version > 1 {
+			row = row[:max(len(row)-checksumSize, 0)]
+		}
+		if _, err := ledger.Decode(row); err != nil {
+			f.damaged[entryID{rowsTable, string(key)}] = true
+		}
+	}
+}
+
+// checkWhole passes a store that has all of its usage too. A damaged record
+// does not fail it, since that is only asked for again.
+func checkWhole(file io.ReaderAt, size int64, tx *bolt.Tx) (findings, error) {
+	found, err := checkUsable(file, size, tx)
+	if err != nil {
+		return found, err
+	}
+	if rows := found.damaged.usage(); len(rows) > 0 {
+		return found, fmt.Errorf("the usage of %s cannot be read", someOf(rows))
+	}
+	return found, nil
+}
+
+func someOf(rows []string) string {
+	const most = 5
+	var quoted []string
+	for _, row := range rows[:min(len(rows), most)] {
+		quoted = append(quoted, strconv.Quote(row))
+	}
+	if len(rows) > most {
+		quoted = append(quoted, fmt.Sprintf("%d more", len(rows)-most))
+	}
+	return strings.Join(quoted, ", ")
+}
+
+func readVersion(tx *bolt.Tx) (int, error) {
+	meta := tx.Bucket(metaBucket)
+	if meta == nil {
+		return 0, errors.New("it is not a Tollgate store")
+	}
+	version, err := strconv.Atoi(string(meta.Get(versionKey)))
+	switch {
+	case err != nil || version < 1:
+		return 0, errors.New("its format version cannot be read")
+	case version > formatVersion:
+		return 0, fmt.Errorf("%w (format %d; this release reads up to %d)", ErrNewer, version, formatVersion)
+	}
+	return version, nil
+}
+
+// check compares the table with its sums, and adds to damaged the entries that
+// the store can do without.
+func (t *table) check(damaged damageSet) error {
+	// Without one of the others, a revoked or spent license could pass.
+	expendable := t.name == rowsTable || t.name == pastTable || t.name == recordsTable
+	var got sums
+	intact := true
+	c := t.bucket.Cursor()
+	for key, stored := c.First(); key != nil; key, stored = c.Next() {
+		got.keys += uint64(t.keyChecksum(key))
+		got.entries += uint64(storedChecksum(stored))
+		value := t.verify(key, stored)
+		switch {
+		case value == nil && expendable && len(damaged) < maxDamaged:
+			damaged[entryID{t.name, string(key)}] = true
+			intact = false
+		case value == nil, t.name == journalTable && ledger.Page(value).Check() != nil:
+			return t.errDamaged()
+		}
+	}
+	if got.keys != t.sums.keys {
+		return fmt.Errorf("some of its %s are missing or misnamed", t.name)
+	}
+	if intact && got.entries != t.sums.entries {
+		return fmt.Errorf("some of its %s are not as they were last written", t.name)
+	}
+	return nil
+}

@@ -1,0 +1,221 @@
+// Package migrate copies usage and revocations from an embedded store into a
+// fleet's. Start from [Job.Run].
+//
+// Each row of the target remembers what it has from each store, and changes in
+// one step. So a run can be repeated or broken off at any point, and the usage
+// of several stores adds up. The source keeps its data.
+package migrate
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math"
+	"strconv"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Target is the store of a fleet.
+type Target interface {
+	Update(ctx context.Context, changes []*ledger.Change)
+	Publish(ctx context.Context, entries []revocation.Entry) error
+}
+
+// A Job is one store to move.
+type Job struct {
+	From *store.DB
+	// LiveSince is when the process that counts in From started. What earlier
+	// ones held is lost. It is zero if none is running.
+	LiveSince time.Time
+	// InUse is set while a gateway counts in From, and so reports its uses to Keygen.
+	InUse bool
+	// Changed, if set, hears of each row that has gained something.
+	Changed func(ledger.Key)
+}
+
+// A Report says what a run did. A row is one license on one meter.
+type Report struct {
+	// Moved is the rows that gained something, and Unchanged those that had it all.
+	Moved     int `json:"rows_moved"`
+	Unchanged int `json:"rows_unchanged"`
+	// Units and Unaccounted are what this run added.
+	Units       int64 `json:"units"`
+	Unaccounted int64 `json:"unaccounted"`
+	// Revoked is the store's revoked licenses, whether or not the target had them.
+	Revoked int `json:"revoked"`
+	// Damaged names the rows that cannot be read in one of the stores.
+	Damaged []string `json:"damaged,omitempty"`
+}
+
+// RunAt is [Job.Run] for a Redis that this process is not connected to.
+func (j Job) RunAt(ctx context.Context, config fleet.Config) (Report, error) {
+	config.Timeout = 10 * time.Second // no request waits for these calls
+	dialing, cancel := context.WithTimeout(ctx, config.Timeout)
+	defer cancel()
+	conn, err := fleet.Dial(dialing, config)
+	if err != nil {
+		return Report{}, err
+	}
+	defer conn.Close()
+	return j.Run(ctx, conn)
+}
+
+// Run moves all that to does not have yet. It goes on past damaged rows.
+func (j Job) Run(ctx context.Context, to Target) (Report, error) {
+	r := &run{Job: j, to: to}
+	err := r.moveRevocations(ctx)
+	if err == nil {
+		err = r.moveUsage(ctx)
+	}
+	if err != nil {
+		err = fmt.Errorf("the move is incomplete, and is safe to run again: %w", err)
+	}
+	return r.Report, err
+}
+
+// A batch is small, since Redis serves no gateway while it takes one.
+const batchRows, batchPeriods = 200, 2000
+
+type run struct {
+	Job
+	Report
+	to      Target
+	storeID uint64
+	// total is the source's usage that the target is known to have.
+	total int64
+
+	batch   []*move
+	periods int
+}
+
+// A move is one row's change.
+type move struct {
+	ledger.Change
+	total      int64 // the source row's usage
+	used, lost int64 // what the change adds
+	released   bool  // the target is now to report uses that the source has not
+}
+
+func (r *run) moveRevocations(ctx context.Context) error {
+	var entries []revocation.Entry
+	err := r.From.Revocations(func(e revocation.Entry) {
+		if entries = append(entries, e); e.Revoked && revocation.IsLicense(e.ID) {
+			r.Revoked++
+		}
+	})
+	if err != nil {
+		return err
+	}
+	return r.to.Publish(ctx, entries)
+}
+
+func (r *run) moveUsage(ctx context.Context) (err error) {
+	if r.storeID, err = r.From.ID(); err != nil {
+		return err
+	}
+	err = r.From.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, past []ledger.Past) error {
+		if r.add(key, stored, past); len(r.batch) < batchRows && r.periods < batchPeriods {
+			return nil
+		}
+		return r.send(ctx)
+	})
+	if err == nil {
+		err = r.send(ctx)
+	}
+	if err == nil {
+		_, err = r.From.Swap(movedSetting, strconv.FormatInt(r.total, 10))
+	}
+	return err
+}
+
+func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
+	from, err := ledger.Decode(stored)
+	if err != nil {
+		r.Damaged = append(r.Damaged, key.String())
+		return
+	}
+	deadBefore := int64(math.MaxInt64)
+	if !r.LiveSince.IsZero() {
+		deadBefore = r.LiveSince.UnixMicro()
+	}
+	from.Bury(deadBefore, time.Now().UnixMicro())
+	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
+	reporting := r.InUse && key.Meter == ledger.KeygenMeter
+	if reporting {
+		m.total -= from.Owed() // so that [Unmoved] asks for the last run
+	}
+	m.Apply = func(stored []byte) ([]byte, []ledger.Past, error) {
+		row, err := ledger.Decode(stored)
+		if err != nil {
+			return nil, nil, err
+		}
+		withheld := row.Withheld()
+		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
+		if key.Meter == ledger.KeygenMeter {
+			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
+		}
+		return row.Encode(), row.Past, nil
+	}
+	r.batch, r.periods = append(r.batch, m), r.periods+len(past)
+}
+
+// billed leaves out Keygen's uses, since the same requests are on a block's meter.
+func billed(key ledger.Key, row *ledger.Row) int64 {
+	if key.Meter == ledger.KeygenMeter {
+		return 0
+	}
+	return row.Used[policy.Total]
+}
+
+func (r *run) send(ctx context.Context) error {
+	changes := make([]*ledger.Change, len(r.batch))
+	for i, m := range r.batch {
+		changes[i] = &m.Change
+	}
+	r.to.Update(ctx, changes)
+	for _, m := range r.batch {
+		switch {
+		case errors.Is(m.Err, ledger.ErrDamaged):
+			r.Damaged = append(r.Damaged, m.Key.String())
+			continue
+		case m.Err != nil:
+			return m.Err
+		case m.used == 0 && m.lost == 0 && !m.released:
+			r.Unchanged++
+		default:
+			r.Moved, r.Units, r.Unaccounted = r.Moved+1, r.Units+m.used, r.Unaccounted+m.lost
+			if r.Changed != nil {
+				r.Changed(m.Key)
+			}
+		}
+		r.total += m.total
+	}
+	r.batch, r.periods = nil, 0
+	return nil
+}
+
+// movedSetting is the store's total usage that the latest whole run has covered.
+const movedSetting = "usage moved"
+
+// Unmoved returns the units in db that no whole run has covered. It reads every row.
+func Unmoved(ctx context.Context, db *store.DB) (units int64, err error) {
+	text, err := db.Setting(movedSetting)
+	if err != nil {
+		return 0, err
+	}
+	moved, _ := strconv.ParseInt(text, 10, 64) // 0 before the first run
+	const noPast = math.MaxInt32
+	err = db.Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+		if row, err := ledger.Decode(stored); err == nil {
+			units += billed(key, row)
+		}
+		return nil
+	})
+	return max(units-moved, 0), err
+}

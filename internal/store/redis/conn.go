@@ -1,0 +1,201 @@
+// Package fleet lets several gateways act as one through Redis or Valkey.
+// [Conn] is the store for usage and sealed records. [Node] keeps one gateway in
+// step with the others. Start from [NewNode], or from [Dial] for a single job.
+//
+// Redis only stores and compares. It is trusted with counts and revocations,
+// but never with whether a license is genuine.
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/logging"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+)
+
+// The library would print every failed connection; [Node] logs an outage once.
+func init() { logging.Disable() }
+
+// DefaultTimeout keeps a request's whole wait for a hung Redis under 250 ms.
+const DefaultTimeout = 200 * time.Millisecond
+
+// Config says how to use one Redis.
+type Config struct {
+	Address Address
+	// TLS is nil for the system's roots.
+	TLS *tls.Config
+	// Prefix starts the name of every key. Default: "tollgate".
+	Prefix string
+	// Timeout is how long a request may wait. Default: [DefaultTimeout].
+	Timeout time.Duration
+	// Oldest returns the first hour whose usage is kept. Default: all are.
+	Oldest func() ledger.Hour
+}
+
+// A Conn is safe for concurrent use.
+type Conn struct {
+	config atomic.Pointer[Config]
+	// connecting is held while client is replaced.
+	connecting sync.Mutex
+	client     atomic.Pointer[redis.UniversalClient]
+	// down is why calls fail at once, or nil. Only a [Node] sets it.
+	down atomic.Pointer[error]
+	// failed hears of each call that Redis did not serve.
+	failed func(error)
+}
+
+// database names what config stores in, whatever the login.
+func (config Config) database() string {
+	return config.Address.String() + "/" + config.complete().Prefix
+}
+
+// Reaches reports whether config is a way to the database that c stores in.
+// Sentinels, or a cluster's nodes, are the same ones if one host is in both lists.
+func (c *Conn) Reaches(config Config) bool {
+	own, other := c.config.Load(), config.complete()
+	a, b := own.Address, other.Address
+	return own.Prefix == other.Prefix && a.master == b.master && a.db == b.db &&
+		slices.ContainsFunc(a.hosts, func(host string) bool { return slices.Contains(b.hosts, host) })
+}
+
+func (config Config) complete() *Config {
+	config.Prefix, config.Timeout = cmp.Or(config.Prefix, "tollgate"), cmp.Or(config.Timeout, DefaultTimeout)
+	if config.Oldest == nil {
+		config.Oldest = func() ledger.Hour { return 0 }
+	}
+	return &config
+}
+
+func newConn(config Config) *Conn {
+	c := &Conn{failed: func(error) {}}
+	c.config.Store(config.complete())
+	return c
+}
+
+// Dial connects, and fails if Redis does not answer or holds a newer format.
+func Dial(ctx context.Context, config Config) (*Conn, error) {
+	c := newConn(config)
+	client, err := c.connect(ctx)
+	if err == nil {
+		_, err = c.greet(ctx, client, "", "")
+	}
+	if err != nil {
+		return nil, errors.Join(c.explain(err), c.Close())
+	}
+	return c, nil
+}
+
+func (c *Conn) connect(ctx context.Context) (redis.UniversalClient, error) {
+	c.connecting.Lock()
+	defer c.connecting.Unlock()
+	if client := c.client.Load(); client != nil {
+		return *client, nil
+	}
+	return c.dial(ctx)
+}
+
+// dial needs the lock connecting. After an error there is no client.
+func (c *Conn) dial(ctx context.Context) (redis.UniversalClient, error) {
+	config := c.config.Load()
+	client, err := config.Address.connect(ctx, config.TLS)
+	if err != nil {
+		c.client.Store(nil)
+		return nil, err
+	}
+	c.client.Store(&client)
+	return client, nil
+}
+
+// reconnect takes another way to the same database. The calls under way end on the old one.
+func (c *Conn) reconnect(ctx context.Context, config Config) error {
+	c.connecting.Lock()
+	defer c.connecting.Unlock()
+	if old := c.client.Load(); old != nil {
+		time.AfterFunc(bulkTimeout+c.config.Load().Timeout, func() { _ = (*old).Close() }) // nothing is left to lose
+	}
+	c.config.Store(config.complete())
+	_, err := c.dial(ctx)
+	return err
+}
+
+// Close ends the connections.
+func (c *Conn) Close() error {
+	if client := c.client.Swap(nil); client != nil {
+		return (*client).Close()
+	}
+	return nil
+}
+
+// Err returns why Redis is taken to be down, or nil.
+func (c *Conn) Err() error {
+	if err := c.down.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (c *Conn) explain(err error) error {
+	address := c.config.Load().Address
+	if redis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
+		err = fmt.Errorf("%w: the server is part of a cluster; start the URL with redis+cluster://, or rediss+cluster:// for TLS", err)
+	}
+	return fmt.Errorf("redis %s: %w", address, err)
+}
+
+// call runs do within limit, unless Redis is known to be down.
+func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+	if err := c.Err(); err != nil {
+		return err
+	}
+	return c.callEvenIfDown(ctx, limit, do)
+}
+
+func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+	client, outage := c.client.Load(), c.Err()
+	if client == nil {
+		return cmp.Or(outage, c.explain(redis.ErrClosed))
+	}
+	limited, cancel := context.WithTimeout(ctx, limit)
+	defer cancel()
+	err := do(limited, *client)
+	if err == nil || errors.Is(err, redis.Nil) {
+		return nil
+	}
+	if redis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
+		return c.explain(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
+	}
+	err = c.explain(err)
+	if ctx.Err() == nil && outage == nil { // a call from within an outage may outlast it
+		c.failed(err)
+	}
+	return err
+}
+
+// bulkTimeout bounds a call that no request waits for.
+const bulkTimeout = 5 * time.Second
+
+// probeTimeout bounds a call that finds out whether Redis answers.
+func (config Config) probeTimeout() time.Duration { return max(time.Second, config.Timeout) }
+
+// key names a key. All keys with one tag lie in one slot of a cluster.
+func (c *Conn) key(kind, tag string) string {
+	return c.config.Load().Prefix + ":" + kind + ":{" + tag + "}"
+}
+
+// eachMaster visits the servers that take writes, perhaps several at once.
+func eachMaster(ctx context.Context, client redis.UniversalClient, visit func(context.Context, *redis.Client) error) error {
+	if cluster, ok := client.(*redis.ClusterClient); ok {
+		return cluster.ForEachMaster(ctx, visit)
+	}
+	return visit(ctx, client.(*redis.Client))
+}

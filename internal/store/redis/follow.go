@@ -1,0 +1,79 @@
+package fleet
+
+import (
+	"context"
+	"errors"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// follow keeps the member's revocations and the fleet's the same.
+func (n *Node) follow(ctx context.Context) {
+	caughtUp := sync.OnceFunc(func() { close(n.caughtUp) })
+	// unsent is set while Redis lacks some of the member's entries. They wait until
+	// it takes writes, so that a full Redis is not read in whole again and again.
+	unsent := false
+	for ctx.Err() == nil {
+		var err error
+		if cursor := n.cursor.Load(); cursor == nil || unsent && n.Err() == nil {
+			err = n.reconcile(ctx)
+			unsent = err != nil
+			caughtUp()
+		} else {
+			err = n.advance(ctx, cursor)
+		}
+		if err != nil {
+			select {
+			case <-ctx.Done():
+			case <-time.After(retryEvery):
+			}
+		}
+	}
+}
+
+// advance handles the events after cursor.
+func (n *Node) advance(ctx context.Context, cursor *string) error {
+	next, err := n.next(ctx, *cursor, n.handle)
+	if errors.Is(err, errGap) || err != nil && n.hasShared.Load() {
+		n.cursor.Store(nil)
+	} else {
+		n.cursor.CompareAndSwap(cursor, &next)
+	}
+	return err
+}
+
+func (n *Node) handle(e event) {
+	if e.Revocations != nil {
+		n.member.Learn(e.Revocations)
+	}
+	for _, key := range e.Recalls {
+		n.member.Recalled(ledger.ParseKey(key))
+	}
+}
+
+// reconcile gives both sides the revocations that only the other has.
+func (n *Node) reconcile(ctx context.Context) error {
+	started := new(noEvent) // a call for another round during this one replaces it
+	n.cursor.Store(started)
+	n.hasShared.Store(false)
+	theirs, err := n.snapshot(ctx)
+	if err != nil {
+		n.cursor.Store(nil)
+		if n.Unread() != nil {
+			n.unread.Store(&err)
+		}
+		return err
+	}
+	n.member.Learn(slices.Collect(maps.Values(theirs.entries)))
+	n.unread.Store(nil)
+	if theirs.generation != "" {
+		n.member.Remember(n.config.Load().database(), theirs.generation)
+	}
+	n.cursor.CompareAndSwap(started, &theirs.lastEvent)
+	return n.Publish(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(theirs.entries[e.ID]) }))
+}

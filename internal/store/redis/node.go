@@ -1,0 +1,282 @@
+package fleet
+
+import (
+	"cmp"
+	"context"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+)
+
+// A Member is the gateway that a [Node] keeps in step.
+type Member interface {
+	// Secret returns what the gateway seals its records with.
+	Secret() []byte
+	// Revocations returns all entries, and Learn takes those of other nodes.
+	Revocations() []revocation.Entry
+	Learn([]revocation.Entry)
+	// Recalled gives back the spare units of a row.
+	Recalled(ledger.Key)
+	// Generation returns what Remember was last given for database, in this run
+	// or an earlier one, or "".
+	Generation(database string) string
+	// Remember hears that Learn has had all revocations of this generation.
+	Remember(database, generation string)
+	// Emptied hears that Redis has lost its data.
+	Emptied()
+	Log() *zap.Logger
+}
+
+// A Node is one gateway's place in the fleet. Close it when done.
+type Node struct {
+	*Conn
+	member Member
+	id     string
+	size   atomic.Int64
+	// cursor is the last event that was handled, or nil if the revocations have
+	// to be compared in full.
+	cursor atomic.Pointer[string]
+	// hasShared is set if this node has published since it last compared. A
+	// failover can lose such an event before any cursor has passed it.
+	hasShared atomic.Bool
+	// unread is why the member has never had the fleet's revocations, or nil.
+	unread  atomic.Pointer[error]
+	recalls chan ledger.Key
+	// caughtUp is closed once the first try to learn the revocations is over.
+	caughtUp chan struct{}
+
+	// generation is as the last heartbeat found it, and remembered as the member
+	// had it at the start.
+	generation, remembered string
+
+	mu        sync.Mutex
+	saidDown  bool
+	strangers int
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+const (
+	greetEvery = time.Second
+	retryEvery = 100 * time.Millisecond
+	// joinWait bounds how long a start waits for Redis.
+	joinWait = 5 * time.Second
+)
+
+// NewNode returns a node that is not yet connected. [Node.Join] follows.
+func NewNode(config Config, member Member) *Node {
+	n := &Node{Conn: newConn(config), member: member, id: rand.Text(), recalls: make(chan ledger.Key, 1000), caughtUp: make(chan struct{})}
+	n.failed = n.setDown
+	n.size.Store(1)
+	err := n.explain(errors.New("not connected yet"))
+	n.down.Store(&err)
+	n.remembered = member.Generation(config.database())
+	if n.remembered == "" {
+		n.unread.Store(&err)
+	}
+	return n
+}
+
+// Join returns once the node has the fleet's revocations, or has failed to read
+// them. Its only error is [ErrNewer]. It goes on trying in either case.
+func (n *Node) Join() error {
+	ctx, stop := context.WithCancel(context.Background())
+	n.stop = stop
+	err := n.heartbeat(ctx)
+	n.running.Go(func() { n.stayAlive(ctx) })
+	n.running.Go(func() { n.follow(ctx) })
+	select {
+	case <-n.caughtUp:
+	case <-time.After(joinWait):
+	}
+	if errors.Is(err, ErrNewer) {
+		return err
+	}
+	return nil
+}
+
+// Unread returns why the member has never had the fleet's revocations, in this
+// run or an earlier one. Once it has, the result is nil for good.
+func (n *Node) Unread() error {
+	if err := n.unread.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+// Reconfigure changes the hosts, login, TLS or timeout. [Conn.Reaches] must hold for config.
+func (n *Node) Reconfigure(config Config) {
+	ctx, cancel := context.WithTimeout(context.Background(), config.probeTimeout())
+	defer cancel()
+	if err := n.reconnect(ctx, config); err != nil {
+		n.setDown(n.explain(err))
+	}
+	n.CatchUp() // the member remembers a database by its hosts
+}
+
+// CatchUp has the node compare all revocations with the fleet's.
+func (n *Node) CatchUp() { n.cursor.Store(nil) }
+
+// Close leaves the fleet.
+func (n *Node) Close() error {
+	n.stop()
+	if client := n.client.Load(); client != nil && n.Err() == nil {
+		ctx, cancel := context.WithTimeout(context.Background(), n.config.Load().Timeout)
+		defer cancel()
+		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it lapses
+	}
+	n.mu.Lock()
+	n.saidDown = true
+	n.mu.Unlock()
+	err := n.Conn.Close() // which ends the calls under way
+	n.running.Wait()
+	return errors.Join(err, n.Conn.Close())
+}
+
+// Size returns the number of living nodes.
+func (n *Node) Size() int { return int(n.size.Load()) }
+
+// Patience returns how long a request may wait for Redis.
+func (n *Node) Patience() time.Duration { return n.config.Load().Timeout }
+
+// Recall asks the other nodes for their spare units of a row.
+func (n *Node) Recall(key ledger.Key) {
+	select {
+	case n.recalls <- key:
+	default: // the meter asks again
+	}
+}
+
+// Share tells the fleet of entries that the member already has. After an error,
+// it does so once Redis is back.
+func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
+	err := n.Publish(ctx, entries)
+	if n.hasShared.Store(true); err != nil {
+		n.cursor.Store(nil)
+	}
+	return err
+}
+
+func (n *Node) setDown(err error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.down.Store(&err); !n.saidDown {
+		n.saidDown = true
+		n.member.Log().Error("Redis is down; this node spends what it holds, and then on_error decides", zap.Error(err))
+	}
+}
+
+func (n *Node) stayAlive(ctx context.Context) {
+	tick := time.NewTicker(retryEvery)
+	defer tick.Stop()
+	for last := time.Now(); ; {
+		select {
+		case <-ctx.Done():
+			return
+		case key := <-n.recalls:
+			e := event{Recalls: []string{key.String()}}
+			for range len(n.recalls) {
+				e.Recalls = append(e.Recalls, (<-n.recalls).String())
+			}
+			_ = n.publish(ctx, e) // the meter asks again
+		case <-tick.C:
+			if n.Err() != nil || time.Since(last) >= greetEvery {
+				last = time.Now()
+				_ = n.heartbeat(ctx) // it has logged
+			}
+		}
+	}
+}
+
+// heartbeat is the only write that is tried while Redis is taken to be down.
+func (n *Node) heartbeat(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, n.config.Load().probeTimeout())
+	defer cancel()
+	mac := hmac.New(sha256.New, n.member.Secret())
+	mac.Write([]byte("tollgate fleet secret 1"))
+	cursor, wasDown := n.cursor.Load(), n.Err() != nil
+	var g greeting
+	client, err := n.connect(ctx)
+	if err == nil && wasDown { // the greeting reaches only one master of a cluster
+		err = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error { return master.Ping(ctx).Err() })
+	}
+	if err == nil {
+		g, err = n.greet(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
+	}
+	if err != nil {
+		err = n.explain(err)
+		n.setDown(err)
+		return err
+	}
+	if cursor != nil && eventBefore(g.lastEvent, *cursor) { // a failover has lost the latest
+		n.cursor.Store(nil)
+	}
+	if g.generation != n.generation {
+		n.meetGeneration(g.generation)
+		for _, risk := range slices.Compact(slices.Sorted(slices.Values(risks(ctx, client)))) {
+			n.member.Log().Warn(risk)
+		}
+	}
+	n.setUp(g, wasDown)
+	return nil
+}
+
+func (n *Node) meetGeneration(generation string) {
+	if previous := cmp.Or(n.generation, n.remembered); previous != "" && previous != generation {
+		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
+			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")
+		n.member.Emptied()
+	}
+	n.generation = generation
+	n.cursor.Store(nil)
+}
+
+func (n *Node) setUp(g greeting, backAgain bool) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.size.Store(int64(max(g.nodes, 1)))
+	if backAgain {
+		n.down.Store(nil)
+	}
+	if backAgain && n.saidDown {
+		n.saidDown = false
+		n.member.Log().Info("Redis answers again")
+	}
+	if g.strangers > 0 && n.strangers == 0 {
+		n.member.Log().Warn("the secret of this node differs from that of others in the fleet, so they cannot share issuers' answers or receipts; "+
+			"give all nodes the same `secret`", zap.Int("nodes", g.nodes), zap.Int("with_another_secret", g.strangers))
+	}
+	n.strangers = g.strangers
+}
+
+// Strangers returns the number of nodes that have another secret.
+func (n *Node) Strangers() int {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.strangers
+}
+
+func eventBefore(a, b string) bool {
+	numbers := func(id string) []uint64 {
+		ms, seq, _ := strings.Cut(id, "-")
+		first, _ := strconv.ParseUint(ms, 10, 64)
+		second, _ := strconv.ParseUint(seq, 10, 64)
+		return []uint64{first, second}
+	}
+	return slices.Compare(numbers(a), numbers(b)) < 0
+}

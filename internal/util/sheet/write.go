@@ -1,0 +1,70 @@
+package sheet
+
+import (
+	"cmp"
+	"encoding/csv"
+	"io"
+	"regexp"
+	"strings"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+)
+
+// Write prints the sheet as CSV. A cell that a spreadsheet would run as a
+// formula gets an apostrophe before it, which makes it text.
+func (s *Sheet) Write(w io.Writer) error {
+	if s.Marked {
+		if _, err := io.WriteString(w, "\ufeff"); err != nil {
+			return err
+		}
+	}
+	// Excel ignores the mark of a file that has a "sep=" line.
+	if s.Hinted && !s.Marked {
+		if _, err := io.WriteString(w, "sep="+string(s.Separator)+"\n"); err != nil {
+			return err
+		}
+	}
+	out := csv.NewWriter(w)
+	out.Comma = cmp.Or(s.Separator, ',')
+	write := func(cells []string) { _ = out.Write(defused(cells)) } // Error reports a failure
+	for _, cells := range s.Title {
+		write(cells)
+	}
+	write(s.Header)
+	for _, row := range s.Rows {
+		write(row.Cells)
+	}
+	out.Flush()
+	return out.Error()
+}
+
+// Value returns what a cell says: its text without the white space around it
+// or the apostrophe that [Sheet.Write] adds.
+func Value(cell string) string {
+	cell = textenc.Trim(cell)
+	if rest, ok := strings.CutPrefix(cell, "'"); ok && isFormula(rest) {
+		return textenc.Trim(rest)
+	}
+	return cell
+}
+
+func defused(cells []string) []string {
+	safe := make([]string, len(cells))
+	for i, cell := range cells {
+		if isFormula(cell) {
+			cell = "'" + cell
+		}
+		safe[i] = cell
+	}
+	return safe
+}
+
+var (
+	formulaStart = regexp.MustCompile(`^[-=+@－＝＋＠]`)
+	signedNumber = regexp.MustCompile(`^[-+]\d+([.,]\d+)?$`)
+)
+
+func isFormula(cell string) bool {
+	cell = textenc.Trim(cell)
+	return formulaStart.MatchString(cell) && !signedNumber.MatchString(cell)
+}

@@ -1,0 +1,157 @@
+// Package books keeps the vault's money: what sponsors were funded with, and
+// what they and each license have spent. Start from [Open], then
+// [Books.Reserve] and [Hold.Settle].
+//
+// A sponsor is a total quota of the meter, and a license's budgets are quotas
+// on another row. A journal of holds makes both exact after a crash.
+package books
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+)
+
+// formatVersion covers the list of sponsors and the journal.
+const formatVersion = 1
+
+var errClosed = errors.New("the books are closed")
+
+// Config is what [Books] are made of. Only Dir is required.
+type Config struct {
+	Dir string
+	// Redis counts in place of the embedded store. "-vault" is added to its prefix.
+	Redis *fleet.Config
+	// Audit must stay open until [Books.Close] has returned.
+	Audit *audit.Log
+	Log   *zap.Logger
+}
+
+// Books are safe for concurrent use. Close them when done.
+type Books struct {
+	config  Config
+	db      *store.DB
+	redis   *fleet.Node
+	meter   *meter.Meter
+	failing atomic.Bool
+
+	editing  sync.Mutex // held to replace sponsors
+	sponsors atomic.Pointer[map[string]account]
+
+	// mu keeps the journal in the order in which the meter hears of settlements.
+	mu      sync.Mutex
+	journal *journal
+	lastID  uint64
+	open    map[uint64]*Hold
+	// unflushed are settled, and may not be in the store yet.
+	unflushed []record
+	// short has the sponsors whose latest call did not fit their funds.
+	short map[string]bool
+	// told is when each row's exhaustion was last audited.
+	told               map[ledger.Key]time.Time
+	compacting, closed bool
+	chores             sync.WaitGroup
+}
+
+// Open opens the books in config.Dir, and settles what a crash left open. While
+// they are open, another Open fails with [store.ErrLocked].
+func Open(config Config) (*Books, error) {
+	config.Log = cmp.Or(config.Log, zap.NewNop())
+	db, err := store.Open(config.Dir)
+	if errors.Is(err, store.ErrLocked) {
+		return nil, fmt.Errorf("%s: %w; stop that one, or give each vault its own directory", config.Dir, store.ErrLocked)
+	} else if err != nil {
+		return nil, err
+	}
+	b := &Books{config: config, db: db, open: map[uint64]*Hold{}, short: map[string]bool{}, told: map[ledger.Key]time.Time{}}
+	if err := b.start(context.Background()); err != nil {
+		return nil, errors.Join(err, b.release())
+	}
+	return b, nil
+}
+
+func (b *Books) start(ctx context.Context) error {
+	if err := b.loadSponsors(); err != nil {
+		return err
+	}
+	counting := meter.Config{Store: b.db, Reclaims: true, Health: b.wrote}
+	if b.config.Redis != nil {
+		config := *b.config.Redis
+		config.Prefix = cmp.Or(config.Prefix, "tollgate") + "-vault"
+		b.redis = fleet.NewNode(config, member{b})
+		counting.Store, counting.Fleet = b.redis.Conn, peers{b.redis}
+	}
+	b.meter = meter.New(counting) // it writes nothing before the first hold
+	b.journal = &journal{path: filepath.Join(b.config.Dir, journalName), node: b.meter.Node()}
+	var err error
+	if b.redis != nil {
+		err = cmp.Or(b.redis.Join(), b.redis.Err())
+	}
+	if err == nil {
+		err = b.recoverFrom(ctx, b.journal.path, counting.Store)
+	}
+	if err == nil {
+		err = b.journal.rewrite(nil)
+	}
+	if err != nil {
+		return errors.Join(err, b.meter.Close())
+	}
+	return nil
+}
+
+func (b *Books) wrote(err error) {
+	switch was := b.failing.Swap(err != nil); {
+	case err != nil && !was:
+		b.config.Log.Error("spending cannot be stored; calls are refused once the money in reserve is gone", zap.Error(err))
+	case err == nil && was:
+		b.config.Log.Info("spending is stored again")
+	}
+}
+
+func (b *Books) note(e audit.Entry) {
+	if b.config.Audit == nil {
+		return
+	}
+	if err := b.config.Audit.Append(e); err != nil {
+		b.config.Log.Error("writing the audit log", zap.String("kind", e.Kind), zap.Error(err))
+	}
+}
+
+// Close charges the holds that are still open in full, and stores everything.
+// After an error, the next [Open] finishes the job.
+func (b *Books) Close() error {
+	b.mu.Lock()
+	if b.closed {
+		b.mu.Unlock()
+		return nil
+	}
+	b.closed = true
+	for _, h := range b.open {
+		b.note(h.record.expiry(b.journal.node))
+		h.settle(h.record.Worst)
+	}
+	b.mu.Unlock()
+	b.chores.Wait()
+	err := b.meter.Close()
+	return errors.Join(err, b.journal.close(err == nil), b.release())
+}
+
+func (b *Books) release() (err error) {
+	if b.redis != nil {
+		err = b.redis.Close()
+	}
+	return errors.Join(err, b.db.Close())
+}

@@ -1,0 +1,198 @@
+package books
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+)
+
+const (
+	journalName = "holds.journal"
+	// compactAfter is how many bytes the journal grows between compactions.
+	compactAfter = 1 << 20
+)
+
+// A header is the journal's first line. Node names the run's claims.
+type header struct {
+	Version int    `json:"v"`
+	Node    uint64 `json:"node"`
+}
+
+// A record is a later line: all about one hold. The last for an ID counts.
+type record struct {
+	ID        uint64     `json:"id"`
+	Sponsor   string     `json:"sponsor"`
+	License   string     `json:"license"`
+	Meter     string     `json:"meter,omitempty"`
+	Worst     usd.Amount `json:"worst_usd"`
+	SponsorAt place      `json:"sponsor_at"`
+	LicenseAt place      `json:"license_at"`
+	Settled   bool       `json:"settled,omitempty"`
+	Cost      usd.Amount `json:"cost_usd,omitempty"`
+	// Audited is set once a recovery has reported the hold as expired.
+	Audited bool `json:"audited,omitempty"`
+}
+
+// A place is a [meter.Place] as it is stored.
+type place struct {
+	Epoch uint64      `json:"epoch"`
+	Hour  ledger.Hour `json:"hour"`
+	Used  int64       `json:"used"`
+}
+
+func (r record) expiry(node uint64) audit.Entry {
+	detail := fmt.Sprintf("estimated: the vault stopped during the call, so hold %x-%d is charged its worst case", node, r.ID)
+	return audit.Entry{Kind: audit.HoldExpired, Sponsor: r.Sponsor, License: r.License, Cost: r.Worst, Detail: detail}
+}
+
+// A journal is written without fsync, which is enough to outlive the process.
+type journal struct {
+	path        string
+	node        uint64
+	file        *os.File
+	size, limit int64
+}
+
+// append overwrites what a failed write has left, which has no line end.
+func (j *journal) append(r record) error {
+	line, err := json.Marshal(r)
+	if err != nil {
+		return err
+	}
+	if _, err := j.file.WriteAt(append(line, '\n'), j.size); err != nil {
+		j.limit = min(j.limit, j.size) // a rewrite makes up for it
+		return err
+	}
+	j.size += int64(len(line)) + 1
+	return nil
+}
+
+func (j *journal) due() bool { return j.size >= j.limit }
+func (j *journal) postpone() { j.limit = j.size + compactAfter }
+
+// rewrite replaces the journal in one step.
+func (j *journal) rewrite(records []record) error {
+	var data bytes.Buffer
+	lines := json.NewEncoder(&data)
+	err := lines.Encode(header{formatVersion, j.node})
+	for _, r := range records {
+		err = errors.Join(err, lines.Encode(r))
+	}
+	if err != nil {
+		return err
+	}
+	file, err := os.OpenFile(j.path+".new", os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(data.Bytes())
+	if err = errors.Join(err, file.Sync()); err == nil {
+		err = os.Rename(file.Name(), j.path)
+	}
+	if err != nil {
+		return errors.Join(err, file.Close())
+	}
+	if j.file != nil {
+		_ = j.file.Close() // it has been replaced
+	} else if dir, err := os.Open(filepath.Dir(j.path)); err == nil {
+		_ = dir.Sync() // not every system can sync a directory
+		_ = dir.Close()
+	}
+	j.file, j.size = file, int64(data.Len())
+	j.postpone()
+	return nil
+}
+
+// close removes the journal if the store has all that it says.
+func (j *journal) close(stored bool) error {
+	if err := j.file.Close(); err != nil || !stored {
+		return err
+	}
+	return os.Remove(j.path)
+}
+
+// parseJournal reads up to an unfinished end, and returns the size before it.
+func parseJournal(data []byte) (node uint64, records map[uint64]record, size int64, err error) {
+	if i := bytes.IndexByte(data, 0); i >= 0 { // a power cut leaves zeros for what was not synced
+		data = data[:i]
+	}
+	data = data[:bytes.LastIndexByte(data, '\n')+1]
+	first, rest, _ := bytes.Cut(data, []byte("\n"))
+	var h header
+	if err := json.Unmarshal(first, &h); h.Version > formatVersion {
+		return 0, nil, 0, fmt.Errorf("%w; upgrade Tollgate", store.ErrNewer)
+	} else if err != nil || h.Version < 1 {
+		return 0, nil, 0, damagedAt(1)
+	}
+	records = map[uint64]record{}
+	for i, line := range slices.Collect(bytes.Lines(rest)) {
+		var r record
+		if err := json.Unmarshal(line, &r); err != nil || r.ID == 0 {
+			return 0, nil, 0, damagedAt(i + 2)
+		}
+		records[r.ID] = r
+	}
+	return h.Node, records, int64(len(data)), nil
+}
+
+func damagedAt(line int) error {
+	return fmt.Errorf("line %d: %w; move the file away to count all that the last run had in reserve as spent", line, store.ErrDamaged)
+}
+
+// recoverFrom settles the run that left a journal at path. Each step can be repeated.
+func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store) error {
+	data, err := os.ReadFile(path)
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	node, records, size, err := parseJournal(data)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	debts := map[ledger.Key][]meter.Debt{}
+	for _, r := range records {
+		cost := r.Worst
+		if r.Settled {
+			cost = r.Cost
+		}
+		for key, at := range map[ledger.Key]place{sponsorKey(r.Sponsor): r.SponsorAt, licenseKey(r.License, r.Meter): r.LicenseAt} {
+			debts[key] = append(debts[key], meter.Debt{Place: meter.Place(at), Settled: r.Settled, Units: int64(cost)})
+		}
+	}
+	if err := meter.Reclaim(ctx, rows, node, debts); err != nil {
+		return fmt.Errorf("settling the holds of the last run: %w", err)
+	}
+	file, err := os.OpenFile(path, os.O_WRONLY, 0)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	if err := file.Truncate(size); err != nil {
+		return err
+	}
+	old := journal{file: file, size: size}
+	for _, id := range slices.Sorted(maps.Keys(records)) {
+		if r := records[id]; !r.Settled && !r.Audited {
+			b.note(r.expiry(node))
+			r.Audited = true
+			if err := old.append(r); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}

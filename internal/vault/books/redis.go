@@ -1,0 +1,34 @@
+package books
+
+import (
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+)
+
+// peers implements [meter.Fleet]. Money is never spent uncounted.
+type peers struct{ *fleet.Node }
+
+func (peers) AllowOnError() bool { return false }
+
+// member implements [fleet.Member]. Vaults share no records and no revocations.
+type member struct{ books *Books }
+
+func (member) Secret() []byte                  { return nil }
+func (member) Revocations() []revocation.Entry { return nil }
+func (member) Learn([]revocation.Entry)        {}
+func (m member) Recalled(key ledger.Key)       { m.books.meter.Recall(key) }
+func (m member) Emptied()                      { m.books.meter.Rewrite() }
+func (m member) Log() *zap.Logger              { return m.books.config.Log }
+
+func (m member) Generation(database string) string {
+	generation, _ := m.books.db.Setting(store.GenerationSetting(database)) // without it, only a loss during a stop goes unsaid
+	return generation
+}
+
+func (m member) Remember(database, generation string) {
+	_, _ = m.books.db.Swap(store.GenerationSetting(database), generation) // as in Generation
+}

@@ -1,0 +1,264 @@
+package keyring
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
+	"github.com/tollgate-gateway/tollgate/internal/vault/scrub"
+)
+
+var (
+	// ErrNotSent marks an error after which the provider cannot have received
+	// the request.
+	ErrNotSent = errors.New("the request was not sent")
+	// ErrKeyRefused stands in for the provider's refusal of the key.
+	ErrKeyRefused = errors.New("the provider refused the key")
+	// ErrUnreadable marks a successful answer that cannot be decoded, and was probably billed.
+	ErrUnreadable = errors.New("the answer cannot be read")
+	// ErrRedirect stands in for a 3xx answer.
+	ErrRedirect = errors.New("the provider answered with a redirect, which is never followed")
+)
+
+const (
+	defaultCoolDown = 10 * time.Second // when the provider names no time
+	maxCoolDown     = 15 * time.Minute
+	maxErrorPeek    = 64 << 10
+	maxErrorText    = 512
+)
+
+// Do sends a call with the key and notes what the answer says about the key.
+// Headers, body and errors are scrubbed, and the body is decompressed. The
+// caller closes the body.
+func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Response, error) {
+	k, err := r.live(id)
+	if err != nil {
+		return nil, notSent(err)
+	}
+	resp, err := r.exchange(ctx, k, call)
+	if errors.Is(err, ErrKeyRefused) { // perhaps only for this route, which the customer chose
+		r.probe(ctx, k)
+	}
+	return resp, err
+}
+
+func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
+
+func (r *Ring) exchange(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
+	resp, err := r.send(ctx, k, call)
+	if err != nil {
+		return nil, err
+	}
+	if err := r.judge(k, call, resp); err != nil {
+		resp.Body.Close()
+		return nil, err
+	}
+	return resp, nil
+}
+
+func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
+	switch {
+	case call.Provider != k.info.Provider:
+		return nil, notSent(errors.New("the key belongs to another provider"))
+	case !strings.HasPrefix(call.Target, "/"): // It would run on into the host name.
+		return nil, notSent(errors.New("the target is not a path"))
+	case ctx.Err() != nil:
+		return nil, notSent(ctx.Err())
+	}
+	var connecting, connected atomic.Bool
+	ctx = httptrace.WithClientTrace(ctx, &httptrace.ClientTrace{
+		GetConn: func(string) { connecting.Store(true) },
+		GotConn: func(httptrace.GotConnInfo) { connected.Store(true) },
+	})
+	req, err := http.NewRequestWithContext(ctx, call.Method, k.info.BaseURL+call.Target, bytes.NewReader(call.Body))
+	if err != nil {
+		return nil, notSent(r.cleanError(err))
+	}
+	if call.Header != nil {
+		req.Header = call.Header.Clone()
+	}
+	req.Header.Set("Accept-Encoding", "identity")
+	release, err := r.authorize(k, req.Header)
+	if err != nil {
+		return nil, notSent(err)
+	}
+
+	raw, err := r.config.Transport.RoundTrip(req) // Unlike a Client, it follows no redirect.
+	if err != nil {
+		defer release()
+		if connecting.Load() && !connected.Load() {
+			return nil, notSent(r.cleanError(err))
+		}
+		return nil, r.cleanError(err)
+	}
+	plain, err := scrub.Decompress(raw.Header, raw.Body)
+	if err != nil {
+		raw.Body.Close()
+		release()
+		if raw.StatusCode/100 == 2 {
+			err = fmt.Errorf("%w: %w", ErrUnreadable, err)
+		}
+		return nil, err
+	}
+	raw.Header.Del("Content-Encoding")
+	raw.Header.Del("Content-Length")
+	r.scrubber.Header(raw.Header)
+	// A new Response leaves behind the request, the reason phrase and trailers.
+	return &http.Response{
+		Status:     fmt.Sprintf("%d %s", raw.StatusCode, http.StatusText(raw.StatusCode)),
+		StatusCode: raw.StatusCode,
+		Proto:      raw.Proto, ProtoMajor: raw.ProtoMajor, ProtoMinor: raw.ProtoMinor,
+		Header:        raw.Header,
+		ContentLength: -1,
+		Body:          &answer{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
+	}, nil
+}
+
+// authorize puts the key in h. The scrubber knows the key until release.
+func (r *Ring) authorize(k *key, h http.Header) (release func(), err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if k.info.State == Revoked {
+		return nil, ErrRevoked
+	}
+	// The transport may read the header after RoundTrip returns, so it gets a
+	// copy that cannot be wiped.
+	err = r.sealer.open(k.sealed, k.binding, func(secret []byte) { k.info.Provider.SetKey(h, string(secret)) })
+	if err != nil {
+		return nil, err
+	}
+	k.calls++
+	return sync.OnceFunc(func() {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		k.calls--
+		r.forgetIfDone(k)
+	}), nil
+}
+
+// judge updates the key's state from an answer, and returns an error if the
+// answer must not be passed on.
+func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
+	p, status := k.info.Provider, resp.StatusCode
+	var start []byte
+	switch status / 100 {
+	case 1:
+		return fmt.Errorf("the provider answered with status %d", status)
+	case 3:
+		return fmt.Errorf("%w (status %d): check the base URL", ErrRedirect, status)
+	case 4:
+		// A failed read fails again for whoever reads the rest.
+		start, _ = io.ReadAll(io.LimitReader(resp.Body, maxErrorPeek))
+		resp.Body = struct {
+			io.Reader
+			io.Closer
+		}{io.MultiReader(bytes.NewReader(start), resp.Body), resp.Body}
+	}
+	var (
+		event   Event
+		refusal error
+		wait    time.Duration
+		limits  = p.RateLimits(resp.Header)
+	)
+	switch {
+	case status/100 == 4 && p.RefusesKey(status, start):
+		refusal = fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
+		event = Event{Kind: audit.AuthFailure, Detail: refusal.Error()}
+	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
+		if wait = min(p.RetryAfter(resp.Header, start), maxCoolDown); wait <= 0 {
+			wait = defaultCoolDown
+		}
+		event = Event{Kind: audit.RateLimited, Detail: "the provider answered 429; cooling down for " + wait.String()}
+	}
+
+	r.mu.Lock()
+	if k.info.State != Revoked {
+		if len(limits) > 0 {
+			k.info.RateLimits = limits
+		}
+		switch until := time.Now().Add(wait); {
+		case refusal != nil:
+			k.info.State, k.info.Error = Invalid, refusal.Error()
+		case wait > 0: // providers limit each model apart
+			k.cooling[call.Model], k.info.CoolUntil = later(k.cooling[call.Model], until), later(k.info.CoolUntil, until)
+		case status/100 == 2 && call.Model != "" && k.info.State == Registered:
+			k.info.State, k.info.Error = Valid, ""
+		}
+	}
+	if event.Kind != "" {
+		event.Key = k.snapshot()
+	}
+	r.mu.Unlock()
+	if event.Kind != "" {
+		r.config.OnEvent(event)
+	}
+	return refusal
+}
+
+// answer is a scrubbed response body.
+type answer struct {
+	ring    *Ring
+	clean   io.Reader
+	raw     io.Closer
+	release func()
+	closed  atomic.Bool
+}
+
+func (a *answer) Read(p []byte) (int, error) {
+	n, err := a.clean.Read(p)
+	if a.closed.Load() { // The scrubber may have forgotten a revoked key by now.
+		clear(p[:n])
+		return 0, http.ErrBodyReadAfterClose
+	}
+	if err != nil && err != io.EOF { //nolint:errorlint // An error that wraps EOF has text to scrub.
+		err = a.ring.cleanError(err)
+	}
+	return n, err
+}
+
+func (a *answer) Close() error {
+	a.closed.Store(true)
+	defer a.release()
+	if err := a.raw.Close(); err != nil {
+		return a.ring.cleanError(err)
+	}
+	return nil
+}
+
+// cleanedError has an error's scrubbed text. It wraps only a sentinel, since
+// the original can quote what the provider sent.
+type cleanedError struct {
+	text string
+	kind error
+}
+
+func (e *cleanedError) Error() string { return e.text }
+func (e *cleanedError) Unwrap() error { return e.kind }
+
+// cleanError reports every kind of time-out as context.DeadlineExceeded.
+func (r *Ring) cleanError(err error) error {
+	clean := &cleanedError{text: r.Scrub(err.Error())}
+	if len(clean.text) > maxErrorText {
+		clean.text = strings.ToValidUTF8(clean.text[:maxErrorText], "") + "..."
+	}
+	switch timeout, ok := errors.AsType[net.Error](err); {
+	case errors.Is(err, context.Canceled):
+		clean.kind = context.Canceled
+	case ok && timeout.Timeout():
+		clean.kind = context.DeadlineExceeded
+	case errors.Is(err, io.ErrUnexpectedEOF):
+		clean.kind = io.ErrUnexpectedEOF
+	}
+	return clean
+}

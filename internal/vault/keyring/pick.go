@@ -1,0 +1,91 @@
+package keyring
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
+)
+
+// ErrNoKey means that the sponsor has no key for the provider, or only ones
+// that are invalid, paused or revoked.
+var ErrNoKey = errors.New("the sponsor has no usable key for this provider")
+
+// Cooling means that the keys that could serve a call are rate-limited.
+type Cooling struct{ RetryAfter time.Duration }
+
+func (c *Cooling) Error() string {
+	return fmt.Sprintf("the provider is rate-limiting the key for another %s", c.RetryAfter.Round(time.Millisecond))
+}
+
+// fit ranks a usable key for a model. A key that does not list the model still
+// ranks, because lists leave out aliases.
+type fit int
+
+const (
+	noFit fit = iota
+	unproven
+	accepted
+	listsModel
+)
+
+func (k *key) fit(model string) fit {
+	if k.info.State != Valid {
+		return unproven
+	}
+	if _, listed := slices.BinarySearch(k.info.Models, model); listed {
+		return listsModel
+	}
+	return accepted
+}
+
+func (k *key) coolUntil(model string) time.Time { return later(k.cooling[model], k.cooling[""]) }
+
+func later(a, b time.Time) time.Time {
+	if a.After(b) {
+		return a
+	}
+	return b
+}
+
+// Pick chooses the key for a call: the oldest of those that fit best, so that
+// the provider's prompt cache stays warm. It passes over the keys in skip.
+func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string) (id string, err error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	var (
+		ready, cooling       *key
+		readyFit, coolingFit fit
+		now                  = time.Now()
+	)
+	// A prompt for a model that one server is known to have goes to no other.
+	var servers []string
+	for _, k := range r.keys {
+		if _, listed := slices.BinarySearch(k.info.Models, model); listed && k.info.Sponsor == sponsor && k.info.Provider == p && k.info.State != Revoked {
+			servers = append(servers, k.info.BaseURL)
+		}
+	}
+	for _, k := range r.keys {
+		if k.info.Sponsor != sponsor || k.info.Provider != p || k.info.Paused || !k.usable() ||
+			slices.Contains(skip, k.info.ID) || servers != nil && !slices.Contains(servers, k.info.BaseURL) {
+			continue
+		}
+		switch fit := k.fit(model); {
+		case !now.Before(k.coolUntil(model)):
+			if fit > readyFit {
+				ready, readyFit = k, fit
+			}
+		case fit > coolingFit || fit == coolingFit && k.coolUntil(model).Before(cooling.coolUntil(model)):
+			cooling, coolingFit = k, fit
+		}
+	}
+	switch {
+	case readyFit != noFit:
+		return ready.info.ID, nil
+	case coolingFit != noFit:
+		return "", &Cooling{RetryAfter: cooling.coolUntil(model).Sub(now)}
+	}
+	return "", ErrNoKey
+}

@@ -1,0 +1,358 @@
+// Package keyring holds provider keys and makes the calls that need them.
+// A key goes in through Add and comes out only in a request to its own base
+// URL; everything that comes back is scrubbed.
+package keyring
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
+	"github.com/tollgate-gateway/tollgate/internal/vault/scrub"
+)
+
+// The states of a key.
+const (
+	Registered  = "registered" // the provider has neither accepted nor refused it
+	Probing     = "probing"    // registered, with a probe under way
+	Valid       = "valid"
+	Invalid     = "invalid"
+	RateLimited = "rate_limited"
+	Revoked     = "revoked"
+)
+
+const (
+	// MaxKeys limits the list. A new key pushes out the oldest revoked one.
+	MaxKeys = 256
+	// DefaultProbeEvery is the time between probes when Config names none.
+	DefaultProbeEvery = 5 * time.Minute
+	// DefaultProbeTimeout is how long each try of a probe has.
+	DefaultProbeTimeout = 10 * time.Second
+)
+
+var (
+	// ErrUnknownKey means that no key has the fingerprint.
+	ErrUnknownKey = errors.New("no key has this fingerprint")
+	// ErrRevoked means that the key was wiped.
+	ErrRevoked = errors.New("the key is revoked")
+	// ErrDuplicate means that the Ring already holds the key.
+	ErrDuplicate = errors.New("the key is already registered")
+	// ErrClosed means that the Ring was closed.
+	ErrClosed = errors.New("the key ring is closed")
+)
+
+// Config sets up a Ring.
+type Config struct {
+	ProbeEvery   time.Duration     // 0: DefaultProbeEvery; negative: no periodic probes
+	ProbeTimeout time.Duration     // 0: DefaultProbeTimeout
+	OnEvent      func(Event)       // called with no lock held, from any goroutine
+	Transport    http.RoundTripper // nil: verified TLS, and no proxy for loopback
+}
+
+// Event reports something that happened to a key.
+type Event struct {
+	Kind   string // one of [audit.VaultKinds]
+	Key    Info
+	Detail string
+}
+
+// Info is all that may be shown of a key.
+type Info struct {
+	ID         string            `json:"id"`
+	Sponsor    string            `json:"sponsor"`
+	Provider   llm.Provider      `json:"provider"`
+	BaseURL    string            `json:"base_url"`
+	State      string            `json:"state"`
+	Paused     bool              `json:"paused"`
+	Models     []string          `json:"models,omitempty"`
+	RateLimits map[string]string `json:"rate_limits,omitempty"`
+	ProbedAt   time.Time         `json:"probed_at,omitzero"`
+	CoolUntil  time.Time         `json:"cool_until,omitzero"`
+	Error      string            `json:"error,omitempty"`
+}
+
+// Ring is a set of keys. It is safe for concurrent use.
+type Ring struct {
+	config   Config
+	scrubber scrub.Set
+	life     context.Context
+	stop     context.CancelFunc
+	watchers sync.WaitGroup
+
+	mu     sync.Mutex
+	sealer *sealer // made with the first key
+	keys   []*key  // oldest first
+}
+
+// key is guarded by Ring.mu, except for the parts of info that Add sets and
+// nothing changes: ID, Sponsor, Provider and BaseURL.
+type key struct {
+	info    Info // State is Registered, Valid, Invalid or Revoked; Models is sorted
+	sealed  []byte
+	binding []byte
+	held    *scrub.Held
+	stop    context.CancelFunc // ends the periodic probes
+	probes  int                // under way
+	calls   int                // under way, probes included
+	// cooling has the end of each priced model's cool-down, and under "" that of all.
+	cooling map[string]time.Time
+}
+
+// snapshot adds the states that pass by themselves.
+func (k *key) snapshot() Info {
+	info := k.info
+	info.Models, info.RateLimits = slices.Clone(info.Models), maps.Clone(info.RateLimits)
+	if k.usable() && time.Now().Before(info.CoolUntil) {
+		info.State = RateLimited
+		return info
+	}
+	info.CoolUntil = time.Time{}
+	if info.State == Registered && k.probes > 0 {
+		info.State = Probing
+	}
+	return info
+}
+
+func (k *key) usable() bool { return k.info.State == Valid || k.info.State == Registered }
+
+// New returns an empty Ring.
+func New(config Config) *Ring {
+	config.ProbeEvery = cmp.Or(config.ProbeEvery, DefaultProbeEvery)
+	config.ProbeTimeout = cmp.Or(config.ProbeTimeout, DefaultProbeTimeout)
+	if config.Transport == nil {
+		config.Transport = newTransport()
+	}
+	if config.OnEvent == nil {
+		config.OnEvent = func(Event) {}
+	}
+	r := &Ring{config: config}
+	r.life, r.stop = context.WithCancel(context.Background())
+	return r
+}
+
+// Close stops the probes and wipes every key and the master key. Answers that
+// are still being read fail, since they can no longer be scrubbed.
+func (r *Ring) Close() {
+	r.mu.Lock()
+	r.stop()
+	for _, k := range r.keys {
+		k.wipe()
+	}
+	r.keys = nil
+	if r.sealer != nil {
+		r.sealer.region.Free()
+	}
+	r.mu.Unlock()
+	r.watchers.Wait()
+	r.scrubber.Close()
+	(&http.Client{Transport: r.config.Transport}).CloseIdleConnections()
+}
+
+func (k *key) wipe() {
+	k.stop()
+	clear(k.sealed)
+	k.sealed, k.info.State = nil, Revoked
+	k.info.Models, k.info.RateLimits, k.info.Error = nil, nil, ""
+}
+
+// Fingerprint is a key's id: the first 16 hex digits of its SHA-256.
+func Fingerprint(secret []byte) string {
+	sum := sha256.Sum256(secret)
+	return hex.EncodeToString(sum[:8])
+}
+
+// Scrub removes held keys and known key patterns from text.
+func (r *Ring) Scrub(text string) string { return r.scrubber.String(text) }
+
+// Add registers a key, wipes secret, and returns after the first probe. A key
+// that fails the probe is still registered: see Info.State and Info.Error.
+// White space and a byte order mark around the key are ignored.
+func (r *Ring) Add(ctx context.Context, sponsor string, p llm.Provider, baseURL string, secret []byte) (Info, error) {
+	k, err := r.announce(sponsor, p, baseURL, secret)
+	if err != nil {
+		return Info{}, err
+	}
+	return r.probe(ctx, k), nil
+}
+
+// Register is [Ring.Add] without the probe.
+func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret []byte) error {
+	_, err := r.announce(sponsor, p, baseURL, secret)
+	return err
+}
+
+func (r *Ring) announce(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
+	k, info, err := r.register(sponsor, p, baseURL, secret)
+	if clear(secret); err == nil {
+		r.config.OnEvent(Event{Kind: audit.KeyRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
+	}
+	return k, err
+}
+
+func checkSecret(secret []byte) error {
+	if len(secret) == 0 {
+		return errors.New("the key is empty")
+	}
+	for i, c := range secret {
+		if c <= ' ' || c > '~' {
+			return fmt.Errorf("byte %d of the key is a space, a line break or not printable ASCII: give one key alone, as UTF-8 text", i+1)
+		}
+	}
+	if len(secret) < scrub.MinKey {
+		return fmt.Errorf("the key is shorter than %d characters, too short to tell from ordinary words in answers", scrub.MinKey)
+	}
+	return nil
+}
+
+func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, Info, error) {
+	secret = bytes.TrimSpace(bytes.TrimPrefix(secret, []byte("\ufeff")))
+	if err := checkSecret(secret); err != nil {
+		return nil, Info{}, err
+	}
+	p, err := llm.ParseProvider(string(p))
+	if err != nil {
+		return nil, Info{}, err
+	}
+	if baseURL, err = cleanBaseURL(p, baseURL); err != nil {
+		return nil, Info{}, err
+	}
+	if bytes.Contains([]byte(baseURL), secret) {
+		return nil, Info{}, errors.New("the base URL contains the key, and is shown in lists and logs")
+	}
+	k := &key{
+		info:    Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
+		cooling: map[string]time.Time{},
+		binding: fmt.Appendf(nil, "%q %q %q", sponsor, p, baseURL),
+	}
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.life.Err() != nil {
+		return nil, Info{}, ErrClosed
+	}
+	replaced, err := r.roomFor(k.info.ID)
+	if err != nil {
+		return nil, Info{}, err
+	}
+	if r.sealer == nil {
+		if r.sealer, err = newSealer(); err != nil {
+			return nil, Info{}, err
+		}
+	}
+	if k.sealed, err = r.sealer.seal(secret, k.binding); err != nil {
+		return nil, Info{}, err
+	}
+	if k.held, err = r.scrubber.Add(secret); err != nil {
+		return nil, Info{}, err
+	}
+	r.keys = append(slices.DeleteFunc(r.keys, func(old *key) bool { return old == replaced }), k)
+	life, stop := context.WithCancel(r.life)
+	k.stop = stop
+	if r.config.ProbeEvery > 0 {
+		r.watchers.Go(func() { r.watch(life, k) })
+	}
+	return k, k.snapshot(), nil
+}
+
+// roomFor returns the revoked key, if any, whose place a new one takes.
+func (r *Ring) roomFor(id string) (*key, error) {
+	if same := r.find(id); same != nil {
+		if same.info.State != Revoked {
+			return nil, fmt.Errorf("%w as %s: revoke it first to change its sponsor or base URL", ErrDuplicate, id)
+		}
+		return same, nil
+	}
+	if len(r.keys) < MaxKeys {
+		return nil, nil
+	}
+	for _, k := range r.keys {
+		if k.info.State == Revoked {
+			return k, nil
+		}
+	}
+	return nil, fmt.Errorf("the vault holds its limit of %d keys: revoke one first", MaxKeys)
+}
+
+func (r *Ring) find(id string) *key {
+	for _, k := range r.keys {
+		if k.info.ID == id {
+			return k
+		}
+	}
+	return nil
+}
+
+// live finds a key that is not revoked.
+func (r *Ring) live(id string) (*key, error) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch k := r.find(id); {
+	case k == nil:
+		return nil, ErrUnknownKey
+	case k.info.State == Revoked:
+		return nil, ErrRevoked
+	default:
+		return k, nil
+	}
+}
+
+// List returns every key, revoked ones too, oldest first.
+func (r *Ring) List() []Info {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	list := make([]Info, len(r.keys))
+	for i, k := range r.keys {
+		list[i] = k.snapshot()
+	}
+	return list
+}
+
+// Revoke wipes a key. Calls under way finish, and are still scrubbed of it.
+// Revoking a key again does nothing.
+func (r *Ring) Revoke(id string) error {
+	r.mu.Lock()
+	k := r.find(id)
+	if k == nil {
+		r.mu.Unlock()
+		return ErrUnknownKey
+	}
+	first := k.info.State != Revoked
+	k.wipe()
+	r.forgetIfDone(k)
+	info := k.snapshot()
+	r.mu.Unlock()
+	if first {
+		r.config.OnEvent(Event{Kind: audit.KeyRevoked, Key: info})
+	}
+	return nil
+}
+
+func (r *Ring) forgetIfDone(k *key) {
+	if k.info.State == Revoked && k.calls == 0 {
+		r.scrubber.Remove(k.held)
+	}
+}
+
+// SetPaused keeps a key from being picked, or lets it be again. A paused key
+// is still probed.
+func (r *Ring) SetPaused(id string, paused bool) (changed bool, err error) {
+	k, err := r.live(id)
+	if err != nil {
+		return false, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	changed, k.info.Paused = k.info.Paused != paused, paused
+	return changed, nil
+}

@@ -1,0 +1,66 @@
+package console
+
+import (
+	"net/http"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/state/metrics"
+)
+
+// listed is the length of each list of licenses.
+const listed = 10
+
+// An overview's size, and the work of making it, do not grow with the licenses.
+type overview struct {
+	Now      time.Time        `json:"now"`
+	Since    time.Time        `json:"since"`
+	Buckets  []metrics.Bucket `json:"buckets"`
+	Fullest  []leader         `json:"nearest_limit"`
+	Expiring []leader         `json:"nearest_expiry"`
+	Status   hub.Status       `json:"status"`
+}
+
+type leader struct {
+	License string    `json:"license_id"`
+	Meter   string    `json:"meter"`
+	Quota   string    `json:"quota,omitempty"`
+	Share   float64   `json:"share"`
+	Expires time.Time `json:"expires_at,omitzero"`
+	Revoked bool      `json:"revoked"`
+}
+
+func (c *Console) overview(w http.ResponseWriter, r *http.Request, in call) {
+	n, minutes := int64(60), int64(1)
+	switch in.Range {
+	case "", "hour":
+	case "day":
+		n, minutes = 48, 30
+	default:
+		refuse(w, http.StatusBadRequest, "range: choose hour or day")
+		return
+	}
+	now := time.Now()
+	c.watch.Decisions.Sample(now)
+	fullest, soonest := c.watch.Leaders.Top(listed)
+	answer(w, http.StatusOK, overview{
+		Now: now, Since: c.watch.Since, Buckets: c.watch.Decisions.Buckets(now, n, minutes),
+		Fullest: c.leaders(fullest), Expiring: c.leaders(soonest), Status: c.hub.Status(r.Context()),
+	})
+}
+
+func (c *Console) leaders(glimpses []meter.Glimpse) []leader {
+	list := make([]leader, len(glimpses))
+	for i, g := range glimpses {
+		list[i] = leader{License: g.License, Meter: g.Meter, Revoked: c.hub.Revoked.Has(g.License)}
+		if g.Quota.Kind != "" {
+			list[i].Quota, list[i].Share = g.Quota.String(), g.Share()
+		}
+		if g.Expires > 0 {
+			const lastSecond = 253402300799 // of the year 9999, where JSON's times end
+			list[i].Expires = time.Unix(min(g.Expires, lastSecond), 0).UTC()
+		}
+	}
+	return list
+}

@@ -1,0 +1,59 @@
+package keypage
+
+import (
+	"net/http"
+	"net/url"
+	"strings"
+	"unicode"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+)
+
+// maxReturn bounds the address that the form carries.
+const maxReturn = 4096
+
+// tidy returns the key in text pasted from an e-mail: wrapped, quoted in a
+// reply, in quote marks, or at the end of a sentence.
+func tidy(text string) string {
+	var key strings.Builder
+	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
+		key.WriteString(strings.TrimLeft(textenc.Squeeze(line), ">"))
+	}
+	return strings.TrimFunc(key.String(), func(r rune) bool {
+		return unicode.Is(unicode.Quotation_Mark, r) || strings.ContainsRune("`<>.,;", r)
+	})
+}
+
+// sameSite returns target if every browser takes it for a path on this site, and "/" otherwise.
+func sameSite(target string) string {
+	path, _, _ := strings.Cut(target, "?")
+	if len(target) > maxReturn || !strings.HasPrefix(path, "/") || strings.HasPrefix(path, "//") ||
+		strings.Contains(path, `\`) || strings.ContainsFunc(target, unicode.IsControl) {
+		return "/"
+	}
+	return target
+}
+
+// wayBack is where to go once a key is accepted. A redirect cannot repeat a
+// post, so that returns to the page which held the form.
+func wayBack(r *http.Request, asked *url.URL) string {
+	if r.Method == http.MethodGet || r.Method == http.MethodHead {
+		return sameSite(asked.RequestURI())
+	}
+	if from, err := url.Parse(r.Referer()); err == nil && from.Host == r.Host {
+		return sameSite(from.RequestURI())
+	}
+	return "/"
+}
+
+// isNavigation tells a person's page load from a script's or a program's request.
+func isNavigation(r *http.Request) bool {
+	if mode := r.Header.Get("Sec-Fetch-Mode"); mode != "" {
+		return mode == "navigate"
+	}
+	// Browsers send no Sec-Fetch-Mode over plain HTTP. Java's HttpURLConnection
+	// asks for HTML by default, and is known by its weight for other types.
+	accept := r.Header.Get("Accept")
+	return strings.HasPrefix(accept, "text/html") && !strings.Contains(accept, "q=.2") &&
+		r.Header.Get("X-Requested-With") != "XMLHttpRequest"
+}
