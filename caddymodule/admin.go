@@ -28,7 +28,7 @@ func (adminAPI) Provision(ctx caddy.Context) error {
 	}
 	for _, app := range []string{"license", "http"} {
 		_, err := ctx.AppIfConfigured(app)
-		if err != nil && strings.Contains(err.Error(), store.ErrLocked.Error()) { // Caddy keeps only an error's text
+		if err != nil && strings.Contains(err.Error(), bolt.ErrLocked.Error()) { // Caddy keeps only an error's text
 			return err
 		}
 	}

@@ -37,10 +37,10 @@ type App struct {
 	// Takes revocations, and the order to stop, from a control plane.
 	ControlPlane *ControlPlane `json:"control_plane,omitempty"`
 
-	hub *hub.Hub
+	hub *state.Hub
 	lifecycle
 	ctx      caddy.Context
-	settings hub.Settings
+	settings state.Settings
 	// windows is each account's call cap, on which its blocks must agree.
 	windows map[string][]callcap.Window
 	warned  map[string]bool
@@ -57,7 +57,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
-	a.settings = hub.Settings{CacheSize: cmp.Or(a.CacheSize, hub.DefaultCacheSize), Log: ctx.Logger()}
+	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), Log: ctx.Logger()}
 	if a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour); a.settings.History < 0 {
 		return errors.New("usage_history cannot be negative")
 	}
@@ -88,7 +88,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if dir, err = filepath.Abs(cmp.Or(dir, filepath.Join(caddy.AppDataDir(), "tollgate"))); err != nil {
 		return fmt.Errorf("data_dir: %w", err)
 	}
-	if a.hub, err = hub.Acquire(dir); err != nil {
+	if a.hub, err = state.Acquire(dir); err != nil {
 		return err
 	}
 	a.warnOfPunctuation()

@@ -72,7 +72,7 @@ func (b *Biscuit) parsePolicy(d *caddyfile.Dispenser) error {
 }
 
 func (b Biscuit) provision(h *Handler) (err error) {
-	config := vac.Config{
+	config := biscuit.Config{
 		Receipts: b.Receipts || b.SingleUseReceipts, SingleUse: b.SingleUseReceipts,
 		Rotation: cmp.Or(time.Duration(b.ReceiptRotation), 5*time.Minute), ReplayTTL: time.Duration(b.ReplayCacheTTL),
 	}
@@ -100,6 +100,6 @@ func (b Biscuit) provision(h *Handler) (err error) {
 		}
 		h.releases = append(h.releases, config.Adapters.Close)
 	}
-	h.gate.Sources, h.gate.Warded = append(h.gate.Sources, vac.NewSource(config, h.app.hub.Memory, h.app.hub)), true
+	h.gate.Sources, h.gate.Warded = append(h.gate.Sources, biscuit.NewSource(config, h.app.hub.Memory, h.app.hub)), true
 	return nil
 }

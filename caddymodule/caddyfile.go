@@ -122,13 +122,13 @@ func (h *Handler) parseFrom(args []string) error {
 		c.Name = args[1]
 	}
 	same := func(other Carrier) bool {
-		return other == c || other.Type == c.Type && c.Type == string(carrier.Header) && strings.EqualFold(other.Name, c.Name)
+		return other == c || other.Type == c.Type && c.Type == string(credential.Header) && strings.EqualFold(other.Name, c.Name)
 	}
 	if slices.ContainsFunc(h.From, same) {
 		return errors.New("this line is given twice; remove one")
 	}
 	h.From = append(h.From, c)
-	_, err := carrier.New(carrier.Kind(c.Type), c.Name)
+	_, err := credential.New(credential.Kind(c.Type), c.Name)
 	return err
 }
 

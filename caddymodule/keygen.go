@@ -12,7 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 )
 
 // Keygen accepts the licenses of one Keygen account.
@@ -114,7 +114,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if err := expandAll(field{"account", &k.Account}, field{"url", &k.URL}, field{"token", &k.Token}); err != nil {
 		return err
 	}
-	config := keygensource.Config{Config: keygen.Config{URL: k.URL, Account: k.Account, Token: k.Token}}
+	config := keygen.Config{Config: keygenapi.Config{URL: k.URL, Account: k.Account, Token: k.Token}}
 	if config.PublicKeys, err = loadKeys(k.PublicKeys); err != nil {
 		return err
 	}
@@ -130,7 +130,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if err := k.configure(&config); err != nil {
 		return err
 	}
-	issuer, err := keygensource.NewIssuer(config)
+	account, err := keygen.NewIssuer(config)
 	if err != nil {
 		return err
 	}
@@ -140,7 +140,7 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if k.Files != "" && k.WebhookPath != "" {
 		h.app.warn("a keygen webhook does not reach a key that is served from files; to stop one, remove its file or use `license revoke`")
 	}
-	src, err := k.source(h, issuer, source.Scope(source.Fingerprints(config.PublicKeys), k.Token))
+	src, err := k.source(h, account, issuer.Scope(issuer.Fingerprints(config.PublicKeys), k.Token))
 	if err != nil {
 		return err
 	}

@@ -29,7 +29,7 @@ func (k *Keygen) offlineOptions() []syntax.Option {
 				k.KeyFields = map[string]string{}
 			}
 			k.KeyFields[args[0]] = args[1]
-			return new(keygenoffline.Layout).Set(args[0], args[1])
+			return new(offline.Layout).Set(args[0], args[1])
 		}).Repeated(),
 		syntax.Text("assume_product <uuid>", &k.AssumeProduct),
 		syntax.Flag("opaque_keys", &k.OpaqueKeys),
@@ -75,13 +75,13 @@ func (k Keygen) checkOffline() error {
 }
 
 // provision adds the block's source. online is nil with offline.
-func (k Keygen) provisionOffline(h *Handler, account keygensource.Config, online source.Source) error {
+func (k Keygen) provisionOffline(h *Handler, account keygen.Config, online issuer.Source) error {
 	if err := expandAll(field{"files", &k.Files}, field{"assume_product", &k.AssumeProduct}); err != nil {
 		return err
 	}
-	config := keygenoffline.Config{
+	config := offline.Config{
 		PublicKeys: account.PublicKeys, Products: account.Products, Schemes: k.Schemes,
-		Layout: keygenoffline.Layout{Opaque: k.OpaqueKeys},
+		Layout: offline.Layout{Opaque: k.OpaqueKeys},
 		Dir:    k.Files, RequireFile: k.RequireFile, Online: online, Log: h.gate.Log,
 		Policies: account.Policies, Environment: account.Environment, RequireMachine: account.Fingerprint,
 	}
@@ -97,7 +97,7 @@ func (k Keygen) provisionOffline(h *Handler, account keygensource.Config, online
 		}
 		config.Layout.AssumeProduct = id.String()
 	}
-	src, err := keygenoffline.New(config, h.app.hub.Memory)
+	src, err := offline.New(config, h.app.hub.Memory)
 	if err != nil {
 		return err
 	}

@@ -40,7 +40,7 @@ func policyIDs(texts []string) (ids []string, err error) {
 	return ids, nil
 }
 
-func (k Keygen) configure(config *keygensource.Config) (err error) {
+func (k Keygen) configure(config *keygen.Config) (err error) {
 	if config.Policies, err = policyIDs(k.Policies); err != nil {
 		return fmt.Errorf("policy: %w", err)
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
 	"github.com/tollgate-gateway/tollgate/internal/state"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 )
 
 func (k *Keygen) reportOption() syntax.Option {
@@ -23,7 +23,7 @@ func (k *Keygen) reportOption() syntax.Option {
 	})
 }
 
-func (k Keygen) provisionReports(h *Handler, config keygensource.Config) error {
+func (k Keygen) provisionReports(h *Handler, config keygen.Config) error {
 	interval := 30 * time.Second
 	if k.ReportUsage != nil {
 		interval = time.Duration(*k.ReportUsage)
@@ -36,13 +36,13 @@ func (k Keygen) provisionReports(h *Handler, config keygensource.Config) error {
 	case config.Token == "":
 		return errors.New("report_usage: it needs a token with license.read and license.usage.increment")
 	}
-	client, err := keygen.NewClient(config.Config)
+	client, err := keygenapi.NewClient(config.Config)
 	if err != nil {
 		return err
 	}
-	reporter, release := h.app.hub.Reporter(hub.Reporting{
+	reporter, release := h.app.hub.Reporter(state.Reporting{
 		Client: client, Interval: interval, Windows: h.app.windows[client.AccountURL()],
-		Settings: source.Scope(source.Fingerprints(config.PublicKeys), config.Token, config.Environment,
+		Settings: issuer.Scope(issuer.Fingerprints(config.PublicKeys), config.Token, config.Environment,
 			string(client.Algorithm()), strconv.FormatBool(config.CustomDomain)),
 	})
 	h.gate.Reporters, h.releases = append(h.gate.Reporters, reporter), append(h.releases, release)

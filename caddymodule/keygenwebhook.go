@@ -21,7 +21,7 @@ func (k *Keygen) webhookOption() syntax.Option {
 	})
 }
 
-func (k Keygen) provisionWebhook(h *Handler, config keygensource.Config, src *online.Source) error {
+func (k Keygen) provisionWebhook(h *Handler, config keygen.Config, src *online.Source) error {
 	if k.WebhookPath == "" && k.WebhookURL == "" {
 		return nil
 	}

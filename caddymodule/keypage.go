@@ -59,7 +59,7 @@ func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
 }
 
 func (h *Handler) provisionKeyPage(caddy.Context) error {
-	i := slices.IndexFunc(h.From, func(c Carrier) bool { return c.Type == string(carrier.Cookie) })
+	i := slices.IndexFunc(h.From, func(c Carrier) bool { return c.Type == string(credential.Cookie) })
 	k := cmp.Or(h.KeyPage, &KeyPage{})
 	switch {
 	case k.Off, i < 0 && h.KeyPage == nil:

@@ -101,7 +101,7 @@ func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
 	if len(k.MaxCalls) == 0 {
 		k.MaxCalls = []CallLimit{{Calls: 60, Per: caddy.Duration(time.Minute)}}
 	}
-	src, err := k.source(h, server, source.Fingerprints(config.PublicKeys))
+	src, err := k.source(h, server, issuer.Fingerprints(config.PublicKeys))
 	if err != nil {
 		return err
 	}

@@ -26,7 +26,7 @@ import (
 type lifecycle struct {
 	events   *caddyevents.App
 	unlisten func()
-	change   *hub.Change
+	change   *state.Change
 	// reload is nil unless the configuration is to replace one that has an app.
 	reload   *pendingReload
 	stopping func()
@@ -116,7 +116,7 @@ func (a *App) Start() (err error) {
 }
 
 func (a *App) takeEffect() {
-	a.unlisten = a.hub.Listen(func(e hub.Event) {
+	a.unlisten = a.hub.Listen(func(e state.Event) {
 		name, data := e.Describe()
 		a.events.Emit(a.ctx, name, data)
 	})
@@ -167,7 +167,7 @@ func (a *App) Cleanup() error {
 		close(a.reload.decided)
 	}
 	err := a.hub.Release()
-	loss, lost := errors.AsType[*hub.LossError](err)
+	loss, lost := errors.AsType[*state.LossError](err)
 	if !lost || !caddy.Exiting() {
 		return err
 	}

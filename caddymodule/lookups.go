@@ -101,7 +101,7 @@ func (l *Lookups) source(h *Handler, issuer online.Issuer, settings string) (*on
 		return nil, errors.New("max_calls: blocks with one account share one cap; give them all the same lines")
 	}
 	h.app.windows[issuer.Name()] = windows
-	src, release := h.app.hub.Online(hub.Online{Issuer: issuer, Timing: t, Windows: windows, Settings: settings})
+	src, release := h.app.hub.Online(state.Online{Issuer: issuer, Timing: t, Windows: windows, Settings: settings})
 	h.releases = append(h.releases, release)
 	return src, nil
 }

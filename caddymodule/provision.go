@@ -82,18 +82,18 @@ func (h *Handler) provisionSources(caddy.Context) error {
 func (h *Handler) provisionCarriers(caddy.Context) error {
 	from := h.From
 	if len(from) == 0 {
-		from = []Carrier{{Type: string(carrier.Bearer)}}
+		from = []Carrier{{Type: string(credential.Bearer)}}
 		if h.usesVault() { // where the clients of Anthropic and Gemini put their API key
-			from = append(from, Carrier{string(carrier.Header), "X-Api-Key"}, Carrier{string(carrier.Header), "X-Goog-Api-Key"})
+			from = append(from, Carrier{string(credential.Header), "X-Api-Key"}, Carrier{string(credential.Header), "X-Goog-Api-Key"})
 		}
 	}
 	for _, f := range from {
-		c, err := carrier.New(carrier.Kind(f.Type), f.Name)
+		c, err := credential.New(credential.Kind(f.Type), f.Name)
 		if err != nil {
 			return fmt.Errorf("from: %w", err)
 		}
 		h.gate.Carriers = append(h.gate.Carriers, c)
-		if c == (carrier.Carrier{Kind: carrier.Header, Name: carrier.SubprotocolHeader}) {
+		if c == (credential.Carrier{Kind: credential.Header, Name: credential.SubprotocolHeader}) {
 			h.app.warn("`from header Sec-WebSocket-Protocol` takes a WebSocket's whole list of subprotocols for the key; write `from subprotocol`")
 		}
 		if c.Logged() {
@@ -104,12 +104,12 @@ func (h *Handler) provisionCarriers(caddy.Context) error {
 }
 
 // logFilter returns the lines of a `format filter` that hide a key in c.
-func logFilter(c carrier.Carrier) string {
+func logFilter(c credential.Carrier) string {
 	switch c.Kind {
-	case carrier.Query:
+	case credential.Query:
 		return "request>headers>Referer delete ⏎ request>uri query { ⏎ delete " + c.Name + " ⏎ }"
-	case carrier.Subprotocol:
-		return "request>headers>" + carrier.SubprotocolHeader + " delete"
+	case credential.Subprotocol:
+		return "request>headers>" + credential.SubprotocolHeader + " delete"
 	default:
 		return "request>headers>" + c.Name + " delete"
 	}

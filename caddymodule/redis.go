@@ -50,7 +50,7 @@ func (r *Redis) parse(d *caddyfile.Dispenser) error {
 		return syntax.ErrUsage
 	}
 	if r.URL = d.Val(); !placeholder.MatchString(r.URL) {
-		if _, err := fleet.ParseAddress(r.URL); err != nil {
+		if _, err := redis.ParseAddress(r.URL); err != nil {
 			return err
 		}
 	}
@@ -66,13 +66,13 @@ func (r *Redis) parse(d *caddyfile.Dispenser) error {
 	)
 }
 
-func (r Redis) provision() (*hub.Redis, error) {
+func (r Redis) provision() (*state.Redis, error) {
 	err := expandAll(field{"url", &r.URL}, field{"ca", &r.CA}, field{"client_certificate", &r.ClientCertificate}, field{"client_key", &r.ClientKey})
 	if err != nil {
 		return nil, err
 	}
-	out := &hub.Redis{Config: fleet.Config{Prefix: r.Prefix, Timeout: time.Duration(r.Timeout)}, AllowOnError: r.OnError == "allow"}
-	if out.Address, err = fleet.ParseAddress(r.URL); err != nil {
+	out := &state.Redis{Config: redis.Config{Prefix: r.Prefix, Timeout: time.Duration(r.Timeout)}, AllowOnError: r.OnError == "allow"}
+	if out.Address, err = redis.ParseAddress(r.URL); err != nil {
 		return nil, err
 	}
 	if err := checkName(r.Prefix); r.Prefix != "" && err != nil {
@@ -97,7 +97,7 @@ func (r Redis) provision() (*hub.Redis, error) {
 	if out.TLS, err = redisTLS(r, files[0], files[1], files[2]); err != nil {
 		return nil, err
 	}
-	out.Identity = cache.Sum(source.Scope(append(files[:], r.URL, r.Prefix, out.Timeout.String())...))
+	out.Identity = cache.Sum(issuer.Scope(append(files[:], r.URL, r.Prefix, out.Timeout.String())...))
 	return out, checkChoice("on_error", r.OnError, "deny", "allow")
 }
 

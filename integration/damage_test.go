@@ -9,7 +9,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
-func (g *gateway) storePath() string { return filepath.Join(g.dataDir(), store.FileName) }
+func (g *gateway) storePath() string { return filepath.Join(g.dataDir(), bolt.FileName) }
 
 // wipeSectorsWith zeroes, in place, each sector of g's store that has text in it.
 func (g *gateway) wipeSectorsWith(text string) {

@@ -138,7 +138,7 @@ func TestPeriodsNeedNoResetJob(t *testing.T) {
 	g := prepare(t, setup{license: metered + "quota 5 month"})
 	then := time.Now().UTC().AddDate(0, 0, -40)
 	past, future := issue(), issue()
-	db := must(store.Open(g.dataDir()))
+	db := must(bolt.Open(g.dataDir()))
 	for id, at := range map[string]time.Time{past.id: then, future.id: time.Now().AddDate(0, 0, 40)} {
 		row := ledger.Row{Anchor: 1}
 		row.Record(ledger.HourOf(at), 5)

@@ -85,7 +85,7 @@ func TestWhatMarksAQuotaEventEndsWithItsPeriod(t *testing.T) {
 	}
 	spend(1)
 	g.terminate()
-	db := must(store.Open(g.dataDir()))
+	db := must(bolt.Open(g.dataDir()))
 	check(t, errors.Join(db.PruneRecords(time.Now().AddDate(0, 0, 33)), db.Close()))
 	g.run()
 	spend(0)

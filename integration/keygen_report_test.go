@@ -98,7 +98,7 @@ func TestUsageReportIsNotRepeatedAfterALoss(t *testing.T) {
 			eventually(t, "the gateway has noticed", func() bool { return r.log.has("reporting usage to Keygen failed") })
 			r.kill()
 			// A batch stays in doubt for a minute, and a test cannot move the gateway's clock.
-			db := must(store.Open(r.dataDir()))
+			db := must(bolt.Open(r.dataDir()))
 			change := ledger.Change{Key: ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 				row := must(ledger.Decode(stored))
 				equal(t, "the batch in doubt", row.Tally.Batch, 7)

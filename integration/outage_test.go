@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -82,8 +82,8 @@ func TestSwappedRecordsAreMisses(t *testing.T) {
 	g.get("/", bad.Key).denied(403, "LICENSE_SUSPENDED")
 	g.terminate()
 
-	db := must(bolt.Open(filepath.Join(g.dataDir(), store.FileName), 0o600, nil))
-	check(t, db.Update(func(tx *bolt.Tx) error {
+	db := must(bbolt.Open(filepath.Join(g.dataDir(), bolt.FileName), 0o600, nil))
+	check(t, db.Update(func(tx *bbolt.Tx) error {
 		records := tx.Bucket([]byte("records"))
 		k1, v1 := records.Cursor().First()
 		k2, v2 := records.Cursor().Last()
@@ -126,5 +126,5 @@ func TestReloadAndValidateBesideARunningServer(t *testing.T) {
 
 	g.reload(setup{license: source, app: "data_dir elsewhere"})
 	g.get("/", lic.Key).passes()
-	must(os.Stat(filepath.Join(g.dir, "elsewhere", store.FileName)))
+	must(os.Stat(filepath.Join(g.dir, "elsewhere", bolt.FileName)))
 }

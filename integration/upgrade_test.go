@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
@@ -16,8 +16,8 @@ import (
 // addFormat1Rows gives a store of format 1 enough rows for its upgrade to take a while.
 func addFormat1Rows(t *testing.T, path string, n int) {
 	rows := manyRows(n)
-	db := must(bolt.Open(path, 0o600, nil))
-	check(t, db.Update(func(tx *bolt.Tx) error {
+	db := must(bbolt.Open(path, 0o600, nil))
+	check(t, db.Update(func(tx *bbolt.Tx) error {
 		for _, id := range slices.Sorted(maps.Keys(rows)) {
 			check(t, tx.Bucket([]byte("rows")).Put([]byte(id+" padding"), rows[id].Encode()))
 		}
@@ -45,7 +45,7 @@ func upgradeThroughKills(t *testing.T) {
 		})
 		p.kill()
 		if _, err := os.Stat(path + ".upgrading"); err != nil { // the kill came after the rename
-			check(t, store.Check(path))
+			check(t, bolt.Check(path))
 			check(t, os.WriteFile(path, old, 0o600))
 			g.log = newLog(t)
 			continue

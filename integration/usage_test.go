@@ -50,7 +50,7 @@ func (g *gateway) seedLedger(rows map[string]*ledger.Row) {
 			return row.Encode(), row.Past, nil
 		}})
 	}
-	db := must(store.Open(g.dataDir()))
+	db := must(bolt.Open(g.dataDir()))
 	db.Update(g.t.Context(), changes)
 	check(g.t, changes[0].Err)
 	check(g.t, db.Close())

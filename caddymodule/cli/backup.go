@@ -85,7 +85,7 @@ func (o *backupOptions) run(cmd *cobra.Command, args []string) error {
 	if resp.Header.Get(admin.UsageHeader) == "redis" {
 		note(cmd, "Warning: usage kept in Redis is not in the copy; back up Redis as well.")
 	}
-	note(cmd, "To restore, stop the gateway and put the copy in its data_dir as %s, %s.", store.FileName, advice)
+	note(cmd, "To restore, stop the gateway and put the copy in its data_dir as %s, %s.", bolt.FileName, advice)
 	return err
 }
 
@@ -97,7 +97,7 @@ func backupPaths(out string) (storePath, secretPath string, err error) {
 	}
 	storePath = out
 	if info, err := os.Stat(out); err == nil && info.IsDir() || os.IsPathSeparator(out[len(out)-1]) {
-		storePath, secretPath = filepath.Join(out, store.FileName), filepath.Join(out, "secret")
+		storePath, secretPath = filepath.Join(out, bolt.FileName), filepath.Join(out, "secret")
 	}
 	for _, path := range []string{storePath, secretPath} {
 		if _, err := os.Lstat(path); err == nil {
@@ -115,8 +115,8 @@ func saveStore(path string, from io.Reader) error {
 		if _, err := io.Copy(f, from); err != nil {
 			return fmt.Errorf("copying the store: %w", err)
 		}
-		err := store.Check(f.Name())
-		if damage, ok := errors.AsType[*store.DamageError](err); ok { // its advice is for a gateway's own file
+		err := bolt.Check(f.Name())
+		if damage, ok := errors.AsType[*bolt.DamageError](err); ok { // its advice is for a gateway's own file
 			return fmt.Errorf("the copy is damaged (%s); try again, and keep earlier backups, as the gateway's store may be damaged too", damage.Detail)
 		}
 		return err

@@ -65,7 +65,7 @@ func (f controlPlaneFlags) run(cmd *cobra.Command) error {
 	}
 	defer listener.Close()
 	dir := cmp.Or(f.dir, filepath.Join(caddy.AppDataDir(), "license-control-plane"))
-	db, err := store.Open(dir)
+	db, err := bolt.Open(dir)
 	if err != nil {
 		return err
 	}

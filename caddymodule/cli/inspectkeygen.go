@@ -52,11 +52,11 @@ type keygenReport struct {
 var errEncrypted = errors.New("the file is encrypted; give it with --file, the license key as the argument, and --fingerprint for a machine file")
 
 func (o *inspectOptions) signedKey(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
-	schemes, err := keygenoffline.Schemes(o.schemes, issuers)
+	schemes, err := offline.Schemes(o.schemes, issuers)
 	if err != nil {
 		return fmt.Errorf("--scheme: %w", err)
 	}
-	var layout keygenoffline.Layout
+	var layout offline.Layout
 	for _, field := range o.fields {
 		name, path, _ := strings.Cut(field, "=")
 		if err := layout.Set(name, path); err != nil {

@@ -110,12 +110,12 @@ func expandURL(url string) (string, error) {
 	return url, err
 }
 
-func migrateStopped(ctx context.Context, dir string, to fleet.Config) (migrate.Report, error) {
-	if _, err := os.Stat(filepath.Join(dir, store.FileName)); err != nil { // Open would make one
+func migrateStopped(ctx context.Context, dir string, to redis.Config) (migrate.Report, error) {
+	if _, err := os.Stat(filepath.Join(dir, bolt.FileName)); err != nil { // Open would make one
 		return migrate.Report{}, fmt.Errorf("--data-dir must be a gateway's data_dir: %w", err)
 	}
-	db, err := store.Open(dir)
-	if errors.Is(err, store.ErrLocked) {
+	db, err := bolt.Open(dir)
+	if errors.Is(err, bolt.ErrLocked) {
 		return migrate.Report{}, fmt.Errorf("a gateway is running on %s; leave out --data-dir to work through its admin endpoint", dir)
 	} else if err != nil {
 		return migrate.Report{}, err

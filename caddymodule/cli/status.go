@@ -83,7 +83,7 @@ func writeStatus(w io.Writer, s admin.Status) error {
 	return err
 }
 
-func issuerState(s hub.IssuerStatus) string {
+func issuerState(s state.IssuerStatus) string {
 	switch {
 	case s.Down:
 		return fmt.Sprintf("DOWN since %s, last answer %s: %s", timeOrNever(s.Since), timeOrNever(s.LastAnswer), s.LastError)

@@ -79,8 +79,8 @@ func (f *serveFlags) read() (err error) {
 		f.redis = os.Getenv("TOLLGATE_VAULT_REDIS")
 	}
 	if f.redis != "" {
-		f.Redis = new(fleet.Config)
-		if f.Redis.Address, err = fleet.ParseAddress(f.redis); err != nil {
+		f.Redis = new(redis.Config)
+		if f.Redis.Address, err = redis.ParseAddress(f.redis); err != nil {
 			return fmt.Errorf("--redis: %w", err)
 		}
 	}

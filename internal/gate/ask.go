@@ -27,7 +27,7 @@ type Question struct {
 	Fingerprint *string
 	// Client is the caller's IP address.
 	Client    string
-	Freshness source.Freshness
+	Freshness issuer.Freshness
 	// Charge takes one unit. Without it, the answer says whether the quotas have one left.
 	Charge bool
 }
@@ -83,7 +83,7 @@ func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
 	if d != nil {
 		return Answer{Denial: d}
 	}
-	if _, ok := p.source.(source.Warden); ok {
+	if _, ok := p.source.(issuer.Warden); ok {
 		return Answer{Denial: denial.New(denial.PolicyViolation, "a capability token is checked only along with its request")}
 	}
 	if q.Charge {

@@ -15,10 +15,10 @@ import (
 
 // A Gate is one license block. It must not be changed once it serves.
 type Gate struct {
-	Hub      *hub.Hub
-	Sources  source.Set
-	Carriers []carrier.Carrier
-	// Warded is set if one of Sources is a [source.Warden].
+	Hub      *state.Hub
+	Sources  issuer.Set
+	Carriers []credential.Carrier
+	// Warded is set if one of Sources is a [issuer.Warden].
 	Warded bool
 	// Public holds the requests that need no key, and Free those that cost nothing.
 	Public, Free route.Table

@@ -53,7 +53,7 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.
 // send a password only once they are asked.
 func (g *Gate) challenge() string {
 	for _, c := range g.Carriers {
-		if c.Kind == carrier.Basic {
+		if c.Kind == credential.Basic {
 			return `Basic realm="license"`
 		}
 	}

@@ -74,7 +74,7 @@ func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
 	v.taken.Clean(r)
 	carried, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
 	if key = cmp.Or(key, carried); carried != "" && carried != key {
-		keyErr = carrier.ErrTwoKeys
+		keyErr = credential.ErrTwoKeys
 	}
 	if hook, delivery := g.webhookFor(r, v); hook != nil {
 		e.Outcome, e.Rule, e.Answers = Public, "webhook "+delivery.URL.Path, true
@@ -124,7 +124,7 @@ func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
 	if !p.explainLicense(e, r) {
 		return
 	}
-	d := p.authorize(source.Call{Request: r, Readings: readings, Own: own})
+	d := p.authorize(issuer.Call{Request: r, Readings: readings, Own: own})
 	if d != nil {
 		e.denied("token", "the token's checks and the biscuit block's policy", d)
 		return

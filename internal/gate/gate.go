@@ -26,7 +26,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next
 		w = guarded
 	}
 	v.taken.Clean(r)
-	carrier.CleanTrailers(r, g.Carriers)
+	credential.CleanTrailers(r, g.Carriers)
 	key, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
 	w = v.answerSubprotocol(w, r)
 
@@ -93,7 +93,7 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	if d != nil {
 		return d
 	}
-	if d := p.authorize(source.Call{Request: r, Readings: readings}); d != nil {
+	if d := p.authorize(issuer.Call{Request: r, Readings: readings}); d != nil {
 		return d
 	}
 	if p.units, err = p.cost(r, readings); err != nil {
@@ -115,7 +115,7 @@ func (p *passage) admitOwn(r *http.Request, readings []string) *denial.Denial {
 	if _, d := p.entitle(r.Context()); d != nil {
 		return d
 	}
-	return p.authorize(source.Call{Request: r, Readings: readings, Own: true})
+	return p.authorize(issuer.Call{Request: r, Readings: readings, Own: true})
 }
 
 // entitle finds the license and its terms.
@@ -138,7 +138,7 @@ func (p *passage) entitle(ctx context.Context) (*policy.Terms, *denial.Denial) {
 
 // judge says whether the key allows the request at q.Now. It changes nothing,
 // so that an open stream can be judged again.
-func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, source.Source, *denial.Denial) {
+func (p *passage) judge(ctx context.Context, q *issuer.Query) (*verify.License, issuer.Source, *denial.Denial) {
 	g := p.gate
 	if d := g.locked(ctx, http.MethodGet); d != nil { // only a kill ends what is under way
 		return nil, nil, d
@@ -157,7 +157,7 @@ func (p *passage) judge(ctx context.Context, q *source.Query) (*verify.License, 
 }
 
 // lapsed makes the checks that never rest on a source's cache.
-func (g *Gate) lapsed(lic *verify.License, q *source.Query) *denial.Denial {
+func (g *Gate) lapsed(lic *verify.License, q *issuer.Query) *denial.Denial {
 	switch g.Hub.Revoked.Standing(lic.ID) {
 	case revocation.Good:
 	case revocation.Suspended:

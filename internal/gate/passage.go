@@ -17,9 +17,9 @@ type passage struct {
 	visit *Visit
 	// outer is the passage through the gate before this one, if any.
 	outer  *passage
-	query  source.Query
-	source source.Source
-	grant  source.Grant // nil unless source is a warden
+	query  issuer.Query
+	source issuer.Source
+	grant  issuer.Grant // nil unless source is a warden
 	terms  *policy.Terms
 	// license is set once an enforcing gate has admitted the request.
 	license *verify.License
@@ -40,7 +40,7 @@ func (v *Visit) newPassage(g *Gate, key string) *passage {
 		p = &passage{outer: v.latest}
 	}
 	p.gate, p.visit, v.latest = g, v, p
-	p.query = source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
+	p.query = issuer.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
 	return p
 }
 
@@ -74,7 +74,7 @@ func (p *passage) vouch(h http.Header) {
 	}
 }
 
-// Question implements [source.Needs].
+// Question implements [issuer.Needs].
 func (p *passage) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
 	return p.gate.Policy.Question(held, lacks, p.routes)
 }

@@ -15,7 +15,7 @@ import (
 )
 
 // Reporters tell Keygen accounts of the uses that a gate counts.
-type Reporters []*keygenusage.Reporter
+type Reporters []*reporter.Reporter
 
 // uses is a request's charge against Keygen's count of uses.
 type uses struct {

@@ -49,8 +49,8 @@ type Visit struct {
 	// Observed is the denial that an observing gate has held back.
 	Observed *denial.Denial
 
-	taken    carrier.Taken
-	exchange *source.Exchange // nil unless a gate is warded
+	taken    credential.Taken
+	exchange *issuer.Exchange // nil unless a gate is warded
 	spending *spending        // nil unless a gate has instructed the vault
 	first    passage
 	latest   *passage

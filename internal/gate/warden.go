@@ -14,8 +14,8 @@ import (
 const receiptHeader = "X-Vac-Receipt"
 
 // authorize asks the key's source about the request itself, if it is a warden.
-func (p *passage) authorize(call source.Call) *denial.Denial {
-	warden, ok := p.source.(source.Warden)
+func (p *passage) authorize(call issuer.Call) *denial.Denial {
+	warden, ok := p.source.(issuer.Warden)
 	if !ok {
 		return nil
 	}
@@ -43,13 +43,13 @@ func (v *Visit) takeVAC(r *http.Request) {
 	if v.exchange != nil {
 		return
 	}
-	v.exchange = &source.Exchange{Header: carrier.TakeVAC(r)}
+	v.exchange = &issuer.Exchange{Header: credential.TakeVAC(r)}
 }
 
 // A receiptWriter gives the client the gateway's receipt, and never the upstream's.
 type receiptWriter struct {
 	http.ResponseWriter
-	exchange *source.Exchange
+	exchange *issuer.Exchange
 	begun    bool
 }
 

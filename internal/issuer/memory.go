@@ -1,4 +1,4 @@
-package source
+package issuer
 
 import (
 	"encoding/json"

@@ -1,6 +1,6 @@
-// Package source defines what the request path asks of every kind of issuer,
+// Package issuer defines what the request path asks of every kind of issuer,
 // and picks among several. Start from [Set.Resolve].
-package source
+package issuer
 
 import (
 	"context"

@@ -19,7 +19,7 @@ func (s damagedPast) Scan(ctx context.Context, license string, from ledger.Hour,
 
 func TestReclaimChargesARowWhosePastIsDamaged(t *testing.T) {
 	const deadNode = 7
-	db, err := store.Open(t.TempDir())
+	db, err := bolt.Open(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -1,10 +1,10 @@
-package hub
+package state
 
 import "github.com/tollgate-gateway/tollgate/internal/store/bolt"
 
 // A Backup is a copy of the store. Close it when done.
 type Backup struct {
-	*store.Snapshot
+	*bolt.Snapshot
 	// Unsaved is why the copy lacks what is only in memory, if it does.
 	Unsaved error
 }
@@ -21,4 +21,4 @@ func (h *Hub) Backup() (*Backup, error) {
 }
 
 // StoredSecret returns the secret that is kept in the data directory.
-func (h *Hub) StoredSecret() ([]byte, error) { return store.Secret(h.dir) }
+func (h *Hub) StoredSecret() ([]byte, error) { return bolt.Secret(h.dir) }

@@ -1,9 +1,9 @@
-package hub
+package state
 
 import "github.com/tollgate-gateway/tollgate/internal/issuer"
 
 // Claims returns the store that all nodes claim names in. It is for use after [Hub.Enter].
-func (h *Hub) Claims() source.Claims {
+func (h *Hub) Claims() issuer.Claims {
 	if s := h.shared.Load(); s != nil {
 		return s.Conn
 	}

@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"context"
@@ -16,7 +16,7 @@ import (
 
 // Redis is the settings of a shared store.
 type Redis struct {
-	fleet.Config
+	redis.Config
 	// Identity differs between two settings that need different connections.
 	Identity     cache.Digest
 	AllowOnError bool
@@ -24,7 +24,7 @@ type Redis struct {
 
 // shared is the hub's place in a fleet, and the meter that counts there.
 type shared struct {
-	*fleet.Node
+	*redis.Node
 	identity cache.Digest
 	meter    *meter.Meter
 	allow    atomic.Bool
@@ -51,7 +51,7 @@ func (h *Hub) Ledger() ledger.Store {
 }
 
 // Fleet returns this gateway's place in its fleet, or nil if it stands alone.
-func (h *Hub) Fleet() *fleet.Node {
+func (h *Hub) Fleet() *redis.Node {
 	if s := h.shared.Load(); s != nil {
 		return s.Node
 	}
@@ -66,8 +66,8 @@ func (h *Hub) checkRedis(r *Redis) error {
 	}
 	ctx, cancel := context.WithTimeout(h.life, time.Second)
 	defer cancel()
-	conn, err := fleet.Dial(ctx, r.Config)
-	if errors.Is(err, fleet.ErrNewer) {
+	conn, err := redis.Dial(ctx, r.Config)
+	if errors.Is(err, redis.ErrNewer) {
 		return err
 	}
 	if err == nil {
@@ -117,10 +117,10 @@ func (h *Hub) sharedFor(r *Redis) *shared {
 	return s
 }
 
-func (h *Hub) join(r *Redis, config fleet.Config) *shared {
+func (h *Hub) join(r *Redis, config redis.Config) *shared {
 	s := &shared{identity: r.Identity}
 	s.allow.Store(r.AllowOnError)
-	s.Node = fleet.NewNode(config, member{h, s})
+	s.Node = redis.NewNode(config, member{h, s})
 	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
 	_ = s.Join() // to a running node, a newer format is an outage, which it logs
 	if cause := s.Unread(); cause != nil {

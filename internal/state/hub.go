@@ -1,7 +1,7 @@
-// Package hub holds what all license blocks of a process share, and what has
+// Package state holds what all license blocks of a process share, and what has
 // to outlast a reload: the store, the caches and the issuers' state. Start from
 // [Acquire], which does no I/O, and [Hub.Prepare].
-package hub
+package state
 
 import (
 	"context"
@@ -26,7 +26,7 @@ import (
 
 // A Hub is the state that belongs to one data directory.
 type Hub struct {
-	Memory  *source.Memory
+	Memory  *issuer.Memory
 	Metrics *metrics.Metrics
 	Streams streams.Registry
 	// Revoked is set once [Hub.Enter] has succeeded.
@@ -55,7 +55,7 @@ type Hub struct {
 	quotas      quotaWatch
 
 	mu     sync.Mutex // orders starting and closing
-	db     *store.DB
+	db     *bolt.DB
 	life   context.Context
 	end    context.CancelFunc
 	chores sync.WaitGroup
@@ -75,7 +75,7 @@ func Acquire(dir string) (*Hub, error) {
 	defer hubs.Unlock()
 	h := hubs.byDir[dir]
 	if h == nil {
-		memory, err := source.NewMemory(DefaultCacheSize / cacheParts)
+		memory, err := issuer.NewMemory(DefaultCacheSize / cacheParts)
 		if err != nil {
 			return nil, err
 		}
@@ -90,7 +90,7 @@ func Acquire(dir string) (*Hub, error) {
 }
 
 func (h *Hub) openStore() error {
-	db, err := store.Open(h.dir)
+	db, err := bolt.Open(h.dir)
 	if err != nil {
 		return err
 	}

@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"context"
@@ -46,8 +46,8 @@ const linger = 30 * time.Second
 
 // Online returns the source for o, and the function that gives it back.
 func (h *Hub) Online(o Online) (src *online.Source, release func()) {
-	capID := source.Scope(o.Issuer.Name(), fmt.Sprint(o.Windows))
-	id := cache.Sum(source.Scope(o.Issuer.Scope(), o.Settings, capID, fmt.Sprint(o.Timing)))
+	capID := issuer.Scope(o.Issuer.Name(), fmt.Sprint(o.Windows))
+	id := cache.Sum(issuer.Scope(o.Issuer.Scope(), o.Settings, capID, fmt.Sprint(o.Timing)))
 	is := &h.issuers
 	is.mu.Lock()
 	defer is.mu.Unlock()

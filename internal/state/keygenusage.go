@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"context"
@@ -30,7 +30,7 @@ type reporters struct {
 }
 
 type sharedReporter struct {
-	*keygenusage.Reporter
+	*reporter.Reporter
 	stop  context.CancelFunc
 	users int
 }
@@ -45,9 +45,9 @@ func (rs *reporters) note(licenseID string) {
 }
 
 // Reporter returns the reporter for r, and the function that gives it back.
-func (h *Hub) Reporter(r Reporting) (reporter *keygenusage.Reporter, release func()) {
-	capID := source.Scope(r.Client.AccountURL(), fmt.Sprint(r.Windows))
-	id := cache.Sum(source.Scope(capID, r.Settings, r.Interval.String()))
+func (h *Hub) Reporter(r Reporting) (_ *reporter.Reporter, release func()) {
+	capID := issuer.Scope(r.Client.AccountURL(), fmt.Sprint(r.Windows))
+	id := cache.Sum(issuer.Scope(capID, r.Settings, r.Interval.String()))
 	h.issuers.mu.Lock()
 	calls := h.issuers.caps[capID]
 	h.issuers.mu.Unlock()
@@ -58,7 +58,7 @@ func (h *Hub) Reporter(r Reporting) (reporter *keygenusage.Reporter, release fun
 	shared := rs.running[id]
 	if shared == nil {
 		ctx, stop := context.WithCancel(h.life)
-		shared = &sharedReporter{stop: stop, Reporter: keygenusage.New(keygenusage.Config{
+		shared = &sharedReporter{stop: stop, Reporter: reporter.New(reporter.Config{
 			Client: r.Client, Interval: r.Interval, Cap: calls, Books: h, Log: h.log.Load,
 		})}
 		if rs.running == nil {

@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"go.uber.org/zap"
@@ -17,7 +17,7 @@ func (h *Hub) RevocationsUnknown() error {
 	return nil
 }
 
-// member implements [fleet.Member].
+// member implements [redis.Member].
 type member struct {
 	hub    *Hub
 	shared *shared
@@ -34,13 +34,13 @@ func (m member) Learn(entries []revocation.Entry) {
 }
 
 func (m member) Generation(database string) string {
-	generation, _ := m.hub.db.Setting(store.GenerationSetting(database)) // without it, the node starts as a new one
+	generation, _ := m.hub.db.Setting(bolt.GenerationSetting(database)) // without it, the node starts as a new one
 	return generation
 }
 
 // Remember does nothing unless the revocations are stored, since the next start relies on them.
 func (m member) Remember(database, generation string) {
 	if _, err := m.hub.Revoked.Merge(); err == nil {
-		_, _ = m.hub.db.Swap(store.GenerationSetting(database), generation) // as in Generation
+		_, _ = m.hub.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
 	}
 }

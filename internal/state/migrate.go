@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"context"
@@ -17,7 +17,7 @@ var ErrNoRedis = errors.New("this gateway has no `redis` option; name the Redis 
 
 // Migrate moves the embedded store's usage and revocations into the given
 // Redis, or the configured one if to is nil. It is for use after [Hub.Enter].
-func (h *Hub) Migrate(ctx context.Context, to *fleet.Config) (migrate.Report, error) {
+func (h *Hub) Migrate(ctx context.Context, to *redis.Config) (migrate.Report, error) {
 	node := h.Fleet()
 	if to == nil && node == nil {
 		return migrate.Report{}, ErrNoRedis

@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"time"
@@ -52,7 +52,7 @@ func (h *Hub) Prepare(settings *Settings) (change *Change, err error) {
 	}
 	change = &Change{hub: h, settings: settings, secret: settings.Secret}
 	if change.secret == nil {
-		if change.secret, err = store.Secret(h.dir); err != nil {
+		if change.secret, err = bolt.Secret(h.dir); err != nil {
 			return nil, err
 		}
 	}

@@ -1,4 +1,4 @@
-package hub
+package state
 
 import (
 	"time"

@@ -1,6 +1,6 @@
-// Package storetest holds every store to one contract: that of [ledger.Store]
+// Package store holds every store to one contract: that of [ledger.Store]
 // and [cache.Store]. A new store is one more line in [TestConformance].
-package storetest
+package store
 
 import (
 	"bytes"
@@ -30,7 +30,7 @@ type subject interface {
 func TestConformance(t *testing.T) {
 	t.Run("embedded", func(t *testing.T) {
 		conform(t, func(t *testing.T) subject {
-			db, err := store.Open(t.TempDir())
+			db, err := bolt.Open(t.TempDir())
 			check(t, err)
 			t.Cleanup(func() { check(t, db.Close()) })
 			return db
@@ -44,10 +44,10 @@ func TestConformance(t *testing.T) {
 func dialer(url string) func(*testing.T) subject {
 	stores := 0
 	return func(t *testing.T) subject {
-		address, err := fleet.ParseAddress(url)
+		address, err := redis.ParseAddress(url)
 		check(t, err)
 		stores++
-		conn, err := fleet.Dial(t.Context(), fleet.Config{Address: address, Prefix: fmt.Sprint("t", stores), Timeout: time.Minute})
+		conn, err := redis.Dial(t.Context(), redis.Config{Address: address, Prefix: fmt.Sprint("t", stores), Timeout: time.Minute})
 		check(t, err)
 		t.Cleanup(func() { check(t, conn.Close()) })
 		return conn

@@ -57,7 +57,7 @@ func checkOwnDir(dir string) error {
 	case has("secret"):
 		return fmt.Errorf("%s is the data directory of a gateway; give the vault a --dir of its own", dir)
 	case runtime.GOOS == "windows": // where a mode neither shows nor sets who has access
-	case len(entries) > 0 && !has(store.FileName) && info.Mode().Perm()&0o007 != 0:
+	case len(entries) > 0 && !has(bolt.FileName) && info.Mode().Perm()&0o007 != 0:
 		return fmt.Errorf("%s holds other files, and a vault would close it to other users; give a new --dir, or run chmod 700 on it first", dir)
 	}
 	return nil

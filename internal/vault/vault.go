@@ -38,7 +38,7 @@ type Config struct {
 	Dir    string
 	Prices llm.Prices
 	// Redis is nil for the embedded store.
-	Redis                    *fleet.Config
+	Redis                    *redis.Config
 	Rules                    anomaly.Rules
 	ProbeEvery, ProbeTimeout time.Duration
 	// Gateway may use the proxy socket, besides the vault's own user. It may be nil.

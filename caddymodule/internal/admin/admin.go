@@ -38,7 +38,7 @@ type methods map[string]func(Gateway, http.ResponseWriter, *http.Request) error
 
 // A Gateway is what the routes need of the running configuration.
 type Gateway struct {
-	Hub *hub.Hub
+	Hub *state.Hub
 	// SecretInConfig is set if the secret is not the one in the data directory.
 	SecretInConfig bool
 	// Explain follows r, which carries key, through the server that listens at r's port.

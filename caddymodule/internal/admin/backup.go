@@ -28,7 +28,7 @@ const (
 
 func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
 	backup, err := g.Hub.Backup()
-	if errors.Is(err, store.ErrDamaged) {
+	if errors.Is(err, bolt.ErrDamaged) {
 		return fmt.Errorf("no backup was made, so keep the earlier ones: %w", err)
 	}
 	if err != nil {

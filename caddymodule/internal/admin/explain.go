@@ -81,7 +81,7 @@ func (e ExplainRequest) build(from *http.Request) (*http.Request, error) {
 		return nil, errors.New("the client must be an IP address, such as " + Stranger)
 	}
 	if len(e.Key) > verify.MaxKeySize {
-		return nil, carrier.ErrTooLong
+		return nil, credential.ErrTooLong
 	}
 	for _, line := range e.Headers {
 		name, value, found := strings.Cut(line, ":")

@@ -22,7 +22,7 @@ type Destination struct {
 var prefixShape = regexp.MustCompile(`^([A-Za-z0-9][A-Za-z0-9_.-]{0,63})?$`)
 
 // Config returns nil for the configured Redis.
-func (d Destination) Config() (*fleet.Config, error) {
+func (d Destination) Config() (*redis.Config, error) {
 	switch {
 	case d == Destination{}:
 		return nil, nil
@@ -31,11 +31,11 @@ func (d Destination) Config() (*fleet.Config, error) {
 	case !prefixShape.MatchString(d.Prefix):
 		return nil, errors.New("prefix: a name has up to 64 letters, digits, dots, hyphens and underscores")
 	}
-	address, err := fleet.ParseAddress(d.Redis)
+	address, err := redis.ParseAddress(d.Redis)
 	if err != nil {
 		return nil, fmt.Errorf("redis: %w", err)
 	}
-	return &fleet.Config{Address: address, Prefix: d.Prefix}, nil
+	return &redis.Config{Address: address, Prefix: d.Prefix}, nil
 }
 
 func (g Gateway) migrate(w http.ResponseWriter, r *http.Request) error {
@@ -48,7 +48,7 @@ func (g Gateway) migrate(w http.ResponseWriter, r *http.Request) error {
 		return refuse(http.StatusBadRequest, err)
 	}
 	report, err := g.Hub.Migrate(r.Context(), to)
-	if errors.Is(err, hub.ErrNoRedis) {
+	if errors.Is(err, state.ErrNoRedis) {
 		return refuse(http.StatusConflict, err)
 	} else if err != nil {
 		return refuse(http.StatusServiceUnavailable, err)

@@ -12,7 +12,7 @@ const StatusPath = "/license/status"
 // Status is the state of a running gateway.
 type Status struct {
 	Blocks []Block `json:"blocks"`
-	hub.Status
+	state.Status
 }
 
 // A Block is a license block or a profile of the bridge.

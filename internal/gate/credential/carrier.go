@@ -1,7 +1,7 @@
-// Package carrier takes off a request all that the upstream must not get from
+// Package credential takes off a request all that the upstream must not get from
 // a client: the license key, and anything under the gateway's own header names.
 // Start from [Taken.Clean] and [Taken.Key].
-package carrier
+package credential
 
 import (
 	"errors"

@@ -1,4 +1,4 @@
-package carrier
+package credential
 
 import (
 	"encoding/base64"

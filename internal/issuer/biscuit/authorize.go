@@ -1,4 +1,4 @@
-package vac
+package biscuit
 
 import (
 	"bytes"
@@ -30,8 +30,8 @@ func fact(name string, terms ...capability.Term) capability.Fact {
 	return capability.Fact{Name: name, Terms: terms}
 }
 
-// Authorize implements [source.Warden].
-func (s *Source) Authorize(q *source.Query, call source.Call) (source.Grant, error) {
+// Authorize implements [issuer.Warden].
+func (s *Source) Authorize(q *issuer.Query, call issuer.Call) (issuer.Grant, error) {
 	v, r := s.check(q.Key, q.Digest), call.Request
 	if v.err != nil {
 		return nil, v.err
@@ -58,7 +58,7 @@ func (s *Source) Authorize(q *source.Query, call source.Call) (source.Grant, err
 		if !named {
 			return nil, violation("send a UUID in X-Correlation-ID, by which this gateway tells a request from its replay")
 		}
-		g.claims = append(g.claims, claim{cache.Sum(source.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
+		g.claims = append(g.claims, claim{cache.Sum(issuer.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
 			s.config.ReplayTTL, "this workflow has already made this request; start another with a new X-Correlation-ID"})
 	}
 	receipts, stale, err := g.readReceipts(r.Context(), q.Now)

@@ -1,4 +1,4 @@
-package vac
+package biscuit
 
 import (
 	"context"
@@ -7,7 +7,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 )
 
-// Check implements [source.Grant].
+// Check implements [issuer.Grant].
 func (g *grant) Check(ctx context.Context) error {
 	if len(g.claims) == 0 {
 		return nil

@@ -1,4 +1,4 @@
-package vac
+package biscuit
 
 import (
 	"context"
@@ -11,12 +11,12 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
 
-// A grant implements [source.Grant].
+// A grant implements [issuer.Grant].
 type grant struct {
 	source   *Source
 	token    *capability.Token
 	policy   *capability.Policy
-	exchange *source.Exchange
+	exchange *issuer.Exchange
 	effort   capability.Effort
 
 	method   string
@@ -57,7 +57,7 @@ func (g *grant) keep(receipts []receipt, now time.Time) {
 	}
 }
 
-// Hold implements [source.Grant].
+// Hold implements [issuer.Grant].
 func (g *grant) Hold(ctx context.Context) error {
 	for _, c := range g.claims {
 		if slices.Contains(g.exchange.Held, c.name) { // by an earlier block, for this request
@@ -90,7 +90,7 @@ func (g *grant) doWithout(lost claim) bool {
 	return true
 }
 
-// Release implements [source.Grant].
+// Release implements [issuer.Grant].
 func (g *grant) Release() {
 	if g.settled {
 		return
@@ -101,7 +101,7 @@ func (g *grant) Release() {
 	}
 }
 
-// Settle implements [source.Grant]. What a forwarded request has claimed stays
+// Settle implements [issuer.Grant]. What a forwarded request has claimed stays
 // used whatever the status, since the upstream may have acted on it.
 func (g *grant) Settle(status int) (err error) {
 	if !g.settled && status/100 == 2 && g.source.config.Receipts && g.exchange.Receipt == "" {
@@ -111,7 +111,7 @@ func (g *grant) Settle(status int) (err error) {
 	return err
 }
 
-// Review implements [source.Grant].
+// Review implements [issuer.Grant].
 func (g *grant) Review(now time.Time) error {
 	g.effort = capability.Effort{}
 	return g.explain(g.allows(g.receipts, now), false)

@@ -1,4 +1,4 @@
-package vac
+package biscuit
 
 import (
 	"context"
@@ -119,7 +119,7 @@ func (g *grant) readReceipt(text string, now time.Time) (*receipt, error) {
 		return nil, denial.New(denial.CorrelationMismatch, "Correlation ID mismatch: a receipt is from another workflow; send the X-Correlation-ID that it was given for")
 	}
 	nonce, _ := facts[1].Terms[2].AsString()
-	return &receipt{event, cache.Sum(source.Scope("receipt", nonce))}, nil
+	return &receipt{event, cache.Sum(issuer.Scope("receipt", nonce))}, nil
 }
 
 func (g *grant) unused(ctx context.Context, all []receipt) (left []receipt, err error) {

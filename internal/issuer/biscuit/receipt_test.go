@@ -1,4 +1,4 @@
-package vac
+package biscuit
 
 import (
 	"crypto/ed25519"
@@ -22,20 +22,20 @@ func must[T any](value T, err error) T {
 	return value
 }
 
-var issuer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+var signer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 
 // A host is known by its secret.
 type host string
 
 func (h host) Secret() []byte      { return []byte(h) }
-func (host) Claims() source.Claims { return nil }
+func (host) Claims() issuer.Claims { return nil }
 func (host) IsRevoked(string) bool { return false }
 
 func newSource(t testing.TB, h host, receipts bool) *Source {
-	memory := must(source.NewMemory(1 << 20))
+	memory := must(issuer.NewMemory(1 << 20))
 	t.Cleanup(memory.Close)
 	return NewSource(Config{
-		PublicKeys: []verify.PublicKey{must(verify.NewPublicKey(issuer.Public()))}, Receipts: receipts, Rotation: 5 * time.Minute,
+		PublicKeys: []verify.PublicKey{must(verify.NewPublicKey(signer.Public()))}, Receipts: receipts, Rotation: 5 * time.Minute,
 		Policy: must(capability.ParsePolicy(`allow if operation("GET", "/search")`, `allow if operation("GET", "/charge"), prior_event("GET /search", $id, $at)`)),
 	}, memory, h)
 }
@@ -48,8 +48,8 @@ func request(path string) *http.Request {
 
 // call returns the new receipt, or the code of the denial.
 func call(s *Source, token string, r *http.Request, receipts ...string) (string, denial.Code) {
-	exchange := &source.Exchange{Header: http.Header{"X-Vac-Receipt": receipts}}
-	g, err := s.Authorize(&source.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, source.Call{Request: r, Exchange: exchange})
+	exchange := &issuer.Exchange{Header: http.Header{"X-Vac-Receipt": receipts}}
+	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.Call{Request: r, Exchange: exchange})
 	if err == nil {
 		err = g.Settle(http.StatusOK)
 	}
@@ -61,7 +61,7 @@ func call(s *Source, token string, r *http.Request, receipts ...string) (string,
 
 func TestReceiptsLastThroughRotation(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		token := must(capability.Mint(issuer, capability.Grant{}))
+		token := must(capability.Mint(signer, capability.Grant{}))
 		time.Sleep(299 * time.Second) // a second before the key changes
 		receipt, _ := call(newSource(t, "one", true), token, request("/search"))
 		node := newSource(t, "one", true)
@@ -83,7 +83,7 @@ func TestReceiptsLastThroughRotation(t *testing.T) {
 }
 
 func BenchmarkCachedToken(b *testing.B) {
-	token := must(capability.Mint(issuer, capability.Grant{Entitlements: []string{"a", "b"}, ExpiresAt: time.Now().Add(time.Hour), Operations: []string{"GET /*"}}))
+	token := must(capability.Mint(signer, capability.Grant{Entitlements: []string{"a", "b"}, ExpiresAt: time.Now().Add(time.Hour), Operations: []string{"GET /*"}}))
 	receipt, _ := call(newSource(b, "one", true), token, request("/search"))
 	for name, path := range map[string]string{"policy": "/search", "receipts": "/charge"} {
 		b.Run(name, func(b *testing.B) {

@@ -1,6 +1,6 @@
-// Package vac is the source for Biscuit tokens, and the gateway's side of the
+// Package biscuit is the source for Biscuit tokens, and the gateway's side of the
 // VAC protocol: request facts, delegation chains and receipts. Start from [NewSource].
-package vac
+package biscuit
 
 import (
 	"context"
@@ -32,22 +32,22 @@ type Config struct {
 // A Host is the gateway that a [Source] works in.
 type Host interface {
 	Secret() []byte
-	Claims() source.Claims
+	Claims() issuer.Claims
 	IsRevoked(id string) bool
 }
 
-// Source implements [source.Source] and [source.Warden].
+// Source implements [issuer.Source] and [issuer.Warden].
 type Source struct {
 	config Config
 	scope  cache.Digest
-	memory *source.Memory
+	memory *issuer.Memory
 	host   Host
 	keys   keyRing
 }
 
 // NewSource returns a source that verifies each token once.
-func NewSource(config Config, memory *source.Memory, host Host) *Source {
-	return &Source{config: config, scope: cache.Sum(source.Scope("biscuit", source.Fingerprints(config.PublicKeys))), memory: memory, host: host}
+func NewSource(config Config, memory *issuer.Memory, host Host) *Source {
+	return &Source{config: config, scope: cache.Sum(issuer.Scope("biscuit", issuer.Fingerprints(config.PublicKeys))), memory: memory, host: host}
 }
 
 type verified struct {
@@ -62,24 +62,24 @@ func (v *verified) Size() int64 {
 	if v.token == nil {
 		return 256
 	}
-	return 192 + v.token.Size() + source.LicenseSize(v.license)
+	return 192 + v.token.Size() + issuer.LicenseSize(v.license)
 }
 
-// Fit implements [source.Source].
-func (*Source) Fit(key string) source.Fit {
+// Fit implements [issuer.Source].
+func (*Source) Fit(key string) issuer.Fit {
 	if capability.Looks(key) {
-		return source.Surely
+		return issuer.Surely
 	}
-	return source.Never
+	return issuer.Never
 }
 
-// Knows implements [source.Source].
-func (s *Source) Knows(_ context.Context, q *source.Query) bool {
+// Knows implements [issuer.Source].
+func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 	return s.check(q.Key, q.Digest).err == nil
 }
 
-// Resolve implements [source.Source].
-func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
+// Resolve implements [issuer.Source].
+func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
 	v := s.check(q.Key, q.Digest)
 	return v.license, v.err
 }

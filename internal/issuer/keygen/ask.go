@@ -1,4 +1,4 @@
-package keygensource
+package keygen
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -19,7 +19,7 @@ type inquiry struct {
 	*Issuer
 	call  online.Caller
 	key   string
-	scope keygen.Scope // what is known of the scope to send
+	scope keygenapi.Scope // what is known of the scope to send
 
 	oneLackSettles bool // the codes are needed together
 
@@ -31,7 +31,7 @@ type inquiry struct {
 
 // Ask implements [online.Issuer].
 func (i *Issuer) Ask(call online.Caller, q online.Question) (*online.Answer, error) {
-	in := &inquiry{Issuer: i, call: call, key: q.Key, scope: keygen.Scope{Environment: i.config.Environment, Fingerprint: q.Fingerprint}}
+	in := &inquiry{Issuer: i, call: call, key: q.Key, scope: keygenapi.Scope{Environment: i.config.Environment, Fingerprint: q.Fingerprint}}
 	switch {
 	case len(i.config.Policies) == 1:
 		in.scope.Policy = i.config.Policies[0]
@@ -112,7 +112,7 @@ func (in *inquiry) probe(codes []string) error {
 	case verdict == nil:
 		in.validations = append(in.validations, v)
 	case !in.onlyLacks(v):
-		in.findings, in.refused = findings{validations: []*keygen.Validation{v}}, true
+		in.findings, in.refused = findings{validations: []*keygenapi.Validation{v}}, true
 	case len(codes) == 1:
 		in.missed, in.lacks = true, append(in.lacks, codes[0])
 	default:
@@ -125,11 +125,11 @@ func (in *inquiry) probe(codes []string) error {
 	return nil
 }
 
-func (in *inquiry) onlyLacks(v *keygen.Validation) bool {
+func (in *inquiry) onlyLacks(v *keygenapi.Validation) bool {
 	return v.Code == entitlementsMissing && len(v.Scope.Entitlements) > 0 && !errors.Is(in.judge(v), verify.ErrProduct)
 }
 
-func (in *inquiry) validate(codes []string) (v *keygen.Validation, err error) {
+func (in *inquiry) validate(codes []string) (v *keygenapi.Validation, err error) {
 	again := false
 	ask := func(ctx context.Context) (callcap.Outcome, error) {
 		scope := in.scope
@@ -149,7 +149,7 @@ func (in *inquiry) validate(codes []string) (v *keygen.Validation, err error) {
 // rescope reports whether the license would fare better with its own product and
 // policy in the scope, and puts them there. A scope holds one of each, and a
 // policy may insist on them; where several are accepted, the answer names which.
-func (in *inquiry) rescope(v *keygen.Validation) bool {
+func (in *inquiry) rescope(v *keygenapi.Validation) bool {
 	lic := v.License
 	if lic == nil || !strings.HasPrefix(v.Code, "PRODUCT_SCOPE_") && !strings.HasPrefix(v.Code, "POLICY_SCOPE_") ||
 		!accepts(in.config.Products, lic.Product) || !accepts(in.config.Policies, lic.Keygen.Policy) ||
@@ -161,7 +161,7 @@ func (in *inquiry) rescope(v *keygen.Validation) bool {
 }
 
 func outcome(err error) callcap.Outcome {
-	if e, ok := errors.AsType[*keygen.Error](err); ok {
+	if e, ok := errors.AsType[*keygenapi.Error](err); ok {
 		return callcap.Outcome{Unreachable: e.Status == 0, RetryAfter: e.RetryAfter}
 	}
 	return callcap.Outcome{}

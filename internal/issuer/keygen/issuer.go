@@ -1,6 +1,6 @@
-// Package keygensource turns Keygen's calls into the verdicts that the online
+// Package keygen turns Keygen's calls into the verdicts that the online
 // source keeps. Start from [NewIssuer].
-package keygensource
+package keygen
 
 import (
 	"crypto/sha256"
@@ -17,13 +17,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // Config is an account and what to accept from it.
 type Config struct {
-	keygen.Config
+	keygenapi.Config
 	// Products are UUIDs in lower case. Nil accepts every product.
 	Products []string
 	// Policies are UUIDs in lower case. Nil accepts every policy.
@@ -35,24 +35,24 @@ type Config struct {
 // Issuer implements [online.Issuer].
 type Issuer struct {
 	config Config
-	client *keygen.Client
+	client *keygenapi.Client
 	scope  string
 	access tokenAccess
 }
 
 // NewIssuer checks config. It makes no call.
 func NewIssuer(config Config) (*Issuer, error) {
-	client, err := keygen.NewClient(config.Config)
+	client, err := keygenapi.NewClient(config.Config)
 	if err != nil {
 		return nil, err
 	}
 	// Blocks that accept different products get different verdicts on one key,
 	// so they must not share a record.
-	products := source.Scope(slices.Sorted(slices.Values(config.Products))...)
-	scope := source.Scope("keygen", client.AccountURL(), products, strconv.FormatBool(config.Token != ""))
+	products := issuer.Scope(slices.Sorted(slices.Values(config.Products))...)
+	scope := issuer.Scope("keygen", client.AccountURL(), products, strconv.FormatBool(config.Token != ""))
 	if config.Policies != nil || config.Fingerprint || config.Environment != "" || client.Algorithm() != verify.Ed25519 {
-		policies := source.Scope(slices.Sorted(slices.Values(config.Policies))...)
-		scope = source.Scope(scope, policies, strconv.FormatBool(config.Fingerprint), config.Environment, string(client.Algorithm()))
+		policies := issuer.Scope(slices.Sorted(slices.Values(config.Policies))...)
+		scope = issuer.Scope(scope, policies, strconv.FormatBool(config.Fingerprint), config.Environment, string(client.Algorithm()))
 	}
 	return &Issuer{config: config, client: client, scope: scope}, nil
 }
@@ -68,24 +68,24 @@ func (i *Issuer) Scope() string { return i.scope }
 
 // Fit implements [online.Issuer]. A vendor can choose any text as a key, but
 // what Keygen could not store is not worth a call.
-func (*Issuer) Fit(key string) source.Fit {
-	if key == "" || len(key) > keygen.MaxKeySize || !utf8.ValidString(key) || strings.ContainsFunc(key, unicode.IsControl) {
-		return source.Never
+func (*Issuer) Fit(key string) issuer.Fit {
+	if key == "" || len(key) > keygenapi.MaxKeySize || !utf8.ValidString(key) || strings.ContainsFunc(key, unicode.IsControl) {
+		return issuer.Never
 	}
-	return source.Maybe
+	return issuer.Maybe
 }
 
 // evidence is the stored form of a verdict: one refusal, or approvals that
 // each prove the entitlements in their scope, with the list if a token may read it.
 type evidence struct {
-	Validations []keygen.Signed `json:"validations"`
-	Pages       []keygen.Signed `json:"pages,omitempty"`
+	Validations []keygenapi.Signed `json:"validations"`
+	Pages       []keygenapi.Signed `json:"pages,omitempty"`
 }
 
 // findings is evidence that has been verified.
 type findings struct {
-	validations []*keygen.Validation
-	pages       []*keygen.EntitlementPage
+	validations []*keygenapi.Validation
+	pages       []*keygenapi.EntitlementPage
 }
 
 // Open implements [online.Issuer].
@@ -168,7 +168,7 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 var errPolicy = fmt.Errorf("%w (its policy is not accepted here)", verify.ErrProduct)
 
 // judge adds our own checks of product, policy and machine to Keygen's verdict.
-func (i *Issuer) judge(v *keygen.Validation) error {
+func (i *Issuer) judge(v *keygenapi.Validation) error {
 	switch lic := v.License; {
 	case lic == nil:
 	case !accepts(i.config.Products, lic.Product):

@@ -1,4 +1,4 @@
-package keygensource
+package keygen
 
 import (
 	"context"
@@ -10,7 +10,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 )
 
 // retryTokenAfter is how long the token is not sent for a product that it may not read.
@@ -96,7 +96,7 @@ func (in *inquiry) list(product string) (refusal, err error) {
 		err = in.call(func(ctx context.Context) (callcap.Outcome, error) {
 			page, err := in.client.Entitlements(ctx, in.validations[0].License.ID, len(in.pages)+1)
 			switch {
-			case mayBeForeign && len(in.pages) == 0 && errors.Is(err, keygen.ErrNotReadable):
+			case mayBeForeign && len(in.pages) == 0 && errors.Is(err, keygenapi.ErrNotReadable):
 				refusal, more = err, false
 			case err != nil:
 				return outcome(err), err

@@ -14,7 +14,7 @@ func TestAKeyFromTheFutureIsReportedHourly(t *testing.T) {
 	forger, _ := newIssuer()
 	issued := time.Date(2031, 1, 1, 0, 0, 0, 0, time.UTC)
 	key, forged := must(Issue(private, Terms{IssuedAt: issued})), must(Issue(forger, Terms{IssuedAt: issued}))
-	memory := must(source.NewMemory(1 << 20))
+	memory := must(issuer.NewMemory(1 << 20))
 	defer memory.Close()
 	reports := 0
 	s := NewSource(Config{PublicKeys: []verify.PublicKey{public}, OnIssuedAhead: func(*verify.License) { reports++ }}, memory)
@@ -31,7 +31,7 @@ func TestAKeyFromTheFutureIsReportedHourly(t *testing.T) {
 		{key, behind.Add(61 * time.Minute), 2},
 		{key, issued, 2},
 	} {
-		_, err := s.Resolve(t.Context(), &source.Query{Key: step.key, Digest: cache.Sum(step.key), Now: step.now})
+		_, err := s.Resolve(t.Context(), &issuer.Query{Key: step.key, Digest: cache.Sum(step.key), Now: step.now})
 		if (err == nil) != (step.key == key) || reports != step.reports {
 			t.Errorf("step %d: got %v and %d reports, want %d", i, err, reports, step.reports)
 		}

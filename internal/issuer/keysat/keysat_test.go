@@ -56,7 +56,7 @@ func TestSource(t *testing.T) {
 	_, other := newIssuer()
 	product, keys := uuid.New(), []verify.PublicKey{other, public}
 	key := must(Issue(private, Terms{Product: product, Trial: true}))
-	memory := must(source.NewMemory(1 << 20))
+	memory := must(issuer.NewMemory(1 << 20))
 	defer memory.Close()
 	for i, c := range []struct {
 		config Config
@@ -69,7 +69,7 @@ func TestSource(t *testing.T) {
 		{Config{PublicKeys: keys, DenyTrials: true}, errTrial},
 		{Config{PublicKeys: keys, Products: []string{product.String()}}, nil},
 	} {
-		s, q := NewSource(c.config, memory), &source.Query{Key: key, Digest: cache.Sum(key)}
+		s, q := NewSource(c.config, memory), &issuer.Query{Key: key, Digest: cache.Sum(key)}
 		first, err := s.Resolve(t.Context(), q)
 		again, _ := s.Resolve(t.Context(), q)
 		if !errors.Is(err, c.want) || first != again || s.Knows(t.Context(), q) != (err == nil) {

@@ -29,27 +29,27 @@ type OnlineConfig struct {
 type OnlineSource struct {
 	config  OnlineConfig
 	offline *Source
-	server  source.Source
+	server  issuer.Source
 }
 
 // NewOnlineSource puts the offline checks in front of server, which is the
 // source for a [Server].
-func NewOnlineSource(config OnlineConfig, memory *source.Memory, server source.Source) *OnlineSource {
+func NewOnlineSource(config OnlineConfig, memory *issuer.Memory, server issuer.Source) *OnlineSource {
 	offline := config.Config
 	offline.DenyTrials = false // a trial that has been paid for keeps its key
 	return &OnlineSource{config: config, offline: NewSource(offline, memory), server: server}
 }
 
-// Fit implements [source.Source].
-func (*OnlineSource) Fit(key string) source.Fit { return fit(key) }
+// Fit implements [issuer.Source].
+func (*OnlineSource) Fit(key string) issuer.Fit { return fit(key) }
 
-// Knows implements [source.Source].
-func (s *OnlineSource) Knows(ctx context.Context, q *source.Query) bool {
+// Knows implements [issuer.Source].
+func (s *OnlineSource) Knows(ctx context.Context, q *issuer.Query) bool {
 	return s.offline.Knows(ctx, q)
 }
 
-// Resolve implements [source.Source].
-func (s *OnlineSource) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+// Resolve implements [issuer.Source].
+func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
 	r := s.offline.check(q)
 	if r.err != nil {
 		return nil, r.err

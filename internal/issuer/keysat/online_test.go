@@ -19,19 +19,19 @@ import (
 
 // approver stands for the server's source, and keeps the last query.
 type approver struct {
-	source.Source
-	last    *source.Query
+	issuer.Source
+	last    *issuer.Query
 	license verify.License
 }
 
-func (a *approver) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
+func (a *approver) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
 	a.last, q.Asked = q, true
 	return &a.license, nil
 }
 
 func TestWhatReachesTheServer(t *testing.T) {
 	r, server := newRig(t), new(approver)
-	memory, err := source.NewMemory(1 << 20)
+	memory, err := issuer.NewMemory(1 << 20)
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -54,19 +54,19 @@ func TestWhatReachesTheServer(t *testing.T) {
 		"long fingerprint": {key, strings.Repeat("a", online.MaxFingerprint+1), verify.ErrMachine},
 		"not UTF-8":        {key, "\xff", verify.ErrMachine},
 	} {
-		_, err := s.Resolve(t.Context(), &source.Query{Key: c.key, Digest: cache.Sum(c.key), Fingerprint: c.fingerprint})
+		_, err := s.Resolve(t.Context(), &issuer.Query{Key: c.key, Digest: cache.Sum(c.key), Fingerprint: c.fingerprint})
 		if !errors.Is(err, c.want) || server.last != nil {
 			t.Fatalf("%s: got %v, and asked about %v", name, err, server.last)
 		}
 	}
 	for _, spelling := range []string{"LIC1-" + strings.ToLower(key[5:]), " " + key[:40] + "\r\n\t" + key[40:], key} {
-		q := &source.Query{Key: spelling, Digest: cache.Sum(spelling), Fingerprint: "a"}
+		q := &issuer.Query{Key: spelling, Digest: cache.Sum(spelling), Fingerprint: "a"}
 		_, err := s.Resolve(t.Context(), q)
 		if err != nil || server.last.Key != key || server.last.Digest != cache.Sum(key) || q.Key != spelling || !q.Asked {
 			t.Errorf("%q was not asked about as issued: %v", spelling, err)
 		}
 	}
-	q := &source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: "a"}
+	q := &issuer.Query{Key: key, Digest: cache.Sum(key), Fingerprint: "a"}
 	// The least counts, since the race detector empties the cache's pools at random.
 	var allocations []float64
 	for range 100 {

@@ -62,10 +62,10 @@ func (s *Server) Name() string { return s.base }
 
 // Scope implements [online.Issuer]. Products and trials are left out, because
 // each [OnlineSource] checks those for itself.
-func (s *Server) Scope() string { return source.Scope("keysat", s.base) }
+func (s *Server) Scope() string { return issuer.Scope("keysat", s.base) }
 
 // Fit implements [online.Issuer].
-func (*Server) Fit(key string) source.Fit { return fit(key) }
+func (*Server) Fit(key string) issuer.Fit { return fit(key) }
 
 // UsesFingerprint implements [online.FingerprintUser]: a verdict holds for one machine only.
 func (*Server) UsesFingerprint() bool { return true }

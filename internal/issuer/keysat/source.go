@@ -35,7 +35,7 @@ type Config struct {
 type Source struct {
 	config  Config
 	scope   cache.Digest
-	memory  *source.Memory
+	memory  *issuer.Memory
 	flights singleflight.Group
 	// lastReport is when OnIssuedAhead was last called.
 	lastReport atomic.Pointer[time.Time]
@@ -50,7 +50,7 @@ type result struct {
 	respelled *cache.Digest
 }
 
-func (r *result) Size() int64 { return 32 + source.LicenseSize(r.license) }
+func (r *result) Size() int64 { return 32 + issuer.LicenseSize(r.license) }
 
 // genuine returns the result for lic in one piece of memory, the id's text
 // included. Among many licenses, each further piece is a trip to main memory.
@@ -66,33 +66,33 @@ func genuine(lic *verify.License) *result {
 }
 
 // NewSource returns a source that keeps its results in memory.
-func NewSource(config Config, memory *source.Memory) *Source {
-	scope := source.Scope("keysat", source.Fingerprints(config.PublicKeys),
-		source.Scope(config.Products...), strconv.FormatBool(config.DenyTrials))
+func NewSource(config Config, memory *issuer.Memory) *Source {
+	scope := issuer.Scope("keysat", issuer.Fingerprints(config.PublicKeys),
+		issuer.Scope(config.Products...), strconv.FormatBool(config.DenyTrials))
 	return &Source{config: config, scope: cache.Sum(scope), memory: memory}
 }
 
-// Fit implements [source.Source]. A key with a mistyped tag is still claimed,
+// Fit implements [issuer.Source]. A key with a mistyped tag is still claimed,
 // so that it is not passed on to another issuer.
-func (*Source) Fit(key string) source.Fit { return fit(key) }
+func (*Source) Fit(key string) issuer.Fit { return fit(key) }
 
-func fit(key string) source.Fit {
+func fit(key string) issuer.Fit {
 	if len(key) >= 4 && strings.EqualFold(key[:4], "LIC1") {
-		return source.Surely
+		return issuer.Surely
 	}
-	return source.Never
+	return issuer.Never
 }
 
-// Knows implements [source.Source].
-func (s *Source) Knows(_ context.Context, q *source.Query) bool { return s.check(q).err == nil }
+// Knows implements [issuer.Source].
+func (s *Source) Knows(_ context.Context, q *issuer.Query) bool { return s.check(q).err == nil }
 
-// Resolve implements [source.Source].
-func (s *Source) Resolve(_ context.Context, q *source.Query) (*verify.License, error) {
+// Resolve implements [issuer.Source].
+func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
 	r := s.check(q)
 	return r.license, r.err
 }
 
-func (s *Source) check(q *source.Query) *result {
+func (s *Source) check(q *issuer.Query) *result {
 	id := q.Digest.In(s.scope)
 	r := s.cached(id)
 	if r == nil {

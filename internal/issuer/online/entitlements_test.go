@@ -87,7 +87,7 @@ func (r *rig) offer(plans ...string) {
 func (r *rig) expectPlan(key, want string) {
 	r.Helper()
 	p := policy.New(policy.Config{Plans: r.plans})
-	lic, err := r.src.Resolve(r.Context(), &source.Query{Key: key, Digest: cache.Sum(key), Now: time.Now(), Needs: needs{p}})
+	lic, err := r.src.Resolve(r.Context(), &issuer.Query{Key: key, Digest: cache.Sum(key), Now: time.Now(), Needs: needs{p}})
 	r.must(err)
 	got := ""
 	for _, plan := range r.plans {

@@ -19,7 +19,7 @@ type Issuer interface {
 	// Scope names the account and everything that a verdict depends on. Stored
 	// records are bound to it.
 	Scope() string
-	Fit(key string) source.Fit
+	Fit(key string) issuer.Fit
 	// Ask gets a verdict from the server, making each call through call.
 	Ask(call Caller, q Question) (*Answer, error)
 	// Open verifies an [Answer.Record] about key again.
@@ -67,7 +67,7 @@ type Answer struct {
 	Record []byte
 }
 
-// Why a query for a [source.Remembered] verdict has none. Each comes joined
+// Why a query for a [issuer.Remembered] verdict has none. Each comes joined
 // with [verify.ErrUnavailable].
 var (
 	ErrNoRecord     = errors.New("no verdict on this key is remembered")

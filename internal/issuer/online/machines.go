@@ -26,7 +26,7 @@ var (
 )
 
 // checkFingerprint refuses a fingerprint that a call could not carry as it is.
-func (s *Source) checkFingerprint(who subject, q *source.Query) error {
+func (s *Source) checkFingerprint(who subject, q *issuer.Query) error {
 	switch {
 	case len(who.fingerprint) > MaxFingerprint:
 		return errLongFingerprint
@@ -43,7 +43,7 @@ func (s *Source) scope(who subject) string {
 	if who.fingerprint == "" {
 		return s.Issuer.Scope()
 	}
-	return source.Scope(s.Issuer.Scope(), fmt.Sprintf("%x", who.fingerprint))
+	return issuer.Scope(s.Issuer.Scope(), fmt.Sprintf("%x", who.fingerprint))
 }
 
 // A tally counts the fingerprints of a genuine key that were given a record.
@@ -53,7 +53,7 @@ type tally struct {
 	Since  time.Time `json:"since"`
 }
 
-func (s *Source) tallyScope() string { return source.Scope(s.Issuer.Scope(), "machines") }
+func (s *Source) tallyScope() string { return issuer.Scope(s.Issuer.Scope(), "machines") }
 
 // machines returns the key's tally, or nil if it has none that this release can read.
 func (s *Source) machines(who subject) *tally {

@@ -10,9 +10,9 @@ import (
 )
 
 func TestNoTwoPairsOfKeyAndFingerprintShareAVerdict(t *testing.T) {
-	for name, c := range map[string]struct{ good, bad source.Query }{
-		"each key is its own fingerprint": {source.Query{Key: "good", Fingerprint: "good"}, source.Query{Key: "bad", Fingerprint: "bad"}},
-		"the two are swapped":             {source.Query{Key: "good", Fingerprint: "bad"}, source.Query{Key: "bad", Fingerprint: "good"}},
+	for name, c := range map[string]struct{ good, bad issuer.Query }{
+		"each key is its own fingerprint": {issuer.Query{Key: "good", Fingerprint: "good"}, issuer.Query{Key: "bad", Fingerprint: "bad"}},
+		"the two are swapped":             {issuer.Query{Key: "good", Fingerprint: "bad"}, issuer.Query{Key: "bad", Fingerprint: "good"}},
 	} {
 		run(t, name, func(r *rig) {
 			r.account.Fingerprint = true
@@ -28,33 +28,33 @@ func TestNoTwoPairsOfKeyAndFingerprintShareAVerdict(t *testing.T) {
 		r.account.Fingerprint = true
 		r.restart()
 		key := r.srv.Add(license{Fingerprints: []string{"real"}}).Key
-		r.query(verify.ErrMachine, source.Query{Key: key, Fingerprint: "failed"})
+		r.query(verify.ErrMachine, issuer.Query{Key: key, Fingerprint: "failed"})
 		r.srv.Stop()
-		r.query(verify.ErrUnavailable, source.Query{Key: key})
-		r.query(verify.ErrMachine, source.Query{Key: key, Fingerprint: "failed"})
+		r.query(verify.ErrUnavailable, issuer.Query{Key: key})
+		r.query(verify.ErrMachine, issuer.Query{Key: key, Fingerprint: "failed"})
 	})
 }
 
 func TestQueryAsksAboutItsMachine(t *testing.T) {
 	runBoth(t, "where the source does not", func(r *rig) {
 		key := r.srv.Add(license{Fingerprints: []string{"real"}}).Key
-		on := func(fingerprint string, freshness source.Freshness) source.Query {
-			return source.Query{Key: key, Fingerprint: fingerprint, CheckMachine: true, Freshness: freshness}
+		on := func(fingerprint string, freshness issuer.Freshness) issuer.Query {
+			return issuer.Query{Key: key, Fingerprint: fingerprint, CheckMachine: true, Freshness: freshness}
 		}
-		r.query(nil, source.Query{Key: key, Fingerprint: "not checked"})
-		r.query(online.ErrNoRecord, on("real", source.Remembered))
-		r.query(nil, on("real", source.AskNow))
-		r.query(verify.ErrMachine, on("other", source.AskNow))
+		r.query(nil, issuer.Query{Key: key, Fingerprint: "not checked"})
+		r.query(online.ErrNoRecord, on("real", issuer.Remembered))
+		r.query(nil, on("real", issuer.AskNow))
+		r.query(verify.ErrMachine, on("other", issuer.AskNow))
 		for _, unsendable := range []string{"", "\xff", "real\x00", strings.Repeat("x", online.MaxFingerprint+1)} {
-			r.query(verify.ErrMachine, on(unsendable, source.AskNow))
+			r.query(verify.ErrMachine, on(unsendable, issuer.AskNow))
 		}
 		r.expectValidations(3)
 
 		r.srv.Stop()
 		r.restart()
-		r.query(nil, on("real", source.AskNow))
-		r.query(verify.ErrUnavailable, on("other", source.AskNow))
-		r.query(nil, source.Query{Key: key})
+		r.query(nil, on("real", issuer.AskNow))
+		r.query(verify.ErrUnavailable, on("other", issuer.AskNow))
+		r.query(nil, issuer.Query{Key: key})
 	})
 }
 
@@ -62,7 +62,7 @@ func TestBinaryFingerprintIsNoOutage(t *testing.T) {
 	run(t, "with require_fingerprint", func(r *rig) {
 		r.account.Fingerprint = true
 		r.restart()
-		r.query(verify.ErrMachine, source.Query{Key: "made-up", Fingerprint: "\xff"})
+		r.query(verify.ErrMachine, issuer.Query{Key: "made-up", Fingerprint: "\xff"})
 		if r.src.Health().Down {
 			r.Error("the issuer is taken to be down")
 		}

@@ -16,7 +16,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-func (r *rig) query(want error, q source.Query) (asked bool) {
+func (r *rig) query(want error, q issuer.Query) (asked bool) {
 	r.Helper()
 	q.Digest, q.Now, q.Needs = cache.Sum(q.Key), time.Now(), needs{policy.New(policy.Config{})}
 	if _, err := r.src.Resolve(r.Context(), &q); !errors.Is(err, want) {
@@ -28,7 +28,7 @@ func (r *rig) query(want error, q source.Query) (asked bool) {
 func TestQueryFreshness(t *testing.T) {
 	runBoth(t, "each kind", func(r *rig) {
 		key := r.srv.Add(keygentest.License{}).Key
-		now, remembered := source.Query{Key: key, Freshness: source.AskNow}, source.Query{Key: key, Freshness: source.Remembered}
+		now, remembered := issuer.Query{Key: key, Freshness: issuer.AskNow}, issuer.Query{Key: key, Freshness: issuer.Remembered}
 		r.query(online.ErrNoRecord, remembered)
 		if first, again := r.query(nil, now), r.query(nil, now); !first || !again || r.query(nil, remembered) {
 			r.Error("Asked is wrong")
@@ -48,21 +48,21 @@ func TestMadeUpFingerprints(t *testing.T) {
 		r.account.Fingerprint = true
 		r.restart()
 		key := r.srv.Add(keygentest.License{Fingerprints: []string{"real"}}).Key
-		r.query(nil, source.Query{Key: key, Fingerprint: "real"})
-		r.query(verify.ErrMachine, source.Query{Key: key, Fingerprint: strings.Repeat("x", online.MaxFingerprint+1)})
+		r.query(nil, issuer.Query{Key: key, Fingerprint: "real"})
+		r.query(verify.ErrMachine, issuer.Query{Key: key, Fingerprint: strings.Repeat("x", online.MaxFingerprint+1)})
 		records := len(r.disk.snapshot())
 		for i := range 100 {
 			want := verify.ErrMachine
 			if i >= 15 { // a quarter of the cap
 				want = verify.ErrUnavailable
 			}
-			r.query(want, source.Query{Key: key, Fingerprint: fmt.Sprint(i)})
+			r.query(want, issuer.Query{Key: key, Fingerprint: fmt.Sprint(i)})
 		}
 		if got := len(r.disk.snapshot()); got != records {
 			r.Errorf("%d records, want %d", got, records)
 		}
 		r.restart()
-		r.query(nil, source.Query{Key: key, Fingerprint: "real", Freshness: source.Remembered})
+		r.query(nil, issuer.Query{Key: key, Fingerprint: "real", Freshness: issuer.Remembered})
 	})
 }
 

@@ -152,7 +152,7 @@ func (r *refresher) stop() {
 // noteWishes keeps, for the next refresh, the missing entitlements that would
 // change what a license gets without being required, such as a better plan.
 // Every request adds its own: a denied one has none, and blocks differ in plans.
-func (st *state) noteWishes(needs source.Needs) {
+func (st *state) noteWishes(needs issuer.Needs) {
 	for {
 		old := st.wishes.Load()
 		var wishes []string

@@ -18,7 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -40,7 +40,7 @@ var errLacks = errors.New("an entitlement is missing")
 type rig struct {
 	*testing.T
 	srv     *keygentest.Server
-	account keygensource.Config
+	account keygen.Config
 	config  online.Config
 	src     *online.Source
 	disk    *disk
@@ -63,8 +63,8 @@ func run(t *testing.T, name string, test func(*rig)) {
 			core, logs := observer.New(zap.InfoLevel)
 			log := zap.New(core)
 			r := &rig{T: t, srv: keygentest.NewInMemory(t), disk: &disk{records: map[cache.Digest][]byte{}}, logs: logs}
-			r.account = keygensource.Config{
-				Config:   keygen.Config{URL: r.srv.URL, Account: r.srv.Account, PublicKeys: r.keysOf(r.srv), Transport: r},
+			r.account = keygen.Config{
+				Config:   keygenapi.Config{URL: r.srv.URL, Account: r.srv.Account, PublicKeys: r.keysOf(r.srv), Transport: r},
 				Products: []string{r.srv.Product},
 			}
 			r.config = online.Config{
@@ -106,7 +106,7 @@ func (r *rig) restart() {
 	if r.src != nil {
 		r.src.Close()
 	}
-	memory, err := source.NewMemory(1 << 20)
+	memory, err := issuer.NewMemory(1 << 20)
 	r.must(err)
 	r.Cleanup(memory.Close)
 	r.config.Memory, r.config.Cap = memory, callcap.New(callcap.Window{Calls: 60, Period: 30 * time.Second})
@@ -114,7 +114,7 @@ func (r *rig) restart() {
 }
 
 func (r *rig) newSource() *online.Source {
-	issuer, err := keygensource.NewIssuer(r.account)
+	issuer, err := keygen.NewIssuer(r.account)
 	r.must(err)
 	r.config.Issuer = issuer
 	src := online.New(r.config)
@@ -137,7 +137,7 @@ func (n needs) Question(held verify.Entitlements, lacks func(string) bool) ([]st
 // request decides as the gate does.
 func (r *rig) request(ctx context.Context, client, key string, rule policy.Rule) error {
 	p := policy.New(policy.Config{Rules: []policy.Rule{rule}, Plans: r.plans})
-	q := &source.Query{Key: key, Digest: cache.Sum(key), Client: client, Now: time.Now(), Needs: needs{p}}
+	q := &issuer.Query{Key: key, Digest: cache.Sum(key), Client: client, Now: time.Now(), Needs: needs{p}}
 	lic, err := r.src.Resolve(ctx, q)
 	if err == nil {
 		err = lic.Check(q.Now, "")

@@ -47,7 +47,7 @@ type Config struct {
 	// other settings.
 	ID      cache.Digest
 	Cap     *callcap.Cap
-	Memory  *source.Memory
+	Memory  *issuer.Memory
 	Records Records
 	// Shared, if set, returns the fleet's records, or nil while there is no fleet.
 	Shared func() Shared
@@ -127,16 +127,16 @@ func (s *Source) Close() {
 // call reports true.
 func (s *Source) Used() bool { return !s.idle.Swap(true) }
 
-// Fit implements [source.Source].
-func (s *Source) Fit(key string) source.Fit { return s.Issuer.Fit(key) }
+// Fit implements [issuer.Source].
+func (s *Source) Fit(key string) issuer.Fit { return s.Issuer.Fit(key) }
 
-// Knows implements [source.Source].
-func (s *Source) Knows(_ context.Context, q *source.Query) bool {
+// Knows implements [issuer.Source].
+func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 	st := s.current(s.subject(q))
 	return st != nil && st.genuine()
 }
 
-func (s *Source) subject(q *source.Query) subject {
+func (s *Source) subject(q *issuer.Query) subject {
 	who := subject{id: q.Digest.In(s.ID), key: q.Key}
 	if (s.perMachine || q.CheckMachine) && q.Fingerprint != "" {
 		// A client's text is never the scope, or it could name a note about the key.
@@ -146,8 +146,8 @@ func (s *Source) subject(q *source.Query) subject {
 	return who
 }
 
-// Resolve implements [source.Source].
-func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+// Resolve implements [issuer.Source].
+func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
 	if s.idle.Load() {
 		s.idle.Store(false)
 	}
@@ -156,7 +156,7 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		return nil, err
 	}
 	st := s.current(who)
-	for insist := q.Freshness == source.AskNow; ; insist = false {
+	for insist := q.Freshness == issuer.AskNow; ; insist = false {
 		job, needed := s.gap(st, q)
 		if insist && (!needed || !job.renew) {
 			job, needed = renewal(st, q), true
@@ -164,7 +164,7 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 		if !needed {
 			break
 		}
-		if q.Freshness == source.Remembered {
+		if q.Freshness == issuer.Remembered {
 			return s.withoutAnswer(who, q, whyForgotten(st, q.Now))
 		}
 		job.began = q.Now
@@ -182,7 +182,7 @@ func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License,
 }
 
 // gap says what the request must find out before it can be decided.
-func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
+func (s *Source) gap(st *state, q *issuer.Query) (j job, needed bool) {
 	if outdated, _ := s.outdated(st, q.Now); outdated {
 		return renewal(st, q), true
 	}
@@ -202,7 +202,7 @@ func (s *Source) gap(st *state, q *source.Query) (j job, needed bool) {
 }
 
 // renewal is the job that asks for a whole new verdict. st may be nil.
-func renewal(st *state, q *source.Query) job {
+func renewal(st *state, q *issuer.Query) job {
 	if st != nil && st.License != nil {
 		return job{renew: true, lane: callcap.Known}
 	}
@@ -219,7 +219,7 @@ func whyForgotten(st *state, now time.Time) error {
 }
 
 // entitlementGap is [Source.gap] for a usable approval that lists only some entitlements.
-func (s *Source) entitlementGap(st *state, q *source.Query) (j job, needed bool) {
+func (s *Source) entitlementGap(st *state, q *issuer.Query) (j job, needed bool) {
 	held, lacked := st.License.Entitlements, st.lackedSince(time.Time{})
 	if want, required := q.Needs.Question(held, lacked); want != nil {
 		j = job{want: want, lane: callcap.Known, optional: !required && !st.newcomer.Load()}
@@ -240,7 +240,7 @@ func (s *Source) entitlementGap(st *state, q *source.Query) (j job, needed bool)
 // withoutAnswer decides by the last verdict, if that settles the request. A
 // plan that is still open holds up only a newcomer, whose plan may well be
 // stricter than none.
-func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*verify.License, error) {
+func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*verify.License, error) {
 	st := s.current(who)
 	if st == nil || !st.usable(q.Now) {
 		return nil, unavailable(cause)
@@ -259,7 +259,7 @@ func (s *Source) withoutAnswer(who subject, q *source.Query, cause error) (*veri
 }
 
 // use notes that the approval in st decides a request.
-func (s *Source) use(who subject, st *state, q *source.Query) {
+func (s *Source) use(who subject, st *state, q *issuer.Query) {
 	if st.Partial {
 		st.noteWishes(q.Needs)
 		if st.newcomer.Load() {
@@ -268,7 +268,7 @@ func (s *Source) use(who subject, st *state, q *source.Query) {
 			}
 		}
 	}
-	if q.Freshness != source.Remembered {
+	if q.Freshness != issuer.Remembered {
 		s.keepFresh(who, st)
 	}
 }

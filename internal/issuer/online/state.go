@@ -47,7 +47,7 @@ type state struct {
 }
 
 func (st *state) Size() int64 {
-	return 256 + source.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.lacks))
+	return 256 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.lacks))
 }
 
 func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }

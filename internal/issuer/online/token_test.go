@@ -82,7 +82,7 @@ func TestTokenOfOneAmongSeveralProducts(t *testing.T) {
 func TestRefusedTokenThatIsAnOutage(t *testing.T) {
 	outage := func(r *rig, key, cause string) {
 		r.Helper()
-		r.query(verify.ErrUnavailable, source.Query{Key: key})
+		r.query(verify.ErrUnavailable, issuer.Query{Key: key})
 		if got := r.src.Health().LastError; !strings.Contains(got, cause) || strings.Contains(got, "account and url") {
 			r.Errorf("got the cause %q, want %q", got, cause)
 		}

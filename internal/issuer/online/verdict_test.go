@@ -218,8 +218,8 @@ func TestExpiry(t *testing.T) {
 func TestFit(t *testing.T) {
 	run(t, "only what Keygen could hold", func(r *rig) {
 		longest := strings.Repeat("k", 16<<10)
-		for key, want := range map[string]source.Fit{
-			"a key": source.Maybe, longest: source.Maybe, longest + "k": source.Never, "": source.Never, "\xff": source.Never, "a\x00": source.Never,
+		for key, want := range map[string]issuer.Fit{
+			"a key": issuer.Maybe, longest: issuer.Maybe, longest + "k": issuer.Never, "": issuer.Never, "\xff": issuer.Never, "a\x00": issuer.Never,
 		} {
 			if got := r.src.Fit(key); got != want {
 				r.Errorf("%.10q: got %v, want %v", key, got, want)

@@ -39,7 +39,7 @@ type Reader func(r *http.Request, body []byte) (Effect, error)
 // An Endpoint answers the deliveries of one issuer. It never answers 410 or
 // 530, on which Keygen would disable it.
 type Endpoint struct {
-	Hub *hub.Hub
+	Hub *state.Hub
 	// Issuer is the name of the source that gets the notices, or "" for none.
 	Issuer string
 	Read   Reader

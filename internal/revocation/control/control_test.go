@@ -42,7 +42,7 @@ type rig struct {
 	t            *testing.T
 	config       ServerConfig
 	server       *Server
-	gatewayStore *store.DB
+	gatewayStore *bolt.DB
 	revoked      *revocation.Set
 	// meddle, if set, answers in the control plane's place.
 	meddle   atomic.Pointer[func(*http.Request) (*http.Response, error)]
@@ -50,8 +50,8 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	open := func() *store.DB {
-		db := must(store.Open(t.TempDir()))
+	open := func() *bolt.DB {
+		db := must(bolt.Open(t.TempDir()))
 		t.Cleanup(func() { db.Close() })
 		return db
 	}

@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"errors"
@@ -7,7 +7,7 @@ import (
 	"os"
 	"path/filepath"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 )
 
 // A Snapshot is the store's file as it was at one moment. Close it when done.
@@ -46,7 +46,7 @@ func (db *DB) snapshotIn(dir string) (*Snapshot, error) {
 	}
 	_ = os.Remove(file.Name()) // so that a crash leaves nothing behind
 	s := &Snapshot{file: file}
-	err = db.viewTx(func(tx *bolt.Tx) error {
+	err = db.viewTx(func(tx *bbolt.Tx) error {
 		size, err := tx.WriteTo(file)
 		if err != nil {
 			return err

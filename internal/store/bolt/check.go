@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"errors"
@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"strings"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
@@ -57,7 +57,7 @@ func Check(path string) error {
 }
 
 // A checker judges a store, given its file and a transaction on that.
-type checker func(file io.ReaderAt, size int64, tx *bolt.Tx) (findings, error)
+type checker func(file io.ReaderAt, size int64, tx *bbolt.Tx) (findings, error)
 
 func inspect(path string, check checker) (found findings, err error) {
 	info, err := os.Stat(path)
@@ -76,7 +76,7 @@ func inspect(path string, check checker) (found findings, err error) {
 		return found, err
 	}
 	err = guarded(func() error {
-		return db.View(func(tx *bolt.Tx) error {
+		return db.View(func(tx *bbolt.Tx) error {
 			found, err = check(file, info.Size(), tx)
 			return err
 		})
@@ -85,7 +85,7 @@ func inspect(path string, check checker) (found findings, err error) {
 }
 
 // checkUsable passes a store that cannot grant what the intact one would deny.
-func checkUsable(file io.ReaderAt, size int64, tx *bolt.Tx) (found findings, err error) {
+func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (found findings, err error) {
 	if err := checkPages(file, size); err != nil {
 		return found, err
 	}
@@ -104,7 +104,7 @@ func checkUsable(file io.ReaderAt, size int64, tx *bolt.Tx) (found findings, err
 	return found, err
 }
 
-func checkTables(tx *bolt.Tx, damaged damageSet) error {
+func checkTables(tx *bbolt.Tx, damaged damageSet) error {
 	for _, name := range allTables {
 		t, err := openTable(tx, name, nil)
 		if err == nil {
@@ -119,7 +119,7 @@ func checkTables(tx *bolt.Tx, damaged damageSet) error {
 
 // addUnreadableRows goes by each row's own checksum, which alone shows damage
 // from before an upgrade.
-func (f findings) addUnreadableRows(tx *bolt.Tx) {
+func (f findings) addUnreadableRows(tx *bbolt.Tx) {
 	c := tx.Bucket([]byte(rowsTable)).Cursor()
 	for key, row := c.First(); key != nil && len(f.damaged) <= maxDamaged; key, row = c.Next() {
 		if f.version > 1 {
@@ -133,7 +133,7 @@ func (f findings) addUnreadableRows(tx *bolt.Tx) {
 
 // checkWhole passes a store that has all of its usage too. A damaged record
 // does not fail it, since that is only asked for again.
-func checkWhole(file io.ReaderAt, size int64, tx *bolt.Tx) (findings, error) {
+func checkWhole(file io.ReaderAt, size int64, tx *bbolt.Tx) (findings, error) {
 	found, err := checkUsable(file, size, tx)
 	if err != nil {
 		return found, err
@@ -156,7 +156,7 @@ func someOf(rows []string) string {
 	return strings.Join(quoted, ", ")
 }
 
-func readVersion(tx *bolt.Tx) (int, error) {
+func readVersion(tx *bbolt.Tx) (int, error) {
 	meta := tx.Bucket(metaBucket)
 	if meta == nil {
 		return 0, errors.New("it is not a Tollgate store")

@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
@@ -59,7 +59,7 @@ func populated(t *testing.T) []byte {
 	_, err := db.Swap("control state", "killed")
 	check(t, err)
 	var size int64
-	check(t, db.viewTx(func(tx *bolt.Tx) error { size = tx.Size(); return nil }))
+	check(t, db.viewTx(func(tx *bbolt.Tx) error { size = tx.Size(); return nil }))
 	check(t, db.Close())
 	return fileIn(t, dir)[:size]
 }
@@ -198,9 +198,9 @@ func TestAnEarlierValueIsRefused(t *testing.T) {
 	check(t, db.view(rowsTable, func(rows *table) error { earlier = bytes.Clone(rows.bucket.Get(key)); return nil }))
 	putRow(t, db, someRow.Encode(), nil, 0)
 	check(t, db.Close())
-	for _, edit := range []func(*bolt.Tx) error{
-		func(tx *bolt.Tx) error { return tx.Bucket([]byte(rowsTable)).Put(key, earlier) },
-		func(tx *bolt.Tx) error { return tx.Bucket([]byte(rowsTable)).Delete(key) },
+	for _, edit := range []func(*bbolt.Tx) error{
+		func(tx *bbolt.Tx) error { return tx.Bucket([]byte(rowsTable)).Put(key, earlier) },
+		func(tx *bbolt.Tx) error { return tx.Bucket([]byte(rowsTable)).Delete(key) },
 	} {
 		raw := edited(t, fileIn(t, dir), edit)
 		expectRefusal(t, dirWith(t, raw), raw, ErrDamaged)
@@ -209,7 +209,7 @@ func TestAnEarlierValueIsRefused(t *testing.T) {
 
 func TestDamagedValueHarmsOnlyItsLicense(t *testing.T) {
 	name := cache.Sum(licenseID(7))
-	dir := dirWith(t, edited(t, populated(t), func(tx *bolt.Tx) error {
+	dir := dirWith(t, edited(t, populated(t), func(tx *bbolt.Tx) error {
 		return errors.Join(
 			tx.Bucket([]byte(rowsTable)).Put([]byte(keyOf(7).String()), make([]byte, 40)),
 			tx.Bucket([]byte(recordsTable)).Put(name[:], make([]byte, 12)))

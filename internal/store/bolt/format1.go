@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
@@ -20,7 +20,7 @@ var format1Tables = []tableName{recordsTable, rowsTable, pastTable, journalTable
 
 // checkFormat1 looks for what no release has written, since the upgrade would
 // give it a good checksum. A row has its own, so only its key counts here.
-func checkFormat1(tx *bolt.Tx) error {
+func checkFormat1(tx *bbolt.Tx) error {
 	if tx.Bucket([]byte(settingsTable)) != nil {
 		return errors.New("its format version cannot be read")
 	}
@@ -72,7 +72,7 @@ func plausibleInFormat1(name tableName, key, value []byte) bool {
 }
 
 // copyFormat1 fills the new store db from a store of format 1.
-func copyFormat1(db *DB, old *bolt.Tx) error {
+func copyFormat1(db *DB, old *bbolt.Tx) error {
 	for _, name := range format1Tables {
 		if err := copyBucket(db, name, old.Bucket([]byte(name))); err != nil {
 			return err
@@ -107,7 +107,7 @@ func copyFormat1(db *DB, old *bolt.Tx) error {
 }
 
 // copyBucket copies in batches, which bounds the memory that it takes.
-func copyBucket(db *DB, name tableName, from *bolt.Bucket) error {
+func copyBucket(db *DB, name tableName, from *bbolt.Bucket) error {
 	const batchBytes = 8 << 20
 	c := from.Cursor()
 	for key, value := c.First(); key != nil; {

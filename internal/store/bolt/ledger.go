@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -9,7 +9,7 @@ import (
 	"slices"
 	"strings"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -44,7 +44,7 @@ func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 
 // applyAll makes changes, which are in order. One that fails by itself is left out.
 func (db *DB) applyAll(changes []*ledger.Change) error {
-	return db.updateTx(func(tx *bolt.Tx) error {
+	return db.updateTx(func(tx *bbolt.Tx) error {
 		return db.write(tx, rowsTable, func(rows *table) error {
 			return db.write(tx, pastTable, func(history *table) error {
 				left := db.backlog.Load()
@@ -136,7 +136,7 @@ func (db *DB) Scan(ctx context.Context, license string, from ledger.Hour, visit 
 // scanBatch returns some rows from first on, and the key of the next, or nil.
 func (db *DB) scanBatch(first, prefix []byte, from ledger.Hour) (batch []scanned, next []byte, err error) {
 	const size = 500
-	err = db.viewTx(func(tx *bolt.Tx) error {
+	err = db.viewTx(func(tx *bbolt.Tx) error {
 		history, err := openTable(tx, pastTable, db.damaged)
 		if err != nil {
 			return err

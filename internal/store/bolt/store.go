@@ -1,7 +1,7 @@
-// Package store is the embedded database: one bbolt file that a single
+// Package bolt is the embedded database: one bbolt file that a single
 // process holds. Start from [Open]. A file that it cannot trust is reported
 // and left as it is, and one of an earlier format is upgraded.
-package store
+package bolt
 
 import (
 	"errors"
@@ -15,7 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
@@ -42,7 +42,7 @@ var (
 
 // DB is an open store.
 type DB struct {
-	bolt     *bolt.DB
+	bolt     *bbolt.DB
 	damaged  damageSet
 	upgraded bool
 	// committed is the id of a recent transaction, which no later one may precede.
@@ -97,10 +97,10 @@ func (db *DB) DamagedUsage() []string { return db.damaged.usage() }
 func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close()) }
 
 // openBolt locks and opens path. Closing db closes file.
-func openBolt(path string, readOnly bool) (db *bolt.DB, file *os.File, err error) {
+func openBolt(path string, readOnly bool) (db *bbolt.DB, file *os.File, err error) {
 	panicked := true
 	err = guarded(func() error {
-		db, err = bolt.Open(path, 0o600, &bolt.Options{
+		db, err = bbolt.Open(path, 0o600, &bbolt.Options{
 			Timeout: time.Second, ReadOnly: readOnly,
 			OpenFile: func(name string, flag int, mode fs.FileMode) (f *os.File, err error) {
 				file, err = os.OpenFile(name, flag, mode)
@@ -150,7 +150,7 @@ func initialize(path string) (*DB, *os.File, error) {
 	if err != nil {
 		return nil, nil, err
 	}
-	err = opened.Update(func(tx *bolt.Tx) error {
+	err = opened.Update(func(tx *bbolt.Tx) error {
 		meta, err := tx.CreateBucket(metaBucket)
 		if err != nil {
 			return err

@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -13,7 +13,7 @@ import (
 	"testing/synctest"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
@@ -169,7 +169,7 @@ func expectRefusal(t *testing.T, dir string, raw []byte, want error) {
 }
 
 // edited returns the store raw as another program would leave it.
-func edited(t *testing.T, raw []byte, edit func(*bolt.Tx) error) []byte {
+func edited(t *testing.T, raw []byte, edit func(*bbolt.Tx) error) []byte {
 	dir := dirWith(t, raw)
 	db, _, err := openBolt(filepath.Join(dir, FileName), false)
 	check(t, err)
@@ -181,10 +181,10 @@ func TestRefusedFiles(t *testing.T) {
 	for format := 1; format <= formatVersion; format++ {
 		raw := fixture(t, format)
 		with := func(bucket, key, value string) []byte {
-			return edited(t, raw, func(tx *bolt.Tx) error { return tx.Bucket([]byte(bucket)).Put([]byte(key), []byte(value)) })
+			return edited(t, raw, func(tx *bbolt.Tx) error { return tx.Bucket([]byte(bucket)).Put([]byte(key), []byte(value)) })
 		}
 		without := func(bucket string) []byte {
-			return edited(t, raw, func(tx *bolt.Tx) error { return tx.DeleteBucket([]byte(bucket)) })
+			return edited(t, raw, func(tx *bbolt.Tx) error { return tx.DeleteBucket([]byte(bucket)) })
 		}
 		for name, c := range map[string]struct {
 			raw  []byte

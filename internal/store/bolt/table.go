@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"hash/crc32"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 )
 
 // A tableName is the name of a bucket whose entries have checksums.
@@ -33,7 +33,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // absent only if the entries on both sides of its place are intact.
 type table struct {
 	name   tableName
-	bucket *bolt.Bucket
+	bucket *bbolt.Bucket
 	seed   uint32
 	// known has the damaged entries whose keys were found intact at the start.
 	known damageSet
@@ -50,7 +50,7 @@ type sums struct{ keys, entries uint64 }
 
 func (name tableName) sumsKey() []byte { return []byte("sums of " + name) }
 
-func openTable(tx *bolt.Tx, name tableName, known damageSet) (*table, error) {
+func openTable(tx *bbolt.Tx, name tableName, known damageSet) (*table, error) {
 	bucket, meta := tx.Bucket([]byte(name)), tx.Bucket(metaBucket)
 	if bucket == nil || meta == nil {
 		return nil, fmt.Errorf("%w: its %s are missing", ErrDamaged, name)
@@ -65,7 +65,7 @@ func openTable(tx *bolt.Tx, name tableName, known damageSet) (*table, error) {
 	}, nil
 }
 
-func storeSums(tx *bolt.Tx, name tableName, s sums) error {
+func storeSums(tx *bbolt.Tx, name tableName, s sums) error {
 	value := binary.BigEndian.AppendUint64(nil, s.keys)
 	return tx.Bucket(metaBucket).Put(name.sumsKey(), binary.BigEndian.AppendUint64(value, s.entries))
 }
@@ -117,7 +117,7 @@ func (t *table) errDamaged() error {
 
 // seek moves c to the first entry at or after from, and fails unless it is
 // certain that none has been passed over.
-func (t *table) seek(c *bolt.Cursor, from []byte) (key, stored []byte, err error) {
+func (t *table) seek(c *bbolt.Cursor, from []byte) (key, stored []byte, err error) {
 	key, stored = c.Seek(from)
 	if key != nil && bytes.Equal(key, from) {
 		return key, stored, nil

@@ -1,11 +1,11 @@
-package store
+package bolt
 
 import (
 	"bytes"
 	"fmt"
 	"runtime/debug"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 )
 
 // guarded turns the panics and memory faults with which bbolt meets a damaged
@@ -24,10 +24,10 @@ func guarded(fn func() error) (err error) {
 // bbolt answers by going back one transaction.
 var errWentBack = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
 
-func (db *DB) viewTx(fn func(*bolt.Tx) error) error {
+func (db *DB) viewTx(fn func(*bbolt.Tx) error) error {
 	committed := db.committed.Load()
 	return guarded(func() error {
-		return db.bolt.View(func(tx *bolt.Tx) error {
+		return db.bolt.View(func(tx *bbolt.Tx) error {
 			if int64(tx.ID()) < committed {
 				return errWentBack
 			}
@@ -36,10 +36,10 @@ func (db *DB) viewTx(fn func(*bolt.Tx) error) error {
 	})
 }
 
-func (db *DB) updateTx(fn func(*bolt.Tx) error) error {
+func (db *DB) updateTx(fn func(*bbolt.Tx) error) error {
 	committed := db.committed.Load()
 	return guarded(func() error {
-		return db.bolt.Update(func(tx *bolt.Tx) error {
+		return db.bolt.Update(func(tx *bbolt.Tx) error {
 			id := int64(tx.ID())
 			if id <= committed {
 				return errWentBack
@@ -51,7 +51,7 @@ func (db *DB) updateTx(fn func(*bolt.Tx) error) error {
 }
 
 // read calls fn with one table, which it must not change.
-func (db *DB) read(tx *bolt.Tx, name tableName, fn func(*table) error) error {
+func (db *DB) read(tx *bbolt.Tx, name tableName, fn func(*table) error) error {
 	t, err := openTable(tx, name, db.damaged)
 	if err != nil {
 		return err
@@ -60,7 +60,7 @@ func (db *DB) read(tx *bolt.Tx, name tableName, fn func(*table) error) error {
 }
 
 // write calls fn with one table, and stores the sums that fn has changed.
-func (db *DB) write(tx *bolt.Tx, name tableName, fn func(*table) error) error {
+func (db *DB) write(tx *bbolt.Tx, name tableName, fn func(*table) error) error {
 	return db.read(tx, name, func(t *table) error {
 		if err := fn(t); err != nil {
 			return err
@@ -71,12 +71,12 @@ func (db *DB) write(tx *bolt.Tx, name tableName, fn func(*table) error) error {
 
 // view is a transaction that reads one table.
 func (db *DB) view(name tableName, fn func(*table) error) error {
-	return db.viewTx(func(tx *bolt.Tx) error { return db.read(tx, name, fn) })
+	return db.viewTx(func(tx *bbolt.Tx) error { return db.read(tx, name, fn) })
 }
 
 // update is a transaction that changes one table.
 func (db *DB) update(name tableName, fn func(*table) error) error {
-	return db.updateTx(func(tx *bolt.Tx) error { return db.write(tx, name, fn) })
+	return db.updateTx(func(tx *bbolt.Tx) error { return db.write(tx, name, fn) })
 }
 
 // get returns a copy of the value under key, or nil if there is none.

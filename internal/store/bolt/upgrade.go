@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"errors"
@@ -8,7 +8,7 @@ import (
 	"path/filepath"
 	"runtime"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 )
@@ -45,7 +45,7 @@ func upgrade(path string) error {
 	return nil
 }
 
-func writeUpgraded(path string, old *bolt.DB, oldFile *os.File) error {
+func writeUpgraded(path string, old *bbolt.DB, oldFile *os.File) error {
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) { // an interrupted upgrade's
 		return err
 	}
@@ -55,7 +55,7 @@ func writeUpgraded(path string, old *bolt.DB, oldFile *os.File) error {
 	}
 	db.bolt.NoSync = true // nothing counts until the rename
 	err = guarded(func() error {
-		return old.View(func(tx *bolt.Tx) error {
+		return old.View(func(tx *bbolt.Tx) error {
 			if version, err := readVersion(tx); err != nil || version != 1 {
 				return errors.Join(err, ErrLocked) // another process has upgraded it since the check
 			}

@@ -1,4 +1,4 @@
-package store
+package bolt
 
 import (
 	"bytes"
@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	bolt "go.etcd.io/bbolt"
+	"go.etcd.io/bbolt"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 )
@@ -17,7 +17,7 @@ import (
 // asFormat1 returns what the store raw holds, as format 1 has it.
 func asFormat1(t *testing.T, raw []byte) []byte {
 	from := open(t, dirWith(t, raw))
-	return edited(t, fixture(t, 1), func(tx *bolt.Tx) error {
+	return edited(t, fixture(t, 1), func(tx *bbolt.Tx) error {
 		for _, name := range allTables {
 			to := tx.Bucket(metaBucket)
 			if name != settingsTable {
@@ -113,7 +113,7 @@ func TestUpgradeTurnsQuotaMarkersIntoClaims(t *testing.T) {
 		{`told1 license_quota_spent month "a" "default"`, "until 2200-01-01T00:00:00Z"},
 		{`told1 license_quota_spent total "a" "default"`, "until "},
 	}
-	db := open(t, dirWith(t, edited(t, fixture(t, 1), func(tx *bolt.Tx) (err error) {
+	db := open(t, dirWith(t, edited(t, fixture(t, 1), func(tx *bbolt.Tx) (err error) {
 		for _, m := range markers {
 			err = errors.Join(err, tx.Bucket(metaBucket).Put([]byte(m[0]), []byte(m[1])))
 		}
@@ -129,7 +129,7 @@ func TestUpgradeTurnsQuotaMarkersIntoClaims(t *testing.T) {
 
 func TestARowThatWasDamagedBeforeTheUpgradeIsNamed(t *testing.T) {
 	key := keyOf(7).String()
-	dir := dirWith(t, edited(t, asFormat1(t, populated(t)), func(tx *bolt.Tx) error {
+	dir := dirWith(t, edited(t, asFormat1(t, populated(t)), func(tx *bbolt.Tx) error {
 		return tx.Bucket([]byte(rowsTable)).Put([]byte(key), make([]byte, 40))
 	}))
 	for _, start := range []string{"first", "second"} {

@@ -29,7 +29,7 @@ type Target interface {
 
 // A Job is one store to move.
 type Job struct {
-	From *store.DB
+	From *bolt.DB
 	// LiveSince is when the process that counts in From started. What earlier
 	// ones held is lost. It is zero if none is running.
 	LiveSince time.Time
@@ -54,11 +54,11 @@ type Report struct {
 }
 
 // RunAt is [Job.Run] for a Redis that this process is not connected to.
-func (j Job) RunAt(ctx context.Context, config fleet.Config) (Report, error) {
+func (j Job) RunAt(ctx context.Context, config redis.Config) (Report, error) {
 	config.Timeout = 10 * time.Second // no request waits for these calls
 	dialing, cancel := context.WithTimeout(ctx, config.Timeout)
 	defer cancel()
-	conn, err := fleet.Dial(dialing, config)
+	conn, err := redis.Dial(dialing, config)
 	if err != nil {
 		return Report{}, err
 	}
@@ -204,7 +204,7 @@ func (r *run) send(ctx context.Context) error {
 const movedSetting = "usage moved"
 
 // Unmoved returns the units in db that no whole run has covered. It reads every row.
-func Unmoved(ctx context.Context, db *store.DB) (units int64, err error) {
+func Unmoved(ctx context.Context, db *bolt.DB) (units int64, err error) {
 	text, err := db.Setting(movedSetting)
 	if err != nil {
 		return 0, err

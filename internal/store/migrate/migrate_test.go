@@ -79,8 +79,8 @@ func edit(t *testing.T, in updater, key ledger.Key, change func(*ledger.Row)) {
 	}
 }
 
-func open(t *testing.T) *store.DB {
-	db, err := store.Open(t.TempDir())
+func open(t *testing.T) *bolt.DB {
+	db, err := bolt.Open(t.TempDir())
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -101,7 +101,7 @@ func TestMovedUsageEqualsUsageCountedInPlace(t *testing.T) {
 	for seed := range uint64(25) {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			rng := rand.New(rand.NewPCG(seed, 0))
-			to, model, stores := newTarget(), newTarget(), []*store.DB{open(t), open(t)}
+			to, model, stores := newTarget(), newTarget(), []*bolt.DB{open(t), open(t)}
 			keys := []ledger.Key{{License: "a", Meter: "default"}, {License: "a", Meter: "other"}, {License: "b", Meter: "default"}}
 			now, anchor, hourly := start, 1+rng.IntN(31), seed%2 == 0
 			use := func(in updater, key ledger.Key, units, lost int64) {

@@ -1,9 +1,9 @@
-package fleet
+package redis
 
 import (
 	"context"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 )
@@ -11,9 +11,9 @@ import (
 // Claimed reports which of names [Conn.Claim] has taken.
 func (c *Conn) Claimed(ctx context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
-	return taken, c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) error {
+	return taken, c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		pipe := client.Pipeline()
-		counts := make([]*redis.IntCmd, len(names))
+		counts := make([]*goredis.IntCmd, len(names))
 		for i, name := range names {
 			counts[i] = pipe.Exists(ctx, c.recordKey("claim", name))
 		}

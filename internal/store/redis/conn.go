@@ -1,10 +1,10 @@
-// Package fleet lets several gateways act as one through Redis or Valkey.
+// Package redis lets several gateways act as one through Redis or Valkey.
 // [Conn] is the store for usage and sealed records. [Node] keeps one gateway in
 // step with the others. Start from [NewNode], or from [Dial] for a single job.
 //
 // Redis only stores and compares. It is trusted with counts and revocations,
 // but never with whether a license is genuine.
-package fleet
+package redis
 
 import (
 	"cmp"
@@ -17,7 +17,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/logging"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
@@ -47,7 +47,7 @@ type Conn struct {
 	config atomic.Pointer[Config]
 	// connecting is held while client is replaced.
 	connecting sync.Mutex
-	client     atomic.Pointer[redis.UniversalClient]
+	client     atomic.Pointer[goredis.UniversalClient]
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
 	// failed hears of each call that Redis did not serve.
@@ -95,7 +95,7 @@ func Dial(ctx context.Context, config Config) (*Conn, error) {
 	return c, nil
 }
 
-func (c *Conn) connect(ctx context.Context) (redis.UniversalClient, error) {
+func (c *Conn) connect(ctx context.Context) (goredis.UniversalClient, error) {
 	c.connecting.Lock()
 	defer c.connecting.Unlock()
 	if client := c.client.Load(); client != nil {
@@ -105,7 +105,7 @@ func (c *Conn) connect(ctx context.Context) (redis.UniversalClient, error) {
 }
 
 // dial needs the lock connecting. After an error there is no client.
-func (c *Conn) dial(ctx context.Context) (redis.UniversalClient, error) {
+func (c *Conn) dial(ctx context.Context) (goredis.UniversalClient, error) {
 	config := c.config.Load()
 	client, err := config.Address.connect(ctx, config.TLS)
 	if err != nil {
@@ -146,32 +146,32 @@ func (c *Conn) Err() error {
 
 func (c *Conn) explain(err error) error {
 	address := c.config.Load().Address
-	if redis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
+	if goredis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
 		err = fmt.Errorf("%w: the server is part of a cluster; start the URL with redis+cluster://, or rediss+cluster:// for TLS", err)
 	}
 	return fmt.Errorf("redis %s: %w", address, err)
 }
 
 // call runs do within limit, unless Redis is known to be down.
-func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Context, goredis.UniversalClient) error) error {
 	if err := c.Err(); err != nil {
 		return err
 	}
 	return c.callEvenIfDown(ctx, limit, do)
 }
 
-func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, redis.UniversalClient) error) error {
+func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, goredis.UniversalClient) error) error {
 	client, outage := c.client.Load(), c.Err()
 	if client == nil {
-		return cmp.Or(outage, c.explain(redis.ErrClosed))
+		return cmp.Or(outage, c.explain(goredis.ErrClosed))
 	}
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
 	err := do(limited, *client)
-	if err == nil || errors.Is(err, redis.Nil) {
+	if err == nil || errors.Is(err, goredis.Nil) {
 		return nil
 	}
-	if redis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
+	if goredis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
 		return c.explain(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
 	}
 	err = c.explain(err)
@@ -193,9 +193,9 @@ func (c *Conn) key(kind, tag string) string {
 }
 
 // eachMaster visits the servers that take writes, perhaps several at once.
-func eachMaster(ctx context.Context, client redis.UniversalClient, visit func(context.Context, *redis.Client) error) error {
-	if cluster, ok := client.(*redis.ClusterClient); ok {
+func eachMaster(ctx context.Context, client goredis.UniversalClient, visit func(context.Context, *goredis.Client) error) error {
+	if cluster, ok := client.(*goredis.ClusterClient); ok {
 		return cluster.ForEachMaster(ctx, visit)
 	}
-	return visit(ctx, client.(*redis.Client))
+	return visit(ctx, client.(*goredis.Client))
 }

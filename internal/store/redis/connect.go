@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"cmp"
@@ -8,15 +8,15 @@ import (
 	"strings"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 	"github.com/redis/go-redis/v9/maintnotifications"
 )
 
 const dialTimeout = time.Second
 
 // connect returns the client that suits the server, which it may have to ask.
-func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (redis.UniversalClient, error) {
-	o := &redis.UniversalOptions{
+func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (goredis.UniversalClient, error) {
+	o := &goredis.UniversalOptions{
 		Addrs: a.hosts, DB: a.db, Username: a.user, Password: a.password, MasterName: a.master, SentinelPassword: a.sentinelPassword,
 		Protocol: 2, DisableIdentity: true, OnConnect: nameConnection,
 		// Each call has its own deadline, and the callers know what is safe to repeat.
@@ -41,25 +41,25 @@ func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (redis.Univ
 	case mode == "cluster" && a.db != 0:
 		return nil, errors.New("the server is part of a cluster, which has only database 0")
 	case mode == "cluster":
-		return redis.NewClusterClient(o.Cluster()), nil
+		return goredis.NewClusterClient(o.Cluster()), nil
 	case mode == "sentinel" && a.master == "":
 		return nil, errNoMaster
 	case mode == "sentinel":
-		return redis.NewFailoverClient(o.Failover()), nil
+		return goredis.NewFailoverClient(o.Failover()), nil
 	case len(a.hosts) > 1:
 		return nil, errors.New("several hosts are given, but they are neither a cluster nor Sentinels")
 	}
-	return redis.NewClient(o.Simple()), nil
+	return goredis.NewClient(o.Simple()), nil
 }
 
 // nameConnection is only for the operator's CLIENT LIST. Many hosted services block the command.
-func nameConnection(ctx context.Context, conn *redis.Conn) error {
+func nameConnection(ctx context.Context, conn *goredis.Conn) error {
 	return unlessRefused(conn.ClientSetName(ctx, "tollgate").Err())
 }
 
 // unlessRefused returns err, or nil if it is the server's own answer.
 func unlessRefused(err error) error {
-	if _, refused := errors.AsType[redis.Error](err); refused {
+	if _, refused := errors.AsType[goredis.Error](err); refused {
 		return nil
 	}
 	return err
@@ -67,13 +67,13 @@ func unlessRefused(err error) error {
 
 // askMode returns what kind of server host is. An account may lack INFO. No ACL
 // can deny HELLO, but older servers and some proxies do not have it.
-func askMode(ctx context.Context, o *redis.UniversalOptions, host string) (string, error) {
+func askMode(ctx context.Context, o *goredis.UniversalOptions, host string) (string, error) {
 	simple := o.Simple()
 	simple.Addr, simple.DB = host, 0
-	client := redis.NewClient(simple)
+	client := goredis.NewClient(simple)
 	defer client.Close()
 	// A server whose disk is full refuses PING, but can still be read.
-	if err := client.Ping(ctx).Err(); err != nil && !redis.HasErrorPrefix(err, "MISCONF") {
+	if err := client.Ping(ctx).Err(); err != nil && !goredis.HasErrorPrefix(err, "MISCONF") {
 		return "", err
 	}
 	text, err := client.Info(ctx, "server").Result()

@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"crypto/tls"

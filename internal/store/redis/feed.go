@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"cmp"
@@ -10,7 +10,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
@@ -33,7 +33,7 @@ type event struct {
 // 0 for restored, and the origin. So the later of two is the greater.
 const stampSize = 18
 
-var publish = redis.NewScript(`
+var publish = goredis.NewScript(`
 for i = 2, #ARGV, 2 do
 	local old = redis.call('HGET', KEYS[3], ARGV[i]) or ''
 	if string.sub(ARGV[i+1], 1, 18) > string.sub(old, 1, 18) then redis.call('HSET', KEYS[3], ARGV[i], ARGV[i+1]) end
@@ -55,7 +55,7 @@ func (c *Conn) publish(ctx context.Context, e event) error {
 		}
 		args = append(args, r.ID, fmt.Sprintf("%017d%d%s", r.At.UnixMicro(), state, r.Origin))
 	}
-	return c.call(ctx, bulkTimeout, func(ctx context.Context, client redis.UniversalClient) error {
+	return c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		return publish.Run(ctx, client, c.fleetKeys(), args...).Err()
 	})
 }
@@ -70,7 +70,7 @@ func (c *Conn) Publish(ctx context.Context, entries []revocation.Entry) error {
 	return nil
 }
 
-var forget = redis.NewScript(`
+var forget = goredis.NewScript(`
 for i = 1, #ARGV, 2 do
 	if string.sub(redis.call('HGET', KEYS[3], ARGV[i]) or '', 1, 17) <= ARGV[i+1] then redis.call('HDEL', KEYS[3], ARGV[i]) end
 end
@@ -83,7 +83,7 @@ func (c *Conn) Forget(ctx context.Context, entries []revocation.Entry) error {
 		for _, e := range batch {
 			args = append(args, e.ID, fmt.Sprintf("%017d", e.At.UnixMicro()))
 		}
-		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client redis.UniversalClient) error {
+		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
 			return forget.Run(ctx, client, c.fleetKeys(), args...).Err()
 		})
 		if err != nil {
@@ -105,7 +105,7 @@ type snapshot struct {
 // snapshot writes nothing, so it works on a Redis that is down only for writes, as a full one is.
 func (c *Conn) snapshot(ctx context.Context) (snapshot, error) {
 	s, keys := snapshot{entries: map[string]revocation.Entry{}}, c.fleetKeys()
-	err := c.callEvenIfDown(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client redis.UniversalClient) error {
+	err := c.callEvenIfDown(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) error {
 		state, err := client.HMGet(ctx, keys[0], "format", "generation", "last").Result()
 		if err != nil {
 			return err
@@ -121,7 +121,7 @@ func (c *Conn) snapshot(ctx context.Context) (snapshot, error) {
 	if err != nil {
 		return s, err
 	}
-	return s, c.callEvenIfDown(ctx, time.Minute, func(ctx context.Context, client redis.UniversalClient) error {
+	return s, c.callEvenIfDown(ctx, time.Minute, func(ctx context.Context, client goredis.UniversalClient) error {
 		for cursor := uint64(0); ; {
 			page, next, err := client.HScan(ctx, keys[2], cursor, "", 5000).Result()
 			for field := range slices.Chunk(page, 2) {
@@ -153,13 +153,13 @@ var errGap = errors.New("the events do not follow on")
 func (c *Conn) next(ctx context.Context, cursor string, handle func(event)) (string, error) {
 	client := c.client.Load()
 	if client == nil {
-		return cursor, redis.ErrClosed
+		return cursor, goredis.ErrClosed
 	}
 	const wait = 500 * time.Millisecond
 	ctx, cancel := context.WithTimeout(ctx, 2*wait)
 	defer cancel()
-	streams, err := (*client).XRead(ctx, &redis.XReadArgs{Streams: []string{c.fleetKeys()[1], cursor}, Count: 50, Block: wait}).Result()
-	if errors.Is(err, redis.Nil) {
+	streams, err := (*client).XRead(ctx, &goredis.XReadArgs{Streams: []string{c.fleetKeys()[1], cursor}, Count: 50, Block: wait}).Result()
+	if errors.Is(err, goredis.Nil) {
 		return cursor, nil
 	}
 	for _, stream := range streams {

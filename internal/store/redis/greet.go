@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"sync"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 )
 
 // format covers the names and values of all keys. A row has its own as well.
@@ -26,7 +26,7 @@ func checkFormat(stored string) error {
 
 // greet marks a node as alive for ten seconds, and counts the living. The
 // generation is set by whoever first finds Redis empty.
-var greet = redis.NewScript(`
+var greet = goredis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
 if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
@@ -56,7 +56,7 @@ type greeting struct {
 	nodes, strangers int
 }
 
-func (c *Conn) greet(ctx context.Context, client redis.UniversalClient, node, secretPrint string) (g greeting, err error) {
+func (c *Conn) greet(ctx context.Context, client goredis.UniversalClient, node, secretPrint string) (g greeting, err error) {
 	reply, err := greet.Run(ctx, client, c.fleetKeys(), format, rand.Text(), node, secretPrint).StringSlice()
 	if err != nil {
 		return g, err
@@ -72,9 +72,9 @@ func (c *Conn) greet(ctx context.Context, client redis.UniversalClient, node, se
 
 // risks returns the settings of Redis under which it would lose data. It is
 // silent about what this account may not read.
-func risks(ctx context.Context, client redis.UniversalClient) (found []string) {
+func risks(ctx context.Context, client goredis.UniversalClient) (found []string) {
 	var mu sync.Mutex
-	_ = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error {
+	_ = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error {
 		info := readInfo(master.Info(ctx).Val())
 		mu.Lock()
 		defer mu.Unlock()

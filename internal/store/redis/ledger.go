@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"context"
@@ -8,7 +8,7 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -22,7 +22,7 @@ var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
 // swapRow replaces a row if it is as expected, and otherwise returns it. It leaves
 // a damaged day as it is, for a report to name; an error would pass for an outage.
-var swapRow = redis.NewScript(`
+var swapRow = goredis.NewScript(`
 local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
 if row ~= ARGV[2] then return row end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
@@ -46,7 +46,7 @@ type attempt struct {
 	*ledger.Change
 	// expected is what Redis is thought to hold.
 	expected, row []byte
-	reply         *redis.Cmd
+	reply         *goredis.Cmd
 	// sendScript is set once the row's server has said that it lacks the script.
 	sendScript bool
 }
@@ -66,7 +66,7 @@ func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 			time.Sleep(rand.N(time.Millisecond))
 		}
 		limit := c.config.Load().Timeout + time.Duration(len(attempts))*time.Millisecond/2
-		err := c.call(ctx, limit, func(ctx context.Context, client redis.UniversalClient) (err error) {
+		err := c.call(ctx, limit, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 			attempts, err = c.try(ctx, client, attempts)
 			return err
 		})
@@ -80,7 +80,7 @@ func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 }
 
 // try sends all attempts together, and returns those that are still to be made.
-func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts []*attempt) (again []*attempt, failure error) {
+func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts []*attempt) (again []*attempt, failure error) {
 	pipe := client.Pipeline()
 	for _, a := range attempts {
 		base := a.expected
@@ -107,9 +107,9 @@ func (c *Conn) try(ctx context.Context, client redis.UniversalClient, attempts [
 		value, err := a.reply.Result()
 		stored, collided := value.(string)
 		switch a.Err = errContended; {
-		case redis.HasErrorPrefix(err, "NOSCRIPT"):
+		case goredis.HasErrorPrefix(err, "NOSCRIPT"):
 			a.sendScript = true
-		case redis.HasErrorPrefix(err, "WRONGTYPE"):
+		case goredis.HasErrorPrefix(err, "WRONGTYPE"):
 			a.Err = ledger.ErrDamaged
 			continue
 		case err != nil:
@@ -145,7 +145,7 @@ func (c *Conn) swapArgs(a *attempt, past []ledger.Past) []any {
 
 // Row implements [ledger.Store].
 func (c *Conn) Row(ctx context.Context, key ledger.Key) (row []byte, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) (err error) {
+	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 		row, err = client.HGet(ctx, c.key(usageKind, key.License), key.Meter).Bytes()
 		return err
 	})

@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"cmp"
@@ -15,7 +15,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
@@ -213,7 +213,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 	var g greeting
 	client, err := n.connect(ctx)
 	if err == nil && wasDown { // the greeting reaches only one master of a cluster
-		err = eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error { return master.Ping(ctx).Err() })
+		err = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error { return master.Ping(ctx).Err() })
 	}
 	if err == nil {
 		g, err = n.greet(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))

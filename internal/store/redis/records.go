@@ -1,11 +1,11 @@
-package fleet
+package redis
 
 import (
 	"context"
 	"encoding/hex"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 )
@@ -16,7 +16,7 @@ func (c *Conn) recordKey(kind string, name cache.Digest) string {
 
 // Record implements [cache.Store].
 func (c *Conn) Record(ctx context.Context, name cache.Digest) (sealed []byte, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) (err error) {
+	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 		sealed, err = client.Get(ctx, c.recordKey("record", name)).Bytes()
 		return err
 	})
@@ -28,7 +28,7 @@ func (c *Conn) Record(ctx context.Context, name cache.Digest) (sealed []byte, er
 
 // PutRecord implements [cache.Store].
 func (c *Conn) PutRecord(ctx context.Context, name cache.Digest, sealed []byte, keepUntil time.Time) error {
-	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) error {
+	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		return client.Set(ctx, c.recordKey("record", name), sealed, max(time.Until(keepUntil), time.Second)).Err()
 	})
 }
@@ -36,7 +36,7 @@ func (c *Conn) PutRecord(ctx context.Context, name cache.Digest, sealed []byte, 
 // Claim marks name for life, and reports whether it was free. Of all the nodes
 // that claim a name at once, one gets it.
 func (c *Conn) Claim(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) (err error) {
+	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 		won, err = client.SetNX(ctx, c.recordKey("claim", name), 1, life).Result()
 		return err
 	})
@@ -45,7 +45,7 @@ func (c *Conn) Claim(ctx context.Context, name cache.Digest, life time.Duration)
 
 // Unclaim frees a name before its time.
 func (c *Conn) Unclaim(ctx context.Context, name cache.Digest) error {
-	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client redis.UniversalClient) error {
+	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		return client.Del(ctx, c.recordKey("claim", name)).Err()
 	})
 }

@@ -1,4 +1,4 @@
-package fleet
+package redis
 
 import (
 	"cmp"
@@ -10,7 +10,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/redis/go-redis/v9"
+	goredis "github.com/redis/go-redis/v9"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -39,8 +39,8 @@ func (c *Conn) Scan(ctx context.Context, license string, from ledger.Hour, visit
 		}
 	}
 	for batch := range slices.Chunk(licenses, 200) {
-		replies := make([]*redis.Cmd, len(batch))
-		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client redis.UniversalClient) error {
+		replies := make([]*goredis.Cmd, len(batch))
+		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
 			pipe := client.Pipeline()
 			for i, license := range batch {
 				replies[i] = pipe.Eval(ctx, readLicense, []string{c.key(usageKind, license), c.key(pastKind, license)})
@@ -63,8 +63,8 @@ func (c *Conn) licenses(ctx context.Context) ([]string, error) {
 	var mu sync.Mutex
 	var ids []string
 	prefix := strings.TrimSuffix(c.key(usageKind, ""), "}")
-	err := c.call(ctx, time.Hour, func(ctx context.Context, client redis.UniversalClient) error {
-		return eachMaster(ctx, client, func(ctx context.Context, master *redis.Client) error {
+	err := c.call(ctx, time.Hour, func(ctx context.Context, client goredis.UniversalClient) error {
+		return eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error {
 			for cursor := uint64(0); ; {
 				keys, next, err := master.Scan(ctx, cursor, prefix+"*", 1000).Result()
 				mu.Lock()
@@ -82,7 +82,7 @@ func (c *Conn) licenses(ctx context.Context) ([]string, error) {
 	return slices.Compact(ids), err // SCAN may repeat a key
 }
 
-func visitLicense(license string, reply *redis.Cmd, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) error {
+func visitLicense(license string, reply *goredis.Cmd, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) error {
 	hashes, err := reply.Slice()
 	if err != nil {
 		return err

@@ -34,7 +34,7 @@ var errClosed = errors.New("the books are closed")
 type Config struct {
 	Dir string
 	// Redis counts in place of the embedded store. "-vault" is added to its prefix.
-	Redis *fleet.Config
+	Redis *redis.Config
 	// Audit must stay open until [Books.Close] has returned.
 	Audit *audit.Log
 	Log   *zap.Logger
@@ -43,8 +43,8 @@ type Config struct {
 // Books are safe for concurrent use. Close them when done.
 type Books struct {
 	config  Config
-	db      *store.DB
-	redis   *fleet.Node
+	db      *bolt.DB
+	redis   *redis.Node
 	meter   *meter.Meter
 	failing atomic.Bool
 
@@ -67,12 +67,12 @@ type Books struct {
 }
 
 // Open opens the books in config.Dir, and settles what a crash left open. While
-// they are open, another Open fails with [store.ErrLocked].
+// they are open, another Open fails with [bolt.ErrLocked].
 func Open(config Config) (*Books, error) {
 	config.Log = cmp.Or(config.Log, zap.NewNop())
-	db, err := store.Open(config.Dir)
-	if errors.Is(err, store.ErrLocked) {
-		return nil, fmt.Errorf("%s: %w; stop that one, or give each vault its own directory", config.Dir, store.ErrLocked)
+	db, err := bolt.Open(config.Dir)
+	if errors.Is(err, bolt.ErrLocked) {
+		return nil, fmt.Errorf("%s: %w; stop that one, or give each vault its own directory", config.Dir, bolt.ErrLocked)
 	} else if err != nil {
 		return nil, err
 	}
@@ -91,7 +91,7 @@ func (b *Books) start(ctx context.Context) error {
 	if b.config.Redis != nil {
 		config := *b.config.Redis
 		config.Prefix = cmp.Or(config.Prefix, "tollgate") + "-vault"
-		b.redis = fleet.NewNode(config, member{b})
+		b.redis = redis.NewNode(config, member{b})
 		counting.Store, counting.Fleet = b.redis.Conn, peers{b.redis}
 	}
 	b.meter = meter.New(counting) // it writes nothing before the first hold

@@ -137,7 +137,7 @@ func TestHugeAmountsAndBadInput(t *testing.T) {
 	if _, err := r.Reserve(t.Context(), Buyer{Sponsor: "x", License: "y"}, 1); !errors.Is(err, ErrUnknownSponsor) {
 		t.Error(err)
 	}
-	if _, err := Open(Config{Dir: r.config.Dir}); !errors.Is(err, store.ErrLocked) {
+	if _, err := Open(Config{Dir: r.config.Dir}); !errors.Is(err, bolt.ErrLocked) {
 		t.Error(err)
 	}
 }

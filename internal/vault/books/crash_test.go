@@ -25,7 +25,7 @@ import (
 // spend is the process that TestKill kills. It prints a line for each
 // settled call, and leaves one more hold open throughout.
 func spend(t *testing.T, dir string) {
-	var redis *fleet.Config
+	var redis *redis.Config
 	if url := os.Getenv("BOOKS_REDIS"); url != "" {
 		redis = redisAt(t, url)
 	}
@@ -153,7 +153,7 @@ func TestStoredFormats(t *testing.T) {
 	sponsors, journal := read(t, "testdata/sponsors-v1.json"), read(t, "testdata/holds-v1.journal")
 	prepare := func(sponsors, journal []byte) string {
 		dir := t.TempDir()
-		db, err := store.Open(dir)
+		db, err := bolt.Open(dir)
 		check(t, err)
 		_, err = db.Swap(sponsorsSetting, string(sponsors))
 		row := ledger.Row{Hour: 480000, Anchor: 1, Claims: []ledger.Claim{{Node: 77, Epoch: 2, Leases: []ledger.Lease{{Hour: 480000, Used: 1e8, Ceiling: 5e9}}}}}
@@ -171,10 +171,10 @@ func TestStoredFormats(t *testing.T) {
 
 	newer := func(data []byte) []byte { return bytes.Replace(data, []byte(`"v":1`), []byte(`"v":2`), 1) }
 	for dir, want := range map[string]error{
-		prepare(newer(sponsors), journal):            store.ErrNewer,
-		prepare(sponsors, newer(journal)):            store.ErrNewer,
-		prepare(sponsors[1:], journal):               store.ErrDamaged,
-		prepare(sponsors, append(journal, "x\n"...)): store.ErrDamaged,
+		prepare(newer(sponsors), journal):            bolt.ErrNewer,
+		prepare(sponsors, newer(journal)):            bolt.ErrNewer,
+		prepare(sponsors[1:], journal):               bolt.ErrDamaged,
+		prepare(sponsors, append(journal, "x\n"...)): bolt.ErrDamaged,
 	} {
 		if _, err := Open(Config{Dir: dir}); !errors.Is(err, want) {
 			t.Errorf("got %v, want %v", err, want)

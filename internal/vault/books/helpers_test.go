@@ -27,7 +27,7 @@ func check(t *testing.T, err error) {
 	}
 }
 
-func open(t *testing.T, dir string, redis *fleet.Config) rig {
+func open(t *testing.T, dir string, redis *redis.Config) rig {
 	t.Helper()
 	log, err := audit.Open(filepath.Join(dir, "audit.log"))
 	check(t, err)
@@ -37,10 +37,10 @@ func open(t *testing.T, dir string, redis *fleet.Config) rig {
 	return rig{b, t}
 }
 
-func redisAt(t *testing.T, url string) *fleet.Config {
-	address, err := fleet.ParseAddress(url)
+func redisAt(t *testing.T, url string) *redis.Config {
+	address, err := redis.ParseAddress(url)
 	check(t, err)
-	return &fleet.Config{Address: address, Timeout: 5e9}
+	return &redis.Config{Address: address, Timeout: 5e9}
 }
 
 func eachStore(t *testing.T, test func(*testing.T, rig)) {

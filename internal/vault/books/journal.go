@@ -132,7 +132,7 @@ func parseJournal(data []byte) (node uint64, records map[uint64]record, size int
 	first, rest, _ := bytes.Cut(data, []byte("\n"))
 	var h header
 	if err := json.Unmarshal(first, &h); h.Version > formatVersion {
-		return 0, nil, 0, fmt.Errorf("%w; upgrade Tollgate", store.ErrNewer)
+		return 0, nil, 0, fmt.Errorf("%w; upgrade Tollgate", bolt.ErrNewer)
 	} else if err != nil || h.Version < 1 {
 		return 0, nil, 0, damagedAt(1)
 	}
@@ -148,7 +148,7 @@ func parseJournal(data []byte) (node uint64, records map[uint64]record, size int
 }
 
 func damagedAt(line int) error {
-	return fmt.Errorf("line %d: %w; move the file away to count all that the last run had in reserve as spent", line, store.ErrDamaged)
+	return fmt.Errorf("line %d: %w; move the file away to count all that the last run had in reserve as spent", line, bolt.ErrDamaged)
 }
 
 // recoverFrom settles the run that left a journal at path. Each step can be repeated.

@@ -10,11 +10,11 @@ import (
 )
 
 // peers implements [meter.Fleet]. Money is never spent uncounted.
-type peers struct{ *fleet.Node }
+type peers struct{ *redis.Node }
 
 func (peers) AllowOnError() bool { return false }
 
-// member implements [fleet.Member]. Vaults share no records and no revocations.
+// member implements [redis.Member]. Vaults share no records and no revocations.
 type member struct{ books *Books }
 
 func (member) Secret() []byte                  { return nil }
@@ -25,10 +25,10 @@ func (m member) Emptied()                      { m.books.meter.Rewrite() }
 func (m member) Log() *zap.Logger              { return m.books.config.Log }
 
 func (m member) Generation(database string) string {
-	generation, _ := m.books.db.Setting(store.GenerationSetting(database)) // without it, only a loss during a stop goes unsaid
+	generation, _ := m.books.db.Setting(bolt.GenerationSetting(database)) // without it, only a loss during a stop goes unsaid
 	return generation
 }
 
 func (m member) Remember(database, generation string) {
-	_, _ = m.books.db.Swap(store.GenerationSetting(database), generation) // as in Generation
+	_, _ = m.books.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
 }

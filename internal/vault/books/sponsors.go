@@ -85,9 +85,9 @@ func (b *Books) loadSponsors() error {
 	var r roster
 	switch err := json.Unmarshal([]byte(text), &r); {
 	case r.Version > formatVersion:
-		return fmt.Errorf("the sponsors in %s: %w; upgrade Tollgate", b.config.Dir, store.ErrNewer)
+		return fmt.Errorf("the sponsors in %s: %w; upgrade Tollgate", b.config.Dir, bolt.ErrNewer)
 	case err != nil || r.Version < 1 || r.Sponsors == nil:
-		return fmt.Errorf("the sponsors in %s: %w; restore a backup", b.config.Dir, store.ErrDamaged)
+		return fmt.Errorf("the sponsors in %s: %w; restore a backup", b.config.Dir, bolt.ErrDamaged)
 	case r.Redis && b.config.Redis == nil:
 		return fmt.Errorf("what the sponsors in %s have spent is in Redis; start with that Redis, or use a new directory", b.config.Dir)
 	case !r.Redis && b.config.Redis != nil:

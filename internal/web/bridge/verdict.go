@@ -113,7 +113,7 @@ func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p
 }
 
 func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {
-	p, a, ok := b.ask(w, r, gate.Question{Freshness: source.AskNow})
+	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.AskNow})
 	if !ok {
 		return
 	}
@@ -127,7 +127,7 @@ func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {
 }
 
 func (b *Bridge) checkAccess(w http.ResponseWriter, r *http.Request) {
-	p, a, ok := b.ask(w, r, gate.Question{Freshness: source.Remembered})
+	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.Remembered})
 	switch {
 	case !ok:
 	case a.Denial == nil:

@@ -43,13 +43,13 @@ const (
 
 // A Console is an [http.Handler].
 type Console struct {
-	hub   *hub.Hub
-	watch *hub.Watch
+	hub   *state.Hub
+	watch *state.Watch
 	token [sha256.Size]byte
 }
 
 // New returns the console of h, for whoever has token.
-func New(h *hub.Hub, token string) (*Console, error) {
+func New(h *state.Hub, token string) (*Console, error) {
 	if len(token) < minToken {
 		return nil, errors.New("token: want at least 16 characters, since it can revoke any license; `openssl rand -hex 16` makes one")
 	}

@@ -19,7 +19,7 @@ type overview struct {
 	Buckets  []metrics.Bucket `json:"buckets"`
 	Fullest  []leader         `json:"nearest_limit"`
 	Expiring []leader         `json:"nearest_expiry"`
-	Status   hub.Status       `json:"status"`
+	Status   state.Status     `json:"status"`
 }
 
 type leader struct {

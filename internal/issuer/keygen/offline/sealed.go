@@ -1,4 +1,4 @@
-package keygenoffline
+package offline
 
 import (
 	"crypto/aes"

@@ -1,6 +1,6 @@
-// Package keygenoffline judges Keygen's signed keys, license files and machine
+// Package offline judges Keygen's signed keys, license files and machine
 // files with no call to Keygen. Start from [New].
-package keygenoffline
+package offline
 
 import (
 	"context"
@@ -33,7 +33,7 @@ type Config struct {
 	RequireFile bool
 	// Online, if set, is asked about every key that is not forged and has no
 	// current file. A signed key then proves nothing by itself.
-	Online source.Source
+	Online issuer.Source
 	// Policies, Environment and RequireMachine are the scopes that Online enforces.
 	// A file that does not show them to be met leaves the verdict to Online.
 	Policies       []string
@@ -42,11 +42,11 @@ type Config struct {
 	Log            *zap.Logger
 }
 
-// Source implements [source.Source]. Close it when done.
+// Source implements [issuer.Source]. Close it when done.
 type Source struct {
 	config  Config
 	schemes []verify.KeygenScheme
-	memory  *source.Memory
+	memory  *issuer.Memory
 	shelf   atomic.Pointer[shelf]
 	stop    context.CancelFunc
 }
@@ -58,7 +58,7 @@ var (
 )
 
 // New reads the directory, if there is one, and follows it from then on.
-func New(config Config, memory *source.Memory) (*Source, error) {
+func New(config Config, memory *issuer.Memory) (*Source, error) {
 	schemes, err := Schemes(config.Schemes, config.PublicKeys)
 	if err != nil {
 		return nil, fmt.Errorf("scheme: %w", err)
@@ -82,26 +82,26 @@ func New(config Config, memory *source.Memory) (*Source, error) {
 // Close stops following the directory. The files last seen still serve.
 func (s *Source) Close() { s.stop() }
 
-// Fit implements [source.Source]. Even a signed key is not claimed, since it
+// Fit implements [issuer.Source]. Even a signed key is not claimed, since it
 // may be that of another block's account.
-func (s *Source) Fit(key string) source.Fit {
+func (s *Source) Fit(key string) issuer.Fit {
 	switch {
 	case s.config.Online != nil:
 		return s.config.Online.Fit(key)
 	case key == "" || len(key) > keygen.MaxKeySize:
-		return source.Never
+		return issuer.Never
 	}
-	return source.Maybe
+	return issuer.Maybe
 }
 
-// Knows implements [source.Source].
-func (s *Source) Knows(ctx context.Context, q *source.Query) bool {
+// Knows implements [issuer.Source].
+func (s *Source) Knows(ctx context.Context, q *issuer.Query) bool {
 	r := s.check(q)
 	return r.terms.License != nil || r.err == nil && s.config.Online.Knows(ctx, q)
 }
 
-// Resolve implements [source.Source].
-func (s *Source) Resolve(ctx context.Context, q *source.Query) (*verify.License, error) {
+// Resolve implements [issuer.Source].
+func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
 	r := s.check(q)
 	err := r.err
 	switch {
@@ -134,11 +134,11 @@ type result struct {
 	genuine bool
 }
 
-func (r *result) Size() int64 { return 256 + source.LicenseSize(r.terms.License) }
+func (r *result) Size() int64 { return 256 + issuer.LicenseSize(r.terms.License) }
 
 var undecided = &result{}
 
-func (s *Source) check(q *source.Query) *result {
+func (s *Source) check(q *issuer.Query) *result {
 	if s.config.Online != nil && s.config.Dir == "" && !verify.IsKeygenKey(q.Key) {
 		return undecided
 	}

@@ -1,4 +1,4 @@
-package keygenoffline
+package offline
 
 import (
 	"errors"
@@ -33,7 +33,7 @@ type rig struct {
 }
 
 func newRig(t testing.TB, publicKey string, config Config) *rig {
-	memory := must(source.NewMemory(1 << 20))
+	memory := must(issuer.NewMemory(1 << 20))
 	t.Cleanup(memory.Close)
 	config.PublicKeys, config.Log = []verify.PublicKey{must(verify.ParsePublicKey([]byte(publicKey)))}, zap.NewNop()
 	s := must(New(config, memory))
@@ -43,7 +43,7 @@ func newRig(t testing.TB, publicKey string, config Config) *rig {
 
 func (r *rig) want(key, fingerprint string, want error) *verify.License {
 	r.t.Helper()
-	lic, err := r.source.Resolve(r.t.Context(), &source.Query{Key: key, Digest: cache.Sum(key), Fingerprint: fingerprint, Now: r.now})
+	lic, err := r.source.Resolve(r.t.Context(), &issuer.Query{Key: key, Digest: cache.Sum(key), Fingerprint: fingerprint, Now: r.now})
 	if !errors.Is(err, want) {
 		r.t.Fatalf("got %v, want %v", err, want)
 	}

@@ -1,4 +1,4 @@
-package keygenusage
+package reporter
 
 import (
 	"context"

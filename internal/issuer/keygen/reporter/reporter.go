@@ -1,11 +1,11 @@
-// Package keygenusage reports the uses in the ledger to Keygen. Start from
+// Package reporter reports the uses in the ledger to Keygen. Start from
 // [New] and [Reporter.Run].
 //
 // Keygen's increment has no idempotency key. So each batch is recorded in the
 // license's row before it is sent, with Keygen's count, and one whose answer is
 // lost is settled by reading the count again. Only the node that records a
 // batch sends it.
-package keygenusage
+package reporter
 
 import (
 	"context"

@@ -1,4 +1,4 @@
-package keygenusage
+package reporter
 
 import (
 	"context"
@@ -28,10 +28,10 @@ type rig struct {
 	token string
 	lic   keygentest.License
 	key   ledger.Key
-	db    *store.DB
+	db    *bolt.DB
 	meter *meter.Meter
 	// next, if set, takes the place of db when Keygen's count is read.
-	next *store.DB
+	next *bolt.DB
 	// first carries the first increment.
 	first func(*rig, *http.Request) (*http.Response, error)
 	once  sync.Once
@@ -51,8 +51,8 @@ func newRig(t *testing.T, first func(*rig, *http.Request) (*http.Response, error
 	return r
 }
 
-func (r *rig) openStore() *store.DB {
-	db, err := store.Open(r.t.TempDir())
+func (r *rig) openStore() *bolt.DB {
+	db, err := bolt.Open(r.t.TempDir())
 	r.check(err)
 	r.t.Cleanup(func() { r.check(db.Close()) })
 	return db
