@@ -204,7 +204,7 @@ func (h *Handler) explain(r *http.Request, key string) *gate.Explanation {
 		}
 		r = h.page.Unseal(r)
 	}
-	return h.gate.Explain(r, &v.Visit, key)
+	return h.gate.Explain(r, &v.RequestState, key)
 }
 
 // unsent is the response to a request that nobody made.

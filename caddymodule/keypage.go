@@ -77,7 +77,7 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	page.Gate, page.Cookie, h.page = h.gate, h.From[i].Name, page
 	// Error routes that the operator asked for outrank a page that is only the default.
 	if h.KeyPage != nil || h.OnDeny != "error" {
-		h.gate.Show = func(w http.ResponseWriter, r *http.Request, v *gate.Visit, d *denial.Denial) bool {
+		h.gate.Show = func(w http.ResponseWriter, r *http.Request, v *gate.RequestState, d *denial.Denial) bool {
 			return page.Deny(w, r, v.SentURL(r), d)
 		}
 	}

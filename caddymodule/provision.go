@@ -164,7 +164,7 @@ func checkEntitlements(codes ...string) error {
 
 // checkPath accepts a path at which the gateway itself answers.
 func checkPath(p string) error {
-	if readings, err := route.Readings(&url.URL{Path: p}); readings != nil || err != nil {
+	if readings, err := route.Variants(&url.URL{Path: p}); readings != nil || err != nil {
 		return errors.New("want a plain path with no wildcard, such as /license/usage")
 	}
 	return nil

@@ -23,12 +23,12 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	v := h.visitOf(r.Context())
 	if h.page != nil {
 		if h.asksPage(v, r) {
-			h.page.Serve(w, r, &v.Visit)
+			h.page.Serve(w, r, &v.RequestState)
 			return nil
 		}
 		r = h.page.Unseal(r)
 	}
-	return asCaddyError(h.gate.Serve(w, r, &v.Visit, next))
+	return asCaddyError(h.gate.Serve(w, r, &v.RequestState, next))
 }
 
 // asCaddyError gives a denial that is handed to the error routes its status.
@@ -54,9 +54,9 @@ func statusOf(err error) int {
 // visitVar is the request variable that holds the visit.
 const visitVar = "tollgate.visit"
 
-// visit ties a [gate.Visit] to Caddy's state for the request.
+// visit ties a [gate.RequestState] to Caddy's state for the request.
 type visit struct {
-	gate.Visit
+	gate.RequestState
 	ctx context.Context
 }
 
@@ -76,7 +76,7 @@ func (h *Handler) visitOf(ctx context.Context) *visit {
 	}
 	if h.accessLogs {
 		if fields, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
-			fields.Add(zap.Inline(&v.Visit))
+			fields.Add(zap.Inline(&v.RequestState))
 		}
 	}
 	return v

@@ -99,10 +99,10 @@ func TestUsageReportIsNotRepeatedAfterALoss(t *testing.T) {
 			r.kill()
 			// A batch stays in doubt for a minute, and a test cannot move the gateway's clock.
 			db := must(bolt.Open(r.dataDir()))
-			change := ledger.Change{Key: ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
+			change := ledger.Change{Key: ledger.Key{License: r.lic.ID, Meter: ledger.ExternalMeter}, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 				row := must(ledger.Decode(stored))
-				equal(t, "the batch in doubt", row.Tally.Batch, 7)
-				row.Tally.Sent -= (2 * time.Minute).Microseconds()
+				equal(t, "the batch in doubt", row.External.Batch, 7)
+				row.External.Sent -= (2 * time.Minute).Microseconds()
 				return row.Encode(), nil, nil
 			}}
 			db.Update(t.Context(), []*ledger.Change{&change})

@@ -57,7 +57,7 @@ the request has none.`,
 	}
 	cmd.Flags().StringVarP(&request.Method, "method", "X", "GET", "the request's `method`")
 	cmd.Flags().StringArrayVarP(&request.Headers, "header", "H", nil, "a header `line` such as 'Name: value'; can be repeated")
-	cmd.Flags().StringVar(&request.ClientIP, "client-ip", admin.Stranger, "the `address` that the request comes from")
+	cmd.Flags().StringVar(&request.ClientIP, "client-ip", admin.DefaultClientIP, "the `address` that the request comes from")
 	f.addTo(cmd)
 	s.addTo(cmd)
 	return cmd

@@ -66,7 +66,7 @@ func writeStatus(w io.Writer, s admin.Status) error {
 	if r := s.Redis; r == nil {
 		out.add("redis", "none")
 	} else {
-		out.add("redis", fmt.Sprintf("%s; nodes: %d, with another secret: %d", upOrDown(r.Up, r.Error), r.Nodes, r.Strangers))
+		out.add("redis", fmt.Sprintf("%s; nodes: %d, with another secret: %d", upOrDown(r.Up, r.Error), r.Nodes, r.MismatchedSecrets))
 	}
 	if c := s.ControlPlane; c == nil {
 		out.add("control plane", "none")

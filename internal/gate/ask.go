@@ -39,8 +39,8 @@ func (Question) String() string { return "license question" }
 type Answer struct {
 	Denial  *denial.Denial
 	License *verify.License
-	// Asked is set if the issuer was called for this answer.
-	Asked bool
+	// CalledIssuer is set if the issuer was called for this answer.
+	CalledIssuer bool
 	// Month is the units used in this calendar month, or nil if that is not known.
 	Month *int64
 	// Remaining is what the tightest quota or cap has left, or nil if there is none.
@@ -50,7 +50,7 @@ type Answer struct {
 // Ask takes a key along the request path, with nothing behind the gate. The
 // rules are those for the path "/".
 func (g *Gate) Ask(ctx context.Context, q Question) Answer {
-	v := &Visit{Client: q.Client}
+	v := &RequestState{Client: q.Client}
 	a := g.answer(ctx, v, q)
 	if a.Denial == nil {
 		g.pass(v, Allowed)
@@ -60,7 +60,7 @@ func (g *Gate) Ask(ctx context.Context, q Question) Answer {
 	return a
 }
 
-func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
+func (g *Gate) answer(ctx context.Context, v *RequestState, q Question) Answer {
 	if q.Key == "" {
 		return Answer{Denial: denial.New(denial.MissingLicense, "a license key is required")}
 	}
@@ -83,7 +83,7 @@ func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
 	if d != nil {
 		return Answer{Denial: d}
 	}
-	if _, ok := p.source.(issuer.Warden); ok {
+	if _, ok := p.source.(issuer.RequestAuthorizer); ok {
 		return Answer{Denial: denial.New(denial.PolicyViolation, "a capability token is checked only along with its request")}
 	}
 	if q.Charge {
@@ -95,7 +95,7 @@ func (g *Gate) answer(ctx context.Context, v *Visit, q Question) Answer {
 		}
 		_ = p.forward(nowhere{}, r, nowhere{}) // it settles the charge, and nowhere cannot fail
 	}
-	a := Answer{License: v.License, Asked: p.query.Asked}
+	a := Answer{License: v.License, CalledIssuer: p.query.CalledIssuer}
 	// A charge stands whatever follows, or the caller would repeat it.
 	if d := p.readUsage(ctx, terms.Limits, &a); d != nil && !q.Charge {
 		return Answer{Denial: d}

@@ -18,8 +18,8 @@ type Gate struct {
 	Hub      *state.Hub
 	Sources  issuer.Set
 	Carriers []credential.Carrier
-	// Warded is set if one of Sources is a [issuer.Warden].
-	Warded bool
+	// HasTokenSource is set if one of Sources is a [issuer.RequestAuthorizer].
+	HasTokenSource bool
 	// Public holds the requests that need no key, and Free those that cost nothing.
 	Public, Free route.Table
 	// Routes numbers the requests that Policy has rules or costs for.
@@ -44,7 +44,7 @@ type Gate struct {
 	// Statuses replaces the usual status of a code.
 	Statuses map[denial.Code]int
 	// Show, if set, may answer a denial with a page, and reports whether it did.
-	Show func(http.ResponseWriter, *http.Request, *Visit, *denial.Denial) bool
+	Show func(http.ResponseWriter, *http.Request, *RequestState, *denial.Denial) bool
 	// Rules are the policy's rules, for [Gate.Explain].
 	Rules []Rule
 	// Observe forwards what would be denied, and tells ObserveLog of it.

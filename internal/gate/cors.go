@@ -13,7 +13,7 @@ const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X
 // exposeHeaders lets a page that may read the answer read the gateway's headers
 // too. It grants no origin anything. The name is in lower case, so that it goes out
 // as a line of its own and does not cancel a default that `header ?...` gives later.
-func (v *Visit) exposeHeaders(h http.Header, r *http.Request) {
+func (v *RequestState) exposeHeaders(h http.Header, r *http.Request) {
 	if r.Header["Origin"] != nil {
 		v.exposed[0] = exposedHeaders
 		h["access-control-expose-headers"] = v.exposed[:]

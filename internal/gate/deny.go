@@ -18,7 +18,7 @@ import (
 func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], d.Status) }
 
 // noteDenial makes d the visit's outcome.
-func (g *Gate) noteDenial(v *Visit, d *denial.Denial) {
+func (g *Gate) noteDenial(v *RequestState, d *denial.Denial) {
 	d.Status = g.status(d)
 	v.Outcome, v.Denial = Denied, d
 	g.Hub.Metrics.Decided(string(d.Code))
@@ -28,7 +28,7 @@ func (g *Gate) noteDenial(v *Visit, d *denial.Denial) {
 	}
 }
 
-func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial) error {
+func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *RequestState, d *denial.Denial) error {
 	g.noteDenial(v, d)
 	d.Challenge = g.challenge()
 	v.refund()

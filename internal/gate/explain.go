@@ -55,7 +55,7 @@ func (e *Explanation) denied(name, rule string, d *denial.Denial) {
 
 // Explain makes the checks of [Gate.Serve], in its order, as if r carried key
 // where the gate looks for one. It charges, claims and counts nothing. The caller has entered the hub.
-func (g *Gate) Explain(r *http.Request, v *Visit, key string) *Explanation {
+func (g *Gate) Explain(r *http.Request, v *RequestState, key string) *Explanation {
 	e := &Explanation{Outcome: Allowed}
 	g.explain(e, r, v, key)
 	if d := e.Denial; d != nil {
@@ -67,8 +67,8 @@ func (g *Gate) Explain(r *http.Request, v *Visit, key string) *Explanation {
 	return e
 }
 
-func (g *Gate) explain(e *Explanation, r *http.Request, v *Visit, key string) {
-	if g.Warded {
+func (g *Gate) explain(e *Explanation, r *http.Request, v *RequestState, key string) {
+	if g.HasTokenSource {
 		v.takeVAC(r)
 	}
 	v.taken.Clean(r)
@@ -124,7 +124,7 @@ func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
 	if !p.explainLicense(e, r) {
 		return
 	}
-	d := p.authorize(issuer.Call{Request: r, Readings: readings, Own: own})
+	d := p.authorize(issuer.AuthRequest{Request: r, PathVariants: readings, Internal: own})
 	if d != nil {
 		e.denied("token", "the token's checks and the biscuit block's policy", d)
 		return

@@ -12,7 +12,7 @@ import (
 type response struct {
 	http.ResponseWriter
 	r      *http.Request
-	ticket meter.Ticket
+	ticket meter.Reservation
 	uses   *uses // nil unless Keygen's count is kept
 	begun  bool
 	// charged is set once the ticket has settled with no refund.
@@ -60,10 +60,10 @@ func (p *passage) begin(status int) (first bool) {
 	refund := status >= http.StatusInternalServerError && p.r.Context().Err() == nil
 	if refund {
 		p.refunded = t.Open()
-		t.Settle(0)
+		t.Commit(0)
 	} else {
 		p.charged = t.Open()
-		t.Settle(t.Cost)
+		t.Commit(t.Cost)
 		if t.Marks != 0 {
 			p.noteLow()
 		}
@@ -82,7 +82,7 @@ func (p *passage) begin(status int) (first bool) {
 }
 
 // show puts s in the response's headers, unless another limit is nearer its end.
-func (p *passage) show(s *meter.Standing) {
+func (p *passage) show(s *meter.LimitState) {
 	if v := p.visit; s.Kind != "" && v.Outcome != Denied && (v.nearest == nil || v.nearest.Kind == "" || s.Remaining < v.nearest.Remaining) {
 		v.nearest = s
 		v.showLimit(p.Header())

@@ -18,8 +18,8 @@ import (
 )
 
 // Serve denies r or passes it to next. All gates on one request share v.
-func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *Visit, next Next) error {
-	if g.Warded {
+func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, v *RequestState, next Next) error {
+	if g.HasTokenSource {
 		v.takeVAC(r)
 		guarded := &receiptWriter{ResponseWriter: w, exchange: v.exchange}
 		defer guarded.stamp()
@@ -93,7 +93,7 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 	if d != nil {
 		return d
 	}
-	if d := p.authorize(issuer.Call{Request: r, Readings: readings}); d != nil {
+	if d := p.authorize(issuer.AuthRequest{Request: r, PathVariants: readings}); d != nil {
 		return d
 	}
 	if p.units, err = p.cost(r, readings); err != nil {
@@ -103,7 +103,7 @@ func (p *passage) admit(r *http.Request, readings []string) *denial.Denial {
 		return d
 	}
 	// This comes last, so that the limits bound its writes to the store.
-	if err := p.grant.Hold(r.Context()); err != nil {
+	if err := p.grant.Reserve(r.Context()); err != nil {
 		return denial.ForKey(err)
 	}
 	return nil
@@ -115,7 +115,7 @@ func (p *passage) admitOwn(r *http.Request, readings []string) *denial.Denial {
 	if _, d := p.entitle(r.Context()); d != nil {
 		return d
 	}
-	return p.authorize(issuer.Call{Request: r, Readings: readings, Own: true})
+	return p.authorize(issuer.AuthRequest{Request: r, PathVariants: readings, Internal: true})
 }
 
 // entitle finds the license and its terms.
@@ -158,8 +158,8 @@ func (p *passage) judge(ctx context.Context, q *issuer.Query) (*verify.License, 
 
 // lapsed makes the checks that never rest on a source's cache.
 func (g *Gate) lapsed(lic *verify.License, q *issuer.Query) *denial.Denial {
-	switch g.Hub.Revoked.Standing(lic.ID) {
-	case revocation.Good:
+	switch g.Hub.Revoked.Status(lic.ID) {
+	case revocation.Active:
 	case revocation.Suspended:
 		return denial.ForKey(verify.ErrSuspended)
 	case revocation.Revoked:

@@ -70,7 +70,7 @@ func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost 
 		if p.gate.Hub.Meter().Reserve(ctx, t, p.now()) == nil {
 			return nil
 		}
-		*t = meter.Ticket{Request: *p.firm}
+		*t = meter.Reservation{Request: *p.firm}
 	}
 	// A look-up may have taken seconds, and a rate takes an old time for a clock
 	// that has stepped back.
@@ -100,7 +100,7 @@ func (p *passage) join(outer *passage) {
 // now costs half of what [time.Now] does.
 func (p *passage) now() time.Time { return p.query.Now.Add(time.Since(p.query.Now)) }
 
-func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *denial.Denial {
+func (p *passage) charge(ctx context.Context, t *meter.Reservation, now time.Time) *denial.Denial {
 	err := p.gate.Hub.Meter().Reserve(ctx, t, now)
 	if err == nil {
 		return nil
@@ -112,7 +112,7 @@ func (p *passage) charge(ctx context.Context, t *meter.Ticket, now time.Time) *d
 	if !p.gate.Observe {
 		p.gate.Hub.QuotaRefused(&t.Request, over)
 	}
-	p.visit.nearest = &over.Standing
+	p.visit.nearest = &over.LimitState
 	return overLimit(over, t.Cost, time.Now())
 }
 
@@ -129,7 +129,7 @@ func (p *passage) noteLow() {
 }
 
 // refund takes back what every gate has charged.
-func (v *Visit) refund() {
+func (v *RequestState) refund() {
 	for p := v.latest; p != nil; p = p.outer {
 		p.refund()
 	}
@@ -141,7 +141,7 @@ func (p *passage) refund() {
 		p.uses.Cancel()
 	}
 	if p.grant != nil {
-		p.grant.Release()
+		p.grant.Cancel()
 	}
 }
 
@@ -177,7 +177,7 @@ func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
 
 // showLimit tells the client of the limit nearest its end, in place of anything
 // that the upstream says about its own.
-func (v *Visit) showLimit(h http.Header) {
+func (v *RequestState) showLimit(h http.Header) {
 	s := v.nearest
 	if s == nil || s.Kind == "" {
 		return

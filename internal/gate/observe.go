@@ -14,7 +14,7 @@ import (
 
 // refuse denies r, or notes the denial and passes r on if the gate only
 // observes. The usage endpoint is the gate's own, so its denials are always real.
-func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denial.Denial, next Next) error {
+func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *RequestState, d *denial.Denial, next Next) error {
 	if !g.Observe || g.asksUsage(r, v) {
 		return g.deny(w, r, v, d)
 	}
@@ -43,7 +43,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, v *Visit, d *denia
 
 // exempt notes that g asks no license of the request. If g enforces, no observer
 // may then charge it to g's meter or to Keygen's count.
-func (g *Gate) exempt(v *Visit) {
+func (g *Gate) exempt(v *RequestState) {
 	if g.Observe {
 		return
 	}
@@ -64,7 +64,7 @@ func (p *passage) exempted() bool {
 // overruled reports whether p only observes, after a gate that enforces.
 func (p *passage) overruled() bool { return p.gate.Observe && p.visit.enforced != nil }
 
-func (v *Visit) returnToEnforced() { v.License, v.Plan = v.enforced.license, v.namedPlan() }
+func (v *RequestState) returnToEnforced() { v.License, v.Plan = v.enforced.license, v.namedPlan() }
 
 func (g *Gate) noteObserved(what, licenseID string, d *denial.Denial) {
 	g.Hub.Metrics.WouldDeny.WithLabelValues(string(d.Code)).Inc()
@@ -78,7 +78,7 @@ func (g *Gate) noteObserved(what, licenseID string, d *denial.Denial) {
 func (p *passage) withdraw(r *http.Request) *denial.Denial {
 	p.refund()
 	for _, t := range p.replaced {
-		*t = meter.Ticket{Request: t.Request}
+		*t = meter.Reservation{Request: t.Request}
 		if d := p.charge(r.Context(), t, time.Now()); d != nil {
 			return d
 		}
@@ -87,7 +87,7 @@ func (p *passage) withdraw(r *http.Request) *denial.Denial {
 }
 
 // replace cancels an earlier gate's charge, which p takes over.
-func (p *passage) replace(earlier *meter.Ticket) {
+func (p *passage) replace(earlier *meter.Reservation) {
 	earlier.Cancel()
 	if p.gate.Observe {
 		p.replaced = append(p.replaced, earlier)
@@ -95,7 +95,7 @@ func (p *passage) replace(earlier *meter.Ticket) {
 }
 
 // disown takes back what earlier gates have told the upstream and the vault.
-func (v *Visit) disown(h http.Header) {
+func (v *RequestState) disown(h http.Header) {
 	v.spending = nil
 	for name := range h {
 		if v.identity[0] != "" && strings.HasPrefix(name, "X-License-") {

@@ -14,7 +14,7 @@ import (
 // A passage is the way of one request with a key through one gate.
 type passage struct {
 	gate  *Gate
-	visit *Visit
+	visit *RequestState
 	// outer is the passage through the gate before this one, if any.
 	outer  *passage
 	query  issuer.Query
@@ -26,7 +26,7 @@ type passage struct {
 	// firm is the enforced part of a charge that joins those of several gates, if it has one.
 	firm *meter.Request
 	// replaced holds the earlier charges that an observing gate has taken over.
-	replaced []*meter.Ticket
+	replaced []*meter.Reservation
 	routes   []policy.Route
 	room     [4]policy.Route
 	// units is the request's cost under this gate's own rules.
@@ -34,7 +34,7 @@ type passage struct {
 	response
 }
 
-func (v *Visit) newPassage(g *Gate, key string) *passage {
+func (v *RequestState) newPassage(g *Gate, key string) *passage {
 	p := &v.first
 	if v.latest != nil {
 		p = &passage{outer: v.latest}

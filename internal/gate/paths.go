@@ -9,7 +9,7 @@ import (
 )
 
 // SentURL returns r's URL as the client sent it, before any rewrite.
-func (v *Visit) SentURL(r *http.Request) *url.URL {
+func (v *RequestState) SentURL(r *http.Request) *url.URL {
 	if v.Origin == nil {
 		return r.URL
 	}
@@ -17,14 +17,14 @@ func (v *Visit) SentURL(r *http.Request) *url.URL {
 }
 
 // asksUsage goes by the path as it was sent, and as a rewrite has left it.
-func (g *Gate) asksUsage(r *http.Request, v *Visit) bool {
+func (g *Gate) asksUsage(r *http.Request, v *RequestState) bool {
 	return g.UsagePath != "" && (r.Method == http.MethodGet || r.Method == http.MethodHead) &&
 		(r.URL.Path == g.UsagePath || v.SentURL(r).Path == g.UsagePath)
 }
 
 // webhookFor returns the webhook that r is for, or nil, and r as the webhook is
 // to see it. Keygen's signature covers the URL that it called.
-func (g *Gate) webhookFor(r *http.Request, v *Visit) (http.Handler, *http.Request) {
+func (g *Gate) webhookFor(r *http.Request, v *RequestState) (http.Handler, *http.Request) {
 	if len(g.Webhooks) == 0 {
 		return nil, r
 	}
@@ -39,9 +39,9 @@ func (g *Gate) webhookFor(r *http.Request, v *Visit) (http.Handler, *http.Reques
 }
 
 // readPath returns the readings of the path that the rules judge, and whether r is public.
-func (g *Gate) readPath(r *http.Request, v *Visit) (readings []string, public bool, err error) {
+func (g *Gate) readPath(r *http.Request, v *RequestState) (readings []string, public bool, err error) {
 	defer g.useMatchedURL(r, v).restore()
-	if readings, err = route.Readings(r.URL); err != nil {
+	if readings, err = route.Variants(r.URL); err != nil {
 		return nil, false, err
 	}
 	public, err = g.Public.Every(r, readings)
@@ -50,7 +50,7 @@ func (g *Gate) readPath(r *http.Request, v *Visit) (readings []string, public bo
 
 // useMatchedURL gives r the path and query that the rules judge. It edits the
 // URL in place, since that is what placeholders and expressions in a matcher read.
-func (g *Gate) useMatchedURL(r *http.Request, v *Visit) savedURL {
+func (g *Gate) useMatchedURL(r *http.Request, v *RequestState) savedURL {
 	if !g.MatchOriginal {
 		return savedURL{}
 	}

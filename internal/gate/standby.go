@@ -9,7 +9,7 @@ import (
 // ServeStandby passes r to next, which an error route has put in the place of an
 // upstream that failed. The gates that admitted r have refunded it by now, so each
 // reserves it again, under the rules and the cost that it found the first time.
-func (v *Visit) ServeStandby(w http.ResponseWriter, r *http.Request, next Next) error {
+func (v *RequestState) ServeStandby(w http.ResponseWriter, r *http.Request, next Next) error {
 	var first *passage
 	for p := v.latest; p != nil; p = p.outer {
 		if p.failed {
@@ -24,7 +24,7 @@ func (v *Visit) ServeStandby(w http.ResponseWriter, r *http.Request, next Next) 
 	}
 	first.failed = false
 	g, rest := first.gate, standby{v, next}
-	if g.Warded {
+	if g.HasTokenSource {
 		guarded := &receiptWriter{ResponseWriter: w, exchange: v.exchange}
 		defer guarded.stamp()
 		w = guarded
@@ -54,7 +54,7 @@ func (p *passage) readmit(r *http.Request, first *passage) *denial.Denial {
 
 // standby leads through the gates that have yet to reserve again, and then to next.
 type standby struct {
-	visit *Visit
+	visit *RequestState
 	next  Next
 }
 

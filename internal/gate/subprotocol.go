@@ -8,7 +8,7 @@ const subprotocolHeader = "Sec-WebSocket-Protocol"
 // answerSubprotocol returns w, or a wrapper if a WebSocket offered its key as its
 // only subprotocol. The upstream then sees none and selects none, and a browser
 // drops a connection on which none of its offers was selected.
-func (v *Visit) answerSubprotocol(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
+func (v *RequestState) answerSubprotocol(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
 	if v.taken.SoleSubprotocol == "" {
 		return w
 	}

@@ -19,7 +19,7 @@ type Reporters []*reporter.Reporter
 
 // uses is a request's charge against Keygen's count of uses.
 type uses struct {
-	meter.Ticket
+	meter.Reservation
 	limit   [1]policy.Limit
 	charged bool
 }
@@ -28,7 +28,7 @@ func capped(lic *verify.License) bool { return lic.Keygen != nil && lic.Keygen.M
 
 func newUses(lic *verify.License, cost int64) *uses {
 	u := new(uses)
-	u.Request = meter.Request{Key: ledger.Key{License: lic.ID, Meter: ledger.KeygenMeter}, IssuedAt: lic.IssuedAt, Cost: cost}
+	u.Request = meter.Request{Key: ledger.Key{License: lic.ID, Meter: ledger.ExternalMeter}, IssuedAt: lic.IssuedAt, Cost: cost}
 	if k := lic.Keygen; capped(lic) {
 		u.limit[0] = policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*k.MaxUses, 0)}
 		u.Limits, u.Reading = u.limit[:], ledger.Reading{Uses: k.Uses, At: max(k.At.UnixMicro(), 1)}
@@ -55,11 +55,11 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 			return nil
 		case earlier.Open():
 			cost = max(cost, earlier.Cost)
-			p.replace(&earlier.Ticket)
+			p.replace(&earlier.Reservation)
 		}
 	}
 	p.uses = newUses(lic, cost)
-	err := p.gate.Hub.Meter().Reserve(ctx, &p.uses.Ticket, time.Now())
+	err := p.gate.Hub.Meter().Reserve(ctx, &p.uses.Reservation, time.Now())
 	if err == nil {
 		return nil
 	}
@@ -67,7 +67,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 	if !ok {
 		return denial.Unavailable("the request cannot be counted at the moment", err)
 	}
-	p.visit.nearest = &over.Standing
+	p.visit.nearest = &over.LimitState
 	state := "is used up"
 	if over.Remaining > 0 {
 		state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
@@ -79,7 +79,7 @@ func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
 func (p *passage) usesSettled() bool { return p.overruled() || p.gate.Observe && p.visit.exempt != nil }
 
 // dropObservedUses takes back the observers' uses, which do not count beside an enforcing gate's word.
-func (v *Visit) dropObservedUses() {
+func (v *RequestState) dropObservedUses() {
 	for p := v.latest; p != nil; p = p.outer {
 		if p.gate.Observe && p.uses != nil {
 			p.uses.Cancel()
@@ -93,9 +93,9 @@ func (p *passage) settleUses(refund bool) {
 		return
 	}
 	if u.charged = !refund; refund {
-		u.Settle(0)
+		u.Commit(0)
 	} else {
-		u.Settle(u.Cost)
+		u.Commit(u.Cost)
 		for gate := p; gate != nil; gate = gate.outer {
 			for _, r := range gate.gate.Reporters {
 				r.Note(u.Key.License)

@@ -34,9 +34,9 @@ type Origin interface {
 	URL() *url.URL
 }
 
-// A Visit is one request's way through the gates. It is a single allocation
+// A RequestState is one request's way through the gates. It is a single allocation
 // that holds all that the request path needs.
-type Visit struct {
+type RequestState struct {
 	Origin Origin
 	// Client is the caller's IP address.
 	Client string
@@ -50,13 +50,13 @@ type Visit struct {
 	Observed *denial.Denial
 
 	taken    credential.Taken
-	exchange *issuer.Exchange // nil unless a gate is warded
-	spending *spending        // nil unless a gate has instructed the vault
+	exchange *issuer.TokenState // nil unless a gate is warded
+	spending *spending          // nil unless a gate has instructed the vault
 	first    passage
 	latest   *passage
 	enforced *passage // the latest that an enforcing gate has admitted
 	exempt   []string // the meters of the enforcing gates that asked for no license
-	nearest  *meter.Standing
+	nearest  *meter.LimitState
 	identity [5]string // the values of headers
 	limit    [3]string
 	caching  [1]string
@@ -66,10 +66,10 @@ type Visit struct {
 }
 
 // String keeps the key out of anything that prints a visit.
-func (v *Visit) String() string { return v.Decision() }
+func (v *RequestState) String() string { return v.Decision() }
 
 // Decision returns the outcome, or the code if it is a denial.
-func (v *Visit) Decision() string {
+func (v *RequestState) Decision() string {
 	if v.Denial != nil {
 		return string(v.Denial.Code)
 	}
@@ -77,7 +77,7 @@ func (v *Visit) Decision() string {
 }
 
 // MarshalLogObject implements [zapcore.ObjectMarshaler].
-func (v *Visit) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+func (v *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	if v.License != nil {
 		enc.AddString("license_id", v.License.ID)
 	}
@@ -90,7 +90,7 @@ func (v *Visit) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 }
 
 // Field returns the value of the placeholder {license.<name>}.
-func (v *Visit) Field(name string) (value string, known bool) {
+func (v *RequestState) Field(name string) (value string, known bool) {
 	lic, d := v.License, v.Denial
 	if lic == nil {
 		lic = &verify.License{}
@@ -133,7 +133,7 @@ func (v *Visit) Field(name string) (value string, known bool) {
 
 // pass records that a gate let the request by. A license that an earlier gate
 // checked says more than a public route.
-func (g *Gate) pass(v *Visit, outcome Outcome) {
+func (g *Gate) pass(v *RequestState, outcome Outcome) {
 	g.Hub.Metrics.Decided(string(outcome))
 	if v.Outcome != Allowed && (v.Outcome != WouldDeny || outcome == Allowed) {
 		v.Outcome = outcome
@@ -141,7 +141,7 @@ func (g *Gate) pass(v *Visit, outcome Outcome) {
 }
 
 // identify tells the upstream whose request this is.
-func (v *Visit) identify(h http.Header) {
+func (v *RequestState) identify(h http.Header) {
 	lic, trial := v.License, ""
 	if lic.Trial {
 		trial = "true"
@@ -158,7 +158,7 @@ func (v *Visit) identify(h http.Header) {
 }
 
 // namedPlan returns the plan that the upstream has been told.
-func (v *Visit) namedPlan() string { return v.identity[2] }
+func (v *RequestState) namedPlan() string { return v.identity[2] }
 
 func expiry(lic *verify.License) string {
 	if lic.ExpiresAt.IsZero() {

@@ -14,12 +14,12 @@ import (
 const receiptHeader = "X-Vac-Receipt"
 
 // authorize asks the key's source about the request itself, if it is a warden.
-func (p *passage) authorize(call issuer.Call) *denial.Denial {
-	warden, ok := p.source.(issuer.Warden)
+func (p *passage) authorize(call issuer.AuthRequest) *denial.Denial {
+	warden, ok := p.source.(issuer.RequestAuthorizer)
 	if !ok {
 		return nil
 	}
-	call.Exchange = p.visit.exchange
+	call.Tokens = p.visit.exchange
 	grant, err := warden.Authorize(&p.query, call)
 	if err != nil {
 		return denial.ForKey(err)
@@ -33,23 +33,23 @@ func (p *passage) settleGrant(status int) {
 	if code := p.Header().Get("Grpc-Status"); p.cut() != nil || code != "" && code != "0" {
 		status = 0
 	}
-	if err := p.grant.Settle(status); err != nil {
+	if err := p.grant.Commit(status); err != nil {
 		p.gate.Log.Error("settling a token's request", zap.String("license_id", p.visit.License.ID), zap.Error(err))
 	}
 }
 
 // takeVAC removes the client's X-VAC-* headers and trailers, once per request.
-func (v *Visit) takeVAC(r *http.Request) {
+func (v *RequestState) takeVAC(r *http.Request) {
 	if v.exchange != nil {
 		return
 	}
-	v.exchange = &issuer.Exchange{Header: credential.TakeVAC(r)}
+	v.exchange = &issuer.TokenState{Header: credential.TakeVAC(r)}
 }
 
 // A receiptWriter gives the client the gateway's receipt, and never the upstream's.
 type receiptWriter struct {
 	http.ResponseWriter
-	exchange *issuer.Exchange
+	exchange *issuer.TokenState
 	begun    bool
 }
 

@@ -14,8 +14,8 @@ const strangersShare = 16
 // Memory is the cache that all sources of a process share. It has two parts,
 // so that made-up keys cannot push customers out.
 type Memory struct {
-	Genuine   *cache.Memory
-	Strangers *cache.Memory
+	Positive *cache.Memory
+	Negative *cache.Memory
 }
 
 // NewMemory returns caches that together hold about maxBytes.
@@ -34,14 +34,14 @@ func NewMemory(maxBytes int64) (*Memory, error) {
 
 // Resize changes the bound.
 func (m *Memory) Resize(maxBytes int64) {
-	m.Genuine.Resize(maxBytes - maxBytes/strangersShare)
-	m.Strangers.Resize(maxBytes / strangersShare)
+	m.Positive.Resize(maxBytes - maxBytes/strangersShare)
+	m.Negative.Resize(maxBytes / strangersShare)
 }
 
 // Close frees both caches.
 func (m *Memory) Close() {
-	m.Genuine.Close()
-	m.Strangers.Close()
+	m.Positive.Close()
+	m.Negative.Close()
 }
 
 // LicenseSize estimates the bytes that lic keeps alive. Entitlements count in

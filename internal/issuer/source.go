@@ -26,8 +26,8 @@ type Query struct {
 	Needs  Needs
 	// Freshness says whether the issuer may, or must, be asked.
 	Freshness Freshness
-	// Asked is set by a source whose verdict comes from a call made for this query.
-	Asked bool
+	// CalledIssuer is set by a source whose verdict comes from a call made for this query.
+	CalledIssuer bool
 }
 
 // Freshness is how new a verdict has to be.
@@ -35,9 +35,9 @@ type Freshness int
 
 // The choices. Sources that ask nobody ignore them.
 const (
-	Usual      Freshness = iota
-	AskNow               // ask, and use what is remembered only if no answer comes
-	Remembered           // never ask
+	CacheFirst  Freshness = iota
+	IssuerFirst           // ask, and use what is remembered only if no answer comes
+	CacheOnly             // never ask
 )
 
 // String keeps the key out of anything that prints a query.

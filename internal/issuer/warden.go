@@ -8,27 +8,27 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
-// A Warden is a [Source] whose keys set conditions on each request.
-type Warden interface {
+// A RequestAuthorizer is a [Source] whose keys set conditions on each request.
+type RequestAuthorizer interface {
 	// Authorize decides on a request whose key the source has resolved. It takes
 	// nothing that would have to be given back. Its error is a denial.
-	Authorize(q *Query, call Call) (Grant, error)
+	Authorize(q *Query, call AuthRequest) (Grant, error)
 }
 
-// A Call is the request that a [Warden] decides on.
-type Call struct {
+// A AuthRequest is the request that a [RequestAuthorizer] decides on.
+type AuthRequest struct {
 	// Request may have its body read and put back.
 	Request *http.Request
-	// Readings are the route package's readings of the path.
-	Readings []string
-	// Own is set where the gateway itself answers, so that only the key's own
+	// PathVariants are the route package's readings of the path.
+	PathVariants []string
+	// Internal is set where the gateway itself answers, so that only the key's own
 	// conditions apply.
-	Own      bool
-	Exchange *Exchange
+	Internal bool
+	Tokens   *TokenState
 }
 
-// An Exchange is what all wardens on one request share.
-type Exchange struct {
+// An TokenState is what all wardens on one request share.
+type TokenState struct {
 	// Header holds the client's X-VAC-* headers, which are off the request.
 	Header http.Header
 	// Held lists the claims that the request has won.
@@ -39,24 +39,24 @@ type Exchange struct {
 
 // A Grant is a warden's leave for one request.
 type Grant interface {
-	// Hold takes what the request uses up. Its error is a denial.
-	Hold(ctx context.Context) error
+	// Reserve takes what the request uses up. Its error is a denial.
+	Reserve(ctx context.Context) error
 	// Check returns the error that Hold would, and takes nothing.
 	Check(ctx context.Context) error
-	// Release gives back what Hold took, unless the grant has settled.
-	Release()
-	// Settle hears the status of the answer, before the client does, or 0 if the
+	// Cancel gives back what Hold took, unless the grant has settled.
+	Cancel()
+	// Commit hears the status of the answer, before the client does, or 0 if the
 	// outcome is in doubt. Only the first call counts. The error is for the log.
-	Settle(status int) error
+	Commit(status int) error
 	// Review says whether an open stream is still allowed at now. Calls must not overlap.
 	Review(now time.Time) error
 }
 
-// Claims are names that only one request can hold, through restarts.
-type Claims interface {
-	// Claim marks name for life, and reports whether it was free.
-	Claim(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error)
-	// Claimed reports which of names are taken.
-	Claimed(ctx context.Context, names []cache.Digest) ([]bool, error)
-	Unclaim(ctx context.Context, name cache.Digest) error
+// Locks are names that only one request can hold, through restarts.
+type Locks interface {
+	// TryLock marks name for life, and reports whether it was free.
+	TryLock(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error)
+	// Locked reports which of names are taken.
+	Locked(ctx context.Context, names []cache.Digest) ([]bool, error)
+	Unlock(ctx context.Context, name cache.Digest) error
 }

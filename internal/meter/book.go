@@ -9,8 +9,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// A Standing is how much is left of one limit.
-type Standing struct {
+// A LimitState is how much is left of one limit.
+type LimitState struct {
 	policy.Limit
 	Remaining int64
 	// Reset is when more becomes free, or zero if waiting does not help.
@@ -87,8 +87,8 @@ func (b *book) left(l *policy.Limit, now time.Time) int64 {
 	}
 }
 
-func (b *book) standing(l *policy.Limit, left int64, now time.Time) Standing {
-	s := Standing{Limit: *l, Remaining: max(left, 0)}
+func (b *book) standing(l *policy.Limit, left int64, now time.Time) LimitState {
+	s := LimitState{Limit: *l, Remaining: max(left, 0)}
 	switch micros := now.UnixMicro(); {
 	case l.Max == 0:
 	case l.Kind == policy.Concurrency:
@@ -140,7 +140,7 @@ func (b *book) take(r *Request, now time.Time) {
 }
 
 // nearest returns the quota or rate that allows the fewest more requests like r.
-func (b *book) nearest(r *Request, now time.Time) Standing {
+func (b *book) nearest(r *Request, now time.Time) LimitState {
 	var near *policy.Limit
 	fewest, nearLeft := int64(math.MaxInt64), int64(0)
 	for i := range r.Limits {
@@ -153,14 +153,14 @@ func (b *book) nearest(r *Request, now time.Time) Standing {
 		}
 	}
 	if near == nil {
-		return Standing{}
+		return LimitState{}
 	}
 	return b.standing(near, nearLeft, now)
 }
 
 // claim returns b's own part, with its leases in room. It shares memory with b.
-func (b *book) claim(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Claim {
-	c := ledger.Claim{Node: node, Epoch: epoch, Seen: seen, Slots: int64(b.slots), Hits: b.hits, Leases: room}
+func (b *book) claim(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Holder {
+	c := ledger.Holder{Node: node, Epoch: epoch, Seen: seen, Slots: int64(b.slots), Hits: b.hits, Leases: room}
 	for _, l := range b.leases {
 		l.Ceiling = max(l.Ceiling, committed(&l))
 		c.Leases = append(c.Leases, l.Lease)
@@ -176,7 +176,7 @@ func (b *book) meet(row *ledger.Row, now time.Time) {
 	for p := range ledger.Periods {
 		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
 	}
-	b.taken[policy.Total] += row.Tally.Foreign
+	b.taken[policy.Total] += row.External.Foreign
 	hits, slots := row.Busy(now.UnixMicro())
 	b.otherHits, b.otherSlots = hits, int32(min(slots, math.MaxInt32))
 }

@@ -6,16 +6,16 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
-// Drain is [Meter.GiveBack] for a process that is stopping and may be killed.
+// Drain is [Meter.ReleaseLeases] for a process that is stopping and may be killed.
 // From then on the meter reserves nothing ahead, and stores usage at once.
 func (m *Meter) Drain() error {
 	m.draining.Store(true)
-	return m.GiveBack()
+	return m.ReleaseLeases()
 }
 
 // Unsaved returns, for each row, the units that would go unbilled if the process
 // ended now. journaled is the latest progress that the journal holds.
-func (m *Meter) Unsaved(journaled map[ledger.Key]ledger.Claim) map[ledger.Key]int64 {
+func (m *Meter) Unsaved(journaled map[ledger.Key]ledger.Holder) map[ledger.Key]int64 {
 	unsaved := map[ledger.Key]int64{}
 	m.pick(func(a *account) bool {
 		var inJournal []ledger.Lease

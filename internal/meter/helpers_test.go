@@ -91,7 +91,7 @@ func (w *world) caughtUp(key ledger.Key) *ledger.Row {
 	for _, page := range w.pages {
 		_ = page.Read(func(p ledger.Progress) {
 			if p.Key == key {
-				row.CatchUp(p.Claim)
+				row.CatchUp(p.Holder)
 			}
 		})
 	}
@@ -156,9 +156,9 @@ func (*node) Scan(context.Context, string, ledger.Hour, func(ledger.Key, []byte,
 	return errors.ErrUnsupported
 }
 
-func (*node) Size() int               { return 3 }
-func (*node) Patience() time.Duration { return 200 * time.Millisecond }
-func (n *node) AllowOnError() bool    { return n.allow }
+func (*node) Size() int              { return 3 }
+func (*node) Timeout() time.Duration { return 200 * time.Millisecond }
+func (n *node) AllowOnError() bool   { return n.allow }
 
 func (n *node) Recall(key ledger.Key) {
 	go func() {
@@ -173,9 +173,9 @@ func (n *node) Recall(key ledger.Key) {
 	}()
 }
 
-func (n *node) reserve(limits policy.Limits, cost int64) (*Ticket, error) {
+func (n *node) reserve(limits policy.Limits, cost int64) (*Reservation, error) {
 	issued := time.Date(2026, 1, 31, 12, 0, 0, 0, time.UTC)
-	t := &Ticket{Request: Request{Key: testKey, IssuedAt: issued, Limits: limits, Cost: cost}}
+	t := &Reservation{Request: Request{Key: testKey, IssuedAt: issued, Limits: limits, Cost: cost}}
 	return t, n.Reserve(context.Background(), t, n.now())
 }
 

@@ -38,7 +38,7 @@ func (m *Meter) writeJournal(restart bool) error {
 	entries := 0
 	add := func(a *account) {
 		a.moved = false
-		entry.Key, entry.Claim = a.key, a.claim(m.node, a.epoch, a.met, entry.Claim.Leases[:0])
+		entry.Key, entry.Holder = a.key, a.claim(m.node, a.epoch, a.met, entry.Holder.Leases[:0])
 		pages.Add(&entry)
 		entries++
 	}

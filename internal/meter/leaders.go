@@ -10,11 +10,11 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// A Glimpse is how a license stood on one meter after its latest request.
-type Glimpse struct {
+// A Snapshot is how a license stood on one meter after its latest request.
+type Snapshot struct {
 	ledger.Key
 	// Quota is the one with the largest share used. Its Kind is "" if there is none.
-	Quota Standing
+	Quota LimitState
 	// Expires is in Unix seconds, and not above zero if the license does not expire.
 	Expires int64
 	// Seen is the Unix microseconds of the latest request.
@@ -22,17 +22,17 @@ type Glimpse struct {
 }
 
 // Share returns the part of the quota that is gone, from 0 to 1.
-func (g *Glimpse) Share() float64 {
+func (g *Snapshot) Share() float64 {
 	if g.Quota.Max == 0 {
 		return 1
 	}
 	return 1 - float64(g.Quota.Remaining)/float64(g.Quota.Max)
 }
 
-// Glimpses yields each account in memory, and changes none. It holds one shard
+// Snapshots yields each account in memory, and changes none. It holds one shard
 // at a time, and none while it yields.
-func (m *Meter) Glimpses(yield func(Glimpse) bool) {
-	var batch []Glimpse
+func (m *Meter) Snapshots(yield func(Snapshot) bool) {
+	var batch []Snapshot
 	now := m.config.Now()
 	for i := range m.shards {
 		s := &m.shards[i]
@@ -52,11 +52,11 @@ func (m *Meter) Glimpses(yield func(Glimpse) bool) {
 	}
 }
 
-func (a *account) glimpse(now time.Time) Glimpse {
-	g := Glimpse{Key: a.key, Expires: a.expires, Seen: a.used}
+func (a *account) glimpse(now time.Time) Snapshot {
+	g := Snapshot{Key: a.key, Expires: a.expires, Seen: a.used}
 	for i := range a.limits {
 		if l := &a.limits[i]; l.Kind == policy.Quota {
-			next := Glimpse{Quota: a.standing(l, a.left(l, now), now)}
+			next := Snapshot{Quota: a.standing(l, a.left(l, now), now)}
 			if !next.lapsed(now) && (g.Quota.Kind == "" || next.Share() > g.Share()) {
 				g.Quota = next.Quota
 			}
@@ -66,7 +66,7 @@ func (a *account) glimpse(now time.Time) Glimpse {
 }
 
 // lapsed reports whether the quota's period has ended.
-func (g *Glimpse) lapsed(now time.Time) bool {
+func (g *Snapshot) lapsed(now time.Time) bool {
 	return !g.Quota.Reset.IsZero() && !now.Before(g.Quota.Reset)
 }
 
@@ -82,11 +82,11 @@ const (
 // ready, and is safe for concurrent use.
 type Leaders struct {
 	mu               sync.Mutex
-	fullest, soonest []Glimpse
+	fullest, soonest []Snapshot
 }
 
 // Top returns the first n of each list.
-func (l *Leaders) Top(n int) (fullest, soonest []Glimpse) {
+func (l *Leaders) Top(n int) (fullest, soonest []Snapshot) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.fullest[:min(n, len(l.fullest))]), slices.Clone(l.soonest[:min(n, len(l.soonest))])
@@ -96,21 +96,21 @@ func (l *Leaders) Top(n int) (fullest, soonest []Glimpse) {
 func (l *Leaders) Update(m *Meter) {
 	now := m.config.Now()
 	fullest := ranking{
-		name: func(g Glimpse) ledger.Key { return g.Key },
-		fits: func(g Glimpse) bool { return g.Quota.Kind != "" && !g.lapsed(now) },
-		rank: func(g Glimpse) float64 { return -g.Share() },
+		name: func(g Snapshot) ledger.Key { return g.Key },
+		fits: func(g Snapshot) bool { return g.Quota.Kind != "" && !g.lapsed(now) },
+		rank: func(g Snapshot) float64 { return -g.Share() },
 	}
 	soonest := ranking{
-		name: func(g Glimpse) ledger.Key { return ledger.Key{License: g.License} },
-		fits: func(g Glimpse) bool { return g.Expires > now.Add(-expiredKept).Unix() },
-		rank: func(g Glimpse) float64 { return float64(g.Expires) },
+		name: func(g Snapshot) ledger.Key { return ledger.Key{License: g.License} },
+		fits: func(g Snapshot) bool { return g.Expires > now.Add(-expiredKept).Unix() },
+		rank: func(g Snapshot) float64 { return float64(g.Expires) },
 	}
 	wereFullest, wereSoonest := l.Top(leadersKept)
 	fullest.resume(wereFullest)
 	soonest.resume(wereSoonest)
-	for g := range m.Glimpses {
+	for g := range m.Snapshots {
 		fullest.offer(g)
-		if g.Meter != ledger.KeygenMeter { // its requests carry no expiry
+		if g.Meter != ledger.ExternalMeter { // its requests carry no expiry
 			soonest.offer(g)
 		}
 	}
@@ -121,22 +121,22 @@ func (l *Leaders) Update(m *Meter) {
 
 // A ranking keeps the glimpses of lowest rank, one for each name.
 type ranking struct {
-	name func(Glimpse) ledger.Key
-	fits func(Glimpse) bool
-	rank func(Glimpse) float64
+	name func(Snapshot) ledger.Key
+	fits func(Snapshot) bool
+	rank func(Snapshot) float64
 	// earlier is the last round's list. A newer glimpse replaces an entry, fit or not.
-	earlier map[ledger.Key]Glimpse
-	top     []Glimpse
+	earlier map[ledger.Key]Snapshot
+	top     []Snapshot
 }
 
-func (r *ranking) resume(list []Glimpse) {
-	r.earlier = make(map[ledger.Key]Glimpse, len(list))
+func (r *ranking) resume(list []Snapshot) {
+	r.earlier = make(map[ledger.Key]Snapshot, len(list))
 	for _, g := range list {
 		r.earlier[r.name(g)] = g
 	}
 }
 
-func (r *ranking) offer(g Glimpse) {
+func (r *ranking) offer(g Snapshot) {
 	if old, listed := r.earlier[r.name(g)]; !listed {
 		r.insert(g)
 	} else if g.Seen >= old.Seen {
@@ -144,18 +144,18 @@ func (r *ranking) offer(g Glimpse) {
 	}
 }
 
-func (r *ranking) order(a, b Glimpse) int {
+func (r *ranking) order(a, b Snapshot) int {
 	if c := cmp.Compare(r.rank(a), r.rank(b)); c != 0 {
 		return c
 	}
 	return cmp.Or(cmp.Compare(a.License, b.License), cmp.Compare(a.Meter, b.Meter))
 }
 
-func (r *ranking) insert(g Glimpse) {
+func (r *ranking) insert(g Snapshot) {
 	if !r.fits(g) || len(r.top) == leadersKept && r.order(g, r.top[leadersKept-1]) >= 0 {
 		return
 	}
-	if i := slices.IndexFunc(r.top, func(t Glimpse) bool { return r.name(t) == r.name(g) }); i >= 0 {
+	if i := slices.IndexFunc(r.top, func(t Snapshot) bool { return r.name(t) == r.name(g) }); i >= 0 {
 		if r.top[i].Seen > g.Seen {
 			return
 		}
@@ -166,7 +166,7 @@ func (r *ranking) insert(g Glimpse) {
 	r.top = r.top[:min(len(r.top), leadersKept)]
 }
 
-func (r *ranking) finish() []Glimpse {
+func (r *ranking) finish() []Snapshot {
 	for _, g := range r.earlier {
 		r.insert(g)
 	}

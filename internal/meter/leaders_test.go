@@ -40,7 +40,7 @@ func TestLeaders(t *testing.T) {
 		t.Helper()
 		l.Update(m)
 		fullest, soonest := l.Top(1000)
-		first := func(list []Glimpse) string {
+		first := func(list []Snapshot) string {
 			if len(list) == 0 {
 				return ""
 			}

@@ -1,5 +1,5 @@
 // Package meter admits requests within their limits, and counts what they use.
-// Start from [New], then [Meter.Reserve] and [Ticket.Settle].
+// Start from [New], then [Meter.Reserve] and [Reservation.Commit].
 //
 // A node reserves a small block of each quota in the store ahead of use, and
 // spends it in memory. A request waits for the store only when memory cannot
@@ -41,8 +41,8 @@ type Fleet interface {
 	Size() int
 	// Recall has [Meter.Recall] called on the other nodes. It must not block.
 	Recall(key ledger.Key)
-	// Patience is how long a request may wait for the store.
-	Patience() time.Duration
+	// Timeout is how long a request may wait for the store.
+	Timeout() time.Duration
 	// AllowOnError lets a node count alone while the store fails.
 	AllowOnError() bool
 }
@@ -82,26 +82,26 @@ func New(config Config) *Meter {
 		config.Now = time.Now
 	}
 	m := &Meter{config: config, node: rand.Uint64() >> 8, started: config.Now(), seed: maphash.MakeSeed(), wake: make(chan struct{}, 1)}
-	m.SetRoom(1 << 17)
+	m.SetCapacity(1 << 17)
 	ctx, stop := context.WithCancel(context.Background())
 	m.stop = stop
 	m.running.Go(func() { m.run(ctx) })
 	return m
 }
 
-// SetRoom sets how many licenses stay in memory before idle ones leave early.
-func (m *Meter) SetRoom(licenses int64) { m.room.Store(licenses/shardCount + 1) }
+// SetCapacity sets how many licenses stay in memory before idle ones leave early.
+func (m *Meter) SetCapacity(licenses int64) { m.room.Store(licenses/shardCount + 1) }
 
 // Close stops the background work, and gives back all that the meter holds.
 func (m *Meter) Close() error {
 	m.stop()
 	m.running.Wait()
-	return m.GiveBack()
+	return m.ReleaseLeases()
 }
 
-// DeadBefore returns the time before which a claim that was last seen is a dead
+// ExpiredBefore returns the time before which a claim that was last seen is a dead
 // node's: an earlier run's, or in a fleet one that has long been silent.
-func (m *Meter) DeadBefore() time.Time {
+func (m *Meter) ExpiredBefore() time.Time {
 	if m.config.Fleet != nil {
 		return m.config.Now().Add(-buryAfter)
 	}

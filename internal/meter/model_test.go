@@ -23,7 +23,7 @@ func TestMain(m *testing.M) {
 
 // A charge is a request that was admitted.
 type charge struct {
-	ticket *Ticket // nil once it has settled, or its node has died
+	ticket *Reservation // nil once it has settled, or its node has died
 	node   *node
 	hour   ledger.Hour
 	units  int64
@@ -99,7 +99,7 @@ func (m *model) settle(t *rapid.T) {
 }
 
 func (c *charge) close() {
-	c.ticket.Settle(c.units)
+	c.ticket.Commit(c.units)
 	c.ticket.Close()
 	c.ticket, c.settled = nil, time.Now()
 }

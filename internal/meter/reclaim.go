@@ -21,7 +21,7 @@ type Place struct {
 
 // Place returns where an open ticket's usage would go now, and how much of each
 // period is gone, not counting this node's open tickets.
-func (t *Ticket) Place() (place Place, gone ledger.Counts) {
+func (t *Reservation) Place() (place Place, gone ledger.Counts) {
 	a := t.account
 	a.shard.Lock()
 	defer a.shard.Unlock()
@@ -46,7 +46,7 @@ type Debt struct {
 }
 
 // in reports whether the store had taken d when it last saw c.
-func (d Debt) in(c ledger.Claim) bool {
+func (d Debt) in(c ledger.Holder) bool {
 	if !d.Settled || c.Epoch != d.Place.Epoch {
 		return d.Settled && c.Epoch > d.Place.Epoch // an account leaves memory only once it is stored
 	}
@@ -61,7 +61,7 @@ func (d Debt) in(c ledger.Claim) bool {
 // lacks. That is one step for each row, so it can be repeated after a failure.
 // It must come before any meter writes to a store that has no fleet.
 func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[ledger.Key][]Debt) error {
-	dead := func(c ledger.Claim) bool { return c.Node == node }
+	dead := func(c ledger.Holder) bool { return c.Node == node }
 	var changes []*ledger.Change
 	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		switch row, err := ledger.Decode(stored); {
@@ -69,7 +69,7 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 			return nil
 		case err != nil: // perhaps only its past is damaged, so the store reads it again
 			stored = nil
-		case !slices.ContainsFunc(row.Claims, dead):
+		case !slices.ContainsFunc(row.Holders, dead):
 			return nil
 		}
 		changes = append(changes, &ledger.Change{Key: key, Hint: slices.Clone(stored), Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
@@ -77,13 +77,13 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 			if err != nil {
 				return nil, nil, err
 			}
-			if i := slices.IndexFunc(row.Claims, dead); i >= 0 {
+			if i := slices.IndexFunc(row.Holders, dead); i >= 0 {
 				for _, d := range debts[key] {
-					if !d.in(row.Claims[i]) {
+					if !d.in(row.Holders[i]) {
 						row.Record(d.Place.Hour, d.Units)
 					}
 				}
-				row.Claims = slices.Delete(row.Claims, i, i+1)
+				row.Holders = slices.Delete(row.Holders, i, i+1)
 			}
 			return row.Encode(), row.Past, nil
 		}})

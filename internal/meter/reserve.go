@@ -22,7 +22,7 @@ type Request struct {
 	// that were reported to it counts against a total quota.
 	Reading ledger.Reading
 	// Expires is the license's expiry in Unix seconds, if above zero. It is only
-	// kept for [Meter.Glimpses].
+	// kept for [Meter.Snapshots].
 	Expires int64
 	// Marks is set when the request is admitted.
 	Marks Marks
@@ -36,14 +36,14 @@ func (r *Request) need(l *policy.Limit) int64 {
 }
 
 // Exceeded is the error for a request that a limit bars. Nothing was charged.
-type Exceeded struct{ Standing }
+type Exceeded struct{ LimitState }
 
 func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of " + e.String() }
 
 // A waiter is a request that only the store can decide. Without a ticket it
 // only waits for the next write.
 type waiter struct {
-	ticket  *Ticket
+	ticket  *Reservation
 	request Request
 	err     error
 	done    chan struct{}
@@ -52,9 +52,9 @@ type waiter struct {
 var errSlow = errors.New("the store is slow to answer")
 
 // Reserve charges t.Request under all of its limits or under none. After nil,
-// [Ticket.Close] must follow. An error other than [*Exceeded] means that the
+// [Reservation.Close] must follow. An error other than [*Exceeded] means that the
 // request could not be counted.
-func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
+func (m *Meter) Reserve(ctx context.Context, t *Reservation, now time.Time) error {
 	a := m.account(&t.Request)
 	a.limits, a.expires = t.Limits, t.Expires
 	if len(a.waiters) == 0 || len(t.Limits) == 0 {
@@ -67,7 +67,7 @@ func (m *Meter) Reserve(ctx context.Context, t *Ticket, now time.Time) error {
 }
 
 // decide settles t from memory, if that is safe.
-func (m *Meter) decide(a *account, t *Ticket, now time.Time) (decided bool, err error) {
+func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool, err error) {
 	// What other nodes had used and held this long ago is still taken for true.
 	const fresh = 250 * time.Millisecond
 
@@ -123,7 +123,7 @@ func (a *account) isNews(r ledger.Reading) bool {
 	return r.At > a.reading.At || r.At == a.reading.At && r.Uses > a.reading.Uses
 }
 
-func (m *Meter) admit(a *account, t *Ticket, now time.Time) {
+func (m *Meter) admit(a *account, t *Reservation, now time.Time) {
 	a.take(&t.Request, now)
 	a.tickets++
 	if t.Cost > 0 && t.Limits.Has(policy.Quota) {
@@ -138,7 +138,7 @@ func (m *Meter) admit(a *account, t *Ticket, now time.Time) {
 }
 
 // await queues t, and unlocks the shard that the caller holds.
-func (m *Meter) await(ctx context.Context, a *account, t *Ticket) error {
+func (m *Meter) await(ctx context.Context, a *account, t *Reservation) error {
 	w := &waiter{ticket: t, done: make(chan struct{})}
 	if t != nil {
 		w.request = t.Request
@@ -149,7 +149,7 @@ func (m *Meter) await(ctx context.Context, a *account, t *Ticket) error {
 
 	patience := diskPatience
 	if m.config.Fleet != nil {
-		patience = m.config.Fleet.Patience()
+		patience = m.config.Fleet.Timeout()
 	}
 	timer := time.NewTimer(patience)
 	defer timer.Stop()
@@ -173,7 +173,7 @@ func (m *Meter) await(ctx context.Context, a *account, t *Ticket) error {
 }
 
 // withoutStore decides on a request that the store has failed.
-func (m *Meter) withoutStore(a *account, t *Ticket, cause error, now time.Time) error {
+func (m *Meter) withoutStore(a *account, t *Reservation, cause error, now time.Time) error {
 	if t == nil {
 		return cause
 	}

@@ -10,7 +10,7 @@ import (
 
 // A Status is a limit as its license's holder sees it.
 type Status struct {
-	Standing
+	LimitState
 	Used int64
 	// Held is the part of a quota that is neither used nor remaining: requests
 	// under way have reserved it, or a node held it when it died.
@@ -42,17 +42,17 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 		return nil, nil, err
 	}
 	// A living node would have given these back. The store waits longer to be sure.
-	row.Bury(now.Add(-idleLife-time.Minute).UnixMicro(), now.UnixMicro())
-	row.Tally.Observe(r.Reading)
+	row.ExpireLeases(now.Add(-idleLife-time.Minute).UnixMicro(), now.UnixMicro())
+	row.External.Observe(r.Reading)
 	own.meet(row, now)
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		left := own.left(l, now)
-		status := Status{Standing: own.standing(l, left, now), Used: l.Max - left}
+		status := Status{LimitState: own.standing(l, left, now), Used: l.Max - left}
 		if l.Kind == policy.Quota { // what other nodes have to spare is still the customer's
 			status.Used = row.Used[l.Period]
 			if l.Period == policy.Total {
-				status.Used = max(status.Used+row.Tally.Foreign, 0)
+				status.Used = max(status.Used+row.External.Foreign, 0)
 			}
 			status.Lost = row.Lost[l.Period]
 			status.Held = status.Lost + own.own(l.Period, func(l *lease) int64 { return l.open })

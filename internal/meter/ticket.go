@@ -8,13 +8,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// A Ticket is one request's hold on its limits. Fill in Request, and pass it to
+// A Reservation is one request's hold on its limits. Fill in Request, and pass it to
 // [Meter.Reserve]. Its methods do nothing unless that has succeeded, and are
 // for one goroutine at a time.
-type Ticket struct {
+type Reservation struct {
 	Request
 	// Nearest is the quota or rate that is nearest its end, if there is one.
-	Nearest Standing
+	Nearest LimitState
 
 	meter   *Meter
 	account *account
@@ -23,11 +23,11 @@ type Ticket struct {
 }
 
 // Open reports whether the ticket has been reserved and not yet closed.
-func (t *Ticket) Open() bool { return t.account != nil }
+func (t *Reservation) Open() bool { return t.account != nil }
 
-// Settle records the units that the request used in the end, and frees the rest
+// Commit records the units that the request used in the end, and frees the rest
 // of its cost. Only the first call counts.
-func (t *Ticket) Settle(used int64) {
+func (t *Reservation) Commit(used int64) {
 	a := t.account
 	if a == nil || t.settled {
 		return
@@ -40,7 +40,7 @@ func (t *Ticket) Settle(used int64) {
 	}
 }
 
-func (t *Ticket) settle(used int64) {
+func (t *Reservation) settle(used int64) {
 	a := t.account
 	t.settled = true
 	if t.Nearest.Kind == policy.Quota {
@@ -58,14 +58,14 @@ func (t *Ticket) settle(used int64) {
 	t.meter.progress(a)
 }
 
-func (t *Ticket) leave() {
+func (t *Reservation) leave() {
 	t.account.tickets--
 	t.account = nil
 }
 
 // Close frees the request's slot. If it has not settled, it is charged in full.
-func (t *Ticket) Close() {
-	t.Settle(t.Cost)
+func (t *Reservation) Close() {
+	t.Commit(t.Cost)
 	a := t.account
 	if a == nil {
 		return
@@ -84,7 +84,7 @@ func (t *Ticket) Close() {
 }
 
 // Cancel takes back all that was charged, for a request that was denied after all.
-func (t *Ticket) Cancel() {
+func (t *Reservation) Cancel() {
 	if a := t.account; a != nil && !t.settled {
 		a.shard.Lock()
 		for _, l := range t.Limits {
@@ -93,15 +93,15 @@ func (t *Ticket) Cancel() {
 			}
 		}
 		a.shard.Unlock()
-		t.Settle(0)
+		t.Commit(0)
 		t.Close()
-		t.Nearest = Standing{}
+		t.Nearest = LimitState{}
 	}
 }
 
 // YieldRates takes a refunded request off each rate that again also has, ahead of
 // a second ticket for the same request under those limits.
-func (t *Ticket) YieldRates(again policy.Limits) {
+func (t *Reservation) YieldRates(again policy.Limits) {
 	shard, a, _ := t.meter.lock(t.Key)
 	defer shard.Unlock()
 	var kept policy.Limits

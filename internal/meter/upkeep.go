@@ -72,9 +72,9 @@ func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
 	return err
 }
 
-// GiveBack stores all usage so far and returns what is held in reserve, so that
+// ReleaseLeases stores all usage so far and returns what is held in reserve, so that
 // nothing is lost if the process then ends.
-func (m *Meter) GiveBack() error {
+func (m *Meter) ReleaseLeases() error {
 	err := m.writeAll(m.pick(func(a *account) bool {
 		if a.holds() {
 			a.giveBack()

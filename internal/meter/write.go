@@ -110,7 +110,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 		return nil, nil, err
 	}
 	for _, waiter := range w.waiters {
-		row.Tally.Observe(waiter.request.Reading)
+		row.External.Observe(waiter.request.Reading)
 	}
 	b := &w.after
 	if *b = w.before; len(w.waiters) == 0 {
@@ -130,7 +130,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 		}
 	}
 	w.topUp(row)
-	row.Claims = append(row.Claims, b.claim(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
+	row.Holders = append(row.Holders, b.claim(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
 	return row.Encode(), row.Past, nil
 }
 
@@ -156,7 +156,7 @@ func (m *Meter) open(stored []byte, own *book, epoch uint64, now time.Time) (*le
 	if m.config.Fleet != nil {
 		deadBefore = now.Add(-buryAfter).UnixMicro()
 	}
-	row.Bury(deadBefore, now.UnixMicro())
+	row.ExpireLeases(deadBefore, now.UnixMicro())
 	row.Advance(ledger.HourOf(now))
 	return row, nil
 }
@@ -188,7 +188,7 @@ func (w *write) topUp(row *ledger.Row) {
 		}
 	}
 	l.Ceiling = max(l.Ceiling, committed(l)+w.block)
-	w.recall = w.scarce && slices.ContainsFunc(row.Claims, func(c ledger.Claim) bool {
+	w.recall = w.scarce && slices.ContainsFunc(row.Holders, func(c ledger.Holder) bool {
 		return w.now.UnixMicro()-c.Seen > idleHold.Microseconds() &&
 			slices.ContainsFunc(c.Leases, func(l ledger.Lease) bool { return l.Ceiling > l.Used })
 	})

@@ -87,26 +87,26 @@ func Load(store Store) (*Set, error) {
 // Has reports whether id, as [ParseID] gives it, is revoked.
 func (s *Set) Has(id string) bool { return s.revocations.revoked(Canonical(id)) }
 
-// A Standing says whether a license is barred.
-type Standing int
+// A Status says whether a license is barred.
+type Status int
 
 // The standings. A license that is both revoked and suspended is Revoked.
 const (
-	Good Standing = iota
+	Active Status = iota
 	Suspended
 	Revoked
 )
 
-// Standing returns that of id, as [ParseID] gives it. It takes no lock for
+// Status returns that of id, as [ParseID] gives it. It takes no lock for
 // nearly any id that was never revoked.
-func (s *Set) Standing(id string) Standing {
+func (s *Set) Status(id string) Status {
 	if s.Has(id) {
 		return Revoked
 	}
 	if _, ok := s.suspended.Load(id); ok {
 		return Suspended
 	}
-	return Good
+	return Active
 }
 
 // Len returns the number of revoked ids.

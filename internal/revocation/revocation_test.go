@@ -157,7 +157,7 @@ func TestManyIDsAreToldApartWhileTheSetGrows(t *testing.T) {
 	}
 	const id = "6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41"
 	_, _ = s.Merge(s.Next(id, true, ""))
-	if allocations := testing.AllocsPerRun(10, func() { s.Standing(id); s.Standing(id[1:]) }); allocations > 0 {
+	if allocations := testing.AllocsPerRun(10, func() { s.Status(id); s.Status(id[1:]) }); allocations > 0 {
 		t.Errorf("a look-up makes %v allocations", allocations)
 	}
 }

@@ -2,8 +2,8 @@ package state
 
 import "github.com/tollgate-gateway/tollgate/internal/issuer"
 
-// Claims returns the store that all nodes claim names in. It is for use after [Hub.Enter].
-func (h *Hub) Claims() issuer.Claims {
+// Locks returns the store that all nodes claim names in. It is for use after [Hub.Enter].
+func (h *Hub) Locks() issuer.Locks {
 	if s := h.shared.Load(); s != nil {
 		return s.Conn
 	}

@@ -85,7 +85,7 @@ func (h *Hub) flush() error {
 	if h.db == nil {
 		return nil
 	}
-	return errors.Join(h.meter.GiveBack(), h.Meter().GiveBack(), h.saveUnsaved())
+	return errors.Join(h.meter.ReleaseLeases(), h.Meter().ReleaseLeases(), h.saveUnsaved())
 }
 
 func (h *Hub) close() error {
@@ -140,7 +140,7 @@ func (h *Hub) reportLoss(meters []*meter.Meter, cause error) error {
 	for _, m := range meters {
 		units := m.Unsaved(journaled)
 		if len(units) > 0 { // a request may have settled since the last try
-			cause = cmp.Or(cause, m.GiveBack())
+			cause = cmp.Or(cause, m.ReleaseLeases())
 			units = m.Unsaved(journaled)
 		}
 		for key, n := range units {
@@ -163,7 +163,7 @@ func (h *Hub) reportLoss(meters []*meter.Meter, cause error) error {
 // sum leaves out Keygen's uses, since the same requests are on a block's meter.
 func sum(units map[ledger.Key]int64) (total int64) {
 	for key, n := range units {
-		if key.Meter != ledger.KeygenMeter {
+		if key.Meter != ledger.ExternalMeter {
 			total += n
 		}
 	}

@@ -84,7 +84,7 @@ func (h *Hub) useRedis(r *Redis) {
 		return
 	}
 	h.shared.Store(next)
-	if err := oldMeter.GiveBack(); err != nil {
+	if err := oldMeter.ReleaseLeases(); err != nil {
 		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
 	if old != nil {

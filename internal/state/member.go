@@ -25,8 +25,8 @@ type member struct {
 
 func (m member) Secret() []byte                  { return m.hub.Secret() }
 func (m member) Revocations() []revocation.Entry { return m.hub.Revoked.All() }
-func (m member) Recalled(key ledger.Key)         { m.shared.meter.Recall(key) }
-func (m member) Emptied()                        { m.shared.meter.Rewrite() }
+func (m member) OnRecall(key ledger.Key)         { m.shared.meter.Recall(key) }
+func (m member) OnDataLoss()                     { m.shared.meter.Rewrite() }
 func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
 
 func (m member) Learn(entries []revocation.Entry) {

@@ -19,9 +19,9 @@ func (h *Hub) newMetrics() *metrics.Metrics {
 			return int64(read())
 		})
 	}
-	m.Counter("cache_hits_total", "Genuine keys that were found in memory.", h.Memory.Genuine.Hits)
-	m.Counter("cache_misses_total", "Searches of memory that found no genuine key.", h.Memory.Genuine.Misses)
-	m.Gauge("cache_bytes", "Estimated size of the keys in memory.", func() int64 { return h.Memory.Genuine.Bytes() + h.Memory.Strangers.Bytes() })
+	m.Counter("cache_hits_total", "Genuine keys that were found in memory.", h.Memory.Positive.Hits)
+	m.Counter("cache_misses_total", "Searches of memory that found no genuine key.", h.Memory.Positive.Misses)
+	m.Gauge("cache_bytes", "Estimated size of the keys in memory.", func() int64 { return h.Memory.Positive.Bytes() + h.Memory.Negative.Bytes() })
 	gauge("active_licenses", "Licenses whose counters are in memory.", func() int { return h.Meter().Active() })
 	gauge("revoked_licenses", "Revoked ids.", func() int { return h.Revoked.Len() })
 	gauge("open_streams", "Responses under way that have no known end.", h.Streams.Len)

@@ -25,11 +25,11 @@ func (h *Hub) Migrate(ctx context.Context, to *redis.Config) (migrate.Report, er
 	if err := errors.Join(h.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: h.meter.DeadBefore(), InUse: node == nil}
+	job := migrate.Job{From: h.db, LiveSince: h.meter.ExpiredBefore(), InUse: node == nil}
 	if node != nil {
 		job.Changed = func(key ledger.Key) {
 			node.Recall(key) // what the nodes hold was granted without this usage
-			if key.Meter == ledger.KeygenMeter {
+			if key.Meter == ledger.ExternalMeter {
 				h.reporters.note(key.License)
 			}
 		}

@@ -151,7 +151,7 @@ func (h *Hub) emitOnce(e quotaEvent) error {
 	if !e.Reset.IsZero() {
 		life = time.Until(e.Reset) + time.Hour
 	}
-	first, err := h.Claims().Claim(h.life, cache.Sum(name), life)
+	first, err := h.Locks().TryLock(h.life, cache.Sum(name), life)
 	if err == nil && first {
 		h.emit(e)
 	}

@@ -80,7 +80,7 @@ func (c *Change) Apply() {
 	}
 	h.useRedis(settings.Redis)
 	h.watchUnmoved()
-	h.Meter().SetRoom(settings.CacheSize / cacheParts / accountSize)
+	h.Meter().SetCapacity(settings.CacheSize / cacheParts / accountSize)
 	if !h.open.Swap(true) {
 		close(h.opened)
 	}

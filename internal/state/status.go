@@ -53,16 +53,16 @@ type RedisStatus struct {
 	Up    bool   `json:"up"`
 	Error string `json:"error,omitempty"`
 	Nodes int    `json:"nodes"`
-	// Strangers counts the nodes that have another secret.
-	Strangers int `json:"nodes_with_another_secret"`
+	// MismatchedSecrets counts the nodes that have another secret.
+	MismatchedSecrets int `json:"nodes_with_another_secret"`
 }
 
 // Status reports what the hub already knows, and calls no server. It is for use after [Hub.Enter].
 func (h *Hub) Status(ctx context.Context) Status {
-	genuine := h.Memory.Genuine
+	genuine := h.Memory.Positive
 	s := Status{
 		Issuers:        h.issuers.status(),
-		Cache:          CacheStatus{Bytes: genuine.Bytes() + h.Memory.Strangers.Bytes(), Hits: genuine.Hits(), Misses: genuine.Misses()},
+		Cache:          CacheStatus{Bytes: genuine.Bytes() + h.Memory.Negative.Bytes(), Hits: genuine.Hits(), Misses: genuine.Misses()},
 		Store:          StoreStatus{Dir: h.dir, Up: true},
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
@@ -70,7 +70,7 @@ func (h *Hub) Status(ctx context.Context) Status {
 		s.Store.Up, s.Store.Error = false, err.Error()
 	}
 	if node := h.Fleet(); node != nil {
-		s.Redis = &RedisStatus{Up: true, Nodes: node.Size(), Strangers: node.Strangers()}
+		s.Redis = &RedisStatus{Up: true, Nodes: node.Size(), MismatchedSecrets: node.MismatchedSecrets()}
 		if err := node.Err(); err != nil {
 			s.Redis.Up, s.Redis.Error = false, err.Error()
 		}

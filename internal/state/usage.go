@@ -17,7 +17,7 @@ func (h *Hub) Usage(licenses ...string) (usage.Source, error) {
 	}
 	m := h.Meter()
 	err := m.Flush(func(key ledger.Key) bool { return len(wanted) == 0 || wanted[key.License] })
-	return usage.Source{Ledger: h.Ledger(), Now: time.Now(), Oldest: h.OldestHour(), DeadBefore: m.DeadBefore()}, err
+	return usage.Source{Ledger: h.Ledger(), Now: time.Now(), Oldest: h.OldestHour(), ExpiredBefore: m.ExpiredBefore()}, err
 }
 
 // OldestHour returns the start of the first day whose usage is still kept.

@@ -18,8 +18,8 @@ import (
 // ExplainPath answers the POST of an [ExplainRequest] with an [Explanation].
 const ExplainPath = "/license/explain"
 
-// Stranger is the default client. No network has its address.
-const Stranger = "192.0.2.1"
+// DefaultClientIP is the default client. No network has its address.
+const DefaultClientIP = "192.0.2.1"
 
 // An ExplainRequest describes a request that is never sent.
 type ExplainRequest struct {
@@ -76,9 +76,9 @@ func (e ExplainRequest) build(from *http.Request) (*http.Request, error) {
 	if err != nil || r.URL.Hostname() == "" || r.URL.Scheme != "http" && r.URL.Scheme != "https" {
 		return nil, errors.New("the URL must be whole, such as https://api.example.com/v1/items, and come before the key")
 	}
-	client, err := netip.ParseAddr(cmp.Or(e.ClientIP, Stranger))
+	client, err := netip.ParseAddr(cmp.Or(e.ClientIP, DefaultClientIP))
 	if err != nil {
-		return nil, errors.New("the client must be an IP address, such as " + Stranger)
+		return nil, errors.New("the client must be an IP address, such as " + DefaultClientIP)
 	}
 	if len(e.Key) > verify.MaxKeySize {
 		return nil, credential.ErrTooLong

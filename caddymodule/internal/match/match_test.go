@@ -43,7 +43,7 @@ func matches(t *testing.T, sets, request string, wide bool) bool {
 	}
 	r := httptest.NewRequest(method, target, nil)
 	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, nil)
-	readings, err := route.Readings(r.URL)
+	readings, err := route.Variants(r.URL)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -34,9 +34,9 @@ var (
 	shieldSlashes  = strings.NewReplacer("%2f", "%252F", "%2F", "%252F")
 )
 
-// Readings returns every way in which an upstream might understand u's path,
+// Variants returns every way in which an upstream might understand u's path,
 // or nil if u.Path is the only one.
-func Readings(u *url.URL) ([]string, error) {
+func Variants(u *url.URL) ([]string, error) {
 	if u.RawPath == "" && plain(u.Path) {
 		return nil, nil
 	}

@@ -53,7 +53,7 @@ func TestReadings(t *testing.T) {
 		if err != nil {
 			t.Fatal(err)
 		}
-		if got, err := Readings(u); !slices.Equal(got, c.want) || !errors.Is(err, c.err) {
+		if got, err := Variants(u); !slices.Equal(got, c.want) || !errors.Is(err, c.err) {
 			t.Errorf("%s: got %q, %v; want %q, %v", c.target, got, err, c.want, c.err)
 		}
 	}
@@ -70,7 +70,7 @@ func FuzzReadings(f *testing.F) {
 		if err != nil {
 			return
 		}
-		all, err := Readings(u)
+		all, err := Variants(u)
 		if err != nil {
 			return
 		}

@@ -1,6 +1,6 @@
 // Package route tells which rules a request falls under, given that an
 // upstream may read its path differently from the gateway. Start from
-// [Readings], then [Table.Any] for rules that cost the client something and
+// [Variants], then [Table.Any] for rules that cost the client something and
 // [Table.Every] for those that let it off.
 package route
 

@@ -29,7 +29,7 @@ func ask(t *testing.T, table *Table, target string) (routes []policy.Route, ever
 	if err != nil {
 		return nil, false, err
 	}
-	readings, err := Readings(u)
+	readings, err := Variants(u)
 	if err != nil {
 		return nil, false, err
 	}

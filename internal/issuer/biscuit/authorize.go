@@ -30,13 +30,13 @@ func fact(name string, terms ...capability.Term) capability.Fact {
 	return capability.Fact{Name: name, Terms: terms}
 }
 
-// Authorize implements [issuer.Warden].
-func (s *Source) Authorize(q *issuer.Query, call issuer.Call) (issuer.Grant, error) {
+// Authorize implements [issuer.RequestAuthorizer].
+func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Grant, error) {
 	v, r := s.check(q.Key, q.Digest), call.Request
 	if v.err != nil {
 		return nil, v.err
 	}
-	g := &grant{source: s, token: v.token, policy: s.config.Policy, exchange: call.Exchange, method: strings.ToUpper(r.Method), paths: call.Readings}
+	g := &grant{source: s, token: v.token, policy: s.config.Policy, exchange: call.Tokens, method: strings.ToUpper(r.Method), paths: call.PathVariants}
 	if g.paths == nil {
 		g.paths = []string{r.URL.Path}
 	}
@@ -46,11 +46,11 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.Call) (issuer.Grant, err
 		g.workflow = uuid.NewString()
 	}
 	var err error
-	if g.chain, err = s.chain(v, list(call.Exchange.Header["X-Vac-Delegation"])); err != nil {
+	if g.chain, err = s.chain(v, list(call.Tokens.Header["X-Vac-Delegation"])); err != nil {
 		return nil, err
 	}
 	g.facts = append(slices.Clone(g.chain), fact("correlation_id", capability.String(g.workflow)))
-	if call.Own {
+	if call.Internal {
 		g.policy = nil
 		return nil, g.explain(g.allows(nil, q.Now), false)
 	}

@@ -16,7 +16,7 @@ type grant struct {
 	source   *Source
 	token    *capability.Token
 	policy   *capability.Policy
-	exchange *issuer.Exchange
+	exchange *issuer.TokenState
 	effort   capability.Effort
 
 	method   string
@@ -57,17 +57,17 @@ func (g *grant) keep(receipts []receipt, now time.Time) {
 	}
 }
 
-// Hold implements [issuer.Grant].
-func (g *grant) Hold(ctx context.Context) error {
+// Reserve implements [issuer.Grant].
+func (g *grant) Reserve(ctx context.Context) error {
 	for _, c := range g.claims {
 		if slices.Contains(g.exchange.Held, c.name) { // by an earlier block, for this request
 			continue
 		}
-		switch won, err := g.source.host.Claims().Claim(ctx, c.name, c.life); {
+		switch won, err := g.source.host.Locks().TryLock(ctx, c.name, c.life); {
 		case err != nil:
 			return denial.Unavailable("the request cannot be recorded at the moment", err)
 		case !won && g.doWithout(c):
-			return g.Hold(ctx)
+			return g.Reserve(ctx)
 		case !won:
 			return violation(c.ifTaken)
 		}
@@ -90,20 +90,20 @@ func (g *grant) doWithout(lost claim) bool {
 	return true
 }
 
-// Release implements [issuer.Grant].
-func (g *grant) Release() {
+// Cancel implements [issuer.Grant].
+func (g *grant) Cancel() {
 	if g.settled {
 		return
 	}
 	g.settled = true
 	for _, name := range g.won {
-		_ = g.source.host.Claims().Unclaim(context.Background(), name) // or else it stays used, which is the safe side
+		_ = g.source.host.Locks().Unlock(context.Background(), name) // or else it stays used, which is the safe side
 	}
 }
 
-// Settle implements [issuer.Grant]. What a forwarded request has claimed stays
+// Commit implements [issuer.Grant]. What a forwarded request has claimed stays
 // used whatever the status, since the upstream may have acted on it.
-func (g *grant) Settle(status int) (err error) {
+func (g *grant) Commit(status int) (err error) {
 	if !g.settled && status/100 == 2 && g.source.config.Receipts && g.exchange.Receipt == "" {
 		g.exchange.Receipt, err = g.mint(time.Now())
 	}

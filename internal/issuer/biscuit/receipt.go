@@ -127,7 +127,7 @@ func (g *grant) unused(ctx context.Context, all []receipt) (left []receipt, err 
 	for i, r := range all {
 		names[i] = r.name
 	}
-	used, err := g.source.host.Claims().Claimed(ctx, names)
+	used, err := g.source.host.Locks().Locked(ctx, names)
 	if err != nil {
 		return nil, denial.Unavailable("the receipts cannot be checked at the moment", err)
 	}

@@ -28,7 +28,7 @@ var signer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 type host string
 
 func (h host) Secret() []byte      { return []byte(h) }
-func (host) Claims() issuer.Claims { return nil }
+func (host) Locks() issuer.Locks   { return nil }
 func (host) IsRevoked(string) bool { return false }
 
 func newSource(t testing.TB, h host, receipts bool) *Source {
@@ -48,10 +48,10 @@ func request(path string) *http.Request {
 
 // call returns the new receipt, or the code of the denial.
 func call(s *Source, token string, r *http.Request, receipts ...string) (string, denial.Code) {
-	exchange := &issuer.Exchange{Header: http.Header{"X-Vac-Receipt": receipts}}
-	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.Call{Request: r, Exchange: exchange})
+	exchange := &issuer.TokenState{Header: http.Header{"X-Vac-Receipt": receipts}}
+	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.AuthRequest{Request: r, Tokens: exchange})
 	if err == nil {
-		err = g.Settle(http.StatusOK)
+		err = g.Commit(http.StatusOK)
 	}
 	if err != nil {
 		return "", denial.ForKey(err).Code

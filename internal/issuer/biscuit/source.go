@@ -32,11 +32,11 @@ type Config struct {
 // A Host is the gateway that a [Source] works in.
 type Host interface {
 	Secret() []byte
-	Claims() issuer.Claims
+	Locks() issuer.Locks
 	IsRevoked(id string) bool
 }
 
-// Source implements [issuer.Source] and [issuer.Warden].
+// Source implements [issuer.Source] and [issuer.RequestAuthorizer].
 type Source struct {
 	config Config
 	scope  cache.Digest
@@ -86,10 +86,10 @@ func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, e
 
 func (s *Source) check(text string, digest cache.Digest) *verified {
 	id := digest.In(s.scope)
-	if v, ok := s.memory.Genuine.Get(id).(*verified); ok {
+	if v, ok := s.memory.Positive.Get(id).(*verified); ok {
 		return v
 	}
-	if v, ok := s.memory.Strangers.Get(id).(*verified); ok {
+	if v, ok := s.memory.Negative.Get(id).(*verified); ok {
 		return v
 	}
 	v := &verified{textID: hex.EncodeToString(digest[:])}
@@ -99,9 +99,9 @@ func (s *Source) check(text string, digest cache.Digest) *verified {
 			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], []string{v.textID}), Source: "biscuit",
 			Entitlements: verify.NewEntitlements(v.token.Entitlements...), ExpiresAt: v.token.ExpiresAt,
 		}
-		s.memory.Genuine.Set(id, v, 0)
+		s.memory.Positive.Set(id, v, 0)
 	case errors.Is(v.err, verify.ErrSignature):
-		s.memory.Strangers.Set(id, v, time.Minute)
+		s.memory.Negative.Set(id, v, time.Minute)
 	}
 	return v
 }

@@ -63,8 +63,8 @@ func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.Li
 		asked.Key, asked.Digest = canonical(q.Key), *r.respelled
 	}
 	lic, err := s.server.Resolve(ctx, asked)
-	if asked != q && asked.Asked {
-		q.Asked = true
+	if asked != q && asked.CalledIssuer {
+		q.CalledIssuer = true
 	}
 	if err == nil && lic.Trial && s.config.DenyTrials {
 		return nil, errTrial

@@ -25,7 +25,7 @@ type approver struct {
 }
 
 func (a *approver) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
-	a.last, q.Asked = q, true
+	a.last, q.CalledIssuer = q, true
 	return &a.license, nil
 }
 
@@ -62,7 +62,7 @@ func TestWhatReachesTheServer(t *testing.T) {
 	for _, spelling := range []string{"LIC1-" + strings.ToLower(key[5:]), " " + key[:40] + "\r\n\t" + key[40:], key} {
 		q := &issuer.Query{Key: spelling, Digest: cache.Sum(spelling), Fingerprint: "a"}
 		_, err := s.Resolve(t.Context(), q)
-		if err != nil || server.last.Key != key || server.last.Digest != cache.Sum(key) || q.Key != spelling || !q.Asked {
+		if err != nil || server.last.Key != key || server.last.Digest != cache.Sum(key) || q.Key != spelling || !q.CalledIssuer {
 			t.Errorf("%q was not asked about as issued: %v", spelling, err)
 		}
 	}

@@ -110,9 +110,9 @@ func (s *Source) verifyOnce(id cache.Digest, key string) *result {
 		r := s.verify(key)
 		switch {
 		case r.err == nil:
-			s.memory.Genuine.Set(id, r, 0)
+			s.memory.Positive.Set(id, r, 0)
 		case !errors.Is(r.err, verify.ErrMalformed): // which is cheaper to find again than to keep
-			s.memory.Strangers.Set(id, r, time.Minute)
+			s.memory.Negative.Set(id, r, time.Minute)
 		}
 		return r, nil
 	})
@@ -120,9 +120,9 @@ func (s *Source) verifyOnce(id cache.Digest, key string) *result {
 }
 
 func (s *Source) cached(id cache.Digest) *result {
-	r, ok := s.memory.Genuine.Get(id).(*result)
+	r, ok := s.memory.Positive.Get(id).(*result)
 	if !ok {
-		r, _ = s.memory.Strangers.Get(id).(*result)
+		r, _ = s.memory.Negative.Get(id).(*result)
 	}
 	return r
 }

@@ -29,7 +29,7 @@ func TestUpgradeOfAnEvictedLicense(t *testing.T) {
 	run(t, "arrives with its refresh", func(r *rig) {
 		r.offer("GOLD")
 		key := r.srv.Add(license{}).Key
-		r.config.Memory.Genuine.Resize(1) // keeps nothing
+		r.config.Memory.Positive.Resize(1) // keeps nothing
 		r.expectPlan(key, "")
 		r.grant(key, "GOLD")
 		runtime.GC()

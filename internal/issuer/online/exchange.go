@@ -82,7 +82,7 @@ func (x *exchange) lookup(ctx context.Context) (*state, error) {
 	case st.stored || x.theirs != nil:
 		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.lacks, Began: st.began.At}.encode())
 	case x.failed: // the fleet may hold an approval from before the key was deleted
-		x.Memory.Strangers.Set(x.who.id, st, x.TTL+x.Grace)
+		x.Memory.Negative.Set(x.who.id, st, x.TTL+x.Grace)
 	}
 	return st, nil
 }
@@ -111,7 +111,7 @@ func (x *exchange) awaitTurn(ctx context.Context) bool {
 	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
 		x.try(func(ctx context.Context, scope, key string) error {
 			until := time.Now().Add(life)
-			won, err := x.shared.Claim(ctx, scope, key, life)
+			won, err := x.shared.TryLock(ctx, scope, key, life)
 			if won {
 				x.claimedUntil = until
 			}
@@ -135,7 +135,7 @@ func (x *exchange) awaitTurn(ctx context.Context) bool {
 
 func (x *exchange) unclaim() {
 	if time.Now().Before(x.claimedUntil) { // after that, the claim may be another node's
-		x.try(x.shared.Unclaim)
+		x.try(x.shared.Unlock)
 	}
 }
 

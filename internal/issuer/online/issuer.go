@@ -67,7 +67,7 @@ type Answer struct {
 	Record []byte
 }
 
-// Why a query for a [issuer.Remembered] verdict has none. Each comes joined
+// Why a query for a [issuer.CacheOnly] verdict has none. Each comes joined
 // with [verify.ErrUnavailable].
 var (
 	ErrNoRecord     = errors.New("no verdict on this key is remembered")

@@ -64,7 +64,7 @@ func (j *job) cancelFirst() {
 // await runs j, or joins the look-up that is under way for the key. The
 // look-up outlives a client that hangs up, since others may share it.
 func (s *Source) await(ctx context.Context, who subject, seen *state, j job) (*state, error) {
-	if f, ok := s.Memory.Strangers.Get(who.id.In(failedScope)).(*failure); ok {
+	if f, ok := s.Memory.Negative.Get(who.id.In(failedScope)).(*failure); ok {
 		return nil, f.err
 	}
 	done := s.flights.DoChan(string(who.id[:]), func() (any, error) { return s.lookup(who, seen, &j) })
@@ -126,7 +126,7 @@ func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answ
 		s.forget(who, st)
 	}
 	if err != nil && telling {
-		s.Memory.Strangers.Set(who.id.In(failedScope), &failure{err}, failureTTL)
+		s.Memory.Negative.Set(who.id.In(failedScope), &failure{err}, failureTTL)
 	}
 	return a, err
 }

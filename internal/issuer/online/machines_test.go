@@ -42,18 +42,18 @@ func TestQueryAsksAboutItsMachine(t *testing.T) {
 			return issuer.Query{Key: key, Fingerprint: fingerprint, CheckMachine: true, Freshness: freshness}
 		}
 		r.query(nil, issuer.Query{Key: key, Fingerprint: "not checked"})
-		r.query(online.ErrNoRecord, on("real", issuer.Remembered))
-		r.query(nil, on("real", issuer.AskNow))
-		r.query(verify.ErrMachine, on("other", issuer.AskNow))
+		r.query(online.ErrNoRecord, on("real", issuer.CacheOnly))
+		r.query(nil, on("real", issuer.IssuerFirst))
+		r.query(verify.ErrMachine, on("other", issuer.IssuerFirst))
 		for _, unsendable := range []string{"", "\xff", "real\x00", strings.Repeat("x", online.MaxFingerprint+1)} {
-			r.query(verify.ErrMachine, on(unsendable, issuer.AskNow))
+			r.query(verify.ErrMachine, on(unsendable, issuer.IssuerFirst))
 		}
 		r.expectValidations(3)
 
 		r.srv.Stop()
 		r.restart()
-		r.query(nil, on("real", issuer.AskNow))
-		r.query(verify.ErrUnavailable, on("other", issuer.AskNow))
+		r.query(nil, on("real", issuer.IssuerFirst))
+		r.query(verify.ErrUnavailable, on("other", issuer.IssuerFirst))
 		r.query(nil, issuer.Query{Key: key})
 	})
 }

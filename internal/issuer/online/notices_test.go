@@ -22,13 +22,13 @@ func (r *rig) query(want error, q issuer.Query) (asked bool) {
 	if _, err := r.src.Resolve(r.Context(), &q); !errors.Is(err, want) {
 		r.Fatalf("got %v, want %v", err, want)
 	}
-	return q.Asked
+	return q.CalledIssuer
 }
 
 func TestQueryFreshness(t *testing.T) {
 	runBoth(t, "each kind", func(r *rig) {
 		key := r.srv.Add(keygentest.License{}).Key
-		now, remembered := issuer.Query{Key: key, Freshness: issuer.AskNow}, issuer.Query{Key: key, Freshness: issuer.Remembered}
+		now, remembered := issuer.Query{Key: key, Freshness: issuer.IssuerFirst}, issuer.Query{Key: key, Freshness: issuer.CacheOnly}
 		r.query(online.ErrNoRecord, remembered)
 		if first, again := r.query(nil, now), r.query(nil, now); !first || !again || r.query(nil, remembered) {
 			r.Error("Asked is wrong")
@@ -62,7 +62,7 @@ func TestMadeUpFingerprints(t *testing.T) {
 			r.Errorf("%d records, want %d", got, records)
 		}
 		r.restart()
-		r.query(nil, issuer.Query{Key: key, Fingerprint: "real", Freshness: issuer.Remembered})
+		r.query(nil, issuer.Query{Key: key, Fingerprint: "real", Freshness: issuer.CacheOnly})
 	})
 }
 

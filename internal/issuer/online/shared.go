@@ -12,16 +12,16 @@ import (
 type Shared interface {
 	Records
 	// Claim marks a key for life, and reports whether it was free.
-	Claim(ctx context.Context, scope, key string, life time.Duration) (won bool, err error)
-	Unclaim(ctx context.Context, scope, key string) error
+	TryLock(ctx context.Context, scope, key string, life time.Duration) (won bool, err error)
+	Unlock(ctx context.Context, scope, key string) error
 }
 
 // A SharedStore is where a fleet keeps sealed records and claims. It need not
 // be trusted.
 type SharedStore interface {
 	cache.Store
-	Claim(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error)
-	Unclaim(ctx context.Context, name cache.Digest) error
+	TryLock(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error)
+	Unlock(ctx context.Context, name cache.Digest) error
 }
 
 // NewShared returns the records in store that are sealed with secret.
@@ -35,18 +35,18 @@ type sealedShared struct {
 	store SharedStore
 }
 
-func (s sealedShared) Claim(ctx context.Context, scope, key string, life time.Duration) (bool, error) {
+func (s sealedShared) TryLock(ctx context.Context, scope, key string, life time.Duration) (bool, error) {
 	name, err := s.Name(scope, key)
 	if err != nil {
 		return false, err
 	}
-	return s.store.Claim(ctx, name, life)
+	return s.store.TryLock(ctx, name, life)
 }
 
-func (s sealedShared) Unclaim(ctx context.Context, scope, key string) error {
+func (s sealedShared) Unlock(ctx context.Context, scope, key string) error {
 	name, err := s.Name(scope, key)
 	if err != nil {
 		return err
 	}
-	return s.store.Unclaim(ctx, name)
+	return s.store.Unlock(ctx, name)
 }

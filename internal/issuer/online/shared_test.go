@@ -55,7 +55,7 @@ func (s *redis) PutRecord(_ context.Context, name cache.Digest, sealed []byte, _
 	return s.call(func() { s.records[name] = sealed })
 }
 
-func (s *redis) Claim(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
+func (s *redis) TryLock(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
 	err = s.call(func() {
 		if won = !time.Now().Before(s.claims[name]); won {
 			s.claims[name] = time.Now().Add(life)
@@ -64,7 +64,7 @@ func (s *redis) Claim(_ context.Context, name cache.Digest, life time.Duration) 
 	return won, err
 }
 
-func (s *redis) Unclaim(_ context.Context, name cache.Digest) error {
+func (s *redis) Unlock(_ context.Context, name cache.Digest) error {
 	return s.call(func() { delete(s.claims, name) })
 }
 
@@ -316,7 +316,7 @@ func TestWaitsForTheFleetAreBounded(t *testing.T) {
 	runBoth(t, "the claim of a dead node", func(r *rig) {
 		store, key := newRedis(), r.srv.Add(license{}).Key
 		n := r.node(store)
-		_, err := store.shared().Claim(r.Context(), n.config.Issuer.Scope(), key, time.Hour)
+		_, err := store.shared().TryLock(r.Context(), n.config.Issuer.Scope(), key, time.Hour)
 		r.must(err)
 		waits(n, timeout/2, key)
 	})

@@ -156,7 +156,7 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 		return nil, err
 	}
 	st := s.current(who)
-	for insist := q.Freshness == issuer.AskNow; ; insist = false {
+	for insist := q.Freshness == issuer.IssuerFirst; ; insist = false {
 		job, needed := s.gap(st, q)
 		if insist && (!needed || !job.renew) {
 			job, needed = renewal(st, q), true
@@ -164,7 +164,7 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 		if !needed {
 			break
 		}
-		if q.Freshness == issuer.Remembered {
+		if q.Freshness == issuer.CacheOnly {
 			return s.withoutAnswer(who, q, whyForgotten(st, q.Now))
 		}
 		job.began = q.Now
@@ -172,7 +172,7 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 		if err != nil {
 			return s.withoutAnswer(who, q, err)
 		}
-		q.Asked = q.Asked || next != st && next.called
+		q.CalledIssuer = q.CalledIssuer || next != st && next.called
 		st = next
 	}
 	if st.License != nil {
@@ -268,7 +268,7 @@ func (s *Source) use(who subject, st *state, q *issuer.Query) {
 			}
 		}
 	}
-	if q.Freshness != issuer.Remembered {
+	if q.Freshness != issuer.CacheOnly {
 		s.keepFresh(who, st)
 	}
 }

@@ -114,15 +114,15 @@ func (s *Source) current(who subject) *state {
 		s.reportBadRecord(who, err)
 	}
 	if st != nil {
-		s.Memory.Genuine.Set(who.id, st, 0)
+		s.Memory.Positive.Set(who.id, st, 0)
 	}
 	return st
 }
 
 func (s *Source) remembered(who subject) *state {
-	st, ok := s.Memory.Genuine.Get(who.id).(*state)
+	st, ok := s.Memory.Positive.Get(who.id).(*state)
 	if !ok {
-		st, _ = s.Memory.Strangers.Get(who.id).(*state)
+		st, _ = s.Memory.Negative.Get(who.id).(*state)
 	}
 	return st
 }
@@ -169,15 +169,15 @@ func (s *Source) adoptRefusal(who subject, seen *state) bool {
 	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.remembered(who), seen).At) {
 		return false
 	}
-	s.Memory.Genuine.Set(who.id, stored, 0)
+	s.Memory.Positive.Set(who.id, stored, 0)
 	return true
 }
 
 // reportBadRecord logs once for each record. The record stays until an answer
 // replaces it: the fault may lie in a public_key that is about to be corrected.
 func (s *Source) reportBadRecord(who subject, err error) {
-	if mark := who.id.In(reportedScope); s.Memory.Strangers.Get(mark) == nil {
-		s.Memory.Strangers.Set(mark, &failure{err}, time.Hour)
+	if mark := who.id.In(reportedScope); s.Memory.Negative.Get(mark) == nil {
+		s.Memory.Negative.Set(mark, &failure{err}, time.Hour)
 		s.Log().Warn("ignoring a stored record; the issuer will be asked again",
 			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
 	}
@@ -227,12 +227,12 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 	if !st.stored && st.License != nil { // one machine too many: no record, refresh or grace
 		st.usableUntil = now.Add(s.TTL)
 		st.scheduled.Store(true)
-		s.Memory.Strangers.Set(who.id, st, s.TTL)
+		s.Memory.Negative.Set(who.id, st, s.TTL)
 		return st
 	}
 	if !st.stored {
 		st.usableUntil = now // a made-up key gets no record and no grace
-		s.Memory.Strangers.Set(who.id, st, s.DenialTTL)
+		s.Memory.Negative.Set(who.id, st, s.DenialTTL)
 		return st
 	}
 	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks, Began: began.At}.encode())
@@ -262,5 +262,5 @@ func (s *Source) replace(who subject, st *state, raw []byte) {
 	lock.Lock()
 	defer lock.Unlock()
 	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.scope(who), who.key, raw, s.keepUntil(st)))
-	s.Memory.Genuine.Set(who.id, st, 0)
+	s.Memory.Positive.Set(who.id, st, 0)
 }

@@ -84,7 +84,7 @@ func (h *Hits) fields(c *codec) {
 	})
 }
 
-func (claim *Claim) fields(c *codec) {
+func (claim *Holder) fields(c *codec) {
 	number(c, &claim.Node)
 	number(c, &claim.Epoch)
 	number(c, &claim.Seen)
@@ -105,7 +105,7 @@ func (r *Row) fields(c *codec) {
 	if len(r.Imports) > 0 {
 		flags |= importsFlag
 	}
-	if r.Tally != (Tally{}) {
+	if r.External != (ExternalCount{}) {
 		flags |= tallyFlag
 	}
 	if r.Withheld() > 0 {
@@ -120,7 +120,7 @@ func (r *Row) fields(c *codec) {
 		number(c, &r.Lost[p])
 	}
 	r.Hits.fields(c)
-	list(c, &r.Claims, func(claim *Claim) { claim.fields(c) })
+	list(c, &r.Holders, func(claim *Holder) { claim.fields(c) })
 	if flags&importsFlag != 0 {
 		list(c, &r.Imports, func(im *Import) {
 			number(c, &im.Store)
@@ -132,7 +132,7 @@ func (r *Row) fields(c *codec) {
 		})
 	}
 	if flags&tallyFlag != 0 {
-		r.Tally.fields(c)
+		r.External.fields(c)
 	}
 }
 

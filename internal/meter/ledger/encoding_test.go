@@ -12,7 +12,7 @@ import (
 
 func sample() []byte {
 	hits := Hits{{time.Minute, []Bucket{{1e15, 2}}}}
-	return (&Row{Hour: 499_000, Anchor: 31, Imports: []Import{{Store: 1 << 63, Used: 5, Lost: 1}}, Hits: hits, Claims: []Claim{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
+	return (&Row{Hour: 499_000, Anchor: 31, Imports: []Import{{Store: 1 << 63, Used: 5, Lost: 1}}, Hits: hits, Holders: []Holder{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
 }
 
 func TestEveryChangedByteIsNoticed(t *testing.T) {
@@ -54,7 +54,7 @@ func FuzzDecode(f *testing.F) {
 		if again, err := Decode(row.Encode()); err != nil || !reflect.DeepEqual(again, row) {
 			t.Errorf("%+v came back as %+v, %v", row, again, err)
 		}
-		row.Bury(1e15, 1e15)
+		row.ExpireLeases(1e15, 1e15)
 		row.Busy(1e15)
 		row.Record(499_001, 1)
 	})
@@ -62,7 +62,7 @@ func FuzzDecode(f *testing.F) {
 
 func FuzzPage(f *testing.F) {
 	var pages Pages
-	pages.Add(&Progress{Key{"a", "default"}, Claim{Node: 1, Epoch: 2, Seen: 3, Leases: []Lease{{Hour: 499_000, Used: 4, Ceiling: 5}}}})
+	pages.Add(&Progress{Key{"a", "default"}, Holder{Node: 1, Epoch: 2, Seen: 3, Leases: []Lease{{Hour: 499_000, Used: 4, Ceiling: 5}}}})
 	seed := pages.Finish()[0]
 	f.Add([]byte(seed[:len(seed)-crc32.Size]))
 	f.Fuzz(func(t *testing.T, data []byte) {
@@ -73,8 +73,8 @@ func FuzzPage(f *testing.F) {
 			if err := again.Finish()[0].Read(func(p Progress) { back = p }); err != nil || !reflect.DeepEqual(back, p) {
 				t.Errorf("%+v came back as %+v, %v", p, back, err)
 			}
-			row := Row{Claims: []Claim{{Node: p.Claim.Node, Epoch: p.Claim.Epoch, Leases: []Lease{{Hour: 499_000}}}}}
-			row.CatchUp(p.Claim)
+			row := Row{Holders: []Holder{{Node: p.Holder.Node, Epoch: p.Holder.Epoch, Leases: []Lease{{Hour: 499_000}}}}}
+			row.CatchUp(p.Holder)
 		})
 	})
 }

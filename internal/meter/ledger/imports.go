@@ -35,12 +35,12 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 	// A batch in doubt is for the store to settle, or else for the row. A row
 	// has room for one, and takes a second for delivered.
 	source := *from
-	if doubt := min(from.Tally.Batch, open-from.Unreported()); doubt > 0 && (reporting || r.Tally.Batch == 0) {
-		if source.Tally.Batch -= doubt; !reporting {
-			r.Tally.Batch, r.Tally.Before, r.Tally.Sent = doubt, from.Tally.Before, max(from.Tally.Sent, r.Tally.Sent+1)
+	if doubt := min(from.External.Batch, open-from.Unreported()); doubt > 0 && (reporting || r.External.Batch == 0) {
+		if source.External.Batch -= doubt; !reporting {
+			r.External.Batch, r.External.Before, r.External.Sent = doubt, from.External.Before, max(from.External.Sent, r.External.Sent+1)
 		}
 	}
-	r.Tally.adopt(&source, open)
+	r.External.adopt(&source, open)
 	if done.Withheld = 0; reporting {
 		done.Withheld = min(open, source.Unreported())
 	}

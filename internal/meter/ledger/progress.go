@@ -10,8 +10,8 @@ import (
 // Appending it to a [Journal] costs a small part of what replacing the row does.
 type Progress struct {
 	Key Key
-	// Claim has running totals, and the Seen of the stored claim that it builds on.
-	Claim Claim
+	// Holder has running totals, and the Seen of the stored claim that it builds on.
+	Holder Holder
 }
 
 // A Journal keeps pages of progress. Whoever opens it next brings the rows up to
@@ -58,7 +58,7 @@ func (ps *Pages) Finish() []Page {
 func (p *Progress) fields(c *codec) {
 	text(c, &p.Key.License)
 	text(c, &p.Key.Meter)
-	p.Claim.fields(c)
+	p.Holder.fields(c)
 }
 
 // Check reports whether the page is whole, and of a known format.
@@ -84,12 +84,12 @@ func (page Page) Read(visit func(Progress)) error {
 
 // CatchUp records the usage in c that is new. It does nothing with progress that
 // the row has overtaken, so a journal can be read any number of times.
-func (r *Row) CatchUp(c Claim) {
-	i := slices.IndexFunc(r.Claims, func(o Claim) bool { return o.Node == c.Node && o.Epoch == c.Epoch })
+func (r *Row) CatchUp(c Holder) {
+	i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node && o.Epoch == c.Epoch })
 	if i < 0 {
 		return
 	}
-	stored := &r.Claims[i]
+	stored := &r.Holders[i]
 	if stored.Seen == c.Seen {
 		stored.Hits = c.Hits
 	}

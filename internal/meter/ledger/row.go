@@ -2,7 +2,7 @@
 // and meter, and the [Store] that keeps rows. All arithmetic is here, so a
 // store only has to replace a row's bytes in one step.
 //
-// A node reports a [Claim]: what it has used so far, and a ceiling up to which
+// A node reports a [Holder]: what it has used so far, and a ceiling up to which
 // it may go on without asking. What lies under a ceiling is barred to all
 // others, also after the node has died, so a quota is never exceeded. Claims
 // are running totals, so one that is repeated after a lost reply counts once.
@@ -53,19 +53,19 @@ type Row struct {
 	// Lost is what dead nodes held. It counts against quotas, but is not usage.
 	Lost Counts
 	// Hits are those of nodes that no longer have a claim.
-	Hits   Hits
-	Claims []Claim
+	Hits    Hits
+	Holders []Holder
 	// Imports says how much of Used and Lost came from other stores.
 	Imports []Import
-	// Tally is set only on [KeygenMeter].
-	Tally Tally
+	// External is set only on [ExternalMeter].
+	External ExternalCount
 
 	// Past is the usage that has left the row since it was read.
 	Past []Past
 }
 
-// A Claim is one node's part in a row.
-type Claim struct {
+// A Holder is one node's part in a row.
+type Holder struct {
 	Node uint64
 	// Epoch changes when the node has forgotten the license and starts anew.
 	Epoch  uint64
@@ -128,13 +128,13 @@ func (r *Row) Record(hour Hour, units int64) {
 }
 
 // Withdraw records the usage in c that is new, and removes the node's claim.
-func (r *Row) Withdraw(c Claim) {
-	var old Claim
-	if i := slices.IndexFunc(r.Claims, func(o Claim) bool { return o.Node == c.Node }); i >= 0 {
-		old = r.Claims[i]
-		r.Claims = slices.Delete(r.Claims, i, i+1)
+func (r *Row) Withdraw(c Holder) {
+	var old Holder
+	if i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node }); i >= 0 {
+		old = r.Holders[i]
+		r.Holders = slices.Delete(r.Holders, i, i+1)
 		if old.Epoch != c.Epoch {
-			r.Hits, old = r.Hits.Merged(old.Hits, c.Seen), Claim{}
+			r.Hits, old = r.Hits.Merged(old.Hits, c.Seen), Holder{}
 		}
 	}
 	for _, l := range c.Leases {
@@ -145,9 +145,9 @@ func (r *Row) Withdraw(c Claim) {
 	}
 }
 
-// Bury gives up the claims that were last seen before the given time.
-func (r *Row) Bury(before, now int64) {
-	r.Claims = slices.DeleteFunc(r.Claims, func(c Claim) bool {
+// ExpireLeases gives up the claims that were last seen before the given time.
+func (r *Row) ExpireLeases(before, now int64) {
+	r.Holders = slices.DeleteFunc(r.Holders, func(c Holder) bool {
 		if c.Seen >= before {
 			return false
 		}
@@ -158,7 +158,7 @@ func (r *Row) Bury(before, now int64) {
 	r.Hits = r.Hits.Merged(nil, now)
 }
 
-func (r *Row) addHeld(to *Counts, c Claim) {
+func (r *Row) addHeld(to *Counts, c Holder) {
 	for _, l := range c.Leases {
 		for p := range Periods {
 			if l.Ceiling > l.Used && l.Hour.Shares(p, r.Hour, r.Anchor) {
@@ -170,7 +170,7 @@ func (r *Row) addHeld(to *Counts, c Claim) {
 
 // Held returns what the claims may still use.
 func (r *Row) Held() (held Counts) {
-	for _, c := range r.Claims {
+	for _, c := range r.Holders {
 		r.addHeld(&held, c)
 	}
 	return held
@@ -182,7 +182,7 @@ const SlotLife = 8 * time.Second
 // Busy returns the recent requests and the taken slots of all claims.
 func (r *Row) Busy(now int64) (hits Hits, slots int64) {
 	hits = r.Hits.Merged(nil, now)
-	for _, c := range r.Claims {
+	for _, c := range r.Holders {
 		hits = hits.Merged(c.Hits, now)
 		if now-c.Seen < SlotLife.Microseconds() {
 			slots += c.Slots

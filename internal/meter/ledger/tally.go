@@ -6,16 +6,16 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// KeygenMeter counts a license's uses across all blocks, to match Keygen's own
+// ExternalMeter counts a license's uses across all blocks, to match Keygen's own
 // count. No block can have this name, and it is on no bill.
-const KeygenMeter = "@keygen"
+const ExternalMeter = "@keygen"
 
 // A Reading is an issuer's count of uses. At is in Unix microseconds, on the
 // issuer's clock.
 type Reading struct{ Uses, At int64 }
 
-// A Tally relates a row's total to the count that the issuer keeps.
-type Tally struct {
+// A ExternalCount relates a row's total to the count that the issuer keeps.
+type ExternalCount struct {
 	// Account stands for the issuer's account, once one has known the license.
 	Account uint64
 	// Reported is the part of the row's total that the issuer has been given.
@@ -33,10 +33,10 @@ type Tally struct {
 
 // Holds reports whether a count of uses includes the batch. Where other changes
 // leave that in doubt it says yes, so that nothing is sent twice.
-func (t *Tally) Holds(uses int64) bool { return uses >= t.Before+t.Batch || uses < t.Before }
+func (t *ExternalCount) Holds(uses int64) bool { return uses >= t.Before+t.Batch || uses < t.Before }
 
 // Observe takes in a reading, unless it is out of date.
-func (t *Tally) Observe(r Reading) {
+func (t *ExternalCount) Observe(r Reading) {
 	if r == (Reading{}) || r.At < t.At {
 		return
 	}
@@ -49,11 +49,11 @@ func (t *Tally) Observe(r Reading) {
 // Unreported returns the usage that is neither reported, nor in a batch, nor for
 // another store to report.
 func (r *Row) Unreported() int64 {
-	return max(r.Used[policy.Total]-r.Tally.Reported-r.Tally.Batch-r.Withheld(), 0)
+	return max(r.Used[policy.Total]-r.External.Reported-r.External.Batch-r.Withheld(), 0)
 }
 
 // Owed returns the usage that is unreported, or in a batch that is not settled.
-func (r *Row) Owed() int64 { return r.Unreported() + r.Tally.Batch }
+func (r *Row) Owed() int64 { return r.Unreported() + r.External.Batch }
 
 // Withheld returns the usage that other stores have yet to report.
 func (r *Row) Withheld() (units int64) {
@@ -64,9 +64,9 @@ func (r *Row) Withheld() (units int64) {
 }
 
 // adopt accounts for the newest units of from, which the row has taken over.
-func (t *Tally) adopt(from *Row, units int64) {
-	other := from.Tally
-	if other == (Tally{}) {
+func (t *ExternalCount) adopt(from *Row, units int64) {
+	other := from.External
+	if other == (ExternalCount{}) {
 		return
 	}
 	count := t.Foreign + t.Reported
@@ -78,7 +78,7 @@ func (t *Tally) adopt(from *Row, units int64) {
 	t.Foreign = count - t.Reported
 }
 
-func (t *Tally) fields(c *codec) {
+func (t *ExternalCount) fields(c *codec) {
 	number(c, &t.Account)
 	for _, field := range [...]*int64{&t.Reported, &t.Foreign, &t.At, &t.Batch, &t.Before, &t.Sent} {
 		number(c, field)

@@ -7,18 +7,18 @@ import (
 
 func TestStoredTally(t *testing.T) {
 	const fixture = "010400000000000000000000000000000102fdffffffffffffffff01040506079ecde3ba"
-	row := Row{Tally: Tally{Account: 1, Reported: 2, Foreign: -3, At: 4, Batch: 5, Before: 6, Sent: 7}}
+	row := Row{External: ExternalCount{Account: 1, Reported: 2, Foreign: -3, At: 4, Batch: 5, Before: 6, Sent: 7}}
 	if got := hex.EncodeToString(row.Encode()); got != fixture {
 		t.Errorf("encoded as %s", got)
 	}
-	if read, err := Decode(row.Encode()); err != nil || read.Tally != row.Tally {
+	if read, err := Decode(row.Encode()); err != nil || read.External != row.External {
 		t.Errorf("got %+v, %v", read, err)
 	}
 }
 
 func TestReadingDuringABatch(t *testing.T) {
 	for reading, foreign := range map[Reading]int64{{10, 6}: 6, {17, 6}: 6, {12, 6}: 8, {19, 6}: 8, {0, 4}: 6} {
-		tally := Tally{Reported: 4, Foreign: 6, At: 5, Batch: 7, Before: 10}
+		tally := ExternalCount{Reported: 4, Foreign: 6, At: 5, Batch: 7, Before: 10}
 		if tally.Observe(reading); tally.Foreign != foreign {
 			t.Errorf("%+v: got %d foreign uses, want %d", reading, tally.Foreign, foreign)
 		}
@@ -26,17 +26,17 @@ func TestReadingDuringABatch(t *testing.T) {
 }
 
 func TestImportKeepsWhatWasReported(t *testing.T) {
-	from, to := Row{Tally: Tally{Reported: 4, Foreign: 6, At: 5}}, Row{}
+	from, to := Row{External: ExternalCount{Reported: 4, Foreign: 6, At: 5}}, Row{}
 	from.Record(1, 9)
 	for range 2 {
-		if to.Import(1, &from, nil, false); to.Unreported() != 5 || to.Tally != from.Tally {
-			t.Errorf("got %d unreported, with %+v", to.Unreported(), to.Tally)
+		if to.Import(1, &from, nil, false); to.Unreported() != 5 || to.External != from.External {
+			t.Errorf("got %d unreported, with %+v", to.Unreported(), to.External)
 		}
 	}
 }
 
 func TestImportOfABatchInDoubt(t *testing.T) {
-	from := Row{Tally: Tally{Reported: 2, Foreign: 10, At: 5, Batch: 4, Before: 12, Sent: 6}}
+	from := Row{External: ExternalCount{Reported: 2, Foreign: 10, At: 5, Batch: 4, Before: 12, Sent: 6}}
 	from.Record(1, 9)
 	for _, runs := range [][]bool{{false}, {false, false}, {true, false}, {true, true, false, false}} {
 		var to Row
@@ -45,8 +45,8 @@ func TestImportOfABatchInDoubt(t *testing.T) {
 				t.Errorf("%v: the row owes %d while the store reports", runs, to.Owed())
 			}
 		}
-		if to.Unreported() != 3 || to.Tally != from.Tally {
-			t.Errorf("%v: got %d unreported, with %+v", runs, to.Unreported(), to.Tally)
+		if to.Unreported() != 3 || to.External != from.External {
+			t.Errorf("%v: got %d unreported, with %+v", runs, to.Unreported(), to.External)
 		}
 	}
 }
@@ -63,7 +63,7 @@ func TestStoredWithheldUses(t *testing.T) {
 	if err != nil || read.Unreported() != 0 {
 		t.Fatalf("got %+v, %v; want a row with nothing to report", read, err)
 	}
-	from.Tally = Tally{Reported: 3, At: 1}
+	from.External = ExternalCount{Reported: 3, At: 1}
 	if read.Import(1, &from, nil, false); read.Unreported() != 2 {
 		t.Errorf("got %d unreported, want the 2 that the other store left", read.Unreported())
 	}

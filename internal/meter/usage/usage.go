@@ -42,9 +42,9 @@ type Source struct {
 	Now    time.Time
 	// Oldest is the start of the first day whose usage is still kept.
 	Oldest ledger.Hour
-	// DeadBefore tells dead nodes from live ones: what a claim holds is
+	// ExpiredBefore tells dead nodes from live ones: what a claim holds is
 	// unaccounted if the claim was last seen earlier.
-	DeadBefore time.Time
+	ExpiredBefore time.Time
 }
 
 // Report calls emit with each line that q asks for, and returns what a reader
@@ -66,7 +66,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 	coarse := false
 	var damage DamageError
 	err = s.Ledger.Scan(ctx, q.license, max(from, s.Oldest), func(key ledger.Key, stored []byte, past []ledger.Past) error {
-		if key.Meter == ledger.KeygenMeter || q.meter != "" && key.Meter != q.meter && key.Meter != ledger.UnknownMeter {
+		if key.Meter == ledger.ExternalMeter || q.meter != "" && key.Meter != q.meter && key.Meter != ledger.UnknownMeter {
 			return nil
 		}
 		row, err := ledger.Decode(stored)
@@ -74,7 +74,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 			damage.add(key)
 			return nil
 		}
-		row.Bury(s.DeadBefore.UnixMicro(), s.Now.UnixMicro())
+		row.ExpireLeases(s.ExpiredBefore.UnixMicro(), s.Now.UnixMicro())
 		a := account{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
 		for _, line := range a.lines(now) {
 			short = short || !line.Complete

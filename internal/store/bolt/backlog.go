@@ -14,17 +14,17 @@ import (
 // A backlog is the usage that a killed run has left in the journal. Moving it
 // into the rows can take seconds, so that goes on while the store is in use.
 type backlog struct {
-	latest   map[ledger.Key]ledger.Claim
+	latest   map[ledger.Key]ledger.Holder
 	lastPage []byte
 }
 
 // readBacklog returns nil if the journal is empty.
 func (db *DB) readBacklog() (*backlog, error) {
-	b := &backlog{latest: map[ledger.Key]ledger.Claim{}}
+	b := &backlog{latest: map[ledger.Key]ledger.Holder{}}
 	err := db.view(journalTable, func(journal *table) error {
 		return journal.each(func(number, page []byte) error {
 			b.lastPage = bytes.Clone(number)
-			return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Claim })
+			return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Holder })
 		})
 	})
 	if err != nil || b.lastPage == nil {
@@ -34,7 +34,7 @@ func (db *DB) readBacklog() (*backlog, error) {
 }
 
 // Journaled returns the latest progress that the journal holds for each row.
-func (db *DB) Journaled() (map[ledger.Key]ledger.Claim, error) {
+func (db *DB) Journaled() (map[ledger.Key]ledger.Holder, error) {
 	b, err := db.readBacklog()
 	if b == nil {
 		return nil, err

@@ -26,9 +26,9 @@ func putClaim(records *table, name cache.Digest, keepUntil int64) error {
 // errTaken rolls a transaction back, which spares the disk a write.
 var errTaken = errors.New("the name is taken")
 
-// Claim marks name for life, or for ever if life is 0, on disk, and reports
+// TryLock marks name for life, or for ever if life is 0, on disk, and reports
 // whether it was free.
-func (db *DB) Claim(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
+func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
 	keepUntil := int64(forever)
 	if life != 0 {
 		keepUntil = time.Now().Add(life).Unix()
@@ -48,8 +48,8 @@ func (db *DB) Claim(_ context.Context, name cache.Digest, life time.Duration) (w
 	return err == nil, err
 }
 
-// Claimed reports which of names are taken.
-func (db *DB) Claimed(_ context.Context, names []cache.Digest) ([]bool, error) {
+// Locked reports which of names are taken.
+func (db *DB) Locked(_ context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
 	return taken, db.view(recordsTable, func(t *table) (err error) {
 		for i, name := range names {
@@ -61,7 +61,7 @@ func (db *DB) Claimed(_ context.Context, names []cache.Digest) ([]bool, error) {
 	})
 }
 
-// Unclaim frees a name before its time.
-func (db *DB) Unclaim(_ context.Context, name cache.Digest) error {
+// Unlock frees a name before its time.
+func (db *DB) Unlock(_ context.Context, name cache.Digest) error {
 	return db.update(recordsTable, func(t *table) error { return t.delete(name[:]) })
 }

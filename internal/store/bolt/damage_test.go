@@ -51,7 +51,7 @@ func populated(t *testing.T) []byte {
 	for i := range population {
 		licenses = append(licenses, i)
 		entries = append(entries, revocation.Entry{ID: licenseID(i), Revoked: true, At: time.UnixMicro(1e15).UTC(), Origin: "admin"})
-		_, err := db.Claim(t.Context(), cache.Sum(licenseID(i)), 0)
+		_, err := db.TryLock(t.Context(), cache.Sum(licenseID(i)), 0)
 		check(t, err)
 	}
 	putRow(t, db, someRow.Encode(), somePast[:1], licenses...)
@@ -78,7 +78,7 @@ func expectNoGrant(t *testing.T, db *DB, where string) (lostUsage bool) {
 			t.Fatalf("%s: license %d has the row %x", where, i, row)
 		}
 		lostUsage = lostUsage || err != nil
-		if taken, err := db.Claimed(t.Context(), []cache.Digest{cache.Sum(licenseID(i))}); err == nil && !taken[0] {
+		if taken, err := db.Locked(t.Context(), []cache.Digest{cache.Sum(licenseID(i))}); err == nil && !taken[0] {
 			t.Fatalf("%s: claim %d is free again", where, i)
 		}
 	}

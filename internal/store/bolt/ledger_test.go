@@ -15,7 +15,7 @@ var (
 	someRow = ledger.Row{
 		Hour: 499_000, Anchor: 31, Hourly: true, Used: ledger.Counts{1, 2, 3, 4, 5}, Lost: ledger.Counts{0, 0, 6, 7, 8},
 		Hits: ledger.Hits{{Span: time.Minute, Buckets: []ledger.Bucket{{Last: 1e15, Count: 2}, {Last: 1e15 + 9e6, Count: 1}}}},
-		Claims: []ledger.Claim{{
+		Holders: []ledger.Holder{{
 			Node: 9, Epoch: 10, Seen: 1e15, Slots: 11, Leases: []ledger.Lease{{Hour: 499_000, Used: 1, Ceiling: 12}},
 			Hits: ledger.Hits{{Span: time.Second, Buckets: []ledger.Bucket{{Last: 1e15, Count: 13}}}},
 		}},
@@ -28,16 +28,16 @@ var (
 
 // fill leaves someRow's last unit and its claim's requests in the journal.
 func fill(t *testing.T, db *DB) {
-	behind, claim := someRow, someRow.Claims[0]
+	behind, claim := someRow, someRow.Holders[0]
 	behind.Used = ledger.Counts{0, 1, 2, 3, 4}
-	behind.Claims = []ledger.Claim{claim}
-	behind.Claims[0].Hits, behind.Claims[0].Leases = nil, []ledger.Lease{{Hour: 499_000, Ceiling: 12}}
+	behind.Holders = []ledger.Holder{claim}
+	behind.Holders[0].Hits, behind.Holders[0].Leases = nil, []ledger.Lease{{Hour: 499_000, Ceiling: 12}}
 	change := &ledger.Change{Key: someKey, Apply: func([]byte) ([]byte, []ledger.Past, error) { return behind.Encode(), somePast, nil }}
 	db.Update(t.Context(), []*ledger.Change{change})
 	check(t, change.Err)
-	for i, c := range []ledger.Claim{{Node: 9, Epoch: 10, Leases: []ledger.Lease{{Hour: 499_000, Used: 7}}}, behind.Claims[0], claim} {
+	for i, c := range []ledger.Holder{{Node: 9, Epoch: 10, Leases: []ledger.Lease{{Hour: 499_000, Used: 7}}}, behind.Holders[0], claim} {
 		var pages ledger.Pages
-		pages.Add(&ledger.Progress{Key: someKey, Claim: c})
+		pages.Add(&ledger.Progress{Key: someKey, Holder: c})
 		check(t, db.Append(pages.Finish(), i == 1))
 	}
 	check(t, db.PutRevocations(someEntries))

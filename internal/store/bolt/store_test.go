@@ -212,13 +212,13 @@ func TestClaimsEnd(t *testing.T) {
 	names := []cache.Digest{cache.Sum("hour"), cache.Sum("forever")}
 	for i, life := range []time.Duration{time.Hour, 0} {
 		for _, want := range []bool{true, false} {
-			if won, err := db.Claim(t.Context(), names[i], life); won != want || err != nil {
+			if won, err := db.TryLock(t.Context(), names[i], life); won != want || err != nil {
 				t.Errorf("life %v: got %v, %v; want %v", life, won, err, want)
 			}
 		}
 	}
 	check(t, db.PruneRecords(time.Now().AddDate(100, 0, 0)))
-	if taken, err := db.Claimed(t.Context(), names); err != nil || taken[0] || !taken[1] {
+	if taken, err := db.Locked(t.Context(), names); err != nil || taken[0] || !taken[1] {
 		t.Errorf("got %v, %v; want only the second taken", taken, err)
 	}
 }

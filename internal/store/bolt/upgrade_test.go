@@ -120,7 +120,7 @@ func TestUpgradeTurnsQuotaMarkersIntoClaims(t *testing.T) {
 		return err
 	})))
 	for i, m := range markers {
-		won, err := db.Claim(t.Context(), cache.Sum(m[0]+m[1]), time.Hour)
+		won, err := db.TryLock(t.Context(), cache.Sum(m[0]+m[1]), time.Hour)
 		if setting, _ := db.Setting(m[0]); err != nil || won != (i == 0) || setting != "" {
 			t.Errorf("%s: won is %v, %v, and the setting is %q", m[0], won, err, setting)
 		}

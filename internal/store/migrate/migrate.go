@@ -144,9 +144,9 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 	if !r.LiveSince.IsZero() {
 		deadBefore = r.LiveSince.UnixMicro()
 	}
-	from.Bury(deadBefore, time.Now().UnixMicro())
+	from.ExpireLeases(deadBefore, time.Now().UnixMicro())
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
-	reporting := r.InUse && key.Meter == ledger.KeygenMeter
+	reporting := r.InUse && key.Meter == ledger.ExternalMeter
 	if reporting {
 		m.total -= from.Owed() // so that [Unmoved] asks for the last run
 	}
@@ -157,7 +157,7 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		}
 		withheld := row.Withheld()
 		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
-		if key.Meter == ledger.KeygenMeter {
+		if key.Meter == ledger.ExternalMeter {
 			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
 		}
 		return row.Encode(), row.Past, nil
@@ -167,7 +167,7 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 
 // billed leaves out Keygen's uses, since the same requests are on a block's meter.
 func billed(key ledger.Key, row *ledger.Row) int64 {
-	if key.Meter == ledger.KeygenMeter {
+	if key.Meter == ledger.ExternalMeter {
 		return 0
 	}
 	return row.Used[policy.Total]

@@ -152,14 +152,14 @@ func TestOnlyDeadClaimsAreLostAndOnlyOnce(t *testing.T) {
 	db, to, started := open(t), newTarget(), time.Now()
 	edit(t, db, key, func(r *ledger.Row) {
 		r.Record(start, 5)
-		r.Claims = []ledger.Claim{
+		r.Holders = []ledger.Holder{
 			{Node: 1, Seen: started.UnixMicro() - 1, Leases: []ledger.Lease{{Hour: start, Used: 3, Ceiling: 10}}},
 			{Node: 2, Seen: started.UnixMicro(), Leases: []ledger.Lease{{Hour: start, Used: 2, Ceiling: 102}}},
 		}
 	})
 	running := migrate.Job{From: db, LiveSince: started}
 	expect(t, running, to, migrate.Report{Moved: 1, Units: 5, Unaccounted: 7})
-	edit(t, db, key, func(r *ledger.Row) { r.Bury(started.UnixMicro(), 0) })
+	edit(t, db, key, func(r *ledger.Row) { r.ExpireLeases(started.UnixMicro(), 0) })
 	expect(t, running, to, migrate.Report{Unchanged: 1})
 	expect(t, migrate.Job{From: db}, to, migrate.Report{Moved: 1, Unaccounted: 100})
 }

@@ -8,8 +8,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
-// Claimed reports which of names [Conn.Claim] has taken.
-func (c *Conn) Claimed(ctx context.Context, names []cache.Digest) ([]bool, error) {
+// Locked reports which of names [Conn.TryLock] has taken.
+func (c *Conn) Locked(ctx context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
 	return taken, c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		pipe := client.Pipeline()

@@ -62,7 +62,7 @@ func TestFormat1(t *testing.T) {
 	check(t, c.PutRecord(ctx, name, []byte("sealed"), time.Now().Add(time.Hour)))
 	check(t, c.Publish(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
-	_, claimErr := c.Claim(ctx, name, time.Hour)
+	_, claimErr := c.TryLock(ctx, name, time.Hour)
 	g, err := c.greet(ctx, r, "node", "print")
 	check(t, errors.Join(claimErr, err))
 

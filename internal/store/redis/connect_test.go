@@ -36,9 +36,9 @@ func useEverything(t *testing.T, config Config) {
 	name := cache.Sum("name")
 	check(t, n.PutRecord(ctx, name, []byte("sealed"), time.Now().Add(time.Hour)))
 	_, recordErr := n.Record(ctx, name)
-	_, claimErr := n.Claim(ctx, name, time.Hour)
-	_, claimedErr := n.Claimed(ctx, []cache.Digest{name})
-	check(t, errors.Join(recordErr, claimErr, claimedErr, n.Unclaim(ctx, name)))
+	_, claimErr := n.TryLock(ctx, name, time.Hour)
+	_, claimedErr := n.Locked(ctx, []cache.Digest{name})
+	check(t, errors.Join(recordErr, claimErr, claimedErr, n.Unlock(ctx, name)))
 
 	check(t, n.Share(ctx, revoked("gone")))
 	eventually(t, "the other node has the revocation", func() bool { return other.revoked.Has("gone") })

@@ -52,7 +52,7 @@ func (n *Node) handle(e event) {
 		n.member.Learn(e.Revocations)
 	}
 	for _, key := range e.Recalls {
-		n.member.Recalled(ledger.ParseKey(key))
+		n.member.OnRecall(ledger.ParseKey(key))
 	}
 }
 

@@ -29,15 +29,15 @@ type Member interface {
 	// Revocations returns all entries, and Learn takes those of other nodes.
 	Revocations() []revocation.Entry
 	Learn([]revocation.Entry)
-	// Recalled gives back the spare units of a row.
-	Recalled(ledger.Key)
+	// OnRecall gives back the spare units of a row.
+	OnRecall(ledger.Key)
 	// Generation returns what Remember was last given for database, in this run
 	// or an earlier one, or "".
 	Generation(database string) string
 	// Remember hears that Learn has had all revocations of this generation.
 	Remember(database, generation string)
-	// Emptied hears that Redis has lost its data.
-	Emptied()
+	// OnDataLoss hears that Redis has lost its data.
+	OnDataLoss()
 	Log() *zap.Logger
 }
 
@@ -151,8 +151,8 @@ func (n *Node) Close() error {
 // Size returns the number of living nodes.
 func (n *Node) Size() int { return int(n.size.Load()) }
 
-// Patience returns how long a request may wait for Redis.
-func (n *Node) Patience() time.Duration { return n.config.Load().Timeout }
+// Timeout returns how long a request may wait for Redis.
+func (n *Node) Timeout() time.Duration { return n.config.Load().Timeout }
 
 // Recall asks the other nodes for their spare units of a row.
 func (n *Node) Recall(key ledger.Key) {
@@ -240,7 +240,7 @@ func (n *Node) meetGeneration(generation string) {
 	if previous := cmp.Or(n.generation, n.remembered); previous != "" && previous != generation {
 		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
 			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")
-		n.member.Emptied()
+		n.member.OnDataLoss()
 	}
 	n.generation = generation
 	n.cursor.Store(nil)
@@ -264,8 +264,8 @@ func (n *Node) setUp(g greeting, backAgain bool) {
 	n.strangers = g.strangers
 }
 
-// Strangers returns the number of nodes that have another secret.
-func (n *Node) Strangers() int {
+// MismatchedSecrets returns the number of nodes that have another secret.
+func (n *Node) MismatchedSecrets() int {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return n.strangers

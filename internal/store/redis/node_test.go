@@ -32,10 +32,10 @@ func newMember(t *testing.T) member {
 func (member) Secret() []byte                     { return nil }
 func (m member) Revocations() []revocation.Entry  { return m.revoked.Entries() }
 func (m member) Learn(entries []revocation.Entry) { _, _ = m.revoked.Merge(entries...) }
-func (member) Recalled(ledger.Key)                {}
+func (member) OnRecall(ledger.Key)                {}
 func (member) Generation(string) string           { return "" }
 func (member) Remember(_, _ string)               {}
-func (member) Emptied()                           {}
+func (member) OnDataLoss()                        {}
 func (member) Log() *zap.Logger                   { return zap.NewNop() }
 
 func join(t *testing.T, config Config) (*Node, member) {
@@ -131,10 +131,10 @@ func TestOneHungMasterKeepsAClusterDown(t *testing.T) {
 // alone is a [meter.Fleet] that recalls nothing.
 type alone struct{}
 
-func (alone) Size() int               { return 1 }
-func (alone) Recall(ledger.Key)       {}
-func (alone) Patience() time.Duration { return time.Minute }
-func (alone) AllowOnError() bool      { return false }
+func (alone) Size() int              { return 1 }
+func (alone) Recall(ledger.Key)      {}
+func (alone) Timeout() time.Duration { return time.Minute }
+func (alone) AllowOnError() bool     { return false }
 
 var noon = time.Date(2030, 1, 1, 12, 0, 0, 0, time.UTC)
 
@@ -146,7 +146,7 @@ func newMeter(t *testing.T, c *Conn) *meter.Meter {
 
 func use(t *testing.T, m *meter.Meter, cost int64) {
 	t.Helper()
-	ticket := &meter.Ticket{Request: meter.Request{Key: someKey, Cost: cost}}
+	ticket := &meter.Reservation{Request: meter.Request{Key: someKey, Cost: cost}}
 	check(t, m.Reserve(t.Context(), ticket, noon))
 	ticket.Close()
 }

@@ -33,9 +33,9 @@ func (c *Conn) PutRecord(ctx context.Context, name cache.Digest, sealed []byte, 
 	})
 }
 
-// Claim marks name for life, and reports whether it was free. Of all the nodes
+// TryLock marks name for life, and reports whether it was free. Of all the nodes
 // that claim a name at once, one gets it.
-func (c *Conn) Claim(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
+func (c *Conn) TryLock(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
 	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 		won, err = client.SetNX(ctx, c.recordKey("claim", name), 1, life).Result()
 		return err
@@ -43,8 +43,8 @@ func (c *Conn) Claim(ctx context.Context, name cache.Digest, life time.Duration)
 	return won, err
 }
 
-// Unclaim frees a name before its time.
-func (c *Conn) Unclaim(ctx context.Context, name cache.Digest) error {
+// Unlock frees a name before its time.
+func (c *Conn) Unlock(ctx context.Context, name cache.Digest) error {
 	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		return client.Del(ctx, c.recordKey("claim", name)).Err()
 	})

@@ -78,7 +78,7 @@ type Hold struct {
 	books            *Books
 	record           record
 	budgets          policy.Limits
-	sponsor, license meter.Ticket
+	sponsor, license meter.Reservation
 }
 
 // Reserve holds worst of the sponsor's funds and of each budget, or of none.
@@ -149,7 +149,7 @@ func (h *Hold) locate() (ofSponsor, ofLicense ledger.Counts) {
 }
 
 // explain turns the meter's refusal of t into an [*Exhausted].
-func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Ticket, err error) error {
+func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Reservation, err error) error {
 	over, ok := errors.AsType[*meter.Exceeded](err)
 	if !ok {
 		return fmt.Errorf("counting the call: %w", err)
@@ -213,8 +213,8 @@ func (h *Hold) settle(cost usd.Amount) {
 	if err := b.journal.append(*r); err != nil {
 		b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
 	}
-	h.sponsor.Settle(int64(r.Cost))
-	h.license.Settle(int64(r.Cost))
+	h.sponsor.Commit(int64(r.Cost))
+	h.license.Commit(int64(r.Cost))
 	delete(b.open, r.ID)
 	b.unflushed = append(b.unflushed, *r)
 

@@ -20,8 +20,8 @@ type member struct{ books *Books }
 func (member) Secret() []byte                  { return nil }
 func (member) Revocations() []revocation.Entry { return nil }
 func (member) Learn([]revocation.Entry)        {}
-func (m member) Recalled(key ledger.Key)       { m.books.meter.Recall(key) }
-func (m member) Emptied()                      { m.books.meter.Rewrite() }
+func (m member) OnRecall(key ledger.Key)       { m.books.meter.Recall(key) }
+func (m member) OnDataLoss()                   { m.books.meter.Rewrite() }
 func (m member) Log() *zap.Logger              { return m.books.config.Log }
 
 func (m member) Generation(database string) string {

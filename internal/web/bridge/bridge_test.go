@@ -31,7 +31,7 @@ func (a answers) Ask(_ context.Context, q gate.Question) gate.Answer {
 	if answer.Denial != nil && answer.Denial.Code == denial.RateLimited && !q.Charge {
 		return a["plain"]
 	}
-	answer.Asked = q.Freshness == issuer.AskNow
+	answer.CalledIssuer = q.Freshness == issuer.IssuerFirst
 	return answer
 }
 

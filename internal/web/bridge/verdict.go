@@ -113,12 +113,12 @@ func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p
 }
 
 func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {
-	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.AskNow})
+	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.IssuerFirst})
 	if !ok {
 		return
 	}
 	if a.Denial == nil {
-		reply(w, http.StatusOK, approval(p, a, !a.Asked))
+		reply(w, http.StatusOK, approval(p, a, !a.CalledIssuer))
 	} else if why := read(a.Denial); why.status == http.StatusOK {
 		reply(w, http.StatusOK, refusal(why.code, false))
 	} else {
@@ -127,7 +127,7 @@ func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {
 }
 
 func (b *Bridge) checkAccess(w http.ResponseWriter, r *http.Request) {
-	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.Remembered})
+	p, a, ok := b.ask(w, r, gate.Question{Freshness: issuer.CacheOnly})
 	switch {
 	case !ok:
 	case a.Denial == nil:

@@ -41,7 +41,7 @@ func (c *Console) license(w http.ResponseWriter, r *http.Request, in call) {
 			out.Warnings = append(out.Warnings, err.Error())
 		}
 	}
-	standing := c.hub.Revoked.Standing(id)
+	standing := c.hub.Revoked.Status(id)
 	out.Revoked, out.Suspended = standing == revocation.Revoked, standing == revocation.Suspended
 	// A store that fails must not keep the operator from revoking.
 	if err := c.readUsage(r.Context(), &out); err != nil {

@@ -50,7 +50,7 @@ func (c *Console) overview(w http.ResponseWriter, r *http.Request, in call) {
 	})
 }
 
-func (c *Console) leaders(glimpses []meter.Glimpse) []leader {
+func (c *Console) leaders(glimpses []meter.Snapshot) []leader {
 	list := make([]leader, len(glimpses))
 	for i, g := range glimpses {
 		list[i] = leader{License: g.License, Meter: g.Meter, Revoked: c.hub.Revoked.Has(g.License)}

@@ -118,7 +118,7 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 }
 
 // Serve answers a request for p.Path.
-func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.Visit) {
+func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.RequestState) {
 	visit.Outcome = gate.Public
 	denial.SkipBody(w, r)
 	var d *denial.Denial
@@ -187,7 +187,7 @@ func (p *Page) readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
 }
 
 // signIn checks the posted key, free of charge, and sets the cookie.
-func (p *Page) signIn(w http.ResponseWriter, r *http.Request, visit *gate.Visit) *denial.Denial {
+func (p *Page) signIn(w http.ResponseWriter, r *http.Request, visit *gate.RequestState) *denial.Denial {
 	key := tidy(r.PostForm.Get("key"))
 	if key == "" {
 		return denial.New(denial.MissingLicense, "the field was empty; paste your license key into it")

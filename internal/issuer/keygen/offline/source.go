@@ -147,18 +147,18 @@ func (s *Source) check(q *issuer.Query) *result {
 	if files.bound && q.Fingerprint != "" {
 		id, fingerprint = cache.Sum(q.Fingerprint).In(id), q.Fingerprint
 	}
-	if r, ok := s.memory.Genuine.Get(id).(*result); ok {
+	if r, ok := s.memory.Positive.Get(id).(*result); ok {
 		return r
 	}
-	if r, ok := s.memory.Strangers.Get(id).(*result); ok {
+	if r, ok := s.memory.Negative.Get(id).(*result); ok {
 		return r
 	}
 	r := s.judge(files, q.Key, fingerprint)
 	// A customer can make up fingerprints, and must not push others out by it.
 	if r.genuine && (fingerprint == "" || r.document != nil && r.document.Machine != "") {
-		s.memory.Genuine.Set(id, r, 0)
+		s.memory.Positive.Set(id, r, 0)
 	} else {
-		s.memory.Strangers.Set(id, r, time.Minute)
+		s.memory.Negative.Set(id, r, time.Minute)
 	}
 	return r
 }

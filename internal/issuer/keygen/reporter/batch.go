@@ -27,7 +27,7 @@ var errOvertaken = errors.New("another node is reporting this license")
 // report settles the license's batch if one is in doubt, and otherwise sends
 // one. done is false if the license needs another turn.
 func (r *Reporter) report(ctx context.Context, id string) (done bool, err error) {
-	b := &batch{Reporter: r, store: r.config.Books.Ledger(), key: ledger.Key{License: id, Meter: ledger.KeygenMeter}}
+	b := &batch{Reporter: r, store: r.config.Books.Ledger(), key: ledger.Key{License: id, Meter: ledger.ExternalMeter}}
 	done, err = b.run(ctx)
 	switch code := status(err); {
 	case code == http.StatusNotFound: // deleted, or hidden from this token
@@ -47,7 +47,7 @@ type batch struct {
 	store ledger.Store
 	key   ledger.Key
 	// tally is as the turn last saw it.
-	tally ledger.Tally
+	tally ledger.ExternalCount
 }
 
 func (b *batch) run(ctx context.Context) (done bool, err error) {
@@ -59,7 +59,7 @@ func (b *batch) run(ctx context.Context) (done bool, err error) {
 	if err != nil || !b.owes(row) {
 		return true, err
 	}
-	b.tally = row.Tally
+	b.tally = row.External
 	if b.tally.Batch > 0 && time.Since(time.UnixMicro(b.tally.Sent)).Abs() < inDoubtFor {
 		return false, nil
 	}
@@ -93,7 +93,7 @@ func (b *batch) send(ctx context.Context, before keygen.Usage, units int64) erro
 		leave.Cancel()
 		return errOvertaken
 	}
-	err = b.change(ctx, func(t *ledger.Tally) {
+	err = b.change(ctx, func(t *ledger.ExternalCount) {
 		t.Account, t.Foreign, t.At = b.account, before.Uses-t.Reported, max(t.At, before.At.UnixMicro())
 		t.Batch, t.Before, t.Sent = units, before.Uses, max(time.Now().UnixMicro(), t.Sent+1)
 	})
@@ -112,14 +112,14 @@ func (b *batch) send(ctx context.Context, before keygen.Usage, units int64) erro
 		b.forbidden = false
 		return b.settle(ctx, after, true)
 	case status(err)/100 == 4: // nothing was added
-		return errors.Join(err, b.change(ctx, func(t *ledger.Tally) { t.Batch = 0 }))
+		return errors.Join(err, b.change(ctx, func(t *ledger.ExternalCount) { t.Batch = 0 }))
 	}
 	return err
 }
 
 // settle ends the batch, if there is one, given Keygen's count after it.
 func (b *batch) settle(ctx context.Context, count keygen.Usage, added bool) error {
-	err := b.change(ctx, func(t *ledger.Tally) {
+	err := b.change(ctx, func(t *ledger.ExternalCount) {
 		if added {
 			t.Reported += t.Batch
 		}
@@ -130,8 +130,8 @@ func (b *batch) settle(ctx context.Context, count keygen.Usage, added bool) erro
 }
 
 // change edits the stored tally, unless another reporter has done so first.
-func (b *batch) change(ctx context.Context, edit func(*ledger.Tally)) error {
-	var edited ledger.Tally
+func (b *batch) change(ctx context.Context, edit func(*ledger.ExternalCount)) error {
+	var edited ledger.ExternalCount
 	var overtaken bool
 	c := &ledger.Change{Key: b.key, Apply: func(stored []byte) ([]byte, []ledger.Past, error) {
 		row, err := ledger.Decode(stored)
@@ -139,12 +139,12 @@ func (b *batch) change(ctx context.Context, edit func(*ledger.Tally)) error {
 			return nil, nil, err
 		}
 		// A store may try a guess at the row first, and an error would be final.
-		t := row.Tally
+		t := row.External
 		overtaken = stored == nil || t.Sent != b.tally.Sent || t.Batch != b.tally.Batch || t.Reported != b.tally.Reported
 		if !overtaken {
-			edit(&row.Tally)
+			edit(&row.External)
 		}
-		edited = row.Tally
+		edited = row.External
 		return row.Encode(), nil, nil
 	}}
 	// An answer that has arrived is worth storing, also during a stop.

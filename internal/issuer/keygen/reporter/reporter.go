@@ -69,7 +69,7 @@ func New(config Config) *Reporter {
 	return &Reporter{config: config, account: account, unreadable: map[string]bool{}}
 }
 
-// Note says that a use of the license has settled on [ledger.KeygenMeter].
+// Note says that a use of the license has settled on [ledger.ExternalMeter].
 func (r *Reporter) Note(licenseID string) {
 	if _, ok := r.due.Load(licenseID); !ok {
 		r.due.Store(licenseID, struct{}{})
@@ -145,7 +145,7 @@ func (r *Reporter) setAside(id string, cause error) {
 }
 
 func (r *Reporter) flush() error {
-	return r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.KeygenMeter })
+	return r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.ExternalMeter })
 }
 
 // scan finds what an earlier run, an earlier configuration or another node has left.
@@ -155,7 +155,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 		return err
 	}
 	return r.config.Books.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
-		if key.Meter == ledger.KeygenMeter {
+		if key.Meter == ledger.ExternalMeter {
 			if row, err := ledger.Decode(stored); err != nil || r.owes(row) { // its turn reports the error
 				r.Note(key.License)
 			}
@@ -165,7 +165,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 }
 
 func (r *Reporter) owes(row *ledger.Row) bool {
-	return (row.Tally.Account == 0 || row.Tally.Account == r.account) && row.Owed() > 0
+	return (row.External.Account == 0 || row.External.Account == r.account) && row.Owed() > 0
 }
 
 // status returns the HTTP status of a failed call, or 0.

@@ -41,10 +41,10 @@ func newRig(t *testing.T, first func(*rig, *http.Request) (*http.Response, error
 	r := &rig{t: t, kg: keygentest.NewInMemory(t), first: first}
 	r.token = r.kg.Token
 	r.lic = r.kg.Add(keygentest.License{Uses: 10, MaxUses: new(20)})
-	r.key, r.db = ledger.Key{License: r.lic.ID, Meter: ledger.KeygenMeter}, r.openStore()
+	r.key, r.db = ledger.Key{License: r.lic.ID, Meter: ledger.ExternalMeter}, r.openStore()
 	r.meter = meter.New(meter.Config{Store: r.db})
 	t.Cleanup(func() { r.check(r.meter.Close()) })
-	ticket := meter.Ticket{Request: meter.Request{Key: r.key, Cost: 7}}
+	ticket := meter.Reservation{Request: meter.Request{Key: r.key, Cost: 7}}
 	r.check(r.meter.Reserve(t.Context(), &ticket, time.Now()))
 	ticket.Close()
 	r.check(r.meter.Flush(nil))
@@ -151,8 +151,8 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 				r.check(err)
 				uses := r.kg.Uses(r.lic.Key)
 				if uses != c.uses || int(row.Unreported()) != c.unreported || logs.Len() != c.logs ||
-					row.Tally.Batch != 0 || int(row.Tally.Foreign+row.Tally.Reported) != uses {
-					t.Errorf("Keygen has %d, with tally %+v and log %v", uses, row.Tally, logs.All())
+					row.External.Batch != 0 || int(row.External.Foreign+row.External.Reported) != uses {
+					t.Errorf("Keygen has %d, with tally %+v and log %v", uses, row.External, logs.All())
 				}
 			})
 		})
@@ -163,8 +163,8 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 func (r *rig) useOtherProduct(n int) {
 	r.token = r.kg.ProductToken(r.lic.Product)
 	for range n {
-		key := ledger.Key{License: r.kg.Add(keygentest.License{Product: "other"}).ID, Meter: ledger.KeygenMeter}
-		ticket := meter.Ticket{Request: meter.Request{Key: key, Cost: 1}}
+		key := ledger.Key{License: r.kg.Add(keygentest.License{Product: "other"}).ID, Meter: ledger.ExternalMeter}
+		ticket := meter.Reservation{Request: meter.Request{Key: key, Cost: 1}}
 		r.check(r.meter.Reserve(r.t.Context(), &ticket, time.Now()))
 		ticket.Close()
 	}
