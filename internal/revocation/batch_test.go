@@ -1,6 +1,7 @@
 package revocation
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"strconv"
@@ -16,9 +17,11 @@ type countingStore struct {
 
 var errDiskFull = errors.New("the disk is full")
 
-func (*countingStore) Revocations(func(Entry)) error { return nil }
+func (*countingStore) DeleteRevocations(context.Context, []Entry) error { return nil }
 
-func (c *countingStore) PutRevocations(entries []Entry) error {
+func (*countingStore) Revocations(context.Context, func(Entry)) error { return nil }
+
+func (c *countingStore) PutRevocations(_ context.Context, entries []Entry) error {
 	c.writes = append(c.writes, len(entries))
 	if len(c.writes) <= c.failures {
 		return errDiskFull

@@ -2,6 +2,7 @@ package revocation_test
 
 import (
 	"bytes"
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -16,14 +17,16 @@ import (
 // entryList is a store that gives back its entries as they were put.
 type entryList []revocation.Entry
 
-func (l *entryList) Revocations(visit func(revocation.Entry)) error {
+func (*entryList) DeleteRevocations(context.Context, []revocation.Entry) error { return nil }
+
+func (l *entryList) Revocations(_ context.Context, visit func(revocation.Entry)) error {
 	for _, e := range *l {
 		visit(e)
 	}
 	return nil
 }
 
-func (l *entryList) PutRevocations(entries []revocation.Entry) error {
+func (l *entryList) PutRevocations(_ context.Context, entries []revocation.Entry) error {
 	*l = append(*l, entries...)
 	return nil
 }

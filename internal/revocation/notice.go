@@ -1,6 +1,7 @@
 package revocation
 
 import (
+	"context"
 	"crypto/sha256"
 	"fmt"
 	"slices"
@@ -153,7 +154,7 @@ func (s *Set) Outdated(issuer string, began Moment, subjects ...Subject) (outdat
 }
 
 // Prune drops the notices from before a time, here and in the store, and returns them.
-func (s *Set) Prune(before time.Time, remove func([]Entry) error) (old []Entry, err error) {
+func (s *Set) Prune(before time.Time) (old []Entry, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for id, e := range s.entries {
@@ -164,7 +165,7 @@ func (s *Set) Prune(before time.Time, remove func([]Entry) error) (old []Entry, 
 	if old == nil {
 		return nil, nil
 	}
-	if err := remove(old); err != nil {
+	if err := s.store.DeleteRevocations(context.Background(), old); err != nil {
 		return nil, err
 	}
 	for _, e := range old {

@@ -1,6 +1,7 @@
 package revocation_test
 
 import (
+	"context"
 	"testing"
 	"time"
 
@@ -10,12 +11,14 @@ import (
 // storedNotice holds a notice as it is stored.
 type storedNotice struct{ at time.Time }
 
-func (s storedNotice) Revocations(visit func(revocation.Entry)) error {
+func (storedNotice) DeleteRevocations(context.Context, []revocation.Entry) error { return nil }
+
+func (s storedNotice) Revocations(_ context.Context, visit func(revocation.Entry)) error {
 	visit(revocation.Entry{ID: "notice1/ba7816bf8f01cfea/license:a/hard", At: s.at, Origin: "01700000000000000 e3b0c44298fc1c14"})
 	return nil
 }
 
-func (storedNotice) PutRevocations([]revocation.Entry) error { return nil }
+func (storedNotice) PutRevocations(context.Context, []revocation.Entry) error { return nil }
 
 func TestStoredNoticeHoldsUntilPruned(t *testing.T) {
 	at, subject := time.Unix(1_700_000_001, 0), revocation.About("license", "A")
@@ -38,7 +41,7 @@ func TestStoredNoticeHoldsUntilPruned(t *testing.T) {
 		}
 	}
 	for _, kept := range []bool{true, false} {
-		if _, err := set.Prune(at, func([]revocation.Entry) error { return nil }); err != nil {
+		if _, err := set.Prune(at); err != nil {
 			t.Fatal(err)
 		}
 		expect("abc", -2*time.Second, kept)

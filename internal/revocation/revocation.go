@@ -6,6 +6,7 @@
 package revocation
 
 import (
+	"context"
 	"maps"
 	"slices"
 	"strings"
@@ -36,8 +37,12 @@ func (e Entry) Supersedes(old Entry) bool {
 
 // A Store keeps entries through a restart.
 type Store interface {
-	Revocations(visit func(Entry)) error
-	PutRevocations([]Entry) error
+	// Revocations visits each entry once, in no order.
+	Revocations(ctx context.Context, visit func(Entry)) error
+	// PutRevocations stores each entry, unless a later one is stored for its id.
+	PutRevocations(ctx context.Context, entries []Entry) error
+	// DeleteRevocations removes each entry, unless a later one is stored for its id.
+	DeleteRevocations(ctx context.Context, entries []Entry) error
 }
 
 // A Set is safe for concurrent use. [Set.Has] never waits for the store.
@@ -75,7 +80,7 @@ func (s *Set) Watch(watcher func([]Change)) {
 // Load returns the set that is kept in store.
 func Load(store Store) (*Set, error) {
 	s := &Set{store: store, entries: map[string]Entry{}}
-	return s, store.Revocations(func(e Entry) {
+	return s, store.Revocations(context.Background(), func(e Entry) {
 		// A store may have entries for both spellings of a token's id.
 		e.ID = Canonical(e.ID)
 		if e.Supersedes(s.get(e.ID)) {
@@ -187,7 +192,7 @@ func (s *Set) mergeBatch(entries []Entry, relayed bool) (news []Entry, err error
 		defer s.watcher(changes) // after the store, which matters more
 	}
 	if s.unsaved = append(s.unsaved, news...); s.unsaved != nil {
-		if err = s.store.PutRevocations(s.unsaved); err == nil {
+		if err = s.store.PutRevocations(context.Background(), s.unsaved); err == nil {
 			s.unsaved = nil
 		}
 	}

@@ -1,6 +1,7 @@
 package revocation_test
 
 import (
+	"context"
 	"errors"
 	"flag"
 	"fmt"
@@ -34,14 +35,16 @@ type disk struct {
 
 func newDisk() *disk { return &disk{entries: map[string]revocation.Entry{}} }
 
-func (d *disk) Revocations(visit func(revocation.Entry)) error {
+func (*disk) DeleteRevocations(context.Context, []revocation.Entry) error { return nil }
+
+func (d *disk) Revocations(_ context.Context, visit func(revocation.Entry)) error {
 	for _, e := range d.entries {
 		visit(e)
 	}
 	return nil
 }
 
-func (d *disk) PutRevocations(entries []revocation.Entry) error {
+func (d *disk) PutRevocations(_ context.Context, entries []revocation.Entry) error {
 	if d.err == nil {
 		for _, e := range entries {
 			d.entries[e.ID] = e

@@ -32,9 +32,9 @@ func (h *Hub) Announce(ctx context.Context, issuer string, notices []revocation.
 // pruneNotices drops the notices that are older than any record.
 func (h *Hub) pruneNotices() error {
 	before := time.Now().Add(-online.KeepFor).Add(-time.Duration(h.issuers.longest.Load()))
-	old, err := h.Revoked.Prune(before, h.db.DeleteRevocations)
+	old, err := h.Revoked.Prune(before)
 	if node := h.Fleet(); node != nil && old != nil {
-		return node.Forget(h.life, old)
+		return node.DeleteRevocations(h.life, old)
 	}
 	return err
 }

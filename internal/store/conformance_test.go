@@ -1,6 +1,4 @@
-// Package store holds every store to one contract: that of [ledger.Store]
-// and [cache.Store]. A new store is one more line in [TestConformance].
-package store
+package store_test
 
 import (
 	"bytes"
@@ -16,20 +14,17 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-type subject interface {
-	ledger.Store
-	cache.Store
-}
-
+// TestConformance holds every backend to one contract. A new backend is one more line here.
 func TestConformance(t *testing.T) {
 	t.Run("embedded", func(t *testing.T) {
-		conform(t, func(t *testing.T) subject {
+		conform(t, func(t *testing.T) store.Backend {
 			db, err := bolt.Open(t.TempDir())
 			check(t, err)
 			t.Cleanup(func() { check(t, db.Close()) })
@@ -41,9 +36,9 @@ func TestConformance(t *testing.T) {
 }
 
 // dialer gives each store a prefix of its own, so that it starts empty.
-func dialer(url string) func(*testing.T) subject {
+func dialer(url string) func(*testing.T) store.Backend {
 	stores := 0
-	return func(t *testing.T) subject {
+	return func(t *testing.T) store.Backend {
 		address, err := redis.ParseAddress(url)
 		check(t, err)
 		stores++
@@ -54,8 +49,8 @@ func dialer(url string) func(*testing.T) subject {
 	}
 }
 
-func conform(t *testing.T, empty func(*testing.T) subject) {
-	for name, test := range map[string]func(*testing.T, subject){
+func conform(t *testing.T, empty func(*testing.T) store.Backend) {
+	for name, test := range map[string]func(*testing.T, store.Backend){
 		"rows": rows, "a stale hint": staleHint, "a failed change": failedChange, "past": past,
 		"scan": scan, "contention": contention, "records": records,
 	} {
@@ -86,7 +81,7 @@ func extend(key ledger.Key, text string, past ...ledger.Past) *ledger.Change {
 	}}
 }
 
-func update(t *testing.T, s subject, changes ...*ledger.Change) {
+func update(t *testing.T, s store.Backend, changes ...*ledger.Change) {
 	t.Helper()
 	s.Update(t.Context(), changes)
 	for _, c := range changes {
@@ -94,7 +89,7 @@ func update(t *testing.T, s subject, changes ...*ledger.Change) {
 	}
 }
 
-func row(t *testing.T, s subject, key ledger.Key) []byte {
+func row(t *testing.T, s store.Backend, key ledger.Key) []byte {
 	t.Helper()
 	stored, err := s.Row(t.Context(), key)
 	check(t, err)
@@ -106,7 +101,7 @@ type found struct {
 	past []ledger.Past
 }
 
-func read(t *testing.T, s subject, license string, from ledger.Hour) map[ledger.Key]found {
+func read(t *testing.T, s store.Backend, license string, from ledger.Hour) map[ledger.Key]found {
 	t.Helper()
 	all := map[ledger.Key]found{}
 	check(t, s.Scan(t.Context(), license, from, func(key ledger.Key, row []byte, past []ledger.Past) error {
@@ -119,7 +114,7 @@ func read(t *testing.T, s subject, license string, from ledger.Hour) map[ledger.
 	return all
 }
 
-func rows(t *testing.T, s subject) {
+func rows(t *testing.T, s store.Backend) {
 	same(t, "no row", row(t, s, someKey), nil)
 	update(t, s)
 	other := ledger.Key{License: someKey.License, Meter: "other"}
@@ -132,7 +127,7 @@ func rows(t *testing.T, s subject) {
 	same(t, "the other meter's row", string(row(t, s, other)), "x")
 }
 
-func staleHint(t *testing.T, s subject) {
+func staleHint(t *testing.T, s store.Backend) {
 	a := extend(someKey, "a")
 	for _, c := range []*ledger.Change{a, a, extend(someKey, "b"), a} {
 		update(t, s, c)
@@ -140,7 +135,7 @@ func staleHint(t *testing.T, s subject) {
 	same(t, "the row", string(row(t, s, someKey)), "aaba")
 }
 
-func failedChange(t *testing.T, s subject) {
+func failedChange(t *testing.T, s store.Backend) {
 	update(t, s, extend(someKey, "kept"))
 	bad := &ledger.Change{Key: someKey, Apply: func([]byte) ([]byte, []ledger.Past, error) {
 		return []byte("wrong"), []ledger.Past{{Period: policy.Day, Start: 24, Used: 1}}, ledger.ErrDamaged
@@ -152,7 +147,7 @@ func failedChange(t *testing.T, s subject) {
 	same(t, "the rows", read(t, s, "", 0), map[ledger.Key]found{someKey: {row: "kept"}, good.Key: {row: "made"}})
 }
 
-func past(t *testing.T, s subject) {
+func past(t *testing.T, s store.Backend) {
 	day := func(start ledger.Hour, used int64) ledger.Past {
 		return ledger.Past{Period: policy.Day, Start: start, Used: used}
 	}
@@ -169,7 +164,7 @@ func past(t *testing.T, s subject) {
 	})
 }
 
-func scan(t *testing.T, s subject) {
+func scan(t *testing.T, s store.Backend) {
 	same(t, "an empty store", len(read(t, s, "", 0)), 0)
 	want := map[ledger.Key]found{}
 	var changes []*ledger.Change
@@ -191,7 +186,7 @@ func scan(t *testing.T, s subject) {
 	}
 }
 
-func contention(t *testing.T, s subject) {
+func contention(t *testing.T, s store.Backend) {
 	const writers, each = 8, 25
 	var made atomic.Int64
 	var all sync.WaitGroup
@@ -211,7 +206,7 @@ func contention(t *testing.T, s subject) {
 		[]int64{writers * each, writers * each, writers * each})
 }
 
-func records(t *testing.T, s subject) {
+func records(t *testing.T, s store.Backend) {
 	expect := func(name cache.Digest, want []byte) {
 		t.Helper()
 		got, err := s.Record(t.Context(), name)

@@ -1,6 +1,7 @@
 package online_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"strings"
@@ -68,8 +69,10 @@ func TestMadeUpFingerprints(t *testing.T) {
 
 type noStore struct{}
 
-func (noStore) Revocations(func(revocation.Entry)) error { return nil }
-func (noStore) PutRevocations([]revocation.Entry) error  { return nil }
+func (noStore) DeleteRevocations(context.Context, []revocation.Entry) error { return nil }
+
+func (noStore) Revocations(context.Context, func(revocation.Entry)) error { return nil }
+func (noStore) PutRevocations(context.Context, []revocation.Entry) error  { return nil }
 
 func TestNoticeDuringALookup(t *testing.T) {
 	runBoth(t, "outdates its answer", func(r *rig) {

@@ -55,7 +55,7 @@ func populated(t *testing.T) []byte {
 		check(t, err)
 	}
 	putRow(t, db, someRow.Encode(), somePast[:1], licenses...)
-	check(t, db.PutRevocations(entries))
+	check(t, db.PutRevocations(t.Context(), entries))
 	_, err := db.Swap("control state", "killed")
 	check(t, err)
 	var size int64
@@ -96,7 +96,7 @@ func expectNoGrant(t *testing.T, db *DB, where string) (lostUsage bool) {
 	}
 	lostUsage = lostUsage || whole != population
 	revoked := 0
-	err = db.Revocations(func(e revocation.Entry) {
+	err = db.Revocations(t.Context(), func(e revocation.Entry) {
 		if e.Revoked && e.ID == licenseID(revoked) {
 			revoked++
 		}

@@ -40,7 +40,7 @@ func fill(t *testing.T, db *DB) {
 		pages.Add(&ledger.Progress{Key: someKey, Holder: c})
 		check(t, db.Append(pages.Finish(), i == 1))
 	}
-	check(t, db.PutRevocations(someEntries))
+	check(t, db.PutRevocations(t.Context(), someEntries))
 }
 
 func expectFilled(t *testing.T, db *DB) {
@@ -53,7 +53,7 @@ func expectFilled(t *testing.T, db *DB) {
 		return err
 	}))
 	var entries []revocation.Entry
-	check(t, db.Revocations(func(e revocation.Entry) { entries = append(entries, e) }))
+	check(t, db.Revocations(t.Context(), func(e revocation.Entry) { entries = append(entries, e) }))
 	if !reflect.DeepEqual(row, &someRow) || !reflect.DeepEqual(past, somePast) || !reflect.DeepEqual(entries, someEntries) {
 		t.Errorf("got %+v, %+v, %+v", row, past, entries)
 	}

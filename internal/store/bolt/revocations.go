@@ -1,6 +1,7 @@
 package bolt
 
 import (
+	"context"
 	"encoding/binary"
 	"slices"
 	"strings"
@@ -21,8 +22,15 @@ func readRevocation(id, value []byte) (revocation.Entry, bool) {
 	return revocation.Entry{ID: string(id), Revoked: value[0] == 1, At: at, Origin: string(value[revocationHeadSize:])}, true
 }
 
+// storedRevocation takes a damaged entry for absent, so that a write can repair it.
+func storedRevocation(t *table, id string) (revocation.Entry, bool) {
+	key := []byte(id)
+	value, _ := t.get(key)
+	return readRevocation(key, value)
+}
+
 // Revocations implements [revocation.Store].
-func (db *DB) Revocations(visit func(revocation.Entry)) error {
+func (db *DB) Revocations(_ context.Context, visit func(revocation.Entry)) error {
 	return db.view(revocationsTable, func(t *table) error {
 		return t.each(func(id, value []byte) error {
 			entry, ok := readRevocation(id, value)
@@ -36,11 +44,14 @@ func (db *DB) Revocations(visit func(revocation.Entry)) error {
 }
 
 // PutRevocations implements [revocation.Store].
-func (db *DB) PutRevocations(entries []revocation.Entry) error {
+func (db *DB) PutRevocations(_ context.Context, entries []revocation.Entry) error {
 	// bbolt takes many keys in one transaction quickly only if they are in order.
 	entries = slices.SortedStableFunc(slices.Values(entries), func(a, b revocation.Entry) int { return strings.Compare(a.ID, b.ID) })
 	return db.update(revocationsTable, func(t *table) error {
 		for _, e := range entries {
+			if old, ok := storedRevocation(t, e.ID); ok && !e.Supersedes(old) {
+				continue
+			}
 			value := []byte{0}
 			if e.Revoked {
 				value[0] = 1
@@ -54,10 +65,13 @@ func (db *DB) PutRevocations(entries []revocation.Entry) error {
 	})
 }
 
-// DeleteRevocations removes entries.
-func (db *DB) DeleteRevocations(entries []revocation.Entry) error {
+// DeleteRevocations implements [revocation.Store].
+func (db *DB) DeleteRevocations(_ context.Context, entries []revocation.Entry) error {
 	return db.update(revocationsTable, func(t *table) error {
 		for _, e := range entries {
+			if old, ok := storedRevocation(t, e.ID); ok && old.At.After(e.At) {
+				continue
+			}
 			if err := t.delete([]byte(e.ID)); err != nil {
 				return err
 			}

@@ -18,6 +18,7 @@ import (
 	"go.etcd.io/bbolt"
 	bolterrors "go.etcd.io/bbolt/errors"
 
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 )
 
@@ -39,6 +40,8 @@ var (
 	metaBucket = []byte("meta")
 	versionKey = []byte("version")
 )
+
+var _ store.Backend = (*DB)(nil)
 
 // DB is an open store.
 type DB struct {

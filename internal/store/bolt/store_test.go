@@ -252,8 +252,8 @@ func TestDeletingMoreThanATableHolds(t *testing.T) {
 	for i := range 1000 {
 		entries = append(entries, revocation.Entry{ID: "notice " + strconv.Itoa(i), At: time.Unix(1, 0)})
 	}
-	check(t, db.PutRevocations(entries))
-	check(t, db.DeleteRevocations(append(entries, revocation.Entry{ID: "never stored"})))
-	check(t, db.Revocations(func(e revocation.Entry) { t.Errorf("%s is left", e.ID) }))
+	check(t, db.PutRevocations(t.Context(), entries))
+	check(t, db.DeleteRevocations(t.Context(), append(entries, revocation.Entry{ID: "never stored"})))
+	check(t, db.Revocations(t.Context(), func(e revocation.Entry) { t.Errorf("%s is left", e.ID) }))
 	check(t, db.Close())
 }

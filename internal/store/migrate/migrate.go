@@ -24,7 +24,7 @@ import (
 // A Target is the store of a fleet.
 type Target interface {
 	Update(ctx context.Context, changes []*ledger.Change)
-	Publish(ctx context.Context, entries []revocation.Entry) error
+	PutRevocations(ctx context.Context, entries []revocation.Entry) error
 }
 
 // A Job is one store to move.
@@ -104,7 +104,7 @@ type move struct {
 
 func (r *run) moveRevocations(ctx context.Context) error {
 	var entries []revocation.Entry
-	err := r.From.Revocations(func(e revocation.Entry) {
+	err := r.From.Revocations(ctx, func(e revocation.Entry) {
 		if entries = append(entries, e); e.Revoked && revocation.IsLicense(e.ID) {
 			r.Revoked++
 		}
@@ -112,7 +112,7 @@ func (r *run) moveRevocations(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	return r.to.Publish(ctx, entries)
+	return r.to.PutRevocations(ctx, entries)
 }
 
 func (r *run) moveUsage(ctx context.Context) (err error) {

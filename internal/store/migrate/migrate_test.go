@@ -55,7 +55,7 @@ func (t *target) Update(_ context.Context, changes []*ledger.Change) {
 	}
 }
 
-func (t *target) Publish(_ context.Context, entries []revocation.Entry) error {
+func (t *target) PutRevocations(_ context.Context, entries []revocation.Entry) error {
 	t.entries = entries
 	return nil
 }
@@ -206,7 +206,7 @@ func TestDamagedRowsAreNamedAndStayUnmoved(t *testing.T) {
 func TestRestoredIDsMoveToo(t *testing.T) {
 	db, to, at := open(t), newTarget(), time.Unix(1e9, 0).UTC()
 	entries := []revocation.Entry{{ID: "a", Revoked: true, At: at, Origin: "test"}, {ID: "b", At: at}}
-	if err := db.PutRevocations(entries); err != nil {
+	if err := db.PutRevocations(t.Context(), entries); err != nil {
 		t.Fatal(err)
 	}
 	if expect(t, migrate.Job{From: db}, to, migrate.Report{Revoked: 1}); !reflect.DeepEqual(to.entries, entries) {

@@ -21,6 +21,7 @@ import (
 	"github.com/redis/go-redis/v9/logging"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
 // The library would print every failed connection; [Node] logs an outage once.
@@ -41,6 +42,8 @@ type Config struct {
 	// Oldest returns the first hour whose usage is kept. Default: all are.
 	Oldest func() ledger.Hour
 }
+
+var _ store.Backend = (*Conn)(nil)
 
 // A Conn is safe for concurrent use.
 type Conn struct {

@@ -60,7 +60,7 @@ func TestFormat1(t *testing.T) {
 	entries := []revocation.Entry{{ID: "gone", Revoked: true, At: time.UnixMicro(1e15).UTC(), Origin: "admin"}, {ID: "back", At: time.UnixMicro(2e15).UTC()}}
 	check(t, put(t, c, someKey, "row", ledger.Past{Period: policy.Day, Start: 498_000, Used: 14}, ledger.Past{Period: policy.Hour, Start: 498_001, Used: 15}))
 	check(t, c.PutRecord(ctx, name, []byte("sealed"), time.Now().Add(time.Hour)))
-	check(t, c.Publish(ctx, entries))
+	check(t, c.PutRevocations(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
 	_, claimErr := c.TryLock(ctx, name, time.Hour)
 	g, err := c.greet(ctx, r, "node", "print")

@@ -42,7 +42,7 @@ func useEverything(t *testing.T, config Config) {
 
 	check(t, n.Share(ctx, revoked("gone")))
 	eventually(t, "the other node has the revocation", func() bool { return other.revoked.Has("gone") })
-	check(t, n.Forget(ctx, revoked("gone")))
+	check(t, n.DeleteRevocations(ctx, revoked("gone")))
 }
 
 func TestTheDocumentedAccountIsEnough(t *testing.T) {

@@ -60,8 +60,8 @@ func (c *Conn) publish(ctx context.Context, e event) error {
 	})
 }
 
-// Publish stores entries, unless later ones are there, and tells all nodes.
-func (c *Conn) Publish(ctx context.Context, entries []revocation.Entry) error {
+// PutRevocations implements [revocation.Store], and tells all nodes.
+func (c *Conn) PutRevocations(ctx context.Context, entries []revocation.Entry) error {
 	for batch := range slices.Chunk(entries, 500) {
 		if err := c.publish(ctx, event{Revocations: batch}); err != nil {
 			return err
@@ -76,8 +76,8 @@ for i = 1, #ARGV, 2 do
 end
 return 0`)
 
-// Forget removes entries, unless later ones are there.
-func (c *Conn) Forget(ctx context.Context, entries []revocation.Entry) error {
+// DeleteRevocations implements [revocation.Store].
+func (c *Conn) DeleteRevocations(ctx context.Context, entries []revocation.Entry) error {
 	for batch := range slices.Chunk(entries, 500) {
 		var args []any
 		for _, e := range batch {
@@ -89,6 +89,18 @@ func (c *Conn) Forget(ctx context.Context, entries []revocation.Entry) error {
 		if err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+// Revocations implements [revocation.Store].
+func (c *Conn) Revocations(ctx context.Context, visit func(revocation.Entry)) error {
+	s, err := c.snapshot(ctx)
+	if err != nil {
+		return err
+	}
+	for _, e := range s.entries {
+		visit(e)
 	}
 	return nil
 }

@@ -75,5 +75,5 @@ func (n *Node) reconcile(ctx context.Context) error {
 		n.member.Remember(n.config.Load().database(), theirs.generation)
 	}
 	n.cursor.CompareAndSwap(started, &theirs.lastEvent)
-	return n.Publish(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(theirs.entries[e.ID]) }))
+	return n.PutRevocations(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(theirs.entries[e.ID]) }))
 }

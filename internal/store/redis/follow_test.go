@@ -17,7 +17,7 @@ func TestRedisThatRefusesWritesIsRead(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			server, ctx := redistest.Start(t), t.Context()
 			config := configFor(t, server.URL)
-			check(t, dial(t, config).Publish(ctx, revoked("theirs")))
+			check(t, dial(t, config).PutRevocations(ctx, revoked("theirs")))
 			check(t, server.Client.Do(ctx, c.begin...).Err())
 			m := newMember(t)
 			m.Learn(revoked("ours"))
@@ -43,7 +43,7 @@ func TestRedisThatRefusesWritesIsRead(t *testing.T) {
 func TestNodeOutlastsANewerFormat(t *testing.T) {
 	server, ctx := redistest.Start(t), t.Context()
 	config, m := configFor(t, server.URL), newMember(t)
-	check(t, dial(t, config).Publish(ctx, revoked("gone")))
+	check(t, dial(t, config).PutRevocations(ctx, revoked("gone")))
 	n := NewNode(config, m)
 	check(t, server.Client.HSet(ctx, n.fleetKeys()[0], "format", format+1).Err())
 	err := n.Join()

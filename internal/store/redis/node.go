@@ -165,7 +165,7 @@ func (n *Node) Recall(key ledger.Key) {
 // Share tells the fleet of entries that the member already has. After an error,
 // it does so once Redis is back.
 func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
-	err := n.Publish(ctx, entries)
+	err := n.PutRevocations(ctx, entries)
 	if n.hasShared.Store(true); err != nil {
 		n.cursor.Store(nil)
 	}

@@ -1,6 +1,7 @@
 package redis
 
 import (
+	"context"
 	"strconv"
 	"strings"
 	"testing"
@@ -20,8 +21,10 @@ type member struct{ revoked *revocation.Set }
 
 type nowhere struct{}
 
-func (nowhere) Revocations(func(revocation.Entry)) error { return nil }
-func (nowhere) PutRevocations([]revocation.Entry) error  { return nil }
+func (nowhere) DeleteRevocations(context.Context, []revocation.Entry) error { return nil }
+
+func (nowhere) Revocations(context.Context, func(revocation.Entry)) error { return nil }
+func (nowhere) PutRevocations(context.Context, []revocation.Entry) error  { return nil }
 
 func newMember(t *testing.T) member {
 	set, err := revocation.Load(nowhere{})
@@ -68,7 +71,7 @@ func TestMissedEventsLoseNothing(t *testing.T) {
 	_, m := join(t, configFor(t, network.URL))
 	network.Cut()
 	for i := range 3 {
-		check(t, c.Publish(t.Context(), revoked(strconv.Itoa(i))))
+		check(t, c.PutRevocations(t.Context(), revoked(strconv.Itoa(i))))
 	}
 	check(t, server.Client.XTrimMaxLen(t.Context(), "tollgate:events:{fleet}", 1).Err())
 	network.Mend()
@@ -81,7 +84,7 @@ func TestNewNodeLearnsALongList(t *testing.T) {
 	for i := range 12_000 {
 		entries = append(entries, revoked(strconv.Itoa(i))...)
 	}
-	check(t, dial(t, config).Publish(t.Context(), entries))
+	check(t, dial(t, config).PutRevocations(t.Context(), entries))
 	_, m := join(t, config)
 	eventually(t, "the node has all", func() bool { return m.revoked.Len() == len(entries) })
 }
