@@ -38,7 +38,7 @@ func (k Keygen) provisionWebhook(h *Handler, config keygen.Config, src *online.S
 			return errors.New("webhook: after the path, want the URL that is registered with Keygen; its webhooks have no secret")
 		}
 	}
-	return h.addWebhook(k.WebhookPath, src, webhook.Keygen(config.PublicKeys, registered))
+	return h.addWebhook(k.WebhookPath, src, keygen.Webhook(config.PublicKeys, registered))
 }
 
 func checkWebhookPath(path string) error {

@@ -4,8 +4,8 @@ import (
 	"errors"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
-	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 )
 
 func (k *Keysat) webhookOption() syntax.Option {
@@ -26,5 +26,5 @@ func (k Keysat) provisionWebhook(h *Handler, src *online.Source) error {
 	if k.WebhookSecret == "" {
 		return errors.New("webhook: give the endpoint's secret, which Keysat shows when it is registered")
 	}
-	return h.addWebhook(k.WebhookPath, src, webhook.Keysat(k.WebhookSecret))
+	return h.addWebhook(k.WebhookPath, src, keysat.Webhook(k.WebhookSecret))
 }

@@ -57,7 +57,7 @@ func NewIssuer(config Config) (*Issuer, error) {
 	return &Issuer{config: config, client: client, scope: scope}, nil
 }
 
-// UsesFingerprint tells the online source to keep a verdict for each machine.
+// UsesFingerprint implements [online.Issuer].
 func (i *Issuer) UsesFingerprint() bool { return i.config.Fingerprint }
 
 // Name implements [online.Issuer].

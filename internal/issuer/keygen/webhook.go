@@ -1,4 +1,4 @@
-package webhook
+package keygen
 
 import (
 	"errors"
@@ -8,39 +8,40 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/keygen"
+	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// Keygen reads deliveries that are signed with one of keys. registered is the
+// Webhook reads deliveries that are signed with one of keys. registered is the
 // URL that Keygen has, or nil for the one that the request came to. A delivery
 // for another endpoint of the account is as true as one for this, and grants nothing.
-func Keygen(keys []verify.PublicKey, registered *url.URL) Reader {
-	return func(r *http.Request, body []byte) (Effect, error) {
+func Webhook(keys []verify.PublicKey, registered *url.URL) webhook.Reader {
+	return func(r *http.Request, body []byte) (webhook.Effect, error) {
 		endpoint := registered
 		if endpoint == nil {
 			var err error
 			if endpoint, err = url.ParseRequestURI(r.RequestURI); err != nil {
-				return Effect{}, errors.New("the request's target cannot be read")
+				return webhook.Effect{}, errors.New("the request's target cannot be read")
 			}
 			endpoint.Host = r.Host
 		}
-		event, err := keygen.VerifyWebhook(endpoint, r.Header, body, keys...)
+		event, err := keygenapi.VerifyWebhook(endpoint, r.Header, body, keys...)
 		if errors.Is(err, verify.ErrSignature) {
 			err = fmt.Errorf("%w; check public_key, and give webhook the registered URL if a proxy changes the host or path", err)
 		}
 		if err != nil {
-			return Effect{}, err
+			return webhook.Effect{}, err
 		}
-		return Effect{Notices: keygenNotices(event)}, nil
+		return webhook.Effect{Notices: noticesOf(event)}, nil
 	}
 }
 
-// keygenEvents has the events that can change a verdict, and whether each is
+// events has the events that can change a verdict, and whether each is
 // hard. The gateway's own calls cause validation and usage.incremented events,
 // so those must not be here.
-var keygenEvents = map[string]bool{
+var events = map[string]bool{
 	"license.suspended": true, "license.revoked": true, "license.deleted": true,
 	"license.entitlements.detached": true, "user.banned": true,
 
@@ -58,15 +59,15 @@ var keygenEvents = map[string]bool{
 	"machine.heartbeat.dead": false, "machine.heartbeat.resurrected": false, "machine.heartbeat.reset": false,
 }
 
-func keygenNotices(event *keygen.Event) (notices []revocation.Notice) {
-	hard, matters := keygenEvents[event.Name]
+func noticesOf(event *keygenapi.Event) (notices []revocation.Notice) {
+	hard, matters := events[event.Name]
 	if !matters {
 		return nil
 	}
 	kind, change, _ := strings.Cut(event.Name, ".")
 	resources := event.Resources
 	if len(resources) == 0 {
-		resources = []keygen.EventResource{{}}
+		resources = []keygenapi.EventResource{{}}
 	}
 	listed := strings.HasPrefix(change, "entitlements.") || strings.HasPrefix(change, "users.")
 	for _, r := range resources {
@@ -87,4 +88,12 @@ func keygenNotices(event *keygen.Event) (notices []revocation.Notice) {
 		}
 	}
 	return notices
+}
+
+// Subjects implements [online.Issuer].
+func (*Issuer) Subjects(lic *verify.License) []revocation.Subject {
+	return []revocation.Subject{
+		revocation.Account, revocation.About("license", lic.ID), revocation.About("product", lic.Product),
+		revocation.About("policy", lic.Keygen.Policy), revocation.About("user", lic.Keygen.Owner),
+	}
 }

@@ -1,4 +1,4 @@
-package webhook
+package keygen
 
 import (
 	"testing"
@@ -19,7 +19,7 @@ func TestEventsOfALicensesMachinesAndUsers(t *testing.T) {
 	expect := func(name string, body []byte, want revocation.Subject) {
 		t.Helper()
 		r := kg.Delivery("https://gateway.test/hook", body)
-		effect, err := Keygen([]verify.PublicKey{key}, r.URL)(r, body)
+		effect, err := Webhook([]verify.PublicKey{key}, r.URL)(r, body)
 		var got revocation.Notice
 		if len(effect.Notices) > 0 {
 			got = effect.Notices[0]
@@ -37,4 +37,20 @@ func TestEventsOfALicensesMachinesAndUsers(t *testing.T) {
 	}
 	expect("a machine of no known license", kg.Event("machine.heartbeat.dead", uuid.NewString()), revocation.Account)
 	expect("a ping", kg.MachineEvent("machine.heartbeat.ping", id), "")
+}
+
+func FuzzKeygenEvent(f *testing.F) {
+	kg := keygentest.NewInMemory(f)
+	f.Add(kg.Event("license.entitlements.detached", "a"))
+	f.Fuzz(func(t *testing.T, body []byte) {
+		kg := keygentest.NewInMemory(t)
+		key, err := verify.ParsePublicKey([]byte(kg.PublicKey))
+		if err != nil {
+			t.Fatal(err)
+		}
+		r := kg.Delivery("https://example.com/hook", body)
+		if effect, _ := Webhook([]verify.PublicKey{key}, r.URL)(r, body); effect.Entries != nil {
+			t.Errorf("a Keygen event made entries: %+v", effect.Entries)
+		}
+	})
 }

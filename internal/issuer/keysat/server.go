@@ -67,7 +67,7 @@ func (s *Server) Scope() string { return issuer.Scope("keysat", s.base) }
 // Fit implements [online.Issuer].
 func (*Server) Fit(key string) issuer.Fit { return fit(key) }
 
-// UsesFingerprint implements [online.FingerprintUser]: a verdict holds for one machine only.
+// UsesFingerprint implements [online.Issuer]: a verdict holds for one machine only.
 func (*Server) UsesFingerprint() bool { return true }
 
 // Ask implements [online.Issuer]. It makes one call.

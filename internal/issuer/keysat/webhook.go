@@ -1,4 +1,4 @@
-package webhook
+package keysat
 
 import (
 	"crypto/hmac"
@@ -10,29 +10,30 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 const (
-	keysatOrigin = "keysat webhook"
-	// maxAhead keeps an event from outranking those that truly come after it.
-	maxAhead = 5 * time.Minute
+	webhookOrigin = "keysat webhook"
+	// maxEventAhead keeps an event from outranking those that truly come after it.
+	maxEventAhead = 5 * time.Minute
 )
 
-// Keysat reads deliveries that are signed with secret.
-func Keysat(secret string) Reader {
-	return func(r *http.Request, body []byte) (Effect, error) {
+// Webhook reads deliveries that are signed with secret.
+func Webhook(secret string) webhook.Reader {
+	return func(r *http.Request, body []byte) (webhook.Effect, error) {
 		mac := hmac.New(sha256.New, []byte(secret))
 		mac.Write(body)
 		if !hmac.Equal([]byte(r.Header.Get("X-Keysat-Signature")), []byte("sha256="+hex.EncodeToString(mac.Sum(nil)))) {
-			return Effect{}, fmt.Errorf("%w; check the webhook's secret", verify.ErrSignature)
+			return webhook.Effect{}, fmt.Errorf("%w; check the webhook's secret", verify.ErrSignature)
 		}
-		return readKeysat(body)
+		return readEvent(body)
 	}
 }
 
-func readKeysat(body []byte) (effect Effect, err error) {
+func readEvent(body []byte) (effect webhook.Effect, err error) {
 	var event struct {
 		Type      string    `json:"event_type"`
 		Timestamp time.Time `json:"timestamp"`
@@ -43,7 +44,7 @@ func readKeysat(body []byte) (effect Effect, err error) {
 	switch {
 	case json.Unmarshal(body, &event) != nil || event.Type == "" || event.Timestamp.Unix() <= 0:
 		return effect, errors.New("the body is not an event with event_type and timestamp")
-	case time.Until(event.Timestamp) > maxAhead:
+	case time.Until(event.Timestamp) > maxEventAhead:
 		return effect, errors.New("the event is dated in the future; check both clocks")
 	}
 	at := event.Timestamp.UTC().Truncate(time.Microsecond)
@@ -52,10 +53,10 @@ func readKeysat(body []byte) (effect Effect, err error) {
 	switch event.Type {
 	case "license.revoked":
 		notice.Hard = true
-		effect.Entries = []revocation.Entry{{ID: id, Revoked: true, At: at, Origin: keysatOrigin}}
+		effect.Entries = []revocation.Entry{{ID: id, Revoked: true, At: at, Origin: webhookOrigin}}
 	case "license.suspended", "license.unsuspended":
 		notice.Hard = event.Type == "license.suspended"
-		effect.Entries = []revocation.Entry{revocation.Suspension(id, notice.Hard, at, keysatOrigin)}
+		effect.Entries = []revocation.Entry{revocation.Suspension(id, notice.Hard, at, webhookOrigin)}
 	case "license.issued", "license.tier_changed", "machine.deactivated", "subscription.cancelled", "subscription.lapsed":
 	case "subscription.renewed": // it names no license
 		notice.Subject, err = revocation.Refused, nil
@@ -63,8 +64,13 @@ func readKeysat(body []byte) (effect Effect, err error) {
 		return effect, nil
 	}
 	if err != nil {
-		return Effect{}, fmt.Errorf("license_id: %w", err)
+		return webhook.Effect{}, fmt.Errorf("license_id: %w", err)
 	}
 	effect.Notices = []revocation.Notice{notice}
 	return effect, nil
+}
+
+// Subjects implements [online.Issuer].
+func (*Server) Subjects(lic *verify.License) []revocation.Subject {
+	return []revocation.Subject{revocation.Account, revocation.About("license", lic.ID), revocation.About("product", lic.Product)}
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -24,12 +25,11 @@ type Issuer interface {
 	Ask(call Caller, q Question) (*Answer, error)
 	// Open verifies an [Answer.Record] about key again.
 	Open(key string, record []byte) (*Answer, error)
-}
-
-// A FingerprintUser is an [Issuer] whose verdicts may depend on the client's
-// fingerprint. Each pair of key and fingerprint then has a verdict of its own.
-type FingerprintUser interface {
+	// UsesFingerprint reports whether verdicts depend on the client's fingerprint.
+	// Each pair of key and fingerprint then has a verdict of its own.
 	UsesFingerprint() bool
+	// Subjects returns all that a webhook's notice may name to outdate an approval of lic.
+	Subjects(lic *verify.License) []revocation.Subject
 }
 
 // A Caller runs one call to the server within the cap and the time-out.

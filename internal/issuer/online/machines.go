@@ -30,9 +30,9 @@ func (s *Source) checkFingerprint(who subject, q *issuer.Query) error {
 	switch {
 	case len(who.fingerprint) > MaxFingerprint:
 		return errLongFingerprint
-	case !utf8.ValidString(who.fingerprint), strings.ContainsRune(who.fingerprint, 0): // Keygen answers 400, which is an outage
+	case !utf8.ValidString(who.fingerprint), strings.ContainsRune(who.fingerprint, 0): // an issuer may answer 400, which counts as an outage
 		return errBinaryFingerprint
-	case q.CheckMachine && q.Fingerprint == "" && !s.perMachine: // a FingerprintUser has its own rule for none
+	case q.CheckMachine && q.Fingerprint == "" && !s.perMachine: // an issuer that uses fingerprints has its own rule for none
 		return errEmptyFingerprint
 	}
 	return nil

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // ErrWithdrawn comes joined with verify.ErrUnavailable while a hard notice
@@ -26,7 +25,7 @@ func (s *Source) outdated(st *state, now time.Time) (outdated, hard bool) {
 	}
 	var d doubt
 	if st.License != nil {
-		s.addDoubt(&d, st, now, subjectsOf(st.License))
+		s.addDoubt(&d, st, now, s.Issuer.Subjects(st.License))
 	}
 	if st.License == nil || st.License.Expired(now) { // a refusal does not say which license it is about
 		s.addDoubt(&d, st, now, nil)
@@ -48,12 +47,4 @@ func (s *Source) addDoubt(d *doubt, st *state, now time.Time, subjects []revocat
 	d.outdated = d.outdated || outdated || due(recheck.At)
 	d.hard = d.hard || hard || due(recheck.Hard)
 	d.recheckToCome = d.recheckToCome || !recheck.At.IsZero()
-}
-
-func subjectsOf(lic *verify.License) []revocation.Subject {
-	subjects := []revocation.Subject{revocation.Account, revocation.About("license", lic.ID), revocation.About("product", lic.Product)}
-	if k := lic.Keygen; k != nil {
-		subjects = append(subjects, revocation.About("policy", k.Policy), revocation.About("user", k.Owner))
-	}
-	return subjects
 }

@@ -98,7 +98,7 @@ type subject struct {
 
 // New returns a source. It makes no call until a key is resolved.
 func New(config Config) *Source {
-	s := &Source{Config: config}
+	s := &Source{Config: config, perMachine: config.Issuer.UsesFingerprint()}
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
 	if s.Observe == nil {
 		s.Observe = func(string) {}
@@ -109,9 +109,6 @@ func New(config Config) *Source {
 	if s.Notices == nil {
 		none := new(revocation.Set)
 		s.Notices = func() *revocation.Set { return none }
-	}
-	if user, ok := s.Issuer.(FingerprintUser); ok {
-		s.perMachine = user.UsesFingerprint()
 	}
 	s.life, s.end = context.WithCancel(context.Background())
 	return s
