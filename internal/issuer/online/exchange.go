@@ -6,7 +6,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
@@ -80,7 +79,7 @@ func (x *exchange) lookup(ctx context.Context) (*state, error) {
 	st := x.accept(x.who, x.ours, a, j.asked)
 	switch {
 	case st.stored || x.theirs != nil:
-		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.lacks, Began: st.began.At}.encode())
+		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.probe.missing, Began: st.began.At}.encode())
 	case x.failed: // the fleet may hold an approval from before the key was deleted
 		x.Memory.Negative.Set(x.who.id, st, x.TTL+x.Grace)
 	}
@@ -182,8 +181,7 @@ func (x *exchange) read() (raw []byte) {
 // answer serves every node.
 func (x *exchange) widen() {
 	if x.job.refresh && x.theirs != nil && x.theirs.Partial {
-		codes := slices.Concat(x.job.want, x.theirs.License.Entitlements.List())
-		x.job.want = slices.Compact(slices.Sorted(slices.Values(codes)))
+		x.job.want = x.theirs.probe.withHeld(x.job.want)
 	}
 }
 

@@ -1,9 +1,6 @@
 package online
 
-import (
-	"slices"
-	"time"
-)
+import "time"
 
 // laterThan orders verdicts by their signed dates. Those are in whole seconds,
 // and at a tie an approval is the earlier.
@@ -22,49 +19,27 @@ func (st *state) improvesOn(ours *state, now time.Time) bool {
 	case !st.Partial || !ours.Partial || !ours.usable(now):
 		return st.laterThan(ours)
 	case st.At.Equal(ours.At):
-		return st.extends(ours)
+		return st.probe.extends(&ours.probe)
 	}
 	// An entitlement that the other node never asked about would be missed in an outage.
-	return st.At.After(ours.At) && !slices.ContainsFunc(ours.License.Entitlements.List(), func(code string) bool {
-		return !st.License.Entitlements.Has(code) && st.lacks[code].Before(ours.checked)
-	})
-}
-
-// extends reports whether st has all the entitlements of a partial approval
-// with the same date, and knows more.
-func (st *state) extends(ours *state) bool {
-	held, ourHeld := st.License.Entitlements, ours.License.Entitlements.List()
-	if slices.ContainsFunc(ourHeld, func(code string) bool { return !held.Has(code) }) {
-		return false
-	}
-	for code, at := range st.lacks {
-		if at.After(ours.lacks[code]) {
-			return true
-		}
-	}
-	return len(held.List()) > len(ourHeld)
+	return st.At.After(ours.At) && st.probe.covers(ours.probe.held.List(), ours.checked)
 }
 
 // takeOver fits st, which is not yet in use, to follow previous on this node.
 func (st *state) takeOver(previous *state, now time.Time) {
-	continued := previous.continuesIn(&st.Answer, now)
-	st.newcomer.Store(!continued || previous.newcomer.Load())
+	continued := previous.continuedProbe(&st.Answer, now)
+	sameApproval := continued != nil && st.At.Equal(previous.At)
+	st.probe.inherit(continued, sameApproval)
 	if previous != nil && !st.checked.After(previous.checked) {
 		st.checked = previous.checked.Add(1) // so that look-ups which saw previous notice
 	}
-	if continued && st.At.Equal(previous.At) {
-		st.wishes = previous.wishes
+	if sameApproval {
 		st.refreshAt.Store(previous.refreshAt.Load())
 		st.usableUntil = previous.usableUntil
 	}
 }
 
 // renews reports whether st is all that a refresh of previous would find out.
-func (st *state) renews(previous *state, wishes []string, now time.Time) bool {
-	if st.License == nil {
-		return true
-	}
-	return now.UnixNano() < st.refreshAt.Load() && !slices.ContainsFunc(wishes, func(code string) bool {
-		return !st.License.Entitlements.Has(code) && !st.lacks[code].After(previous.lacks[code])
-	})
+func (st *state) renews(previous *state, wanted []string, now time.Time) bool {
+	return st.License == nil || now.UnixNano() < st.refreshAt.Load() && st.probe.rechecked(wanted, &previous.probe)
 }

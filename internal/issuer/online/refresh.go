@@ -2,14 +2,11 @@ package online
 
 import (
 	"math/rand/v2"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 	"weak"
 
 	"github.com/tollgate-gateway/tollgate/cache"
-	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 )
 
@@ -36,7 +33,7 @@ type task struct {
 	who subject
 	// seen is weak, or the tasks would hold states past the cache's bound.
 	seen   weak.Pointer[state]
-	wishes *atomic.Pointer[[]string]
+	wanted *wantedEntitlements
 	// at is the date of its approval.
 	at    time.Time
 	timer *time.Timer
@@ -54,7 +51,7 @@ func (s *Source) keepFresh(who subject, st *state) {
 	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
 		return
 	}
-	t := &task{who: who, seen: weak.Make(st), wishes: st.wishes, at: st.At}
+	t := &task{who: who, seen: weak.Make(st), wanted: st.probe.wanted, at: st.At}
 	r := &s.refresh
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -117,8 +114,8 @@ func (s *Source) runRefresh(t *task) {
 		return
 	}
 	j := job{renew: true, refresh: true, lane: callcap.Background, began: time.Now()}
-	if wishes := t.wishes.Load(); wishes != nil {
-		j.want = *wishes
+	if wanted := t.wanted.Load(); wanted != nil {
+		j.want = *wanted
 	}
 	seen, settled := s.compareWithFleet(t.who, seen, &j)
 	if settled {
@@ -147,23 +144,4 @@ func (r *refresher) stop() {
 	}
 	r.mu.Unlock()
 	r.running.Wait()
-}
-
-// noteWishes keeps, for the next refresh, the missing entitlements that would
-// change what a license gets without being required, such as a better plan.
-// Every request adds its own: a denied one has none, and blocks differ in plans.
-func (st *state) noteWishes(needs issuer.Needs) {
-	for {
-		old := st.wishes.Load()
-		var wishes []string
-		if old != nil {
-			wishes = *old
-		}
-		codes, required := needs.Question(st.License.Entitlements, func(code string) bool { return slices.Contains(wishes, code) })
-		if codes == nil || required {
-			return
-		}
-		more := slices.Concat(wishes, codes)
-		st.wishes.CompareAndSwap(old, &more)
-	}
 }

@@ -12,7 +12,6 @@ package online
 import (
 	"context"
 	"errors"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -195,7 +194,7 @@ func (s *Source) gap(st *state, q *issuer.Query) (j job, needed bool) {
 	case !st.Partial:
 		return j, false
 	}
-	return s.entitlementGap(st, q)
+	return st.probe.next(q, s.DenialTTL, func() bool { return s.Health().Down })
 }
 
 // renewal is the job that asks for a whole new verdict. st may be nil.
@@ -203,8 +202,7 @@ func renewal(st *state, q *issuer.Query) job {
 	if st != nil && st.License != nil {
 		return job{renew: true, lane: callcap.Known}
 	}
-	want, _ := q.Needs.Question(verify.Entitlements{}, noLacks)
-	return job{renew: true, lane: callcap.Stranger, client: q.Client, want: want}
+	return job{renew: true, lane: callcap.Stranger, client: q.Client, want: firstQuestion(q.Needs)}
 }
 
 // whyForgotten says why st, which may be nil, cannot decide a request.
@@ -215,28 +213,7 @@ func whyForgotten(st *state, now time.Time) error {
 	return ErrNoRecord
 }
 
-// entitlementGap is [Source.gap] for a usable approval that lists only some entitlements.
-func (s *Source) entitlementGap(st *state, q *issuer.Query) (j job, needed bool) {
-	held, lacked := st.License.Entitlements, st.lackedSince(time.Time{})
-	if want, required := q.Needs.Question(held, lacked); want != nil {
-		j = job{want: want, lane: callcap.Known, optional: !required && !st.newcomer.Load()}
-		return j, !j.optional || !s.Health().Down // in an outage it is left to the refresh
-	}
-	if st.lacks == nil {
-		return j, false
-	}
-	// Before a denial, a lack is confirmed if there are calls to spare. For
-	// anything less, an old one will do.
-	want, required := q.Needs.Question(held, st.lackedSince(q.Now.Add(-s.DenialTTL)))
-	if i := slices.IndexFunc(want, lacked); i >= 0 {
-		want = want[i : i+1]
-	}
-	return job{want: want, lane: callcap.Spare, optional: true}, required
-}
-
-// withoutAnswer decides by the last verdict, if that settles the request. A
-// plan that is still open holds up only a newcomer, whose plan may well be
-// stricter than none.
+// withoutAnswer decides by the last verdict, if that is enough for the request.
 func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*verify.License, error) {
 	st := s.current(who)
 	if st == nil || !st.usable(q.Now) {
@@ -246,8 +223,7 @@ func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*veri
 		return nil, unavailable(errors.Join(cause, ErrWithdrawn))
 	}
 	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
-		want, required := q.Needs.Question(st.License.Entitlements, st.lackedSince(time.Time{}))
-		if want != nil && (required || st.newcomer.Load()) {
+		if !st.probe.suffices(q.Needs) {
 			return nil, unavailable(cause)
 		}
 		s.use(who, st, q)
@@ -258,19 +234,12 @@ func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*veri
 // use notes that the approval in st decides a request.
 func (s *Source) use(who subject, st *state, q *issuer.Query) {
 	if st.Partial {
-		st.noteWishes(q.Needs)
-		if st.newcomer.Load() {
-			if _, unmet := q.Needs.Question(st.License.Entitlements, noLacks); !unmet {
-				st.newcomer.Store(false)
-			}
-		}
+		st.probe.noteUse(q.Needs)
 	}
 	if q.Freshness != issuer.CacheOnly {
 		s.keepFresh(who, st)
 	}
 }
-
-func noLacks(string) bool { return false }
 
 func unavailable(cause error) error {
 	if errors.Is(cause, verify.ErrUnavailable) {

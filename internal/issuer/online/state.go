@@ -6,9 +6,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -23,7 +21,7 @@ import (
 // state is what is known about one key. Only its atomic fields ever change.
 type state struct {
 	Answer
-	lacks map[string]time.Time // when each was found missing
+	probe probe
 	// checked is when the issuer was last heard on this key, by our clock. It
 	// paces further calls and grants nothing.
 	checked     time.Time
@@ -38,16 +36,10 @@ type state struct {
 
 	refreshAt atomic.Int64 // Unix nanoseconds
 	scheduled atomic.Bool  // set only while a refresh task holds this state
-	// wishes is what the next refresh asks about besides what is held. The
-	// refresh's task shares it, so that it outlasts a state that is evicted.
-	wishes *atomic.Pointer[[]string]
-	// newcomer is set until a request with the license has met its rules. A
-	// state from disk counts as having done so.
-	newcomer atomic.Bool
 }
 
 func (st *state) Size() int64 {
-	return 256 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.lacks))
+	return 256 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.probe.missing))
 }
 
 func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }
@@ -58,13 +50,12 @@ func (st *state) genuine() bool {
 
 func (st *state) checkedWithin(d time.Duration, now time.Time) bool { return now.Sub(st.checked) < d }
 
-func (st *state) lackedSince(t time.Time) func(string) bool {
-	return func(code string) bool { return st.lacks[code].After(t) }
-}
-
-func (s *Source) newState(a *Answer, lacks map[string]time.Time, checked time.Time) *state {
-	st := &state{Answer: *a, lacks: lacks, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
-	st.wishes = new(atomic.Pointer[[]string])
+func (s *Source) newState(a *Answer, missing map[string]time.Time, checked time.Time) *state {
+	st := &state{Answer: *a, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
+	st.probe = probe{missing: missing, wanted: new(wantedEntitlements)}
+	if a.License != nil {
+		st.probe.held = a.License.Entitlements
+	}
 	// The jitter spreads out licenses that were first seen together.
 	// An issuer whose clock is ahead must not put the refresh off.
 	from := min(a.At.UnixNano(), checked.UnixNano())
@@ -183,40 +174,29 @@ func (s *Source) reportBadRecord(who subject, err error) {
 	}
 }
 
-// continuesIn reports whether a adds to the approval in st, or renews it with
-// no break. A license that is back from a lapse may be on any plan.
-func (st *state) continuesIn(a *Answer, now time.Time) bool {
-	if st == nil || st.License == nil || a.License == nil {
-		return false
+// continuedProbe returns st's probe if a adds to the approval in st or renews it
+// with no break, and otherwise nil: after a lapse, a license may be on any plan.
+func (st *state) continuedProbe(a *Answer, now time.Time) *probe {
+	if st != nil && st.License != nil && a.License != nil && (a.At.Equal(st.At) || st.usable(now) && !st.License.Expired(now)) {
+		return &st.probe
 	}
-	return a.At.Equal(st.At) || st.usable(now) && !st.License.Expired(now)
+	return nil
 }
 
 // accept makes a the key's state, on disk and in memory.
 func (s *Source) accept(who subject, previous *state, a *Answer, began revocation.Moment) *state {
 	now := time.Now()
-	lacks := map[string]time.Time{}
-	continued := previous.continuesIn(a, now)
-	// A license that has lost an entitlement may have been given another for it.
-	outdated, _ := s.outdated(previous, now)
-	if continued && !outdated && !slices.ContainsFunc(a.Lacks, previous.License.Entitlements.Has) {
-		maps.Copy(lacks, previous.lacks)
-		maps.DeleteFunc(lacks, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
+	continued := previous.continuedProbe(a, now)
+	stillValid := continued
+	if outdated, _ := s.outdated(previous, now); outdated {
+		stillValid = nil
 	}
-	for _, code := range a.Lacks {
-		lacks[code] = now
-	}
-	if len(lacks) == 0 {
-		lacks = nil
-	}
-	st := s.newState(a, lacks, now)
-	st.newcomer.Store(!continued || previous.newcomer.Load())
-	if continued && a.At.Equal(previous.At) {
-		st.wishes = previous.wishes
-	}
+	st := s.newState(a, stillValid.missingAfter(a, now), now)
+	sameDate := previous != nil && a.At.Equal(previous.At)
+	st.probe.inherit(continued, sameDate)
 	// If the issuer's clock is behind ours, its answers arrive already old.
 	// That must not turn every request into a call.
-	if soonest := now.Add(s.TTL / 2); previous == nil || !a.At.Equal(previous.At) {
+	if soonest := now.Add(s.TTL / 2); !sameDate {
 		st.refreshAt.Store(max(st.refreshAt.Load(), soonest.UnixNano()))
 		if !st.usable(soonest) {
 			st.usableUntil = soonest
@@ -235,7 +215,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 		s.Memory.Negative.Set(who.id, st, s.DenialTTL)
 		return st
 	}
-	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: lacks, Began: began.At}.encode())
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.probe.missing, Began: began.At}.encode())
 	return st
 }
 
