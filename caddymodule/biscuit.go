@@ -13,7 +13,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/adapter"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // Biscuit accepts capability tokens, which their holders can narrow offline.
@@ -71,6 +70,10 @@ func (b *Biscuit) parsePolicy(d *caddyfile.Dispenser) error {
 	return err
 }
 
+func (Biscuit) status() (bool, []string) { return false, nil }
+
+func (Biscuit) checkNames(func(string, ...string)) {}
+
 func (b Biscuit) provision(h *Handler) (err error) {
 	config := biscuit.Config{
 		Receipts: b.Receipts || b.SingleUseReceipts, SingleUse: b.SingleUseReceipts,
@@ -79,13 +82,8 @@ func (b Biscuit) provision(h *Handler) (err error) {
 	if config.Rotation < time.Second || config.ReplayTTL < 0 {
 		return errors.New("receipt_rotation must be at least 1s, and replay_cache cannot be negative")
 	}
-	if config.PublicKeys, err = loadKeys(b.PublicKeys); err != nil {
+	if config.PublicKeys, err = loadEd25519Keys("tokens", b.PublicKeys); err != nil {
 		return err
-	}
-	for _, key := range config.PublicKeys {
-		if !key.Supports(verify.Ed25519) {
-			return errors.New("public_key: tokens are signed with Ed25519, and this is another kind of key")
-		}
 	}
 	if config.Policy, err = capability.ParsePolicy(b.Policies...); err != nil {
 		return fmt.Errorf("policy: %w", err)

@@ -75,14 +75,11 @@ func routeName(route caddyhttp.Route) (name string) {
 
 func (h *Handler) block(where string) admin.Block {
 	b := admin.Block{Where: where, Mode: cmp.Or(h.Mode, "enforce"), Meter: h.gate.Meter}
-	for _, k := range h.Keysat {
-		b.Sources = append(b.Sources, admin.Source{Kind: "keysat", Online: k.URL != "", Products: k.Products})
-	}
-	for _, k := range h.Keygen {
-		b.Sources = append(b.Sources, admin.Source{Kind: "keygen", Online: !k.Offline, Products: k.Products})
-	}
-	for range h.Biscuit {
-		b.Sources = append(b.Sources, admin.Source{Kind: "biscuit"})
+	for _, kind := range h.sourceKinds() {
+		for _, config := range kind.configs {
+			online, products := config.status()
+			b.Sources = append(b.Sources, admin.Source{Kind: kind.name, Online: online, Products: products})
+		}
 	}
 	return b
 }

@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -94,25 +95,30 @@ func (b *Bridge) parseProfile(d *caddyfile.Dispenser) error {
 		return fmt.Errorf("%s is given twice; merge the two", id)
 	}
 	var h Handler
-	var required []string
-	err := syntax.Block(d, "profile", append(h.options(),
-		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
-		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
+	var p BridgeProfile
+	err := syntax.Block(d, "profile", append(slices.Concat(p.options(), sourceOptions(p.sourceKinds(&h))),
 		syntax.Args("require <entitlement>...", 1, -1, func(codes []string) error {
 			if slices.ContainsFunc(codes, func(c string) bool { return strings.IndexAny(c, "/@*") == 0 }) {
 				return errors.New("a profile has no routes, so give entitlements and no matcher")
 			}
-			required = append(required, codes...)
+			p.Require = append(p.Require, codes...)
 			return checkEntitlements(codes...)
 		}).Repeated(),
 		syntax.Option{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
-		syntax.Checked("meter <name>", &h.Meter, checkName),
+		syntax.Checked("meter <name>", &p.Meter, checkName),
 	)...)
-	if err == nil && h.Keysat == nil && h.Keygen == nil {
-		err = syntax.At(start, errors.New("the profile has no source of keys; add a keysat or keygen block"))
+	kinds := p.sourceKinds(&h)
+	for _, kind := range kinds {
+		kind.toProfile()
 	}
-	b.Profiles[id] = BridgeProfile{Keysat: h.Keysat, Keygen: h.Keygen, Require: required, Limits: h.Limits, Plans: h.Plans, Meter: h.Meter}
-	return err
+	p.Plans = h.Plans
+	b.Profiles[id] = p
+	return cmp.Or(err, syntax.At(start, requireSource("the profile", kinds)))
+}
+
+// sourceKinds returns the kinds that a profile takes, bound to p and its handler.
+func (p *BridgeProfile) sourceKinds(h *Handler) []sourceKind {
+	return slices.DeleteFunc(sourceKinds(h, p), func(kind sourceKind) bool { return kind.toProfile == nil })
 }
 
 // Provision builds a gate for each profile.
@@ -127,7 +133,10 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 	b.webhooks = map[string]http.Handler{}
 	for _, id := range slices.Sorted(maps.Keys(b.Profiles)) {
 		p := b.Profiles[id]
-		h := &Handler{Keysat: p.Keysat, Keygen: p.Keygen, Limits: p.Limits, Plans: p.Plans, Meter: p.Meter}
+		h := &Handler{Limits: p.Limits, Plans: p.Plans, Meter: p.Meter}
+		for _, kind := range p.sourceKinds(h) {
+			kind.fromProfile()
+		}
 		if len(p.Require) > 0 {
 			h.Require = []Requirement{{Entitlements: p.Require}}
 		}

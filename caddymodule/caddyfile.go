@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math"
@@ -55,10 +56,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	helper.Next()
 	start := helper.Token()
 	h := new(Handler)
-	err := syntax.Block(helper.Dispenser, "license", slices.Concat([]syntax.Option{
-		blockOption("keysat { ... }", &h.Keysat, (*Keysat).parse),
-		blockOption("keygen { ... }", &h.Keygen, (*Keygen).parse),
-		blockOption("biscuit { ... }", &h.Biscuit, (*Biscuit).parse),
+	err := syntax.Block(helper.Dispenser, "license", slices.Concat(sourceOptions(h.sourceKinds()), []syntax.Option{
 		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name> | subprotocol", 1, 2, h.parseFrom).Repeated(),
 		matcherOption(helper, "public <matcher>...", h.parsePublic),
 		syntax.Flag("cors_preflight", &h.CORSPreflight),
@@ -76,20 +74,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Choice("match_path", &h.MatchPath, "original", "rewritten"),
 		syntax.Choice("shared_cache", &h.SharedCache, "allow", "deny"),
 	})...)
-	if err == nil && h.Keysat == nil && h.Keygen == nil && h.Biscuit == nil {
-		err = syntax.At(start, errNoSource)
-	}
-	return h, err
-}
-
-// blockOption is a repeatable option with a block of its own.
-func blockOption[T any](usage string, into *[]T, parse func(*T, *caddyfile.Dispenser) error) syntax.Option {
-	return syntax.Option{Usage: usage, Repeat: true, Parse: func(d *caddyfile.Dispenser) error {
-		var item T
-		err := parse(&item, d)
-		*into = append(*into, item)
-		return err
-	}}
+	return h, cmp.Or(err, syntax.At(start, requireSource("license", h.sourceKinds())))
 }
 
 // matcherOption is a repeatable option whose arguments may be matchers.

@@ -48,6 +48,15 @@ func loadKeys(texts []string) ([]verify.PublicKey, error) {
 	return keys, nil
 }
 
+// loadEd25519Keys is [loadKeys] for an issuer that signs only with Ed25519.
+func loadEd25519Keys(signed string, texts []string) ([]verify.PublicKey, error) {
+	keys, err := loadKeys(texts)
+	if slices.ContainsFunc(keys, func(key verify.PublicKey) bool { return !key.Supports(verify.Ed25519) }) {
+		return nil, fmt.Errorf("public_key: %s are signed with Ed25519, and this is another kind of key", signed)
+	}
+	return keys, err
+}
+
 // A productReader returns the UUID that an operator's word for a product stands for.
 type productReader func(string) (uuid.UUID, error)
 

@@ -14,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -54,19 +55,18 @@ func (k *Keysat) parse(d *caddyfile.Dispenser) error {
 		syntax.Flag("deny_trials", &k.DenyTrials),
 		syntax.Text("url <base>", &k.URL),
 		syntax.Flag("require_fingerprint", &k.RequireFingerprint),
-		k.webhookOption(),
+		webhookOption("webhook <path> <secret>", 2, &k.WebhookPath, &k.WebhookSecret),
 	}, k.lookupOptions())...)
 }
 
+func (k Keysat) status() (bool, []string) { return k.URL != "", k.Products }
+
+func (k Keysat) checkNames(check func(string, ...string)) { check("product", k.Products...) }
+
 func (k Keysat) provision(h *Handler) (err error) {
 	config := keysat.Config{DenyTrials: k.DenyTrials, OnIssuedAhead: warnOfClock(h.app.settings.Log)}
-	if config.PublicKeys, err = loadKeys(k.PublicKeys); err != nil {
+	if config.PublicKeys, err = loadEd25519Keys("LIC1 keys", k.PublicKeys); err != nil {
 		return err
-	}
-	for _, key := range config.PublicKeys {
-		if !key.Supports(verify.Ed25519) {
-			return errors.New("public_key: LIC1 keys are signed with Ed25519, and this is another kind of key")
-		}
 	}
 	if config.Products, err = productIDs(k.Products, keysat.ProductID); err != nil {
 		return err
@@ -108,4 +108,18 @@ func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
 	checks := keysat.OnlineConfig{Config: config, RequireFingerprint: k.RequireFingerprint}
 	h.gate.Sources = append(h.gate.Sources, keysat.NewOnlineSource(checks, h.app.hub.Memory, src))
 	return k.provisionWebhook(h, src)
+}
+
+// provisionWebhook is given no source if the server is not asked.
+func (k Keysat) provisionWebhook(h *Handler, src *online.Source) error {
+	if k.WebhookPath == "" && k.WebhookSecret == "" {
+		return nil
+	}
+	if err := expandAll(field{"webhook", &k.WebhookSecret}); err != nil {
+		return err
+	}
+	if k.WebhookSecret == "" {
+		return errors.New("webhook: give the endpoint's secret, which Keysat shows when it is registered")
+	}
+	return h.addWebhook(k.WebhookPath, src, keysat.Webhook(k.WebhookSecret))
 }

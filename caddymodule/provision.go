@@ -21,8 +21,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-var errNoSource = errors.New("license has no source of keys; add a keysat, keygen or biscuit block")
-
 // Provision checks the configuration and builds the gate.
 func (h *Handler) Provision(ctx caddy.Context) error {
 	if _, profile := ctx.Module().(*Bridge); profile && h.usesVault() {
@@ -54,28 +52,6 @@ func (h *Handler) Cleanup() error {
 		release()
 	}
 	h.releases = nil
-	return nil
-}
-
-func (h *Handler) provisionSources(caddy.Context) error {
-	for _, k := range h.Keysat {
-		if err := k.provision(h); err != nil {
-			return fmt.Errorf("keysat: %w", err)
-		}
-	}
-	for _, k := range h.Keygen {
-		if err := k.provision(h); err != nil {
-			return fmt.Errorf("keygen: %w", err)
-		}
-	}
-	for _, b := range h.Biscuit {
-		if err := b.provision(h); err != nil {
-			return fmt.Errorf("biscuit: %w", err)
-		}
-	}
-	if h.gate.Sources == nil {
-		return errNoSource
-	}
 	return nil
 }
 

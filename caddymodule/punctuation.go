@@ -32,13 +32,10 @@ func (h *Handler) warnOfPunctuation() {
 	for _, from := range h.From {
 		a.checkNames("from", from.Name)
 	}
-	for _, k := range h.Keysat {
-		a.checkNames("product", k.Products...)
-	}
-	for _, k := range h.Keygen {
-		a.checkNames("account", k.Account)
-		a.checkNames("environment", k.Environment)
-		a.checkNames("key_field", slices.Sorted(maps.Values(k.KeyFields))...)
+	for _, kind := range h.sourceKinds() {
+		for _, config := range kind.configs {
+			config.checkNames(a.checkNames)
+		}
 	}
 	a.checkNames("meter", h.Meter)
 	a.checkNames("sponsor", h.Sponsor)

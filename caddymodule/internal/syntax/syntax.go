@@ -117,32 +117,41 @@ func Args(usage string, least, most int, set func(args []string) error) Option {
 
 // Flag is an option with no argument.
 func Flag(name string, into *bool) Option {
-	return Args(name, 0, 0, func([]string) error { *into = true; return nil })
+	return Args(name, 0, 0, func([]string) error {
+		*into = true
+		return nil
+	})
 }
 
 // Text is an option with one argument.
 func Text(usage string, into *string) Option {
-	return Args(usage, 1, 1, func(args []string) error { *into = args[0]; return nil })
+	return Checked(usage, into, func(string) error { return nil })
 }
 
 // Checked is an option with one argument that passes check.
 func Checked(usage string, into *string, check func(string) error) Option {
-	return Args(usage, 1, 1, func(args []string) error { *into = args[0]; return check(args[0]) })
+	return Args(usage, 1, 1, func(args []string) error {
+		*into = args[0]
+		return check(args[0])
+	})
 }
 
 // Choice is an option whose argument is one of choices.
 func Choice(name string, into *string, choices ...string) Option {
-	return Args(name+" "+strings.Join(choices, "|"), 1, 1, func(args []string) error {
-		if *into = args[0]; !slices.Contains(choices, args[0]) {
+	return Checked(name+" "+strings.Join(choices, "|"), into, func(arg string) error {
+		if !slices.Contains(choices, arg) {
 			return ErrUsage
 		}
 		return nil
 	})
 }
 
-// List is an option with one or more arguments, each of which passes check.
+// List is an option with one or more arguments, which together pass check.
 func List(usage string, into *[]string, check func([]string) error) Option {
-	return Args(usage, 1, -1, func(args []string) error { *into = args; return check(args) })
+	return Args(usage, 1, -1, func(args []string) error {
+		*into = args
+		return check(args)
+	})
 }
 
 // Span is an option whose argument is a duration above zero.
