@@ -1,130 +1,46 @@
 package state
 
 import (
-	"context"
-	"errors"
-	"sync/atomic"
-	"time"
-
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/cache"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
-	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
-// Redis is the settings of a shared store.
-type Redis struct {
-	redis.Config
-	// Identity differs between two settings that need different connections.
-	Identity     cache.Digest
-	AllowOnError bool
-}
-
-// shared is the hub's place in a fleet, and the meter that counts there.
-type shared struct {
-	*redis.Node
-	identity cache.Digest
-	meter    *meter.Meter
-	allow    atomic.Bool
-}
-
-func (s *shared) AllowOnError() bool { return s.allow.Load() }
-
-func (s *shared) close() error { return errors.Join(s.meter.Close(), s.Close()) }
-
-// Meter returns the meter. Like Ledger and Fleet, it is for use after [Hub.Enter].
-func (h *Hub) Meter() *meter.Meter {
-	if s := h.shared.Load(); s != nil {
-		return s.meter
-	}
-	return h.meter
-}
-
-// Ledger returns the store that the meter writes to.
-func (h *Hub) Ledger() ledger.Store {
-	if s := h.shared.Load(); s != nil {
-		return s.Conn
-	}
-	return h.db
-}
-
-// Fleet returns this gateway's place in its fleet, or nil if it stands alone.
-func (h *Hub) Fleet() *redis.Node {
-	if s := h.shared.Load(); s != nil {
-		return s.Node
+// RevocationsUnknown returns why no license may pass: under `on_error deny`, this
+// node has never read its fleet's revocations. It is for use after [Hub.Enter].
+func (h *Hub) RevocationsUnknown() error {
+	if s := h.shared.Load(); s != nil && !s.AllowOnError() {
+		return s.Unread()
 	}
 	return nil
 }
 
-// checkRedis refuses a Redis that is new to this hub and holds a newer format.
-// One that does not answer is no reason to refuse a configuration.
-func (h *Hub) checkRedis(r *Redis) error {
-	if s := h.shared.Load(); r == nil || s != nil && s.Reaches(r.Config) {
-		return nil
-	}
-	ctx, cancel := context.WithTimeout(h.life, time.Second)
-	defer cancel()
-	conn, err := redis.Dial(ctx, r.Config)
-	if errors.Is(err, redis.ErrNewer) {
-		return err
-	}
-	if err == nil {
-		_ = conn.Close() // it has nothing to save
-	}
-	return nil
+// member implements [redis.Member].
+type member struct {
+	hub    *Hub
+	shared *shared
 }
 
-// useRedis moves the counting to r, or to the embedded store if r is nil.
-func (h *Hub) useRedis(r *Redis) {
-	old, oldMeter := h.shared.Load(), h.Meter()
-	next := h.sharedFor(r)
-	if next == old {
-		return
-	}
-	h.shared.Store(next)
-	if err := oldMeter.ReleaseLeases(); err != nil {
-		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
-	}
-	if old != nil {
-		leaving := h.leaving.add(old)
-		h.chores.Go(func() { h.retireFleet(leaving) })
-	}
+func (m member) Secret() []byte                  { return m.hub.Secret() }
+func (m member) Revocations() []revocation.Entry { return m.hub.Revoked.All() }
+func (m member) OnRecall(key ledger.Key)         { m.shared.meter.Recall(key) }
+func (m member) OnDataLoss()                     { m.shared.meter.Rewrite() }
+func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
+
+func (m member) Learn(entries []revocation.Entry) {
+	_, _ = m.hub.Revoked.Learn(entries) // a chore stores them later, and reports
 }
 
-// sharedFor keeps the meter of a database that is in use, or was a moment ago,
-// since that may hold open requests and the usage of an outage.
-func (h *Hub) sharedFor(r *Redis) *shared {
-	if r == nil {
-		return nil
-	}
-	config := r.Config
-	config.Oldest = h.OldestHour
-	s := h.shared.Load()
-	if s == nil || !s.Reaches(config) {
-		leaving := h.leaving.take(func(l *leavingFleet) bool { return l.Reaches(config) })
-		if leaving == nil {
-			return h.join(r, config)
-		}
-		s = leaving.shared
-		s.CatchUp()
-	}
-	if s.allow.Store(r.AllowOnError); s.identity != r.Identity {
-		s.identity = r.Identity
-		s.Reconfigure(config)
-	}
-	return s
+func (m member) Generation(database string) string {
+	generation, _ := m.hub.db.Setting(bolt.GenerationSetting(database)) // without it, the node starts as a new one
+	return generation
 }
 
-func (h *Hub) join(r *Redis, config redis.Config) *shared {
-	s := &shared{identity: r.Identity}
-	s.allow.Store(r.AllowOnError)
-	s.Node = redis.NewNode(config, member{h, s})
-	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
-	_ = s.Join() // to a running node, a newer format is an outage, which it logs
-	if cause := s.Unread(); cause != nil {
-		h.log.Load().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
+// Remember does nothing unless the revocations are stored, since the next start relies on them.
+func (m member) Remember(database, generation string) {
+	if _, err := m.hub.Revoked.Merge(); err == nil {
+		_, _ = m.hub.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
 	}
-	return s
 }
