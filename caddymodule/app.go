@@ -58,7 +58,8 @@ func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
 	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), Log: ctx.Logger()}
-	if a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour); a.settings.History < 0 {
+	a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour)
+	if a.settings.History < 0 {
 		return errors.New("usage_history cannot be negative")
 	}
 	if a.settings.CacheSize < minCacheSize {
@@ -99,21 +100,20 @@ func (a *App) Provision(ctx caddy.Context) error {
 }
 
 // warn logs message once for each configuration.
-func (a *App) warn(message string, fields ...zap.Field) {
+func (a *App) warn(message string) { a.warnOnce(a.settings.Log, message) }
+
+func (a *App) warnOnce(log *zap.Logger, message string) {
 	if !a.warned[message] {
 		a.warned[message] = true
-		a.settings.Log.Warn(message, fields...)
+		log.Warn(message)
 	}
 }
 
 // warnOfLogs says that Caddy's logs need filter to keep what out. It has a logger
 // of its own, which a configuration that has the filter can exclude.
 func (a *App) warnOfLogs(what, filter string) {
-	if !a.warned[what] {
-		a.warned[what] = true
-		a.settings.Log.Named("logs").Warn(fmt.Sprintf("Caddy logs each request as it arrived, so %s shows in the access log and the error log; "+
-			"unless you have done so, add `format filter { ⏎ %s ⏎ }` (⏎ starts a new line) to the site's `log` and to the global `log default`", what, filter))
-	}
+	a.warnOnce(a.settings.Log.Named("logs"), fmt.Sprintf("Caddy logs each request as it arrived, so %s shows in the access log and the error log; "+
+		"unless you have done so, add `format filter { ⏎ %s ⏎ }` (⏎ starts a new line) to the site's `log` and to the global `log default`", what, filter))
 }
 
 var (

@@ -125,7 +125,7 @@ func BenchmarkFleetLicense(b *testing.B) {
 					})
 				}
 				clients.Wait()
-				benchCheck(b, h.app.hub.Meter().Flush(nil))
+				benchCheck(b, entered(b, h).Meter().Flush(nil))
 			}
 			for node := 1; node <= 10; node++ {
 				switch h = limitedOn(b, server, 1e6, 1e4); node {
@@ -142,7 +142,7 @@ func BenchmarkFleetLicense(b *testing.B) {
 			current := size(b, server)
 			b.ReportMetric(current, "B/10-nodes")
 			for _, days := range []int{30, 400} {
-				addDays(b, h.app.hub.Ledger(), days)
+				addDays(b, entered(b, h).Ledger(), days)
 				b.ReportMetric(size(b, server)-current, fmt.Sprintf("B/%d-days", days))
 			}
 			b.ReportMetric(0, "ns/op")

@@ -20,6 +20,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -49,6 +50,16 @@ func provisioned(b *testing.B, h *Handler) *Handler {
 	}
 	b.Cleanup(func() { _, _ = h.Cleanup(), caddy.Stop() })
 	return h
+}
+
+// entered returns the handle of h's hub, which stays open for the whole benchmark.
+func entered(b *testing.B, h *Handler) *state.Handle {
+	hub, ok := h.app.hub.Enter(b.Context())
+	if !ok {
+		b.Fatal(state.ErrNotRunning)
+	}
+	hub.Leave()
+	return hub
 }
 
 // A benchCall is a request as Caddy hands it to a handler.
@@ -84,7 +95,7 @@ var benchValue = []string{"0"}
 // serve makes the call as new, without allocating, and passes it to h.
 func (c *benchCall) serve(h *Handler, authorization string) error {
 	c.authorization[0], c.w.status, *c.replacer = authorization, 0, c.fresh
-	delete(c.vars, visitVar)
+	delete(c.vars, stateVar)
 	clear(c.r.Header)
 	clear(c.w.header)
 	c.r.Header["Authorization"] = c.authorization[:]
@@ -163,7 +174,7 @@ func BenchmarkLimits(b *testing.B) {
 		for i := range ids {
 			ids[i] = uuid.NewString()
 		}
-		if _, err := h.app.hub.RevokeAll(b.Context(), ids, true, "benchmark"); err != nil {
+		if _, err := entered(b, h).RevokeAll(b.Context(), ids, true, "benchmark"); err != nil {
 			b.Fatal(err)
 		}
 		serveAll(b, h, runtime.GOMAXPROCS(0), benchKey(b, "pro"))
@@ -176,7 +187,7 @@ func BenchmarkLimits(b *testing.B) {
 		h := limited(b)
 		before := heapSize()
 		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
-		benchCheck(b, h.app.hub.Meter().Flush(nil)) // so that no write is under way
+		benchCheck(b, entered(b, h).Meter().Flush(nil)) // so that no write is in flight
 		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
 	})
 }

@@ -98,6 +98,6 @@ func (b Biscuit) provision(h *Handler) (err error) {
 		}
 		h.releases = append(h.releases, config.Adapters.Close)
 	}
-	h.gate.Sources, h.gate.HasTokenSource = append(h.gate.Sources, biscuit.NewSource(config, h.app.hub.Memory, h.app.hub)), true
+	h.gate.Sources, h.gate.HasTokenSource = append(h.gate.Sources, biscuit.NewSource(config, h.app.hub.Memory)), true
 	return nil
 }

@@ -27,7 +27,7 @@ const maxRouteDepth = 64
 type dryRun struct {
 	admin.Explanation
 	server *caddyhttp.Server
-	w      unsent
+	w      discardWriter
 	r      *http.Request
 	key    string
 	groups map[string]bool
@@ -39,7 +39,7 @@ func explain(r *http.Request, key string) (admin.Explanation, error) {
 		return admin.Explanation{}, err
 	}
 	r.URL.Scheme, r.URL.Host, r.URL.User = "", "", nil
-	d := &dryRun{server: server, w: unsent{}, key: key, groups: map[string]bool{}}
+	d := &dryRun{server: server, w: discardWriter{}, key: key, groups: map[string]bool{}}
 	d.Decision = admin.Unguarded
 	d.r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), d.w, server)
 	where := strings.Join(server.Listen, ",")
@@ -196,20 +196,20 @@ func (d *dryRun) license(h *Handler, where string) (ended bool) {
 
 // explain follows [Handler.ServeHTTP].
 func (h *Handler) explain(r *http.Request, key string) *gate.Explanation {
-	v := h.visitOf(r.Context())
+	s := h.stateOf(r.Context())
 	if h.page != nil {
-		if h.asksPage(v, r) {
+		if h.asksPage(s, r) {
 			steps := []gate.Step{{Name: "key page", Detail: "the gateway answers this path with the page that asks for a key"}}
 			return &gate.Explanation{Steps: steps, Outcome: gate.Public, Rule: "key_page " + h.page.Path, Answers: true}
 		}
 		r = h.page.Unseal(r)
 	}
-	return h.gate.Explain(r, &v.RequestState, key)
+	return h.gate.Explain(r, &s.RequestState, key)
 }
 
-// unsent is the response to a request that nobody made.
-type unsent http.Header
+// A discardWriter drops the response.
+type discardWriter http.Header
 
-func (u unsent) Header() http.Header       { return http.Header(u) }
-func (unsent) Write(p []byte) (int, error) { return len(p), nil }
-func (unsent) WriteHeader(int)             {}
+func (u discardWriter) Header() http.Header       { return http.Header(u) }
+func (discardWriter) Write(p []byte) (int, error) { return len(p), nil }
+func (discardWriter) WriteHeader(int)             {}

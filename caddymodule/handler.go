@@ -54,8 +54,8 @@ type Handler struct {
 	// Requests that need no key. A path must match as it is spelled here.
 	Public caddyhttp.RawMatcherSets `json:"public,omitempty"`
 
-	// "original" has the rules judge the path and query as the client sent them.
-	// "rewritten" has them judge what earlier handlers have left. Default: "rewritten".
+	// "original" has the rules match the path and query as the client sent them.
+	// "rewritten" has them match what earlier handlers have left. Default: "rewritten".
 	MatchPath string `json:"match_path,omitempty"`
 
 	// "allow" leaves the caching headers of licensed answers alone, so a cache in
@@ -74,7 +74,7 @@ type Handler struct {
 	// Tried in order: a license is on the first whose entitlement it holds.
 	Plans []Plan `json:"plans,omitempty"`
 
-	// What requests take from a quota. The dearest match counts. Default: 1.
+	// What requests take from a quota. The most expensive match counts. Default: 1.
 	Costs []Cost `json:"costs,omitempty"`
 
 	// Handlers with one name share counters. Default: "default".

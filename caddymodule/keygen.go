@@ -13,12 +13,15 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 	"github.com/google/uuid"
+	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/reporter"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -321,12 +324,15 @@ func (k Keygen) provisionReports(h *Handler, config keygen.Config) error {
 	if err != nil {
 		return err
 	}
-	reporter, release := h.app.hub.Reporter(state.Reporting{
-		Client: client, Interval: interval, Windows: h.app.windows[client.AccountURL()],
+	running, release := h.app.hub.Reporter(state.Reporting{
+		Issuer: client.AccountURL(), Windows: h.app.windows[client.AccountURL()],
 		Settings: issuer.Scope(issuer.Fingerprints(config.PublicKeys), config.Token, config.Environment,
-			string(client.Algorithm()), strconv.FormatBool(config.CustomDomain)),
+			string(client.Algorithm()), strconv.FormatBool(config.CustomDomain), interval.String()),
+		New: func(calls *callcap.Cap, log func() *zap.Logger) issuer.Reporter {
+			return reporter.New(reporter.Config{Client: client, Interval: interval, Cap: calls, Log: log})
+		},
 	})
-	h.gate.Reporters = append(h.gate.Reporters, reporter)
+	h.gate.Reporters = append(h.gate.Reporters, running)
 	h.releases = append(h.releases, release)
 	return nil
 }

@@ -45,7 +45,8 @@ func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
 	k := new(KeyPage)
 	h.KeyPage = k
 	if d.CountRemainingArgs() > 0 {
-		if k.Off = d.NextArg() && d.Val() == "off"; !k.Off {
+		k.Off = d.NextArg() && d.Val() == "off"
+		if !k.Off {
 			return syntax.ErrUsage
 		}
 		return nil
@@ -74,11 +75,12 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	if page.Path == h.UsageEndpoint || h.gate.Webhooks[page.Path] != nil {
 		return fmt.Errorf("key_page: %s is already the path of the usage endpoint or a webhook; pick another", page.Path)
 	}
-	page.Gate, page.Cookie, h.page = h.gate, h.From[i].Name, page
+	page.Gate, page.Cookie = h.gate, h.From[i].Name
+	h.page = page
 	// Error routes that the operator asked for outrank a page that is only the default.
 	if h.KeyPage != nil || h.OnDeny != "error" {
-		h.gate.Show = func(w http.ResponseWriter, r *http.Request, v *gate.RequestState, d *denial.Denial) bool {
-			return page.Deny(w, r, v.SentURL(r), d)
+		h.gate.Show = func(w http.ResponseWriter, r *http.Request, s *gate.RequestState, d *denial.Denial) bool {
+			return page.Deny(w, r, s.SentURL(r), d)
 		}
 	}
 	return nil

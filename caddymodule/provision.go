@@ -18,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
 	"github.com/tollgate-gateway/tollgate/internal/gate/route"
+	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -33,7 +34,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.app = app.(*App)
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
-	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, Log: ctx.Logger()}
+	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, WriteLLMDenial: llm.WriteDenial, Log: ctx.Logger()}
 	for _, step := range []func(caddy.Context) error{
 		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionKeyPage,
 	} {

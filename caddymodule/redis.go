@@ -49,7 +49,8 @@ func (r *Redis) parse(d *caddyfile.Dispenser) error {
 	if !d.NextArg() {
 		return syntax.ErrUsage
 	}
-	if r.URL = d.Val(); !placeholder.MatchString(r.URL) {
+	r.URL = d.Val()
+	if !placeholder.MatchString(r.URL) {
 		if _, err := redis.ParseAddress(r.URL); err != nil {
 			return err
 		}
@@ -90,7 +91,8 @@ func (r Redis) provision() (*state.Redis, error) {
 		if err != nil {
 			return nil, err
 		}
-		if files[i] = textenc.Decode(raw); !out.Address.Secure() {
+		files[i] = textenc.Decode(raw)
+		if !out.Address.Secure() {
 			return nil, errors.New("ca and client_certificate need TLS; start the URL with rediss")
 		}
 	}
@@ -104,7 +106,8 @@ func (r Redis) provision() (*state.Redis, error) {
 func redisTLS(r Redis, ca, certificate, key string) (*tls.Config, error) {
 	config := &tls.Config{MinVersion: tls.VersionTLS12}
 	if r.CA != "" {
-		if config.RootCAs = x509.NewCertPool(); !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
+		config.RootCAs = x509.NewCertPool()
+		if !config.RootCAs.AppendCertsFromPEM([]byte(ca)) {
 			return nil, fmt.Errorf("ca: %s holds no PEM certificate", r.CA)
 		}
 	}

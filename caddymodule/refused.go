@@ -14,7 +14,7 @@ import (
 // reloadWait bounds how long a request waits for Caddy to decide on a reload.
 const reloadWait = 10 * time.Second
 
-// inEffect reports whether the app's configuration may judge r. Caddy lets a new
+// inEffect reports whether the app's configuration may decide on r. Caddy lets a new
 // configuration take requests before it accepts or refuses it, so those wait.
 func (a *App) inEffect(r *http.Request) bool {
 	if a.reload == nil || a.reload.accepted.Load() {
@@ -48,21 +48,21 @@ func serveAsBefore(w http.ResponseWriter, r *http.Request) error {
 
 // activeServerFor returns the server in effect that shares r's listener, or nil.
 func activeServerFor(r *http.Request) *caddyhttp.Server {
-	taker, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	receiver, _ := r.Context().Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	app := httpApp(caddy.ActiveContext())
-	if taker == nil || app == nil {
+	if receiver == nil || app == nil {
 		return nil
 	}
 	local, isTCP := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
 	shared := func(listen string) bool {
 		address, err := caddy.ParseNetworkAddress(listen)
-		if err != nil || !slices.Contains(taker.Listen, listen) {
+		if err != nil || !slices.Contains(receiver.Listen, listen) {
 			return false
 		}
-		return len(taker.Listen) == 1 || isTCP && address.StartPort <= uint(local.Port) && uint(local.Port) <= address.EndPort
+		return len(receiver.Listen) == 1 || isTCP && address.StartPort <= uint(local.Port) && uint(local.Port) <= address.EndPort
 	}
 	for _, server := range app.Servers {
-		if server != taker && slices.ContainsFunc(server.Listen, shared) {
+		if server != receiver && slices.ContainsFunc(server.Listen, shared) {
 			return server
 		}
 	}

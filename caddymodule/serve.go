@@ -20,15 +20,15 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if !h.app.inEffect(r) {
 		return serveAsBefore(w, r)
 	}
-	v := h.visitOf(r.Context())
+	s := h.stateOf(r.Context())
 	if h.page != nil {
-		if h.asksPage(v, r) {
-			h.page.Serve(w, r, &v.RequestState)
+		if h.asksPage(s, r) {
+			h.page.Serve(w, r, &s.RequestState)
 			return nil
 		}
 		r = h.page.Unseal(r)
 	}
-	return asCaddyError(h.gate.Serve(w, r, &v.RequestState, next))
+	return asCaddyError(h.gate.Serve(w, r, &s.RequestState, next))
 }
 
 // asCaddyError gives a denial that is handed to the error routes its status.
@@ -40,8 +40,8 @@ func asCaddyError(err error) error {
 }
 
 // asksPage goes by the path as the browser knows it.
-func (h *Handler) asksPage(v *visit, r *http.Request) bool {
-	return v.SentURL(r).Path == h.page.Path
+func (h *Handler) asksPage(s *requestState, r *http.Request) bool {
+	return s.SentURL(r).Path == h.page.Path
 }
 
 func statusOf(err error) int {
@@ -51,50 +51,50 @@ func statusOf(err error) int {
 	return http.StatusInternalServerError
 }
 
-// visitVar is the request variable that holds the visit.
-const visitVar = "tollgate.visit"
+// stateVar is the request variable that holds the requestState.
+const stateVar = "tollgate.visit"
 
-// visit ties a [gate.RequestState] to Caddy's state for the request.
-type visit struct {
+// requestState ties a [gate.RequestState] to Caddy's state for the request.
+type requestState struct {
 	gate.RequestState
 	ctx context.Context
 }
 
-func (h *Handler) visitOf(ctx context.Context) *visit {
+func (h *Handler) stateOf(ctx context.Context) *requestState {
 	vars, _ := ctx.Value(caddyhttp.VarsCtxKey).(map[string]any)
-	if v, ok := vars[visitVar].(*visit); ok {
-		return v
+	if s, ok := vars[stateVar].(*requestState); ok {
+		return s
 	}
-	v := &visit{ctx: ctx}
-	v.Origin = v
-	v.Client, _ = vars[caddyhttp.ClientIPVarKey].(string)
+	s := &requestState{ctx: ctx}
+	s.Origin = s
+	s.Client, _ = vars[caddyhttp.ClientIPVarKey].(string)
 	if vars != nil {
-		vars[visitVar] = v
+		vars[stateVar] = s
 	}
 	if repl, ok := ctx.Value(caddy.ReplacerCtxKey).(*caddy.Replacer); ok {
-		repl.Map(v.placeholder)
+		repl.Map(s.placeholder)
 	}
 	if h.accessLogs {
 		if fields, ok := ctx.Value(caddyhttp.ExtraLogFieldsCtxKey).(*caddyhttp.ExtraLogFields); ok {
-			fields.Add(zap.Inline(&v.RequestState))
+			fields.Add(zap.Inline(&s.RequestState))
 		}
 	}
-	return v
+	return s
 }
 
 // URL implements [gate.Origin]. Error routes and {http.request.orig_uri} start
 // from this copy.
-func (v *visit) URL() *url.URL {
-	original, _ := v.ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
+func (s *requestState) URL() *url.URL {
+	original, _ := s.ctx.Value(caddyhttp.OriginalRequestCtxKey).(http.Request)
 	return original.URL
 }
 
-func (v *visit) placeholder(name string) (any, bool) {
-	if name == "http.auth.user.id" && v.License != nil {
-		return v.License.ID, true
+func (s *requestState) placeholder(name string) (any, bool) {
+	if name == "http.auth.user.id" && s.License != nil {
+		return s.License.ID, true
 	}
 	if name, ok := strings.CutPrefix(name, "license."); ok {
-		return v.Field(name)
+		return s.Field(name)
 	}
 	return nil, false
 }

@@ -127,7 +127,7 @@ func (h *Handler) addWebhook(path string, src *online.Source, read webhook.Reade
 	if h.gate.Webhooks[path] != nil || path == h.UsageEndpoint {
 		return fmt.Errorf("webhook: %s is already in use; give each webhook a path of its own", path)
 	}
-	endpoint := &webhook.Endpoint{Hub: h.app.hub, Read: read, Log: h.gate.Log}
+	endpoint := &webhook.Endpoint{Host: h.app.hub, Read: read, Log: h.gate.Log}
 	if src != nil {
 		endpoint.Issuer = src.Issuer.Name()
 	}

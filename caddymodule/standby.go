@@ -26,11 +26,11 @@ func (standby) CaddyModule() caddy.ModuleInfo {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (*standby) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	v, ok := caddyhttp.GetVar(r.Context(), visitVar).(*visit)
+	s, ok := caddyhttp.GetVar(r.Context(), stateVar).(*requestState)
 	if !ok {
 		return next.ServeHTTP(w, r)
 	}
-	return asCaddyError(v.ServeStandby(w, r, next))
+	return asCaddyError(s.ServeStandby(w, r, next))
 }
 
 // chargeStandbys edits the server's error routes while they are still JSON, which
@@ -61,7 +61,8 @@ func insertStandbys(routes caddyhttp.RouteList) {
 			case serves && previous != "license_standby":
 				handlers = append(handlers, standbyJSON)
 			}
-			handlers, previous = append(handlers, raw), h.Name
+			handlers = append(handlers, raw)
+			previous = h.Name
 		}
 		routes[i].HandlersRaw = handlers
 	}

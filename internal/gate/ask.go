@@ -1,17 +1,14 @@
 package gate
 
 import (
-	"cmp"
 	"context"
 	"errors"
-	"net/http"
-	"net/url"
 	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -47,93 +44,68 @@ type Answer struct {
 	Remaining *int64
 }
 
-// Ask takes a key along the request path, with nothing behind the gate. The
-// rules are those for the path "/".
+// Ask is the request path for a key that comes with no request: see [Input.Request].
 func (g *Gate) Ask(ctx context.Context, q Question) Answer {
-	v := &RequestState{Client: q.Client}
-	a := g.answer(ctx, v, q)
+	s := &RequestState{Client: q.Client}
+	a := g.answer(ctx, s, q)
 	if a.Denial == nil {
-		g.pass(v, Allowed)
+		g.pass(s, Allowed)
 	} else {
-		g.noteDenial(v, a.Denial)
+		g.recordDenial(s, a.Denial)
 	}
 	return a
 }
 
-func (g *Gate) answer(ctx context.Context, v *RequestState, q Question) Answer {
+func (g *Gate) answer(ctx context.Context, s *RequestState, q Question) Answer {
 	if q.Key == "" {
 		return Answer{Denial: denial.New(denial.MissingLicense, "a license key is required")}
 	}
-	if !g.Hub.Enter(ctx) {
-		return Answer{Denial: denial.Unavailable("the gateway is starting or stopping", ErrStore)}
+	hub, ok := g.Hub.Enter(ctx)
+	if !ok {
+		return Answer{Denial: denial.Unavailable(state.ErrNotRunning.Error(), ErrStore)}
 	}
-	defer g.Hub.Leave()
-	p := v.newPassage(g, q.Key)
-	p.query.Freshness = q.Freshness
+	defer hub.Leave()
+	in := Input{Key: q.Key, Freshness: q.Freshness}
 	if q.Fingerprint != nil {
-		p.query.Fingerprint = *q.Fingerprint
-		p.query.CheckMachine = true
+		in.Fingerprint, in.CheckMachine = *q.Fingerprint, true
 	}
-	r := (&http.Request{Method: http.MethodGet, URL: &url.URL{Path: "/"}}).WithContext(ctx)
-	var err error
-	if p.routes, err = g.Routes.Any(r, nil, p.room[:0]); err != nil {
-		return Answer{Denial: unmatchable(err)}
-	}
-	terms, d := p.entitle(ctx)
-	if d != nil {
-		return Answer{Denial: d}
-	}
-	if _, ok := p.source.(issuer.RequestAuthorizer); ok {
-		return Answer{Denial: denial.New(denial.PolicyViolation, "a capability token is checked only along with its request")}
+	d := g.Decide(ctx, hub, s, &in)
+	if d.Denial != nil {
+		return Answer{Denial: d.Denial}
 	}
 	if q.Charge {
-		if d := p.reserve(ctx, terms.Limits, 1); d != nil {
-			if d.Code == denial.ValidationError {
-				d.Cause = errors.Join(ErrStore, d.Cause)
+		charge, denied := s.charges.Reserve(ctx, d)
+		if denied != nil {
+			if denied.Code == denial.ValidationError {
+				denied.Cause = errors.Join(ErrStore, denied.Cause)
 			}
-			return Answer{Denial: d}
+			return Answer{Denial: denied}
 		}
-		_ = p.forward(nowhere{}, r, nowhere{}) // it settles the charge, and nowhere cannot fail
+		charge.Commit(AsReserved)
+		charge.Close()
 	}
-	a := Answer{License: v.License, CalledIssuer: p.query.CalledIssuer}
+	a := Answer{License: d.License, CalledIssuer: d.query.CalledIssuer}
 	// A charge stands whatever follows, or the caller would repeat it.
-	if d := p.readUsage(ctx, terms.Limits, &a); d != nil && !q.Charge {
-		return Answer{Denial: d}
+	if denied := a.readCounts(ctx, d); denied != nil && !q.Charge {
+		return Answer{Denial: denied}
 	}
 	return a
 }
-
-// nowhere is both the upstream and the client of a question.
-type nowhere struct{}
-
-func (nowhere) ServeHTTP(http.ResponseWriter, *http.Request) error { return nil }
-func (nowhere) Header() http.Header                                { return http.Header{} }
-func (nowhere) Write(p []byte) (int, error)                        { return len(p), nil }
-func (nowhere) WriteHeader(int)                                    {}
 
 // everyMonth is a quota that no license reaches. It makes the meter report the month.
 var everyMonth = policy.Limit{Kind: policy.Quota, Period: policy.Month, Max: 1e18}
 
-// readUsage fills in a's counts, and returns the denial that a quota has for the next unit.
-func (p *passage) readUsage(ctx context.Context, limits policy.Limits, a *Answer) *denial.Denial {
-	r := p.request(limits, 1)
-	quotas := slices.DeleteFunc(slices.Clone(r.Limits), func(l policy.Limit) bool { return l.Kind != policy.Quota })
-	r.Limits = quotas.And(policy.Limits{everyMonth})
-	statuses, over, err := p.gate.Hub.Meter().Status(ctx, r)
-	lic := p.visit.License
-	if err == nil && capped(lic) {
-		var lifetime []meter.Status
-		var spent *meter.Exceeded
-		lifetime, spent, err = p.gate.Hub.Meter().Status(ctx, newUses(lic, 1).Request)
-		statuses, over = append(statuses, lifetime...), cmp.Or(over, spent)
-	}
+// readCounts fills in Month and Remaining, and returns the denial that a quota has for the next unit.
+func (a *Answer) readCounts(ctx context.Context, d *Decision) *denial.Denial {
+	quotas := slices.DeleteFunc(slices.Clone(d.Terms.Limits), func(l policy.Limit) bool { return l.Kind != policy.Quota })
+	statuses, caps, over, err := d.readUsage(ctx, quotas.And(policy.Limits{everyMonth}))
 	if err != nil {
-		if len(quotas) == 0 && !capped(lic) { // the verdict does not rest on the counts
+		if len(quotas) == 0 && d.capRequest(0) == nil { // the verdict does not rest on the counts
 			return nil
 		}
-		return denial.Unavailable("usage cannot be read at the moment", errors.Join(ErrStore, err))
+		return usageUnreadable(errors.Join(ErrStore, err))
 	}
-	for _, s := range statuses {
+	for _, s := range slices.Concat(statuses, caps) {
 		if s.Period == policy.Month {
 			a.Month = &s.Used
 		}
@@ -142,7 +114,7 @@ func (p *passage) readUsage(ctx context.Context, limits policy.Limits, a *Answer
 		}
 	}
 	if over != nil {
-		return overLimit(over, 1, time.Now())
+		return overLimit(over, d.Cost, time.Now())
 	}
 	return nil
 }

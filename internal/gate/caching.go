@@ -5,19 +5,13 @@ import (
 	"strings"
 )
 
-// keepsPrivate reports whether p's answer must stay out of shared caches. A
-// gate that only observes leaves that to one that enforces.
-func (p *passage) keepsPrivate() bool {
-	return !p.gate.SharedCache && !p.overruled() && (!p.gate.Observe || p.visit.exempt == nil)
-}
-
 // ownCacheControl is in lower case, so that it goes out as a line of its own and
 // does not cancel a default that `header ?Cache-Control` gives later.
 const ownCacheControl = "cache-control"
 
 // makePrivate forbids shared caches to store the response, and leaves the
-// client's own cache its instructions. room spares the header's value an allocation.
-func makePrivate(h http.Header, room *[1]string) {
+// client's own cache its instructions. buffer spares the header's value an allocation.
+func makePrivate(h http.Header, buffer *[1]string) {
 	var lines []string
 	for name, values := range h {
 		if name == "Cache-Control" {
@@ -28,11 +22,11 @@ func makePrivate(h http.Header, room *[1]string) {
 	}
 	switch {
 	case len(lines) == 0:
-		room[0] = "private"
-		h[ownCacheControl] = room[:]
+		buffer[0] = "private"
+		h[ownCacheControl] = buffer[:]
 	case len(lines) > 1 || !isPrivate(lines[0]):
-		room[0] = privateVersion(lines)
-		h["Cache-Control"] = room[:]
+		buffer[0] = privateVersion(lines)
+		h["Cache-Control"] = buffer[:]
 	}
 }
 

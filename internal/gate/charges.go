@@ -3,197 +3,219 @@ package gate
 import (
 	"context"
 	"errors"
-	"fmt"
-	"net/http"
 	"slices"
-	"strconv"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
-	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
-	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-func (p *passage) request(limits policy.Limits, cost int64) meter.Request {
-	lic := p.visit.License
-	return meter.Request{Key: ledger.Key{License: lic.ID, Meter: p.gate.Meter}, IssuedAt: lic.IssuedAt, Limits: limits, Cost: cost, Expires: lic.ExpiresAt.Unix()}
+// Charges is the set of charges on one request, with one for each block that has
+// decided on it. It owns the rules for several blocks and for observe mode:
+//
+//   - Blocks on one meter make one reservation between them; see [merge].
+//   - An error route does not charge again what has been committed.
+//   - A block that observes cannot deny a request, change its cost, or charge a
+//     meter on which an enforcing block has asked for no license.
+//
+// The zero value is empty.
+type Charges struct {
+	first  Charge // spares the usual request an allocation
+	latest *Charge
+	// enforced is the latest decision for which an enforcing block has reserved.
+	enforced *Decision
+	// exempt has the meters of the enforcing blocks that asked for no license.
+	exempt []string
+	// nearest is the limit to tell the client of: the one that has denied the
+	// request, or else the one with the least left.
+	nearest *meter.LimitState
 }
 
-func (p *passage) cost(r *http.Request, readings []string) (int64, error) {
-	if cost, priced := p.gate.Policy.Cost(p.routes); priced {
-		return cost, nil
+// all yields the charges, latest first.
+func (cs *Charges) all(yield func(*Charge) bool) {
+	for c := cs.latest; c != nil && yield(c); {
+		c = c.earlier
 	}
-	if free, err := p.gate.Free.Every(r, readings); free || err != nil {
-		return 0, err
-	}
-	return 1, nil
 }
 
-// reserve charges the request under its limits and its lifetime cap, or not at all.
-func (p *passage) reserve(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
-	if d := p.reserveLimits(ctx, limits, cost); d != nil {
-		return d
+func (cs *Charges) add(d *Decision) *Charge {
+	c := &cs.first
+	if cs.latest != nil {
+		c = &Charge{earlier: cs.latest}
 	}
-	d := p.reserveUses(ctx, cost)
-	if d != nil {
-		p.ticket.Cancel()
-	}
-	return d
+	c.decision = d
+	cs.latest = c
+	return c
 }
 
-// reserveLimits charges the block's meter. If an earlier gate has charged the same
-// counters, one charge remains: see [passage.join].
-func (p *passage) reserveLimits(ctx context.Context, limits policy.Limits, cost int64) *denial.Denial {
-	t := &p.ticket
-	t.Request = p.request(limits, cost)
-	if p.exempted() {
+// Reserve takes all that d's request uses up, or nothing: its cost under each
+// limit and on an external counter, and what a token may use only once. A
+// decision that denies gives its denial.
+func (cs *Charges) Reserve(ctx context.Context, d *Decision) (*Charge, *denial.Denial) {
+	c := cs.add(d)
+	if d.Denial != nil {
+		return nil, d.Denial
+	}
+	denied := cs.reserveLimits(ctx, c)
+	if denied == nil {
+		denied = cs.reserveExternal(ctx, c)
+	}
+	// The token comes last, so that the limits bound its writes to the store.
+	if denied == nil && d.grant != nil {
+		if err := d.grant.Reserve(ctx); err != nil {
+			denied = denial.ForKey(err)
+		}
+	}
+	if denied != nil {
+		c.Cancel()
+		return nil, denied
+	}
+	if !d.gate.Observe {
+		cs.enforced = d
+	}
+	return c, nil
+}
+
+func (cs *Charges) reserveLimits(ctx context.Context, c *Charge) *denial.Denial {
+	d := c.decision
+	if cs.exempts(d.gate) {
 		return nil
 	}
-	for outer := p.outer; outer != nil; outer = outer.outer {
-		switch earlier := &outer.ticket; {
-		case earlier.Key != t.Key:
-		case outer.charged: // this is an error route
+	c.demand = d.demand()
+	for earlier := c.earlier; earlier != nil; earlier = earlier.earlier {
+		switch held := &earlier.limits; {
+		case held.Key != d.key():
+		case held.committed: // c is on an error route
 			return nil
-		case outer.refunded: // likewise, and it is still one request
-			earlier.YieldRates(t.Limits)
-		case earlier.Open():
-			if p.join(outer); t.Cost == earlier.Cost && slices.Equal(t.Limits, earlier.Limits) {
-				outer.firm = p.firm
+		case held.refunded: // likewise, and it is still one request
+			held.YieldRates(c.demand.limits)
+		case held.Open():
+			c.demand = merge(earlier.demand, c.demand)
+			if c.demand.cost == held.Cost && slices.Equal(c.demand.limits, held.Limits) {
+				earlier.demand = c.demand
 				return nil
 			}
-			p.replace(earlier)
+			c.replace(held)
 		}
 	}
-	if !p.gate.Observe && p.firm != nil && !slices.Equal(t.Limits, p.firm.Limits) {
-		// An observer's limits count the request, and cannot refuse it.
-		if p.gate.Hub.Meter().Reserve(ctx, t, p.now()) == nil {
+	if c.earlier != nil && !d.gate.Observe && !slices.Equal(c.demand.limits, c.demand.enforcedLimits) {
+		// An observer's limits count the request if they can, and cannot deny it.
+		c.limits.Request = d.request(c.demand.limits, c.demand.cost)
+		if d.hub.Meter().Reserve(ctx, &c.limits.Reservation, d.now()) == nil {
 			return nil
 		}
-		*t = meter.Reservation{Request: *p.firm}
+		c.limits = reservation{}
+		c.demand.limits = c.demand.enforcedLimits
 	}
-	// A look-up may have taken seconds, and a rate takes an old time for a clock
-	// that has stepped back.
-	return p.charge(ctx, t, p.now())
+	c.limits.Request = d.request(c.demand.limits, c.demand.cost)
+	over, denied := cs.reserve(ctx, d, &c.limits)
+	if over != nil && !d.gate.Observe {
+		d.hub.QuotaRefused(&c.limits.Request, over)
+	}
+	return denied
 }
 
-// join adds an earlier charge on the same counters to p's: the limits of both,
-// at the dearer cost. If only one of them is enforced, its cost counts.
-func (p *passage) join(outer *passage) {
-	own, earlier := p.ticket.Request, &outer.ticket.Request
-	if p.firm = outer.firm; p.firm == nil && !outer.gate.Observe {
-		p.firm = earlier
-	}
-	if !p.gate.Observe {
-		firm := own
-		if p.firm != nil {
-			firm.Limits, firm.Cost = p.firm.Limits.And(own.Limits), max(p.firm.Cost, own.Cost)
-		}
-		p.firm = &firm
-	}
-	p.ticket.Limits, p.ticket.Cost = earlier.Limits.And(own.Limits), max(earlier.Cost, own.Cost)
-	if p.firm != nil {
-		p.ticket.Cost = p.firm.Cost
-	}
-}
-
-// now costs half of what [time.Now] does.
-func (p *passage) now() time.Time { return p.query.Now.Add(time.Since(p.query.Now)) }
-
-func (p *passage) charge(ctx context.Context, t *meter.Reservation, now time.Time) *denial.Denial {
-	err := p.gate.Hub.Meter().Reserve(ctx, t, now)
+// reserve returns the limit as well, if that is the cause of the denial.
+func (cs *Charges) reserve(ctx context.Context, d *Decision, r *reservation) (*meter.Exceeded, *denial.Denial) {
+	// A look-up may have taken seconds, and a rate takes an old time for a clock that has stepped back.
+	err := d.hub.Meter().Reserve(ctx, &r.Reservation, d.now())
 	if err == nil {
-		return nil
+		return nil, nil
 	}
 	over, ok := errors.AsType[*meter.Exceeded](err)
 	if !ok {
-		return denial.Unavailable("the request cannot be counted at the moment", err)
+		return nil, denial.Unavailable("the request cannot be counted at the moment", err)
 	}
-	if !p.gate.Observe {
-		p.gate.Hub.QuotaRefused(&t.Request, over)
-	}
-	p.visit.nearest = &over.LimitState
-	return overLimit(over, t.Cost, time.Now())
+	cs.nearest = &over.LimitState
+	return over, overLimit(over, r.Cost, d.now())
 }
 
-// noteLow has the enforced quotas checked for events. Each is sent once in a
-// period, so an observed quota must not take its place.
-func (p *passage) noteLow() {
-	r := p.ticket.Request
-	if p.firm != nil {
-		r.Limits = p.firm.Limits
-	} else if p.gate.Observe {
+// Preview is the dry run of [Charges.Reserve]. It returns what could deny d's
+// request on the block's meter and on an external counter, each nil if there is
+// no such charge, and takes nothing. d must allow the request.
+func (cs *Charges) Preview(d *Decision) (limits, external *meter.Request) {
+	c := cs.add(d)
+	if cs.exempts(d.gate) {
+		return nil, nil
+	}
+	c.demand = d.demand()
+	for earlier := range cs.all {
+		if earlier.limits.Key == d.key() {
+			c.demand = merge(earlier.demand, c.demand)
+			break
+		}
+	}
+	if !d.gate.Observe {
+		c.demand.limits = c.demand.enforcedLimits
+		cs.enforced = d
+	}
+	c.limits.Request = d.request(c.demand.limits, c.demand.cost)
+	if d.Cost > 0 && !cs.outranks(d.gate) {
+		external = d.capRequest(d.Cost)
+	}
+	return &c.limits.Request, external
+}
+
+// Cancel cancels every charge, for a request that is not forwarded after all.
+func (cs *Charges) Cancel() {
+	for c := range cs.all {
+		c.Cancel()
+	}
+}
+
+// Exempt notes that g asks for no license. If g enforces, no observer may then
+// charge the request to g's meter or to an external counter.
+func (cs *Charges) Exempt(g *Gate) {
+	if g.Observe {
 		return
 	}
-	p.gate.Hub.QuotaLow(&r)
-}
-
-// refund takes back what every gate has charged.
-func (v *RequestState) refund() {
-	for p := v.latest; p != nil; p = p.outer {
-		p.refund()
-	}
-}
-
-func (p *passage) refund() {
-	p.ticket.Cancel()
-	if p.uses != nil {
-		p.uses.Cancel()
-	}
-	if p.grant != nil {
-		p.grant.Cancel()
+	cs.exempt = append(cs.exempt, g.Meter)
+	cs.cancelObservedExternal()
+	for c := range cs.all {
+		if c.limits.Key.Meter == g.Meter && !c.demand.enforced {
+			c.limits.Cancel()
+		}
 	}
 }
 
-func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
-	var d *denial.Denial
-	advice := "ask the vendor for a higher limit"
-	switch wait := max(over.Reset.Sub(now), time.Millisecond); over.Kind {
-	case policy.Rate:
-		if !over.Reset.IsZero() {
-			advice = "try again in " + denial.Seconds(wait) + "s"
-		}
-		d = denial.New(denial.RateLimited, fmt.Sprintf("the rate limit of %s is reached; %s", over.Limit, advice))
-	case policy.Concurrency:
-		if !over.Reset.IsZero() {
-			advice = "try again when one of your requests has ended"
-		}
-		d = denial.New(denial.ConcurrencyLimited, fmt.Sprintf("the concurrency limit of %s is reached; %s", over.Limit, advice))
-	default:
-		state := "is used up"
-		if over.Remaining > 0 {
-			state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
-		}
-		if !over.Reset.IsZero() {
-			advice = "it resets at " + over.Reset.Format(time.RFC3339) + ", or " + advice
-		}
-		d = denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the quota of %s %s; %s", over.Limit, state, advice))
+// Waive is for a request that goes on although g, which observes, would deny it.
+// It then costs only what enforcing blocks have reserved. That must stand, or
+// observing would open a way round their limits. So the reservations that g has
+// taken over are made anew, and the result is the denial if one now fails.
+func (cs *Charges) Waive(ctx context.Context, g *Gate) *denial.Denial {
+	cs.nearest = nil
+	if cs.enforced == nil {
+		cs.Cancel()
+		return nil
 	}
-	if !over.Reset.IsZero() {
-		d.RetryAfter = max(over.Reset.Sub(now), time.Millisecond)
+	c := cs.latest
+	if c.decision.gate != g {
+		return nil
 	}
-	return d
+	for _, r := range c.replaced {
+		*r = reservation{Reservation: meter.Reservation{Request: r.Request}}
+		if _, denied := cs.reserve(ctx, c.decision, r); denied != nil {
+			return denied
+		}
+	}
+	c.replaced = nil
+	return nil
 }
 
-// showLimit tells the client of the limit nearest its end, in place of anything
-// that the upstream says about its own.
-func (v *RequestState) showLimit(h http.Header) {
-	s := v.nearest
-	if s == nil || s.Kind == "" {
-		return
+// exempts reports whether g only observes, on a meter that must not be charged.
+func (cs *Charges) exempts(g *Gate) bool { return g.Observe && slices.Contains(cs.exempt, g.Meter) }
+
+// outranks reports whether g only observes, and an enforcing block has admitted or exempted the request.
+func (cs *Charges) outranks(g *Gate) bool {
+	return g.Observe && (cs.enforced != nil || cs.exempt != nil)
+}
+
+// updateNearest takes in the limits of a committed charge, and reports whether one is the nearest.
+func (cs *Charges) updateNearest(c *Charge) (updated bool) {
+	for r := range c.reservations {
+		if r.Nearest.Kind != "" && (cs.nearest == nil || r.Nearest.Remaining < cs.nearest.Remaining) {
+			cs.nearest = &r.Nearest
+			updated = true
+		}
 	}
-	// One text holds all three numbers, so that they cost one allocation.
-	var room [64]byte
-	text := strconv.AppendInt(room[:0], s.Max, 10)
-	first := len(text)
-	text = strconv.AppendInt(text, s.Remaining, 10)
-	second := len(text)
-	all := string(strconv.AppendInt(text, int64((max(s.Reset.Sub(v.first.now()), 1)+time.Second-1)/time.Second), 10))
-	v.limit = [...]string{all[:first], all[first:second], all[second:]}
-	h["X-Ratelimit-Limit"], h["X-Ratelimit-Remaining"] = v.limit[0:1:1], v.limit[1:2:2]
-	if s.Reset.IsZero() {
-		delete(h, "X-Ratelimit-Reset")
-	} else {
-		h["X-Ratelimit-Reset"] = v.limit[2:3:3]
-	}
+	return updated
 }

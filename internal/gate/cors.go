@@ -13,10 +13,10 @@ const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X
 // exposeHeaders lets a page that may read the answer read the gateway's headers
 // too. It grants no origin anything. The name is in lower case, so that it goes out
 // as a line of its own and does not cancel a default that `header ?...` gives later.
-func (v *RequestState) exposeHeaders(h http.Header, r *http.Request) {
+func (s *RequestState) exposeHeaders(h http.Header, r *http.Request) {
 	if r.Header["Origin"] != nil {
-		v.exposed[0] = exposedHeaders
-		h["access-control-expose-headers"] = v.exposed[:]
+		s.values.exposed[0] = exposedHeaders
+		h["access-control-expose-headers"] = s.values.exposed[:]
 	}
 }
 
@@ -24,9 +24,10 @@ func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
-// stripToQuestion removes all by which r could have the upstream act, not just answer.
-func stripToQuestion(r *http.Request) {
-	r.Body, r.ContentLength, r.TransferEncoding, r.Trailer = http.NoBody, 0, nil, nil
+// stripSideEffects removes all by which r could have the upstream act, not just answer.
+func stripSideEffects(r *http.Request) {
+	r.Body, r.ContentLength = http.NoBody, 0
+	r.TransferEncoding, r.Trailer = nil, nil
 	for _, name := range []string{"Content-Length", "Expect", "Upgrade", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
 		delete(r.Header, name)
 	}
@@ -36,8 +37,8 @@ func stripToQuestion(r *http.Request) {
 // send a preflight, and some applications answer every method alike.
 func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
 	denial.SkipBody(w, r)
-	stripToQuestion(r)
-	answer := preflightAnswer{header: http.Header{}}
+	stripSideEffects(r)
+	answer := headerRecorder{header: http.Header{}}
 	if err := next.ServeHTTP(&answer, r); err != nil {
 		return err
 	}
@@ -50,19 +51,20 @@ func forwardPreflight(w http.ResponseWriter, r *http.Request, next Next) error {
 	return nil
 }
 
-type preflightAnswer struct {
+// A headerRecorder keeps a response's status and headers, and drops its body.
+type headerRecorder struct {
 	header http.Header
 	status int
 }
 
-func (a *preflightAnswer) Header() http.Header { return a.header }
+func (a *headerRecorder) Header() http.Header { return a.header }
 
-func (a *preflightAnswer) WriteHeader(status int) {
+func (a *headerRecorder) WriteHeader(status int) {
 	if a.status < http.StatusOK {
 		a.status = status
 	}
 }
 
-func (a *preflightAnswer) Write(p []byte) (int, error) { return len(p), nil }
+func (a *headerRecorder) Write(p []byte) (int, error) { return len(p), nil }
 
-func (a *preflightAnswer) Flush() {}
+func (a *headerRecorder) Flush() {}

@@ -1,80 +1,238 @@
 package gate
 
 import (
+	"context"
+	"errors"
 	"net/http"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// A passage is the way of one request with a key through one gate.
-type passage struct {
-	gate  *Gate
-	visit *RequestState
-	// outer is the passage through the gate before this one, if any.
-	outer  *passage
+// Input is what [Gate.Decide] decides on. Its first fields are as in [issuer.Query].
+type Input struct {
+	Key          string
+	Fingerprint  string
+	CheckMachine bool
+	Freshness    issuer.Freshness
+	// Request is nil for a key that came with none. Then only the rules that
+	// have no matcher apply, and the cost is 1.
+	Request *http.Request
+	// PathVariants is what route.Variants gives for Request.
+	PathVariants []string
+	// Internal is set where the gateway itself answers, so that no rule or cost applies.
+	Internal bool
+}
+
+// String keeps the key out of anything that prints an input.
+func (Input) String() string { return "license input" }
+
+// A check is one reason for which a request can be denied. They are made in this order.
+type check int
+
+const (
+	lockdownCheck check = iota + 1
+	pathCheck
+	keyCheck
+	sourceCheck
+	revocationCheck
+	validityCheck
+	rulesCheck
+	termsCheck
+	tokenCheck
+	costCheck
+)
+
+// A verdict is a denial and the check that gave it. Both are zero if all checks passed.
+type verdict struct {
+	Denial *denial.Denial
+	failed check
+}
+
+func (v *verdict) passed(c check) bool { return v.Denial == nil || v.failed > c }
+
+// A Decision is one block's answer to an [Input]. After a denial it holds what
+// the earlier checks found.
+type Decision struct {
+	verdict
+	// License is set once the key has proved genuine.
+	License *verify.License
+	Terms   *policy.Terms
+	// Cost is the units that the request takes under this block's rules.
+	Cost int64
+
+	gate   *Gate
+	hub    *state.Handle
 	query  issuer.Query
 	source issuer.Source
-	grant  issuer.Grant // nil unless source is a warden
-	terms  *policy.Terms
-	// license is set once an enforcing gate has admitted the request.
-	license *verify.License
-	// firm is the enforced part of a charge that joins those of several gates, if it has one.
-	firm *meter.Request
-	// replaced holds the earlier charges that an observing gate has taken over.
-	replaced []*meter.Reservation
-	routes   []policy.Route
-	room     [4]policy.Route
-	// units is the request's cost under this gate's own rules.
-	units int64
-	response
+	grant  issuer.Grant // nil unless source is an [issuer.RequestAuthorizer]
+	unmet  *policy.Rule
+	routes []policy.Route
+	// routesBuffer spares routes an allocation.
+	routesBuffer [4]policy.Route
 }
 
-func (v *RequestState) newPassage(g *Gate, key string) *passage {
-	p := &v.first
-	if v.latest != nil {
-		p = &passage{outer: v.latest}
+// Decide says whether the input's key allows its request, and on which terms. It
+// charges and stores nothing. s learns of the license as soon as that is known,
+// since the matchers of a cost may read its placeholders.
+func (g *Gate) Decide(ctx context.Context, hub *state.Handle, s *RequestState, in *Input) *Decision {
+	d := &s.firstDecision
+	if d.gate != nil {
+		d = new(Decision)
 	}
-	p.gate, p.visit, v.latest = g, v, p
-	p.query = issuer.Query{Key: key, Digest: cache.Sum(key), Fingerprint: v.taken.Fingerprint, Client: v.Client, Now: time.Now(), Needs: p}
-	return p
+	d.gate, d.hub = g, hub
+	d.query = issuer.Query{
+		Key: in.Key, Digest: cache.Sum(in.Key), Fingerprint: in.Fingerprint, CheckMachine: in.CheckMachine,
+		Freshness: in.Freshness, Client: s.Client, Now: time.Now(), Needs: d,
+	}
+	ok := d.matchRoutes(in) && d.checkLicense(ctx) && d.resolveTerms()
+	s.setLicense(d)
+	if ok && d.authorize(in, s.tokens) {
+		d.resolveCost(in)
+	}
+	return d
 }
 
-// plan returns the plan to name. A gate that has none for the license, or that
-// only observes, leaves the one that an enforcing gate has named.
-func (p *passage) plan(lic *verify.License, terms *policy.Terms) string {
-	if v := p.visit; v.enforced != nil && v.enforced.license.ID == lic.ID && (terms.Plan == "" || p.gate.Observe) {
-		return v.namedPlan()
-	}
-	return terms.Plan
+// deny returns false, for a check to pass on.
+func (d *Decision) deny(failed check, denied *denial.Denial) bool {
+	d.verdict = verdict{denied, failed}
+	return false
 }
 
-// accept vouches for an admitted request and, if p enforces, settles it for the gates that only observe.
-func (p *passage) accept(h http.Header) {
-	p.vouch(h)
-	if !p.gate.Observe {
-		p.visit.enforced, p.license = p, p.visit.License
+func (d *Decision) matchRoutes(in *Input) bool {
+	var err error
+	switch table := &d.gate.Routes; {
+	case in.Internal:
+	case in.Request == nil:
+		d.routes = table.Unconditional(d.routesBuffer[:0])
+	default:
+		d.routes, err = table.Any(in.Request, in.PathVariants, d.routesBuffer[:0])
+	}
+	return err == nil || d.deny(pathCheck, unmatchable(err))
+}
+
+// checkLicense makes the checks that must keep passing while a stream is open.
+func (d *Decision) checkLicense(ctx context.Context) bool {
+	g := d.gate
+	if denied := g.checkLockdown(ctx, http.MethodGet); denied != nil { // only a kill ends what is in flight
+		return d.deny(sourceCheck, denied)
+	}
+	var err error
+	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
+		return d.deny(sourceCheck, denial.ForKey(err))
+	}
+	if d.verdict = d.checkRevokedOrExpired(d.License); d.Denial != nil {
+		return false
+	}
+	rules := g.Policy.Decide(d.License, d.routes)
+	d.unmet = rules.Unmet
+	return rules.Allowed || d.deny(rulesCheck, featureDisabled(rules.Unmet))
+}
+
+// checkRevokedOrExpired makes the checks that never rest on a source's cache.
+func (d *Decision) checkRevokedOrExpired(lic *verify.License) verdict {
+	switch d.hub.Revoked.Status(lic.ID) {
+	case revocation.Active:
+	case revocation.Suspended:
+		return verdict{denial.ForKey(verify.ErrSuspended), revocationCheck}
+	case revocation.Revoked:
+		return verdict{denial.ForKey(verify.ErrRevoked), revocationCheck}
+	}
+	for _, id := range lic.Aliases {
+		if d.hub.Revoked.Has(id) {
+			return verdict{denial.ForKey(verify.ErrRevoked), revocationCheck}
+		}
+	}
+	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil {
+		return verdict{denial.ForKey(err), validityCheck}
+	}
+	if err := d.hub.RevocationsUnknown(); err != nil {
+		return verdict{denial.Unavailable("the list of revoked licenses has not been read yet", errors.Join(ErrStore, err)), revocationCheck}
+	}
+	return verdict{}
+}
+
+func (d *Decision) resolveTerms() bool {
+	terms, err := d.gate.Policy.Terms(d.License)
+	if err != nil {
+		return d.deny(termsCheck, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it"))
+	}
+	d.Terms = terms
+	return true
+}
+
+// authorize runs a token's own conditions against the request.
+func (d *Decision) authorize(in *Input, tokens *issuer.TokenState) bool {
+	authorizer, ok := d.source.(issuer.RequestAuthorizer)
+	if !ok {
+		return true
+	}
+	if in.Request == nil {
+		return d.deny(tokenCheck, denial.New(denial.PolicyViolation, "a capability token is checked only along with its request"))
+	}
+	var err error
+	d.grant, err = authorizer.Authorize(&d.query, issuer.AuthRequest{
+		Request: in.Request, PathVariants: in.PathVariants, Internal: in.Internal, Tokens: tokens, Host: d.hub,
+	})
+	return err == nil || d.deny(tokenCheck, denial.ForKey(err))
+}
+
+func (d *Decision) resolveCost(in *Input) {
+	cost, priced := d.gate.Policy.Cost(d.routes)
+	switch {
+	case in.Internal:
+	case in.Request == nil:
+		d.Cost = 1
+	case priced:
+		d.Cost = cost
+	default:
+		if free, err := d.gate.Free.Every(in.Request, in.PathVariants); err != nil {
+			d.deny(costCheck, unmatchable(err))
+		} else if !free {
+			d.Cost = 1
+		}
 	}
 }
 
-// vouch tells the upstream whose request this is, and the vault what it may
-// spend. What an enforcing gate has said is not for an observing one to change.
-func (p *passage) vouch(h http.Header) {
-	if p.overruled() {
-		p.visit.returnToEnforced()
-	} else {
-		p.visit.identify(h)
-	}
-	if p.gate.Vault {
-		p.instructVault(h)
-	}
+// recheck returns a copy of d whose license has been checked again, at now. The
+// routes, the cost and the token's grant stay as they were.
+func (d *Decision) recheck(ctx context.Context, now time.Time) *Decision {
+	again := *d
+	again.query.Now = now
+	again.License, again.Terms = nil, nil
+	again.checkLicense(ctx)
+	return &again
 }
 
 // Question implements [issuer.Needs].
-func (p *passage) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
-	return p.gate.Policy.Question(held, lacks, p.routes)
+func (d *Decision) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
+	return d.gate.Policy.Question(held, lacks, d.routes)
+}
+
+// now costs half of what [time.Now] does.
+func (d *Decision) now() time.Time { return d.query.Now.Add(time.Since(d.query.Now)) }
+
+// checkLockdown returns the denial that the control plane's state calls for, or nil.
+func (g *Gate) checkLockdown(ctx context.Context, method string) (d *denial.Denial) {
+	client := g.Hub.Control(ctx)
+	if client == nil {
+		return nil
+	}
+	switch state := client.State(); {
+	case state == control.Killed:
+		d = denial.New(denial.Lockdown, "the vendor has stopped this service; try again later")
+	case state == control.Lockdown && method != http.MethodGet && method != http.MethodHead && method != http.MethodOptions:
+		d = denial.New(denial.Lockdown, "the gateway has lost its control plane, and allows only GET, HEAD and OPTIONS; try again later")
+	default:
+		return nil
+	}
+	d.RetryAfter = client.Interval
+	return d
 }

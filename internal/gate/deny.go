@@ -2,51 +2,87 @@ package gate
 
 import (
 	"cmp"
-	"errors"
 	"net/http"
-	"strings"
 
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
-	"github.com/tollgate-gateway/tollgate/internal/gate/route"
-	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// status returns d's status, or the one that the operator has put in its place.
-func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], d.Status) }
+// refuse denies r. If the gate only observes, it logs the denial and passes r on.
+func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *RequestState, d *denial.Denial, next Next) error {
+	if g.enforces(r, s) {
+		return g.deny(w, r, s, d)
+	}
+	s.Observed = d
+	g.Hub.Metrics.Decided(string(WouldDeny))
+	id := ""
+	if s.License != nil {
+		id = s.License.ID
+	}
+	g.logObserved("would deny", id, d)
+	enforced := s.charges.enforced
+	if enforced == nil {
+		s.Outcome = WouldDeny
+		s.clearUpstreamHeaders(r.Header)
+	} else {
+		s.restoreEnforcedLicense()
+	}
+	if denied := s.charges.Waive(r.Context(), g); denied != nil {
+		return enforced.gate.deny(w, r, s, denied)
+	}
+	return next.ServeHTTP(w, r)
+}
 
-// noteDenial makes d the visit's outcome.
-func (g *Gate) noteDenial(v *RequestState, d *denial.Denial) {
-	d.Status = g.status(d)
-	v.Outcome, v.Denial = Denied, d
-	g.Hub.Metrics.Decided(string(d.Code))
-	// Strangers can cause denials at will, so they are logged only on request.
-	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
-		entry.Write(zap.Inline(v), zap.String("reason", d.Message), zap.Error(d.Cause))
+// enforces reports whether a denial of r is real. At the usage endpoint it always
+// is, since nothing behind the gate could answer.
+func (g *Gate) enforces(r *http.Request, s *RequestState) bool {
+	return !g.Observe || g.asksUsage(r, s)
+}
+
+func (g *Gate) logObserved(what, licenseID string, d *denial.Denial) {
+	g.Hub.Metrics.WouldDeny.WithLabelValues(string(d.Code)).Inc()
+	if entry := g.ObserveLog.Check(zap.InfoLevel, what); entry != nil {
+		entry.Write(zap.String("license_id", licenseID), zap.String("license_would_deny", string(d.Code)),
+			zap.String("reason", d.Message), zap.Error(d.Cause))
 	}
 }
 
-func (g *Gate) deny(w http.ResponseWriter, r *http.Request, v *RequestState, d *denial.Denial) error {
-	g.noteDenial(v, d)
+// deny cancels the request's charges, and answers it.
+func (g *Gate) deny(w http.ResponseWriter, r *http.Request, s *RequestState, d *denial.Denial) error {
+	g.recordDenial(s, d)
 	d.Challenge = g.challenge()
-	v.refund()
-	v.showLimit(w.Header())
-	v.exposeHeaders(w.Header(), r)
+	s.charges.Cancel()
+	s.setLimitHeaders(w.Header())
+	s.exposeHeaders(w.Header(), r)
 	denial.SkipBody(w, r)
-	if g.Show != nil && g.Show(w, r, v, d) {
+	if g.Show != nil && g.Show(w, r, s, d) {
 		return nil
 	}
 	if g.HandOver && !denial.IsGRPC(r) {
 		d.SetHeaders(w.Header())
 		return d
 	}
-	forVault := g.Vault || v.spending != nil
-	if !forVault || g.asksUsage(r, v) || !d.WriteLLM(w, r) {
+	forVault := g.Vault || s.vault != nil
+	if !forVault || g.asksUsage(r, s) || !g.WriteLLMDenial(w, r, d) {
 		d.Write(w, r)
 	}
 	return nil
+}
+
+// status returns d's status, or the one that the operator has put in its place.
+func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], d.Status) }
+
+// recordDenial makes d the request's outcome.
+func (g *Gate) recordDenial(s *RequestState, d *denial.Denial) {
+	d.Status = g.status(d)
+	s.Outcome, s.Denial = Denied, d
+	g.Hub.Metrics.Decided(string(d.Code))
+	// Anyone can cause denials at will, so they are logged only at debug level.
+	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
+		entry.Write(zap.Inline(s), zap.String("reason", d.Message), zap.Error(d.Cause))
+	}
 }
 
 // challenge asks for Basic where that works, since browsers and older tools
@@ -58,40 +94,4 @@ func (g *Gate) challenge() string {
 		}
 	}
 	return ""
-}
-
-func (g *Gate) missingKey() *denial.Denial {
-	return denial.New(denial.MissingLicense, "a license key is required; send it "+g.ways())
-}
-
-func (g *Gate) ways() string {
-	ways := make([]string, len(g.Carriers))
-	for i, c := range g.Carriers {
-		ways[i] = c.Advice()
-	}
-	return strings.Join(ways, " or ")
-}
-
-func notRunning() *denial.Denial {
-	return denial.Unavailable("the gateway is starting or stopping", nil)
-}
-
-func unmatchable(err error) *denial.Denial {
-	if errors.Is(err, route.ErrAmbiguous) {
-		return denial.New(denial.BadRequest, err.Error())
-	}
-	return denial.Unavailable("the rules for this request could not be evaluated", err)
-}
-
-func featureDisabled(unmet *policy.Rule) *denial.Denial {
-	what := "the entitlement "
-	switch {
-	case len(unmet.Entitlements) == 1:
-	case unmet.Any:
-		what = "one of the entitlements "
-	default:
-		what = "the entitlements "
-	}
-	return denial.New(denial.FeatureDisabled,
-		"this request needs "+what+strings.Join(unmet.Entitlements, ", ")+", which the license lacks; ask the vendor for an upgrade")
 }

@@ -2,6 +2,7 @@ package gate
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"slices"
@@ -10,7 +11,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
-	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -53,178 +53,159 @@ func (e *Explanation) denied(name, rule string, d *denial.Denial) {
 	}
 }
 
-// Explain makes the checks of [Gate.Serve], in its order, as if r carried key
-// where the gate looks for one. It charges, claims and counts nothing. The caller has entered the hub.
-func (g *Gate) Explain(r *http.Request, v *RequestState, key string) *Explanation {
+// checkNames has the step and the rule by which an explanation names each check.
+var checkNames = map[check]struct{ step, rule string }{
+	lockdownCheck:   {"lockdown", "control_plane"},
+	keyCheck:        {"key", "from"},
+	pathCheck:       {"path", "the path must have a clear meaning"},
+	sourceCheck:     {"source", "the verdict of the block's sources"},
+	revocationCheck: {"standing", "the revocation list"},
+	validityCheck:   {"standing", "the license's dates and machine"},
+	termsCheck:      {"terms", "the license's own terms"},
+	tokenCheck:      {"token", "the token's checks and the biscuit block's policy"},
+	costCheck:       {"cost", "cost"},
+}
+
+func (e *Explanation) failed(v verdict) {
+	name := checkNames[v.failed]
+	e.denied(name.step, name.rule, v.Denial)
+}
+
+// Explain is the dry run of [Gate.Serve], as if r carried key where the gate looks
+// for one. It charges and counts nothing.
+func (g *Gate) Explain(r *http.Request, s *RequestState, key string) *Explanation {
+	carried, keyErr := g.takeKey(r, s)
+	if key != "" && carried != "" && carried != key {
+		keyErr = credential.ErrTwoKeys
+	}
+	in := g.classify(r, s, cmp.Or(key, carried), keyErr)
 	e := &Explanation{Outcome: Allowed}
-	g.explain(e, r, v, key)
-	if d := e.Denial; d != nil {
-		d.Status = g.status(d)
-		if e.Answers = !g.Observe || g.asksUsage(r, v); !e.Answers {
+	if g.MatchOriginal && in.kind != webhookDelivery && in.passed(lockdownCheck) {
+		e.step("path", "the rules see %s, as it was sent", s.SentURL(r).Path)
+	}
+	switch in.kind {
+	case webhookDelivery:
+		e.Outcome, e.Rule = Public, "webhook "+in.Request.URL.Path
+		e.Answers = true
+		e.step("webhook", "the gateway answers this path, and checks the issuer's signature in place of a key")
+	case publicRoute:
+		e.Outcome, e.Rule = Public, "public"
+		e.step("public", "matches, so no key is needed")
+		s.charges.Exempt(g)
+	case corsPreflight:
+		e.Outcome, e.Rule = Preflight, "cors_preflight"
+		e.step("preflight", "a CORS preflight needs no key")
+		s.charges.Exempt(g)
+	case licensed:
+		e.step("public", "no match, so a key is needed")
+		e.step("key", "taken as sent %s", g.describeCarriers())
+		e.licensed(g, s, &in.Input)
+	default:
+		e.failed(in.verdict)
+	}
+	if e.Denial != nil {
+		e.Denial.Status = g.status(e.Denial)
+		e.Answers = g.enforces(r, s)
+		if !e.Answers {
 			e.Outcome = WouldDeny
 		}
 	}
 	return e
 }
 
-func (g *Gate) explain(e *Explanation, r *http.Request, v *RequestState, key string) {
-	if g.HasTokenSource {
-		v.takeVAC(r)
-	}
-	v.taken.Clean(r)
-	carried, keyErr := v.taken.Key(r, v.Origin.URL, g.Carriers)
-	if key = cmp.Or(key, carried); carried != "" && carried != key {
-		keyErr = credential.ErrTwoKeys
-	}
-	if hook, delivery := g.webhookFor(r, v); hook != nil {
-		e.Outcome, e.Rule, e.Answers = Public, "webhook "+delivery.URL.Path, true
-		e.step("webhook", "the gateway answers this path, and checks the issuer's signature in place of a key")
+func (e *Explanation) licensed(g *Gate, s *RequestState, in *Input) {
+	ctx := in.Request.Context()
+	hub, ok := g.Hub.Enter(ctx)
+	if !ok {
+		e.failed(verdict{notRunning(), sourceCheck})
 		return
 	}
-	if d := g.locked(r.Context(), r.Method); d != nil {
-		e.denied("lockdown", "control_plane", d)
+	defer hub.Leave()
+	d := g.decideRequest(hub, s, in)
+	if !e.decision(d, s.Plan) {
 		return
 	}
-	if g.MatchOriginal {
-		e.step("path", "the rules see %s, as it was sent", v.SentURL(r).Path)
-	}
-	readings, public, err := g.readPath(r, v)
-	switch {
-	case err != nil:
-		e.denied("path", "the path must have a clear meaning", unmatchable(err))
-	case public && !g.asksUsage(r, v):
-		e.Outcome, e.Rule = Public, "public"
-		e.step("public", "matches, so no key is needed")
-		g.exempt(v)
-	case g.Preflight && isPreflight(r):
-		e.Outcome, e.Rule = Preflight, "cors_preflight"
-		e.step("preflight", "a CORS preflight needs no key")
-		g.exempt(v)
-	case keyErr != nil:
-		e.denied("key", "from", denial.New(denial.BadRequest, keyErr.Error()))
-	case key == "":
-		e.denied("key", "from", g.missingKey())
-	default:
-		e.step("public", "no match, so a key is needed")
-		e.step("key", "taken as sent %s", g.ways())
-		v.newPassage(g, key).explain(e, r, readings)
-	}
-}
-
-func (p *passage) explain(e *Explanation, r *http.Request, readings []string) {
-	g, own := p.gate, p.gate.asksUsage(r, p.visit)
-	defer g.useMatchedURL(r, p.visit).restore()
-	if !own {
-		var err error
-		if p.routes, err = g.Routes.Any(r, readings, nil); err != nil {
-			e.denied("path", "the path must have a clear meaning", unmatchable(err))
-			return
-		}
-	}
-	if !p.explainLicense(e, r) {
-		return
-	}
-	d := p.authorize(issuer.AuthRequest{Request: r, PathVariants: readings, Internal: own})
-	if d != nil {
-		e.denied("token", "the token's checks and the biscuit block's policy", d)
-		return
-	}
-	if own {
-		e.Rule, e.Answers = "usage_endpoint "+g.UsagePath, true
+	if in.Internal {
+		e.Rule = "usage_endpoint " + g.UsagePath
+		e.Answers = true
 		e.step("usage", "the gateway answers with the license's usage, free of charge")
 		return
 	}
-	if p.grant != nil {
-		e.step("token", "its checks and the policy allow the request")
-	}
-	if !p.explainLimits(e, r, readings) {
+	if !e.charge(ctx, &s.charges, d) {
 		return
 	}
-	if p.grant != nil {
-		if err := p.grant.Check(r.Context()); err != nil {
-			e.denied("token", "single use", denial.ForKey(err))
-			return
-		}
-	}
-	if t := p.terms; t.Sponsor != "" || len(t.Budgets) > 0 {
+	if t := d.Terms; t.Sponsor != "" || len(t.Budgets) > 0 {
 		e.step("vault", "is not asked, and may still refuse; sponsor %s, budgets %v", cmp.Or(t.Sponsor, "none"), []policy.Limit(t.Budgets))
 	}
 	e.Rule = "every check passes"
-	p.accept(r.Header) // later matchers may read the headers
+	s.setUpstreamHeaders(in.Request.Header, d) // later matchers may read them
 }
 
-func (p *passage) explainLicense(e *Explanation, r *http.Request) bool {
-	g := p.gate
-	p.visit.License = nil
-	_, d := p.entitle(r.Context())
-	lic := p.visit.License
-	if lic == nil {
-		e.denied("source", "the verdict of the block's sources", d)
+// decision lists the checks that d has made, and reports whether all passed.
+func (e *Explanation) decision(d *Decision, plan string) bool {
+	if lic := d.License; d.passed(sourceCheck) {
+		e.step("source", "%s vouches for license %s; entitlements: %s", lic.Source, lic.ID, cmp.Or(strings.Join(lic.Entitlements.List(), ", "), "none"))
+	}
+	if d.passed(validityCheck) {
+		e.step("standing", "not revoked; expires: %s", cmp.Or(expiry(d.License), "never"))
+		for _, rule := range d.gate.Rules {
+			if !slices.Contains(d.routes, rule.Route) {
+				continue
+			}
+			e.step("rule", "%s applies", rule.Text)
+			if rule.gave(d.unmet) {
+				e.denied("rule", rule.Text, d.Denial)
+				return false
+			}
+		}
+	}
+	if d.passed(termsCheck) {
+		e.step("plan", "%s", cmp.Or(plan, "none"))
+	}
+	if d.passed(tokenCheck) && d.grant != nil {
+		e.step("token", "its checks and the policy allow the request")
+	}
+	if d.Denial != nil {
+		e.failed(d.verdict)
+	}
+	return d.Denial == nil
+}
+
+// gave reports whether unmet is r, cut down to the entitlements that a license lacks.
+func (r Rule) gave(unmet *policy.Rule) bool {
+	foreign := func(code string) bool { return !slices.Contains(r.Entitlements, code) }
+	return unmet != nil && r.Route == unmet.Route && r.Any == unmet.Any && !slices.ContainsFunc(unmet.Entitlements, foreign)
+}
+
+// charge lists what d's request would be charged under, and reports whether all of it has room.
+func (e *Explanation) charge(ctx context.Context, charges *Charges, d *Decision) bool {
+	limits, external := charges.Preview(d)
+	if limits == nil {
+		e.step("cost", "none, since an enforcing block on the meter %s asks for no key", d.gate.Meter)
+	} else {
+		e.step("cost", "%d on the meter %s", d.Cost, d.gate.Meter)
+	}
+	count, _ := d.externalCount()
+	if !e.limits(ctx, d, limits, func(l policy.Limit) string { return fmt.Sprint(l.Kind, " ", l) }) ||
+		!e.limits(ctx, d, external, func(l policy.Limit) string { return fmt.Sprint(count.CapName, " of ", l.Max) }) {
 		return false
 	}
-	e.step("source", "%s vouches for license %s; entitlements: %s", lic.Source, lic.ID, cmp.Or(strings.Join(lic.Entitlements.List(), ", "), "none"))
-	if lapse := g.lapsed(lic, &p.query); lapse != nil {
-		rule := "the revocation list"
-		if err := lic.Check(p.query.Now, p.query.Fingerprint); err != nil && denial.ForKey(err).Message == lapse.Message {
-			rule = "the license's dates and machine"
-		}
-		e.denied("standing", rule, lapse)
-		return false
-	}
-	e.step("standing", "not revoked; expires: %s", cmp.Or(expiry(lic), "never"))
-	unmet := g.Policy.Decide(lic, p.routes).Unmet
-	for _, rule := range g.Rules {
-		if !slices.Contains(p.routes, rule.Route) {
-			continue
-		}
-		e.step("rule", "%s applies", rule.Text)
-		if unmet != nil && rule.Route == unmet.Route && rule.Any == unmet.Any &&
-			!slices.ContainsFunc(unmet.Entitlements, func(code string) bool { return !slices.Contains(rule.Entitlements, code) }) {
-			e.denied("rule", rule.Text, featureDisabled(unmet))
+	if d.grant != nil {
+		if err := d.grant.Check(ctx); err != nil {
+			e.denied("token", "single use", denial.ForKey(err))
 			return false
 		}
 	}
-	if d != nil {
-		e.denied("terms", "the license's own terms", d)
-		return false
-	}
-	e.step("plan", "%s", cmp.Or(p.visit.Plan, "none"))
 	return true
 }
 
-func (p *passage) explainLimits(e *Explanation, r *http.Request, readings []string) bool {
-	cost, err := p.cost(r, readings)
-	if err != nil {
-		e.denied("cost", "cost", unmatchable(err))
-		return false
-	}
-	if p.exempted() {
-		e.step("cost", "none, since an enforcing block on the meter %s asks for no key", p.gate.Meter)
+func (e *Explanation) limits(ctx context.Context, d *Decision, request *meter.Request, name func(policy.Limit) string) bool {
+	if request == nil {
 		return true
 	}
-	e.step("cost", "%d on the meter %s", cost, p.gate.Meter)
-	t := &p.ticket
-	t.Request = p.request(p.terms.Limits, cost)
-	for outer := p.outer; outer != nil; outer = outer.outer {
-		if outer.ticket.Key == t.Key {
-			if p.join(outer); !p.gate.Observe {
-				t.Request = *p.firm
-			}
-			break
-		}
-	}
-	if !p.explainRequest(e, r, t.Request, func(l policy.Limit) string { return fmt.Sprint(l.Kind, " ", l) }) {
-		return false
-	}
-	lic := p.visit.License
-	return !capped(lic) || cost == 0 || p.usesSettled() ||
-		p.explainRequest(e, r, newUses(lic, cost).Request, func(l policy.Limit) string { return fmt.Sprint("Keygen's maxUses of ", l.Max) })
-}
-
-func (p *passage) explainRequest(e *Explanation, r *http.Request, request meter.Request, name func(policy.Limit) string) bool {
-	statuses, over, err := p.gate.Hub.Meter().Status(r.Context(), request)
+	statuses, over, err := d.hub.Meter().Status(ctx, *request)
 	if err != nil {
-		e.denied("limit", "the store; on_error may let a real request pass", denial.Unavailable("usage cannot be read at the moment", err))
+		e.denied("limit", "the store; on_error may let a real request pass", usageUnreadable(err))
 		return false
 	}
 	for _, s := range statuses {

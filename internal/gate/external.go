@@ -2,119 +2,91 @@ package gate
 
 import (
 	"context"
-	"errors"
-	"fmt"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/reporter"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// Reporters tell Keygen accounts of the uses that a gate counts.
-type Reporters []*reporter.Reporter
-
-// uses is a request's charge against Keygen's count of uses.
-type uses struct {
-	meter.Reservation
-	limit   [1]policy.Limit
-	charged bool
+// externalCount returns the count of uses that the license's issuer keeps, if it keeps one.
+func (d *Decision) externalCount() (issuer.Count, bool) {
+	if counter, ok := d.source.(issuer.Counter); ok {
+		return counter.Count(d.License)
+	}
+	return issuer.Count{}, false
 }
 
-func capped(lic *verify.License) bool { return lic.Keygen != nil && lic.Keygen.MaxUses != nil }
-
-func newUses(lic *verify.License, cost int64) *uses {
-	u := new(uses)
-	u.Request = meter.Request{Key: ledger.Key{License: lic.ID, Meter: ledger.ExternalMeter}, IssuedAt: lic.IssuedAt, Cost: cost}
-	if k := lic.Keygen; capped(lic) {
-		u.limit[0] = policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*k.MaxUses, 0)}
-		u.Limits, u.Reading = u.limit[:], ledger.Reading{Uses: k.Uses, At: max(k.At.UnixMicro(), 1)}
+// newExternal returns a reservation on the external counter, under the issuer's cap if there is one.
+func (d *Decision) newExternal(count issuer.Count, cost int64) *reservation {
+	r := new(struct { // one allocation
+		reservation
+		limit [1]policy.Limit
+	})
+	r.Request = meter.Request{Key: ledger.Key{License: d.License.ID, Meter: ledger.ExternalMeter}, IssuedAt: d.License.IssuedAt, Cost: cost}
+	if count.Cap != nil {
+		r.limit[0] = policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*count.Cap, 0)}
+		r.Limits = r.limit[:]
+		r.Reading = ledger.Reading{Uses: count.Uses, At: max(count.At.UnixMicro(), 1)}
 	}
-	return u
+	return &r.reservation
 }
 
-// reserveUses charges the request once, at its dearest, however many gates it passes.
-func (p *passage) reserveUses(ctx context.Context, cost int64) *denial.Denial {
-	lic := p.visit.License
-	if lic.Keygen == nil || p.usesSettled() {
+// capRequest returns the request by which to read the issuer's cap, or nil if there is none.
+func (d *Decision) capRequest(cost int64) *meter.Request {
+	if count, _ := d.externalCount(); count.Cap != nil {
+		return &d.newExternal(count, cost).Request
+	}
+	return nil
+}
+
+// reserveExternal counts the request once, at its highest cost, however many blocks and meters it passes.
+func (cs *Charges) reserveExternal(ctx context.Context, c *Charge) *denial.Denial {
+	d := c.decision
+	count, counted := d.externalCount()
+	if !counted || cs.outranks(d.gate) {
 		return nil
 	}
-	if !p.gate.Observe {
-		p.visit.dropObservedUses()
+	if !d.gate.Observe {
+		cs.cancelObservedExternal()
 	}
-	if cost == 0 || !capped(lic) && len(p.gate.Reporters) == 0 {
+	cost := d.Cost
+	if cost == 0 || count.Cap == nil && len(d.gate.Reporters) == 0 {
 		return nil
 	}
-	for outer := p.outer; outer != nil; outer = outer.outer {
-		switch earlier := outer.uses; {
-		case earlier == nil || earlier.Key.License != lic.ID:
-		case earlier.charged: // this is an error route
+	for earlier := range cs.all {
+		switch held := earlier.external; {
+		case held == nil || held.Key.License != d.License.ID:
+		case held.committed: // c is on an error route
 			return nil
-		case earlier.Open():
-			cost = max(cost, earlier.Cost)
-			p.replace(&earlier.Reservation)
+		case held.Open():
+			cost = max(cost, held.Cost)
+			c.replace(held)
 		}
 	}
-	p.uses = newUses(lic, cost)
-	err := p.gate.Hub.Meter().Reserve(ctx, &p.uses.Reservation, time.Now())
-	if err == nil {
-		return nil
+	c.external = d.newExternal(count, cost)
+	over, denied := cs.reserve(ctx, d, c.external)
+	if over != nil {
+		return overCap(over, cost)
 	}
-	over, ok := errors.AsType[*meter.Exceeded](err)
-	if !ok {
-		return denial.Unavailable("the request cannot be counted at the moment", err)
-	}
-	p.visit.nearest = &over.LimitState
-	state := "is used up"
-	if over.Remaining > 0 {
-		state = fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
-	}
-	return denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the license's lifetime cap of %d uses %s; ask the vendor for more", over.Max, state))
+	return denied
 }
 
-// usesSettled reports whether p only observes, after an enforcing gate has said what the request uses.
-func (p *passage) usesSettled() bool { return p.overruled() || p.gate.Observe && p.visit.exempt != nil }
-
-// dropObservedUses takes back the observers' uses, which do not count beside an enforcing gate's word.
-func (v *RequestState) dropObservedUses() {
-	for p := v.latest; p != nil; p = p.outer {
-		if p.gate.Observe && p.uses != nil {
-			p.uses.Cancel()
+// cancelObservedExternal is for a request on which an enforcing block has the last word.
+func (cs *Charges) cancelObservedExternal() {
+	for c := range cs.all {
+		if c.decision.gate.Observe && c.external != nil {
+			c.external.Cancel()
 		}
 	}
 }
 
-func (p *passage) settleUses(refund bool) {
-	u := p.uses
-	if u == nil || !u.Open() {
-		return
-	}
-	if u.charged = !refund; refund {
-		u.Commit(0)
-	} else {
-		u.Commit(u.Cost)
-		for gate := p; gate != nil; gate = gate.outer {
-			for _, r := range gate.gate.Reporters {
-				r.Note(u.Key.License)
-			}
+// notifyReporters includes those of earlier blocks, whose reservation c may have taken over.
+func (c *Charge) notifyReporters() {
+	for each := c; each != nil; each = each.earlier {
+		for _, reporter := range each.decision.gate.Reporters {
+			reporter.Note(c.external.Key.License)
 		}
 	}
-	p.show(&u.Nearest)
-}
-
-// usesStatus describes the license's lifetime cap, if it has one.
-func (p *passage) usesStatus(ctx context.Context) ([]limitUsage, error) {
-	if !capped(p.visit.License) {
-		return nil, nil
-	}
-	statuses, _, err := p.gate.Hub.Meter().Status(ctx, newUses(p.visit.License, 0).Request)
-	if err != nil {
-		return nil, err
-	}
-	l := describe(statuses[0])
-	l.Source = "max_uses"
-	return []limitUsage{l}, nil
 }

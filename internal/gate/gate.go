@@ -1,3 +1,15 @@
+// Package gate is the request path of one license block. A request goes through
+// three steps, which know nothing of their callers:
+//
+//   - [Gate.Decide] checks the key, the issuer, revocation and the policy, and charges nothing.
+//   - [Charges.Reserve] takes the request's cost under all of its limits, or under none.
+//   - [Charge.Commit] or [Charge.Cancel] ends the reservation.
+//
+// The callers are [Gate.Serve] for the proxy, [Gate.Explain] for a dry run, and
+// [Gate.Ask] for a key that comes with no request. Start from [Gate.Serve].
+//
+// Below this package, credential takes the key off a request, and route matches
+// a request to the rules.
 package gate
 
 import (
@@ -18,19 +30,19 @@ type Gate struct {
 	Hub      *state.Hub
 	Sources  issuer.Set
 	Carriers []credential.Carrier
-	// HasTokenSource is set if one of Sources is a [issuer.RequestAuthorizer].
+	// HasTokenSource is set if one of Sources is an [issuer.RequestAuthorizer].
 	HasTokenSource bool
 	// Public holds the requests that need no key, and Free those that cost nothing.
 	Public, Free route.Table
 	// Routes numbers the requests that Policy has rules or costs for.
 	Routes route.Table
 	Policy *policy.Policy
-	// MatchOriginal has the rules judge the URL as the client sent it, before any rewrite.
+	// MatchOriginal has the rules match the URL as the client sent it, before any rewrite.
 	MatchOriginal bool
-	// SharedCache leaves the caching of licensed answers to the upstream.
+	// SharedCache leaves the caching of licensed responses to the upstream.
 	SharedCache bool
-	// Reporters hear of the uses of Keygen licenses.
-	Reporters Reporters
+	// Reporters pass the uses on an external counter to its issuer.
+	Reporters []issuer.Reporter
 	// Meter names the counters.
 	Meter string
 	// Vault is set if the block or one of its plans has a sponsor or a budget.
@@ -45,9 +57,12 @@ type Gate struct {
 	Statuses map[denial.Code]int
 	// Show, if set, may answer a denial with a page, and reports whether it did.
 	Show func(http.ResponseWriter, *http.Request, *RequestState, *denial.Denial) bool
+	// WriteLLMDenial may answer the denial of a request for the vault in its
+	// provider's error format, and reports whether it did.
+	WriteLLMDenial func(http.ResponseWriter, *http.Request, *denial.Denial) bool
 	// Rules are the policy's rules, for [Gate.Explain].
 	Rules []Rule
-	// Observe forwards what would be denied, and tells ObserveLog of it.
+	// Observe forwards what would be denied, and logs it to ObserveLog.
 	Observe    bool
 	ObserveLog *zap.Logger
 	// HandOver returns a denial as the error instead of writing it.
@@ -57,7 +72,7 @@ type Gate struct {
 	Log      *zap.Logger
 }
 
-// Next is what stands behind the gate.
+// Next is the handler behind the gate.
 type Next interface {
 	ServeHTTP(http.ResponseWriter, *http.Request) error
 }

@@ -4,31 +4,29 @@ import (
 	"cmp"
 	"net/http"
 	"net/url"
-
-	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 )
 
 // SentURL returns r's URL as the client sent it, before any rewrite.
-func (v *RequestState) SentURL(r *http.Request) *url.URL {
-	if v.Origin == nil {
+func (s *RequestState) SentURL(r *http.Request) *url.URL {
+	if s.Origin == nil {
 		return r.URL
 	}
-	return cmp.Or(v.Origin.URL(), r.URL)
+	return cmp.Or(s.Origin.URL(), r.URL)
 }
 
 // asksUsage goes by the path as it was sent, and as a rewrite has left it.
-func (g *Gate) asksUsage(r *http.Request, v *RequestState) bool {
+func (g *Gate) asksUsage(r *http.Request, s *RequestState) bool {
 	return g.UsagePath != "" && (r.Method == http.MethodGet || r.Method == http.MethodHead) &&
-		(r.URL.Path == g.UsagePath || v.SentURL(r).Path == g.UsagePath)
+		(r.URL.Path == g.UsagePath || s.SentURL(r).Path == g.UsagePath)
 }
 
-// webhookFor returns the webhook that r is for, or nil, and r as the webhook is
-// to see it. Keygen's signature covers the URL that it called.
-func (g *Gate) webhookFor(r *http.Request, v *RequestState) (http.Handler, *http.Request) {
+// findWebhook returns the webhook that r is for, or nil, and r as the webhook is
+// to see it. An issuer's signature may cover the URL that it called.
+func (g *Gate) findWebhook(r *http.Request, s *RequestState) (http.Handler, *http.Request) {
 	if len(g.Webhooks) == 0 {
 		return nil, r
 	}
-	sent := v.SentURL(r)
+	sent := s.SentURL(r)
 	hook := g.Webhooks[sent.Path]
 	if hook == nil {
 		return g.Webhooks[r.URL.Path], r
@@ -38,23 +36,13 @@ func (g *Gate) webhookFor(r *http.Request, v *RequestState) (http.Handler, *http
 	return hook, &delivery
 }
 
-// readPath returns the readings of the path that the rules judge, and whether r is public.
-func (g *Gate) readPath(r *http.Request, v *RequestState) (readings []string, public bool, err error) {
-	defer g.useMatchedURL(r, v).restore()
-	if readings, err = route.Variants(r.URL); err != nil {
-		return nil, false, err
-	}
-	public, err = g.Public.Every(r, readings)
-	return readings, public, err
-}
-
-// useMatchedURL gives r the path and query that the rules judge. It edits the
+// useMatchedURL gives r the path and query that the rules match. It edits the
 // URL in place, since that is what placeholders and expressions in a matcher read.
-func (g *Gate) useMatchedURL(r *http.Request, v *RequestState) savedURL {
+func (g *Gate) useMatchedURL(r *http.Request, s *RequestState) savedURL {
 	if !g.MatchOriginal {
 		return savedURL{}
 	}
-	u, sent := r.URL, v.SentURL(r)
+	u, sent := r.URL, s.SentURL(r)
 	saved := savedURL{u, u.Path, u.RawPath, u.RawQuery}
 	u.Path, u.RawPath, u.RawQuery = sent.Path, sent.RawPath, sent.RawQuery
 	return saved

@@ -1,7 +1,6 @@
 package gate
 
 import (
-	"net/http"
 	"net/url"
 	"strconv"
 	"time"
@@ -11,7 +10,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -34,8 +32,8 @@ type Origin interface {
 	URL() *url.URL
 }
 
-// A RequestState is one request's way through the gates. It is a single allocation
-// that holds all that the request path needs.
+// A RequestState is what all license blocks on one request share. With one block
+// it is the request path's only allocation.
 type RequestState struct {
 	Origin Origin
 	// Client is the caller's IP address.
@@ -50,39 +48,36 @@ type RequestState struct {
 	Observed *denial.Denial
 
 	taken    credential.Taken
-	exchange *issuer.TokenState // nil unless a gate is warded
-	spending *spending          // nil unless a gate has instructed the vault
-	first    passage
-	latest   *passage
-	enforced *passage // the latest that an enforcing gate has admitted
-	exempt   []string // the meters of the enforcing gates that asked for no license
-	nearest  *meter.LimitState
-	identity [5]string // the values of headers
-	limit    [3]string
-	caching  [1]string
-	exposed  [1]string
+	charges  Charges
+	tokens   *issuer.TokenState // nil unless a gate has a token source
+	vault    *vaultTerms        // nil unless a gate has set the vault's headers
+	response *response          // the innermost gate's
 	// preflight is set once a gate has passed the request on as a CORS preflight.
 	preflight bool
+
+	firstDecision Decision
+	firstResponse response
+	values        headerValues
 }
 
-// String keeps the key out of anything that prints a visit.
-func (v *RequestState) String() string { return v.Decision() }
+// String keeps the key out of anything that prints the state.
+func (s *RequestState) String() string { return s.Decision() }
 
 // Decision returns the outcome, or the code if it is a denial.
-func (v *RequestState) Decision() string {
-	if v.Denial != nil {
-		return string(v.Denial.Code)
+func (s *RequestState) Decision() string {
+	if s.Denial != nil {
+		return string(s.Denial.Code)
 	}
-	return string(v.Outcome)
+	return string(s.Outcome)
 }
 
 // MarshalLogObject implements [zapcore.ObjectMarshaler].
-func (v *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
-	if v.License != nil {
-		enc.AddString("license_id", v.License.ID)
+func (s *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
+	if s.License != nil {
+		enc.AddString("license_id", s.License.ID)
 	}
-	enc.AddString("license_decision", v.Decision())
-	if d := v.Observed; d != nil {
+	enc.AddString("license_decision", s.Decision())
+	if d := s.Observed; d != nil {
 		enc.AddString("license_would_deny", string(d.Code))
 		enc.AddString("license_would_deny_reason", d.Message)
 	}
@@ -90,15 +85,15 @@ func (v *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 }
 
 // Field returns the value of the placeholder {license.<name>}.
-func (v *RequestState) Field(name string) (value string, known bool) {
-	lic, d := v.License, v.Denial
+func (s *RequestState) Field(name string) (value string, known bool) {
+	lic, d := s.License, s.Denial
 	if lic == nil {
 		lic = &verify.License{}
 	}
 	if d == nil {
 		d = &denial.Denial{}
 	}
-	observed := v.Observed
+	observed := s.Observed
 	if observed == nil {
 		observed = &denial.Denial{}
 	}
@@ -116,9 +111,9 @@ func (v *RequestState) Field(name string) (value string, known bool) {
 	case "trial":
 		return strconv.FormatBool(lic.Trial), true
 	case "plan":
-		return v.Plan, true
+		return s.Plan, true
 	case "decision":
-		return v.Decision(), true
+		return s.Decision(), true
 	case "error.code":
 		return string(d.Code), true
 	case "error.message":
@@ -133,32 +128,35 @@ func (v *RequestState) Field(name string) (value string, known bool) {
 
 // pass records that a gate let the request by. A license that an earlier gate
 // checked says more than a public route.
-func (g *Gate) pass(v *RequestState, outcome Outcome) {
+func (g *Gate) pass(s *RequestState, outcome Outcome) {
 	g.Hub.Metrics.Decided(string(outcome))
-	if v.Outcome != Allowed && (v.Outcome != WouldDeny || outcome == Allowed) {
-		v.Outcome = outcome
+	if s.Outcome != Allowed && (s.Outcome != WouldDeny || outcome == Allowed) {
+		s.Outcome = outcome
 	}
 }
 
-// identify tells the upstream whose request this is.
-func (v *RequestState) identify(h http.Header) {
-	lic, trial := v.License, ""
-	if lic.Trial {
-		trial = "true"
+// setLicense takes the license and the plan from d, as far as it has found them. A
+// block that has no plan for the license, or that only observes, leaves the plan
+// that an enforcing block has named.
+func (s *RequestState) setLicense(d *Decision) {
+	if d.License == nil {
+		return
 	}
-	again := v.identity[0] != ""
-	v.identity = [...]string{lic.ID, lic.Entitlements.String(), v.Plan, expiry(lic), trial}
-	for i, name := range [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial"} {
-		if v.identity[i] != "" {
-			h[name] = v.identity[i : i+1 : i+1]
-		} else if again {
-			delete(h, name)
-		}
+	s.License = d.License
+	switch enforced := s.charges.enforced; {
+	case d.Terms == nil:
+		s.Plan = ""
+	case enforced != nil && enforced.License.ID == d.License.ID && (d.Terms.Plan == "" || d.gate.Observe):
+		s.Plan = s.upstreamPlan()
+	default:
+		s.Plan = d.Terms.Plan
 	}
 }
 
-// namedPlan returns the plan that the upstream has been told.
-func (v *RequestState) namedPlan() string { return v.identity[2] }
+// restoreEnforcedLicense undoes an observing block's [RequestState.setLicense].
+func (s *RequestState) restoreEnforcedLicense() {
+	s.License, s.Plan = s.charges.enforced.License, s.upstreamPlan()
+}
 
 func expiry(lic *verify.License) string {
 	if lic.ExpiresAt.IsZero() {

@@ -4,133 +4,137 @@ import (
 	"io"
 	"net/http"
 
+	"go.uber.org/zap"
+
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 )
 
-// response is the part of a passage that follows the upstream's answer.
+// A response follows the upstream's answer to a request that one gate has admitted.
 type response struct {
 	http.ResponseWriter
 	r      *http.Request
-	ticket meter.Reservation
-	uses   *uses // nil unless Keygen's count is kept
+	state  *RequestState
+	charge *Charge
+	// outer is the response of the gate before this one, if any.
+	outer  *response
+	stream *stream
 	begun  bool
-	// charged is set once the ticket has settled with no refund.
-	charged bool
-	// refunded is set if the ticket has settled with one. Its rates still count the request.
-	refunded bool
 	// failed is set if the request is left to the error routes, with no answer begun.
 	failed bool
-	stream *stream
 }
 
-// forward passes the request on, and settles it on every way out.
-func (p *passage) forward(w http.ResponseWriter, r *http.Request, next Next) error {
-	p.ResponseWriter, p.r = w, r
+// forward passes the request on, and commits its charge on every way out.
+func (s *RequestState) forward(client http.ResponseWriter, r *http.Request, charge *Charge, next Next) (err error) {
+	s.setUpstreamHeaders(r.Header, charge.decision)
+	w := &s.firstResponse
+	if s.response != nil {
+		w = new(response)
+	}
+	*w = response{ResponseWriter: client, r: r, state: s, charge: charge, outer: s.response}
+	s.response = w
+
 	status := http.StatusInternalServerError // if next panics
 	defer func() {
-		p.begin(status)
-		p.ticket.Close()
-		if p.stream != nil {
-			p.stream.close()
+		w.begin(status)
+		charge.Close()
+		if w.stream != nil {
+			w.stream.close()
 		}
 	}()
-	var err error
 	if needsContext(r) {
-		err = p.forwardStream(next)
+		err = w.forwardStream(next)
 	} else {
-		err = next.ServeHTTP(p, r)
+		err = next.ServeHTTP(w, r)
 	}
-	if status = http.StatusOK; err != nil {
-		status = p.gate.StatusOf(err)
-		p.failed = !p.begun
+	status = http.StatusOK
+	if err != nil {
+		status = charge.decision.gate.StatusOf(err)
+		w.failed = !w.begun
 	}
 	return err
 }
 
-// begin settles the request as soon as its status is known, so that a long
+// begin commits the charge as soon as the status is known, so that a long
 // response is on record from its start. A failure is refunded, unless the
 // client's leaving may have caused it.
-func (p *passage) begin(status int) (first bool) {
-	if p.begun {
+func (w *response) begin(status int) (first bool) {
+	if w.begun {
 		return false
 	}
-	p.begun = true
-	t := &p.ticket
-	refund := status >= http.StatusInternalServerError && p.r.Context().Err() == nil
-	if refund {
-		p.refunded = t.Open()
-		t.Commit(0)
+	w.begun = true
+	if status >= http.StatusInternalServerError && w.r.Context().Err() == nil {
+		w.charge.Commit(0)
 	} else {
-		p.charged = t.Open()
-		t.Commit(t.Cost)
-		if t.Marks != 0 {
-			p.noteLow()
-		}
+		w.charge.Commit(AsReserved)
 	}
-	p.show(&t.Nearest)
-	p.settleUses(refund)
-	if p.grant != nil {
-		p.settleGrant(status)
+	s, d, h := w.state, w.charge.decision, w.Header()
+	if d.grant != nil {
+		w.commitGrant(status)
 	}
-	h := p.Header()
-	p.visit.exposeHeaders(h, p.r)
-	if status != http.StatusSwitchingProtocols && p.keepsPrivate() {
-		makePrivate(h, &p.visit.caching)
+	if s.Outcome != Denied && s.charges.updateNearest(w.charge) {
+		s.setLimitHeaders(h)
+	}
+	s.exposeHeaders(h, w.r)
+	// An observing block leaves caching to one that enforces.
+	if status != http.StatusSwitchingProtocols && !d.gate.SharedCache && !s.charges.outranks(d.gate) {
+		makePrivate(h, &s.values.caching)
 	}
 	return true
 }
 
-// show puts s in the response's headers, unless another limit is nearer its end.
-func (p *passage) show(s *meter.LimitState) {
-	if v := p.visit; s.Kind != "" && v.Outcome != Denied && (v.nearest == nil || v.nearest.Kind == "" || s.Remaining < v.nearest.Remaining) {
-		v.nearest = s
-		v.showLimit(p.Header())
+func (w *response) commitGrant(status int) {
+	// A gRPC call that was cut, or that fails at once, has status 200 all the same.
+	if code := w.Header().Get("Grpc-Status"); w.cut() != nil || code != "" && code != "0" {
+		status = 0
+	}
+	d := w.charge.decision
+	if err := d.grant.Commit(status); err != nil {
+		d.gate.Log.Error("settling a token's request", zap.String("license_id", d.License.ID), zap.Error(err))
 	}
 }
 
-func (p *passage) beginBody(status int) {
-	if p.begin(status) && status != http.StatusNoContent && status != http.StatusNotModified && p.Header()["Content-Length"] == nil {
-		p.watch()
+func (w *response) beginBody(status int) {
+	if w.begin(status) && status != http.StatusNoContent && status != http.StatusNotModified && w.Header()["Content-Length"] == nil {
+		w.watch()
 	}
 }
 
 // WriteHeader implements [http.ResponseWriter].
-func (p *passage) WriteHeader(status int) {
-	if d := p.cut(); d != nil && !p.begun && denial.IsGRPC(p.r) { // the status is the proxy's, for a canceled call
-		p.begin(http.StatusOK)
-		d.Write(p.ResponseWriter, p.r)
+func (w *response) WriteHeader(status int) {
+	if d := w.cut(); d != nil && !w.begun && denial.IsGRPC(w.r) { // the status is the proxy's, for a canceled call
+		w.begin(http.StatusOK)
+		d.Write(w.ResponseWriter, w.r)
 		return
 	}
 	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
-		p.beginBody(status)
+		w.beginBody(status)
 	}
-	p.ResponseWriter.WriteHeader(status)
+	w.ResponseWriter.WriteHeader(status)
 }
 
 // Write implements [http.ResponseWriter].
-func (p *passage) Write(data []byte) (int, error) {
-	p.beginBody(http.StatusOK)
-	if p.cut() != nil {
+func (w *response) Write(data []byte) (int, error) {
+	w.beginBody(http.StatusOK)
+	if w.cut() != nil {
 		return 0, errCut
 	}
-	return p.ResponseWriter.Write(data)
+	return w.ResponseWriter.Write(data)
 }
 
 // ReadFrom keeps the server's quick way to send a file.
-func (p *passage) ReadFrom(r io.Reader) (int64, error) {
-	p.beginBody(http.StatusOK)
-	if p.stream != nil && p.stream.part != nil {
-		return io.Copy(struct{ io.Writer }{p}, r)
+func (w *response) ReadFrom(r io.Reader) (int64, error) {
+	w.beginBody(http.StatusOK)
+	if w.stream != nil && w.stream.part != nil {
+		return io.Copy(struct{ io.Writer }{w}, r)
 	}
-	return io.Copy(p.ResponseWriter, r)
+	return io.Copy(w.ResponseWriter, r)
 }
 
 // FlushError serves [http.ResponseController].
-func (p *passage) FlushError() error {
-	p.beginBody(http.StatusOK)
-	return http.NewResponseController(p.ResponseWriter).Flush()
+func (w *response) FlushError() error {
+	w.beginBody(http.StatusOK)
+	return http.NewResponseController(w.ResponseWriter).Flush()
 }
 
 // Unwrap serves [http.ResponseController].
-func (p *passage) Unwrap() http.ResponseWriter { return p.ResponseWriter }
+func (w *response) Unwrap() http.ResponseWriter { return w.ResponseWriter }

@@ -20,16 +20,17 @@ var errCut = errors.New("the license no longer allows this stream")
 // A stream is a response with no known end, which lasts only while its license
 // would still be admitted.
 type stream struct {
-	passage *passage
-	part    *streams.Part
+	response *response
+	part     *streams.Part
 	// cancel is nil where a deadline on the connection does the same.
 	cancel context.CancelFunc
 	reason atomic.Pointer[denial.Denial]
 
 	// Once the stream is watched, only reviews use these.
 	license *verify.License // as last seen
-	noted   bool            // an observing gate has said that it would cut the stream
-	doubted time.Time       // since when its source has had no answer
+	logged  bool            // an observing gate has logged that it would cut the stream
+	// unansweredSince is when its source last began to have no answer, or zero.
+	unansweredSince time.Time
 
 	mu     sync.Mutex // keeps a cut from touching a connection that has moved on
 	closed bool
@@ -43,49 +44,49 @@ func isTwoWay(r *http.Request) bool {
 	return r.Header["Upgrade"] != nil || r.Method == http.MethodConnect || denial.IsGRPC(r)
 }
 
-func (p *passage) forwardStream(next Next) (err error) {
-	ctx, cancel := context.WithCancel(p.r.Context())
+func (w *response) forwardStream(next Next) (err error) {
+	ctx, cancel := context.WithCancel(w.r.Context())
 	defer cancel()
-	p.stream = &stream{passage: p, cancel: cancel}
-	if isTwoWay(p.r) {
-		p.watch()
+	w.stream = &stream{response: w, cancel: cancel}
+	if isTwoWay(w.r) {
+		w.watch()
 	}
-	if !denial.IsGRPC(p.r) {
-		return next.ServeHTTP(p, p.r.WithContext(ctx))
+	if !denial.IsGRPC(w.r) {
+		return next.ServeHTTP(w, w.r.WithContext(ctx))
 	}
 	// A gRPC client is told why, in place of the proxy's abort.
 	defer func() {
-		if d := p.cut(); d != nil {
+		if d := w.cut(); d != nil {
 			if cause := recover(); cause != nil && cause != http.ErrAbortHandler { //nolint:errorlint // as net/http compares it
 				panic(cause)
 			}
-			d.SetGRPC(p.Header(), http.TrailerPrefix)
+			d.SetGRPC(w.Header(), http.TrailerPrefix)
 			err = nil
 		}
 	}()
-	return next.ServeHTTP(p, p.r.WithContext(ctx))
+	return next.ServeHTTP(w, w.r.WithContext(ctx))
 }
 
-func (p *passage) watch() {
-	if p.stream == nil {
-		p.stream = &stream{passage: p}
+func (w *response) watch() {
+	if w.stream == nil {
+		w.stream = &stream{response: w}
 	}
-	if p.stream.part == nil {
-		p.stream.license = p.visit.License
-		p.stream.part = p.gate.Hub.Streams.Add(p.stream)
+	if w.stream.part == nil {
+		w.stream.license = w.charge.decision.License
+		w.stream.part = w.charge.decision.hub.Streams.Add(w.stream)
 	}
 }
 
 // cut returns why the stream was cut, or nil if it was not.
-func (p *passage) cut() *denial.Denial {
-	if p.stream == nil {
+func (w *response) cut() *denial.Denial {
+	if w.stream == nil {
 		return nil
 	}
-	return p.stream.reason.Load()
+	return w.stream.reason.Load()
 }
 
-// ended makes a source answer from what it knows, without waiting for its issuer.
-var ended = func() context.Context {
+// canceled makes a source answer from what it knows, without waiting for its issuer.
+var canceled = func() context.Context {
 	ctx, cancel := context.WithCancel(context.Background())
 	cancel()
 	return ctx
@@ -95,47 +96,45 @@ var ended = func() context.Context {
 // stands for the wait that a request would make, as when a refresh is late.
 const lookupWait = 5 * time.Second
 
-// verdict returns why the stream must end, or nil.
-func (s *stream) verdict(now time.Time) *denial.Denial {
-	p := s.passage
-	if d := s.reason.Load(); d != nil {
-		return d
+// check returns why the stream must end, or nil.
+func (s *stream) check(now time.Time) *denial.Denial {
+	if denied := s.reason.Load(); denied != nil {
+		return denied
 	}
-	q := p.query
-	q.Now = now
-	lic, _, d := p.judge(ended, &q)
-	if d == nil && p.grant != nil {
-		if err := p.grant.Review(now); err != nil {
+	d := s.response.charge.decision.recheck(canceled, now)
+	if d.Denial == nil && d.grant != nil {
+		if err := d.grant.Review(now); err != nil {
 			return denial.ForKey(err)
 		}
 	}
-	if d == nil || d.Code != denial.ValidationError {
-		s.license, s.doubted = cmp.Or(lic, s.license), time.Time{}
-		return d
+	if d.Denial == nil || d.Denial.Code != denial.ValidationError {
+		s.license = cmp.Or(d.License, s.license)
+		s.unansweredSince = time.Time{}
+		return d.Denial
 	}
-	if s.doubted.IsZero() {
-		s.doubted = now
+	if s.unansweredSince.IsZero() {
+		s.unansweredSince = now
 	}
 	wait := lookupWait
-	if errors.Is(d.Cause, online.ErrWithdrawn) { // the issuer has said that the approval is void
+	if errors.Is(d.Denial.Cause, online.ErrWithdrawn) { // the issuer has said that the approval is void
 		wait = 2 * streams.SweepEvery
 	}
-	if now.Sub(s.doubted) < wait {
-		return p.gate.lapsed(s.license, &q)
+	if now.Sub(s.unansweredSince) < wait {
+		return d.checkRevokedOrExpired(s.license).Denial
 	}
-	return d
+	return d.Denial
 }
 
 // Review implements [streams.Stream].
 func (s *stream) Review(now time.Time) {
-	p := s.passage
-	d := s.verdict(now)
-	if d == nil || s.noted {
+	w, g := s.response, s.response.charge.decision.gate
+	d := s.check(now)
+	if d == nil || s.logged {
 		return
 	}
-	if p.gate.Observe {
-		s.noted = true
-		p.gate.noteObserved("would cut a stream", s.license.ID, d)
+	if g.Observe {
+		s.logged = true
+		g.logObserved("would cut a stream", s.license.ID, d)
 		return
 	}
 	s.mu.Lock()
@@ -145,10 +144,11 @@ func (s *stream) Review(now time.Time) {
 	}
 	again := s.reason.Swap(d) != nil
 	if !again {
-		p.gate.Hub.Metrics.StreamsCut.Inc()
+		g.Hub.Metrics.StreamsCut.Inc()
 	}
 	if s.cancel != nil {
-		if s.cancel(); !again { // it has until the next review to end in good order
+		s.cancel()
+		if !again { // it has until the next review to end in good order
 			return
 		}
 	}
@@ -156,8 +156,8 @@ func (s *stream) Review(now time.Time) {
 	// frees a handler that is stuck on a client which does not read.
 	// If one cannot be set, the next write fails all the same.
 	past := now.Add(-time.Second)
-	_ = http.NewResponseController(innermost(p.ResponseWriter)).SetWriteDeadline(past)
-	_ = http.NewResponseController(p.ResponseWriter).SetReadDeadline(past)
+	_ = http.NewResponseController(innermost(w.ResponseWriter)).SetWriteDeadline(past)
+	_ = http.NewResponseController(w.ResponseWriter).SetReadDeadline(past)
 }
 
 // innermost returns the server's own writer. Caddy's wrapper for idle timeouts

@@ -8,15 +8,15 @@ const subprotocolHeader = "Sec-WebSocket-Protocol"
 // answerSubprotocol returns w, or a wrapper if a WebSocket offered its key as its
 // only subprotocol. The upstream then sees none and selects none, and a browser
 // drops a connection on which none of its offers was selected.
-func (v *RequestState) answerSubprotocol(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
-	if v.taken.SoleSubprotocol == "" {
+func (s *RequestState) answerSubprotocol(w http.ResponseWriter, r *http.Request) http.ResponseWriter {
+	if s.taken.SoleSubprotocol == "" {
 		return w
 	}
 	accepted := http.StatusSwitchingProtocols
 	if r.Method == http.MethodConnect { // HTTP/2 and later
 		accepted = http.StatusOK
 	}
-	return &subprotocolWriter{w, v.taken.SoleSubprotocol, accepted}
+	return &subprotocolWriter{w, s.taken.SoleSubprotocol, accepted}
 }
 
 type subprotocolWriter struct {

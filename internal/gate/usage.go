@@ -1,6 +1,8 @@
 package gate
 
 import (
+	"cmp"
+	"context"
 	"encoding/json"
 	"net/http"
 	"strconv"
@@ -32,43 +34,55 @@ type limitUsage struct {
 	Source    string      `json:"source,omitempty"`
 }
 
-// serveUsage answers any license in good standing, whatever it is entitled to
-// and has left, and charges nothing.
-func (p *passage) serveUsage(w http.ResponseWriter, r *http.Request, readings []string, next Next) error {
-	g, v := p.gate, p.visit
-	v.refund()
+// serveUsage answers any valid license, whatever it is entitled to and has left,
+// and charges nothing.
+func (g *Gate) serveUsage(w http.ResponseWriter, r *http.Request, s *RequestState, d *Decision, next Next) error {
+	if s.relaysBudgetQuery() {
+		return s.relayBudgetQuery(w, r, d, next)
+	}
+	s.charges.Cancel()
 	denial.SkipBody(w, r)
-	if d := p.admitOwn(r, readings); d != nil {
-		return g.deny(w, r, v, d)
+	if d.Denial != nil {
+		return g.deny(w, r, s, d.Denial)
 	}
-	terms := p.terms
-	statuses, _, err := g.Hub.Meter().Status(r.Context(), p.request(terms.Limits, 0))
-	var lifetime []limitUsage
-	if err == nil {
-		lifetime, err = p.usesStatus(r.Context())
-	}
+	statuses, caps, _, err := d.readUsage(r.Context(), d.Terms.Limits)
 	if err != nil {
-		return g.deny(w, r, v, denial.Unavailable("usage cannot be read at the moment", err))
+		return g.deny(w, r, s, usageUnreadable(err))
 	}
-	budgets, err := p.budgetStatus(r, next)
+	budgets, err := s.queryBudgets(r, d, next)
 	if err != nil {
-		return g.deny(w, r, v, denial.Unavailable("budgets cannot be read, because the vault did not answer", err))
+		return g.deny(w, r, s, denial.Unavailable("budgets cannot be read, because the vault did not answer", err))
 	}
-	lic := v.License
-	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), terms.Plan, []limitUsage{}}
-	for _, s := range statuses {
-		body.Limits = append(body.Limits, describe(s))
+	lic := d.License
+	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), d.Terms.Plan, []limitUsage{}}
+	for _, status := range statuses {
+		body.Limits = append(body.Limits, describe(status, ""))
 	}
-	body.Limits = append(append(body.Limits, lifetime...), budgets...)
-	g.pass(v, Allowed)
+	for _, status := range caps {
+		body.Limits = append(body.Limits, describe(status, "max_uses"))
+	}
+	body.Limits = append(body.Limits, budgets...)
+	g.pass(s, Allowed)
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set("Cache-Control", "no-store")
 	_ = json.NewEncoder(w).Encode(body) // fails only if the client has gone
 	return nil
 }
 
-func describe(s meter.Status) limitUsage {
-	l := limitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining)}
+// readUsage returns the license's usage under limits and under its issuer's cap,
+// and the limit that would deny the decision's cost, if any.
+func (d *Decision) readUsage(ctx context.Context, limits policy.Limits) (statuses, caps []meter.Status, over *meter.Exceeded, err error) {
+	statuses, over, err = d.hub.Meter().Status(ctx, d.request(limits, d.Cost))
+	external := d.capRequest(d.Cost)
+	if err != nil || external == nil {
+		return statuses, nil, over, err
+	}
+	caps, overCap, err := d.hub.Meter().Status(ctx, *external)
+	return statuses, caps, cmp.Or(over, overCap), err
+}
+
+func describe(s meter.Status, source string) limitUsage {
+	l := limitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining), Source: source}
 	switch s.Kind {
 	case policy.Concurrency:
 	case policy.Rate:

@@ -20,107 +20,107 @@ const (
 	maxVaultAnswer = 16 << 10
 )
 
-// spending is what the gates on a request tell the vault.
-type spending struct {
+// vaultTerms is what the gates on a request tell the vault.
+type vaultTerms struct {
 	// license is the one whose budgets hold, though a later gate may name another.
 	license, sponsor, meter string
 	budgets                 policy.Limits
-	// enforced is set once an enforcing gate has had its say.
+	// enforced is set once an enforcing gate has added its terms.
 	enforced bool
-	// asking is set while the usage endpoint's question is on its way.
-	asking bool
+	// querying is set while the usage endpoint's budget query is in flight.
+	querying bool
 }
 
-// instructVault adds the license's terms to those of earlier gates. The budgets
-// of all hold, on the meter of the first gate that has one, so that a later
-// gate's meter cannot open a second allowance. The last sponsor pays. The vault
-// cannot only observe, so an observing gate's terms yield to an enforcing one's.
-func (p *passage) instructVault(h http.Header) {
-	v := p.visit
-	if v.spending == nil {
-		v.spending = new(spending)
+// setVaultHeaders adds d's terms to those of earlier gates. The budgets of all
+// hold, on the meter of the first gate that has one, so that a later gate's meter
+// cannot open a second allowance. The last sponsor pays. The vault cannot only
+// observe, so an observing gate's terms yield to an enforcing one's.
+func (s *RequestState) setVaultHeaders(h http.Header, d *Decision) {
+	if s.vault == nil {
+		s.vault = new(vaultTerms)
 	}
-	s := v.spending
+	t := s.vault
 	switch {
-	case s.enforced && p.gate.Observe:
+	case t.enforced && d.gate.Observe:
 		return
-	case !s.enforced && !p.gate.Observe:
-		s.enforced, s.sponsor, s.budgets = true, "", nil
+	case !t.enforced && !d.gate.Observe:
+		*t = vaultTerms{enforced: true, querying: t.querying}
 		h.Del("X-License-Sponsor")
 		h.Del("X-License-Budget")
 	}
-	if len(s.budgets) == 0 {
-		s.license, s.meter = v.License.ID, p.gate.Meter
+	if len(t.budgets) == 0 {
+		t.license, t.meter = s.License.ID, d.gate.Meter
 	}
-	s.sponsor, s.budgets = cmp.Or(p.terms.Sponsor, s.sponsor), s.budgets.And(p.terms.Budgets)
-	s.write(h)
+	t.sponsor = cmp.Or(d.Terms.Sponsor, t.sponsor)
+	t.budgets = t.budgets.And(d.Terms.Budgets)
+	t.write(h)
 }
 
-func (s *spending) write(h http.Header) {
-	h.Set("X-License-Payer", s.license)
-	h.Set("X-License-Meter", s.meter)
-	if s.sponsor != "" {
-		h.Set("X-License-Sponsor", s.sponsor)
+func (t *vaultTerms) write(h http.Header) {
+	h.Set("X-License-Payer", t.license)
+	h.Set("X-License-Meter", t.meter)
+	if t.sponsor != "" {
+		h.Set("X-License-Sponsor", t.sponsor)
 	}
-	if len(s.budgets) > 0 {
-		texts := make([]string, len(s.budgets))
-		for i, b := range s.budgets {
+	if len(t.budgets) > 0 {
+		texts := make([]string, len(t.budgets))
+		for i, b := range t.budgets {
 			texts[i] = usd.Amount(b.Max).String() + " " + b.Period.String()
 		}
 		h.Set("X-License-Budget", strings.Join(texts, ","))
 	}
 }
 
-// budgetStatus asks the vault, which stands behind next, about the license's budgets.
-func (p *passage) budgetStatus(r *http.Request, next Next) ([]limitUsage, error) {
-	v := p.visit
-	if p.terms.Sponsor == "" && len(p.terms.Budgets) == 0 && v.spending == nil {
+// queryBudgets asks the vault, which is behind next, about the license's budgets.
+func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]limitUsage, error) {
+	if d.Terms.Sponsor == "" && len(d.Terms.Budgets) == 0 && s.vault == nil {
 		return nil, nil
 	}
 	ctx, cancel := context.WithTimeout(r.Context(), vaultWait)
 	defer cancel()
 	query := r.Clone(ctx)
 	query.Method = http.MethodGet
-	stripToQuestion(query)
+	stripSideEffects(query)
 	query.Header.Del("Accept-Encoding")
-	v.identify(query.Header)
-	p.instructVault(query.Header)
+	s.setIdentityHeaders(query.Header)
+	s.setVaultHeaders(query.Header, d)
 	query.Header.Set("X-License-Query", "budget")
 
-	// What later gates make of the question is not the outcome of the request.
-	s, lic, plan, outcome := v.spending, v.License, v.Plan, v.Outcome
-	answer := vaultAnswer{header: http.Header{}}
-	s.asking = true
+	// What later gates make of the query is not the outcome of the request.
+	terms := s.vault
+	lic, plan, outcome := s.License, s.Plan, s.Outcome
+	answer := vaultAnswer{headerRecorder: headerRecorder{header: http.Header{}}}
+	terms.querying = true
 	err := answer.fetch(query, next)
-	s.asking = false
-	v.License, v.Plan, v.Outcome, v.Denial = lic, plan, outcome, nil
+	terms.querying = false
+	s.License, s.Plan, s.Outcome = lic, plan, outcome
+	s.Denial = nil
 	switch {
-	case s.sponsor == "" || len(s.budgets) == 0: // it can spend nothing, or has no cap
+	case terms.sponsor == "" || len(terms.budgets) == 0: // it can spend nothing, or has no cap
 		return nil, nil
 	case err != nil:
 		return nil, err
 	}
-	return answer.read(s.budgets)
+	return answer.read(terms.budgets)
 }
 
-// relayQuery passes an earlier gate's question on to the vault, with this gate's
-// terms and free of charge.
-func (p *passage) relayQuery(w http.ResponseWriter, r *http.Request, readings []string, next Next) error {
-	d := p.admitOwn(r, readings)
-	if d != nil && p.gate.Observe {
-		return next.ServeHTTP(w, r)
-	} else if d != nil {
-		return d
+// relaysBudgetQuery reports whether the request is an earlier gate's query to the vault.
+func (s *RequestState) relaysBudgetQuery() bool { return s.vault != nil && s.vault.querying }
+
+// relayBudgetQuery passes that query on with this gate's terms, free of charge.
+func (s *RequestState) relayBudgetQuery(w http.ResponseWriter, r *http.Request, d *Decision, next Next) error {
+	if d.Denial == nil {
+		s.setUpstreamHeaders(r.Header, d)
+	} else if !d.gate.Observe {
+		return d.Denial
 	}
-	p.vouch(r.Header)
 	return next.ServeHTTP(w, r)
 }
 
-// A vaultAnswer records the reply to a question about budgets.
+// A vaultAnswer records the reply to a budget query.
 type vaultAnswer struct {
-	header http.Header
-	status int
-	body   []byte
+	headerRecorder
+	body []byte
 }
 
 func (a *vaultAnswer) fetch(query *http.Request, next Next) (err error) {
@@ -157,14 +157,6 @@ func (a *vaultAnswer) read(budgets policy.Limits) ([]limitUsage, error) {
 	return limits, nil
 }
 
-func (a *vaultAnswer) Header() http.Header { return a.header }
-
-func (a *vaultAnswer) WriteHeader(status int) {
-	if a.status < http.StatusOK {
-		a.status = status
-	}
-}
-
 func (a *vaultAnswer) Write(p []byte) (int, error) {
 	a.WriteHeader(http.StatusOK)
 	if len(a.body)+len(p) > maxVaultAnswer {
@@ -173,5 +165,3 @@ func (a *vaultAnswer) Write(p []byte) (int, error) {
 	a.body = append(a.body, p...)
 	return len(p), nil
 }
-
-func (a *vaultAnswer) Flush() {}

@@ -7,12 +7,11 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// strangersShare is the part of the bound, as a divisor, that goes to keys
-// which nobody vouches for.
-const strangersShare = 16
+// negativeShare is the part of the bound, as a divisor, that goes to the negative cache.
+const negativeShare = 16
 
-// Memory is the cache that all sources of a process share. It has two parts,
-// so that made-up keys cannot push customers out.
+// Memory is the cache that all sources of a process share. Genuine keys and
+// all others are kept apart, so that made-up keys cannot push customers out.
 type Memory struct {
 	Positive *cache.Memory
 	Negative *cache.Memory
@@ -20,23 +19,26 @@ type Memory struct {
 
 // NewMemory returns caches that together hold about maxBytes.
 func NewMemory(maxBytes int64) (*Memory, error) {
-	genuine, err := cache.NewMemory(maxBytes - maxBytes/strangersShare)
+	positive, err := cache.NewMemory(maxBytes - maxBytes/negativeShare)
 	if err != nil {
 		return nil, err
 	}
-	strangers, err := cache.NewMemory(maxBytes / strangersShare)
+	negative, err := cache.NewMemory(maxBytes / negativeShare)
 	if err != nil {
-		genuine.Close()
+		positive.Close()
 		return nil, err
 	}
-	return &Memory{genuine, strangers}, nil
+	return &Memory{positive, negative}, nil
 }
 
 // Resize changes the bound.
 func (m *Memory) Resize(maxBytes int64) {
-	m.Positive.Resize(maxBytes - maxBytes/strangersShare)
-	m.Negative.Resize(maxBytes / strangersShare)
+	m.Positive.Resize(maxBytes - maxBytes/negativeShare)
+	m.Negative.Resize(maxBytes / negativeShare)
 }
+
+// Bytes returns the estimated size of both caches.
+func (m *Memory) Bytes() int64 { return m.Positive.Bytes() + m.Negative.Bytes() }
 
 // Close frees both caches.
 func (m *Memory) Close() {

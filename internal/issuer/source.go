@@ -1,5 +1,10 @@
 // Package issuer defines what the request path asks of every kind of issuer,
-// and picks among several. Start from [Set.Resolve].
+// and picks among several. Start from [Source] and [Set.Resolve].
+//
+// Each kind of issuer has a package below this one: keysat, keygen (with offline
+// and reporter) and biscuit (with capability and adapter). The others serve all
+// kinds: online caches and schedules the calls to an issuer's server, webhook
+// receives its events, and keyfile reads its keys.
 package issuer
 
 import (
@@ -36,7 +41,7 @@ type Freshness int
 // The choices. Sources that ask nobody ignore them.
 const (
 	CacheFirst  Freshness = iota
-	IssuerFirst           // ask, and use what is remembered only if no answer comes
+	IssuerFirst           // ask, and use the cache only if no answer comes
 	CacheOnly             // never ask
 )
 
@@ -73,10 +78,10 @@ type Source interface {
 // A Set is the sources of one license block, in the order they are asked.
 type Set []Source
 
-// Resolve returns the license and the source that vouches for it.
+// Resolve returns the license and the source that has accepted it.
 func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, error) {
-	var room [4]Source
-	candidates := set.fitting(q.Key, room[:0])
+	var buffer [4]Source
+	candidates := set.fitting(q.Key, buffer[:0])
 	if len(candidates) > 1 {
 		// A customer of the second account must not cost a call to the first.
 		for i, s := range candidates {
@@ -111,7 +116,8 @@ func (set Set) fitting(key string, into []Source) []Source {
 	for _, s := range set {
 		switch fit := s.Fit(key); {
 		case fit > best:
-			best, into = fit, append(into[:0], s)
+			best = fit
+			into = append(into[:0], s)
 		case fit == best:
 			into = append(into, s)
 		}

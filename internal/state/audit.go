@@ -2,7 +2,6 @@ package state
 
 import (
 	"path/filepath"
-	"time"
 
 	"go.uber.org/zap"
 
@@ -12,19 +11,18 @@ import (
 )
 
 // AuditPath returns where the audit log is kept.
-func (h *Hub) AuditPath() string { return filepath.Join(h.dir, audit.File) }
+func (h *Handle) AuditPath() string { return filepath.Join(h.hub.dir, audit.File) }
 
-// startRecord begins the audit log and the events. The store is open.
-func (h *Hub) startRecord() {
-	h.audit = &audit.Recorder{Dir: h.dir, Failed: func(err error) {
-		h.log.Load().Error("the audit log cannot be written", zap.Error(err))
+// startAudit has each change of a revocation logged and emitted.
+func (h *Handle) startAudit() {
+	h.audit = &audit.Recorder{Dir: h.hub.dir, Failed: func(err error) {
+		h.jobs.log().Error("the audit log cannot be written", zap.Error(err))
 	}}
 	h.audit.Record() // shows a damaged log now, and not at the first revocation
-	h.Revoked.Watch(h.standingsChanged)
-	h.every(time.Second, "checking quotas for events", h.checkQuotas)
+	h.Revoked.Watch(h.onRevocations)
 }
 
-func (h *Hub) standingsChanged(changes []revocation.Change) {
+func (h *Handle) onRevocations(changes []revocation.Change) {
 	entries := make([]audit.Entry, len(changes))
 	for i, c := range changes {
 		e := audit.Entry{Time: c.At, License: c.ID, Origin: c.Origin}
@@ -46,7 +44,7 @@ func (h *Hub) standingsChanged(changes []revocation.Change) {
 	h.audit.Record(entries...)
 	for _, c := range changes {
 		if !c.Suspension {
-			h.emit(revocationEvent(c))
+			h.hub.events.emit(revocationEvent(c))
 		}
 	}
 }
@@ -56,7 +54,7 @@ var (
 	stateEnds   = map[control.State]string{control.Lockdown: audit.LockdownEnd, control.Killed: audit.Revive}
 )
 
-func (h *Hub) recordState(from, to control.State, origin string, cause error) {
+func (h *Handle) auditControlState(from, to control.State, origin string, cause error) {
 	if kind := stateEnds[from]; kind != "" {
 		h.audit.Record(audit.Entry{Kind: kind, Origin: origin})
 	}

@@ -3,68 +3,103 @@ package state
 import (
 	"context"
 	"errors"
+	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
 
-	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
-	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 )
 
-// Redis is the settings of a shared store.
-type Redis struct {
-	redis.Config
-	// Identity differs between two settings that need different connections.
-	Identity     cache.Digest
-	AllowOnError bool
+// A backend is a store, the meter that counts in it, and the other nodes that use it.
+type backend struct {
+	store.Backend
+	meter *meter.Meter
+	peers peers
 }
 
-// shared is the hub's place in a fleet, and the meter that counts there.
-type shared struct {
-	*redis.Node
-	identity cache.Digest
-	meter    *meter.Meter
-	allow    atomic.Bool
+// peers is the other nodes on a backend. For Redis it is a [fleet].
+type peers interface {
+	// Share sends revocations that this node has stored, and unshare deletes them.
+	Share(ctx context.Context, entries []revocation.Entry) error
+	unshare(ctx context.Context, entries []revocation.Entry) error
+	// revocationsUnknown is as [Handle.RevocationsUnknown].
+	revocationsUnknown() error
+	// sharedCache returns the issuers' answers that the nodes share, or nil.
+	sharedCache() online.Shared
+	status() *RedisStatus
 }
 
-func (s *shared) AllowOnError() bool { return s.allow.Load() }
+// noPeers is for the embedded store, which only one process can open.
+type noPeers struct{}
 
-func (s *shared) close() error { return errors.Join(s.meter.Close(), s.Close()) }
+func (noPeers) Share(context.Context, []revocation.Entry) error   { return nil }
+func (noPeers) unshare(context.Context, []revocation.Entry) error { return nil }
+func (noPeers) revocationsUnknown() error                         { return nil }
+func (noPeers) sharedCache() online.Shared                        { return nil }
+func (noPeers) status() *RedisStatus                              { return nil }
 
-// Meter returns the meter. Like Ledger and Fleet, it is for use after [Hub.Enter].
-func (h *Hub) Meter() *meter.Meter {
-	if s := h.shared.Load(); s != nil {
-		return s.meter
+// backends is the backend in use, and those that a reload may switch to without losing usage.
+type backends struct {
+	active   atomic.Pointer[backend]
+	embedded *backend
+
+	mu sync.Mutex
+	// retiring has each Redis that is no longer configured, until it is closed or configured again.
+	retiring []*retirement
+}
+
+// A retirement is one spell in which a Redis is not configured.
+type retirement struct{ *fleet }
+
+func (h *Handle) peers() peers { return h.backends.active.Load().peers }
+
+// fleet returns nil while the embedded store is in use.
+func (h *Handle) fleet() *fleet {
+	f, _ := h.peers().(*fleet)
+	return f
+}
+
+// UsesRedis reports whether usage is counted outside the data directory.
+func (h *Handle) UsesRedis() bool { return h.fleet() != nil }
+
+// meters returns all that may hold usage.
+func (b *backends) meters() []*meter.Meter {
+	all := slices.Compact([]*meter.Meter{b.embedded.meter, b.active.Load().meter})
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	for _, r := range b.retiring {
+		all = append(all, r.backend.meter)
 	}
-	return h.meter
+	return all
 }
 
-// Ledger returns the store that the meter writes to.
-func (h *Hub) Ledger() ledger.Store {
-	if s := h.shared.Load(); s != nil {
-		return s.Conn
+// takeRetiring removes and returns the first that matches, or nil.
+func (b *backends) takeRetiring(match func(*retirement) bool) *retirement {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	i := slices.IndexFunc(b.retiring, match)
+	if i < 0 {
+		return nil
 	}
-	return h.db
-}
-
-// Fleet returns this gateway's place in its fleet, or nil if it stands alone.
-func (h *Hub) Fleet() *redis.Node {
-	if s := h.shared.Load(); s != nil {
-		return s.Node
-	}
-	return nil
+	found := b.retiring[i]
+	b.retiring = slices.Delete(b.retiring, i, i+1)
+	return found
 }
 
 // checkRedis refuses a Redis that is new to this hub and holds a newer format.
 // One that does not answer is no reason to refuse a configuration.
-func (h *Hub) checkRedis(r *Redis) error {
-	if s := h.shared.Load(); r == nil || s != nil && s.Reaches(r.Config) {
+func (h *Handle) checkRedis(r *Redis) error {
+	if f := h.fleet(); r == nil || f != nil && f.Reaches(r.Config) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(h.life, time.Second)
+	ctx, cancel := context.WithTimeout(h.jobs.ctx, time.Second)
 	defer cancel()
 	conn, err := redis.Dial(ctx, r.Config)
 	if errors.Is(err, redis.ErrNewer) {
@@ -76,55 +111,65 @@ func (h *Hub) checkRedis(r *Redis) error {
 	return nil
 }
 
-// useRedis moves the counting to r, or to the embedded store if r is nil.
-func (h *Hub) useRedis(r *Redis) {
-	old, oldMeter := h.shared.Load(), h.Meter()
-	next := h.sharedFor(r)
-	if next == old {
+// switchBackend moves the counting to r, or to the embedded store if r is nil.
+func (h *Handle) switchBackend(r *Redis) {
+	next := h.backends.embedded
+	if r != nil {
+		next = &h.fleetFor(r).backend
+	}
+	old := h.backends.active.Swap(next)
+	if old == next {
 		return
 	}
-	h.shared.Store(next)
-	if err := oldMeter.ReleaseLeases(); err != nil {
-		h.log.Load().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
+	if err := old.meter.ReleaseLeases(); err != nil {
+		h.jobs.log().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
-	if old != nil {
-		leaving := h.leaving.add(old)
-		h.chores.Go(func() { h.retireFleet(leaving) })
+	if f, ok := old.peers.(*fleet); ok {
+		h.retire(f)
 	}
 }
 
-// sharedFor keeps the meter of a database that is in use, or was a moment ago,
-// since that may hold open requests and the usage of an outage.
-func (h *Hub) sharedFor(r *Redis) *shared {
-	if r == nil {
-		return nil
-	}
+// fleetFor keeps the meter of a database that is in use, or was a moment ago,
+// since that may hold open reservations and the usage of an outage.
+func (h *Handle) fleetFor(r *Redis) *fleet {
 	config := r.Config
-	config.Oldest = h.OldestHour
-	s := h.shared.Load()
-	if s == nil || !s.Reaches(config) {
-		leaving := h.leaving.take(func(l *leavingFleet) bool { return l.Reaches(config) })
-		if leaving == nil {
-			return h.join(r, config)
+	config.Oldest = h.oldestHour
+	f := h.fleet()
+	if f == nil || !f.Reaches(config) {
+		retiring := h.backends.takeRetiring(func(r *retirement) bool { return r.Reaches(config) })
+		if retiring == nil {
+			return joinFleet(h, r, config)
 		}
-		s = leaving.shared
-		s.CatchUp()
+		f = retiring.fleet
+		f.CatchUp()
 	}
-	if s.allow.Store(r.AllowOnError); s.identity != r.Identity {
-		s.identity = r.Identity
-		s.Reconfigure(config)
+	f.allowOnError.Store(r.AllowOnError)
+	if f.identity != r.Identity {
+		f.identity = r.Identity
+		f.Reconfigure(config)
 	}
-	return s
+	return f
 }
 
-func (h *Hub) join(r *Redis, config redis.Config) *shared {
-	s := &shared{identity: r.Identity}
-	s.allow.Store(r.AllowOnError)
-	s.Node = redis.NewNode(config, member{h, s})
-	s.meter = meter.New(meter.Config{Store: s.Conn, Fleet: s, Health: h.wrote})
-	_ = s.Join() // to a running node, a newer format is an outage, which it logs
-	if cause := s.Unread(); cause != nil {
-		h.log.Load().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
-	}
-	return s
+// retire closes f once the requests that it has admitted are committed.
+func (h *Handle) retire(f *fleet) {
+	b, spell := &h.backends, &retirement{f}
+	b.mu.Lock()
+	b.retiring = append(b.retiring, spell)
+	b.mu.Unlock()
+	h.jobs.Go(func() {
+		h.jobs.lingerWhile(func() bool {
+			b.mu.Lock()
+			retiring := slices.Contains(b.retiring, spell)
+			b.mu.Unlock()
+			return retiring && f.backend.meter.Busy()
+		})
+		if b.takeRetiring(func(r *retirement) bool { return r == spell }) == nil {
+			return
+		}
+		if err := f.close(); err != nil {
+			h.jobs.log().Error("a Redis that is no longer configured has not taken the latest usage, which is lost",
+				zap.Int64("units", billable(f.backend.meter.Unsaved(nil))), zap.Error(err))
+		}
+	})
 }

@@ -10,8 +10,8 @@ type Backup struct {
 }
 
 // Backup copies the store. It first gives back what the meter holds in reserve,
-// which a restore would count as lost. It is for use after [Hub.Enter].
-func (h *Hub) Backup() (*Backup, error) {
+// which a restore would count as lost.
+func (h *Handle) Backup() (*Backup, error) {
 	unsaved := h.flush() // a store that takes no writes is worth copying all the more
 	snapshot, err := h.db.Snapshot()
 	if err != nil {
@@ -21,4 +21,4 @@ func (h *Hub) Backup() (*Backup, error) {
 }
 
 // StoredSecret returns the secret that is kept in the data directory.
-func (h *Hub) StoredSecret() ([]byte, error) { return bolt.Secret(h.dir) }
+func (h *Handle) StoredSecret() ([]byte, error) { return bolt.Secret(h.hub.dir) }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -9,77 +10,81 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 )
 
-// controlled is a running client of the control plane.
-type controlled struct {
-	*control.Client
-	stop func()
+// controlPlane is the client of the control plane, if one is running.
+type controlPlane struct {
+	client atomic.Pointer[control.Client]
+	stop   func() // guarded by the hub's lock
 }
 
-// firstBeatWait bounds how long a start waits to hear of revocations and a kill.
-const firstBeatWait = 2 * time.Second
+// firstHeartbeatWait bounds how long a start waits to hear of revocations and a kill.
+const firstHeartbeatWait = 2 * time.Second
 
-// Control returns the client of the control plane, or nil if there is none.
+// Control returns the client of the control plane, or nil if there is none. It
+// needs no [Handle], since a lockdown also covers requests that need no key.
 func (h *Hub) Control(ctx context.Context) *control.Client {
-	h.awaitStart(ctx)
-	if c := h.controlled.Load(); c != nil {
-		return c.Client
-	}
-	return nil
+	h.awaitReady(ctx)
+	return h.control.client.Load()
 }
 
 // newControlClient returns a client that is not yet running, or nil if config
 // needs no new one.
-func (h *Hub) newControlClient(config *control.ClientConfig) (*control.Client, error) {
-	if running := h.controlled.Load(); config == nil || running != nil && *config == running.ClientConfig {
+func (h *Handle) newControlClient(config *control.ClientConfig) (*control.Client, error) {
+	running := &h.hub.control.client
+	if old := running.Load(); config == nil || old != nil && *config == old.ClientConfig {
 		return nil, nil
 	}
 	return control.NewClient(*config, control.Gateway{
-		Store: h.db, Revoked: h.Revoked, Changed: h.controlChanged,
+		Store: h.db, Revoked: h.Revoked, Changed: h.onControlState,
 		Missed: func(err error) {
-			if h.controlled.Load().State() == control.Open {
-				h.log.Load().Warn("a heartbeat to the control plane failed; three in a row mean lockdown", zap.Error(err))
+			if running.Load().State() == control.Open {
+				h.jobs.log().Warn("a heartbeat to the control plane failed; three in a row mean lockdown", zap.Error(err))
 			}
 		},
 	})
 }
 
-// setControlClient replaces the running client by client, which may be nil.
-func (h *Hub) setControlClient(client *control.Client) {
-	old := h.controlled.Load()
+// setControlPlane replaces the running client by client, which may be nil.
+func (h *Handle) setControlPlane(client *control.Client, starting bool) {
+	running := &h.hub.control
+	old := running.client.Load()
 	if old != nil {
-		old.stop()
+		running.stop()
 		if client == nil {
-			h.recordState(old.State(), control.Open, "configuration", nil)
+			h.auditControlState(old.State(), control.Open, "configuration", nil)
 		} else {
-			client.TakeOver(old.Client)
+			client.TakeOver(old)
 		}
 	}
 	if client == nil {
-		h.controlled.Store(nil)
+		running.client.Store(nil)
 		return
 	}
 	if state := client.State(); state != control.Open {
-		h.log.Load().Warn("the control plane's last word holds until it gives a healthy answer", zap.String("state", string(state)))
-		if old == nil && h.open.Load() {
-			h.recordState(control.Open, state, "configuration", nil)
+		h.jobs.log().Warn("the control plane's last word holds until it gives a healthy answer", zap.String("state", string(state)))
+		if old == nil && !starting {
+			h.auditControlState(control.Open, state, "configuration", nil)
 		}
 	}
-	ctx, cancel := context.WithCancel(h.life)
+	ctx, cancel := context.WithCancel(h.jobs.ctx)
 	first, done := make(chan struct{}), make(chan struct{})
-	h.controlled.Store(&controlled{client, func() { cancel(); <-done }})
-	h.chores.Go(func() {
+	running.stop = func() {
+		cancel()
+		<-done
+	}
+	running.client.Store(client)
+	h.jobs.Go(func() {
 		defer close(done)
 		client.Run(ctx, func() { close(first) })
 	})
 	select {
 	case <-first:
-	case <-time.After(firstBeatWait):
+	case <-time.After(firstHeartbeatWait):
 	}
 }
 
-func (h *Hub) controlChanged(from, to control.State, cause error) {
-	h.recordState(from, to, control.Origin, cause)
-	switch log := h.log.Load(); to {
+func (h *Handle) onControlState(from, to control.State, cause error) {
+	h.auditControlState(from, to, control.Origin, cause)
+	switch log := h.jobs.log(); to {
 	case control.Killed:
 		log.Error("the control plane's kill switch is on; every request is denied", zap.Error(cause))
 	case control.Lockdown:

@@ -45,6 +45,7 @@ const maxQueued = 1 << 17
 // events is a queue, with a goroutine while it is not empty. Nothing waits for
 // that goroutine, so a subscriber that hangs holds up only other events.
 type events struct {
+	log        func() *zap.Logger
 	mu         sync.Mutex
 	listeners  []*func(Event)
 	queue      []Event
@@ -69,23 +70,23 @@ func (h *Hub) Listen(listener func(Event)) (stop func()) {
 }
 
 // emit never waits for a listener.
-func (h *Hub) emit(e Event) {
-	h.events.mu.Lock()
-	defer h.events.mu.Unlock()
-	h.enqueue(e)
+func (q *events) emit(e Event) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.enqueue(e)
 }
 
 // enqueue needs the queue's lock.
-func (h *Hub) enqueue(e Event) {
-	q := &h.events
+func (q *events) enqueue(e Event) {
 	if len(q.queue) >= maxQueued {
 		if time.Since(q.lastDrop) >= time.Minute {
 			q.lastDrop = time.Now()
-			h.log.Load().Warn("events are being dropped, because their handlers do not keep up", zap.Int("queued", maxQueued))
+			q.log().Warn("events are being dropped, because their handlers do not keep up", zap.Int("queued", maxQueued))
 		}
 		return
 	}
-	if q.queue = append(q.queue, e); !q.delivering {
+	q.queue = append(q.queue, e)
+	if !q.delivering {
 		q.delivering = true
 		go q.deliver()
 	}
@@ -106,9 +107,8 @@ func (q *events) deliver() {
 
 // issuerHealth returns a source's OnHealth. Sources that ask the same issuer
 // make one event between them.
-func (h *Hub) issuerHealth(issuer string) func(down bool) {
+func (q *events) issuerHealth(issuer string) func(down bool) {
 	return func(down bool) {
-		q := &h.events
 		q.mu.Lock()
 		defer q.mu.Unlock()
 		if q.down == nil {
@@ -116,7 +116,7 @@ func (h *Hub) issuerHealth(issuer string) func(down bool) {
 		}
 		if q.down[issuer] != down {
 			q.down[issuer] = down
-			h.enqueue(issuerEvent{issuer, down})
+			q.enqueue(issuerEvent{issuer, down})
 		}
 	}
 }

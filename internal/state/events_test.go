@@ -10,14 +10,14 @@ import (
 func TestSlowListenerCostsOnlyEvents(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		h, resume, heard := new(Hub), make(chan struct{}), 0
-		h.log.Store(zap.NewNop())
+		h.events.log = zap.NewNop
 		h.Listen(func(Event) { <-resume; heard++ })
 		stop := h.Listen(func(Event) { t.Error("a rejected configuration heard an event") })
 		stop()
-		h.emit(issuerEvent{})
+		h.events.emit(issuerEvent{})
 		synctest.Wait()
 		for range 2 * maxQueued {
-			h.emit(issuerEvent{})
+			h.events.emit(issuerEvent{})
 		}
 		close(resume)
 		synctest.Wait()

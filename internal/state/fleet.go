@@ -1,46 +1,93 @@
 package state
 
 import (
+	"context"
+	"errors"
+	"sync/atomic"
+
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 )
 
-// RevocationsUnknown returns why no license may pass: under `on_error deny`, this
-// node has never read its fleet's revocations. It is for use after [Hub.Enter].
-func (h *Hub) RevocationsUnknown() error {
-	if s := h.shared.Load(); s != nil && !s.AllowOnError() {
-		return s.Unread()
+// Redis is the settings of a shared store.
+type Redis struct {
+	redis.Config
+	// Identity differs between two settings that need different connections.
+	Identity     cache.Digest
+	AllowOnError bool
+}
+
+// A fleet is this gateway's place among the nodes on one Redis. It implements
+// [peers], [meter.Fleet] and [redis.Member].
+type fleet struct {
+	*redis.Node
+	backend      backend
+	handle       *Handle
+	identity     cache.Digest
+	allowOnError atomic.Bool
+}
+
+func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
+	f := &fleet{handle: h, identity: r.Identity}
+	f.allowOnError.Store(r.AllowOnError)
+	f.Node = redis.NewNode(config, f)
+	f.backend = backend{Backend: f.Conn, meter: meter.New(meter.Config{Store: f.Conn, Fleet: f, Health: h.onWrite}), peers: f}
+	_ = f.Join() // to a running node, a newer format is an outage, which it logs
+	if cause := f.Unread(); cause != nil {
+		f.Log().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
 	}
-	return nil
+	return f
 }
 
-// member implements [redis.Member].
-type member struct {
-	hub    *Hub
-	shared *shared
+func (f *fleet) close() error { return errors.Join(f.backend.meter.Close(), f.Close()) }
+
+func (f *fleet) unshare(ctx context.Context, entries []revocation.Entry) error {
+	return f.DeleteRevocations(ctx, entries)
 }
 
-func (m member) Secret() []byte                  { return m.hub.Secret() }
-func (m member) Revocations() []revocation.Entry { return m.hub.Revoked.All() }
-func (m member) OnRecall(key ledger.Key)         { m.shared.meter.Recall(key) }
-func (m member) OnDataLoss()                     { m.shared.meter.Rewrite() }
-func (m member) Log() *zap.Logger                { return m.hub.log.Load() }
-
-func (m member) Learn(entries []revocation.Entry) {
-	_, _ = m.hub.Revoked.Learn(entries) // a chore stores them later, and reports
+func (f *fleet) revocationsUnknown() error {
+	if f.AllowOnError() {
+		return nil
+	}
+	return f.Unread()
 }
 
-func (m member) Generation(database string) string {
-	generation, _ := m.hub.db.Setting(bolt.GenerationSetting(database)) // without it, the node starts as a new one
+func (f *fleet) sharedCache() online.Shared { return online.NewShared(f.Conn, f.Secret()) }
+
+func (f *fleet) status() *RedisStatus {
+	s := &RedisStatus{Up: true, Nodes: f.Size(), MismatchedSecrets: f.MismatchedSecrets()}
+	if err := f.Err(); err != nil {
+		s.Up, s.Error = false, err.Error()
+	}
+	return s
+}
+
+func (f *fleet) AllowOnError() bool              { return f.allowOnError.Load() }
+func (f *fleet) Secret() []byte                  { return f.handle.Secret() }
+func (f *fleet) Revocations() []revocation.Entry { return f.handle.Revoked.All() }
+func (f *fleet) OnRecall(key ledger.Key)         { f.backend.meter.Recall(key) }
+func (f *fleet) OnDataLoss()                     { f.backend.meter.Rewrite() }
+func (f *fleet) Log() *zap.Logger                { return f.handle.jobs.log() }
+
+func (f *fleet) Learn(entries []revocation.Entry) {
+	_, _ = f.handle.Revoked.Learn(entries) // a job stores them later, and reports
+}
+
+func (f *fleet) Generation(database string) string {
+	generation, _ := f.handle.db.Setting(bolt.GenerationSetting(database)) // without it, the node starts as a new one
 	return generation
 }
 
 // Remember does nothing unless the revocations are stored, since the next start relies on them.
-func (m member) Remember(database, generation string) {
-	if _, err := m.hub.Revoked.Merge(); err == nil {
-		_, _ = m.hub.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
+func (f *fleet) Remember(database, generation string) {
+	if _, err := f.handle.Revoked.Merge(); err == nil {
+		_, _ = f.handle.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
 	}
 }

@@ -1,14 +1,102 @@
 package state
 
-import "github.com/tollgate-gateway/tollgate/internal/issuer"
+import (
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
 
-// Locks returns the store that all nodes claim names in. It is for use after [Hub.Enter].
-func (h *Hub) Locks() issuer.Locks {
-	if s := h.shared.Load(); s != nil {
-		return s.Conn
-	}
-	return h.db
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/state/streams"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+)
+
+// A Handle is the part of a [Hub] that needs an open store and settings in effect.
+type Handle struct {
+	Revoked *revocation.Set
+	Streams streams.Registry
+
+	hub  *Hub
+	jobs *jobs
+	// db holds this node's own data, whichever backend is in use.
+	db       *bolt.DB
+	backends backends
+	current  atomic.Pointer[current]
+	health   storeHealth
+	audit    *audit.Recorder
+	quotas   quotaWatch
+	// announcing makes two copies of a webhook's delivery leave one notice.
+	announcing sync.Mutex
 }
 
-// IsRevoked reports whether id is revoked. It is for use after [Hub.Enter].
-func (h *Hub) IsRevoked(id string) bool { return h.Revoked.Has(id) }
+// current is what the settings in effect say.
+type current struct {
+	secret  []byte
+	records *cache.Records
+	history time.Duration
+}
+
+// open opens the embedded store, and starts the jobs that look after it.
+func open(hub *Hub) (*Handle, error) {
+	db, err := bolt.Open(hub.dir)
+	if err != nil {
+		return nil, err
+	}
+	revoked, err := revocation.Load(db)
+	if err != nil {
+		return nil, errors.Join(fmt.Errorf("%s: %w", hub.dir, err), db.Close())
+	}
+	h := &Handle{Revoked: revoked, hub: hub, jobs: hub.jobs, db: db}
+	log := h.jobs.log()
+	if db.Upgraded() {
+		log.Info("the store has been upgraded to this release's format, which earlier releases do not open", zap.String("data_dir", hub.dir))
+	}
+	if rows := db.DamagedUsage(); len(rows) > 0 {
+		log.Error("the stored usage of some licenses is damaged, so those that have limits may get 503; restore a backup",
+			zap.String("data_dir", hub.dir), zap.Strings("license_and_meter", rows))
+	}
+	h.current.Store(new(current))
+	h.backends.embedded = &backend{Backend: db, meter: meter.New(meter.Config{Store: db, Journal: db, Health: h.onWrite}), peers: noPeers{}}
+	h.backends.active.Store(h.backends.embedded)
+	h.startAudit()
+	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
+	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
+	h.jobs.every(time.Second, "saving records and revocations", h.saveUnsaved)
+	h.jobs.Go(func() { _ = db.PruneRecords(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
+	h.jobs.every(time.Hour, "removing old records and usage", func() error {
+		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.oldestHour()), h.pruneNotices())
+	})
+	return h, nil
+}
+
+func (h *Handle) saveUnsaved() error {
+	_, err := h.Revoked.Merge()
+	return errors.Join(err, h.db.SaveUnsaved())
+}
+
+// Backend returns the store that all nodes share: Redis, or else the embedded one.
+// A reload may change it.
+func (h *Handle) Backend() store.Backend { return h.backends.active.Load().Backend }
+
+// Meter returns the meter that counts in [Handle.Backend].
+func (h *Handle) Meter() *meter.Meter { return h.backends.active.Load().meter }
+
+// Ledger implements [issuer.Usage].
+func (h *Handle) Ledger() ledger.Store { return h.Backend() }
+
+// Locks implements [issuer.Host].
+func (h *Handle) Locks() store.Locks { return h.Backend() }
+
+// IsRevoked implements [issuer.Host].
+func (h *Handle) IsRevoked(id string) bool { return h.Revoked.Has(id) }
+
+// Secret returns what records are sealed with.
+func (h *Handle) Secret() []byte { return h.current.Load().secret }

@@ -3,9 +3,10 @@ package state
 import (
 	"context"
 	"fmt"
-	"sync"
 	"sync/atomic"
 	"time"
+
+	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
@@ -14,112 +15,113 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
+// issuers lets blocks and reloads with the same settings share look-ups, refreshes and reports.
+type issuers struct {
+	sources   pool[cache.Digest, *online.Source]
+	reporters pool[cache.Digest, runningReporter]
+	// caps are never released, so that no reload starts an issuer's count of calls anew.
+	caps pool[string, *callcap.Cap]
+	// longest is the most that any source has let an approval serve, in nanoseconds.
+	longest atomic.Int64
+}
+
+func (is *issuers) callCap(name string, windows []callcap.Window) (id string, calls *callcap.Cap) {
+	id = issuer.Scope(name, fmt.Sprint(windows))
+	return id, is.caps.acquire(id, func() *callcap.Cap { return callcap.New(windows...) })
+}
+
 // Online describes a source that asks an issuer.
 type Online struct {
 	Issuer online.Issuer
 	Timing online.Timing
-	// Windows caps the calls of all sources with this issuer's name.
+	// Windows caps all calls to the issuer of this name.
 	Windows []callcap.Window
 	// Settings is whatever else sets the source apart, such as keys and tokens.
 	Settings string
 }
 
-// issuers keeps one source for each distinct [Online], so that blocks and
-// reloads with the same settings share look-ups and refreshes.
-type issuers struct {
-	mu       sync.Mutex
-	sources  map[cache.Digest]*sharedSource
-	caps     map[string]*callcap.Cap
-	retiring sync.WaitGroup
-	// longest is the most that any source has let an approval serve, in nanoseconds.
-	longest atomic.Int64
-}
-
-type sharedSource struct {
-	*online.Source
-	users int
-}
-
-// linger is how long a replaced source must go unused before it closes. Its
-// requests have look-ups to finish, and its open streams need refreshes.
-const linger = 30 * time.Second
-
-// Online returns the source for o, and the function that gives it back.
+// Online returns the source for o, and the function that releases it. The source
+// is for use between [Hub.Enter] and [Handle.Leave].
 func (h *Hub) Online(o Online) (src *online.Source, release func()) {
-	capID := issuer.Scope(o.Issuer.Name(), fmt.Sprint(o.Windows))
+	is, name := &h.issuers, o.Issuer.Name()
+	capID, calls := is.callCap(name, o.Windows)
 	id := cache.Sum(issuer.Scope(o.Issuer.Scope(), o.Settings, capID, fmt.Sprint(o.Timing)))
-	is := &h.issuers
-	is.mu.Lock()
-	defer is.mu.Unlock()
-	if is.sources == nil {
-		is.sources, is.caps = map[cache.Digest]*sharedSource{}, map[string]*callcap.Cap{}
-	}
-	if is.caps[capID] == nil {
-		is.caps[capID] = callcap.New(o.Windows...)
-	}
-	is.longest.Store(max(is.longest.Load(), int64(o.Timing.TTL+o.Timing.Grace)))
-	shared := is.sources[id]
-	if shared == nil {
-		shared = &sharedSource{Source: online.New(online.Config{
-			Issuer: o.Issuer, Timing: o.Timing, Cap: is.caps[capID],
+	src = is.sources.acquire(id, func() *online.Source {
+		is.longest.Store(max(is.longest.Load(), int64(o.Timing.TTL+o.Timing.Grace)))
+		return online.New(online.Config{
+			Issuer: o.Issuer, Timing: o.Timing, Cap: calls,
 			// What an earlier source with these settings left in memory may be stale.
 			ID:     id.In(cache.Sum(time.Now().String())),
-			Memory: h.Memory, Records: currentRecords{h}, Shared: h.sharedRecords,
-			Notices: func() *revocation.Set { return h.Revoked },
-			Log:     h.log.Load, Observe: h.Metrics.IssuerCalls(o.Issuer.Name()),
-			OnHealth: h.issuerHealth(o.Issuer.Name()),
-		})}
-		is.sources[id] = shared
-	}
-	shared.users++
-	return shared.Source, func() {
-		is.mu.Lock()
-		defer is.mu.Unlock()
-		if shared.users--; shared.users == 0 {
-			delete(is.sources, id)
-			is.retire(h.life, shared.Source)
-		}
-	}
+			Memory: h.Memory, Records: currentRecords{h},
+			Shared:  func() online.Shared { return h.ready.Load().peers().sharedCache() },
+			Notices: func() *revocation.Set { return h.ready.Load().Revoked },
+			Log:     h.jobs.log, Observe: h.Metrics.IssuerCalls(name), OnHealth: h.events.issuerHealth(name),
+		})
+	})
+	return src, func() { is.sources.release(id, h.retireSource) }
 }
 
-func (is *issuers) retire(life context.Context, src *online.Source) {
-	is.retiring.Go(func() {
-		for src.Used() && life.Err() == nil {
-			select {
-			case <-life.Done():
-			case <-time.After(linger):
-			}
+func (h *Hub) retireSource(src *online.Source) bool {
+	if h.jobs.ctx.Err() != nil { // a hub that is closing takes no more jobs
+		src.Close()
+		return true
+	}
+	h.jobs.Go(func() {
+		if src.Used() {
+			h.jobs.lingerWhile(src.Used)
 		}
 		src.Close()
 	})
-}
-
-// close follows the end of the hub's life.
-func (is *issuers) close() {
-	is.mu.Lock()
-	defer is.mu.Unlock()
-	for _, shared := range is.sources {
-		shared.Close()
-	}
-	is.retiring.Wait()
-}
-
-// sharedRecords follows a reload that changes the secret or the Redis.
-func (h *Hub) sharedRecords() online.Shared {
-	node := h.Fleet()
-	if node == nil {
-		return nil
-	}
-	return online.NewShared(node.Conn, h.Secret())
+	return true
 }
 
 // currentRecords follows a reload that changes the secret.
 type currentRecords struct{ hub *Hub }
 
 func (c currentRecords) Load(ctx context.Context, scope, key string) ([]byte, error) {
-	return c.hub.records.Load().Load(ctx, scope, key)
+	return c.hub.ready.Load().current.Load().records.Load(ctx, scope, key)
 }
 
 func (c currentRecords) Save(ctx context.Context, scope, key string, record []byte, keepUntil time.Time) error {
-	return c.hub.records.Load().Save(ctx, scope, key, record, keepUntil)
+	return c.hub.ready.Load().current.Load().records.Save(ctx, scope, key, record, keepUntil)
+}
+
+// Reporting describes how usage goes to one issuer's external counter.
+type Reporting struct {
+	// Issuer and Windows name the cap on calls, which the reporter shares with the issuer's sources.
+	Issuer  string
+	Windows []callcap.Window
+	// Settings is whatever else sets the reporter apart, such as keys and tokens.
+	Settings string
+	New      func(calls *callcap.Cap, log func() *zap.Logger) issuer.Reporter
+}
+
+type runningReporter struct {
+	issuer.Reporter
+	stop context.CancelFunc
+}
+
+// Reporter returns the reporter for r, and the function that releases it. It runs
+// once the hub has started.
+func (h *Hub) Reporter(r Reporting) (reporter issuer.Reporter, release func()) {
+	capID, calls := h.issuers.callCap(r.Issuer, r.Windows)
+	id := cache.Sum(issuer.Scope(capID, r.Settings))
+	running := h.issuers.reporters.acquire(id, func() runningReporter {
+		ctx, stop := context.WithCancel(h.jobs.ctx)
+		created := r.New(calls, h.jobs.log)
+		h.jobs.Go(func() {
+			select {
+			case <-h.started:
+				created.Run(ctx, h.ready.Load())
+			case <-ctx.Done():
+			}
+		})
+		return runningReporter{created, stop}
+	})
+	return running.Reporter, func() {
+		h.issuers.reporters.release(id, func(r runningReporter) bool {
+			r.stop()
+			return true
+		})
+	}
 }

@@ -35,41 +35,41 @@ func (e quotaEvent) resetsAt() string {
 // maxWatched bounds each map of a quotaWatch. What is left out costs a later check.
 const maxWatched = 100_000
 
-// quotaWatch turns the meter's hints into events. Requests leave suspects, and
-// a chore reads their usage.
+// quotaWatch turns the meter's hints into events. Requests leave pending checks, and
+// a job reads their usage.
 type quotaWatch struct {
-	mu       sync.RWMutex
-	suspects map[ledger.Key]suspect
-	// told has the marks that need no more checks within hour. No period ends sooner.
-	told map[ledger.Key]meter.Marks
-	hour ledger.Hour
+	mu      sync.RWMutex
+	pending map[ledger.Key]quotaCheck
+	// emitted has the marks that need no more checks within hour. No period ends sooner.
+	emitted map[ledger.Key]meter.Marks
+	hour    ledger.Hour
 }
 
-type suspect struct {
+type quotaCheck struct {
 	meter.Request
 	// refused is the cost of a request that a quota has refused, or 0.
 	refused int64
 	retried bool
 }
 
-// QuotaLow hears of a charged request that has marks. It does no I/O.
-func (h *Hub) QuotaLow(r *meter.Request) { h.quotas.add(suspect{Request: *r}) }
+// QuotaLow is emitted of a charged request that has marks. It does no I/O.
+func (h *Handle) QuotaLow(r *meter.Request) { h.quotas.add(quotaCheck{Request: *r}) }
 
-// QuotaRefused hears of a request that a limit has barred. It does no I/O.
-func (h *Hub) QuotaRefused(r *meter.Request, over *meter.Exceeded) {
+// QuotaRefused is emitted of a request that a limit has denied. It does no I/O.
+func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded) {
 	if over.Kind == policy.Quota && r.Cost <= over.Max {
-		s := suspect{Request: *r, refused: r.Cost}
+		s := quotaCheck{Request: *r, refused: r.Cost}
 		s.Marks = meter.Low(over.Period) | meter.Spent(over.Period)
 		h.quotas.add(s)
 	}
 }
 
-func (w *quotaWatch) add(s suspect) {
+func (w *quotaWatch) add(s quotaCheck) {
 	hour := ledger.HourOf(time.Now())
 	w.mu.RLock()
-	known := w.suspects[s.Key].Marks
+	known := w.pending[s.Key].Marks
 	if w.hour == hour {
-		known |= w.told[s.Key]
+		known |= w.emitted[s.Key]
 	}
 	w.mu.RUnlock()
 	if s.Marks&^known == 0 {
@@ -77,39 +77,41 @@ func (w *quotaWatch) add(s suspect) {
 	}
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.suspects == nil {
-		w.suspects = map[ledger.Key]suspect{}
+	if w.pending == nil {
+		w.pending = map[ledger.Key]quotaCheck{}
 	}
-	if earlier, ok := w.suspects[s.Key]; ok || len(w.suspects) < maxWatched {
-		s.Limits, s.Marks = s.Limits.And(earlier.Limits), s.Marks|earlier.Marks
+	if earlier, ok := w.pending[s.Key]; ok || len(w.pending) < maxWatched {
+		s.Limits = s.Limits.And(earlier.Limits)
+		s.Marks |= earlier.Marks
 		s.refused = max(s.refused, earlier.refused)
-		w.suspects[s.Key] = s
+		w.pending[s.Key] = s
 	}
 }
 
 func (w *quotaWatch) remember(key ledger.Key, hour ledger.Hour, marks meter.Marks) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.told == nil || w.hour != hour || len(w.told) >= maxWatched {
-		w.told, w.hour = map[ledger.Key]meter.Marks{}, hour
+	if w.emitted == nil || w.hour != hour || len(w.emitted) >= maxWatched {
+		w.emitted, w.hour = map[ledger.Key]meter.Marks{}, hour
 	}
-	w.told[key] |= marks
+	w.emitted[key] |= marks
 }
 
-func (h *Hub) checkQuotas() (err error) {
+func (h *Handle) checkQuotas() (err error) {
 	w := &h.quotas
 	w.mu.Lock()
-	suspects := w.suspects
-	w.suspects = nil
+	pending := w.pending
+	w.pending = nil
 	w.mu.Unlock()
-	for key, s := range suspects {
-		if h.life.Err() != nil {
+	for key, s := range pending {
+		if h.jobs.ctx.Err() != nil {
 			return nil
 		}
 		hour := ledger.HourOf(time.Now())
-		told, checkErr := h.checkQuota(s)
-		w.remember(key, hour, told)
-		if err = cmp.Or(err, checkErr); checkErr != nil || !s.retried { // another node's usage may be on its way
+		emitted, checkErr := h.checkQuota(s)
+		w.remember(key, hour, emitted)
+		err = cmp.Or(err, checkErr)
+		if checkErr != nil || !s.retried { // another node's usage may be on its way
 			s.retried = true
 			w.add(s)
 		}
@@ -119,41 +121,41 @@ func (h *Hub) checkQuotas() (err error) {
 
 // checkQuota emits the events that are due for s, and returns the marks that
 // have had theirs, now or earlier.
-func (h *Hub) checkQuota(s suspect) (told meter.Marks, err error) {
-	statuses, _, err := h.Meter().Status(h.life, s.Request)
+func (h *Handle) checkQuota(s quotaCheck) (emitted meter.Marks, err error) {
+	statuses, _, err := h.Meter().Status(h.jobs.ctx, s.Request)
 	for _, status := range statuses {
 		if status.Kind != policy.Quota || status.Max == 0 {
 			continue
 		}
 		left := status.Max - status.Used - status.Lost
 		spent := left < max(s.refused, 1) && s.Marks&meter.Spent(status.Period) != 0
-		tell := func(name string, mark meter.Marks) {
-			if tellErr := h.emitOnce(quotaEvent{name, s.Key, status}); tellErr != nil {
-				err = tellErr
+		emit := func(name string, mark meter.Marks) {
+			if emitErr := h.emitOnce(quotaEvent{name, s.Key, status}); emitErr != nil {
+				err = emitErr
 			} else {
-				told |= mark
+				emitted |= mark
 			}
 		}
 		if spent || meter.IsLow(&status.Limit, left) {
-			tell("license_quota_warning", meter.Low(status.Period))
+			emit("license_quota_warning", meter.Low(status.Period))
 		}
 		if spent {
-			tell("license_quota_spent", meter.Spent(status.Period))
+			emit("license_quota_spent", meter.Spent(status.Period))
 		}
 	}
-	return told, err
+	return emitted, err
 }
 
 // emitOnce emits e unless the store, or the fleet's, remembers it for this period.
-func (h *Hub) emitOnce(e quotaEvent) error {
+func (h *Handle) emitOnce(e quotaEvent) error {
 	name := fmt.Sprintf("told1 %s %s %q %quntil %s", e.name, e.Period, e.key.License, e.key.Meter, e.resetsAt())
-	var life time.Duration // for ever
+	var ttl time.Duration // for ever
 	if !e.Reset.IsZero() {
-		life = time.Until(e.Reset) + time.Hour
+		ttl = time.Until(e.Reset) + time.Hour
 	}
-	first, err := h.Locks().TryLock(h.life, cache.Sum(name), life)
+	first, err := h.Backend().TryLock(h.jobs.ctx, cache.Sum(name), ttl)
 	if err == nil && first {
-		h.emit(e)
+		h.hub.events.emit(e)
 	}
 	return err
 }

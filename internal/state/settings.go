@@ -26,7 +26,7 @@ type Settings struct {
 
 // A Change is settings that are ready to be put into effect.
 type Change struct {
-	hub      *Hub
+	handle   *Handle
 	settings *Settings
 	secret   []byte
 	// control is nil if the present client stays, or there is to be none.
@@ -34,14 +34,14 @@ type Change struct {
 }
 
 // OpenStore opens and locks the store, if it is not open yet.
-func (h *Hub) OpenStore(log *zap.Logger) error {
+func (h *Hub) OpenStore(log *zap.Logger) (err error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.db != nil {
-		return nil
+	if h.opened == nil {
+		h.jobs.logger.Store(log)
+		h.opened, err = open(h)
 	}
-	h.log.Store(log)
-	return h.openStore()
+	return err
 }
 
 // Prepare does all that can fail in taking on settings. It changes nothing that
@@ -50,16 +50,16 @@ func (h *Hub) Prepare(settings *Settings) (change *Change, err error) {
 	if err := h.OpenStore(settings.Log); err != nil {
 		return nil, err
 	}
-	change = &Change{hub: h, settings: settings, secret: settings.Secret}
+	change = &Change{handle: h.opened, settings: settings, secret: settings.Secret}
 	if change.secret == nil {
 		if change.secret, err = bolt.Secret(h.dir); err != nil {
 			return nil, err
 		}
 	}
-	if change.control, err = h.newControlClient(settings.Control); err != nil {
+	if change.control, err = h.opened.newControlClient(settings.Control); err != nil {
 		return nil, err
 	}
-	if err := h.checkRedis(settings.Redis); err != nil {
+	if err := h.opened.checkRedis(settings.Redis); err != nil {
 		return nil, err
 	}
 	return change, nil
@@ -67,22 +67,30 @@ func (h *Hub) Prepare(settings *Settings) (change *Change, err error) {
 
 // Apply puts the settings into effect. The first change lets requests enter.
 func (c *Change) Apply() {
-	h, settings := c.hub, c.settings
-	h.mu.Lock()
-	defer h.mu.Unlock()
-	h.history.Store(int64(settings.History))
-	h.log.Store(settings.Log)
-	h.records.Store(cache.NewRecords(h.db, c.secret))
-	h.Memory.Resize(settings.CacheSize / cacheParts)
-	h.secret.Store(&c.secret)
+	h, hub, settings := c.handle, c.handle.hub, c.settings
+	hub.mu.Lock()
+	defer hub.mu.Unlock()
+	starting := hub.ready.Load() == nil
+	h.jobs.logger.Store(settings.Log)
+	h.current.Store(&current{secret: c.secret, records: cache.NewRecords(h.db, c.secret), history: settings.History})
+	hub.Memory.Resize(settings.CacheSize / cacheParts)
 	if settings.Control == nil || c.control != nil {
-		h.setControlClient(c.control)
+		h.setControlPlane(c.control, starting)
 	}
-	h.useRedis(settings.Redis)
-	h.watchUnmoved()
+	if starting {
+		// A backup must have its store's id, or moving both would count twice. A
+		// disk that refuses the write is reported by those that matter more.
+		_, _ = h.db.ID()
+	}
+	usedRedis := h.UsesRedis()
+	h.switchBackend(settings.Redis)
+	if h.UsesRedis() && !usedRedis {
+		h.jobs.Go(h.warnOfUnmigrated)
+	}
 	h.Meter().SetCapacity(settings.CacheSize / cacheParts / accountSize)
-	if !h.open.Swap(true) {
-		close(h.opened)
+	if starting {
+		hub.ready.Store(h)
+		close(hub.started)
 	}
 }
 
@@ -90,7 +98,7 @@ const (
 	// DefaultCacheSize has room for about 120,000 active licenses.
 	DefaultCacheSize = 192 << 20
 	// cacheParts divides the cache size among checked keys, counters, and what
-	// comes and goes: writes under way, and counters that are about to leave.
+	// comes and goes: writes in flight, and counters that are about to leave.
 	cacheParts = 3
 	// accountSize is about what the meter spends on a license, in bytes.
 	accountSize = 512

@@ -2,7 +2,6 @@ package state
 
 import (
 	"cmp"
-	"context"
 	"slices"
 	"time"
 
@@ -57,25 +56,20 @@ type RedisStatus struct {
 	MismatchedSecrets int `json:"nodes_with_another_secret"`
 }
 
-// Status reports what the hub already knows, and calls no server. It is for use after [Hub.Enter].
-func (h *Hub) Status(ctx context.Context) Status {
-	genuine := h.Memory.Positive
+// Status reports what the hub already knows, and calls no server.
+func (h *Handle) Status() Status {
+	memory := h.hub.Memory
 	s := Status{
-		Issuers:        h.issuers.status(),
-		Cache:          CacheStatus{Bytes: genuine.Bytes() + h.Memory.Negative.Bytes(), Hits: genuine.Hits(), Misses: genuine.Misses()},
-		Store:          StoreStatus{Dir: h.dir, Up: true},
+		Issuers:        h.hub.issuers.status(),
+		Cache:          CacheStatus{Bytes: memory.Bytes(), Hits: memory.Positive.Hits(), Misses: memory.Positive.Misses()},
+		Store:          StoreStatus{Dir: h.hub.dir, Up: true},
+		Redis:          h.peers().status(),
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
-	if err := h.storeHealth.failure(); err != nil {
+	if err := h.health.failure(); err != nil {
 		s.Store.Up, s.Store.Error = false, err.Error()
 	}
-	if node := h.Fleet(); node != nil {
-		s.Redis = &RedisStatus{Up: true, Nodes: node.Size(), MismatchedSecrets: node.MismatchedSecrets()}
-		if err := node.Err(); err != nil {
-			s.Redis.Up, s.Redis.Error = false, err.Error()
-		}
-	}
-	if client := h.Control(ctx); client != nil {
+	if client := h.hub.control.client.Load(); client != nil {
 		s.ControlPlane = new(client.Status())
 	}
 	return s
@@ -83,10 +77,8 @@ func (h *Hub) Status(ctx context.Context) Status {
 
 // status merges the sources of one issuer, which is down if it is for any of them.
 func (is *issuers) status() []IssuerStatus {
-	is.mu.Lock()
-	defer is.mu.Unlock()
 	all := []IssuerStatus{}
-	for _, src := range is.sources {
+	for src := range is.sources.all {
 		next := IssuerStatus(src.Health())
 		i := slices.IndexFunc(all, func(s IssuerStatus) bool { return s.Issuer == next.Issuer })
 		if i < 0 {

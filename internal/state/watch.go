@@ -25,10 +25,10 @@ func (h *Hub) Watch() *Watch {
 	if h.watch == nil {
 		w := &Watch{Since: time.Now(), Decisions: h.Metrics.NewHistory()}
 		h.watch = w
-		h.every(watchEvery, "sampling for the console", func() error {
-			if h.open.Load() {
+		h.jobs.every(watchEvery, "sampling for the console", func() error {
+			if ready := h.ready.Load(); ready != nil {
 				w.Decisions.Sample(time.Now())
-				w.Leaders.Update(h.Meter())
+				w.Leaders.Update(ready.Meter())
 			}
 			return nil
 		})

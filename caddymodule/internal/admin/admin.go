@@ -6,6 +6,7 @@
 package admin
 
 import (
+	"bufio"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -39,6 +40,8 @@ type methods map[string]func(Gateway, http.ResponseWriter, *http.Request) error
 // A Gateway is what the routes need of the running configuration.
 type Gateway struct {
 	Hub *state.Hub
+	// handle is set while a route's handler runs.
+	handle *state.Handle
 	// SecretInConfig is set if the secret is not the one in the data directory.
 	SecretInConfig bool
 	// Explain follows r, which carries key, through the server that listens at r's port.
@@ -57,8 +60,8 @@ func Routes(active func() (Gateway, error)) (all []caddy.AdminRoute) {
 }
 
 func (m methods) serve(active func() (Gateway, error), w http.ResponseWriter, r *http.Request) error {
-	handle := m[r.Method]
-	if handle == nil {
+	handler := m[r.Method]
+	if handler == nil {
 		allowed := slices.Sorted(maps.Keys(m))
 		w.Header().Set("Allow", strings.Join(allowed, ", "))
 		return refuse(http.StatusMethodNotAllowed, errors.New("use "+strings.Join(allowed, " or ")))
@@ -69,12 +72,13 @@ func (m methods) serve(active func() (Gateway, error), w http.ResponseWriter, r 
 	} else if err != nil {
 		return err
 	}
-	if !g.Hub.Enter(r.Context()) {
+	var ok bool
+	if g.handle, ok = g.Hub.Enter(r.Context()); !ok {
 		return ErrStarting
 	}
-	defer g.Hub.Leave()
+	defer g.handle.Leave()
 	w.Header().Set("Cache-Control", "no-store")
-	return handle(g, w, r)
+	return handler(g, w, r)
 }
 
 // ErrStarting is the answer while no configuration is in effect.
@@ -105,6 +109,16 @@ func readLongJSON[Body any](w http.ResponseWriter, r *http.Request, most int, ex
 		return body, refuse(http.StatusBadRequest, fmt.Errorf("the body must be JSON of up to %d MiB, such as %s", MaxBody>>20, example))
 	}
 	return body, nil
+}
+
+// writeLines answers with one JSON item on each line: those that list emits, and the one that it returns.
+func writeLines[Item any](w http.ResponseWriter, list func(emit func(Item) error) (last Item)) error {
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	buffer := bufio.NewWriterSize(w, 64<<10)
+	out := json.NewEncoder(buffer)
+	last := list(func(item Item) error { return out.Encode(item) })
+	_, _ = out.Encode(last), buffer.Flush() // they fail only if the client has left
+	return nil
 }
 
 func writeJSON[Body any](w http.ResponseWriter, body Body) error {

@@ -1,8 +1,6 @@
 package admin
 
 import (
-	"bufio"
-	"encoding/json"
 	"net/http"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
@@ -26,13 +24,10 @@ func (g Gateway) audit(w http.ResponseWriter, r *http.Request) (err error) {
 			return err
 		}
 	}
-	w.Header().Set("Content-Type", "application/x-ndjson")
-	buffer := bufio.NewWriterSize(w, 64<<10)
-	out := json.NewEncoder(buffer)
-	end := AuditItem{Done: true}
-	if err := audit.Read(g.Hub.AuditPath(), filter, func(e audit.Entry) error { return out.Encode(AuditItem{Entry: &e}) }); err != nil {
-		end = AuditItem{Error: err.Error()}
-	}
-	_, _ = out.Encode(end), buffer.Flush() // they fail only if the client has left
-	return nil
+	return writeLines(w, func(emit func(AuditItem) error) AuditItem {
+		if err := audit.Read(g.handle.AuditPath(), filter, func(e audit.Entry) error { return emit(AuditItem{Entry: &e}) }); err != nil {
+			return AuditItem{Error: err.Error()}
+		}
+		return AuditItem{Done: true}
+	})
 }

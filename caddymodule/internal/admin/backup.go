@@ -27,7 +27,7 @@ const (
 )
 
 func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
-	backup, err := g.Hub.Backup()
+	backup, err := g.handle.Backup()
 	if errors.Is(err, bolt.ErrDamaged) {
 		return fmt.Errorf("no backup was made, so keep the earlier ones: %w", err)
 	}
@@ -38,10 +38,12 @@ func (g Gateway) backup(w http.ResponseWriter, _ *http.Request) error {
 	h := w.Header()
 	h.Set("Content-Type", "application/octet-stream")
 	h.Set("Content-Length", strconv.FormatInt(backup.Size(), 10))
-	if h.Set(SecretHeader, "file"); g.SecretInConfig {
+	h.Set(SecretHeader, "file")
+	if g.SecretInConfig {
 		h.Set(SecretHeader, "config")
 	}
-	if h.Set(UsageHeader, "store"); g.Hub.Fleet() != nil {
+	h.Set(UsageHeader, "store")
+	if g.handle.UsesRedis() {
 		h.Set(UsageHeader, "redis")
 	}
 	if backup.Unsaved != nil {
@@ -56,7 +58,7 @@ func (g Gateway) secret(w http.ResponseWriter, _ *http.Request) error {
 		w.WriteHeader(http.StatusNoContent)
 		return nil
 	}
-	secret, err := g.Hub.StoredSecret()
+	secret, err := g.handle.StoredSecret()
 	if err != nil {
 		return err
 	}

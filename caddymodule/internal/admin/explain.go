@@ -55,11 +55,11 @@ func (g Gateway) explain(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return err
 	}
-	imagined, err := body.build(r)
+	described, err := body.build(r)
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	explanation, err := g.Explain(imagined, strings.TrimSpace(body.Key))
+	explanation, err := g.Explain(described, strings.TrimSpace(body.Key))
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}

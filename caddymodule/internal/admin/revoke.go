@@ -59,12 +59,12 @@ func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) er
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	changed, err := g.Hub.RevokeAll(r.Context(), ids, revoked, change.origin())
+	changed, err := g.handle.RevokeAll(r.Context(), ids, revoked, change.origin())
 	if err != nil {
 		return refuse(http.StatusServiceUnavailable, err)
 	}
 	// The change stands, so a ledger that fails costs only the hint.
-	source, unflushed := g.Hub.Usage(ids...)
+	source, unflushed := g.handle.Usage(ids...)
 	outcomes := make([]Outcome, len(ids))
 	for i, id := range ids {
 		outcomes[i] = Outcome{ID: id, Revoked: revoked, Changed: changed[i]}
@@ -83,7 +83,7 @@ func (g Gateway) wholeIDs(ctx context.Context, c Change, revoking bool) ([]strin
 	}
 	ids, err := revocation.ParseIDs(c.IDs)
 	if err == nil && !c.Exact {
-		err = g.Hub.CompleteIDs(ctx, ids, revoking)
+		err = g.handle.CompleteIDs(ctx, ids, revoking)
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w; nothing was changed", err)
@@ -101,8 +101,8 @@ func (c Change) origin() string {
 }
 
 func (g Gateway) listRevoked(w http.ResponseWriter, _ *http.Request) error {
-	list := make([]Revoked, 0, g.Hub.Revoked.Len())
-	for _, e := range g.Hub.Revoked.Entries() {
+	list := make([]Revoked, 0, g.handle.Revoked.Len())
+	for _, e := range g.handle.Revoked.Entries() {
 		if e.Revoked {
 			list = append(list, Revoked{e.ID, e.At.Truncate(time.Second), e.Origin})
 		}

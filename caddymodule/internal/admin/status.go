@@ -31,6 +31,6 @@ type Source struct {
 	Products []string `json:"products,omitempty"`
 }
 
-func (g Gateway) status(w http.ResponseWriter, r *http.Request) error {
-	return writeJSON(w, Status{g.Blocks(), g.Hub.Status(r.Context())})
+func (g Gateway) status(w http.ResponseWriter, _ *http.Request) error {
+	return writeJSON(w, Status{g.Blocks(), g.handle.Status()})
 }

@@ -1,8 +1,6 @@
 package admin
 
 import (
-	"bufio"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -62,7 +60,7 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	source, err := g.Hub.Usage(query.Licenses()...)
+	source, err := g.handle.Usage(query.Licenses()...)
 	if err != nil {
 		return refuse(http.StatusServiceUnavailable, fmt.Errorf("the latest usage cannot be stored, so a report would lack it: %w", err))
 	}
@@ -70,15 +68,13 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refuse(http.StatusServiceUnavailable, fmt.Errorf("usage cannot be read: %w", err))
 	}
-	w.Header().Set("Content-Type", "application/x-ndjson")
-	buffer := bufio.NewWriterSize(w, 64<<10)
-	out := json.NewEncoder(buffer)
-	warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return out.Encode(UsageItem{Line: &line}) })
-	end := UsageItem{Done: err == nil, Warnings: warnings}
-	if err != nil {
-		end.Error = err.Error()
-		_, end.OnlyDamage = errors.AsType[*usage.DamageError](err)
-	}
-	_, _ = out.Encode(end), buffer.Flush() // they fail only if the client has left
-	return nil
+	return writeLines(w, func(emit func(UsageItem) error) UsageItem {
+		warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return emit(UsageItem{Line: &line}) })
+		last := UsageItem{Done: err == nil, Warnings: warnings}
+		if err != nil {
+			last.Error = err.Error()
+			_, last.OnlyDamage = errors.AsType[*usage.DamageError](err)
+		}
+		return last
+	})
 }

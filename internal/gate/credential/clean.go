@@ -87,9 +87,9 @@ func cleanConnection(h http.Header, values []string) {
 	replace(h, "Connection", kept)
 }
 
-func guardTrailers(r *http.Request, barred func(name string) bool) {
+func guardTrailers(r *http.Request, forbidden func(name string) bool) {
 	if r.Trailer != nil && r.Body != nil {
-		body := &trailerGuard{r.Body, r.Trailer, barred}
+		body := &trailerGuard{r.Body, r.Trailer, forbidden}
 		body.clean()
 		r.Body = body
 	}
@@ -97,8 +97,8 @@ func guardTrailers(r *http.Request, barred func(name string) bool) {
 
 type trailerGuard struct {
 	io.ReadCloser
-	trailer http.Header
-	barred  func(name string) bool
+	trailer   http.Header
+	forbidden func(name string) bool
 }
 
 func (b *trailerGuard) Read(p []byte) (int, error) {
@@ -111,7 +111,7 @@ func (b *trailerGuard) Read(p []byte) (int, error) {
 
 func (b *trailerGuard) clean() {
 	for name := range b.trailer {
-		if b.barred(name) {
+		if b.forbidden(name) {
 			delete(b.trailer, name)
 		}
 	}

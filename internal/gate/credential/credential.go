@@ -33,8 +33,8 @@ type Carrier struct {
 	Name string
 }
 
-// unfit are headers that the gateway or HTTP itself gives another meaning.
-var unfit = []string{"Host", "Connection", "Content-Length", "Transfer-Encoding", "Upgrade", "Cookie",
+// reserved are headers that the gateway or HTTP itself gives another meaning.
+var reserved = []string{"Host", "Connection", "Content-Length", "Transfer-Encoding", "Upgrade", "Cookie",
 	"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial",
 	"X-License-Sponsor", "X-License-Meter", "X-License-Budget", "X-License-Query", fingerprintHeader}
 
@@ -61,7 +61,8 @@ func New(kind Kind, name string) (Carrier, error) {
 	case strings.ContainsAny(name, "_."):
 		return c, fmt.Errorf("a header with _ or . in its name is dropped on arrival; spell %s with hyphens", name)
 	}
-	if c.Name = http.CanonicalHeaderKey(name); slices.Contains(unfit, c.Name) {
+	c.Name = http.CanonicalHeaderKey(name)
+	if slices.Contains(reserved, c.Name) {
 		return c, fmt.Errorf("the header %s has another use; pick a name such as X-Api-Key", c.Name)
 	}
 	return c, nil

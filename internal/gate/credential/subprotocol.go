@@ -15,7 +15,7 @@ const keyMarker = "license."
 
 // takeSubprotocol leaves the application's own subprotocols, in their order. If
 // there are none, it returns the entry that held the key.
-func (f *find) takeSubprotocol(h http.Header) (sole string) {
+func (f *found) takeSubprotocol(h http.Header) (sole string) {
 	var offers []string
 	for _, line := range h[SubprotocolHeader] {
 		for offer := range strings.SplitSeq(line, ",") {
@@ -24,7 +24,7 @@ func (f *find) takeSubprotocol(h http.Header) (sole string) {
 			}
 		}
 	}
-	// Beside a sure key, a random-looking entry is the application's own token.
+	// Beside a certain key, a random-looking entry is the application's own token.
 	isKey := looksRandom
 	if slices.ContainsFunc(offers, hasKeyPrefix) {
 		isKey = hasKeyPrefix

@@ -27,37 +27,38 @@ type Taken struct {
 
 	cleaned bool
 	own     http.Header // the client's X-License-* headers
-	first   find
-	others  []find
+	first   found
+	others  []found
 }
 
-// A find is what one carrier held.
-type find struct {
-	from Carrier
-	key  string
-	two  bool
+// found is what one carrier held.
+type found struct {
+	from     Carrier
+	key      string
+	conflict bool // it held two different keys
 }
 
-func (f *find) add(key string) {
-	switch key = strings.TrimSpace(key); {
+func (f *found) add(key string) {
+	key = strings.TrimSpace(key)
+	switch {
 	case f.key == "":
 		f.key = key
 	case key != "" && key != f.key:
-		f.two = true
+		f.conflict = true
 	}
 }
 
 // Key removes the key from each of carriers and returns it, or "" if there is
 // none. original is the URL as it arrived, which loses the key too.
 func (t *Taken) Key(r *http.Request, original func() *url.URL, carriers []Carrier) (string, error) {
-	var all find
+	var all found
 	for _, c := range carriers {
 		f := t.take(r, original, c)
 		all.add(f.key)
-		all.two = all.two || f.two
+		all.conflict = all.conflict || f.conflict
 	}
 	switch {
-	case all.two:
+	case all.conflict:
 		return "", ErrTwoKeys
 	case len(all.key) > verify.MaxKeySize:
 		return "", ErrTooLong
@@ -65,7 +66,7 @@ func (t *Taken) Key(r *http.Request, original func() *url.URL, carriers []Carrie
 	return all.key, nil
 }
 
-func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find {
+func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) found {
 	if t.first.from == c {
 		return t.first
 	}
@@ -74,7 +75,7 @@ func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find 
 			return f
 		}
 	}
-	f := find{from: c}
+	f := found{from: c}
 	switch c.Kind {
 	case Bearer, Basic:
 		f.takeAuthorization(r.Header)
@@ -105,7 +106,7 @@ func (t *Taken) take(r *http.Request, original func() *url.URL, c Carrier) find 
 	return f
 }
 
-func (f *find) takeHeader(h http.Header) {
+func (f *found) takeHeader(h http.Header) {
 	for _, value := range h[f.from.Name] {
 		if key, ok := bearerKey(value); ok && f.from.Name == "Authorization" {
 			value = key
@@ -116,7 +117,7 @@ func (f *find) takeHeader(h http.Header) {
 }
 
 // takeAuthorization leaves other schemes, which are the application's own.
-func (f *find) takeAuthorization(h http.Header) {
+func (f *found) takeAuthorization(h http.Header) {
 	parse := bearerKey
 	if f.from.Kind == Basic {
 		parse = basicKey
@@ -164,7 +165,7 @@ func basicKey(value string) (string, bool) {
 }
 
 // takeQuery leaves the other parameters byte for byte, since they may be signed.
-func (f *find) takeQuery(u *url.URL) {
+func (f *found) takeQuery(u *url.URL) {
 	var kept []string
 	for pair := range strings.SplitSeq(u.RawQuery, "&") {
 		name, value, _ := strings.Cut(pair, "=")
@@ -183,8 +184,9 @@ func cleanReferer(h http.Header, c Carrier) {
 	for i, referer := range h["Referer"] {
 		address, _, _ := strings.Cut(referer, "#")
 		page, query, _ := strings.Cut(address, "?")
-		u, discarded := url.URL{RawQuery: query}, find{from: c}
-		if discarded.takeQuery(&u); u.RawQuery == query {
+		u, discarded := url.URL{RawQuery: query}, found{from: c}
+		discarded.takeQuery(&u)
+		if u.RawQuery == query {
 			continue
 		}
 		if u.RawQuery != "" {
@@ -194,7 +196,7 @@ func cleanReferer(h http.Header, c Carrier) {
 	}
 }
 
-func (f *find) takeCookie(h http.Header) {
+func (f *found) takeCookie(h http.Header) {
 	var lines []string
 	for _, line := range h["Cookie"] {
 		var kept []string

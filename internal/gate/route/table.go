@@ -46,7 +46,9 @@ func (t *Table) Add(m Matcher, prefixes []string) policy.Route {
 		for _, c := range []byte(strings.TrimRight(strings.ToLower(prefix), "/")) {
 			i := strings.IndexByte(n.labels, c)
 			if i < 0 {
-				i, n.labels, n.children = len(n.labels), n.labels+string([]byte{c}), append(n.children, &node{})
+				i = len(n.labels)
+				n.labels += string([]byte{c})
+				n.children = append(n.children, &node{})
 			}
 			n = n.children[i]
 		}
@@ -57,61 +59,71 @@ func (t *Table) Add(m Matcher, prefixes []string) policy.Route {
 	return route
 }
 
-// Any appends to found the routes that r is on under at least one reading.
-func (t *Table) Any(r *http.Request, readings []string, found []policy.Route) (_ []policy.Route, err error) {
-	if readings == nil {
+// Any appends to found the routes that r is on under at least one variant.
+func (t *Table) Any(r *http.Request, variants []string, found []policy.Route) (_ []policy.Route, err error) {
+	if variants == nil {
 		return t.match(r, r.URL.Path, found)
 	}
 	if found, err = t.match(r, path.Clean(r.URL.Path), found); err != nil { // as it was sent
 		return nil, err
 	}
 	defer restorePath(r)()
-	for _, reading := range readings {
-		r.URL.Path, r.URL.RawPath = reading, ""
-		if found, err = t.match(r, path.Clean(reading), found); err != nil {
+	for _, variant := range variants {
+		r.URL.Path, r.URL.RawPath = variant, ""
+		if found, err = t.match(r, path.Clean(variant), found); err != nil {
 			return nil, err
 		}
 	}
 	return found, nil
 }
 
-// Every reports whether r is on some route under each reading.
-func (t *Table) Every(r *http.Request, readings []string) (bool, error) {
+// Unconditional appends to found the routes that every request is on.
+func (t *Table) Unconditional(found []policy.Route) []policy.Route {
+	for _, route := range t.root.routes {
+		if t.matchers[route] == nil {
+			found = append(found, route)
+		}
+	}
+	return found
+}
+
+// Every reports whether r is on some route under each variant.
+func (t *Table) Every(r *http.Request, variants []string) (bool, error) {
 	if t.matchers == nil {
 		return false, nil
 	}
-	if readings == nil {
+	if variants == nil {
 		return t.some(r, r.URL.Path)
 	}
 	defer restorePath(r)()
-	for _, reading := range readings {
-		r.URL.Path, r.URL.RawPath = reading, ""
-		if ok, err := t.some(r, path.Clean(reading)); !ok {
+	for _, variant := range variants {
+		r.URL.Path, r.URL.RawPath = variant, ""
+		if ok, err := t.some(r, path.Clean(variant)); !ok {
 			return false, err
 		}
 	}
 	return true, nil
 }
 
-// some reports whether r is on a route. One sure route settles any doubt about others.
+// some reports whether r is on a route. A certain match outweighs an ambiguous one.
 func (t *Table) some(r *http.Request, clean string) (bool, error) {
-	var room [4]policy.Route
-	found, err := t.match(r, clean, room[:0])
+	var buffer [4]policy.Route
+	found, err := t.match(r, clean, buffer[:0])
 	if len(found) > 0 {
 		return true, nil
 	}
 	return false, err
 }
 
-// restorePath lets a reading be tried on the request itself, which is what
+// restorePath lets a variant be tried on the request itself, which is what
 // placeholders and expressions in a matcher look at.
 func restorePath(r *http.Request) func() {
 	p, raw := r.URL.Path, r.URL.RawPath
 	return func() { r.URL.Path, r.URL.RawPath = p, raw }
 }
 
-// match returns the sure routes even beside an error that matches [ErrAmbiguous].
-func (t *Table) match(r *http.Request, clean string, found []policy.Route) (_ []policy.Route, doubt error) {
+// match returns the certain matches even beside an error that matches [ErrAmbiguous].
+func (t *Table) match(r *http.Request, clean string, found []policy.Route) (_ []policy.Route, ambiguous error) {
 	n := &t.root
 	if n.children != nil {
 		clean = strings.ToLower(clean)
@@ -124,7 +136,7 @@ func (t *Table) match(r *http.Request, clean string, found []policy.Route) (_ []
 			if m := t.matchers[route]; m != nil {
 				switch ok, err := m.MatchWithError(r); {
 				case errors.Is(err, ErrAmbiguous):
-					doubt = err
+					ambiguous = err
 					continue
 				case err != nil:
 					return nil, err
@@ -135,11 +147,11 @@ func (t *Table) match(r *http.Request, clean string, found []policy.Route) (_ []
 			found = append(found, route)
 		}
 		if depth == len(clean) {
-			return found, doubt
+			return found, ambiguous
 		}
 		i := strings.IndexByte(n.labels, clean[depth])
 		if i < 0 {
-			return found, doubt
+			return found, ambiguous
 		}
 		n = n.children[i]
 	}

@@ -22,20 +22,20 @@ func under(prefix string) Matcher {
 	})
 }
 
-// ask returns the sorted routes of target, and whether every reading has one.
+// ask returns the sorted routes of target, and whether every variant has one.
 func ask(t *testing.T, table *Table, target string) (routes []policy.Route, every bool, err error) {
 	t.Helper()
 	u, err := url.ParseRequestURI(target)
 	if err != nil {
 		return nil, false, err
 	}
-	readings, err := Variants(u)
+	variants, err := Variants(u)
 	if err != nil {
 		return nil, false, err
 	}
 	r, before := &http.Request{URL: u}, *u
-	routes, anyErr := table.Any(r, readings, nil)
-	every, everyErr := table.Every(r, readings)
+	routes, anyErr := table.Any(r, variants, nil)
+	every, everyErr := table.Every(r, variants)
 	if *u != before {
 		t.Errorf("%s: the URL is left as %s", target, u)
 	}

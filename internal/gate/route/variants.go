@@ -13,11 +13,11 @@ import (
 // ErrAmbiguous is fit to show to the client.
 var ErrAmbiguous = errors.New("servers disagree on what this path means; send it without dot segments, NUL or layers of encoding")
 
-// maxReadings bounds the work that one path can cause.
-const maxReadings = 32
+// maxVariants bounds the work that one path can cause.
+const maxVariants = 32
 
-// habits are the ways in which servers change a path before they route it.
-var habits = []func(string) string{
+// normalizations are the ways in which servers change a path before they route it.
+var normalizations = []func(string) string{
 	decode, // for a second time
 	func(p string) string { return strings.ReplaceAll(p, `\`, "/") },
 	dropParameters,
@@ -31,7 +31,7 @@ var habits = []func(string) string{
 
 var (
 	dropParameters = eachSegment(cutAt(";"))
-	shieldSlashes  = strings.NewReplacer("%2f", "%252F", "%2F", "%252F")
+	escapeSlashes  = strings.NewReplacer("%2f", "%252F", "%2F", "%252F")
 )
 
 // Variants returns every way in which an upstream might understand u's path,
@@ -54,14 +54,14 @@ func Variants(u *url.URL) ([]string, error) {
 	}
 	add(u.Path)
 	escaped := u.EscapedPath()
-	add(decode(shieldSlashes.Replace(escaped)))
+	add(decode(escapeSlashes.Replace(escaped)))
 	add(decode(dropParameters(escaped)))
 	for i := 0; i < len(all); i++ { //nolint:intrange // all grows as it is walked
-		if len(all) > maxReadings || climbs(all[i]) {
+		if len(all) > maxVariants || hasDotSegment(all[i]) {
 			return nil, ErrAmbiguous
 		}
-		for _, habit := range habits {
-			add(habit(all[i]))
+		for _, normalization := range normalizations {
+			add(normalization(all[i]))
 		}
 	}
 	return all, nil
@@ -74,7 +74,7 @@ var plainBytes = func() (set [256]bool) {
 	return set
 }()
 
-// plain reports whether no habit changes p.
+// plain reports whether no normalization changes p.
 func plain(p string) bool {
 	if p == "" || p[0] != '/' || p[len(p)-1] == '.' {
 		return false
@@ -87,9 +87,9 @@ func plain(p string) bool {
 	return true
 }
 
-// climbs reports whether p has a dot segment or a NUL. No one reading of those
+// hasDotSegment reports whether p has a dot segment or a NUL. No variant of those
 // is safe, since Caddy has already routed the request by its own.
-func climbs(p string) bool {
+func hasDotSegment(p string) bool {
 	for segment := range strings.SplitSeq(p, "/") {
 		if segment == "." || segment == ".." {
 			return true
@@ -130,7 +130,8 @@ func eachSegment(change func(string) string) func(string) string {
 // final dots that Windows ignores.
 func trimSegment(s string) string {
 	blank := func(r rune) bool { return r <= ' ' || r == 0x7f || r == 0x85 || r == 0xa0 || r == 0xfeff }
-	if s = strings.TrimFunc(s, blank); s == "." || s == ".." {
+	s = strings.TrimFunc(s, blank)
+	if s == "." || s == ".." {
 		return s
 	}
 	return strings.TrimRightFunc(s, func(r rune) bool { return r == '.' || blank(r) })

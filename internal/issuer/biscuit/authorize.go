@@ -36,7 +36,7 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 	if v.err != nil {
 		return nil, v.err
 	}
-	g := &grant{source: s, token: v.token, policy: s.config.Policy, exchange: call.Tokens, method: strings.ToUpper(r.Method), paths: call.PathVariants}
+	g := &grant{source: s, host: call.Host, token: v.token, policy: s.config.Policy, exchange: call.Tokens, method: strings.ToUpper(r.Method), paths: call.PathVariants}
 	if g.paths == nil {
 		g.paths = []string{r.URL.Path}
 	}
@@ -46,7 +46,7 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 		g.workflow = uuid.NewString()
 	}
 	var err error
-	if g.chain, err = s.chain(v, list(call.Tokens.Header["X-Vac-Delegation"])); err != nil {
+	if g.chain, err = s.chain(call.Host, v, list(call.Tokens.Header["X-Vac-Delegation"])); err != nil {
 		return nil, err
 	}
 	g.facts = append(slices.Clone(g.chain), fact("correlation_id", capability.String(g.workflow)))
@@ -85,7 +85,7 @@ func list(lines []string) (items []string) {
 
 // chain returns the delegation_chain facts. Each token must be the one before
 // it with blocks added, which is what proves descent.
-func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fact, err error) {
+func (s *Source) chain(host issuer.Host, bearer *verified, texts []string) (facts []capability.Fact, err error) {
 	if len(texts) > capability.MaxDepth+1 {
 		return nil, violation(fmt.Sprintf("the delegation depth is more than %d", capability.MaxDepth))
 	}
@@ -95,7 +95,7 @@ func (s *Source) chain(bearer *verified, texts []string) (facts []capability.Fac
 		switch {
 		case link.err != nil:
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation is not genuine", i+1))
-		case s.host.IsRevoked(link.textID):
+		case host.IsRevoked(link.textID):
 			return nil, verify.ErrRevoked
 		case len(link.token.BlockIDs) <= len(before) || !slices.Equal(link.token.BlockIDs[:len(before)], before):
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation does not derive from the one before it", i+1))

@@ -16,7 +16,7 @@ func (g *grant) Check(ctx context.Context) error {
 	for i, c := range g.claims {
 		names[i] = c.name
 	}
-	taken, err := g.source.host.Locks().Locked(ctx, names)
+	taken, err := g.host.Locks().Locked(ctx, names)
 	if err != nil {
 		return denial.Unavailable("earlier requests cannot be looked up at the moment", err)
 	}

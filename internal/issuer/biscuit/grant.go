@@ -14,6 +14,7 @@ import (
 // A grant implements [issuer.Grant].
 type grant struct {
 	source   *Source
+	host     issuer.Host
 	token    *capability.Token
 	policy   *capability.Policy
 	exchange *issuer.TokenState
@@ -63,7 +64,7 @@ func (g *grant) Reserve(ctx context.Context) error {
 		if slices.Contains(g.exchange.Held, c.name) { // by an earlier block, for this request
 			continue
 		}
-		switch won, err := g.source.host.Locks().TryLock(ctx, c.name, c.life); {
+		switch won, err := g.host.Locks().TryLock(ctx, c.name, c.life); {
 		case err != nil:
 			return denial.Unavailable("the request cannot be recorded at the moment", err)
 		case !won && g.doWithout(c):
@@ -97,7 +98,7 @@ func (g *grant) Cancel() {
 	}
 	g.settled = true
 	for _, name := range g.won {
-		_ = g.source.host.Locks().Unlock(context.Background(), name) // or else it stays used, which is the safe side
+		_ = g.host.Locks().Unlock(context.Background(), name) // or else it stays used, which is the safe side
 	}
 }
 

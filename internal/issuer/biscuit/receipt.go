@@ -64,7 +64,7 @@ func (g *grant) mint(now time.Time) (string, error) {
 		fact("prior_event", capability.String(strings.ToValidUTF8(g.operation(), "\ufffd")), capability.String(g.workflow), capability.Integer(now.Unix())),
 		fact("receipt", capability.Integer(receiptFormat), capability.String(g.token.ID), capability.String(rand.Text())),
 	}, g.chain...)
-	return capability.MintReceipt(s.keys.get(s.host.Secret(), id), id, facts)
+	return capability.MintReceipt(s.keys.get(g.host.Secret(), id), id, facts)
 }
 
 // readReceipts returns the receipts that count, and whether any was too old to.
@@ -100,7 +100,7 @@ func (g *grant) readReceipt(text string, now time.Time) (*receipt, error) {
 		if retired = int64(id)+int64(s.config.Rotation.Seconds()) < oldest; retired || int64(id) > now.Add(skew).Unix() {
 			return nil
 		}
-		return s.keys.get(s.host.Secret(), id).Public().(ed25519.PublicKey)
+		return s.keys.get(g.host.Secret(), id).Public().(ed25519.PublicKey)
 	})
 	if retired {
 		return nil, nil
@@ -127,7 +127,7 @@ func (g *grant) unused(ctx context.Context, all []receipt) (left []receipt, err 
 	for i, r := range all {
 		names[i] = r.name
 	}
-	used, err := g.source.host.Locks().Locked(ctx, names)
+	used, err := g.host.Locks().Locked(ctx, names)
 	if err != nil {
 		return nil, denial.Unavailable("the receipts cannot be checked at the moment", err)
 	}

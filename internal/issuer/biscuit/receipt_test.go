@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -28,16 +29,22 @@ var signer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 type host string
 
 func (h host) Secret() []byte      { return []byte(h) }
-func (host) Locks() issuer.Locks   { return nil }
+func (host) Locks() store.Locks    { return nil }
 func (host) IsRevoked(string) bool { return false }
 
-func newSource(t testing.TB, h host, receipts bool) *Source {
+// hosted is a source with its host.
+type hosted struct {
+	*Source
+	host host
+}
+
+func newSource(t testing.TB, h host, receipts bool) hosted {
 	memory := must(issuer.NewMemory(1 << 20))
 	t.Cleanup(memory.Close)
-	return NewSource(Config{
+	return hosted{NewSource(Config{
 		PublicKeys: []verify.PublicKey{must(verify.NewPublicKey(signer.Public()))}, Receipts: receipts, Rotation: 5 * time.Minute,
 		Policy: must(capability.ParsePolicy(`allow if operation("GET", "/search")`, `allow if operation("GET", "/charge"), prior_event("GET /search", $id, $at)`)),
-	}, memory, h)
+	}, memory), h}
 }
 
 func request(path string) *http.Request {
@@ -47,9 +54,9 @@ func request(path string) *http.Request {
 }
 
 // call returns the new receipt, or the code of the denial.
-func call(s *Source, token string, r *http.Request, receipts ...string) (string, denial.Code) {
+func call(s hosted, token string, r *http.Request, receipts ...string) (string, denial.Code) {
 	exchange := &issuer.TokenState{Header: http.Header{"X-Vac-Receipt": receipts}}
-	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.AuthRequest{Request: r, Tokens: exchange})
+	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.AuthRequest{Request: r, Tokens: exchange, Host: s.host})
 	if err == nil {
 		err = g.Commit(http.StatusOK)
 	}
@@ -65,7 +72,7 @@ func TestReceiptsLastThroughRotation(t *testing.T) {
 		time.Sleep(299 * time.Second) // a second before the key changes
 		receipt, _ := call(newSource(t, "one", true), token, request("/search"))
 		node := newSource(t, "one", true)
-		expect := func(when string, s *Source, path string, want denial.Code) {
+		expect := func(when string, s hosted, path string, want denial.Code) {
 			if _, got := call(s, token, request(path), receipt); got != want {
 				t.Errorf("%s, %s: got %q, want %q", when, path, got, want)
 			}

@@ -29,25 +29,17 @@ type Config struct {
 	ReplayTTL time.Duration
 }
 
-// A Host is the gateway that a [Source] works in.
-type Host interface {
-	Secret() []byte
-	Locks() issuer.Locks
-	IsRevoked(id string) bool
-}
-
 // Source implements [issuer.Source] and [issuer.RequestAuthorizer].
 type Source struct {
 	config Config
 	scope  cache.Digest
 	memory *issuer.Memory
-	host   Host
 	keys   keyRing
 }
 
 // NewSource returns a source that verifies each token once.
-func NewSource(config Config, memory *issuer.Memory, host Host) *Source {
-	return &Source{config: config, scope: cache.Sum(issuer.Scope("biscuit", issuer.Fingerprints(config.PublicKeys))), memory: memory, host: host}
+func NewSource(config Config, memory *issuer.Memory) *Source {
+	return &Source{config: config, scope: cache.Sum(issuer.Scope("biscuit", issuer.Fingerprints(config.PublicKeys))), memory: memory}
 }
 
 type verified struct {

@@ -1,4 +1,4 @@
-// Package webhook receives the deliveries of Keygen and Keysat, and turns them
+// Package webhook receives an issuer's deliveries, and turns them
 // into notices and revocations. Start from [Endpoint].
 package webhook
 
@@ -13,7 +13,6 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
-	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/util/intake"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -36,10 +35,17 @@ type Effect struct {
 // [verify.ErrSignature] if that is not the issuer.
 type Reader func(r *http.Request, body []byte) (Effect, error)
 
+// A Host is the gateway that deliveries take effect in.
+type Host interface {
+	// Announce puts notices from the named issuer, and entries that are dated
+	// already, into effect on every node.
+	Announce(ctx context.Context, issuer string, notices []revocation.Notice, entries []revocation.Entry) error
+}
+
 // An Endpoint answers the deliveries of one issuer. It never answers 410 or
 // 530, on which Keygen would disable it.
 type Endpoint struct {
-	Hub *state.Hub
+	Host Host
 	// Issuer is the name of the source that gets the notices, or "" for none.
 	Issuer string
 	Read   Reader
@@ -54,7 +60,7 @@ func (e *Endpoint) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		w.WriteHeader(status)
 		return
 	}
-	// Strangers can cause these at will.
+	// Anyone can cause these at will.
 	if now, last := time.Now().Unix(), e.lastLogged.Load(); now-last >= 60 && e.lastLogged.CompareAndSwap(last, now) {
 		e.Log.Warn("a webhook delivery was not accepted", zap.Int("status", status), zap.Error(err))
 	}
@@ -86,14 +92,11 @@ func (e *Endpoint) receive(w http.ResponseWriter, r *http.Request) (status int, 
 		return http.StatusUnauthorized, err
 	case err != nil:
 		return http.StatusBadRequest, err
-	case !e.Hub.Enter(r.Context()):
-		return http.StatusServiceUnavailable, errors.New("the gateway is starting or stopping")
 	}
-	defer e.Hub.Leave()
 	if e.Issuer == "" {
 		effect.Notices = nil
 	}
-	if err := e.Hub.Announce(context.WithoutCancel(r.Context()), e.Issuer, effect.Notices, effect.Entries); err != nil {
+	if err := e.Host.Announce(r.Context(), e.Issuer, effect.Notices, effect.Entries); err != nil {
 		return http.StatusServiceUnavailable, err
 	}
 	return http.StatusNoContent, nil

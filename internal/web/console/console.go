@@ -100,16 +100,17 @@ func (c *Console) serveAPI(w http.ResponseWriter, r *http.Request) {
 		refuse(w, http.StatusBadRequest, `want JSON of up to 4 KiB, such as {"action":"license","license_id":"<id>"}`)
 		return
 	}
-	if !c.hub.Enter(r.Context()) {
-		refuse(w, http.StatusServiceUnavailable, "the gateway is starting or stopping")
+	hub, ok := c.hub.Enter(r.Context())
+	if !ok {
+		refuse(w, http.StatusServiceUnavailable, state.ErrNotRunning.Error())
 		return
 	}
-	defer c.hub.Leave()
+	defer hub.Leave()
 	switch in.Action {
 	case "overview":
-		c.overview(w, r, in)
+		c.overview(w, hub, in)
 	case "license", "revoke", "restore":
-		c.license(w, r, in)
+		serveLicense(w, r, hub, in)
 	default:
 		refuse(w, http.StatusBadRequest, "action: choose overview, license, revoke or restore")
 	}

@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
 // days is how much of a license's usage is shown, today included.
@@ -28,8 +29,8 @@ type day struct {
 	Used map[string]int64 `json:"used"`
 }
 
-func (c *Console) license(w http.ResponseWriter, r *http.Request, in call) {
-	id, err := c.wholeID(r.Context(), in)
+func serveLicense(w http.ResponseWriter, r *http.Request, hub *state.Handle, in call) {
+	id, err := wholeID(r.Context(), hub, in)
 	if err != nil {
 		refuse(w, http.StatusBadRequest, err.Error())
 		return
@@ -37,43 +38,45 @@ func (c *Console) license(w http.ResponseWriter, r *http.Request, in call) {
 	out := license{ID: id}
 	if in.Action != "license" {
 		// The change holds after an error, which says what is left undone.
-		if _, err := c.hub.RevokeAll(r.Context(), []string{id}, in.Action == "revoke", "console"); err != nil {
+		if _, err := hub.RevokeAll(r.Context(), []string{id}, in.Action == "revoke", "console"); err != nil {
 			out.Warnings = append(out.Warnings, err.Error())
 		}
 	}
-	standing := c.hub.Revoked.Status(id)
-	out.Revoked, out.Suspended = standing == revocation.Revoked, standing == revocation.Suspended
+	status := hub.Revoked.Status(id)
+	out.Revoked, out.Suspended = status == revocation.Revoked, status == revocation.Suspended
 	// A store that fails must not keep the operator from revoking.
-	if err := c.readUsage(r.Context(), &out); err != nil {
-		out.Days, out.Warnings = nil, append(out.Warnings, "usage cannot be read: "+err.Error())
+	if err := readUsage(r.Context(), hub, &out); err != nil {
+		out.Days = nil
+		out.Warnings = append(out.Warnings, "usage cannot be read: "+err.Error())
 	}
 	answer(w, http.StatusOK, out)
 }
 
-func (c *Console) wholeID(ctx context.Context, in call) (string, error) {
+func wholeID(ctx context.Context, hub *state.Handle, in call) (string, error) {
 	id, err := revocation.ParseID(in.License)
 	if err != nil {
 		return "", err
 	}
 	ids := []string{id}
-	if err := c.hub.CompleteIDs(ctx, ids, in.Action == "revoke"); err != nil {
+	if err := hub.CompleteIDs(ctx, ids, in.Action == "revoke"); err != nil {
 		return "", err
 	}
 	return revocation.Canonical(ids[0]), nil
 }
 
-func (c *Console) readUsage(ctx context.Context, out *license) error {
+func readUsage(ctx context.Context, hub *state.Handle, out *license) error {
 	now := time.Now().UTC()
 	byDate := map[string]map[string]int64{}
 	for i := range days {
 		d := day{now.AddDate(0, 0, i+1-days).Format(time.DateOnly), map[string]int64{}}
-		out.Days, byDate[d.Date] = append(out.Days, d), d.Used
+		out.Days = append(out.Days, d)
+		byDate[d.Date] = d.Used
 	}
 	query, err := usage.Options{License: out.ID, By: "day", From: out.Days[0].Date}.Parse()
 	if err != nil {
 		return err
 	}
-	source, err := c.hub.Usage(out.ID)
+	source, err := hub.Usage(out.ID)
 	if err != nil {
 		out.Warnings = append(out.Warnings, "the latest usage cannot be stored, and may be missing here: "+err.Error())
 	}

@@ -31,7 +31,7 @@ type leader struct {
 	Revoked bool      `json:"revoked"`
 }
 
-func (c *Console) overview(w http.ResponseWriter, r *http.Request, in call) {
+func (c *Console) overview(w http.ResponseWriter, hub *state.Handle, in call) {
 	n, minutes := int64(60), int64(1)
 	switch in.Range {
 	case "", "hour":
@@ -46,14 +46,14 @@ func (c *Console) overview(w http.ResponseWriter, r *http.Request, in call) {
 	fullest, soonest := c.watch.Leaders.Top(listed)
 	answer(w, http.StatusOK, overview{
 		Now: now, Since: c.watch.Since, Buckets: c.watch.Decisions.Buckets(now, n, minutes),
-		Fullest: c.leaders(fullest), Expiring: c.leaders(soonest), Status: c.hub.Status(r.Context()),
+		Fullest: leaders(hub, fullest), Expiring: leaders(hub, soonest), Status: hub.Status(),
 	})
 }
 
-func (c *Console) leaders(glimpses []meter.Snapshot) []leader {
-	list := make([]leader, len(glimpses))
-	for i, g := range glimpses {
-		list[i] = leader{License: g.License, Meter: g.Meter, Revoked: c.hub.Revoked.Has(g.License)}
+func leaders(hub *state.Handle, snapshots []meter.Snapshot) []leader {
+	list := make([]leader, len(snapshots))
+	for i, g := range snapshots {
+		list[i] = leader{License: g.License, Meter: g.Meter, Revoked: hub.Revoked.Has(g.License)}
 		if g.Quota.Kind != "" {
 			list[i].Quota, list[i].Share = g.Quota.String(), g.Share()
 		}

@@ -6,7 +6,6 @@ package keypage
 import (
 	"bytes"
 	"context"
-	"errors"
 	"html/template"
 	"net/http"
 	"net/url"
@@ -17,6 +16,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
 const (
@@ -42,11 +42,12 @@ type Page struct {
 }
 
 func (p *Page) sealer(ctx context.Context) (*sealer, error) {
-	if !p.Gate.Hub.Enter(ctx) {
-		return nil, errors.New("the gateway is starting or stopping")
+	hub, ok := p.Gate.Hub.Enter(ctx)
+	if !ok {
+		return nil, state.ErrNotRunning
 	}
-	defer p.Gate.Hub.Leave()
-	secret := p.Gate.Hub.Secret()
+	defer hub.Leave()
+	secret := hub.Secret()
 	if s := p.latest.Load(); s != nil && bytes.Equal(s.secret, secret) {
 		return s, nil
 	}
@@ -57,16 +58,16 @@ func (p *Page) sealer(ctx context.Context) (*sealer, error) {
 	return s, err
 }
 
-// held is the context key of a holding.
-type held struct{}
+// sealedCookieKey is the context key of a sealedCookie.
+type sealedCookieKey struct{}
 
-// A holding says that the request came with a sealed cookie, and why it did not open.
-type holding struct{ err error }
+// A sealedCookie says that the request came with a sealed cookie, and why it did not open.
+type sealedCookie struct{ err error }
 
 // Unseal puts the key in place of a sealed cookie, for the gate to take. One
 // that does not open counts as no key. Other cookies stay as they are.
 func (p *Page) Unseal(r *http.Request) *http.Request {
-	var found *holding
+	var found *sealedCookie
 	lines := r.Header["Cookie"]
 	for i, line := range lines {
 		if !strings.Contains(line, family) {
@@ -75,7 +76,8 @@ func (p *Page) Unseal(r *http.Request) *http.Request {
 		pairs := strings.Split(line, ";")
 		for j, pair := range pairs {
 			name, value, _ := strings.Cut(pair, "=")
-			if value = strings.Trim(value, `" `); strings.TrimSpace(name) != p.Cookie || !strings.HasPrefix(value, family) {
+			value = strings.Trim(value, `" `)
+			if strings.TrimSpace(name) != p.Cookie || !strings.HasPrefix(value, family) {
 				continue
 			}
 			s, err := p.sealer(r.Context())
@@ -83,7 +85,8 @@ func (p *Page) Unseal(r *http.Request) *http.Request {
 				return r // the gate refuses for the same reason
 			}
 			key, err := s.open(p.Cookie, value, time.Now())
-			pairs[j], found = name+"="+url.PathEscape(key), &holding{err}
+			pairs[j] = name + "=" + url.PathEscape(key)
+			found = &sealedCookie{err}
 		}
 		lines = slices.Clone(lines) // a logger may hold the original
 		lines[i] = strings.Join(pairs, ";")
@@ -95,7 +98,7 @@ func (p *Page) Unseal(r *http.Request) *http.Request {
 	if !isNavigation(r) {
 		return r
 	}
-	return r.WithContext(context.WithValue(r.Context(), held{}, found))
+	return r.WithContext(context.WithValue(r.Context(), sealedCookieKey{}, found))
 }
 
 // Deny shows d as a page if a person is there to read it, and reports whether
@@ -106,10 +109,11 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 	}
 	v := viewOf(d)
 	v.Return = wayBack(r, asked)
-	cookie, _ := r.Context().Value(held{}).(*holding)
+	cookie, _ := r.Context().Value(sealedCookieKey{}).(*sealedCookie)
 	v.SignedIn = cookie != nil && cookie.err == nil
 	if d.Code == denial.MissingLicense {
-		if v.Problem = ""; cookie != nil && cookie.err != nil {
+		v.Problem = ""
+		if cookie != nil && cookie.err != nil {
 			v.Problem = sentence(cookie.err.Error())
 		}
 	}
@@ -118,11 +122,11 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 }
 
 // Serve answers a request for p.Path.
-func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.RequestState) {
-	visit.Outcome = gate.Public
+func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.RequestState) {
+	request.Outcome = gate.Public
 	denial.SkipBody(w, r)
 	var d *denial.Denial
-	back := sameSite(visit.SentURL(r).Query().Get("return"))
+	back := sameSite(request.SentURL(r).Query().Get("return"))
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
 		v := view{Title: askTitle, Return: back, AskKey: true, SignedIn: p.signedIn(r)}
@@ -138,7 +142,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.Request
 		back = sameSite(r.PostForm.Get("return"))
 		if r.PostForm.Has("sign_out") {
 			http.SetCookie(w, p.cookie(r, "", -1))
-		} else if d = p.signIn(w, r, visit); d != nil {
+		} else if d = p.signIn(w, r, request); d != nil {
 			break
 		}
 		// http.Redirect would clean the path, and so change the address asked for.
@@ -151,13 +155,15 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, visit *gate.Request
 		d = denial.New(denial.BadRequest, "the key page takes GET and POST")
 		d.Status = http.StatusMethodNotAllowed
 	}
-	visit.Outcome, visit.Denial = gate.Denied, d
+	request.Outcome, request.Denial = gate.Denied, d
 	if !isNavigation(r) {
 		d.Write(w, r)
 		return
 	}
 	v := viewOf(d)
-	v.Return, v.AskKey, v.SignedIn = back, true, p.signedIn(r)
+	v.Return = back
+	v.AskKey = true
+	v.SignedIn = p.signedIn(r)
 	p.refuse(w, d, v)
 }
 
@@ -187,7 +193,7 @@ func (p *Page) readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
 }
 
 // signIn checks the posted key, free of charge, and sets the cookie.
-func (p *Page) signIn(w http.ResponseWriter, r *http.Request, visit *gate.RequestState) *denial.Denial {
+func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *denial.Denial {
 	key := tidy(r.PostForm.Get("key"))
 	if key == "" {
 		return denial.New(denial.MissingLicense, "the field was empty; paste your license key into it")
@@ -200,12 +206,12 @@ func (p *Page) signIn(w http.ResponseWriter, r *http.Request, visit *gate.Reques
 	if len(p.Cookie)+len("=")+len(value) > maxCookie {
 		return denial.New(denial.BadRequest, "this text is too long for a browser's cookie; paste only the key, or ask the vendor for a shorter one")
 	}
-	answer := p.Gate.Ask(r.Context(), gate.Question{Key: key, Client: visit.Client})
+	answer := p.Gate.Ask(r.Context(), gate.Question{Key: key, Client: request.Client})
 	// Entitlements and costs depend on the path, so the page asked for decides on them.
 	if d := answer.Denial; d != nil && d.Code != denial.FeatureDisabled && d.Code != denial.UsageLimitExceeded {
 		return d
 	}
-	visit.License = answer.License
+	request.License = answer.License
 	http.SetCookie(w, p.cookie(r, value, int(p.Lifetime/time.Second)))
 	return nil
 }

@@ -94,6 +94,15 @@ func (s *Source) Fit(key string) issuer.Fit {
 	return issuer.Maybe
 }
 
+// Count implements [issuer.Counter].
+func (*Source) Count(lic *verify.License) (issuer.Count, bool) {
+	k := lic.Keygen
+	if k == nil {
+		return issuer.Count{}, false
+	}
+	return issuer.Count{Uses: k.Uses, At: k.At, Cap: k.MaxUses, CapName: "Keygen's maxUses"}, true
+}
+
 // Knows implements [issuer.Source].
 func (s *Source) Knows(ctx context.Context, q *issuer.Query) bool {
 	r := s.check(q)

@@ -27,7 +27,7 @@ var errOvertaken = errors.New("another node is reporting this license")
 // report settles the license's batch if one is in doubt, and otherwise sends
 // one. done is false if the license needs another turn.
 func (r *Reporter) report(ctx context.Context, id string) (done bool, err error) {
-	b := &batch{Reporter: r, store: r.config.Books.Ledger(), key: ledger.Key{License: id, Meter: ledger.ExternalMeter}}
+	b := &batch{Reporter: r, store: r.usage.Ledger(), key: ledger.Key{License: id, Meter: ledger.ExternalMeter}}
 	done, err = b.run(ctx)
 	switch code := status(err); {
 	case code == http.StatusNotFound: // deleted, or hidden from this token
@@ -89,7 +89,7 @@ func (b *batch) send(ctx context.Context, before keygen.Usage, units int64) erro
 	if err != nil {
 		return err
 	}
-	if b.store != b.config.Books.Ledger() { // `migrate` may have handed these uses to the new one
+	if b.store != b.usage.Ledger() { // `migrate` may have handed these uses to the new one
 		leave.Cancel()
 		return errOvertaken
 	}
@@ -125,7 +125,7 @@ func (b *batch) settle(ctx context.Context, count keygen.Usage, added bool) erro
 		}
 		t.Account, t.Batch, t.Foreign, t.At = b.account, 0, count.Uses-t.Reported, count.At.Add(dateSlack).UnixMicro()
 	})
-	b.config.Books.Meter().Reread(b.key)
+	b.usage.Meter().Reread(b.key)
 	return err
 }
 

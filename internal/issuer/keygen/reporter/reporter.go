@@ -17,8 +17,8 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
@@ -30,18 +30,11 @@ const (
 	forbiddenPause = 10 * time.Minute
 )
 
-// Books are where uses are counted. A reload may change either answer.
-type Books interface {
-	Ledger() ledger.Store
-	Meter() *meter.Meter
-}
-
 // Config is what a [Reporter] is made of.
 type Config struct {
 	Client   *keygen.Client
 	Interval time.Duration
 	Cap      *callcap.Cap
-	Books    Books
 	Log      func() *zap.Logger
 }
 
@@ -49,6 +42,7 @@ type Config struct {
 type Reporter struct {
 	config  Config
 	account uint64
+	usage   issuer.Usage // set by Run
 	// due holds the ids of the licenses that may have uses to report. Each has
 	// proved genuine, so a stranger cannot grow it.
 	due sync.Map
@@ -76,8 +70,9 @@ func (r *Reporter) Note(licenseID string) {
 	}
 }
 
-// Run reports until ctx ends.
-func (r *Reporter) Run(ctx context.Context) {
+// Run implements [issuer.Reporter].
+func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
+	r.usage = usage
 	for sleep(ctx, r.config.Interval) == nil {
 		if time.Now().Before(r.pausedUntil) {
 			continue
@@ -145,7 +140,7 @@ func (r *Reporter) setAside(id string, cause error) {
 }
 
 func (r *Reporter) flush() error {
-	return r.config.Books.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.ExternalMeter })
+	return r.usage.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.ExternalMeter })
 }
 
 // scan finds what an earlier run, an earlier configuration or another node has left.
@@ -154,7 +149,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 	if err := r.flush(); err != nil {
 		return err
 	}
-	return r.config.Books.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+	return r.usage.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if key.Meter == ledger.ExternalMeter {
 			if row, err := ledger.Decode(stored); err != nil || r.owes(row) { // its turn reports the error
 				r.Note(key.License)

@@ -92,7 +92,7 @@ func (r *rig) run(reporters int, d time.Duration, log *zap.Logger) {
 	for range reporters {
 		calls := callcap.New(callcap.Window{Calls: 4, Period: 5 * time.Second})
 		all.Go(func() {
-			New(Config{Client: client, Interval: 10 * time.Second, Cap: calls, Books: r, Log: func() *zap.Logger { return log }}).Run(ctx)
+			New(Config{Client: client, Interval: 10 * time.Second, Cap: calls, Log: func() *zap.Logger { return log }}).Run(ctx, r)
 		})
 	}
 	all.Wait()

@@ -8,7 +8,7 @@ import (
 	"testing"
 )
 
-// readingCases gives each target's readings: none if it is plain.
+// readingCases gives each target's variants: none if it is plain.
 var readingCases = []struct {
 	target string
 	want   []string
@@ -43,11 +43,11 @@ var readingCases = []struct {
 	{target: "/a/..%20/b", err: ErrAmbiguous},
 	{target: "/a/．．/b", err: ErrAmbiguous},
 	{target: "/a%00.css", err: ErrAmbiguous},
-	{target: "/%" + strings.Repeat("25", maxReadings+1) + "41", err: ErrAmbiguous},
+	{target: "/%" + strings.Repeat("25", maxVariants+1) + "41", err: ErrAmbiguous},
 	{target: "http:pro", err: ErrAmbiguous},
 }
 
-func TestReadings(t *testing.T) {
+func TestVariants(t *testing.T) {
 	for _, c := range readingCases {
 		u, err := url.ParseRequestURI(c.target)
 		if err != nil {
@@ -59,9 +59,9 @@ func TestReadings(t *testing.T) {
 	}
 }
 
-// FuzzReadings checks that no habit leads out of the readings, those of a path
+// FuzzVariants checks that no normalization leads out of the variants, those of a path
 // that takes the short cut included.
-func FuzzReadings(f *testing.F) {
+func FuzzVariants(f *testing.F) {
 	for _, c := range readingCases {
 		f.Add(c.target)
 	}
@@ -77,16 +77,16 @@ func FuzzReadings(f *testing.F) {
 		if all == nil {
 			all = []string{u.Path}
 		}
-		if len(all) > maxReadings || strings.HasPrefix(u.Path, "/") && all[0] != u.Path {
-			t.Fatalf("readings %q", all)
+		if len(all) > maxVariants || strings.HasPrefix(u.Path, "/") && all[0] != u.Path {
+			t.Fatalf("variants %q", all)
 		}
-		for _, reading := range all {
-			if climbs(reading) || !strings.HasPrefix(reading, "/") {
-				t.Fatalf("%q is accepted", reading)
+		for _, variant := range all {
+			if hasDotSegment(variant) || !strings.HasPrefix(variant, "/") {
+				t.Fatalf("%q is accepted", variant)
 			}
-			for i, habit := range habits {
-				if next := habit(reading); !slices.Contains(all, next) {
-					t.Fatalf("habit %d turns %q into %q, which is not among %q", i, reading, next, all)
+			for i, normalization := range normalizations {
+				if next := normalization(variant); !slices.Contains(all, next) {
+					t.Fatalf("normalization %d turns %q into %q, which is not among %q", i, variant, next, all)
 				}
 			}
 		}

@@ -1,0 +1,92 @@
+package gate
+
+import (
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A Charge is what one block has reserved for a request. [Charge.Commit] or
+// [Charge.Cancel] ends it, and only the first such call counts.
+type Charge struct {
+	decision *Decision
+	earlier  *Charge
+	// demand is the block's own, merged with that of earlier blocks on its meter.
+	demand demand
+	// limits is never opened if an earlier block's reservation covers demand.
+	limits   reservation
+	external *reservation // nil unless the request goes on an external counter
+	// replaced has the earlier reservations that an observing block has taken over.
+	replaced []*reservation
+}
+
+// A reservation remembers how it ended, for the blocks on an error route.
+type reservation struct {
+	meter.Reservation
+	// A refunded request has used no units, but its rates still count it.
+	committed, refunded bool
+}
+
+// AsReserved has [Charge.Commit] record the whole cost.
+const AsReserved = -1
+
+// Commit records the units that the request has used. With 0 it is a refund.
+// [Charge.Close] must follow.
+func (c *Charge) Commit(units int64) {
+	for r := range c.reservations {
+		if !r.Open() || r.committed || r.refunded {
+			continue
+		}
+		r.refunded = units == 0
+		r.committed = !r.refunded
+		if units == AsReserved {
+			r.Commit(r.Cost)
+		} else {
+			r.Commit(units)
+		}
+	}
+	if c.external != nil && c.external.committed {
+		c.notifyReporters()
+	}
+	// A quota's event is sent once in a period, so an observed quota must not take its place.
+	if units != 0 && c.limits.Marks != 0 && c.demand.enforced {
+		enforced := c.limits.Request
+		enforced.Limits = c.demand.enforcedLimits
+		c.decision.hub.QuotaLow(&enforced)
+	}
+}
+
+// Close frees the request's slot under a concurrency limit, once its response has ended.
+func (c *Charge) Close() { c.limits.Close() }
+
+// Cancel gives all back, as if the request had never come.
+func (c *Charge) Cancel() {
+	for r := range c.reservations {
+		r.Cancel()
+	}
+	if grant := c.decision.grant; grant != nil {
+		grant.Cancel()
+	}
+}
+
+func (c *Charge) reservations(yield func(*reservation) bool) {
+	if yield(&c.limits) && c.external != nil {
+		yield(c.external)
+	}
+}
+
+// replace cancels an earlier block's reservation, which c takes over.
+func (c *Charge) replace(earlier *reservation) {
+	earlier.Cancel()
+	if c.decision.gate.Observe {
+		c.replaced = append(c.replaced, earlier)
+	}
+}
+
+func (d *Decision) demand() demand { return newDemand(d.Terms.Limits, d.Cost, !d.gate.Observe) }
+
+func (d *Decision) key() ledger.Key { return ledger.Key{License: d.License.ID, Meter: d.gate.Meter} }
+
+func (d *Decision) request(limits policy.Limits, cost int64) meter.Request {
+	return meter.Request{Key: d.key(), IssuedAt: d.License.IssuedAt, Limits: limits, Cost: cost, Expires: d.License.ExpiresAt.Unix()}
+}

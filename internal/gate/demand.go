@@ -1,0 +1,37 @@
+package gate
+
+import "github.com/tollgate-gateway/tollgate/policy"
+
+// A demand is what one or more blocks ask of one license's counters on one meter.
+type demand struct {
+	// limits all count the request.
+	limits policy.Limits
+	cost   int64
+	// enforced is set if a block that enforces takes part. Only the limits of such
+	// blocks, enforcedLimits, may deny the request.
+	enforced       bool
+	enforcedLimits policy.Limits
+}
+
+func newDemand(limits policy.Limits, cost int64, enforced bool) demand {
+	if !enforced {
+		return demand{limits: limits, cost: cost}
+	}
+	return demand{limits: limits, cost: cost, enforced: true, enforcedLimits: limits}
+}
+
+// merge returns one demand for both: the limits of both, at the higher cost. If
+// only one is enforced its cost counts, so that observing never changes a bill.
+func merge(earlier, later demand) demand {
+	both := demand{limits: earlier.limits.And(later.limits), enforced: earlier.enforced || later.enforced}
+	both.enforcedLimits = earlier.enforcedLimits.And(later.enforcedLimits)
+	switch {
+	case earlier.enforced == later.enforced:
+		both.cost = max(earlier.cost, later.cost)
+	case earlier.enforced:
+		both.cost = earlier.cost
+	default:
+		both.cost = later.cost
+	}
+	return both
+}

@@ -1,0 +1,8 @@
+// Package web has no code of its own. Below it is what people and programs talk
+// to, beside the proxied service:
+//
+//   - console is the operator's page.
+//   - keypage asks a browser for its key.
+//   - bridge answers programs that ask about a key, with Gatewarden's API.
+//   - sidecar reads the settings of the VAC sidecar.
+package web
