@@ -1,7 +1,7 @@
 // Package redistest starts real Redis processes for a test, on free loopback
 // ports, and ends them with the test. Start from [Start], [StartTLS],
 // [StartSentinels] or [StartCluster]. Each skips the test if Redis is not
-// installed.
+// installed, and under -short.
 package redistest
 
 import (
@@ -57,6 +57,9 @@ func Start(t testing.TB, args ...string) *Server {
 // start tries several ports, since another process may take one that was free.
 func start(t testing.TB, secure *tls.Config, config string, args func(port string) []string) *Server {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short starts no Redis")
+	}
 	if _, err := exec.LookPath("redis-server"); err != nil {
 		t.Skip("redis-server is missing; install it, as with `apt-get install redis-server` or `brew install redis`")
 	}
