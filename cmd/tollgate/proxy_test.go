@@ -20,6 +20,9 @@ import (
 // tollgate returns a license command that keeps its files under home.
 func tollgate(t *testing.T, home string, args ...string) *exec.Cmd {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short does not run tollgate")
+	}
 	ctx, cancel := context.WithTimeout(context.Background(), time.Minute)
 	t.Cleanup(cancel)
 	cmd := exec.CommandContext(ctx, "tollgate", append([]string{"license"}, args...)...)

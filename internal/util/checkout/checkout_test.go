@@ -12,6 +12,9 @@ import (
 // The module under test has a copy of this package, a test that calls Depend,
 // and a program that the test does not import.
 func TestAChangedProgramEndsACachedResult(t *testing.T) {
+	if testing.Short() {
+		t.Skip("-short builds no programs")
+	}
 	own, err := os.ReadFile("checkout.go")
 	if err != nil {
 		t.Fatal(err)

@@ -170,6 +170,9 @@ func TestLoadRefuses(t *testing.T) {
 
 func loadExample(t testing.TB) (set *Set, hash string) {
 	t.Helper()
+	if testing.Short() {
+		t.Skip("-short builds no programs")
+	}
 	if err := checkout.Depend(); err != nil {
 		t.Fatal(err)
 	}
