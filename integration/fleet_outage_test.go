@@ -65,7 +65,8 @@ func TestFleetStaysExactThroughAnOutage(t *testing.T) {
 func TestFleetSpendsWhatItHoldsThenDenies(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
-	f := startNodes(t, onRedis(server.URL, "", "plan paid {\nquota 2000 total\n}"))
+	// With fewer than 10,000 units left, a node would return its lease after an idle second.
+	f := startNodes(t, onRedis(server.URL, "", "plan paid {\nquota 20_000 total\n}"))
 	paid, free := issue("paid").key, issue()
 	f.comeToAnswer(paid, 200)
 	server.Stop()
