@@ -8,8 +8,10 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime"
 	"runtime/debug"
 	"slices"
+	"strconv"
 	"testing"
 	"time"
 )
@@ -18,6 +20,11 @@ import (
 var binDir string
 
 func TestMain(m *testing.M) {
+	// A test that waits for a timer or the disk leaves its core idle, so few cores
+	// get more tests by default. The race detector keeps them busy as it is.
+	if !underRace() {
+		setFlag("test.parallel", strconv.Itoa(max(runtime.GOMAXPROCS(0), 6)))
+	}
 	flag.Parse()
 	if testing.Short() {
 		fmt.Println("-short runs none of these tests, since each needs the built programs")
@@ -29,6 +36,12 @@ func TestMain(m *testing.M) {
 		code = 1
 	}
 	os.Exit(code)
+}
+
+func setFlag(name, value string) {
+	if err := flag.Set(name, value); err != nil {
+		panic(err)
+	}
 }
 
 func buildAndRun(m *testing.M) (code int, err error) {
