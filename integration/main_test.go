@@ -12,6 +12,7 @@ import (
 	"runtime/debug"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 )
@@ -29,6 +30,10 @@ func TestMain(m *testing.M) {
 	if testing.Short() {
 		fmt.Println("-short runs none of these tests, since each needs the built programs")
 		return
+	}
+	if *sdkProgram == "" { // package clients runs this one
+		skipped := flag.Lookup("test.skip").Value.String()
+		setFlag("test.skip", strings.TrimSuffix("^TestOfficialClients$|"+skipped, "|"))
 	}
 	code, err := buildAndRun(m)
 	if err != nil {

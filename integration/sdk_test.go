@@ -2,13 +2,13 @@ package integration
 
 import (
 	"encoding/json"
+	"flag"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -16,6 +16,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
+
+var sdkProgram = flag.String("sdk", "", "the `program` built from sdk/, without which TestOfficialClients is left out")
 
 // An sdkCall is one way to call an API with its official client.
 type sdkCall struct {
@@ -42,7 +44,7 @@ type sdkOutcome struct {
 
 func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
 	t.Helper()
-	cmd := exec.CommandContext(t.Context(), filepath.Join(binDir, "sdk"),
+	cmd := exec.CommandContext(t.Context(), *sdkProgram,
 		"-api", c.api, "-model", c.model, fmt.Sprint("-stream=", c.stream), "-base-url", baseURL)
 	var stderr strings.Builder
 	// The clients would pick up a developer's own keys and proxies from the environment.
@@ -55,12 +57,8 @@ func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
 	return out
 }
 
+// To run this test: go test ./integration/clients
 func TestOfficialClients(t *testing.T) {
-	// This comes before Parallel, so that a first build does not starve other tests.
-	build := exec.CommandContext(t.Context(), "go", "build", "-C", "sdk", "-buildvcs=false", "-ldflags=-w", "-o", filepath.Join(binDir, "sdk"), ".")
-	if out, err := build.CombinedOutput(); err != nil {
-		t.Fatalf("building the clients: %v\n%s", err, out)
-	}
 	t.Parallel()
 	v := startVault(t)
 	for _, provider := range []string{"openai", "anthropic", "google"} {
