@@ -2,7 +2,6 @@ package cli
 
 import (
 	"bytes"
-	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -16,6 +15,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
@@ -38,7 +38,7 @@ The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
 		Example: `  tollgate license audit --since 24h
   tollgate license audit --kind revoke --kind restore --format csv > revocations.csv
   tollgate license audit --data-dir control`,
-		Args: atMostArgs(0),
+		Args: cmdline.MaxArgs(0),
 		RunE: o.run,
 	}
 	flags := cmd.Flags()
@@ -54,7 +54,7 @@ The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
 }
 
 func (o *auditOptions) run(cmd *cobra.Command, _ []string) error {
-	if err := refuseEmpty(cmd, "since", "until", "data-dir"); err != nil {
+	if err := cmdline.RefuseEmpty(cmd, "since", "until", "data-dir"); err != nil {
 		return err
 	}
 	filter, err := audit.ParseFilter(o.since, o.until, o.kinds, audit.GatewayKinds)
@@ -99,18 +99,7 @@ func (o *auditOptions) fromServer(filter audit.Filter, visit func(audit.Entry) e
 		return err
 	}
 	defer resp.Body.Close()
-	for in := json.NewDecoder(resp.Body); ; {
-		var item admin.AuditItem
-		switch err := in.Decode(&item); {
-		case err != nil:
-			return fmt.Errorf("the server's answer broke off: %w", err)
-		case item.Done:
-			return nil
-		case item.Entry == nil:
-			return errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
-		}
-		if err := visit(*item.Entry); err != nil {
-			return err
-		}
-	}
+	split := func(item admin.AuditItem) (*audit.Entry, bool, string) { return item.Entry, item.Done, item.Error }
+	_, err = readStream(resp.Body, split, func(e *audit.Entry) error { return visit(*e) })
+	return err
 }

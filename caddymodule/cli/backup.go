@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
@@ -39,7 +40,7 @@ To restore, stop the gateway, put the copy in its data_dir as tollgate.db, with
 secret beside it, and start the gateway.`,
 		Example: `  tollgate license backup --out backups/2026-11-30/
   tollgate license backup tollgate-2026-11-30.db`,
-		Args: atMostArgs(1),
+		Args: cmdline.MaxArgs(1),
 		RunE: o.run,
 	}
 	cmd.Flags().StringVar(&o.out, "out", "", "the `path` of a new file, or of a directory; also the argument")
@@ -80,12 +81,12 @@ func (o *backupOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	_, err = io.WriteString(cmd.OutOrStdout(), written)
 	if warning := resp.Header.Get(admin.WarningHeader); warning != "" {
-		note(cmd, "Warning: %s.", table.Printable(warning))
+		cmdline.Note(cmd, "Warning: %s.", table.Printable(warning))
 	}
 	if resp.Header.Get(admin.UsageHeader) == "redis" {
-		note(cmd, "Warning: usage kept in Redis is not in the copy; back up Redis as well.")
+		cmdline.Note(cmd, "Warning: usage kept in Redis is not in the copy; back up Redis as well.")
 	}
-	note(cmd, "To restore, stop the gateway and put the copy in its data_dir as %s, %s.", bolt.FileName, advice)
+	cmdline.Note(cmd, "To restore, stop the gateway and put the copy in its data_dir as %s, %s.", bolt.FileName, advice)
 	return err
 }
 

@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"net"
 	"net/http"
@@ -13,11 +12,10 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/caddyserver/caddy/v2/caddyconfig"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
-	"github.com/caddyserver/caddy/v2/modules/caddytls"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/web/bridge"
 )
@@ -31,9 +29,9 @@ func bridgeCommand() *cobra.Command {
 bridge.toml. It serves plain HTTP, has no admin endpoint unless the file sets
 admin, and leaves Caddy's saved configuration alone.`,
 		Example: `  tollgate license bridge bridge.toml`,
-		Args:    atMostArgs(1),
+		Args:    cmdline.MaxArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := refuseEmpty(cmd, "data-dir"); err != nil {
+			if err := cmdline.RefuseEmpty(cmd, "data-dir"); err != nil {
 				return err
 			}
 			return runBridge(cmd, append(args, "bridge.toml")[0], dataDir)
@@ -44,51 +42,39 @@ admin, and leaves Caddy's saved configuration alone.`,
 }
 
 func runBridge(cmd *cobra.Command, path, dataDir string) error {
-	file, err := readBridgeFile(path)
+	raw, err := smallfile.Read(path, 1<<20)
 	if err != nil {
-		return err
+		return fmt.Errorf("%w; give the path of the bridge's TOML file", err)
 	}
-	// Caddy binds with SO_REUSEPORT, and so would not notice another bridge.
-	probe, err := net.Listen("tcp", net.JoinHostPort(strings.Trim(file.Bind, "[]"), strconv.FormatInt(file.Port, 10)))
+	file, err := bridge.ParseFile(raw)
+	if err != nil {
+		return fmt.Errorf("%s: %w", path, err)
+	}
+	listen, err := probeAddress(net.JoinHostPort(strings.Trim(file.Bind, "[]"), strconv.FormatInt(file.Port, 10)))
 	if err != nil {
 		return fmt.Errorf("%w; check bind and port in %s", err, path)
-	}
-	listen := probe.Addr().(*net.TCPAddr)
-	if err := probe.Close(); err != nil {
-		return err
 	}
 	if file.DataDir != "" && !filepath.IsAbs(file.DataDir) && !strings.HasPrefix(file.DataDir, "{") {
 		file.DataDir = filepath.Join(filepath.Dir(path), file.DataDir)
 	}
-	file.DataDir = cmp.Or(dataDir, file.DataDir, filepath.Join(caddy.AppDataDir(), "license-bridge"))
-
-	caddy.TrapSignals()
-	if err := caddy.Run(bridgeConfig(listen, file)); err != nil {
-		if _, fault, ok := strings.Cut(err.Error(), "provision http.handlers.license_bridge: "); ok {
-			return errors.New(path + ": " + fault)
+	return embeddedCaddy{
+		name:        "bridge",
+		listen:      listen,
+		server:      bridgeServer(file),
+		app:         licenseApp{DataDir: cmp.Or(dataDir, file.DataDir, defaultDataDir("bridge"))},
+		admin:       file.Admin,
+		userModules: []string{"http.handlers.license_bridge"},
+		errorPrefix: path + ": ",
+	}.run(func() error {
+		if !listen.IP.IsLoopback() {
+			cmdline.Note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
+			if file.Token == "" {
+				cmdline.Note(cmd, "Warning: there is no bearer_token, so all of them may ask.")
+			}
 		}
-		return fmt.Errorf("%w\nTo run a second bridge, give it its own --data-dir", err)
-	}
-	if !listen.IP.IsLoopback() {
-		note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
-		if file.Token == "" {
-			note(cmd, "Warning: there is no bearer_token, so all of them may ask.")
-		}
-	}
-	note(cmd, "Listening on %s. Ctrl-C stops it.", listen)
-	select {} // a signal ends the process
-}
-
-func readBridgeFile(path string) (*bridge.File, error) {
-	raw, err := smallfile.Read(path, 1<<20)
-	if err != nil {
-		return nil, fmt.Errorf("%w; give the path of the bridge's TOML file", err)
-	}
-	file, err := bridge.ParseFile(raw)
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return file, nil
+		cmdline.Note(cmd, "Listening on %s. Ctrl-C stops it.", listen)
+		return nil
+	})
 }
 
 // The parts of the bridge handler's JSON that the file sets.
@@ -124,35 +110,12 @@ func bridgeProfileOf(p bridge.FileProfile) bridgeProfile {
 	}}}
 }
 
-func bridgeConfig(listen *net.TCPAddr, file *bridge.File) *caddy.Config {
+func bridgeServer(file *bridge.File) *caddyhttp.Server {
 	handler := bridgeHandler{Token: file.Token, RateLimit: file.Rate, Profiles: map[string]bridgeProfile{}}
 	for id, p := range file.Profiles {
 		handler.Profiles[id] = bridgeProfileOf(p)
 	}
 	notFound := caddyhttp.StaticResponse{StatusCode: caddyhttp.WeakString(strconv.Itoa(http.StatusNotFound))}
-	server := &caddyhttp.Server{
-		Listen:      []string{listen.String()},
-		Protocols:   []string{"h1", "h2c"},
-		AutoHTTPS:   &caddyhttp.AutoHTTPSConfig{Disabled: true},
-		ReadTimeout: caddy.Duration(30 * time.Second),
-		Routes: caddyhttp.RouteList{{HandlersRaw: []json.RawMessage{
-			caddyconfig.JSONModuleObject(handler, "handler", "license_bridge", nil),
-			caddyconfig.JSONModuleObject(notFound, "handler", "static_response", nil),
-		}}},
-	}
-	return &caddy.Config{
-		Admin: &caddy.AdminConfig{Disabled: file.Admin == "", Listen: file.Admin, Config: &caddy.ConfigSettings{Persist: new(false)}},
-		Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{
-			caddy.DefaultLoggerName: {BaseLog: caddy.BaseLog{Level: "WARN"}, Exclude: []string{"admin"}},
-		}},
-		AppsRaw: caddy.ModuleMap{
-			"license": caddyconfig.JSON(licenseApp{DataDir: file.DataDir}, nil),
-			"http": caddyconfig.JSON(caddyhttp.App{
-				Servers:     map[string]*caddyhttp.Server{"bridge": server},
-				GracePeriod: caddy.Duration(5 * time.Second),
-			}, nil),
-			// The http app always loads this one, which would tidy the user's certificates.
-			"tls": caddyconfig.JSON(caddytls.TLS{DisableStorageClean: true, DisableStorageCheck: true}, nil),
-		},
-	}
+	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON("license_bridge", handler), handlerJSON("static_response", notFound)}}
+	return &caddyhttp.Server{ReadTimeout: caddy.Duration(30 * time.Second), Routes: caddyhttp.RouteList{route}}
 }

@@ -16,7 +16,6 @@ import (
 	"syscall"
 	"time"
 
-	"github.com/caddyserver/caddy/v2"
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
@@ -24,6 +23,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
@@ -41,13 +41,8 @@ func controlPlaneCommand() *cobra.Command {
 admin token and a gateway token, of which it keeps only hashes. To choose the
 tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
 		Example: `  tollgate license control-plane --data-dir control --listen :8081 --tls-cert cert.pem --tls-key key.pem`,
-		Args:    atMostArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			if err := refuseEmpty(cmd, "data-dir", "listen", "tls-cert", "tls-key"); err != nil {
-				return err
-			}
-			return f.run(cmd)
-		},
+		Args:    cmdline.MaxArgs(0),
+		RunE:    f.run,
 	}
 	cmd.Flags().StringVar(&f.dir, "data-dir", "", "the `directory` for its key and state; default license-control-plane in Caddy's data directory")
 	cmd.Flags().StringVar(&f.listen, "listen", "127.0.0.1:8081", "the `address` to listen on")
@@ -58,24 +53,27 @@ tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
 	return cmd
 }
 
-func (f controlPlaneFlags) run(cmd *cobra.Command) error {
+func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
+	if err := cmdline.RefuseEmpty(cmd, "data-dir", "listen", "tls-cert", "tls-key"); err != nil {
+		return err
+	}
 	listener, base, err := f.listener()
 	if err != nil {
 		return err
 	}
 	defer listener.Close()
-	dir := cmp.Or(f.dir, filepath.Join(caddy.AppDataDir(), "license-control-plane"))
+	dir := cmp.Or(f.dir, defaultDataDir("control-plane"))
 	db, err := bolt.Open(dir)
 	if err != nil {
 		return err
 	}
 	defer db.Close()
-	record := &audit.Recorder{Dir: dir, Failed: func(err error) { note(cmd, "Warning: the audit log cannot be written: %v.", err) }}
+	record := &audit.Recorder{Dir: dir, Failed: func(err error) { cmdline.Note(cmd, "Warning: the audit log cannot be written: %v.", err) }}
 	record.Record() // shows a damaged log now
 	defer record.Close()
 	config := control.ServerConfig{Store: db, Record: func(action, id, origin string) {
 		record.Record(audit.Entry{Kind: action, License: id, Origin: origin})
-		note(cmd, "%s %s from %s", action, id, origin)
+		cmdline.Note(cmd, "%s %s from %s", action, id, origin)
 	}}
 	if config.Key, err = keysat.CreateIssuer(dir); errors.Is(err, fs.ErrExist) {
 		config.Key, err = keyfile.Issuer(filepath.Join(dir, keysat.PrivateKeyFile))
@@ -95,7 +93,7 @@ func (f controlPlaneFlags) run(cmd *cobra.Command) error {
 		}
 	}
 	config.Tokens, err = control.LoadTokens(db, given[0], given[1], f.newTokens, func(role, token string) error {
-		note(cmd, "The %s token is shown only this once.", role)
+		cmdline.Note(cmd, "The %s token is shown only this once.", role)
 		return show(role+"_token", token)
 	})
 	if err != nil {
@@ -111,7 +109,7 @@ func (f controlPlaneFlags) run(cmd *cobra.Command) error {
 	return serveUntilStopped(listener, handler)
 }
 
-func (f controlPlaneFlags) listener() (l net.Listener, base string, err error) {
+func (f *controlPlaneFlags) listener() (l net.Listener, base string, err error) {
 	if l, err = net.Listen("tcp", f.listen); err != nil {
 		return nil, "", fmt.Errorf("%w; choose another --listen", err)
 	}

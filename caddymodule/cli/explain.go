@@ -3,13 +3,12 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 )
 
 func explainCommand() *cobra.Command {
@@ -28,12 +27,12 @@ from standard input, which keeps it out of the shell's history. With no key,
 the request has none.`,
 		Example: `  tollgate license explain https://api.example.com/v1/reports - < customer.key
   tollgate license explain --method POST --header 'X-License-Fingerprint: pc-1' http://localhost:8080/export "$KEY"`,
-		Args: atMostArgs(2),
+		Args: cmdline.MaxArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 0 {
 				return errors.New("give a URL and then the key, as in: explain https://api.example.com/v1/items -")
 			}
-			if err := refuseEmpty(cmd, "method", "client-ip"); err != nil {
+			if err := cmdline.RefuseEmpty(cmd, "method", "client-ip"); err != nil {
 				return err
 			}
 			if request.URL = args[0]; len(args) == 2 {
@@ -49,10 +48,7 @@ the request has none.`,
 			if err != nil {
 				return err
 			}
-			if f.Format == table.JSON {
-				return table.WriteJSON(cmd.OutOrStdout(), e)
-			}
-			return writeExplanation(cmd.OutOrStdout(), e)
+			return printReport(cmd, f, e, writeExplanation)
 		},
 	}
 	cmd.Flags().StringVarP(&request.Method, "method", "X", "GET", "the request's `method`")
@@ -63,8 +59,7 @@ the request has none.`,
 	return cmd
 }
 
-func writeExplanation(w io.Writer, e admin.Explanation) error {
-	var out labeled
+func writeExplanation(out *labeled, e admin.Explanation) {
 	for _, step := range e.Steps {
 		out.add(step.Name, step.Detail)
 	}
@@ -85,6 +80,4 @@ func writeExplanation(w io.Writer, e admin.Explanation) error {
 	for _, caveat := range e.Caveats {
 		out.add("caveat", caveat)
 	}
-	_, err := io.WriteString(w, out.String())
-	return err
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
@@ -29,7 +30,7 @@ func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
 	case err != nil:
 		return nil, fmt.Errorf("%w; nothing was changed", err)
 	case len(ids) == 0:
-		return nil, fmt.Errorf("no license id was given; usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+		return nil, fmt.Errorf("no license id was given; %w", cmdline.Usage(cmd))
 	}
 	return ids, nil
 }
@@ -59,7 +60,7 @@ func pipedIDs(cmd *cobra.Command) ([]string, error) {
 	}
 	if n := titleRows(rows); n > 0 {
 		rows = rows[n:]
-		note(cmd, "The heading is line %d; the title above it is skipped.", rows[0].Line)
+		cmdline.Note(cmd, "The heading is line %d; the title above it is skipped.", rows[0].Line)
 	}
 	var list idList
 	for i, row := range rows {
@@ -72,7 +73,7 @@ func pipedIDs(cmd *cobra.Command) ([]string, error) {
 		}
 	}
 	if list.blank > 0 {
-		note(cmd, "Warning: %d of the rows have no license id and are skipped; the first is line %d.", list.blank, list.firstBlank)
+		cmdline.Note(cmd, "Warning: %d of the rows have no license id and are skipped; the first is line %d.", list.blank, list.firstBlank)
 	}
 	return list.ids, nil
 }

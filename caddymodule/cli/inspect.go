@@ -1,22 +1,21 @@
 package cli
 
 import (
+	"cmp"
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
-	"os"
-	"regexp"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -24,6 +23,7 @@ import (
 
 type inspectOptions struct {
 	publicKeys []string
+	issuers    []verify.PublicKey // read from publicKeys
 	format     table.Format
 	keygenOptions
 }
@@ -46,109 +46,74 @@ Exit status:
   4  the key has expired
   5  a token, or a Keygen key or file, is refused for another reason, such as suspension`,
 		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt`,
-		Args:    atMostArgs(1),
+		Args:    cmdline.MaxArgs(1),
 		RunE:    o.run,
 	}
-	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
-	o.format.AddTo(cmd.Flags())
 	o.addTo(cmd)
+	o.keygenOptions.addTo(cmd)
 	return cmd
 }
 
-func (o *inspectOptions) issuers() ([]verify.PublicKey, error) {
-	var issuers []verify.PublicKey
-	for _, fileOrKey := range o.publicKeys {
-		issuer, err := keyfile.Public(fileOrKey)
-		if err != nil {
-			return nil, fmt.Errorf("--public-key: %w", err)
+// addTo gives cmd the flags that every kind of key takes, and reads the public
+// keys before it runs.
+func (o *inspectOptions) addTo(cmd *cobra.Command) {
+	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
+	o.format.AddTo(cmd.Flags())
+	cmd.PreRunE = func(*cobra.Command, []string) error {
+		for _, fileOrKey := range o.publicKeys {
+			issuer, err := keyfile.Public(fileOrKey)
+			if err != nil {
+				return fmt.Errorf("--public-key: %w", err)
+			}
+			o.issuers = append(o.issuers, issuer)
 		}
-		issuers = append(issuers, issuer)
+		return nil
 	}
-	return issuers, nil
+}
+
+func (o *inspectOptions) allEd25519() bool {
+	return !slices.ContainsFunc(o.issuers, func(k verify.PublicKey) bool { return !k.Supports(verify.Ed25519) })
 }
 
 func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
-	issuers, err := o.issuers()
-	if err != nil {
-		return err
-	}
 	if o.file != "" {
-		return o.namedFile(cmd, args, issuers)
+		return o.namedFile(cmd, args)
 	}
 	text, err := inputText(cmd, args)
 	if err != nil {
 		return err
 	}
 	if label, _, _ := textenc.Armored(text); strings.HasSuffix(label, "FILE") {
-		return o.keygenFile(cmd, []byte(text), "", issuers)
+		return o.keygenFile(cmd, []byte(text), "")
 	}
 	key, err := licenseKey(text)
 	if err != nil {
 		return err
 	}
 	if verify.IsKeygenKey(key) {
-		return o.signedKey(cmd, key, issuers)
+		return o.signedKey(cmd, key)
 	}
 	if capability.Looks(key) {
-		return o.biscuit(cmd, key, issuers)
+		return o.biscuit(cmd, key)
 	}
-	return o.lic1(cmd, key, issuers)
+	return o.lic1(cmd, key)
 }
 
-func (o *inspectOptions) lic1(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
-	for _, issuer := range issuers {
-		if !issuer.Supports(verify.Ed25519) {
-			return errors.New("--public-key: LIC1 keys are signed with Ed25519, and this is another kind of key")
-		}
+func (o *inspectOptions) lic1(cmd *cobra.Command, key string) error {
+	if !o.allEd25519() {
+		return errors.New("--public-key: LIC1 keys are signed with Ed25519, and this is another kind of key")
 	}
 	fields, err := verify.ParseLIC1(key)
 	if err != nil {
 		return exit(cmd, exitMalformed, err)
 	}
 	if keysat.IssuedAhead(fields.IssuedAt, time.Now()) {
-		note(cmd, "Warning: the key's issue date, %s, is in the future. This machine's clock may be behind, or the issuer's ahead.",
+		cmdline.Note(cmd, "Warning: the key's issue date, %s, is in the future. This machine's clock may be behind, or the issuer's ahead.",
 			fields.IssuedAt.Format(time.RFC3339))
 	}
 	r := describe(fields)
-	_, forged := verify.VerifyLIC1(key, issuers...)
-	return o.conclude(cmd, r, len(issuers) > 0, forged, expiry(r.ExpiresAt))
-}
-
-// inputText returns the argument, or what is on standard input.
-func inputText(cmd *cobra.Command, args []string) (string, error) {
-	var text string
-	if len(args) == 1 && args[0] != "-" {
-		text = args[0]
-		if _, err := os.Stat(text); err == nil {
-			return "", fmt.Errorf("the argument is a file and not a key; use `%s - < FILE`", cmd.CommandPath())
-		}
-	} else {
-		if len(args) == 0 && term.IsTerminal(int(os.Stdin.Fd())) {
-			return "", errors.New("give the license key as the argument, or - to read it from standard input")
-		}
-		raw, err := readInput(cmd, "-", 8*verify.MaxKeySize) // UTF-32, with room for white space
-		if err != nil {
-			return "", err
-		}
-		text = textenc.Decode(raw)
-	}
-	return text, nil
-}
-
-var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:[\s\p{Z}]*)?(Bearer|License)[\s\p{Z}]+)`)
-
-// unwrapped returns text less what comes along when a key is copied from a
-// message or a request.
-func unwrapped(text string) string {
-	return authorizationPrefix.ReplaceAllString(textenc.Trim(strings.Trim(textenc.Trim(text), "\"'`“”‘’")), "")
-}
-
-// licenseKey also joins the lines of a signed key, which holds no white space.
-func licenseKey(text string) (string, error) {
-	if text = textenc.Squeeze(unwrapped(text)); text == "" {
-		return "", errors.New("the license key is empty")
-	}
-	return text, nil
+	_, forged := verify.VerifyLIC1(key, o.issuers...)
+	return o.conclude(cmd, r, forged, expiry(r.ExpiresAt))
 }
 
 type lic1Report struct {
@@ -179,21 +144,10 @@ func describe(k *verify.LIC1) *lic1Report {
 	return r
 }
 
-func (r *lic1Report) write(w io.Writer, f table.Format) error {
-	if f == table.JSON {
-		return table.WriteJSON(w, r)
+func (r *lic1Report) fields(table.Format) (names, values []string) {
+	names = []string{"license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version"}
+	return names, []string{
+		r.LicenseID, r.ProductID, listOrNone(r.Entitlements), r.IssuedAt.Format(time.RFC3339), expiryText(r.ExpiresAt),
+		strconv.FormatBool(r.Trial), *cmp.Or(r.FingerprintHash, new("none")), strconv.Itoa(int(r.Version)),
 	}
-	expires, machine := "never", "none"
-	if r.ExpiresAt != nil {
-		expires = r.ExpiresAt.Format(time.RFC3339)
-	}
-	if r.FingerprintHash != nil {
-		machine = *r.FingerprintHash
-	}
-	names := []string{"status", "verified", "license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version"}
-	values := []string{
-		r.Status, strconv.FormatBool(r.Verified), r.LicenseID, r.ProductID, listOrNone(r.Entitlements),
-		r.IssuedAt.Format(time.RFC3339), expires, strconv.FormatBool(r.Trial), machine, strconv.Itoa(int(r.Version)),
-	}
-	return writeFields(w, f, names, values)
 }

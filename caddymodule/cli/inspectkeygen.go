@@ -6,8 +6,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
-	"io"
-	"strconv"
 	"strings"
 	"time"
 
@@ -51,8 +49,8 @@ type keygenReport struct {
 
 var errEncrypted = errors.New("the file is encrypted; give it with --file, the license key as the argument, and --fingerprint for a machine file")
 
-func (o *inspectOptions) signedKey(cmd *cobra.Command, key string, issuers []verify.PublicKey) error {
-	schemes, err := offline.Schemes(o.schemes, issuers)
+func (o *inspectOptions) signedKey(cmd *cobra.Command, key string) error {
+	schemes, err := offline.Schemes(o.schemes, o.issuers)
 	if err != nil {
 		return fmt.Errorf("--scheme: %w", err)
 	}
@@ -67,17 +65,17 @@ func (o *inspectOptions) signedKey(cmd *cobra.Command, key string, issuers []ver
 	if err != nil {
 		return exit(cmd, exitMalformed, err)
 	}
-	scheme, forged := k.Verify(schemes, issuers...)
+	scheme, forged := k.Verify(schemes, o.issuers...)
 	r := &keygenReport{Kind: "signed_key", Scheme: string(scheme), Data: string(k.Data), Entitlements: []string{}}
 	terms, fault := layout.Read(k)
 	if fault == nil {
 		fault = cmp.Or(terms.Check(time.Now()), r.describe(terms.License))
 	}
-	return o.conclude(cmd, r, len(issuers) > 0, forged, fault)
+	return o.conclude(cmd, r, forged, fault)
 }
 
 // namedFile inspects the file given with --file.
-func (o *inspectOptions) namedFile(cmd *cobra.Command, args []string, issuers []verify.PublicKey) error {
+func (o *inspectOptions) namedFile(cmd *cobra.Command, args []string) error {
 	raw, err := readInput(cmd, o.file, verify.MaxKeygenFileSize)
 	if err != nil {
 		return fmt.Errorf("--file: %w", err)
@@ -88,10 +86,10 @@ func (o *inspectOptions) namedFile(cmd *cobra.Command, args []string, issuers []
 			return err
 		}
 	}
-	return o.keygenFile(cmd, raw, textenc.Trim(key), issuers)
+	return o.keygenFile(cmd, raw, textenc.Trim(key))
 }
 
-func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string, issuers []verify.PublicKey) error {
+func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string) error {
 	f, err := verify.ParseKeygenFile(raw)
 	if err != nil {
 		return exit(cmd, exitMalformed, fmt.Errorf("the file is malformed: %w", err))
@@ -101,7 +99,7 @@ func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string, 
 	if f.Machine {
 		r.Kind, fingerprint = "machine_file", o.fingerprint
 	}
-	return o.conclude(cmd, r, len(issuers) > 0, f.Verify(issuers...), r.open(f, key, fingerprint))
+	return o.conclude(cmd, r, f.Verify(o.issuers...), r.open(f, key, fingerprint))
 }
 
 // open fills the report from the file, and returns why a gateway would refuse it.
@@ -140,28 +138,15 @@ func (r *keygenReport) describe(lic *verify.License) error {
 	return nil
 }
 
-func timeOrNil(t time.Time) *time.Time {
-	if t.IsZero() {
-		return nil
-	}
-	return new(t.UTC())
-}
-
-func (r *keygenReport) write(w io.Writer, f table.Format) error {
-	if f == table.JSON {
-		return table.WriteJSON(w, r)
-	}
+func (r *keygenReport) fields(table.Format) (names, values []string) {
 	date := func(t *time.Time) string {
-		switch {
-		case r.LicenseID == "":
+		if r.LicenseID == "" {
 			return ""
-		case t == nil:
-			return "never"
 		}
-		return t.Format(time.RFC3339)
+		return expiryText(t)
 	}
-	names := []string{"status", "verified", "kind", "scheme", "license_id", "product_id", "entitlements", "expires_at"}
-	values := []string{r.Status, strconv.FormatBool(r.Verified), r.Kind, r.Scheme, r.LicenseID, r.ProductID, listOrNone(r.Entitlements), date(r.ExpiresAt)}
+	names = []string{"kind", "scheme", "license_id", "product_id", "entitlements", "expires_at"}
+	values = []string{r.Kind, r.Scheme, r.LicenseID, r.ProductID, listOrNone(r.Entitlements), date(r.ExpiresAt)}
 	if r.Kind == "signed_key" {
 		names, values = append(names, "data"), append(values, r.Data)
 	} else {
@@ -171,5 +156,5 @@ func (r *keygenReport) write(w io.Writer, f table.Format) error {
 	for i, value := range values {
 		values[i] = table.Printable(value)
 	}
-	return writeFields(w, f, names, values)
+	return names, values
 }

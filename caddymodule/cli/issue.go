@@ -12,10 +12,13 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
+
+var errNoIssuerKey = errors.New("--key is required: the issuer.key that `license keygen` makes")
 
 type issueOptions struct {
 	key, csv, out, encoding           string
@@ -39,8 +42,8 @@ others are carried through. If any row is wrong, no key is written. Run it on
 its own output to renew or upgrade the licenses under the same ids.`,
 		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y
   tollgate license issue --key keys/issuer.key --product acme --expires 1y --csv customers.csv --out keys.csv`,
-		Args: atMostArgs(0),
-		RunE: func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+		Args: cmdline.MaxArgs(0),
+		RunE: o.run,
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")
@@ -57,13 +60,13 @@ its own output to renew or upgrade the licenses under the same ids.`,
 	return cmd
 }
 
-func (o *issueOptions) run(cmd *cobra.Command) error {
-	if err := refuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv", "out", "encoding"); err != nil {
+func (o *issueOptions) run(cmd *cobra.Command, _ []string) error {
+	if err := cmdline.RefuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv", "out", "encoding"); err != nil {
 		return err
 	}
 	switch {
 	case o.key == "":
-		return errors.New("--key is required: the issuer.key that `license keygen` makes")
+		return errNoIssuerKey
 	case o.product == "" && o.csv == "":
 		return errors.New("--product is required: a name or UUID, as in the gateway's `product` line")
 	case o.out != "" && o.csv == "":
@@ -107,13 +110,19 @@ func (o *issueOptions) terms(cmd *cobra.Command) (keysat.Terms, error) {
 			return t, fmt.Errorf("--%s: %w", flag.name, err)
 		}
 	}
-	for _, code := range o.entitlements {
-		if strings.Contains(code, ",") {
-			note(cmd, "Warning: %q is one entitlement; repeat --entitlement to grant several.", code)
-		}
-		t.Entitlements = append(t.Entitlements, textenc.Trim(code))
-	}
+	t.Entitlements = entitlementCodes(cmd, o.entitlements)
 	return t, nil
+}
+
+// entitlementCodes reads the values of --entitlement.
+func entitlementCodes(cmd *cobra.Command, values []string) (codes []string) {
+	for _, code := range values {
+		if strings.Contains(code, ",") {
+			cmdline.Note(cmd, "Warning: %q is one entitlement; repeat --entitlement to grant several.", code)
+		}
+		codes = append(codes, textenc.Trim(code))
+	}
+	return codes
 }
 
 func issueOne(cmd *cobra.Command, issuer ed25519.PrivateKey, t keysat.Terms) error {
@@ -129,11 +138,11 @@ func issueOne(cmd *cobra.Command, issuer ed25519.PrivateKey, t keysat.Terms) err
 	}
 	switch expiry := t.ExpiresAt.Format(time.RFC3339); {
 	case t.ExpiresAt.IsZero():
-		note(cmd, "License %s never expires.", t.ID)
+		cmdline.Note(cmd, "License %s never expires.", t.ID)
 	case bornExpired(t):
-		note(cmd, "Warning: license %s has already expired, at %s.", t.ID, expiry)
+		cmdline.Note(cmd, "Warning: license %s has already expired, at %s.", t.ID, expiry)
 	default:
-		note(cmd, "License %s expires at %s.", t.ID, expiry)
+		cmdline.Note(cmd, "License %s expires at %s.", t.ID, expiry)
 	}
 	return nil
 }

@@ -4,12 +4,17 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
+	"time"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
+	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
 
 // A column is one that `issue --csv` reads or fills. A bare "id" or "key" is
@@ -80,3 +85,214 @@ func setTrial(t *keysat.Terms, text string) error {
 	}
 	return nil
 }
+
+// A header says what `issue --csv` does with each column of a list.
+type header struct {
+	titles   []string
+	position map[string]int // of each known column, by name
+	ignored  map[int]bool
+}
+
+var emailAddress = regexp.MustCompile(`\S@\S+\.\S`)
+
+// readHeader finds the known columns, other than those that ignore names.
+func readHeader(s *sheet.Sheet, ignore []string) (*header, error) {
+	h := &header{position: map[string]int{}, ignored: map[int]bool{}}
+	for _, title := range s.Header {
+		title = sheet.Value(title)
+		if _, err := when.Expiry(title, time.Time{}); err == nil || emailAddress.MatchString(title) || isKey(title) {
+			return nil, fmt.Errorf("line %d: the first row holds data; add a line above it that names the columns", s.HeaderLine)
+		}
+		h.titles = append(h.titles, title)
+	}
+	for _, name := range ignore {
+		if err := h.ignore(name); err != nil {
+			return nil, err
+		}
+	}
+	// A plain title goes before one with a remark, as "expires" does before "Expiry (UTC)".
+	if err := h.claim(plainColumn); err != nil {
+		return nil, err
+	}
+	return h, h.claim(columnTitled)
+}
+
+// isKey leaves out titles such as Customer_Address_Line_1, which only look random.
+func isKey(title string) bool {
+	const longestTitle = 100
+	return len(title) > longestTitle && cmdline.LooksLikeKey(title)
+}
+
+// ignore marks one more column with that name. It prefers the very spelling, since
+// the output may have both a shop's "License Key" and license_key.
+func (h *header) ignore(name string) error {
+	for _, form := range []func(string) string{sheet.Value, squash} {
+		found := false
+		for i, title := range h.titles {
+			if form(title) == "" || form(title) != form(name) {
+				continue
+			}
+			found = true
+			if !h.ignored[i] {
+				h.ignored[i] = true
+				break
+			}
+		}
+		if found {
+			return nil
+		}
+	}
+	return errors.New("an --ignore-column names no column; the list has: " + listOrNone(h.titles))
+}
+
+// claim places the columns that find knows, unless they have a place already.
+func (h *header) claim(find func(title string) int) error {
+	found := map[string]int{}
+	for i, title := range h.titles {
+		at := find(title)
+		if at < 0 || h.ignored[i] {
+			continue
+		}
+		name := columns[at].name
+		if first, twice := found[name]; twice {
+			return fmt.Errorf("columns %d and %d both give %s; leave one out, as with %s", first+1, i+1, name, h.ignoreFlag(first))
+		}
+		if _, placed := h.position[name]; !placed {
+			found[name] = i
+			h.position[name] = i
+		}
+	}
+	return nil
+}
+
+func (h *header) ignoreFlag(at int) string { return fmt.Sprintf("--ignore-column %q", h.titles[at]) }
+
+// nameAt returns the name of the known column at a place, or "".
+func (h *header) nameAt(at int) string {
+	for name, i := range h.position {
+		if i == at {
+			return name
+		}
+	}
+	return ""
+}
+
+// split returns the names of the columns that are read, and the titles of those
+// that are carried through.
+func (h *header) split() (read, carried []string) {
+	for i, title := range h.titles {
+		switch name := h.nameAt(i); name {
+		case "":
+			carried = append(carried, title)
+		case keyColumn:
+		default:
+			read = append(read, name)
+		}
+	}
+	return read, carried
+}
+
+// lookalikes match the [words] of titles that may mean a term. The product is
+// not among them, since a list that gives none is refused.
+var lookalikes = []struct {
+	column string
+	title  *regexp.Regexp
+}{
+	{"expires", regexp.MustCompile(`expir|\b(exp|ends?|enddate|until|till|thru|validity|duration|term|renews?|renewal|days valid|valid (for|days))\b|\b(valid|paid|good) ?(to|until|through)\b|ablauf|ltig bis|vencimiento|caducidad|scadenza`)},
+	{"entitlements", regexp.MustCompile(`entitle|\b(features?|add ?ons?|modules)\b`)},
+	{"trial", regexp.MustCompile(`\b(trial|trialing|evaluation)\b`)},
+	{"fingerprint", regexp.MustCompile(`finger ?print|\b(hwid|machine|(machine|hardware|device|host) ?id)\b`)},
+	{idColumn, regexp.MustCompile(`^licen[cs]e ?(uuid|guid|ids)\b`)},
+}
+
+// warnings names the columns that look like a term and are not read.
+func (h *header) warnings() (warnings []string) {
+	for i, title := range h.titles {
+		if h.ignored[i] || h.nameAt(i) != "" {
+			continue
+		}
+		for _, like := range lookalikes {
+			if like.title.MatchString(words(title)) {
+				warnings = append(warnings, fmt.Sprintf("the column %q is not read, though it looks like %s. Rename it %s to use it, or add %s",
+					title, like.column, like.column, h.ignoreFlag(i)))
+				break
+			}
+		}
+	}
+	return warnings
+}
+
+// plainColumn returns the index in [columns] that title spells, or -1.
+func plainColumn(title string) int {
+	title = squash(title)
+	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
+}
+
+// remarks match, by column, the last [words] of a title that do not change how its
+// cells are read. Any zone but UTC would. Each is a whole phrase and suits one
+// column, since "Expiry MM" is not a date and "Fingerprint (Y/N)" names no machine.
+var remarks = map[string]*regexp.Regexp{
+	"expires":      regexp.MustCompile(`( ((in )?(utc|gmt)|iso( ?8601)?|yyyy mm dd( hh mm( ss)?)?))+$`),
+	"trial":        regexp.MustCompile(` (yes no|y n|true false)$`),
+	"entitlements": regexp.MustCompile(` comma separated$`),
+}
+
+// optionalRemark needs its bracket, since "Fingerprint Required" is a question.
+var optionalRemark = regexp.MustCompile(`(?i)[(\[,;]\s*(optional|required)\s*[)\]]`)
+
+func withoutRemark(title string) string {
+	title = words(optionalRemark.ReplaceAllString(title, " "))
+	for name, remark := range remarks {
+		bare := remark.ReplaceAllString(title, "")
+		if at := licenseColumn(bare); at >= 0 && columns[at].name == name {
+			return bare
+		}
+	}
+	return title
+}
+
+// licenseColumn is [plainColumn] for [words] that may begin with "license".
+func licenseColumn(title string) int {
+	if at := plainColumn(title); at >= 0 {
+		return at
+	}
+	if first, rest, _ := strings.Cut(title, " "); first == "license" || first == "licence" {
+		return plainColumn(rest)
+	}
+	return -1
+}
+
+// columnTitled is [licenseColumn] for a title that may have a remark. The column
+// of keys takes none, since it is overwritten and scripts look for its name.
+func columnTitled(title string) int {
+	at := licenseColumn(withoutRemark(title))
+	if at >= 0 && columns[at].name == keyColumn {
+		return plainColumn(title)
+	}
+	return at
+}
+
+// rankTitle is unsure of "product" and "trial", which could as well be a
+// customer's department or plan.
+func rankTitle(cell string) sheet.Rank {
+	cell = withoutRemark(cell)
+	switch squash(cell) {
+	case "product", "trial", "name", "email", "emailaddress", "customer", "company":
+		return sheet.Likely
+	}
+	if plainColumn(cell) >= 0 {
+		return sheet.Sure
+	}
+	return sheet.Unknown
+}
+
+var camelHump = regexp.MustCompile(`(\p{Ll})(\p{Lu})`)
+
+// words returns a title's words in lower case, with one space between them.
+func words(title string) string {
+	title = strings.ToLower(camelHump.ReplaceAllString(title, "$1 $2"))
+	return strings.Join(strings.FieldsFunc(title, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }), " ")
+}
+
+// squash reduces a column's title to its letters and digits, in lower case.
+func squash(title string) string { return strings.ReplaceAll(words(title), " ", "") }

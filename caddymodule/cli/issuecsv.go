@@ -3,8 +3,13 @@ package cli
 import (
 	"cmp"
 	"crypto/ed25519"
+	"crypto/rand"
 	"errors"
 	"fmt"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
 	"slices"
 	"strings"
 	"unicode/utf8"
@@ -14,6 +19,8 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -73,7 +80,7 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 		return fmt.Errorf("--csv: %w", err)
 	}
 	if len(s.Title) > 0 {
-		note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
+		cmdline.Note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
 	}
 	h, err := readHeader(s, o.ignore)
 	if err != nil {
@@ -112,7 +119,7 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 		}
 		s.Rows[i] = row
 		if done := i + 1; done%progressRows == 0 {
-			note(cmd, "Row %d of %d", done, len(s.Rows))
+			cmdline.Note(cmd, "Row %d of %d", done, len(s.Rows))
 		}
 	}
 	if len(faults) == 0 {
@@ -214,4 +221,111 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		b.changed["set of entitlements, which lacks an old one"]++
 	}
 	return nil
+}
+
+// sheetWriter returns what writes the finished list. The only file that it
+// replaces is the list itself: any other may be the sole record of some ids.
+func (o *issueOptions) sheetWriter(cmd *cobra.Command) (func(*sheet.Sheet) error, error) {
+	if o.out == "" || o.out == "-" {
+		return func(s *sheet.Sheet) error { return s.Write(cmd.OutOrStdout()) }, nil
+	}
+	target, err := os.Stat(o.out)
+	if errors.Is(err, fs.ErrNotExist) {
+		if _, err := os.Stat(filepath.Dir(o.out)); err != nil {
+			return nil, err
+		}
+		return func(s *sheet.Sheet) error { return createSheet(o.out, s) }, nil
+	} else if err != nil {
+		return nil, err
+	}
+	if !target.Mode().IsRegular() {
+		return nil, fmt.Errorf("%s is not a file; name a new file", o.out)
+	}
+	if list, err := os.Stat(o.csv); err != nil || !os.SameFile(list, target) {
+		return nil, fmt.Errorf("%s exists; name a new file, or give it as --csv too to renew its licenses", o.out)
+	}
+	return func(s *sheet.Sheet) error { return replaceSheet(o.out, s) }, nil
+}
+
+func createSheet(path string, s *sheet.Sheet) error {
+	return atomicfile.CreateFrom(path, 0o600, func(f *os.File) error { return s.Write(f) })
+}
+
+func replaceSheet(path string, s *sheet.Sheet) error {
+	path, err := filepath.EvalSymlinks(path)
+	if err != nil {
+		return err
+	}
+	next := path + "." + rand.Text()
+	if err := createSheet(next, s); err != nil {
+		return err
+	}
+	if err := os.Rename(next, path); err != nil {
+		return errors.Join(err, os.Remove(next))
+	}
+	return nil
+}
+
+// summarize says what was read and issued, so that a slip in the list shows.
+func (b *batch) summarize(cmd *cobra.Command) {
+	read, carried := b.split()
+	cmdline.Note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(b.lines), listOrNone(read), listOrNone(carried))
+	if _, ok := b.position["product"]; ok {
+		cmdline.Note(cmd, "Products: %s.", &b.products)
+	}
+	if b.filled["entitlements"] > 0 {
+		cmdline.Note(cmd, "Entitlements: %s.", &b.granted)
+	}
+	if kept := b.filled[idColumn]; kept > 0 {
+		cmdline.Note(cmd, "Ids kept: %d. Their terms come from the cells and flags, not from their old keys.", kept)
+	}
+	if b.replaced > 0 {
+		cmdline.Note(cmd, "Keys replaced: %d. The old ones work until they expire or are revoked.", b.replaced)
+	}
+	for _, what := range slices.Sorted(maps.Keys(b.changed)) {
+		cmdline.Note(cmd, "Warning: %d of the new keys have another %s.", b.changed[what], what)
+	}
+	for _, name := range read {
+		if flag := strings.Replace(name, "entitlements", "entitlement", 1); b.given(flag) && b.filled[name] > 0 {
+			cmdline.Note(cmd, "Warning: --%s does not apply to %d of the rows, which fill the %s column. To apply it to all, add %s.",
+				flag, b.filled[name], name, b.ignoreFlag(b.position[name]))
+		}
+	}
+	for _, warning := range b.warnings() {
+		cmdline.Note(cmd, "Warning: %s.", warning)
+	}
+	if b.expired > 0 {
+		cmdline.Note(cmd, "Warning: %d of them had already expired.", b.expired)
+	}
+}
+
+const maxNamesCounted = 1000
+
+// nameCounts counts the rows that have each name. Any name makes a product or
+// an entitlement, so this is where a misspelled one shows.
+type nameCounts struct {
+	rows   map[string]int
+	others int
+}
+
+func (c *nameCounts) add(name string) {
+	if c.rows == nil {
+		c.rows = map[string]int{}
+	}
+	if c.rows[name] == 0 && len(c.rows) == maxNamesCounted {
+		c.others++
+		return
+	}
+	c.rows[name]++
+}
+
+func (c *nameCounts) String() string {
+	var counts []string
+	for _, name := range slices.Sorted(maps.Keys(c.rows)) {
+		counts = append(counts, fmt.Sprintf("%s (%d)", name, c.rows[name]))
+	}
+	if c.others > 0 {
+		counts = append(counts, fmt.Sprintf("and others (%d)", c.others))
+	}
+	return listOrNone(counts)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 )
 
 func keygenCommand() *cobra.Command {
@@ -19,7 +20,7 @@ func keygenCommand() *cobra.Command {
 		Long: `Writes an Ed25519 key pair to issuer.key and issuer.pub in a directory, and
 prints the two paths. It never replaces a file.`,
 		Example: `  tollgate license keygen --out keys`,
-		Args:    atMostArgs(0),
+		Args:    cmdline.MaxArgs(0),
 		RunE:    func(cmd *cobra.Command, _ []string) error { return keygen(cmd, dir) },
 	}
 	cmd.Flags().StringVar(&dir, "out", "", "the `directory` for the two files; made if missing")
@@ -37,6 +38,6 @@ func keygen(cmd *cobra.Command, dir string) error {
 	}
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), "%s\n%s\n",
 		filepath.Join(dir, keysat.PrivateKeyFile), filepath.Join(dir, keysat.PublicKeyFile))
-	note(cmd, "Keep %s secret and back it up: it signs licenses. A gateway needs only %s.", keysat.PrivateKeyFile, keysat.PublicKeyFile)
+	cmdline.Note(cmd, "Keep %s secret and back it up: it signs licenses. A gateway needs only %s.", keysat.PrivateKeyFile, keysat.PublicKeyFile)
 	return err
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"path/filepath"
 	"regexp"
@@ -17,6 +16,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/store/migrate"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
@@ -45,7 +45,7 @@ To switch a running gateway to Redis, on each node:
 		Example: `  tollgate license migrate --redis '{env.REDIS_URL}'
   tollgate license migrate
   tollgate license migrate --data-dir /var/lib/tollgate --redis redis://redis.internal`,
-		Args: atMostArgs(0),
+		Args: cmdline.MaxArgs(0),
 		RunE: o.run,
 	}
 	flags := cmd.Flags()
@@ -58,7 +58,7 @@ To switch a running gateway to Redis, on each node:
 }
 
 func (o *migrateOptions) run(cmd *cobra.Command, _ []string) (err error) {
-	if err := refuseEmpty(cmd, "redis", "prefix", "data-dir"); err != nil {
+	if err := cmdline.RefuseEmpty(cmd, "redis", "prefix", "data-dir"); err != nil {
 		return err
 	}
 	if o.Redis, err = expandURL(o.Redis); err != nil {
@@ -82,14 +82,14 @@ func (o *migrateOptions) run(cmd *cobra.Command, _ []string) (err error) {
 	if err != nil {
 		return err
 	}
-	if err := printMigration(cmd.OutOrStdout(), o.format, report); err != nil {
+	if err := table.PrintOne(cmd.OutOrStdout(), o.format, migrationLayout, report); err != nil {
 		return err
 	}
 	if n := len(report.Damaged); n > 0 {
 		return fmt.Errorf("all is moved but for %d damaged rows, in the store or in Redis: %s", n, listOrNone(report.Damaged[:min(n, 20)]))
 	}
 	if to != nil && o.dataDir == "" {
-		note(cmd, "Once the gateway has been reloaded with this Redis, run migrate again for what it counts until then.")
+		cmdline.Note(cmd, "Once the gateway has been reloaded with this Redis, run migrate again for what it counts until then.")
 	}
 	return nil
 }
@@ -124,11 +124,9 @@ func migrateStopped(ctx context.Context, dir string, to redis.Config) (migrate.R
 	return report, errors.Join(err, db.Close())
 }
 
-func printMigration(w io.Writer, f table.Format, report migrate.Report) error {
-	return table.PrintOne(w, f, table.Layout[migrate.Report]{
-		Header: []string{"rows_moved", "rows_unchanged", "units", "unaccounted", "revoked"},
-		Cells: func(r migrate.Report) []string {
-			return []string{strconv.Itoa(r.Moved), strconv.Itoa(r.Unchanged), numberCell(&r.Units), numberCell(&r.Unaccounted), strconv.Itoa(r.Revoked)}
-		},
-	}, report)
+var migrationLayout = table.Layout[migrate.Report]{
+	Header: []string{"rows_moved", "rows_unchanged", "units", "unaccounted", "revoked"},
+	Cells: func(r migrate.Report) []string {
+		return []string{strconv.Itoa(r.Moved), strconv.Itoa(r.Unchanged), numberCell(&r.Units), numberCell(&r.Unaccounted), strconv.Itoa(r.Revoked)}
+	},
 }

@@ -1,7 +1,10 @@
 package cli
 
 import (
+	"cmp"
 	"crypto/ed25519"
+	"encoding/hex"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -11,12 +14,13 @@ import (
 	"strings"
 	"time"
 
-	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 )
 
 const (
@@ -25,6 +29,11 @@ const (
 )
 
 type proxyOptions struct{ to, listen, dataDir string }
+
+type keysatSource struct {
+	PublicKeys []string `json:"public_keys"`
+	Products   []string `json:"products"`
+}
 
 func proxyCommand() *cobra.Command {
 	var o proxyOptions
@@ -38,8 +47,8 @@ The issuer key is made once and kept in the data directory, so keys outlive a
 restart. It serves plain HTTP with no admin endpoint, and leaves Caddy's saved
 configuration alone.`,
 		Example: `  tollgate license proxy --to localhost:3000`,
-		Args:    atMostArgs(0),
-		RunE:    func(cmd *cobra.Command, _ []string) error { return o.run(cmd) },
+		Args:    cmdline.MaxArgs(0),
+		RunE:    o.run,
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.to, "to", "", "the application's `address`, such as localhost:3000; default a built-in echo page")
@@ -48,8 +57,8 @@ configuration alone.`,
 	return cmd
 }
 
-func (o *proxyOptions) run(cmd *cobra.Command) error {
-	if err := refuseEmpty(cmd, "to", "listen", "data-dir"); err != nil {
+func (o *proxyOptions) run(cmd *cobra.Command, _ []string) error {
+	if err := cmdline.RefuseEmpty(cmd, "to", "listen", "data-dir"); err != nil {
 		return err
 	}
 	target := o.to
@@ -59,7 +68,8 @@ func (o *proxyOptions) run(cmd *cobra.Command) error {
 			return err
 		}
 		defer echo.Close()
-		target, o.to = "the built-in echo page", address
+		target = "the built-in echo page"
+		o.to = address
 	}
 	upstream, err := parseUpstream(o.to)
 	if err != nil {
@@ -72,10 +82,8 @@ func (o *proxyOptions) run(cmd *cobra.Command) error {
 	if dialsItself(upstream, listen) {
 		return errors.New("--to is the gateway's own address; choose another port with --listen")
 	}
-	if o.dataDir == "" {
-		o.dataDir = filepath.Join(caddy.AppDataDir(), "license-proxy")
-	}
-	if o.dataDir, err = filepath.Abs(o.dataDir); err != nil {
+	o.dataDir, err = filepath.Abs(cmp.Or(o.dataDir, defaultDataDir("proxy")))
+	if err != nil {
 		return err
 	}
 	issuer, err := keptIssuer(o.dataDir)
@@ -86,27 +94,29 @@ func (o *proxyOptions) run(cmd *cobra.Command) error {
 	if err != nil {
 		return err
 	}
-
-	caddy.TrapSignals()
-	if err := caddy.Run(proxyConfig(listen, o.dataDir, issuer.Public().(ed25519.PublicKey), upstream)); err != nil {
-		return fmt.Errorf("%w\nTo run a second proxy, give it its own --data-dir", err)
-	}
-	if err := o.announce(cmd, listen, target, key); err != nil {
-		return errors.Join(err, caddy.Stop())
-	}
-	select {} // a signal ends the process
+	gate := licenseHandler{Keysat: []keysatSource{{
+		PublicKeys: []string{hex.EncodeToString(issuer.Public().(ed25519.PublicKey))},
+		Products:   []string{demoProduct},
+	}}}
+	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON("license", gate), handlerJSON("reverse_proxy", upstream)}}
+	return embeddedCaddy{
+		name:   "proxy",
+		listen: listen,
+		server: &caddyhttp.Server{Routes: caddyhttp.RouteList{route}},
+		app:    licenseApp{DataDir: o.dataDir},
+	}.run(func() error { return o.announce(cmd, listen, target, key) })
 }
 
 func (o *proxyOptions) announce(cmd *cobra.Command, listen *net.TCPAddr, target, key string) error {
 	url := shellWord(localURL(listen))
-	note(cmd, "Listening on %s, in front of %s. Ctrl-C stops it.", listen, target)
+	cmdline.Note(cmd, "Listening on %s, in front of %s. Ctrl-C stops it.", listen, target)
 	if !listen.IP.IsLoopback() {
-		note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
+		cmdline.Note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
 	}
-	note(cmd, "\nThis request carries a key that works for %d days:\n", demoDays)
+	cmdline.Note(cmd, "\nThis request carries a key that works for %d days:\n", demoDays)
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), "curl -H \"Authorization: Bearer %s\" %s\n", key, url)
-	note(cmd, "\nWithout it, `curl -i %s` is denied. To make more keys:\n", url)
-	note(cmd, "%s issue --key %s --product %s\n",
+	cmdline.Note(cmd, "\nWithout it, `curl -i %s` is denied. To make more keys:\n", url)
+	cmdline.Note(cmd, "%s issue --key %s --product %s\n",
 		cmd.Parent().CommandPath(), shellWord(filepath.Join(o.dataDir, keysat.PrivateKeyFile)), demoProduct)
 	return err
 }
@@ -139,4 +149,13 @@ func shellWord(text string) string {
 		return text
 	}
 	return "'" + strings.ReplaceAll(text, "'", `'\''`) + "'"
+}
+
+// localURL is where a client on this machine reaches listen.
+func localURL(listen *net.TCPAddr) string {
+	reach := *listen
+	if reach.IP.IsUnspecified() {
+		reach.IP = net.IPv4(127, 0, 0, 1)
+	}
+	return "http://" + reach.String() + "/"
 }

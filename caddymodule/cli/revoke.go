@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
@@ -114,12 +115,12 @@ func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
 	for _, o := range outcomes {
 		if o.Unused && (o.Revoked || !o.Changed) {
 			if unused++; unused <= most {
-				note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", table.Printable(o.ID), typoAdvice(o.ID))
+				cmdline.Note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", table.Printable(o.ID), typoAdvice(o.ID))
 			}
 		}
 	}
 	if unused > most {
-		note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-most)
+		cmdline.Note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-most)
 	}
 }
 

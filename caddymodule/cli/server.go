@@ -2,6 +2,7 @@ package cli
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -14,6 +15,7 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
@@ -27,7 +29,7 @@ func (s *server) addTo(cmd *cobra.Command) {
 	flags.StringVarP(&s.config, "config", "c", "", "a configuration `file` to take the address from")
 	flags.StringVarP(&s.adapter, "adapter", "a", "", "the `name` of the adapter for --config")
 	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		if err := refuseEmpty(cmd, "address", "config", "adapter"); err != nil {
+		if err := cmdline.RefuseEmpty(cmd, "address", "config", "adapter"); err != nil {
 			return err
 		}
 		return s.locate()
@@ -127,4 +129,27 @@ func exchange[Answer any](s *server, method, path string, body io.Reader) (answe
 		return answer, fmt.Errorf("reading the answer of %s: %w", s.address, err)
 	}
 	return answer, nil
+}
+
+// readStream yields the rows of an NDJSON reply, and returns the item that ends
+// it. split returns an item's row, whether it marks the end, and its error. A
+// reply without an end marker is truncated, and so is an error.
+func readStream[Item, Row any](body io.Reader, split func(Item) (row *Row, done bool, failure string), yield func(*Row) error) (Item, error) {
+	in := json.NewDecoder(body)
+	for {
+		var item Item
+		if err := in.Decode(&item); err != nil {
+			return item, fmt.Errorf("the server's answer broke off: %w", err)
+		}
+		row, done, failure := split(item)
+		if done {
+			return item, nil
+		}
+		if row == nil {
+			return item, errors.New(table.Printable(cmp.Or(failure, "the server's answer cannot be read")))
+		}
+		if err := yield(row); err != nil {
+			return item, err
+		}
+	}
 }

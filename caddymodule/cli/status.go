@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -12,6 +13,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
 
@@ -26,16 +28,13 @@ issuers, the cache, the store, Redis and the control plane. It reports what the
 gateway has seen so far, and calls none of them.`,
 		Example: `  tollgate license status
   tollgate license status --format json --config Caddyfile`,
-		Args: atMostArgs(0),
+		Args: cmdline.MaxArgs(0),
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			status, err := getJSON[admin.Status](&s, admin.StatusPath)
 			if err != nil {
 				return err
 			}
-			if f.Format == table.JSON {
-				return table.WriteJSON(cmd.OutOrStdout(), status)
-			}
-			return writeStatus(cmd.OutOrStdout(), status)
+			return printReport(cmd, f, status, writeStatus)
 		},
 	}
 	f.addTo(cmd)
@@ -43,8 +42,7 @@ gateway has seen so far, and calls none of them.`,
 	return cmd
 }
 
-func writeStatus(w io.Writer, s admin.Status) error {
-	var out labeled
+func writeStatus(out *labeled, s admin.Status) {
 	for _, b := range s.Blocks {
 		out.add("block", fmt.Sprintf("%s, mode %s, meter %s", b.Where, b.Mode, b.Meter))
 		for _, src := range b.Sources {
@@ -79,8 +77,6 @@ func writeStatus(w io.Writer, s admin.Status) error {
 	}
 	out.add("licenses", fmt.Sprintf("%d active, %d revoked", s.ActiveLicenses, s.RevokedLicenses))
 	out.add("streams", fmt.Sprintf("%d open", s.OpenStreams))
-	_, err := io.WriteString(w, out.String())
-	return err
 }
 
 func issuerState(s state.IssuerStatus) string {
@@ -100,12 +96,7 @@ func upOrDown(up bool, cause string) string {
 	return "DOWN: " + cause
 }
 
-func timeOrNever(t time.Time) string {
-	if t.IsZero() {
-		return "never"
-	}
-	return t.UTC().Format(time.RFC3339)
-}
+func timeOrNever(t time.Time) string { return cmp.Or(table.Time(t), "never") }
 
 // labeled is lines of text, each with its label in a column.
 type labeled struct{ strings.Builder }
@@ -125,4 +116,15 @@ func (f *textOrJSON) Set(value string) error {
 		return errors.New("choose text or json")
 	}
 	return nil
+}
+
+// printReport prints result as JSON, or as the text that write makes of it.
+func printReport[Result any](cmd *cobra.Command, f textOrJSON, result Result, write func(*labeled, Result)) error {
+	if f.Format == table.JSON {
+		return table.WriteJSON(cmd.OutOrStdout(), result)
+	}
+	var out labeled
+	write(&out, result)
+	_, err := io.WriteString(cmd.OutOrStdout(), out.String())
+	return err
 }

@@ -15,19 +15,18 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/internal/util/when"
 )
 
 func tokenCommand() *cobra.Command {
-	cmd := &cobra.Command{
+	return cmdline.Group(&cobra.Command{
 		Use:   "token <command>",
 		Short: "Mints, narrows and inspects Biscuit tokens",
 		Example: `  tollgate license token mint --key keys/issuer.key --entitlement pro > token.txt
   tollgate license token inspect - < token.txt`,
-	}
-	cmd.AddCommand(mintCommand(), attenuateCommand(), inspectTokenCommand())
-	return cmd
+	}, mintCommand(), attenuateCommand(), inspectTokenCommand())
 }
 
 type tokenOptions struct {
@@ -42,7 +41,7 @@ func mintCommand() *cobra.Command {
 		Short:   "Signs a new token",
 		Long:    "Prints a new Biscuit token. Nothing is stored: keep the license id, which revokes it.",
 		Example: `  tollgate license token mint --key keys/issuer.key --entitlement pro --expires 1y`,
-		Args:    atMostArgs(0),
+		Args:    cmdline.MaxArgs(0),
 		RunE:    o.mint,
 	}
 	f := cmd.Flags()
@@ -61,7 +60,7 @@ func attenuateCommand() *cobra.Command {
 		Long: `Prints the token with one more block of limits. It needs no key and no network.
 The copy shares the license id and the usage of the original.`,
 		Example: `  tollgate license token attenuate --allow "GET /search" --expires 1h - < token.txt`,
-		Args:    atMostArgs(1),
+		Args:    cmdline.MaxArgs(1),
 		RunE:    o.attenuate,
 	}
 	o.addLimitsTo(cmd)
@@ -77,7 +76,7 @@ func (o *tokenOptions) addLimitsTo(cmd *cobra.Command) {
 }
 
 func (o *tokenOptions) readExpiry(cmd *cobra.Command) (err error) {
-	if err := refuseEmpty(cmd, "expires"); err != nil || o.expires == "" {
+	if err := cmdline.RefuseEmpty(cmd, "expires"); err != nil || o.expires == "" {
 		return err
 	}
 	if o.grant.ExpiresAt, err = when.Expiry(textenc.Trim(o.expires), time.Now()); err != nil {
@@ -88,17 +87,12 @@ func (o *tokenOptions) readExpiry(cmd *cobra.Command) (err error) {
 
 func (o *tokenOptions) mint(cmd *cobra.Command, _ []string) error {
 	if o.key == "" {
-		return errors.New("--key is required: the issuer.key that `license keygen` makes")
+		return errNoIssuerKey
 	}
-	if err := errors.Join(refuseEmpty(cmd, "adapter"), o.readExpiry(cmd)); err != nil {
+	if err := errors.Join(cmdline.RefuseEmpty(cmd, "adapter"), o.readExpiry(cmd)); err != nil {
 		return err
 	}
-	for i, code := range o.grant.Entitlements {
-		if strings.Contains(code, ",") {
-			note(cmd, "Warning: %q is one entitlement; repeat --entitlement to grant several.", code)
-		}
-		o.grant.Entitlements[i] = textenc.Trim(code)
-	}
+	o.grant.Entitlements = entitlementCodes(cmd, o.grant.Entitlements)
 	if slices.Contains(o.grant.Entitlements, "") {
 		return errors.New("--entitlement is empty; give it a value")
 	}
@@ -133,17 +127,9 @@ func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	if code := strings.Join(o.grant.Datalog, " "); code != "" && !strings.Contains(code, "check") {
-		note(cmd, "Warning: --datalog has no `check if`, and facts and rules alone narrow nothing.")
+		cmdline.Note(cmd, "Warning: --datalog has no `check if`, and facts and rules alone narrow nothing.")
 	}
 	return printToken(cmd, token)
-}
-
-func inputToken(cmd *cobra.Command, args []string) (string, error) {
-	text, err := inputText(cmd, args)
-	if err != nil {
-		return "", err
-	}
-	return licenseKey(text)
 }
 
 func adapterHash(hashOrFile string) (string, error) {
@@ -171,16 +157,16 @@ func printToken(cmd *cobra.Command, token string) error {
 	if _, err := fmt.Fprintln(cmd.OutOrStdout(), token); err != nil {
 		return err
 	}
-	note(cmd, "The license id is %s.", c.ID)
+	cmdline.Note(cmd, "The license id is %s.", c.ID)
 	if c.Depth > 0 {
-		note(cmd, "To revoke only this copy and those made from it, revoke %s.", c.BlockIDs[c.Depth])
+		cmdline.Note(cmd, "To revoke only this copy and those made from it, revoke %s.", c.BlockIDs[c.Depth])
 	}
 	switch expiry := c.ExpiresAt.UTC().Format(time.RFC3339); {
 	case c.ExpiresAt.IsZero():
 	case c.ExpiresAt.After(time.Now()):
-		note(cmd, "The token expires at %s.", expiry)
+		cmdline.Note(cmd, "The token expires at %s.", expiry)
 	default:
-		note(cmd, "Warning: the token has already expired, at %s.", expiry)
+		cmdline.Note(cmd, "Warning: the token has already expired, at %s.", expiry)
 	}
 	return nil
 }

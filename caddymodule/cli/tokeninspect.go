@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"errors"
-	"io"
 	"strconv"
 	"strings"
 	"time"
@@ -11,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 func inspectTokenCommand() *cobra.Command {
@@ -24,21 +23,16 @@ func inspectTokenCommand() *cobra.Command {
 made from it. Signatures are checked only with --public-key. The exit statuses
 are those of "license inspect".`,
 		Example: `  tollgate license token inspect --public-key keys/issuer.pub - < token.txt`,
-		Args:    atMostArgs(1),
+		Args:    cmdline.MaxArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			issuers, err := o.issuers()
-			if err != nil {
-				return err
-			}
 			token, err := inputToken(cmd, args)
 			if err != nil {
 				return err
 			}
-			return o.biscuit(cmd, token, issuers)
+			return o.biscuit(cmd, token)
 		},
 	}
-	cmd.Flags().StringArrayVar(&o.publicKeys, "public-key", nil, "the issuer's public `key`, or a file that holds it; repeat for more")
-	o.format.AddTo(cmd.Flags())
+	o.addTo(cmd)
 	return cmd
 }
 
@@ -58,11 +52,9 @@ type tokenBlock struct {
 	Datalog []string `json:"datalog"`
 }
 
-func (o *inspectOptions) biscuit(cmd *cobra.Command, token string, issuers []verify.PublicKey) error {
-	for _, issuer := range issuers {
-		if !issuer.Supports(verify.Ed25519) {
-			return errors.New("--public-key: tokens are signed with Ed25519, and this is another kind of key")
-		}
+func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
+	if !o.allEd25519() {
+		return errors.New("--public-key: tokens are signed with Ed25519, and this is another kind of key")
 	}
 	c, code, err := capability.Inspect(token)
 	if errors.Is(err, capability.ErrTooDeep) {
@@ -71,31 +63,21 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string, issuers []ver
 		return exit(cmd, exitMalformed, err)
 	}
 	r := tokenReport{
-		LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...),
+		LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...), ExpiresAt: timeOrNil(c.ExpiresAt),
 		Depth: c.Depth, Sealed: c.Sealed, AdapterHash: c.AdapterHash,
-	}
-	if !c.ExpiresAt.IsZero() {
-		r.ExpiresAt = &c.ExpiresAt
 	}
 	for i, id := range c.BlockIDs {
 		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
 	}
-	_, forged := capability.Verify(token, issuers...)
-	return o.conclude(cmd, &r, len(issuers) > 0, forged, expiry(r.ExpiresAt))
+	_, forged := capability.Verify(token, o.issuers...)
+	return o.conclude(cmd, &r, forged, expiry(r.ExpiresAt))
 }
 
-func (r *tokenReport) write(w io.Writer, f table.Format) error {
-	if f == table.JSON {
-		return table.WriteJSON(w, r)
-	}
-	expires := "never"
-	if r.ExpiresAt != nil {
-		expires = r.ExpiresAt.Format(time.RFC3339)
-	}
-	names := []string{"status", "verified", "license_id", "entitlements", "expires_at", "depth", "sealed", "adapter_hash"}
-	values := []string{
-		r.Status, strconv.FormatBool(r.Verified), r.LicenseID, listOrNone(r.Entitlements),
-		expires, strconv.Itoa(r.Depth), strconv.FormatBool(r.Sealed), cmp.Or(r.AdapterHash, "none"),
+func (r *tokenReport) fields(f table.Format) (names, values []string) {
+	names = []string{"license_id", "entitlements", "expires_at", "depth", "sealed", "adapter_hash"}
+	values = []string{
+		r.LicenseID, listOrNone(r.Entitlements), expiryText(r.ExpiresAt),
+		strconv.Itoa(r.Depth), strconv.FormatBool(r.Sealed), cmp.Or(r.AdapterHash, "none"),
 	}
 	for i, b := range r.Blocks {
 		value := b.ID
@@ -104,5 +86,5 @@ func (r *tokenReport) write(w io.Writer, f table.Format) error {
 		}
 		names, values = append(names, "block_"+strconv.Itoa(i)), append(values, value)
 	}
-	return writeFields(w, f, names, values)
+	return names, values
 }

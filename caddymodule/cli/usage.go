@@ -2,10 +2,7 @@ package cli
 
 import (
 	"cmp"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"strconv"
 	"strings"
@@ -17,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -42,7 +40,7 @@ quota but is not usage, so do not bill it.`,
   tollgate license usage --month 2026-11 --format csv > november.csv
   tollgate license usage 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41 --by day
   tollgate license usage --by total --from 2026-10-01 --to 2026-12-31`,
-		Args: atMostArgs(1),
+		Args: cmdline.MaxArgs(1),
 		RunE: o.run,
 	}
 	flags := cmd.Flags()
@@ -63,7 +61,7 @@ quota but is not usage, so do not bill it.`,
 }
 
 func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
-	if err := refuseEmpty(cmd, "by", "month", "from", "to", "meter"); err != nil {
+	if err := cmdline.RefuseEmpty(cmd, "by", "month", "from", "to", "meter"); err != nil {
 		return err
 	}
 	if len(args) > 0 {
@@ -86,43 +84,31 @@ func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 	if o.format == table.Text {
 		columns = usageTextLayout
 	}
+	split := func(item admin.UsageItem) (*usage.Line, bool, string) {
+		return item.Line, item.Done || item.OnlyDamage, item.Error
+	}
 	var end admin.UsageItem
+	lines := 0
 	err = table.Stream(cmd.OutOrStdout(), o.format, columns, func(yield func(*usage.Line) error) (err error) {
-		end, err = readUsage(resp.Body, yield)
+		end, err = readStream(resp.Body, split, func(l *usage.Line) error {
+			lines++
+			return yield(l)
+		})
 		return err
 	})
 	if err != nil {
 		return fmt.Errorf("the report is incomplete: %w", err)
 	}
+	if end.Done && lines == 0 {
+		end.Warnings = append(end.Warnings, "no recorded usage matches")
+	}
 	for _, warning := range end.Warnings {
-		note(cmd, "Warning: %s.", table.Printable(warning))
+		cmdline.Note(cmd, "Warning: %s.", table.Printable(warning))
 	}
 	if end.OnlyDamage {
 		return fmt.Errorf("the report is incomplete: %s; all other usage is reported", table.Printable(end.Error))
 	}
 	return nil
-}
-
-// readUsage returns the report's last item, and fails unless it comes to its end.
-func readUsage(report io.Reader, yield func(*usage.Line) error) (admin.UsageItem, error) {
-	in := json.NewDecoder(report)
-	for lines := 0; ; lines++ {
-		var item admin.UsageItem
-		switch err := in.Decode(&item); {
-		case err != nil:
-			return item, fmt.Errorf("the server's answer broke off: %w", err)
-		case item.Done && lines == 0:
-			item.Warnings = append(item.Warnings, "no recorded usage matches")
-			return item, nil
-		case item.Done, item.OnlyDamage:
-			return item, nil
-		case item.Line == nil:
-			return item, errors.New(table.Printable(cmp.Or(item.Error, "the server's answer cannot be read")))
-		}
-		if err := yield(item.Line); err != nil {
-			return item, err
-		}
-	}
 }
 
 var usageLayout = table.Layout[*usage.Line]{

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -23,12 +26,11 @@ const (
 	exitRefused      = 5
 )
 
-const uncheckedNote = "The signature was not checked, so anyone could have made this key. Give --public-key to check it."
-
 // A report is what inspect prints about one kind of key. It embeds a verdict.
 type report interface {
 	judged() *verdict
-	write(io.Writer, table.Format) error
+	// fields returns what follows the verdict in text and CSV.
+	fields(table.Format) (names, values []string)
 }
 
 type verdict struct {
@@ -48,13 +50,15 @@ func expiry(at *time.Time) error {
 }
 
 // conclude prints the report. forged counts only if the signature was checked.
-func (o *inspectOptions) conclude(cmd *cobra.Command, r report, checked bool, forged, fault error) error {
+func (o *inspectOptions) conclude(cmd *cobra.Command, r report, forged, fault error) error {
+	checked := len(o.issuers) > 0
 	v := r.judged()
 	v.Verified = checked && forged == nil
 	status := 0
 	switch {
 	case checked && forged != nil:
-		v.Status, status, fault = "bad_signature", exitBadSignature, fmt.Errorf("%w: it was altered, or another issuer key or scheme signed it", forged)
+		v.Status, status = "bad_signature", exitBadSignature
+		fault = fmt.Errorf("%w: it was altered, or another issuer key or scheme signed it", forged)
 	case errors.Is(fault, errEncrypted):
 		v.Status = "encrypted"
 	case errors.Is(fault, verify.ErrExpired):
@@ -68,11 +72,11 @@ func (o *inspectOptions) conclude(cmd *cobra.Command, r report, checked bool, fo
 	default:
 		v.Status = "unverified"
 	}
-	if err := r.write(cmd.OutOrStdout(), o.format); err != nil {
+	if err := writeReport(cmd.OutOrStdout(), o.format, r); err != nil {
 		return err
 	}
 	if !checked {
-		note(cmd, uncheckedNote)
+		cmdline.Note(cmd, "The signature was not checked, so anyone could have made this key. Give --public-key to check it.")
 	}
 	if status != 0 {
 		return exit(cmd, status, fault)
@@ -80,9 +84,15 @@ func (o *inspectOptions) conclude(cmd *cobra.Command, r report, checked bool, fo
 	return fault
 }
 
-func writeFields(w io.Writer, f table.Format, names, values []string) error {
+func writeReport(w io.Writer, f table.Format, r report) error {
+	if f == table.JSON {
+		return table.WriteJSON(w, r)
+	}
+	names, values := r.fields(f)
+	names = slices.Insert(names, 0, "status", "verified")
+	values = slices.Insert(values, 0, r.judged().Status, strconv.FormatBool(r.judged().Verified))
 	if f == table.CSV {
-		return (&sheet.Sheet{Header: names, Rows: []sheet.Row{{Cells: values}}}).Write(w)
+		return sheet.WriteRows(w, ',', [][]string{names, values})
 	}
 	for i, name := range names {
 		if _, err := fmt.Fprintf(w, "%-18s%s\n", name, values[i]); err != nil {
@@ -90,6 +100,20 @@ func writeFields(w io.Writer, f table.Format, names, values []string) error {
 		}
 	}
 	return nil
+}
+
+func timeOrNil(t time.Time) *time.Time {
+	if t.IsZero() {
+		return nil
+	}
+	return new(t.UTC())
+}
+
+func expiryText(at *time.Time) string {
+	if at == nil {
+		return "never"
+	}
+	return at.Format(time.RFC3339)
 }
 
 func listOrNone(items []string) string {

@@ -8,6 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
@@ -18,7 +19,7 @@ func auditCommand(o *options) *cobra.Command {
 	var since, until string
 	var kinds []string
 	cmd := &cobra.Command{
-		Use: "audit [--since <when>] [--until <when>] [--kind <kind>]...", Args: argCount(0, 0),
+		Use: "audit [--since <when>] [--until <when>] [--kind <kind>]...", Args: cmdline.RangeArgs(0, 0),
 		Short:   "Lists the audit log and checks its chain; the vault need not be running",
 		Long:    "Lists the audit log and checks its chain; the vault need not be running.\n\nThe kinds are " + strings.Join(audit.VaultKinds, ", ") + ".",
 		Example: "  tollgate-vault audit --dir vault --since 24h --kind anomaly",

@@ -10,11 +10,11 @@ import (
 	"slices"
 	"strconv"
 	"strings"
-	"time"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
 	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
@@ -25,15 +25,8 @@ var keyTable = table.Layout[keyring.Info]{
 	Header: []string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
 	Cells: func(k keyring.Info) []string {
 		return []string{k.ID, k.Sponsor, string(k.Provider), k.BaseURL, k.State, strconv.FormatBool(k.Paused),
-			strconv.Itoa(len(k.Models)), pairs(k.RateLimits), stamp(k.ProbedAt), k.Error}
+			strconv.Itoa(len(k.Models)), pairs(k.RateLimits), table.Time(k.ProbedAt), k.Error}
 	},
-}
-
-func stamp(t time.Time) string {
-	if t.IsZero() {
-		return ""
-	}
-	return t.UTC().Format(time.RFC3339)
 }
 
 func pairs(values map[string]string) string {
@@ -51,17 +44,11 @@ func listKeys(cmd *cobra.Command, o *options) ([]keyring.Info, error) {
 func keyCommand(o *options) *cobra.Command {
 	add := addKeyCommand(o)
 	list := &cobra.Command{
-		Use: "list", Short: "Lists the keys by fingerprint, with what their probes found", Args: argCount(0, 0),
+		Use: "list", Short: "Lists the keys by fingerprint, with what their probes found", Args: cmdline.RangeArgs(0, 0),
 		Example: "  tollgate-vault key list --dir vault",
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			keys, err := listKeys(cmd, o)
-			if err != nil {
-				return err
-			}
-			return table.Print(os.Stdout, o.format, keyTable, keys)
-		},
+		RunE:    printList(o, "key/list", keyTable),
 	}
-	return group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
+	return cmdline.Group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
 		someKeys(o, "probe [<fingerprint>]", "Asks the provider about a key, or about all, now"),
 		someKeys(o, "revoke <fingerprint>", "Wipes a key from the vault; it stays valid at its provider"),
 		someKeys(o, "resume <fingerprint>", "Ends the pause that a spike in cost has caused"),
@@ -77,7 +64,7 @@ func addKeyCommand(o *options) *cobra.Command {
 		Use:     "add --sponsor <id> --provider openai|anthropic|google [--base-url <url>]  (the key on standard input)",
 		Short:   "Registers and probes the key on standard input, and prints its fingerprint",
 		Example: "  tollgate-vault key add --dir vault --sponsor $SPONSOR --provider openai < openai.key",
-		Args:    argCount(0, 0),
+		Args:    cmdline.RangeArgs(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if cmd.Flags().Changed("base-url") && baseURL == "" {
 				return errEmptyBaseURL
@@ -102,7 +89,7 @@ func addKeyCommand(o *options) *cobra.Command {
 			case o.format != table.Text:
 				return table.PrintOne(os.Stdout, o.format, keyTable, info)
 			}
-			cmd.PrintErrln(strings.TrimSpace("The key is " + info.State + ". " + info.Error))
+			cmdline.Note(cmd, "%s", strings.TrimSpace("The key is "+info.State+". "+info.Error))
 			_, err = fmt.Println(info.ID)
 			return err
 		},
@@ -130,7 +117,7 @@ func readKeyFromStdin() ([]byte, error) {
 func someKeys(o *options, use, short string) *cobra.Command {
 	name, _, _ := strings.Cut(use, " ")
 	return &cobra.Command{
-		Use: use, Short: short, Args: argCount(1-strings.Count(use, "["), 1), Example: "  tollgate-vault key " + name + " 3f9a1c0be47d2a65 --dir vault",
+		Use: use, Short: short, Args: cmdline.RangeArgs(1-strings.Count(use, "["), 1), Example: "  tollgate-vault key " + name + " 3f9a1c0be47d2a65 --dir vault",
 		RunE: func(cmd *cobra.Command, ids []string) error {
 			if len(ids) == 0 {
 				keys, err := listKeys(cmd, o)
@@ -138,7 +125,7 @@ func someKeys(o *options, use, short string) *cobra.Command {
 					return err
 				}
 				for _, k := range keys {
-					if k.State != "revoked" {
+					if k.State != keyring.Revoked {
 						ids = append(ids, k.ID)
 					}
 				}
@@ -177,7 +164,7 @@ var modelTable = table.Layout[model]{
 
 func modelsCommand(o *options) *cobra.Command {
 	return &cobra.Command{
-		Use: "models", Short: "Lists the models that each key's last probe found", Args: argCount(0, 0), Example: "  tollgate-vault models --dir vault",
+		Use: "models", Short: "Lists the models that each key's last probe found", Args: cmdline.RangeArgs(0, 0), Example: "  tollgate-vault models --dir vault",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			keys, err := listKeys(cmd, o)
 			if err != nil {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/internal/vault"
 )
 
 // options are the flags that all commands have.
@@ -29,9 +30,7 @@ func main() {
 		SilenceUsage:  true,
 		SilenceErrors: true,
 		PersistentPreRunE: func(cmd *cobra.Command, _ []string) error {
-			switch {
-			case cmd.Name() == "help" || cmd.HasSubCommands():
-			case o.dir == "":
+			if o.dir == "" && cmd.Name() != "help" && !cmd.HasSubCommands() {
 				return errors.New("--dir is required: the vault's directory")
 			}
 			return nil
@@ -43,7 +42,7 @@ func main() {
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
 	o.format.AddTo(root.PersistentFlags())
-	group(root, serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
+	root.AddCommand(serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
 	cmdline.Guard(root)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "Error:", err)
@@ -51,17 +50,13 @@ func main() {
 	}
 }
 
-func group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
-	cmd.AddCommand(children...)
-	return cmd
-}
-
-// argCount stands in for Cobra's check, which quotes an argument that may be a key.
-func argCount(least, most int) cobra.PositionalArgs {
-	return func(cmd *cobra.Command, args []string) error {
-		if len(args) < least || len(args) > most {
-			return fmt.Errorf("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+// printList is the RunE of a command that prints the list with which the vault answers.
+func printList[Item any](o *options, command string, layout table.Layout[Item]) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, _ []string) error {
+		items, err := vault.Ask[[]Item](cmd.Context(), o.dir, command, vault.Order{}, nil)
+		if err != nil {
+			return err
 		}
-		return nil
+		return table.Print(os.Stdout, o.format, layout, items)
 	}
 }

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -17,6 +18,7 @@ import (
 	"go.uber.org/zap/zapcore"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
@@ -35,7 +37,7 @@ type serveFlags struct {
 func serveCommand(o *options) *cobra.Command {
 	f := serveFlags{Config: vault.Config{Rules: anomaly.DefaultRules()}}
 	cmd := &cobra.Command{
-		Use: "serve --dir <dir> --prices <file>", Args: argCount(0, 0),
+		Use: "serve --dir <dir> --prices <file>", Args: cmdline.RangeArgs(0, 0),
 		Short:   "Serves the gateway on <dir>/proxy.sock, and commands on <dir>/admin.sock",
 		Example: "  tollgate-vault serve --dir vault --prices prices.json --key-file sponsor=$SPONSOR,provider=openai,file=openai.key",
 		RunE: func(cmd *cobra.Command, _ []string) error {
@@ -75,9 +77,7 @@ func (f *serveFlags) read() (err error) {
 	if f.ProbeTimeout <= 0 || f.ProbeTimeout > 30*time.Second { // three tries must end before a command gives up
 		return errors.New("--probe-timeout is above zero and at most 30s")
 	}
-	if f.redis == "" {
-		f.redis = os.Getenv("TOLLGATE_VAULT_REDIS")
-	}
+	f.redis = cmp.Or(f.redis, os.Getenv("TOLLGATE_VAULT_REDIS"))
 	if f.redis != "" {
 		f.Redis = new(redis.Config)
 		if f.Redis.Address, err = redis.ParseAddress(f.redis); err != nil {
@@ -177,8 +177,8 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 		return err
 	}
 	secret, err := vault.ReadKey(file)
-	if err == nil {
-		err = v.LoadKey(ctx, sponsor, provider, fields["base-url"], secret)
+	if err != nil {
+		return err
 	}
-	return err
+	return v.LoadKey(ctx, sponsor, provider, fields["base-url"], secret)
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault"
@@ -33,7 +34,7 @@ func sponsorID(text string) (string, error) {
 func sponsorCommand(o *options) *cobra.Command {
 	var name string
 	create := &cobra.Command{
-		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: argCount(0, 0),
+		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: cmdline.RangeArgs(0, 0),
 		Example: "  SPONSOR=$(tollgate-vault sponsor create --dir vault --name acme)",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.Order{Name: name}, nil)
@@ -49,16 +50,10 @@ func sponsorCommand(o *options) *cobra.Command {
 	}
 	create.Flags().StringVar(&name, "name", "", "a name for people")
 	list := &cobra.Command{
-		Use: "list", Short: "Lists the sponsors", Args: argCount(0, 0), Example: "  tollgate-vault sponsor list --dir vault --format csv",
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			all, err := vault.Ask[[]books.Sponsor](cmd.Context(), o.dir, "sponsor/list", vault.Order{}, nil)
-			if err != nil {
-				return err
-			}
-			return table.Print(os.Stdout, o.format, sponsorTable, all)
-		},
+		Use: "list", Short: "Lists the sponsors", Args: cmdline.RangeArgs(0, 0), Example: "  tollgate-vault sponsor list --dir vault --format csv",
+		RunE: printList(o, "sponsor/list", sponsorTable),
 	}
-	return group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
+	return cmdline.Group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
 		oneSponsor(o, "fund <id> <usd>", "Adds to a sponsor's funds"),
 		oneSponsor(o, "show <id>", "Shows what a sponsor has spent, holds and has left"),
 		oneSponsor(o, "pause <id>", "Refuses a sponsor's calls"),
@@ -69,7 +64,7 @@ func sponsorCommand(o *options) *cobra.Command {
 func oneSponsor(o *options, use, short string) *cobra.Command {
 	n := strings.Count(use, "<")
 	return &cobra.Command{
-		Use: use, Short: short, Args: argCount(n, n),
+		Use: use, Short: short, Args: cmdline.RangeArgs(n, n),
 		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			var order vault.Order

@@ -1,6 +1,7 @@
-// Package cmdline keeps keys out of the errors of a command line. Cobra, pflag
-// and the standard library quote what they reject, and that may be a key which
-// was pasted in the wrong place. Start from [Guard].
+// Package cmdline holds what the commands of both binaries share. Above all it
+// keeps keys out of their errors: Cobra, pflag and the standard library quote
+// what they reject, and that may be a key which was pasted in the wrong place.
+// Start from [Guard].
 package cmdline
 
 import (
@@ -46,6 +47,54 @@ func listCommands(group *cobra.Command) string {
 		names = append(names, sub.Name())
 	}
 	return fmt.Sprintf("`%s` has: %s", group.CommandPath(), strings.Join(names, ", "))
+}
+
+// MaxArgs replaces [cobra.MaximumNArgs] and [cobra.NoArgs], which quotes an
+// argument that may be a key.
+func MaxArgs(n int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) > n {
+			return fmt.Errorf("too many arguments; %w", Usage(cmd))
+		}
+		return nil
+	}
+}
+
+// RangeArgs is [MaxArgs] with a minimum. Its error is the usage line alone.
+func RangeArgs(minArgs, maxArgs int) cobra.PositionalArgs {
+	return func(cmd *cobra.Command, args []string) error {
+		if len(args) < minArgs || len(args) > maxArgs {
+			return Usage(cmd)
+		}
+		return nil
+	}
+}
+
+// Usage returns an error that shows how cmd is called.
+func Usage(cmd *cobra.Command) error {
+	return fmt.Errorf("usage: %s %s", cmd.Parent().CommandPath(), cmd.Use)
+}
+
+// RefuseEmpty fails if one of the named flags was given as "". That is how an
+// unset shell variable arrives, and it must not pass for the flag's default.
+func RefuseEmpty(cmd *cobra.Command, names ...string) error {
+	for _, name := range names {
+		if f := cmd.Flag(name); f.Changed && strings.TrimSpace(f.Value.String()) == "" {
+			return fmt.Errorf("--%s is empty; give it a value", name)
+		}
+	}
+	return nil
+}
+
+// Group adds children to cmd, and returns cmd.
+func Group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
+	cmd.AddCommand(children...)
+	return cmd
+}
+
+// Note writes a line to standard error, for the person at the terminal.
+func Note(cmd *cobra.Command, format string, args ...any) {
+	cmd.PrintErrln(fmt.Sprintf(format, args...))
 }
 
 func flagError(cmd *cobra.Command, err error) error {

@@ -5,13 +5,13 @@ import (
 	"encoding/csv"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
-// Write prints the sheet as CSV. A cell that a spreadsheet would run as a
-// formula gets an apostrophe before it, which makes it text.
+// Write prints the sheet as [WriteRows] does, in the form in which it was read.
 func (s *Sheet) Write(w io.Writer) error {
 	if s.Marked {
 		if _, err := io.WriteString(w, "\ufeff"); err != nil {
@@ -24,15 +24,20 @@ func (s *Sheet) Write(w io.Writer) error {
 			return err
 		}
 	}
-	out := csv.NewWriter(w)
-	out.Comma = cmp.Or(s.Separator, ',')
-	write := func(cells []string) { _ = out.Write(defused(cells)) } // Error reports a failure
-	for _, cells := range s.Title {
-		write(cells)
-	}
-	write(s.Header)
+	rows := append(slices.Clone(s.Title), s.Header)
 	for _, row := range s.Rows {
-		write(row.Cells)
+		rows = append(rows, row.Cells)
+	}
+	return WriteRows(w, cmp.Or(s.Separator, ','), rows)
+}
+
+// WriteRows prints CSV. A cell that a spreadsheet would run as a formula gets an
+// apostrophe before it, which makes it text.
+func WriteRows(w io.Writer, separator rune, rows [][]string) error {
+	out := csv.NewWriter(w)
+	out.Comma = separator
+	for _, cells := range rows {
+		_ = out.Write(defused(cells)) // Error reports a failure
 	}
 	out.Flush()
 	return out.Error()

@@ -103,7 +103,7 @@ func (t *table[Item]) print() (err error) {
 	case JSON:
 		err = t.printJSON()
 	case CSV:
-		err = t.printCSV(t.rows())
+		err = sheet.WriteRows(t.out, ',', t.rows())
 	default:
 		t.printText(t.rows())
 	}
@@ -138,17 +138,6 @@ func (t *table[Item]) printJSON() error {
 		t.write("\n  " + string(text))
 	}
 	return nil
-}
-
-func (t *table[Item]) printCSV(rows [][]string) error {
-	if len(rows) == 0 {
-		return nil
-	}
-	part := sheet.Sheet{Header: rows[0]} // a header is written like any other row
-	for _, cells := range rows[1:] {
-		part.Rows = append(part.Rows, sheet.Row{Cells: cells})
-	}
-	return part.Write(t.out)
 }
 
 func (t *table[Item]) printText(rows [][]string) {
