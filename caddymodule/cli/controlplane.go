@@ -75,7 +75,8 @@ func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
 		record.Record(audit.Entry{Kind: action, License: id, Origin: origin})
 		cmdline.Note(cmd, "%s %s from %s", action, id, origin)
 	}}
-	if config.Key, err = keysat.CreateIssuer(dir); errors.Is(err, fs.ErrExist) {
+	config.Key, err = keysat.CreateIssuer(dir)
+	if errors.Is(err, fs.ErrExist) {
 		config.Key, err = keyfile.Issuer(filepath.Join(dir, keysat.PrivateKeyFile))
 	}
 	if err != nil {
@@ -88,7 +89,8 @@ func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
 	var given [2]string
 	for i, name := range []string{"TOLLGATE_CONTROL_ADMIN_TOKEN", "TOLLGATE_CONTROL_GATEWAY_TOKEN"} {
 		text, set := os.LookupEnv(name)
-		if given[i] = textenc.Trim(text); set && given[i] == "" {
+		given[i] = textenc.Trim(text)
+		if set && given[i] == "" {
 			return fmt.Errorf("%s is empty; give it a value, or unset it", name)
 		}
 	}

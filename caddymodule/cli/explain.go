@@ -35,12 +35,14 @@ the request has none.`,
 			if err := cmdline.RefuseEmpty(cmd, "method", "client-ip"); err != nil {
 				return err
 			}
-			if request.URL = args[0]; len(args) == 2 {
+			request.URL = args[0]
+			if len(args) == 2 {
 				text, err := inputText(cmd, args[1:])
 				if err != nil {
 					return err
 				}
-				if request.Key = unwrapped(text); request.Key == "" {
+				request.Key = unwrapped(text)
+				if request.Key == "" {
 					return errors.New("the key is empty; leave the argument out to explain a request with no key")
 				}
 			}

@@ -48,7 +48,8 @@ func unwrapped(text string) string {
 
 // licenseKey also joins the lines of a signed key, which holds no white space.
 func licenseKey(text string) (string, error) {
-	if text = textenc.Squeeze(unwrapped(text)); text == "" {
+	text = textenc.Squeeze(unwrapped(text))
+	if text == "" {
 		return "", errors.New("the license key is empty")
 	}
 	return text, nil

@@ -61,7 +61,8 @@ func (o *issueOptions) readSheet(cmd *cobra.Command) (*sheet.Sheet, error) {
 		}
 		// A file that is Unicode stays so: the same command then works on its own output.
 		if !utf8.ValidString(textenc.Decode(raw)) {
-			if raw, err = page.NewDecoder().Bytes(raw); err != nil || strings.ContainsRune(string(raw), utf8.RuneError) {
+			raw, err = page.NewDecoder().Bytes(raw)
+			if err != nil || strings.ContainsRune(string(raw), utf8.RuneError) {
 				return nil, fmt.Errorf("the file is not in the code page %s", o.encoding)
 			}
 			raw = append([]byte("\ufeff"), raw...)

@@ -114,7 +114,8 @@ func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
 	unused := 0
 	for _, o := range outcomes {
 		if o.Unused && (o.Revoked || !o.Changed) {
-			if unused++; unused <= most {
+			unused++
+			if unused <= most {
 				cmdline.Note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", table.Printable(o.ID), typoAdvice(o.ID))
 			}
 		}

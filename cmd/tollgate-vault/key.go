@@ -108,7 +108,8 @@ func readKeyFromStdin() ([]byte, error) {
 	fmt.Fprint(os.Stderr, "Provider key (not shown): ")
 	typed, err := term.ReadPassword(fd)
 	defer clear(typed)
-	if fmt.Fprintln(os.Stderr); err != nil {
+	fmt.Fprintln(os.Stderr)
+	if err != nil {
 		return nil, err
 	}
 	return vault.ReadKey(bytes.NewReader(typed))
@@ -132,7 +133,8 @@ func someKeys(o *options, use, short string) *cobra.Command {
 			}
 			var done []keyring.Info
 			for _, id := range ids {
-				if id = strings.ToLower(id); !vault.Fingerprint.MatchString(id) {
+				id = strings.ToLower(id)
+				if !vault.Fingerprint.MatchString(id) {
 					return errors.New("want a key's fingerprint, the 16 hex digits that `key list` shows")
 				}
 				info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.Order{ID: id}, nil)

@@ -158,7 +158,8 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 		if old, known := fields[name]; !known || old != "" {
 			return errors.New("want sponsor=ID,provider=P,file=F and perhaps base-url=U")
 		}
-		if fields[name] = value; name == "base-url" && value == "" {
+		fields[name] = value
+		if name == "base-url" && value == "" {
 			return errEmptyBaseURL
 		}
 	}

@@ -68,7 +68,8 @@ func oneSponsor(o *options, use, short string) *cobra.Command {
 		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
 			var order vault.Order
-			if order.ID, err = sponsorID(args[0]); err == nil && n == 2 {
+			order.ID, err = sponsorID(args[0])
+			if err == nil && n == 2 {
 				order.Amount, err = usd.Parse(args[1])
 			}
 			if err != nil {

@@ -63,7 +63,8 @@ func BenchmarkAddedTime(b *testing.B) {
 				defer resp.Body.Close()
 				must(io.CopyN(io.Discard, resp.Body, 1))
 				first = time.Since(began)
-				if must(io.Copy(io.Discard, resp.Body)); resp.StatusCode != http.StatusOK {
+				must(io.Copy(io.Discard, resp.Body))
+				if resp.StatusCode != http.StatusOK {
 					b.Fatal(resp.Status)
 				}
 				return first, time.Since(began)

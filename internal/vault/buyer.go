@@ -27,7 +27,9 @@ func readBuyer(h http.Header) (b books.Buyer, err error) {
 	if err != nil {
 		return b, errors.New("the license has no sponsor; the vendor must give its block or plan a sponsor's id")
 	}
-	if b.Sponsor, b.Meter = sponsor.String(), cmp.Or(h.Get("X-License-Meter"), "default"); len(b.Meter) > 64 || strings.Contains(b.Meter, " ") {
+	b.Sponsor = sponsor.String()
+	b.Meter = cmp.Or(h.Get("X-License-Meter"), "default")
+	if len(b.Meter) > 64 || strings.Contains(b.Meter, " ") {
 		return b, errors.New("the meter's name cannot be read")
 	}
 	for text := range strings.FieldsFuncSeq(h.Get("X-License-Budget"), func(r rune) bool { return r == ',' }) {

@@ -33,7 +33,6 @@ func (v *Vault) serveCall(w http.ResponseWriter, r *http.Request) {
 	defer v.calls.Done()
 	if refusal := v.call(w, r); refusal != nil {
 		provider, _ := llm.Guess(r)
-		w.Header().Set("Cache-Control", "no-store")
 		provider.WriteError(w, refusal)
 	}
 }
@@ -48,7 +47,7 @@ func (v *Vault) call(w http.ResponseWriter, r *http.Request) *llm.Refusal {
 	if r.Header.Get("X-License-Query") == "budget" {
 		return v.serveBudgets(w, r, buyer)
 	}
-	body := &bookedBody{from: r.Body, fair: &v.fair, license: buyer.License, booked: min(max(r.ContentLength, 0), llm.MaxBody)}
+	body := &bookedBody{from: r.Body, fair: v.fair, license: buyer.License, booked: min(max(r.ContentLength, 0), llm.MaxBody)}
 	if wait := v.fair.enter(buyer.License, body.booked, time.Now()); wait > 0 {
 		return overShare(wait)
 	}
@@ -113,7 +112,8 @@ func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm
 	e, spent := errors.AsType[*books.Exhausted](err)
 	switch {
 	case spent:
-		if entry.Detail = "a request after exhaustion was rejected"; !e.Busy && v.config.Rules.AfterExhaustion {
+		entry.Detail = "a request after exhaustion was rejected"
+		if !e.Busy && v.config.Rules.AfterExhaustion {
 			v.trail.alert(entry)
 		}
 		return exhausted(e, worst)
@@ -123,7 +123,8 @@ func (v *Vault) refuseMoney(buyer books.Buyer, worst usd.Amount, err error) *llm
 		return unavailable("the vendor has not set this service up")
 	case errors.Is(err, books.ErrPaused):
 		refusal := unavailable("the vendor has paused this service")
-		refusal.Final, refusal.RetryAfter = true, 0
+		refusal.Final = true
+		refusal.RetryAfter = 0
 		return refusal
 	case !errors.Is(err, context.Canceled):
 		v.trail.alert(audit.Entry{Kind: audit.Anomaly, Detail: "spend cannot be counted: " + err.Error()})
@@ -155,6 +156,7 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 		}
 		began := time.Now()
 		resp, err := s.ring.Do(ctx, s.key, s.call)
+		mayBeBilled := !errors.Is(err, keyring.ErrNotSent) && !errors.Is(err, keyring.ErrRedirect)
 		switch {
 		case err == nil:
 			s.tally = s.call.NewTally(resp.StatusCode)
@@ -170,7 +172,7 @@ func (s *sale) send(ctx context.Context) (*http.Response, *llm.Refusal) {
 			s.fair.unbilled(s.buyer.License, time.Now())
 			s.tried = append(s.tried, s.key)
 			continue
-		case errors.Is(err, keyring.ErrUnreadable), !errors.Is(err, keyring.ErrNotSent) && !errors.Is(err, keyring.ErrRedirect) && (time.Since(began) > unbilledWithin || ctx.Err() != nil):
+		case errors.Is(err, keyring.ErrUnreadable), mayBeBilled && (time.Since(began) > unbilledWithin || ctx.Err() != nil):
 			s.tally = s.call.NewTally(http.StatusOK)
 		}
 		s.config.Log.Warn("a call to the provider failed", zap.String("key", s.key), zap.Error(err))
@@ -227,11 +229,13 @@ func (s *sale) relay(w http.ResponseWriter, resp *http.Response) {
 		_, _ = s.tally.Write(buffer[:n]) // never fails
 		if gone == nil && n > 0 {
 			_ = control.SetWriteDeadline(time.Now().Add(clientWait)) // a socket always takes one
-			if _, gone = w.Write(buffer[:n]); gone == nil && streamed {
+			_, gone = w.Write(buffer[:n])
+			if gone == nil && streamed {
 				gone = control.Flush()
 			}
 		}
-		if s.whole = errors.Is(err, io.EOF); s.whole {
+		if errors.Is(err, io.EOF) {
+			s.whole = true
 			return
 		}
 		if err != nil {
@@ -248,7 +252,8 @@ func (s *sale) settle(hold *books.Hold) {
 	cost, estimated := s.tally.Cost(s.whole)
 	hold.Settle(cost)
 	used := s.entry(audit.KeyUsed, "")
-	if used.Model, used.Cost = s.call.Model, cost; estimated {
+	used.Model, used.Cost = s.call.Model, cost
+	if estimated {
 		used.Detail = "estimated"
 	}
 	s.trail.record(used)

@@ -29,12 +29,13 @@ func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provide
 		return keyring.Info{}, err
 	}
 	info, err := v.ring.Add(ctx, s.ID, provider, baseURL, secret)
-	if err == nil {
-		if err = os.Remove(v.revokedMark(info.ID)); errors.Is(err, fs.ErrNotExist) {
-			err = nil
-		}
+	if err != nil {
+		return info, err
 	}
-	return info, err
+	if err := os.Remove(v.revokedMark(info.ID)); !errors.Is(err, fs.ErrNotExist) {
+		return info, err
+	}
+	return info, nil
 }
 
 // LoadKey registers a key at the start, unless it was revoked, and wipes secret.

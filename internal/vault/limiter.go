@@ -27,6 +27,10 @@ type fairness struct {
 	total    int64
 }
 
+func newLimiter() *fairness {
+	return &fairness{clearAt: map[string]time.Time{}, buffered: map[string]int64{}}
+}
+
 // enter makes room for a body, or returns how long to wait. leave gives the room back.
 func (f *fairness) enter(license string, size int64, now time.Time) (wait time.Duration) {
 	f.mu.Lock()
@@ -45,9 +49,6 @@ func (f *fairness) book(license string, size int64) bool {
 	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
 		return false
 	}
-	if f.buffered == nil {
-		f.buffered = map[string]int64{}
-	}
 	f.buffered[license] += size
 	f.total += size
 	return true
@@ -57,7 +58,8 @@ func (f *fairness) leave(license string, size int64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.total -= size
-	if f.buffered[license] -= size; f.buffered[license] == 0 {
+	f.buffered[license] -= size
+	if f.buffered[license] == 0 {
 		delete(f.buffered, license)
 	}
 }
@@ -79,9 +81,6 @@ func (f *fairness) unbilled(license string, now time.Time) {
 
 // count needs the lock.
 func (f *fairness) count(license string, now time.Time) {
-	if f.clearAt == nil {
-		f.clearAt = map[string]time.Time{}
-	}
 	if now.Sub(f.sweptAt) > time.Minute {
 		f.sweptAt = now
 		maps.DeleteFunc(f.clearAt, func(_ string, at time.Time) bool { return at.Before(now) })
@@ -105,7 +104,8 @@ type bookedBody struct {
 
 func (b *bookedBody) Read(p []byte) (int, error) {
 	n, err := b.from.Read(p)
-	if b.read += int64(n); b.read > b.booked {
+	b.read += int64(n)
+	if b.read > b.booked {
 		b.fair.mu.Lock()
 		defer b.fair.mu.Unlock()
 		if !b.fair.book(b.license, b.read-b.booked) {

@@ -6,7 +6,7 @@ import (
 )
 
 func TestOneLicenseCannotTakeAll(t *testing.T) {
-	var f fairness
+	f := newLimiter()
 	now := time.Now()
 	for range unbilledBurst + 10 {
 		f.unbilled("idle", now)
@@ -23,7 +23,8 @@ func TestOneLicenseCannotTakeAll(t *testing.T) {
 	if f.enter("big", maxBuffered/4, now) != 0 || f.enter("big", 1, now) == 0 || f.enter("other", 1, now) != 0 {
 		t.Error("a license does not get a quarter of the room")
 	}
-	if f.leave("big", maxBuffered/4); f.enter("big", 1, now) != 0 {
+	f.leave("big", maxBuffered/4)
+	if f.enter("big", 1, now) != 0 {
 		t.Error("room is not given back")
 	}
 }

@@ -7,6 +7,9 @@ import (
 	"io"
 )
 
+// MaxKeySize bounds a provider key as it is read, in bytes.
+const MaxKeySize = 8 << 10
+
 // ReadKey reads a provider key into one buffer, which the caller wipes. It drops
 // a byte-order mark, the zero bytes of UTF-16, and the white space and quotes
 // around the key.

@@ -74,7 +74,8 @@ func (v *Vault) listen(name string, guest *user.User) (net.Listener, error) {
 		return nil, err
 	}
 	guarded := &guardedListener{l, &v.trail, name, []int{os.Geteuid(), 0}}
-	if err = os.Chmod(path, 0o600); err == nil && guest != nil {
+	err = os.Chmod(path, 0o600)
+	if err == nil && guest != nil {
 		uid, uidErr := strconv.Atoi(guest.Uid)
 		gid, gidErr := strconv.Atoi(guest.Gid)
 		guarded.users = append(guarded.users, uid)

@@ -1,13 +1,20 @@
 // Package vault is the process that alone holds provider keys. It takes calls
 // from the gateway on one socket and commands on another, adds a key to each
-// call, and charges for the answer. Start from [Open], or from [Ask].
+// call, and charges for the response. Start from [Open], or from [Ask].
+//
+// Below it:
+//   - llm parses the providers' APIs, and prices requests and responses.
+//   - books keeps sponsors' funds and licenses' budgets.
+//   - keyring holds the keys, and makes the calls that need them.
+//   - scrub removes keys from whatever a provider sends back.
+//   - anomaly detects a key's spikes in rate or cost.
+//   - locked allocates memory that is never swapped.
 package vault
 
 import (
 	"context"
 	"errors"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"os/user"
@@ -55,7 +62,7 @@ type Vault struct {
 	books  *books.Books
 	ring   *keyring.Ring
 	watch  *anomaly.Watch
-	fair   fairness
+	fair   *fairness
 
 	// life ends the calls that are still under way when the vault stops.
 	life  context.Context
@@ -65,7 +72,7 @@ type Vault struct {
 
 // Open takes the directory, and fails if another vault has it.
 func Open(config Config) (_ *Vault, err error) {
-	v := &Vault{config: config, watch: anomaly.New(config.Rules)}
+	v := &Vault{config: config, watch: anomaly.New(config.Rules), fair: newLimiter()}
 	v.life, v.end = context.WithCancel(context.Background())
 	v.SetPrices(config.Prices)
 	defer func() {
@@ -83,9 +90,7 @@ func Open(config Config) (_ *Vault, err error) {
 	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.trail.file, Log: config.Log}); err != nil {
 		return nil, err
 	}
-	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: func(e keyring.Event) {
-		v.trail.record(audit.Entry{Kind: e.Kind, Sponsor: e.Key.Sponsor, Key: e.Key.ID, Detail: e.Detail})
-	}})
+	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: v.trail.record})
 	return v, nil
 }
 
@@ -122,7 +127,7 @@ func (v *Vault) Serve(ctx context.Context) error {
 			Handler: s.handler, ReadHeaderTimeout: 10 * time.Second, MaxHeaderBytes: 64 << 10, ErrorLog: zap.NewStdLog(v.config.Log),
 		}
 		servers = append(servers, server)
-		go func(l net.Listener) { failed <- server.Serve(l) }(l)
+		go func() { failed <- server.Serve(l) }()
 	}
 	v.config.Log.Info("the vault is serving", zap.String("proxy", filepath.Join(v.config.Dir, ProxySocket)))
 	select {

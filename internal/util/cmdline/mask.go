@@ -53,7 +53,8 @@ func mask(message string, typed ...string) string {
 			message = strings.ReplaceAll(message, m[1]+"@", "(hidden)@")
 		}
 		for word := range strings.FieldsSeq(text) {
-			if word = strings.TrimPrefix(strings.Trim(word, `"'`), "unix/"); LooksLikeKey(word) {
+			word = strings.TrimPrefix(strings.Trim(word, `"'`), "unix/")
+			if LooksLikeKey(word) {
 				message = hide(message, word)
 			}
 		}

@@ -62,7 +62,8 @@ func Stream[Item any](w io.Writer, f Format, l Layout[Item], read func(yield fun
 }
 
 func (t *table[Item]) add(item Item) error {
-	if t.batch = append(t.batch, item); len(t.batch) < batchSize {
+	t.batch = append(t.batch, item)
+	if len(t.batch) < batchSize {
 		return nil
 	}
 	return t.print()
@@ -107,7 +108,9 @@ func (t *table[Item]) print() (err error) {
 	default:
 		t.printText(t.rows())
 	}
-	if t.batch, t.started = t.batch[:0], true; err != nil {
+	t.batch = t.batch[:0]
+	t.started = true
+	if err != nil {
 		return err
 	}
 	return t.out.Flush()

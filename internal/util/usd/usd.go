@@ -27,7 +27,8 @@ func Parse(text string) (Amount, error) {
 		return 0, errors.New("want dollars with no sign or separators, such as 20 or 0.50")
 	}
 	value, _ := new(big.Rat).SetString(m[1])
-	switch value.Mul(value, big.NewRat(int64(Dollar), 1)); {
+	value.Mul(value, big.NewRat(int64(Dollar), 1))
+	switch {
 	case !value.IsInt():
 		return 0, errors.New("an amount has at most nine decimal places")
 	case value.Num().Cmp(big.NewInt(int64(Max))) > 0:

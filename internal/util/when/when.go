@@ -34,7 +34,8 @@ func Expiry(text string, now time.Time) (time.Time, error) {
 	if err != nil {
 		return time.Time{}, err
 	}
-	if t = t.UTC().Truncate(time.Second); t.Year() < 1970 || t.Year() > 9999 {
+	t = t.UTC().Truncate(time.Second)
+	if t.Year() < 1970 || t.Year() > 9999 {
 		return time.Time{}, errRange
 	}
 	return t, nil

@@ -73,7 +73,8 @@ func (w *Watch) Request(key string, now time.Time) (retryAfter time.Duration, fi
 		a.admitted = append(a.admitted, now)
 		return 0, false
 	}
-	if first = now.Sub(a.told) >= time.Minute; first {
+	first = now.Sub(a.told) >= time.Minute
+	if first {
 		a.told = now
 	}
 	return time.Minute - now.Sub(a.admitted[0]), first
@@ -93,7 +94,9 @@ func (w *Watch) Cost(key string, cost usd.Amount, now time.Time) (spike bool) {
 		if a.cost > 0 {
 			a.past = append(a.past[max(len(a.past)+1-history, 0):], a.cost)
 		}
-		a.began, a.cost, a.spiked = now, 0, false
+		a.began = now
+		a.cost = 0
+		a.spiked = false
 	}
 	a.cost = min(a.cost+min(cost, usd.Max), usd.Max)
 	if a.spiked || a.cost <= w.rules.SpikeFloor {

@@ -33,7 +33,8 @@ func TestSpike(t *testing.T) {
 			t.Errorf("%d: want %v", i, c.spike)
 		}
 	}
-	if w.Forget("a"); !w.Cost("a", 11*usd.Dollar, start) {
+	w.Forget("a")
+	if !w.Cost("a", 11*usd.Dollar, start) {
 		t.Error("a first minute above the floor is a spike")
 	}
 }

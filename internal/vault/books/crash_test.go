@@ -53,7 +53,8 @@ func TestKill(t *testing.T) {
 			check(t, errors.Join(err, child.Start()))
 			calls := 0
 			for lines := bufio.NewScanner(out); lines.Scan(); {
-				if calls++; lines.Text() != "" {
+				calls++
+				if lines.Text() != "" {
 					t.Fatal(lines.Text())
 				} else if calls == killAt {
 					check(t, child.Process.Kill())

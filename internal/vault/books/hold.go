@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/url"
+	"slices"
 	"time"
 
 	"go.uber.org/zap"
@@ -167,7 +168,7 @@ func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Reservation, err 
 			s.Reset = time.Time{}
 		}
 		if e.Busy || !e.Reset.IsZero() && (s.Reset.IsZero() || s.Reset.After(e.Reset)) { // the one that bars for longest
-			e.Limit, e.Remaining, e.Period, e.Reset, e.Busy = usd.Amount(s.Max), usd.Amount(s.Remaining), s.Period, s.Reset, false
+			e = &Exhausted{OfSponsor: e.OfSponsor, Limit: usd.Amount(s.Max), Remaining: usd.Amount(s.Remaining), Period: s.Period, Reset: s.Reset}
 		}
 	}
 	if e.Busy {
@@ -209,7 +210,8 @@ func (h *Hold) settle(cost usd.Amount) {
 	b, r := h.books, &h.record
 	ofSponsor, ofLicense := h.locate()
 	room := mostCounted - max(ofSponsor[policy.Total], ofLicense[policy.Total])
-	r.Settled, r.Cost = true, max(min(cost, usd.Max, usd.Amount(room)), 0)
+	r.Settled = true
+	r.Cost = max(min(cost, usd.Max, usd.Amount(room)), 0)
 	if err := b.journal.append(*r); err != nil {
 		b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
 	}
@@ -227,7 +229,8 @@ func (h *Hold) settle(cost usd.Amount) {
 
 // warn audits the one settlement that takes a budget to 80%.
 func (h *Hold) warn(ofSponsor bool, limit usd.Amount, period policy.Period, gone ledger.Counts) {
-	r, before, mark := &h.record, usd.Amount(gone[period]), limit-limit/5
+	r := &h.record
+	before, mark := usd.Amount(gone[period]), limit-limit/5
 	if before < mark && before+r.Cost >= mark {
 		detail := fmt.Sprintf("$%s is spent of %s", before+r.Cost, budgetName(ofSponsor, limit, period))
 		h.books.note(audit.Entry{Kind: audit.BudgetWarning, Sponsor: r.Sponsor, License: r.License, Detail: detail})
@@ -243,14 +246,15 @@ func (b *Books) compact() {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err == nil {
-		b.unflushed = append([]record(nil), b.unflushed[flushed:]...)
-		keep := append([]record(nil), b.unflushed...)
+		b.unflushed = slices.Clone(b.unflushed[flushed:])
+		keep := slices.Clone(b.unflushed)
 		for _, h := range b.open {
 			keep = append(keep, h.record)
 		}
 		err = b.journal.rewrite(keep)
 	}
-	if b.compacting = false; err != nil {
+	b.compacting = false
+	if err != nil {
 		b.journal.postpone()
 		b.config.Log.Warn("the journal of holds cannot be shortened yet", zap.Error(err))
 	}
@@ -273,7 +277,9 @@ func (b *Books) status(ctx context.Context, r meter.Request) ([]meter.Status, er
 	}
 	for i := range all {
 		s := &all[i]
-		s.Used, s.Held, s.Lost = s.Used+s.Lost, s.Held-s.Lost, 0
+		s.Used += s.Lost
+		s.Held -= s.Lost
+		s.Lost = 0
 	}
 	return all, nil
 }

@@ -173,7 +173,8 @@ func (b *Books) SetPaused(ctx context.Context, id string, paused bool) (Sponsor,
 	a, err := b.account(id)
 	if err == nil && a.Paused != paused {
 		kind := audit.SponsorResumed
-		if a.Paused = paused; paused {
+		a.Paused = paused
+		if paused {
 			kind = audit.SponsorPaused
 		}
 		err = b.save(a, audit.Entry{Kind: kind, Sponsor: id})

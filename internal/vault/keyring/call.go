@@ -2,6 +2,7 @@ package keyring
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -116,9 +117,7 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	r.scrubber.Header(raw.Header)
 	// A new Response leaves behind the request, the reason phrase and trailers.
 	return &http.Response{
-		Status:     fmt.Sprintf("%d %s", raw.StatusCode, http.StatusText(raw.StatusCode)),
-		StatusCode: raw.StatusCode,
-		Proto:      raw.Proto, ProtoMajor: raw.ProtoMajor, ProtoMinor: raw.ProtoMinor,
+		StatusCode:    raw.StatusCode,
 		Header:        raw.Header,
 		ContentLength: -1,
 		Body:          &answer{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
@@ -165,45 +164,42 @@ func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
 			io.Closer
 		}{io.MultiReader(bytes.NewReader(start), resp.Body), resp.Body}
 	}
-	var (
-		event   Event
-		refusal error
-		wait    time.Duration
-		limits  = p.RateLimits(resp.Header)
-	)
+	limits := p.RateLimits(resp.Header)
 	switch {
 	case status/100 == 4 && p.RefusesKey(status, start):
-		refusal = fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
-		event = Event{Kind: audit.AuthFailure, Detail: refusal.Error()}
+		refusal := fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
+		r.update(k, limits, func() { k.info.State, k.info.Error = Invalid, refusal.Error() })
+		r.emit(k, audit.AuthFailure, refusal.Error())
+		return refusal
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
-		if wait = min(p.RetryAfter(resp.Header, start), maxCoolDown); wait <= 0 {
-			wait = defaultCoolDown
-		}
-		event = Event{Kind: audit.RateLimited, Detail: "the provider answered 429; cooling down for " + wait.String()}
+		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCoolDown), defaultCoolDown)
+		until := time.Now().Add(wait)
+		r.update(k, limits, func() { // providers limit each model separately
+			k.cooling[call.Model] = later(k.cooling[call.Model], until)
+			k.info.CoolUntil = later(k.info.CoolUntil, until)
+		})
+		r.emit(k, audit.RateLimited, "the provider answered 429; cooling down for "+wait.String())
+	default:
+		r.update(k, limits, func() {
+			if status/100 == 2 && call.Model != "" && k.info.State == Registered {
+				k.info.State, k.info.Error = Valid, ""
+			}
+		})
 	}
+	return nil
+}
 
+// update stores k's rate limits and runs change under the lock, unless k is revoked.
+func (r *Ring) update(k *key, limits map[string]string, change func()) {
 	r.mu.Lock()
-	if k.info.State != Revoked {
-		if len(limits) > 0 {
-			k.info.RateLimits = limits
-		}
-		switch until := time.Now().Add(wait); {
-		case refusal != nil:
-			k.info.State, k.info.Error = Invalid, refusal.Error()
-		case wait > 0: // providers limit each model apart
-			k.cooling[call.Model], k.info.CoolUntil = later(k.cooling[call.Model], until), later(k.info.CoolUntil, until)
-		case status/100 == 2 && call.Model != "" && k.info.State == Registered:
-			k.info.State, k.info.Error = Valid, ""
-		}
+	defer r.mu.Unlock()
+	if k.info.State == Revoked {
+		return
 	}
-	if event.Kind != "" {
-		event.Key = k.snapshot()
+	if len(limits) > 0 {
+		k.info.RateLimits = limits
 	}
-	r.mu.Unlock()
-	if event.Kind != "" {
-		r.config.OnEvent(event)
-	}
-	return refusal
+	change()
 }
 
 // answer is a scrubbed response body.
@@ -248,7 +244,7 @@ func (e *cleanedError) Unwrap() error { return e.kind }
 
 // cleanError reports every kind of time-out as context.DeadlineExceeded.
 func (r *Ring) cleanError(err error) error {
-	clean := &cleanedError{text: r.Scrub(err.Error())}
+	clean := &cleanedError{text: r.scrubber.String(err.Error())}
 	if len(clean.text) > maxErrorText {
 		clean.text = strings.ToValidUTF8(clean.text[:maxErrorText], "") + "..."
 	}

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
@@ -59,7 +58,8 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 		if err != nil {
 			k.info.Error = err.Error()
 		} else {
-			k.info.State, k.info.Models, k.info.Error = Valid, models, ""
+			k.info.State, k.info.Error = Valid, ""
+			k.info.Models = models
 		}
 	}
 	info := k.snapshot()
@@ -70,7 +70,7 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 		if err != nil {
 			detail = info.State + ": " + info.Error
 		}
-		r.config.OnEvent(Event{Kind: audit.KeyProbed, Key: info, Detail: detail})
+		r.emit(k, audit.KeyProbed, detail)
 	}
 	return info
 }
@@ -101,7 +101,5 @@ func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
 	if len(body) > maxModelList {
 		return nil, errors.New("the model list is larger than 8 MiB")
 	}
-	models := p.ParseModels(body)
-	slices.Sort(models)
-	return slices.Compact(models), nil
+	return p.ParseModels(body), nil
 }

@@ -46,25 +46,14 @@ var (
 	ErrUnknownKey = errors.New("no key has this fingerprint")
 	// ErrRevoked means that the key was wiped.
 	ErrRevoked = errors.New("the key is revoked")
-	// ErrDuplicate means that the Ring already holds the key.
-	ErrDuplicate = errors.New("the key is already registered")
-	// ErrClosed means that the Ring was closed.
-	ErrClosed = errors.New("the key ring is closed")
 )
 
 // Config sets up a Ring.
 type Config struct {
-	ProbeEvery   time.Duration     // 0: DefaultProbeEvery; negative: no periodic probes
+	ProbeEvery   time.Duration     // 0: DefaultProbeEvery
 	ProbeTimeout time.Duration     // 0: DefaultProbeTimeout
-	OnEvent      func(Event)       // called with no lock held, from any goroutine
+	OnEvent      func(audit.Entry) // called with no lock held, from any goroutine
 	Transport    http.RoundTripper // nil: verified TLS, and no proxy for loopback
-}
-
-// Event reports something that happened to a key.
-type Event struct {
-	Kind   string // one of [audit.VaultKinds]
-	Key    Info
-	Detail string
 }
 
 // Info is all that may be shown of a key.
@@ -134,7 +123,7 @@ func New(config Config) *Ring {
 		config.Transport = newTransport()
 	}
 	if config.OnEvent == nil {
-		config.OnEvent = func(Event) {}
+		config.OnEvent = func(audit.Entry) {}
 	}
 	r := &Ring{config: config}
 	r.life, r.stop = context.WithCancel(context.Background())
@@ -162,8 +151,11 @@ func (r *Ring) Close() {
 func (k *key) wipe() {
 	k.stop()
 	clear(k.sealed)
-	k.sealed, k.info.State = nil, Revoked
-	k.info.Models, k.info.RateLimits, k.info.Error = nil, nil, ""
+	k.sealed = nil
+	k.info.State = Revoked
+	k.info.Models = nil
+	k.info.RateLimits = nil
+	k.info.Error = ""
 }
 
 // Fingerprint is a key's id: the first 16 hex digits of its SHA-256.
@@ -171,9 +163,6 @@ func Fingerprint(secret []byte) string {
 	sum := sha256.Sum256(secret)
 	return hex.EncodeToString(sum[:8])
 }
-
-// Scrub removes held keys and known key patterns from text.
-func (r *Ring) Scrub(text string) string { return r.scrubber.String(text) }
 
 // Add registers a key, wipes secret, and returns after the first probe. A key
 // that fails the probe is still registered: see Info.State and Info.Error.
@@ -193,11 +182,17 @@ func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret [
 }
 
 func (r *Ring) announce(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
-	k, info, err := r.register(sponsor, p, baseURL, secret)
-	if clear(secret); err == nil {
-		r.config.OnEvent(Event{Kind: audit.KeyRegistered, Key: info, Detail: string(info.Provider) + " at " + info.BaseURL})
+	k, err := r.register(sponsor, p, baseURL, secret)
+	clear(secret)
+	if err == nil {
+		r.emit(k, audit.KeyRegistered, string(k.info.Provider)+" at "+k.info.BaseURL)
 	}
 	return k, err
+}
+
+// emit reports an event of k. The caller must not hold the lock.
+func (r *Ring) emit(k *key, kind, detail string) {
+	r.config.OnEvent(audit.Entry{Kind: kind, Sponsor: k.info.Sponsor, Key: k.info.ID, Detail: detail})
 }
 
 func checkSecret(secret []byte) error {
@@ -215,20 +210,20 @@ func checkSecret(secret []byte) error {
 	return nil
 }
 
-func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, Info, error) {
+func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
 	secret = bytes.TrimSpace(bytes.TrimPrefix(secret, []byte("\ufeff")))
 	if err := checkSecret(secret); err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	p, err := llm.ParseProvider(string(p))
 	if err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	if baseURL, err = cleanBaseURL(p, baseURL); err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	if bytes.Contains([]byte(baseURL), secret) {
-		return nil, Info{}, errors.New("the base URL contains the key, and is shown in lists and logs")
+		return nil, errors.New("the base URL contains the key, and is shown in lists and logs")
 	}
 	k := &key{
 		info:    Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
@@ -239,37 +234,35 @@ func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret [
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.life.Err() != nil {
-		return nil, Info{}, ErrClosed
+		return nil, errors.New("the key ring is closed")
 	}
 	replaced, err := r.roomFor(k.info.ID)
 	if err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	if r.sealer == nil {
 		if r.sealer, err = newSealer(); err != nil {
-			return nil, Info{}, err
+			return nil, err
 		}
 	}
 	if k.sealed, err = r.sealer.seal(secret, k.binding); err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	if k.held, err = r.scrubber.Add(secret); err != nil {
-		return nil, Info{}, err
+		return nil, err
 	}
 	r.keys = append(slices.DeleteFunc(r.keys, func(old *key) bool { return old == replaced }), k)
-	life, stop := context.WithCancel(r.life)
-	k.stop = stop
-	if r.config.ProbeEvery > 0 {
-		r.watchers.Go(func() { r.watch(life, k) })
-	}
-	return k, k.snapshot(), nil
+	ctx, cancel := context.WithCancel(r.life)
+	k.stop = cancel
+	r.watchers.Go(func() { r.watch(ctx, k) })
+	return k, nil
 }
 
 // roomFor returns the revoked key, if any, whose place a new one takes.
 func (r *Ring) roomFor(id string) (*key, error) {
 	if same := r.find(id); same != nil {
 		if same.info.State != Revoked {
-			return nil, fmt.Errorf("%w as %s: revoke it first to change its sponsor or base URL", ErrDuplicate, id)
+			return nil, fmt.Errorf("the key is already registered as %s: revoke it first to change its sponsor or base URL", id)
 		}
 		return same, nil
 	}
@@ -330,10 +323,9 @@ func (r *Ring) Revoke(id string) error {
 	first := k.info.State != Revoked
 	k.wipe()
 	r.forgetIfDone(k)
-	info := k.snapshot()
 	r.mu.Unlock()
 	if first {
-		r.config.OnEvent(Event{Kind: audit.KeyRevoked, Key: info})
+		r.emit(k, audit.KeyRevoked, "")
 	}
 	return nil
 }
@@ -353,6 +345,7 @@ func (r *Ring) SetPaused(id string, paused bool) (changed bool, err error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	changed, k.info.Paused = k.info.Paused != paused, paused
+	changed = k.info.Paused != paused
+	k.info.Paused = paused
 	return changed, nil
 }

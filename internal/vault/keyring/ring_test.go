@@ -17,6 +17,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
@@ -87,7 +88,7 @@ func do(t testing.TB, r *Ring, id string, call *llm.Call) (string, error) {
 func TestLifeCycle(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p, events := answering(200), make(chan string, 100)
-		r := newRing(t, Config{Transport: p, ProbeEvery: time.Minute, OnEvent: func(e Event) { events <- e.Kind }})
+		r := newRing(t, Config{Transport: p, ProbeEvery: time.Minute, OnEvent: func(e audit.Entry) { events <- e.Kind }})
 		info := add(t, r, loopback, testKey)
 		if info.State != Valid || !slices.Equal(info.Models, []string{"small"}) || len(info.RateLimits) != 1 {
 			t.Fatalf("%+v", info)
@@ -116,7 +117,7 @@ func TestLifeCycle(t *testing.T) {
 		if _, err := do(t, r, info.ID, chat()); !errors.Is(err, ErrRevoked) || !errors.Is(err, ErrNotSent) || p.requests.Load() != requests {
 			t.Errorf("a revoked key was used: %v", err)
 		}
-		if !bytes.Equal(sealed, make([]byte, len(sealed))) || r.Scrub(testKey) != testKey {
+		if !bytes.Equal(sealed, make([]byte, len(sealed))) || r.scrubber.String(testKey) != testKey {
 			t.Error("the revoked key was not wiped")
 		}
 		want := "key_registered key_probed rate_limited key_probed auth_failure key_probed key_probed key_probed key_probed key_revoked"
@@ -215,7 +216,8 @@ func TestAddChecksAndWipes(t *testing.T) {
 	if err := r.Revoke(Fingerprint([]byte(testKey))); err != nil {
 		t.Fatal(err)
 	}
-	if add(t, r, loopback, "one-too-many"); len(r.List()) != MaxKeys || !errors.Is(r.Revoke("none"), ErrUnknownKey) {
+	add(t, r, loopback, "one-too-many")
+	if len(r.List()) != MaxKeys || !errors.Is(r.Revoke("none"), ErrUnknownKey) {
 		t.Errorf("%d keys", len(r.List()))
 	}
 }

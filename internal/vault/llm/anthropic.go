@@ -10,7 +10,7 @@ import (
 const maxNesting = 4
 
 var (
-	messageFields = names(`model messages system max_tokens stream temperature top_p top_k stop_sequences
+	messageFields = strings.Fields(`model messages system max_tokens stream temperature top_p top_k stop_sequences
 		metadata tools tool_choice thinking output_config output_format cache_control service_tier speed inference_geo`)
 
 	anthropicVersion = regexp.MustCompile(`^\d{4}-\d\d-\d\d$`)
@@ -71,7 +71,8 @@ func (q *request) anthropicTool(tool object) error {
 func (q *request) cacheControl(o object) error {
 	return eachObject(o.get("cache_control"), "cache_control", func(control object) error {
 		if control.get("ttl").text() == "1h" {
-			if q.longCache = true; !q.price.hasCacheWrite1h {
+			q.longCache = true
+			if !q.price.hasCacheWrite1h {
 				return unbounded("it writes to the one-hour cache, and this model's price has no cache_write_1h")
 			}
 		} else if !q.price.hasCacheWrite {

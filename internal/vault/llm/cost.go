@@ -71,7 +71,9 @@ func (t *Tally) found(e *event) {
 	}
 	var fresh usage
 	if json.Unmarshal(e.usage, &fresh) != nil || json.Unmarshal(e.usage, &t.usage) != nil {
-		t.usage, t.final, t.failed = usage{}, false, true
+		t.usage = usage{}
+		t.final = false
+		t.failed = true
 		return
 	}
 	switch t.call.api {
@@ -109,7 +111,8 @@ func (t *Tally) Cost(whole bool) (cost usd.Amount, estimated bool) {
 	}
 	// A server that does not count reports zeros throughout.
 	if !final || !hasOutput || !hasInput && n.output == 0 {
-		n.output, estimated = max(n.output, c.output), true
+		n.output = max(n.output, c.output)
+		estimated = true
 	}
 	b.add(n.output, c.price.Output)
 	return b.total(), estimated || !hasInput

@@ -6,16 +6,16 @@ import (
 )
 
 var (
-	generateFields = names("model contents systemInstruction generationConfig safetySettings tools toolConfig labels serviceTier")
-	configFields   = names(`maxOutputTokens candidateCount temperature topP topK seed stopSequences
+	generateFields = strings.Fields("model contents systemInstruction generationConfig safetySettings tools toolConfig labels serviceTier")
+	configFields   = strings.Fields(`maxOutputTokens candidateCount temperature topP topK seed stopSequences
 		presencePenalty frequencyPenalty responseLogprobs logprobs responseMimeType responseSchema responseJsonSchema
 		responseModalities thinkingConfig mediaResolution enableEnhancedCivicAnswers`)
-	thinkingFields = names("includeThoughts thinkingBudget thinkingLevel")
-	contentFields  = names("role parts")
-	partFields     = names("text thought thoughtSignature functionCall functionResponse inlineData mediaResolution")
-	resultFields   = names("id name response parts willContinue scheduling")
-	blobFields     = names("mimeType data displayName")
-	toolFields     = names("functionDeclarations")
+	thinkingFields = strings.Fields("includeThoughts thinkingBudget thinkingLevel")
+	contentFields  = strings.Fields("role parts")
+	partFields     = strings.Fields("text thought thoughtSignature functionCall functionResponse inlineData mediaResolution")
+	resultFields   = strings.Fields("id name response parts willContinue scheduling")
+	blobFields     = strings.Fields("mimeType data displayName")
+	toolFields     = strings.Fields("functionDeclarations")
 )
 
 // geminiObject reads an object in either spelling that has only the allowed fields.

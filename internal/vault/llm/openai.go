@@ -10,14 +10,14 @@ const openaiFields = ` model stream stream_options temperature top_p top_logprob
 	prompt_cache_key prompt_cache_retention prompt_cache_options `
 
 var (
-	chatFields = names(openaiFields + `messages max_tokens max_completion_tokens n stop seed
+	chatFields = strings.Fields(openaiFields + `messages max_tokens max_completion_tokens n stop seed
 		frequency_penalty presence_penalty logit_bias logprobs response_format reasoning_effort verbosity
 		functions function_call modalities top_k min_p repetition_penalty`)
-	responseFields = names(openaiFields + `input instructions max_output_tokens max_tool_calls
+	responseFields = strings.Fields(openaiFields + `input instructions max_output_tokens max_tool_calls
 		include reasoning text truncation background`)
-	reasoningFields = names("effort summary generate_summary")
-	streamFields    = names("include_usage include_obfuscation continuous_usage_stats")
-	embeddingFields = names("model input dimensions encoding_format user")
+	reasoningFields = strings.Fields("effort summary generate_summary")
+	streamFields    = strings.Fields("include_usage include_obfuscation continuous_usage_stats")
+	embeddingFields = strings.Fields("model input dimensions encoding_format user")
 )
 
 func (q *request) chat() error {

@@ -60,13 +60,15 @@ func Prepare(r *http.Request, body []byte, prices Prices) (*Call, error) {
 	if err != nil {
 		return nil, err
 	}
-	if call.Model = rt.model; rt.api != generate {
+	call.Model = rt.model
+	if rt.api != generate {
 		call.Model = q.body.get("model").text()
 	}
 	if !validModel(call.Model) {
 		return nil, invalid("model must be the name of a model")
 	}
-	if q.price, ok = prices[call.Model]; !ok {
+	q.price, ok = prices[call.Model]
+	if !ok {
 		return nil, refuse(http.StatusForbidden, CodeUnpriced, "the model %q has no price here, so it cannot be used", call.Model)
 	}
 	if rt.api != embeddings && !q.price.hasOutput {
@@ -131,7 +133,8 @@ func (q *request) bound(call *Call) error {
 	var b bill
 	b.add(call.input, call.inputRate)
 	b.add(call.output, p.Output)
-	if call.Worst = b.total(); call.Worst >= usd.Max {
+	call.Worst = b.total()
+	if call.Worst >= usd.Max {
 		return unbounded("it could come to a billion dollars")
 	}
 	return nil
@@ -195,8 +198,6 @@ var reasons = map[string]string{
 	"prediction":         "rejected predictions are billed beyond the output cap",
 	"context_management": "compaction runs the model more than once",
 }
-
-func names(list string) []string { return strings.Fields(list) }
 
 // only refuses every field but the allowed ones. A refused field that is known
 // may be null.

@@ -5,7 +5,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math/bits"
+	"math/big"
 	"strconv"
 	"strings"
 
@@ -90,7 +90,9 @@ func parsePrice(entry value) (p Price, err error) {
 	if given["max_output"] && !given["output"] {
 		return p, errors.New(`the "output" price is missing; write 0 if it is free`)
 	}
-	p.hasOutput, p.hasCacheWrite, p.hasCacheWrite1h = given["output"], given["cache_write"], given["cache_write_1h"]
+	p.hasOutput = given["output"]
+	p.hasCacheWrite = given["cache_write"]
+	p.hasCacheWrite1h = given["cache_write_1h"]
 	if !given["cache_read"] {
 		p.CacheRead = p.Input
 	}
@@ -120,7 +122,8 @@ func (p *Price) set(name string, v value) (err error) {
 	case "max_output":
 		p.MaxOutput, err = parseLimit(v)
 	case "legacy_max_tokens":
-		if p.legacyMaxTokens = v.is('t'); !v.is('t') && !v.is('f') {
+		p.legacyMaxTokens = v.is('t')
+		if !v.is('t') && !v.is('f') {
 			err = errors.New("want true or false")
 		}
 	default:
@@ -145,24 +148,19 @@ func parseLimit(v value) (int64, error) {
 	return n, nil
 }
 
-// A bill sums tokens times rates in 128 bits, so that it rounds only once.
-type bill struct{ hi, lo uint64 }
+// A bill sums tokens times rates exactly, so that it rounds only once.
+type bill struct{ sum big.Int }
 
 func (b *bill) add(tokens int64, rate usd.Amount) {
-	hi, lo := bits.Mul64(uint64(max(tokens, 0)), uint64(max(rate, 0)))
-	var carry uint64
-	b.lo, carry = bits.Add64(b.lo, lo, 0)
-	b.hi = min(b.hi+hi+carry, perTokens) // far past usd.Max already
+	n := big.NewInt(max(tokens, 0))
+	b.sum.Add(&b.sum, n.Mul(n, big.NewInt(int64(max(rate, 0)))))
 }
 
-// total rounds up, and stops at usd.Max.
-func (b bill) total() usd.Amount {
-	if b.hi >= perTokens {
+// total rounds up, and saturates at usd.Max.
+func (b *bill) total() usd.Amount {
+	n := new(big.Int).Add(&b.sum, big.NewInt(perTokens-1))
+	if !n.Quo(n, big.NewInt(perTokens)).IsInt64() {
 		return usd.Max
 	}
-	whole, rest := bits.Div64(b.hi, b.lo, perTokens)
-	if whole >= uint64(usd.Max) {
-		return usd.Max
-	}
-	return usd.Amount(whole + min(rest, 1))
+	return min(usd.Amount(n.Int64()), usd.Max)
 }

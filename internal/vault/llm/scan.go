@@ -50,7 +50,8 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 			s.inString(c)
 		case s.depth == 0 && c != '{':
 		case c == '"':
-			s.quoted, s.word = true, s.word[:0]
+			s.quoted = true
+			s.word = s.word[:0]
 		case c == ':':
 			s.isValue = true
 			if s.depth == 1 {
@@ -66,7 +67,8 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 			if s.depth == s.usageDepth {
 				s.usageDepth = 0
 			}
-			if s.depth--; s.depth == 0 {
+			s.depth--
+			if s.depth == 0 {
 				found(&s.event)
 				s.reset()
 			}
@@ -94,7 +96,9 @@ func (s *scanner) open(c byte) {
 	switch {
 	case c == '[':
 	case s.depth == 2 && (s.outer == "usage" || s.outer == "usageMetadata"), s.depth == 3 && s.inner == "usage":
-		s.usage, s.usageDepth, s.nested = append(s.usage[:0], c), s.depth, s.depth == 3
+		s.usage = append(s.usage[:0], c)
+		s.usageDepth = s.depth
+		s.nested = s.depth == 3
 	case s.depth == 2 && s.outer == "error":
 		s.failed = true
 	case s.depth == 3 && s.outer == "choices":
@@ -127,7 +131,8 @@ func (e *eventStream) scan(p []byte, s *scanner, found func(*event)) {
 			e.other = e.other || c != prefix[e.column]
 			e.column++
 		default:
-			if n = bytes.IndexAny(p, "\r\n"); n < 0 {
+			n = bytes.IndexAny(p, "\r\n")
+			if n < 0 {
 				n = len(p)
 			}
 			if !e.other {

@@ -90,7 +90,8 @@ func (u *usage) tokens(a api) (n tokens, hasOutput bool) {
 		sum = tokens{sum.input + step.input, sum.cacheRead + step.cacheRead, sum.cacheWrite + step.cacheWrite,
 			sum.cacheWrite1h + step.cacheWrite1h, sum.output + step.output}
 	}
-	if n = u.anthropic(); sum.input+sum.output > n.input+n.output {
+	n = u.anthropic()
+	if sum.input+sum.output > n.input+n.output {
 		n = sum
 	}
 	return n, u.OutputTokens.known

@@ -71,7 +71,8 @@ func (v value) members() iter.Seq2[string, value] {
 	return func(yield func(string, value) bool) {
 		for key, rest := cut(v[1:]); len(key) > 0; key, rest = cut(rest) {
 			var member value
-			if member, rest = cut(rest); !yield(key.text(), member) {
+			member, rest = cut(rest)
+			if !yield(key.text(), member) {
 				return
 			}
 		}

@@ -73,7 +73,8 @@ func decodeHex(text []byte, at, digits int, how spelling) (c byte, width int) {
 		if digit > 15 {
 			digit -= 6
 		}
-		if value |= digit << (4 * left); digit < 0 || value > '~' {
+		value |= digit << (4 * left)
+		if digit < 0 || value > '~' {
 			return 0, at
 		}
 	}

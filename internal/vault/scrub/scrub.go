@@ -53,7 +53,8 @@ func (r *reader) Read(p []byte) (int, error) {
 		r.fill(len(p))
 	}
 	n := copy(p, r.out[r.sent:])
-	if r.sent += n; r.sent < len(r.out) {
+	r.sent += n
+	if r.sent < len(r.out) {
 		return n, nil
 	}
 	return n, r.err

@@ -104,7 +104,10 @@ func (s *Set) Add(key []byte) (*Held, error) {
 	tags[count-1] |= isEnd
 
 	s.region.Free()
-	s.region, s.seed, s.tags, s.table = region, words[:1], tags, words[1+count:][:slots]
+	s.region = region
+	s.seed = words[:1]
+	s.tags = tags
+	s.table = words[1+count:][:slots]
 	held := &Held{length: len(key)}
 	s.keys = append(s.keys, held)
 	s.index()
@@ -147,7 +150,8 @@ func (s *Set) Close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.region.Free()
-	s.closed, s.keys, s.region, s.seed, s.tags, s.table = true, nil, nil, nil, nil, nil
+	s.closed = true
+	s.keys, s.region, s.seed, s.tags, s.table = nil, nil, nil, nil, nil
 }
 
 // held matches the Set's keys at the start of text.

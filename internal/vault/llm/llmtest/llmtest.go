@@ -3,6 +3,7 @@
 package llmtest
 
 import (
+	"cmp"
 	"compress/gzip"
 	"encoding/json"
 	"io"
@@ -65,7 +66,7 @@ type Server struct {
 	hold, pause   chan struct{}
 	last          Request
 	calls, probes int
-	open, peak    int
+	open          int
 	closing       chan struct{}
 }
 
@@ -147,9 +148,6 @@ func (s *Server) Probes() (n int) { s.locked(func() { n = s.probes }); return n 
 // InFlight counts the calls that are being answered.
 func (s *Server) InFlight() (n int) { s.locked(func() { n = s.open }); return n }
 
-// Peak is the most calls that were in flight at once.
-func (s *Server) Peak() (n int) { s.locked(func() { n = s.peak }); return n }
-
 // Last returns the latest request, other than for a model list.
 func (s *Server) Last() (r Request) { s.locked(func() { r = s.last }); return r }
 
@@ -195,13 +193,13 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 
 	s.mu.Lock()
 	accepted, models, hold, pause := s.keys[x.key], s.models, s.hold, s.pause
-	if x.usage = s.usage; listing {
+	x.usage = s.usage
+	if listing {
 		s.probes++
 		x.Behavior, hold = s.onGet, nil
 	} else {
 		s.calls++
 		s.open++
-		s.peak = max(s.peak, s.open)
 		x.Behavior = s.onCall
 		s.last = Request{r.Method, r.URL.RequestURI(), x.key, r.Header.Clone(), body}
 		defer s.locked(func() { s.open-- })
@@ -263,9 +261,7 @@ func (x *exchange) begin() {
 	for name, values := range x.Header {
 		h[http.CanonicalHeaderKey(name)] = values
 	}
-	if x.Text == "" {
-		x.Text = "Hello there"
-	}
+	x.Text = cmp.Or(x.Text, "Hello there")
 	if x.EchoKey {
 		x.Text += " " + x.key + " end"
 		h.Set("X-Echo", x.key)
@@ -306,7 +302,8 @@ func (x *exchange) plain(status int, body doc) {
 func (x *exchange) stream(contentType string, events ...string) {
 	x.w.Header().Set("Content-Type", contentType)
 	x.send(events[0])
-	if x.paused(); x.Cut {
+	x.paused()
+	if x.Cut {
 		panic(http.ErrAbortHandler)
 	}
 	for _, event := range events[1:] {
