@@ -101,7 +101,7 @@ type (
 )
 
 func bridgeProfileOf(p bridge.FileProfile) bridgeProfile {
-	// Gatewarden's grace is the whole life of an answer, and ours follows the TTL.
+	// Gatewarden's grace is the whole lifetime of a cached answer, and ours follows the TTL.
 	life := max(time.Duration(p.GraceSeconds)*time.Second, time.Second)
 	ttl := min(life, 5*time.Minute)
 	return bridgeProfile{Require: p.Required, Meter: p.Meter, Keygen: []bridgeSource{{

@@ -135,7 +135,7 @@ func parseUpstream(to string) (*reverseproxy.Handler, error) {
 	}
 	h := new(reverseproxy.Handler)
 	if err := h.UnmarshalCaddyfile(caddyfile.NewDispenser([]caddyfile.Token{{Text: "reverse_proxy"}, {Text: to}})); err != nil {
-		// The error ends with a place in a Caddyfile, and there is none.
+		// The error ends with a position in a Caddyfile, and there is none.
 		return nil, fmt.Errorf("%s; give an address such as localhost:3000", strings.TrimSuffix(err.Error(), ", at :0"))
 	}
 	return h, nil
@@ -155,7 +155,7 @@ func freeAddress(address string) (*net.TCPAddr, error) {
 	return listen, nil
 }
 
-func dialsItself(h *reverseproxy.Handler, listen *net.TCPAddr) bool {
+func proxiesToItself(h *reverseproxy.Handler, listen *net.TCPAddr) bool {
 	host, port, err := net.SplitHostPort(h.Upstreams[0].Dial)
 	if err != nil || port != strconv.Itoa(listen.Port) {
 		return false

@@ -41,7 +41,7 @@ the request has none.`,
 				if err != nil {
 					return err
 				}
-				request.Key = unwrapped(text)
+				request.Key = unwrapKey(text)
 				if request.Key == "" {
 					return errors.New("the key is empty; leave the argument out to explain a request with no key")
 				}
@@ -61,7 +61,7 @@ the request has none.`,
 	return cmd
 }
 
-func writeExplanation(out *labeled, e admin.Explanation) {
+func writeExplanation(out *labeledText, e admin.Explanation) {
 	for _, step := range e.Steps {
 		out.add(step.Name, step.Detail)
 	}

@@ -81,10 +81,10 @@ func pipedIDs(cmd *cobra.Command) ([]string, error) {
 var (
 	// idHeading names the column of ids in any table.
 	idHeading = regexp.MustCompile(`(?i)^licen[cs]e[\pZ._-]*(uu)?ids?:?$`)
-	// loneHeading does so only where it stands alone. Beside other columns, it
+	// singleColumnHeading does so only in a one-column list. Beside other columns, it
 	// could be a customer's id or the name of a plan.
-	loneHeading = regexp.MustCompile(`(?i)^((uu)?id|licen[cs]e)s?:?$`)
-	// startsWithLicense spares the cells of a long list the slower tests.
+	singleColumnHeading = regexp.MustCompile(`(?i)^((uu)?id|licen[cs]e)s?:?$`)
+	// startsWithLicense is a fast path that skips the slower tests for most cells.
 	startsWithLicense = regexp.MustCompile(`(?i)^\PL*licen[cs]e`)
 )
 
@@ -100,7 +100,7 @@ func isIDHeading(cell string) bool {
 
 func rankIDHeading(cell string) sheet.Rank {
 	if isIDHeading(cell) {
-		return sheet.Sure
+		return sheet.Certain
 	}
 	return sheet.Unknown
 }
@@ -110,7 +110,7 @@ func isHeading(row sheet.Row) bool {
 	if slices.ContainsFunc(values, isIDHeading) {
 		return !slices.ContainsFunc(values, isLongID) // or it is a row whose note says "license id"
 	}
-	return len(values) == 1 && loneHeading.MatchString(values[0])
+	return len(values) == 1 && singleColumnHeading.MatchString(values[0])
 }
 
 const uuidDigits = 32
@@ -182,7 +182,7 @@ func (l *idList) setHeading(row sheet.Row) error {
 			named = append(named, i)
 		}
 	}
-	if named == nil { // a lone heading
+	if named == nil { // a single-column heading
 		l.width = 1
 		return nil
 	}

@@ -40,15 +40,15 @@ func inputText(cmd *cobra.Command, args []string) (string, error) {
 
 var authorizationPrefix = regexp.MustCompile(`^(?i:(Authorization:[\s\p{Z}]*)?(Bearer|License)[\s\p{Z}]+)`)
 
-// unwrapped returns text less what comes along when a key is copied from a
+// unwrapKey strips the quotes and header name that come along when a key is copied from a
 // message or a request.
-func unwrapped(text string) string {
+func unwrapKey(text string) string {
 	return authorizationPrefix.ReplaceAllString(textenc.Trim(strings.Trim(textenc.Trim(text), "\"'`“”‘’")), "")
 }
 
 // licenseKey also joins the lines of a signed key, which holds no white space.
 func licenseKey(text string) (string, error) {
-	text = textenc.Squeeze(unwrapped(text))
+	text = textenc.Squeeze(unwrapKey(text))
 	if text == "" {
 		return "", errors.New("the license key is empty")
 	}

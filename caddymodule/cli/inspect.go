@@ -112,8 +112,8 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string) error {
 			fields.IssuedAt.Format(time.RFC3339))
 	}
 	r := describe(fields)
-	_, forged := verify.VerifyLIC1(key, o.issuers...)
-	return o.conclude(cmd, r, forged, expiry(r.ExpiresAt))
+	_, signatureErr := verify.VerifyLIC1(key, o.issuers...)
+	return o.printVerdict(cmd, r, signatureErr, checkExpiry(r.ExpiresAt))
 }
 
 type lic1Report struct {

@@ -65,13 +65,13 @@ func (o *inspectOptions) signedKey(cmd *cobra.Command, key string) error {
 	if err != nil {
 		return exit(cmd, exitMalformed, err)
 	}
-	scheme, forged := k.Verify(schemes, o.issuers...)
+	scheme, signatureErr := k.Verify(schemes, o.issuers...)
 	r := &keygenReport{Kind: "signed_key", Scheme: string(scheme), Data: string(k.Data), Entitlements: []string{}}
-	terms, fault := layout.Read(k)
-	if fault == nil {
-		fault = cmp.Or(terms.Check(time.Now()), r.describe(terms.License))
+	terms, refusal := layout.Read(k)
+	if refusal == nil {
+		refusal = cmp.Or(terms.Check(time.Now()), r.describe(terms.License))
 	}
-	return o.conclude(cmd, r, forged, fault)
+	return o.printVerdict(cmd, r, signatureErr, refusal)
 }
 
 // namedFile inspects the file given with --file.
@@ -99,7 +99,7 @@ func (o *inspectOptions) keygenFile(cmd *cobra.Command, raw []byte, key string) 
 	if f.Machine {
 		r.Kind, fingerprint = "machine_file", o.fingerprint
 	}
-	return o.conclude(cmd, r, f.Verify(o.issuers...), r.open(f, key, fingerprint))
+	return o.printVerdict(cmd, r, f.Verify(o.issuers...), r.open(f, key, fingerprint))
 }
 
 // open fills the report from the file, and returns why a gateway would refuse it.

@@ -28,7 +28,7 @@ const (
 
 // A report is what inspect prints about one kind of key. It embeds a verdict.
 type report interface {
-	judged() *verdict
+	getVerdict() *verdict
 	// fields returns what follows the verdict in text and CSV.
 	fields(table.Format) (names, values []string)
 }
@@ -39,33 +39,33 @@ type verdict struct {
 	Verified bool   `json:"verified"`
 }
 
-func (v *verdict) judged() *verdict { return v }
+func (v *verdict) getVerdict() *verdict { return v }
 
-// expiry returns an error once at has come. Nil is never.
-func expiry(at *time.Time) error {
+// checkExpiry returns an error once at has come. Nil is never.
+func checkExpiry(at *time.Time) error {
 	if at != nil && !time.Now().Before(*at) {
 		return verify.ErrExpired
 	}
 	return nil
 }
 
-// conclude prints the report. forged counts only if the signature was checked.
-func (o *inspectOptions) conclude(cmd *cobra.Command, r report, forged, fault error) error {
+// printVerdict prints the report. signatureErr counts only if the signature was checked.
+func (o *inspectOptions) printVerdict(cmd *cobra.Command, r report, signatureErr, refusal error) error {
 	checked := len(o.issuers) > 0
-	v := r.judged()
-	v.Verified = checked && forged == nil
+	v := r.getVerdict()
+	v.Verified = checked && signatureErr == nil
 	status := 0
 	switch {
-	case checked && forged != nil:
+	case checked && signatureErr != nil:
 		v.Status, status = "bad_signature", exitBadSignature
-		fault = fmt.Errorf("%w: it was altered, or another issuer key or scheme signed it", forged)
-	case errors.Is(fault, errEncrypted):
+		refusal = fmt.Errorf("%w: it was altered, or another issuer key or scheme signed it", signatureErr)
+	case errors.Is(refusal, errEncrypted):
 		v.Status = "encrypted"
-	case errors.Is(fault, verify.ErrExpired):
+	case errors.Is(refusal, verify.ErrExpired):
 		v.Status, status = "expired", exitExpired
-	case errors.Is(fault, verify.ErrSuspended):
+	case errors.Is(refusal, verify.ErrSuspended):
 		v.Status, status = "suspended", exitRefused
-	case fault != nil:
+	case refusal != nil:
 		v.Status, status = "refused", exitRefused
 	case checked:
 		v.Status = "valid"
@@ -79,9 +79,9 @@ func (o *inspectOptions) conclude(cmd *cobra.Command, r report, forged, fault er
 		cmdline.Note(cmd, "The signature was not checked, so anyone could have made this key. Give --public-key to check it.")
 	}
 	if status != 0 {
-		return exit(cmd, status, fault)
+		return exit(cmd, status, refusal)
 	}
-	return fault
+	return refusal
 }
 
 func writeReport(w io.Writer, f table.Format, r report) error {
@@ -90,7 +90,7 @@ func writeReport(w io.Writer, f table.Format, r report) error {
 	}
 	names, values := r.fields(f)
 	names = slices.Insert(names, 0, "status", "verified")
-	values = slices.Insert(values, 0, r.judged().Status, strconv.FormatBool(r.judged().Verified))
+	values = slices.Insert(values, 0, r.getVerdict().Status, strconv.FormatBool(r.getVerdict().Verified))
 	if f == table.CSV {
 		return sheet.WriteRows(w, ',', [][]string{names, values})
 	}

@@ -139,7 +139,7 @@ func issueOne(cmd *cobra.Command, issuer ed25519.PrivateKey, t keysat.Terms) err
 	switch expiry := t.ExpiresAt.Format(time.RFC3339); {
 	case t.ExpiresAt.IsZero():
 		cmdline.Note(cmd, "License %s never expires.", t.ID)
-	case bornExpired(t):
+	case expiredAtIssue(t):
 		cmdline.Note(cmd, "Warning: license %s has already expired, at %s.", t.ID, expiry)
 	default:
 		cmdline.Note(cmd, "License %s expires at %s.", t.ID, expiry)
@@ -147,7 +147,9 @@ func issueOne(cmd *cobra.Command, issuer ed25519.PrivateKey, t keysat.Terms) err
 	return nil
 }
 
-func bornExpired(t keysat.Terms) bool { return !t.ExpiresAt.IsZero() && !t.ExpiresAt.After(t.IssuedAt) }
+func expiredAtIssue(t keysat.Terms) bool {
+	return !t.ExpiresAt.IsZero() && !t.ExpiresAt.After(t.IssuedAt)
+}
 
 // A setter reads one term of a license from a flag or a cell.
 type setter func(t *keysat.Terms, text string) error

@@ -21,7 +21,7 @@ import (
 // not among them: in a customer list those belong to something else.
 type column struct {
 	name      string
-	spellings []string // as [squash] leaves them
+	spellings []string // as [normalizeTitle] leaves them
 	set       setter
 }
 
@@ -110,23 +110,23 @@ func readHeader(s *sheet.Sheet, ignore []string) (*header, error) {
 			return nil, err
 		}
 	}
-	// A plain title goes before one with a remark, as "expires" does before "Expiry (UTC)".
-	if err := h.claim(plainColumn); err != nil {
+	// A plain title goes before one with a suffix, as "expires" does before "Expiry (UTC)".
+	if err := h.assignColumns(plainColumn); err != nil {
 		return nil, err
 	}
-	return h, h.claim(columnTitled)
+	return h, h.assignColumns(columnTitled)
 }
 
 // isKey leaves out titles such as Customer_Address_Line_1, which only look random.
 func isKey(title string) bool {
-	const longestTitle = 100
-	return len(title) > longestTitle && cmdline.LooksLikeKey(title)
+	const maxTitleLength = 100
+	return len(title) > maxTitleLength && cmdline.LooksLikeKey(title)
 }
 
-// ignore marks one more column with that name. It prefers the very spelling, since
+// ignore marks one more column with that name. It prefers the exact spelling, since
 // the output may have both a shop's "License Key" and license_key.
 func (h *header) ignore(name string) error {
-	for _, form := range []func(string) string{sheet.Value, squash} {
+	for _, form := range []func(string) string{sheet.Value, normalizeTitle} {
 		found := false
 		for i, title := range h.titles {
 			if form(title) == "" || form(title) != form(name) {
@@ -145,8 +145,8 @@ func (h *header) ignore(name string) error {
 	return errors.New("an --ignore-column names no column; the list has: " + listOrNone(h.titles))
 }
 
-// claim places the columns that find knows, unless they have a place already.
-func (h *header) claim(find func(title string) int) error {
+// assignColumns records the position of each column that find knows and that has none yet.
+func (h *header) assignColumns(find func(title string) int) error {
 	found := map[string]int{}
 	for i, title := range h.titles {
 		at := find(title)
@@ -167,7 +167,7 @@ func (h *header) claim(find func(title string) int) error {
 
 func (h *header) ignoreFlag(at int) string { return fmt.Sprintf("--ignore-column %q", h.titles[at]) }
 
-// nameAt returns the name of the known column at a place, or "".
+// nameAt returns the name of the known column at a position, or "".
 func (h *header) nameAt(at int) string {
 	for name, i := range h.position {
 		if i == at {
@@ -224,26 +224,26 @@ func (h *header) warnings() (warnings []string) {
 
 // plainColumn returns the index in [columns] that title spells, or -1.
 func plainColumn(title string) int {
-	title = squash(title)
+	title = normalizeTitle(title)
 	return slices.IndexFunc(columns, func(c column) bool { return slices.Contains(c.spellings, title) })
 }
 
-// remarks match, by column, the last [words] of a title that do not change how its
+// titleSuffixes match, by column, the last [words] of a title that do not change how its
 // cells are read. Any zone but UTC would. Each is a whole phrase and suits one
 // column, since "Expiry MM" is not a date and "Fingerprint (Y/N)" names no machine.
-var remarks = map[string]*regexp.Regexp{
+var titleSuffixes = map[string]*regexp.Regexp{
 	"expires":      regexp.MustCompile(`( ((in )?(utc|gmt)|iso( ?8601)?|yyyy mm dd( hh mm( ss)?)?))+$`),
 	"trial":        regexp.MustCompile(` (yes no|y n|true false)$`),
 	"entitlements": regexp.MustCompile(` comma separated$`),
 }
 
-// optionalRemark needs its bracket, since "Fingerprint Required" is a question.
-var optionalRemark = regexp.MustCompile(`(?i)[(\[,;]\s*(optional|required)\s*[)\]]`)
+// optionalSuffix needs its bracket, since "Fingerprint Required" is a question.
+var optionalSuffix = regexp.MustCompile(`(?i)[(\[,;]\s*(optional|required)\s*[)\]]`)
 
-func withoutRemark(title string) string {
-	title = words(optionalRemark.ReplaceAllString(title, " "))
-	for name, remark := range remarks {
-		bare := remark.ReplaceAllString(title, "")
+func trimTitleSuffix(title string) string {
+	title = words(optionalSuffix.ReplaceAllString(title, " "))
+	for name, suffix := range titleSuffixes {
+		bare := suffix.ReplaceAllString(title, "")
 		if at := licenseColumn(bare); at >= 0 && columns[at].name == name {
 			return bare
 		}
@@ -262,10 +262,10 @@ func licenseColumn(title string) int {
 	return -1
 }
 
-// columnTitled is [licenseColumn] for a title that may have a remark. The column
+// columnTitled is [licenseColumn] for a title that may have a suffix. The column
 // of keys takes none, since it is overwritten and scripts look for its name.
 func columnTitled(title string) int {
-	at := licenseColumn(withoutRemark(title))
+	at := licenseColumn(trimTitleSuffix(title))
 	if at >= 0 && columns[at].name == keyColumn {
 		return plainColumn(title)
 	}
@@ -275,13 +275,13 @@ func columnTitled(title string) int {
 // rankTitle is unsure of "product" and "trial", which could as well be a
 // customer's department or plan.
 func rankTitle(cell string) sheet.Rank {
-	cell = withoutRemark(cell)
-	switch squash(cell) {
+	cell = trimTitleSuffix(cell)
+	switch normalizeTitle(cell) {
 	case "product", "trial", "name", "email", "emailaddress", "customer", "company":
 		return sheet.Likely
 	}
 	if plainColumn(cell) >= 0 {
-		return sheet.Sure
+		return sheet.Certain
 	}
 	return sheet.Unknown
 }
@@ -294,5 +294,5 @@ func words(title string) string {
 	return strings.Join(strings.FieldsFunc(title, func(r rune) bool { return !unicode.IsLetter(r) && !unicode.IsDigit(r) }), " ")
 }
 
-// squash reduces a column's title to its letters and digits, in lower case.
-func squash(title string) string { return strings.ReplaceAll(words(title), " ", "") }
+// normalizeTitle reduces a column's title to its letters and digits, in lower case.
+func normalizeTitle(title string) string { return strings.ReplaceAll(words(title), " ", "") }

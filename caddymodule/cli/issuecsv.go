@@ -28,7 +28,7 @@ import (
 
 const (
 	maxSheetSize   = 64 << 20
-	maxFaultsShown = 20
+	maxErrorsShown = 20
 	progressRows   = 5000
 
 	idColumn  = "license_id"
@@ -42,10 +42,10 @@ type batch struct {
 	defaults          keysat.Terms
 	lines             map[uuid.UUID]int // on which each license was issued
 	filled            map[string]int    // how many rows fill each known column
-	refused           map[string]int    // how many of its cells are faulty
+	invalid           map[string]int    // how many of its cells are invalid
 	changed           map[string]int    // how many new keys differ from the old in each way
 	products, granted nameCounts
-	given             func(flag string) bool
+	flagSet           func(flag string) bool
 	expired, replaced int
 }
 
@@ -91,8 +91,8 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 		return errors.New("--csv: the header names no product column; add one, or give --product")
 	}
 	b := &batch{
-		header: h, issuer: issuer, defaults: defaults, given: cmd.Flags().Changed,
-		lines: map[uuid.UUID]int{}, filled: map[string]int{}, refused: map[string]int{}, changed: map[string]int{},
+		header: h, issuer: issuer, defaults: defaults, flagSet: cmd.Flags().Changed,
+		lines: map[uuid.UUID]int{}, filled: map[string]int{}, invalid: map[string]int{}, changed: map[string]int{},
 	}
 	if err := b.fill(cmd, s); err != nil {
 		return err
@@ -112,26 +112,26 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 			s.Header = append(s.Header, name)
 		}
 	}
-	var faults []error
+	var rowErrors []error
 	for i, row := range s.Rows {
 		row.Cells = append(row.Cells, make([]string, len(s.Header)-len(row.Cells))...)
-		if err := b.issue(row); err != nil && len(faults) < maxFaultsShown {
-			faults = append(faults, fmt.Errorf("line %d: %w", row.Line, err))
+		if err := b.issue(row); err != nil && len(rowErrors) < maxErrorsShown {
+			rowErrors = append(rowErrors, fmt.Errorf("line %d: %w", row.Line, err))
 		}
 		s.Rows[i] = row
 		if done := i + 1; done%progressRows == 0 {
 			cmdline.Note(cmd, "Row %d of %d", done, len(s.Rows))
 		}
 	}
-	if len(faults) == 0 {
+	if len(rowErrors) == 0 {
 		return nil
 	}
 	for _, c := range columns {
-		if b.refused[c.name] > 0 {
-			faults = append(faults, fmt.Errorf("if the %s column is not meant for these keys, add %s", c.name, b.ignoreFlag(b.position[c.name])))
+		if b.invalid[c.name] > 0 {
+			rowErrors = append(rowErrors, fmt.Errorf("if the %s column is not meant for these keys, add %s", c.name, b.ignoreFlag(b.position[c.name])))
 		}
 	}
-	return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w", len(s.Rows)-len(b.lines), len(s.Rows), errors.Join(faults...))
+	return fmt.Errorf("--csv: no keys issued; fix %d of %d rows:\n%w", len(s.Rows)-len(b.lines), len(s.Rows), errors.Join(rowErrors...))
 }
 
 func (b *batch) issue(row sheet.Row) error {
@@ -144,7 +144,7 @@ func (b *batch) issue(row sheet.Row) error {
 				b.filled[c.name]++
 			}
 			if err := c.apply(&t, text); err != nil {
-				b.refused[c.name]++
+				b.invalid[c.name]++
 				return err
 			}
 		}
@@ -162,7 +162,7 @@ func (b *batch) issue(row sheet.Row) error {
 	if err != nil {
 		return err
 	}
-	if bornExpired(t) {
+	if expiredAtIssue(t) {
 		b.expired++
 	}
 	for _, code := range t.Entitlements {
@@ -191,7 +191,7 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 	}
 	old, err := verify.ParseLIC1(textenc.Squeeze(text))
 	if err != nil {
-		b.refused[keyColumn]++
+		b.invalid[keyColumn]++
 		return fmt.Errorf("%s holds no LIC1 key, and would be overwritten; rename the column to keep it", keyColumn)
 	}
 	var dropped []string
@@ -204,7 +204,7 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		{"fingerprint", "fingerprint", old.Flags&verify.LIC1Bound != 0 && t.Fingerprint == ""},
 		{"entitlements", "entitlement", len(old.Entitlements) > 0 && len(t.Entitlements) == 0},
 	} {
-		if term.lost && cell(term.column) == "" && !b.given(term.flag) {
+		if term.lost && cell(term.column) == "" && !b.flagSet(term.flag) {
 			dropped = append(dropped, term.column)
 		}
 	}
@@ -267,7 +267,7 @@ func replaceSheet(path string, s *sheet.Sheet) error {
 	return nil
 }
 
-// summarize says what was read and issued, so that a slip in the list shows.
+// summarize says what was read and issued, so that a mistake in the list shows.
 func (b *batch) summarize(cmd *cobra.Command) {
 	read, carried := b.split()
 	cmdline.Note(cmd, "Keys issued: %d. Columns read: %s. Carried through: %s.", len(b.lines), listOrNone(read), listOrNone(carried))
@@ -287,7 +287,7 @@ func (b *batch) summarize(cmd *cobra.Command) {
 		cmdline.Note(cmd, "Warning: %d of the new keys have another %s.", b.changed[what], what)
 	}
 	for _, name := range read {
-		if flag := strings.Replace(name, "entitlements", "entitlement", 1); b.given(flag) && b.filled[name] > 0 {
+		if flag := strings.Replace(name, "entitlements", "entitlement", 1); b.flagSet(flag) && b.filled[name] > 0 {
 			cmdline.Note(cmd, "Warning: --%s does not apply to %d of the rows, which fill the %s column. To apply it to all, add %s.",
 				flag, b.filled[name], name, b.ignoreFlag(b.position[name]))
 		}

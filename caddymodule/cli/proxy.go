@@ -79,14 +79,14 @@ func (o *proxyOptions) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	if dialsItself(upstream, listen) {
+	if proxiesToItself(upstream, listen) {
 		return errors.New("--to is the gateway's own address; choose another port with --listen")
 	}
 	o.dataDir, err = filepath.Abs(cmp.Or(o.dataDir, defaultDataDir("proxy")))
 	if err != nil {
 		return err
 	}
-	issuer, err := keptIssuer(o.dataDir)
+	issuer, err := loadOrCreateIssuer(o.dataDir)
 	if err != nil {
 		return fmt.Errorf("the issuer key: %w", err)
 	}
@@ -108,7 +108,7 @@ func (o *proxyOptions) run(cmd *cobra.Command, _ []string) error {
 }
 
 func (o *proxyOptions) announce(cmd *cobra.Command, listen *net.TCPAddr, target, key string) error {
-	url := shellWord(localURL(listen))
+	url := shellQuote(localURL(listen))
 	cmdline.Note(cmd, "Listening on %s, in front of %s. Ctrl-C stops it.", listen, target)
 	if !listen.IP.IsLoopback() {
 		cmdline.Note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
@@ -117,12 +117,12 @@ func (o *proxyOptions) announce(cmd *cobra.Command, listen *net.TCPAddr, target,
 	_, err := fmt.Fprintf(cmd.OutOrStdout(), "curl -H \"Authorization: Bearer %s\" %s\n", key, url)
 	cmdline.Note(cmd, "\nWithout it, `curl -i %s` is denied. To make more keys:\n", url)
 	cmdline.Note(cmd, "%s issue --key %s --product %s\n",
-		cmd.Parent().CommandPath(), shellWord(filepath.Join(o.dataDir, keysat.PrivateKeyFile)), demoProduct)
+		cmd.Parent().CommandPath(), shellQuote(filepath.Join(o.dataDir, keysat.PrivateKeyFile)), demoProduct)
 	return err
 }
 
-// keptIssuer returns the issuer key in dir, which it makes on first use.
-func keptIssuer(dir string) (ed25519.PrivateKey, error) {
+// loadOrCreateIssuer returns the issuer key in dir, which it makes on first use.
+func loadOrCreateIssuer(dir string) (ed25519.PrivateKey, error) {
 	path := filepath.Join(dir, keysat.PrivateKeyFile)
 	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
 		return keyfile.Issuer(path)
@@ -143,8 +143,8 @@ func demoKey(issuer ed25519.PrivateKey) (string, error) {
 	return keysat.Issue(issuer, keysat.Terms{ID: uuid.New(), Product: product, IssuedAt: now, ExpiresAt: now.AddDate(0, 0, demoDays)})
 }
 
-// shellWord quotes text if a shell would not take it as one plain word.
-func shellWord(text string) string {
+// shellQuote quotes text if a shell would not take it as one plain word.
+func shellQuote(text string) string {
 	if !strings.ContainsAny(text, " \t\n\"'`$&|;<>()[]{}*?!#") {
 		return text
 	}

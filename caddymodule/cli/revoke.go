@@ -89,13 +89,13 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	var text strings.Builder
 	for _, outcome := range outcomes {
-		fmt.Fprintln(&text, table.Printable(outcome.ID), inWords(outcome))
+		fmt.Fprintln(&text, table.Printable(outcome.ID), outcomeText(outcome))
 	}
 	_, err = fmt.Fprint(cmd.OutOrStdout(), text.String())
 	return err
 }
 
-func inWords(o admin.Outcome) string {
+func outcomeText(o admin.Outcome) string {
 	switch {
 	case o.Revoked && o.Changed:
 		return "revoked"
@@ -110,18 +110,18 @@ func inWords(o admin.Outcome) string {
 // warnUnused names the ids that may be mistyped. One that has just been
 // restored matched a revocation, so it is not among them.
 func warnUnused(cmd *cobra.Command, outcomes []admin.Outcome) {
-	const most = 10
+	const maxWarnings = 10
 	unused := 0
 	for _, o := range outcomes {
 		if o.Unused && (o.Revoked || !o.Changed) {
 			unused++
-			if unused <= most {
+			if unused <= maxWarnings {
 				cmdline.Note(cmd, "Warning: %s has no recorded usage on this gateway; %s.", table.Printable(o.ID), typoAdvice(o.ID))
 			}
 		}
 	}
-	if unused > most {
-		cmdline.Note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-most)
+	if unused > maxWarnings {
+		cmdline.Note(cmd, "Warning: the same goes for %d more; --format csv marks them all.", unused-maxWarnings)
 	}
 }
 

@@ -22,7 +22,7 @@ import (
 // A server is the running gateway that a command talks to, as its flags name it.
 type server struct{ address, config, adapter string }
 
-// addTo gives cmd the flags, and has them settled before it runs.
+// addTo gives cmd the flags, and resolves the address before it runs.
 func (s *server) addTo(cmd *cobra.Command) {
 	flags := cmd.Flags()
 	flags.StringVar(&s.address, "address", "", "the `address` of the server's admin endpoint (default "+caddy.DefaultAdminListen+")")
@@ -32,11 +32,11 @@ func (s *server) addTo(cmd *cobra.Command) {
 		if err := cmdline.RefuseEmpty(cmd, "address", "config", "adapter"); err != nil {
 			return err
 		}
-		return s.locate()
+		return s.resolveAddress()
 	}
 }
 
-func (s *server) locate() (err error) {
+func (s *server) resolveAddress() (err error) {
 	var config []byte
 	switch {
 	case s.adapter != "" && s.config == "":
@@ -67,68 +67,68 @@ func (s *server) locate() (err error) {
 func (s *server) call(method, path string, header http.Header, body io.Reader) (*http.Response, error) {
 	resp, err := caddycmd.AdminAPIRequest(s.address, method, path, header, body)
 	if err != nil {
-		return nil, s.explain(err)
+		return nil, s.describeError(err)
 	}
 	return resp, nil
 }
 
 // Caddy's client gives its errors as text alone.
 var (
-	refusedText    = regexp.MustCompile(`(?s)^caddy responded with error: HTTP (\d+): (.*)`)
-	unansweredText = regexp.MustCompile(`(?s)^performing request: \w+ "[^"]*": (.*)`)
+	statusErrorText    = regexp.MustCompile(`(?s)^caddy responded with error: HTTP (\d+): (.*)`)
+	transportErrorText = regexp.MustCompile(`(?s)^performing request: \w+ "[^"]*": (.*)`)
 )
 
-func (s *server) explain(err error) error {
-	if m := unansweredText.FindStringSubmatch(err.Error()); m != nil {
+func (s *server) describeError(err error) error {
+	if m := transportErrorText.FindStringSubmatch(err.Error()); m != nil {
 		return fmt.Errorf("no server answers at %s (%s); start the gateway, or name its admin endpoint with --address or --config", s.address, m[1])
 	}
-	m := refusedText.FindStringSubmatch(err.Error())
+	m := statusErrorText.FindStringSubmatch(err.Error())
 	if m == nil {
 		return err
 	}
 	var refusal struct{ Error string }
 	if json.Unmarshal([]byte(m[2]), &refusal) != nil || refusal.Error == "" {
-		return s.stranger("HTTP " + m[1])
+		return s.notAdminEndpoint("HTTP " + m[1])
 	}
 	return fmt.Errorf("%s: %s", s.address, table.Printable(refusal.Error))
 }
 
-func (s *server) stranger(answer string) error {
-	return fmt.Errorf("%s does not know this command (%s); it must be the admin endpoint, not the site, of a server built with this release of Tollgate", s.address, answer)
+func (s *server) notAdminEndpoint(reply string) error {
+	return fmt.Errorf("%s does not know this command (%s); it must be the admin endpoint, not the site, of a server built with this release of Tollgate", s.address, reply)
 }
 
-// open is [server.call] for an answer of the given content type.
+// open is [server.call] for a reply of the given content type.
 func (s *server) open(method, path string, header http.Header, body io.Reader, contentType string) (*http.Response, error) {
 	resp, err := s.call(method, path, header, body)
 	if err == nil && resp.Header.Get("Content-Type") != contentType {
 		resp.Body.Close()
-		return nil, s.stranger("its answer is of another kind")
+		return nil, s.notAdminEndpoint("its answer is of another kind")
 	}
 	return resp, err
 }
 
-func getJSON[Answer any](s *server, path string) (Answer, error) {
-	return exchange[Answer](s, http.MethodGet, path, nil)
+func getJSON[Reply any](s *server, path string) (Reply, error) {
+	return requestJSON[Reply](s, http.MethodGet, path, nil)
 }
 
-func postJSON[Answer, Body any](s *server, path string, body Body) (answer Answer, err error) {
+func postJSON[Reply, Body any](s *server, path string, body Body) (reply Reply, err error) {
 	text, err := json.Marshal(body)
 	if err != nil {
-		return answer, err
+		return reply, err
 	}
-	return exchange[Answer](s, http.MethodPost, path, bytes.NewReader(text))
+	return requestJSON[Reply](s, http.MethodPost, path, bytes.NewReader(text))
 }
 
-func exchange[Answer any](s *server, method, path string, body io.Reader) (answer Answer, err error) {
+func requestJSON[Reply any](s *server, method, path string, body io.Reader) (reply Reply, err error) {
 	resp, err := s.open(method, path, nil, body, "application/json")
 	if err != nil {
-		return answer, err
+		return reply, err
 	}
 	defer resp.Body.Close()
-	if err := json.NewDecoder(resp.Body).Decode(&answer); err != nil {
-		return answer, fmt.Errorf("reading the answer of %s: %w", s.address, err)
+	if err := json.NewDecoder(resp.Body).Decode(&reply); err != nil {
+		return reply, fmt.Errorf("reading the answer of %s: %w", s.address, err)
 	}
-	return answer, nil
+	return reply, nil
 }
 
 // readStream yields the rows of an NDJSON reply, and returns the item that ends

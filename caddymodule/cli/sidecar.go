@@ -59,7 +59,7 @@ func runSidecar(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	if dialsItself(upstream, listen) {
+	if proxiesToItself(upstream, listen) {
 		return errors.New("upstream_url is the sidecar's own address; choose another port with --listen")
 	}
 	app, err := sidecarApp(s)
@@ -117,7 +117,7 @@ const (
 	controlTokenVariable = "TOLLGATE_SIDECAR_CONTROL_PLANE_TOKEN" //nolint:gosec // a name
 )
 
-// sidecarMethods leaves out TRACE and its kin, whose answer holds the API key.
+// sidecarMethods leaves out TRACE and the like, whose response echoes the API key.
 var sidecarMethods = caddyhttp.MatchMethod{"GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"}
 
 // sidecarUpstream forwards to base with the API key. The proxy sets headers
@@ -172,7 +172,7 @@ func sidecarServer(s *sidecar.Settings, upstream *reverseproxy.Handler) *caddyht
 		StatusCode: caddyhttp.WeakString(strconv.Itoa(http.StatusMethodNotAllowed)),
 		Headers:    http.Header{"Allow": {allowed}, "Content-Type": {"application/json"}, "Cache-Control": {"no-store"}},
 		Body:       `{"error":{"code":"` + string(denial.BadRequest) + `","message":"Use one of the methods ` + allowed + `."}}`,
-		Close:      true, // or the answer would wait for a body that the client may be holding back
+		Close:      true, // or the response would wait for a body that the client may be holding back
 	}
 	return &caddyhttp.Server{
 		// A client resends all its receipts, of which only the last are read.

@@ -42,7 +42,7 @@ gateway has seen so far, and calls none of them.`,
 	return cmd
 }
 
-func writeStatus(out *labeled, s admin.Status) {
+func writeStatus(out *labeledText, s admin.Status) {
 	for _, b := range s.Blocks {
 		out.add("block", fmt.Sprintf("%s, mode %s, meter %s", b.Where, b.Mode, b.Meter))
 		for _, src := range b.Sources {
@@ -98,10 +98,12 @@ func upOrDown(up bool, cause string) string {
 
 func timeOrNever(t time.Time) string { return cmp.Or(table.Time(t), "never") }
 
-// labeled is lines of text, each with its label in a column.
-type labeled struct{ strings.Builder }
+// labeledText is lines of text, each with its label in a column.
+type labeledText struct{ strings.Builder }
 
-func (l *labeled) add(label, text string) { fmt.Fprintf(l, "%-14s %s\n", label, table.Printable(text)) }
+func (l *labeledText) add(label, text string) {
+	fmt.Fprintf(l, "%-14s %s\n", label, table.Printable(text))
+}
 
 // textOrJSON is the --format of a result that is not a table.
 type textOrJSON struct{ table.Format }
@@ -119,11 +121,11 @@ func (f *textOrJSON) Set(value string) error {
 }
 
 // printReport prints result as JSON, or as the text that write makes of it.
-func printReport[Result any](cmd *cobra.Command, f textOrJSON, result Result, write func(*labeled, Result)) error {
+func printReport[Result any](cmd *cobra.Command, f textOrJSON, result Result, write func(*labeledText, Result)) error {
 	if f.Format == table.JSON {
 		return table.WriteJSON(cmd.OutOrStdout(), result)
 	}
-	var out labeled
+	var out labeledText
 	write(&out, result)
 	_, err := io.WriteString(cmd.OutOrStdout(), out.String())
 	return err

@@ -69,8 +69,8 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
 	for i, id := range c.BlockIDs {
 		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
 	}
-	_, forged := capability.Verify(token, o.issuers...)
-	return o.conclude(cmd, &r, forged, expiry(r.ExpiresAt))
+	_, signatureErr := capability.Verify(token, o.issuers...)
+	return o.printVerdict(cmd, &r, signatureErr, checkExpiry(r.ExpiresAt))
 }
 
 func (r *tokenReport) fields(f table.Format) (names, values []string) {

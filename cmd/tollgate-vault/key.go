@@ -25,11 +25,11 @@ var keyTable = table.Layout[keyring.Info]{
 	Header: []string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
 	Cells: func(k keyring.Info) []string {
 		return []string{k.ID, k.Sponsor, string(k.Provider), k.BaseURL, k.State, strconv.FormatBool(k.Paused),
-			strconv.Itoa(len(k.Models)), pairs(k.RateLimits), table.Time(k.ProbedAt), k.Error}
+			strconv.Itoa(len(k.Models)), formatPairs(k.RateLimits), table.Time(k.ProbedAt), k.Error}
 	},
 }
 
-func pairs(values map[string]string) string {
+func formatPairs(values map[string]string) string {
 	var all []string
 	for _, name := range slices.Sorted(maps.Keys(values)) {
 		all = append(all, name+"="+values[name])
@@ -38,7 +38,7 @@ func pairs(values map[string]string) string {
 }
 
 func listKeys(cmd *cobra.Command, o *options) ([]keyring.Info, error) {
-	return vault.Ask[[]keyring.Info](cmd.Context(), o.dir, "key/list", vault.Order{}, nil)
+	return vault.CallAdmin[[]keyring.Info](cmd.Context(), o.dir, "key/list", vault.AdminArgs{}, nil)
 }
 
 func keyCommand(o *options) *cobra.Command {
@@ -49,9 +49,9 @@ func keyCommand(o *options) *cobra.Command {
 		RunE:    printList(o, "key/list", keyTable),
 	}
 	return cmdline.Group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
-		someKeys(o, "probe [<fingerprint>]", "Asks the provider about a key, or about all, now"),
-		someKeys(o, "revoke <fingerprint>", "Wipes a key from the vault; it stays valid at its provider"),
-		someKeys(o, "resume <fingerprint>", "Ends the pause that a spike in cost has caused"),
+		keyActionCommand(o, "probe [<fingerprint>]", "Asks the provider about a key, or about all, now"),
+		keyActionCommand(o, "revoke <fingerprint>", "Wipes a key from the vault; it stays valid at its provider"),
+		keyActionCommand(o, "resume <fingerprint>", "Ends the pause that a spike in cost has caused"),
 	)
 }
 
@@ -69,11 +69,11 @@ func addKeyCommand(o *options) *cobra.Command {
 			if cmd.Flags().Changed("base-url") && baseURL == "" {
 				return errEmptyBaseURL
 			}
-			order := vault.Order{BaseURL: baseURL}
-			if order.ID, err = sponsorID(sponsor); err != nil {
+			adminArgs := vault.AdminArgs{BaseURL: baseURL}
+			if adminArgs.ID, err = sponsorID(sponsor); err != nil {
 				return fmt.Errorf("--sponsor: %w", err)
 			}
-			if order.Provider, err = llm.ParseProvider(provider); err != nil {
+			if adminArgs.Provider, err = llm.ParseProvider(provider); err != nil {
 				return fmt.Errorf("--provider: %w", err)
 			}
 			keyring.Harden() // as far as this user can
@@ -82,7 +82,7 @@ func addKeyCommand(o *options) *cobra.Command {
 				return fmt.Errorf("standard input: %w", err)
 			}
 			defer clear(secret)
-			info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/add", order, secret)
+			info, err := vault.CallAdmin[keyring.Info](cmd.Context(), o.dir, "key/add", adminArgs, secret)
 			switch {
 			case err != nil:
 				return err
@@ -115,7 +115,7 @@ func readKeyFromStdin() ([]byte, error) {
 	return vault.ReadKey(bytes.NewReader(typed))
 }
 
-func someKeys(o *options, use, short string) *cobra.Command {
+func keyActionCommand(o *options, use, short string) *cobra.Command {
 	name, _, _ := strings.Cut(use, " ")
 	return &cobra.Command{
 		Use: use, Short: short, Args: cmdline.RangeArgs(1-strings.Count(use, "["), 1), Example: "  tollgate-vault key " + name + " 3f9a1c0be47d2a65 --dir vault",
@@ -137,7 +137,7 @@ func someKeys(o *options, use, short string) *cobra.Command {
 				if !vault.Fingerprint.MatchString(id) {
 					return errors.New("want a key's fingerprint, the 16 hex digits that `key list` shows")
 				}
-				info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.Order{ID: id}, nil)
+				info, err := vault.CallAdmin[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.AdminArgs{ID: id}, nil)
 				if err != nil {
 					return err
 				}
@@ -160,7 +160,7 @@ type model struct {
 var modelTable = table.Layout[model]{
 	Header: []string{"model", "provider", "sponsor", "key", "state", "rate_limits"},
 	Cells: func(m model) []string {
-		return []string{m.Model, string(m.Provider), m.Sponsor, m.Key, m.State, pairs(m.RateLimits)}
+		return []string{m.Model, string(m.Provider), m.Sponsor, m.Key, m.State, formatPairs(m.RateLimits)}
 	},
 }
 

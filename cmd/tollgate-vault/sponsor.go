@@ -37,7 +37,7 @@ func sponsorCommand(o *options) *cobra.Command {
 		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: cmdline.RangeArgs(0, 0),
 		Example: "  SPONSOR=$(tollgate-vault sponsor create --dir vault --name acme)",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.Order{Name: name}, nil)
+			s, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.AdminArgs{Name: name}, nil)
 			switch {
 			case err != nil:
 				return err
@@ -54,28 +54,28 @@ func sponsorCommand(o *options) *cobra.Command {
 		RunE: printList(o, "sponsor/list", sponsorTable),
 	}
 	return cmdline.Group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
-		oneSponsor(o, "fund <id> <usd>", "Adds to a sponsor's funds"),
-		oneSponsor(o, "show <id>", "Shows what a sponsor has spent, holds and has left"),
-		oneSponsor(o, "pause <id>", "Refuses a sponsor's calls"),
-		oneSponsor(o, "resume <id>", "Ends a sponsor's pause"),
+		sponsorActionCommand(o, "fund <id> <usd>", "Adds to a sponsor's funds"),
+		sponsorActionCommand(o, "show <id>", "Shows what a sponsor has spent, holds and has left"),
+		sponsorActionCommand(o, "pause <id>", "Refuses a sponsor's calls"),
+		sponsorActionCommand(o, "resume <id>", "Ends a sponsor's pause"),
 	)
 }
 
-func oneSponsor(o *options, use, short string) *cobra.Command {
+func sponsorActionCommand(o *options, use, short string) *cobra.Command {
 	n := strings.Count(use, "<")
 	return &cobra.Command{
 		Use: use, Short: short, Args: cmdline.RangeArgs(n, n),
 		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			var order vault.Order
-			order.ID, err = sponsorID(args[0])
+			var adminArgs vault.AdminArgs
+			adminArgs.ID, err = sponsorID(args[0])
 			if err == nil && n == 2 {
-				order.Amount, err = usd.Parse(args[1])
+				adminArgs.Amount, err = usd.Parse(args[1])
 			}
 			if err != nil {
 				return err
 			}
-			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/"+cmd.Name(), order, nil)
+			s, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/"+cmd.Name(), adminArgs, nil)
 			if err != nil {
 				return err
 			}

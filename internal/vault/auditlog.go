@@ -10,8 +10,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 )
 
-// trail writes the audit log.
-type trail struct {
+// auditLog writes the audit log, and logs only the first of a run of failures.
+type auditLog struct {
 	file    *audit.Log
 	log     *zap.Logger
 	failing atomic.Bool
@@ -21,7 +21,7 @@ type trail struct {
 	since  time.Time
 }
 
-func (t *trail) record(e audit.Entry) {
+func (t *auditLog) record(e audit.Entry) {
 	err := t.file.Append(e)
 	if wasFailing := t.failing.Swap(err != nil); err != nil && !wasFailing {
 		t.log.Error("the audit log cannot be written", zap.Error(err))
@@ -30,13 +30,13 @@ func (t *trail) record(e audit.Entry) {
 
 // alert records e and logs it, but only once a minute, since a caller can cause
 // it at will.
-func (t *trail) alert(e audit.Entry) {
-	const mostPerMinute = 1000
+func (t *auditLog) alert(e audit.Entry) {
+	const maxPerMinute = 1000
 	t.mu.Lock()
 	if time.Since(t.since) > time.Minute {
 		t.recent, t.since = map[audit.Entry]bool{}, time.Now()
 	}
-	fresh := !t.recent[e] && len(t.recent) < mostPerMinute
+	fresh := !t.recent[e] && len(t.recent) < maxPerMinute
 	if fresh {
 		t.recent[e] = true
 	}

@@ -58,16 +58,16 @@ func BenchmarkAddedTime(b *testing.B) {
 				body := `{"model":"gpt-test","stream":` + stream + `,"messages":[{"role":"user","content":"hi"}]}`
 				req := must(http.NewRequest(http.MethodPost, provider.URL+"/v1/chat/completions", strings.NewReader(body)))
 				req.Header = http.Header{"Authorization": {"Bearer " + key}, "X-License-Id": {"l"}, "X-License-Sponsor": {sponsor}, "X-License-Budget": {"10000 month"}}
-				began := time.Now()
+				start := time.Now()
 				resp := must(client.Do(req)) //nolint:bodyclose // on the next line
 				defer resp.Body.Close()
 				must(io.CopyN(io.Discard, resp.Body, 1))
-				first = time.Since(began)
+				first = time.Since(start)
 				must(io.Copy(io.Discard, resp.Body))
 				if resp.StatusCode != http.StatusOK {
 					b.Fatal(resp.Status)
 				}
-				return first, time.Since(began)
+				return first, time.Since(start)
 			}
 			var first, last time.Duration
 			for b.Loop() {

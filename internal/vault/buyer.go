@@ -56,9 +56,9 @@ type budgetUsage struct {
 
 // serveBudgets answers for the gateway's usage endpoint.
 func (v *Vault) serveBudgets(w http.ResponseWriter, r *http.Request, buyer books.Buyer) *llm.Refusal {
-	statuses, err := v.books.Standing(r.Context(), buyer)
+	statuses, err := v.books.BudgetStatus(r.Context(), buyer)
 	if err != nil {
-		return v.refuseMoney(buyer, 0, err)
+		return v.spendRefusal(buyer, 0, err)
 	}
 	limits := make([]budgetUsage, len(statuses))
 	for i, s := range statuses {
@@ -69,22 +69,22 @@ func (v *Vault) serveBudgets(w http.ResponseWriter, r *http.Request, buyer books
 	}
 	w.Header().Set("X-License-Answer", "budget")
 	w.Header().Set("Content-Type", "application/json")
-	_ = json.NewEncoder(w).Encode(map[string][]budgetUsage{"limits": limits}) // fails only if the gateway has gone
+	_ = json.NewEncoder(w).Encode(map[string][]budgetUsage{"limits": limits}) // fails only if the gateway has disconnected
 	return nil
 }
 
-func exhausted(e *books.Exhausted, worst usd.Amount) *llm.Refusal {
+func exhaustedRefusal(e *books.Exhausted, maxCost usd.Amount) *llm.Refusal {
 	r := &llm.Refusal{Status: http.StatusPaymentRequired, Code: "BUDGET_EXHAUSTED", Final: true}
 	switch {
-	case e.OfSponsor: // whose figures are not the customer's business
+	case e.OfSponsor: // the sponsor's amounts are not shown to the customer
 		r.Message = "the vendor's funds for this service do not cover this call"
 	case e.Period == policy.Total:
-		r.Message = fmt.Sprintf("the budget of $%s in total has $%s left, and this call can cost $%s", e.Limit, e.Remaining, worst)
+		r.Message = fmt.Sprintf("the budget of $%s in total has $%s left, and this call can cost $%s", e.Limit, e.Remaining, maxCost)
 	default:
-		r.Message = fmt.Sprintf("the budget of $%s per %s has $%s left, and this call can cost $%s", e.Limit, e.Period, e.Remaining, worst)
+		r.Message = fmt.Sprintf("the budget of $%s per %s has $%s left, and this call can cost $%s", e.Limit, e.Period, e.Remaining, maxCost)
 	}
 	switch {
-	case e.Busy:
+	case e.BlockedByHolds:
 		r.Message += "; try again when the calls under way have ended"
 		r.RetryAfter = time.Second
 	case !e.Reset.IsZero():

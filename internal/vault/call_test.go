@@ -24,7 +24,7 @@ func (silentProvider) RoundTrip(r *http.Request) (*http.Response, error) {
 	return nil, r.Context().Err()
 }
 
-func TestEndlessCallIsBrokenOffAndCharged(t *testing.T) {
+func TestEndlessCallTimesOutAndIsCharged(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		v, sponsor := funded(t, t.TempDir()+"/vault")
 		defer v.Close()
@@ -35,9 +35,9 @@ func TestEndlessCallIsBrokenOffAndCharged(t *testing.T) {
 
 		r := httptest.NewRequest(http.MethodPost, "/v1/chat/completions", strings.NewReader(`{"model":"gpt-test","messages":[{"role":"user","content":"hi"}]}`))
 		r.Header = http.Header{"X-License-Id": {"l"}, "X-License-Sponsor": {sponsor}, "X-License-Budget": {"1 month"}}
-		w, began := httptest.NewRecorder(), time.Now()
+		w, start := httptest.NewRecorder(), time.Now()
 		v.serveCall(w, r)
-		if took := time.Since(began); w.Code != http.StatusBadGateway || took.Round(time.Second) != 30*time.Minute {
+		if took := time.Since(start); w.Code != http.StatusBadGateway || took.Round(time.Second) != 30*time.Minute {
 			t.Errorf("got %d after %s: %s", w.Code, took, w.Body)
 		}
 		if after := must(v.books.Show(t.Context(), sponsor)); after.Spent <= before.Spent {

@@ -16,8 +16,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
-// revokedMark is an empty file that keeps a revoked key from being loaded again.
-func (v *Vault) revokedMark(fingerprint string) string {
+// tombstonePath names an empty file that keeps a revoked key from being loaded again.
+func (v *Vault) tombstonePath(fingerprint string) string {
 	return filepath.Join(v.config.Dir, "revoked-"+fingerprint)
 }
 
@@ -32,7 +32,7 @@ func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provide
 	if err != nil {
 		return info, err
 	}
-	if err := os.Remove(v.revokedMark(info.ID)); !errors.Is(err, fs.ErrNotExist) {
+	if err := os.Remove(v.tombstonePath(info.ID)); !errors.Is(err, fs.ErrNotExist) {
 		return info, err
 	}
 	return info, nil
@@ -43,7 +43,7 @@ func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provide
 func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) error {
 	defer clear(secret)
 	id := keyring.Fingerprint(secret)
-	if _, err := os.Lstat(v.revokedMark(id)); !errors.Is(err, fs.ErrNotExist) {
+	if _, err := os.Lstat(v.tombstonePath(id)); !errors.Is(err, fs.ErrNotExist) {
 		v.config.Log.Warn("a key file holds a revoked key, which is left out; `key add` takes it back", zap.String("key", id))
 		return err
 	}
@@ -67,8 +67,8 @@ func (v *Vault) revokeKey(_ context.Context, id string) error {
 	if err := v.ring.Revoke(id); err != nil {
 		return err
 	}
-	v.watch.Forget(id)
-	if err := atomicfile.Create(v.revokedMark(id), 0o600, nil); !errors.Is(err, fs.ErrExist) {
+	v.detector.Forget(id)
+	if err := atomicfile.Create(v.tombstonePath(id), 0o600, nil); !errors.Is(err, fs.ErrExist) {
 		return err
 	}
 	return nil
@@ -77,7 +77,7 @@ func (v *Vault) revokeKey(_ context.Context, id string) error {
 func (v *Vault) resumeKey(_ context.Context, id string) error {
 	changed, err := v.ring.SetPaused(id, false)
 	if changed {
-		v.trail.record(audit.Entry{Kind: audit.KeyResumed, Key: id})
+		v.auditLog.record(audit.Entry{Kind: audit.KeyResumed, Key: id})
 	}
 	return err
 }

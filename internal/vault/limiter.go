@@ -13,39 +13,40 @@ const (
 	// each unbilledEvery. They would otherwise use up a key's rate for free.
 	unbilledBurst = 20
 	unbilledEvery = 6 * time.Second
-	// maxBuffered bounds the bytes of all bodies under way, and one license gets a quarter.
+	// maxBuffered bounds the bytes of all bodies in flight, and one license gets a quarter.
 	maxBuffered = 256 << 20
 )
 
-// fairness keeps one license from taking what all of them share.
-type fairness struct {
+// licenseLimiter keeps one license from using up what all share: the keys' rate
+// limits, and the memory for request bodies.
+type licenseLimiter struct {
 	mu sync.Mutex
-	// clearAt is when a license's unbilled calls are all forgotten.
-	clearAt  map[string]time.Time
-	sweptAt  time.Time
-	buffered map[string]int64
-	total    int64
+	// drainedAt is when each license's leaky bucket of unbilled calls is empty.
+	drainedAt map[string]time.Time
+	sweptAt   time.Time
+	buffered  map[string]int64
+	total     int64
 }
 
-func newLimiter() *fairness {
-	return &fairness{clearAt: map[string]time.Time{}, buffered: map[string]int64{}}
+func newLicenseLimiter() *licenseLimiter {
+	return &licenseLimiter{drainedAt: map[string]time.Time{}, buffered: map[string]int64{}}
 }
 
-// enter makes room for a body, or returns how long to wait. leave gives the room back.
-func (f *fairness) enter(license string, size int64, now time.Time) (wait time.Duration) {
+// admit reserves size bytes for a body until release, or returns how long to wait.
+func (f *licenseLimiter) admit(license string, size int64, now time.Time) (wait time.Duration) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if at, ok := f.clearAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
+	if at, ok := f.drainedAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
 		return at.Sub(now) - unbilledBurst*unbilledEvery
 	}
-	if !f.book(license, size) {
+	if !f.reserveLocked(license, size) {
 		return time.Second
 	}
 	return 0
 }
 
-// book needs the lock.
-func (f *fairness) book(license string, size int64) bool {
+// reserveLocked needs the lock.
+func (f *licenseLimiter) reserveLocked(license string, size int64) bool {
 	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
 		return false
 	}
@@ -54,7 +55,7 @@ func (f *fairness) book(license string, size int64) bool {
 	return true
 }
 
-func (f *fairness) leave(license string, size int64) {
+func (f *licenseLimiter) release(license string, size int64) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
 	f.total -= size
@@ -64,56 +65,57 @@ func (f *fairness) leave(license string, size int64) {
 	}
 }
 
-// failed is unbilled for a provider's fault, which costs the license one wait at most.
-func (f *fairness) failed(license string, now time.Time) {
+// recordProviderError is recordUnbilled for a provider's fault. It never overfills
+// the bucket by more than one call, so an outage costs the license one wait at most.
+func (f *licenseLimiter) recordProviderError(license string, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	if f.clearAt[license].Sub(now) <= unbilledBurst*unbilledEvery {
-		f.count(license, now)
+	if f.drainedAt[license].Sub(now) <= unbilledBurst*unbilledEvery {
+		f.countLocked(license, now)
 	}
 }
 
-func (f *fairness) unbilled(license string, now time.Time) {
+func (f *licenseLimiter) recordUnbilled(license string, now time.Time) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.count(license, now)
+	f.countLocked(license, now)
 }
 
-// count needs the lock.
-func (f *fairness) count(license string, now time.Time) {
+// countLocked needs the lock.
+func (f *licenseLimiter) countLocked(license string, now time.Time) {
 	if now.Sub(f.sweptAt) > time.Minute {
 		f.sweptAt = now
-		maps.DeleteFunc(f.clearAt, func(_ string, at time.Time) bool { return at.Before(now) })
+		maps.DeleteFunc(f.drainedAt, func(_ string, at time.Time) bool { return at.Before(now) })
 	}
-	at := f.clearAt[license]
+	at := f.drainedAt[license]
 	if at.Before(now) {
 		at = now
 	}
-	f.clearAt[license] = at.Add(unbilledEvery)
+	f.drainedAt[license] = at.Add(unbilledEvery)
 }
 
-var errNoRoom = errors.New("no room for more of the body")
+var errBufferFull = errors.New("no room for more of the body")
 
-// A bookedBody makes room for what arrives beyond its stated length, which a chunked one lacks.
-type bookedBody struct {
-	from         io.Reader
-	fair         *fairness
-	license      string
-	read, booked int64
+// A reservedBody reserves what arrives beyond its Content-Length, which a chunked body lacks.
+type reservedBody struct {
+	from           io.Reader
+	limiter        *licenseLimiter
+	license        string
+	read, reserved int64
 }
 
-func (b *bookedBody) Read(p []byte) (int, error) {
+func (b *reservedBody) Read(p []byte) (int, error) {
 	n, err := b.from.Read(p)
 	b.read += int64(n)
-	if b.read > b.booked {
-		b.fair.mu.Lock()
-		defer b.fair.mu.Unlock()
-		if !b.fair.book(b.license, b.read-b.booked) {
-			return n, errNoRoom
+	if b.read > b.reserved {
+		b.limiter.mu.Lock()
+		defer b.limiter.mu.Unlock()
+		if !b.limiter.reserveLocked(b.license, b.read-b.reserved) {
+			return n, errBufferFull
 		}
-		b.booked = b.read
+		b.reserved = b.read
 	}
 	return n, err
 }
 
-func (b *bookedBody) leave() { b.fair.leave(b.license, b.booked) }
+func (b *reservedBody) release() { b.limiter.release(b.license, b.reserved) }

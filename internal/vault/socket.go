@@ -26,7 +26,7 @@ func lockDir(dir string) (*os.File, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	if err := checkOwnDir(dir); err != nil {
+	if err := checkDedicatedDir(dir); err != nil {
 		return nil, err
 	}
 	f, err := os.Open(dir)
@@ -36,12 +36,12 @@ func lockDir(dir string) (*os.File, error) {
 	if err := lock(f); err != nil {
 		return nil, errors.Join(fmt.Errorf("another vault is already running on %s (%w)", dir, err), f.Close())
 	}
-	// The directory is closed first, so that a socket is never open for a moment.
+	// The directory is made private first, so that a new socket is never exposed.
 	return f, os.Chmod(dir, 0o700) //nolint:gosec // a directory needs its x bit
 }
 
-// checkOwnDir refuses a directory that has another use, which a vault would spoil.
-func checkOwnDir(dir string) error {
+// checkDedicatedDir refuses a directory that has another use, which a vault would break.
+func checkDedicatedDir(dir string) error {
 	entries, err := os.ReadDir(dir)
 	if err != nil {
 		return err
@@ -63,8 +63,8 @@ func checkOwnDir(dir string) error {
 	return nil
 }
 
-// listen opens a socket to the vault's user, to root, and to guest if there is one.
-func (v *Vault) listen(name string, guest *user.User) (net.Listener, error) {
+// listen opens a socket to the vault's user, to root, and to extraUser unless that is nil.
+func (v *Vault) listen(name string, extraUser *user.User) (net.Listener, error) {
 	path := filepath.Join(v.config.Dir, name)
 	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) { // left by a crash
 		return nil, err
@@ -73,38 +73,38 @@ func (v *Vault) listen(name string, guest *user.User) (net.Listener, error) {
 	if err != nil {
 		return nil, err
 	}
-	guarded := &guardedListener{l, &v.trail, name, []int{os.Geteuid(), 0}}
+	checked := &peerCheckListener{l, &v.auditLog, name, []int{os.Geteuid(), 0}}
 	err = os.Chmod(path, 0o600)
-	if err == nil && guest != nil {
-		uid, uidErr := strconv.Atoi(guest.Uid)
-		gid, gidErr := strconv.Atoi(guest.Gid)
-		guarded.users = append(guarded.users, uid)
+	if err == nil && extraUser != nil {
+		uid, uidErr := strconv.Atoi(extraUser.Uid)
+		gid, gidErr := strconv.Atoi(extraUser.Gid)
+		checked.users = append(checked.users, uid)
 		if err = errors.Join(uidErr, gidErr); err == nil {
-			err = errors.Join(share(path, gid, 0o660), share(v.config.Dir, gid, 0o710))
+			err = errors.Join(grantGroup(path, gid, 0o660), grantGroup(v.config.Dir, gid, 0o710))
 		}
 	}
 	if err != nil {
 		return nil, errors.Join(err, l.Close())
 	}
-	return guarded, nil
+	return checked, nil
 }
 
-func share(path string, gid int, mode fs.FileMode) error {
+func grantGroup(path string, gid int, mode fs.FileMode) error {
 	if err := os.Chown(path, -1, gid); err != nil {
 		return fmt.Errorf("%w; add the vault's user to the group of the gateway's", err)
 	}
 	return os.Chmod(path, mode)
 }
 
-// A guardedListener holds even if someone has loosened the socket's mode.
-type guardedListener struct {
+// A peerCheckListener refuses other users even if someone has loosened the socket's mode.
+type peerCheckListener struct {
 	*net.UnixListener
-	trail *trail
-	name  string
-	users []int
+	auditLog *auditLog
+	name     string
+	users    []int
 }
 
-func (l *guardedListener) Accept() (net.Conn, error) {
+func (l *peerCheckListener) Accept() (net.Conn, error) {
 	for {
 		conn, err := l.AcceptUnix()
 		if err != nil {
@@ -115,6 +115,6 @@ func (l *guardedListener) Accept() (net.Conn, error) {
 			return conn, nil
 		}
 		conn.Close()
-		l.trail.alert(audit.Entry{Kind: audit.AuthFailure, Origin: "user " + strconv.Itoa(uid), Detail: "another user was refused at " + l.name})
+		l.auditLog.alert(audit.Entry{Kind: audit.AuthFailure, Origin: "user " + strconv.Itoa(uid), Detail: "another user was refused at " + l.name})
 	}
 }

@@ -1,6 +1,6 @@
 // Package vault is the process that alone holds provider keys. It takes calls
 // from the gateway on one socket and commands on another, adds a key to each
-// call, and charges for the response. Start from [Open], or from [Ask].
+// call, and charges for the response. Start from [Open], or from [CallAdmin].
 //
 // Below it:
 //   - llm parses the providers' APIs, and prices requests and responses.
@@ -40,7 +40,7 @@ const (
 	AuditFile   = "audit.log"
 )
 
-// Config is what a [Vault] is made of.
+// Config configures a [Vault].
 type Config struct {
 	Dir    string
 	Prices llm.Prices
@@ -55,25 +55,25 @@ type Config struct {
 
 // A Vault holds its directory until it is closed.
 type Vault struct {
-	config Config
-	prices atomic.Pointer[llm.Prices]
-	lock   *os.File
-	trail  trail
-	books  *books.Books
-	ring   *keyring.Ring
-	watch  *anomaly.Watch
-	fair   *fairness
+	config   Config
+	prices   atomic.Pointer[llm.Prices]
+	lock     *os.File
+	auditLog auditLog
+	books    *books.Books
+	ring     *keyring.Ring
+	detector *anomaly.Detector
+	limiter  *licenseLimiter
 
-	// life ends the calls that are still under way when the vault stops.
-	life  context.Context
-	end   context.CancelFunc
-	calls sync.WaitGroup
+	// ctx cancels the calls that are still in flight when the vault stops.
+	ctx    context.Context
+	cancel context.CancelFunc
+	calls  sync.WaitGroup
 }
 
-// Open takes the directory, and fails if another vault has it.
+// Open locks the directory, and fails if another vault has it.
 func Open(config Config) (_ *Vault, err error) {
-	v := &Vault{config: config, watch: anomaly.New(config.Rules), fair: newLimiter()}
-	v.life, v.end = context.WithCancel(context.Background())
+	v := &Vault{config: config, detector: anomaly.New(config.Rules), limiter: newLicenseLimiter()}
+	v.ctx, v.cancel = context.WithCancel(context.Background())
 	v.SetPrices(config.Prices)
 	defer func() {
 		if err != nil {
@@ -83,43 +83,43 @@ func Open(config Config) (_ *Vault, err error) {
 	if v.lock, err = lockDir(config.Dir); err != nil {
 		return nil, err
 	}
-	v.trail.log = config.Log
-	if v.trail.file, err = audit.Open(filepath.Join(config.Dir, AuditFile)); err != nil {
+	v.auditLog.log = config.Log
+	if v.auditLog.file, err = audit.Open(filepath.Join(config.Dir, AuditFile)); err != nil {
 		return nil, err
 	}
-	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.trail.file, Log: config.Log}); err != nil {
+	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.auditLog.file, Log: config.Log}); err != nil {
 		return nil, err
 	}
-	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: v.trail.record})
+	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: v.auditLog.record})
 	return v, nil
 }
 
 // SetPrices applies to the calls that begin after it.
 func (v *Vault) SetPrices(prices llm.Prices) { v.prices.Store(&prices) }
 
-// stopGrace is how long calls under way get to finish. The rest are charged an estimate.
-const stopGrace = 10 * time.Second
+// shutdownTimeout is how long calls in flight get to finish. The rest are charged an estimate.
+const shutdownTimeout = 10 * time.Second
 
 // Serve answers on both sockets until ctx ends.
 func (v *Vault) Serve(ctx context.Context) error {
 	failed := make(chan error, 2)
 	var servers []*http.Server
 	defer func() {
-		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
+		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 		defer cancel()
 		for _, server := range servers {
 			if server.Shutdown(grace) != nil {
-				v.end()
+				v.cancel()
 				_ = server.Close() // the listener is closed already
 			}
 		}
 	}()
 	for _, s := range []struct {
-		name    string
-		guest   *user.User
-		handler http.Handler
+		name      string
+		extraUser *user.User
+		handler   http.Handler
 	}{{ProxySocket, v.config.Gateway, http.HandlerFunc(v.serveCall)}, {AdminSocket, nil, v.adminRoutes()}} {
-		l, err := v.listen(s.name, s.guest)
+		l, err := v.listen(s.name, s.extraUser)
 		if err != nil {
 			return fmt.Errorf("%s: %w", s.name, err)
 		}
@@ -138,9 +138,9 @@ func (v *Vault) Serve(ctx context.Context) error {
 	}
 }
 
-// Close settles what is under way, wipes the keys and stores the books.
+// Close settles what is in flight, wipes the keys and stores the books.
 func (v *Vault) Close() (err error) {
-	v.end()
+	v.cancel()
 	v.calls.Wait()
 	if v.ring != nil {
 		v.ring.Close()
@@ -148,8 +148,8 @@ func (v *Vault) Close() (err error) {
 	if v.books != nil {
 		err = v.books.Close()
 	}
-	if v.trail.file != nil {
-		err = errors.Join(err, v.trail.file.Close())
+	if v.auditLog.file != nil {
+		err = errors.Join(err, v.auditLog.file.Close())
 	}
 	if v.lock != nil {
 		err = errors.Join(err, v.lock.Close())

@@ -1,4 +1,4 @@
-// Package atomicfile creates files that appear whole or not at all.
+// Package atomicfile creates files that appear complete or not at all.
 package atomicfile
 
 import (
@@ -40,8 +40,8 @@ func CreateFrom(path string, mode fs.FileMode, fill func(*os.File) error) error 
 	return nil
 }
 
-// Replace puts the file at next, which is in the same directory and is on the
-// disk already, in the place of path.
+// Replace puts the file at next, which is in the same directory and is
+// already synced, in the place of path.
 func Replace(path, next string) error {
 	if err := os.Rename(next, path); err != nil {
 		return err

@@ -23,8 +23,8 @@ func Guard(cmd *cobra.Command) {
 		cmd.Args = cobra.ArbitraryArgs
 		cmd.RunE = helpOrUnknown
 	}
-	cmd.PreRunE = masking(cmd.PreRunE)
-	cmd.RunE = masking(cmd.RunE)
+	cmd.PreRunE = withMasking(cmd.PreRunE)
+	cmd.RunE = withMasking(cmd.RunE)
 	for _, sub := range cmd.Commands() {
 		Guard(sub)
 	}
@@ -100,11 +100,11 @@ func Note(cmd *cobra.Command, format string, args ...any) {
 func flagError(cmd *cobra.Command, err error) error {
 	switch {
 	case !cmd.HasSubCommands():
-		return fmt.Errorf("%s; see `%s --help`", flagFault(err), cmd.CommandPath())
+		return fmt.Errorf("%s; see `%s --help`", describeFlagError(err), cmd.CommandPath())
 	case cmd.Flags().NArg() > 0: // the flag belongs to a command that is misspelled
 		return unknownCommand(cmd)
 	}
-	return fmt.Errorf("%s, and the command is missing or unknown; %s", flagFault(err), listCommands(cmd))
+	return fmt.Errorf("%s, and the command is missing or unknown; %s", describeFlagError(err), listCommands(cmd))
 }
 
 // flagName matches what is too short and too plain to be a key.
@@ -112,12 +112,12 @@ var flagName = regexp.MustCompile(`^[a-z]{1,14}([_-][a-z]{1,14}){0,3}$`)
 
 const notAFlag = "an argument starts with a dash but is not a flag"
 
-func flagFault(err error) string {
+func describeFlagError(err error) string {
 	if missing, ok := errors.AsType[*pflag.ValueRequiredError](err); ok {
 		return "--" + missing.GetFlag().Name + " needs a value"
 	}
 	if invalid, ok := errors.AsType[*pflag.InvalidValueError](err); ok {
-		return "--" + invalid.GetFlag().Name + ": " + valueFault(invalid)
+		return "--" + invalid.GetFlag().Name + ": " + describeValueError(invalid)
 	}
 	unknown, ok := errors.AsType[*pflag.NotExistError](err)
 	if !ok {
@@ -134,8 +134,8 @@ func flagFault(err error) string {
 	return notAFlag
 }
 
-// valueFault words the errors of pflag's own types anew, since they quote the value.
-func valueFault(invalid *pflag.InvalidValueError) string {
+// describeValueError rewords the errors of pflag's own types, since they quote the value.
+func describeValueError(invalid *pflag.InvalidValueError) string {
 	switch invalid.GetFlag().Value.Type() {
 	case "bool":
 		return "give true or false, or no value"

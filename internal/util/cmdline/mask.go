@@ -10,8 +10,8 @@ import (
 
 type runFunc = func(*cobra.Command, []string) error
 
-// masking returns run with the keys among its arguments and flags taken out of its error.
-func masking(run runFunc) runFunc {
+// withMasking returns run with the keys among its arguments and flags taken out of its error.
+func withMasking(run runFunc) runFunc {
 	if run == nil {
 		return nil
 	}

@@ -11,14 +11,15 @@ import (
 	"sync/atomic"
 )
 
-// free is how much of each body takes no room, so that a crowd of large bodies
+// exemptBytes is how much of each body is not counted, so that many large bodies
 // cannot keep the usual ones out.
-const free = 64 << 10
+const exemptBytes = 64 << 10
 
-// ErrFull means that a body found no room, and that a later try may.
+// ErrFull means that a body exceeded the shared limit, and that a retry may fit.
 var ErrFull = errors.New("too many large bodies are under way")
 
-// A Room is shared by the bodies of one kind. It is safe for concurrent use.
+// A Room is a memory limit that the in-flight bodies of one kind share. It is
+// safe for concurrent use.
 type Room struct {
 	// Size is in bytes.
 	Size int64
@@ -26,27 +27,27 @@ type Room struct {
 	used atomic.Int64
 }
 
-// Body returns r's body, which takes room as it arrives and keeps it until r
+// Body returns r's body, whose bytes count from their arrival until r
 // ends. A read that fails with [ErrFull] still returns its bytes.
 func (m *Room) Body(r *http.Request) io.Reader { return &body{room: m, request: r} }
 
 type body struct {
-	room    *Room
-	request *http.Request
-	read    int64
-	taken   atomic.Int64
+	room     *Room
+	request  *http.Request
+	read     int64
+	reserved atomic.Int64
 }
 
 func (b *body) Read(p []byte) (int, error) {
 	n, err := b.request.Body.Read(p)
 	b.read += int64(n)
-	more := min(int64(n), b.read-free)
+	more := min(int64(n), b.read-exemptBytes)
 	if more <= 0 {
 		return n, err
 	}
 	used := b.room.used.Add(more)
-	if b.taken.Add(more) == more { // the first share, or the first since the request ended
-		context.AfterFunc(b.request.Context(), func() { b.room.used.Add(-b.taken.Swap(0)) })
+	if b.reserved.Add(more) == more { // the first reservation, or the first since the request ended
+		context.AfterFunc(b.request.Context(), func() { b.room.used.Add(-b.reserved.Swap(0)) })
 	}
 	if used > b.room.Size {
 		return n, ErrFull

@@ -22,12 +22,12 @@ func TestRoomIsHeldUntilTheRequestEnds(t *testing.T) {
 			}
 		}
 		ctx, end := context.WithCancel(t.Context())
-		read(ctx, free+1000, nil)
-		read(ctx, free+1, ErrFull)
-		read(ctx, free, nil)
+		read(ctx, exemptBytes+1000, nil)
+		read(ctx, exemptBytes+1, ErrFull)
+		read(ctx, exemptBytes, nil)
 		end()
-		read(ctx, free, nil)
+		read(ctx, exemptBytes, nil)
 		synctest.Wait()
-		read(t.Context(), free+1000, nil)
+		read(t.Context(), exemptBytes+1000, nil)
 	})
 }

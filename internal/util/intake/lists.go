@@ -9,13 +9,13 @@ import (
 var ErrLongList = errors.New("a list is too long")
 
 // LimitLists returns r, a JSON object, and fails with [ErrLongList] once one of
-// the object's members has more than most items. A limit on bytes is not enough,
+// the object's members has more than maxItems items. A limit on bytes is not enough,
 // since an item of three bytes takes many times that once it is decoded.
-func LimitLists(r io.Reader, most int) io.Reader { return &listReader{from: r, most: most} }
+func LimitLists(r io.Reader, maxItems int) io.Reader { return &listReader{from: r, maxItems: maxItems} }
 
 type listReader struct {
-	from io.Reader
-	most int
+	from     io.Reader
+	maxItems int
 
 	depth, items      int
 	inString, escaped bool
@@ -25,7 +25,7 @@ func (l *listReader) Read(p []byte) (int, error) {
 	n, err := l.from.Read(p)
 	for _, b := range p[:n] {
 		l.step(b)
-		if l.items > l.most {
+		if l.items > l.maxItems {
 			return 0, ErrLongList
 		}
 	}

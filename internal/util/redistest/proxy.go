@@ -52,7 +52,7 @@ func (p *Proxy) Cut() {
 	p.cut, p.conns = true, nil
 }
 
-// Mend ends a cut.
+// Mend accepts connections again after [Proxy.Cut].
 func (p *Proxy) Mend() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -80,15 +80,15 @@ func (p *Proxy) serve(client net.Conn, addr string) {
 	if cut {
 		return
 	}
-	var doomed atomic.Bool
+	var dropReply atomic.Bool
 	go relay(server, client, func(command []byte) bool {
 		if text := p.lose.Load(); text != nil && bytes.Contains(command, []byte(*text)) && p.lose.CompareAndSwap(text, nil) {
-			doomed.Store(true)
+			dropReply.Store(true)
 		}
 		return true
 	})
 	relay(client, server, func([]byte) bool {
-		if doomed.Load() {
+		if dropReply.Load() {
 			p.lost.Add(1)
 			return false
 		}

@@ -117,7 +117,7 @@ func (s *Server) run() error {
 		_ = cmd.Wait() // it is ended by a signal
 		close(exited)
 	}()
-	for deadline := time.After(patience); ; {
+	for deadline := time.After(waitTimeout); ; {
 		select {
 		case <-exited:
 			return fmt.Errorf("redis-server has exited:\n%s%s", output.String(), s.log())
@@ -184,12 +184,12 @@ func (s *Server) check(err error) {
 	}
 }
 
-// patience only ends a test that would otherwise hang.
-const patience = time.Minute
+// waitTimeout only ends a test that would otherwise hang.
+const waitTimeout = time.Minute
 
 func await(t testing.TB, what string, done func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !done(); time.Sleep(10 * time.Millisecond) {
+	for deadline := time.Now().Add(waitTimeout); !done(); time.Sleep(10 * time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

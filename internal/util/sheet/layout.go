@@ -15,16 +15,16 @@ const (
 	Unknown Rank = iota
 	// Likely is a usual name that could also be a value, such as "trial".
 	Likely
-	// Sure is a name that is no value, such as "expires".
-	Sure
+	// Certain is a name that cannot be a value, such as "expires".
+	Certain
 )
 
 const (
 	// MaxTitleRows is how many rows may stand above a header.
 	MaxTitleRows = 10
-	// maxBlindTitleRows applies above a header that only its width gives away.
-	maxBlindTitleRows = 3
-	sampleRows        = 2 * MaxTitleRows
+	// maxTitleRowsByWidth applies above a header that is recognized only by its width.
+	maxTitleRowsByWidth = 3
+	sampleRows          = 2 * MaxTitleRows
 )
 
 // A layout is one reading of the first rows of a file.
@@ -38,12 +38,12 @@ type layout struct {
 
 var separatorHint = regexp.MustCompile(`^"?(?i:sep)=([,;|\t])"?[,;\t ]*\n`)
 
-// findLayout obeys Excel's "sep=" line, or else takes the separator that makes
+// findLayout follows Excel's "sep=" line, or else takes the separator that makes
 // the best table.
 func (s *Sheet) findLayout(text string, rank func(string) Rank) layout {
 	candidates := ",;\t|"
 	if m := separatorHint.FindStringSubmatch(text); m != nil {
-		s.Hinted = true
+		s.SepLine = true
 		candidates, text = m[1], text[len(m[0])-1:] // the line break stays, so that lines keep their numbers
 	}
 	var layouts []layout
@@ -55,10 +55,10 @@ func (s *Sheet) findLayout(text string, rank func(string) Rank) layout {
 		l.findHeader(rank)
 		layouts = append(layouts, l)
 	}
-	return slices.MaxFunc(layouts, func(a, b layout) int { return slices.Compare(a.merits(), b.merits()) })
+	return slices.MaxFunc(layouts, func(a, b layout) int { return slices.Compare(a.score(), b.score()) })
 }
 
-// sample reads the first rows. It forgives stray quotation marks, which a title may have.
+// sample reads the first rows. It tolerates stray quotation marks, which a title may have.
 func sample(text string, separator rune) layout {
 	l := layout{separator: separator}
 	r := newRowReader(text, separator)
@@ -76,10 +76,10 @@ func sample(text string, separator rune) layout {
 	return l
 }
 
-// findHeader takes the first row unless a later one has a better claim. It is
-// wary, since a row of data that is taken for a title is not processed.
+// findHeader takes the first row unless a later one ranks higher. It is
+// conservative, since a row of data that is taken for a title is not processed.
 func (l *layout) findHeader(rank func(string) Rank) {
-	widest, reach := 0, 0 // of the rows above: the most cells filled, and the last
+	widest, lastColumn := 0, 0 // of the rows above: the most cells filled, and the last
 	for i, row := range l.rows[:min(len(l.rows), MaxTitleRows+1)] {
 		r, width := Unknown, 0
 		for _, cell := range row.Cells {
@@ -90,27 +90,27 @@ func (l *layout) findHeader(rank func(string) Rank) {
 		}
 		switch {
 		case i == 0,
-			r == Sure,
+			r == Certain,
 			r == Likely && width > widest && (l.rank == Unknown || widest == 1),
 			r > l.rank && widest == 1,
-			l.rank == Unknown && widest == 1 && width > reach && i <= maxBlindTitleRows:
+			l.rank == Unknown && widest == 1 && width > lastColumn && i <= maxTitleRowsByWidth:
 			l.header, l.rank = i, r
 		}
-		if l.rank == Sure {
+		if l.rank == Certain {
 			return
 		}
-		widest, reach = max(widest, width), max(reach, filled(row.Cells))
+		widest, lastColumn = max(widest, width), max(lastColumn, usedWidth(row.Cells))
 	}
 }
 
-// merits lists what speaks for a layout, weightiest first.
-func (l layout) merits() []int {
+// score ranks a layout; earlier elements outweigh later ones.
+func (l layout) score() []int {
 	if len(l.rows) == 0 {
 		return nil
 	}
 	header := l.rows[l.header].Cells
-	width := filled(header)
-	ragged := slices.ContainsFunc(l.rows[l.header:], func(r Row) bool { return len(r.Cells) < width || filled(r.Cells) > width })
+	width := usedWidth(header)
+	ragged := slices.ContainsFunc(l.rows[l.header:], func(r Row) bool { return len(r.Cells) < width || usedWidth(r.Cells) > width })
 	point := map[bool]int{true: 1}
-	return []int{point[width > 1 && !ragged], point[l.rank == Sure], point[width > 1], -l.header, len(header)}
+	return []int{point[width > 1 && !ragged], point[l.rank == Certain], point[width > 1], -l.header, len(header)}
 }

@@ -24,11 +24,11 @@ type Sheet struct {
 	Rows       []Row
 	// Separator stands between cells. Zero means a comma.
 	Separator rune
-	// Marked is set for Unicode text that says so. It is written back with a
-	// byte-order mark, without which Excel takes UTF-8 for a legacy code page.
-	Marked bool
-	// Hinted is set if a "sep=" line names the separator.
-	Hinted bool
+	// BOM is set for text that had a byte-order mark or was UTF-16. It is written
+	// back with a mark, without which Excel takes UTF-8 for a legacy code page.
+	BOM bool
+	// SepLine is set if a "sep=" line names the separator.
+	SepLine bool
 }
 
 // A Row is one record, and the line of the file on which it starts.
@@ -38,7 +38,7 @@ type Row struct {
 }
 
 // Width counts cells up to the last that holds anything.
-func (r Row) Width() int { return filled(r.Cells) }
+func (r Row) Width() int { return usedWidth(r.Cells) }
 
 // Values returns the [Value] of each cell that holds anything.
 func (r Row) Values() (values []string) {
@@ -81,7 +81,7 @@ var (
 )
 
 func (s *Sheet) add(row Row) error {
-	width := filled(row.Cells)
+	width := usedWidth(row.Cells)
 	switch {
 	case s.Header == nil:
 		s.Header = row.Cells[:width]
@@ -103,8 +103,8 @@ func (s *Sheet) add(row Row) error {
 	return nil
 }
 
-// filled counts cells up to the last that holds anything.
-func filled(cells []string) int {
+// usedWidth counts cells up to the last that holds anything.
+func usedWidth(cells []string) int {
 	n := len(cells)
 	for n > 0 && isBlank(cells[n-1]) {
 		n--

@@ -32,7 +32,7 @@ func Rows(raw []byte, rank func(cell string) Rank) ([]Row, error) {
 // read returns the rows and the index of the header, and notes the file's form in s.
 func (s *Sheet) read(raw []byte, rank func(cell string) Rank) (rows []Row, header int, err error) {
 	text := textenc.Decode(raw)
-	s.Marked = text != string(raw)
+	s.BOM = text != string(raw)
 	if strings.ContainsRune(text, 0) {
 		return nil, 0, errors.New("this is not a text file; save the sheet as CSV")
 	}

@@ -35,7 +35,7 @@ func TestParseThenWrite(t *testing.T) {
 }
 
 func rank(cell string) sheet.Rank {
-	return map[string]sheet.Rank{"expires": sheet.Sure, "name": sheet.Likely, "trial": sheet.Likely}[cell]
+	return map[string]sheet.Rank{"expires": sheet.Certain, "name": sheet.Likely, "trial": sheet.Likely}[cell]
 }
 
 func TestHeaderIsFound(t *testing.T) {

@@ -13,13 +13,13 @@ import (
 
 // Write prints the sheet as [WriteRows] does, in the form in which it was read.
 func (s *Sheet) Write(w io.Writer) error {
-	if s.Marked {
+	if s.BOM {
 		if _, err := io.WriteString(w, "\ufeff"); err != nil {
 			return err
 		}
 	}
 	// Excel ignores the mark of a file that has a "sep=" line.
-	if s.Hinted && !s.Marked {
+	if s.SepLine && !s.BOM {
 		if _, err := io.WriteString(w, "sep="+string(s.Separator)+"\n"); err != nil {
 			return err
 		}
@@ -37,7 +37,7 @@ func WriteRows(w io.Writer, separator rune, rows [][]string) error {
 	out := csv.NewWriter(w)
 	out.Comma = separator
 	for _, cells := range rows {
-		_ = out.Write(defused(cells)) // Error reports a failure
+		_ = out.Write(escapeFormulas(cells)) // Error reports a failure
 	}
 	out.Flush()
 	return out.Error()
@@ -53,7 +53,7 @@ func Value(cell string) string {
 	return cell
 }
 
-func defused(cells []string) []string {
+func escapeFormulas(cells []string) []string {
 	safe := make([]string, len(cells))
 	for i, cell := range cells {
 		if isFormula(cell) {

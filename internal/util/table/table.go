@@ -56,7 +56,7 @@ func PrintOne[Item any](w io.Writer, f Format, l Layout[Item], item Item) error 
 func Stream[Item any](w io.Writer, f Format, l Layout[Item], read func(yield func(Item) error) error) error {
 	t := newTable(w, f, l)
 	if err := read(t.add); err != nil {
-		return errors.Join(err, t.abandon())
+		return errors.Join(err, t.abort())
 	}
 	return t.finish()
 }
@@ -80,9 +80,9 @@ func (t *table[Item]) finish() error {
 	return t.out.Flush()
 }
 
-// abandon prints the items that came, and ends the table so that neither a
-// person nor a parser takes it for whole.
-func (t *table[Item]) abandon() error {
+// abort prints the items that came, and ends the table so that neither a
+// person nor a parser takes it for complete.
+func (t *table[Item]) abort() error {
 	if !t.started && len(t.batch) == 0 {
 		return nil
 	}

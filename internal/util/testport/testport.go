@@ -14,7 +14,7 @@ import (
 // connection could take before the server binds it or while it is stopped.
 const first, count = 20000, 12000
 
-var given sync.Map
+var allocated sync.Map
 
 // Address returns a loopback address that is free for TCP and UDP, and that no
 // other caller in this process is given. It panics if it finds none.
@@ -22,7 +22,7 @@ func Address() string {
 	var err error
 	for range count {
 		address := "127.0.0.1:" + strconv.Itoa(first+rand.IntN(count))
-		if _, taken := given.LoadOrStore(address, true); taken {
+		if _, taken := allocated.LoadOrStore(address, true); taken {
 			continue
 		}
 		if err = probe(address); err == nil {

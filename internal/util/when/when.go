@@ -27,9 +27,9 @@ func Expiry(text string, now time.Time) (time.Time, error) {
 	var t time.Time
 	var err error
 	if span := strings.TrimPrefix(text, "+"); spanForm.MatchString(span) {
-		t, err = after(now.UTC(), span)
+		t, err = addSpan(now.UTC(), span)
 	} else {
-		t, err = moment(text)
+		t, err = parseTime(text)
 	}
 	if err != nil {
 		return time.Time{}, err
@@ -57,12 +57,12 @@ var (
 	zoneLayouts  = []string{"", "Z07:00", "Z0700", "Z07"}
 )
 
-func moment(text string) (time.Time, error) {
+func parseTime(text string) (time.Time, error) {
 	dateText, clockText := text, "23:59:59"
 	if m := dateAndClock.FindStringSubmatch(text); m != nil {
 		dateText, clockText = m[1], m[2]
 	}
-	day, err := date(dateText)
+	day, err := parseDate(dateText)
 	if err != nil {
 		return day, err
 	}
@@ -78,7 +78,7 @@ func moment(text string) (time.Time, error) {
 	return time.Time{}, errors.New("write the time of day as 18:00:00, with Z or an offset such as +02:00 for its zone")
 }
 
-func date(text string) (time.Time, error) {
+func parseDate(text string) (time.Time, error) {
 	if shortYear.MatchString(text) {
 		return time.Time{}, errors.New("a year of two digits could be the day; write the year in full, as in 2030-12-31, or a span (30d)")
 	}
@@ -109,7 +109,7 @@ var (
 	spanPart = regexp.MustCompile(`(\d+) ?([A-Z]+)`)
 )
 
-func after(now time.Time, span string) (time.Time, error) {
+func addSpan(now time.Time, span string) (time.Time, error) {
 	const day = 24 * 60 * 60
 	var months, seconds int64
 	sawHours := false

@@ -30,7 +30,7 @@ const formatVersion = 1
 
 var errClosed = errors.New("the books are closed")
 
-// Config is what [Books] are made of. Only Dir is required.
+// Config configures [Books]. Only Dir is required.
 type Config struct {
 	Dir string
 	// Redis counts in place of the embedded store. "-vault" is added to its prefix.
@@ -48,22 +48,22 @@ type Books struct {
 	meter   *meter.Meter
 	failing atomic.Bool
 
-	editing  sync.Mutex // held to replace sponsors
-	sponsors atomic.Pointer[map[string]account]
+	sponsorsMu sync.Mutex // held to replace sponsors
+	sponsors   atomic.Pointer[map[string]account]
 
-	// mu keeps the journal in the order in which the meter hears of settlements.
+	// mu keeps the journal in the order in which settlements reach the meter.
 	mu      sync.Mutex
 	journal *journal
 	lastID  uint64
 	open    map[uint64]*Hold
 	// unflushed are settled, and may not be in the store yet.
 	unflushed []record
-	// short has the sponsors whose latest call did not fit their funds.
-	short map[string]bool
-	// told is when each row's exhaustion was last audited.
-	told               map[ledger.Key]time.Time
-	compacting, closed bool
-	chores             sync.WaitGroup
+	// underfunded has the sponsors whose latest call did not fit their funds.
+	underfunded map[string]bool
+	// exhaustionAuditedAt is when each row's exhaustion was last audited.
+	exhaustionAuditedAt map[ledger.Key]time.Time
+	compacting, closed  bool
+	compactions         sync.WaitGroup
 }
 
 // Open opens the books in config.Dir, and settles what a crash left open. While
@@ -76,9 +76,9 @@ func Open(config Config) (*Books, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	b := &Books{config: config, db: db, open: map[uint64]*Hold{}, short: map[string]bool{}, told: map[ledger.Key]time.Time{}}
+	b := &Books{config: config, db: db, open: map[uint64]*Hold{}, underfunded: map[string]bool{}, exhaustionAuditedAt: map[ledger.Key]time.Time{}}
 	if err := b.start(context.Background()); err != nil {
-		return nil, errors.Join(err, b.release())
+		return nil, errors.Join(err, b.closeStores())
 	}
 	return b, nil
 }
@@ -87,7 +87,7 @@ func (b *Books) start(ctx context.Context) error {
 	if err := b.loadSponsors(); err != nil {
 		return err
 	}
-	counting := meter.Config{Store: b.db, Reclaims: true, Health: b.wrote}
+	counting := meter.Config{Store: b.db, Reclaims: true, Health: b.onStoreHealth}
 	if b.config.Redis != nil {
 		config := *b.config.Redis
 		config.Prefix = cmp.Or(config.Prefix, "tollgate") + "-vault"
@@ -112,7 +112,7 @@ func (b *Books) start(ctx context.Context) error {
 	return nil
 }
 
-func (b *Books) wrote(err error) {
+func (b *Books) onStoreHealth(err error) {
 	switch was := b.failing.Swap(err != nil); {
 	case err != nil && !was:
 		b.config.Log.Error("spending cannot be stored; calls are refused once the money in reserve is gone", zap.Error(err))
@@ -121,7 +121,7 @@ func (b *Books) wrote(err error) {
 	}
 }
 
-func (b *Books) note(e audit.Entry) {
+func (b *Books) appendAudit(e audit.Entry) {
 	if b.config.Audit == nil {
 		return
 	}
@@ -140,16 +140,16 @@ func (b *Books) Close() error {
 	}
 	b.closed = true
 	for _, h := range b.open {
-		b.note(h.record.expiry(b.journal.node))
-		h.settle(h.record.Worst)
+		b.appendAudit(h.record.expiredEntry(b.journal.node))
+		h.settle(h.record.MaxCost)
 	}
 	b.mu.Unlock()
-	b.chores.Wait()
+	b.compactions.Wait()
 	err := b.meter.Close()
-	return errors.Join(err, b.journal.close(err == nil), b.release())
+	return errors.Join(err, b.journal.close(err == nil), b.closeStores())
 }
 
-func (b *Books) release() (err error) {
+func (b *Books) closeStores() (err error) {
 	if b.redis != nil {
 		err = b.redis.Close()
 	}

@@ -22,27 +22,27 @@ func TestTwentyParallelHoldsAdmitTwo(t *testing.T) {
 	eachStore(t, func(t *testing.T, r rig) {
 		capped := r.buyer(100*usd.Dollar, budget(usd.Dollar, policy.Total))
 		capped.License = "capped"
-		for _, y := range []Buyer{r.buyer(usd.Dollar), capped} {
+		for _, buyer := range []Buyer{r.buyer(usd.Dollar), capped} {
 			holds := make(chan *Hold, 20)
 			var calls sync.WaitGroup
 			for range 20 {
 				calls.Go(func() {
-					h, err := r.Reserve(t.Context(), y, 50*cent)
+					h, err := r.Reserve(t.Context(), buyer, 50*cent)
 					if err == nil {
 						holds <- h
-					} else if e, ok := errors.AsType[*Exhausted](err); !ok || !e.Busy || e.OfSponsor != (y.Budgets == nil) {
+					} else if e, ok := errors.AsType[*Exhausted](err); !ok || !e.BlockedByHolds || e.OfSponsor != (buyer.Budgets == nil) {
 						t.Errorf("got %#v", err)
 					}
 				})
 			}
 			calls.Wait()
 			close(holds)
-			r.want(y, 0, usd.Dollar)
+			r.want(buyer, 0, usd.Dollar)
 			for h := range holds {
 				h.Settle(10 * cent)
 				h.Settle(30 * cent)
 			}
-			r.want(y, 20*cent, 0)
+			r.want(buyer, 20*cent, 0)
 		}
 		r.audited("budget_exhausted", 0)
 	})
@@ -50,39 +50,39 @@ func TestTwentyParallelHoldsAdmitTwo(t *testing.T) {
 
 func TestLifeOfASponsor(t *testing.T) {
 	eachStore(t, func(t *testing.T, r rig) {
-		y := r.buyer(usd.Dollar, budget(5*usd.Dollar, policy.Total))
-		if uuid.MustParse(y.Sponsor).Version() != 7 {
-			t.Fatal(y.Sponsor)
+		buyer := r.buyer(usd.Dollar, budget(5*usd.Dollar, policy.Total))
+		if uuid.MustParse(buyer.Sponsor).Version() != 7 {
+			t.Fatal(buyer.Sponsor)
 		}
-		r.hold(y, 10*cent).Settle(79 * cent)
+		r.hold(buyer, 10*cent).Settle(79 * cent)
 		r.audited("budget_warning", 0)
-		r.hold(y, cent).Settle(cent)
-		r.hold(y, cent) // open at the stop
+		r.hold(buyer, cent).Settle(cent)
+		r.hold(buyer, cent) // open at the stop
 		r = r.restart()
-		r.hold(y, cent).Settle(cent)
+		r.hold(buyer, cent).Settle(cent)
 		r.audited("budget_warning", 1)
 		r.audited("hold_expired", 1)
 		for range 3 {
-			if e := r.refused(y, 50*cent); *e != (Exhausted{OfSponsor: true, Limit: usd.Dollar, Remaining: 18 * cent, Period: policy.Total}) {
+			if e := r.refused(buyer, 50*cent); *e != (Exhausted{OfSponsor: true, Limit: usd.Dollar, Remaining: 18 * cent, Period: policy.Total}) {
 				t.Fatalf("%#v", e)
 			}
 		}
 		r.audited("budget_exhausted", 1)
-		if s := r.want(y, 82*cent, 0); s.State != StateExhausted {
+		if s := r.want(buyer, 82*cent, 0); s.State != StateExhausted {
 			t.Fatal(s)
 		}
-		if s, err := r.Fund(t.Context(), y.Sponsor, usd.Dollar); err != nil || s.State != StateActive || s.Remaining != 118*cent {
+		if s, err := r.Fund(t.Context(), buyer.Sponsor, usd.Dollar); err != nil || s.State != StateActive || s.Remaining != 118*cent {
 			t.Fatal(s, err)
 		}
-		_, err := r.SetPaused(t.Context(), y.Sponsor, true)
+		_, err := r.SetPaused(t.Context(), buyer.Sponsor, true)
 		check(t, err)
 		r = r.restart()
-		if _, err := r.Reserve(t.Context(), y, 0); !errors.Is(err, ErrPaused) {
+		if _, err := r.Reserve(t.Context(), buyer, 0); !errors.Is(err, ErrPaused) {
 			t.Fatal(err)
 		}
-		_, err = r.SetPaused(t.Context(), y.Sponsor, false)
+		_, err = r.SetPaused(t.Context(), buyer.Sponsor, false)
 		check(t, err)
-		r.hold(y, 118*cent).Settle(0)
+		r.hold(buyer, 118*cent).Settle(0)
 		for kind, n := range map[string]int{"sponsor_created": 1, "sponsor_funded": 2, "sponsor_paused": 1, "sponsor_resumed": 1} {
 			r.audited(kind, n)
 		}
@@ -92,43 +92,43 @@ func TestLifeOfASponsor(t *testing.T) {
 func TestBudgetResetsWhileStopped(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		r := open(t, t.TempDir(), nil)
-		y := r.buyer(10*usd.Dollar, budget(usd.Dollar, policy.Day))
-		r.hold(y, usd.Dollar).Settle(usd.Dollar)
-		e := r.refused(y, 1)
-		if e.OfSponsor || e.Busy || time.Until(e.Reset) != 24*time.Hour {
+		buyer := r.buyer(10*usd.Dollar, budget(usd.Dollar, policy.Day))
+		r.hold(buyer, usd.Dollar).Settle(usd.Dollar)
+		e := r.refused(buyer, 1)
+		if e.OfSponsor || e.BlockedByHolds || time.Until(e.Reset) != 24*time.Hour {
 			t.Fatalf("%#v", e)
 		}
-		r.want(y, usd.Dollar, 0)
+		r.want(buyer, usd.Dollar, 0)
 		check(t, errors.Join(r.Close(), r.config.Audit.Close()))
 		time.Sleep(24 * time.Hour)
 		r = r.restart()
-		r.hold(y, usd.Dollar).Settle(usd.Dollar)
+		r.hold(buyer, usd.Dollar).Settle(usd.Dollar)
 		r.audited("budget_warning", 2)
 	})
 }
 
 func TestHugeAmountsAndBadInput(t *testing.T) {
 	r := open(t, t.TempDir(), nil)
-	y := r.buyer(usd.Max)
-	_ = r.refused(y, math.MaxInt64)
+	buyer := r.buyer(usd.Max)
+	_ = r.refused(buyer, math.MaxInt64)
 	var holds []*Hold
 	for range 10 {
-		holds = append(holds, r.hold(y, usd.Max/10))
+		holds = append(holds, r.hold(buyer, usd.Max/10))
 	}
 	for _, h := range holds {
 		h.Settle(math.MaxInt64)
 	}
-	r.restart().want(y, 4*usd.Max, 0)
+	r.restart().want(buyer, 4*usd.Max, 0)
 
 	r = open(t, t.TempDir(), nil)
-	y = r.buyer(0)
-	_ = r.refused(y, 1)
-	r.hold(y, 0).Settle(-5)
-	r.want(y, 0, 0)
+	buyer = r.buyer(0)
+	_ = r.refused(buyer, 1)
+	r.hold(buyer, 0).Settle(-5)
+	r.want(buyer, 0, 0)
 	_, name := r.Create(t.Context(), "a\nb")
-	_, negative := r.Fund(t.Context(), y.Sponsor, -1)
-	_, large := r.Fund(t.Context(), y.Sponsor, usd.Max+1)
-	_, long := r.Reserve(t.Context(), Buyer{Sponsor: y.Sponsor, License: strings.Repeat("x", maxID+1)}, 0)
+	_, negative := r.Fund(t.Context(), buyer.Sponsor, -1)
+	_, large := r.Fund(t.Context(), buyer.Sponsor, usd.Max+1)
+	_, long := r.Reserve(t.Context(), Buyer{Sponsor: buyer.Sponsor, License: strings.Repeat("x", maxID+1)}, 0)
 	for i, err := range []error{name, negative, large, long} {
 		if !errors.Is(err, ErrInvalid) {
 			t.Errorf("%d: %v", i, err)

@@ -29,10 +29,10 @@ func spend(t *testing.T, dir string) {
 	if url := os.Getenv("BOOKS_REDIS"); url != "" {
 		redis = redisAt(t, url)
 	}
-	r, y := open(t, dir, redis), Buyer{Sponsor: os.Getenv("BOOKS_SPONSOR"), License: "lic {1}"}
-	r.hold(y, usd.Dollar)
+	r, buyer := open(t, dir, redis), Buyer{Sponsor: os.Getenv("BOOKS_SPONSOR"), License: "lic {1}"}
+	r.hold(buyer, usd.Dollar)
 	for {
-		r.hold(y, 1001).Settle(1000)
+		r.hold(buyer, 1001).Settle(1000)
 		fmt.Println()
 	}
 }
@@ -42,13 +42,13 @@ func TestKill(t *testing.T) {
 		spend(t, dir)
 	}
 	eachStore(t, func(t *testing.T, r rig) {
-		y := r.buyer(100*usd.Dollar, budget(50*usd.Dollar, policy.Total))
+		buyer := r.buyer(100*usd.Dollar, budget(50*usd.Dollar, policy.Total))
 		var spent usd.Amount
 		expired := 0
 		for _, killAt := range []int{1, 300, 9000} { // the last is past some compactions
 			check(t, errors.Join(r.Close(), r.config.Audit.Close()))
 			child := exec.CommandContext(t.Context(), os.Args[0], "-test.run=^TestKill$")
-			child.Env = append(os.Environ(), "BOOKS_DIR="+r.config.Dir, "BOOKS_SPONSOR="+y.Sponsor)
+			child.Env = append(os.Environ(), "BOOKS_DIR="+r.config.Dir, "BOOKS_SPONSOR="+buyer.Sponsor)
 			out, err := child.StdoutPipe()
 			check(t, errors.Join(err, child.Start()))
 			calls := 0
@@ -63,9 +63,9 @@ func TestKill(t *testing.T) {
 			_ = child.Wait()
 			journal := read(t, r.config.Dir, journalName)
 			r = r.restart()
-			s, err := r.Show(t.Context(), y.Sponsor)
+			s, err := r.Show(t.Context(), buyer.Sponsor)
 			check(t, err)
-			switch extra := s.Spent - spent - usd.Dollar - usd.Amount(calls)*1000; extra { // the call under way
+			switch extra := s.Spent - spent - usd.Dollar - usd.Amount(calls)*1000; extra { // the call in flight
 			case 0, 1000:
 				expired++
 			case 1001:
@@ -74,7 +74,7 @@ func TestKill(t *testing.T) {
 				t.Fatalf("after %d calls the spending is off by %d", calls, extra)
 			}
 			spent = s.Spent
-			r.want(y, spent, 0)
+			r.want(buyer, spent, 0)
 			r.audited("hold_expired", expired)
 
 			// A recovery that stopped after the rows finds the same journal again.
@@ -82,19 +82,19 @@ func TestKill(t *testing.T) {
 			check(t, os.WriteFile(filepath.Join(r.config.Dir, journalName), journal, 0o600))
 			b, err := Open(Config{Dir: r.config.Dir, Redis: r.config.Redis})
 			check(t, err)
-			rig{b, t}.want(y, spent, 0)
+			rig{b, t}.want(buyer, spent, 0)
 			check(t, b.Close())
 		}
 	})
 }
 
 // The files are copied while nothing runs, which is what a kill leaves. Hours
-// pass, so leases end and accounts leave memory.
+// pass, so leases end and counters are evicted.
 func TestCrashAtAnyMoment(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		random := rand.New(rand.NewPCG(1, 2))
 		r := open(t, t.TempDir(), nil)
-		y := r.buyer(100*usd.Dollar, budget(50*usd.Dollar, policy.Month))
+		buyer := r.buyer(100*usd.Dollar, budget(50*usd.Dollar, policy.Month))
 		var spent usd.Amount
 		var holds []*Hold
 		for range 60 {
@@ -102,7 +102,7 @@ func TestCrashAtAnyMoment(t *testing.T) {
 				time.Sleep([]time.Duration{time.Second, 3 * time.Minute, 40 * time.Minute}[random.IntN(3)])
 			}
 			if len(holds) == 0 || random.IntN(3) == 0 {
-				holds = append(holds, r.hold(y, 2*cent))
+				holds = append(holds, r.hold(buyer, 2*cent))
 			} else {
 				cost := usd.Amount(random.IntN(4)) * cent
 				holds[0].Settle(cost)
@@ -115,7 +115,7 @@ func TestCrashAtAnyMoment(t *testing.T) {
 			dir := t.TempDir()
 			check(t, os.CopyFS(dir, os.DirFS(r.config.Dir)))
 			after := open(t, dir, nil)
-			after.want(y, spent+usd.Amount(len(holds))*2*cent, 0)
+			after.want(buyer, spent+usd.Amount(len(holds))*2*cent, 0)
 			after.audited("hold_expired", len(holds))
 			check(t, errors.Join(after.Close(), after.config.Audit.Close()))
 		}
@@ -138,9 +138,9 @@ func TestCallsShareWrites(t *testing.T) {
 		counted := &countingStore{Store: r.db}
 		check(t, r.meter.Close())
 		r.meter = meter.New(meter.Config{Store: counted, Reclaims: true})
-		y := r.buyer(100*usd.Dollar, budget(20*usd.Dollar, policy.Month))
+		buyer := r.buyer(100*usd.Dollar, budget(20*usd.Dollar, policy.Month))
 		for range 1000 {
-			r.hold(y, 25*cent).Settle(cent / 10)
+			r.hold(buyer, 25*cent).Settle(cent / 10)
 			synctest.Wait()
 		}
 		if counted.writes > 10 {

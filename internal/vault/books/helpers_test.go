@@ -69,16 +69,16 @@ func budget(amount usd.Amount, period policy.Period) policy.Limit {
 	return policy.Limit{Kind: policy.Quota, Max: int64(amount), Period: period}
 }
 
-func (r rig) hold(y Buyer, worst usd.Amount) *Hold {
+func (r rig) hold(buyer Buyer, maxCost usd.Amount) *Hold {
 	r.t.Helper()
-	h, err := r.Reserve(r.t.Context(), y, worst)
+	h, err := r.Reserve(r.t.Context(), buyer, maxCost)
 	check(r.t, err)
 	return h
 }
 
-func (r rig) refused(y Buyer, worst usd.Amount) *Exhausted {
+func (r rig) refused(buyer Buyer, maxCost usd.Amount) *Exhausted {
 	r.t.Helper()
-	_, err := r.Reserve(r.t.Context(), y, worst)
+	_, err := r.Reserve(r.t.Context(), buyer, maxCost)
 	e, ok := errors.AsType[*Exhausted](err)
 	if !ok {
 		r.t.Fatalf("got %v, want an exhausted budget", err)
@@ -87,16 +87,16 @@ func (r rig) refused(y Buyer, worst usd.Amount) *Exhausted {
 }
 
 // want checks the sponsor, and each budget of its only license.
-func (r rig) want(y Buyer, spent, held usd.Amount) Sponsor {
+func (r rig) want(buyer Buyer, spent, held usd.Amount) Sponsor {
 	r.t.Helper()
-	s, err := r.Show(r.t.Context(), y.Sponsor)
+	s, err := r.Show(r.t.Context(), buyer.Sponsor)
 	check(r.t, err)
 	if s.Spent != spent || s.Held != held || s.Remaining != max(s.Funded-spent-held, 0) {
 		r.t.Fatalf("got %+v, want %s spent and %s held", s, spent, held)
 	}
-	all, err := r.Standing(r.t.Context(), y)
+	all, err := r.BudgetStatus(r.t.Context(), buyer)
 	check(r.t, err)
-	for i := range y.Budgets {
+	for i := range buyer.Budgets {
 		if all[i].Used != int64(spent) || all[i].Held != int64(held) {
 			r.t.Fatalf("got %+v, want %s spent and %s held", all[i], spent, held)
 		}

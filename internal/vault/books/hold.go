@@ -18,14 +18,14 @@ import (
 )
 
 const (
-	// mostCounted keeps every sum of the meter within an int64.
-	mostCounted = 4 * int64(usd.Max)
-	maxID       = 1024
-	maxTold     = 10_000
+	// maxCounted keeps every sum of the meter within an int64.
+	maxCounted     = 4 * int64(usd.Max)
+	maxID          = 1024
+	maxAuditedRows = 10_000
 )
 
-// uncapped gives a license with no budget a claim in its row, which recovery needs.
-var uncapped = policy.Limits{{Kind: policy.Quota, Period: policy.Total, Max: mostCounted}}
+// uncapped gives a license with no budget a lease in its row, which recovery needs.
+var uncapped = policy.Limits{{Kind: policy.Quota, Period: policy.Total, Max: maxCounted}}
 
 // A Buyer is a license that spends a sponsor's money.
 type Buyer struct {
@@ -38,12 +38,12 @@ func licenseKey(license, meter string) ledger.Key {
 	return ledger.Key{License: "license:" + url.QueryEscape(license), Meter: "usd:" + url.QueryEscape(meter)}
 }
 
-func (y Buyer) request() (meter.Request, error) {
-	r := meter.Request{Key: licenseKey(y.License, y.Meter), Limits: y.Budgets}
-	if y.License == "" || max(len(y.License), len(y.Meter)) > maxID {
+func (buyer Buyer) request() (meter.Request, error) {
+	r := meter.Request{Key: licenseKey(buyer.License, buyer.Meter), Limits: buyer.Budgets}
+	if buyer.License == "" || max(len(buyer.License), len(buyer.Meter)) > maxID {
 		return r, fmt.Errorf("%w: a license's id is required, and it and its meter have at most %d bytes", ErrInvalid, maxID)
 	}
-	for _, l := range y.Budgets {
+	for _, l := range buyer.Budgets {
 		if l.Kind != policy.Quota || l.Max < 0 || l.Max > int64(usd.Max) || l.Period < 0 || l.Period >= ledger.Periods {
 			return r, fmt.Errorf("%w: a budget is a quota from zero to a billion dollars", ErrInvalid)
 		}
@@ -51,16 +51,16 @@ func (y Buyer) request() (meter.Request, error) {
 	return r, nil
 }
 
-// Exhausted is the error for a call whose worst case does not fit. Nothing is held.
+// Exhausted is the error for a call whose maximum cost does not fit. Nothing is held.
 type Exhausted struct {
-	// OfSponsor tells the sponsor's funds from a budget of the license.
+	// OfSponsor is set for the sponsor's funds, and clear for a budget of the license.
 	OfSponsor        bool
 	Limit, Remaining usd.Amount
 	Period           policy.Period
 	// Reset is zero if no new period helps.
 	Reset time.Time
-	// Busy is set if the call could fit once the calls under way have settled.
-	Busy bool
+	// BlockedByHolds is set if the call could fit once the calls in flight have settled.
+	BlockedByHolds bool
 }
 
 func (e *Exhausted) Error() string {
@@ -82,38 +82,38 @@ type Hold struct {
 	sponsor, license meter.Reservation
 }
 
-// Reserve holds worst of the sponsor's funds and of each budget, or of none.
+// Reserve holds maxCost of the sponsor's funds and of each budget, or of none.
 // An error other than [ErrUnknownSponsor], [ErrPaused] and [*Exhausted] means
 // that the call cannot be counted.
-func (b *Books) Reserve(ctx context.Context, y Buyer, worst usd.Amount) (*Hold, error) {
-	a, err := b.account(y.Sponsor)
+func (b *Books) Reserve(ctx context.Context, buyer Buyer, maxCost usd.Amount) (*Hold, error) {
+	a, err := b.account(buyer.Sponsor)
 	switch {
 	case err != nil:
 		return nil, err
 	case a.Paused:
 		return nil, ErrPaused
-	case worst < 0:
+	case maxCost < 0:
 		return nil, fmt.Errorf("%w: a cost cannot be negative", ErrInvalid)
 	}
-	h := &Hold{books: b, budgets: y.Budgets, record: record{Sponsor: y.Sponsor, License: y.License, Meter: y.Meter, Worst: worst}}
-	if h.license.Request, err = y.request(); err != nil {
+	h := &Hold{books: b, budgets: buyer.Budgets, record: record{Sponsor: buyer.Sponsor, License: buyer.License, Meter: buyer.Meter, MaxCost: maxCost}}
+	if h.license.Request, err = buyer.request(); err != nil {
 		return nil, err
 	}
-	if len(y.Budgets) == 0 {
+	if len(buyer.Budgets) == 0 {
 		h.license.Limits = uncapped
 	}
-	h.sponsor.Request = a.request(y.Sponsor)
-	h.license.Cost = int64(min(worst, usd.Max+1)) // more than any sponsor has
+	h.sponsor.Request = a.request(buyer.Sponsor)
+	h.license.Cost = int64(min(maxCost, usd.Max+1)) // more than any sponsor has
 	h.sponsor.Cost = h.license.Cost
 	now := time.Now()
 	if err := b.meter.Reserve(ctx, &h.license, now); err != nil {
-		return nil, b.explain(ctx, h, &h.license, err)
+		return nil, b.exhaustedError(ctx, h, &h.license, err)
 	}
 	if err := b.meter.Reserve(ctx, &h.sponsor, now); err != nil {
 		h.license.Cancel()
-		return nil, b.explain(ctx, h, &h.sponsor, err)
+		return nil, b.exhaustedError(ctx, h, &h.sponsor, err)
 	}
-	if err := b.enter(h); err != nil {
+	if err := b.journalHold(h); err != nil {
 		h.license.Cancel()
 		h.sponsor.Cancel()
 		return nil, err
@@ -121,8 +121,8 @@ func (b *Books) Reserve(ctx context.Context, y Buyer, worst usd.Amount) (*Hold, 
 	return h, nil
 }
 
-// enter puts h in the journal, before its call can be sent.
-func (b *Books) enter(h *Hold) error {
+// journalHold puts h in the journal, before its call can be sent.
+func (b *Books) journalHold(h *Hold) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.closed {
@@ -130,27 +130,27 @@ func (b *Books) enter(h *Hold) error {
 	}
 	b.lastID++
 	h.record.ID = b.lastID
-	h.locate()
+	h.updatePlaces()
 	if err := b.journal.append(h.record); err != nil {
 		return fmt.Errorf("recording the hold: %w", err)
 	}
 	b.open[h.record.ID] = h
-	if h.record.Worst > 0 {
-		delete(b.short, h.record.Sponsor)
+	if h.record.MaxCost > 0 {
+		delete(b.underfunded, h.record.Sponsor)
 	}
 	return nil
 }
 
-// locate notes where h's cost would go, and returns what is gone of both rows.
-func (h *Hold) locate() (ofSponsor, ofLicense ledger.Counts) {
+// updatePlaces records where h's cost would be counted, and returns what both rows have spent.
+func (h *Hold) updatePlaces() (ofSponsor, ofLicense ledger.Counts) {
 	sponsor, ofSponsor := h.sponsor.Place()
 	license, ofLicense := h.license.Place()
 	h.record.SponsorAt, h.record.LicenseAt = place(sponsor), place(license)
 	return ofSponsor, ofLicense
 }
 
-// explain turns the meter's refusal of t into an [*Exhausted].
-func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Reservation, err error) error {
+// exhaustedError turns the meter's refusal of t into an [*Exhausted].
+func (b *Books) exhaustedError(ctx context.Context, h *Hold, t *meter.Reservation, err error) error {
 	over, ok := errors.AsType[*meter.Exceeded](err)
 	if !ok {
 		return fmt.Errorf("counting the call: %w", err)
@@ -159,7 +159,7 @@ func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Reservation, err 
 	if err != nil {
 		return err
 	}
-	e := &Exhausted{OfSponsor: t == &h.sponsor, Limit: usd.Amount(over.Max), Remaining: usd.Amount(over.Remaining), Period: over.Period, Reset: over.Reset, Busy: true}
+	e := &Exhausted{OfSponsor: t == &h.sponsor, Limit: usd.Amount(over.Max), Remaining: usd.Amount(over.Remaining), Period: over.Period, Reset: over.Reset, BlockedByHolds: true}
 	for _, s := range all {
 		if s.Max-s.Used >= t.Cost {
 			continue
@@ -167,30 +167,30 @@ func (b *Books) explain(ctx context.Context, h *Hold, t *meter.Reservation, err 
 		if t.Cost > s.Max {
 			s.Reset = time.Time{}
 		}
-		if e.Busy || !e.Reset.IsZero() && (s.Reset.IsZero() || s.Reset.After(e.Reset)) { // the one that bars for longest
+		if e.BlockedByHolds || !e.Reset.IsZero() && (s.Reset.IsZero() || s.Reset.After(e.Reset)) { // report the budget that blocks for longest
 			e = &Exhausted{OfSponsor: e.OfSponsor, Limit: usd.Amount(s.Max), Remaining: usd.Amount(s.Remaining), Period: s.Period, Reset: s.Reset}
 		}
 	}
-	if e.Busy {
+	if e.BlockedByHolds {
 		return e
 	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if e.OfSponsor {
-		b.short[h.record.Sponsor] = true
+		b.underfunded[h.record.Sponsor] = true
 	}
-	if now := time.Now(); now.Sub(b.told[t.Key]) >= time.Minute {
-		if len(b.told) >= maxTold {
-			clear(b.told)
+	if now := time.Now(); now.Sub(b.exhaustionAuditedAt[t.Key]) >= time.Minute {
+		if len(b.exhaustionAuditedAt) >= maxAuditedRows {
+			clear(b.exhaustionAuditedAt)
 		}
-		b.told[t.Key] = now
-		b.note(audit.Entry{Kind: audit.BudgetExhausted, Sponsor: h.record.Sponsor, License: h.record.License, Detail: e.Error()})
+		b.exhaustionAuditedAt[t.Key] = now
+		b.appendAudit(audit.Entry{Kind: audit.BudgetExhausted, Sponsor: h.record.Sponsor, License: h.record.License, Detail: e.Error()})
 	}
 	return e
 }
 
-// Settle charges cost, also if it is above the hold, and frees the rest. Only
-// the first call counts.
+// Settle charges cost, also if it is above the hold, and frees the rest. It is
+// idempotent.
 func (h *Hold) Settle(cost usd.Amount) {
 	b := h.books
 	b.mu.Lock()
@@ -199,19 +199,19 @@ func (h *Hold) Settle(cost usd.Amount) {
 		return
 	}
 	h.settle(cost)
-	if b.journal.due() && !b.compacting {
+	if b.journal.needsCompaction() && !b.compacting {
 		b.compacting = true
-		b.chores.Go(b.compact)
+		b.compactions.Go(b.compact)
 	}
 }
 
 // settle needs the lock of the books.
 func (h *Hold) settle(cost usd.Amount) {
 	b, r := h.books, &h.record
-	ofSponsor, ofLicense := h.locate()
-	room := mostCounted - max(ofSponsor[policy.Total], ofLicense[policy.Total])
+	ofSponsor, ofLicense := h.updatePlaces()
+	headroom := maxCounted - max(ofSponsor[policy.Total], ofLicense[policy.Total])
 	r.Settled = true
-	r.Cost = max(min(cost, usd.Max, usd.Amount(room)), 0)
+	r.Cost = max(min(cost, usd.Max, usd.Amount(headroom)), 0)
 	if err := b.journal.append(*r); err != nil {
 		b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
 	}
@@ -221,19 +221,19 @@ func (h *Hold) settle(cost usd.Amount) {
 	b.unflushed = append(b.unflushed, *r)
 
 	a, _ := b.account(r.Sponsor) // none is ever removed
-	h.warn(true, a.Funded, policy.Total, ofSponsor)
+	h.auditThreshold(true, a.Funded, policy.Total, ofSponsor)
 	for _, l := range h.budgets {
-		h.warn(false, usd.Amount(l.Max), l.Period, ofLicense)
+		h.auditThreshold(false, usd.Amount(l.Max), l.Period, ofLicense)
 	}
 }
 
-// warn audits the one settlement that takes a budget to 80%.
-func (h *Hold) warn(ofSponsor bool, limit usd.Amount, period policy.Period, gone ledger.Counts) {
+// auditThreshold audits the one settlement that takes a budget to 80%.
+func (h *Hold) auditThreshold(ofSponsor bool, limit usd.Amount, period policy.Period, spent ledger.Counts) {
 	r := &h.record
-	before, mark := usd.Amount(gone[period]), limit-limit/5
-	if before < mark && before+r.Cost >= mark {
+	before, threshold := usd.Amount(spent[period]), limit-limit/5
+	if before < threshold && before+r.Cost >= threshold {
 		detail := fmt.Sprintf("$%s is spent of %s", before+r.Cost, budgetName(ofSponsor, limit, period))
-		h.books.note(audit.Entry{Kind: audit.BudgetWarning, Sponsor: r.Sponsor, License: r.License, Detail: detail})
+		h.books.appendAudit(audit.Entry{Kind: audit.BudgetWarning, Sponsor: r.Sponsor, License: r.License, Detail: detail})
 	}
 }
 
@@ -255,21 +255,21 @@ func (b *Books) compact() {
 	}
 	b.compacting = false
 	if err != nil {
-		b.journal.postpone()
+		b.journal.deferCompaction()
 		b.config.Log.Warn("the journal of holds cannot be shortened yet", zap.Error(err))
 	}
 }
 
-// Standing returns how the license stands under each of its budgets.
-func (b *Books) Standing(ctx context.Context, y Buyer) ([]meter.Status, error) {
-	r, err := y.request()
+// BudgetStatus returns the state of each of the license's budgets.
+func (b *Books) BudgetStatus(ctx context.Context, buyer Buyer) ([]meter.Status, error) {
+	r, err := buyer.request()
 	if err != nil {
 		return nil, err
 	}
 	return b.status(ctx, r)
 }
 
-// status counts as spent what another vault held when it was given up for dead.
+// status counts as spent what another vault held when its lease expired.
 func (b *Books) status(ctx context.Context, r meter.Request) ([]meter.Status, error) {
 	all, _, err := b.meter.Status(ctx, r)
 	if err != nil {

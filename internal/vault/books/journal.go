@@ -24,7 +24,7 @@ const (
 	compactAfter = 1 << 20
 )
 
-// A header is the journal's first line. Node names the run's claims.
+// A header is the journal's first line. Node names the run's leases.
 type header struct {
 	Version int    `json:"v"`
 	Node    uint64 `json:"node"`
@@ -36,7 +36,7 @@ type record struct {
 	Sponsor   string     `json:"sponsor"`
 	License   string     `json:"license"`
 	Meter     string     `json:"meter,omitempty"`
-	Worst     usd.Amount `json:"worst_usd"`
+	MaxCost   usd.Amount `json:"worst_usd"`
 	SponsorAt place      `json:"sponsor_at"`
 	LicenseAt place      `json:"license_at"`
 	Settled   bool       `json:"settled,omitempty"`
@@ -52,17 +52,18 @@ type place struct {
 	Used  int64       `json:"used"`
 }
 
-func (r record) expiry(node uint64) audit.Entry {
+func (r record) expiredEntry(node uint64) audit.Entry {
 	detail := fmt.Sprintf("estimated: the vault stopped during the call, so hold %x-%d is charged its worst case", node, r.ID)
-	return audit.Entry{Kind: audit.HoldExpired, Sponsor: r.Sponsor, License: r.License, Cost: r.Worst, Detail: detail}
+	return audit.Entry{Kind: audit.HoldExpired, Sponsor: r.Sponsor, License: r.License, Cost: r.MaxCost, Detail: detail}
 }
 
-// A journal is written without fsync, which is enough to outlive the process.
+// A journal is the write-ahead log of holds. Appends are not synced, which is
+// enough to survive a crash of the process.
 type journal struct {
-	path        string
-	node        uint64
-	file        *os.File
-	size, limit int64
+	path            string
+	node            uint64
+	file            *os.File
+	size, compactAt int64
 }
 
 // append overwrites what a failed write has left, which has no line end.
@@ -72,17 +73,17 @@ func (j *journal) append(r record) error {
 		return err
 	}
 	if _, err := j.file.WriteAt(append(line, '\n'), j.size); err != nil {
-		j.limit = min(j.limit, j.size) // a rewrite makes up for it
+		j.compactAt = min(j.compactAt, j.size) // forces a rewrite, which restores the record
 		return err
 	}
 	j.size += int64(len(line)) + 1
 	return nil
 }
 
-func (j *journal) due() bool { return j.size >= j.limit }
-func (j *journal) postpone() { j.limit = j.size + compactAfter }
+func (j *journal) needsCompaction() bool { return j.size >= j.compactAt }
+func (j *journal) deferCompaction()      { j.compactAt = j.size + compactAfter }
 
-// rewrite replaces the journal in one step.
+// rewrite replaces the journal atomically.
 func (j *journal) rewrite(records []record) error {
 	var data bytes.Buffer
 	lines := json.NewEncoder(&data)
@@ -111,7 +112,7 @@ func (j *journal) rewrite(records []record) error {
 		_ = dir.Close()
 	}
 	j.file, j.size = file, int64(data.Len())
-	j.postpone()
+	j.deferCompaction()
 	return nil
 }
 
@@ -151,7 +152,7 @@ func damagedAt(line int) error {
 	return fmt.Errorf("line %d: %w; move the file away to count all that the last run had in reserve as spent", line, bolt.ErrDamaged)
 }
 
-// recoverFrom settles the run that left a journal at path. Each step can be repeated.
+// recoverFrom settles the run that left a journal at path. Each step is idempotent.
 func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store) error {
 	data, err := os.ReadFile(path)
 	if errors.Is(err, os.ErrNotExist) {
@@ -165,7 +166,7 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 	}
 	debts := map[ledger.Key][]meter.Debt{}
 	for _, r := range records {
-		cost := r.Worst
+		cost := r.MaxCost
 		if r.Settled {
 			cost = r.Cost
 		}
@@ -187,7 +188,7 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 	old := journal{file: file, size: size}
 	for _, id := range slices.Sorted(maps.Keys(records)) {
 		if r := records[id]; !r.Settled && !r.Audited {
-			b.note(r.expiry(node))
+			b.appendAudit(r.expiredEntry(node))
 			r.Audited = true
 			if err := old.append(r); err != nil {
 				return err

@@ -63,7 +63,7 @@ type account struct {
 	Paused    bool       `json:"paused,omitempty"`
 }
 
-type roster struct {
+type sponsorList struct {
 	Version int `json:"v"`
 	// Redis says where the spending of these sponsors is.
 	Redis    bool               `json:"redis"`
@@ -82,7 +82,7 @@ func (b *Books) loadSponsors() error {
 		b.sponsors.Store(&map[string]account{})
 		return err
 	}
-	var r roster
+	var r sponsorList
 	switch err := json.Unmarshal([]byte(text), &r); {
 	case r.Version > formatVersion:
 		return fmt.Errorf("the sponsors in %s: %w; upgrade Tollgate", b.config.Dir, bolt.ErrNewer)
@@ -105,11 +105,11 @@ func (b *Books) account(id string) (account, error) {
 	return a, nil
 }
 
-// save makes a change durable, and then audits it. The caller holds editing.
+// save makes a change durable, and then audits it. The caller holds sponsorsMu.
 func (b *Books) save(a account, e audit.Entry) error {
 	all := maps.Clone(*b.sponsors.Load())
 	all[e.Sponsor] = a
-	data, err := json.Marshal(roster{formatVersion, b.config.Redis != nil, all})
+	data, err := json.Marshal(sponsorList{formatVersion, b.config.Redis != nil, all})
 	if err == nil {
 		_, err = b.db.Swap(sponsorsSetting, string(data))
 	}
@@ -117,7 +117,7 @@ func (b *Books) save(a account, e audit.Entry) error {
 		return fmt.Errorf("storing the sponsor: %w", err)
 	}
 	b.sponsors.Store(&all)
-	b.note(e)
+	b.appendAudit(e)
 	return nil
 }
 
@@ -126,8 +126,8 @@ func (b *Books) Create(_ context.Context, name string) (Sponsor, error) {
 	if len(name) > maxName || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
 		return Sponsor{}, fmt.Errorf("%w: a name is one line of at most %d bytes of UTF-8", ErrInvalid, maxName)
 	}
-	b.editing.Lock()
-	defer b.editing.Unlock()
+	b.sponsorsMu.Lock()
+	defer b.sponsorsMu.Unlock()
 	if len(*b.sponsors.Load()) >= maxSponsors {
 		return Sponsor{}, fmt.Errorf("%w: a vault has at most %d sponsors", ErrInvalid, maxSponsors)
 	}
@@ -144,8 +144,8 @@ func (b *Books) Create(_ context.Context, name string) (Sponsor, error) {
 
 // Fund adds to a sponsor's funds. After an error nothing was added.
 func (b *Books) Fund(ctx context.Context, id string, amount usd.Amount) (Sponsor, error) {
-	b.editing.Lock()
-	defer b.editing.Unlock()
+	b.sponsorsMu.Lock()
+	defer b.sponsorsMu.Unlock()
 	a, status, err := b.read(ctx, id)
 	if err != nil {
 		return Sponsor{}, err
@@ -159,8 +159,8 @@ func (b *Books) Fund(ctx context.Context, id string, amount usd.Amount) (Sponsor
 			return Sponsor{}, err
 		}
 		b.mu.Lock()
-		delete(b.short, id)
-		delete(b.told, sponsorKey(id))
+		delete(b.underfunded, id)
+		delete(b.exhaustionAuditedAt, sponsorKey(id))
 		b.mu.Unlock()
 	}
 	return b.describe(id, a, status), nil
@@ -168,8 +168,8 @@ func (b *Books) Fund(ctx context.Context, id string, amount usd.Amount) (Sponsor
 
 // SetPaused stops or allows new calls. It takes effect even if Redis is down.
 func (b *Books) SetPaused(ctx context.Context, id string, paused bool) (Sponsor, error) {
-	b.editing.Lock()
-	defer b.editing.Unlock()
+	b.sponsorsMu.Lock()
+	defer b.sponsorsMu.Unlock()
 	a, err := b.account(id)
 	if err == nil && a.Paused != paused {
 		kind := audit.SponsorResumed
@@ -231,7 +231,7 @@ func (b *Books) describe(id string, a account, status meter.Status) Sponsor {
 	switch {
 	case a.Paused:
 		s.State = StatePaused
-	case b.short[id], s.Funded > 0 && s.Spent >= s.Funded:
+	case b.underfunded[id], s.Funded > 0 && s.Spent >= s.Funded:
 		s.State = StateExhausted
 	}
 	return s

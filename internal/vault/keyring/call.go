@@ -26,28 +26,28 @@ var (
 	ErrNotSent = errors.New("the request was not sent")
 	// ErrKeyRefused stands in for the provider's refusal of the key.
 	ErrKeyRefused = errors.New("the provider refused the key")
-	// ErrUnreadable marks a successful answer that cannot be decoded, and was probably billed.
+	// ErrUnreadable marks a successful response that cannot be decoded, and was probably billed.
 	ErrUnreadable = errors.New("the answer cannot be read")
-	// ErrRedirect stands in for a 3xx answer.
+	// ErrRedirect stands in for a 3xx response.
 	ErrRedirect = errors.New("the provider answered with a redirect, which is never followed")
 )
 
 const (
-	defaultCoolDown = 10 * time.Second // when the provider names no time
-	maxCoolDown     = 15 * time.Minute
+	defaultCooldown = 10 * time.Second // when the provider names no time
+	maxCooldown     = 15 * time.Minute
 	maxErrorPeek    = 64 << 10
 	maxErrorText    = 512
 )
 
-// Do sends a call with the key and notes what the answer says about the key.
+// Do sends a call with the key and notes what the response says about the key.
 // Headers, body and errors are scrubbed, and the body is decompressed. The
 // caller closes the body.
 func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Response, error) {
-	k, err := r.live(id)
+	k, err := r.findActive(id)
 	if err != nil {
 		return nil, notSent(err)
 	}
-	resp, err := r.exchange(ctx, k, call)
+	resp, err := r.roundTrip(ctx, k, call)
 	if errors.Is(err, ErrKeyRefused) { // perhaps only for this route, which the customer chose
 		r.probe(ctx, k)
 	}
@@ -56,12 +56,12 @@ func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Respons
 
 func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
 
-func (r *Ring) exchange(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
+func (r *Ring) roundTrip(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
 	resp, err := r.send(ctx, k, call)
 	if err != nil {
 		return nil, err
 	}
-	if err := r.judge(k, call, resp); err != nil {
+	if err := r.checkResponse(k, call, resp); err != nil {
 		resp.Body.Close()
 		return nil, err
 	}
@@ -84,7 +84,7 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	})
 	req, err := http.NewRequestWithContext(ctx, call.Method, k.info.BaseURL+call.Target, bytes.NewReader(call.Body))
 	if err != nil {
-		return nil, notSent(r.cleanError(err))
+		return nil, notSent(r.scrubError(err))
 	}
 	if call.Header != nil {
 		req.Header = call.Header.Clone()
@@ -99,9 +99,9 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	if err != nil {
 		defer release()
 		if connecting.Load() && !connected.Load() {
-			return nil, notSent(r.cleanError(err))
+			return nil, notSent(r.scrubError(err))
 		}
-		return nil, r.cleanError(err)
+		return nil, r.scrubError(err)
 	}
 	plain, err := scrub.Decompress(raw.Header, raw.Body)
 	if err != nil {
@@ -115,12 +115,12 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	raw.Header.Del("Content-Encoding")
 	raw.Header.Del("Content-Length")
 	r.scrubber.Header(raw.Header)
-	// A new Response leaves behind the request, the reason phrase and trailers.
+	// A new Response drops the request, the reason phrase and trailers.
 	return &http.Response{
 		StatusCode:    raw.StatusCode,
 		Header:        raw.Header,
 		ContentLength: -1,
-		Body:          &answer{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
+		Body:          &scrubbedBody{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
 	}, nil
 }
 
@@ -133,7 +133,7 @@ func (r *Ring) authorize(k *key, h http.Header) (release func(), err error) {
 	}
 	// The transport may read the header after RoundTrip returns, so it gets a
 	// copy that cannot be wiped.
-	err = r.sealer.open(k.sealed, k.binding, func(secret []byte) { k.info.Provider.SetKey(h, string(secret)) })
+	err = r.sealer.open(k.sealed, k.aad, func(secret []byte) { k.info.Provider.SetKey(h, string(secret)) })
 	if err != nil {
 		return nil, err
 	}
@@ -142,13 +142,13 @@ func (r *Ring) authorize(k *key, h http.Header) (release func(), err error) {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		k.calls--
-		r.forgetIfDone(k)
+		r.releaseIfIdle(k)
 	}), nil
 }
 
-// judge updates the key's state from an answer, and returns an error if the
-// answer must not be passed on.
-func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
+// checkResponse updates the key's state from a response, and returns an error if the
+// response must not be passed on.
+func (r *Ring) checkResponse(k *key, call *llm.Call, resp *http.Response) error {
 	p, status := k.info.Provider, resp.StatusCode
 	var start []byte
 	switch status / 100 {
@@ -172,10 +172,10 @@ func (r *Ring) judge(k *key, call *llm.Call, resp *http.Response) error {
 		r.emit(k, audit.AuthFailure, refusal.Error())
 		return refusal
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
-		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCoolDown), defaultCoolDown)
+		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCooldown), defaultCooldown)
 		until := time.Now().Add(wait)
 		r.update(k, limits, func() { // providers limit each model separately
-			k.cooling[call.Model] = later(k.cooling[call.Model], until)
+			k.cooldownEnds[call.Model] = later(k.cooldownEnds[call.Model], until)
 			k.info.CoolUntil = later(k.info.CoolUntil, until)
 		})
 		r.emit(k, audit.RateLimited, "the provider answered 429; cooling down for "+wait.String())
@@ -202,8 +202,8 @@ func (r *Ring) update(k *key, limits map[string]string, change func()) {
 	change()
 }
 
-// answer is a scrubbed response body.
-type answer struct {
+// scrubbedBody is a scrubbed response body.
+type scrubbedBody struct {
 	ring    *Ring
 	clean   io.Reader
 	raw     io.Closer
@@ -211,40 +211,40 @@ type answer struct {
 	closed  atomic.Bool
 }
 
-func (a *answer) Read(p []byte) (int, error) {
+func (a *scrubbedBody) Read(p []byte) (int, error) {
 	n, err := a.clean.Read(p)
 	if a.closed.Load() { // The scrubber may have forgotten a revoked key by now.
 		clear(p[:n])
 		return 0, http.ErrBodyReadAfterClose
 	}
 	if err != nil && err != io.EOF { //nolint:errorlint // An error that wraps EOF has text to scrub.
-		err = a.ring.cleanError(err)
+		err = a.ring.scrubError(err)
 	}
 	return n, err
 }
 
-func (a *answer) Close() error {
+func (a *scrubbedBody) Close() error {
 	a.closed.Store(true)
 	defer a.release()
 	if err := a.raw.Close(); err != nil {
-		return a.ring.cleanError(err)
+		return a.ring.scrubError(err)
 	}
 	return nil
 }
 
-// cleanedError has an error's scrubbed text. It wraps only a sentinel, since
+// scrubbedError has an error's scrubbed text. It wraps only a sentinel, since
 // the original can quote what the provider sent.
-type cleanedError struct {
+type scrubbedError struct {
 	text string
 	kind error
 }
 
-func (e *cleanedError) Error() string { return e.text }
-func (e *cleanedError) Unwrap() error { return e.kind }
+func (e *scrubbedError) Error() string { return e.text }
+func (e *scrubbedError) Unwrap() error { return e.kind }
 
-// cleanError reports every kind of time-out as context.DeadlineExceeded.
-func (r *Ring) cleanError(err error) error {
-	clean := &cleanedError{text: r.scrubber.String(err.Error())}
+// scrubError reports every kind of time-out as context.DeadlineExceeded.
+func (r *Ring) scrubError(err error) error {
+	clean := &scrubbedError{text: r.scrubber.String(err.Error())}
 	if len(clean.text) > maxErrorText {
 		clean.text = strings.ToValidUTF8(clean.text[:maxErrorText], "") + "..."
 	}

@@ -45,10 +45,10 @@ func TestAnEchoedKeyNeverComesBack(t *testing.T) {
 		handle http.HandlerFunc
 		want   string
 	}{
-		"everywhere":  {rawAnswer("HTTP/1.1 404 KEY\r\nKEY: 1\r\nEcho: KEY\r\n\r\nno KEY."), "no " + scrub.Mark + "."},
+		"everywhere":  {rawAnswer("HTTP/1.1 404 KEY\r\nKEY: 1\r\nEcho: KEY\r\n\r\nno KEY."), "no " + scrub.Redacted + "."},
 		"trailer":     {rawAnswer("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nTrailer: Echo\r\n\r\n0\r\nEcho: KEY\r\n\r\n"), "200 OK"},
-		"bad trailer": {rawAnswer("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nKEY\r\n\r\n"), scrub.Mark},
-		"not HTTP":    {rawAnswer("KEY\r\n\r\n"), scrub.Mark},
+		"bad trailer": {rawAnswer("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nKEY\r\n\r\n"), scrub.Redacted},
+		"not HTTP":    {rawAnswer("KEY\r\n\r\n"), scrub.Redacted},
 		"dropped":     {rawAnswer(""), "EOF"},
 		"refused":     {rawAnswer("HTTP/1.1 401 No\r\n\r\nKEY"), ErrKeyRefused.Error()},
 		"redirect":    {rawAnswer("HTTP/1.1 307 Go\r\nLocation: /KEY\r\n\r\n"), ErrRedirect.Error()},
@@ -58,7 +58,7 @@ func TestAnEchoedKeyNeverComesBack(t *testing.T) {
 			z := gzip.NewWriter(w)
 			defer z.Close()
 			fmt.Fprint(z, "it is ", testKey)
-		}, "it is " + scrub.Mark},
+		}, "it is " + scrub.Redacted},
 	} {
 		r, id := serving(t, c.handle)
 		seen, err := do(t, r, id, chat())
@@ -83,7 +83,7 @@ func TestAKeyRevokedDuringACallIsStillScrubbed(t *testing.T) {
 	defer resp.Body.Close()
 	err = r.Revoke(id)
 	close(revoked)
-	if body, _ := io.ReadAll(resp.Body); err != nil || string(body) != scrub.Mark {
+	if body, _ := io.ReadAll(resp.Body); err != nil || string(body) != scrub.Redacted {
 		t.Errorf("%s, %v", body, err)
 	}
 }

@@ -13,7 +13,7 @@ import (
 
 // Harden turns core dumps and ptrace off for the process and checks that
 // memory can be locked, reading each back from the kernel. It returns what
-// could not be had. Call it before reading a key.
+// is unavailable. Call it before reading a key.
 func Harden() (missing []string) {
 	if err := lockMemory(); err != nil {
 		missing = append(missing, "locked memory: "+err.Error())

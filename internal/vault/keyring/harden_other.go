@@ -10,7 +10,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/vault/locked"
 )
 
-// Harden applies what this system offers, and returns what could not be had.
+// Harden applies what this system offers, and returns what is unavailable.
 // Call it before reading a key.
 func Harden() (missing []string) {
 	region, err := locked.New(1)

@@ -13,27 +13,27 @@ import (
 // that are invalid, paused or revoked.
 var ErrNoKey = errors.New("the sponsor has no usable key for this provider")
 
-// Cooling means that the keys that could serve a call are rate-limited.
-type Cooling struct{ RetryAfter time.Duration }
+// CooldownError means that the keys that could serve a call are rate-limited.
+type CooldownError struct{ RetryAfter time.Duration }
 
-func (c *Cooling) Error() string {
+func (c *CooldownError) Error() string {
 	return fmt.Sprintf("the provider is rate-limiting the key for another %s", c.RetryAfter.Round(time.Millisecond))
 }
 
-// fit ranks a usable key for a model. A key that does not list the model still
-// ranks, because lists leave out aliases.
-type fit int
+// A rank says how well a usable key suits a model. A key that does not list the
+// model still ranks, because lists leave out aliases.
+type rank int
 
 const (
-	noFit fit = iota
-	unproven
+	noRank rank = iota
+	unverified
 	accepted
 	listsModel
 )
 
-func (k *key) fit(model string) fit {
+func (k *key) rank(model string) rank {
 	if k.info.State != Valid {
-		return unproven
+		return unverified
 	}
 	if _, listed := slices.BinarySearch(k.info.Models, model); listed {
 		return listsModel
@@ -41,7 +41,9 @@ func (k *key) fit(model string) fit {
 	return accepted
 }
 
-func (k *key) coolUntil(model string) time.Time { return later(k.cooling[model], k.cooling[""]) }
+func (k *key) coolUntil(model string) time.Time {
+	return later(k.cooldownEnds[model], k.cooldownEnds[""])
+}
 
 func later(a, b time.Time) time.Time {
 	if a.After(b) {
@@ -50,15 +52,15 @@ func later(a, b time.Time) time.Time {
 	return b
 }
 
-// Pick chooses the key for a call: the oldest of those that fit best, so that
-// the provider's prompt cache stays warm. It passes over the keys in skip.
+// Pick chooses the key for a call: the oldest of those that rank highest, so that
+// the provider's prompt cache stays warm. It ignores the keys in skip.
 func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string) (id string, err error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	var (
-		ready, cooling       *key
-		readyFit, coolingFit fit
-		now                  = time.Now()
+		ready, cooling         *key
+		readyRank, coolingRank rank
+		now                    = time.Now()
 	)
 	// A prompt for a model that one server is known to have goes to no other.
 	var servers []string
@@ -72,20 +74,20 @@ func (r *Ring) Pick(sponsor string, p llm.Provider, model string, skip ...string
 			slices.Contains(skip, k.info.ID) || servers != nil && !slices.Contains(servers, k.info.BaseURL) {
 			continue
 		}
-		switch fit := k.fit(model); {
+		switch rank := k.rank(model); {
 		case !now.Before(k.coolUntil(model)):
-			if fit > readyFit {
-				ready, readyFit = k, fit
+			if rank > readyRank {
+				ready, readyRank = k, rank
 			}
-		case fit > coolingFit || fit == coolingFit && k.coolUntil(model).Before(cooling.coolUntil(model)):
-			cooling, coolingFit = k, fit
+		case rank > coolingRank || rank == coolingRank && k.coolUntil(model).Before(cooling.coolUntil(model)):
+			cooling, coolingRank = k, rank
 		}
 	}
 	switch {
-	case readyFit != noFit:
+	case readyRank != noRank:
 		return ready.info.ID, nil
-	case coolingFit != noFit:
-		return "", &Cooling{RetryAfter: cooling.coolUntil(model).Sub(now)}
+	case coolingRank != noRank:
+		return "", &CooldownError{RetryAfter: cooling.coolUntil(model).Sub(now)}
 	}
 	return "", ErrNoKey
 }

@@ -20,14 +20,14 @@ const (
 // Probe lists the provider's models with a key. What the provider said is in
 // the Info; the error is ErrUnknownKey or ErrRevoked.
 func (r *Ring) Probe(ctx context.Context, id string) (Info, error) {
-	k, err := r.live(id)
+	k, err := r.findActive(id)
 	if err != nil {
 		return Info{}, err
 	}
 	return r.probe(ctx, k), nil
 }
 
-func (r *Ring) watch(ctx context.Context, k *key) {
+func (r *Ring) probeLoop(ctx context.Context, k *key) {
 	for {
 		select {
 		case <-ctx.Done():
@@ -52,8 +52,8 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 
 	r.mu.Lock()
 	k.probes--
-	counts := k.info.State != Revoked && !errors.Is(err, context.Canceled)
-	if counts {
+	conclusive := k.info.State != Revoked && !errors.Is(err, context.Canceled)
+	if conclusive {
 		k.info.ProbedAt = time.Now().UTC()
 		if err != nil {
 			k.info.Error = err.Error()
@@ -65,7 +65,7 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 	info := k.snapshot()
 	r.mu.Unlock()
 
-	if counts {
+	if conclusive {
 		detail := fmt.Sprintf("%s, %d models", info.State, len(models))
 		if err != nil {
 			detail = info.State + ": " + info.Error
@@ -86,7 +86,7 @@ func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
 	case llm.Google:
 		target += "?pageSize=1000"
 	}
-	resp, err := r.exchange(ctx, k, &llm.Call{Provider: p, Method: http.MethodGet, Target: target})
+	resp, err := r.roundTrip(ctx, k, &llm.Call{Provider: p, Method: http.MethodGet, Target: target})
 	if err != nil {
 		return nil, err
 	}

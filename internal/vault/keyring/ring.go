@@ -25,7 +25,7 @@ import (
 // The states of a key.
 const (
 	Registered  = "registered" // the provider has neither accepted nor refused it
-	Probing     = "probing"    // registered, with a probe under way
+	Probing     = "probing"    // registered, with a probe in flight
 	Valid       = "valid"
 	Invalid     = "invalid"
 	RateLimited = "rate_limited"
@@ -33,7 +33,7 @@ const (
 )
 
 const (
-	// MaxKeys limits the list. A new key pushes out the oldest revoked one.
+	// MaxKeys limits the list. A new key evicts the oldest revoked one.
 	MaxKeys = 256
 	// DefaultProbeEvery is the time between probes when Config names none.
 	DefaultProbeEvery = 5 * time.Minute
@@ -75,9 +75,9 @@ type Info struct {
 type Ring struct {
 	config   Config
 	scrubber scrub.Set
-	life     context.Context
-	stop     context.CancelFunc
-	watchers sync.WaitGroup
+	ctx      context.Context
+	cancel   context.CancelFunc
+	probers  sync.WaitGroup
 
 	mu     sync.Mutex
 	sealer *sealer // made with the first key
@@ -87,18 +87,18 @@ type Ring struct {
 // key is guarded by Ring.mu, except for the parts of info that Add sets and
 // nothing changes: ID, Sponsor, Provider and BaseURL.
 type key struct {
-	info    Info // State is Registered, Valid, Invalid or Revoked; Models is sorted
-	sealed  []byte
-	binding []byte
-	held    *scrub.Held
-	stop    context.CancelFunc // ends the periodic probes
-	probes  int                // under way
-	calls   int                // under way, probes included
-	// cooling has the end of each priced model's cool-down, and under "" that of all.
-	cooling map[string]time.Time
+	info       Info // State is Registered, Valid, Invalid or Revoked; Models is sorted
+	sealed     []byte
+	aad        []byte
+	scrubEntry *scrub.Entry
+	stopProbes context.CancelFunc // ends the periodic probes
+	probes     int                // in flight
+	calls      int                // in flight, probes included
+	// cooldownEnds has the end of each priced model's cooldown, and under "" that of all.
+	cooldownEnds map[string]time.Time
 }
 
-// snapshot adds the states that pass by themselves.
+// snapshot adds the transient states.
 func (k *key) snapshot() Info {
 	info := k.info
 	info.Models, info.RateLimits = slices.Clone(info.Models), maps.Clone(info.RateLimits)
@@ -126,15 +126,15 @@ func New(config Config) *Ring {
 		config.OnEvent = func(audit.Entry) {}
 	}
 	r := &Ring{config: config}
-	r.life, r.stop = context.WithCancel(context.Background())
+	r.ctx, r.cancel = context.WithCancel(context.Background())
 	return r
 }
 
-// Close stops the probes and wipes every key and the master key. Answers that
+// Close stops the probes and wipes every key and the master key. Responses that
 // are still being read fail, since they can no longer be scrubbed.
 func (r *Ring) Close() {
 	r.mu.Lock()
-	r.stop()
+	r.cancel()
 	for _, k := range r.keys {
 		k.wipe()
 	}
@@ -143,13 +143,13 @@ func (r *Ring) Close() {
 		r.sealer.region.Free()
 	}
 	r.mu.Unlock()
-	r.watchers.Wait()
+	r.probers.Wait()
 	r.scrubber.Close()
 	(&http.Client{Transport: r.config.Transport}).CloseIdleConnections()
 }
 
 func (k *key) wipe() {
-	k.stop()
+	k.stopProbes()
 	clear(k.sealed)
 	k.sealed = nil
 	k.info.State = Revoked
@@ -168,7 +168,7 @@ func Fingerprint(secret []byte) string {
 // that fails the probe is still registered: see Info.State and Info.Error.
 // White space and a byte order mark around the key are ignored.
 func (r *Ring) Add(ctx context.Context, sponsor string, p llm.Provider, baseURL string, secret []byte) (Info, error) {
-	k, err := r.announce(sponsor, p, baseURL, secret)
+	k, err := r.registerAndEmit(sponsor, p, baseURL, secret)
 	if err != nil {
 		return Info{}, err
 	}
@@ -177,11 +177,11 @@ func (r *Ring) Add(ctx context.Context, sponsor string, p llm.Provider, baseURL 
 
 // Register is [Ring.Add] without the probe.
 func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret []byte) error {
-	_, err := r.announce(sponsor, p, baseURL, secret)
+	_, err := r.registerAndEmit(sponsor, p, baseURL, secret)
 	return err
 }
 
-func (r *Ring) announce(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
+func (r *Ring) registerAndEmit(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
 	k, err := r.register(sponsor, p, baseURL, secret)
 	clear(secret)
 	if err == nil {
@@ -219,24 +219,24 @@ func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret [
 	if err != nil {
 		return nil, err
 	}
-	if baseURL, err = cleanBaseURL(p, baseURL); err != nil {
+	if baseURL, err = normalizeBaseURL(p, baseURL); err != nil {
 		return nil, err
 	}
 	if bytes.Contains([]byte(baseURL), secret) {
 		return nil, errors.New("the base URL contains the key, and is shown in lists and logs")
 	}
 	k := &key{
-		info:    Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
-		cooling: map[string]time.Time{},
-		binding: fmt.Appendf(nil, "%q %q %q", sponsor, p, baseURL),
+		info:         Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
+		cooldownEnds: map[string]time.Time{},
+		aad:          fmt.Appendf(nil, "%q %q %q", sponsor, p, baseURL),
 	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.life.Err() != nil {
+	if r.ctx.Err() != nil {
 		return nil, errors.New("the key ring is closed")
 	}
-	replaced, err := r.roomFor(k.info.ID)
+	replaced, err := r.keyToEvict(k.info.ID)
 	if err != nil {
 		return nil, err
 	}
@@ -245,21 +245,21 @@ func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret [
 			return nil, err
 		}
 	}
-	if k.sealed, err = r.sealer.seal(secret, k.binding); err != nil {
+	if k.sealed, err = r.sealer.seal(secret, k.aad); err != nil {
 		return nil, err
 	}
-	if k.held, err = r.scrubber.Add(secret); err != nil {
+	if k.scrubEntry, err = r.scrubber.Add(secret); err != nil {
 		return nil, err
 	}
 	r.keys = append(slices.DeleteFunc(r.keys, func(old *key) bool { return old == replaced }), k)
-	ctx, cancel := context.WithCancel(r.life)
-	k.stop = cancel
-	r.watchers.Go(func() { r.watch(ctx, k) })
+	ctx, cancel := context.WithCancel(r.ctx)
+	k.stopProbes = cancel
+	r.probers.Go(func() { r.probeLoop(ctx, k) })
 	return k, nil
 }
 
-// roomFor returns the revoked key, if any, whose place a new one takes.
-func (r *Ring) roomFor(id string) (*key, error) {
+// keyToEvict returns the revoked key, if any, that a new one replaces.
+func (r *Ring) keyToEvict(id string) (*key, error) {
 	if same := r.find(id); same != nil {
 		if same.info.State != Revoked {
 			return nil, fmt.Errorf("the key is already registered as %s: revoke it first to change its sponsor or base URL", id)
@@ -286,8 +286,8 @@ func (r *Ring) find(id string) *key {
 	return nil
 }
 
-// live finds a key that is not revoked.
-func (r *Ring) live(id string) (*key, error) {
+// findActive finds a key that is not revoked.
+func (r *Ring) findActive(id string) (*key, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	switch k := r.find(id); {
@@ -311,7 +311,7 @@ func (r *Ring) List() []Info {
 	return list
 }
 
-// Revoke wipes a key. Calls under way finish, and are still scrubbed of it.
+// Revoke wipes a key. Calls in flight finish, and are still scrubbed of it.
 // Revoking a key again does nothing.
 func (r *Ring) Revoke(id string) error {
 	r.mu.Lock()
@@ -322,7 +322,7 @@ func (r *Ring) Revoke(id string) error {
 	}
 	first := k.info.State != Revoked
 	k.wipe()
-	r.forgetIfDone(k)
+	r.releaseIfIdle(k)
 	r.mu.Unlock()
 	if first {
 		r.emit(k, audit.KeyRevoked, "")
@@ -330,16 +330,16 @@ func (r *Ring) Revoke(id string) error {
 	return nil
 }
 
-func (r *Ring) forgetIfDone(k *key) {
+func (r *Ring) releaseIfIdle(k *key) {
 	if k.info.State == Revoked && k.calls == 0 {
-		r.scrubber.Remove(k.held)
+		r.scrubber.Remove(k.scrubEntry)
 	}
 }
 
 // SetPaused keeps a key from being picked, or lets it be again. A paused key
 // is still probed.
 func (r *Ring) SetPaused(id string, paused bool) (changed bool, err error) {
-	k, err := r.live(id)
+	k, err := r.findActive(id)
 	if err != nil {
 		return false, err
 	}

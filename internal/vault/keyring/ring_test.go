@@ -74,7 +74,7 @@ func chat() *llm.Call {
 	return &llm.Call{Provider: llm.OpenAI, Model: "small", Method: http.MethodPost, Target: "/v1/chat/completions", Body: []byte("{}")}
 }
 
-// do returns all that a caller can see of an answer.
+// do returns all that a caller can see of a response.
 func do(t testing.TB, r *Ring, id string, call *llm.Call) (string, error) {
 	resp, err := r.Do(t.Context(), id, call)
 	if err != nil {
@@ -158,7 +158,7 @@ func TestPick(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		p := answering(404)
 		r := newRing(t, Config{Transport: p})
-		unproven := add(t, r, loopback, "key-unproven").ID
+		unverified := add(t, r, loopback, "key-unproven").ID
 		p.status.Store(200)
 		small, big := add(t, r, loopback, "key-small").ID, add(t, r, loopback+"/other", "key-of-big").ID
 		picks := func(model, want string) {
@@ -180,7 +180,7 @@ func TestPick(t *testing.T) {
 		call.Model = "big"
 		_, _ = do(t, r, big, call)
 		_, err := r.Pick("sponsor", llm.OpenAI, "big")
-		if cooling, ok := errors.AsType[*Cooling](err); !ok || cooling.RetryAfter != 20*time.Second {
+		if cooling, ok := errors.AsType[*CooldownError](err); !ok || cooling.RetryAfter != 20*time.Second {
 			t.Errorf("got %v", err)
 		}
 		if _, err := r.SetPaused(small, true); err != nil {
@@ -188,7 +188,7 @@ func TestPick(t *testing.T) {
 		}
 		picks("small", big) // which cools down for another model
 		_, _ = do(t, r, big, chat())
-		picks("small", unproven)
+		picks("small", unverified)
 	})
 }
 
@@ -229,7 +229,7 @@ func TestBaseURL(t *testing.T) {
 		"http://example.test": "", "http://127.0.0.1.example.test": "", "http://0.0.0.0": "", "example.test": "",
 		"https://a:b@example.test": "", "https://example.test?": "", "https://example.test/#": "", "ftp://localhost": "", "https://": "",
 	} {
-		if got, err := cleanBaseURL(llm.OpenAI, raw); got != want || (err != nil) != (want == "") {
+		if got, err := normalizeBaseURL(llm.OpenAI, raw); got != want || (err != nil) != (want == "") {
 			t.Errorf("%s: %q, %v", raw, got, err)
 		}
 	}

@@ -14,7 +14,7 @@ import (
 const masterSize, nonceSize = 32, 12
 
 // sealer encrypts keys under a master key that exists only in its region,
-// followed there by room for one opened key. Ring.mu guards it.
+// followed there by scratch space for one decrypted key. Ring.mu guards it.
 type sealer struct{ region *locked.Region }
 
 func newSealer() (*sealer, error) {
@@ -48,23 +48,23 @@ func zero(v reflect.Value) {
 	}
 }
 
-// seal encrypts secret so that it opens only with the same binding.
-func (s *sealer) seal(secret, binding []byte) (sealed []byte, err error) {
+// seal encrypts secret so that it opens only with the same additional data.
+func (s *sealer) seal(secret, aad []byte) (sealed []byte, err error) {
 	nonce := make([]byte, nonceSize)
 	rand.Read(nonce)
 	err = s.withCipher(func(gcm cipher.AEAD) error {
-		sealed = gcm.Seal(nonce, nonce, secret, binding)
+		sealed = gcm.Seal(nonce, nonce, secret, aad)
 		return nil
 	})
 	return sealed, err
 }
 
-// open lends the key to use, in locked memory, and wipes it afterwards.
-func (s *sealer) open(sealed, binding []byte, use func(secret []byte)) error {
-	room := s.region.Bytes()[masterSize:][:scrub.MaxKey]
-	defer clear(room)
+// open decrypts the key into locked memory, calls use, and wipes it.
+func (s *sealer) open(sealed, aad []byte, use func(secret []byte)) error {
+	scratch := s.region.Bytes()[masterSize:][:scrub.MaxKey]
+	defer clear(scratch)
 	return s.withCipher(func(gcm cipher.AEAD) error {
-		secret, err := gcm.Open(room[:0], sealed[:nonceSize], sealed[nonceSize:], binding)
+		secret, err := gcm.Open(scratch[:0], sealed[:nonceSize], sealed[nonceSize:], aad)
 		if err != nil {
 			return fmt.Errorf("opening the key: %w", err)
 		}

@@ -15,16 +15,16 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
-// cleanBaseURL returns what goes before a route's path. Its errors do not
+// normalizeBaseURL returns what goes before a route's path. Its errors do not
 // quote the URL, which may hold a secret.
-func cleanBaseURL(p llm.Provider, raw string) (string, error) {
+func normalizeBaseURL(p llm.Provider, raw string) (string, error) {
 	if raw == "" {
 		return p.DefaultBaseURL(), nil
 	}
-	const longest = 2048
+	const maxLength = 2048
 	u, err := url.Parse(raw)
 	switch {
-	case len(raw) > longest:
+	case len(raw) > maxLength:
 		return "", errors.New("the base URL is longer than 2048 bytes")
 	case err != nil || u.Hostname() == "" || u.Scheme != "https" && u.Scheme != "http":
 		return "", errors.New("the base URL must look like https://host[:port][/path]")
@@ -62,7 +62,7 @@ func newTransport() *http.Transport {
 	}
 }
 
-// dial does not take the resolver's word that localhost is this machine.
+// dial does not trust the resolver that localhost is this machine.
 func dial(ctx context.Context, network, address string) (net.Conn, error) {
 	dialer := net.Dialer{Timeout: 10 * time.Second}
 	if strings.HasPrefix(address, "localhost:") {

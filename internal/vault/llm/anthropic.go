@@ -14,8 +14,8 @@ var (
 		metadata tools tool_choice thinking output_config output_format cache_control service_tier speed inference_geo`)
 
 	anthropicVersion = regexp.MustCompile(`^\d{4}-\d\d-\d\d$`)
-	// The betas that leave the rates alone.
-	plainBeta = regexp.MustCompile(`^(prompt-caching|extended-cache-ttl|interleaved-thinking|fine-grained-tool-streaming|` +
+	// The betas that do not change the rates.
+	allowedBeta = regexp.MustCompile(`^(prompt-caching|extended-cache-ttl|interleaved-thinking|fine-grained-tool-streaming|` +
 		`token-efficient-tools|structured-outputs|output-128k|computer-use|pdfs|effort)-[\d-]{8,10}$`)
 	// The tools that Anthropic defines and the client runs.
 	clientTool = regexp.MustCompile(`^(bash|text_editor|computer|memory)_\d{8}$`)
@@ -30,7 +30,7 @@ func anthropicHeaders(to, from http.Header) error {
 	}
 	betas := strings.FieldsFunc(strings.Join(from.Values("Anthropic-Beta"), ","), func(r rune) bool { return r == ',' || r == ' ' })
 	for _, beta := range betas {
-		if !plainBeta.MatchString(beta) {
+		if !allowedBeta.MatchString(beta) {
 			return unbounded("the anthropic-beta %.40q is not allowed: %s", beta, whyNew)
 		}
 	}
@@ -42,9 +42,9 @@ func anthropicHeaders(to, from http.Header) error {
 
 func (q *request) messages() error {
 	b := &q.body
-	q.tools = b.get("output_config").given() || b.get("output_format").given()
+	q.tools = b.get("output_config").isSet() || b.get("output_format").isSet()
 	return cmp.Or(
-		b.only(messageFields),
+		b.allowOnly(messageFields),
 		b.oneOf("service_tier", whyRate, "auto", "standard_only"),
 		b.oneOf("speed", whyRate, "standard"),
 		b.oneOf("inference_geo", whyRate, "global"),
@@ -62,7 +62,7 @@ func (q *request) anthropicTool(tool object) error {
 	q.tools = true
 	if kind := tool.get("type").text(); clientTool.MatchString(kind) {
 		q.builtins++
-	} else if tool.get("type").given() && kind != "custom" {
+	} else if tool.get("type").isSet() && kind != "custom" {
 		return unbounded("a tool of type %.40q is not allowed: %s", kind, whyTool)
 	}
 	return q.cacheControl(tool)

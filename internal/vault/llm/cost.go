@@ -8,37 +8,37 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 )
 
-// A Tally reads a call's cost from the answer that is written to it. It keeps
+// A CostReader reads a call's cost from the response that is written to it. It keeps
 // at most 64 KiB of it, and is not safe for concurrent use.
-type Tally struct {
+type CostReader struct {
 	call *Call
 	free bool
 
-	// The answer's first byte: '{' for one object, '[' for an array of chunks,
+	// The response's first byte: '{' for one object, '[' for an array of chunks,
 	// and anything else for server-sent events.
 	framing byte
 	events  eventStream
 	scanner scanner
 
 	usage  usage
-	final  bool // the usage is known to be the last word
-	failed bool // the answer reported an error, or usage that makes no sense
+	final  bool // the usage is known to be final
+	failed bool // the response reported an error, or usage that makes no sense
 }
 
-// NewTally starts the tally of an answer. The body shows its own framing, which
+// NewCostReader returns the reader for a response. The body shows its own framing, which
 // compatible servers do not always label, so the headers are not needed.
-func (c *Call) NewTally(status int) *Tally {
+func (c *Call) NewCostReader(status int) *CostReader {
 	// When a proxy in front of the model times out, the work may still be billed.
 	const cloudflareTimeout = 524
 	unbilled := status >= 300 && status != http.StatusGatewayTimeout && status != cloudflareTimeout
-	return &Tally{call: c, free: unbilled || c.api == modelList}
+	return &CostReader{call: c, free: unbilled || c.api == modelList}
 }
 
-// Free reports whether the answer costs nothing, whatever it holds.
-func (t *Tally) Free() bool { return t.free }
+// Free reports whether the response costs nothing, whatever it holds.
+func (t *CostReader) Free() bool { return t.free }
 
-// Write takes the next piece of the uncompressed answer. It never fails.
-func (t *Tally) Write(p []byte) (int, error) {
+// Write takes the next piece of the uncompressed response. It never fails.
+func (t *CostReader) Write(p []byte) (int, error) {
 	n := len(p)
 	if t.free {
 		return n, nil
@@ -53,19 +53,19 @@ func (t *Tally) Write(p []byte) (int, error) {
 		t.framing = p[0]
 	}
 	if t.framing == '{' || t.framing == '[' {
-		t.scanner.scan(p, t.found)
+		t.scanner.scan(p, t.onEvent)
 	} else {
-		t.events.scan(p, &t.scanner, t.found)
+		t.events.scan(p, &t.scanner, t.onEvent)
 	}
 	return n, nil
 }
 
-func (t *Tally) found(e *event) {
+func (t *CostReader) onEvent(e *event) {
 	t.failed = t.failed || e.failed || e.kind == "error"
 	if len(e.usage) == 0 {
 		return
 	}
-	// Anthropic's later figures overwrite the earlier ones, field by field.
+	// Anthropic's later counts overwrite the earlier ones, field by field.
 	if t.call.api != messages {
 		t.usage = usage{}
 	}
@@ -88,19 +88,19 @@ func (t *Tally) found(e *event) {
 	}
 }
 
-// Cost returns what the call cost; whole says that the answer was read to its
-// end. A figure that the answer lacks is replaced by its bound, and the cost is
+// Cost returns what the call cost; whole says that the response was read to its
+// end. A count that the response lacks is replaced by its bound, and the cost is
 // then marked as estimated. An estimate is zero only for a model priced at zero.
-func (t *Tally) Cost(whole bool) (cost usd.Amount, estimated bool) {
+func (t *CostReader) Cost(whole bool) (cost usd.Amount, estimated bool) {
 	if t.free {
 		return 0, false
 	}
 	c := t.call
 	n, hasOutput := t.usage.tokens(c.api)
 	hasInput := n.input+n.cacheRead+n.cacheWrite+n.cacheWrite1h > 0
-	// Running totals have no last marker but the end of the stream.
+	// Running totals have no end marker but the end of the stream.
 	final := t.final || whole && !t.failed && (c.api == generate || c.api == chat)
-	var b bill
+	var b costSum
 	if hasInput {
 		b.add(n.input, c.price.Input)
 		b.add(n.cacheRead, c.price.CacheRead)

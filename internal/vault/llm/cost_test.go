@@ -44,7 +44,7 @@ func send(t *testing.T, fake *llmtest.Server, call *llm.Call, key string) answer
 // cost also checks that the size of the pieces makes no difference.
 func cost(t *testing.T, call *llm.Call, a answer) (usd.Amount, bool) {
 	t.Helper()
-	once, slow := call.NewTally(a.status), call.NewTally(a.status)
+	once, slow := call.NewCostReader(a.status), call.NewCostReader(a.status)
 	_, _ = once.Write(a.body)
 	for i := range a.body {
 		_, _ = slow.Write(a.body[i : i+1])
@@ -79,8 +79,8 @@ func TestEveryAPIIsCounted(t *testing.T) {
 			fake.SetUsage(llmtest.Usage{Input: 3, Output: 5})
 			for _, b := range []llmtest.Behavior{{NoUsage: true}, {Cut: true}, {Status: 504}} {
 				fake.Set(b)
-				if got, estimated := cost(t, call, send(t, fake, call, "key")); got <= 0 || got > call.Worst || !estimated {
-					t.Errorf("%+v: got %v (estimated: %t) of %v", b, got, estimated, call.Worst)
+				if got, estimated := cost(t, call, send(t, fake, call, "key")); got <= 0 || got > call.MaxCost || !estimated {
+					t.Errorf("%+v: got %v (estimated: %t) of %v", b, got, estimated, call.MaxCost)
 				}
 			}
 			for _, status := range []int{400, 404, 429, 500, 529} {
@@ -119,7 +119,7 @@ func TestOddAnswers(t *testing.T) {
 	for _, c := range answers {
 		call := mustPrepare(t, c.target, `{"model":"rich"}`)
 		if c.want == worst {
-			c.want = call.Worst
+			c.want = call.MaxCost
 		}
 		if got, estimated := cost(t, call, answer{200, nil, []byte(c.body), true}); got != c.want || estimated != c.estimated {
 			t.Errorf("%s: got %v, %t; want %v, %t", c.name, got, estimated, c.want, c.estimated)
@@ -127,15 +127,15 @@ func TestOddAnswers(t *testing.T) {
 	}
 }
 
-func TestTallyKeepsLittle(t *testing.T) {
-	tally := mustPrepare(t, embed, `{"model":"m"}`).NewTally(200)
-	_, _ = tally.Write([]byte(`{"data":[`))
+func TestCostReaderBuffersLittle(t *testing.T) {
+	reader := mustPrepare(t, embed, `{"model":"m"}`).NewCostReader(200)
+	_, _ = reader.Write([]byte(`{"data":[`))
 	piece := bytes.Repeat([]byte(`{"embedding":[0.1,0.2],"text":"abc"},`), 10000)
-	if n := testing.AllocsPerRun(10, func() { _, _ = tally.Write(piece) }); n > 0 {
+	if n := testing.AllocsPerRun(10, func() { _, _ = reader.Write(piece) }); n > 0 {
 		t.Errorf("%v allocations for each piece", n)
 	}
-	_, _ = tally.Write([]byte(`{}],"usage":{"prompt_tokens":2}}`))
-	if got, estimated := tally.Cost(true); got != 6000 || estimated {
+	_, _ = reader.Write([]byte(`{}],"usage":{"prompt_tokens":2}}`))
+	if got, estimated := reader.Cost(true); got != 6000 || estimated {
 		t.Errorf("got %v, %t", got, estimated)
 	}
 }

@@ -21,16 +21,16 @@ var (
 // geminiObject reads an object in either spelling that has only the allowed fields.
 func geminiObject(v value, what string, allowed []string) (object, error) {
 	o, err := readObject(v, what, true)
-	return o, cmp.Or(err, o.only(allowed))
+	return o, cmp.Or(err, o.allowOnly(allowed))
 }
 
 func (q *request) generate(model string) error {
 	b := &q.body
-	if named := b.get("model"); named.given() && strings.TrimPrefix(named.text(), "models/") != model {
+	if named := b.get("model"); named.isSet() && strings.TrimPrefix(named.text(), "models/") != model {
 		return invalid("the body names another model than the path")
 	}
 	return cmp.Or(
-		b.only(generateFields),
+		b.allowOnly(generateFields),
 		b.oneOf("serviceTier", whyRate, "standard", "flex", "unspecified"),
 		q.generationConfig(),
 		b.get("tools").each(func(tool value) error {
@@ -48,22 +48,22 @@ func (q *request) generationConfig() error {
 	if err != nil {
 		return err
 	}
-	q.tools = q.tools || config.get("responseSchema").given() || config.get("responseJsonSchema").given()
+	q.tools = q.tools || config.get("responseSchema").isSet() || config.get("responseJsonSchema").isSet()
 	thinking, err := geminiObject(config.get("thinkingConfig"), "thinkingConfig", thinkingFields)
 	if err := cmp.Or(err, config.oneOf("responseModalities", whyMedia, "TEXT", "Text", "text"),
 		q.capOutput(&config, "maxOutputTokens", 1)); err != nil {
 		return err
 	}
 	// The cap is reported to cover thoughts, but Google does not promise it.
-	if v := thinking.get("thinkingBudget"); v.given() {
-		budget, err := wholeNumber(v, "thinkingBudget", -1, maxTokens)
+	if v := thinking.get("thinkingBudget"); v.isSet() {
+		budget, err := parseInt(v, "thinkingBudget", -1, maxTokens)
 		if err != nil {
 			return err
 		}
 		q.output += max(budget, 0)
 	}
 	q.body.set("generationConfig", config.encode())
-	return q.multiply(config, "candidateCount")
+	return q.multiplyOutput(config, "candidateCount")
 }
 
 func (q *request) geminiContent(v value) error {
@@ -91,7 +91,7 @@ func (q *request) blob(v value) error {
 		return err
 	}
 	q.media = true
-	kind := head(blob.get("mimeType"))
+	kind := lowerPrefix(blob.get("mimeType"))
 	if !strings.HasPrefix(kind, "image/") && !strings.HasPrefix(kind, "text/") && kind != "application/pdf" {
 		return unbounded("inlineData may only be an image, text or a PDF: %s", whyMedia)
 	}

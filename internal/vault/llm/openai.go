@@ -22,18 +22,18 @@ var (
 
 func (q *request) chat() error {
 	b := &q.body
-	q.tools = b.get("functions").given() || b.get("response_format").given()
-	if err := b.only(chatFields); err != nil {
+	q.tools = b.get("functions").isSet() || b.get("response_format").isSet()
+	if err := b.allowOnly(chatFields); err != nil {
 		return err
 	}
 	return cmp.Or(
 		b.oneOf("modalities", whyMedia, "text"),
 		q.openaiOptions(),
 		eachObject(b.get("messages"), "a message", func(m object) error {
-			return cmp.Or(m.without("audio"), q.openaiContent(m.get("content")))
+			return cmp.Or(m.forbid("audio"), q.openaiContent(m.get("content")))
 		}),
 		q.chatCap(),
-		q.multiply(*b, "n"),
+		q.multiplyOutput(*b, "n"),
 		q.forceUsage(),
 	)
 }
@@ -41,11 +41,11 @@ func (q *request) chat() error {
 func (q *request) chatCap() error {
 	const current, legacy = "max_completion_tokens", "max_tokens"
 	b := &q.body
-	if q.price.legacyMaxTokens && !b.get(legacy).given() && b.get(current).given() {
+	if q.price.legacyMaxTokens && !b.get(legacy).isSet() && b.get(current).isSet() {
 		b.set(legacy, b.get(current))
 	}
-	if q.price.legacyMaxTokens || b.get(legacy).given() {
-		if err := q.capOutput(b, legacy, 1); err != nil || !b.get(current).given() {
+	if q.price.legacyMaxTokens || b.get(legacy).isSet() {
+		if err := q.capOutput(b, legacy, 1); err != nil || !b.get(current).isSet() {
 			return err
 		}
 	}
@@ -59,7 +59,7 @@ func (q *request) forceUsage() error {
 		return err
 	}
 	options, err := readObject(q.body.get("stream_options"), "stream_options", false)
-	if err := cmp.Or(err, options.only(streamFields)); err != nil {
+	if err := cmp.Or(err, options.allowOnly(streamFields)); err != nil {
 		return err
 	}
 	options.set("include_usage", value("true"))
@@ -73,12 +73,12 @@ func (q *request) responses() error {
 	if background {
 		return unbounded("background is not allowed: a detached response reports no usage")
 	}
-	q.tools = b.get("text").given()
+	q.tools = b.get("text").isSet()
 	return cmp.Or(
 		err,
-		b.only(responseFields),
+		b.allowOnly(responseFields),
 		q.openaiOptions(),
-		eachObject(b.get("reasoning"), "reasoning", func(o object) error { return o.only(reasoningFields) }),
+		eachObject(b.get("reasoning"), "reasoning", func(o object) error { return o.allowOnly(reasoningFields) }),
 		eachObject(b.get("instructions"), "instructions", q.responseItem),
 		eachObject(b.get("input"), "an input item", q.responseItem),
 		q.capOutput(b, "max_output_tokens", 1),
@@ -92,7 +92,7 @@ func (q *request) embeddings() error {
 		}
 		return nil
 	}
-	return cmp.Or(q.body.only(embeddingFields), q.body.get("input").each(func(v value) error { return v.each(noObject) }))
+	return cmp.Or(q.body.allowOnly(embeddingFields), q.body.get("input").each(func(v value) error { return v.each(noObject) }))
 }
 
 func (q *request) openaiOptions() error {
@@ -111,7 +111,7 @@ func (q *request) openaiOptions() error {
 func (q *request) responseItem(item object) error {
 	switch kind := item.get("type").text(); kind {
 	case "", "message":
-		if !item.get("content").given() { // a bare id refers to a stored item
+		if !item.get("content").isSet() { // a bare id refers to a stored item
 			return unbounded("an input item without content is not allowed: %s", whyStored)
 		}
 		return q.openaiContent(item.get("content"))
@@ -135,12 +135,12 @@ func (q *request) openaiContent(content value) error {
 	return eachObject(content, "a content part", func(part object) error {
 		switch kind := part.get("type").text(); kind {
 		case "text", "input_text", "output_text", "refusal":
-			if part.get("image_url").given() {
+			if part.get("image_url").isSet() {
 				return invalid("a text part cannot have an image_url")
 			}
 			return nil
 		case "image_url", "input_image":
-			return cmp.Or(part.without("file_id"), q.openaiImage(part.get("image_url")))
+			return cmp.Or(part.forbid("file_id"), q.openaiImage(part.get("image_url")))
 		case "file", "input_file":
 			q.media = true
 			file, err := readObject(part.get("file"), "file", false)
@@ -154,12 +154,12 @@ func (q *request) openaiContent(content value) error {
 }
 
 func inlineFile(file object) error {
-	if data := head(file.get("file_data")); strings.Contains(data, "://") {
+	if data := lowerPrefix(file.get("file_data")); strings.Contains(data, "://") {
 		return unbounded("a file URL is not allowed: %s", whyStored)
 	} else if strings.HasPrefix(data, "data:audio") || strings.HasPrefix(data, "data:video") {
 		return unbounded("this file is not allowed: %s", whyMedia)
 	}
-	return file.without("file_id", "file_url")
+	return file.forbid("file_id", "file_url")
 }
 
 func (q *request) openaiImage(url value) error {
@@ -170,15 +170,15 @@ func (q *request) openaiImage(url value) error {
 		}
 		url = image.get("url")
 	}
-	if !strings.HasPrefix(head(url), "data:image/") {
+	if !strings.HasPrefix(lowerPrefix(url), "data:image/") {
 		return unbounded("an image that is not a data:image/ URL is not allowed: %s", whyStored)
 	}
 	q.media = true
 	return nil
 }
 
-// head returns the start of a string, in lower case.
-func head(v value) string {
+// lowerPrefix returns the start of a string, in lower case.
+func lowerPrefix(v value) string {
 	text := v.text()
 	return strings.ToLower(text[:min(len(text), 32)])
 }

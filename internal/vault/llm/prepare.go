@@ -78,7 +78,7 @@ func Prepare(r *http.Request, body []byte, prices Prices) (*Call, error) {
 		return nil, err
 	}
 	call.Body = q.body.encode()
-	if err := q.bound(call); err != nil {
+	if err := q.setMaxCost(call); err != nil {
 		return nil, err
 	}
 	return call, nil
@@ -113,7 +113,7 @@ func (q *request) check(rt route) error {
 	return q.generate(rt.model)
 }
 
-func (q *request) bound(call *Call) error {
+func (q *request) setMaxCost(call *Call) error {
 	p := q.price
 	call.price, call.output = p, q.output
 	call.input = int64(len(call.Body)) + baseOverhead + q.builtins*builtinOverhead
@@ -130,21 +130,21 @@ func (q *request) bound(call *Call) error {
 	if q.longCache {
 		call.inputRate = max(call.inputRate, p.CacheWrite1h)
 	}
-	var b bill
+	var b costSum
 	b.add(call.input, call.inputRate)
 	b.add(call.output, p.Output)
-	call.Worst = b.total()
-	if call.Worst >= usd.Max {
+	call.MaxCost = b.total()
+	if call.MaxCost >= usd.Max {
 		return unbounded("it could come to a billion dollars")
 	}
 	return nil
 }
 
 // capOutput makes o[name] a cap within the model's limit, and counts it.
-func (q *request) capOutput(o *object, name string, least int64) error {
+func (q *request) capOutput(o *object, name string, lo int64) error {
 	limit := q.price.MaxOutput
-	if v := o.get(name); v.given() {
-		n, err := wholeNumber(v, name, least, 1<<53)
+	if v := o.get(name); v.isSet() {
+		n, err := parseInt(v, name, lo, 1<<53)
 		if err != nil {
 			return err
 		}
@@ -159,21 +159,21 @@ func (q *request) capOutput(o *object, name string, least int64) error {
 	return nil
 }
 
-// multiply counts the output once for each of o[name] choices.
-func (q *request) multiply(o object, name string) error {
-	if !o.get(name).given() {
+// multiplyOutput counts the output once for each of o[name] choices.
+func (q *request) multiplyOutput(o object, name string) error {
+	if !o.get(name).isSet() {
 		return nil
 	}
-	n, err := wholeNumber(o.get(name), name, 1, maxChoices)
+	n, err := parseInt(o.get(name), name, 1, maxChoices)
 	q.output *= n
 	return err
 }
 
-// wholeNumber also takes 100.0, which some clients write for 100.
-func wholeNumber(v value, name string, least, most int64) (int64, error) {
+// parseInt also takes 100.0, which some clients write for 100.
+func parseInt(v value, name string, lo, hi int64) (int64, error) {
 	n, err := strconv.ParseInt(strings.TrimSuffix(string(v), ".0"), 10, 64)
-	if err != nil || n < least || n > most {
-		return 0, invalid("%s must be a whole number from %d to %d", name, least, most)
+	if err != nil || n < lo || n > hi {
+		return 0, invalid("%s must be a whole number from %d to %d", name, lo, hi)
 	}
 	return n, nil
 }
@@ -199,9 +199,9 @@ var reasons = map[string]string{
 	"context_management": "compaction runs the model more than once",
 }
 
-// only refuses every field but the allowed ones. A refused field that is known
+// allowOnly refuses every field but the allowed ones. A refused field that is known
 // may be null.
-func (o object) only(allowed []string) error {
+func (o object) allowOnly(allowed []string) error {
 	for _, f := range o {
 		if slices.Contains(allowed, f.name) {
 			continue
@@ -210,17 +210,17 @@ func (o object) only(allowed []string) error {
 		if !known {
 			return unbounded("the field %q is not allowed: %s", f.name, whyNew)
 		}
-		if f.value.given() {
+		if f.value.isSet() {
 			return unbounded("%s is not allowed: %s", f.name, why)
 		}
 	}
 	return nil
 }
 
-// without refuses the named fields, each of which is in reasons.
-func (o object) without(refused ...string) error {
+// forbid refuses the named fields, each of which is in reasons.
+func (o object) forbid(refused ...string) error {
 	for _, name := range refused {
-		if o.get(name).given() {
+		if o.get(name).isSet() {
 			return unbounded("%s is not allowed: %s", name, reasons[name])
 		}
 	}
@@ -240,13 +240,13 @@ func (o object) oneOf(name, why string, allowed ...string) error {
 // flag reads a boolean. Lenient servers take "true" or 1 for one, so those are refused.
 func (o object) flag(name string) (bool, error) {
 	v := o.get(name)
-	if v.given() && !v.is('t') && !v.is('f') {
+	if v.isSet() && !v.is('t') && !v.is('f') {
 		return false, invalid("%s must be true or false", name)
 	}
 	return v.is('t'), nil
 }
 
-// eachObject visits the objects in v, and passes over plain text.
+// eachObject visits the objects in v, and skips plain text.
 func eachObject(v value, what string, visit func(object) error) error {
 	return v.each(func(item value) error {
 		if item.is('"') {

@@ -75,8 +75,8 @@ func TestWorstCase(t *testing.T) {
 	} {
 		call := mustPrepare(t, c.target, c.body)
 		want := usd.Amount((len(call.Body)+c.overhead)*3750 + c.output*15000)
-		if call.Worst != want || !strings.Contains(string(call.Body), c.sent) {
-			t.Errorf("%s: sent %s at %v, want %s at %v", c.body, call.Body, call.Worst, c.sent, want)
+		if call.MaxCost != want || !strings.Contains(string(call.Body), c.sent) {
+			t.Errorf("%s: sent %s at %v, want %s at %v", c.body, call.Body, call.MaxCost, c.sent, want)
 		}
 	}
 }
@@ -84,16 +84,16 @@ func TestWorstCase(t *testing.T) {
 func TestOptionalPrices(t *testing.T) {
 	image := mustPrepare(t, messages, `{"model":"rich","max_tokens":0,"messages":[{"content":[
 		{"type":"image","source":{"type":"base64"},"cache_control":{"ttl":"1h"}}]}]}`)
-	if image.Worst != 200000*6000 {
-		t.Errorf("an image in the one-hour cache: %v", image.Worst)
+	if image.MaxCost != 200000*6000 {
+		t.Errorf("an image in the one-hour cache: %v", image.MaxCost)
 	}
 	if got := mustPrepare(t, chat, `{"model":"old"}`).Body; string(got) != `{"model":"old","max_tokens":1000}` {
 		t.Errorf("legacy cap: %s", got)
 	}
-	if got := mustPrepare(t, embed, `{"model":"tiny"}`).Worst; got != 1 {
+	if got := mustPrepare(t, embed, `{"model":"tiny"}`).MaxCost; got != 1 {
 		t.Errorf("a fraction rounds to %v", got)
 	}
-	if got := mustPrepare(t, chat, `{"model":"free"}`).Worst; got != 0 {
+	if got := mustPrepare(t, chat, `{"model":"free"}`).MaxCost; got != 0 {
 		t.Errorf("a free model costs %v", got)
 	}
 }
@@ -168,7 +168,7 @@ func TestOnlyAllowedHeadersAndQueryPass(t *testing.T) {
 	r := httptest.NewRequest(http.MethodGet, "/v1/models?limit=5&key=license", nil)
 	r.Header = http.Header{"X-Api-Key": {"license"}, "Cookie": {"a"}, "Anthropic-Version": {"2023-06-01"}}
 	call, err := llm.Prepare(r, nil, prices)
-	if err != nil || call.Provider != llm.Anthropic || call.Target != "/v1/models?limit=5" || len(call.Header) != 1 || call.Worst != 0 {
+	if err != nil || call.Provider != llm.Anthropic || call.Target != "/v1/models?limit=5" || len(call.Header) != 1 || call.MaxCost != 0 {
 		t.Errorf("got %+v, %v", call, err)
 	}
 	r.Header.Set("Anthropic-Beta", "prompt-caching-2024-07-31, context-1m-2025-08-07")
@@ -194,8 +194,8 @@ func FuzzPrepare(f *testing.F) {
 			if !json.Valid(call.Body) || target != generate && (json.Unmarshal(call.Body, &seen) != nil || seen.Model != call.Model) {
 				t.Fatalf("priced %s, sent %s", call.Model, call.Body)
 			}
-			if again := mustPrepare(t, target, string(call.Body)); again.Worst != call.Worst || call.Worst <= 0 && call.Model != "free" {
-				t.Fatalf("worst case %v, then %v", call.Worst, again.Worst)
+			if again := mustPrepare(t, target, string(call.Body)); again.MaxCost != call.MaxCost || call.MaxCost <= 0 && call.Model != "free" {
+				t.Fatalf("worst case %v, then %v", call.MaxCost, again.MaxCost)
 			}
 		}
 	})

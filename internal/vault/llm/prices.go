@@ -148,16 +148,16 @@ func parseLimit(v value) (int64, error) {
 	return n, nil
 }
 
-// A bill sums tokens times rates exactly, so that it rounds only once.
-type bill struct{ sum big.Int }
+// A costSum sums tokens times rates exactly, so that it rounds only once.
+type costSum struct{ sum big.Int }
 
-func (b *bill) add(tokens int64, rate usd.Amount) {
+func (b *costSum) add(tokens int64, rate usd.Amount) {
 	n := big.NewInt(max(tokens, 0))
 	b.sum.Add(&b.sum, n.Mul(n, big.NewInt(int64(max(rate, 0)))))
 }
 
 // total rounds up, and saturates at usd.Max.
-func (b *bill) total() usd.Amount {
+func (b *costSum) total() usd.Amount {
 	n := new(big.Int).Add(&b.sum, big.NewInt(perTokens-1))
 	if !n.Quo(n, big.NewInt(perTokens)).IsInt64() {
 		return usd.Max

@@ -1,6 +1,6 @@
 // Package llm knows the OpenAI, Anthropic and Gemini APIs well enough to put a
 // price on a call. It does no I/O. Prepare bounds the cost of a request or
-// refuses it, and a Tally reads the real cost from the answer.
+// refuses it, and a CostReader reads the real cost from the response.
 package llm
 
 import (
@@ -152,7 +152,7 @@ func googleDetails(body []byte) []googleDetail {
 	return nil
 }
 
-// RefusesKey reports whether an answer says that the key itself is bad. A plain
+// RefusesKey reports whether a response says that the key itself is bad. A plain
 // 403 does not: a customer can cause one by naming a model that the key may not
 // use, and must not take the key out of service that way.
 func (p Provider) RefusesKey(status int, body []byte) bool {
@@ -167,12 +167,12 @@ func (p Provider) RefusesKey(status int, body []byte) bool {
 	})
 }
 
-// RetryAfter returns how long an answer asks us to wait, at most a day, or 0.
+// RetryAfter returns how long a response asks us to wait, at most a day, or 0.
 func (p Provider) RetryAfter(h http.Header, body []byte) time.Duration {
-	if d := count(h.Get("Retry-After-Ms"), time.Millisecond); d > 0 {
+	if d := parseDuration(h.Get("Retry-After-Ms"), time.Millisecond); d > 0 {
 		return d
 	}
-	if d := count(h.Get("Retry-After"), time.Second); d > 0 {
+	if d := parseDuration(h.Get("Retry-After"), time.Second); d > 0 {
 		return d
 	}
 	var wait time.Duration
@@ -192,8 +192,8 @@ func (p Provider) RetryAfter(h http.Header, body []byte) time.Duration {
 	return min(max(wait, 0), maxRetryAfter)
 }
 
-// count reads a positive number of units, or returns 0.
-func count(text string, unit time.Duration) time.Duration {
+// parseDuration reads a positive number of units, or returns 0.
+func parseDuration(text string, unit time.Duration) time.Duration {
 	if n, err := strconv.ParseFloat(text, 64); err == nil && n > 0 {
 		return time.Duration(min(n*float64(unit), float64(maxRetryAfter)))
 	}

@@ -77,7 +77,7 @@ func (p Provider) WriteError(w http.ResponseWriter, r *Refusal) {
 		h.Set("Retry-After", strconv.FormatInt(int64((r.RetryAfter-1)/time.Second)+1, 10))
 	}
 	w.WriteHeader(r.Status)
-	_ = json.NewEncoder(w).Encode(p.errorBody(r)) // fails only if the client has gone
+	_ = json.NewEncoder(w).Encode(p.errorBody(r)) // fails only if the client has disconnected
 }
 
 func (p Provider) errorBody(r *Refusal) map[string]any {

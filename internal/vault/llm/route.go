@@ -21,12 +21,12 @@ type Call struct {
 	Target string
 	Header http.Header
 	Body   []byte
-	// Worst is the most that the call can cost.
-	Worst usd.Amount
+	// MaxCost is the most that the call can cost.
+	MaxCost usd.Amount
 
 	api   api
 	price Price
-	// The bounds behind Worst: tokens in and out, and the rate of input.
+	// The bounds behind MaxCost: tokens in and out, and the rate of input.
 	input, output int64
 	inputRate     usd.Amount
 }
@@ -97,7 +97,7 @@ func Guess(r *http.Request) (Provider, bool) {
 }
 
 // target keeps the query parameters that page a list or choose a stream's
-// framing. The rest could carry the license, or filter usage out of the answer.
+// framing. The rest could carry the license, or filter usage out of the response.
 func (rt route) target(u *url.URL) string {
 	if u.RawQuery == "" {
 		return u.Path

@@ -3,11 +3,11 @@ package llm
 import "bytes"
 
 const (
-	maxUsage = 64 << 10
-	maxWord  = 32
+	maxUsage  = 64 << 10
+	maxString = 32
 )
 
-// An event is what matters in one JSON object of an answer.
+// An event is what matters in one JSON object of a response.
 type event struct {
 	kind    string // the top-level "type"
 	usage   []byte
@@ -23,18 +23,20 @@ type scanner struct {
 	depth           int
 	quoted, escaped bool
 	isValue         bool   // the next string follows a colon
-	word            []byte // the start of the last string
+	lastString      []byte // the start of the last string
 	outer, inner    string // the current keys at depths 1 and 2
 	usageDepth      int    // nonzero while usage is being copied
 }
 
-func (s *scanner) reset() { *s = scanner{word: s.word[:0], event: event{usage: s.usage[:0]}} }
+func (s *scanner) reset() {
+	*s = scanner{lastString: s.lastString[:0], event: event{usage: s.usage[:0]}}
+}
 
-// scan calls found at the end of each outermost object. It passes over whatever
+// scan calls found at the end of each outermost object. It skips whatever
 // lies between them, such as the brackets of Gemini's array of chunks.
 func (s *scanner) scan(p []byte, found func(*event)) {
 	for i := 0; i < len(p); i++ {
-		if s.quoted && !s.escaped && s.usageDepth == 0 && len(s.word) == maxWord {
+		if s.quoted && !s.escaped && s.usageDepth == 0 && len(s.lastString) == maxString {
 			skip := bytes.IndexAny(p[i:], `"\`)
 			if skip < 0 {
 				return
@@ -51,13 +53,13 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 		case s.depth == 0 && c != '{':
 		case c == '"':
 			s.quoted = true
-			s.word = s.word[:0]
+			s.lastString = s.lastString[:0]
 		case c == ':':
 			s.isValue = true
 			if s.depth == 1 {
-				s.outer, s.inner = string(s.word), ""
+				s.outer, s.inner = string(s.lastString), ""
 			} else if s.depth == 2 && (s.outer == "message" || s.outer == "response") {
-				s.inner = string(s.word)
+				s.inner = string(s.lastString)
 			}
 		case c == ',':
 			s.isValue = false
@@ -80,13 +82,13 @@ func (s *scanner) inString(c byte) {
 	if c == '"' && !s.escaped {
 		s.quoted = false
 		if s.depth == 1 && s.isValue && s.outer == "type" {
-			s.kind = string(s.word)
+			s.kind = string(s.lastString)
 		}
 		return
 	}
 	s.escaped = c == '\\' && !s.escaped
-	if len(s.word) < maxWord {
-		s.word = append(s.word, c)
+	if len(s.lastString) < maxString {
+		s.lastString = append(s.lastString, c)
 	}
 }
 
@@ -120,7 +122,7 @@ func (e *eventStream) scan(p []byte, s *scanner, found func(*event)) {
 		switch {
 		case c == '\n' && e.afterCR:
 		case c == '\n' || c == '\r':
-			if e.column == 0 { // a broken event must not spoil the next
+			if e.column == 0 { // a broken event must not corrupt the next
 				s.reset()
 			}
 			e.column, e.other = 0, false

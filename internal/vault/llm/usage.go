@@ -6,13 +6,13 @@ import (
 	"strings"
 )
 
-// A figure is a reported count of tokens. Null leaves it as it was.
-type figure struct {
+// A tokenCount is a reported count of tokens. Null leaves it as it was.
+type tokenCount struct {
 	n     int64
 	known bool
 }
 
-func (f *figure) UnmarshalJSON(data []byte) error {
+func (f *tokenCount) UnmarshalJSON(data []byte) error {
 	if string(data) == "null" {
 		return nil
 	}
@@ -20,46 +20,46 @@ func (f *figure) UnmarshalJSON(data []byte) error {
 	if err != nil || n < 0 || n > 1000*maxTokens { // sums of these cannot overflow
 		return errors.New("not a count of tokens")
 	}
-	*f = figure{n, true}
+	*f = tokenCount{n, true}
 	return nil
 }
 
 type cacheDetails struct {
-	Read  figure `json:"cached_tokens"`
-	Write figure `json:"cache_write_tokens"`
+	Read  tokenCount `json:"cached_tokens"`
+	Write tokenCount `json:"cache_write_tokens"`
 }
 
 // usage has the fields of every provider's usage object.
 type usage struct {
-	PromptTokens     figure       `json:"prompt_tokens"`
-	CompletionTokens figure       `json:"completion_tokens"`
-	TotalTokens      figure       `json:"total_tokens"`
+	PromptTokens     tokenCount   `json:"prompt_tokens"`
+	CompletionTokens tokenCount   `json:"completion_tokens"`
+	TotalTokens      tokenCount   `json:"total_tokens"`
 	PromptDetails    cacheDetails `json:"prompt_tokens_details"`
 
-	InputTokens  figure       `json:"input_tokens"`
-	OutputTokens figure       `json:"output_tokens"`
+	InputTokens  tokenCount   `json:"input_tokens"`
+	OutputTokens tokenCount   `json:"output_tokens"`
 	InputDetails cacheDetails `json:"input_tokens_details"`
 
-	CacheRead     figure `json:"cache_read_input_tokens"`
-	CacheWrite    figure `json:"cache_creation_input_tokens"`
+	CacheRead     tokenCount `json:"cache_read_input_tokens"`
+	CacheWrite    tokenCount `json:"cache_creation_input_tokens"`
 	CacheCreation struct {
-		Short figure `json:"ephemeral_5m_input_tokens"`
-		Long  figure `json:"ephemeral_1h_input_tokens"`
+		Short tokenCount `json:"ephemeral_5m_input_tokens"`
+		Long  tokenCount `json:"ephemeral_1h_input_tokens"`
 	} `json:"cache_creation"`
 	Iterations []usage `json:"iterations"`
 
-	Prompt     figure `json:"promptTokenCount"`
-	Cached     figure `json:"cachedContentTokenCount"`
-	ToolPrompt figure `json:"toolUsePromptTokenCount"`
-	Candidates figure `json:"candidatesTokenCount"`
-	Thoughts   figure `json:"thoughtsTokenCount"`
-	Total      figure `json:"totalTokenCount"`
+	Prompt     tokenCount `json:"promptTokenCount"`
+	Cached     tokenCount `json:"cachedContentTokenCount"`
+	ToolPrompt tokenCount `json:"toolUsePromptTokenCount"`
+	Candidates tokenCount `json:"candidatesTokenCount"`
+	Thoughts   tokenCount `json:"thoughtsTokenCount"`
+	Total      tokenCount `json:"totalTokenCount"`
 }
 
 // tokens counts each token once, under its rate.
 type tokens struct{ input, cacheRead, cacheWrite, cacheWrite1h, output int64 }
 
-// split takes the cached tokens out of an input figure that includes them.
+// split takes the cached tokens out of an input count that includes them.
 // Whatever a total holds beyond the input is output: some compatible servers
 // count reasoning only there.
 func split(input, read, write, output, total int64) tokens {

@@ -15,8 +15,8 @@ type value []byte
 
 func (v value) is(first byte) bool { return len(v) > 0 && v[0] == first }
 
-// given reports whether v is neither absent nor null.
-func (v value) given() bool { return len(v) > 0 && v[0] != 'n' }
+// isSet reports whether v is neither absent nor null.
+func (v value) isSet() bool { return len(v) > 0 && v[0] != 'n' }
 
 // text returns a string's contents, or "".
 func (v value) text() (s string) {
@@ -79,10 +79,10 @@ func (v value) members() iter.Seq2[string, value] {
 	}
 }
 
-// each visits the items of an array. Any other given value counts as an array
+// each visits the items of an array. Any other value that is set counts as an array
 // of one, as it does for Gemini.
 func (v value) each(visit func(value) error) error {
-	if !v.given() {
+	if !v.isSet() {
 		return nil
 	}
 	if !v.is('[') {
@@ -109,9 +109,9 @@ type object []field
 
 // readObject refuses keys that one parser might match and another not: repeats,
 // capitals, and letters outside ASCII. With camel set it takes Gemini's two
-// spellings as one instead, and the caller must check names with only.
+// spellings as one instead, and the caller must check names with allowOnly.
 func readObject(v value, what string, camel bool) (object, error) {
-	if !v.given() {
+	if !v.isSet() {
 		return nil, nil
 	}
 	if !v.is('{') {
@@ -166,7 +166,7 @@ func (o *object) set(name string, v value) {
 	}
 }
 
-// encode needs names that have passed only, which need no escaping.
+// encode needs names that have passed allowOnly, which need no escaping.
 func (o object) encode() value {
 	size := 2
 	for _, f := range o {

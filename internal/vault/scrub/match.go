@@ -2,32 +2,32 @@ package scrub
 
 import "strings"
 
-// match is what is known about a key starting at one place in a text.
+// match is what is known about a key starting at one offset in a text.
 type match struct {
 	length  int  // bytes of the longest key found; 0 for none
-	open    bool // more text could change length
-	escaped bool // a byte was read that another spelling reads differently
+	partial bool // more text could change length
+	escaped bool // a byte was read that another escaping reads differently
 }
 
 func (m *match) merge(other match) {
 	m.length = max(m.length, other.length)
-	m.open = m.open || other.open
+	m.partial = m.partial || other.partial
 	m.escaped = m.escaped || other.escaped
 }
 
 // next reads a character for m, and returns its width, or 0 if text ends first.
-func (m *match) next(text []byte, how spelling) (byte, int) {
-	c, n := decode(text, how)
-	m.open = n == 0
+func (m *match) next(text []byte, esc escaping) (byte, int) {
+	c, n := decode(text, esc)
+	m.partial = n == 0
 	m.escaped = m.escaped || c == '\\' || c == '%'
 	return c, n
 }
 
-// spelling is a way to write a key's characters.
-type spelling int
+// escaping is a way to write a key's characters.
+type escaping int
 
 const (
-	plain spelling = iota
+	plain escaping = iota
 	inJSON
 	inJSONTwice // JSON quoted in JSON, as when a proxy wraps an error
 	inURL
@@ -35,16 +35,16 @@ const (
 
 // decode reads one character. It gives 0, which no key contains, for an escape
 // that stands for nothing printable, and a width of 0 if text ends first.
-func decode(text []byte, how spelling) (c byte, width int) {
+func decode(text []byte, esc escaping) (c byte, width int) {
 	switch {
 	case len(text) == 0:
 		return 0, 0
-	case how == inURL && text[0] == '%':
+	case esc == inURL && text[0] == '%':
 		return decodeHex(text, 1, 2, plain)
-	case how == plain || how == inURL || text[0] != '\\':
+	case esc == plain || esc == inURL || text[0] != '\\':
 		return text[0], 1
 	}
-	outer := how - 1
+	outer := esc - 1
 	c, width = decode(text, outer)
 	if c != '\\' {
 		return c, width
@@ -61,10 +61,10 @@ func decode(text []byte, how spelling) (c byte, width int) {
 	return 0, width + n
 }
 
-func decodeHex(text []byte, at, digits int, how spelling) (c byte, width int) {
+func decodeHex(text []byte, at, digits int, esc escaping) (c byte, width int) {
 	value := 0
 	for left := digits - 1; left >= 0; left-- {
-		c, n := decode(text[at:], how)
+		c, n := decode(text[at:], esc)
 		if n == 0 {
 			return 0, 0
 		}
@@ -81,38 +81,38 @@ func decodeHex(text []byte, at, digits int, how spelling) (c byte, width int) {
 	return byte(value), at
 }
 
-// pattern is the shape of a provider's keys: lead, then a run of URL-safe
+// pattern is the shape of a provider's keys: prefix, then a run of URL-safe
 // characters.
 type pattern struct {
-	lead        string // '?' is any URL-safe character
-	least, most int    // of the run
-	word        bool   // only at the start of a word: "risk-admin-..." is prose
-	exact       bool   // not if base64 goes on after it: images and embeddings hold "AIza" by chance
+	prefix         string // '?' is any URL-safe character
+	minRun, maxRun int    // of the run
+	word           bool   // only at the start of a word: "risk-admin-..." is prose
+	exact          bool   // not if base64 goes on after it: images and embeddings hold "AIza" by chance
 }
 
-// longestRun bounds what a pattern can hold back.
-const longestRun = 256
+// maxPatternRun bounds what a pattern can hold back.
+const maxPatternRun = 256
 
 var patterns = func() []pattern {
 	marked := func(prefix string, before int) pattern {
-		return pattern{lead: prefix + strings.Repeat("?", before) + "T3BlbkFJ", least: 20, most: longestRun}
+		return pattern{prefix: prefix + strings.Repeat("?", before) + "T3BlbkFJ", minRun: 20, maxRun: maxPatternRun}
 	}
 	all := []pattern{
 		marked("sk-", 20),
-		{lead: "AIza", least: 35, most: 35, exact: true},
-		{lead: "AQ.", least: 40, most: longestRun, word: true},
+		{prefix: "AIza", minRun: 35, maxRun: 35, exact: true},
+		{prefix: "AQ.", minRun: 40, maxRun: maxPatternRun, word: true},
 	}
 	for _, prefix := range []string{"sk-proj-", "sk-svcacct-", "sk-admin-"} {
-		all = append(all, marked(prefix, 58), marked(prefix, 74), pattern{lead: prefix, least: 40, most: longestRun, word: true})
+		all = append(all, marked(prefix, 58), marked(prefix, 74), pattern{prefix: prefix, minRun: 40, maxRun: maxPatternRun, word: true})
 	}
 	for _, prefix := range []string{"sk-ant-api", "sk-ant-admin", "sk-ant-oat"} {
-		all = append(all, pattern{lead: prefix, least: 40, most: longestRun})
+		all = append(all, pattern{prefix: prefix, minRun: 40, maxRun: maxPatternRun})
 	}
 	return all
 }()
 
-// mayLead is a quick test that every lead passes, in any spelling.
-func mayLead(text []byte) bool {
+// mayStartKey is a quick test that every prefix passes, in any escaping.
+func mayStartKey(text []byte) bool {
 	switch text[0] {
 	case '\\', '%':
 		return true
@@ -122,24 +122,24 @@ func mayLead(text []byte) bool {
 	return false
 }
 
-func (p *pattern) match(text []byte, how spelling) (m match) {
+func (p *pattern) match(text []byte, esc escaping) (m match) {
 	at := 0
-	for i := range len(p.lead) {
-		c, n := m.next(text[at:], how)
-		if want := p.lead[i]; want == '?' && !urlSafe(c) || want != '?' && c != want {
+	for i := range len(p.prefix) {
+		c, n := m.next(text[at:], esc)
+		if want := p.prefix[i]; want == '?' && !urlSafe(c) || want != '?' && c != want {
 			return m
 		}
 		at += n
 	}
 	for run := 0; ; run++ {
-		if run >= p.least {
+		if run >= p.minRun {
 			m.length = at
 		}
-		c, n := m.next(text[at:], how)
-		if run == p.most && p.exact && (urlSafe(c) || c == '+' || c == '/') {
+		c, n := m.next(text[at:], esc)
+		if run == p.maxRun && p.exact && (urlSafe(c) || c == '+' || c == '/') {
 			m.length = 0
 		}
-		if run == p.most || !urlSafe(c) {
+		if run == p.maxRun || !urlSafe(c) {
 			return m
 		}
 		at += n
@@ -164,17 +164,17 @@ func startsWord(before []byte) bool {
 		n >= 6 && before[n-6] == '\\' && before[n-5] == 'u'
 }
 
-// matchAt tries every key and pattern at text[at:]. Other spellings are tried
+// matchAt tries every key and pattern at text[at:]. Other escapings are tried
 // only where the plain one meets an escape.
 func (s *Set) matchAt(text []byte, at int) (m match) {
 	rest := text[at:]
-	for how := plain; how <= inURL; how++ {
-		m.merge(s.held(rest, how))
-		if first, n := decode(rest, how); mayLead(rest) {
-			m.merge(match{open: n == 0, escaped: first == '\\' || first == '%'})
+	for esc := plain; esc <= inURL; esc++ {
+		m.merge(s.matchKnown(rest, esc))
+		if first, n := decode(rest, esc); mayStartKey(rest) {
+			m.merge(match{partial: n == 0, escaped: first == '\\' || first == '%'})
 			for i := 0; i < len(patterns) && (first == 's' || first == 'A'); i++ {
 				if p := &patterns[i]; !p.word || startsWord(text[:at]) {
-					m.merge(p.match(rest, how))
+					m.merge(p.match(rest, esc))
 				}
 			}
 		}
@@ -185,13 +185,13 @@ func (s *Set) matchAt(text []byte, at int) (m match) {
 	return m
 }
 
-// cursor is a place in a text. Keys can overlap, so the search goes on inside
+// cursor is a position in a text. Keys can overlap, so the search goes on inside
 // one that was found; hidden is how many bytes from at are still part of it.
 type cursor struct{ at, hidden int }
 
-// scan appends the clean form of text, from the cursor on, to out. Unless the
-// text is whole, it stops at the first byte that could still start a key.
-func (s *Set) scan(out, text []byte, from cursor, whole bool) ([]byte, cursor, error) {
+// scan appends the clean form of text, from the cursor on, to out. Unless
+// atEOF is set, it stops at the first byte that could still start a key.
+func (s *Set) scan(out, text []byte, from cursor, atEOF bool) ([]byte, cursor, error) {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
 	if s.closed {
@@ -199,16 +199,16 @@ func (s *Set) scan(out, text []byte, from cursor, whole bool) ([]byte, cursor, e
 	}
 	at, clean := from.at, from.at+from.hidden
 	for ; at < len(text); at++ {
-		if !mayLead(text[at:]) && (len(s.keys) == 0 || *s.slot(step(s.seed[0], text[at])) == 0) {
+		if !mayStartKey(text[at:]) && (len(s.keys) == 0 || *s.slot(step(s.seed[0], text[at])) == 0) {
 			continue
 		}
 		m := s.matchAt(text, at)
-		if m.open && !whole {
+		if m.partial && !atEOF {
 			break
 		}
 		if m.length > 0 {
 			if at >= clean {
-				out = append(append(out, text[clean:at]...), Mark...)
+				out = append(append(out, text[clean:at]...), Redacted...)
 			}
 			clean = max(clean, at+m.length)
 		}

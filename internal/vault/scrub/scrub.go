@@ -6,13 +6,13 @@ import (
 	"slices"
 )
 
-// String returns text with each key replaced by Mark.
+// String returns text with each key replaced by Redacted.
 func (s *Set) String(text string) string {
 	var buffer [128]byte
 	out, _, err := s.scan(buffer[:0], []byte(text), cursor{}, true)
 	switch {
 	case err != nil:
-		return Mark
+		return Redacted
 	case string(out) == text:
 		return text
 	}
@@ -61,8 +61,8 @@ func (r *reader) Read(p []byte) (int, error) {
 }
 
 func (r *reader) fill(want int) {
-	const leastRead, mostRead = 512, 8 << 10
-	r.in = slices.Grow(r.in, min(max(want, leastRead), mostRead))
+	const minRead, maxRead = 512, 8 << 10
+	r.in = slices.Grow(r.in, min(max(want, minRead), maxRead))
 	n, err := r.src.Read(r.in[len(r.in):cap(r.in)])
 	r.in, r.sent = r.in[:len(r.in)+n], 0
 	r.out, r.cursor, r.err = r.set.scan(r.out[:0], r.in, r.cursor, err == io.EOF)

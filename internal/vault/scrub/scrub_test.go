@@ -55,11 +55,11 @@ func spellings(key string) []string {
 	return []string{key, quote(key), quote(quote(key)), unicode, quote(unicode), url.QueryEscape(key)}
 }
 
-func TestKeysAreRemovedInEverySpelling(t *testing.T) {
+func TestKeysAreRemovedInEveryEscaping(t *testing.T) {
 	s := holding(t, heldKey, longKey)
 	for _, key := range append([]string{heldKey, longKey}, shaped...) {
 		for _, spelt := range spellings(key) {
-			if got := s.String(`"bad:\n` + spelt + `."`); got != `"bad:\n`+Mark+`."` {
+			if got := s.String(`"bad:\n` + spelt + `."`); got != `"bad:\n`+Redacted+`."` {
 				t.Errorf("%s became %s", spelt, got)
 			}
 		}
@@ -80,14 +80,14 @@ func TestOrdinaryTextIsKept(t *testing.T) {
 
 func TestOverlappingAndTruncatedKeys(t *testing.T) {
 	s := holding(t, "12345678", "12345678-more", "678-other/tail", longKey)
-	for _, text := range []string{"12345678", "12345678-more", "12345678-other/tail", shaped[3] + "678-other/tail", longKey[:telling]} {
-		if got, _ := io.ReadAll(s.Reader(iotest.OneByteReader(strings.NewReader(text + " ")))); string(got) != Mark+" " {
+	for _, text := range []string{"12345678", "12345678-more", "12345678-other/tail", shaped[3] + "678-other/tail", longKey[:minPrefixMatch]} {
+		if got, _ := io.ReadAll(s.Reader(iotest.OneByteReader(strings.NewReader(text + " ")))); string(got) != Redacted+" " {
 			t.Errorf("%s became %s", text, got)
 		}
 	}
 }
 
-func TestRemoveForgetsOneKeyAndCloseFailsShut(t *testing.T) {
+func TestRemoveForgetsOneKeyAndCloseFailsClosed(t *testing.T) {
 	s := holding(t, heldKey)
 	held, _ := s.Add([]byte("second-key"))
 	if _, err := s.Add([]byte(longKey)); err != nil {
@@ -97,11 +97,11 @@ func TestRemoveForgetsOneKeyAndCloseFailsShut(t *testing.T) {
 		t.Error("the set keeps a key's text")
 	}
 	s.Remove(held)
-	if got := s.String(heldKey + " second-key " + longKey); got != Mark+" second-key "+Mark {
+	if got := s.String(heldKey + " second-key " + longKey); got != Redacted+" second-key "+Redacted {
 		t.Errorf("got %s", got)
 	}
 	s.Close()
-	if got, err := io.ReadAll(s.Reader(strings.NewReader(heldKey))); len(got) > 0 || !errors.Is(err, ErrClosed) || s.String(heldKey) != Mark {
+	if got, err := io.ReadAll(s.Reader(strings.NewReader(heldKey))); len(got) > 0 || !errors.Is(err, ErrClosed) || s.String(heldKey) != Redacted {
 		t.Errorf("after Close: %q, %v", got, err)
 	}
 }
@@ -110,7 +110,7 @@ func TestHeader(t *testing.T) {
 	h := http.Header{"Echo": {"fine", "Bearer " + longKey}}
 	h.Set("X-"+longKey, "1")
 	holding(t, longKey).Header(h)
-	if got := fmt.Sprint(h); got != "map[Echo:[fine Bearer "+Mark+"]]" {
+	if got := fmt.Sprint(h); got != "map[Echo:[fine Bearer "+Redacted+"]]" {
 		t.Error(got)
 	}
 }
@@ -135,7 +135,7 @@ func TestAnySplitGivesTheSameAnswer(t *testing.T) {
 			words := filler[random.IntN(len(filler))] + " "
 			forms := spellings(keys[random.IntN(len(keys))])
 			text += words + forms[random.IntN(len(forms))] + ","
-			want += words + Mark + ","
+			want += words + Redacted + ","
 		}
 		if got, err := io.ReadAll(s.Reader(split(random, text))); err != nil || string(got) != want {
 			t.Fatalf("seed %d: got %q, %v; want %q", seed, got, err, want)
@@ -178,7 +178,7 @@ func TestFinishedEventsPassAtOnce(t *testing.T) {
 			clean := holding(t, longKey).Reader(plain)
 			go func() { _, _ = io.Copy(&got, clean) }()
 			send := start(w)
-			for _, step := range [][2]string{{"data: sk-\n\n", "data: sk-\n\n"}, {"data: " + longKey[:9], "data: "}, {longKey[9:] + "\n\n", Mark + "\n\n"}} {
+			for _, step := range [][2]string{{"data: sk-\n\n", "data: sk-\n\n"}, {"data: " + longKey[:9], "data: "}, {longKey[9:] + "\n\n", Redacted + "\n\n"}} {
 				send(step[0])
 				synctest.Wait()
 				if got.String() != step[1] {

@@ -18,16 +18,16 @@ import (
 )
 
 const (
-	// Mark replaces a key. It is safe inside a JSON string and a header value.
-	Mark = "[REDACTED]"
+	// Redacted replaces a key. It is safe inside a JSON string and a header value.
+	Redacted = "[REDACTED]"
 	// MinKey is the shortest key: a shorter one would match ordinary words.
 	MinKey = 8
 	// MaxKey is the longest key.
 	MaxKey = 1024
 
-	// telling is the length from which the start of a held key counts as the
+	// minPrefixMatch is the length from which the start of a held key counts as the
 	// key, for servers that quote a truncated one.
-	telling = 32
+	minPrefixMatch = 32
 	// isEnd is the bit of a tag that marks a whole key.
 	isEnd = 1
 )
@@ -43,15 +43,15 @@ var ErrClosed = errors.New("the scrubber is closed")
 type Set struct {
 	mu     sync.RWMutex
 	closed bool
-	keys   []*Held
+	keys   []*Entry
 	region *locked.Region // the seed, then tags, then table
 	seed   []uint64       // one word
 	tags   []uint64       // each key's tags, in the order of keys
 	table  []uint64       // the tags by open addressing; 0 is a free slot
 }
 
-// Held is a key's place in a Set.
-type Held struct{ length int }
+// Entry is the handle of a key in a Set.
+type Entry struct{ length int }
 
 // step extends a prefix's tag by one byte. The result is never 0 and has
 // isEnd clear. Case is ignored, because HTTP changes it in header names.
@@ -74,7 +74,7 @@ func (s *Set) slot(tag uint64) *uint64 {
 }
 
 // Add starts removing key. It keeps no reference to the slice.
-func (s *Set) Add(key []byte) (*Held, error) {
+func (s *Set) Add(key []byte) (*Entry, error) {
 	if len(key) < MinKey || len(key) > MaxKey {
 		return nil, fmt.Errorf("a key has %d to %d characters, and this one has %d", MinKey, MaxKey, len(key))
 	}
@@ -108,14 +108,14 @@ func (s *Set) Add(key []byte) (*Held, error) {
 	s.seed = words[:1]
 	s.tags = tags
 	s.table = words[1+count:][:slots]
-	held := &Held{length: len(key)}
+	held := &Entry{length: len(key)}
 	s.keys = append(s.keys, held)
 	s.index()
 	return held, nil
 }
 
 // Remove wipes what the Set knows of a key.
-func (s *Set) Remove(held *Held) {
+func (s *Set) Remove(held *Entry) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	at := 0
@@ -154,14 +154,14 @@ func (s *Set) Close() {
 	s.keys, s.region, s.seed, s.tags, s.table = nil, nil, nil, nil, nil
 }
 
-// held matches the Set's keys at the start of text.
-func (s *Set) held(text []byte, how spelling) (m match) {
+// matchKnown matches the Set's keys at the start of text.
+func (s *Set) matchKnown(text []byte, esc escaping) (m match) {
 	if len(s.keys) == 0 {
 		return m
 	}
 	tag := s.seed[0]
 	for at, depth := 0, 1; ; depth++ {
-		c, n := m.next(text[at:], how)
+		c, n := m.next(text[at:], esc)
 		if n == 0 || c == 0 {
 			return m
 		}
@@ -171,7 +171,7 @@ func (s *Set) held(text []byte, how spelling) (m match) {
 			return m
 		}
 		at += n
-		if found&isEnd != 0 || depth >= telling {
+		if found&isEnd != 0 || depth >= minPrefixMatch {
 			m.length = at
 		}
 		if found&isEnd != 0 && *s.slot(step(tag, 0)) == 0 {

@@ -25,11 +25,11 @@ type Usage struct{ Input, CacheRead, CacheWrite, Output, Reasoning int }
 type Behavior struct {
 	// Text is the model's reply. Default: "Hello there".
 	Text string
-	// NoUsage leaves usage out of the answer.
+	// NoUsage leaves usage out of the response.
 	NoUsage bool
 	// Status answers with this error, in the provider's shape.
 	Status int
-	// Header is added to the answer.
+	// Header is added to the response.
 	Header http.Header
 	// EchoKey puts the key in the reply or error, and in the header X-Echo.
 	// The body is flushed in the middle of the key.
@@ -40,7 +40,7 @@ type Behavior struct {
 	Redirect string
 	// Stall never answers.
 	Stall bool
-	// Drop closes the connection without an answer.
+	// Drop closes the connection without a response.
 	Drop bool
 	// Cut closes the connection after a stream's first event, or in the
 	// middle of a plain body.
