@@ -39,7 +39,7 @@ The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
   tollgate license audit --kind revoke --kind restore --format csv > revocations.csv
   tollgate license audit --data-dir control`,
 		Args: cmdline.MaxArgs(0),
-		RunE: o.run,
+		RunE: cmdline.NonEmpty(o.run, "since", "until", "data-dir"),
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&o.since, "since", "", audit.SinceHelp)
@@ -54,9 +54,6 @@ The kinds are ` + strings.Join(audit.GatewayKinds, ", ") + ".",
 }
 
 func (o *auditOptions) run(cmd *cobra.Command, _ []string) error {
-	if err := cmdline.RefuseEmpty(cmd, "since", "until", "data-dir"); err != nil {
-		return err
-	}
 	filter, err := audit.ParseFilter(o.since, o.until, o.kinds, audit.GatewayKinds)
 	if err != nil {
 		return err

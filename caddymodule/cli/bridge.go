@@ -20,8 +20,10 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/web/bridge"
 )
 
+type bridgeOptions struct{ dataDir string }
+
 func bridgeCommand() *cobra.Command {
-	var dataDir string
+	var o bridgeOptions
 	cmd := &cobra.Command{
 		Use:   "bridge [<bridge.toml>] [--data-dir <dir>]",
 		Short: "Answers programs that ask about license keys, as Gatewarden's bridge does",
@@ -30,18 +32,14 @@ bridge.toml. It serves plain HTTP, has no admin endpoint unless the file sets
 admin, and leaves Caddy's saved configuration alone.`,
 		Example: `  tollgate license bridge bridge.toml`,
 		Args:    cmdline.MaxArgs(1),
-		RunE: func(cmd *cobra.Command, args []string) error {
-			if err := cmdline.RefuseEmpty(cmd, "data-dir"); err != nil {
-				return err
-			}
-			return runBridge(cmd, append(args, "bridge.toml")[0], dataDir)
-		},
+		RunE:    cmdline.NonEmpty(o.run, "data-dir"),
 	}
-	cmd.Flags().StringVar(&dataDir, "data-dir", "", "the `directory` for state; default the file's data_dir, or license-bridge in Caddy's data directory")
+	cmd.Flags().StringVar(&o.dataDir, "data-dir", "", "the `directory` for state; default the file's data_dir, or license-bridge in Caddy's data directory")
 	return cmd
 }
 
-func runBridge(cmd *cobra.Command, path, dataDir string) error {
+func (o *bridgeOptions) run(cmd *cobra.Command, args []string) error {
+	path := append(args, "bridge.toml")[0]
 	raw, err := smallfile.Read(path, 1<<20)
 	if err != nil {
 		return fmt.Errorf("%w; give the path of the bridge's TOML file", err)
@@ -61,7 +59,7 @@ func runBridge(cmd *cobra.Command, path, dataDir string) error {
 		name:        "bridge",
 		listen:      listen,
 		server:      bridgeServer(file),
-		app:         licenseApp{DataDir: cmp.Or(dataDir, file.DataDir, defaultDataDir("bridge"))},
+		app:         licenseApp{DataDir: cmp.Or(o.dataDir, file.DataDir, defaultDataDir("bridge"))},
 		admin:       file.Admin,
 		userModules: []string{"http.handlers.license_bridge"},
 		errorPrefix: path + ": ",

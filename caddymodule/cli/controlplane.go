@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"context"
-	"crypto/ed25519"
 	"crypto/tls"
 	"errors"
 	"fmt"
@@ -42,7 +41,7 @@ admin token and a gateway token, of which it keeps only hashes. To choose the
 tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
 		Example: `  tollgate license control-plane --data-dir control --listen :8081 --tls-cert cert.pem --tls-key key.pem`,
 		Args:    cmdline.MaxArgs(0),
-		RunE:    f.run,
+		RunE:    cmdline.NonEmpty(f.run, "data-dir", "listen", "tls-cert", "tls-key"),
 	}
 	cmd.Flags().StringVar(&f.dir, "data-dir", "", "the `directory` for its key and state; default license-control-plane in Caddy's data directory")
 	cmd.Flags().StringVar(&f.listen, "listen", "127.0.0.1:8081", "the `address` to listen on")
@@ -54,9 +53,6 @@ tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
 }
 
 func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
-	if err := cmdline.RefuseEmpty(cmd, "data-dir", "listen", "tls-cert", "tls-key"); err != nil {
-		return err
-	}
 	listener, base, err := f.listener()
 	if err != nil {
 		return err
@@ -102,10 +98,10 @@ func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	handler, err := control.NewServer(config)
-	if err == nil {
-		err = errors.Join(show("public_key", fmt.Sprintf("%x", config.Key.Public().(ed25519.PublicKey))), show("url", base))
-	}
 	if err != nil {
+		return err
+	}
+	if err := errors.Join(show("public_key", fmt.Sprintf("%x", config.Key.Public())), show("url", base)); err != nil {
 		return err
 	}
 	return serveUntilStopped(listener, handler)

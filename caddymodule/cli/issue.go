@@ -43,7 +43,7 @@ its own output to renew or upgrade the licenses under the same ids.`,
 		Example: `  tollgate license issue --key keys/issuer.key --product acme --entitlement pro --expires 1y
   tollgate license issue --key keys/issuer.key --product acme --expires 1y --csv customers.csv --out keys.csv`,
 		Args: cmdline.MaxArgs(0),
-		RunE: o.run,
+		RunE: cmdline.NonEmpty(o.run, "product", "expires", "fingerprint", "id", "csv", "out", "encoding"),
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.key, "key", "", "the issuer's private key `file`, issuer.key")
@@ -61,9 +61,6 @@ its own output to renew or upgrade the licenses under the same ids.`,
 }
 
 func (o *issueOptions) run(cmd *cobra.Command, _ []string) error {
-	if err := cmdline.RefuseEmpty(cmd, "product", "expires", "fingerprint", "id", "csv", "out", "encoding"); err != nil {
-		return err
-	}
 	switch {
 	case o.key == "":
 		return errNoIssuerKey

@@ -261,7 +261,7 @@ func replaceSheet(path string, s *sheet.Sheet) error {
 	if err := createSheet(next, s); err != nil {
 		return err
 	}
-	if err := os.Rename(next, path); err != nil {
+	if err := atomicfile.Replace(path, next); err != nil {
 		return errors.Join(err, os.Remove(next))
 	}
 	return nil

@@ -46,7 +46,7 @@ To switch a running gateway to Redis, on each node:
   tollgate license migrate
   tollgate license migrate --data-dir /var/lib/tollgate --redis redis://redis.internal`,
 		Args: cmdline.MaxArgs(0),
-		RunE: o.run,
+		RunE: cmdline.NonEmpty(o.run, "redis", "prefix", "data-dir"),
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&o.Redis, "redis", "", "the `url` of the Redis, which may hold {env.NAME} or {file.PATH} (default: the gateway's)")
@@ -58,9 +58,6 @@ To switch a running gateway to Redis, on each node:
 }
 
 func (o *migrateOptions) run(cmd *cobra.Command, _ []string) (err error) {
-	if err := cmdline.RefuseEmpty(cmd, "redis", "prefix", "data-dir"); err != nil {
-		return err
-	}
 	if o.Redis, err = expandURL(o.Redis); err != nil {
 		return err
 	}

@@ -48,7 +48,7 @@ restart. It serves plain HTTP with no admin endpoint, and leaves Caddy's saved
 configuration alone.`,
 		Example: `  tollgate license proxy --to localhost:3000`,
 		Args:    cmdline.MaxArgs(0),
-		RunE:    o.run,
+		RunE:    cmdline.NonEmpty(o.run, "to", "listen", "data-dir"),
 	}
 	f := cmd.Flags()
 	f.StringVar(&o.to, "to", "", "the application's `address`, such as localhost:3000; default a built-in echo page")
@@ -58,9 +58,6 @@ configuration alone.`,
 }
 
 func (o *proxyOptions) run(cmd *cobra.Command, _ []string) error {
-	if err := cmdline.RefuseEmpty(cmd, "to", "listen", "data-dir"); err != nil {
-		return err
-	}
 	target := o.to
 	if o.to == "" {
 		echo, address, err := startEcho()

@@ -28,15 +28,10 @@ func (s *server) addTo(cmd *cobra.Command) {
 	flags.StringVar(&s.address, "address", "", "the `address` of the server's admin endpoint (default "+caddy.DefaultAdminListen+")")
 	flags.StringVarP(&s.config, "config", "c", "", "a configuration `file` to take the address from")
 	flags.StringVarP(&s.adapter, "adapter", "a", "", "the `name` of the adapter for --config")
-	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
-		if err := cmdline.RefuseEmpty(cmd, "address", "config", "adapter"); err != nil {
-			return err
-		}
-		return s.resolveAddress()
-	}
+	cmd.PreRunE = cmdline.NonEmpty(s.resolveAddress, "address", "config", "adapter")
 }
 
-func (s *server) resolveAddress() (err error) {
+func (s *server) resolveAddress(*cobra.Command, []string) (err error) {
 	var config []byte
 	switch {
 	case s.adapter != "" && s.config == "":

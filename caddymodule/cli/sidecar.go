@@ -37,16 +37,13 @@ It serves plain HTTP with no admin endpoint, and leaves Caddy's saved
 configuration alone.`,
 		Example: `  VAC_API_KEY=... tollgate license sidecar --root-public-key issuer.pub --upstream-url https://api.example.com`,
 		Args:    cmdline.MaxArgs(0),
-		RunE:    runSidecar,
+		RunE:    cmdline.NonEmpty(runSidecar, "config-file"),
 	}
 	sidecar.AddFlags(cmd.Flags())
 	return cmd
 }
 
 func runSidecar(cmd *cobra.Command, _ []string) error {
-	if err := cmdline.RefuseEmpty(cmd, "config-file"); err != nil {
-		return err
-	}
 	s, err := sidecar.Read(cmd.Flags(), os.LookupEnv)
 	if err != nil {
 		return err

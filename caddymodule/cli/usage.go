@@ -41,7 +41,7 @@ quota but is not usage, so do not bill it.`,
   tollgate license usage 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41 --by day
   tollgate license usage --by total --from 2026-10-01 --to 2026-12-31`,
 		Args: cmdline.MaxArgs(1),
-		RunE: o.run,
+		RunE: cmdline.NonEmpty(o.run, "by", "month", "from", "to", "meter"),
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&o.By, "by", "month", "the `period` of a line: hour, day, month, license_month or total; also --period")
@@ -61,9 +61,6 @@ quota but is not usage, so do not bill it.`,
 }
 
 func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
-	if err := cmdline.RefuseEmpty(cmd, "by", "month", "from", "to", "meter"); err != nil {
-		return err
-	}
 	if len(args) > 0 {
 		if o.License, err = revocation.ParseID(textenc.Trim(args[0])); err != nil {
 			return err

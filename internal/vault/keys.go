@@ -51,7 +51,8 @@ func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provid
 	if err != nil {
 		return err
 	}
-	return v.ring.Register(s.ID, provider, baseURL, secret)
+	_, err = v.ring.Register(s.ID, provider, baseURL, secret)
+	return err
 }
 
 // ProbeKeys probes all keys at once.

@@ -86,6 +86,16 @@ func RefuseEmpty(cmd *cobra.Command, names ...string) error {
 	return nil
 }
 
+// NonEmpty returns run with [RefuseEmpty] before it.
+func NonEmpty(run func(*cobra.Command, []string) error, names ...string) func(*cobra.Command, []string) error {
+	return func(cmd *cobra.Command, args []string) error {
+		if err := RefuseEmpty(cmd, names...); err != nil {
+			return err
+		}
+		return run(cmd, args)
+	}
+}
+
 // Group adds children to cmd, and returns cmd.
 func Group(cmd *cobra.Command, children ...*cobra.Command) *cobra.Command {
 	cmd.AddCommand(children...)

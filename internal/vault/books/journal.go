@@ -8,13 +8,13 @@ import (
 	"fmt"
 	"maps"
 	"os"
-	"path/filepath"
 	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 )
 
@@ -100,16 +100,13 @@ func (j *journal) rewrite(records []record) error {
 	}
 	_, err = file.Write(data.Bytes())
 	if err = errors.Join(err, file.Sync()); err == nil {
-		err = os.Rename(file.Name(), j.path)
+		err = atomicfile.Replace(j.path, file.Name())
 	}
 	if err != nil {
 		return errors.Join(err, file.Close())
 	}
 	if j.file != nil {
 		_ = j.file.Close() // it has been replaced
-	} else if dir, err := os.Open(filepath.Dir(j.path)); err == nil {
-		_ = dir.Sync() // not every system can sync a directory
-		_ = dir.Close()
 	}
 	j.file, j.size = file, int64(data.Len())
 	j.deferCompaction()

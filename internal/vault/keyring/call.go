@@ -47,7 +47,7 @@ func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Respons
 	if err != nil {
 		return nil, notSent(err)
 	}
-	resp, err := r.roundTrip(ctx, k, call)
+	resp, err := r.send(ctx, k, call)
 	if errors.Is(err, ErrKeyRefused) { // perhaps only for this route, which the customer chose
 		r.probe(ctx, k)
 	}
@@ -55,18 +55,6 @@ func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Respons
 }
 
 func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
-
-func (r *Ring) roundTrip(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
-	resp, err := r.send(ctx, k, call)
-	if err != nil {
-		return nil, err
-	}
-	if err := r.checkResponse(k, call, resp); err != nil {
-		resp.Body.Close()
-		return nil, err
-	}
-	return resp, nil
-}
 
 func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
 	switch {
@@ -116,12 +104,18 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 	raw.Header.Del("Content-Length")
 	r.scrubber.Header(raw.Header)
 	// A new Response drops the request, the reason phrase and trailers.
-	return &http.Response{
+	resp := &http.Response{
+		Status:        fmt.Sprintf("%d %s", raw.StatusCode, http.StatusText(raw.StatusCode)),
 		StatusCode:    raw.StatusCode,
 		Header:        raw.Header,
 		ContentLength: -1,
 		Body:          &scrubbedBody{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
-	}, nil
+	}
+	if err := r.checkResponse(k, call, resp); err != nil {
+		resp.Body.Close()
+		return nil, err
+	}
+	return resp, nil
 }
 
 // authorize puts the key in h. The scrubber knows the key until release.

@@ -86,7 +86,7 @@ func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
 	case llm.Google:
 		target += "?pageSize=1000"
 	}
-	resp, err := r.roundTrip(ctx, k, &llm.Call{Provider: p, Method: http.MethodGet, Target: target})
+	resp, err := r.send(ctx, k, &llm.Call{Provider: p, Method: http.MethodGet, Target: target})
 	if err != nil {
 		return nil, err
 	}

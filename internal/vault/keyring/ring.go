@@ -168,26 +168,22 @@ func Fingerprint(secret []byte) string {
 // that fails the probe is still registered: see Info.State and Info.Error.
 // White space and a byte order mark around the key are ignored.
 func (r *Ring) Add(ctx context.Context, sponsor string, p llm.Provider, baseURL string, secret []byte) (Info, error) {
-	k, err := r.registerAndEmit(sponsor, p, baseURL, secret)
+	id, err := r.Register(sponsor, p, baseURL, secret)
 	if err != nil {
 		return Info{}, err
 	}
-	return r.probe(ctx, k), nil
+	return r.Probe(ctx, id)
 }
 
 // Register is [Ring.Add] without the probe.
-func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret []byte) error {
-	_, err := r.registerAndEmit(sponsor, p, baseURL, secret)
-	return err
-}
-
-func (r *Ring) registerAndEmit(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
-	k, err := r.register(sponsor, p, baseURL, secret)
+func (r *Ring) Register(sponsor string, p llm.Provider, baseURL string, secret []byte) (id string, err error) {
+	k, err := r.insert(sponsor, p, baseURL, secret)
 	clear(secret)
-	if err == nil {
-		r.emit(k, audit.KeyRegistered, string(k.info.Provider)+" at "+k.info.BaseURL)
+	if err != nil {
+		return "", err
 	}
-	return k, err
+	r.emit(k, audit.KeyRegistered, string(k.info.Provider)+" at "+k.info.BaseURL)
+	return k.info.ID, nil
 }
 
 // emit reports an event of k. The caller must not hold the lock.
@@ -210,7 +206,7 @@ func checkSecret(secret []byte) error {
 	return nil
 }
 
-func (r *Ring) register(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
+func (r *Ring) insert(sponsor string, p llm.Provider, baseURL string, secret []byte) (*key, error) {
 	secret = bytes.TrimSpace(bytes.TrimPrefix(secret, []byte("\ufeff")))
 	if err := checkSecret(secret); err != nil {
 		return nil, err

@@ -140,7 +140,7 @@ func TestCostReaderBuffersLittle(t *testing.T) {
 	}
 }
 
-func FuzzTally(f *testing.F) {
+func FuzzCostReader(f *testing.F) {
 	for _, c := range answers {
 		f.Add([]byte(c.body), true)
 	}

@@ -27,7 +27,7 @@ const (
 "old":{"input":3,"output":15,"max_output":1000,"legacy_max_tokens":true},
 "free":{"input":0,"output":0,"max_output":10},
 "tiny":{"input":0.000000001},
-"dear":{"input":1000000,"output":1000000}}`
+"expensive":{"input":1000000,"output":1000000}}`
 )
 
 var prices, _ = llm.ParsePrices([]byte(priceFile))
@@ -110,15 +110,15 @@ var refusals = []struct{ target, body, code, reason string }{
 	{chat, `null`, llm.CodeInvalid, "model"},
 	{chat, `{"model":"unlisted"}`, llm.CodeUnpriced, "unlisted"},
 	{chat, `{"model":"tiny"}`, llm.CodeUnpriced, "output price"},
-	{chat, `{"model":"free","mod\u0065l":"dear"}`, llm.CodeInvalid, "twice"},
-	{chat, `{"model":"free","Model":"dear"}`, llm.CodeInvalid, "Model"},
+	{chat, `{"model":"free","mod\u0065l":"expensive"}`, llm.CodeInvalid, "twice"},
+	{chat, `{"model":"free","Model":"expensive"}`, llm.CodeInvalid, "Model"},
 	{chat, `{"model":"m","max_to\u212aens":9}`, llm.CodeInvalid, "spelled"},
 	{chat, `{"model":"m","stream":"true"}`, llm.CodeInvalid, "stream"},
 	{chat, `{"model":"m","max_tokens":-1}`, llm.CodeInvalid, "max_tokens"},
 	{chat, `{"model":"m","max_tokens":0}`, llm.CodeInvalid, "max_tokens"},
 	{chat, `{"model":"m","n":"9"}`, llm.CodeInvalid, "n must"},
 	{chat, `{"model":"bare"}`, llm.CodeUnbounded, "max_output"},
-	{chat, `{"model":"dear","max_tokens":9007199254740992,"n":128}`, llm.CodeUnbounded, "billion"},
+	{chat, `{"model":"expensive","max_tokens":9007199254740992,"n":128}`, llm.CodeUnbounded, "billion"},
 	{chat, `{"model":"m","best_of":9}`, llm.CodeUnbounded, "best_of"},
 	{chat, `{"model":"m","service_tier":"priority"}`, llm.CodeUnbounded, "service_tier"},
 	{chat, `{"model":"m","modalities":["text","audio"]}`, llm.CodeUnbounded, "modalities"},
@@ -140,7 +140,7 @@ var refusals = []struct{ target, body, code, reason string }{
 	{messages, `{"model":"bare","cache_control":{}}`, llm.CodeUnbounded, "cache_write"},
 	{messages, part(`{"type":"text","cache_control":{"ttl":"1h"}}`), llm.CodeUnbounded, "cache_write_1h"},
 	{messages, part(`{"type":"tool_result","content":[{"type":"image","source":{"type":"url"}}]}`), llm.CodeUnbounded, "remote"},
-	{generate, `{"model":"models/dear"}`, llm.CodeInvalid, "another model"},
+	{generate, `{"model":"models/expensive"}`, llm.CodeInvalid, "another model"},
 	{generate, `{"generationConfig":{},"generation_config":{}}`, llm.CodeInvalid, "twice"},
 	{generate, `{"generationConfig":{"CandidateCount":8}}`, llm.CodeUnbounded, "CandidateCount"},
 	{generate, `{"cached_content":"c"}`, llm.CodeUnbounded, "stored"},

@@ -106,22 +106,16 @@ func parsePrice(entry value) (p Price, err error) {
 }
 
 func (p *Price) set(name string, v value) (err error) {
-	switch name {
-	case "input":
-		p.Input, err = parseRate(v)
-	case "output":
-		p.Output, err = parseRate(v)
-	case "cache_read":
-		p.CacheRead, err = parseRate(v)
-	case "cache_write":
-		p.CacheWrite, err = parseRate(v)
-	case "cache_write_1h":
-		p.CacheWrite1h, err = parseRate(v)
-	case "max_input":
-		p.MaxInput, err = parseLimit(v)
-	case "max_output":
-		p.MaxOutput, err = parseLimit(v)
-	case "legacy_max_tokens":
+	rates := map[string]*usd.Amount{
+		"input": &p.Input, "output": &p.Output, "cache_read": &p.CacheRead, "cache_write": &p.CacheWrite, "cache_write_1h": &p.CacheWrite1h,
+	}
+	limits := map[string]*int64{"max_input": &p.MaxInput, "max_output": &p.MaxOutput}
+	switch {
+	case rates[name] != nil:
+		*rates[name], err = parseRate(v)
+	case limits[name] != nil:
+		*limits[name], err = parseLimit(v)
+	case name == "legacy_max_tokens":
 		p.legacyMaxTokens = v.is('t')
 		if !v.is('t') && !v.is('f') {
 			err = errors.New("want true or false")

@@ -33,25 +33,20 @@ const (
 // ParseProvider reads a provider's name. Its error does not repeat the text,
 // which may be a misplaced key.
 func ParseProvider(name string) (Provider, error) {
-	switch p := Provider(strings.ToLower(strings.TrimSpace(name))); p {
-	case OpenAI, Anthropic, Google:
+	if p := Provider(strings.ToLower(strings.TrimSpace(name))); baseURLs[p] != "" {
 		return p, nil
 	}
 	return "", errors.New("unknown provider: want openai, anthropic or google")
 }
 
-// DefaultBaseURL returns the origin of the provider's own service.
-func (p Provider) DefaultBaseURL() string {
-	switch p {
-	case OpenAI:
-		return "https://api.openai.com"
-	case Anthropic:
-		return "https://api.anthropic.com"
-	case Google:
-		return "https://generativelanguage.googleapis.com"
-	}
-	return ""
+var baseURLs = map[Provider]string{
+	OpenAI:    "https://api.openai.com",
+	Anthropic: "https://api.anthropic.com",
+	Google:    "https://generativelanguage.googleapis.com",
 }
+
+// DefaultBaseURL returns the origin of the provider's own service.
+func (p Provider) DefaultBaseURL() string { return baseURLs[p] }
 
 // ModelsPath returns the path that lists models.
 func (p Provider) ModelsPath() string {
