@@ -33,65 +33,65 @@ func newLicenseLimiter() *licenseLimiter {
 }
 
 // admit reserves size bytes for a body until release, or returns how long to wait.
-func (f *licenseLimiter) admit(license string, size int64, now time.Time) (wait time.Duration) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if at, ok := f.drainedAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
+func (l *licenseLimiter) admit(license string, size int64, now time.Time) (wait time.Duration) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if at, ok := l.drainedAt[license]; ok && at.Sub(now) > unbilledBurst*unbilledEvery {
 		return at.Sub(now) - unbilledBurst*unbilledEvery
 	}
-	if !f.reserveLocked(license, size) {
+	if !l.reserveLocked(license, size) {
 		return time.Second
 	}
 	return 0
 }
 
 // reserveLocked needs the lock.
-func (f *licenseLimiter) reserveLocked(license string, size int64) bool {
-	if f.total+size > maxBuffered || f.buffered[license]+size > maxBuffered/4 {
+func (l *licenseLimiter) reserveLocked(license string, size int64) bool {
+	if l.total+size > maxBuffered || l.buffered[license]+size > maxBuffered/4 {
 		return false
 	}
-	f.buffered[license] += size
-	f.total += size
+	l.buffered[license] += size
+	l.total += size
 	return true
 }
 
-func (f *licenseLimiter) release(license string, size int64) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.total -= size
-	f.buffered[license] -= size
-	if f.buffered[license] == 0 {
-		delete(f.buffered, license)
+func (l *licenseLimiter) release(license string, size int64) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.total -= size
+	l.buffered[license] -= size
+	if l.buffered[license] == 0 {
+		delete(l.buffered, license)
 	}
 }
 
 // recordProviderError is recordUnbilled for a provider's fault. It never overfills
 // the bucket by more than one call, so an outage costs the license one wait at most.
-func (f *licenseLimiter) recordProviderError(license string, now time.Time) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	if f.drainedAt[license].Sub(now) <= unbilledBurst*unbilledEvery {
-		f.countLocked(license, now)
+func (l *licenseLimiter) recordProviderError(license string, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.drainedAt[license].Sub(now) <= unbilledBurst*unbilledEvery {
+		l.countLocked(license, now)
 	}
 }
 
-func (f *licenseLimiter) recordUnbilled(license string, now time.Time) {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	f.countLocked(license, now)
+func (l *licenseLimiter) recordUnbilled(license string, now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.countLocked(license, now)
 }
 
 // countLocked needs the lock.
-func (f *licenseLimiter) countLocked(license string, now time.Time) {
-	if now.Sub(f.sweptAt) > time.Minute {
-		f.sweptAt = now
-		maps.DeleteFunc(f.drainedAt, func(_ string, at time.Time) bool { return at.Before(now) })
+func (l *licenseLimiter) countLocked(license string, now time.Time) {
+	if now.Sub(l.sweptAt) > time.Minute {
+		l.sweptAt = now
+		maps.DeleteFunc(l.drainedAt, func(_ string, at time.Time) bool { return at.Before(now) })
 	}
-	at := f.drainedAt[license]
+	at := l.drainedAt[license]
 	if at.Before(now) {
 		at = now
 	}
-	f.drainedAt[license] = at.Add(unbilledEvery)
+	l.drainedAt[license] = at.Add(unbilledEvery)
 }
 
 var errBufferFull = errors.New("no room for more of the body")
