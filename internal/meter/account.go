@@ -13,7 +13,7 @@ import (
 // An account is a row in memory. There is one for each active license, so its
 // size counts.
 type account struct {
-	book
+	localView
 	key   ledger.Key
 	shard *shard
 	// next has the same hash: it is, as a rule, the license on another meter.
@@ -24,8 +24,8 @@ type account struct {
 	reading ledger.Reading
 
 	// waiters go first: while there are any, no request with limits passes them.
-	waiters []*waiter
-	tickets int32
+	waiters  []*waiter
+	inFlight int32
 	// newHits is the requests under a rate that the row has not heard of.
 	newHits int32
 	// demand follows the requests that were admitted.
@@ -35,45 +35,45 @@ type account struct {
 	expires int64
 	// block is how much the account means to have to spare.
 	block int64
-	// used and recalled are the Unix microseconds of the latest request and recall.
-	used, recalled int64
+	// lastRequest and recalled are the Unix microseconds of the latest request and recall.
+	lastRequest, lastRecall int64
 
-	// changed and hurried ask for the row to be written, soon and at once.
-	changed, hurried bool
-	// ahead is set while the row lacks progress, and moved while the journal does too.
-	ahead, moved     bool
-	watched, writing bool
+	// flushDue and hurried ask for the row to be written, soon and at once.
+	flushDue, urgent bool
+	// rowDirty is set while the row lacks progress, and moved while the journal does too.
+	rowDirty, journalDirty bool
+	tracked, writing       bool
 	// scarce is set when so little is left that other nodes may soon need it.
 	scarce bool
 
-	// room keeps the usual account in one piece of memory, which is quicker to reach.
-	room struct {
+	// inline keeps the usual account in one piece of memory, which is quicker to reach.
+	inline struct {
 		leases  [1]lease
 		windows [1]ledger.Window
 		buckets [2]ledger.Bucket
 	}
 }
 
-// touch has a's row written within [flushEvery]. The caller holds its shard.
-func (a *account) touch() {
-	a.changed = true
-	a.watch()
+// flushSoon has a's row written within [flushEvery]. The caller holds its shard.
+func (a *account) flushSoon() {
+	a.flushDue = true
+	a.track()
 }
 
-func (a *account) watch() {
-	if !a.watched {
-		a.watched = true
-		a.shard.watched = append(a.shard.watched, a)
+func (a *account) track() {
+	if !a.tracked {
+		a.tracked = true
+		a.shard.tracked = append(a.shard.tracked, a)
 	}
 }
 
-// giveBack has the next write return what is spare, and ask for no more.
-func (a *account) giveBack() {
+// releaseSpare has the next write return what is spare, and ask for no more.
+func (a *account) releaseSpare() {
 	a.block, a.demand.cost = 0, 0
-	a.touch()
+	a.flushSoon()
 }
 
-func (a *account) holds() bool {
+func (a *account) hasSpare() bool {
 	return slices.ContainsFunc(a.leases, func(l lease) bool { return l.spare() > 0 })
 }
 
@@ -85,7 +85,7 @@ type shard struct {
 	// accounts goes by the hash of the license id, which makes the map a third
 	// of the size that one with whole keys has.
 	accounts    map[uint64]*account
-	watched     []*account
+	tracked     []*account
 	count, peak int
 	_           [8]byte // fills a cache line
 }
@@ -108,9 +108,9 @@ func (m *Meter) account(r *Request) *account {
 		return a
 	}
 	a = &account{key: r.Key, shard: s, next: s.accounts[hash], epoch: m.epochs.Add(1)}
-	a.anchor, a.leases = r.IssuedAt.UTC().Day(), a.room.leases[:0]
+	a.anchor, a.leases = r.IssuedAt.UTC().Day(), a.inline.leases[:0]
 	if i := slices.IndexFunc(r.Limits, func(l policy.Limit) bool { return l.Kind == policy.Rate }); i >= 0 {
-		a.hits = append(a.room.windows[:0], ledger.Window{Span: r.Limits[i].Window, Buckets: a.room.buckets[:0]})
+		a.hits = append(a.inline.windows[:0], ledger.Window{Span: r.Limits[i].Window, Buckets: a.inline.buckets[:0]})
 	}
 	if s.accounts == nil {
 		s.accounts = map[uint64]*account{}
@@ -151,6 +151,6 @@ func (s *shard) drop(leave func(*account) bool) {
 		}
 	}
 	if s.count < s.peak/4 || s.count == 0 { // a map never shrinks
-		s.accounts, s.watched, s.peak = maps.Collect(maps.All(s.accounts)), slices.Clone(s.watched), s.count
+		s.accounts, s.tracked, s.peak = maps.Collect(maps.All(s.accounts)), slices.Clone(s.tracked), s.count
 	}
 }

@@ -16,15 +16,15 @@ type demand struct {
 	at int64
 }
 
-// note takes in a request that has a quota.
+// observe takes in a request that has a quota.
 //
 // Gates with different quotas can share an account, and in a fleet a block for
 // a large quota would keep all of a small one from the other nodes. So there
-// the strictest count, until no request has been under them for [idleLife].
-func (d *demand) note(r *Request, shared bool, now time.Time) {
+// the strictest count, until no request has been under them for [idleTTL].
+func (d *demand) observe(r *Request, shared bool, now time.Time) {
 	d.cost = max(r.Cost, 1)
 	switch micros := now.UnixMicro(); {
-	case !shared || covers(r.Limits, d.quotas) || max(micros-d.at, d.at-micros) >= idleLife.Microseconds():
+	case !shared || covers(r.Limits, d.quotas) || max(micros-d.at, d.at-micros) >= idleTTL.Microseconds():
 		d.quotas, d.at = r.Limits, micros
 	case !covers(d.quotas, r.Limits):
 		d.quotas = d.quotas.And(r.Limits)

@@ -17,7 +17,7 @@ func (m *Meter) Drain() error {
 // ended now. journaled is the latest progress that the journal holds.
 func (m *Meter) Unsaved(journaled map[ledger.Key]ledger.Holder) map[ledger.Key]int64 {
 	unsaved := map[ledger.Key]int64{}
-	m.pick(func(a *account) bool {
+	m.filter(func(a *account) bool {
 		var inJournal []ledger.Lease
 		if c := journaled[a.key]; c.Node == m.node && c.Epoch == a.epoch {
 			inJournal = c.Leases

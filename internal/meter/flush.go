@@ -15,12 +15,12 @@ const (
 	flushEvery = 500 * time.Millisecond
 	// batchSize bounds how long a waiting request stands behind routine writes.
 	batchSize = 1000
-	// idleHold is how long a node of a fleet keeps scarce units without using them.
-	idleHold = time.Second
-	// idleLife is how long an unused license stays in memory, and crowdedLife
+	// scarceIdleTTL is how long a node of a fleet keeps scarce units without using them.
+	scarceIdleTTL = time.Second
+	// idleTTL is how long an unused license stays in memory, and crowdedLife
 	// is the same when there are more than there is room for.
-	idleLife    = 2 * time.Minute
-	crowdedLife = 2 * time.Second
+	idleTTL    = 2 * time.Minute
+	crowdedTTL = 2 * time.Second
 	// sweepRounds is the number of flushes over which all accounts are looked at.
 	sweepRounds = 8
 )
@@ -57,7 +57,7 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 	slices.SortFunc(accounts, func(a, b *account) int { return cmp.Compare(a.key.License, b.key.License) })
 	for batch := range slices.Chunk(accounts, batchSize) {
 		m.writeUrgent()
-		err = graver(err, m.write(batch))
+		err = worseError(err, m.write(batch))
 	}
 	return err
 }
@@ -65,7 +65,7 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 // Flush puts all usage so far in the rows that wanted picks, or in all if it is
 // nil. A damaged row is no error here, since its reader will find it so.
 func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
-	err := m.writeAll(m.pick(func(a *account) bool { return (a.changed || a.ahead) && (wanted == nil || wanted(a.key)) }))
+	err := m.writeAll(m.filter(func(a *account) bool { return (a.flushDue || a.rowDirty) && (wanted == nil || wanted(a.key)) }))
 	if errors.Is(err, ledger.ErrDamaged) {
 		return nil
 	}
@@ -75,19 +75,19 @@ func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
 // ReleaseLeases stores all usage so far and returns what is held in reserve, so that
 // nothing is lost if the process then ends.
 func (m *Meter) ReleaseLeases() error {
-	err := m.writeAll(m.pick(func(a *account) bool {
-		if a.holds() {
-			a.giveBack()
+	err := m.writeAll(m.filter(func(a *account) bool {
+		if a.hasSpare() {
+			a.releaseSpare()
 		}
-		return a.changed || a.ahead
+		return a.flushDue || a.rowDirty
 	}))
-	return graver(err, m.writeJournal(true))
+	return worseError(err, m.writeJournal(true))
 }
 
-// pick returns the accounts that fit. Their shard is held while they are asked.
-func (m *Meter) pick(fits func(*account) bool) (accounts []*account) {
-	m.turn.Lock() // a write under way may leave more to store
-	defer m.turn.Unlock()
+// filter returns the accounts that fit. Their shard is held while they are asked.
+func (m *Meter) filter(fits func(*account) bool) (accounts []*account) {
+	m.writeMu.Lock() // a write under way may leave more to store
+	defer m.writeMu.Unlock()
 	for i := range m.shards {
 		s := &m.shards[i]
 		s.Lock()
@@ -107,20 +107,20 @@ func (m *Meter) due() (accounts []*account) {
 	for i := range m.shards {
 		s := &m.shards[i]
 		s.Lock()
-		s.watched = slices.DeleteFunc(s.watched, func(a *account) bool {
+		s.tracked = slices.DeleteFunc(s.tracked, func(a *account) bool {
 			shared := m.config.Fleet != nil
-			scarce, busy := shared && a.scarce && a.holds(), shared && a.slots > 0
+			scarce, busy := shared && a.scarce && a.hasSpare(), shared && a.slots > 0
 			switch {
-			case scarce && now-a.used >= idleHold.Microseconds():
-				a.giveBack()
-			case busy && now-a.met >= ledger.SlotLife.Microseconds()/4:
-				a.changed = true
+			case scarce && now-a.lastRequest >= scarceIdleTTL.Microseconds():
+				a.releaseSpare()
+			case busy && now-a.syncedAt >= ledger.SlotTTL.Microseconds()/4:
+				a.flushDue = true
 			}
-			if a.changed {
+			if a.flushDue {
 				accounts = append(accounts, a)
 			}
-			a.watched = a.changed || a.moved || a.writing || scarce || busy
-			return !a.watched
+			a.tracked = a.flushDue || a.journalDirty || a.writing || scarce || busy
+			return !a.tracked
 		})
 		s.Unlock()
 	}
@@ -132,15 +132,15 @@ func (m *Meter) sweep(s *shard) {
 	now := m.config.Now().UnixMicro()
 	s.Lock()
 	defer s.Unlock()
-	life := idleLife
-	if int64(s.count) > m.room.Load() {
-		life = crowdedLife
+	life := idleTTL
+	if int64(s.count) > m.shardCapacity.Load() {
+		life = crowdedTTL
 	}
 	s.drop(func(a *account) bool {
 		switch {
-		case max(now-a.used, a.used-now) < life.Microseconds(), a.tickets > 0, len(a.waiters) > 0, a.changed, a.hurried, a.writing:
-		case a.holds(), a.ahead:
-			a.giveBack()
+		case max(now-a.lastRequest, a.lastRequest-now) < life.Microseconds(), a.inFlight > 0, len(a.waiters) > 0, a.flushDue, a.urgent, a.writing:
+		case a.hasSpare(), a.rowDirty:
+			a.releaseSpare()
 		default:
 			return true
 		}

@@ -91,7 +91,7 @@ func (w *world) caughtUp(key ledger.Key) *ledger.Row {
 	for _, page := range w.pages {
 		_ = page.Read(func(p ledger.Progress) {
 			if p.Key == key {
-				row.CatchUp(p.Holder)
+				row.Replay(p.Holder)
 			}
 		})
 	}

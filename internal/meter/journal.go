@@ -8,20 +8,20 @@ import (
 // it is written anew. It bounds the journal's size, and the time to read it.
 const journalSlack = 4
 
-// progress has what a has used stored within [flushEvery]: in the journal if the
+// saveProgress has what a has used stored within [flushEvery]: in the journal if the
 // row holds the lease that it was used under. The caller holds its shard.
-func (m *Meter) progress(a *account) {
+func (m *Meter) saveProgress(a *account) {
 	if m.draining.Load() {
-		a.touch()
-		m.hurry(a)
+		a.flushSoon()
+		m.flushNow(a)
 		return
 	}
-	if m.config.Journal == nil || a.met == 0 || len(a.leases) > 1 {
-		a.touch()
+	if m.config.Journal == nil || a.syncedAt == 0 || len(a.leases) > 1 {
+		a.flushSoon()
 		return
 	}
-	a.moved, a.ahead = true, true
-	a.watch()
+	a.journalDirty, a.rowDirty = true, true
+	a.track()
 }
 
 // writeJournal stores the progress since its last call. Now and then, and after
@@ -30,15 +30,15 @@ func (m *Meter) writeJournal(restart bool) error {
 	if m.config.Journal == nil {
 		return nil
 	}
-	m.turn.Lock() // so that no row is half written
-	defer m.turn.Unlock()
+	m.writeMu.Lock() // so that no row is half written
+	defer m.writeMu.Unlock()
 	restart = restart && m.journaled > 0 || m.journalFailed || m.journaled > journalSlack*m.Active()+batchSize
 	var pages ledger.Pages
 	var entry ledger.Progress
 	entries := 0
 	add := func(a *account) {
-		a.moved = false
-		entry.Key, entry.Holder = a.key, a.claim(m.node, a.epoch, a.met, entry.Holder.Leases[:0])
+		a.journalDirty = false
+		entry.Key, entry.Holder = a.key, a.holder(m.node, a.epoch, a.syncedAt, entry.Holder.Leases[:0])
 		pages.Add(&entry)
 		entries++
 	}
@@ -47,13 +47,13 @@ func (m *Meter) writeJournal(restart bool) error {
 		s.Lock()
 		if restart {
 			for a := range s.all {
-				if a.ahead {
+				if a.rowDirty {
 					add(a)
 				}
 			}
 		}
-		for _, a := range s.watched {
-			if a.moved {
+		for _, a := range s.tracked {
+			if a.journalDirty {
 				add(a)
 			}
 		}
@@ -67,6 +67,6 @@ func (m *Meter) writeJournal(restart bool) error {
 	}
 	err := m.config.Journal.Append(pages.Finish(), restart)
 	m.journaled, m.journalFailed = m.journaled+entries, err != nil
-	m.report(err)
+	m.reportHealth(err)
 	return err
 }

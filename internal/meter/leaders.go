@@ -39,8 +39,8 @@ func (m *Meter) Snapshots(yield func(Snapshot) bool) {
 		batch = batch[:0]
 		s.Lock()
 		for a := range s.all {
-			if a.met != 0 || len(a.limits) == 0 { // otherwise its row is still unread
-				batch = append(batch, a.glimpse(now))
+			if a.syncedAt != 0 || len(a.limits) == 0 { // otherwise its row is still unread
+				batch = append(batch, a.snapshot(now))
 			}
 		}
 		s.Unlock()
@@ -52,12 +52,12 @@ func (m *Meter) Snapshots(yield func(Snapshot) bool) {
 	}
 }
 
-func (a *account) glimpse(now time.Time) Snapshot {
-	g := Snapshot{Key: a.key, Expires: a.expires, Seen: a.used}
+func (a *account) snapshot(now time.Time) Snapshot {
+	g := Snapshot{Key: a.key, Expires: a.expires, Seen: a.lastRequest}
 	for i := range a.limits {
 		if l := &a.limits[i]; l.Kind == policy.Quota {
-			next := Snapshot{Quota: a.standing(l, a.left(l, now), now)}
-			if !next.lapsed(now) && (g.Quota.Kind == "" || next.Share() > g.Share()) {
+			next := Snapshot{Quota: a.limitState(l, a.remaining(l, now), now)}
+			if !next.periodEnded(now) && (g.Quota.Kind == "" || next.Share() > g.Share()) {
 				g.Quota = next.Quota
 			}
 		}
@@ -65,8 +65,8 @@ func (a *account) glimpse(now time.Time) Snapshot {
 	return g
 }
 
-// lapsed reports whether the quota's period has ended.
-func (g *Snapshot) lapsed(now time.Time) bool {
+// periodEnded reports whether the quota's period has ended.
+func (g *Snapshot) periodEnded(now time.Time) bool {
 	return !g.Quota.Reset.IsZero() && !now.Before(g.Quota.Reset)
 }
 
@@ -96,14 +96,14 @@ func (l *Leaders) Top(n int) (fullest, soonest []Snapshot) {
 func (l *Leaders) Update(m *Meter) {
 	now := m.config.Now()
 	fullest := ranking{
-		name: func(g Snapshot) ledger.Key { return g.Key },
-		fits: func(g Snapshot) bool { return g.Quota.Kind != "" && !g.lapsed(now) },
-		rank: func(g Snapshot) float64 { return -g.Share() },
+		name:     func(g Snapshot) ledger.Key { return g.Key },
+		eligible: func(g Snapshot) bool { return g.Quota.Kind != "" && !g.periodEnded(now) },
+		rank:     func(g Snapshot) float64 { return -g.Share() },
 	}
 	soonest := ranking{
-		name: func(g Snapshot) ledger.Key { return ledger.Key{License: g.License} },
-		fits: func(g Snapshot) bool { return g.Expires > now.Add(-expiredKept).Unix() },
-		rank: func(g Snapshot) float64 { return float64(g.Expires) },
+		name:     func(g Snapshot) ledger.Key { return ledger.Key{License: g.License} },
+		eligible: func(g Snapshot) bool { return g.Expires > now.Add(-expiredKept).Unix() },
+		rank:     func(g Snapshot) float64 { return float64(g.Expires) },
 	}
 	wereFullest, wereSoonest := l.Top(leadersKept)
 	fullest.resume(wereFullest)
@@ -121,26 +121,26 @@ func (l *Leaders) Update(m *Meter) {
 
 // A ranking keeps the glimpses of lowest rank, one for each name.
 type ranking struct {
-	name func(Snapshot) ledger.Key
-	fits func(Snapshot) bool
-	rank func(Snapshot) float64
-	// earlier is the last round's list. A newer glimpse replaces an entry, fit or not.
-	earlier map[ledger.Key]Snapshot
-	top     []Snapshot
+	name     func(Snapshot) ledger.Key
+	eligible func(Snapshot) bool
+	rank     func(Snapshot) float64
+	// previous is the last round's list. A newer glimpse replaces an entry, fit or not.
+	previous map[ledger.Key]Snapshot
+	top      []Snapshot
 }
 
 func (r *ranking) resume(list []Snapshot) {
-	r.earlier = make(map[ledger.Key]Snapshot, len(list))
+	r.previous = make(map[ledger.Key]Snapshot, len(list))
 	for _, g := range list {
-		r.earlier[r.name(g)] = g
+		r.previous[r.name(g)] = g
 	}
 }
 
 func (r *ranking) offer(g Snapshot) {
-	if old, listed := r.earlier[r.name(g)]; !listed {
+	if old, listed := r.previous[r.name(g)]; !listed {
 		r.insert(g)
 	} else if g.Seen >= old.Seen {
-		r.earlier[r.name(g)] = g
+		r.previous[r.name(g)] = g
 	}
 }
 
@@ -152,7 +152,7 @@ func (r *ranking) order(a, b Snapshot) int {
 }
 
 func (r *ranking) insert(g Snapshot) {
-	if !r.fits(g) || len(r.top) == leadersKept && r.order(g, r.top[leadersKept-1]) >= 0 {
+	if !r.eligible(g) || len(r.top) == leadersKept && r.order(g, r.top[leadersKept-1]) >= 0 {
 		return
 	}
 	if i := slices.IndexFunc(r.top, func(t Snapshot) bool { return r.name(t) == r.name(g) }); i >= 0 {
@@ -167,7 +167,7 @@ func (r *ranking) insert(g Snapshot) {
 }
 
 func (r *ranking) finish() []Snapshot {
-	for _, g := range r.earlier {
+	for _, g := range r.previous {
 		r.insert(g)
 	}
 	return r.top

@@ -28,7 +28,7 @@ func seat(m *Meter, id int, used, most int64, expires time.Time) {
 	defer a.shard.Unlock()
 	now := m.config.Now()
 	a.advance(ledger.HourOf(now))
-	a.met, a.used, a.expires = 1, now.UnixMicro(), expires.Unix()
+	a.syncedAt, a.lastRequest, a.expires = 1, now.UnixMicro(), expires.Unix()
 	a.limits, a.current().Used = quota(most, policy.Day), used
 }
 

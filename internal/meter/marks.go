@@ -15,7 +15,7 @@ func Spent(p policy.Period) Marks { return 2 << (2 * p) }
 // IsLow reports whether left is at most a fifth of l.
 func IsLow(l *policy.Limit, left int64) bool { return left <= l.Max/5 }
 
-func (m *Marks) note(l *policy.Limit, left int64) {
+func (m *Marks) observe(l *policy.Limit, left int64) {
 	if IsLow(l, left) && l.Kind == policy.Quota {
 		if *m |= Low(l.Period); left <= 0 {
 			*m |= Spent(l.Period)

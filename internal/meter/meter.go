@@ -47,8 +47,8 @@ type Fleet interface {
 	AllowOnError() bool
 }
 
-// diskPatience is how long a request may wait for the embedded store.
-const diskPatience = 10 * time.Second
+// diskTimeout is how long a request may wait for the embedded store.
+const diskTimeout = 10 * time.Second
 
 // A Meter is safe for concurrent use. Close it when done.
 type Meter struct {
@@ -58,8 +58,8 @@ type Meter struct {
 	epochs  atomic.Uint64
 	seed    maphash.Seed
 	shards  [shardCount]shard
-	// room is how many accounts a shard holds before idle ones leave early.
-	room atomic.Int64
+	// shardCapacity is how many accounts a shard holds before idle ones leave early.
+	shardCapacity atomic.Int64
 	// draining is set once the process may be killed at any moment.
 	draining atomic.Bool
 
@@ -67,7 +67,7 @@ type Meter struct {
 	urgent   []*account
 	wake     chan struct{}
 
-	turn sync.Mutex // held for each write
+	writeMu sync.Mutex // held for each write
 	// journaled counts the journal's entries. It and journalFailed go with turn.
 	journaled     int
 	journalFailed bool
@@ -90,7 +90,7 @@ func New(config Config) *Meter {
 }
 
 // SetCapacity sets how many licenses stay in memory before idle ones leave early.
-func (m *Meter) SetCapacity(licenses int64) { m.room.Store(licenses/shardCount + 1) }
+func (m *Meter) SetCapacity(licenses int64) { m.shardCapacity.Store(licenses/shardCount + 1) }
 
 // Close stops the background work, and gives back all that the meter holds.
 func (m *Meter) Close() error {
@@ -103,7 +103,7 @@ func (m *Meter) Close() error {
 // node's: an earlier run's, or in a fleet one that has long been silent.
 func (m *Meter) ExpiredBefore() time.Time {
 	if m.config.Fleet != nil {
-		return m.config.Now().Add(-buryAfter)
+		return m.config.Now().Add(-holderTTL)
 	}
 	return m.started
 }
@@ -120,15 +120,15 @@ func (m *Meter) Active() (n int) {
 }
 
 // Busy reports whether a request has yet to settle, or holds a slot.
-func (m *Meter) Busy() bool { return m.pick(func(a *account) bool { return a.tickets > 0 }) != nil }
+func (m *Meter) Busy() bool { return m.filter(func(a *account) bool { return a.inFlight > 0 }) != nil }
 
 // Recall gives back what this node has to spare of one row.
 func (m *Meter) Recall(key ledger.Key) {
 	s, a, _ := m.lock(key)
 	defer s.Unlock()
 	if a != nil && a.current().spare() > 0 {
-		a.giveBack()
-		m.hurry(a)
+		a.releaseSpare()
+		m.flushNow(a)
 	}
 }
 
@@ -137,7 +137,7 @@ func (m *Meter) Reread(key ledger.Key) {
 	s, a, _ := m.lock(key)
 	defer s.Unlock()
 	if a != nil {
-		m.hurry(a)
+		m.flushNow(a)
 	}
 }
 
@@ -147,24 +147,24 @@ func (m *Meter) Rewrite() {
 		s := &m.shards[i]
 		s.Lock()
 		for a := range s.all {
-			a.touch()
+			a.flushSoon()
 		}
 		s.Unlock()
 	}
 }
 
-func (m *Meter) report(err error) {
+func (m *Meter) reportHealth(err error) {
 	if m.config.Health != nil {
 		m.config.Health(err)
 	}
 }
 
-// hurry has a written without delay. The caller holds its shard.
-func (m *Meter) hurry(a *account) {
-	if a.hurried {
+// flushNow has a written without delay. The caller holds its shard.
+func (m *Meter) flushNow(a *account) {
+	if a.urgent {
 		return
 	}
-	a.hurried = true
+	a.urgent = true
 	m.urgentMu.Lock()
 	m.urgent = append(m.urgent, a)
 	m.urgentMu.Unlock()

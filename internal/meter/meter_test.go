@@ -149,7 +149,7 @@ func TestBlocksFollowARaisedQuota(t *testing.T) {
 		n, raised := w.start(), quota(1_000_000, policy.Total)
 		n.use(quota(5, policy.Total), 5)
 		for range 3 { // the account stays in memory
-			time.Sleep(idleLife / 2)
+			time.Sleep(idleTTL / 2)
 			n.use(raised, 1)
 		}
 		n.fault.Store(int32(refusing))
@@ -182,7 +182,7 @@ func TestDeadNodesSlotsComeFree(t *testing.T) {
 		time.Sleep(time.Minute)
 		expect(t, "beside a long request", b.use(limits, 1), 0)
 		a.crash()
-		time.Sleep(ledger.SlotLife)
+		time.Sleep(ledger.SlotTTL)
 		expect(t, "after its node has died", b.use(limits, 1), 1)
 	})
 }

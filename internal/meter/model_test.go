@@ -45,7 +45,7 @@ type model struct {
 
 func (m *model) committed(p policy.Period, hour ledger.Hour) (sum int64) {
 	for _, c := range m.charges {
-		if c.hour.Shares(p, hour, 31) {
+		if c.hour.SamePeriod(p, hour, 31) {
 			sum += c.units
 		}
 	}

@@ -32,7 +32,7 @@ func (t *Reservation) Place() (place Place, gone ledger.Counts) {
 		}
 	}
 	for p := range ledger.Periods {
-		gone[p] = a.taken[p] + a.own(p, func(l *lease) int64 { return l.Used })
+		gone[p] = a.taken[p] + a.sumOwn(p, func(l *lease) int64 { return l.Used })
 	}
 	return place, gone
 }
@@ -45,8 +45,8 @@ type Debt struct {
 	Units   int64
 }
 
-// in reports whether the store had taken d when it last saw c.
-func (d Debt) in(c ledger.Holder) bool {
+// storedIn reports whether the store had taken d when it last saw c.
+func (d Debt) storedIn(c ledger.Holder) bool {
 	if !d.Settled || c.Epoch != d.Place.Epoch {
 		return d.Settled && c.Epoch > d.Place.Epoch // an account leaves memory only once it is stored
 	}
@@ -79,7 +79,7 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 			}
 			if i := slices.IndexFunc(row.Holders, dead); i >= 0 {
 				for _, d := range debts[key] {
-					if !d.in(row.Holders[i]) {
+					if !d.storedIn(row.Holders[i]) {
 						row.Record(d.Place.Hour, d.Units)
 					}
 				}

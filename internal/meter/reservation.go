@@ -16,10 +16,10 @@ type Reservation struct {
 	// Nearest is the quota or rate that is nearest its end, if there is one.
 	Nearest LimitState
 
-	meter   *Meter
-	account *account
-	hour    ledger.Hour
-	settled bool
+	meter     *Meter
+	account   *account
+	hour      ledger.Hour
+	committed bool
 }
 
 // Open reports whether the ticket has been reserved and not yet closed.
@@ -29,37 +29,37 @@ func (t *Reservation) Open() bool { return t.account != nil }
 // of its cost. Only the first call counts.
 func (t *Reservation) Commit(used int64) {
 	a := t.account
-	if a == nil || t.settled {
+	if a == nil || t.committed {
 		return
 	}
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	t.settle(used)
+	t.commit(used)
 	if !t.Limits.Has(policy.Concurrency) {
-		t.leave()
+		t.detach()
 	}
 }
 
-func (t *Reservation) settle(used int64) {
+func (t *Reservation) commit(used int64) {
 	a := t.account
-	t.settled = true
+	t.committed = true
 	if t.Nearest.Kind == policy.Quota {
 		t.Nearest.Remaining = max(t.Nearest.Remaining+t.Cost-used, 0)
 	}
 	for i := range a.leases {
 		if l := &a.leases[i]; l.Hour == t.hour {
-			l.open -= t.Cost
+			l.reserved -= t.Cost
 			l.Used += used
 			if used < t.Cost && l.spare() > a.block { // more than a crash may cost
-				t.meter.hurry(a)
+				t.meter.flushNow(a)
 			}
 		}
 	}
-	t.meter.progress(a)
+	t.meter.saveProgress(a)
 }
 
-func (t *Reservation) leave() {
-	t.account.tickets--
+func (t *Reservation) detach() {
+	t.account.inFlight--
 	t.account = nil
 }
 
@@ -72,20 +72,20 @@ func (t *Reservation) Close() {
 	}
 	a.shard.Lock()
 	a.slots--
-	t.leave()
+	t.detach()
 	if t.meter.config.Fleet == nil {
 		a.shard.Unlock()
 		return
 	}
 	// The client's next request may go to another node, which must find the slot
 	// free. If the store fails, a later write frees it.
-	a.touch()
+	a.flushSoon()
 	_ = t.meter.await(context.Background(), a, nil)
 }
 
 // Cancel takes back all that was charged, for a request that was denied after all.
 func (t *Reservation) Cancel() {
-	if a := t.account; a != nil && !t.settled {
+	if a := t.account; a != nil && !t.committed {
 		a.shard.Lock()
 		for _, l := range t.Limits {
 			if l.Kind == policy.Rate {

@@ -43,10 +43,10 @@ func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of "
 // A waiter is a request that only the store can decide. Without a ticket it
 // only waits for the next write.
 type waiter struct {
-	ticket  *Reservation
-	request Request
-	err     error
-	done    chan struct{}
+	reservation *Reservation
+	request     Request
+	err         error
+	done        chan struct{}
 }
 
 var errSlow = errors.New("the store is slow to answer")
@@ -73,13 +73,13 @@ func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool,
 
 	micros := now.UnixMicro()
 	a.advance(ledger.HourOf(now))
-	if a.used = micros; len(a.leases) > 1 {
-		a.touch()
+	if a.lastRequest = micros; len(a.leases) > 1 {
+		a.flushSoon()
 	}
-	if len(t.Limits) > 0 && a.met == 0 || a.isNews(t.Reading) {
+	if len(t.Limits) > 0 && a.syncedAt == 0 || a.isNewReading(t.Reading) {
 		return false, nil
 	}
-	stale := m.config.Fleet != nil && max(micros-a.met, a.met-micros) >= fresh.Microseconds()
+	stale := m.config.Fleet != nil && max(micros-a.syncedAt, a.syncedAt-micros) >= fresh.Microseconds()
 	if refused := a.refusal(&t.Request, now); refused != nil {
 		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && !stale, refused
 	}
@@ -113,45 +113,45 @@ func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool,
 	}
 	m.admit(a, t, now)
 	if hurry {
-		m.hurry(a)
+		m.flushNow(a)
 	}
 	return true, nil
 }
 
-// isNews reports whether the row has yet to hear of r.
-func (a *account) isNews(r ledger.Reading) bool {
+// isNewReading reports whether the row has yet to hear of r.
+func (a *account) isNewReading(r ledger.Reading) bool {
 	return r.At > a.reading.At || r.At == a.reading.At && r.Uses > a.reading.Uses
 }
 
 func (m *Meter) admit(a *account, t *Reservation, now time.Time) {
-	a.take(&t.Request, now)
-	a.tickets++
+	a.charge(&t.Request, now)
+	a.inFlight++
 	if t.Cost > 0 && t.Limits.Has(policy.Quota) {
-		a.demand.note(&t.Request, m.config.Fleet != nil, now)
+		a.demand.observe(&t.Request, m.config.Fleet != nil, now)
 	}
 	if t.Limits.Has(policy.Rate) {
 		a.newHits++
-		m.progress(a)
+		m.saveProgress(a)
 	}
-	t.meter, t.account, t.hour, t.settled = m, a, a.hour, false
+	t.meter, t.account, t.hour, t.committed = m, a, a.hour, false
 	t.Nearest = a.nearest(&t.Request, now)
 }
 
 // await queues t, and unlocks the shard that the caller holds.
 func (m *Meter) await(ctx context.Context, a *account, t *Reservation) error {
-	w := &waiter{ticket: t, done: make(chan struct{})}
+	w := &waiter{reservation: t, done: make(chan struct{})}
 	if t != nil {
 		w.request = t.Request
 	}
 	a.waiters = append(a.waiters, w)
-	m.hurry(a)
+	m.flushNow(a)
 	a.shard.Unlock()
 
-	patience := diskPatience
+	timeout := diskTimeout
 	if m.config.Fleet != nil {
-		patience = m.config.Fleet.Timeout()
+		timeout = m.config.Fleet.Timeout()
 	}
-	timer := time.NewTimer(patience)
+	timer := time.NewTimer(timeout)
 	defer timer.Stop()
 	select {
 	case <-w.done:
@@ -169,11 +169,11 @@ func (m *Meter) await(ctx context.Context, a *account, t *Reservation) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return m.withoutStore(a, t, errSlow, m.config.Now())
+	return m.decideOffline(a, t, errSlow, m.config.Now())
 }
 
-// withoutStore decides on a request that the store has failed.
-func (m *Meter) withoutStore(a *account, t *Reservation, cause error, now time.Time) error {
+// decideOffline decides on a request that the store has failed.
+func (m *Meter) decideOffline(a *account, t *Reservation, cause error, now time.Time) error {
 	if t == nil {
 		return cause
 	}
@@ -184,7 +184,7 @@ func (m *Meter) withoutStore(a *account, t *Reservation, cause error, now time.T
 	}
 	// The other nodes' slots may long be free. They are no reason to give the
 	// client for a request that is denied anyway, and they lapse as in the store.
-	if !allow || now.UnixMicro()-a.met >= ledger.SlotLife.Microseconds() {
+	if !allow || now.UnixMicro()-a.syncedAt >= ledger.SlotTTL.Microseconds() {
 		a.otherSlots = 0
 	}
 	if refused := a.refusal(&t.Request, now); refused != nil {

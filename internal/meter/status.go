@@ -26,10 +26,10 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 		return nil, nil, nil
 	}
 	now := m.config.Now()
-	own, epoch := book{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
+	own, epoch := localView{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
 	s, a, _ := m.lock(r.Key)
 	if a != nil {
-		own, epoch = a.ownPart(now), a.epoch
+		own, epoch = a.cloneOwn(now), a.epoch
 	}
 	s.Unlock()
 	own.advance(ledger.HourOf(now))
@@ -37,25 +37,25 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if err != nil {
 		return nil, nil, err
 	}
-	row, err := m.open(stored, &own, epoch, now)
+	row, err := m.loadRow(stored, &own, epoch, now)
 	if err != nil {
 		return nil, nil, err
 	}
 	// A living node would have given these back. The store waits longer to be sure.
-	row.ExpireLeases(now.Add(-idleLife-time.Minute).UnixMicro(), now.UnixMicro())
+	row.ExpireLeases(now.Add(-idleTTL-time.Minute).UnixMicro(), now.UnixMicro())
 	row.External.Observe(r.Reading)
-	own.meet(row, now)
+	own.syncFrom(row, now)
 	for i := range r.Limits {
 		l := &r.Limits[i]
-		left := own.left(l, now)
-		status := Status{LimitState: own.standing(l, left, now), Used: l.Max - left}
+		left := own.remaining(l, now)
+		status := Status{LimitState: own.limitState(l, left, now), Used: l.Max - left}
 		if l.Kind == policy.Quota { // what other nodes have to spare is still the customer's
 			status.Used = row.Used[l.Period]
 			if l.Period == policy.Total {
 				status.Used = max(status.Used+row.External.Foreign, 0)
 			}
 			status.Lost = row.Lost[l.Period]
-			status.Held = status.Lost + own.own(l.Period, func(l *lease) int64 { return l.open })
+			status.Held = status.Lost + own.sumOwn(l.Period, func(l *lease) int64 { return l.reserved })
 			status.Remaining = max(l.Max-status.Used-status.Held, 0)
 		}
 		all = append(all, status)

@@ -17,13 +17,13 @@ type LimitState struct {
 	Reset time.Time
 }
 
-// A book is one node's picture of a row: its own part as it is now, and the
+// A localView is one node's picture of a row: its own part as it is now, and the
 // rest as it was when the two last met.
-type book struct {
+type localView struct {
 	hour   ledger.Hour // never goes back
 	anchor int
-	// met is the Unix microseconds of the latest write that is known to be stored.
-	met int64
+	// syncedAt is the Unix microseconds of the latest write that is known to be stored.
+	syncedAt int64
 
 	// The rest.
 	taken      ledger.Counts // used, lost or held
@@ -38,22 +38,22 @@ type book struct {
 
 type lease struct {
 	ledger.Lease
-	// open is reserved by requests that have yet to settle.
-	open int64
+	// reserved is reserved by requests that have yet to settle.
+	reserved int64
 }
 
-func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.open, 0) }
+func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.reserved, 0) }
 
-func (b *book) current() *lease { return &b.leases[len(b.leases)-1] }
+func (b *localView) current() *lease { return &b.leases[len(b.leases)-1] }
 
 // advance starts a lease for hour, if that is later. What the last one had to
 // spare cannot be used any more.
-func (b *book) advance(hour ledger.Hour) {
+func (b *localView) advance(hour ledger.Hour) {
 	if len(b.leases) > 0 && hour <= b.hour {
 		return
 	}
 	for p := range ledger.Periods {
-		if b.taken[p] != 0 && !hour.Shares(p, b.hour, b.anchor) {
+		if b.taken[p] != 0 && !hour.SamePeriod(p, b.hour, b.anchor) {
 			b.taken[p] = 0
 		}
 	}
@@ -61,20 +61,20 @@ func (b *book) advance(hour ledger.Hour) {
 	b.leases = append(b.leases, lease{Lease: ledger.Lease{Hour: hour}})
 }
 
-// own sums part over the leases in the current period.
-func (b *book) own(p policy.Period, part func(*lease) int64) (sum int64) {
+// sumOwn sums part over the leases in the current period.
+func (b *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64) {
 	for i := range b.leases {
-		if l := &b.leases[i]; l.Hour.Shares(p, b.hour, b.anchor) {
+		if l := &b.leases[i]; l.Hour.SamePeriod(p, b.hour, b.anchor) {
 			sum += part(l)
 		}
 	}
 	return sum
 }
 
-func committed(l *lease) int64 { return l.Used + l.open }
+func charged(l *lease) int64 { return l.Used + l.reserved }
 
-// left returns what remains of l, which is negative if it is overdrawn.
-func (b *book) left(l *policy.Limit, now time.Time) int64 {
+// remaining returns what remains of l, which is negative if it is overdrawn.
+func (b *localView) remaining(l *policy.Limit, now time.Time) int64 {
 	switch l.Kind {
 	case policy.Rate:
 		own, _ := b.hits.Count(l.Window, now.UnixMicro())
@@ -83,11 +83,11 @@ func (b *book) left(l *policy.Limit, now time.Time) int64 {
 	case policy.Concurrency:
 		return l.Max - int64(b.slots) - int64(b.otherSlots)
 	default:
-		return l.Max - b.taken[l.Period] - b.own(l.Period, committed)
+		return l.Max - b.taken[l.Period] - b.sumOwn(l.Period, charged)
 	}
 }
 
-func (b *book) standing(l *policy.Limit, left int64, now time.Time) LimitState {
+func (b *localView) limitState(l *policy.Limit, left int64, now time.Time) LimitState {
 	s := LimitState{Limit: *l, Remaining: max(left, 0)}
 	switch micros := now.UnixMicro(); {
 	case l.Max == 0:
@@ -106,15 +106,15 @@ func (b *book) standing(l *policy.Limit, left int64, now time.Time) LimitState {
 }
 
 // refusal returns the limit that bars r for longest, or nil if none does.
-func (b *book) refusal(r *Request, now time.Time) (worst *Exceeded) {
+func (b *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		need := r.need(l)
-		left := b.left(l, now)
+		left := b.remaining(l, now)
 		if need == 0 || left >= need {
 			continue
 		}
-		s := b.standing(l, left, now)
+		s := b.limitState(l, left, now)
 		if need > l.Max {
 			s.Reset = time.Time{}
 		}
@@ -125,9 +125,9 @@ func (b *book) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	return worst
 }
 
-// take charges r under all of its limits.
-func (b *book) take(r *Request, now time.Time) {
-	b.current().open += r.Cost
+// charge charges r under all of its limits.
+func (b *localView) charge(r *Request, now time.Time) {
+	b.current().reserved += r.Cost
 	for i := range r.Limits {
 		switch l := &r.Limits[i]; l.Kind {
 		case policy.Rate:
@@ -140,13 +140,13 @@ func (b *book) take(r *Request, now time.Time) {
 }
 
 // nearest returns the quota or rate that allows the fewest more requests like r.
-func (b *book) nearest(r *Request, now time.Time) LimitState {
+func (b *localView) nearest(r *Request, now time.Time) LimitState {
 	var near *policy.Limit
 	fewest, nearLeft := int64(math.MaxInt64), int64(0)
 	for i := range r.Limits {
 		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
-			left := b.left(l, now)
-			r.Marks.note(l, left)
+			left := b.remaining(l, now)
+			r.Marks.observe(l, left)
 			if requests := left / max(r.need(l), 1); requests < fewest {
 				near, fewest, nearLeft = l, requests, left
 			}
@@ -155,33 +155,33 @@ func (b *book) nearest(r *Request, now time.Time) LimitState {
 	if near == nil {
 		return LimitState{}
 	}
-	return b.standing(near, nearLeft, now)
+	return b.limitState(near, nearLeft, now)
 }
 
-// claim returns b's own part, with its leases in room. It shares memory with b.
-func (b *book) claim(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Holder {
+// holder returns b's own part, with its leases in room. It shares memory with b.
+func (b *localView) holder(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Holder {
 	c := ledger.Holder{Node: node, Epoch: epoch, Seen: seen, Slots: int64(b.slots), Hits: b.hits, Leases: room}
 	for _, l := range b.leases {
-		l.Ceiling = max(l.Ceiling, committed(&l))
+		l.Ceiling = max(l.Ceiling, charged(&l))
 		c.Leases = append(c.Leases, l.Lease)
 	}
 	return c
 }
 
-// meet takes the rest from row, from which b's own claim has been withdrawn.
-func (b *book) meet(row *ledger.Row, now time.Time) {
+// syncFrom takes the rest from row, from which b's own claim has been withdrawn.
+func (b *localView) syncFrom(row *ledger.Row, now time.Time) {
 	b.anchor = row.Anchor
 	b.advance(row.Hour)
 	held := row.Held()
 	for p := range ledger.Periods {
-		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.own(p, func(l *lease) int64 { return l.Used })
+		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.sumOwn(p, func(l *lease) int64 { return l.Used })
 	}
 	b.taken[policy.Total] += row.External.Foreign
-	hits, slots := row.Busy(now.UnixMicro())
+	hits, slots := row.Activity(now.UnixMicro())
 	b.otherHits, b.otherSlots = hits, int32(min(slots, math.MaxInt32))
 }
 
-// ownPart returns a copy that shares no memory with b, without the rest.
-func (b *book) ownPart(now time.Time) book {
-	return book{hour: b.hour, anchor: b.anchor, met: b.met, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
+// cloneOwn returns a copy that shares no memory with b, without the rest.
+func (b *localView) cloneOwn(now time.Time) localView {
+	return localView{hour: b.hour, anchor: b.anchor, syncedAt: b.syncedAt, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
 }

@@ -86,24 +86,24 @@ func (s *Set) NextNotice(issuer string, n Notice) (e Entry, news bool) {
 	return s.Next(id, false, happened+" "+token), true
 }
 
-// heard is when a notice was made, and the set's epoch once it had it.
-type heard struct {
+// noticeTime is when a notice was made, and the set's epoch once it had it.
+type noticeTime struct {
 	at    time.Time
 	epoch uint64
 	// arrived is at by this node's clock, as far as that can be told.
 	arrived time.Time
 }
 
-// hear notes a notice under its id and its issuer's. The caller holds mu.
-func (s *Set) hear(e Entry) {
-	h := heard{at: e.At, epoch: s.epoch.Load() + 1, arrived: time.Now()}
+// indexNotice notes a notice under its id and its issuer's. The caller holds mu.
+func (s *Set) indexNotice(e Entry) {
+	h := noticeTime{at: e.At, epoch: s.epoch.Load() + 1, arrived: time.Now()}
 	if h.arrived.Sub(e.At) > maxSkew {
 		h.arrived = e.At
 	}
 	s.notices.Store(e.ID, h)
 	issuer, _, _ := strings.Cut(strings.TrimPrefix(e.ID, noticePrefix), "/")
 	value, _ := s.notices.Load(noticePrefix + issuer)
-	last, _ := value.(heard)
+	last, _ := value.(noticeTime)
 	if last.at.After(h.at) {
 		h.at = last.at
 	}
@@ -135,7 +135,7 @@ const maxSkew = 5 * time.Minute
 func (s *Set) Outdated(issuer string, began Moment, subjects ...Subject) (outdated, hard bool) {
 	since := func(id string) bool {
 		value, _ := s.notices.Load(id)
-		h, ok := value.(heard)
+		h, ok := value.(noticeTime)
 		if began.Here {
 			return ok && h.epoch > began.Epoch && h.at.After(began.At.Add(-maxSkew))
 		}

@@ -33,11 +33,11 @@ type UsedIDs func(id string, visit func(id string)) error
 // Unless revoking, an id that is revoked as it is spelled stays too, so that it
 // can be restored.
 func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
-	search := partSearch{fits: map[string][]string{}}
+	search := partialSearch{matches: map[string][]string{}}
 	var places []int
 	var usedErr error
 	for i, id := range ids {
-		if !mayBePart(id) || !revoking && s.Has(id) {
+		if !mayBePartial(id) || !revoking && s.Has(id) {
 			continue
 		}
 		whole := false
@@ -59,16 +59,16 @@ func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
 		search.offer(e.ID)
 	}
 	for _, i := range places {
-		fits := search.fits[digitsOf(ids[i])]
+		fits := search.matches[digitsOf(ids[i])]
 		switch {
-		case usedErr != nil && isPlainlyPart(ids[i]):
+		case usedErr != nil && isClearlyPartial(ids[i]):
 			return fmt.Errorf("id %d: %w, and the known ids cannot be read (%w); give it in full", i+1, ErrPartial, usedErr)
 		case usedErr != nil: // a store that fails must not keep a whole id from being revoked
 		case len(fits) > 1:
 			return fmt.Errorf("id %d: %w, and fits both %s and %s; give it in full", i+1, ErrPartial, fits[0], fits[1])
 		case len(fits) == 1:
 			ids[i] = fits[0]
-		case isPlainlyPart(ids[i]):
+		case isClearlyPartial(ids[i]):
 			return fmt.Errorf(`id %d: %w, and fits no license that is known here; give it in full or, if it is whole, add --exact ("exact":true in JSON)`, i+1, ErrPartial)
 		}
 	}
@@ -85,32 +85,32 @@ func isWhole(id string) bool {
 	return (isUUID || len(id) == 2*sha256.Size) && isHex(id)
 }
 
-func mayBePart(id string) bool {
+func mayBePartial(id string) bool {
 	return len(id) < 2*sha256.Size && isHex(id) && !isWhole(id) && len(digitsOf(id)) >= minHeadDigits
 }
 
-// isPlainlyPart wants a letter, since order numbers and dates serve as ids too.
-func isPlainlyPart(id string) bool {
+// isClearlyPartial wants a letter, since order numbers and dates serve as ids too.
+func isClearlyPartial(id string) bool {
 	shape := hexDigit.ReplaceAllString(id, "x")
 	isTail := strings.Contains(id, "-") && strings.HasSuffix(uuidShape, shape)
 	return (strings.HasPrefix(uuidShape, shape) || isTail) && strings.ContainsAny(id, "abcdef")
 }
 
-// A partSearch finds the whole ids for many parts in one pass.
-type partSearch struct {
-	fits    map[string][]string // up to two, by a part's digits
+// A partialSearch finds the whole ids for many parts in one pass.
+type partialSearch struct {
+	matches map[string][]string // up to two, by a part's digits
 	lengths []int               // of those digits
 }
 
-func (p *partSearch) add(part string) {
+func (p *partialSearch) add(part string) {
 	digits := digitsOf(part)
-	p.fits[digits] = nil
+	p.matches[digits] = nil
 	if !slices.Contains(p.lengths, len(digits)) {
 		p.lengths = append(p.lengths, len(digits))
 	}
 }
 
-func (p *partSearch) offer(id string) {
+func (p *partialSearch) offer(id string) {
 	if !isWhole(id) {
 		return
 	}
@@ -119,15 +119,15 @@ func (p *partSearch) offer(id string) {
 		if n > len(digits) {
 			continue
 		}
-		p.record(digits[:n], id)
+		p.addMatch(digits[:n], id)
 		if n >= minTailDigits {
-			p.record(digits[len(digits)-n:], id)
+			p.addMatch(digits[len(digits)-n:], id)
 		}
 	}
 }
 
-func (p *partSearch) record(digits, id string) {
-	if fits, wanted := p.fits[digits]; wanted && len(fits) < 2 && !slices.Contains(fits, id) {
-		p.fits[digits] = append(fits, id)
+func (p *partialSearch) addMatch(digits, id string) {
+	if fits, wanted := p.matches[digits]; wanted && len(fits) < 2 && !slices.Contains(fits, id) {
+		p.matches[digits] = append(fits, id)
 	}
 }

@@ -51,9 +51,9 @@ func (s *Set) endOfLag(notice string, began Moment, lags []time.Duration) time.T
 	if !ok {
 		return time.Time{}
 	}
-	from := value.(heard).at
+	from := value.(noticeTime).at
 	if began.Here {
-		from = value.(heard).arrived
+		from = value.(noticeTime).arrived
 	}
 	for _, lag := range lags {
 		if end := from.Add(lag); began.At.Before(end) {

@@ -220,7 +220,7 @@ func (s *Set) put(e Entry) {
 	s.entries[e.ID] = e
 	switch id, suspension := strings.CutPrefix(e.ID, suspensionPrefix); {
 	case strings.HasPrefix(e.ID, noticePrefix):
-		s.hear(e)
+		s.indexNotice(e)
 	case suspension && e.Revoked:
 		s.suspended.Store(id, nil)
 	case suspension:

@@ -15,14 +15,14 @@ import (
 type table struct {
 	filter atomic.Pointer[filter] // nil until an id is revoked
 
-	mu      sync.RWMutex // keeps put and revoked apart
-	records map[[sha256.Size]byte]record
-	ids     []byte
-	origins []string
-	places  map[string]int // in origins
+	mu          sync.RWMutex // keeps put and revoked apart
+	entries     map[[sha256.Size]byte]packedEntry
+	ids         []byte
+	origins     []string
+	originIndex map[string]int // in origins
 }
 
-type record struct {
+type packedEntry struct {
 	idStart, idEnd, origin int
 	seconds                int64
 	nanos                  int32
@@ -35,7 +35,7 @@ type filter [1 << 16]atomic.Uint64
 
 var filterSeed = maphash.MakeSeed()
 
-func (f *filter) place(id string) (word *atomic.Uint64, bits uint64) {
+func (f *filter) bitsFor(id string) (word *atomic.Uint64, bits uint64) {
 	h := maphash.String(filterSeed, id)
 	return &f[h>>48], 1<<(h&63) | 1<<(h>>6&63) | 1<<(h>>12&63)
 }
@@ -50,24 +50,24 @@ func (t *table) revoked(id string) bool {
 	if f == nil {
 		return false
 	}
-	if word, bits := f.place(id); word.Load()&bits != bits {
+	if word, bits := f.bitsFor(id); word.Load()&bits != bits {
 		return false
 	}
 	key := keyOf(id)
 	t.mu.RLock()
 	defer t.mu.RUnlock()
-	return t.records[key].revoked
+	return t.entries[key].revoked
 }
 
 // get returns the zero entry for an id that has none.
 func (t *table) get(id string) Entry {
-	if r, ok := t.records[keyOf(id)]; ok {
+	if r, ok := t.entries[keyOf(id)]; ok {
 		return t.entry(id, r)
 	}
 	return Entry{}
 }
 
-func (t *table) entry(id string, r record) Entry {
+func (t *table) entry(id string, r packedEntry) Entry {
 	return Entry{id, r.revoked, time.Unix(r.seconds, int64(r.nanos)).UTC(), t.origins[r.origin]}
 }
 
@@ -75,30 +75,30 @@ func (t *table) put(e Entry) {
 	key := keyOf(e.ID)
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.records == nil {
-		t.records, t.places = map[[sha256.Size]byte]record{}, map[string]int{}
+	if t.entries == nil {
+		t.entries, t.originIndex = map[[sha256.Size]byte]packedEntry{}, map[string]int{}
 	}
-	r, known := t.records[key]
+	r, known := t.entries[key]
 	if !known {
 		r.idStart, r.idEnd, t.ids = len(t.ids), len(t.ids)+len(e.ID), append(t.ids, e.ID...)
 	}
-	if r.origin, known = t.places[e.Origin]; !known {
+	if r.origin, known = t.originIndex[e.Origin]; !known {
 		r.origin, t.origins = len(t.origins), append(t.origins, e.Origin)
-		t.places[e.Origin] = r.origin
+		t.originIndex[e.Origin] = r.origin
 	}
 	r.seconds, r.nanos, r.revoked = e.At.Unix(), int32(e.At.Nanosecond()), e.Revoked
-	t.records[key] = r
+	t.entries[key] = r
 	if e.Revoked {
 		if t.filter.Load() == nil {
 			t.filter.Store(new(filter))
 		}
-		word, bits := t.filter.Load().place(e.ID)
+		word, bits := t.filter.Load().bitsFor(e.ID)
 		word.Or(bits)
 	}
 }
 
 func (t *table) appendTo(entries []Entry) []Entry {
-	for _, r := range t.records {
+	for _, r := range t.entries {
 		entries = append(entries, t.entry(string(t.ids[r.idStart:r.idEnd]), r))
 	}
 	return entries

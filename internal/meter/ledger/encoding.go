@@ -16,7 +16,7 @@ const rowFormat = 1
 const (
 	hourlyFlag   = 1 << iota
 	importsFlag  // the list of imports follows the claims
-	tallyFlag    // the tally comes last
+	externalFlag // the tally comes last
 	withheldFlag // each import ends with what is withheld
 )
 
@@ -84,13 +84,13 @@ func (h *Hits) fields(c *codec) {
 	})
 }
 
-func (claim *Holder) fields(c *codec) {
-	number(c, &claim.Node)
-	number(c, &claim.Epoch)
-	number(c, &claim.Seen)
-	number(c, &claim.Slots)
-	claim.Hits.fields(c)
-	list(c, &claim.Leases, func(l *Lease) {
+func (holder *Holder) fields(c *codec) {
+	number(c, &holder.Node)
+	number(c, &holder.Epoch)
+	number(c, &holder.Seen)
+	number(c, &holder.Slots)
+	holder.Hits.fields(c)
+	list(c, &holder.Leases, func(l *Lease) {
 		number(c, &l.Hour)
 		number(c, &l.Used)
 		number(c, &l.Ceiling)
@@ -106,7 +106,7 @@ func (r *Row) fields(c *codec) {
 		flags |= importsFlag
 	}
 	if r.External != (ExternalCount{}) {
-		flags |= tallyFlag
+		flags |= externalFlag
 	}
 	if r.Withheld() > 0 {
 		flags |= withheldFlag
@@ -120,7 +120,7 @@ func (r *Row) fields(c *codec) {
 		number(c, &r.Lost[p])
 	}
 	r.Hits.fields(c)
-	list(c, &r.Holders, func(claim *Holder) { claim.fields(c) })
+	list(c, &r.Holders, func(holder *Holder) { holder.fields(c) })
 	if flags&importsFlag != 0 {
 		list(c, &r.Imports, func(im *Import) {
 			number(c, &im.Store)
@@ -131,7 +131,7 @@ func (r *Row) fields(c *codec) {
 			}
 		})
 	}
-	if flags&tallyFlag != 0 {
+	if flags&externalFlag != 0 {
 		r.External.fields(c)
 	}
 }

@@ -55,7 +55,7 @@ func FuzzDecode(f *testing.F) {
 			t.Errorf("%+v came back as %+v, %v", row, again, err)
 		}
 		row.ExpireLeases(1e15, 1e15)
-		row.Busy(1e15)
+		row.Activity(1e15)
 		row.Record(499_001, 1)
 	})
 }
@@ -74,7 +74,7 @@ func FuzzPage(f *testing.F) {
 				t.Errorf("%+v came back as %+v, %v", p, back, err)
 			}
 			row := Row{Holders: []Holder{{Node: p.Holder.Node, Epoch: p.Holder.Epoch, Leases: []Lease{{Hour: 499_000}}}}}
-			row.CatchUp(p.Holder)
+			row.Replay(p.Holder)
 		})
 	})
 }

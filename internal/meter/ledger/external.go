@@ -63,8 +63,8 @@ func (r *Row) Withheld() (units int64) {
 	return units
 }
 
-// adopt accounts for the newest units of from, which the row has taken over.
-func (t *ExternalCount) adopt(from *Row, units int64) {
+// merge accounts for the newest units of from, which the row has taken over.
+func (t *ExternalCount) merge(from *Row, units int64) {
 	other := from.External
 	if other == (ExternalCount{}) {
 		return

@@ -40,7 +40,7 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 			r.External.Batch, r.External.Before, r.External.Sent = doubt, from.External.Before, max(from.External.Sent, r.External.Sent+1)
 		}
 	}
-	r.External.adopt(&source, open)
+	r.External.merge(&source, open)
 	if done.Withheld = 0; reporting {
 		done.Withheld = min(open, source.Unreported())
 	}
@@ -51,14 +51,14 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, used-from.Used[policy.Hour]))
 	for p := range Periods {
 		units := min(used, from.Used[p])
-		if !from.Hour.Shares(p, r.Hour, r.Anchor) {
+		if !from.Hour.SamePeriod(p, r.Hour, r.Anchor) {
 			r.archive(p, from.Hour, units)
 			continue
 		}
 		if p == policy.LicenseMonth && from.Anchor != r.Anchor { // the other row's month has other days
 			units = min(used, from.Used[policy.Day])
 			for _, day := range days {
-				if day.Start.Shares(p, r.Hour, r.Anchor) {
+				if day.Start.SamePeriod(p, r.Hour, r.Anchor) {
 					units += day.Used
 				}
 			}

@@ -15,7 +15,7 @@ type Progress struct {
 }
 
 // A Journal keeps pages of progress. Whoever opens it next brings the rows up to
-// date with [Row.CatchUp].
+// date with [Row.Replay].
 type Journal interface {
 	// Append stores pages in one step. With restart, they replace all earlier ones.
 	Append(pages []Page, restart bool) error
@@ -82,9 +82,9 @@ func (page Page) Read(visit func(Progress)) error {
 	return err
 }
 
-// CatchUp records the usage in c that is new. It does nothing with progress that
+// Replay records the usage in c that is new. It does nothing with progress that
 // the row has overtaken, so a journal can be read any number of times.
-func (r *Row) CatchUp(c Holder) {
+func (r *Row) Replay(c Holder) {
 	i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node && o.Epoch == c.Epoch })
 	if i < 0 {
 		return

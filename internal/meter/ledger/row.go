@@ -27,8 +27,8 @@ func HourOf(t time.Time) Hour { return Hour(t.Unix() / 3600) }
 // Time returns the start of the hour.
 func (h Hour) Time() time.Time { return time.Unix(int64(h)*3600, 0).UTC() }
 
-// Shares reports whether h and other lie in one period of kind p.
-func (h Hour) Shares(p policy.Period, other Hour, anchor int) bool {
+// SamePeriod reports whether h and other lie in one period of kind p.
+func (h Hour) SamePeriod(p policy.Period, other Hour, anchor int) bool {
 	if h == other {
 		return true
 	}
@@ -97,7 +97,7 @@ func (r *Row) Advance(hour Hour) {
 		return
 	}
 	for p := range Periods {
-		if !hour.Shares(p, r.Hour, r.Anchor) {
+		if !hour.SamePeriod(p, r.Hour, r.Anchor) {
 			r.archive(p, r.Hour, r.Used[p])
 			r.Used[p], r.Lost[p] = 0, 0
 		}
@@ -119,7 +119,7 @@ func (r *Row) archive(p policy.Period, hour Hour, used int64) {
 func (r *Row) Record(hour Hour, units int64) {
 	r.Advance(hour)
 	for p := range Periods {
-		if hour.Shares(p, r.Hour, r.Anchor) {
+		if hour.SamePeriod(p, r.Hour, r.Anchor) {
 			r.Used[p] += units
 		} else {
 			r.archive(p, hour, units)
@@ -127,8 +127,8 @@ func (r *Row) Record(hour Hour, units int64) {
 	}
 }
 
-// Withdraw records the usage in c that is new, and removes the node's claim.
-func (r *Row) Withdraw(c Holder) {
+// RemoveHolder records the usage in c that is new, and removes the node's claim.
+func (r *Row) RemoveHolder(c Holder) {
 	var old Holder
 	if i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node }); i >= 0 {
 		old = r.Holders[i]
@@ -161,7 +161,7 @@ func (r *Row) ExpireLeases(before, now int64) {
 func (r *Row) addHeld(to *Counts, c Holder) {
 	for _, l := range c.Leases {
 		for p := range Periods {
-			if l.Ceiling > l.Used && l.Hour.Shares(p, r.Hour, r.Anchor) {
+			if l.Ceiling > l.Used && l.Hour.SamePeriod(p, r.Hour, r.Anchor) {
 				to[p] += l.Ceiling - l.Used
 			}
 		}
@@ -176,15 +176,15 @@ func (r *Row) Held() (held Counts) {
 	return held
 }
 
-// SlotLife is how long a claim's slots stay taken if its node falls silent.
-const SlotLife = 8 * time.Second
+// SlotTTL is how long a claim's slots stay taken if its node falls silent.
+const SlotTTL = 8 * time.Second
 
-// Busy returns the recent requests and the taken slots of all claims.
-func (r *Row) Busy(now int64) (hits Hits, slots int64) {
+// Activity returns the recent requests and the taken slots of all claims.
+func (r *Row) Activity(now int64) (hits Hits, slots int64) {
 	hits = r.Hits.Merged(nil, now)
 	for _, c := range r.Holders {
 		hits = hits.Merged(c.Hits, now)
-		if now-c.Seen < SlotLife.Microseconds() {
+		if now-c.Seen < SlotTTL.Microseconds() {
 			slots += c.Slots
 		}
 	}

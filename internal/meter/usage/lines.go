@@ -9,8 +9,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// An account is one row and its past, as a query sees them.
-type account struct {
+// An rowReport is one row and its past, as a query sees them.
+type rowReport struct {
 	key    ledger.Key
 	row    *ledger.Row
 	past   []ledger.Past
@@ -19,17 +19,17 @@ type account struct {
 	oldest ledger.Hour
 }
 
-// A slot is the place of one line.
-type slot struct {
+// A lineKey is the place of one line.
+type lineKey struct {
 	period policy.Period
 	span
 }
 
-func (a *account) lines(now ledger.Hour) []Line {
+func (a *rowReport) lines(now ledger.Hour) []Line {
 	by := a.query.by
-	used := map[slot]int64{}
+	used := map[lineKey]int64{}
 	add := func(p policy.Period, hour ledger.Hour, units int64) {
-		if s, ok := a.slotOf(p, hour); ok {
+		if s, ok := a.keyOf(p, hour); ok {
 			used[s] += units
 		}
 	}
@@ -47,12 +47,12 @@ func (a *account) lines(now ledger.Hour) []Line {
 			add(policy.Day, p.Start, -p.Used)
 		}
 	}
-	if s, ok := a.slotOf(by, a.row.Hour); ok && a.inRow(s) {
+	if s, ok := a.keyOf(by, a.row.Hour); ok && a.inRow(s) {
 		used[s] = a.row.Used[by]
 	}
-	var current slot // has a line even if the license is idle
+	var current lineKey // has a line even if the license is idle
 	if !a.query.ranged() && by > policy.Day {
-		current, _ = a.slotOf(by, now)
+		current, _ = a.keyOf(by, now)
 		add(by, now, 0)
 	}
 
@@ -66,30 +66,30 @@ func (a *account) lines(now ledger.Hour) []Line {
 	return lines
 }
 
-func inOrder(a, b slot) int {
+func inOrder(a, b lineKey) int {
 	return cmp.Or(cmp.Compare(a.start, b.start), cmp.Compare(b.period, a.period))
 }
 
-// slotOf returns the line of kind p on which usage at hour belongs, if any. The
+// keyOf returns the line of kind p on which usage at hour belongs, if any. The
 // range cuts a period short, but a license month belongs whole to the range in
 // which it starts, so that ranges which follow each other bill it once.
-func (a *account) slotOf(p policy.Period, hour ledger.Hour) (slot, bool) {
+func (a *rowReport) keyOf(p policy.Period, hour ledger.Hour) (lineKey, bool) {
 	whole := periodOf(p, hour, a.row.Anchor)
 	if p == policy.LicenseMonth {
-		return slot{p, whole}, a.within.holds(whole.start)
+		return lineKey{p, whole}, a.within.holds(whole.start)
 	}
-	return slot{p, span{max(whole.start, a.within.start), min(whole.end, a.within.end)}}, a.within.holds(hour)
+	return lineKey{p, span{max(whole.start, a.within.start), min(whole.end, a.within.end)}}, a.within.holds(hour)
 }
 
 // inRow reports whether the row's own counts are those of s. They are exact
 // however little history is kept.
-func (a *account) inRow(s slot) bool {
+func (a *rowReport) inRow(s lineKey) bool {
 	return s.holds(a.row.Hour) && s.start == periodOf(s.period, a.row.Hour, a.row.Anchor).start
 }
 
 // lost returns what crashes left unaccounted in s, or nil if that is unknown. A
 // row has the figure only for its latest periods, but those can rule out others.
-func (a *account) lost(s slot) *int64 {
+func (a *rowReport) lost(s lineKey) *int64 {
 	row := a.row
 	if s.period == a.query.by && a.inRow(s) {
 		return new(row.Lost[s.period])
@@ -111,7 +111,7 @@ func (a *account) lost(s slot) *int64 {
 	return nil
 }
 
-func (a *account) line(s slot, used int64, lost *int64) Line {
+func (a *rowReport) line(s lineKey, used int64, lost *int64) Line {
 	line := Line{
 		License: a.key.License, Meter: a.key.Meter, Period: s.period.String(), Used: used, Unaccounted: lost,
 		Complete: s.start >= a.oldest || s.start > a.row.Hour || a.inRow(s),

@@ -75,7 +75,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 			return nil
 		}
 		row.ExpireLeases(s.ExpiredBefore.UnixMicro(), s.Now.UnixMicro())
-		a := account{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
+		a := rowReport{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
 		for _, line := range a.lines(now) {
 			short = short || !line.Complete
 			coarse = coarse || line.Period != q.by.String()

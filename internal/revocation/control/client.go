@@ -35,7 +35,7 @@ const (
 
 const (
 	missesForLockdown = 3
-	maxAnswer         = 64 << 20
+	maxResponse       = 64 << 20
 	stateSetting      = "control state"
 	// Origin marks the revocations that a control plane has sent.
 	Origin = "control plane"
@@ -126,7 +126,7 @@ func (c *Client) Run(ctx context.Context, first func()) {
 	tick := time.NewTicker(c.Interval)
 	defer tick.Stop()
 	for first = sync.OnceFunc(first); ctx.Err() == nil; {
-		c.beat(ctx)
+		c.poll(ctx)
 		first()
 		select {
 		case <-ctx.Done():
@@ -135,10 +135,10 @@ func (c *Client) Run(ctx context.Context, first func()) {
 	}
 }
 
-func (c *Client) beat(ctx context.Context) {
-	a, err := c.ask(ctx)
-	for ; err == nil; a, err = c.ask(ctx) {
-		c.learn(a)
+func (c *Client) poll(ctx context.Context) {
+	a, err := c.send(ctx)
+	for ; err == nil; a, err = c.send(ctx) {
+		c.apply(a)
 		if !a.More || !*a.Healthy {
 			break
 		}
@@ -173,7 +173,7 @@ func (c *Client) beat(ctx context.Context) {
 	}
 }
 
-func (c *Client) learn(a *answer) {
+func (c *Client) apply(a *response) {
 	var entries []revocation.Entry
 	for _, e := range a.Changes {
 		if id, err := revocation.ParseID(e.ID); err == nil {
@@ -191,7 +191,7 @@ func (c *Client) learn(a *answer) {
 	}
 }
 
-func (c *Client) ask(ctx context.Context) (*answer, error) {
+func (c *Client) send(ctx context.Context) (*response, error) {
 	ctx, cancel := context.WithTimeout(ctx, min(max(c.Interval, time.Second), 10*time.Second))
 	defer cancel()
 	beat := heartbeat{c.id, base64.StdEncoding.EncodeToString(c.session), time.Now().Unix(), rand.Text(), &c.cursor}
@@ -210,23 +210,23 @@ func (c *Client) ask(ctx context.Context) (*answer, error) {
 		return nil, err
 	}
 	defer resp.Body.Close()
-	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1)); {
+	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxResponse+1)); {
 	case resp.StatusCode == http.StatusUnauthorized:
 		return nil, errors.New("the control plane refused the token")
 	case resp.StatusCode/100 != 2:
 		return nil, fmt.Errorf("the control plane answered HTTP %d", resp.StatusCode)
 	case err != nil:
 		return nil, err
-	case len(body) > maxAnswer:
-		return nil, fmt.Errorf("the answer is larger than %d MiB", maxAnswer>>20)
+	case len(body) > maxResponse:
+		return nil, fmt.Errorf("the answer is larger than %d MiB", maxResponse>>20)
 	}
-	return c.read(body, resp.Header.Get(signatureHeader), beat.Nonce)
+	return c.parse(body, resp.Header.Get(signatureHeader), beat.Nonce)
 }
 
-func (c *Client) read(body []byte, signature, nonce string) (*answer, error) {
+func (c *Client) parse(body []byte, signature, nonce string) (*response, error) {
 	signed := c.PublicKey != [ed25519.PublicKeySize]byte{}
 	raw, _ := base64.StdEncoding.DecodeString(signature) // a bad one fails below
-	var a answer
+	var a response
 	switch {
 	case signed && !ed25519.Verify(c.PublicKey[:], signedText(body), raw):
 		return nil, errors.New("the answer is not signed by the control plane; check public_key")

@@ -220,7 +220,7 @@ func TestTheProtocolsOwnForm(t *testing.T) {
 func FuzzAnswer(f *testing.F) {
 	f.Add([]byte(`{"healthy":false,"revoked_token_ids":[[1]],"changes":[{"id":"a"}],"more":true,"cursor":1}`))
 	f.Fuzz(func(t *testing.T, body []byte) {
-		if a, err := new(Client).read(body, "", ""); err == nil && a.Healthy == nil {
+		if a, err := new(Client).parse(body, "", ""); err == nil && a.Healthy == nil {
 			t.Error("an answer with no verdict counts")
 		}
 	})

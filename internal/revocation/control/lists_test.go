@@ -13,7 +13,7 @@ import (
 func TestListsInAnAnswerAreBounded(t *testing.T) {
 	for list, item := range map[string]string{"changes": "{}", "revoked_token_ids": "[]"} {
 		body := `{"healthy":true,"` + list + `":[` + strings.Repeat(item+",", revocation.MaxIDs) + item + "]}"
-		if err := json.Unmarshal([]byte(body), new(answer)); !errors.Is(err, intake.ErrLongList) {
+		if err := json.Unmarshal([]byte(body), new(response)); !errors.Is(err, intake.ErrLongList) {
 			t.Errorf("%s: got %v", list, err)
 		}
 	}

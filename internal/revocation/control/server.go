@@ -69,17 +69,17 @@ func NewServer(config ServerConfig) (*Server, error) {
 	s := &Server{config: config, revoked: revoked, log: revoked.Entries(), killed: kill != "" && kill != "off", sidecars: map[string]sidecar{}}
 	slices.SortFunc(s.log, func(a, b revocation.Entry) int { return a.At.Compare(b.At) })
 	mux := http.NewServeMux()
-	mux.Handle("POST /heartbeat", s.guard(false, s.heartbeat))
-	mux.Handle("POST /revoke", s.guard(true, s.change(true)))
-	mux.Handle("POST /restore", s.guard(true, s.change(false)))
-	mux.Handle("POST /kill", s.guard(true, s.setKill("kill", "on")))
-	mux.Handle("POST /revive", s.guard(true, s.setKill("revive", "off")))
-	mux.Handle("GET /sidecars", s.guard(true, s.listSidecars))
+	mux.Handle("POST /heartbeat", s.authorize(false, s.heartbeat))
+	mux.Handle("POST /revoke", s.authorize(true, s.change(true)))
+	mux.Handle("POST /restore", s.authorize(true, s.change(false)))
+	mux.Handle("POST /kill", s.authorize(true, s.setKill("kill", "on")))
+	mux.Handle("POST /revive", s.authorize(true, s.setKill("revive", "off")))
+	mux.Handle("GET /sidecars", s.authorize(true, s.listSidecars))
 	s.Handler = mux
 	return s, nil
 }
 
-func (s *Server) guard(adminOnly bool, next http.HandlerFunc) http.HandlerFunc {
+func (s *Server) authorize(adminOnly bool, next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
 		hash := sha256.Sum256([]byte(token))
@@ -104,13 +104,13 @@ func (s *Server) heartbeat(w http.ResponseWriter, r *http.Request) {
 		http.Error(w, "want JSON with sidecar_id as a UUID, session_key_pub and timestamp", http.StatusBadRequest)
 		return
 	}
-	body, _ := json.Marshal(s.answer(beat)) // plain types
+	body, _ := json.Marshal(s.respond(beat)) // plain types
 	w.Header().Set("Content-Type", "application/json")
 	w.Header().Set(signatureHeader, sign(s.config.Key, body))
 	_, _ = w.Write(body) // the gateway counts a miss
 }
 
-func (s *Server) answer(beat heartbeat) answer {
+func (s *Server) respond(beat heartbeat) response {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if _, known := s.sidecars[beat.SidecarID]; !known && len(s.sidecars) >= maxSidecars {
@@ -118,7 +118,7 @@ func (s *Server) answer(beat heartbeat) answer {
 		delete(s.sidecars, oldest.ID)
 	}
 	s.sidecars[beat.SidecarID] = sidecar{beat.SidecarID, beat.SessionKeyPub, time.Now().Unix()}
-	a := answer{Healthy: new(!s.killed), Nonce: beat.Nonce, Since: beat.Since}
+	a := response{Healthy: new(!s.killed), Nonce: beat.Nonce, Since: beat.Since}
 	switch {
 	case beat.Since != nil:
 		if a.Cursor = *beat.Since; a.Cursor > s.last().UnixMicro() { // this store was restored from a backup

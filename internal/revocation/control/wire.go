@@ -27,7 +27,7 @@ type heartbeat struct {
 	Since *int64 `json:"since,omitempty"`
 }
 
-type answer struct {
+type response struct {
 	Healthy         *bool      `json:"healthy"`
 	RevokedTokenIDs [][32]byte `json:"revoked_token_ids"`
 
@@ -40,11 +40,11 @@ type answer struct {
 }
 
 // UnmarshalJSON bounds the lists, since an answer need not be signed.
-func (a *answer) UnmarshalJSON(body []byte) error {
+func (a *response) UnmarshalJSON(body []byte) error {
 	if _, err := io.Copy(io.Discard, intake.LimitLists(bytes.NewReader(body), revocation.MaxIDs)); err != nil {
 		return err
 	}
-	type fields answer // without this method
+	type fields response // without this method
 	return json.Unmarshal(body, (*fields)(a))
 }
 

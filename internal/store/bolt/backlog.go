@@ -48,7 +48,7 @@ func (b *backlog) addTo(key ledger.Key, stored []byte) ([]byte, []ledger.Past) {
 	if b == nil {
 		return stored, nil
 	}
-	claim, ok := b.latest[key]
+	holder, ok := b.latest[key]
 	if !ok || stored == nil {
 		return stored, nil
 	}
@@ -56,7 +56,7 @@ func (b *backlog) addTo(key ledger.Key, stored []byte) ([]byte, []ledger.Past) {
 	if err != nil {
 		return stored, nil
 	}
-	row.CatchUp(claim)
+	row.Replay(holder)
 	return row.Encode(), row.Past
 }
 
@@ -69,26 +69,26 @@ func unchanged(stored []byte) ([]byte, []ledger.Past, error) {
 	return bytes.Clone(stored), nil, nil
 }
 
-// catchUp returns once all of the backlog is in the rows. Other writes go
+// replayBacklog returns once all of the backlog is in the rows. Other writes go
 // between its batches.
-func (db *DB) catchUp() error {
+func (db *DB) replayBacklog() error {
 	if db.backlog.Load() == nil {
 		return nil
 	}
-	db.catchingUp.Lock()
-	defer db.catchingUp.Unlock()
+	db.replayMu.Lock()
+	defer db.replayMu.Unlock()
 	b := db.backlog.Load()
 	if b == nil {
 		return nil
 	}
-	if err := db.move(b); err != nil {
+	if err := db.replay(b); err != nil {
 		return fmt.Errorf("recording the usage of the last run: %w", err)
 	}
 	db.backlog.Store(nil)
 	return nil
 }
 
-func (db *DB) move(b *backlog) error {
+func (db *DB) replay(b *backlog) error {
 	keys := slices.SortedFunc(maps.Keys(b.latest), func(a, b ledger.Key) int { return cmp.Compare(a.License, b.License) })
 	for batch := range slices.Chunk(keys, 1000) {
 		changes := make([]*ledger.Change, len(batch))

@@ -17,10 +17,10 @@ import (
 // then the sealed bytes. That time only drives clean-up; it grants nothing.
 const keepUntilSize = 8
 
-// unsavedRecords holds records until the disk has taken them, so that a denial
+// unsavedCache holds records until the disk has taken them, so that a denial
 // replaces an approval even while the disk is full. Only keys that their
 // issuer knows have records, so strangers cannot grow it.
-type unsavedRecords struct {
+type unsavedCache struct {
 	writing sync.Mutex // one batch at a time; the rest join the next
 	mu      sync.Mutex
 	values  map[cache.Digest][]byte
@@ -33,7 +33,7 @@ func (db *DB) Record(_ context.Context, name cache.Digest) ([]byte, error) {
 	db.unsaved.mu.Unlock()
 	var err error
 	if value == nil {
-		value, err = db.get(recordsTable, name[:])
+		value, err = db.get(cacheTable, name[:])
 	}
 	if errors.Is(err, ErrDamaged) {
 		return nil, fmt.Errorf("%w: %w", cache.ErrDamaged, err)
@@ -68,7 +68,7 @@ func (db *DB) SaveUnsaved() error {
 	if len(batch) == 0 {
 		return nil
 	}
-	err := db.update(recordsTable, func(t *table) error {
+	err := db.update(cacheTable, func(t *table) error {
 		for name, value := range batch {
 			if err := t.put(name[:], value); err != nil {
 				return err
@@ -87,7 +87,7 @@ func (db *DB) SaveUnsaved() error {
 
 // PruneRecords removes the records that are of no more use at now.
 func (db *DB) PruneRecords(now time.Time) error {
-	return db.prune(recordsTable, func(_, value []byte) bool {
+	return db.prune(cacheTable, func(_, value []byte) bool {
 		return len(value) < keepUntilSize || int64(binary.BigEndian.Uint64(value)) < now.Unix()
 	})
 }

@@ -43,8 +43,8 @@ func (d damageSet) usage() []string {
 	return slices.Sorted(maps.Keys(rows))
 }
 
-// findings are what a check learns of a store that can be opened.
-type findings struct {
+// checkResult are what a check learns of a store that can be opened.
+type checkResult struct {
 	version int
 	damaged damageSet
 }
@@ -57,35 +57,35 @@ func Check(path string) error {
 }
 
 // A checker judges a store, given its file and a transaction on that.
-type checker func(file io.ReaderAt, size int64, tx *bbolt.Tx) (findings, error)
+type checker func(file io.ReaderAt, size int64, tx *bbolt.Tx) (checkResult, error)
 
-func inspect(path string, check checker) (found findings, err error) {
+func inspect(path string, check checker) (found checkResult, err error) {
 	info, err := os.Stat(path)
 	if err != nil {
 		return found, err
 	}
 	if info.Size() == 0 { // bbolt would start afresh
-		return found, explain(path, errors.New("the file is empty"))
+		return found, wrap(path, errors.New("the file is empty"))
 	}
 	db, file, err := openBolt(path, true)
 	if err != nil {
-		return found, explain(path, err)
+		return found, wrap(path, err)
 	}
 	defer db.Close()
 	if info, err = file.Stat(); err != nil { // its last user may have added to it
 		return found, err
 	}
-	err = guarded(func() error {
+	err = recoverFaults(func() error {
 		return db.View(func(tx *bbolt.Tx) error {
 			found, err = check(file, info.Size(), tx)
 			return err
 		})
 	})
-	return found, explain(path, err)
+	return found, wrap(path, err)
 }
 
 // checkUsable passes a store that cannot grant what the intact one would deny.
-func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (found findings, err error) {
+func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (found checkResult, err error) {
 	if err := checkPages(file, size); err != nil {
 		return found, err
 	}
@@ -119,7 +119,7 @@ func checkTables(tx *bbolt.Tx, damaged damageSet) error {
 
 // addUnreadableRows goes by each row's own checksum, which alone shows damage
 // from before an upgrade.
-func (f findings) addUnreadableRows(tx *bbolt.Tx) {
+func (f checkResult) addUnreadableRows(tx *bbolt.Tx) {
 	c := tx.Bucket([]byte(rowsTable)).Cursor()
 	for key, row := c.First(); key != nil && len(f.damaged) <= maxDamaged; key, row = c.Next() {
 		if f.version > 1 {
@@ -133,7 +133,7 @@ func (f findings) addUnreadableRows(tx *bbolt.Tx) {
 
 // checkWhole passes a store that has all of its usage too. A damaged record
 // does not fail it, since that is only asked for again.
-func checkWhole(file io.ReaderAt, size int64, tx *bbolt.Tx) (findings, error) {
+func checkWhole(file io.ReaderAt, size int64, tx *bbolt.Tx) (checkResult, error) {
 	found, err := checkUsable(file, size, tx)
 	if err != nil {
 		return found, err
@@ -175,7 +175,7 @@ func readVersion(tx *bbolt.Tx) (int, error) {
 // the store can do without.
 func (t *table) check(damaged damageSet) error {
 	// Without one of the others, a revoked or spent license could pass.
-	expendable := t.name == rowsTable || t.name == pastTable || t.name == recordsTable
+	expendable := t.name == rowsTable || t.name == pastTable || t.name == cacheTable
 	var got sums
 	intact := true
 	c := t.bucket.Cursor()

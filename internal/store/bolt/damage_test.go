@@ -212,7 +212,7 @@ func TestDamagedValueHarmsOnlyItsLicense(t *testing.T) {
 	dir := dirWith(t, edited(t, populated(t), func(tx *bbolt.Tx) error {
 		return errors.Join(
 			tx.Bucket([]byte(rowsTable)).Put([]byte(keyOf(7).String()), make([]byte, 40)),
-			tx.Bucket([]byte(recordsTable)).Put(name[:], make([]byte, 12)))
+			tx.Bucket([]byte(cacheTable)).Put(name[:], make([]byte, 12)))
 	}))
 	db := open(t, dir)
 	if got := db.DamagedUsage(); !slices.Equal(got, []string{keyOf(7).String()}) {
@@ -247,7 +247,7 @@ func TestEveryHistoryPassesTheCheck(t *testing.T) {
 		db := open(t, dir)
 		db.bolt.NoSync = true
 		for range 3 {
-			check(t, db.update(recordsTable, func(records *table) error {
+			check(t, db.update(cacheTable, func(records *table) error {
 				first, deleting := random.IntN(3000), random.IntN(3) == 0
 				for i := range random.IntN(1500) {
 					key := licenseID(first + i)

@@ -16,7 +16,7 @@ import (
 
 // Format 1 has no checksums of its own, and keeps the settings in the bucket
 // "meta". Its other buckets are today's tables.
-var format1Tables = []tableName{recordsTable, rowsTable, pastTable, journalTable, revocationsTable}
+var format1Tables = []tableName{cacheTable, rowsTable, pastTable, journalTable, revocationsTable}
 
 // checkFormat1 looks for what no release has written, since the upgrade would
 // give it a good checksum. A row has its own, so only its key counts here.
@@ -78,11 +78,11 @@ func copyFormat1(db *DB, old *bbolt.Tx) error {
 			return err
 		}
 	}
-	var claims []quotaMarker
+	var markers []quotaMarker
 	err := db.update(settingsTable, func(settings *table) error {
 		return old.Bucket(metaBucket).ForEach(func(name, value []byte) error {
 			if marker, ok := readQuotaMarker(string(name), string(value)); ok {
-				claims = append(claims, marker)
+				markers = append(markers, marker)
 				return nil
 			}
 			if bytes.Equal(name, versionKey) {
@@ -95,10 +95,10 @@ func copyFormat1(db *DB, old *bbolt.Tx) error {
 		return err
 	}
 	// bbolt takes many keys in one transaction quickly only if they are in order.
-	slices.SortFunc(claims, func(a, b quotaMarker) int { return bytes.Compare(a.name[:], b.name[:]) })
-	return db.update(recordsTable, func(records *table) error {
-		for _, c := range claims {
-			if err := putClaim(records, c.name, c.keepUntil); err != nil {
+	slices.SortFunc(markers, func(a, b quotaMarker) int { return bytes.Compare(a.name[:], b.name[:]) })
+	return db.update(cacheTable, func(records *table) error {
+		for _, c := range markers {
+			if err := putLock(records, c.name, c.keepUntil); err != nil {
 				return err
 			}
 		}

@@ -89,7 +89,7 @@ func apply(rows, history *table, left *backlog, c *ledger.Change) error {
 
 // Row implements [ledger.Store].
 func (db *DB) Row(_ context.Context, key ledger.Key) ([]byte, error) {
-	if err := db.catchUp(); err != nil {
+	if err := db.replayBacklog(); err != nil {
 		return nil, err
 	}
 	row, err := db.get(rowsTable, []byte(key.String()))
@@ -108,7 +108,7 @@ type scanned struct {
 // Scan implements [ledger.Store]. It visits outside any transaction, since a
 // slow reader inside one would hold up the writers.
 func (db *DB) Scan(ctx context.Context, license string, from ledger.Hour, visit func(ledger.Key, []byte, []ledger.Past) error) error {
-	if err := db.catchUp(); err != nil {
+	if err := db.replayBacklog(); err != nil {
 		return err
 	}
 	prefix := []byte{}

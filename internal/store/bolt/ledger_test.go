@@ -28,14 +28,14 @@ var (
 
 // fill leaves someRow's last unit and its claim's requests in the journal.
 func fill(t *testing.T, db *DB) {
-	behind, claim := someRow, someRow.Holders[0]
+	behind, holder := someRow, someRow.Holders[0]
 	behind.Used = ledger.Counts{0, 1, 2, 3, 4}
-	behind.Holders = []ledger.Holder{claim}
+	behind.Holders = []ledger.Holder{holder}
 	behind.Holders[0].Hits, behind.Holders[0].Leases = nil, []ledger.Lease{{Hour: 499_000, Ceiling: 12}}
 	change := &ledger.Change{Key: someKey, Apply: func([]byte) ([]byte, []ledger.Past, error) { return behind.Encode(), somePast, nil }}
 	db.Update(t.Context(), []*ledger.Change{change})
 	check(t, change.Err)
-	for i, c := range []ledger.Holder{{Node: 9, Epoch: 10, Leases: []ledger.Lease{{Hour: 499_000, Used: 7}}}, behind.Holders[0], claim} {
+	for i, c := range []ledger.Holder{{Node: 9, Epoch: 10, Leases: []ledger.Lease{{Hour: 499_000, Used: 7}}}, behind.Holders[0], holder} {
 		var pages ledger.Pages
 		pages.Add(&ledger.Progress{Key: someKey, Holder: c})
 		check(t, db.Append(pages.Finish(), i == 1))

@@ -14,17 +14,17 @@ import (
 const forever = math.MaxInt64
 
 // A claim is a record with no sealed bytes, so it is pruned with the records.
-func claimed(records *table, name cache.Digest) (bool, error) {
+func isLocked(records *table, name cache.Digest) (bool, error) {
 	value, err := records.get(name[:])
 	return len(value) >= keepUntilSize && int64(binary.BigEndian.Uint64(value)) >= time.Now().Unix(), err
 }
 
-func putClaim(records *table, name cache.Digest, keepUntil int64) error {
+func putLock(records *table, name cache.Digest, keepUntil int64) error {
 	return records.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
 }
 
-// errTaken rolls a transaction back, which spares the disk a write.
-var errTaken = errors.New("the name is taken")
+// errRollback rolls a transaction back, which spares the disk a write.
+var errRollback = errors.New("the name is taken")
 
 // TryLock marks name for life, or for ever if life is 0, on disk, and reports
 // whether it was free.
@@ -33,16 +33,16 @@ func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) 
 	if life != 0 {
 		keepUntil = time.Now().Add(life).Unix()
 	}
-	err = db.update(recordsTable, func(t *table) error {
-		switch taken, err := claimed(t, name); {
+	err = db.update(cacheTable, func(t *table) error {
+		switch taken, err := isLocked(t, name); {
 		case err != nil:
 			return err
 		case taken:
-			return errTaken
+			return errRollback
 		}
-		return putClaim(t, name, keepUntil)
+		return putLock(t, name, keepUntil)
 	})
-	if errors.Is(err, errTaken) {
+	if errors.Is(err, errRollback) {
 		return false, nil
 	}
 	return err == nil, err
@@ -51,9 +51,9 @@ func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) 
 // Locked reports which of names are taken.
 func (db *DB) Locked(_ context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
-	return taken, db.view(recordsTable, func(t *table) (err error) {
+	return taken, db.view(cacheTable, func(t *table) (err error) {
 		for i, name := range names {
-			if taken[i], err = claimed(t, name); err != nil {
+			if taken[i], err = isLocked(t, name); err != nil {
 				return err
 			}
 		}
@@ -63,5 +63,5 @@ func (db *DB) Locked(_ context.Context, names []cache.Digest) ([]bool, error) {
 
 // Unlock frees a name before its time.
 func (db *DB) Unlock(_ context.Context, name cache.Digest) error {
-	return db.update(recordsTable, func(t *table) error { return t.delete(name[:]) })
+	return db.update(cacheTable, func(t *table) error { return t.delete(name[:]) })
 }

@@ -50,10 +50,10 @@ type DB struct {
 	upgraded bool
 	// committed is the id of a recent transaction, which no later one may precede.
 	committed atomic.Int64
-	unsaved   unsavedRecords
+	unsaved   unsavedCache
 
-	backlog    atomic.Pointer[backlog]
-	catchingUp sync.Mutex
+	backlog  atomic.Pointer[backlog]
+	replayMu sync.Mutex
 }
 
 // Open opens the store in dir, and makes it if there is none.
@@ -75,15 +75,15 @@ func Open(dir string) (*DB, error) {
 		}
 	}
 	if db.bolt, _, err = openBolt(path, false); err != nil {
-		return nil, explain(path, err)
+		return nil, wrap(path, err)
 	}
 	left, err := db.readBacklog()
 	if err != nil {
-		return nil, errors.Join(explain(path, err), db.bolt.Close())
+		return nil, errors.Join(wrap(path, err), db.bolt.Close())
 	}
 	db.backlog.Store(left)
 	if left != nil {
-		go func() { _ = db.catchUp() }() // after a failure, the next reader tries again and reports it
+		go func() { _ = db.replayBacklog() }() // after a failure, the next reader tries again and reports it
 	}
 	return db, nil
 }
@@ -102,7 +102,7 @@ func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close
 // openBolt locks and opens path. Closing db closes file.
 func openBolt(path string, readOnly bool) (db *bbolt.DB, file *os.File, err error) {
 	panicked := true
-	err = guarded(func() error {
+	err = recoverFaults(func() error {
 		db, err = bbolt.Open(path, 0o600, &bbolt.Options{
 			Timeout: time.Second, ReadOnly: readOnly,
 			OpenFile: func(name string, flag int, mode fs.FileMode) (f *os.File, err error) {
@@ -174,8 +174,8 @@ func initialize(path string) (*DB, *os.File, error) {
 	return &DB{bolt: opened}, file, nil
 }
 
-// explain names the file and the way out.
-func explain(path string, err error) error {
+// wrap names the file and the way out.
+func wrap(path string, err error) error {
 	var pathErr *fs.PathError
 	switch {
 	case err == nil:

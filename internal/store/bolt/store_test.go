@@ -107,7 +107,7 @@ func TestRecordsLast(t *testing.T) {
 func TestRecordOutlastsAFailedWrite(t *testing.T) {
 	dir := dirWith(t, fixture(t, formatVersion))
 	db := open(t, dir)
-	check(t, db.catchUp()) // which would meet the changes of db.bolt
+	check(t, db.replayBacklog()) // which would meet the changes of db.bolt
 	reopen := func(readOnly bool) {
 		check(t, db.bolt.Close())
 		var err error
@@ -126,7 +126,7 @@ func TestRecordOutlastsAFailedWrite(t *testing.T) {
 
 func TestPruneCoversEveryBatch(t *testing.T) {
 	db := open(t, t.TempDir())
-	check(t, db.update(recordsTable, func(records *table) (err error) {
+	check(t, db.update(cacheTable, func(records *table) (err error) {
 		for i := range 4500 {
 			err = errors.Join(err, records.put([]byte(strconv.Itoa(i)), make([]byte, i%10)))
 		}
@@ -135,7 +135,7 @@ func TestPruneCoversEveryBatch(t *testing.T) {
 	check(t, db.PutRecord(t.Context(), cache.Sum("a"), []byte("kept"), time.Now().Add(time.Hour)))
 	check(t, db.PruneRecords(time.Now()))
 	expectRecord(t, db, "a", "kept")
-	check(t, db.view(recordsTable, func(records *table) error {
+	check(t, db.view(cacheTable, func(records *table) error {
 		if n := records.bucket.Stats().KeyN; n != 1 {
 			t.Errorf("%d records are left", n)
 		}

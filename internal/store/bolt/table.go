@@ -14,14 +14,14 @@ type tableName string
 
 const (
 	settingsTable    tableName = "settings"
-	recordsTable     tableName = "records"
+	cacheTable       tableName = "records"
 	rowsTable        tableName = "rows"
 	pastTable        tableName = "past days"
 	journalTable     tableName = "journal"
 	revocationsTable tableName = "revocations"
 )
 
-var allTables = []tableName{settingsTable, recordsTable, rowsTable, pastTable, journalTable, revocationsTable}
+var allTables = []tableName{settingsTable, cacheTable, rowsTable, pastTable, journalTable, revocationsTable}
 
 const checksumSize = 4
 
@@ -106,8 +106,8 @@ func (t *table) verify(key, stored []byte) []byte {
 	return value
 }
 
-// trusts reports whether key is as it was written. A nil key is the table's end.
-func (t *table) trusts(key, stored []byte) bool {
+// keyIntact reports whether key is as it was written. A nil key is the table's end.
+func (t *table) keyIntact(key, stored []byte) bool {
 	return key == nil || t.verify(key, stored) != nil || t.known[entryID{t.name, string(key)}]
 }
 
@@ -131,7 +131,7 @@ func (t *table) seek(c *bbolt.Cursor, from []byte) (key, stored []byte, err erro
 		before, storedBefore = back.Last()
 	}
 	inOrder := (before == nil || bytes.Compare(before, from) < 0) && (key == nil || bytes.Compare(from, key) < 0)
-	if !inOrder || !t.trusts(before, storedBefore) {
+	if !inOrder || !t.keyIntact(before, storedBefore) {
 		return nil, nil, t.errDamaged()
 	}
 	return key, stored, nil
@@ -145,7 +145,7 @@ func (t *table) find(key []byte) (stored []byte, found bool, err error) {
 		return nil, false, err
 	case bytes.Equal(next, key):
 		return stored, true, nil
-	case !t.trusts(next, stored):
+	case !t.keyIntact(next, stored):
 		return nil, false, t.errDamaged()
 	}
 	return nil, false, nil
@@ -183,7 +183,7 @@ func (t *table) scan(from, prefix []byte, visit func(key, value []byte) bool) er
 		}
 		previous = key
 	}
-	if !t.trusts(key, stored) {
+	if !t.keyIntact(key, stored) {
 		return t.errDamaged()
 	}
 	return nil

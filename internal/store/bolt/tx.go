@@ -8,9 +8,9 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// guarded turns the panics and memory faults with which bbolt meets a damaged
+// recoverFaults turns the panics and memory faults with which bbolt meets a damaged
 // page into an error.
-func guarded(fn func() error) (err error) {
+func recoverFaults(fn func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
 		if r := recover(); r != nil {
@@ -20,16 +20,16 @@ func guarded(fn func() error) (err error) {
 	return fn()
 }
 
-// errWentBack is for a header that is damaged while the store is open, which
+// errLostCommit is for a header that is damaged while the store is open, which
 // bbolt answers by going back one transaction.
-var errWentBack = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
+var errLostCommit = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
 
 func (db *DB) viewTx(fn func(*bbolt.Tx) error) error {
 	committed := db.committed.Load()
-	return guarded(func() error {
+	return recoverFaults(func() error {
 		return db.bolt.View(func(tx *bbolt.Tx) error {
 			if int64(tx.ID()) < committed {
-				return errWentBack
+				return errLostCommit
 			}
 			return fn(tx)
 		})
@@ -38,11 +38,11 @@ func (db *DB) viewTx(fn func(*bbolt.Tx) error) error {
 
 func (db *DB) updateTx(fn func(*bbolt.Tx) error) error {
 	committed := db.committed.Load()
-	return guarded(func() error {
+	return recoverFaults(func() error {
 		return db.bolt.Update(func(tx *bbolt.Tx) error {
 			id := int64(tx.ID())
 			if id <= committed {
-				return errWentBack
+				return errLostCommit
 			}
 			tx.OnCommit(func() { db.committed.Store(id) })
 			return fn(tx)

@@ -26,7 +26,7 @@ func upgrade(path string) error {
 	}
 	old, file, err := openBolt(path, false) // for the lock that keeps all others out
 	if err != nil {
-		return explain(path, err)
+		return wrap(path, err)
 	}
 	defer old.Close()
 	next := path + upgradeSuffix
@@ -54,7 +54,7 @@ func writeUpgraded(path string, old *bbolt.DB, oldFile *os.File) error {
 		return err
 	}
 	db.bolt.NoSync = true // nothing counts until the rename
-	err = guarded(func() error {
+	err = recoverFaults(func() error {
 		return old.View(func(tx *bbolt.Tx) error {
 			if version, err := readVersion(tx); err != nil || version != 1 {
 				return errors.Join(err, ErrLocked) // another process has upgraded it since the check

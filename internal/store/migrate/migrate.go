@@ -140,11 +140,11 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		r.Damaged = append(r.Damaged, key.String())
 		return
 	}
-	deadBefore := int64(math.MaxInt64)
+	expiredBefore := int64(math.MaxInt64)
 	if !r.LiveSince.IsZero() {
-		deadBefore = r.LiveSince.UnixMicro()
+		expiredBefore = r.LiveSince.UnixMicro()
 	}
-	from.ExpireLeases(deadBefore, time.Now().UnixMicro())
+	from.ExpireLeases(expiredBefore, time.Now().UnixMicro())
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
 	reporting := r.InUse && key.Meter == ledger.ExternalMeter
 	if reporting {

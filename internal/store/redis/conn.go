@@ -53,25 +53,25 @@ type Conn struct {
 	client     atomic.Pointer[goredis.UniversalClient]
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
-	// failed hears of each call that Redis did not serve.
-	failed func(error)
+	// onFailure hears of each call that Redis did not serve.
+	onFailure func(error)
 }
 
 // database names what config stores in, whatever the login.
 func (config Config) database() string {
-	return config.Address.String() + "/" + config.complete().Prefix
+	return config.Address.String() + "/" + config.withDefaults().Prefix
 }
 
 // Reaches reports whether config is a way to the database that c stores in.
 // Sentinels, or a cluster's nodes, are the same ones if one host is in both lists.
 func (c *Conn) Reaches(config Config) bool {
-	own, other := c.config.Load(), config.complete()
+	own, other := c.config.Load(), config.withDefaults()
 	a, b := own.Address, other.Address
 	return own.Prefix == other.Prefix && a.master == b.master && a.db == b.db &&
 		slices.ContainsFunc(a.hosts, func(host string) bool { return slices.Contains(b.hosts, host) })
 }
 
-func (config Config) complete() *Config {
+func (config Config) withDefaults() *Config {
 	config.Prefix, config.Timeout = cmp.Or(config.Prefix, "tollgate"), cmp.Or(config.Timeout, DefaultTimeout)
 	if config.Oldest == nil {
 		config.Oldest = func() ledger.Hour { return 0 }
@@ -80,8 +80,8 @@ func (config Config) complete() *Config {
 }
 
 func newConn(config Config) *Conn {
-	c := &Conn{failed: func(error) {}}
-	c.config.Store(config.complete())
+	c := &Conn{onFailure: func(error) {}}
+	c.config.Store(config.withDefaults())
 	return c
 }
 
@@ -90,10 +90,10 @@ func Dial(ctx context.Context, config Config) (*Conn, error) {
 	c := newConn(config)
 	client, err := c.connect(ctx)
 	if err == nil {
-		_, err = c.greet(ctx, client, "", "")
+		_, err = c.sendHeartbeat(ctx, client, "", "")
 	}
 	if err != nil {
-		return nil, errors.Join(c.explain(err), c.Close())
+		return nil, errors.Join(c.wrap(err), c.Close())
 	}
 	return c, nil
 }
@@ -126,7 +126,7 @@ func (c *Conn) reconnect(ctx context.Context, config Config) error {
 	if old := c.client.Load(); old != nil {
 		time.AfterFunc(bulkTimeout+c.config.Load().Timeout, func() { _ = (*old).Close() }) // nothing is left to lose
 	}
-	c.config.Store(config.complete())
+	c.config.Store(config.withDefaults())
 	_, err := c.dial(ctx)
 	return err
 }
@@ -147,7 +147,7 @@ func (c *Conn) Err() error {
 	return nil
 }
 
-func (c *Conn) explain(err error) error {
+func (c *Conn) wrap(err error) error {
 	address := c.config.Load().Address
 	if goredis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
 		err = fmt.Errorf("%w: the server is part of a cluster; start the URL with redis+cluster://, or rediss+cluster:// for TLS", err)
@@ -166,7 +166,7 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, goredis.UniversalClient) error) error {
 	client, outage := c.client.Load(), c.Err()
 	if client == nil {
-		return cmp.Or(outage, c.explain(goredis.ErrClosed))
+		return cmp.Or(outage, c.wrap(goredis.ErrClosed))
 	}
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -175,11 +175,11 @@ func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(
 		return nil
 	}
 	if goredis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
-		return c.explain(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
+		return c.wrap(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
 	}
-	err = c.explain(err)
+	err = c.wrap(err)
 	if ctx.Err() == nil && outage == nil { // a call from within an outage may outlast it
-		c.failed(err)
+		c.onFailure(err)
 	}
 	return err
 }

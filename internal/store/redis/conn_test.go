@@ -63,7 +63,7 @@ func TestFormat1(t *testing.T) {
 	check(t, c.PutRevocations(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
 	_, claimErr := c.TryLock(ctx, name, time.Hour)
-	g, err := c.greet(ctx, r, "node", "print")
+	g, err := c.sendHeartbeat(ctx, r, "node", "print")
 	check(t, errors.Join(claimErr, err))
 
 	expires := map[string]bool{}
@@ -124,7 +124,7 @@ func TestOldDaysAreRemoved(t *testing.T) {
 func TestForeignKeyHarmsOneLicense(t *testing.T) {
 	server := redistest.Start(t)
 	c := dial(t, configFor(t, server.URL))
-	c.failed = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
+	c.onFailure = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
 	check(t, server.Client.Set(t.Context(), "tollgate:usage:{lic}", "text", 0).Err())
 	_, readErr := c.Row(t.Context(), someKey)
 	for _, err := range []error{put(t, c, someKey, "row"), readErr} {

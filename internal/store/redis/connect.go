@@ -54,11 +54,11 @@ func (a Address) connect(ctx context.Context, tlsConfig *tls.Config) (goredis.Un
 
 // nameConnection is only for the operator's CLIENT LIST. Many hosted services block the command.
 func nameConnection(ctx context.Context, conn *goredis.Conn) error {
-	return unlessRefused(conn.ClientSetName(ctx, "tollgate").Err())
+	return ignoreServerError(conn.ClientSetName(ctx, "tollgate").Err())
 }
 
-// unlessRefused returns err, or nil if it is the server's own answer.
-func unlessRefused(err error) error {
+// ignoreServerError returns err, or nil if it is the server's own answer.
+func ignoreServerError(err error) error {
 	if _, refused := errors.AsType[goredis.Error](err); refused {
 		return nil
 	}
@@ -77,7 +77,7 @@ func askMode(ctx context.Context, o *goredis.UniversalOptions, host string) (str
 		return "", err
 	}
 	text, err := client.Info(ctx, "server").Result()
-	if err := unlessRefused(err); err != nil {
+	if err := ignoreServerError(err); err != nil {
 		return "", err
 	}
 	info := readInfo(text)
@@ -85,7 +85,7 @@ func askMode(ctx context.Context, o *goredis.UniversalOptions, host string) (str
 		return mode, nil
 	}
 	reply, err := client.Do(ctx, "hello", 2).Result()
-	if err := unlessRefused(err); err != nil {
+	if err := ignoreServerError(err); err != nil {
 		return "", err
 	}
 	hello, _ := readHash(reply)

@@ -33,7 +33,7 @@ type event struct {
 // 0 for restored, and the origin. So the later of two is the greater.
 const stampSize = 18
 
-var publish = goredis.NewScript(`
+var publishScript = goredis.NewScript(`
 for i = 2, #ARGV, 2 do
 	local old = redis.call('HGET', KEYS[3], ARGV[i]) or ''
 	if string.sub(ARGV[i+1], 1, 18) > string.sub(old, 1, 18) then redis.call('HSET', KEYS[3], ARGV[i], ARGV[i+1]) end
@@ -56,7 +56,7 @@ func (c *Conn) publish(ctx context.Context, e event) error {
 		args = append(args, r.ID, fmt.Sprintf("%017d%d%s", r.At.UnixMicro(), state, r.Origin))
 	}
 	return c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
-		return publish.Run(ctx, client, c.fleetKeys(), args...).Err()
+		return publishScript.Run(ctx, client, c.fleetKeys(), args...).Err()
 	})
 }
 
@@ -70,7 +70,7 @@ func (c *Conn) PutRevocations(ctx context.Context, entries []revocation.Entry) e
 	return nil
 }
 
-var forget = goredis.NewScript(`
+var deleteScript = goredis.NewScript(`
 for i = 1, #ARGV, 2 do
 	if string.sub(redis.call('HGET', KEYS[3], ARGV[i]) or '', 1, 17) <= ARGV[i+1] then redis.call('HDEL', KEYS[3], ARGV[i]) end
 end
@@ -84,7 +84,7 @@ func (c *Conn) DeleteRevocations(ctx context.Context, entries []revocation.Entry
 			args = append(args, e.ID, fmt.Sprintf("%017d", e.At.UnixMicro()))
 		}
 		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
-			return forget.Run(ctx, client, c.fleetKeys(), args...).Err()
+			return deleteScript.Run(ctx, client, c.fleetKeys(), args...).Err()
 		})
 		if err != nil {
 			return err

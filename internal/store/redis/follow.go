@@ -39,7 +39,7 @@ func (n *Node) follow(ctx context.Context) {
 // advance handles the events after cursor.
 func (n *Node) advance(ctx context.Context, cursor *string) error {
 	next, err := n.next(ctx, *cursor, n.handle)
-	if errors.Is(err, errGap) || err != nil && n.hasShared.Load() {
+	if errors.Is(err, errGap) || err != nil && n.published.Load() {
 		n.cursor.Store(nil)
 	} else {
 		n.cursor.CompareAndSwap(cursor, &next)
@@ -60,8 +60,8 @@ func (n *Node) handle(e event) {
 func (n *Node) reconcile(ctx context.Context) error {
 	started := new(noEvent) // a call for another round during this one replaces it
 	n.cursor.Store(started)
-	n.hasShared.Store(false)
-	theirs, err := n.snapshot(ctx)
+	n.published.Store(false)
+	remote, err := n.snapshot(ctx)
 	if err != nil {
 		n.cursor.Store(nil)
 		if n.Unread() != nil {
@@ -69,11 +69,11 @@ func (n *Node) reconcile(ctx context.Context) error {
 		}
 		return err
 	}
-	n.member.Learn(slices.Collect(maps.Values(theirs.entries)))
+	n.member.Learn(slices.Collect(maps.Values(remote.entries)))
 	n.unread.Store(nil)
-	if theirs.generation != "" {
-		n.member.Remember(n.config.Load().database(), theirs.generation)
+	if remote.generation != "" {
+		n.member.Remember(n.config.Load().database(), remote.generation)
 	}
-	n.cursor.CompareAndSwap(started, &theirs.lastEvent)
-	return n.PutRevocations(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(theirs.entries[e.ID]) }))
+	n.cursor.CompareAndSwap(started, &remote.lastEvent)
+	return n.PutRevocations(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(remote.entries[e.ID]) }))
 }

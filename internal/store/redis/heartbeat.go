@@ -24,9 +24,9 @@ func checkFormat(stored string) error {
 	return nil
 }
 
-// greet marks a node as alive for ten seconds, and counts the living. The
+// heartbeatScript marks a node as alive for ten seconds, and counts the living. The
 // generation is set by whoever first finds Redis empty.
-var greet = goredis.NewScript(`
+var heartbeatScript = goredis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
 if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
@@ -49,15 +49,15 @@ if state[1] == ARGV[1] and ARGV[3] ~= '' then
 end
 return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(strangers)}`)
 
-// A greeting is what Redis says about the fleet.
-type greeting struct {
+// A heartbeatReply is what Redis says about the fleet.
+type heartbeatReply struct {
 	generation, lastEvent string
-	// strangers are the nodes that have another secret.
-	nodes, strangers int
+	// mismatched are the nodes that have another secret.
+	nodes, mismatched int
 }
 
-func (c *Conn) greet(ctx context.Context, client goredis.UniversalClient, node, secretPrint string) (g greeting, err error) {
-	reply, err := greet.Run(ctx, client, c.fleetKeys(), format, rand.Text(), node, secretPrint).StringSlice()
+func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient, node, secretMAC string) (g heartbeatReply, err error) {
+	reply, err := heartbeatScript.Run(ctx, client, c.fleetKeys(), format, rand.Text(), node, secretMAC).StringSlice()
 	if err != nil {
 		return g, err
 	}
@@ -66,13 +66,13 @@ func (c *Conn) greet(ctx context.Context, client goredis.UniversalClient, node, 
 	}
 	g.generation, g.lastEvent = reply[1], reply[2]
 	g.nodes, _ = strconv.Atoi(reply[3])
-	g.strangers, _ = strconv.Atoi(reply[4])
+	g.mismatched, _ = strconv.Atoi(reply[4])
 	return g, nil
 }
 
-// risks returns the settings of Redis under which it would lose data. It is
+// unsafeSettings returns the settings of Redis under which it would lose data. It is
 // silent about what this account may not read.
-func risks(ctx context.Context, client goredis.UniversalClient) (found []string) {
+func unsafeSettings(ctx context.Context, client goredis.UniversalClient) (found []string) {
 	var mu sync.Mutex
 	_ = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error {
 		info := readInfo(master.Info(ctx).Val())

@@ -20,9 +20,9 @@ const usageKind, pastKind = "usage", "past"
 
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
-// swapRow replaces a row if it is as expected, and otherwise returns it. It leaves
+// swapRowScript replaces a row if it is as expected, and otherwise returns it. It leaves
 // a damaged day as it is, for a report to name; an error would pass for an outage.
-var swapRow = goredis.NewScript(`
+var swapRowScript = goredis.NewScript(`
 local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
 if row ~= ARGV[2] then return row end
 redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
@@ -93,9 +93,9 @@ func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts
 			continue
 		}
 		keys := []string{c.key(usageKind, a.Key.License), c.key(pastKind, a.Key.License)}
-		run := swapRow.EvalSha
+		run := swapRowScript.EvalSha
 		if a.sendScript { // and not SCRIPT LOAD, which a hosted service may block
-			run = swapRow.Eval
+			run = swapRowScript.Eval
 		}
 		a.reply = run(ctx, pipe, keys, c.swapArgs(a, past)...)
 	}

@@ -15,7 +15,7 @@ func (c *Conn) Locked(ctx context.Context, names []cache.Digest) ([]bool, error)
 		pipe := client.Pipeline()
 		counts := make([]*goredis.IntCmd, len(names))
 		for i, name := range names {
-			counts[i] = pipe.Exists(ctx, c.recordKey("claim", name))
+			counts[i] = pipe.Exists(ctx, c.digestKey("claim", name))
 		}
 		_, err := pipe.Exec(ctx)
 		for i, count := range counts {

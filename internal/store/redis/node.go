@@ -50,9 +50,9 @@ type Node struct {
 	// cursor is the last event that was handled, or nil if the revocations have
 	// to be compared in full.
 	cursor atomic.Pointer[string]
-	// hasShared is set if this node has published since it last compared. A
+	// published is set if this node has published since it last compared. A
 	// failover can lose such an event before any cursor has passed it.
-	hasShared atomic.Bool
+	published atomic.Bool
 	// unread is why the member has never had the fleet's revocations, or nil.
 	unread  atomic.Pointer[error]
 	recalls chan ledger.Key
@@ -61,19 +61,19 @@ type Node struct {
 
 	// generation is as the last heartbeat found it, and remembered as the member
 	// had it at the start.
-	generation, remembered string
+	generation, storedGeneration string
 
-	mu        sync.Mutex
-	saidDown  bool
-	strangers int
+	mu         sync.Mutex
+	loggedDown bool
+	mismatched int
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
 
 const (
-	greetEvery = time.Second
-	retryEvery = 100 * time.Millisecond
+	heartbeatEvery = time.Second
+	retryEvery     = 100 * time.Millisecond
 	// joinWait bounds how long a start waits for Redis.
 	joinWait = 5 * time.Second
 )
@@ -81,12 +81,12 @@ const (
 // NewNode returns a node that is not yet connected. [Node.Join] follows.
 func NewNode(config Config, member Member) *Node {
 	n := &Node{Conn: newConn(config), member: member, id: rand.Text(), recalls: make(chan ledger.Key, 1000), caughtUp: make(chan struct{})}
-	n.failed = n.setDown
+	n.onFailure = n.setDown
 	n.size.Store(1)
-	err := n.explain(errors.New("not connected yet"))
+	err := n.wrap(errors.New("not connected yet"))
 	n.down.Store(&err)
-	n.remembered = member.Generation(config.database())
-	if n.remembered == "" {
+	n.storedGeneration = member.Generation(config.database())
+	if n.storedGeneration == "" {
 		n.unread.Store(&err)
 	}
 	return n
@@ -98,7 +98,7 @@ func (n *Node) Join() error {
 	ctx, stop := context.WithCancel(context.Background())
 	n.stop = stop
 	err := n.heartbeat(ctx)
-	n.running.Go(func() { n.stayAlive(ctx) })
+	n.running.Go(func() { n.runHeartbeats(ctx) })
 	n.running.Go(func() { n.follow(ctx) })
 	select {
 	case <-n.caughtUp:
@@ -124,7 +124,7 @@ func (n *Node) Reconfigure(config Config) {
 	ctx, cancel := context.WithTimeout(context.Background(), config.probeTimeout())
 	defer cancel()
 	if err := n.reconnect(ctx, config); err != nil {
-		n.setDown(n.explain(err))
+		n.setDown(n.wrap(err))
 	}
 	n.CatchUp() // the member remembers a database by its hosts
 }
@@ -141,7 +141,7 @@ func (n *Node) Close() error {
 		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it lapses
 	}
 	n.mu.Lock()
-	n.saidDown = true
+	n.loggedDown = true
 	n.mu.Unlock()
 	err := n.Conn.Close() // which ends the calls under way
 	n.running.Wait()
@@ -166,7 +166,7 @@ func (n *Node) Recall(key ledger.Key) {
 // it does so once Redis is back.
 func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
 	err := n.PutRevocations(ctx, entries)
-	if n.hasShared.Store(true); err != nil {
+	if n.published.Store(true); err != nil {
 		n.cursor.Store(nil)
 	}
 	return err
@@ -175,13 +175,13 @@ func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
 func (n *Node) setDown(err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.down.Store(&err); !n.saidDown {
-		n.saidDown = true
+	if n.down.Store(&err); !n.loggedDown {
+		n.loggedDown = true
 		n.member.Log().Error("Redis is down; this node spends what it holds, and then on_error decides", zap.Error(err))
 	}
 }
 
-func (n *Node) stayAlive(ctx context.Context) {
+func (n *Node) runHeartbeats(ctx context.Context) {
 	tick := time.NewTicker(retryEvery)
 	defer tick.Stop()
 	for last := time.Now(); ; {
@@ -195,7 +195,7 @@ func (n *Node) stayAlive(ctx context.Context) {
 			}
 			_ = n.publish(ctx, e) // the meter asks again
 		case <-tick.C:
-			if n.Err() != nil || time.Since(last) >= greetEvery {
+			if n.Err() != nil || time.Since(last) >= heartbeatEvery {
 				last = time.Now()
 				_ = n.heartbeat(ctx) // it has logged
 			}
@@ -210,16 +210,16 @@ func (n *Node) heartbeat(ctx context.Context) error {
 	mac := hmac.New(sha256.New, n.member.Secret())
 	mac.Write([]byte("tollgate fleet secret 1"))
 	cursor, wasDown := n.cursor.Load(), n.Err() != nil
-	var g greeting
+	var g heartbeatReply
 	client, err := n.connect(ctx)
 	if err == nil && wasDown { // the greeting reaches only one master of a cluster
 		err = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error { return master.Ping(ctx).Err() })
 	}
 	if err == nil {
-		g, err = n.greet(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
+		g, err = n.sendHeartbeat(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
 	}
 	if err != nil {
-		err = n.explain(err)
+		err = n.wrap(err)
 		n.setDown(err)
 		return err
 	}
@@ -227,8 +227,8 @@ func (n *Node) heartbeat(ctx context.Context) error {
 		n.cursor.Store(nil)
 	}
 	if g.generation != n.generation {
-		n.meetGeneration(g.generation)
-		for _, risk := range slices.Compact(slices.Sorted(slices.Values(risks(ctx, client)))) {
+		n.setGeneration(g.generation)
+		for _, risk := range slices.Compact(slices.Sorted(slices.Values(unsafeSettings(ctx, client)))) {
 			n.member.Log().Warn(risk)
 		}
 	}
@@ -236,8 +236,8 @@ func (n *Node) heartbeat(ctx context.Context) error {
 	return nil
 }
 
-func (n *Node) meetGeneration(generation string) {
-	if previous := cmp.Or(n.generation, n.remembered); previous != "" && previous != generation {
+func (n *Node) setGeneration(generation string) {
+	if previous := cmp.Or(n.generation, n.storedGeneration); previous != "" && previous != generation {
 		n.member.Log().Error("REDIS HAS LOST ITS DATA: it came back empty, or is another server. Revocations are being put back from " +
 			"this node, and so is the usage of active licenses. The usage of other licenses starts again from zero unless you restore Redis from a backup")
 		n.member.OnDataLoss()
@@ -246,29 +246,29 @@ func (n *Node) meetGeneration(generation string) {
 	n.cursor.Store(nil)
 }
 
-func (n *Node) setUp(g greeting, backAgain bool) {
+func (n *Node) setUp(g heartbeatReply, recovered bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.size.Store(int64(max(g.nodes, 1)))
-	if backAgain {
+	if recovered {
 		n.down.Store(nil)
 	}
-	if backAgain && n.saidDown {
-		n.saidDown = false
+	if recovered && n.loggedDown {
+		n.loggedDown = false
 		n.member.Log().Info("Redis answers again")
 	}
-	if g.strangers > 0 && n.strangers == 0 {
+	if g.mismatched > 0 && n.mismatched == 0 {
 		n.member.Log().Warn("the secret of this node differs from that of others in the fleet, so they cannot share issuers' answers or receipts; "+
-			"give all nodes the same `secret`", zap.Int("nodes", g.nodes), zap.Int("with_another_secret", g.strangers))
+			"give all nodes the same `secret`", zap.Int("nodes", g.nodes), zap.Int("with_another_secret", g.mismatched))
 	}
-	n.strangers = g.strangers
+	n.mismatched = g.mismatched
 }
 
 // MismatchedSecrets returns the number of nodes that have another secret.
 func (n *Node) MismatchedSecrets() int {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return n.strangers
+	return n.mismatched
 }
 
 func eventBefore(a, b string) bool {

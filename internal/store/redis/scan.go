@@ -16,10 +16,10 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// readLicense returns both hashes at one instant, so that a day is never seen
+// readLicenseScript returns both hashes at one instant, so that a day is never seen
 // both in the row and in the past. Each is a list of names and values, or nil if
 // its key holds something else.
-const readLicense = `
+const readLicenseScript = `
 local out = {}
 for i, key in ipairs(KEYS) do
 	out[i] = redis.pcall('HGETALL', key)
@@ -43,7 +43,7 @@ func (c *Conn) Scan(ctx context.Context, license string, from ledger.Hour, visit
 		err := c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
 			pipe := client.Pipeline()
 			for i, license := range batch {
-				replies[i] = pipe.Eval(ctx, readLicense, []string{c.key(usageKind, license), c.key(pastKind, license)})
+				replies[i] = pipe.Eval(ctx, readLicenseScript, []string{c.key(usageKind, license), c.key(pastKind, license)})
 			}
 			_, err := pipe.Exec(ctx)
 			return err
@@ -87,9 +87,9 @@ func visitLicense(license string, reply *goredis.Cmd, from ledger.Hour, visit fu
 	if err != nil {
 		return err
 	}
-	rows, rowsSound := readHash(hashes[0])
+	rows, rowsOK := readHash(hashes[0])
 	history := readHistory(hashes[1], from, rows)
-	if !rowsSound || len(rows) == 0 && history.allDamaged {
+	if !rowsOK || len(rows) == 0 && history.allDamaged {
 		return visit(ledger.Key{License: license, Meter: ledger.UnknownMeter}, []byte{}, nil)
 	}
 	for _, meter := range slices.Sorted(maps.Keys(rows)) {
@@ -107,14 +107,14 @@ func visitLicense(license string, reply *goredis.Cmd, from ledger.Hour, visit fu
 	return nil
 }
 
-func readHash(reply any) (hash map[string]string, sound bool) {
-	items, sound := reply.([]any)
+func readHash(reply any) (hash map[string]string, ok bool) {
+	items, ok := reply.([]any)
 	hash = make(map[string]string, len(items)/2)
 	for pair := range slices.Chunk(items, 2) {
 		name, _ := pair[0].(string)
 		hash[name], _ = pair[1].(string)
 	}
-	return hash, sound
+	return hash, ok
 }
 
 // A history is the past usage of one license, by meter.
@@ -127,8 +127,8 @@ type history struct {
 
 // readHistory leaves out what lies before from, damaged or not.
 func readHistory(reply any, from ledger.Hour, rows map[string]string) history {
-	fields, sound := readHash(reply)
-	h := history{pasts: map[string][]ledger.Past{}, damaged: map[string]bool{}, allDamaged: !sound}
+	fields, ok := readHash(reply)
+	h := history{pasts: map[string][]ledger.Past{}, damaged: map[string]bool{}, allDamaged: !ok}
 	for field, value := range fields {
 		meter, past, named := readPastName(field)
 		used, err := strconv.ParseInt(value, 10, 64)

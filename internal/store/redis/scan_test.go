@@ -26,7 +26,7 @@ func TestScanGoesOnPastDamage(t *testing.T) {
 	const first, second, lostFirst, lostSecond = `b one "row" 1`, `b two "row" 1`, `b one "" 0`, `b two "" 0`
 	server := redistest.Start(t)
 	c := dial(t, configFor(t, server.URL))
-	c.failed = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
+	c.onFailure = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
 	for name, test := range map[string]struct {
 		damage [][]any
 		want   []string
@@ -58,7 +58,7 @@ func TestScanGoesOnPastDamage(t *testing.T) {
 func TestDamagedDayIsNoOutage(t *testing.T) {
 	server := redistest.Start(t)
 	c := dial(t, configFor(t, server.URL))
-	c.failed = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
+	c.onFailure = func(err error) { t.Errorf("Redis is taken to be down: %v", err) }
 	check(t, server.Client.HSet(t.Context(), "tollgate:past:{lic}", "48ddefault", "x", "junk", "1").Err())
 	check(t, put(t, c, someKey, "row", ledger.Past{Period: policy.Day, Start: 48, Used: 1}, ledger.Past{Period: policy.Day, Start: 72, Used: 2}))
 	same(t, "the days", server.Client.HGetAll(t.Context(), "tollgate:past:{lic}").Val(),
