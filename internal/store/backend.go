@@ -1,6 +1,9 @@
 // Package store defines [Backend], the one interface for all that a gateway
 // stores. One conformance suite, in this package, holds every backend to it.
 //
+// A new kind of stored data needs no change to a backend: give it a [Collection],
+// or an [Outbox] or a [Set], which are built on one.
+//
 // Below it:
 //
 //   - bolt is the embedded backend: one file, held by one process.
@@ -25,6 +28,9 @@ type Backend interface {
 	cache.Store      // sealed cache entries
 	revocation.Store // revocations, suspensions and notices
 	Locks
+	// Collection returns the collection of that name, which is a constant of letters
+	// and hyphens. It takes no space until it is written to.
+	Collection(name string) Collection
 }
 
 // Locks are names that one caller in the whole fleet can take. They have no

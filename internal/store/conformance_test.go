@@ -2,6 +2,7 @@ package store_test
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
@@ -52,7 +54,10 @@ func dialer(url string) func(*testing.T) store.Backend {
 func conform(t *testing.T, empty func(*testing.T) store.Backend) {
 	for name, test := range map[string]func(*testing.T, store.Backend){
 		"rows": rows, "a stale hint": staleHint, "a failed change": failedChange, "past": past,
-		"scan": scan, "contention": contention, "records": records,
+		"scan": scan, "contention": contention, "cache entries": cacheEntries, "locks": locks, "revocations": revocations,
+		"items": items, "pages": pages, "concurrent updates": concurrentUpdates, "watch": watch, "a slow watcher": slowWatcher,
+		"outbox": outbox, "an outbox after a crash": outboxAfterCrash, "a shared outbox": sharedOutbox,
+		"set": set, "a contended set": contendedSet, "newer values": newerValues,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, empty(t)) })
 	}
@@ -206,7 +211,7 @@ func contention(t *testing.T, s store.Backend) {
 		[]int64{writers * each, writers * each, writers * each})
 }
 
-func records(t *testing.T, s store.Backend) {
+func cacheEntries(t *testing.T, s store.Backend) {
 	expect := func(name cache.Digest, want []byte) {
 		t.Helper()
 		got, err := s.Record(t.Context(), name)
@@ -221,4 +226,62 @@ func records(t *testing.T, s store.Backend) {
 	}
 	expect(cache.Sum("other"), nil)
 	check(t, s.PutRecord(t.Context(), name, []byte("already over"), time.Now().Add(-time.Hour)))
+}
+
+func locks(t *testing.T, s store.Backend) {
+	names := []cache.Digest{cache.Sum("hour"), cache.Sum("forever"), cache.Sum("free")}
+	for i, ttl := range []time.Duration{time.Hour, 0} {
+		same(t, "winners", count(8, func(int) bool { return must(s.TryLock(t.Context(), names[i], ttl)) }), 1)
+	}
+	same(t, "locked", must(s.Locked(t.Context(), names)), []bool{true, true, false})
+	check(t, errors.Join(s.Unlock(t.Context(), names[0]), s.Unlock(t.Context(), names[2])))
+	same(t, "after unlocking", must(s.Locked(t.Context(), names)), []bool{false, true, false})
+	same(t, "taken again", must(s.TryLock(t.Context(), names[0], time.Hour)), true)
+}
+
+func revocations(t *testing.T, s store.Backend) {
+	entry := func(revoked bool, second int64) []revocation.Entry {
+		return []revocation.Entry{{ID: "lic", Revoked: revoked, At: time.Unix(second, 0).UTC(), Origin: "admin"}}
+	}
+	for _, step := range []struct {
+		name        string
+		do          func(context.Context, []revocation.Entry) error
+		given, want []revocation.Entry
+	}{
+		{"the first", s.PutRevocations, entry(false, 2), entry(false, 2)},
+		{"an earlier one", s.PutRevocations, entry(true, 1), entry(false, 2)},
+		{"revoked at a tie", s.PutRevocations, entry(true, 2), entry(true, 2)},
+		{"restored at a tie", s.PutRevocations, entry(false, 2), entry(true, 2)},
+		{"a later one", s.PutRevocations, entry(false, 3), entry(false, 3)},
+		{"deleting an earlier one", s.DeleteRevocations, entry(false, 2), entry(false, 3)},
+		{"deleting it", s.DeleteRevocations, entry(false, 3), nil},
+		{"deleting it again", s.DeleteRevocations, entry(false, 3), nil},
+	} {
+		check(t, step.do(t.Context(), step.given))
+		var got []revocation.Entry
+		check(t, s.Revocations(t.Context(), func(e revocation.Entry) { got = append(got, e) }))
+		same(t, step.name, got, step.want)
+	}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+// count makes n calls at once, and returns how many report true.
+func count(n int, try func(i int) bool) int {
+	var won atomic.Int64
+	var all sync.WaitGroup
+	for i := range n {
+		all.Go(func() {
+			if try(i) {
+				won.Add(1)
+			}
+		})
+	}
+	all.Wait()
+	return int(won.Load())
 }

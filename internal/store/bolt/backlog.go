@@ -22,7 +22,7 @@ type backlog struct {
 func (db *DB) readBacklog() (*backlog, error) {
 	b := &backlog{latest: map[ledger.Key]ledger.Holder{}}
 	err := db.view(journalTable, func(journal *table) error {
-		return journal.each(func(number, page []byte) error {
+		return journal.each(nil, nil, func(number, page []byte) error {
 			b.lastPage = bytes.Clone(number)
 			return ledger.Page(page).Read(func(p ledger.Progress) { b.latest[p.Key] = p.Holder })
 		})

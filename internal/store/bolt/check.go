@@ -105,7 +105,11 @@ func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (found checkResult,
 }
 
 func checkTables(tx *bbolt.Tx, damaged damageSet) error {
-	for _, name := range allTables {
+	names := baseTables
+	if hasCollections(tx) {
+		names = append(slices.Clip(names), collectionsTable)
+	}
+	for _, name := range names {
 		t, err := openTable(tx, name, nil)
 		if err == nil {
 			err = t.check(damaged)

@@ -58,6 +58,7 @@ func populated(t *testing.T) []byte {
 	check(t, db.PutRevocations(t.Context(), entries))
 	_, err := db.Swap("control state", "killed")
 	check(t, err)
+	putItem(t, db)
 	var size int64
 	check(t, db.viewTx(func(tx *bbolt.Tx) error { size = tx.Size(); return nil }))
 	check(t, db.Close())
@@ -106,6 +107,9 @@ func expectNoGrant(t *testing.T, db *DB, where string) (lostUsage bool) {
 	}
 	if state, err := db.Setting("control state"); err == nil && state != "killed" {
 		t.Fatalf("%s: the state is %q", where, state)
+	}
+	if value, err := db.Collection("things").Get(t.Context(), "key"); err == nil && string(value) != "value" {
+		t.Fatalf("%s: the item is %q", where, value)
 	}
 	return lostUsage
 }

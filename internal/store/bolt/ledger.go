@@ -45,8 +45,8 @@ func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 // applyAll makes changes, which are in order. One that fails by itself is left out.
 func (db *DB) applyAll(changes []*ledger.Change) error {
 	return db.updateTx(func(tx *bbolt.Tx) error {
-		return db.write(tx, rowsTable, func(rows *table) error {
-			return db.write(tx, pastTable, func(history *table) error {
+		return db.with(tx, rowsTable, func(rows *table) error {
+			return db.with(tx, pastTable, func(history *table) error {
 				left := db.backlog.Load()
 				for _, c := range changes {
 					if err := apply(rows, history, left, c); err != nil {
@@ -141,18 +141,18 @@ func (db *DB) scanBatch(first, prefix []byte, from ledger.Hour) (batch []scanned
 		if err != nil {
 			return err
 		}
-		return db.read(tx, rowsTable, func(rows *table) error {
-			return rows.scan(first, prefix, func(name, row []byte) bool {
+		return db.with(tx, rowsTable, func(rows *table) error {
+			return rows.scan(first, prefix, func(name, row []byte) error {
 				if len(batch) == size {
 					next = bytes.Clone(name)
-					return false
+					return errStop
 				}
 				s := scanned{key: ledger.ParseKey(string(name)), row: []byte{}}
 				if past, ok := pastOf(history, s.key, from); ok && row != nil {
 					s.row, s.past = bytes.Clone(row), past
 				}
 				batch = append(batch, s)
-				return true
+				return nil
 			})
 		})
 	})
@@ -161,14 +161,15 @@ func (db *DB) scanBatch(first, prefix []byte, from ledger.Hour) (batch []scanned
 
 func pastOf(history *table, key ledger.Key, from ledger.Hour) (all []ledger.Past, intact bool) {
 	first := pastKey(key, from, 0)
-	intact = true
-	err := history.scan(first, first[:len(first)-pastSuffixSize], func(name, value []byte) bool {
-		var past ledger.Past
-		past, intact = readPast(name, value)
+	err := history.scan(first, first[:len(first)-pastSuffixSize], func(name, value []byte) error {
+		past, ok := readPast(name, value)
+		if !ok {
+			return ErrDamaged
+		}
 		all = append(all, past)
-		return intact
+		return nil
 	})
-	return all, intact && err == nil
+	return all, err == nil
 }
 
 // PrunePast removes the usage of hours and days that began before the given hour.

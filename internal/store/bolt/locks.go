@@ -23,9 +23,6 @@ func putLock(records *table, name cache.Digest, keepUntil int64) error {
 	return records.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
 }
 
-// errRollback rolls a transaction back, which spares the disk a write.
-var errRollback = errors.New("the name is taken")
-
 // TryLock marks name for life, or for ever if life is 0, on disk, and reports
 // whether it was free.
 func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {

@@ -32,7 +32,7 @@ func storedRevocation(t *table, id string) (revocation.Entry, bool) {
 // Revocations implements [revocation.Store].
 func (db *DB) Revocations(_ context.Context, visit func(revocation.Entry)) error {
 	return db.view(revocationsTable, func(t *table) error {
-		return t.each(func(id, value []byte) error {
+		return t.each(nil, nil, func(id, value []byte) error {
 			entry, ok := readRevocation(id, value)
 			if !ok {
 				return t.errDamaged()

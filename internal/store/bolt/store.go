@@ -51,6 +51,7 @@ type DB struct {
 	// committed is the id of a recent transaction, which no later one may precede.
 	committed atomic.Int64
 	unsaved   unsavedCache
+	watchers  sync.Map // a watcher -> its collection's prefix
 
 	backlog  atomic.Pointer[backlog]
 	replayMu sync.Mutex
@@ -158,11 +159,8 @@ func initialize(path string) (*DB, *os.File, error) {
 		if err != nil {
 			return err
 		}
-		for _, name := range allTables {
-			if _, err := tx.CreateBucket([]byte(name)); err != nil {
-				return err
-			}
-			if err := storeSums(tx, name, sums{}); err != nil {
+		for _, name := range baseTables {
+			if err := createTable(tx, name); err != nil {
 				return err
 			}
 		}

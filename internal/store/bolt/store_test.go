@@ -207,15 +207,12 @@ func TestRefusedFiles(t *testing.T) {
 	}
 }
 
-func TestClaimsEnd(t *testing.T) {
+func TestPruningKeepsLocksThatNeverExpire(t *testing.T) {
 	db := open(t, t.TempDir())
 	names := []cache.Digest{cache.Sum("hour"), cache.Sum("forever")}
-	for i, life := range []time.Duration{time.Hour, 0} {
-		for _, want := range []bool{true, false} {
-			if won, err := db.TryLock(t.Context(), names[i], life); won != want || err != nil {
-				t.Errorf("life %v: got %v, %v; want %v", life, won, err, want)
-			}
-		}
+	for i, ttl := range []time.Duration{time.Hour, 0} {
+		_, err := db.TryLock(t.Context(), names[i], ttl)
+		check(t, err)
 	}
 	check(t, db.PruneRecords(time.Now().AddDate(100, 0, 0)))
 	if taken, err := db.Locked(t.Context(), names); err != nil || taken[0] || !taken[1] {

@@ -3,6 +3,7 @@ package bolt
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 
@@ -19,9 +20,12 @@ const (
 	pastTable        tableName = "past days"
 	journalTable     tableName = "journal"
 	revocationsTable tableName = "revocations"
+	// collectionsTable is made by the first write to it. The 1 is its format.
+	collectionsTable tableName = "collections1"
 )
 
-var allTables = []tableName{settingsTable, cacheTable, rowsTable, pastTable, journalTable, revocationsTable}
+// baseTables are in every store.
+var baseTables = []tableName{settingsTable, cacheTable, rowsTable, pastTable, journalTable, revocationsTable}
 
 const checksumSize = 4
 
@@ -63,6 +67,13 @@ func openTable(tx *bbolt.Tx, name tableName, known damageSet) (*table, error) {
 		name: name, bucket: bucket, seed: crc32.Checksum([]byte(name), castagnoli), known: known,
 		sums: sums{keys: binary.BigEndian.Uint64(stored), entries: binary.BigEndian.Uint64(stored[8:])},
 	}, nil
+}
+
+func createTable(tx *bbolt.Tx, name tableName) error {
+	if _, err := tx.CreateBucket([]byte(name)); err != nil {
+		return err
+	}
+	return storeSums(tx, name, sums{})
 }
 
 func storeSums(tx *bbolt.Tx, name tableName, s sums) error {
@@ -165,9 +176,12 @@ func (t *table) get(key []byte) ([]byte, error) {
 	return value, nil
 }
 
-// scan visits in order the entries from the given key on that have prefix, until
-// visit returns false. A damaged entry has a nil value.
-func (t *table) scan(from, prefix []byte, visit func(key, value []byte) bool) error {
+// errStop is how a visitor ends a scan early, with no error.
+var errStop = errors.New("stop")
+
+// scan visits in order the entries from the given key on that have prefix. A
+// damaged entry has a nil value.
+func (t *table) scan(from, prefix []byte, visit func(key, value []byte) error) error {
 	c := t.bucket.Cursor()
 	key, stored, err := t.seek(c, from)
 	if err != nil {
@@ -178,8 +192,10 @@ func (t *table) scan(from, prefix []byte, visit func(key, value []byte) bool) er
 		if bytes.Compare(previous, key) >= 0 {
 			return t.errDamaged()
 		}
-		if !visit(key, t.verify(key, stored)) {
+		if err := visit(key, t.verify(key, stored)); errors.Is(err, errStop) {
 			return nil
+		} else if err != nil {
+			return err
 		}
 		previous = key
 	}
@@ -189,21 +205,14 @@ func (t *table) scan(from, prefix []byte, visit func(key, value []byte) bool) er
 	return nil
 }
 
-// each visits every entry in order, and fails at one that is damaged.
-func (t *table) each(visit func(key, value []byte) error) error {
-	var visitErr error
-	err := t.scan(nil, nil, func(key, value []byte) bool {
+// each is [table.scan], but fails at an entry that is damaged.
+func (t *table) each(from, prefix []byte, visit func(key, value []byte) error) error {
+	return t.scan(from, prefix, func(key, value []byte) error {
 		if value == nil {
-			visitErr = t.errDamaged()
-		} else {
-			visitErr = visit(key, value)
+			return t.errDamaged()
 		}
-		return visitErr == nil
+		return visit(key, value)
 	})
-	if err != nil {
-		return err
-	}
-	return visitErr
 }
 
 func (t *table) put(key, value []byte) error {

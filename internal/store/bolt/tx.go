@@ -2,6 +2,7 @@ package bolt
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"runtime/debug"
 
@@ -23,6 +24,9 @@ func recoverFaults(fn func() error) (err error) {
 // errLostCommit is for a header that is damaged while the store is open, which
 // bbolt answers by going back one transaction.
 var errLostCommit = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
+
+// errRollback ends a transaction that has nothing to do, which spares the disk a write.
+var errRollback = errors.New("rolled back")
 
 func (db *DB) viewTx(fn func(*bbolt.Tx) error) error {
 	committed := db.committed.Load()
@@ -50,33 +54,26 @@ func (db *DB) updateTx(fn func(*bbolt.Tx) error) error {
 	})
 }
 
-// read calls fn with one table, which it must not change.
-func (db *DB) read(tx *bbolt.Tx, name tableName, fn func(*table) error) error {
+// with calls fn with one table, and stores its sums if fn has changed them.
+func (db *DB) with(tx *bbolt.Tx, name tableName, fn func(*table) error) error {
 	t, err := openTable(tx, name, db.damaged)
 	if err != nil {
 		return err
 	}
-	return fn(t)
-}
-
-// write calls fn with one table, and stores the sums that fn has changed.
-func (db *DB) write(tx *bbolt.Tx, name tableName, fn func(*table) error) error {
-	return db.read(tx, name, func(t *table) error {
-		if err := fn(t); err != nil {
-			return err
-		}
-		return t.finish()
-	})
+	if err := fn(t); err != nil {
+		return err
+	}
+	return t.finish()
 }
 
 // view is a transaction that reads one table.
 func (db *DB) view(name tableName, fn func(*table) error) error {
-	return db.viewTx(func(tx *bbolt.Tx) error { return db.read(tx, name, fn) })
+	return db.viewTx(func(tx *bbolt.Tx) error { return db.with(tx, name, fn) })
 }
 
 // update is a transaction that changes one table.
 func (db *DB) update(name tableName, fn func(*table) error) error {
-	return db.updateTx(func(tx *bbolt.Tx) error { return db.write(tx, name, fn) })
+	return db.updateTx(func(tx *bbolt.Tx) error { return db.with(tx, name, fn) })
 }
 
 // get returns a copy of the value under key, or nil if there is none.
@@ -98,15 +95,15 @@ func (db *DB) prune(name tableName, obsolete func(key, value []byte) bool) error
 		next = nil
 		var keys [][]byte
 		err := db.view(name, func(t *table) error {
-			return t.scan(from, nil, func(key, value []byte) bool {
+			return t.scan(from, nil, func(key, value []byte) error {
 				if len(keys) == batch {
 					next = bytes.Clone(key)
-					return false
+					return errStop
 				}
 				if value != nil && obsolete(key, value) {
 					keys = append(keys, bytes.Clone(key))
 				}
-				return true
+				return nil
 			})
 		})
 		if err != nil || len(keys) == 0 {

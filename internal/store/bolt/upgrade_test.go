@@ -18,14 +18,14 @@ import (
 func asFormat1(t *testing.T, raw []byte) []byte {
 	from := open(t, dirWith(t, raw))
 	return edited(t, fixture(t, 1), func(tx *bbolt.Tx) error {
-		for _, name := range allTables {
+		for _, name := range baseTables {
 			to := tx.Bucket(metaBucket)
 			if name != settingsTable {
 				check(t, tx.DeleteBucket([]byte(name)))
 				to, _ = tx.CreateBucket([]byte(name))
 			}
 			check(t, from.view(name, func(source *table) error {
-				return source.each(func(key, value []byte) error {
+				return source.each(nil, nil, func(key, value []byte) error {
 					return to.Put(bytes.Clone(key), bytes.Clone(value))
 				})
 			}))

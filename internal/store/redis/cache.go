@@ -15,37 +15,15 @@ func (c *Conn) digestKey(kind string, name cache.Digest) string {
 }
 
 // Record implements [cache.Store].
-func (c *Conn) Record(ctx context.Context, name cache.Digest) (sealed []byte, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
-		sealed, err = client.Get(ctx, c.digestKey("record", name)).Bytes()
-		return err
+func (c *Conn) Record(ctx context.Context, name cache.Digest) ([]byte, error) {
+	return c.get(ctx, func(ctx context.Context, client goredis.UniversalClient) *goredis.StringCmd {
+		return client.Get(ctx, c.digestKey("record", name))
 	})
-	if len(sealed) == 0 {
-		sealed = nil
-	}
-	return sealed, err
 }
 
 // PutRecord implements [cache.Store].
 func (c *Conn) PutRecord(ctx context.Context, name cache.Digest, sealed []byte, keepUntil time.Time) error {
-	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
+	return c.call(ctx, c.Timeout(), func(ctx context.Context, client goredis.UniversalClient) error {
 		return client.Set(ctx, c.digestKey("record", name), sealed, max(time.Until(keepUntil), time.Second)).Err()
-	})
-}
-
-// TryLock marks name for life, and reports whether it was free. Of all the nodes
-// that claim a name at once, one gets it.
-func (c *Conn) TryLock(ctx context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
-		won, err = client.SetNX(ctx, c.digestKey("claim", name), 1, life).Result()
-		return err
-	})
-	return won, err
-}
-
-// Unlock frees a name before its time.
-func (c *Conn) Unlock(ctx context.Context, name cache.Digest) error {
-	return c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) error {
-		return client.Del(ctx, c.digestKey("claim", name)).Err()
 	})
 }

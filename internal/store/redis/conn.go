@@ -124,7 +124,7 @@ func (c *Conn) reconnect(ctx context.Context, config Config) error {
 	c.connecting.Lock()
 	defer c.connecting.Unlock()
 	if old := c.client.Load(); old != nil {
-		time.AfterFunc(bulkTimeout+c.config.Load().Timeout, func() { _ = (*old).Close() }) // nothing is left to lose
+		time.AfterFunc(bulkTimeout+c.Timeout(), func() { _ = (*old).Close() }) // nothing is left to lose
 	}
 	c.config.Store(config.withDefaults())
 	_, err := c.dial(ctx)
@@ -183,6 +183,21 @@ func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(
 	}
 	return err
 }
+
+// get runs a read that a request waits for. It returns nil if there is no value.
+func (c *Conn) get(ctx context.Context, read func(context.Context, goredis.UniversalClient) *goredis.StringCmd) (value []byte, err error) {
+	err = c.call(ctx, c.Timeout(), func(ctx context.Context, client goredis.UniversalClient) error {
+		value, err = read(ctx, client).Bytes()
+		return err
+	})
+	if len(value) == 0 {
+		return nil, err
+	}
+	return value, err
+}
+
+// Timeout returns how long a request may wait for Redis.
+func (c *Conn) Timeout() time.Duration { return c.config.Load().Timeout }
 
 // bulkTimeout bounds a call that no request waits for.
 const bulkTimeout = 5 * time.Second

@@ -13,6 +13,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -39,6 +40,12 @@ func useEverything(t *testing.T, config Config) {
 	_, claimErr := n.TryLock(ctx, name, time.Hour)
 	_, claimedErr := n.Locked(ctx, []cache.Digest{name})
 	check(t, errors.Join(recordErr, claimErr, claimedErr, n.Unlock(ctx, name)))
+
+	items := n.Collection("items")
+	_, putErr := items.CompareAndSwap(ctx, store.Swap{Key: "kept", New: []byte("1")}, store.Swap{Key: "deleted"})
+	_, listErr := items.List(ctx, "", 1)
+	_, _, watchErr := items.(collection).changes(ctx, noEvent)
+	check(t, errors.Join(putErr, listErr, watchErr))
 
 	check(t, n.Share(ctx, revoked("gone")))
 	eventually(t, "the other node has the revocation", func() bool { return other.revoked.Has("gone") })

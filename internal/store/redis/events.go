@@ -161,29 +161,29 @@ const noEvent = "0-0"
 // errGap means that events were missed, or that Redis has lost some.
 var errGap = errors.New("the events do not follow on")
 
-// next waits a moment for the events after cursor, and returns the new cursor.
-func (c *Conn) next(ctx context.Context, cursor string, handle func(event)) (string, error) {
+// readStream waits a moment for the events after cursor, and returns them with the
+// new cursor. Each names the one before it, which shows a gap.
+func (c *Conn) readStream(ctx context.Context, key, cursor string) (events []string, next string, err error) {
 	client := c.client.Load()
 	if client == nil {
-		return cursor, goredis.ErrClosed
+		return nil, cursor, goredis.ErrClosed
 	}
 	const wait = 500 * time.Millisecond
 	ctx, cancel := context.WithTimeout(ctx, 2*wait)
 	defer cancel()
-	streams, err := (*client).XRead(ctx, &goredis.XReadArgs{Streams: []string{c.fleetKeys()[1], cursor}, Count: 50, Block: wait}).Result()
+	streams, err := (*client).XRead(ctx, &goredis.XReadArgs{Streams: []string{key, cursor}, Count: 50, Block: wait}).Result()
 	if errors.Is(err, goredis.Nil) {
-		return cursor, nil
+		return nil, cursor, nil
 	}
 	for _, stream := range streams {
 		for _, message := range stream.Messages {
-			var e event
-			text, _ := message.Values["event"].(string)
-			if message.Values["previous"] != cursor || json.Unmarshal([]byte(text), &e) != nil {
-				return cursor, errGap
+			if message.Values["previous"] != cursor {
+				return events, cursor, errGap
 			}
-			handle(e)
+			text, _ := message.Values["event"].(string)
+			events = append(events, text)
 			cursor = message.ID
 		}
 	}
-	return cursor, err
+	return events, cursor, err
 }

@@ -2,6 +2,7 @@ package redis
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"maps"
 	"slices"
@@ -28,17 +29,29 @@ func (n *Node) follow(ctx context.Context) {
 			err = n.advance(ctx, cursor)
 		}
 		if err != nil {
-			select {
-			case <-ctx.Done():
-			case <-time.After(retryEvery):
-			}
+			pause(ctx)
 		}
+	}
+}
+
+func pause(ctx context.Context) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(retryEvery):
 	}
 }
 
 // advance handles the events after cursor.
 func (n *Node) advance(ctx context.Context, cursor *string) error {
-	next, err := n.next(ctx, *cursor, n.handle)
+	events, next, err := n.readStream(ctx, n.fleetKeys()[1], *cursor)
+	for _, text := range events {
+		var e event
+		if json.Unmarshal([]byte(text), &e) != nil {
+			err = errGap
+			break
+		}
+		n.handle(e)
+	}
 	if errors.Is(err, errGap) || err != nil && n.published.Load() {
 		n.cursor.Store(nil)
 	} else {

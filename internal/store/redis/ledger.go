@@ -65,7 +65,7 @@ func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 		if round > 3 { // nodes that collide in step would go on colliding
 			time.Sleep(rand.N(time.Millisecond))
 		}
-		limit := c.config.Load().Timeout + time.Duration(len(attempts))*time.Millisecond/2
+		limit := c.Timeout() + time.Duration(len(attempts))*time.Millisecond/2
 		err := c.call(ctx, limit, func(ctx context.Context, client goredis.UniversalClient) (err error) {
 			attempts, err = c.try(ctx, client, attempts)
 			return err
@@ -144,13 +144,8 @@ func (c *Conn) swapArgs(a *attempt, past []ledger.Past) []any {
 }
 
 // Row implements [ledger.Store].
-func (c *Conn) Row(ctx context.Context, key ledger.Key) (row []byte, err error) {
-	err = c.call(ctx, c.config.Load().Timeout, func(ctx context.Context, client goredis.UniversalClient) (err error) {
-		row, err = client.HGet(ctx, c.key(usageKind, key.License), key.Meter).Bytes()
-		return err
+func (c *Conn) Row(ctx context.Context, key ledger.Key) ([]byte, error) {
+	return c.get(ctx, func(ctx context.Context, client goredis.UniversalClient) *goredis.StringCmd {
+		return client.HGet(ctx, c.key(usageKind, key.License), key.Meter)
 	})
-	if len(row) == 0 {
-		row = nil
-	}
-	return row, err
 }

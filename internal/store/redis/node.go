@@ -136,7 +136,7 @@ func (n *Node) CatchUp() { n.cursor.Store(nil) }
 func (n *Node) Close() error {
 	n.stop()
 	if client := n.client.Load(); client != nil && n.Err() == nil {
-		ctx, cancel := context.WithTimeout(context.Background(), n.config.Load().Timeout)
+		ctx, cancel := context.WithTimeout(context.Background(), n.Timeout())
 		defer cancel()
 		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it lapses
 	}
@@ -150,9 +150,6 @@ func (n *Node) Close() error {
 
 // Size returns the number of living nodes.
 func (n *Node) Size() int { return int(n.size.Load()) }
-
-// Timeout returns how long a request may wait for Redis.
-func (n *Node) Timeout() time.Duration { return n.config.Load().Timeout }
 
 // Recall asks the other nodes for their spare units of a row.
 func (n *Node) Recall(key ledger.Key) {

@@ -1,0 +1,247 @@
+package store_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strconv"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
+)
+
+func put(t *testing.T, c store.Collection, key, value string) {
+	t.Helper()
+	check(t, store.Update(t.Context(), c, func(values [][]byte) error {
+		values[0] = []byte(value)
+		return nil
+	}, key))
+}
+
+func fill(t *testing.T, c store.Collection, n int) (want []store.Item) {
+	var swaps []store.Swap
+	for i := range n {
+		key := fmt.Sprintf("%04d", i)
+		swaps = append(swaps, store.Swap{Key: key, New: []byte(key)})
+		want = append(want, store.Item{Key: key, Value: []byte(key)})
+	}
+	same(t, "filled", must(c.CompareAndSwap(t.Context(), swaps...)), true)
+	return want
+}
+
+func items(t *testing.T, s store.Backend) {
+	c, ctx := s.Collection("a"), t.Context()
+	const key, value = "\x00\xff {k}", "\x00\xff\r\n"
+	same(t, "no value", must(c.Get(ctx, key)), nil)
+	same(t, "no items", must(c.List(ctx, "", 10)), nil)
+	put(t, c, key, value)
+	put(t, s.Collection("a-b"), "other", "collection")
+	same(t, "the value", string(must(c.Get(ctx, key))), value)
+
+	both := []store.Swap{{Key: "\x00", New: []byte("1")}, {Key: key, Old: []byte("stale")}}
+	same(t, "swapped with a stale value", must(c.CompareAndSwap(ctx, both...)), false)
+	same(t, "after a conflict", must(c.List(ctx, "", 10)), []store.Item{{Key: key, Value: []byte(value)}})
+	both[1].Old = []byte(value)
+	same(t, "swapped", must(c.CompareAndSwap(ctx, both...)), true)
+	same(t, "the deleted value", must(c.Get(ctx, key)), nil)
+
+	refused := errors.New("refused")
+	same(t, "the error", store.Update(ctx, c, func(values [][]byte) error {
+		values[0] = nil
+		return refused
+	}, "\x00"), refused)
+	same(t, "what is left", must(c.List(ctx, "", 10)), []store.Item{{Key: "\x00", Value: []byte("1")}})
+}
+
+func pages(t *testing.T, s store.Backend) {
+	c := s.Collection("a")
+	want := fill(t, c, 250)
+	for after, page := range map[string][]store.Item{"": want[:100], "0099": want[100:200], "0199x": want[200:], "0249": nil} {
+		same(t, "the page after "+after, must(c.List(t.Context(), after, 100)), page)
+	}
+	same(t, "a page of none", must(c.List(t.Context(), "", 0)), nil)
+}
+
+func concurrentUpdates(t *testing.T, s store.Backend) {
+	c := s.Collection("a")
+	same(t, "updates", count(20, func(int) bool {
+		return store.Update(t.Context(), c, func(values [][]byte) error {
+			values[0], values[1] = []byte(string(values[0])+"x"), []byte(string(values[1])+"y")
+			return nil
+		}, "x", "y") == nil
+	}), 20)
+	same(t, "lengths", []int{len(must(c.Get(t.Context(), "x"))), len(must(c.Get(t.Context(), "y")))}, []int{20, 20})
+}
+
+// watching returns a function that waits for the next key. The watcher is blocked in between.
+func watching(t *testing.T, c store.Collection) (next func() string) {
+	keys := make(chan string)
+	var running sync.WaitGroup
+	t.Cleanup(running.Wait)
+	running.Go(func() {
+		same(t, "the end of the watch", c.Watch(t.Context(), func(key string) error {
+			select {
+			case keys <- key:
+			case <-t.Context().Done():
+			}
+			return nil
+		}), context.Canceled)
+	})
+	next = func() string {
+		t.Helper()
+		select {
+		case key := <-keys:
+			return key
+		case <-time.After(30 * time.Second):
+			t.Fatal("no change is reported")
+			return ""
+		}
+	}
+	same(t, "the first call", next(), store.AnyKey)
+	return next
+}
+
+func watch(t *testing.T, s store.Backend) {
+	next := watching(t, s.Collection("a"))
+	put(t, s.Collection("b"), "elsewhere", "1")
+	for _, value := range []string{"added", "changed", ""} {
+		put(t, s.Collection("a"), "\xffkey", value)
+		same(t, "the key", next(), "\xffkey")
+	}
+	stop := errors.New("stop")
+	same(t, "the error", s.Collection("a").Watch(t.Context(), func(string) error { return stop }), stop)
+}
+
+func slowWatcher(t *testing.T, s store.Backend) {
+	next := watching(t, s.Collection("a"))
+	fill(t, s.Collection("a"), 3000)
+	for next() != store.AnyKey {
+		continue
+	}
+}
+
+func TestWatchOutlastsAnOutageAndDataLoss(t *testing.T) {
+	server := redistest.Start(t)
+	network := server.Proxy()
+	direct, next := dialer(server.URL)(t).Collection("a"), watching(t, dialer(network.URL)(t).Collection("a"))
+	network.Cut()
+	put(t, direct, "while cut off", "1")
+	network.Mend()
+	same(t, "after the outage", next(), "while cut off")
+	check(t, server.Client.FlushAll(t.Context()).Err())
+	same(t, "after the loss", next(), store.AnyKey)
+	put(t, direct, "later", "1")
+	same(t, "from then on", next(), "later")
+}
+
+type clock struct{ now time.Time }
+
+func (c *clock) Now() time.Time         { return c.now }
+func (c *clock) add(span time.Duration) { c.now = c.now.Add(span) }
+
+func newOutbox(s store.Backend, limit int) (store.Outbox, *clock) {
+	c := &clock{time.Unix(1e9, 0)}
+	return store.Outbox{
+		Collection: s.Collection("outbox"), Now: c.Now, Limit: limit, Lease: time.Hour,
+		Backoff: func(attempts int) time.Duration { return time.Duration(attempts) * time.Minute },
+	}, c
+}
+
+// pass answers each delivery with result, and returns them.
+func pass(t *testing.T, o store.Outbox, result error) (sent []string) {
+	check(t, o.Deliver(t.Context(), func(_ context.Context, m store.Message) error {
+		sent = append(sent, fmt.Sprintf("%s %s %d", m.ID, m.Body, m.Attempts))
+		return result
+	}))
+	return sent
+}
+
+func outbox(t *testing.T, s store.Backend) {
+	o, clock := newOutbox(s, 2)
+	ctx, down := t.Context(), errors.New("down")
+	check(t, errors.Join(o.Add(ctx, "b", []byte("two")), o.Add(ctx, "a", []byte("one")), o.Add(ctx, "a", []byte("repeat"))))
+	same(t, "past the limit", o.Add(ctx, "c", nil), store.ErrFull)
+	same(t, "the first pass", pass(t, o, down), []string{"a one 1", "b two 1"})
+	same(t, "within the backoff", pass(t, o, nil), nil)
+	same(t, "waiting", must(o.Len(ctx)), 2)
+	clock.add(time.Minute)
+	same(t, "after the backoff", pass(t, o, nil), []string{"a one 2", "b two 2"})
+	clock.add(24 * time.Hour)
+	same(t, "once delivered", pass(t, o, nil), nil)
+	same(t, "left", must(o.Len(ctx)), 0)
+}
+
+// To other nodes, one that hangs in a delivery is the same as one that has died.
+func outboxAfterCrash(t *testing.T, s store.Backend) {
+	o, clock := newOutbox(s, 1)
+	check(t, o.Add(t.Context(), "a", []byte("one")))
+	check(t, o.Deliver(t.Context(), func(context.Context, store.Message) error {
+		same(t, "within the lease", pass(t, o, nil), nil)
+		clock.add(o.Lease)
+		same(t, "after the lease", pass(t, o, nil), []string{"a one 2"})
+		return errors.New("too late")
+	}))
+	clock.add(24 * time.Hour)
+	same(t, "after the late failure", pass(t, o, nil), nil)
+}
+
+func sharedOutbox(t *testing.T, s store.Backend) {
+	const messages = 110 // more than a page
+	o, _ := newOutbox(s, messages)
+	same(t, "added", count(4, func(node int) bool {
+		for i := range messages {
+			if o.Add(t.Context(), strconv.Itoa((i+30*node)%messages), nil) != nil {
+				return false
+			}
+		}
+		return true
+	}), 4)
+	var sent sync.Map
+	same(t, "passes", count(4, func(int) bool {
+		return o.Deliver(t.Context(), func(_ context.Context, m store.Message) error {
+			_, twice := sent.LoadOrStore(m.ID, nil)
+			same(t, "sent twice", twice, false)
+			return nil
+		}) == nil
+	}), 4)
+	same(t, "left", must(o.Len(t.Context())), 0)
+}
+
+func set(t *testing.T, s store.Backend) {
+	clock, ctx := &clock{time.Unix(1e9, 0).UTC()}, t.Context()
+	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: clock.Now}
+	soon, later := clock.now.Add(time.Minute), clock.now.Add(time.Hour)
+	check(t, errors.Join(seats.Add(ctx, "named", time.Time{}, 3), seats.Add(ctx, "idle", soon, 3), seats.Add(ctx, "busy", soon, 3)))
+	same(t, "past the limit", seats.Add(ctx, "new", later, 3), store.ErrFull)
+	same(t, "a renewal under a lower limit", seats.Add(ctx, "busy", later, 1), nil)
+	clock.add(time.Minute)
+	same(t, "the members", must(seats.Members(ctx)), map[string]time.Time{"named": {}, "busy": later})
+	check(t, seats.Add(ctx, "new", later, 3))
+	same(t, "a member that has expired", seats.Add(ctx, "idle", later, 3), store.ErrFull)
+	for _, member := range []string{"named", "busy", "new", "unknown"} {
+		check(t, seats.Remove(ctx, member))
+	}
+	same(t, "what an empty set stores", must(seats.Collection.Get(ctx, "lic")), nil)
+}
+
+func contendedSet(t *testing.T, s store.Backend) {
+	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: time.Now}
+	same(t, "admitted", count(20, func(i int) bool { return seats.Add(t.Context(), strconv.Itoa(i), time.Time{}, 5) == nil }), 5)
+	same(t, "members", len(must(seats.Members(t.Context()))), 5)
+}
+
+func newerValues(t *testing.T, s store.Backend) {
+	o, clock := newOutbox(s, 2)
+	check(t, o.Add(t.Context(), "b", []byte("x")))
+	same(t, "format 1", must(o.Collection.List(t.Context(), "", 3)), []store.Item{
+		{Key: "count", Value: []byte("\x011")}, {Key: "message/b", Value: []byte("\x01" + `{"body":"eA==","attempts":0,"due":0}`)},
+	})
+	put(t, o.Collection, "message/a", "\x02{}")
+	deliverErr := o.Deliver(t.Context(), func(context.Context, store.Message) error { return nil })
+	addErr := store.Set{Collection: o.Collection, Key: "message/a", Now: clock.Now}.Add(t.Context(), "m", time.Time{}, 1)
+	same(t, "refused", deliverErr != nil && addErr != nil, true)
+	same(t, "what is left", must(o.Collection.List(t.Context(), "count", 3)), []store.Item{{Key: "message/a", Value: []byte("\x02{}")}})
+}

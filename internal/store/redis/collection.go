@@ -1,0 +1,118 @@
+package redis
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	goredis "github.com/redis/go-redis/v9"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// A collection is three keys in one slot: a hash of its items, a sorted set of
+// their keys, and a stream of the latest changed keys. The 1 is their format.
+type collection struct {
+	*Conn
+	keys []string
+}
+
+// Collection implements [store.Backend].
+func (c *Conn) Collection(name string) store.Collection {
+	return collection{c, []string{c.key("items1", name), c.key("index1", name), c.key("changes1", name)}}
+}
+
+func (c collection) Get(ctx context.Context, key string) ([]byte, error) {
+	return c.get(ctx, func(ctx context.Context, client goredis.UniversalClient) *goredis.StringCmd {
+		return client.HGet(ctx, c.keys[0], key)
+	})
+}
+
+var listScript = goredis.NewScript(`
+local out = {}
+for _, key in ipairs(redis.call('ZRANGEBYLEX', KEYS[2], '(' .. ARGV[1], '+', 'LIMIT', 0, ARGV[2])) do
+	table.insert(out, key)
+	table.insert(out, redis.call('HGET', KEYS[1], key) or '')
+end
+return out`)
+
+func (c collection) List(ctx context.Context, after string, limit int) (items []store.Item, err error) {
+	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
+		reply, err := listScript.Run(ctx, client, c.keys, after, max(limit, 0)).StringSlice()
+		for pair := range slices.Chunk(reply, 2) {
+			items = append(items, store.Item{Key: pair[0], Value: []byte(pair[1])})
+		}
+		return err
+	})
+	return items, err
+}
+
+// swapScript writes the index first: Redis does not roll a script back, and an
+// older account may lack the commands for it.
+var swapScript = goredis.NewScript(`
+for i = 1, #ARGV, 3 do
+	if (redis.call('HGET', KEYS[1], ARGV[i]) or '') ~= ARGV[i+1] then return 0 end
+end
+local last = redis.call('XREVRANGE', KEYS[3], '+', '-', 'COUNT', 1)[1]
+local previous = last and last[1] or '0-0'
+for i = 1, #ARGV, 3 do
+	if ARGV[i+2] == '' then
+		redis.call('ZREM', KEYS[2], ARGV[i])
+		redis.call('HDEL', KEYS[1], ARGV[i])
+	else
+		redis.call('ZADD', KEYS[2], 0, ARGV[i])
+		redis.call('HSET', KEYS[1], ARGV[i], ARGV[i+2])
+	end
+	previous = redis.call('XADD', KEYS[3], 'MAXLEN', '~', 1000, '*', 'previous', previous, 'event', ARGV[i])
+end
+return 1`)
+
+func (c collection) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (swapped bool, err error) {
+	var args []any
+	for _, s := range swaps {
+		args = append(args, s.Key, s.Old, s.New)
+	}
+	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
+		swapped, err = swapScript.Run(ctx, client, c.keys, args...).Bool()
+		return err
+	})
+	return swapped, err
+}
+
+func (c collection) Watch(ctx context.Context, changed func(string) error) error {
+	for cursor := ""; ctx.Err() == nil; {
+		keys, next, err := c.changes(ctx, cursor)
+		if err != nil {
+			pause(ctx)
+			continue
+		}
+		for _, key := range keys {
+			if err := changed(key); err != nil {
+				return err
+			}
+		}
+		cursor = next
+	}
+	return ctx.Err()
+}
+
+// changes waits a moment for the keys that have changed since cursor, which is ""
+// at first. It reads the stream's end before it waits: if that is not cursor and
+// yet nothing follows cursor, Redis has lost writes.
+func (c collection) changes(ctx context.Context, cursor string) (keys []string, next string, err error) {
+	last := noEvent
+	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
+		newest, err := client.XRevRangeN(ctx, c.keys[2], "+", "-", 1).Result()
+		if len(newest) > 0 {
+			last = newest[0].ID
+		}
+		return err
+	})
+	if err == nil && cursor != "" {
+		keys, cursor, err = c.readStream(ctx, c.keys[2], cursor)
+	}
+	if errors.Is(err, errGap) || err == nil && keys == nil && cursor != last {
+		return []string{store.AnyKey}, last, nil
+	}
+	return keys, cursor, err
+}
