@@ -20,33 +20,34 @@ type account struct {
 	next  *account
 	epoch uint64
 	hint  []byte
-	// reading is the latest that the row has been shown.
+	// reading is the latest that the row has been given.
 	reading ledger.Reading
 
-	// waiters go first: while there are any, no request with limits passes them.
+	// waiters are served in order: while there are any, no request with limits passes them.
 	waiters  []*waiter
 	inFlight int32
-	// newHits is the requests under a rate that the row has not heard of.
+	// newHits counts the rate-limited requests that are not yet in the row.
 	newHits int32
-	// demand follows the requests that were admitted.
+	// demand sizes the block, from the requests that were admitted.
 	demand demand
 	// limits and expires are those of the latest request, admitted or not.
 	limits  policy.Limits
 	expires int64
-	// block is how much the account means to have to spare.
+	// block is how many spare units the account aims to hold.
 	block int64
-	// lastRequest and recalled are the Unix microseconds of the latest request and recall.
+	// lastRequest and lastRecall are in Unix microseconds.
 	lastRequest, lastRecall int64
 
-	// flushDue and hurried ask for the row to be written, soon and at once.
+	// flushDue asks for the row to be written soon, and urgent at once.
 	flushDue, urgent bool
-	// rowDirty is set while the row lacks progress, and moved while the journal does too.
+	// rowDirty: some usage is not yet in the stored row. journalDirty: it is not in the
+	// journal either.
 	rowDirty, journalDirty bool
 	tracked, writing       bool
 	// scarce is set when so little is left that other nodes may soon need it.
 	scarce bool
 
-	// inline keeps the usual account in one piece of memory, which is quicker to reach.
+	// inline backs the slices of a typical account, which avoids cache misses.
 	inline struct {
 		leases  [1]lease
 		windows [1]ledger.Window
@@ -67,7 +68,7 @@ func (a *account) track() {
 	}
 }
 
-// releaseSpare has the next write return what is spare, and ask for no more.
+// releaseSpare has the next write return the spare units, and lease no more.
 func (a *account) releaseSpare() {
 	a.block, a.demand.cost = 0, 0
 	a.flushSoon()
@@ -82,8 +83,8 @@ const shardCount = 256
 // A shard's lock guards all of its accounts.
 type shard struct {
 	sync.Mutex
-	// accounts goes by the hash of the license id, which makes the map a third
-	// of the size that one with whole keys has.
+	// accounts is keyed by the hash of the license id, which makes the map a third of the
+	// size that one with whole keys has.
 	accounts    map[uint64]*account
 	tracked     []*account
 	count, peak int
@@ -121,6 +122,15 @@ func (m *Meter) account(r *Request) *account {
 	return a
 }
 
+// lockedShards yields each shard, and holds it meanwhile.
+func (m *Meter) lockedShards(yield func(*shard) bool) {
+	for i, more := 0, true; more && i < shardCount; i++ {
+		m.shards[i].Lock()
+		more = yield(&m.shards[i])
+		m.shards[i].Unlock()
+	}
+}
+
 // all yields the shard's accounts. The caller holds it.
 func (s *shard) all(yield func(*account) bool) {
 	for _, a := range s.accounts {
@@ -132,12 +142,12 @@ func (s *shard) all(yield func(*account) bool) {
 	}
 }
 
-// drop forgets the accounts that leave picks. The caller holds the shard.
-func (s *shard) drop(leave func(*account) bool) {
+// drop removes the accounts for which evict is true. The caller holds the shard.
+func (s *shard) drop(evict func(*account) bool) {
 	for hash, first := range s.accounts {
 		before := s.count
 		for link := &first; *link != nil; {
-			if a := *link; leave(a) {
+			if a := *link; evict(a) {
 				*link = a.next
 				s.count--
 			} else {

@@ -16,7 +16,7 @@ type demand struct {
 	at int64
 }
 
-// observe takes in a request that has a quota.
+// observe counts a request that has a quota.
 //
 // Gates with different quotas can share an account, and in a fleet a block for
 // a large quota would keep all of a small one from the other nodes. So there

@@ -1,13 +1,9 @@
 package meter
 
-import (
-	"slices"
-
-	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
-)
+import "github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 
 // Drain is [Meter.ReleaseLeases] for a process that is stopping and may be killed.
-// From then on the meter reserves nothing ahead, and stores usage at once.
+// From then on the meter leases no spare units, and stores usage at once.
 func (m *Meter) Drain() error {
 	m.draining.Store(true)
 	return m.ReleaseLeases()
@@ -18,14 +14,11 @@ func (m *Meter) Drain() error {
 func (m *Meter) Unsaved(journaled map[ledger.Key]ledger.Holder) map[ledger.Key]int64 {
 	unsaved := map[ledger.Key]int64{}
 	m.filter(func(a *account) bool {
-		var inJournal []ledger.Lease
-		if c := journaled[a.key]; c.Node == m.node && c.Epoch == a.epoch {
-			inJournal = c.Leases
-		}
+		h := journaled[a.key]
 		for _, l := range a.leases {
 			saved := l.Recorded
-			if i := slices.IndexFunc(inJournal, func(j ledger.Lease) bool { return j.Hour == l.Hour }); i >= 0 {
-				saved = max(saved, inJournal[i].Used)
+			if j := h.Lease(l.Hour); j != nil && h.Node == m.node && h.Epoch == a.epoch {
+				saved = max(saved, j.Used)
 			}
 			if l.Used > saved {
 				unsaved[a.key] += l.Used - saved

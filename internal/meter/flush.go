@@ -17,8 +17,8 @@ const (
 	batchSize = 1000
 	// scarceIdleTTL is how long a node of a fleet keeps scarce units without using them.
 	scarceIdleTTL = time.Second
-	// idleTTL is how long an unused license stays in memory, and crowdedLife
-	// is the same when there are more than there is room for.
+	// idleTTL is how long an unused license stays in memory, and crowdedTTL is the same in a
+	// shard that is over capacity.
 	idleTTL    = 2 * time.Minute
 	crowdedTTL = 2 * time.Second
 	// sweepRounds is the number of flushes over which all accounts are looked at.
@@ -39,7 +39,8 @@ func (m *Meter) run(ctx context.Context) {
 				m.sweep(&m.shards[i])
 			}
 			round++
-			_, _ = m.writeJournal(false), m.writeAll(m.due()) // Health has heard
+			_ = m.writeJournal(false) // Health gets both errors
+			_ = m.writeAll(m.due())
 		}
 	}
 }
@@ -49,7 +50,7 @@ func (m *Meter) writeUrgent() {
 	accounts := m.urgent
 	m.urgent = nil
 	m.urgentMu.Unlock()
-	_ = m.write(accounts) // Health and the waiters have heard
+	_ = m.write(accounts) // Health and the waiters get the error
 }
 
 func (m *Meter) writeAll(accounts []*account) (err error) {
@@ -62,7 +63,7 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 	return err
 }
 
-// Flush puts all usage so far in the rows that wanted picks, or in all if it is
+// Flush puts all usage so far in the rows that wanted selects, or in all if it is
 // nil. A damaged row is no error here, since its reader will find it so.
 func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
 	err := m.writeAll(m.filter(func(a *account) bool { return (a.flushDue || a.rowDirty) && (wanted == nil || wanted(a.key)) }))
@@ -72,8 +73,8 @@ func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
 	return err
 }
 
-// ReleaseLeases stores all usage so far and returns what is held in reserve, so that
-// nothing is lost if the process then ends.
+// ReleaseLeases stores all usage so far and releases the spare units, so that nothing is
+// lost if the process then ends.
 func (m *Meter) ReleaseLeases() error {
 	err := m.writeAll(m.filter(func(a *account) bool {
 		if a.hasSpare() {
@@ -84,19 +85,16 @@ func (m *Meter) ReleaseLeases() error {
 	return worseError(err, m.writeJournal(true))
 }
 
-// filter returns the accounts that fit. Their shard is held while they are asked.
-func (m *Meter) filter(fits func(*account) bool) (accounts []*account) {
-	m.writeMu.Lock() // a write under way may leave more to store
+// filter returns the accounts that match. Their shard is held during the call.
+func (m *Meter) filter(match func(*account) bool) (accounts []*account) {
+	m.writeMu.Lock() // a write in flight may leave more to store
 	defer m.writeMu.Unlock()
-	for i := range m.shards {
-		s := &m.shards[i]
-		s.Lock()
+	for s := range m.lockedShards {
 		for a := range s.all {
-			if fits(a) {
+			if match(a) {
 				accounts = append(accounts, a)
 			}
 		}
-		s.Unlock()
 	}
 	return accounts
 }
@@ -104,12 +102,11 @@ func (m *Meter) filter(fits func(*account) bool) (accounts []*account) {
 // due returns the accounts that need a write now.
 func (m *Meter) due() (accounts []*account) {
 	now := m.config.Now().UnixMicro()
-	for i := range m.shards {
-		s := &m.shards[i]
-		s.Lock()
+	for s := range m.lockedShards {
 		s.tracked = slices.DeleteFunc(s.tracked, func(a *account) bool {
 			shared := m.config.Fleet != nil
-			scarce, busy := shared && a.scarce && a.hasSpare(), shared && a.slots > 0
+			scarce := shared && a.scarce && a.hasSpare()
+			busy := shared && a.slots > 0
 			switch {
 			case scarce && now-a.lastRequest >= scarceIdleTTL.Microseconds():
 				a.releaseSpare()
@@ -122,23 +119,22 @@ func (m *Meter) due() (accounts []*account) {
 			a.tracked = a.flushDue || a.journalDirty || a.writing || scarce || busy
 			return !a.tracked
 		})
-		s.Unlock()
 	}
 	return accounts
 }
 
-// sweep lets idle accounts leave memory, once the store has all that they know.
+// sweep evicts idle accounts, once all of their usage is stored.
 func (m *Meter) sweep(s *shard) {
 	now := m.config.Now().UnixMicro()
 	s.Lock()
 	defer s.Unlock()
-	life := idleTTL
+	ttl := idleTTL
 	if int64(s.count) > m.shardCapacity.Load() {
-		life = crowdedTTL
+		ttl = crowdedTTL
 	}
 	s.drop(func(a *account) bool {
 		switch {
-		case max(now-a.lastRequest, a.lastRequest-now) < life.Microseconds(), a.inFlight > 0, len(a.waiters) > 0, a.flushDue, a.urgent, a.writing:
+		case max(now-a.lastRequest, a.lastRequest-now) < ttl.Microseconds(), a.inFlight > 0, len(a.waiters) > 0, a.flushDue, a.urgent, a.writing:
 		case a.hasSpare(), a.rowDirty:
 			a.releaseSpare()
 		default:

@@ -133,7 +133,8 @@ func (n *node) Update(_ context.Context, changes []*ledger.Change) {
 	n.writes++
 	for _, c := range changes {
 		f := fault(n.fault.Load())
-		if c.Err = errBroken; f == refusing {
+		c.Err = errBroken
+		if f == refusing {
 			continue
 		}
 		row, past, err := c.Apply(n.rows[c.Key])

@@ -5,11 +5,11 @@ import (
 )
 
 // journalSlack is how many entries the journal may hold for each account before
-// it is written anew. It bounds the journal's size, and the time to read it.
+// it is compacted. It bounds the journal's size, and the time to read it.
 const journalSlack = 4
 
-// saveProgress has what a has used stored within [flushEvery]: in the journal if the
-// row holds the lease that it was used under. The caller holds its shard.
+// saveProgress has a's usage stored within [flushEvery]: in the journal if the row holds
+// the lease that it was used under. The caller holds its shard.
 func (m *Meter) saveProgress(a *account) {
 	if m.draining.Load() {
 		a.flushSoon()
@@ -20,12 +20,13 @@ func (m *Meter) saveProgress(a *account) {
 		a.flushSoon()
 		return
 	}
-	a.journalDirty, a.rowDirty = true, true
+	a.rowDirty = true
+	a.journalDirty = true
 	a.track()
 }
 
 // writeJournal stores the progress since its last call. Now and then, and after
-// a failure, it starts the journal anew with all that the rows lack.
+// a failure, it compacts the journal to all that the rows lack.
 func (m *Meter) writeJournal(restart bool) error {
 	if m.config.Journal == nil {
 		return nil
@@ -42,9 +43,7 @@ func (m *Meter) writeJournal(restart bool) error {
 		pages.Add(&entry)
 		entries++
 	}
-	for i := range m.shards {
-		s := &m.shards[i]
-		s.Lock()
+	for s := range m.lockedShards {
 		if restart {
 			for a := range s.all {
 				if a.rowDirty {
@@ -57,7 +56,6 @@ func (m *Meter) writeJournal(restart bool) error {
 				add(a)
 			}
 		}
-		s.Unlock()
 	}
 	if entries == 0 && !restart {
 		return nil
@@ -66,7 +64,8 @@ func (m *Meter) writeJournal(restart bool) error {
 		m.journaled = 0
 	}
 	err := m.config.Journal.Append(pages.Finish(), restart)
-	m.journaled, m.journalFailed = m.journaled+entries, err != nil
+	m.journaled += entries
+	m.journalFailed = err != nil
 	m.reportHealth(err)
 	return err
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// A Snapshot is how a license stood on one meter after its latest request.
+// A Snapshot is the state of a license on one meter after its latest request.
 type Snapshot struct {
 	ledger.Key
 	// Quota is the one with the largest share used. Its Kind is "" if there is none.
@@ -21,12 +21,12 @@ type Snapshot struct {
 	Seen int64
 }
 
-// Share returns the part of the quota that is gone, from 0 to 1.
-func (g *Snapshot) Share() float64 {
-	if g.Quota.Max == 0 {
+// Share returns the part of the quota that is consumed, from 0 to 1.
+func (snap *Snapshot) Share() float64 {
+	if snap.Quota.Max == 0 {
 		return 1
 	}
-	return 1 - float64(g.Quota.Remaining)/float64(g.Quota.Max)
+	return 1 - float64(snap.Quota.Remaining)/float64(snap.Quota.Max)
 }
 
 // Snapshots yields each account in memory, and changes none. It holds one shard
@@ -44,8 +44,8 @@ func (m *Meter) Snapshots(yield func(Snapshot) bool) {
 			}
 		}
 		s.Unlock()
-		for _, g := range batch {
-			if !yield(g) {
+		for _, snap := range batch {
+			if !yield(snap) {
 				return
 			}
 		}
@@ -53,21 +53,21 @@ func (m *Meter) Snapshots(yield func(Snapshot) bool) {
 }
 
 func (a *account) snapshot(now time.Time) Snapshot {
-	g := Snapshot{Key: a.key, Expires: a.expires, Seen: a.lastRequest}
+	snap := Snapshot{Key: a.key, Expires: a.expires, Seen: a.lastRequest}
 	for i := range a.limits {
 		if l := &a.limits[i]; l.Kind == policy.Quota {
 			next := Snapshot{Quota: a.limitState(l, a.remaining(l, now), now)}
-			if !next.periodEnded(now) && (g.Quota.Kind == "" || next.Share() > g.Share()) {
-				g.Quota = next.Quota
+			if !next.periodEnded(now) && (snap.Quota.Kind == "" || next.Share() > snap.Share()) {
+				snap.Quota = next.Quota
 			}
 		}
 	}
-	return g
+	return snap
 }
 
 // periodEnded reports whether the quota's period has ended.
-func (g *Snapshot) periodEnded(now time.Time) bool {
-	return !g.Quota.Reset.IsZero() && !now.Before(g.Quota.Reset)
+func (snap *Snapshot) periodEnded(now time.Time) bool {
+	return !snap.Quota.Reset.IsZero() && !now.Before(snap.Quota.Reset)
 }
 
 const (
@@ -78,7 +78,7 @@ const (
 )
 
 // Leaders are the licenses nearest the end of a quota and nearest their expiry.
-// They stay listed after they have left the meter's memory. The zero value is
+// They stay listed after they are evicted from the meter. The zero value is
 // ready, and is safe for concurrent use.
 type Leaders struct {
 	mu               sync.Mutex
@@ -92,26 +92,26 @@ func (l *Leaders) Top(n int) (fullest, soonest []Snapshot) {
 	return slices.Clone(l.fullest[:min(n, len(l.fullest))]), slices.Clone(l.soonest[:min(n, len(l.soonest))])
 }
 
-// Update takes in the accounts that m has in memory. Calls must not overlap.
+// Update ranks the accounts that m has in memory. Calls must not overlap.
 func (l *Leaders) Update(m *Meter) {
 	now := m.config.Now()
 	fullest := ranking{
-		name:     func(g Snapshot) ledger.Key { return g.Key },
-		eligible: func(g Snapshot) bool { return g.Quota.Kind != "" && !g.periodEnded(now) },
-		rank:     func(g Snapshot) float64 { return -g.Share() },
+		name:     func(snap Snapshot) ledger.Key { return snap.Key },
+		eligible: func(snap Snapshot) bool { return snap.Quota.Kind != "" && !snap.periodEnded(now) },
+		rank:     func(snap Snapshot) float64 { return -snap.Share() },
 	}
 	soonest := ranking{
-		name:     func(g Snapshot) ledger.Key { return ledger.Key{License: g.License} },
-		eligible: func(g Snapshot) bool { return g.Expires > now.Add(-expiredKept).Unix() },
-		rank:     func(g Snapshot) float64 { return float64(g.Expires) },
+		name:     func(snap Snapshot) ledger.Key { return ledger.Key{License: snap.License} },
+		eligible: func(snap Snapshot) bool { return snap.Expires > now.Add(-expiredKept).Unix() },
+		rank:     func(snap Snapshot) float64 { return float64(snap.Expires) },
 	}
 	wereFullest, wereSoonest := l.Top(leadersKept)
 	fullest.resume(wereFullest)
 	soonest.resume(wereSoonest)
-	for g := range m.Snapshots {
-		fullest.offer(g)
-		if g.Meter != ledger.ExternalMeter { // its requests carry no expiry
-			soonest.offer(g)
+	for snap := range m.Snapshots {
+		fullest.offer(snap)
+		if snap.Meter != ledger.ExternalMeter { // its requests carry no expiry
+			soonest.offer(snap)
 		}
 	}
 	l.mu.Lock()
@@ -119,28 +119,28 @@ func (l *Leaders) Update(m *Meter) {
 	l.fullest, l.soonest = fullest.finish(), soonest.finish()
 }
 
-// A ranking keeps the glimpses of lowest rank, one for each name.
+// A ranking keeps the snapshots of lowest rank, one for each name.
 type ranking struct {
 	name     func(Snapshot) ledger.Key
 	eligible func(Snapshot) bool
 	rank     func(Snapshot) float64
-	// previous is the last round's list. A newer glimpse replaces an entry, fit or not.
+	// previous is the last round's list. A newer snapshot replaces an entry, eligible or not.
 	previous map[ledger.Key]Snapshot
 	top      []Snapshot
 }
 
 func (r *ranking) resume(list []Snapshot) {
 	r.previous = make(map[ledger.Key]Snapshot, len(list))
-	for _, g := range list {
-		r.previous[r.name(g)] = g
+	for _, snap := range list {
+		r.previous[r.name(snap)] = snap
 	}
 }
 
-func (r *ranking) offer(g Snapshot) {
-	if old, listed := r.previous[r.name(g)]; !listed {
-		r.insert(g)
-	} else if g.Seen >= old.Seen {
-		r.previous[r.name(g)] = g
+func (r *ranking) offer(snap Snapshot) {
+	if old, listed := r.previous[r.name(snap)]; !listed {
+		r.insert(snap)
+	} else if snap.Seen >= old.Seen {
+		r.previous[r.name(snap)] = snap
 	}
 }
 
@@ -151,24 +151,24 @@ func (r *ranking) order(a, b Snapshot) int {
 	return cmp.Or(cmp.Compare(a.License, b.License), cmp.Compare(a.Meter, b.Meter))
 }
 
-func (r *ranking) insert(g Snapshot) {
-	if !r.eligible(g) || len(r.top) == leadersKept && r.order(g, r.top[leadersKept-1]) >= 0 {
+func (r *ranking) insert(snap Snapshot) {
+	if !r.eligible(snap) || len(r.top) == leadersKept && r.order(snap, r.top[leadersKept-1]) >= 0 {
 		return
 	}
-	if i := slices.IndexFunc(r.top, func(t Snapshot) bool { return r.name(t) == r.name(g) }); i >= 0 {
-		if r.top[i].Seen > g.Seen {
+	if i := slices.IndexFunc(r.top, func(t Snapshot) bool { return r.name(t) == r.name(snap) }); i >= 0 {
+		if r.top[i].Seen > snap.Seen {
 			return
 		}
 		r.top = slices.Delete(r.top, i, i+1)
 	}
-	i, _ := slices.BinarySearchFunc(r.top, g, r.order)
-	r.top = slices.Insert(r.top, i, g)
+	i, _ := slices.BinarySearchFunc(r.top, snap, r.order)
+	r.top = slices.Insert(r.top, i, snap)
 	r.top = r.top[:min(len(r.top), leadersKept)]
 }
 
 func (r *ranking) finish() []Snapshot {
-	for _, g := range r.previous {
-		r.insert(g)
+	for _, snap := range r.previous {
+		r.insert(snap)
 	}
 	return r.top
 }

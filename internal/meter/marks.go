@@ -2,7 +2,7 @@ package meter
 
 import "github.com/tollgate-gateway/tollgate/policy"
 
-// Marks say which periods' quotas look nearly or wholly used. They are a hint,
+// Marks flag the periods whose quotas look nearly or wholly used. They are a hint,
 // since they count what is only reserved; [Meter.Status] has the usage.
 type Marks uint16
 
@@ -17,7 +17,8 @@ func IsLow(l *policy.Limit, left int64) bool { return left <= l.Max/5 }
 
 func (m *Marks) observe(l *policy.Limit, left int64) {
 	if IsLow(l, left) && l.Kind == policy.Quota {
-		if *m |= Low(l.Period); left <= 0 {
+		*m |= Low(l.Period)
+		if left <= 0 {
 			*m |= Spent(l.Period)
 		}
 	}

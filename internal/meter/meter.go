@@ -1,10 +1,10 @@
 // Package meter admits requests within their limits, and counts what they use.
 // Start from [New], then [Meter.Reserve] and [Reservation.Commit].
 //
-// A node reserves a small block of each quota in the store ahead of use, and
-// spends it in memory. A request waits for the store only when memory cannot
-// decide, and all that wait share one write. The ledger package explains why
-// no crash lets a quota be exceeded.
+// A node leases a small block of each quota from the store, and spends it in memory. A
+// request waits for the store only when memory cannot decide, and all that wait share
+// one write. Package ledger has the stored rows, and explains why no crash lets a quota
+// be exceeded. Package usage turns them into reports.
 package meter
 
 import (
@@ -18,18 +18,18 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
-// Config is what a [Meter] is made of.
+// Config configures a [Meter].
 type Config struct {
 	Store ledger.Store
 	// Fleet is nil if this process is the store's only user.
 	Fleet Fleet
-	// Journal, if set, takes the usage under a claim that is already stored, so
-	// that a row is written only when its claim changes. It is not for a fleet.
+	// Journal, if set, is a write-ahead log for usage under a stored lease, so that a row is
+	// written only when its lease changes. It is not for a fleet.
 	Journal ledger.Journal
-	// Reclaims says that the caller takes back a dead run's claims with
-	// [Reclaim]. A node that stands alone then needs no small blocks.
+	// Reclaims says that the caller recovers a crashed run's leases with [Reclaim]. A single
+	// node then needs no small blocks.
 	Reclaims bool
-	// Health hears how each write went.
+	// Health is called with the result of each write.
 	Health func(error)
 	// Now defaults to [time.Now].
 	Now func() time.Time
@@ -58,7 +58,7 @@ type Meter struct {
 	epochs  atomic.Uint64
 	seed    maphash.Seed
 	shards  [shardCount]shard
-	// shardCapacity is how many accounts a shard holds before idle ones leave early.
+	// shardCapacity is how many accounts a shard holds before idle ones are evicted early.
 	shardCapacity atomic.Int64
 	// draining is set once the process may be killed at any moment.
 	draining atomic.Bool
@@ -68,7 +68,7 @@ type Meter struct {
 	wake     chan struct{}
 
 	writeMu sync.Mutex // held for each write
-	// journaled counts the journal's entries. It and journalFailed go with turn.
+	// journaled counts the journal's entries. writeMu guards it and journalFailed.
 	journaled     int
 	journalFailed bool
 
@@ -76,7 +76,7 @@ type Meter struct {
 	running sync.WaitGroup
 }
 
-// New returns a meter that is at work.
+// New starts a meter.
 func New(config Config) *Meter {
 	if config.Now == nil {
 		config.Now = time.Now
@@ -89,18 +89,18 @@ func New(config Config) *Meter {
 	return m
 }
 
-// SetCapacity sets how many licenses stay in memory before idle ones leave early.
+// SetCapacity sets how many licenses stay in memory before idle ones are evicted early.
 func (m *Meter) SetCapacity(licenses int64) { m.shardCapacity.Store(licenses/shardCount + 1) }
 
-// Close stops the background work, and gives back all that the meter holds.
+// Close stops the background work, and releases all leases.
 func (m *Meter) Close() error {
 	m.stop()
 	m.running.Wait()
 	return m.ReleaseLeases()
 }
 
-// ExpiredBefore returns the time before which a claim that was last seen is a dead
-// node's: an earlier run's, or in a fleet one that has long been silent.
+// ExpiredBefore returns the time before which a holder that was last seen is dead: an
+// earlier run, or in a fleet a node that has long been silent.
 func (m *Meter) ExpiredBefore() time.Time {
 	if m.config.Fleet != nil {
 		return m.config.Now().Add(-holderTTL)
@@ -110,19 +110,16 @@ func (m *Meter) ExpiredBefore() time.Time {
 
 // Active returns the number of licenses in memory.
 func (m *Meter) Active() (n int) {
-	for i := range m.shards {
-		s := &m.shards[i]
-		s.Lock()
+	for s := range m.lockedShards {
 		n += s.count
-		s.Unlock()
 	}
 	return n
 }
 
-// Busy reports whether a request has yet to settle, or holds a slot.
+// Busy reports whether a request has yet to commit, or holds a slot.
 func (m *Meter) Busy() bool { return m.filter(func(a *account) bool { return a.inFlight > 0 }) != nil }
 
-// Recall gives back what this node has to spare of one row.
+// Recall releases this node's spare units of one row.
 func (m *Meter) Recall(key ledger.Key) {
 	s, a, _ := m.lock(key)
 	defer s.Unlock()
@@ -132,7 +129,7 @@ func (m *Meter) Recall(key ledger.Key) {
 	}
 }
 
-// Reread has the meter take in a change that another writer made to a row.
+// Reread syncs with a row that another writer has changed.
 func (m *Meter) Reread(key ledger.Key) {
 	s, a, _ := m.lock(key)
 	defer s.Unlock()
@@ -143,13 +140,10 @@ func (m *Meter) Reread(key ledger.Key) {
 
 // Rewrite stores every account again, for a store that has lost its rows.
 func (m *Meter) Rewrite() {
-	for i := range m.shards {
-		s := &m.shards[i]
-		s.Lock()
+	for s := range m.lockedShards {
 		for a := range s.all {
 			a.flushSoon()
 		}
-		s.Unlock()
 	}
 }
 
@@ -159,7 +153,7 @@ func (m *Meter) reportHealth(err error) {
 	}
 }
 
-// flushNow has a written without delay. The caller holds its shard.
+// flushNow queues a for an immediate write. The caller holds its shard.
 func (m *Meter) flushNow(a *account) {
 	if a.urgent {
 		return

@@ -88,7 +88,8 @@ func TestPeriodsEndByTheCalendar(t *testing.T) {
 func TestLargeQuotaNeedsFewWrites(t *testing.T) {
 	story(t, false, someday, func(t *testing.T, w *world) {
 		expect(t, "passed", w.start().use(quota(1e9, policy.Month), 100_000), 100_000)
-		if synctest.Wait(); w.writes > 20 {
+		synctest.Wait()
+		if w.writes > 20 {
 			t.Errorf("%d writes", w.writes)
 		}
 	})
@@ -190,10 +191,10 @@ func TestDeadNodesSlotsComeFree(t *testing.T) {
 func TestAnOutageIsNotBlamedOnOldSlots(t *testing.T) {
 	story(t, true, someday, func(t *testing.T, w *world) {
 		limits, a, b := policy.Limits{{Kind: policy.Concurrency, Max: 1}}, w.start(), w.start()
-		ticket, err := a.reserve(limits, 1)
+		reservation, err := a.reserve(limits, 1)
 		expect(t, "taking the slot", err, nil)
 		expect(t, "beside it", b.use(limits, 1), 0)
-		ticket.Close()
+		reservation.Close()
 		b.fault.Store(int32(losingReplies))
 		_, err = b.reserve(limits, 1)
 		_, exceeded := errors.AsType[*Exceeded](err)
@@ -219,7 +220,7 @@ func TestDeadNodesBlockShowsAsHeld(t *testing.T) {
 	})
 }
 
-func TestCountingAloneSettlesOnce(t *testing.T) {
+func TestCountingAloneCommitsOnce(t *testing.T) {
 	story(t, true, someday, func(t *testing.T, w *world) {
 		w.allow = true
 		limits, node := quota(10, policy.Total), w.start()

@@ -23,13 +23,13 @@ func TestMain(m *testing.M) {
 
 // A charge is a request that was admitted.
 type charge struct {
-	ticket *Reservation // nil once it has settled, or its node has died
-	node   *node
-	hour   ledger.Hour
-	units  int64
-	// settled is when it was, or zero. orphan is set if its node died too soon after.
-	settled time.Time
-	orphan  bool
+	reservation *Reservation // nil once it has committed, or its node has died
+	node        *node
+	hour        ledger.Hour
+	units       int64
+	// committed is when it was, or zero. orphan is set if its node died too soon after.
+	committed time.Time
+	orphan    bool
 }
 
 // A model is the plain list of charges, against which the meters are held.
@@ -55,20 +55,20 @@ func (m *model) committed(p policy.Period, hour ledger.Hour) (sum int64) {
 func (m *model) request(t *rapid.T) {
 	n := rapid.SampledFrom(m.live).Draw(t, "node")
 	cost := rapid.SampledFrom([]int64{0, 1, 1, 1, 3, 40, 700}).Draw(t, "cost")
-	ticket, err := n.reserve(m.limits, cost)
+	reservation, err := n.reserve(m.limits, cost)
 	if err == nil {
 		for _, l := range m.limits {
-			if used := m.committed(l.Period, ticket.hour); cost > 0 && used+cost > l.Max {
+			if used := m.committed(l.Period, reservation.hour); cost > 0 && used+cost > l.Max {
 				t.Fatalf("admitted %d on top of %d under %v", cost, used, l)
 			}
 		}
 		if !m.shared && cost > 0 {
-			if ticket.hour < m.latest {
+			if reservation.hour < m.latest {
 				t.Fatal("a request was charged to an earlier hour than the one before it")
 			}
-			m.latest = ticket.hour
+			m.latest = reservation.hour
 		}
-		m.charges = append(m.charges, &charge{ticket: ticket, node: n, hour: ticket.hour, units: cost})
+		m.charges = append(m.charges, &charge{reservation: reservation, node: n, hour: reservation.hour, units: cost})
 		return
 	}
 	over, ok := errors.AsType[*Exceeded](err)
@@ -86,8 +86,8 @@ func (m *model) request(t *rapid.T) {
 	}
 }
 
-func (m *model) settle(t *rapid.T) {
-	open := slices.DeleteFunc(slices.Clone(m.charges), func(c *charge) bool { return c.ticket == nil })
+func (m *model) commit(t *rapid.T) {
+	open := slices.DeleteFunc(slices.Clone(m.charges), func(c *charge) bool { return c.reservation == nil })
 	if len(open) == 0 {
 		t.Skip()
 	}
@@ -99,9 +99,9 @@ func (m *model) settle(t *rapid.T) {
 }
 
 func (c *charge) close() {
-	c.ticket.Commit(c.units)
-	c.ticket.Close()
-	c.ticket, c.settled = nil, time.Now()
+	c.reservation.Commit(c.units)
+	c.reservation.Close()
+	c.reservation, c.committed = nil, time.Now()
 }
 
 func (m *model) restart(t *rapid.T, crash bool) {
@@ -115,8 +115,8 @@ func (m *model) restart(t *rapid.T, crash bool) {
 		switch {
 		case c.node != n:
 		case crash || failing:
-			c.ticket, c.orphan = nil, failing || c.settled.IsZero() || time.Since(c.settled) < time.Second
-		case c.ticket != nil:
+			c.reservation, c.orphan = nil, failing || c.committed.IsZero() || time.Since(c.committed) < time.Second
+		case c.reservation != nil:
 			c.close()
 		}
 	}
@@ -130,7 +130,8 @@ func (m *model) restart(t *rapid.T, crash bool) {
 }
 
 func (m *model) reload(t *rapid.T) {
-	if m.limits = nil; m.shared {
+	m.limits = nil
+	if m.shared {
 		m.heal(t) // a fleet follows new limits within a second
 	}
 	for _, p := range rapid.SliceOfNDistinct(rapid.IntRange(0, int(policy.Total)), 1, 3, rapid.ID).Draw(t, "periods") {
@@ -139,14 +140,15 @@ func (m *model) reload(t *rapid.T) {
 	}
 }
 
-// recorded checks the row against what has settled. If whole, nothing may be
+// recorded checks the row against what has committed. If whole, nothing may be
 // missing but what a crash took with it.
 func (m *model) recorded(t *rapid.T, whole bool) {
 	synctest.Wait()
 	var most, least int64
 	for _, c := range m.charges {
-		if !c.settled.IsZero() {
-			if most += c.units; whole && !c.orphan {
+		if !c.committed.IsZero() {
+			most += c.units
+			if whole && !c.orphan {
 				least += c.units
 			}
 		}
@@ -183,7 +185,7 @@ func checkModel(t *rapid.T, nodes int) {
 	m.reload(t)
 	lostReplies := false
 	t.Repeat(map[string]func(*rapid.T){
-		"request": m.request, "request 2": m.request, "request 3": m.request, "settle": m.settle, "settle 2": m.settle,
+		"request": m.request, "request 2": m.request, "request 3": m.request, "commit": m.commit, "commit 2": m.commit,
 		"reload": m.reload, "a second passes": m.heal,
 		"stop":  func(t *rapid.T) { m.restart(t, false) },
 		"crash": func(t *rapid.T) { m.restart(t, true) },
@@ -196,7 +198,7 @@ func checkModel(t *rapid.T, nodes int) {
 			lostReplies = lostReplies || fault(f) == losingReplies
 		},
 		"jump": func(t *rapid.T) {
-			if lostReplies { // a reply is made up for only within buryAfter
+			if lostReplies { // a reply is made up for only within holderTTL
 				m.heal(t)
 			}
 			const day = 24 * time.Hour

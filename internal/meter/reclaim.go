@@ -9,59 +9,59 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
-// Node names this meter's claims in the store.
+// Node identifies this meter's holders in the store.
 func (m *Meter) Node() uint64 { return m.node }
 
-// A Place is how far the lease that a ticket draws on has been used.
+// A Place is how far the lease that a reservation draws on has been used.
 type Place struct {
 	Epoch uint64
 	Hour  ledger.Hour
 	Used  int64
 }
 
-// Place returns where an open ticket's usage would go now, and how much of each
-// period is gone, not counting this node's open tickets.
-func (t *Reservation) Place() (place Place, gone ledger.Counts) {
-	a := t.account
+// Place returns where an open reservation's usage would go now, and how much of each
+// period is consumed, not counting this node's open reservations.
+func (res *Reservation) Place() (place Place, consumed ledger.Counts) {
+	a := res.account
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	place = Place{Epoch: a.epoch, Hour: t.hour}
+	place = Place{Epoch: a.epoch, Hour: res.hour}
 	for i := range a.leases {
-		if a.leases[i].Hour == t.hour {
+		if a.leases[i].Hour == res.hour {
 			place.Used = a.leases[i].Used
 		}
 	}
 	for p := range ledger.Periods {
-		gone[p] = a.taken[p] + a.sumOwn(p, func(l *lease) int64 { return l.Used })
+		consumed[p] = a.taken[p] + a.sumOwn(p, func(l *lease) int64 { return l.Used })
 	}
-	return place, gone
+	return place, consumed
 }
 
-// A Debt is what one ticket of a dead node used. The ticket had a quota.
+// A Debt is what one reservation of a dead node used. The reservation had a quota.
 type Debt struct {
-	// Place is as it was just before the ticket settled, if it did.
+	// Place is as it was just before the reservation committed, if it did.
 	Place   Place
 	Settled bool
 	Units   int64
 }
 
-// storedIn reports whether the store had taken d when it last saw c.
-func (d Debt) storedIn(c ledger.Holder) bool {
-	if !d.Settled || c.Epoch != d.Place.Epoch {
-		return d.Settled && c.Epoch > d.Place.Epoch // an account leaves memory only once it is stored
+// storedIn reports whether h, as it was stored, includes d.
+func (d Debt) storedIn(h ledger.Holder) bool {
+	if !d.Settled || h.Epoch != d.Place.Epoch {
+		return d.Settled && h.Epoch > d.Place.Epoch // an account is evicted only once it is stored
 	}
-	if i := slices.IndexFunc(c.Leases, func(l ledger.Lease) bool { return l.Hour == d.Place.Hour }); i >= 0 {
-		return c.Leases[i].Used > d.Place.Used
+	if l := h.Lease(d.Place.Hour); l != nil {
+		return l.Used > d.Place.Used
 	}
-	// So does a lease.
-	return slices.ContainsFunc(c.Leases, func(l ledger.Lease) bool { return l.Hour > d.Place.Hour })
+	// A lease too is dropped only once it is stored.
+	return slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Hour > d.Place.Hour })
 }
 
-// Reclaim replaces each claim of a dead node by those of its debts that the row
-// lacks. That is one step for each row, so it can be repeated after a failure.
-// It must come before any meter writes to a store that has no fleet.
+// Reclaim replaces each holder of a dead node by those of its debts that the row lacks.
+// That is atomic for each row, so it can be repeated after a failure. It must come
+// before any meter writes to a store that has no fleet.
 func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[ledger.Key][]Debt) error {
-	dead := func(c ledger.Holder) bool { return c.Node == node }
+	dead := func(h ledger.Holder) bool { return h.Node == node }
 	var changes []*ledger.Change
 	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		switch row, err := ledger.Decode(stored); {

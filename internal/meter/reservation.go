@@ -22,90 +22,90 @@ type Reservation struct {
 	committed bool
 }
 
-// Open reports whether the ticket has been reserved and not yet closed.
-func (t *Reservation) Open() bool { return t.account != nil }
+// Open reports whether res has been reserved and not yet closed.
+func (res *Reservation) Open() bool { return res.account != nil }
 
 // Commit records the units that the request used in the end, and frees the rest
 // of its cost. Only the first call counts.
-func (t *Reservation) Commit(used int64) {
-	a := t.account
-	if a == nil || t.committed {
+func (res *Reservation) Commit(used int64) {
+	a := res.account
+	if a == nil || res.committed {
 		return
 	}
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	t.commit(used)
-	if !t.Limits.Has(policy.Concurrency) {
-		t.detach()
+	res.commit(used)
+	if !res.Limits.Has(policy.Concurrency) {
+		res.detach()
 	}
 }
 
-func (t *Reservation) commit(used int64) {
-	a := t.account
-	t.committed = true
-	if t.Nearest.Kind == policy.Quota {
-		t.Nearest.Remaining = max(t.Nearest.Remaining+t.Cost-used, 0)
+func (res *Reservation) commit(used int64) {
+	a := res.account
+	res.committed = true
+	if res.Nearest.Kind == policy.Quota {
+		res.Nearest.Remaining = max(res.Nearest.Remaining+res.Cost-used, 0)
 	}
 	for i := range a.leases {
-		if l := &a.leases[i]; l.Hour == t.hour {
-			l.reserved -= t.Cost
+		if l := &a.leases[i]; l.Hour == res.hour {
+			l.reserved -= res.Cost
 			l.Used += used
-			if used < t.Cost && l.spare() > a.block { // more than a crash may cost
-				t.meter.flushNow(a)
+			if used < res.Cost && l.spare() > a.block { // more than a crash may cost
+				res.meter.flushNow(a)
 			}
 		}
 	}
-	t.meter.saveProgress(a)
+	res.meter.saveProgress(a)
 }
 
-func (t *Reservation) detach() {
-	t.account.inFlight--
-	t.account = nil
+func (res *Reservation) detach() {
+	res.account.inFlight--
+	res.account = nil
 }
 
-// Close frees the request's slot. If it has not settled, it is charged in full.
-func (t *Reservation) Close() {
-	t.Commit(t.Cost)
-	a := t.account
+// Close frees the request's slot. If it has not committed, it is charged in full.
+func (res *Reservation) Close() {
+	res.Commit(res.Cost)
+	a := res.account
 	if a == nil {
 		return
 	}
 	a.shard.Lock()
 	a.slots--
-	t.detach()
-	if t.meter.config.Fleet == nil {
+	res.detach()
+	if res.meter.config.Fleet == nil {
 		a.shard.Unlock()
 		return
 	}
 	// The client's next request may go to another node, which must find the slot
 	// free. If the store fails, a later write frees it.
 	a.flushSoon()
-	_ = t.meter.await(context.Background(), a, nil)
+	_ = res.meter.await(context.Background(), a, nil)
 }
 
 // Cancel takes back all that was charged, for a request that was denied after all.
-func (t *Reservation) Cancel() {
-	if a := t.account; a != nil && !t.committed {
+func (res *Reservation) Cancel() {
+	if a := res.account; a != nil && !res.committed {
 		a.shard.Lock()
-		for _, l := range t.Limits {
+		for _, l := range res.Limits {
 			if l.Kind == policy.Rate {
 				a.hits.Undo(l.Window)
 			}
 		}
 		a.shard.Unlock()
-		t.Commit(0)
-		t.Close()
-		t.Nearest = LimitState{}
+		res.Commit(0)
+		res.Close()
+		res.Nearest = LimitState{}
 	}
 }
 
-// YieldRates takes a refunded request off each rate that again also has, ahead of
-// a second ticket for the same request under those limits.
-func (t *Reservation) YieldRates(again policy.Limits) {
-	shard, a, _ := t.meter.lock(t.Key)
+// YieldRates takes a refunded request off each rate that again also has, before
+// a second reservation for the same request under those limits.
+func (res *Reservation) YieldRates(again policy.Limits) {
+	shard, a, _ := res.meter.lock(res.Key)
 	defer shard.Unlock()
 	var kept policy.Limits
-	for _, l := range t.Limits {
+	for _, l := range res.Limits {
 		sameRate := func(other policy.Limit) bool { return other.Kind == policy.Rate && other.Window == l.Window }
 		if a != nil && l.Kind == policy.Rate && slices.ContainsFunc(again, sameRate) {
 			a.hits.Undo(l.Window)
@@ -113,5 +113,5 @@ func (t *Reservation) YieldRates(again policy.Limits) {
 			kept = append(kept, l)
 		}
 	}
-	t.Limits = kept
+	res.Limits = kept
 }

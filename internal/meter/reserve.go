@@ -18,8 +18,8 @@ type Request struct {
 	IssuedAt time.Time
 	Limits   policy.Limits
 	Cost     int64
-	// Reading is the issuer's own count, if any. What it holds beyond the uses
-	// that were reported to it counts against a total quota.
+	// Reading is the external counter's value, if any. What it holds beyond the uses that
+	// were reported to it counts against a total quota.
 	Reading ledger.Reading
 	// Expires is the license's expiry in Unix seconds, if above zero. It is only
 	// kept for [Meter.Snapshots].
@@ -35,13 +35,13 @@ func (r *Request) need(l *policy.Limit) int64 {
 	return r.Cost
 }
 
-// Exceeded is the error for a request that a limit bars. Nothing was charged.
+// Exceeded is the error for a request that is over a limit. Nothing was charged.
 type Exceeded struct{ LimitState }
 
 func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of " + e.String() }
 
-// A waiter is a request that only the store can decide. Without a ticket it
-// only waits for the next write.
+// A waiter is a request that only the store can decide. Without a reservation it only
+// waits for the next write.
 type waiter struct {
 	reservation *Reservation
 	request     Request
@@ -51,45 +51,46 @@ type waiter struct {
 
 var errSlow = errors.New("the store is slow to answer")
 
-// Reserve charges t.Request under all of its limits or under none. After nil,
+// Reserve charges res.Request under all of its limits or under none. After nil,
 // [Reservation.Close] must follow. An error other than [*Exceeded] means that the
 // request could not be counted.
-func (m *Meter) Reserve(ctx context.Context, t *Reservation, now time.Time) error {
-	a := m.account(&t.Request)
-	a.limits, a.expires = t.Limits, t.Expires
-	if len(a.waiters) == 0 || len(t.Limits) == 0 {
-		if decided, err := m.decide(a, t, now); decided {
+func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) error {
+	a := m.account(&res.Request)
+	a.limits, a.expires = res.Limits, res.Expires
+	if len(a.waiters) == 0 || len(res.Limits) == 0 {
+		if decided, err := m.decide(a, res, now); decided {
 			a.shard.Unlock()
 			return err
 		}
 	}
-	return m.await(ctx, a, t)
+	return m.await(ctx, a, res)
 }
 
-// decide settles t from memory, if that is safe.
-func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool, err error) {
-	// What other nodes had used and held this long ago is still taken for true.
+// decide admits or refuses res from memory, if that is safe.
+func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided bool, err error) {
+	// Other nodes' usage and leases count as current for this long after a sync.
 	const fresh = 250 * time.Millisecond
 
 	micros := now.UnixMicro()
 	a.advance(ledger.HourOf(now))
-	if a.lastRequest = micros; len(a.leases) > 1 {
+	a.lastRequest = micros
+	if len(a.leases) > 1 {
 		a.flushSoon()
 	}
-	if len(t.Limits) > 0 && a.syncedAt == 0 || a.isNewReading(t.Reading) {
+	if len(res.Limits) > 0 && a.syncedAt == 0 || a.isNewReading(res.Reading) {
 		return false, nil
 	}
 	stale := m.config.Fleet != nil && max(micros-a.syncedAt, a.syncedAt-micros) >= fresh.Microseconds()
-	if refused := a.refusal(&t.Request, now); refused != nil {
+	if refused := a.refusal(&res.Request, now); refused != nil {
 		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && !stale, refused
 	}
-	var hurry bool
-	for i := range t.Limits {
-		switch l := &t.Limits[i]; {
+	var urgent bool
+	for i := range res.Limits {
+		switch l := &res.Limits[i]; {
 		case l.Kind == policy.Quota:
-			spare := a.current().spare() - t.Cost
-			if m.config.Fleet != nil && t.Cost > 0 && !covers(a.demand.quotas, t.Limits) { // the block is for looser quotas
-				if !stale { // the store is in reach, so the write can give it back at once
+			spare := a.current().spare() - res.Cost
+			if m.config.Fleet != nil && res.Cost > 0 && !covers(a.demand.quotas, res.Limits) { // the block is for looser quotas
+				if !stale { // the store is reachable, so the write can release it at once
 					a.block = 0
 				}
 				return false, nil
@@ -97,7 +98,7 @@ func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool,
 			if spare < 0 {
 				return false, nil
 			}
-			hurry = hurry || spare < a.block/2
+			urgent = urgent || spare < a.block/2
 		case m.config.Fleet == nil:
 		case l.Kind == policy.Concurrency:
 			return false, nil
@@ -108,40 +109,41 @@ func (m *Meter) decide(a *account, t *Reservation, now time.Time) (decided bool,
 			if int64(a.newHits) >= slack {
 				return false, nil
 			}
-			hurry = hurry || int64(a.newHits) >= slack/2
+			urgent = urgent || int64(a.newHits) >= slack/2
 		}
 	}
-	m.admit(a, t, now)
-	if hurry {
+	m.admit(a, res, now)
+	if urgent {
 		m.flushNow(a)
 	}
 	return true, nil
 }
 
-// isNewReading reports whether the row has yet to hear of r.
+// isNewReading reports whether the row lacks r.
 func (a *account) isNewReading(r ledger.Reading) bool {
 	return r.At > a.reading.At || r.At == a.reading.At && r.Uses > a.reading.Uses
 }
 
-func (m *Meter) admit(a *account, t *Reservation, now time.Time) {
-	a.charge(&t.Request, now)
+func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
+	a.charge(&res.Request, now)
 	a.inFlight++
-	if t.Cost > 0 && t.Limits.Has(policy.Quota) {
-		a.demand.observe(&t.Request, m.config.Fleet != nil, now)
+	if res.Cost > 0 && res.Limits.Has(policy.Quota) {
+		a.demand.observe(&res.Request, m.config.Fleet != nil, now)
 	}
-	if t.Limits.Has(policy.Rate) {
+	if res.Limits.Has(policy.Rate) {
 		a.newHits++
 		m.saveProgress(a)
 	}
-	t.meter, t.account, t.hour, t.committed = m, a, a.hour, false
-	t.Nearest = a.nearest(&t.Request, now)
+	res.meter, res.account, res.hour = m, a, a.hour
+	res.committed = false
+	res.Nearest = a.nearest(&res.Request, now)
 }
 
-// await queues t, and unlocks the shard that the caller holds.
-func (m *Meter) await(ctx context.Context, a *account, t *Reservation) error {
-	w := &waiter{reservation: t, done: make(chan struct{})}
-	if t != nil {
-		w.request = t.Request
+// await queues res, and unlocks the shard that the caller holds.
+func (m *Meter) await(ctx context.Context, a *account, res *Reservation) error {
+	w := &waiter{reservation: res, done: make(chan struct{})}
+	if res != nil {
+		w.request = res.Request
 	}
 	a.waiters = append(a.waiters, w)
 	m.flushNow(a)
@@ -169,30 +171,30 @@ func (m *Meter) await(ctx context.Context, a *account, t *Reservation) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return m.decideOffline(a, t, errSlow, m.config.Now())
+	return m.decideOffline(a, res, errSlow, m.config.Now())
 }
 
-// decideOffline decides on a request that the store has failed.
-func (m *Meter) decideOffline(a *account, t *Reservation, cause error, now time.Time) error {
-	if t == nil {
+// decideOffline decides on a request for which the store has failed.
+func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now time.Time) error {
+	if res == nil {
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
-	allow := !t.Limits.Has(policy.Quota) // the others are kept in memory anyway
+	allow := !res.Limits.Has(policy.Quota) // the others are kept in memory anyway
 	if m.config.Fleet != nil {
 		allow = m.config.Fleet.AllowOnError()
 	}
-	// The other nodes' slots may long be free. They are no reason to give the
-	// client for a request that is denied anyway, and they lapse as in the store.
+	// The other nodes' slots may long be free. They expire as in the store, and must not be
+	// the reason given for a request that is denied anyway.
 	if !allow || now.UnixMicro()-a.syncedAt >= ledger.SlotTTL.Microseconds() {
 		a.otherSlots = 0
 	}
-	if refused := a.refusal(&t.Request, now); refused != nil {
+	if refused := a.refusal(&res.Request, now); refused != nil {
 		return refused
 	}
 	if !allow || errors.Is(cause, ledger.ErrDamaged) {
 		return cause
 	}
-	m.admit(a, t, now)
+	m.admit(a, res, now)
 	return nil
 }

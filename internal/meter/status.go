@@ -8,19 +8,19 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// A Status is a limit as its license's holder sees it.
+// A Status is a limit as the customer sees it.
 type Status struct {
 	LimitState
 	Used int64
 	// Held is the part of a quota that is neither used nor remaining: requests
-	// under way have reserved it, or a node held it when it died.
+	// in flight have reserved it, or a node held it when it died.
 	Held int64
 	// Lost is the part of Held that dead nodes held.
 	Lost int64
 }
 
-// Status reads how r's license stands under each of r.Limits, and charges nothing.
-// refused is what [Meter.Reserve] would answer to r.
+// Status returns the state of r's license under each of r.Limits, and charges nothing.
+// refused is what [Meter.Reserve] would return for r.
 func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *Exceeded, err error) {
 	if len(r.Limits) == 0 {
 		return nil, nil, nil
@@ -41,7 +41,7 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if err != nil {
 		return nil, nil, err
 	}
-	// A living node would have given these back. The store waits longer to be sure.
+	// A live node would have released these. The store waits longer to be sure.
 	row.ExpireLeases(now.Add(-idleTTL-time.Minute).UnixMicro(), now.UnixMicro())
 	row.External.Observe(r.Reading)
 	own.syncFrom(row, now)

@@ -17,8 +17,8 @@ type LimitState struct {
 	Reset time.Time
 }
 
-// A localView is one node's picture of a row: its own part as it is now, and the
-// rest as it was when the two last met.
+// A localView is one node's copy of a row: its own part as it is now, and the rest as of
+// the last sync.
 type localView struct {
 	hour   ledger.Hour // never goes back
 	anchor int
@@ -38,33 +38,33 @@ type localView struct {
 
 type lease struct {
 	ledger.Lease
-	// reserved is reserved by requests that have yet to settle.
+	// reserved is held by requests that have yet to commit.
 	reserved int64
 }
 
 func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.reserved, 0) }
 
-func (b *localView) current() *lease { return &b.leases[len(b.leases)-1] }
+func (v *localView) current() *lease { return &v.leases[len(v.leases)-1] }
 
 // advance starts a lease for hour, if that is later. What the last one had to
 // spare cannot be used any more.
-func (b *localView) advance(hour ledger.Hour) {
-	if len(b.leases) > 0 && hour <= b.hour {
+func (v *localView) advance(hour ledger.Hour) {
+	if len(v.leases) > 0 && hour <= v.hour {
 		return
 	}
 	for p := range ledger.Periods {
-		if b.taken[p] != 0 && !hour.SamePeriod(p, b.hour, b.anchor) {
-			b.taken[p] = 0
+		if v.taken[p] != 0 && !hour.SamePeriod(p, v.hour, v.anchor) {
+			v.taken[p] = 0
 		}
 	}
-	b.hour = hour
-	b.leases = append(b.leases, lease{Lease: ledger.Lease{Hour: hour}})
+	v.hour = hour
+	v.leases = append(v.leases, lease{Lease: ledger.Lease{Hour: hour}})
 }
 
 // sumOwn sums part over the leases in the current period.
-func (b *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64) {
-	for i := range b.leases {
-		if l := &b.leases[i]; l.Hour.SamePeriod(p, b.hour, b.anchor) {
+func (v *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64) {
+	for i := range v.leases {
+		if l := &v.leases[i]; l.Hour.SamePeriod(p, v.hour, v.anchor) {
 			sum += part(l)
 		}
 	}
@@ -73,48 +73,48 @@ func (b *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64)
 
 func charged(l *lease) int64 { return l.Used + l.reserved }
 
-// remaining returns what remains of l, which is negative if it is overdrawn.
-func (b *localView) remaining(l *policy.Limit, now time.Time) int64 {
+// remaining returns what is left of l, which is negative if it is overdrawn.
+func (v *localView) remaining(l *policy.Limit, now time.Time) int64 {
 	switch l.Kind {
 	case policy.Rate:
-		own, _ := b.hits.Count(l.Window, now.UnixMicro())
-		others, _ := b.otherHits.Count(l.Window, now.UnixMicro())
+		own, _ := v.hits.Count(l.Window, now.UnixMicro())
+		others, _ := v.otherHits.Count(l.Window, now.UnixMicro())
 		return l.Max - own - others
 	case policy.Concurrency:
-		return l.Max - int64(b.slots) - int64(b.otherSlots)
+		return l.Max - int64(v.slots) - int64(v.otherSlots)
 	default:
-		return l.Max - b.taken[l.Period] - b.sumOwn(l.Period, charged)
+		return l.Max - v.taken[l.Period] - v.sumOwn(l.Period, charged)
 	}
 }
 
-func (b *localView) limitState(l *policy.Limit, left int64, now time.Time) LimitState {
+func (v *localView) limitState(l *policy.Limit, left int64, now time.Time) LimitState {
 	s := LimitState{Limit: *l, Remaining: max(left, 0)}
 	switch micros := now.UnixMicro(); {
 	case l.Max == 0:
 	case l.Kind == policy.Concurrency:
 		s.Reset = now.Add(time.Second)
 	case l.Kind != policy.Rate:
-		_, s.Reset = l.Period.Bounds(b.hour.Time(), b.anchor)
+		_, s.Reset = l.Period.Bounds(v.hour.Time(), v.anchor)
 	case left < 0:
-		s.Reset = now.Add(b.hits.Merged(b.otherHits, micros).Wait(l.Window, 1-left, micros))
+		s.Reset = now.Add(v.hits.Merged(v.otherHits, micros).Wait(l.Window, 1-left, micros))
 	default:
-		_, own := b.hits.Count(l.Window, micros)
-		_, others := b.otherHits.Count(l.Window, micros)
+		_, own := v.hits.Count(l.Window, micros)
+		_, others := v.otherHits.Count(l.Window, micros)
 		s.Reset = time.UnixMicro(min(own, others)).Add(l.Window)
 	}
 	return s
 }
 
-// refusal returns the limit that bars r for longest, or nil if none does.
-func (b *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
+// refusal returns the limit that blocks r for longest, or nil if none does.
+func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		need := r.need(l)
-		left := b.remaining(l, now)
+		left := v.remaining(l, now)
 		if need == 0 || left >= need {
 			continue
 		}
-		s := b.limitState(l, left, now)
+		s := v.limitState(l, left, now)
 		if need > l.Max {
 			s.Reset = time.Time{}
 		}
@@ -125,27 +125,27 @@ func (b *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	return worst
 }
 
-// charge charges r under all of its limits.
-func (b *localView) charge(r *Request, now time.Time) {
-	b.current().reserved += r.Cost
+// charge counts r under all of its limits.
+func (v *localView) charge(r *Request, now time.Time) {
+	v.current().reserved += r.Cost
 	for i := range r.Limits {
 		switch l := &r.Limits[i]; l.Kind {
 		case policy.Rate:
-			b.hits.Add(l.Window, now.UnixMicro())
+			v.hits.Add(l.Window, now.UnixMicro())
 		case policy.Concurrency:
-			b.slots++
+			v.slots++
 		default:
 		}
 	}
 }
 
 // nearest returns the quota or rate that allows the fewest more requests like r.
-func (b *localView) nearest(r *Request, now time.Time) LimitState {
+func (v *localView) nearest(r *Request, now time.Time) LimitState {
 	var near *policy.Limit
 	fewest, nearLeft := int64(math.MaxInt64), int64(0)
 	for i := range r.Limits {
 		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
-			left := b.remaining(l, now)
+			left := v.remaining(l, now)
 			r.Marks.observe(l, left)
 			if requests := left / max(r.need(l), 1); requests < fewest {
 				near, fewest, nearLeft = l, requests, left
@@ -155,33 +155,33 @@ func (b *localView) nearest(r *Request, now time.Time) LimitState {
 	if near == nil {
 		return LimitState{}
 	}
-	return b.limitState(near, nearLeft, now)
+	return v.limitState(near, nearLeft, now)
 }
 
-// holder returns b's own part, with its leases in room. It shares memory with b.
-func (b *localView) holder(node, epoch uint64, seen int64, room []ledger.Lease) ledger.Holder {
-	c := ledger.Holder{Node: node, Epoch: epoch, Seen: seen, Slots: int64(b.slots), Hits: b.hits, Leases: room}
-	for _, l := range b.leases {
+// holder returns v's own part, with its leases appended to buf. It shares memory with v.
+func (v *localView) holder(node, epoch uint64, seen int64, buf []ledger.Lease) ledger.Holder {
+	h := ledger.Holder{Node: node, Epoch: epoch, Seen: seen, Slots: int64(v.slots), Hits: v.hits, Leases: buf}
+	for _, l := range v.leases {
 		l.Ceiling = max(l.Ceiling, charged(&l))
-		c.Leases = append(c.Leases, l.Lease)
+		h.Leases = append(h.Leases, l.Lease)
 	}
-	return c
+	return h
 }
 
-// syncFrom takes the rest from row, from which b's own claim has been withdrawn.
-func (b *localView) syncFrom(row *ledger.Row, now time.Time) {
-	b.anchor = row.Anchor
-	b.advance(row.Hour)
+// syncFrom takes the rest from row, from which v's own holder has been removed.
+func (v *localView) syncFrom(row *ledger.Row, now time.Time) {
+	v.anchor = row.Anchor
+	v.advance(row.Hour)
 	held := row.Held()
 	for p := range ledger.Periods {
-		b.taken[p] = row.Used[p] + row.Lost[p] + held[p] - b.sumOwn(p, func(l *lease) int64 { return l.Used })
+		v.taken[p] = row.Used[p] + row.Lost[p] + held[p] - v.sumOwn(p, func(l *lease) int64 { return l.Used })
 	}
-	b.taken[policy.Total] += row.External.Foreign
+	v.taken[policy.Total] += row.External.Foreign
 	hits, slots := row.Activity(now.UnixMicro())
-	b.otherHits, b.otherSlots = hits, int32(min(slots, math.MaxInt32))
+	v.otherHits, v.otherSlots = hits, int32(min(slots, math.MaxInt32))
 }
 
-// cloneOwn returns a copy that shares no memory with b, without the rest.
-func (b *localView) cloneOwn(now time.Time) localView {
-	return localView{hour: b.hour, anchor: b.anchor, syncedAt: b.syncedAt, leases: slices.Clone(b.leases), hits: b.hits.Merged(nil, now.UnixMicro()), slots: b.slots}
+// cloneOwn returns a deep copy of v's own part.
+func (v *localView) cloneOwn(now time.Time) localView {
+	return localView{hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, leases: slices.Clone(v.leases), hits: v.hits.Merged(nil, now.UnixMicro()), slots: v.slots}
 }

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// holderTTL is how long a silent node's claim stays in a shared row.
+	// holderTTL is how long a silent node's holder stays in a shared row.
 	holderTTL = time.Hour
 	// scarceBelow is the number of requests left at which a quota is scarce.
 	scarceBelow = 10_000
@@ -20,7 +20,7 @@ const (
 	minBlock = 200
 )
 
-// A write is one account's meeting with the store.
+// A write syncs one account with its stored row.
 type write struct {
 	ledger.Change
 	meter   *Meter
@@ -80,13 +80,17 @@ func worseError(a, b error) error {
 func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	if !a.flushDue && !a.urgent && !a.rowDirty || a.writing { // as is any that has left memory
+	if !a.flushDue && !a.urgent && !a.rowDirty || a.writing { // an evicted account has none of these set
 		return false
 	}
 	wasRowDirty := a.rowDirty
-	a.flushDue, a.urgent, a.rowDirty, a.journalDirty, a.writing = false, false, false, false, true
+	a.flushDue = false
+	a.urgent = false
+	a.rowDirty = false
+	a.journalDirty = false
+	a.writing = true
 	a.advance(ledger.HourOf(now))
-	// What the write gives back must be out of reach before it is sent.
+	// Units that the write releases must become unspendable before it is sent.
 	for i := range a.leases {
 		l := &a.leases[i]
 		keep := int64(0)
@@ -103,7 +107,7 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	return true
 }
 
-// apply runs within the store's step, on copies alone.
+// apply runs inside the store's atomic update, on copies alone.
 func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	row, err := w.meter.loadRow(stored, &w.before, w.epoch, w.now)
 	if err != nil {
@@ -112,29 +116,31 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	for _, waiter := range w.waiters {
 		row.External.Observe(waiter.request.Reading)
 	}
-	b := &w.after
-	if *b = w.before; len(w.waiters) == 0 {
-		b.leases = slices.Clone(b.leases) // nothing else changes
+	v := &w.after
+	*v = w.before
+	if len(w.waiters) == 0 {
+		v.leases = slices.Clone(v.leases) // nothing else changes
 	} else {
-		*b = w.before.cloneOwn(w.now)
+		*v = w.before.cloneOwn(w.now)
 	}
-	b.syncFrom(row, w.now)
+	v.syncFrom(row, w.now)
 	w.refusals = make([]*Exceeded, len(w.waiters))
 	for i, waiter := range w.waiters {
 		r := &waiter.request
-		if w.refusals[i] = b.refusal(r, w.now); w.refusals[i] == nil {
-			b.charge(r, w.now)
+		w.refusals[i] = v.refusal(r, w.now)
+		if w.refusals[i] == nil {
+			v.charge(r, w.now)
 		}
 		if r.Limits.Has(policy.Quota) {
 			w.demand.observe(r, w.meter.config.Fleet != nil, w.now)
 		}
 	}
 	w.extendLease(row)
-	row.Holders = append(row.Holders, b.holder(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
+	row.Holders = append(row.Holders, v.holder(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
 	return row.Encode(), row.Past, nil
 }
 
-// loadRow returns the stored row with own's usage in it, and without own's claim.
+// loadRow returns the stored row with own's usage in it, and without own's holder.
 func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Time) (*ledger.Row, error) {
 	row, err := ledger.Decode(stored)
 	if err != nil {
@@ -143,15 +149,15 @@ func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Ti
 	if row.Anchor == 0 {
 		row.Anchor = own.anchor
 	}
-	claim := own.holder(m.node, epoch, now.UnixMicro(), nil)
-	// Whoever buries a claim moves the row past this hour. Short of that, a lease
-	// that is missing was lost by the store, and its usage with it.
+	holder := own.holder(m.node, epoch, now.UnixMicro(), nil)
+	// A node that expires a holder moves the row past this hour. Before that, a missing
+	// lease was lost by the store, and its usage with it.
 	if m.config.Fleet != nil && row.Hour < ledger.HourOf(time.UnixMicro(min(own.syncedAt, now.UnixMicro())).Add(holderTTL)) {
-		for i := range claim.Leases {
-			claim.Leases[i].Recorded = 0
+		for i := range holder.Leases {
+			holder.Leases[i].Recorded = 0
 		}
 	}
-	row.RemoveHolder(claim)
+	row.RemoveHolder(holder)
 	expiredBefore := int64(math.MaxInt64) // an earlier run of this process
 	if m.config.Fleet != nil {
 		expiredBefore = now.Add(-holderTTL).UnixMicro()
@@ -166,7 +172,8 @@ func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Ti
 func (w *write) extendLease(row *ledger.Row) {
 	l := w.after.current()
 	cost, quotas := w.demand.cost, policy.Limits(nil)
-	w.block, w.scarce, w.recall = 0, false, false
+	w.block = 0
+	w.scarce = false
 	if cost > 0 && !w.meter.draining.Load() {
 		quotas = w.demand.quotas
 		flushes := max((w.now.UnixMicro()-w.before.syncedAt)/flushEvery.Microseconds(), 1) // since the row was written
@@ -175,8 +182,8 @@ func (w *write) extendLease(row *ledger.Row) {
 	held := row.Held()
 	for i := range quotas {
 		if q := &quotas[i]; q.Kind == policy.Quota {
-			// All crashes and nodes together approach 1% of the quota. Past that,
-			// a least share keeps a request from needing a write of its own.
+			// All crashes and nodes together approach 1% of the quota. Past that, a minimum share
+			// keeps a request from needing a write of its own.
 			share := max((q.Max/100-row.Lost[q.Period]-held[q.Period])/2, q.Max/2000)
 			if w.meter.config.Reclaims && w.meter.config.Fleet == nil {
 				share = q.Max
@@ -188,9 +195,9 @@ func (w *write) extendLease(row *ledger.Row) {
 		}
 	}
 	l.Ceiling = max(l.Ceiling, charged(l)+w.block)
-	w.recall = w.scarce && slices.ContainsFunc(row.Holders, func(c ledger.Holder) bool {
-		return w.now.UnixMicro()-c.Seen > scarceIdleTTL.Microseconds() &&
-			slices.ContainsFunc(c.Leases, func(l ledger.Lease) bool { return l.Ceiling > l.Used })
+	w.recall = w.scarce && slices.ContainsFunc(row.Holders, func(h ledger.Holder) bool {
+		return w.now.UnixMicro()-h.Seen > scarceIdleTTL.Microseconds() &&
+			slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Ceiling > l.Used })
 	})
 }
 
@@ -198,14 +205,16 @@ func (w *write) finish(now time.Time) {
 	m, a := w.meter, w.account
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	a.hint, a.writing = w.Hint, false
+	a.hint = w.Hint
+	a.writing = false
 	if w.Err == nil {
 		w.applyResult()
 	} else {
-		a.rowDirty, a.journalDirty = a.rowDirty || w.wasRowDirty, a.journalDirty || w.wasRowDirty
+		a.rowDirty = a.rowDirty || w.wasRowDirty
+		a.journalDirty = a.journalDirty || w.wasRowDirty
 		a.flushSoon()
 	}
-	// Those who came too late for this write may be decided from memory.
+	// Waiters that arrived during this write may be decided from memory.
 	waiting := a.waiters[:0]
 	next, answered := 0, 0
 	for _, waiter := range a.waiters {
@@ -214,7 +223,8 @@ func (w *write) finish(now time.Time) {
 		case w.Err != nil:
 			waiter.err = m.decideOffline(a, waiter.reservation, w.Err, now)
 		case i >= 0 && a.hour == w.after.hour:
-			next, answered = next+i+1, answered+1
+			next += i + 1
+			answered++
 			if refused := w.refusals[next-1]; refused != nil {
 				waiter.err = refused
 			} else if waiter.reservation != nil {
@@ -228,28 +238,31 @@ func (w *write) finish(now time.Time) {
 				decided, waiter.err = m.decide(a, waiter.reservation, now)
 			}
 			if !decided {
-				waiter.err, waiting = nil, append(waiting, waiter)
+				waiter.err = nil
+				waiting = append(waiting, waiter)
 				continue
 			}
 		}
 		close(waiter.done)
 	}
-	if a.waiters = nil; len(waiting) > 0 {
+	a.waiters = nil
+	if len(waiting) > 0 {
 		a.waiters = waiting
 		m.flushNow(a)
 	}
-	if answered < len(w.waiters) { // what was granted to a waiter that has left goes back
+	if answered < len(w.waiters) { // what was granted to a waiter that has given up is released
 		a.flushSoon()
 	}
 }
 
-// applyResult brings the account up to the row that was stored.
+// applyResult updates the account from the row that was stored.
 func (w *write) applyResult() {
 	a, after := w.account, &w.after
 	a.anchor, a.syncedAt = after.anchor, w.now.UnixMicro()
 	a.advance(after.hour)
 	for p := range ledger.Periods {
-		if a.taken[p] = 0; after.hour.SamePeriod(p, a.hour, a.anchor) {
+		a.taken[p] = 0
+		if after.hour.SamePeriod(p, a.hour, a.anchor) {
 			a.taken[p] = after.taken[p]
 		}
 	}
@@ -260,7 +273,8 @@ func (w *write) applyResult() {
 		}
 	}
 	a.newHits -= w.newHits
-	a.block, a.scarce = w.block, w.scarce
+	a.block = w.block
+	a.scarce = w.scarce
 	for _, stored := range after.leases {
 		i := slices.IndexFunc(a.leases, func(l lease) bool { return l.Hour == stored.Hour })
 		if i < 0 {

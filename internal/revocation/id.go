@@ -86,7 +86,8 @@ func Distinct(ids []string) []string {
 	seen := make(map[string]bool, len(ids))
 	distinct := make([]string, 0, len(ids))
 	for _, id := range ids {
-		if id = Canonical(id); !seen[id] {
+		id = Canonical(id)
+		if !seen[id] {
 			seen[id] = true
 			distinct = append(distinct, id)
 		}

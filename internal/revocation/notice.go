@@ -40,7 +40,7 @@ type Subject string
 const (
 	// Account is every license of the issuer.
 	Account Subject = "account"
-	// Refused is no license in good standing. Any notice concerns those that are not.
+	// Refused matches no accepted license. Any notice concerns the refused ones.
 	Refused Subject = "refused"
 )
 
@@ -74,7 +74,7 @@ func noticeID(issuerID string, subject Subject, hard bool) string {
 
 // NextNotice returns the entry for n, dated now, unless an entry covers it:
 // what was asked after a later event has seen the effect of this one too.
-func (s *Set) NextNotice(issuer string, n Notice) (e Entry, news bool) {
+func (s *Set) NextNotice(issuer string, n Notice) (e Entry, isNew bool) {
 	id := noticeID(issuerID(issuer), n.Subject, n.Hard)
 	happened, token := fmt.Sprintf("%017d", n.Happened.UnixMicro()), shortSum(n.Token)
 	s.mu.Lock()
@@ -94,24 +94,29 @@ type noticeTime struct {
 	arrived time.Time
 }
 
-// indexNotice notes a notice under its id and its issuer's. The caller holds mu.
+// indexNotice stores a notice's time under its id and its issuer's. The caller holds mu.
 func (s *Set) indexNotice(e Entry) {
-	h := noticeTime{at: e.At, epoch: s.epoch.Load() + 1, arrived: time.Now()}
-	if h.arrived.Sub(e.At) > maxSkew {
-		h.arrived = e.At
+	t := noticeTime{at: e.At, epoch: s.epoch.Load() + 1, arrived: time.Now()}
+	if t.arrived.Sub(e.At) > maxSkew {
+		t.arrived = e.At
 	}
-	s.notices.Store(e.ID, h)
+	s.notices.Store(e.ID, t)
 	issuer, _, _ := strings.Cut(strings.TrimPrefix(e.ID, noticePrefix), "/")
-	value, _ := s.notices.Load(noticePrefix + issuer)
-	last, _ := value.(noticeTime)
-	if last.at.After(h.at) {
-		h.at = last.at
+	last, _ := s.notice(noticePrefix + issuer)
+	if last.at.After(t.at) {
+		t.at = last.at
 	}
-	if last.arrived.After(h.arrived) {
-		h.arrived = last.arrived
+	if last.arrived.After(t.arrived) {
+		t.arrived = last.arrived
 	}
-	s.notices.Store(noticePrefix+issuer, h)
+	s.notices.Store(noticePrefix+issuer, t)
 	s.epoch.Add(1)
+}
+
+func (s *Set) notice(id string) (noticeTime, bool) {
+	value, _ := s.notices.Load(id)
+	t, ok := value.(noticeTime)
+	return t, ok
 }
 
 // Epoch grows with every notice, and is 0 while there has been none.
@@ -134,12 +139,11 @@ const maxSkew = 5 * time.Minute
 // the issuer counts, as a soft one. It takes no lock.
 func (s *Set) Outdated(issuer string, began Moment, subjects ...Subject) (outdated, hard bool) {
 	since := func(id string) bool {
-		value, _ := s.notices.Load(id)
-		h, ok := value.(noticeTime)
+		t, ok := s.notice(id)
 		if began.Here {
-			return ok && h.epoch > began.Epoch && h.at.After(began.At.Add(-maxSkew))
+			return ok && t.epoch > began.Epoch && t.at.After(began.At.Add(-maxSkew))
 		}
-		return ok && !h.at.Before(began.At.Truncate(time.Microsecond))
+		return ok && !t.at.Before(began.At.Truncate(time.Microsecond))
 	}
 	id := issuerID(issuer)
 	switch {

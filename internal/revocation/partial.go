@@ -24,7 +24,7 @@ var hexDigit = regexp.MustCompile(`[0-9a-f]`)
 // A UsedIDs visits the ids that have usage: the given one, or all for "".
 type UsedIDs func(id string, visit func(id string)) error
 
-// Complete replaces, in place, each of ids that is the start or the end of one
+// Complete reindexes, in place, each of ids that is the start or the end of one
 // known id with that id. Known are the ids that used visits, and those that the
 // set has entries for. It refuses an id that fits several, and one that fits
 // none but is plainly part of a UUID. Any other id stays, since a license can be
@@ -34,7 +34,7 @@ type UsedIDs func(id string, visit func(id string)) error
 // can be restored.
 func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
 	search := partialSearch{matches: map[string][]string{}}
-	var places []int
+	var indexes []int
 	var usedErr error
 	for i, id := range ids {
 		if !mayBePartial(id) || !revoking && s.Has(id) {
@@ -45,11 +45,11 @@ func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
 			usedErr = used(id, func(string) { whole = true })
 		}
 		if !whole {
-			places = append(places, i)
+			indexes = append(indexes, i)
 			search.add(id)
 		}
 	}
-	if places == nil {
+	if indexes == nil {
 		return nil
 	}
 	if usedErr == nil {
@@ -58,16 +58,16 @@ func (s *Set) Complete(ids []string, revoking bool, used UsedIDs) error {
 	for _, e := range s.Entries() {
 		search.offer(e.ID)
 	}
-	for _, i := range places {
-		fits := search.matches[digitsOf(ids[i])]
+	for _, i := range indexes {
+		matches := search.matches[digitsOf(ids[i])]
 		switch {
 		case usedErr != nil && isClearlyPartial(ids[i]):
 			return fmt.Errorf("id %d: %w, and the known ids cannot be read (%w); give it in full", i+1, ErrPartial, usedErr)
 		case usedErr != nil: // a store that fails must not keep a whole id from being revoked
-		case len(fits) > 1:
-			return fmt.Errorf("id %d: %w, and fits both %s and %s; give it in full", i+1, ErrPartial, fits[0], fits[1])
-		case len(fits) == 1:
-			ids[i] = fits[0]
+		case len(matches) > 1:
+			return fmt.Errorf("id %d: %w, and fits both %s and %s; give it in full", i+1, ErrPartial, matches[0], matches[1])
+		case len(matches) == 1:
+			ids[i] = matches[0]
 		case isClearlyPartial(ids[i]):
 			return fmt.Errorf(`id %d: %w, and fits no license that is known here; give it in full or, if it is whole, add --exact ("exact":true in JSON)`, i+1, ErrPartial)
 		}
@@ -127,7 +127,7 @@ func (p *partialSearch) offer(id string) {
 }
 
 func (p *partialSearch) addMatch(digits, id string) {
-	if fits, wanted := p.matches[digits]; wanted && len(fits) < 2 && !slices.Contains(fits, id) {
-		p.matches[digits] = append(fits, id)
+	if matches, wanted := p.matches[digits]; wanted && len(matches) < 2 && !slices.Contains(matches, id) {
+		p.matches[digits] = append(matches, id)
 	}
 }

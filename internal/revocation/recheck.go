@@ -5,9 +5,9 @@ import (
 	"time"
 )
 
-// An event can outrun the issuer's data: Keygen queues it before the change, and
-// answers from a replica that may lag by two seconds. So an answer that was asked
-// for within one of these spans after a notice holds only until that span ends.
+// An event can arrive early: Keygen queues it before the change, and answers
+// from a replica that may lag by two seconds. So the result of a look-up that
+// began within one of these spans after a notice holds only until that span ends.
 var (
 	usualLags = []time.Duration{3 * time.Second}
 	// longLags are for a hard notice, where a stale answer costs the most, and for
@@ -47,13 +47,13 @@ func (s *Set) Recheck(issuer string, began Moment, subjects ...Subject) (r Reche
 // endOfLag returns the end of the first span after a notice in which the look-up
 // began, or zero.
 func (s *Set) endOfLag(notice string, began Moment, lags []time.Duration) time.Time {
-	value, ok := s.notices.Load(notice)
+	t, ok := s.notice(notice)
 	if !ok {
 		return time.Time{}
 	}
-	from := value.(noticeTime).at
+	from := t.at
 	if began.Here {
-		from = value.(noticeTime).arrived
+		from = t.arrived
 	}
 	for _, lag := range lags {
 		if end := from.Add(lag); began.At.Before(end) {

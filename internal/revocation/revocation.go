@@ -1,5 +1,6 @@
 // Package revocation is the set of revoked license ids, and of the suspensions
-// and notices that webhooks bring. Start from [Load].
+// and notices that webhooks bring. Start from [Load]. Package control
+// distributes revocations to gateways that share no store.
 //
 // Each id has one entry, and the later of two entries wins. Lists from other
 // nodes can therefore be merged in any order, and any number of times.
@@ -49,7 +50,7 @@ type Store interface {
 type Set struct {
 	revocations table
 	suspended   sync.Map // has the ids as its keys
-	notices     sync.Map // a notice's or its issuer's id -> heard
+	notices     sync.Map // a notice's or its issuer's id -> noticeTime
 	epoch       atomic.Uint64
 
 	mu      sync.Mutex
@@ -60,7 +61,7 @@ type Set struct {
 	watcher func([]Change)
 }
 
-// A Change is an entry that has barred a license, or lifted that. Its ID is the license's.
+// A Change is an entry that has revoked or suspended a license, or undone that. Its ID is the license's.
 type Change struct {
 	Entry
 	// Suspension is set if it concerns a suspension, and not a revocation.
@@ -69,8 +70,8 @@ type Change struct {
 	Relayed bool
 }
 
-// Watch has watcher told of each later change, once and in order. The set is
-// locked meanwhile.
+// Watch has watcher called with each later change, once and in order. The set is
+// locked during the call.
 func (s *Set) Watch(watcher func([]Change)) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -92,10 +93,10 @@ func Load(store Store) (*Set, error) {
 // Has reports whether id, as [ParseID] gives it, is revoked.
 func (s *Set) Has(id string) bool { return s.revocations.revoked(Canonical(id)) }
 
-// A Status says whether a license is barred.
+// A Status says whether a license may be used.
 type Status int
 
-// The standings. A license that is both revoked and suspended is Revoked.
+// The statuses. A license that is both revoked and suspended is Revoked.
 const (
 	Active Status = iota
 	Suspended
@@ -147,18 +148,18 @@ func (s *Set) Next(id string, revoked bool, origin string) Entry {
 	return Entry{id, revoked, at, origin}
 }
 
-// Merge puts entries into effect, and returns those that were news. After an
-// error they hold all the same, and the next Merge tries again to store them.
-func (s *Set) Merge(entries ...Entry) (news []Entry, err error) { return s.merge(entries, false) }
+// Merge puts entries into effect, and returns those that were new. After an
+// error they are in effect all the same, and the next Merge tries again to store them.
+func (s *Set) Merge(entries ...Entry) (applied []Entry, err error) { return s.merge(entries, false) }
 
 // Learn is [Set.Merge] for entries from another node.
-func (s *Set) Learn(entries []Entry) (news []Entry, err error) { return s.merge(entries, true) }
+func (s *Set) Learn(entries []Entry) (applied []Entry, err error) { return s.merge(entries, true) }
 
 // batchSize is the most entries in one write. The store and the watcher take
 // about 2 KB for each until the write is done.
 const batchSize = 100_000
 
-func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
+func (s *Set) merge(entries []Entry, relayed bool) (applied []Entry, err error) {
 	if len(entries) <= batchSize {
 		return s.mergeBatch(entries, relayed)
 	}
@@ -166,12 +167,12 @@ func (s *Set) merge(entries []Entry, relayed bool) (news []Entry, err error) {
 		var more []Entry
 		// Only the last error counts, since each write makes up for those that failed.
 		more, err = s.mergeBatch(batch, relayed)
-		news = append(news, more...)
+		applied = append(applied, more...)
 	}
-	return news, err
+	return applied, err
 }
 
-func (s *Set) mergeBatch(entries []Entry, relayed bool) (news []Entry, err error) {
+func (s *Set) mergeBatch(entries []Entry, relayed bool) (applied []Entry, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	var changes []Change
@@ -182,21 +183,23 @@ func (s *Set) mergeBatch(entries []Entry, relayed bool) (news []Entry, err error
 			continue
 		}
 		s.put(e)
-		news = append(news, e)
+		applied = append(applied, e)
 		c := Change{Entry: e, Relayed: relayed}
-		if c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix); s.watcher != nil && e.Revoked != old.Revoked && IsLicense(c.ID) {
+		c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix)
+		if s.watcher != nil && e.Revoked != old.Revoked && IsLicense(c.ID) {
 			changes = append(changes, c)
 		}
 	}
 	if changes != nil {
 		defer s.watcher(changes) // after the store, which matters more
 	}
-	if s.unsaved = append(s.unsaved, news...); s.unsaved != nil {
+	s.unsaved = append(s.unsaved, applied...)
+	if s.unsaved != nil {
 		if err = s.store.PutRevocations(context.Background(), s.unsaved); err == nil {
 			s.unsaved = nil
 		}
 	}
-	return news, err
+	return applied, err
 }
 
 func (s *Set) get(id string) Entry {

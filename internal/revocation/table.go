@@ -19,7 +19,7 @@ type table struct {
 	entries     map[[sha256.Size]byte]packedEntry
 	ids         []byte
 	origins     []string
-	originIndex map[string]int // in origins
+	originIndex map[string]int // into origins
 }
 
 type packedEntry struct {
@@ -29,7 +29,7 @@ type packedEntry struct {
 	revoked                bool
 }
 
-// A filter has three bits set for each id that was ever revoked. With 100,000
+// A filter is a Bloom filter, with three bits set for each id that was ever revoked. With 100,000
 // of those, about one other id in 2,000 has all of its bits among them.
 type filter [1 << 16]atomic.Uint64
 
@@ -80,13 +80,17 @@ func (t *table) put(e Entry) {
 	}
 	r, known := t.entries[key]
 	if !known {
-		r.idStart, r.idEnd, t.ids = len(t.ids), len(t.ids)+len(e.ID), append(t.ids, e.ID...)
+		r.idStart, r.idEnd = len(t.ids), len(t.ids)+len(e.ID)
+		t.ids = append(t.ids, e.ID...)
 	}
-	if r.origin, known = t.originIndex[e.Origin]; !known {
-		r.origin, t.origins = len(t.origins), append(t.origins, e.Origin)
+	r.origin, known = t.originIndex[e.Origin]
+	if !known {
+		r.origin = len(t.origins)
+		t.origins = append(t.origins, e.Origin)
 		t.originIndex[e.Origin] = r.origin
 	}
-	r.seconds, r.nanos, r.revoked = e.At.Unix(), int32(e.At.Nanosecond()), e.Revoked
+	r.seconds, r.nanos = e.At.Unix(), int32(e.At.Nanosecond())
+	r.revoked = e.Revoked
 	t.entries[key] = r
 	if e.Revoked {
 		if t.filter.Load() == nil {

@@ -48,7 +48,8 @@ func Update(ctx context.Context, c Collection, change func(values [][]byte) erro
 		old := make([][]byte, len(keys))
 		for i, key := range keys {
 			var err error
-			if old[i], err = c.Get(ctx, key); err != nil {
+			old[i], err = c.Get(ctx, key)
+			if err != nil {
 				return err
 			}
 		}

@@ -199,7 +199,8 @@ func contention(t *testing.T, s store.Backend) {
 		all.Go(func() {
 			c := extend(someKey, "x", ledger.Past{Period: policy.Day, Start: 24, Used: 1})
 			for range each {
-				if s.Update(t.Context(), []*ledger.Change{c}); c.Err == nil {
+				s.Update(t.Context(), []*ledger.Change{c})
+				if c.Err == nil {
 					made.Add(1)
 				}
 			}

@@ -15,8 +15,8 @@ const rowFormat = 1
 // The bits of a row's first field.
 const (
 	hourlyFlag   = 1 << iota
-	importsFlag  // the list of imports follows the claims
-	externalFlag // the tally comes last
+	importsFlag  // the list of imports follows the holders
+	externalFlag // the external count comes last
 	withheldFlag // each import ends with what is withheld
 )
 
@@ -45,7 +45,8 @@ func number[T ~int | ~int64 | ~uint64](c *codec, value *T) {
 
 func text(c *codec, s *string) {
 	n := len(*s)
-	switch number(c, &n); {
+	number(c, &n)
+	switch {
 	case !c.reading:
 		c.data = append(c.data, *s...)
 	case n < 0 || n > len(c.data):
@@ -57,8 +58,10 @@ func text(c *codec, s *string) {
 
 func list[S ~[]T, T any](c *codec, items *S, each func(*T)) {
 	n := len(*items)
-	if number(c, &n); c.reading && n != 0 {
-		if c.failed = c.failed || n < 0 || n > len(c.data); c.failed {
+	number(c, &n)
+	if c.reading && n != 0 {
+		if c.failed || n < 0 || n > len(c.data) {
+			c.failed = true
 			return
 		}
 		*items = make(S, n)
@@ -75,7 +78,8 @@ func (h *Hits) fields(c *codec) {
 		list(c, &w.Buckets, func(b *Bucket) {
 			step := b.Last - previous
 			number(c, &step)
-			if previous += step; c.reading {
+			previous += step
+			if c.reading {
 				b.Last = previous
 			}
 			number(c, &b.Count)
@@ -140,8 +144,10 @@ func (r *Row) fields(c *codec) {
 func (r *Row) Encode() []byte {
 	c := codec{data: append(make([]byte, 0, 96), rowFormat)}
 	r.fields(&c)
-	return binary.BigEndian.AppendUint32(c.data, crc32.ChecksumIEEE(c.data))
+	return wrap(c.data)
 }
+
+func wrap(data []byte) []byte { return binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)) }
 
 // Decode reads a stored row. No data gives a new one.
 func Decode(data []byte) (*Row, error) {
@@ -154,7 +160,8 @@ func Decode(data []byte) (*Row, error) {
 		return nil, err
 	}
 	c := codec{data: body, reading: true}
-	if r.fields(&c); c.failed || len(c.data) > 0 {
+	r.fields(&c)
+	if c.failed || len(c.data) > 0 {
 		return nil, ErrDamaged
 	}
 	return r, nil

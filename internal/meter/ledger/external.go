@@ -6,26 +6,26 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// ExternalMeter counts a license's uses across all blocks, to match Keygen's own
-// count. No block can have this name, and it is on no bill.
+// ExternalMeter counts a license's uses across all blocks, to match an external counter,
+// which its issuer keeps. No block can have this name, and it is on no bill. The name is
+// stored, so it cannot change.
 const ExternalMeter = "@keygen"
 
-// A Reading is an issuer's count of uses. At is in Unix microseconds, on the
-// issuer's clock.
+// A Reading is the external counter's value. At is in Unix microseconds, on that
+// counter's clock.
 type Reading struct{ Uses, At int64 }
 
-// A ExternalCount relates a row's total to the count that the issuer keeps.
+// An ExternalCount relates a row's total to the external counter.
 type ExternalCount struct {
-	// Account stands for the issuer's account, once one has known the license.
+	// Account identifies the counter's account, once one has known the license.
 	Account uint64
-	// Reported is the part of the row's total that the issuer has been given.
+	// Reported is the part of the row's total that the counter has been sent.
 	Reported int64
-	// Foreign is the issuer's count less Reported. A reset makes it negative.
+	// Foreign is the counter's value less Reported. A reset makes it negative.
 	Foreign int64
 	// At is the time before which a reading is out of date.
 	At int64
-	// Batch is on its way, or its answer was lost. Before is the issuer's count
-	// without it.
+	// Batch is in flight, or its reply was lost. Before is the counter's value without it.
 	Batch, Before int64
 	// Sent is when the latest batch was recorded, in Unix microseconds. It only grows.
 	Sent int64
@@ -33,16 +33,16 @@ type ExternalCount struct {
 
 // Holds reports whether a count of uses includes the batch. Where other changes
 // leave that in doubt it says yes, so that nothing is sent twice.
-func (t *ExternalCount) Holds(uses int64) bool { return uses >= t.Before+t.Batch || uses < t.Before }
+func (e *ExternalCount) Holds(uses int64) bool { return uses >= e.Before+e.Batch || uses < e.Before }
 
-// Observe takes in a reading, unless it is out of date.
-func (t *ExternalCount) Observe(r Reading) {
-	if r == (Reading{}) || r.At < t.At {
+// Observe applies a reading, unless it is out of date.
+func (e *ExternalCount) Observe(r Reading) {
+	if r == (Reading{}) || r.At < e.At {
 		return
 	}
-	t.At, t.Foreign = r.At, r.Uses-t.Reported
-	if t.Holds(r.Uses) {
-		t.Foreign -= t.Batch
+	e.At, e.Foreign = r.At, r.Uses-e.Reported
+	if e.Holds(r.Uses) {
+		e.Foreign -= e.Batch
 	}
 }
 
@@ -52,7 +52,7 @@ func (r *Row) Unreported() int64 {
 	return max(r.Used[policy.Total]-r.External.Reported-r.External.Batch-r.Withheld(), 0)
 }
 
-// Owed returns the usage that is unreported, or in a batch that is not settled.
+// Owed returns the usage that is unreported, or in an unconfirmed batch.
 func (r *Row) Owed() int64 { return r.Unreported() + r.External.Batch }
 
 // Withheld returns the usage that other stores have yet to report.
@@ -63,24 +63,24 @@ func (r *Row) Withheld() (units int64) {
 	return units
 }
 
-// merge accounts for the newest units of from, which the row has taken over.
-func (t *ExternalCount) merge(from *Row, units int64) {
+// merge accounts for the newest units of from, which the row has imported.
+func (e *ExternalCount) merge(from *Row, units int64) {
 	other := from.External
 	if other == (ExternalCount{}) {
 		return
 	}
-	count := t.Foreign + t.Reported
-	if other.At > t.At {
-		t.At, count = other.At, other.Foreign+other.Reported+other.Batch
+	count := e.Foreign + e.Reported
+	if other.At > e.At {
+		e.At, count = other.At, other.Foreign+other.Reported+other.Batch
 	}
-	t.Account = cmp.Or(t.Account, other.Account)
-	t.Reported += max(units-from.Unreported(), 0)
-	t.Foreign = count - t.Reported
+	e.Account = cmp.Or(e.Account, other.Account)
+	e.Reported += max(units-from.Unreported(), 0)
+	e.Foreign = count - e.Reported
 }
 
-func (t *ExternalCount) fields(c *codec) {
-	number(c, &t.Account)
-	for _, field := range [...]*int64{&t.Reported, &t.Foreign, &t.At, &t.Batch, &t.Before, &t.Sent} {
+func (e *ExternalCount) fields(c *codec) {
+	number(c, &e.Account)
+	for _, field := range [...]*int64{&e.Reported, &e.Foreign, &e.At, &e.Batch, &e.Before, &e.Sent} {
 		number(c, field)
 	}
 }

@@ -50,7 +50,8 @@ func (h Hits) Count(span time.Duration, now int64) (n, oldest int64) {
 func (h Hits) Wait(span time.Duration, n, now int64) time.Duration {
 	if w := h.find(span); w != nil {
 		for _, b := range w.Buckets {
-			if n -= b.Count; n <= 0 {
+			n -= b.Count
+			if n <= 0 {
 				return span - time.Duration(now-b.Last)*time.Microsecond
 			}
 		}
@@ -69,7 +70,8 @@ func (h *Hits) Add(span time.Duration, now int64) {
 func (h Hits) Undo(span time.Duration) {
 	if w := h.find(span); w != nil && len(w.Buckets) > 0 {
 		last := len(w.Buckets) - 1
-		if w.Buckets[last].Count--; w.Buckets[last].Count == 0 {
+		w.Buckets[last].Count--
+		if w.Buckets[last].Count == 0 {
 			w.Buckets = w.Buckets[:last]
 		}
 	}
@@ -93,7 +95,8 @@ func (h Hits) Merged(other Hits, now int64) (merged Hits) {
 			w.add(b)
 		}
 	}
-	if merged = slices.DeleteFunc(merged, func(w Window) bool { return len(w.Buckets) == 0 }); len(merged) == 0 {
+	merged = slices.DeleteFunc(merged, func(w Window) bool { return len(w.Buckets) == 0 })
+	if len(merged) == 0 {
 		return nil
 	}
 	return merged

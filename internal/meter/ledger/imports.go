@@ -7,45 +7,51 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// An Import is how much a row has taken over from its namesake in another store.
+// An Import is how much a row has received from the row with its key in another store.
 type Import struct {
 	Store      uint64
 	Used, Lost int64
-	// Withheld is the part of Used that the other store has yet to report to the issuer.
+	// Withheld is the part of Used that the other store has yet to report externally.
 	Withheld int64
 }
 
-// Import adds what from, a row of the given store, has gained since the last
-// call for that store, and returns how much that is. past is from's past usage.
-// reporting says that the store goes on telling the issuer of from's uses, so
-// that the row must not.
+// Import adds what from, a row of the given store, has gained since the last call for
+// that store, and returns how much that is. past is from's past usage. reporting says
+// that the store goes on reporting from's uses to the external counter, so the row must not.
 //
 // A row only grows, and at its newest end. So its two totals say both how much
 // is new and in which periods that lies.
 func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used, lost int64) {
 	i := slices.IndexFunc(r.Imports, func(im Import) bool { return im.Store == store })
 	if i < 0 {
-		i, r.Imports = len(r.Imports), append(r.Imports, Import{Store: store})
+		i = len(r.Imports)
+		r.Imports = append(r.Imports, Import{Store: store})
 	}
 	done := &r.Imports[i]
 	// A store that was restored from a backup may have less than was imported.
 	used, lost = max(from.Used[policy.Total]-done.Used, 0), max(from.Lost[policy.Total]-done.Lost, 0)
-	done.Used, done.Lost = done.Used+used, done.Lost+lost
-	open := done.Withheld + used
-	// A batch in doubt is for the store to settle, or else for the row. A row
-	// has room for one, and takes a second for delivered.
+	done.Used += used
+	done.Lost += lost
+	pending := done.Withheld + used
+	// A batch in doubt is resolved by the other store if that still reports, or else by the
+	// row. A row has room for one batch, and assumes that a second was delivered.
 	source := *from
-	if doubt := min(from.External.Batch, open-from.Unreported()); doubt > 0 && (reporting || r.External.Batch == 0) {
-		if source.External.Batch -= doubt; !reporting {
-			r.External.Batch, r.External.Before, r.External.Sent = doubt, from.External.Before, max(from.External.Sent, r.External.Sent+1)
+	if doubt := min(from.External.Batch, pending-from.Unreported()); doubt > 0 && (reporting || r.External.Batch == 0) {
+		source.External.Batch -= doubt
+		if !reporting {
+			r.External.Batch = doubt
+			r.External.Before = from.External.Before
+			r.External.Sent = max(from.External.Sent, r.External.Sent+1)
 		}
 	}
-	r.External.merge(&source, open)
-	if done.Withheld = 0; reporting {
-		done.Withheld = min(open, source.Unreported())
+	r.External.merge(&source, pending)
+	done.Withheld = 0
+	if reporting {
+		done.Withheld = min(pending, source.Unreported())
 	}
 
-	r.Anchor, r.Hourly = cmp.Or(r.Anchor, from.Anchor), r.Hourly || from.Hourly
+	r.Anchor = cmp.Or(r.Anchor, from.Anchor)
+	r.Hourly = r.Hourly || from.Hourly
 	r.Advance(from.Hour)
 	days := newest(past, policy.Day, used-from.Used[policy.Day])
 	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, used-from.Used[policy.Hour]))
@@ -74,7 +80,8 @@ func newest(past []Past, p policy.Period, units int64) (part []Past) {
 	for _, one := range slices.SortedFunc(slices.Values(past), func(a, b Past) int { return cmp.Compare(b.Start, a.Start) }) {
 		if one.Period == p && units > 0 {
 			one.Used = min(one.Used, units)
-			part, units = append(part, one), units-one.Used
+			part = append(part, one)
+			units -= one.Used
 		}
 	}
 	return part

@@ -1,23 +1,19 @@
 package ledger
 
-import (
-	"encoding/binary"
-	"hash/crc32"
-	"slices"
-)
+import "slices"
 
-// Progress is how far a node has come under a claim that its row already holds.
+// Progress is how far a node has come under a lease that its row already holds.
 // Appending it to a [Journal] costs a small part of what replacing the row does.
 type Progress struct {
 	Key Key
-	// Holder has running totals, and the Seen of the stored claim that it builds on.
+	// Holder has running totals, and the Seen of the stored holder that it builds on.
 	Holder Holder
 }
 
-// A Journal keeps pages of progress. Whoever opens it next brings the rows up to
+// A Journal is a write-ahead log of progress. Whoever opens it next brings the rows up to
 // date with [Row.Replay].
 type Journal interface {
-	// Append stores pages in one step. With restart, they replace all earlier ones.
+	// Append stores pages atomically. With restart, they replace all earlier ones.
 	Append(pages []Page, restart bool) error
 }
 
@@ -42,7 +38,8 @@ func (ps *Pages) Add(p *Progress) {
 	if ps.open.data == nil {
 		ps.open.data = append(make([]byte, 0, pageSize+pageSize/16), pageFormat)
 	}
-	if p.fields(&ps.open); len(ps.open.data) >= pageSize {
+	p.fields(&ps.open)
+	if len(ps.open.data) >= pageSize {
 		ps.Finish()
 	}
 }
@@ -50,7 +47,8 @@ func (ps *Pages) Add(p *Progress) {
 // Finish closes the last page, and returns all.
 func (ps *Pages) Finish() []Page {
 	if data := ps.open.data; data != nil {
-		ps.full, ps.open.data = append(ps.full, binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))), nil
+		ps.full = append(ps.full, wrap(data))
+		ps.open.data = nil
 	}
 	return ps.full
 }
@@ -73,7 +71,8 @@ func (page Page) Read(visit func(Progress)) error {
 	c := codec{data: body, reading: true}
 	for err == nil && len(c.data) > 0 {
 		var p Progress
-		if p.fields(&c); c.failed {
+		p.fields(&c)
+		if c.failed {
 			err = ErrDamaged
 		} else {
 			visit(p)
@@ -82,20 +81,19 @@ func (page Page) Read(visit func(Progress)) error {
 	return err
 }
 
-// Replay records the usage in c that is new. It does nothing with progress that
+// Replay records the usage in h that is new. It does nothing with progress that
 // the row has overtaken, so a journal can be read any number of times.
-func (r *Row) Replay(c Holder) {
-	i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node && o.Epoch == c.Epoch })
+func (r *Row) Replay(h Holder) {
+	i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == h.Node && o.Epoch == h.Epoch })
 	if i < 0 {
 		return
 	}
 	stored := &r.Holders[i]
-	if stored.Seen == c.Seen {
-		stored.Hits = c.Hits
+	if stored.Seen == h.Seen {
+		stored.Hits = h.Hits
 	}
-	for _, l := range c.Leases {
-		if j := slices.IndexFunc(stored.Leases, func(o Lease) bool { return o.Hour == l.Hour && o.Used < l.Used }); j >= 0 {
-			old := &stored.Leases[j]
+	for _, l := range h.Leases {
+		if old := stored.Lease(l.Hour); old != nil && old.Used < l.Used {
 			r.Record(l.Hour, l.Used-old.Used)
 			old.Used, old.Ceiling = l.Used, max(old.Ceiling, l.Used)
 		}

@@ -1,11 +1,11 @@
-// Package ledger is the durable side of counting: one [Row] for each license
-// and meter, and the [Store] that keeps rows. All arithmetic is here, so a
-// store only has to replace a row's bytes in one step.
+// Package ledger is the durable side of counting: one [Row] for each license and meter,
+// and the [Store] that keeps rows. All arithmetic is here, so a store only has to
+// replace a row's bytes atomically.
 //
-// A node reports a [Holder]: what it has used so far, and a ceiling up to which
-// it may go on without asking. What lies under a ceiling is barred to all
-// others, also after the node has died, so a quota is never exceeded. Claims
-// are running totals, so one that is repeated after a lost reply counts once.
+// Each node has a [Holder] in the row: what it has used so far, and a ceiling up to
+// which it may go on without a write. No other node gets the units under a ceiling, even
+// after their holder has died, so a quota is never exceeded. A holder has running
+// totals, so a write that is repeated after a lost reply counts once.
 package ledger
 
 import (
@@ -52,7 +52,7 @@ type Row struct {
 	Used   Counts
 	// Lost is what dead nodes held. It counts against quotas, but is not usage.
 	Lost Counts
-	// Hits are those of nodes that no longer have a claim.
+	// Hits are those of nodes that are no longer holders.
 	Hits    Hits
 	Holders []Holder
 	// Imports says how much of Used and Lost came from other stores.
@@ -67,7 +67,7 @@ type Row struct {
 // A Holder is one node's part in a row.
 type Holder struct {
 	Node uint64
-	// Epoch changes when the node has forgotten the license and starts anew.
+	// Epoch changes when the node has evicted the license and starts again.
 	Epoch  uint64
 	Seen   int64 // Unix microseconds
 	Slots  int64
@@ -75,12 +75,20 @@ type Holder struct {
 	Leases []Lease
 }
 
+// Lease returns the lease for hour, or nil.
+func (h *Holder) Lease(hour Hour) *Lease {
+	if i := slices.IndexFunc(h.Leases, func(l Lease) bool { return l.Hour == hour }); i >= 0 {
+		return &h.Leases[i]
+	}
+	return nil
+}
+
 // A Lease is a node's use of one hour.
 type Lease struct {
 	Hour          Hour
 	Used, Ceiling int64
 	// Recorded is the part of Used that the node knows to be in the row. It is
-	// not stored, and matters only if the claim was given up for dead.
+	// not stored, and matters only if the holder has expired.
 	Recorded int64
 }
 
@@ -127,39 +135,42 @@ func (r *Row) Record(hour Hour, units int64) {
 	}
 }
 
-// RemoveHolder records the usage in c that is new, and removes the node's claim.
-func (r *Row) RemoveHolder(c Holder) {
+// RemoveHolder records the usage in h that is new, and removes that node's stored
+// holder.
+func (r *Row) RemoveHolder(h Holder) {
 	var old Holder
-	if i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == c.Node }); i >= 0 {
+	if i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == h.Node }); i >= 0 {
 		old = r.Holders[i]
 		r.Holders = slices.Delete(r.Holders, i, i+1)
-		if old.Epoch != c.Epoch {
-			r.Hits, old = r.Hits.Merged(old.Hits, c.Seen), Holder{}
+		if old.Epoch != h.Epoch {
+			r.Hits = r.Hits.Merged(old.Hits, h.Seen)
+			old = Holder{}
 		}
 	}
-	for _, l := range c.Leases {
-		if i := slices.IndexFunc(old.Leases, func(o Lease) bool { return o.Hour == l.Hour }); i >= 0 {
-			l.Recorded = old.Leases[i].Used
+	for _, l := range h.Leases {
+		if stored := old.Lease(l.Hour); stored != nil {
+			l.Recorded = stored.Used
 		}
 		r.Record(l.Hour, max(l.Used-l.Recorded, 0))
 	}
 }
 
-// ExpireLeases gives up the claims that were last seen before the given time.
+// ExpireLeases removes the holders that were last seen before the given time. What they
+// had to spare becomes Lost.
 func (r *Row) ExpireLeases(before, now int64) {
-	r.Holders = slices.DeleteFunc(r.Holders, func(c Holder) bool {
-		if c.Seen >= before {
+	r.Holders = slices.DeleteFunc(r.Holders, func(h Holder) bool {
+		if h.Seen >= before {
 			return false
 		}
-		r.Hits = r.Hits.Merged(c.Hits, now)
-		r.addHeld(&r.Lost, c)
+		r.Hits = r.Hits.Merged(h.Hits, now)
+		r.addHeld(&r.Lost, h)
 		return true
 	})
 	r.Hits = r.Hits.Merged(nil, now)
 }
 
-func (r *Row) addHeld(to *Counts, c Holder) {
-	for _, l := range c.Leases {
+func (r *Row) addHeld(to *Counts, h Holder) {
+	for _, l := range h.Leases {
 		for p := range Periods {
 			if l.Ceiling > l.Used && l.Hour.SamePeriod(p, r.Hour, r.Anchor) {
 				to[p] += l.Ceiling - l.Used
@@ -168,24 +179,24 @@ func (r *Row) addHeld(to *Counts, c Holder) {
 	}
 }
 
-// Held returns what the claims may still use.
+// Held returns what the holders may still use.
 func (r *Row) Held() (held Counts) {
-	for _, c := range r.Holders {
-		r.addHeld(&held, c)
+	for _, h := range r.Holders {
+		r.addHeld(&held, h)
 	}
 	return held
 }
 
-// SlotTTL is how long a claim's slots stay taken if its node falls silent.
+// SlotTTL is how long a holder's slots stay taken if its node falls silent.
 const SlotTTL = 8 * time.Second
 
-// Activity returns the recent requests and the taken slots of all claims.
+// Activity returns the recent requests and the taken slots of all holders.
 func (r *Row) Activity(now int64) (hits Hits, slots int64) {
 	hits = r.Hits.Merged(nil, now)
-	for _, c := range r.Holders {
-		hits = hits.Merged(c.Hits, now)
-		if now-c.Seen < SlotTTL.Microseconds() {
-			slots += c.Slots
+	for _, h := range r.Holders {
+		hits = hits.Merged(h.Hits, now)
+		if now-h.Seen < SlotTTL.Microseconds() {
+			slots += h.Slots
 		}
 	}
 	return hits, slots

@@ -36,7 +36,7 @@ type Change struct {
 
 // A Store keeps rows, and the past usage that belongs to each.
 type Store interface {
-	// Update makes each change in one step, and sets its Err. No two have one key.
+	// Update makes each change atomically, and sets its Err. No two have one key.
 	Update(ctx context.Context, changes []*Change)
 	// Row returns the stored row, or nil.
 	Row(ctx context.Context, key Key) ([]byte, error)

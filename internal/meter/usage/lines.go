@@ -9,7 +9,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// An rowReport is one row and its past, as a query sees them.
+// A rowReport is one row and its past, as a query sees them.
 type rowReport struct {
 	key    ledger.Key
 	row    *ledger.Row
@@ -19,26 +19,26 @@ type rowReport struct {
 	oldest ledger.Hour
 }
 
-// A lineKey is the place of one line.
+// A lineKey identifies one line of a row.
 type lineKey struct {
 	period policy.Period
 	span
 }
 
-func (a *rowReport) lines(now ledger.Hour) []Line {
-	by := a.query.by
+func (r *rowReport) lines(now ledger.Hour) []Line {
+	by := r.query.by
 	used := map[lineKey]int64{}
 	add := func(p policy.Period, hour ledger.Hour, units int64) {
-		if s, ok := a.keyOf(p, hour); ok {
+		if s, ok := r.keyOf(p, hour); ok {
 			used[s] += units
 		}
 	}
 	// A row's latest day and hour are not yet in its past.
 	latest := []ledger.Past{
-		{Period: policy.Day, Start: a.row.Hour - a.row.Hour%24, Used: a.row.Used[policy.Day]},
-		{Period: policy.Hour, Start: a.row.Hour, Used: a.row.Used[policy.Hour]},
+		{Period: policy.Day, Start: r.row.Hour - r.row.Hour%24, Used: r.row.Used[policy.Day]},
+		{Period: policy.Hour, Start: r.row.Hour, Used: r.row.Used[policy.Hour]},
 	}
-	for _, p := range slices.Concat(a.past, latest) {
+	for _, p := range slices.Concat(r.past, latest) {
 		switch {
 		case p.Period == policy.Day:
 			add(max(by, policy.Day), p.Start, p.Used)
@@ -47,51 +47,51 @@ func (a *rowReport) lines(now ledger.Hour) []Line {
 			add(policy.Day, p.Start, -p.Used)
 		}
 	}
-	if s, ok := a.keyOf(by, a.row.Hour); ok && a.inRow(s) {
-		used[s] = a.row.Used[by]
+	if s, ok := r.keyOf(by, r.row.Hour); ok && r.inRow(s) {
+		used[s] = r.row.Used[by]
 	}
 	var current lineKey // has a line even if the license is idle
-	if !a.query.ranged() && by > policy.Day {
-		current, _ = a.keyOf(by, now)
+	if !r.query.ranged() && by > policy.Day {
+		current, _ = r.keyOf(by, now)
 		add(by, now, 0)
 	}
 
 	var lines []Line
 	for _, s := range slices.SortedFunc(maps.Keys(used), inOrder) {
-		lost := a.lost(s)
+		lost := r.lost(s)
 		if used[s] > 0 || s == current || s.period == by && lost != nil && *lost > 0 {
-			lines = append(lines, a.line(s, used[s], lost))
+			lines = append(lines, r.line(s, used[s], lost))
 		}
 	}
 	return lines
 }
 
-func inOrder(a, b lineKey) int {
-	return cmp.Or(cmp.Compare(a.start, b.start), cmp.Compare(b.period, a.period))
+func inOrder(x, y lineKey) int {
+	return cmp.Or(cmp.Compare(x.start, y.start), cmp.Compare(y.period, x.period))
 }
 
 // keyOf returns the line of kind p on which usage at hour belongs, if any. The
 // range cuts a period short, but a license month belongs whole to the range in
 // which it starts, so that ranges which follow each other bill it once.
-func (a *rowReport) keyOf(p policy.Period, hour ledger.Hour) (lineKey, bool) {
-	whole := periodOf(p, hour, a.row.Anchor)
+func (r *rowReport) keyOf(p policy.Period, hour ledger.Hour) (lineKey, bool) {
+	whole := periodOf(p, hour, r.row.Anchor)
 	if p == policy.LicenseMonth {
-		return lineKey{p, whole}, a.within.holds(whole.start)
+		return lineKey{p, whole}, r.within.holds(whole.start)
 	}
-	return lineKey{p, span{max(whole.start, a.within.start), min(whole.end, a.within.end)}}, a.within.holds(hour)
+	return lineKey{p, span{max(whole.start, r.within.start), min(whole.end, r.within.end)}}, r.within.holds(hour)
 }
 
 // inRow reports whether the row's own counts are those of s. They are exact
 // however little history is kept.
-func (a *rowReport) inRow(s lineKey) bool {
-	return s.holds(a.row.Hour) && s.start == periodOf(s.period, a.row.Hour, a.row.Anchor).start
+func (r *rowReport) inRow(s lineKey) bool {
+	return s.holds(r.row.Hour) && s.start == periodOf(s.period, r.row.Hour, r.row.Anchor).start
 }
 
 // lost returns what crashes left unaccounted in s, or nil if that is unknown. A
 // row has the figure only for its latest periods, but those can rule out others.
-func (a *rowReport) lost(s lineKey) *int64 {
-	row := a.row
-	if s.period == a.query.by && a.inRow(s) {
+func (r *rowReport) lost(s lineKey) *int64 {
+	row := r.row
+	if s.period == r.query.by && r.inRow(s) {
 		return new(row.Lost[s.period])
 	}
 	if s.start > row.Hour || row.Lost[policy.Total] == 0 {
@@ -104,17 +104,17 @@ func (a *rowReport) lost(s lineKey) *int64 {
 		switch start := periodOf(p, row.Hour, row.Anchor).start; { // all losses lie from start to row.Hour
 		case s.end <= start:
 			return new(int64(0))
-		case s.period == a.query.by && s.start <= start && s.holds(row.Hour):
+		case s.period == r.query.by && s.start <= start && s.holds(row.Hour):
 			return new(row.Lost[p])
 		}
 	}
 	return nil
 }
 
-func (a *rowReport) line(s lineKey, used int64, lost *int64) Line {
+func (r *rowReport) line(s lineKey, used int64, lost *int64) Line {
 	line := Line{
-		License: a.key.License, Meter: a.key.Meter, Period: s.period.String(), Used: used, Unaccounted: lost,
-		Complete: s.start >= a.oldest || s.start > a.row.Hour || a.inRow(s),
+		License: r.key.License, Meter: r.key.Meter, Period: s.period.String(), Used: used, Unaccounted: lost,
+		Complete: s.start >= r.oldest || s.start > r.row.Hour || r.inRow(s),
 	}
 	if s.start != always.start {
 		line.Start = new(s.start.Time())

@@ -42,8 +42,8 @@ type Source struct {
 	Now    time.Time
 	// Oldest is the start of the first day whose usage is still kept.
 	Oldest ledger.Hour
-	// ExpiredBefore tells dead nodes from live ones: what a claim holds is
-	// unaccounted if the claim was last seen earlier.
+	// ExpiredBefore tells dead nodes from live ones: a holder's spare units are unaccounted
+	// if it was last seen earlier.
 	ExpiredBefore time.Time
 }
 

@@ -90,15 +90,15 @@ func TestLines(t *testing.T) {
 	hourly := history(&ledger.Row{Hourly: true}, "2028-03-09T23", "2028-03-10T01", "2028-03-10T08")
 	daily := history(&ledger.Row{}, "2028-03-10T01", "2028-03-10T08")
 	ahead := history(&ledger.Row{}, "2028-03-02T00", "2028-04-01T00")
-	claim := func(at string) ledger.Holder {
+	holder := func(at string) ledger.Holder {
 		return ledger.Holder{Seen: hour(at).Time().UnixMicro(), Leases: []ledger.Lease{{Hour: hour(at), Used: 1, Ceiling: 8}}}
 	}
 	crashed := history(&ledger.Row{}, "2028-02-02T00", "2028-03-10T08")
-	crashed.Holders = []ledger.Holder{claim("2028-03-10T08")}
+	crashed.Holders = []ledger.Holder{holder("2028-03-10T08")}
 	live := history(&ledger.Row{}, "2028-03-10T09")
-	live.Holders = []ledger.Holder{claim("2028-03-10T09")}
+	live.Holders = []ledger.Holder{holder("2028-03-10T09")}
 	crashedBefore := history(&ledger.Row{}, "2028-02-02T00", "2028-03-10T08")
-	crashedBefore.Holders = []ledger.Holder{claim("2028-02-02T00")}
+	crashedBefore.Holders = []ledger.Holder{holder("2028-02-02T00")}
 
 	for _, c := range []struct {
 		name    string

@@ -41,7 +41,7 @@ const (
 	Origin = "control plane"
 )
 
-// ClientConfig says which control plane a gateway obeys. It can be compared with ==.
+// ClientConfig says which control plane a gateway follows. It can be compared with ==.
 type ClientConfig struct {
 	URL, Token string
 	// PublicKey is the zero value for a control plane that signs nothing.
@@ -53,15 +53,15 @@ type ClientConfig struct {
 type Gateway struct {
 	Store   Store
 	Revoked *revocation.Set
-	// Changed hears of each change of state, with the failure that led to it, if any.
+	// Changed is called for each change of state, with the failure that led to it, if any.
 	Changed func(from, to State, cause error)
-	// Missed hears of each heartbeat that fails.
+	// Missed is called for each heartbeat that fails.
 	Missed func(error)
 	// Transport defaults to [http.DefaultTransport].
 	Transport http.RoundTripper
 }
 
-// A Client keeps one gateway in step with its control plane.
+// A Client keeps one gateway in sync with its control plane.
 type Client struct {
 	ClientConfig
 	gateway Gateway
@@ -102,7 +102,7 @@ func NewClient(config ClientConfig, gateway Gateway) (*Client, error) {
 	return c, errors.Join(stateErr, cursorErr)
 }
 
-// TakeOver goes on from the state of a client that has stopped since c was made.
+// TakeOver continues from the state of a client that has stopped since c was made.
 func (c *Client) TakeOver(previous *Client) { c.state.Store(previous.state.Load()) }
 
 func (c *Client) cursorSetting() string {
@@ -151,21 +151,24 @@ func (c *Client) poll(ctx context.Context) {
 	switch {
 	case err != nil:
 		c.status.LastError = err.Error()
-		if c.misses, state = c.misses+1, c.State(); state == Open && c.misses >= missesForLockdown {
+		c.misses++
+		state = c.State()
+		if state == Open && c.misses >= missesForLockdown {
 			state = Lockdown
 		}
 	case !*a.Healthy:
 		state = Killed
 		fallthrough
 	default:
-		c.misses, c.status = 0, Status{LastAnswer: time.Now()}
+		c.misses = 0
+		c.status = Status{LastAnswer: time.Now()}
 	}
 	c.mu.Unlock()
 	if err != nil {
 		c.gateway.Missed(err)
 	}
 	previous := *c.state.Swap(&state)
-	if _, saveErr := c.gateway.Store.Swap(stateSetting, string(state)); saveErr != nil { // the next beat tries again
+	if _, saveErr := c.gateway.Store.Swap(stateSetting, string(state)); saveErr != nil { // the next poll tries again
 		err = errors.Join(err, saveErr)
 	}
 	if previous != state {
@@ -186,7 +189,8 @@ func (c *Client) apply(a *response) {
 		}
 	}
 	_, err := c.gateway.Revoked.Merge(entries...)
-	if c.cursor = a.Cursor; err == nil { // or else a restart asks for these again
+	c.cursor = a.Cursor
+	if err == nil { // or else a restart asks for these again
 		_, _ = c.gateway.Store.Swap(c.cursorSetting(), strconv.FormatInt(a.Cursor, 10))
 	}
 }
@@ -194,7 +198,7 @@ func (c *Client) apply(a *response) {
 func (c *Client) send(ctx context.Context) (*response, error) {
 	ctx, cancel := context.WithTimeout(ctx, min(max(c.Interval, time.Second), 10*time.Second))
 	defer cancel()
-	beat := heartbeat{c.id, base64.StdEncoding.EncodeToString(c.session), time.Now().Unix(), rand.Text(), &c.cursor}
+	beat := heartbeat{SidecarID: c.id, SessionKeyPub: base64.StdEncoding.EncodeToString(c.session), Timestamp: time.Now().Unix(), Nonce: rand.Text(), Since: &c.cursor}
 	body, _ := json.Marshal(beat) // plain types
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, strings.TrimRight(c.URL, "/")+"/heartbeat", bytes.NewReader(body))
 	if err != nil {
@@ -210,7 +214,8 @@ func (c *Client) send(ctx context.Context) (*response, error) {
 		return nil, err
 	}
 	defer resp.Body.Close()
-	switch body, err = io.ReadAll(io.LimitReader(resp.Body, maxResponse+1)); {
+	body, err = io.ReadAll(io.LimitReader(resp.Body, maxResponse+1))
+	switch {
 	case resp.StatusCode == http.StatusUnauthorized:
 		return nil, errors.New("the control plane refused the token")
 	case resp.StatusCode/100 != 2:

@@ -24,19 +24,19 @@ import (
 const (
 	maxHeartbeat  = 4 << 10
 	maxRevocation = 16 << 20
-	// pageSize is the most changes in one answer.
+	// pageSize is the most changes in one response.
 	pageSize    = 10_000
 	maxSidecars = 10_000
 	killSetting = "kill switch"
 )
 
-// ServerConfig is what a [Server] is made of.
+// ServerConfig configures a [Server].
 type ServerConfig struct {
 	Store  Store
 	Key    ed25519.PrivateKey
 	Tokens Tokens
-	// Record hears of each revocation, restore, kill and revival that changes
-	// something, and of who asked.
+	// Record is called for each revocation, restore, kill and revival that changes
+	// something, with who asked.
 	Record func(action, id, origin string)
 }
 
@@ -121,12 +121,14 @@ func (s *Server) respond(beat heartbeat) response {
 	a := response{Healthy: new(!s.killed), Nonce: beat.Nonce, Since: beat.Since}
 	switch {
 	case beat.Since != nil:
-		if a.Cursor = *beat.Since; a.Cursor > s.last().UnixMicro() { // this store was restored from a backup
+		a.Cursor = *beat.Since
+		if a.Cursor > s.last().UnixMicro() { // this store was restored from a backup
 			a.Cursor = 0
 		}
 		from, _ := slices.BinarySearchFunc(s.log, a.Cursor+1, func(e revocation.Entry, at int64) int { return cmp.Compare(e.At.UnixMicro(), at) })
 		to := min(from+pageSize, len(s.log))
-		if a.Changes, a.More = s.log[from:to], to < len(s.log); from < to {
+		a.Changes, a.More = s.log[from:to], to < len(s.log)
+		if from < to {
 			a.Cursor = s.log[to-1].At.UnixMicro()
 		}
 	case !s.killed:

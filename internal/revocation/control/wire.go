@@ -20,9 +20,9 @@ type heartbeat struct {
 	SessionKeyPub string `json:"session_key_pub"`
 	Timestamp     int64  `json:"timestamp"`
 
-	// Nonce comes back in the signed answer, which proves that answer new.
+	// Nonce comes back in the signed response, which proves that response new.
 	Nonce string `json:"nonce,omitempty"`
-	// Since is the cursor of the last answer, or 0. A sidecar that leaves it out
+	// Since is the cursor of the last response, or 0. A sidecar that leaves it out
 	// gets the whole list in the protocol's own form.
 	Since *int64 `json:"since,omitempty"`
 }
@@ -35,17 +35,17 @@ type response struct {
 	Since   *int64             `json:"since,omitempty"`
 	Changes []revocation.Entry `json:"changes,omitempty"`
 	Cursor  int64              `json:"cursor,omitempty"`
-	// More is set if the changes did not fit in one answer.
+	// More is set if the changes did not fit in one response.
 	More bool `json:"more,omitempty"`
 }
 
-// UnmarshalJSON bounds the lists, since an answer need not be signed.
-func (a *response) UnmarshalJSON(body []byte) error {
+// UnmarshalJSON bounds the lists, since a response need not be signed.
+func (r *response) UnmarshalJSON(body []byte) error {
 	if _, err := io.Copy(io.Discard, intake.LimitLists(bytes.NewReader(body), revocation.MaxIDs)); err != nil {
 		return err
 	}
 	type fields response // without this method
-	return json.Unmarshal(body, (*fields)(a))
+	return json.Unmarshal(body, (*fields)(r))
 }
 
 const signatureHeader = "Tollgate-Signature"

@@ -104,9 +104,11 @@ func readHead(path string) (head link, err error) {
 	case err != nil || len(data) == 0:
 		return head, err
 	}
-	if err = json.Unmarshal(data, &head); head.Version > formatVersion {
+	err = json.Unmarshal(data, &head)
+	if head.Version > formatVersion {
 		return head, ErrNewer
-	} else if err != nil {
+	}
+	if err != nil {
 		return head, fmt.Errorf("%s is damaged (%w); remove it to go on without a check of the log's end", path+headSuffix, err)
 	}
 	return head, nil

@@ -67,8 +67,10 @@ func (l *Log) resume() error {
 	if len(tail)-end >= maxLine {
 		return errors.New("it does not end like an audit log; move it away to start a new one")
 	}
-	// Going on from the head keeps a loss at the end visible to [Read].
-	l.last, l.size, l.torn = head, start+int64(end), end < len(tail)
+	// Continuing from the head keeps a loss at the end visible to [Read].
+	l.last = head
+	l.size = start + int64(end)
+	l.torn = end < len(tail)
 	if end > 0 {
 		e, err := decode(tail[bytes.LastIndexByte(tail[:end-1], '\n')+1 : end])
 		if errors.Is(err, ErrNewer) {
@@ -98,10 +100,12 @@ func (l *Log) Append(entries ...Entry) error {
 		return err
 	}
 	_, err = l.file.Write(lines)
-	if l.torn = err != nil; l.torn {
+	l.torn = err != nil
+	if l.torn {
 		return err
 	}
-	l.last, l.size = last, l.size+int64(len(lines))
+	l.last = last
+	l.size += int64(len(lines))
 	err, l.syncErr = l.syncErr, nil
 	return err
 }
@@ -120,7 +124,8 @@ func chain(last link, entries []Entry) (lines []byte, end link, err error) {
 		if err != nil {
 			return nil, last, err
 		}
-		if last = (link{Seq: e.Seq, Hash: hash}); lines == nil {
+		last = link{Seq: e.Seq, Hash: hash}
+		if lines == nil {
 			lines = line
 		} else {
 			lines = append(lines, line...)

@@ -10,14 +10,14 @@ import (
 	"time"
 )
 
-// A Filter picks entries from Since up to and including Until. A zero field picks all.
+// A Filter matches entries from Since up to and including Until. A zero field matches all.
 type Filter struct {
 	Since time.Time `json:"since,omitzero"`
 	Until time.Time `json:"until,omitzero"`
 	Kinds []string  `json:"kinds,omitempty"`
 }
 
-func (f Filter) picks(e Entry) bool {
+func (f Filter) matches(e Entry) bool {
 	return !e.Time.Before(f.Since) && (f.Until.IsZero() || !e.Time.After(f.Until)) &&
 		(len(f.Kinds) == 0 || slices.Contains(f.Kinds, e.Kind))
 }
@@ -35,7 +35,7 @@ func (b *Broken) Error() string {
 	return fmt.Sprintf("entry %d of the audit log was altered", b.Seq)
 }
 
-// Read checks the whole chain, and visits the entries that f picks, oldest
+// Read checks the whole chain, and visits the entries that f matches, oldest
 // first, up to the first fault, which is a [*Broken]. It works beside a writer.
 func Read(path string, f Filter, visit func(Entry) error) error {
 	head, err := readHead(path) // first, so that it cannot be ahead of what is read
@@ -70,7 +70,8 @@ func Read(path string, f Filter, visit func(Entry) error) error {
 		case e.Prev != last.Hash: // the one before was given a new hash
 			return &Broken{Seq: max(last.Seq, 1)}
 		}
-		if last = e; f.picks(e) {
+		last = e
+		if f.matches(e) {
 			if err := visit(e); err != nil {
 				return err
 			}

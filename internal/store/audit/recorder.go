@@ -14,7 +14,7 @@ const File = "audit.log"
 type Recorder struct {
 	// Dir holds [File].
 	Dir string
-	// Failed hears when the log begins to fail.
+	// Failed is called when the log begins to fail.
 	Failed func(error)
 
 	mu              sync.Mutex
@@ -46,7 +46,8 @@ func (r *Recorder) Record(entries ...Entry) {
 func (r *Recorder) Close() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.closed = true; r.log != nil {
+	r.closed = true
+	if r.log != nil {
 		if err := r.log.Close(); err != nil {
 			r.Failed(err)
 		}

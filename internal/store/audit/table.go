@@ -31,7 +31,8 @@ const (
 // empty. Each of kinds must be known.
 func ParseFilter(since, until string, kinds, known []string) (f Filter, err error) {
 	for _, kind := range kinds {
-		if kind = strings.ToLower(strings.TrimSpace(kind)); !slices.Contains(known, kind) {
+		kind = strings.ToLower(strings.TrimSpace(kind))
+		if !slices.Contains(known, kind) {
 			return f, errors.New("--kind: choose from " + strings.Join(known, ", "))
 		}
 		f.Kinds = append(f.Kinds, kind)

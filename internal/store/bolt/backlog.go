@@ -3,6 +3,7 @@ package bolt
 import (
 	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"maps"
@@ -11,7 +12,28 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
 
-// A backlog is the usage that a killed run has left in the journal. Moving it
+// Append implements [ledger.Journal]. A page is kept under its number, in 8 bytes.
+func (db *DB) Append(pages []ledger.Page, restart bool) error {
+	return db.update(journalTable, func(journal *table) error {
+		if restart && db.backlog.Load() == nil { // or the journal has the only copy
+			if err := journal.clear(); err != nil {
+				return err
+			}
+		}
+		for _, page := range pages {
+			n, err := journal.bucket.NextSequence()
+			if err == nil {
+				err = journal.put(binary.BigEndian.AppendUint64(nil, n), page)
+			}
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}
+
+// A backlog is the usage that a killed run has left in the journal. Replaying it
 // into the rows can take seconds, so that goes on while the store is in use.
 type backlog struct {
 	latest   map[ledger.Key]ledger.Holder

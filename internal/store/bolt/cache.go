@@ -13,13 +13,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
-// A stored record is the Unix time until which it is kept, in 8 bytes, and
+// A cache entry is the Unix time until which it is kept, in 8 bytes, and
 // then the sealed bytes. That time only drives clean-up; it grants nothing.
 const keepUntilSize = 8
 
-// unsavedCache holds records until the disk has taken them, so that a denial
+// unsavedCache holds entries until the disk has taken them, so that a denial
 // replaces an approval even while the disk is full. Only keys that their
-// issuer knows have records, so strangers cannot grow it.
+// issuer knows have entries, so unknown keys cannot grow it.
 type unsavedCache struct {
 	writing sync.Mutex // one batch at a time; the rest join the next
 	mu      sync.Mutex
@@ -44,7 +44,7 @@ func (db *DB) Record(_ context.Context, name cache.Digest) ([]byte, error) {
 	return value[min(keepUntilSize, len(value)):], nil
 }
 
-// PutRecord implements [cache.Store]. After an error the record is still
+// PutRecord implements [cache.Store]. After an error the entry is still
 // served from memory, and [DB.SaveUnsaved] tries it again.
 func (db *DB) PutRecord(_ context.Context, name cache.Digest, sealed []byte, keepUntil time.Time) error {
 	u := &db.unsaved
@@ -57,7 +57,7 @@ func (db *DB) PutRecord(_ context.Context, name cache.Digest, sealed []byte, kee
 	return db.SaveUnsaved()
 }
 
-// SaveUnsaved writes the records that the disk has not yet taken.
+// SaveUnsaved writes the cache entries that the disk has not yet taken.
 func (db *DB) SaveUnsaved() error {
 	u := &db.unsaved
 	u.writing.Lock()
@@ -85,7 +85,7 @@ func (db *DB) SaveUnsaved() error {
 	return nil
 }
 
-// PruneRecords removes the records that are of no more use at now.
+// PruneRecords removes the cache entries and locks that have expired at now.
 func (db *DB) PruneRecords(now time.Time) error {
 	return db.prune(cacheTable, func(_, value []byte) bool {
 		return len(value) < keepUntilSize || int64(binary.BigEndian.Uint64(value)) < now.Unix()

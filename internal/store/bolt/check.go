@@ -43,7 +43,7 @@ func (d damageSet) usage() []string {
 	return slices.Sorted(maps.Keys(rows))
 }
 
-// checkResult are what a check learns of a store that can be opened.
+// A checkResult describes a store that can be opened.
 type checkResult struct {
 	version int
 	damaged damageSet
@@ -56,52 +56,52 @@ func Check(path string) error {
 	return err
 }
 
-// A checker judges a store, given its file and a transaction on that.
+// A checker verifies a store, given its file and a transaction on that.
 type checker func(file io.ReaderAt, size int64, tx *bbolt.Tx) (checkResult, error)
 
-func inspect(path string, check checker) (found checkResult, err error) {
+func inspect(path string, check checker) (result checkResult, err error) {
 	info, err := os.Stat(path)
 	if err != nil {
-		return found, err
+		return result, err
 	}
 	if info.Size() == 0 { // bbolt would start afresh
-		return found, wrap(path, errors.New("the file is empty"))
+		return result, wrapError(path, errors.New("the file is empty"))
 	}
 	db, file, err := openBolt(path, true)
 	if err != nil {
-		return found, wrap(path, err)
+		return result, wrapError(path, err)
 	}
 	defer db.Close()
 	if info, err = file.Stat(); err != nil { // its last user may have added to it
-		return found, err
+		return result, err
 	}
 	err = recoverFaults(func() error {
 		return db.View(func(tx *bbolt.Tx) error {
-			found, err = check(file, info.Size(), tx)
+			result, err = check(file, info.Size(), tx)
 			return err
 		})
 	})
-	return found, wrap(path, err)
+	return result, wrapError(path, err)
 }
 
 // checkUsable passes a store that cannot grant what the intact one would deny.
-func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (found checkResult, err error) {
+func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (result checkResult, err error) {
 	if err := checkPages(file, size); err != nil {
-		return found, err
+		return result, err
 	}
-	if found.version, err = readVersion(tx); err != nil {
-		return found, err
+	if result.version, err = readVersion(tx); err != nil {
+		return result, err
 	}
-	found.damaged = damageSet{}
-	if found.version == 1 {
+	result.damaged = damageSet{}
+	if result.version == 1 {
 		err = checkFormat1(tx)
 	} else {
-		err = checkTables(tx, found.damaged)
+		err = checkTables(tx, result.damaged)
 	}
 	if err == nil {
-		found.addUnreadableRows(tx)
+		result.addUnreadableRows(tx)
 	}
-	return found, err
+	return result, err
 }
 
 func checkTables(tx *bbolt.Tx, damaged damageSet) error {
@@ -123,29 +123,29 @@ func checkTables(tx *bbolt.Tx, damaged damageSet) error {
 
 // addUnreadableRows goes by each row's own checksum, which alone shows damage
 // from before an upgrade.
-func (f checkResult) addUnreadableRows(tx *bbolt.Tx) {
+func (r checkResult) addUnreadableRows(tx *bbolt.Tx) {
 	c := tx.Bucket([]byte(rowsTable)).Cursor()
-	for key, row := c.First(); key != nil && len(f.damaged) <= maxDamaged; key, row = c.Next() {
-		if f.version > 1 {
+	for key, row := c.First(); key != nil && len(r.damaged) <= maxDamaged; key, row = c.Next() {
+		if r.version > 1 {
 			row = row[:max(len(row)-checksumSize, 0)]
 		}
 		if _, err := ledger.Decode(row); err != nil {
-			f.damaged[entryID{rowsTable, string(key)}] = true
+			r.damaged[entryID{rowsTable, string(key)}] = true
 		}
 	}
 }
 
-// checkWhole passes a store that has all of its usage too. A damaged record
-// does not fail it, since that is only asked for again.
+// checkWhole passes a store that has all of its usage too. A damaged cache
+// entry does not fail it, since that is only a miss.
 func checkWhole(file io.ReaderAt, size int64, tx *bbolt.Tx) (checkResult, error) {
-	found, err := checkUsable(file, size, tx)
+	result, err := checkUsable(file, size, tx)
 	if err != nil {
-		return found, err
+		return result, err
 	}
-	if rows := found.damaged.usage(); len(rows) > 0 {
-		return found, fmt.Errorf("the usage of %s cannot be read", someOf(rows))
+	if rows := result.damaged.usage(); len(rows) > 0 {
+		return result, fmt.Errorf("the usage of %s cannot be read", someOf(rows))
 	}
-	return found, nil
+	return result, nil
 }
 
 func someOf(rows []string) string {
@@ -176,7 +176,7 @@ func readVersion(tx *bbolt.Tx) (int, error) {
 }
 
 // check compares the table with its sums, and adds to damaged the entries that
-// the store can do without.
+// the store can open with.
 func (t *table) check(damaged damageSet) error {
 	// Without one of the others, a revoked or spent license could pass.
 	expendable := t.name == rowsTable || t.name == pastTable || t.name == cacheTable

@@ -41,7 +41,7 @@ func putRow(t *testing.T, db *DB, row []byte, past []ledger.Past, licenses ...in
 }
 
 // populated returns a store in which each license has a row, a past, a
-// revocation and a claim.
+// revocation and a lock.
 func populated(t *testing.T) []byte {
 	dir := t.TempDir()
 	db := open(t, dir)
@@ -80,7 +80,7 @@ func expectNoGrant(t *testing.T, db *DB, where string) (lostUsage bool) {
 		}
 		lostUsage = lostUsage || err != nil
 		if taken, err := db.Locked(t.Context(), []cache.Digest{cache.Sum(licenseID(i))}); err == nil && !taken[0] {
-			t.Fatalf("%s: claim %d is free again", where, i)
+			t.Fatalf("%s: lock %d is free again", where, i)
 		}
 	}
 	whole, damaged := 0, 0
@@ -108,7 +108,7 @@ func expectNoGrant(t *testing.T, db *DB, where string) (lostUsage bool) {
 	if state, err := db.Setting("control state"); err == nil && state != "killed" {
 		t.Fatalf("%s: the state is %q", where, state)
 	}
-	if value, err := db.Collection("things").Get(t.Context(), "key"); err == nil && string(value) != "value" {
+	if value, err := db.Collection("things").Get(t.Context(), "key"); err == nil && string(value) != "value" && !db.Upgraded() { // format 1 has none
 		t.Fatalf("%s: the item is %q", where, value)
 	}
 	return lostUsage

@@ -96,9 +96,9 @@ func copyFormat1(db *DB, old *bbolt.Tx) error {
 	}
 	// bbolt takes many keys in one transaction quickly only if they are in order.
 	slices.SortFunc(markers, func(a, b quotaMarker) int { return bytes.Compare(a.name[:], b.name[:]) })
-	return db.update(cacheTable, func(records *table) error {
-		for _, c := range markers {
-			if err := putLock(records, c.name, c.keepUntil); err != nil {
+	return db.update(cacheTable, func(locks *table) error {
+		for _, m := range markers {
+			if err := putLock(locks, m.name, m.keepUntil); err != nil {
 				return err
 			}
 		}
@@ -129,7 +129,7 @@ func copyBucket(db *DB, name tableName, from *bbolt.Bucket) error {
 }
 
 // A quotaMarker says that a quota's event has been sent for one period. Format 1
-// keeps it as a setting, which never ends. It becomes the claim that the hub makes.
+// keeps it as a setting, which never ends. It becomes the lock that marks the event today.
 type quotaMarker struct {
 	name      cache.Digest
 	keepUntil int64

@@ -47,9 +47,9 @@ func (db *DB) applyAll(changes []*ledger.Change) error {
 	return db.updateTx(func(tx *bbolt.Tx) error {
 		return db.with(tx, rowsTable, func(rows *table) error {
 			return db.with(tx, pastTable, func(history *table) error {
-				left := db.backlog.Load()
+				pending := db.backlog.Load()
 				for _, c := range changes {
-					if err := apply(rows, history, left, c); err != nil {
+					if err := apply(rows, history, pending, c); err != nil {
 						return err
 					}
 				}
@@ -60,14 +60,14 @@ func (db *DB) applyAll(changes []*ledger.Change) error {
 }
 
 // apply returns an error only if the transaction cannot go on.
-func apply(rows, history *table, left *backlog, c *ledger.Change) error {
+func apply(rows, history *table, pending *backlog, c *ledger.Change) error {
 	name := []byte(c.Key.String())
 	stored, err := rows.get(name)
 	if err != nil {
 		c.Err = ledger.ErrDamaged
 		return nil
 	}
-	stored, earlier := left.addTo(c.Key, stored)
+	stored, earlier := pending.addTo(c.Key, stored)
 	row, past, err := c.Apply(stored)
 	c.Err = err
 	if err != nil {

@@ -26,7 +26,7 @@ var (
 	}
 )
 
-// fill leaves someRow's last unit and its claim's requests in the journal.
+// fill leaves someRow's last unit and its holder's requests in the journal.
 func fill(t *testing.T, db *DB) {
 	behind, holder := someRow, someRow.Holders[0]
 	behind.Used = ledger.Counts{0, 1, 2, 3, 4}

@@ -10,25 +10,24 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
-// forever is the end of a claim that has none.
+// forever is the expiry of a lock that has none.
 const forever = math.MaxInt64
 
-// A claim is a record with no sealed bytes, so it is pruned with the records.
-func isLocked(records *table, name cache.Digest) (bool, error) {
-	value, err := records.get(name[:])
+// A lock is a cache entry with no sealed bytes, so it is pruned with the cache.
+func isLocked(t *table, name cache.Digest) (bool, error) {
+	value, err := t.get(name[:])
 	return len(value) >= keepUntilSize && int64(binary.BigEndian.Uint64(value)) >= time.Now().Unix(), err
 }
 
-func putLock(records *table, name cache.Digest, keepUntil int64) error {
-	return records.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
+func putLock(t *table, name cache.Digest, keepUntil int64) error {
+	return t.put(name[:], binary.BigEndian.AppendUint64(nil, uint64(keepUntil)))
 }
 
-// TryLock marks name for life, or for ever if life is 0, on disk, and reports
-// whether it was free.
-func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
+// TryLock implements [store.Locks].
+func (db *DB) TryLock(_ context.Context, name cache.Digest, ttl time.Duration) (won bool, err error) {
 	keepUntil := int64(forever)
-	if life != 0 {
-		keepUntil = time.Now().Add(life).Unix()
+	if ttl != 0 {
+		keepUntil = time.Now().Add(ttl).Unix()
 	}
 	err = db.update(cacheTable, func(t *table) error {
 		switch taken, err := isLocked(t, name); {
@@ -45,12 +44,13 @@ func (db *DB) TryLock(_ context.Context, name cache.Digest, life time.Duration) 
 	return err == nil, err
 }
 
-// Locked reports which of names are taken.
+// Locked implements [store.Locks].
 func (db *DB) Locked(_ context.Context, names []cache.Digest) ([]bool, error) {
 	taken := make([]bool, len(names))
 	return taken, db.view(cacheTable, func(t *table) (err error) {
 		for i, name := range names {
-			if taken[i], err = isLocked(t, name); err != nil {
+			taken[i], err = isLocked(t, name)
+			if err != nil {
 				return err
 			}
 		}
@@ -58,7 +58,7 @@ func (db *DB) Locked(_ context.Context, names []cache.Digest) ([]bool, error) {
 	})
 }
 
-// Unlock frees a name before its time.
+// Unlock implements [store.Locks].
 func (db *DB) Unlock(_ context.Context, name cache.Digest) error {
 	return db.update(cacheTable, func(t *table) error { return t.delete(name[:]) })
 }

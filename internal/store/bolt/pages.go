@@ -10,7 +10,7 @@ import (
 )
 
 // bbolt trusts its pages. On a damaged one it can loop for ever, hand out a page
-// that is in use, or go back one transaction without a word, and its own check
+// that is in use, or go back one transaction silently, and its own check
 // can end the process. So the pages are checked here first, from plain reads.
 // This is the layout of bbolt's file format 2, in the machine's byte order.
 const (

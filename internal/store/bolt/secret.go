@@ -13,7 +13,7 @@ import (
 )
 
 // Secret returns the text of the file "secret" in dir, and makes that file the
-// first time. Giving the same text as the `secret` option opens the same records.
+// first time. Giving the same text as the `secret` option opens the same cache entries.
 func Secret(dir string) ([]byte, error) {
 	path := filepath.Join(dir, "secret")
 	raw, err := os.ReadFile(path)

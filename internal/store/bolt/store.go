@@ -1,4 +1,4 @@
-// Package bolt is the embedded database: one bbolt file that a single
+// Package bolt is the embedded [store.Backend]: one bbolt file that a single
 // process holds. Start from [Open]. A file that it cannot trust is reported
 // and left as it is, and one of an earlier format is upgraded.
 package bolt
@@ -76,14 +76,14 @@ func Open(dir string) (*DB, error) {
 		}
 	}
 	if db.bolt, _, err = openBolt(path, false); err != nil {
-		return nil, wrap(path, err)
+		return nil, wrapError(path, err)
 	}
-	left, err := db.readBacklog()
+	pending, err := db.readBacklog()
 	if err != nil {
-		return nil, errors.Join(wrap(path, err), db.bolt.Close())
+		return nil, errors.Join(wrapError(path, err), db.bolt.Close())
 	}
-	db.backlog.Store(left)
-	if left != nil {
+	db.backlog.Store(pending)
+	if pending != nil {
 		go func() { _ = db.replayBacklog() }() // after a failure, the next reader tries again and reports it
 	}
 	return db, nil
@@ -172,8 +172,8 @@ func initialize(path string) (*DB, *os.File, error) {
 	return &DB{bolt: opened}, file, nil
 }
 
-// wrap names the file and the way out.
-func wrap(path string, err error) error {
+// wrapError adds the file's name, and what to do next.
+func wrapError(path string, err error) error {
 	var pathErr *fs.PathError
 	switch {
 	case err == nil:

@@ -107,7 +107,7 @@ func TestRecordsLast(t *testing.T) {
 func TestRecordOutlastsAFailedWrite(t *testing.T) {
 	dir := dirWith(t, fixture(t, formatVersion))
 	db := open(t, dir)
-	check(t, db.replayBacklog()) // which would meet the changes of db.bolt
+	check(t, db.replayBacklog()) // which would race with the changes of db.bolt
 	reopen := func(readOnly bool) {
 		check(t, db.bolt.Close())
 		var err error

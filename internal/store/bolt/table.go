@@ -44,7 +44,7 @@ type table struct {
 
 	sums sums
 	// changed is set when sums must be stored, and recount when they must first
-	// be added up anew, because an entry with a wrong checksum has gone.
+	// be added up again, because an entry with a wrong checksum has gone.
 	changed, recount bool
 }
 
@@ -260,6 +260,7 @@ func (t *table) clear() (err error) {
 		return err
 	}
 	t.bucket, err = tx.CreateBucket([]byte(t.name))
-	t.sums, t.changed = sums{}, true
+	t.sums = sums{}
+	t.changed = true
 	return err
 }

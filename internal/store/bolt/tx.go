@@ -9,8 +9,8 @@ import (
 	"go.etcd.io/bbolt"
 )
 
-// recoverFaults turns the panics and memory faults with which bbolt meets a damaged
-// page into an error.
+// recoverFaults turns the panics and memory faults that a damaged page
+// causes in bbolt into an error.
 func recoverFaults(fn func() error) (err error) {
 	defer debug.SetPanicOnFault(debug.SetPanicOnFault(true))
 	defer func() {
@@ -21,8 +21,8 @@ func recoverFaults(fn func() error) (err error) {
 	return fn()
 }
 
-// errLostCommit is for a header that is damaged while the store is open, which
-// bbolt answers by going back one transaction.
+// errLostCommit is for a header that is damaged while the store is open, after
+// which bbolt silently goes back one transaction.
 var errLostCommit = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
 
 // errRollback ends a transaction that has nothing to do, which spares the disk a write.

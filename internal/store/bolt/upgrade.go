@@ -26,7 +26,7 @@ func upgrade(path string) error {
 	}
 	old, file, err := openBolt(path, false) // for the lock that keeps all others out
 	if err != nil {
-		return wrap(path, err)
+		return wrapError(path, err)
 	}
 	defer old.Close()
 	next := path + upgradeSuffix

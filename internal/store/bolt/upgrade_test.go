@@ -107,7 +107,7 @@ func TestUpgradeFollowsALink(t *testing.T) {
 	}
 }
 
-func TestUpgradeTurnsQuotaMarkersIntoClaims(t *testing.T) {
+func TestUpgradeTurnsQuotaMarkersIntoLocks(t *testing.T) {
 	markers := [][2]string{
 		{`told1 license_quota_spent day "a" "default"`, "until 2020-01-01T00:00:00Z"},
 		{`told1 license_quota_spent month "a" "default"`, "until 2200-01-01T00:00:00Z"},

@@ -1,8 +1,8 @@
 // Package migrate copies usage and revocations from an embedded store into a
 // fleet's. Start from [Job.Run].
 //
-// Each row of the target remembers what it has from each store, and changes in
-// one step. So a run can be repeated or broken off at any point, and the usage
+// Each row of the target remembers what it has from each store, and changes
+// atomically. So a run can be repeated or interrupted at any point, and the usage
 // of several stores adds up. The source keeps its data.
 package migrate
 
@@ -33,9 +33,9 @@ type Job struct {
 	// LiveSince is when the process that counts in From started. What earlier
 	// ones held is lost. It is zero if none is running.
 	LiveSince time.Time
-	// InUse is set while a gateway counts in From, and so reports its uses to Keygen.
+	// InUse is set while a gateway counts in From, and so reports its uses to the external counter.
 	InUse bool
-	// Changed, if set, hears of each row that has gained something.
+	// Changed, if set, is called for each row that has gained something.
 	Changed func(ledger.Key)
 }
 
@@ -105,7 +105,8 @@ type move struct {
 func (r *run) moveRevocations(ctx context.Context) error {
 	var entries []revocation.Entry
 	err := r.From.Revocations(ctx, func(e revocation.Entry) {
-		if entries = append(entries, e); e.Revoked && revocation.IsLicense(e.ID) {
+		entries = append(entries, e)
+		if e.Revoked && revocation.IsLicense(e.ID) {
 			r.Revoked++
 		}
 	})
@@ -120,7 +121,8 @@ func (r *run) moveUsage(ctx context.Context) (err error) {
 		return err
 	}
 	err = r.From.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, past []ledger.Past) error {
-		if r.add(key, stored, past); len(r.batch) < batchRows && r.periods < batchPeriods {
+		r.add(key, stored, past)
+		if len(r.batch) < batchRows && r.periods < batchPeriods {
 			return nil
 		}
 		return r.send(ctx)
@@ -158,14 +160,16 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		withheld := row.Withheld()
 		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
 		if key.Meter == ledger.ExternalMeter {
-			m.used, m.lost, m.released = 0, 0, !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
+			m.released = !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
+			m.used, m.lost = 0, 0
 		}
 		return row.Encode(), row.Past, nil
 	}
-	r.batch, r.periods = append(r.batch, m), r.periods+len(past)
+	r.batch = append(r.batch, m)
+	r.periods += len(past)
 }
 
-// billed leaves out Keygen's uses, since the same requests are on a block's meter.
+// billed leaves out the external meter, since the same requests are on a block's meter.
 func billed(key ledger.Key, row *ledger.Row) int64 {
 	if key.Meter == ledger.ExternalMeter {
 		return 0
@@ -189,7 +193,9 @@ func (r *run) send(ctx context.Context) error {
 		case m.used == 0 && m.lost == 0 && !m.released:
 			r.Unchanged++
 		default:
-			r.Moved, r.Units, r.Unaccounted = r.Moved+1, r.Units+m.used, r.Unaccounted+m.lost
+			r.Moved++
+			r.Units += m.used
+			r.Unaccounted += m.lost
 			if r.Changed != nil {
 				r.Changed(m.Key)
 			}

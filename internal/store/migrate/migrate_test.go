@@ -43,7 +43,8 @@ func (t *target) Update(_ context.Context, changes []*ledger.Change) {
 		}
 		_, _, _ = c.Apply(nil) // as after a collision
 		row, past, err := c.Apply(t.rows[c.Key])
-		if c.Err = err; err == nil && made {
+		c.Err = err
+		if err == nil && made {
 			t.rows[c.Key] = row
 			for _, p := range past {
 				t.past[period{c.Key, ledger.Past{Period: p.Period, Start: p.Start}}] += p.Used
@@ -74,7 +75,8 @@ func edit(t *testing.T, in updater, key ledger.Key, change func(*ledger.Row)) {
 		change(row)
 		return row.Encode(), row.Past, nil
 	}}
-	if in.Update(t.Context(), []*ledger.Change{c}); c.Err != nil {
+	in.Update(t.Context(), []*ledger.Change{c})
+	if c.Err != nil {
 		t.Fatal(c.Err)
 	}
 }
@@ -135,7 +137,8 @@ func TestMovedUsageEqualsUsageCountedInPlace(t *testing.T) {
 			for _, key := range keys {
 				got, _ := ledger.Decode(to.rows[key])
 				want, _ := ledger.Decode(model.rows[key])
-				if got.Imports = nil; !reflect.DeepEqual(got, want) {
+				got.Imports = nil
+				if !reflect.DeepEqual(got, want) {
 					t.Errorf("%s: got %+v, want %+v", key, got, want)
 				}
 			}
@@ -148,7 +151,7 @@ func TestMovedUsageEqualsUsageCountedInPlace(t *testing.T) {
 
 var key = ledger.Key{License: "a", Meter: "default"}
 
-func TestOnlyDeadClaimsAreLostAndOnlyOnce(t *testing.T) {
+func TestOnlyDeadHoldersAreLostAndOnlyOnce(t *testing.T) {
 	db, to, started := open(t), newTarget(), time.Now()
 	edit(t, db, key, func(r *ledger.Row) {
 		r.Record(start, 5)
@@ -209,7 +212,8 @@ func TestRestoredIDsMoveToo(t *testing.T) {
 	if err := db.PutRevocations(t.Context(), entries); err != nil {
 		t.Fatal(err)
 	}
-	if expect(t, migrate.Job{From: db}, to, migrate.Report{Revoked: 1}); !reflect.DeepEqual(to.entries, entries) {
+	expect(t, migrate.Job{From: db}, to, migrate.Report{Revoked: 1})
+	if !reflect.DeepEqual(to.entries, entries) {
 		t.Errorf("got %v", to.entries)
 	}
 }

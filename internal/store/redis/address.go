@@ -61,7 +61,8 @@ func ParseAddress(text string) (Address, error) {
 	db := query.Get("db")
 	switch parts := strings.FieldsFunc(path, func(r rune) bool { return r == '/' }); {
 	case scheme == "unix":
-		if a.hosts = []string{path}; hosts != "" || path == "" || a.mode != "" || a.master != "" || query.Has("addr") {
+		a.hosts = []string{path}
+		if hosts != "" || path == "" || a.mode != "" || a.master != "" || query.Has("addr") {
 			return a, errors.New("want a socket's whole path, as in unix:///run/redis.sock")
 		}
 	case a.mode == "sentinel" && a.master == "" && (len(parts) == 1 || len(parts) == 2):

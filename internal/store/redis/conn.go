@@ -1,6 +1,6 @@
-// Package redis lets several gateways act as one through Redis or Valkey.
-// [Conn] is the store for usage and sealed records. [Node] keeps one gateway in
-// step with the others. Start from [NewNode], or from [Dial] for a single job.
+// Package redis lets several gateways act as one through Redis or Valkey. [Conn] is
+// their [store.Backend]. [Node] keeps one gateway in sync with the others. Start from
+// [NewNode], or from [Dial] for a single job.
 //
 // Redis only stores and compares. It is trusted with counts and revocations,
 // but never with whether a license is genuine.
@@ -53,7 +53,7 @@ type Conn struct {
 	client     atomic.Pointer[goredis.UniversalClient]
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
-	// onFailure hears of each call that Redis did not serve.
+	// onFailure is called for each call that Redis did not serve.
 	onFailure func(error)
 }
 
@@ -62,8 +62,8 @@ func (config Config) database() string {
 	return config.Address.String() + "/" + config.withDefaults().Prefix
 }
 
-// Reaches reports whether config is a way to the database that c stores in.
-// Sentinels, or a cluster's nodes, are the same ones if one host is in both lists.
+// Reaches reports whether config addresses the database that c stores in. Sentinels, or
+// a cluster's nodes, are the same ones if one host is in both lists.
 func (c *Conn) Reaches(config Config) bool {
 	own, other := c.config.Load(), config.withDefaults()
 	a, b := own.Address, other.Address
@@ -93,7 +93,7 @@ func Dial(ctx context.Context, config Config) (*Conn, error) {
 		_, err = c.sendHeartbeat(ctx, client, "", "")
 	}
 	if err != nil {
-		return nil, errors.Join(c.wrap(err), c.Close())
+		return nil, errors.Join(c.wrapError(err), c.Close())
 	}
 	return c, nil
 }
@@ -119,7 +119,8 @@ func (c *Conn) dial(ctx context.Context) (goredis.UniversalClient, error) {
 	return client, nil
 }
 
-// reconnect takes another way to the same database. The calls under way end on the old one.
+// reconnect switches to new settings for the same database. Calls in flight finish on
+// the old client.
 func (c *Conn) reconnect(ctx context.Context, config Config) error {
 	c.connecting.Lock()
 	defer c.connecting.Unlock()
@@ -139,7 +140,7 @@ func (c *Conn) Close() error {
 	return nil
 }
 
-// Err returns why Redis is taken to be down, or nil.
+// Err returns why Redis is marked down, or nil.
 func (c *Conn) Err() error {
 	if err := c.down.Load(); err != nil {
 		return *err
@@ -147,7 +148,7 @@ func (c *Conn) Err() error {
 	return nil
 }
 
-func (c *Conn) wrap(err error) error {
+func (c *Conn) wrapError(err error) error {
 	address := c.config.Load().Address
 	if goredis.HasErrorPrefix(err, "MOVED") && address.mode == "" {
 		err = fmt.Errorf("%w: the server is part of a cluster; start the URL with redis+cluster://, or rediss+cluster:// for TLS", err)
@@ -166,7 +167,7 @@ func (c *Conn) call(ctx context.Context, limit time.Duration, do func(context.Co
 func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(context.Context, goredis.UniversalClient) error) error {
 	client, outage := c.client.Load(), c.Err()
 	if client == nil {
-		return cmp.Or(outage, c.wrap(goredis.ErrClosed))
+		return cmp.Or(outage, c.wrapError(goredis.ErrClosed))
 	}
 	limited, cancel := context.WithTimeout(ctx, limit)
 	defer cancel()
@@ -175,9 +176,9 @@ func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(
 		return nil
 	}
 	if goredis.HasErrorPrefix(err, "WRONGTYPE") { // one key is at fault, and Redis is not
-		return c.wrap(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
+		return c.wrapError(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
 	}
-	err = c.wrap(err)
+	err = c.wrapError(err)
 	if ctx.Err() == nil && outage == nil { // a call from within an outage may outlast it
 		c.onFailure(err)
 	}

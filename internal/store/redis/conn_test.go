@@ -62,9 +62,9 @@ func TestFormat1(t *testing.T) {
 	check(t, c.PutRecord(ctx, name, []byte("sealed"), time.Now().Add(time.Hour)))
 	check(t, c.PutRevocations(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
-	_, claimErr := c.TryLock(ctx, name, time.Hour)
+	_, lockErr := c.TryLock(ctx, name, time.Hour)
 	g, err := c.sendHeartbeat(ctx, r, "node", "print")
-	check(t, errors.Join(claimErr, err))
+	check(t, errors.Join(lockErr, err))
 
 	expires := map[string]bool{}
 	for _, key := range r.Keys(ctx, "*").Val() {

@@ -57,7 +57,7 @@ func nameConnection(ctx context.Context, conn *goredis.Conn) error {
 	return ignoreServerError(conn.ClientSetName(ctx, "tollgate").Err())
 }
 
-// ignoreServerError returns err, or nil if it is the server's own answer.
+// ignoreServerError returns err, or nil if it is an error reply from the server.
 func ignoreServerError(err error) error {
 	if _, refused := errors.AsType[goredis.Error](err); refused {
 		return nil

@@ -37,9 +37,9 @@ func useEverything(t *testing.T, config Config) {
 	name := cache.Sum("name")
 	check(t, n.PutRecord(ctx, name, []byte("sealed"), time.Now().Add(time.Hour)))
 	_, recordErr := n.Record(ctx, name)
-	_, claimErr := n.TryLock(ctx, name, time.Hour)
-	_, claimedErr := n.Locked(ctx, []cache.Digest{name})
-	check(t, errors.Join(recordErr, claimErr, claimedErr, n.Unlock(ctx, name)))
+	_, lockErr := n.TryLock(ctx, name, time.Hour)
+	_, lockedErr := n.Locked(ctx, []cache.Digest{name})
+	check(t, errors.Join(recordErr, lockErr, lockedErr, n.Unlock(ctx, name)))
 
 	items := n.Collection("items")
 	_, putErr := items.CompareAndSwap(ctx, store.Swap{Key: "kept", New: []byte("1")}, store.Swap{Key: "deleted"})

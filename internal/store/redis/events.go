@@ -16,7 +16,7 @@ import (
 )
 
 // The fleet's own keys share one slot. "state" is a hash of the format, the
-// generation and the id of the last event. "revocations" is the whole truth,
+// generation and the id of the last event. "revocations" is the full list,
 // and "events" is a stream of the latest changes, each naming the one before.
 func (c *Conn) fleetKeys() []string {
 	return []string{c.key("state", "fleet"), c.key("events", "fleet"), c.key("revocations", "fleet"), c.key("nodes", "fleet")}
@@ -108,7 +108,7 @@ func (c *Conn) Revocations(ctx context.Context, visit func(revocation.Entry)) er
 // A snapshot is all of the fleet's revocations.
 type snapshot struct {
 	entries map[string]revocation.Entry
-	// lastEvent is the one from which to follow on.
+	// lastEvent is where to start reading the stream.
 	lastEvent string
 	// generation is "" if no node has written to this Redis yet.
 	generation string
@@ -134,19 +134,17 @@ func (c *Conn) snapshot(ctx context.Context) (snapshot, error) {
 		return s, err
 	}
 	return s, c.callEvenIfDown(ctx, time.Minute, func(ctx context.Context, client goredis.UniversalClient) error {
-		for cursor := uint64(0); ; {
-			page, next, err := client.HScan(ctx, keys[2], cursor, "", 5000).Result()
-			for field := range slices.Chunk(page, 2) {
-				s.entries[field[0]] = readEntry(field[0], field[1])
-			}
-			if cursor = next; err != nil || cursor == 0 {
-				return err
-			}
+		fields := client.HScan(ctx, keys[2], 0, "", 5000).Iterator()
+		for fields.Next(ctx) {
+			id := fields.Val()
+			fields.Next(ctx) // a page has whole pairs
+			s.entries[id] = readEntry(id, fields.Val())
 		}
+		return fields.Err()
 	})
 }
 
-// readEntry takes a value that cannot be read for a revocation long ago.
+// readEntry treats an unreadable value as a revocation long ago, which fails closed.
 func readEntry(id, value string) revocation.Entry {
 	if len(value) >= stampSize {
 		if micros, err := strconv.ParseInt(value[:stampSize-1], 10, 64); err == nil {

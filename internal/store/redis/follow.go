@@ -17,7 +17,7 @@ import (
 func (n *Node) follow(ctx context.Context) {
 	caughtUp := sync.OnceFunc(func() { close(n.caughtUp) })
 	// unsent is set while Redis lacks some of the member's entries. They wait until
-	// it takes writes, so that a full Redis is not read in whole again and again.
+	// it takes writes, so that a full Redis is not read in full again and again.
 	unsent := false
 	for ctx.Err() == nil {
 		var err error

@@ -24,7 +24,7 @@ func checkFormat(stored string) error {
 	return nil
 }
 
-// heartbeatScript marks a node as alive for ten seconds, and counts the living. The
+// heartbeatScript marks a node as alive for ten seconds, and counts the live ones. The
 // generation is set by whoever first finds Redis empty.
 var heartbeatScript = goredis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
@@ -32,7 +32,7 @@ if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
 	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
 end
-local nodes, strangers = 0, 0
+local nodes, mismatched = 0, 0
 if state[1] == ARGV[1] and ARGV[3] ~= '' then
 	local now = tonumber(redis.call('TIME')[1])
 	redis.call('HSET', KEYS[4], ARGV[3], now .. ' ' .. ARGV[4])
@@ -43,16 +43,16 @@ if state[1] == ARGV[1] and ARGV[3] ~= '' then
 			redis.call('HDEL', KEYS[4], all[i])
 		else
 			nodes = nodes + 1
-			if secret ~= ARGV[4] then strangers = strangers + 1 end
+			if secret ~= ARGV[4] then mismatched = mismatched + 1 end
 		end
 	end
 end
-return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(strangers)}`)
+return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched)}`)
 
-// A heartbeatReply is what Redis says about the fleet.
+// A heartbeatReply is the state of the fleet.
 type heartbeatReply struct {
 	generation, lastEvent string
-	// mismatched are the nodes that have another secret.
+	// mismatched counts the nodes that have another secret.
 	nodes, mismatched int
 }
 

@@ -21,7 +21,7 @@ const usageKind, pastKind = "usage", "past"
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
 // swapRowScript replaces a row if it is as expected, and otherwise returns it. It leaves
-// a damaged day as it is, for a report to name; an error would pass for an outage.
+// a damaged day as it is, for a report to name; an error would be mistaken for an outage.
 var swapRowScript = goredis.NewScript(`
 local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
 if row ~= ARGV[2] then return row end
@@ -88,7 +88,8 @@ func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts
 			base = a.Hint
 		}
 		var past []ledger.Past
-		if a.row, past, a.Err = a.Apply(base); a.Err != nil {
+		a.row, past, a.Err = a.Apply(base)
+		if a.Err != nil {
 			a.reply, a.Hint = nil, nil
 			continue
 		}
@@ -106,7 +107,8 @@ func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts
 		}
 		value, err := a.reply.Result()
 		stored, collided := value.(string)
-		switch a.Err = errContended; {
+		a.Err = errContended
+		switch {
 		case goredis.HasErrorPrefix(err, "NOSCRIPT"):
 			a.sendScript = true
 		case goredis.HasErrorPrefix(err, "WRONGTYPE"):
@@ -117,7 +119,7 @@ func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts
 		case value == nil:
 			failure = errors.Join(errors.New("no reply"), sendErr)
 		case !collided:
-			a.Err, a.Hint = nil, slices.Clone(a.row) // without the room to spare
+			a.Err, a.Hint = nil, slices.Clone(a.row) // drops the spare capacity
 			continue
 		case stored == "":
 			a.expected = nil

@@ -22,26 +22,26 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 )
 
-// A Member is the gateway that a [Node] keeps in step.
+// A Member is the gateway that a [Node] keeps in sync.
 type Member interface {
-	// Secret returns what the gateway seals its records with.
+	// Secret returns what the gateway seals its cache entries with.
 	Secret() []byte
 	// Revocations returns all entries, and Learn takes those of other nodes.
 	Revocations() []revocation.Entry
 	Learn([]revocation.Entry)
-	// OnRecall gives back the spare units of a row.
+	// OnRecall releases the spare units of a row.
 	OnRecall(ledger.Key)
 	// Generation returns what Remember was last given for database, in this run
 	// or an earlier one, or "".
 	Generation(database string) string
-	// Remember hears that Learn has had all revocations of this generation.
+	// Remember is called once Learn has had all revocations of this generation.
 	Remember(database, generation string)
-	// OnDataLoss hears that Redis has lost its data.
+	// OnDataLoss is called when Redis has lost its data.
 	OnDataLoss()
 	Log() *zap.Logger
 }
 
-// A Node is one gateway's place in the fleet. Close it when done.
+// A Node is one gateway's membership of the fleet. Close it when done.
 type Node struct {
 	*Conn
 	member Member
@@ -59,13 +59,14 @@ type Node struct {
 	// caughtUp is closed once the first try to learn the revocations is over.
 	caughtUp chan struct{}
 
-	// generation is as the last heartbeat found it, and remembered as the member
-	// had it at the start.
+	// generation is as the last heartbeat found it, and storedGeneration as the member had
+	// it at the start.
 	generation, storedGeneration string
+
+	mismatched atomic.Int64
 
 	mu         sync.Mutex
 	loggedDown bool
-	mismatched int
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -81,9 +82,9 @@ const (
 // NewNode returns a node that is not yet connected. [Node.Join] follows.
 func NewNode(config Config, member Member) *Node {
 	n := &Node{Conn: newConn(config), member: member, id: rand.Text(), recalls: make(chan ledger.Key, 1000), caughtUp: make(chan struct{})}
-	n.onFailure = n.setDown
+	n.onFailure = n.markDown
 	n.size.Store(1)
-	err := n.wrap(errors.New("not connected yet"))
+	err := n.wrapError(errors.New("not connected yet"))
 	n.down.Store(&err)
 	n.storedGeneration = member.Generation(config.database())
 	if n.storedGeneration == "" {
@@ -124,7 +125,7 @@ func (n *Node) Reconfigure(config Config) {
 	ctx, cancel := context.WithTimeout(context.Background(), config.probeTimeout())
 	defer cancel()
 	if err := n.reconnect(ctx, config); err != nil {
-		n.setDown(n.wrap(err))
+		n.markDown(n.wrapError(err))
 	}
 	n.CatchUp() // the member remembers a database by its hosts
 }
@@ -138,17 +139,17 @@ func (n *Node) Close() error {
 	if client := n.client.Load(); client != nil && n.Err() == nil {
 		ctx, cancel := context.WithTimeout(context.Background(), n.Timeout())
 		defer cancel()
-		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it lapses
+		(*client).HDel(ctx, n.fleetKeys()[3], n.id) // or else it expires
 	}
 	n.mu.Lock()
 	n.loggedDown = true
 	n.mu.Unlock()
-	err := n.Conn.Close() // which ends the calls under way
+	err := n.Conn.Close() // which ends the calls in flight
 	n.running.Wait()
 	return errors.Join(err, n.Conn.Close())
 }
 
-// Size returns the number of living nodes.
+// Size returns the number of live nodes.
 func (n *Node) Size() int { return int(n.size.Load()) }
 
 // Recall asks the other nodes for their spare units of a row.
@@ -163,16 +164,18 @@ func (n *Node) Recall(key ledger.Key) {
 // it does so once Redis is back.
 func (n *Node) Share(ctx context.Context, entries []revocation.Entry) error {
 	err := n.PutRevocations(ctx, entries)
-	if n.published.Store(true); err != nil {
+	n.published.Store(true)
+	if err != nil {
 		n.cursor.Store(nil)
 	}
 	return err
 }
 
-func (n *Node) setDown(err error) {
+func (n *Node) markDown(err error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.down.Store(&err); !n.loggedDown {
+	n.down.Store(&err)
+	if !n.loggedDown {
 		n.loggedDown = true
 		n.member.Log().Error("Redis is down; this node spends what it holds, and then on_error decides", zap.Error(err))
 	}
@@ -200,36 +203,36 @@ func (n *Node) runHeartbeats(ctx context.Context) {
 	}
 }
 
-// heartbeat is the only write that is tried while Redis is taken to be down.
+// heartbeat is the only write that is tried while Redis is marked down.
 func (n *Node) heartbeat(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Load().probeTimeout())
 	defer cancel()
 	mac := hmac.New(sha256.New, n.member.Secret())
 	mac.Write([]byte("tollgate fleet secret 1"))
 	cursor, wasDown := n.cursor.Load(), n.Err() != nil
-	var g heartbeatReply
+	var reply heartbeatReply
 	client, err := n.connect(ctx)
-	if err == nil && wasDown { // the greeting reaches only one master of a cluster
+	if err == nil && wasDown { // the script reaches only one master of a cluster
 		err = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error { return master.Ping(ctx).Err() })
 	}
 	if err == nil {
-		g, err = n.sendHeartbeat(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
+		reply, err = n.sendHeartbeat(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
 	}
 	if err != nil {
-		err = n.wrap(err)
-		n.setDown(err)
+		err = n.wrapError(err)
+		n.markDown(err)
 		return err
 	}
-	if cursor != nil && eventBefore(g.lastEvent, *cursor) { // a failover has lost the latest
+	if cursor != nil && eventBefore(reply.lastEvent, *cursor) { // a failover has lost the latest
 		n.cursor.Store(nil)
 	}
-	if g.generation != n.generation {
-		n.setGeneration(g.generation)
+	if reply.generation != n.generation {
+		n.setGeneration(reply.generation)
 		for _, risk := range slices.Compact(slices.Sorted(slices.Values(unsafeSettings(ctx, client)))) {
 			n.member.Log().Warn(risk)
 		}
 	}
-	n.setUp(g, wasDown)
+	n.markUp(reply, wasDown)
 	return nil
 }
 
@@ -243,10 +246,10 @@ func (n *Node) setGeneration(generation string) {
 	n.cursor.Store(nil)
 }
 
-func (n *Node) setUp(g heartbeatReply, recovered bool) {
+func (n *Node) markUp(reply heartbeatReply, recovered bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.size.Store(int64(max(g.nodes, 1)))
+	n.size.Store(int64(max(reply.nodes, 1)))
 	if recovered {
 		n.down.Store(nil)
 	}
@@ -254,19 +257,15 @@ func (n *Node) setUp(g heartbeatReply, recovered bool) {
 		n.loggedDown = false
 		n.member.Log().Info("Redis answers again")
 	}
-	if g.mismatched > 0 && n.mismatched == 0 {
+	if reply.mismatched > 0 && n.mismatched.Load() == 0 {
 		n.member.Log().Warn("the secret of this node differs from that of others in the fleet, so they cannot share issuers' answers or receipts; "+
-			"give all nodes the same `secret`", zap.Int("nodes", g.nodes), zap.Int("with_another_secret", g.mismatched))
+			"give all nodes the same `secret`", zap.Int("nodes", reply.nodes), zap.Int("with_another_secret", reply.mismatched))
 	}
-	n.mismatched = g.mismatched
+	n.mismatched.Store(int64(reply.mismatched))
 }
 
 // MismatchedSecrets returns the number of nodes that have another secret.
-func (n *Node) MismatchedSecrets() int {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.mismatched
-}
+func (n *Node) MismatchedSecrets() int { return int(n.mismatched.Load()) }
 
 func eventBefore(a, b string) bool {
 	numbers := func(id string) []uint64 {

@@ -118,7 +118,7 @@ func TestOneHungMasterKeepsAClusterDown(t *testing.T) {
 		}
 	}
 	hung.Pause()
-	n.setDown(errContended)
+	n.markDown(errContended)
 	if err := n.heartbeat(t.Context()); err == nil || n.Err() == nil {
 		t.Error("the cluster is taken to be up, so requests wait for the hung master")
 	}
@@ -149,9 +149,9 @@ func newMeter(t *testing.T, c *Conn) *meter.Meter {
 
 func use(t *testing.T, m *meter.Meter, cost int64) {
 	t.Helper()
-	ticket := &meter.Reservation{Request: meter.Request{Key: someKey, Cost: cost}}
-	check(t, m.Reserve(t.Context(), ticket, noon))
-	ticket.Close()
+	reservation := &meter.Reservation{Request: meter.Request{Key: someKey, Cost: cost}}
+	check(t, m.Reserve(t.Context(), reservation, noon))
+	reservation.Close()
 }
 
 func used(t *testing.T, c *Conn) int64 {
@@ -173,7 +173,7 @@ func TestLostReplyCountsOnce(t *testing.T) {
 	for round := 1; round <= 3; round++ {
 		network.LoseReply("tollgate:past:")
 		use(t, m, 10)
-		_ = m.Flush(nil) // this write or a routine one meets the loss
+		_ = m.Flush(nil) // this write or a routine one runs into the loss
 		same(t, "replies lost", network.Lost(), round)
 		same(t, "used, unknown to the node", used(t, c), int64(1+10*round))
 		check(t, m.Flush(nil))

@@ -65,17 +65,13 @@ func (c *Conn) licenses(ctx context.Context) ([]string, error) {
 	prefix := strings.TrimSuffix(c.key(usageKind, ""), "}")
 	err := c.call(ctx, time.Hour, func(ctx context.Context, client goredis.UniversalClient) error {
 		return eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error {
-			for cursor := uint64(0); ; {
-				keys, next, err := master.Scan(ctx, cursor, prefix+"*", 1000).Result()
+			keys := master.Scan(ctx, 0, prefix+"*", 1000).Iterator()
+			for keys.Next(ctx) {
 				mu.Lock()
-				for _, key := range keys {
-					ids = append(ids, strings.TrimSuffix(key[len(prefix):], "}"))
-				}
+				ids = append(ids, strings.TrimSuffix(keys.Val()[len(prefix):], "}"))
 				mu.Unlock()
-				if cursor = next; err != nil || cursor == 0 {
-					return err
-				}
 			}
+			return keys.Err()
 		})
 	})
 	slices.Sort(ids)
