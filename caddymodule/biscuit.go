@@ -45,7 +45,9 @@ func (b *Biscuit) parse(d *caddyfile.Dispenser) error {
 		publicKeyOption(&b.PublicKeys),
 		syntax.Option{Usage: "policy `<datalog>`", Repeat: true, Parse: b.parsePolicy},
 		syntax.Args("receipts [single_use]", 0, 1, func(args []string) error {
-			if b.Receipts, b.SingleUseReceipts = true, len(args) > 0; len(args) > 0 && args[0] != "single_use" {
+			b.Receipts = true
+			b.SingleUseReceipts = len(args) > 0
+			if b.SingleUseReceipts && args[0] != "single_use" {
 				return syntax.ErrUsage
 			}
 			return nil
@@ -98,6 +100,7 @@ func (b Biscuit) provision(h *Handler) (err error) {
 		}
 		h.releases = append(h.releases, config.Adapters.Close)
 	}
-	h.gate.Sources, h.gate.HasTokenSource = append(h.gate.Sources, biscuit.NewSource(config, h.app.hub.Memory)), true
+	h.gate.Sources = append(h.gate.Sources, biscuit.NewSource(config, h.app.hub.Memory))
+	h.gate.HasTokenSource = true
 	return nil
 }

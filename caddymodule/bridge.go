@@ -77,10 +77,8 @@ func parseBridge(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, erro
 		syntax.Text("token <secret>", &b.Token),
 		syntax.Args("rate_limit <requests a second>", 1, 1, func(args []string) error {
 			rate, err := syntax.ParseCount(args[0])
-			if b.RateLimit = &rate; err != nil {
-				return err
-			}
-			return bridge.CheckRate(rate)
+			b.RateLimit = &rate
+			return cmp.Or(err, bridge.CheckRate(rate))
 		}),
 		syntax.Option{Usage: "profile <id> { ... }", Repeat: true, Required: true, Parse: b.parseProfile},
 	)
@@ -155,7 +153,7 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 			h.app.warn("Caddy logs each request as it arrived, so the bridge's token shows in the access log; unless you have done so, " +
 				"add `format filter { ⏎ request>headers>" + bridge.TokenHeader + " delete ⏎ }` (⏎ starts a new line) to the site's `log`")
 		}
-		config.Profiles[id] = bridge.Profile{Judge: h.gate, Required: p.Require}
+		config.Profiles[id] = bridge.Profile{Decider: h.gate, Required: p.Require}
 	}
 	b.api, err = bridge.New(config)
 	return err

@@ -139,7 +139,8 @@ func (h *Handler) parseRequire(helper httpcaddyfile.Helper) error {
 	if rule.Match, _, err = optionalMatcher(helper); err != nil {
 		return err
 	}
-	if rule.Entitlements = helper.RemainingArgs(); len(rule.Entitlements) == 0 || slices.Contains(rule.Entitlements, "") {
+	rule.Entitlements = helper.RemainingArgs()
+	if len(rule.Entitlements) == 0 || slices.Contains(rule.Entitlements, "") {
 		return syntax.ErrUsage
 	}
 	for _, code := range rule.Entitlements {

@@ -64,7 +64,7 @@ func (k Keysat) status() (bool, []string) { return k.URL != "", k.Products }
 func (k Keysat) checkNames(check func(string, ...string)) { check("product", k.Products...) }
 
 func (k Keysat) provision(h *Handler) (err error) {
-	config := keysat.Config{DenyTrials: k.DenyTrials, OnIssuedAhead: warnOfClock(h.app.settings.Log)}
+	config := keysat.Config{DenyTrials: k.DenyTrials, RequireFingerprint: k.RequireFingerprint, OnIssuedAhead: warnOfClock(h.app.settings.Log)}
 	if config.PublicKeys, err = loadEd25519Keys("LIC1 keys", k.PublicKeys); err != nil {
 		return err
 	}
@@ -105,8 +105,7 @@ func (k Keysat) provisionOnline(h *Handler, config keysat.Config) error {
 	if err != nil {
 		return err
 	}
-	checks := keysat.OnlineConfig{Config: config, RequireFingerprint: k.RequireFingerprint}
-	h.gate.Sources = append(h.gate.Sources, keysat.NewOnlineSource(checks, h.app.hub.Memory, src))
+	h.gate.Sources = append(h.gate.Sources, keysat.NewOnlineSource(config, h.app.hub.Memory, src))
 	return k.provisionWebhook(h, src)
 }
 

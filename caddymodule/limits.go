@@ -30,7 +30,7 @@ type Limits struct {
 	// Requests in any span of time. All of them hold.
 	Rate []Rate `json:"rate,omitempty"`
 
-	// Requests under way at one time.
+	// Requests in flight at one time.
 	Concurrency *int64 `json:"concurrency,omitempty"`
 
 	// Dollars that the vault may spend on LLM calls in a calendar period. All of them hold.
@@ -235,7 +235,8 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	if err := checkName(h.gate.Meter); err != nil {
 		return fmt.Errorf("meter: %w", err)
 	}
-	if h.gate.UsagePath = h.UsageEndpoint; h.UsageEndpoint != "" {
+	h.gate.UsagePath = h.UsageEndpoint
+	if h.UsageEndpoint != "" {
 		if err := checkPath(h.UsageEndpoint); err != nil {
 			return fmt.Errorf("usage_endpoint: %w", err)
 		}
@@ -243,7 +244,8 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	if config.Limits, err = h.read(); err != nil {
 		return err
 	}
-	config.Sponsor, h.gate.Vault = h.Sponsor, h.usesVault()
+	config.Sponsor = h.Sponsor
+	h.gate.Vault = h.usesVault()
 	for i, plan := range h.Plans {
 		limits, err := plan.read()
 		if err = cmp.Or(checkPlan(plan, h.Plans[:i]), err); err != nil {
@@ -251,11 +253,12 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 		}
 		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits, Sponsor: plan.Sponsor})
 	}
-	// A cost of 0 lets the client off, so its paths match only as they are spelled.
+	// A cost of 0 favors the client, so its paths match only as they are spelled.
 	free := &match.Builder{Context: routes.Context, Table: &h.gate.Free}
 	for _, cost := range h.Costs {
 		var route policy.Route
-		switch err = cost.check(); {
+		err := cost.check()
+		switch {
 		case err != nil:
 		case *cost.Units == 0:
 			_, err = free.Add(cost.Match)

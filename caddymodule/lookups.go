@@ -16,7 +16,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
-// Lookups says how often an issuer is asked, and what happens when it is silent.
+// Lookups says how often an issuer is asked, and what happens when it does not answer.
 type Lookups struct {
 	// How long an approval is fresh. Default: 5m.
 	TTL caddy.Duration `json:"ttl,omitempty"`
@@ -25,7 +25,7 @@ type Lookups struct {
 	// suspension can go unnoticed for this long. Default: 24h.
 	OfflineGrace *caddy.Duration `json:"offline_grace,omitempty"`
 
-	// How long a refusal stands before the issuer is asked again. Default: 30s,
+	// How long a refusal is cached before the issuer is asked again. Default: 30s,
 	// or the TTL if that is shorter.
 	DenialTTL caddy.Duration `json:"denial_ttl,omitempty"`
 

@@ -40,7 +40,7 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	if !ok {
 		return nil
 	}
-	block := &placement.Block{HandsOver: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal}
+	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal}
 	if !h.gate.SharedCache {
 		block.Private = func(pattern string) bool { return !h.isPublic(pattern) }
 	}

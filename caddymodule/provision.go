@@ -141,7 +141,7 @@ func checkEntitlements(codes ...string) error {
 
 // checkPath accepts a path at which the gateway itself answers.
 func checkPath(p string) error {
-	if readings, err := route.Variants(&url.URL{Path: p}); readings != nil || err != nil {
+	if variants, err := route.Variants(&url.URL{Path: p}); variants != nil || err != nil {
 		return errors.New("want a plain path with no wildcard, such as /license/usage")
 	}
 	return nil
@@ -166,11 +166,12 @@ func (h *Handler) provisionCaching(caddy.Context) error {
 	return checkChoice("shared_cache", h.SharedCache, "allow", "deny")
 }
 
-// observedPerSecond bounds the log lines of a block that observes, since strangers can cause them at will.
+// observedPerSecond bounds the log lines of a block that observes, since any client can cause them at will.
 const observedPerSecond = 10
 
 func (h *Handler) provisionMode(caddy.Context) error {
-	if h.gate.Observe = h.Mode == "observe"; h.gate.Observe {
+	h.gate.Observe = h.Mode == "observe"
+	if h.gate.Observe {
 		h.gate.ObserveLog = h.gate.Log.WithOptions(zap.WrapCore(func(core zapcore.Core) zapcore.Core {
 			return zapcore.NewSamplerWithOptions(core, time.Second, observedPerSecond, 0)
 		}))

@@ -13,7 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 )
 
-// warnOfPunctuation looks at every name that loads whatever it holds. It leaves
+// warnOfPunctuation looks at every option that accepts any text. It leaves
 // out keys, secrets and URLs, since the warning quotes what it finds.
 func (h *Handler) warnOfPunctuation() {
 	a := h.app
@@ -56,7 +56,7 @@ func (a *App) warnOfPunctuation() {
 func (a *App) checkMatchers(option string, sets caddyhttp.RawMatcherSets) {
 	a.checkPaths(option, match.Values(sets, "path")...)
 	a.checkNames(option, match.Values(sets, "method")...)
-	a.checkPaths(option, match.QueryValues(sets)...)
+	a.checkPaths(option, match.Values(sets, "query")...)
 	for _, host := range match.Values(sets, "host") {
 		if !strings.Contains(host, "::") { // an IPv6 address may be in brackets
 			a.checkPaths(option, host)

@@ -1,4 +1,4 @@
-// Package match builds Caddy's matchers so that a doubt about letter case or a
+// Package match builds Caddy's matchers so that an ambiguity of letter case or a
 // final slash counts against the client. Start from [Builder.Add].
 package match
 
@@ -151,7 +151,8 @@ func (e eitherDot) MatchWithError(r *http.Request) (bool, error) {
 	sent := r.Host
 	defer func() { r.Host = sent }()
 	name, _, _ := strings.Cut(sent, ":")
-	if r.Host = strings.TrimRight(name, "."); r.Host == name {
+	r.Host = strings.TrimRight(name, ".")
+	if r.Host == name {
 		r.Host += "."
 	}
 	return e.Matcher.MatchWithError(r)
@@ -175,31 +176,31 @@ func (ms anyCaseMethod) MatchWithError(r *http.Request) (bool, error) {
 type anyOf []route.Matcher
 
 func (ms anyOf) MatchWithError(r *http.Request) (bool, error) {
-	return settle(ms, r, true)
+	return shortCircuit(ms, r, true)
 }
 
 type allOf []route.Matcher
 
 func (ms allOf) MatchWithError(r *http.Request) (bool, error) {
-	return settle(ms, r, false)
+	return shortCircuit(ms, r, false)
 }
 
-// settle returns decisive if one of ms does, and otherwise its opposite. An
-// ambiguous request is an error only if no other matcher settles it.
-func settle(ms []route.Matcher, r *http.Request, decisive bool) (bool, error) {
-	var doubt error
+// shortCircuit returns decisive if one of ms does, and otherwise its opposite. An
+// ambiguous request is an error only if no other matcher decides it.
+func shortCircuit(ms []route.Matcher, r *http.Request, decisive bool) (bool, error) {
+	var ambiguous error
 	for _, m := range ms {
 		switch ok, err := m.MatchWithError(r); {
 		case err == nil && ok == decisive:
 			return decisive, nil
 		case err == nil:
 		case errors.Is(err, route.ErrAmbiguous):
-			doubt = err
+			ambiguous = err
 		default:
 			return false, err
 		}
 	}
-	return !decisive && doubt == nil, doubt
+	return !decisive && ambiguous == nil, ambiguous
 }
 
 type not struct{ route.Matcher }

@@ -29,7 +29,7 @@ func parse(t *testing.T, text string) (sets caddyhttp.RawMatcherSets) {
 	return sets
 }
 
-// matches judges "/path" or "METHOD:/path" as the gate does: for `require` if
+// matches tests "/path" or "METHOD:/path" as the gate does: for `require` if
 // wide, and otherwise for `public`.
 func matches(t *testing.T, sets, request string, wide bool) bool {
 	t.Helper()
@@ -43,12 +43,12 @@ func matches(t *testing.T, sets, request string, wide bool) bool {
 	}
 	r := httptest.NewRequest(method, target, nil)
 	r = caddyhttp.PrepareRequest(r, caddy.NewReplacer(), nil, nil)
-	readings, err := route.Variants(r.URL)
+	variants, err := route.Variants(r.URL)
 	if err != nil {
 		t.Fatal(err)
 	}
-	every, everyErr := b.Table.Every(r, readings)
-	routes, anyErr := b.Table.Any(r, readings, nil)
+	every, everyErr := b.Table.Every(r, variants)
+	routes, anyErr := b.Table.Any(r, variants, nil)
 	if everyErr != nil || anyErr != nil {
 		t.Fatal(everyErr, anyErr)
 	}

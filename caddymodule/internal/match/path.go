@@ -17,25 +17,25 @@ import (
 )
 
 func (b *Builder) path(patterns []string, wide bool) (route.Matcher, error) {
-	caddys := caddyhttp.MatchPath(slices.Clone(patterns))
+	builtin := caddyhttp.MatchPath(slices.Clone(patterns))
 	if !wide {
-		return allOf{exactCase(patterns), caddys}, caddys.Provision(b.Context)
+		return allOf{exactCase(patterns), builtin}, builtin.Provision(b.Context)
 	}
 	if simple, ok := newSimplePaths(patterns); ok {
 		return simple, nil
 	}
 	for _, pattern := range patterns {
 		if decoded, err := url.PathUnescape(strings.ReplaceAll(pattern, "%*", "*")); err == nil && decoded != pattern {
-			caddys = append(caddys, decoded)
+			builtin = append(builtin, decoded)
 		}
 	}
 	var dirs below
-	for _, pattern := range caddys {
+	for _, pattern := range builtin {
 		if dir, ok := strings.CutSuffix(pattern, "/*"); ok {
 			dirs = append(dirs, dir)
 		}
 	}
-	return eitherSlash{anyOf{caddys, dirs}}, caddys.Provision(b.Context)
+	return eitherSlash{anyOf{builtin, dirs}}, builtin.Provision(b.Context)
 }
 
 // below matches all that is under a directory whose pattern has wildcards.
@@ -104,7 +104,8 @@ func (e eitherSlash) MatchWithError(r *http.Request) (bool, error) {
 	}
 	p, raw := r.URL.Path, r.URL.RawPath
 	defer func() { r.URL.Path, r.URL.RawPath = p, raw }()
-	switch r.URL.Path, r.URL.RawPath = strings.TrimRight(p, "/"), ""; r.URL.Path {
+	r.URL.Path, r.URL.RawPath = strings.TrimRight(p, "/"), ""
+	switch r.URL.Path {
 	case "":
 		return false, nil
 	case p:
@@ -144,46 +145,35 @@ func glob(pattern, p string) bool {
 	return strings.HasPrefix(p, inner)
 }
 
-// Patterns returns the path patterns of set, or nil if it has none.
-func Patterns(set caddy.ModuleMap) (patterns []string) {
-	if json.Unmarshal(set["path"], &patterns) != nil {
-		return nil
+// decode returns the config of set's matcher of that name, or the zero value.
+func decode[T any](set caddy.ModuleMap, name string) (config T) {
+	if json.Unmarshal(set[name], &config) != nil {
+		return *new(T)
 	}
-	return patterns
+	return config
+}
+
+// Patterns returns the path patterns of set, or nil if it has none.
+func Patterns(set caddy.ModuleMap) []string { return decode[[]string](set, "path") }
+
+// Negated returns the sets under set's not, or nil if it has none.
+func Negated(set caddy.ModuleMap) caddyhttp.RawMatcherSets {
+	return decode[caddyhttp.RawMatcherSets](set, "not")
 }
 
 // Values returns the arguments of each matcher of that name in sets, also under
-// not. It is for matchers that take a list, such as path and method.
+// not. It is for matchers that take a list, such as path and method, or a list
+// for each name, as query does.
 func Values(sets caddyhttp.RawMatcherSets, name string) (values []string) {
 	for _, set := range sets {
-		var own []string
-		if json.Unmarshal(set[name], &own) == nil {
-			values = append(values, own...)
+		values = append(values, decode[[]string](set, name)...)
+		byName := decode[url.Values](set, name)
+		for _, key := range slices.Sorted(maps.Keys(byName)) {
+			values = append(values, byName[key]...)
 		}
 		values = append(values, Values(Negated(set), name)...)
 	}
 	return values
-}
-
-// QueryValues is [Values] for the query matcher.
-func QueryValues(sets caddyhttp.RawMatcherSets) (values []string) {
-	for _, set := range sets {
-		var query url.Values
-		_ = json.Unmarshal(set["query"], &query) // it stays empty if there is none
-		for _, name := range slices.Sorted(maps.Keys(query)) {
-			values = append(values, query[name]...)
-		}
-		values = append(values, QueryValues(Negated(set))...)
-	}
-	return values
-}
-
-// Negated returns the sets under set's not, or nil if it has none.
-func Negated(set caddy.ModuleMap) (sets caddyhttp.RawMatcherSets) {
-	if json.Unmarshal(set["not"], &sets) != nil {
-		return nil
-	}
-	return sets
 }
 
 // mentionsPath finds, in the JSON of matchers, one for the path, a placeholder

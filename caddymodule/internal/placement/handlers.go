@@ -72,8 +72,8 @@ type move struct {
 	paths []string
 }
 
-// takes reports whether m may move the paths that begin with prefix.
-func (m move) takes(prefix string) bool {
+// movesFrom reports whether m may move the paths that begin with prefix.
+func (m move) movesFrom(prefix string) bool {
 	prefix, _, _ = strings.Cut(prefix, "*")
 	if !mayMatch(m.paths, prefix, true) || m.fromHeader() {
 		return false
@@ -101,13 +101,13 @@ func (m move) takes(prefix string) bool {
 }
 
 // fromHeader reports whether m takes the whole path from a header, as a site does
-// that another proxy asks about its requests. Rules are then meant for the result.
+// that serves forward authentication. Rules are then meant for the result.
 func (m move) fromHeader() bool {
 	return strings.HasPrefix(m.URI, "{http.request.header.") && strings.Count(m.URI, "{") == 1
 }
 
-// leadsTo reports whether m may move a request to a path that begins with prefix.
-func (m move) leadsTo(prefix string) bool {
+// movesTo reports whether m may move a request to a path that begins with prefix.
+func (m move) movesTo(prefix string) bool {
 	if m.fromHeader() {
 		return true
 	}

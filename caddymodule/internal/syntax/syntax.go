@@ -34,10 +34,16 @@ func (o Option) name() string {
 }
 
 // Repeated returns o, allowed on several lines.
-func (o Option) Repeated() Option { o.Repeat = true; return o }
+func (o Option) Repeated() Option {
+	o.Repeat = true
+	return o
+}
 
 // Needed returns o, which the block must then have.
-func (o Option) Needed() Option { o.Required = true; return o }
+func (o Option) Needed() Option {
+	o.Required = true
+	return o
+}
 
 // located is an error that already names its line.
 type located struct{ error }
@@ -104,11 +110,11 @@ func unknown(word, block string, options []Option) error {
 	return fmt.Errorf("%s has no option %q; its options are %s", block, word, strings.Join(names, ", "))
 }
 
-// Args is an option with from least to most arguments. A negative most sets no bound.
-func Args(usage string, least, most int, set func(args []string) error) Option {
+// Args is an option with minArgs to maxArgs arguments. A negative maxArgs sets no bound.
+func Args(usage string, minArgs, maxArgs int, set func(args []string) error) Option {
 	return Option{Usage: usage, Parse: func(d *caddyfile.Dispenser) error {
 		args := d.RemainingArgs()
-		if len(args) < least || most >= 0 && len(args) > most || slices.Contains(args, "") {
+		if len(args) < minArgs || maxArgs >= 0 && len(args) > maxArgs || slices.Contains(args, "") {
 			return ErrUsage
 		}
 		return set(args)

@@ -21,7 +21,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// violation begins as the VAC clients expect.
+// violation returns a denial with the prefix that VAC clients expect.
 func violation(text string) error {
 	return denial.New(denial.PolicyViolation, "Policy violation: "+text)
 }
@@ -36,13 +36,13 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 	if v.err != nil {
 		return nil, v.err
 	}
-	g := &grant{source: s, host: call.Host, token: v.token, policy: s.config.Policy, exchange: call.Tokens, method: strings.ToUpper(r.Method), paths: call.PathVariants}
+	g := &grant{source: s, host: call.Host, token: v.token, policy: s.config.Policy, tokens: call.Tokens, method: strings.ToUpper(r.Method), paths: call.PathVariants}
 	if g.paths == nil {
 		g.paths = []string{r.URL.Path}
 	}
 	g.workflow = r.Header.Get("X-Correlation-Id")
-	named := len(g.workflow) == len(uuid.Nil.String()) && uuid.Validate(g.workflow) == nil
-	if !named {
+	hasWorkflow := len(g.workflow) == len(uuid.Nil.String()) && uuid.Validate(g.workflow) == nil
+	if !hasWorkflow {
 		g.workflow = uuid.NewString()
 	}
 	var err error
@@ -52,13 +52,13 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 	g.facts = append(slices.Clone(g.chain), fact("correlation_id", capability.String(g.workflow)))
 	if call.Internal {
 		g.policy = nil
-		return nil, g.explain(g.allows(nil, q.Now), false)
+		return nil, toDenial(g.allows(nil, q.Now), false)
 	}
 	if s.config.ReplayTTL > 0 {
-		if !named {
+		if !hasWorkflow {
 			return nil, violation("send a UUID in X-Correlation-ID, by which this gateway tells a request from its replay")
 		}
-		g.claims = append(g.claims, claim{cache.Sum(issuer.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
+		g.locks = append(g.locks, lock{cache.Sum(issuer.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
 			s.config.ReplayTTL, "this workflow has already made this request; start another with a new X-Correlation-ID"})
 	}
 	receipts, stale, err := g.readReceipts(r.Context(), q.Now)
@@ -69,9 +69,9 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 		return nil, err
 	}
 	if err := g.allows(receipts, q.Now); err != nil {
-		return nil, g.explain(err, stale)
+		return nil, toDenial(err, stale)
 	}
-	g.keep(receipts, q.Now)
+	g.useReceipts(receipts, q.Now)
 	return g, nil
 }
 
@@ -145,22 +145,14 @@ func (g *grant) adapt(r *http.Request) error {
 		d.Cause = err
 		return d
 	}
-	for _, f := range found {
-		terms := make([]capability.Term, len(f.Args))
-		for i, arg := range f.Args {
-			if terms[i] = capability.String(arg.Text); arg.IsInt {
-				terms[i] = capability.Integer(arg.Int)
-			}
-		}
-		g.facts = append(g.facts, fact(f.Name, terms...))
-	}
+	g.facts = append(g.facts, found...)
 	return nil
 }
 
 // maxPaths bounds how often one request runs its token.
 const maxPaths = 8
 
-// allows runs the token and the policy under every reading of the path.
+// allows runs the token and the policy under every variant of the path.
 func (g *grant) allows(receipts []receipt, now time.Time) error {
 	if len(g.paths) > maxPaths {
 		return denial.New(denial.BadRequest, "servers disagree on what this path means; send it without layers of encoding")
@@ -172,14 +164,15 @@ func (g *grant) allows(receipts []receipt, now time.Time) error {
 	}
 	for _, path := range g.paths {
 		facts[0] = fact("operation", capability.String(g.method), capability.String(path))
-		if err := g.token.Authorize(&g.effort, g.policy, facts); err != nil {
+		if err := g.token.Authorize(&g.steps, g.policy, facts); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func (*grant) explain(err error, stale bool) error {
+// toDenial words an error of the evaluator. stale says that a receipt was too old to count.
+func toDenial(err error, stale bool) error {
 	v, ok := errors.AsType[*capability.Violation](err)
 	switch {
 	case !ok:

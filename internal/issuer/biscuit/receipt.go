@@ -67,12 +67,12 @@ func (g *grant) mint(now time.Time) (string, error) {
 	return capability.MintReceipt(s.keys.get(g.host.Secret(), id), id, facts)
 }
 
-// readReceipts returns the receipts that count, and whether any was too old to.
+// readReceipts returns the receipts that count, and whether any was too old to count.
 func (g *grant) readReceipts(ctx context.Context, now time.Time) (all []receipt, stale bool, err error) {
 	if !g.source.config.Receipts {
 		return nil, false, nil
 	}
-	texts := list(g.exchange.Header["X-Vac-Receipt"])
+	texts := list(g.tokens.Header["X-Vac-Receipt"])
 	for _, text := range texts[max(0, len(texts)-maxReceipts):] {
 		r, err := g.readReceipt(text, now)
 		switch {
@@ -97,7 +97,8 @@ func (g *grant) readReceipt(text string, now time.Time) (*receipt, error) {
 	s, oldest := g.source, now.Add(-receiptLife-skew).Unix()
 	retired := false
 	facts, err := capability.ReadReceipt(text, func(id uint32) ed25519.PublicKey {
-		if retired = int64(id)+int64(s.config.Rotation.Seconds()) < oldest; retired || int64(id) > now.Add(skew).Unix() {
+		retired = int64(id)+int64(s.config.Rotation.Seconds()) < oldest
+		if retired || int64(id) > now.Add(skew).Unix() {
 			return nil
 		}
 		return s.keys.get(g.host.Secret(), id).Public().(ed25519.PublicKey)
@@ -132,7 +133,7 @@ func (g *grant) unused(ctx context.Context, all []receipt) (left []receipt, err 
 		return nil, denial.Unavailable("the receipts cannot be checked at the moment", err)
 	}
 	for i, r := range all {
-		if !used[i] || slices.Contains(g.exchange.Held, r.name) {
+		if !used[i] || slices.Contains(g.tokens.Held, r.name) {
 			left = append(left, r)
 		}
 	}

@@ -55,15 +55,15 @@ func request(path string) *http.Request {
 
 // call returns the new receipt, or the code of the denial.
 func call(s hosted, token string, r *http.Request, receipts ...string) (string, denial.Code) {
-	exchange := &issuer.TokenState{Header: http.Header{"X-Vac-Receipt": receipts}}
-	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.AuthRequest{Request: r, Tokens: exchange, Host: s.host})
+	tokens := &issuer.TokenState{Header: http.Header{"X-Vac-Receipt": receipts}}
+	g, err := s.Authorize(&issuer.Query{Key: token, Digest: cache.Sum(token), Now: time.Now()}, issuer.AuthRequest{Request: r, Tokens: tokens, Host: s.host})
 	if err == nil {
 		err = g.Commit(http.StatusOK)
 	}
 	if err != nil {
 		return "", denial.ForKey(err).Code
 	}
-	return exchange.Receipt, ""
+	return tokens.Receipt, ""
 }
 
 func TestReceiptsLastThroughRotation(t *testing.T) {

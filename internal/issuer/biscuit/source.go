@@ -85,7 +85,8 @@ func (s *Source) check(text string, digest cache.Digest) *verified {
 		return v
 	}
 	v := &verified{textID: hex.EncodeToString(digest[:])}
-	switch v.token, v.err = capability.Verify(text, s.config.PublicKeys...); {
+	v.token, v.err = capability.Verify(text, s.config.PublicKeys...)
+	switch {
 	case v.err == nil:
 		v.license = &verify.License{
 			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], []string{v.textID}), Source: "biscuit",

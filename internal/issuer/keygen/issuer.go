@@ -82,8 +82,8 @@ type evidence struct {
 	Pages       []keygenapi.Signed `json:"pages,omitempty"`
 }
 
-// findings is evidence that has been verified.
-type findings struct {
+// verified is evidence whose signatures have been checked.
+type verified struct {
 	validations []*keygenapi.Validation
 	pages       []*keygenapi.EntitlementPage
 }
@@ -94,10 +94,10 @@ func (i *Issuer) Open(key string, record []byte) (*online.Answer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return i.conclude(f)
+	return i.toAnswer(f)
 }
 
-func (i *Issuer) read(key string, record []byte) (f findings, err error) {
+func (i *Issuer) read(key string, record []byte) (f verified, err error) {
 	var e evidence
 	if json.Unmarshal(record, &e) != nil || len(e.Validations) == 0 {
 		return f, cache.ErrDamaged
@@ -123,14 +123,14 @@ func (i *Issuer) read(key string, record []byte) (f findings, err error) {
 	return f, nil
 }
 
-// conclude is the one place where evidence, fresh or stored, becomes a verdict.
-func (i *Issuer) conclude(f findings) (*online.Answer, error) {
+// toAnswer is the one place where evidence, fresh or stored, becomes a verdict.
+func (i *Issuer) toAnswer(f verified) (*online.Answer, error) {
 	latest := f.validations[len(f.validations)-1]
 	a := &online.Answer{At: latest.At}
 	var e evidence
 	var held []string
 	for _, v := range f.validations {
-		if err := i.judge(v); err != nil {
+		if err := i.checkValidation(v); err != nil {
 			a.Refusal = err
 		} else {
 			held = append(held, v.Scope.Entitlements...)
@@ -167,8 +167,8 @@ func (i *Issuer) conclude(f findings) (*online.Answer, error) {
 
 var errPolicy = fmt.Errorf("%w (its policy is not accepted here)", verify.ErrProduct)
 
-// judge adds our own checks of product, policy and machine to Keygen's verdict.
-func (i *Issuer) judge(v *keygenapi.Validation) error {
+// checkValidation adds our own checks of product, policy and machine to Keygen's verdict.
+func (i *Issuer) checkValidation(v *keygenapi.Validation) error {
 	switch lic := v.License; {
 	case lic == nil:
 	case !accepts(i.config.Products, lic.Product):

@@ -16,7 +16,7 @@ import (
 
 // Webhook reads deliveries that are signed with one of keys. registered is the
 // URL that Keygen has, or nil for the one that the request came to. A delivery
-// for another endpoint of the account is as true as one for this, and grants nothing.
+// for another endpoint of the account is as valid as one for this, and grants nothing.
 func Webhook(keys []verify.PublicKey, registered *url.URL) webhook.Reader {
 	return func(r *http.Request, body []byte) (webhook.Effect, error) {
 		endpoint := registered
@@ -60,8 +60,8 @@ var events = map[string]bool{
 }
 
 func noticesOf(event *keygenapi.Event) (notices []revocation.Notice) {
-	hard, matters := events[event.Name]
-	if !matters {
+	hard, relevant := events[event.Name]
+	if !relevant {
 		return nil
 	}
 	kind, change, _ := strings.Cut(event.Name, ".")

@@ -18,7 +18,7 @@ func IssuedAhead(issued, now time.Time) bool {
 	return issued.Unix()-now.Unix() > int64(maxAhead/time.Second)
 }
 
-// checkClock tells [Config.OnIssuedAhead] of lic, unless it has been told lately.
+// checkClock calls [Config.OnIssuedAhead], at most once in reportPeriod.
 func (s *Source) checkClock(lic *verify.License, now time.Time) {
 	if lic == nil || !IssuedAhead(lic.IssuedAt, now) || now.IsZero() || s.config.OnIssuedAhead == nil {
 		return

@@ -17,40 +17,24 @@ var (
 	errBadFingerprint = fmt.Errorf("%w: a fingerprint is at most %d bytes of UTF-8", verify.ErrMachine, online.MaxFingerprint)
 )
 
-// OnlineConfig says which keys to ask a server about.
-type OnlineConfig struct {
-	Config
-	// RequireFingerprint refuses requests without one, for which Keysat would
-	// skip its seat checks.
-	RequireFingerprint bool
-}
-
 // An OnlineSource has a server decide on each key that verifies offline.
 type OnlineSource struct {
-	config  OnlineConfig
-	offline *Source
-	server  issuer.Source
+	*Source
+	denyTrials bool
+	server     issuer.Source
 }
 
 // NewOnlineSource puts the offline checks in front of server, which is the
 // source for a [Server].
-func NewOnlineSource(config OnlineConfig, memory *issuer.Memory, server issuer.Source) *OnlineSource {
-	offline := config.Config
+func NewOnlineSource(config Config, memory *issuer.Memory, server issuer.Source) *OnlineSource {
+	offline := config
 	offline.DenyTrials = false // a trial that has been paid for keeps its key
-	return &OnlineSource{config: config, offline: NewSource(offline, memory), server: server}
-}
-
-// Fit implements [issuer.Source].
-func (*OnlineSource) Fit(key string) issuer.Fit { return fit(key) }
-
-// Knows implements [issuer.Source].
-func (s *OnlineSource) Knows(ctx context.Context, q *issuer.Query) bool {
-	return s.offline.Knows(ctx, q)
+	return &OnlineSource{Source: NewSource(offline, memory), denyTrials: config.DenyTrials, server: server}
 }
 
 // Resolve implements [issuer.Source].
 func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
-	r := s.offline.check(q)
+	r := s.check(q)
 	if r.err != nil {
 		return nil, r.err
 	}
@@ -66,7 +50,7 @@ func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.Li
 	if asked != q && asked.CalledIssuer {
 		q.CalledIssuer = true
 	}
-	if err == nil && lic.Trial && s.config.DenyTrials {
+	if err == nil && lic.Trial && s.denyTrials {
 		return nil, errTrial
 	}
 	return lic, err
@@ -80,7 +64,7 @@ func (s *OnlineSource) checkMachine(signed *verify.License, fingerprint string) 
 	case len(fingerprint) > online.MaxFingerprint || !utf8.ValidString(fingerprint):
 		return errBadFingerprint
 	}
-	return signed.Check(time.Time{}, fingerprint) // at no time, since expiry is the server's to judge
+	return signed.Check(time.Time{}, fingerprint) // the zero time skips expiry, which the server decides
 }
 
 // canonical returns the spelling in which a well-formed key was issued.

@@ -36,7 +36,8 @@ func TestWhatReachesTheServer(t *testing.T) {
 		t.Fatal(err)
 	}
 	config := keysat.Config{PublicKeys: r.keys, Products: []string{r.Product}}
-	s := keysat.NewOnlineSource(keysat.OnlineConfig{Config: config, RequireFingerprint: true}, memory, server)
+	config.RequireFingerprint = true
+	s := keysat.NewOnlineSource(config, memory, server)
 	key := r.Add(keysattest.License{}).Key
 	bound, err := keysat.Issue(r.Issuer, keysat.Terms{Product: uuid.MustParse(r.Product), Fingerprint: "a"})
 	if err != nil {

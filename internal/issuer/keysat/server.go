@@ -77,7 +77,7 @@ func (s *Server) Ask(call online.Caller, q online.Question) (answer *online.Answ
 		return nil, err
 	}
 	err = call(func(ctx context.Context) (callcap.Outcome, error) {
-		// Dated from the question, an answer cannot outrank an event that overtook it.
+		// Dated before the call, an answer cannot override an event that came during it.
 		e := evidence{Format: evidenceFormat, At: time.Now().UTC()}
 		outcome, err := s.validate(ctx, q, &e.Verdict)
 		if err != nil {
@@ -87,7 +87,7 @@ func (s *Server) Ask(call online.Caller, q online.Question) (answer *online.Answ
 			return outcome, err
 		}
 		// Only seats bound the fingerprints that one key can bring. Without that
-		// bound, each new one is paid for from the strangers' share of the cap.
+		// bound, each new one is paid for from the cap's share for unknown keys.
 		outcome.Genuine = answer.License != nil && (q.Fingerprint == "" || e.Verdict.MaxMachines > 0)
 		answer.Record, err = json.Marshal(e)
 		return outcome, err

@@ -26,7 +26,10 @@ type Config struct {
 	// Products are UUIDs in lower case. Nil accepts every product.
 	Products   []string
 	DenyTrials bool
-	// OnIssuedAhead, if set, hears of a genuine key for which [IssuedAhead]
+	// RequireFingerprint has an [OnlineSource] refuse requests without one, for
+	// which Keysat would skip its seat checks.
+	RequireFingerprint bool
+	// OnIssuedAhead, if set, is called with a genuine key for which [IssuedAhead]
 	// holds, at most once an hour.
 	OnIssuedAhead func(*verify.License)
 }
@@ -52,9 +55,9 @@ type result struct {
 
 func (r *result) Size() int64 { return 32 + issuer.LicenseSize(r.license) }
 
-// genuine returns the result for lic in one piece of memory, the id's text
-// included. Among many licenses, each further piece is a trip to main memory.
-func genuine(lic *verify.License) *result {
+// packResult returns the result for lic in one allocation, the id's text
+// included. Among many licenses, each further allocation is a CPU cache miss.
+func packResult(lic *verify.License) *result {
 	whole := &struct {
 		result
 		id      [36]byte
@@ -72,7 +75,7 @@ func NewSource(config Config, memory *issuer.Memory) *Source {
 	return &Source{config: config, scope: cache.Sum(scope), memory: memory}
 }
 
-// Fit implements [issuer.Source]. A key with a mistyped tag is still claimed,
+// Fit implements [issuer.Source]. A key with a mistyped tag still fits,
 // so that it is not passed on to another issuer.
 func (*Source) Fit(key string) issuer.Fit { return fit(key) }
 
@@ -137,7 +140,7 @@ func (s *Source) verify(key string) *result {
 	case lic.Trial && s.config.DenyTrials:
 		return &result{err: errTrial}
 	}
-	r := genuine(lic)
+	r := packResult(lic)
 	if issued := canonical(key); issued != key {
 		r.respelled = new(cache.Sum(issued))
 	}

@@ -14,7 +14,7 @@ import (
 const evidenceFormat = 1
 
 // evidence is what is stored of an answer. Keysat neither signs nor dates its
-// answers, so At is by our clock, and only the record's seal vouches for it.
+// answers, so At is by our clock, and only the record's seal authenticates it.
 type evidence struct {
 	Format  int       `json:"format"`
 	At      time.Time `json:"at"`
@@ -55,7 +55,7 @@ var refusals = map[string]error{
 	"too_many_machines":    fmt.Errorf("%w: all of its seats are taken", verify.ErrMachine),
 }
 
-// answer reads the verdict on the key that says signed.
+// answer reads the verdict on the key whose signed terms are given.
 func (e *evidence) answer(signed *verify.License) (*online.Answer, error) {
 	v := &e.Verdict
 	if v.OK == nil || *v.OK != (v.Reason == "") || v.Reason == "rate_limited" {
@@ -78,7 +78,9 @@ func (e *evidence) answer(signed *verify.License) (*online.Answer, error) {
 		return nil, errNoVerdict
 	}
 	lic := *signed
-	lic.Entitlements, lic.Trial, lic.ExpiresAt = verify.NewEntitlements(v.Entitlements...), v.Trial, time.Time{}
+	lic.Entitlements = verify.NewEntitlements(v.Entitlements...)
+	lic.Trial = v.Trial
+	lic.ExpiresAt = time.Time{}
 	if end != nil {
 		lic.ExpiresAt = end.UTC()
 	}

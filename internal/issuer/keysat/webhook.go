@@ -17,7 +17,7 @@ import (
 
 const (
 	webhookOrigin = "keysat webhook"
-	// maxEventAhead keeps an event from outranking those that truly come after it.
+	// maxEventAhead keeps an event from overriding those that really come after it.
 	maxEventAhead = 5 * time.Minute
 )
 

@@ -50,7 +50,7 @@ func TestShareOfCalls(t *testing.T) {
 		r.expectAtOnce(nil, low)
 		r.customer("PRO")
 	})
-	run(t, "a lack is confirmed only with calls to spare", func(r *rig) {
+	run(t, "a missing code is checked again only if the cap has room", func(r *rig) {
 		low := r.customer()
 		for range 2 {
 			for _, code := range numbered(15) {
@@ -160,7 +160,7 @@ func TestPlans(t *testing.T) {
 			r.expectPlan(key, "GOLD")
 		})
 	}
-	run(t, "a newcomer cannot dodge its plan by spending its share", func(r *rig) {
+	run(t, "an unconfirmed license cannot dodge its plan by spending its share", func(r *rig) {
 		r.offer("TRIAL")
 		key := r.srv.Add(license{Entitlements: []string{"TRIAL"}}).Key
 		for _, code := range numbered(15) {

@@ -11,11 +11,55 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 )
 
+// Shared is the records of a fleet, and the locks that keep its nodes from
+// asking the issuer the same question. Each call must have a time limit of its own.
+type Shared interface {
+	Records
+	// TryLock locks a key for ttl, and reports whether it was free.
+	TryLock(ctx context.Context, scope, key string, ttl time.Duration) (won bool, err error)
+	Unlock(ctx context.Context, scope, key string) error
+}
+
+// A SharedStore is where a fleet keeps sealed records and locks. It need not
+// be trusted.
+type SharedStore interface {
+	cache.Store
+	TryLock(ctx context.Context, name cache.Digest, ttl time.Duration) (won bool, err error)
+	Unlock(ctx context.Context, name cache.Digest) error
+}
+
+// NewShared returns the records in store that are sealed with secret.
+func NewShared(store SharedStore, secret []byte) Shared {
+	return sealedShared{cache.NewRecords(store, secret), store}
+}
+
+// sealedShared locks a key under its record's name, which hides the key.
+type sealedShared struct {
+	*cache.Records
+	store SharedStore
+}
+
+func (s sealedShared) TryLock(ctx context.Context, scope, key string, ttl time.Duration) (bool, error) {
+	name, err := s.Name(scope, key)
+	if err != nil {
+		return false, err
+	}
+	return s.store.TryLock(ctx, name, ttl)
+}
+
+func (s sealedShared) Unlock(ctx context.Context, scope, key string) error {
+	name, err := s.Name(scope, key)
+	if err != nil {
+		return err
+	}
+	return s.store.Unlock(ctx, name)
+}
+
 // A node that waits for another's answer looks for it at growing intervals.
 const firstPoll, lastPoll = 10 * time.Millisecond, 100 * time.Millisecond
 
-// An exchange is one job's dealings with the fleet. It runs within the key's flight.
-type exchange struct {
+// A fleetLookup is a job's use of the fleet's store. It runs within the key's singleflight call.
+type fleetLookup struct {
 	*Source
 	shared Shared
 	who    subject
@@ -25,16 +69,16 @@ type exchange struct {
 	ours, theirs *state
 	lastRead     []byte
 	failed       bool
-	claimedUntil time.Time
+	lockedUntil  time.Time
 }
 
-// exchange returns nil if there is no fleet.
-func (s *Source) exchange(who subject, st *state, j *job) *exchange {
+// newFleetLookup returns nil if there is no fleet.
+func (s *Source) newFleetLookup(who subject, st *state, j *job) *fleetLookup {
 	shared := s.Shared()
 	if shared == nil {
 		return nil
 	}
-	x := &exchange{Source: s, shared: shared, who: who, job: j, ours: st}
+	x := &fleetLookup{Source: s, shared: shared, who: who, job: j, ours: st}
 	// One request can need several look-ups, and waits for a hung store only once.
 	failedAt := s.sharedFailed.Load()
 	x.failed = failedAt != nil && failedAt.After(j.began)
@@ -43,35 +87,37 @@ func (s *Source) exchange(who subject, st *state, j *job) *exchange {
 
 // try makes a call to the store, unless an earlier one has failed. The store
 // reports its own outages.
-func (x *exchange) try(call func(ctx context.Context, scope, key string) error) {
-	if !x.failed && call(context.WithoutCancel(x.life), x.scope(x.who), x.who.key) != nil {
+func (x *fleetLookup) try(call func(ctx context.Context, scope, key string) error) {
+	if !x.failed && call(context.WithoutCancel(x.ctx), x.scope(x.who), x.who.key) != nil {
 		x.failed = true
 		x.sharedFailed.Store(new(time.Now()))
 	}
 }
 
-// lookup takes another node's answer, or else gets one for all.
-func (x *exchange) lookup(ctx context.Context) (*state, error) {
+// run adopts another node's answer, or else asks the issuer and shares the answer.
+func (x *fleetLookup) run(ctx context.Context) (*state, error) {
 	j := x.job
-	if !j.refresh { // a refresh has compared already, and has its leave
-		if x.catchUp() {
+	if !j.refresh { // a refresh has compared already, and has its permit
+		if x.adoptShared() {
 			return x.ours, nil
 		}
-		// The cap comes before the claim, and so bounds the writes for made-up keys.
+		// The cap comes before the lock, and so bounds the writes for made-up keys.
 		var err error
-		if j.first, err = x.leave(ctx, x.who, j, false); err != nil {
+		if j.first, err = x.acquire(ctx, x.who, j, false); err != nil {
 			return nil, err
 		}
 	}
 	defer j.cancelFirst()
-	defer x.unclaim()
-	if x.awaitTurn(ctx) {
+	defer x.unlock()
+	if x.lockOrWait(ctx) {
 		return x.ours, nil
 	}
-	x.widen()
+	if j.refresh && x.theirs != nil && x.theirs.Partial {
+		j.want = x.theirs.probe.withHeld(j.want) // so that the answer serves every node
+	}
 	a, err := x.ask(ctx, x.who, x.ours, j)
 	if errors.Is(err, ErrContradicted) {
-		x.offerStored()
+		x.publishStored()
 	}
 	if err != nil {
 		return nil, err
@@ -79,68 +125,69 @@ func (x *exchange) lookup(ctx context.Context) (*state, error) {
 	st := x.accept(x.who, x.ours, a, j.asked)
 	switch {
 	case st.stored || x.theirs != nil:
-		x.offer(st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.probe.missing, Began: st.began.At}.encode())
+		x.publish(st, record{Format: recordFormat, Evidence: a.Record, Missing: st.probe.missing, Began: st.began.At}.encode())
 	case x.failed: // the fleet may hold an approval from before the key was deleted
 		x.Memory.Negative.Set(x.who.id, st, x.TTL+x.Grace)
 	}
 	return st, nil
 }
 
-// compareWithFleet begins a refresh, and needs no leave from the cap. It returns
+// compareWithFleet begins a refresh, and needs no permit from the cap. It returns
 // the state to renew, and whether another node has done so already.
-func (s *Source) compareWithFleet(who subject, seen *state, j *job) (st *state, settled bool) {
-	x := s.exchange(who, seen, j)
+func (s *Source) compareWithFleet(who subject, seen *state, j *job) (st *state, done bool) {
+	x := s.newFleetLookup(who, seen, j)
 	if x == nil {
 		return seen, false
 	}
 	_, _, _ = s.flights.Do(string(who.id[:]), func() (any, error) {
 		x.ours = cmp.Or(s.current(who), seen)
-		if settled = x.ours.checked.After(seen.checked) || x.catchUp(); !settled && (x.theirs == nil || x.ours.laterThan(x.theirs)) {
-			x.offerStored() // the issuer may not answer
+		done = x.ours.checked.After(seen.checked) || x.adoptShared()
+		if !done && (x.theirs == nil || x.ours.laterThan(x.theirs)) {
+			x.publishStored() // the issuer may not answer
 		}
 		return x.ours, nil
 	})
-	return x.ours, settled
+	return x.ours, done
 }
 
-// awaitTurn claims the key, or waits a while for the node that has. It reports
-// whether the job is settled.
-func (x *exchange) awaitTurn(ctx context.Context) bool {
-	life, giveUp := 2*x.Timeout, time.Now().Add(x.Timeout/2)
+// lockOrWait locks the key, or waits a while for the node that has. It reports
+// whether that node's answer completes the job.
+func (x *fleetLookup) lockOrWait(ctx context.Context) bool {
+	ttl, deadline := 2*x.Timeout, time.Now().Add(x.Timeout/2)
 	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
 		x.try(func(ctx context.Context, scope, key string) error {
-			until := time.Now().Add(life)
-			won, err := x.shared.TryLock(ctx, scope, key, life)
+			until := time.Now().Add(ttl)
+			won, err := x.shared.TryLock(ctx, scope, key, ttl)
 			if won {
-				x.claimedUntil = until
+				x.lockedUntil = until
 			}
 			return err
 		})
-		// A claim is also free when its holder has just left an answer.
-		if x.catchUp() {
+		// The lock is also free when its holder has just stored an answer.
+		if x.adoptShared() {
 			return true
 		}
 		// In an outage, the holder is most likely waiting in vain.
-		if !x.claimedUntil.IsZero() || x.failed || !time.Now().Before(giveUp) || x.Health().Down {
+		if !x.lockedUntil.IsZero() || x.failed || !time.Now().Before(deadline) || x.Health().Down {
 			return false
 		}
 		select {
 		case <-ctx.Done():
 			return false
-		case <-time.After(min(pause, time.Until(giveUp))):
+		case <-time.After(min(pause, time.Until(deadline))):
 		}
 	}
 }
 
-func (x *exchange) unclaim() {
-	if time.Now().Before(x.claimedUntil) { // after that, the claim may be another node's
+func (x *fleetLookup) unlock() {
+	if time.Now().Before(x.lockedUntil) { // after that, the lock may be another node's
 		x.try(x.shared.Unlock)
 	}
 }
 
-// catchUp adopts the fleet's record if it is news, and reports whether that
-// settles the job. A request judges any new state for itself.
-func (x *exchange) catchUp() (settled bool) {
+// adoptShared adopts the fleet's record if it improves on ours, and reports whether
+// that completes the job. A request checks any new state for itself.
+func (x *fleetLookup) adoptShared() (done bool) {
 	raw, previous := x.read(), x.ours
 	if raw == nil || !x.theirs.improvesOn(previous, time.Now()) {
 		return false
@@ -150,16 +197,17 @@ func (x *exchange) catchUp() (settled bool) {
 		return false
 	}
 	x.ours = x.theirs
-	x.ours.takeOver(previous, time.Now())
+	x.ours.inherit(previous, time.Now())
 	x.replace(x.who, x.ours, raw)
 	return !x.job.refresh || x.ours.renews(previous, x.job.want, time.Now())
 }
 
-// read sets theirs, and returns the record if it is sound and has changed.
-func (x *exchange) read() (raw []byte) {
+// read sets theirs, and returns the record if it is valid and has changed.
+func (x *fleetLookup) read() (raw []byte) {
 	var bad error
 	x.try(func(ctx context.Context, scope, key string) (err error) {
-		if raw, err = x.shared.Load(ctx, scope, key); errors.Is(err, cache.ErrDamaged) {
+		raw, err = x.shared.Load(ctx, scope, key)
+		if errors.Is(err, cache.ErrDamaged) {
 			bad, err = err, nil
 		}
 		return err
@@ -167,7 +215,8 @@ func (x *exchange) read() (raw []byte) {
 	if bad == nil && (raw == nil || bytes.Equal(raw, x.lastRead)) {
 		return nil
 	}
-	if x.lastRead, x.theirs = raw, nil; bad == nil {
+	x.lastRead, x.theirs = raw, nil
+	if bad == nil {
 		x.theirs, bad = x.open(x.who, raw)
 	}
 	if bad != nil {
@@ -177,16 +226,8 @@ func (x *exchange) read() (raw []byte) {
 	return raw
 }
 
-// widen has a refresh ask about what only the fleet's record holds, so that its
-// answer serves every node.
-func (x *exchange) widen() {
-	if x.job.refresh && x.theirs != nil && x.theirs.Partial {
-		x.job.want = x.theirs.probe.withHeld(x.job.want)
-	}
-}
-
-// offer gives the fleet a record, unless it is known to have a later one.
-func (x *exchange) offer(st *state, raw []byte) {
+// publish saves a record for the fleet, unless that is known to have a later one.
+func (x *fleetLookup) publish(st *state, raw []byte) {
 	if x.theirs == nil || !x.theirs.At.After(st.At) {
 		x.try(func(ctx context.Context, scope, key string) error {
 			return x.shared.Save(ctx, scope, key, raw, x.keepUntil(st))
@@ -194,13 +235,13 @@ func (x *exchange) offer(st *state, raw []byte) {
 	}
 }
 
-// offerStored gives the fleet the record on this node's disk.
-func (x *exchange) offerStored() {
+// publishStored publishes the record on this node's disk.
+func (x *fleetLookup) publishStored() {
 	if x.failed {
 		return
 	}
-	raw, _ := x.Records.Load(x.life, x.scope(x.who), x.who.key)
-	if st, err := x.open(x.who, raw); err == nil { // without a sound one there is nothing to give
-		x.offer(st, raw)
+	raw, _ := x.Records.Load(x.ctx, x.scope(x.who), x.who.key)
+	if st, err := x.open(x.who, raw); err == nil { // without a valid one there is nothing to publish
+		x.publish(st, raw)
 	}
 }

@@ -1,13 +1,14 @@
 package online
 
 import (
+	"context"
 	"sync"
 	"time"
 
 	"go.uber.org/zap"
 )
 
-// Health is how an issuer has fared in the look-ups so far.
+// Health is an issuer's state, as the look-ups so far show it.
 type Health struct {
 	Issuer string
 	// Down is set from a failed look-up until one succeeds.
@@ -45,6 +46,8 @@ type health struct {
 	lastCapped time.Time
 }
 
+func (s *Source) log() *zap.Logger { return s.Log().With(zap.String("issuer", s.Issuer.Name())) }
+
 const logEvery = time.Minute
 
 // A result is how one look-up went.
@@ -54,15 +57,17 @@ type result struct {
 	approved bool
 }
 
-func (h *health) lookedUp(s *Source, r result) {
-	h.reporting.Lock()
-	defer h.reporting.Unlock()
-	if h.record(s, r) && s.OnHealth != nil {
+func (s *Source) recordHealth(r result) {
+	s.health.reporting.Lock()
+	defer s.health.reporting.Unlock()
+	changed := s.updateHealth(r)
+	if changed && s.OnHealth != nil {
 		s.OnHealth(r.err != nil)
 	}
 }
 
-func (h *health) record(s *Source, r result) (changed bool) {
+func (s *Source) updateHealth(r result) (changed bool) {
+	h := &s.health
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	now, wasDown := time.Now(), h.Down
@@ -72,39 +77,44 @@ func (h *health) record(s *Source, r result) (changed bool) {
 			return false
 		}
 		if h.logged {
-			s.Log().Info("the issuer answers again", zap.String("issuer", s.Issuer.Name()))
+			s.log().Info("the issuer answers again")
 		}
-		h.Down, h.Since, h.midway, h.logged = false, time.Time{}, false, false
+		h.Health = Health{LastError: h.LastError, LastAnswer: now}
+		h.midway = false
+		h.logged = false
 		return wasDown
 	}
-	h.LastError, h.midway = r.err.Error(), h.midway || r.midway
+	h.LastError = r.err.Error()
+	h.midway = h.midway || r.midway
 	if !wasDown {
 		h.Down, h.Since = true, now
 	}
 	if !h.logged && now.Sub(h.lastDown) >= logEvery {
 		h.logged, h.lastDown = true, now
-		s.Log().Error("the issuer gives no trustworthy answer; known licenses are served for offline_grace, and other keys get 503",
-			zap.String("issuer", s.Issuer.Name()), zap.Duration("offline_grace", s.Grace), zap.Error(r.err))
+		s.log().Error("the issuer gives no trustworthy answer; known licenses are served for offline_grace, and other keys get 503",
+			zap.Duration("offline_grace", s.Grace), zap.Error(r.err))
 	}
 	return !wasDown
 }
 
-func (h *health) capped(s *Source, err error) {
+func (s *Source) logCapped(err error) {
+	h := &s.health
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if !h.logged && time.Since(h.lastCapped) >= logEvery {
 		h.lastCapped = time.Now()
-		s.Log().Warn("a key was not looked up, and got 503; if it was a customer's, raise max_calls",
-			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
+		s.log().Warn("a key was not looked up, and got 503; if it was a customer's, raise max_calls", zap.Error(err))
 	}
 }
 
-func (h *health) saved(s *Source, err error) {
+// save writes a record to this node's store, even while the source closes.
+func (s *Source) save(scope, key string, raw []byte, keepUntil time.Time) {
+	err := s.Records.Save(context.WithoutCancel(s.ctx), scope, key, raw, keepUntil)
+	h := &s.health
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if err != nil && !h.saveFails {
-		s.Log().Error("answers cannot be stored, and would be lost in a restart",
-			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
+		s.log().Error("answers cannot be stored, and would be lost in a restart", zap.Error(err))
 	}
 	h.saveFails = err != nil
 }

@@ -40,7 +40,7 @@ type Question struct {
 	Key string
 	// Fingerprint, unless it is "", is the machine that the verdict must hold for.
 	Fingerprint string
-	// Previous is the approval that stands, if any.
+	// Previous is the current approval, if any.
 	Previous *Answer
 	// Renew asks for all that Previous says to be confirmed. Otherwise the
 	// answer only adds to it.
@@ -61,8 +61,8 @@ type Answer struct {
 	At time.Time
 	// Partial is set if the license may hold entitlements nobody has asked about.
 	Partial bool
-	// Lacks is the entitlements that this look-up found missing.
-	Lacks []string
+	// Missing is the entitlements that this look-up found missing.
+	Missing []string
 	// Record is the evidence as JSON, which may hold the key.
 	Record []byte
 }

@@ -18,7 +18,7 @@ const (
 	lookupLimit = 2 * time.Minute
 )
 
-// Notes about a key share the strangers' cache with its state.
+// A key's failures are kept in the negative cache, under digests of their own.
 var (
 	failedScope   = cache.Sum("failed")
 	reportedScope = cache.Sum("reported")
@@ -39,8 +39,8 @@ type job struct {
 	client string
 	// optional is set if the request is decided with or without an answer.
 	optional bool
-	// first is leave for the first call, if that has been had already.
-	first *callcap.Call
+	// first is the permit for the first call, if that has been acquired already.
+	first *callcap.Permit
 	// began is when the request or the refresh began.
 	began time.Time
 	// refresh is set if the job renews an approval that still serves.
@@ -53,7 +53,7 @@ type job struct {
 	failed   error // why a call has not
 }
 
-// cancelFirst gives back leave that has not been used.
+// cancelFirst gives back a permit that has not been used.
 func (j *job) cancelFirst() {
 	if j.first != nil {
 		j.first.Cancel()
@@ -61,7 +61,7 @@ func (j *job) cancelFirst() {
 	}
 }
 
-// await runs j, or joins the look-up that is under way for the key. The
+// await runs j, or joins the look-up that is in flight for the key. The
 // look-up outlives a client that hangs up, since others may share it.
 func (s *Source) await(ctx context.Context, who subject, seen *state, j job) (*state, error) {
 	if f, ok := s.Memory.Negative.Get(who.id.In(failedScope)).(*failure); ok {
@@ -90,13 +90,13 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 	case seen == nil || st.checked.After(seen.checked):
 		return st, nil // another look-up has ended meanwhile
 	}
-	if j.lane == callcap.Stranger && who.fingerprint != "" && s.machines(who) != nil {
+	if j.lane == callcap.Unknown && who.fingerprint != "" && s.loadMachineCount(who) != nil {
 		j.lane = callcap.Known // so that all fingerprints of a key draw on its one share
 	}
-	ctx, cancel := context.WithTimeout(s.life, lookupLimit)
+	ctx, cancel := context.WithTimeout(s.ctx, lookupLimit)
 	defer cancel()
-	if x := s.exchange(who, st, j); x != nil {
-		return x.lookup(ctx)
+	if x := s.newFleetLookup(who, st, j); x != nil {
+		return x.run(ctx)
 	}
 	a, err := s.ask(ctx, who, st, j)
 	if err != nil {
@@ -110,7 +110,8 @@ func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answ
 	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want, Log: s.Log()}
 	j.asked = s.moment()
 	if st != nil && st.License != nil {
-		if q.Previous = &st.Answer; !j.renew {
+		q.Previous = &st.Answer
+		if !j.renew {
 			j.asked = st.began
 		}
 	}
@@ -118,37 +119,37 @@ func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answ
 	_, busy := errors.AsType[*callcap.Busy](err)
 	// The cap's refusal is about one client, and Close about one source. Neither
 	// says anything of the issuer, or must bar others with this key.
-	telling := !busy && s.life.Err() == nil
-	if telling {
-		s.health.lookedUp(s, result{cmp.Or(j.failed, err), j.answered, err == nil && a.License != nil})
+	aboutIssuer := !busy && s.ctx.Err() == nil
+	if aboutIssuer {
+		s.recordHealth(result{err: cmp.Or(j.failed, err), midway: j.answered, approved: err == nil && a.License != nil})
 	}
 	if errors.Is(err, ErrContradicted) {
 		s.forget(who, st)
 	}
-	if err != nil && telling {
+	if err != nil && aboutIssuer {
 		s.Memory.Negative.Set(who.id.In(failedScope), &failure{err}, failureTTL)
 	}
 	return a, err
 }
 
 func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
-	begun := false // once a key has proved genuine, its look-up waits for room
+	genuine := false // once a key has proved genuine, its look-up waits for room
 	return func(do func(context.Context) (callcap.Outcome, error)) error {
-		call := j.first
+		permit := j.first
 		j.first = nil
-		if call == nil {
+		if permit == nil {
 			var err error
-			if call, err = s.leave(ctx, who, j, begun && !j.optional); err != nil {
+			if permit, err = s.acquire(ctx, who, j, genuine && !j.optional); err != nil {
 				return err
 			}
 		}
 		callCtx, cancel := context.WithTimeout(ctx, s.Timeout)
 		defer cancel()
 		outcome, err := do(callCtx)
-		if s.life.Err() != nil {
+		if s.ctx.Err() != nil {
 			outcome.Unreachable = false // we hung up, and the cap may outlive this source
 		}
-		call.Done(outcome)
+		permit.Done(outcome)
 		if err != nil {
 			j.failed = err
 			s.Observe("error")
@@ -157,36 +158,33 @@ func (s *Source) caller(ctx context.Context, who subject, j *job) Caller {
 			s.Observe("ok")
 		}
 		if outcome.Genuine {
-			begun = true
+			genuine = true
 			j.lane = max(j.lane, callcap.Known)
 		}
 		return err
 	}
 }
 
-// leave gets the cap's leave for one call, and reports a refusal.
-func (s *Source) leave(ctx context.Context, who subject, j *job, wait bool) (*callcap.Call, error) {
-	call, err := s.acquire(ctx, who, j, wait)
-	if err == nil {
-		return call, nil
-	}
-	s.Observe("capped")
-	if j.optional {
-		return nil, errors.Join(errSkipped, err)
-	}
-	s.health.capped(s, err)
-	return nil, err
-}
-
-func (s *Source) acquire(ctx context.Context, who subject, j *job, wait bool) (*callcap.Call, error) {
+// acquire gets a permit for one call from the cap, and logs a refusal.
+func (s *Source) acquire(ctx context.Context, who subject, j *job, wait bool) (*callcap.Permit, error) {
 	if !wait {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, s.Timeout)
 		defer cancel()
 	}
-	if j.lane == callcap.Stranger {
-		return s.Cap.Acquire(ctx, j.lane, j.client, wait)
+	share := j.client
+	if j.lane != callcap.Unknown {
+		license := cache.Sum(who.key) // the same in every source that shares the cap
+		share = string(license[:])
 	}
-	license := cache.Sum(who.key) // the same in every source that shares the cap
-	return s.Cap.Acquire(ctx, j.lane, string(license[:]), wait)
+	permit, err := s.Cap.Acquire(ctx, j.lane, share, wait)
+	if err == nil {
+		return permit, nil
+	}
+	s.Observe("capped")
+	if j.optional {
+		return nil, errors.Join(errSkipped, err)
+	}
+	s.logCapped(err)
+	return nil, err
 }

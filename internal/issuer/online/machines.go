@@ -1,7 +1,6 @@
 package online
 
 import (
-	"context"
 	"encoding/json"
 	"fmt"
 	"strings"
@@ -46,23 +45,23 @@ func (s *Source) scope(who subject) string {
 	return issuer.Scope(s.Issuer.Scope(), fmt.Sprintf("%x", who.fingerprint))
 }
 
-// A tally counts the fingerprints of a genuine key that were given a record.
-type tally struct {
+// A machineCount counts the fingerprints of a genuine key that were given a record.
+type machineCount struct {
 	Format int       `json:"format"`
 	Count  int       `json:"count"`
 	Since  time.Time `json:"since"`
 }
 
-func (s *Source) tallyScope() string { return issuer.Scope(s.Issuer.Scope(), "machines") }
+func (s *Source) machineCountScope() string { return issuer.Scope(s.Issuer.Scope(), "machines") }
 
-// machines returns the key's tally, or nil if it has none that this release can read.
-func (s *Source) machines(who subject) *tally {
-	raw, _ := s.Records.Load(s.life, s.tallyScope(), who.key)
-	var t tally
-	if json.Unmarshal(raw, &t) != nil || t.Format != recordFormat {
+// loadMachineCount returns the key's count, or nil if it has none that this release can read.
+func (s *Source) loadMachineCount(who subject) *machineCount {
+	raw, _ := s.Records.Load(s.ctx, s.machineCountScope(), who.key)
+	var c machineCount
+	if json.Unmarshal(raw, &c) != nil || c.Format != recordFormat {
 		return nil
 	}
-	return &t
+	return &c
 }
 
 // admitMachine reports whether the first verdict on a genuine subject gets a
@@ -71,19 +70,19 @@ func (s *Source) admitMachine(who subject, st *state) bool {
 	if who.fingerprint == "" {
 		return true
 	}
-	s.tallying.Lock()
-	defer s.tallying.Unlock()
-	t := s.machines(who)
+	s.machineCountMu.Lock()
+	defer s.machineCountMu.Unlock()
+	c := s.loadMachineCount(who)
 	switch {
-	case t == nil || time.Since(t.Since) > KeepFor:
-		t = &tally{Format: recordFormat, Since: time.Now()}
-	case st.License == nil || t.Count >= maxMachines:
+	case c == nil || time.Since(c.Since) > KeepFor:
+		c = &machineCount{Format: recordFormat, Since: time.Now()}
+	case st.License == nil || c.Count >= maxMachines:
 		return false
 	}
 	if st.License != nil {
-		t.Count++
+		c.Count++
 	}
-	raw, _ := json.Marshal(t) // numbers and the clock's date always encode
-	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.tallyScope(), who.key, raw, t.Since.Add(KeepFor)))
+	raw, _ := json.Marshal(c) // numbers and the clock's date always encode
+	s.save(s.machineCountScope(), who.key, raw, c.Since.Add(KeepFor))
 	return st.License != nil
 }

@@ -11,7 +11,7 @@ import (
 // keeps the last approval from serving.
 var ErrWithdrawn = errors.New("a webhook has withdrawn the last approval, and the issuer has not been heard since")
 
-// moment is now, as the beginning of a look-up.
+// moment returns the start of a look-up that begins now.
 func (s *Source) moment() revocation.Moment {
 	return revocation.Moment{At: time.Now(), Here: true, Epoch: s.Notices().Epoch()}
 }
@@ -23,28 +23,28 @@ func (s *Source) outdated(st *state, now time.Time) (outdated, hard bool) {
 	if epoch == 0 || st == nil || st.clearAt.Load() == epoch {
 		return false, false
 	}
-	var d doubt
+	var d staleness
 	if st.License != nil {
-		s.addDoubt(&d, st, now, s.Issuer.Subjects(st.License))
+		s.applyNotices(&d, st, now, s.Issuer.Subjects(st.License))
 	}
 	if st.License == nil || st.License.Expired(now) { // a refusal does not say which license it is about
-		s.addDoubt(&d, st, now, nil)
+		s.applyNotices(&d, st, now, nil)
 	}
-	if !d.outdated && !d.recheckToCome {
+	if !d.outdated && !d.recheckPending {
 		st.clearAt.Store(epoch)
 	}
 	return d.outdated, d.hard
 }
 
-// A doubt is what notices say of a verdict.
-type doubt struct{ outdated, hard, recheckToCome bool }
+// A staleness is what the notices say of a verdict.
+type staleness struct{ outdated, hard, recheckPending bool }
 
-func (s *Source) addDoubt(d *doubt, st *state, now time.Time, subjects []revocation.Subject) {
+func (s *Source) applyNotices(d *staleness, st *state, now time.Time, subjects []revocation.Subject) {
 	notices, issuer := s.Notices(), s.Issuer.Name()
 	outdated, hard := notices.Outdated(issuer, st.began, subjects...)
 	recheck := notices.Recheck(issuer, st.began, subjects...)
 	due := func(at time.Time) bool { return !at.IsZero() && !now.Before(at) }
 	d.outdated = d.outdated || outdated || due(recheck.At)
 	d.hard = d.hard || hard || due(recheck.Hard)
-	d.recheckToCome = d.recheckToCome || !recheck.At.IsZero()
+	d.recheckPending = d.recheckPending || !recheck.At.IsZero()
 }

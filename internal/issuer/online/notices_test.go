@@ -29,9 +29,9 @@ func (r *rig) query(want error, q issuer.Query) (asked bool) {
 func TestQueryFreshness(t *testing.T) {
 	runBoth(t, "each kind", func(r *rig) {
 		key := r.srv.Add(keygentest.License{}).Key
-		now, remembered := issuer.Query{Key: key, Freshness: issuer.IssuerFirst}, issuer.Query{Key: key, Freshness: issuer.CacheOnly}
-		r.query(online.ErrNoRecord, remembered)
-		if first, again := r.query(nil, now), r.query(nil, now); !first || !again || r.query(nil, remembered) {
+		now, cached := issuer.Query{Key: key, Freshness: issuer.IssuerFirst}, issuer.Query{Key: key, Freshness: issuer.CacheOnly}
+		r.query(online.ErrNoRecord, cached)
+		if first, again := r.query(nil, now), r.query(nil, now); !first || !again || r.query(nil, cached) {
 			r.Error("Asked is wrong")
 		}
 		r.expectValidations(2)
@@ -40,7 +40,7 @@ func TestQueryFreshness(t *testing.T) {
 			r.Error("Asked is set with no answer")
 		}
 		pass(ttl + grace + time.Second)
-		r.query(online.ErrRecordTooOld, remembered)
+		r.query(online.ErrRecordTooOld, cached)
 	})
 }
 

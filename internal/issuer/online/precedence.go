@@ -25,13 +25,13 @@ func (st *state) improvesOn(ours *state, now time.Time) bool {
 	return st.At.After(ours.At) && st.probe.covers(ours.probe.held.List(), ours.checked)
 }
 
-// takeOver fits st, which is not yet in use, to follow previous on this node.
-func (st *state) takeOver(previous *state, now time.Time) {
+// inherit prepares st, which is not yet in use, to replace previous on this node.
+func (st *state) inherit(previous *state, now time.Time) {
 	continued := previous.continuedProbe(&st.Answer, now)
 	sameApproval := continued != nil && st.At.Equal(previous.At)
 	st.probe.inherit(continued, sameApproval)
 	if previous != nil && !st.checked.After(previous.checked) {
-		st.checked = previous.checked.Add(1) // so that look-ups which saw previous notice
+		st.checked = previous.checked.Add(1) // so that look-ups which saw previous detect the change
 	}
 	if sameApproval {
 		st.refreshAt.Store(previous.refreshAt.Load())

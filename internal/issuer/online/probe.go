@@ -59,7 +59,7 @@ func (p *probe) next(q *issuer.Query, denialTTL time.Duration, issuerDown func()
 	if i := slices.IndexFunc(want, missing); i >= 0 {
 		want = want[i : i+1]
 	}
-	return job{want: want, lane: callcap.Spare, optional: true}, required
+	return job{want: want, lane: callcap.Optional, optional: true}, required
 }
 
 // suffices reports whether a request can be decided with no answer from the issuer.
@@ -95,11 +95,11 @@ func (p *probe) noteUse(needs issuer.Needs) {
 func (p *probe) missingAfter(a *Answer, now time.Time) map[string]time.Time {
 	missing := map[string]time.Time{}
 	// A license that has lost an entitlement may have been given another for it.
-	if p != nil && !slices.ContainsFunc(a.Lacks, p.held.Has) {
+	if p != nil && !slices.ContainsFunc(a.Missing, p.held.Has) {
 		maps.Copy(missing, p.missing)
 		maps.DeleteFunc(missing, func(code string, _ time.Time) bool { return a.License.Entitlements.Has(code) })
 	}
-	for _, code := range a.Lacks {
+	for _, code := range a.Missing {
 		missing[code] = now
 	}
 	if len(missing) == 0 {

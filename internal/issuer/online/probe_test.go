@@ -58,7 +58,7 @@ func TestProbeNext(t *testing.T) {
 		"required codes are unknown":  {held: "A", required: "A B C", want: "B C", lane: callcap.Known},
 		"required in an outage":       {required: "A", down: true, want: "A", lane: callcap.Known},
 		"recently missing":            {required: "A B", missing: ages{"B": time.Second}, suffices: true},
-		"missing long ago":            {required: "A B", missing: ages{"B": time.Hour}, want: "B", lane: callcap.Spare, optional: true, suffices: true},
+		"missing long ago":            {required: "A B", missing: ages{"B": time.Hour}, want: "B", lane: callcap.Optional, optional: true, suffices: true},
 		"a plan is unknown":           {plans: "PRO FREE", want: "PRO", lane: callcap.Known, optional: true, suffices: true},
 		"a plan in an outage":         {plans: "PRO", down: true, suffices: true},
 		"an unconfirmed plan":         {plans: "PRO", unconfirmed: true, down: true, want: "PRO", lane: callcap.Known},
@@ -113,7 +113,7 @@ func TestProbeMissingAfter(t *testing.T) {
 		"a code is gained":       {previous, "A B", "", ages{"C": time.Hour}},
 		"a loss voids the other": {previous, "", "A", ages{"A": 0}},
 	} {
-		a := &Answer{License: &verify.License{Entitlements: probeOf(c.held, nil).held}, Lacks: strings.Fields(c.missing)}
+		a := &Answer{License: &verify.License{Entitlements: probeOf(c.held, nil).held}, Missing: strings.Fields(c.missing)}
 		got, want := c.previous.missingAfter(a, probeNow), probeOf("", c.want).missing
 		if !maps.Equal(got, want) || (got == nil) != (want == nil) {
 			t.Errorf("%s: got %v, want %v", name, got, want)

@@ -94,7 +94,7 @@ func TestRecords(t *testing.T) {
 			r.expect(verify.ErrUnavailable, key)
 		})
 	}
-	run(t, "are judged by the products accepted now", func(r *rig) {
+	run(t, "are checked against the products accepted now", func(r *rig) {
 		key := r.customer()
 		raw := r.record(key)
 		r.account.Products = []string{"another"}

@@ -18,7 +18,7 @@ const (
 	retryDelay   = 10 * time.Second
 )
 
-// refresher holds the refreshes to come, one for each key. They run in the
+// refresher holds the scheduled refreshes, one for each key. They run in the
 // order in which they fall due, as the cap allows.
 type refresher struct {
 	mu      sync.Mutex
@@ -46,8 +46,8 @@ func (t *task) release() {
 	}
 }
 
-// keepFresh sees to it that an approval in use is refreshed once.
-func (s *Source) keepFresh(who subject, st *state) {
+// scheduleRefresh schedules one refresh of an approval that is in use.
+func (s *Source) scheduleRefresh(who subject, st *state) {
 	if st.scheduled.Load() || !st.scheduled.CompareAndSwap(false, true) {
 		return
 	}
@@ -106,7 +106,8 @@ func (r *refresher) next(done *task) *task {
 func (s *Source) runRefresh(t *task) {
 	seen := t.seen.Value()
 	if seen == nil {
-		if seen = s.current(t.who); seen == nil || seen.License == nil || seen.At.After(t.at) {
+		seen = s.current(t.who)
+		if seen == nil || seen.License == nil || seen.At.After(t.at) {
 			return
 		}
 	}
@@ -117,14 +118,14 @@ func (s *Source) runRefresh(t *task) {
 	if wanted := t.wanted.Load(); wanted != nil {
 		j.want = *wanted
 	}
-	seen, settled := s.compareWithFleet(t.who, seen, &j)
-	if settled {
+	seen, renewed := s.compareWithFleet(t.who, seen, &j)
+	if renewed {
 		return
 	}
 	// The wait for the cap comes first, so that no request joins a look-up that
 	// has yet to start.
 	var err error
-	if j.first, err = s.Cap.Acquire(s.life, callcap.Background, "", true); err != nil {
+	if j.first, err = s.Cap.Acquire(s.ctx, callcap.Background, "", true); err != nil {
 		return
 	}
 	_, err, _ = s.flights.Do(string(t.who.id[:]), func() (any, error) { return s.lookup(t.who, seen, &j) })

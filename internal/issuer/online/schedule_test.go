@@ -13,7 +13,7 @@ func TestRefreshThatFindsNoRoomIsScheduledLater(t *testing.T) {
 		var who subject
 		binary.BigEndian.PutUint32(who.id[:], n)
 		st.refreshAt.Store(time.Now().Add(time.Hour).UnixNano())
-		s.keepFresh(who, st)
+		s.scheduleRefresh(who, st)
 		return st.scheduled.Load()
 	}
 	for n := range uint32(maxScheduled) {

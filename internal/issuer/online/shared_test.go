@@ -26,13 +26,13 @@ const redisTimeout = 200 * time.Millisecond
 // wait while it hangs.
 type redis struct {
 	disk
-	claims map[cache.Digest]time.Time
-	hung   atomic.Bool
-	calls  atomic.Int64
+	locks map[cache.Digest]time.Time
+	hung  atomic.Bool
+	calls atomic.Int64
 }
 
 func newRedis() *redis {
-	return &redis{disk: disk{records: map[cache.Digest][]byte{}}, claims: map[cache.Digest]time.Time{}}
+	return &redis{disk: disk{records: map[cache.Digest][]byte{}}, locks: map[cache.Digest]time.Time{}}
 }
 
 func (s *redis) call(do func()) error {
@@ -57,15 +57,15 @@ func (s *redis) PutRecord(_ context.Context, name cache.Digest, sealed []byte, _
 
 func (s *redis) TryLock(_ context.Context, name cache.Digest, life time.Duration) (won bool, err error) {
 	err = s.call(func() {
-		if won = !time.Now().Before(s.claims[name]); won {
-			s.claims[name] = time.Now().Add(life)
+		if won = !time.Now().Before(s.locks[name]); won {
+			s.locks[name] = time.Now().Add(life)
 		}
 	})
 	return won, err
 }
 
 func (s *redis) Unlock(_ context.Context, name cache.Digest) error {
-	return s.call(func() { delete(s.claims, name) })
+	return s.call(func() { delete(s.locks, name) })
 }
 
 func (s *redis) restore(records map[cache.Digest][]byte) { _ = s.call(func() { s.records = records }) }
@@ -188,7 +188,7 @@ func TestSharedRecords(t *testing.T) {
 	run(t, "are not written for made-up keys", func(r *rig) {
 		store := newRedis()
 		r.node(store).expect(verify.ErrUnknown, "made-up")
-		if len(store.snapshot())+len(store.claims) != 0 {
+		if len(store.snapshot())+len(store.locks) != 0 {
 			r.Error("something is left in the store")
 		}
 	})
@@ -308,12 +308,12 @@ func TestWaitsForTheFleetAreBounded(t *testing.T) {
 		pass(ttl)
 		n.expect(verify.ErrSuspended, key)
 	})
-	runBoth(t, "a store that hangs after the claim", func(r *rig) {
+	runBoth(t, "a store that hangs after the lock", func(r *rig) {
 		store := newRedis()
 		r.beforeCall = func() { store.hung.Store(true) }
 		waits(r.node(store), redisTimeout, r.srv.Add(license{}).Key)
 	})
-	runBoth(t, "the claim of a dead node", func(r *rig) {
+	runBoth(t, "the lock of a dead node", func(r *rig) {
 		store, key := newRedis(), r.srv.Add(license{}).Key
 		n := r.node(store)
 		_, err := store.shared().TryLock(r.Context(), n.config.Issuer.Scope(), key, time.Hour)

@@ -32,7 +32,7 @@ type Timing struct {
 	TTL time.Duration
 	// Grace is how much longer it serves while no new answer can be had.
 	Grace time.Duration
-	// DenialTTL is how long a refusal stands before the issuer is asked again.
+	// DenialTTL is how long a refusal is cached before the issuer is asked again.
 	DenialTTL time.Duration
 	// Timeout bounds each call.
 	Timeout time.Duration
@@ -71,8 +71,8 @@ type Records interface {
 // A Source resolves keys through one issuer. Close it when done.
 type Source struct {
 	Config
-	life    context.Context
-	end     context.CancelFunc
+	ctx     context.Context // ends at Close
+	cancel  context.CancelFunc
 	flights singleflight.Group
 	// locks order the loading and the replacing of a key's state, so that a
 	// slow load cannot put an old approval back over a new refusal.
@@ -81,8 +81,8 @@ type Source struct {
 	health  health
 	idle    atomic.Bool
 	// perMachine is set if all verdicts depend on the fingerprint.
-	perMachine bool
-	tallying   sync.Mutex
+	perMachine     bool
+	machineCountMu sync.Mutex // guards the update of a stored machineCount
 	// sharedFailed is when a call to the fleet's store last failed.
 	sharedFailed atomic.Pointer[time.Time]
 }
@@ -109,13 +109,13 @@ func New(config Config) *Source {
 		none := new(revocation.Set)
 		s.Notices = func() *revocation.Set { return none }
 	}
-	s.life, s.end = context.WithCancel(context.Background())
+	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
 
-// Close ends the background refreshes and the calls under way.
+// Close ends the background refreshes and the calls in flight.
 func (s *Source) Close() {
-	s.end()
+	s.cancel()
 	s.refresh.stop()
 }
 
@@ -135,7 +135,7 @@ func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 func (s *Source) subject(q *issuer.Query) subject {
 	who := subject{id: q.Digest.In(s.ID), key: q.Key}
 	if (s.perMachine || q.CheckMachine) && q.Fingerprint != "" {
-		// A client's text is never the scope, or it could name a note about the key.
+		// A client's text is never the scope, or it could name the entry of a failure.
 		who.id = cache.Sum(q.Fingerprint).In(who.id)
 		who.fingerprint = q.Fingerprint
 	}
@@ -152,16 +152,16 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 		return nil, err
 	}
 	st := s.current(who)
-	for insist := q.Freshness == issuer.IssuerFirst; ; insist = false {
-		job, needed := s.gap(st, q)
-		if insist && (!needed || !job.renew) {
+	for forceRenewal := q.Freshness == issuer.IssuerFirst; ; forceRenewal = false {
+		job, needed := s.nextJob(st, q)
+		if forceRenewal && (!needed || !job.renew) {
 			job, needed = renewal(st, q), true
 		}
 		if !needed {
 			break
 		}
 		if q.Freshness == issuer.CacheOnly {
-			return s.withoutAnswer(who, q, whyForgotten(st, q.Now))
+			return s.withoutAnswer(who, q, whyNotCached(st, q.Now))
 		}
 		job.began = q.Now
 		next, err := s.await(ctx, who, st, job)
@@ -177,8 +177,8 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 	return st.License, st.Refusal
 }
 
-// gap says what the request must find out before it can be decided.
-func (s *Source) gap(st *state, q *issuer.Query) (j job, needed bool) {
+// nextJob returns the look-up that the request needs before it can be decided.
+func (s *Source) nextJob(st *state, q *issuer.Query) (j job, needed bool) {
 	if outdated, _ := s.outdated(st, q.Now); outdated {
 		return renewal(st, q), true
 	}
@@ -202,11 +202,11 @@ func renewal(st *state, q *issuer.Query) job {
 	if st != nil && st.License != nil {
 		return job{renew: true, lane: callcap.Known}
 	}
-	return job{renew: true, lane: callcap.Stranger, client: q.Client, want: firstQuestion(q.Needs)}
+	return job{renew: true, lane: callcap.Unknown, client: q.Client, want: firstQuestion(q.Needs)}
 }
 
-// whyForgotten says why st, which may be nil, cannot decide a request.
-func whyForgotten(st *state, now time.Time) error {
+// whyNotCached returns why st, which may be nil, cannot decide a request.
+func whyNotCached(st *state, now time.Time) error {
 	if st != nil && st.genuine() && !st.usable(now) {
 		return ErrRecordTooOld
 	}
@@ -237,7 +237,7 @@ func (s *Source) use(who subject, st *state, q *issuer.Query) {
 		st.probe.noteUse(q.Needs)
 	}
 	if q.Freshness != issuer.CacheOnly {
-		s.keepFresh(who, st)
+		s.scheduleRefresh(who, st)
 	}
 }
 

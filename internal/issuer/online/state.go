@@ -2,7 +2,6 @@ package online
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -22,7 +21,7 @@ import (
 type state struct {
 	Answer
 	probe probe
-	// checked is when the issuer was last heard on this key, by our clock. It
+	// checked is when the issuer last answered on this key, by our clock. It
 	// paces further calls and grants nothing.
 	checked     time.Time
 	usableUntil time.Time
@@ -73,7 +72,7 @@ const recordFormat = 1
 type record struct {
 	Format   int                  `json:"format"`
 	Evidence json.RawMessage      `json:"evidence,omitempty"`
-	Lacks    map[string]time.Time `json:"lacks,omitempty"`
+	Missing  map[string]time.Time `json:"lacks,omitempty"`
 	// Began is when the look-up began, by the clock of the node that made it.
 	Began time.Time `json:"began,omitzero"`
 	// Voided, in a record with no evidence, is the date up to which approvals do not hold.
@@ -91,13 +90,13 @@ func (s *Source) keepUntil(st *state) time.Time {
 
 // current returns the state in memory or else on disk, or nil.
 func (s *Source) current(who subject) *state {
-	if st := s.remembered(who); st != nil {
+	if st := s.cached(who); st != nil {
 		return st
 	}
 	lock := &s.locks[who.id[0]]
 	lock.Lock()
 	defer lock.Unlock()
-	if st := s.remembered(who); st != nil {
+	if st := s.cached(who); st != nil {
 		return st
 	}
 	st, err := s.load(who)
@@ -110,7 +109,7 @@ func (s *Source) current(who subject) *state {
 	return st
 }
 
-func (s *Source) remembered(who subject) *state {
+func (s *Source) cached(who subject) *state {
 	st, ok := s.Memory.Positive.Get(who.id).(*state)
 	if !ok {
 		st, _ = s.Memory.Negative.Get(who.id).(*state)
@@ -119,7 +118,7 @@ func (s *Source) remembered(who subject) *state {
 }
 
 func (s *Source) load(who subject) (*state, error) {
-	raw, err := s.Records.Load(s.life, s.scope(who), who.key)
+	raw, err := s.Records.Load(s.ctx, s.scope(who), who.key)
 	if raw == nil {
 		return nil, err
 	}
@@ -144,7 +143,7 @@ func (s *Source) open(who subject, raw []byte) (*state, error) {
 	if time.Until(a.At) > time.Minute {
 		return nil, errors.New("the record is dated in the future; check this machine's clock")
 	}
-	st := s.newState(a, rec.Lacks, a.At)
+	st := s.newState(a, rec.Missing, a.At)
 	st.began.At = cmp.Or(rec.Began, a.At)
 	return st, nil
 }
@@ -157,7 +156,7 @@ func (s *Source) adoptRefusal(who subject, seen *state) bool {
 	lock.Lock()
 	defer lock.Unlock()
 	stored, _ := s.load(who) // a bad record is about to be replaced
-	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.remembered(who), seen).At) {
+	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.cached(who), seen).At) {
 		return false
 	}
 	s.Memory.Positive.Set(who.id, stored, 0)
@@ -169,8 +168,7 @@ func (s *Source) adoptRefusal(who subject, seen *state) bool {
 func (s *Source) reportBadRecord(who subject, err error) {
 	if mark := who.id.In(reportedScope); s.Memory.Negative.Get(mark) == nil {
 		s.Memory.Negative.Set(mark, &failure{err}, time.Hour)
-		s.Log().Warn("ignoring a stored record; the issuer will be asked again",
-			zap.String("issuer", s.Issuer.Name()), zap.Error(err))
+		s.log().Warn("ignoring a stored record; the issuer will be asked again", zap.Error(err))
 	}
 }
 
@@ -183,7 +181,7 @@ func (st *state) continuedProbe(a *Answer, now time.Time) *probe {
 	return nil
 }
 
-// accept makes a the key's state, on disk and in memory.
+// accept makes the answer the key's state, on disk and in memory.
 func (s *Source) accept(who subject, previous *state, a *Answer, began revocation.Moment) *state {
 	now := time.Now()
 	continued := previous.continuedProbe(a, now)
@@ -215,7 +213,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 		s.Memory.Negative.Set(who.id, st, s.DenialTTL)
 		return st
 	}
-	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Lacks: st.probe.missing, Began: began.At}.encode())
+	s.replace(who, st, record{Format: recordFormat, Evidence: a.Record, Missing: st.probe.missing, Began: began.At}.encode())
 	return st
 }
 
@@ -241,6 +239,6 @@ func (s *Source) replace(who subject, st *state, raw []byte) {
 	lock := &s.locks[who.id[0]]
 	lock.Lock()
 	defer lock.Unlock()
-	s.health.saved(s, s.Records.Save(context.WithoutCancel(s.life), s.scope(who), who.key, raw, s.keepUntil(st)))
+	s.save(s.scope(who), who.key, raw, s.keepUntil(st))
 	s.Memory.Positive.Set(who.id, st, 0)
 }

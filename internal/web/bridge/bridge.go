@@ -40,15 +40,15 @@ const (
 //go:embed openapi.json
 var spec []byte
 
-// A Judge decides on keys. [gate.Gate] is one.
-type Judge interface {
+// A Decider decides on keys. [gate.Gate] is one.
+type Decider interface {
 	Ask(context.Context, gate.Question) gate.Answer
 }
 
 // A Profile is one set of terms that callers can name.
 type Profile struct {
-	Judge Judge
-	// Required is the entitlements that Judge requires, which an approval repeats.
+	Decider Decider
+	// Required is the entitlements that Decider requires, which an approval repeats.
 	Required []string
 }
 
@@ -68,8 +68,8 @@ type Bridge struct {
 	profiles map[string]Profile
 	token    *[sha256.Size]byte // a digest, so that comparing does not tell the length
 	limiter  *limiter
-	// warnOfOthers logs once, and quotes nothing, since a member's name may be a key.
-	warnOfOthers func()
+	// warnOfUnknownMembers logs once, and quotes nothing, since a member's name may be a key.
+	warnOfUnknownMembers func()
 }
 
 // CheckRate reports whether rate can be a [Config.Rate].
@@ -89,7 +89,7 @@ func New(config Config) (*Bridge, error) {
 		return nil, fmt.Errorf("rate_limit: %w", err)
 	}
 	b := &Bridge{profiles: config.Profiles}
-	b.warnOfOthers = sync.OnceFunc(func() {
+	b.warnOfUnknownMembers = sync.OnceFunc(func() {
 		cmp.Or(config.Log, zap.NewNop()).Warn("a request to the bridge has members other than profileId, licenseKey and fingerprint; " +
 			"they are not checked, so look for a misspelling in the caller")
 	})

@@ -23,7 +23,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// answers is a judge with a fixed answer for each key.
+// answers is a Decider with a fixed answer for each key.
 type answers map[string]gate.Answer
 
 func (a answers) Ask(_ context.Context, q gate.Question) gate.Answer {
@@ -37,7 +37,7 @@ func (a answers) Ask(_ context.Context, q gate.Question) gate.Answer {
 
 func down(cause error) gate.Answer { return gate.Answer{Denial: denial.Unavailable("down", cause)} }
 
-var judge = answers{
+var decider = answers{
 	"plain": {License: &verify.License{}},
 	"full": {Month: new(int64(1)), Remaining: new(int64(7)), License: &verify.License{
 		ExpiresAt: time.Date(2027, 1, 1, 0, 0, 0, 0, time.UTC),
@@ -52,8 +52,8 @@ var judge = answers{
 	"digest": down(keygen.ErrDigest), "old": down(keygen.ErrTooOld), "ahead": down(keygen.ErrFromFuture), "other": down(errors.New("other")),
 }
 
-func newBridge(t testing.TB, judge Judge, rate int64) *Bridge {
-	b, err := New(Config{Token: "secret", Rate: rate, Profiles: map[string]Profile{"p": {judge, []string{"PRO"}}}})
+func newBridge(t testing.TB, decider Decider, rate int64) *Bridge {
+	b, err := New(Config{Token: "secret", Rate: rate, Profiles: map[string]Profile{"p": {decider, []string{"PRO"}}}})
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -73,8 +73,8 @@ func send(b *Bridge, method, path, body string, headers ...string) *httptest.Res
 func about(key string) string { return `{"profileId":"p","licenseKey":"` + key + `"}` }
 
 func TestBodies(t *testing.T) {
-	judge := maps.Clone(judge)
-	judge["stale"], judge["new"] = down(online.ErrRecordTooOld), down(online.ErrNoRecord)
+	decider := maps.Clone(decider)
+	decider["stale"], decider["new"] = down(online.ErrRecordTooOld), down(online.ErrNoRecord)
 	const denied = `200 {"valid":false,"fromCache":%t,"stateCode":"%s","expiresAt":null,"entitlements":[],"usage":null}`
 	for _, c := range [][3]string{
 		{"validate-key", "full", `200 {"valid":true,"fromCache":false,"stateCode":"VALID","expiresAt":"2027-01-01T00:00:00+00:00","entitlements":["PRO"],` +
@@ -88,7 +88,7 @@ func TestBodies(t *testing.T) {
 		{"record-use", "full", `200 {"recorded":true,"remaining":7,"localUses":1}`},
 		{"record-use", "spent", `429 {"error":"no","code":"USAGE_LIMIT_EXCEEDED"}`},
 	} {
-		w := send(newBridge(t, judge, 0), "POST", "/v1/"+c[0], about(c[1]))
+		w := send(newBridge(t, decider, 0), "POST", "/v1/"+c[0], about(c[1]))
 		if got := fmt.Sprint(w.Code, " ", strings.TrimSpace(w.Body.String())); got != c[2] {
 			t.Errorf("%s %q:\n got %s\nwant %s", c[0], c[1], got, c[2])
 		}
@@ -161,7 +161,7 @@ func (d *document) check(n node, raw json.RawMessage) (err error) {
 
 func TestOpenAPIIsTrue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		open, spent := newBridge(t, judge, 0), newBridge(t, judge, 1)
+		open, spent := newBridge(t, decider, 0), newBridge(t, decider, 1)
 		for range burstSeconds {
 			send(spent, "GET", "/v1/health", "")
 		}
@@ -179,7 +179,7 @@ func TestOpenAPIIsTrue(t *testing.T) {
 				send(open, m, path, "{"), send(open, m, path, "{}"), send(open, m, path, strings.Repeat(" ", maxBody+1)),
 				send(open, m, path, about("plain"), "Content-Type", "text/plain"), send(open, m, path, `{"profileId":"x","licenseKey":"k"}`),
 			}
-			for key := range judge {
+			for key := range decider {
 				replies = append(replies, send(open, m, path, about(key)))
 			}
 			described := d.Paths[path][strings.ToLower(m)].Responses
@@ -202,7 +202,7 @@ func TestOpenAPIIsTrue(t *testing.T) {
 
 func TestRateLimitComesFirstAndIgnoresHeaders(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		b := newBridge(t, judge, 2)
+		b := newBridge(t, decider, 2)
 		unauthorized := func() (n int) {
 			for i := range 20 {
 				if send(b, "GET", "/v1/health", "", TokenHeader, "", "X-Forwarded-For", fmt.Sprint("192.0.2.", i)).Code == http.StatusUnauthorized {
@@ -245,4 +245,4 @@ func FuzzRequest(f *testing.F) {
 
 type refuser struct{}
 
-func (refuser) Ask(context.Context, gate.Question) gate.Answer { return judge["revoked"] }
+func (refuser) Ask(context.Context, gate.Question) gate.Answer { return decider["revoked"] }

@@ -15,20 +15,20 @@ const (
 )
 
 // A limiter keeps a token bucket for each address. A bucket that goes unused
-// for a whole turn is full again, so dropping it changes nothing.
+// between two rotations is full again, so dropping it changes nothing.
 type limiter struct {
 	perSecond int
 
 	mu            sync.Mutex
-	turned        time.Time
+	rotated       time.Time
 	recent, older map[string]*rate.Limiter
-	// crowd serves all the addresses for which recent has no room.
-	crowd *rate.Limiter
+	// overflow serves all the addresses for which recent has no room.
+	overflow *rate.Limiter
 }
 
 func newLimiter(perSecond int) *limiter {
 	l := &limiter{perSecond: perSecond}
-	l.crowd = l.newBucket()
+	l.overflow = l.newBucket()
 	return l
 }
 
@@ -39,16 +39,18 @@ func (l *limiter) newBucket() *rate.Limiter {
 func (l *limiter) allow(address string, now time.Time) bool {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if now.Sub(l.turned) >= burstSeconds*time.Second {
-		l.turned, l.older, l.recent = now, l.recent, map[string]*rate.Limiter{}
+	if now.Sub(l.rotated) >= burstSeconds*time.Second {
+		l.rotated = now
+		l.older, l.recent = l.recent, map[string]*rate.Limiter{}
 	}
 	bucket := l.recent[address]
 	switch {
 	case bucket != nil:
 	case len(l.recent) >= maxPeers:
-		bucket = l.crowd
+		bucket = l.overflow
 	default:
-		if bucket = l.older[address]; bucket == nil {
+		bucket = l.older[address]
+		if bucket == nil {
 			bucket = l.newBucket()
 		}
 		l.recent[address] = bucket

@@ -38,59 +38,59 @@ const (
 	codeLockdown     code = "LOCKDOWN"
 )
 
-// A reading is a denial in Gatewarden's terms, with its status on validate-key.
-type reading struct {
+// A translation is a denial in Gatewarden's terms, with its status on validate-key.
+type translation struct {
 	code   code
 	status int
 }
 
 var causes = []struct {
 	err error
-	reading
+	translation
 }{
-	{gate.ErrStore, reading{codeCacheIO, http.StatusOK}},
-	{keygen.ErrUnsigned, reading{codeUnsigned, http.StatusBadGateway}},
-	{keygen.ErrBadSignature, reading{codeBadSignature, http.StatusBadGateway}},
-	{keygen.ErrDigest, reading{codeDigest, http.StatusBadGateway}},
-	{keygen.ErrTooOld, reading{codeTooOld, http.StatusBadGateway}},
-	{keygen.ErrFromFuture, reading{codeFromFuture, http.StatusBadGateway}},
-	{keygen.ErrTransport, reading{codeTransport, http.StatusBadGateway}},
-	{online.ErrNoRecord, reading{codeInvalid, http.StatusOK}},
-	{online.ErrRecordTooOld, reading{codeCacheExpired, http.StatusOK}},
+	{gate.ErrStore, translation{codeCacheIO, http.StatusOK}},
+	{keygen.ErrUnsigned, translation{codeUnsigned, http.StatusBadGateway}},
+	{keygen.ErrBadSignature, translation{codeBadSignature, http.StatusBadGateway}},
+	{keygen.ErrDigest, translation{codeDigest, http.StatusBadGateway}},
+	{keygen.ErrTooOld, translation{codeTooOld, http.StatusBadGateway}},
+	{keygen.ErrFromFuture, translation{codeFromFuture, http.StatusBadGateway}},
+	{keygen.ErrTransport, translation{codeTransport, http.StatusBadGateway}},
+	{online.ErrNoRecord, translation{codeInvalid, http.StatusOK}},
+	{online.ErrRecordTooOld, translation{codeCacheExpired, http.StatusOK}},
 }
 
-func read(d *denial.Denial) reading {
+func translate(d *denial.Denial) translation {
 	switch d.Code {
 	case denial.MissingLicense:
-		return reading{codeMissing, http.StatusOK}
+		return translation{codeMissing, http.StatusOK}
 	case denial.UsageLimitExceeded:
-		return reading{codeUsedUp, http.StatusOK}
+		return translation{codeUsedUp, http.StatusOK}
 	case denial.RateLimited, denial.ConcurrencyLimited:
-		return reading{codeRateLimited, http.StatusTooManyRequests}
+		return translation{codeRateLimited, http.StatusTooManyRequests}
 	case denial.ValidationError:
-		return readCause(d.Cause)
+		return translateCause(d.Cause)
 	default:
-		return reading{codeInvalid, http.StatusOK}
+		return translation{codeInvalid, http.StatusOK}
 	}
 }
 
-// readCause says why there is no verdict.
-func readCause(cause error) reading {
+// translateCause says why there is no verdict.
+func translateCause(cause error) translation {
 	if cause == nil { // no call failed, as when a license's own limits cannot be read
-		return reading{codeConfig, http.StatusInternalServerError}
+		return translation{codeConfig, http.StatusInternalServerError}
 	}
 	for _, c := range causes {
 		if errors.Is(cause, c.err) {
-			return c.reading
+			return c.translation
 		}
 	}
 	if e, ok := errors.AsType[*keygen.Error](cause); ok && e.Status == http.StatusOK {
-		return reading{codeProtocol, http.StatusOK}
+		return translation{codeProtocol, http.StatusOK}
 	}
-	return reading{codeTransport, http.StatusBadGateway}
+	return translation{codeTransport, http.StatusBadGateway}
 }
 
-// ask puts the request's key to its profile. If ok is false, it has replied.
+// ask has the request's profile decide on its key. If ok is false, it has replied.
 func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p Profile, a gate.Answer, ok bool) {
 	req, status, err := readRequest(w, r)
 	if err != nil {
@@ -101,11 +101,12 @@ func (b *Bridge) ask(w http.ResponseWriter, r *http.Request, q gate.Question) (p
 		fail(w, http.StatusNotFound, codeNoProfile, "there is no such profile; /v1/health lists them")
 		return p, a, false
 	}
-	if req.hasOthers {
-		b.warnOfOthers()
+	if req.hasUnknownMembers {
+		b.warnOfUnknownMembers()
 	}
 	q.Key, q.Fingerprint, q.Client = strings.TrimSpace(*req.LicenseKey), req.Fingerprint, peer(r)
-	if a = p.Judge.Ask(r.Context(), q); a.Denial != nil && a.Denial.Code == denial.Lockdown {
+	a = p.Decider.Ask(r.Context(), q)
+	if a.Denial != nil && a.Denial.Code == denial.Lockdown {
 		fail(w, http.StatusServiceUnavailable, codeLockdown, a.Denial.Message)
 		return p, a, false
 	}
@@ -119,7 +120,7 @@ func (b *Bridge) validateKey(w http.ResponseWriter, r *http.Request) {
 	}
 	if a.Denial == nil {
 		reply(w, http.StatusOK, approval(p, a, !a.CalledIssuer))
-	} else if why := read(a.Denial); why.status == http.StatusOK {
+	} else if why := translate(a.Denial); why.status == http.StatusOK {
 		reply(w, http.StatusOK, refusal(why.code, false))
 	} else {
 		fail(w, why.status, why.code, a.Denial.Message)
@@ -133,7 +134,7 @@ func (b *Bridge) checkAccess(w http.ResponseWriter, r *http.Request) {
 	case a.Denial == nil:
 		reply(w, http.StatusOK, approval(p, a, true))
 	default:
-		reply(w, http.StatusOK, refusal(read(a.Denial).code, true))
+		reply(w, http.StatusOK, refusal(translate(a.Denial).code, true))
 	}
 }
 
@@ -146,7 +147,7 @@ func (b *Bridge) recordUse(w http.ResponseWriter, r *http.Request) {
 		reply(w, http.StatusOK, recorded{true, a.Remaining, a.Month})
 		return
 	}
-	c, status := read(a.Denial).code, http.StatusInternalServerError
+	c, status := translate(a.Denial).code, http.StatusInternalServerError
 	switch c {
 	case codeUsedUp, codeRateLimited:
 		status = http.StatusTooManyRequests

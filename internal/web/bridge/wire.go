@@ -21,8 +21,8 @@ type request struct {
 	LicenseKey  *string `json:"licenseKey"`
 	Fingerprint *string `json:"fingerprint"`
 
-	// hasOthers is set if the body has members besides these.
-	hasOthers bool
+	// hasUnknownMembers is set if the body has members besides these.
+	hasUnknownMembers bool
 }
 
 type health struct {
@@ -89,6 +89,6 @@ func readRequest(w http.ResponseWriter, r *http.Request) (req request, status in
 	}
 	strict := json.NewDecoder(bytes.NewReader(raw))
 	strict.DisallowUnknownFields()
-	req.hasOthers = strict.Decode(new(request)) != nil
+	req.hasUnknownMembers = strict.Decode(new(request)) != nil
 	return req, http.StatusOK, nil
 }

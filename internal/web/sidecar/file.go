@@ -21,10 +21,10 @@ import (
 const maxFileSize = 1 << 20
 
 // tables holds a file's settings by table and key.
-type tables map[string]map[string]written
+type tables map[string]map[string]rawValues
 
-// written is one value or a list of them, as text.
-type written []string
+// rawValues is one value or a list of them, as text.
+type rawValues []string
 
 func readFile(path string) (map[string]value, error) {
 	raw, err := smallfile.Read(path, maxFileSize)
@@ -62,7 +62,7 @@ func parseFile(path string, raw []byte) (map[string]value, error) {
 			}
 			texts := file[table][name]
 			if len(texts) == 0 {
-				texts = written{""}
+				texts = rawValues{""}
 			}
 			values[key] = value{texts, table + "." + name + " in " + path}
 		}
@@ -94,7 +94,7 @@ func parseTOML(text string) (file tables, err error) {
 }
 
 // UnmarshalTOML implements [toml.Unmarshaler].
-func (w *written) UnmarshalTOML(data any) error {
+func (w *rawValues) UnmarshalTOML(data any) error {
 	items, isList := data.([]any)
 	if !isList {
 		items = []any{data}
@@ -130,9 +130,9 @@ func parseYAML(text string) (file tables, err error) {
 }
 
 // UnmarshalYAML implements [yaml.Unmarshaler]. A key made of digits stays as it is spelled.
-func (w *written) UnmarshalYAML(node *yaml.Node) error {
+func (w *rawValues) UnmarshalYAML(node *yaml.Node) error {
 	if node.Kind == yaml.ScalarNode {
-		*w = written{node.Value}
+		*w = rawValues{node.Value}
 		return nil
 	}
 	return node.Decode((*[]string)(w))

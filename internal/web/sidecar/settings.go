@@ -93,7 +93,7 @@ func AddFlags(flags *pflag.FlagSet) {
 	}
 }
 
-// Read settles each setting from parsed flags, from lookupEnv, and from the file
+// Read takes each setting from parsed flags, from lookupEnv, and from the file
 // that --config-file names.
 func Read(flags *pflag.FlagSet, lookupEnv func(string) (string, bool)) (*Settings, error) {
 	r := reader{values: map[string]value{}}
@@ -200,7 +200,7 @@ func (r *reader) text(key string) string {
 		r.refuse(key, "want one value, not a list")
 		return ""
 	}
-	return r.filled(key, texts[0])
+	return r.nonEmpty(key, texts[0])
 }
 
 func (r *reader) list(key string) (texts []string) {
@@ -208,13 +208,14 @@ func (r *reader) list(key string) (texts []string) {
 		return nil
 	}
 	for _, text := range r.values[key].texts {
-		texts = append(texts, r.filled(key, text))
+		texts = append(texts, r.nonEmpty(key, text))
 	}
 	return texts
 }
 
-func (r *reader) filled(key, text string) string {
-	if text = textenc.Trim(text); text == "" && r.given(key) {
+func (r *reader) nonEmpty(key, text string) string {
+	text = textenc.Trim(text)
+	if text == "" && r.given(key) {
 		r.refuse(key, "it is empty; give it a value or leave it out")
 	}
 	return text

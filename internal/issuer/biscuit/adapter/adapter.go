@@ -21,6 +21,7 @@ import (
 	"github.com/tetratelabs/wazero/experimental"
 	"github.com/tetratelabs/wazero/imports/wasi_snapshot_preview1"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
 )
 
@@ -99,7 +100,12 @@ func Load(dir string) (*Set, error) {
 }
 
 func (s *Set) add(ctx context.Context, path string) error {
-	code, err := readModule(path)
+	if info, err := os.Stat(path); err != nil {
+		return err
+	} else if !info.Mode().IsRegular() {
+		return errors.New("not a regular file")
+	}
+	code, err := smallfile.Read(path, maxModule)
 	if err != nil {
 		return err
 	}
@@ -114,15 +120,6 @@ func (s *Set) add(ctx context.Context, path string) error {
 	}
 	s.modules[hash] = module
 	return s.checkABI(module)
-}
-
-func readModule(path string) ([]byte, error) {
-	if info, err := os.Stat(path); err != nil {
-		return nil, err
-	} else if !info.Mode().IsRegular() {
-		return nil, errors.New("not a regular file")
-	}
-	return smallfile.Read(path, maxModule)
 }
 
 func (s *Set) checkABI(module wazero.CompiledModule) error {
@@ -143,7 +140,7 @@ func (s *Set) checkABI(module wazero.CompiledModule) error {
 	return nil
 }
 
-// Close waits for the runs under way and frees the adapters.
+// Close waits for the runs in flight and frees the adapters.
 func (s *Set) Close() {
 	if s == nil {
 		return
@@ -155,8 +152,9 @@ func (s *Set) Close() {
 }
 
 // Run gives body to the adapter whose SHA-256 is hash, in hex. The guest is
-// stopped when ctx ends. Errors are for the operator, not the client.
-func (s *Set) Run(ctx context.Context, hash string, body []byte) ([]Fact, error) {
+// stopped when ctx ends. No fact has a reserved name. Errors are for the
+// operator, not the client.
+func (s *Set) Run(ctx context.Context, hash string, body []byte) ([]capability.Fact, error) {
 	if s == nil {
 		return nil, ErrUnknown
 	}
@@ -167,10 +165,10 @@ func (s *Set) Run(ctx context.Context, hash string, body []byte) ([]Fact, error)
 	if len(body) > MaxBody {
 		return nil, fmt.Errorf("the body is larger than %d MiB", MaxBody>>20)
 	}
-	if err := s.enter(ctx); err != nil {
+	if err := s.acquire(ctx); err != nil {
 		return nil, err
 	}
-	defer s.leave()
+	defer s.release()
 	s.open.RLock()
 	defer s.open.RUnlock()
 	if s.closed {
@@ -186,8 +184,8 @@ func (s *Set) Run(ctx context.Context, hash string, body []byte) ([]Fact, error)
 	return facts, err
 }
 
-// enter takes a place among the running, after a short wait in a bounded line.
-func (s *Set) enter(ctx context.Context) error {
+// acquire takes a slot to run in, after a short wait in a bounded queue.
+func (s *Set) acquire(ctx context.Context) error {
 	select {
 	case s.admitted <- struct{}{}:
 	default:
@@ -205,7 +203,7 @@ func (s *Set) enter(ctx context.Context) error {
 	}
 }
 
-func (s *Set) leave() {
+func (s *Set) release() {
 	<-s.running
 	<-s.admitted
 }

@@ -15,6 +15,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/util/checkout"
 )
 
@@ -27,7 +28,7 @@ func wantError(t *testing.T, err error, text string) {
 
 func TestEachRunIsFresh(t *testing.T) {
 	set, hash := loadCode(t, onceCode)
-	want := []Fact{{"total", []Arg{{Int: -120, IsInt: true}, {Text: "99.50"}, {Text: "9223372036854775808"}}}, {Name: "seen"}}
+	want := []capability.Fact{{Name: "total", Terms: []capability.Term{capability.Integer(-120), capability.String("99.50"), capability.String("9223372036854775808")}}, {Name: "seen"}}
 	var all sync.WaitGroup
 	for range 2 * maxRunning {
 		all.Go(func() {
@@ -78,7 +79,7 @@ func FuzzParseFacts(f *testing.F) {
 	f.Add([]byte(`[{"fact":"a","args":["1"]}]`))
 	f.Fuzz(func(t *testing.T, result []byte) {
 		facts, _ := parseFacts(result)
-		if len(facts) > maxFacts || slices.ContainsFunc(facts, func(f Fact) bool { return slices.Contains(reserved, f.Name) }) {
+		if len(facts) > maxFacts || slices.ContainsFunc(facts, func(f capability.Fact) bool { return capability.Reserved(f.Name) }) {
 			t.Errorf("%q gave %v", result, facts)
 		}
 	})
@@ -126,7 +127,7 @@ func TestBusy(t *testing.T) {
 			}
 		}
 		for range maxRunning {
-			if err := set.enter(t.Context()); err != nil {
+			if err := set.acquire(t.Context()); err != nil {
 				t.Fatal(err)
 			}
 		}
@@ -137,7 +138,7 @@ func TestBusy(t *testing.T) {
 		}
 		synctest.Wait()
 		run(ErrBusy) // the line is full
-		set.leave()
+		set.release()
 		waiting.Wait()
 		set.Close()
 		run(ErrBusy)
@@ -192,8 +193,8 @@ func loadExample(t testing.TB) (set *Set, hash string) {
 func TestExample(t *testing.T) {
 	set, hash := loadExample(t)
 	const fields = `"amount":"99.50","currency":"eur"}`
-	charge := []Fact{{"charge", []Arg{{Int: 9950, IsInt: true}, {Text: "EUR"}}}}
-	for body, want := range map[string][]Fact{
+	charge := []capability.Fact{{Name: "charge", Terms: []capability.Term{capability.Integer(9950), capability.String("EUR")}}}
+	for body, want := range map[string][]capability.Fact{
 		`{` + fields: charge,
 		// This one makes the guest's heap grow over the place where the body was.
 		`{` + strings.Repeat(`"a":1,`, 10000) + fields: charge,

@@ -10,6 +10,8 @@ import (
 	"github.com/tetratelabs/wazero"
 	"github.com/tetratelabs/wazero/api"
 	"github.com/tetratelabs/wazero/experimental"
+
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
 
 const (
@@ -29,7 +31,7 @@ var stopAtCalls = experimental.FunctionListenerFactoryFunc(func(api.FunctionDefi
 })
 
 // call is the host's side of the ABI.
-func (s *Set) call(ctx context.Context, module wazero.CompiledModule, body []byte) ([]Fact, error) {
+func (s *Set) call(ctx context.Context, module wazero.CompiledModule, body []byte) ([]capability.Fact, error) {
 	// Instances with no name can coexist. A reactor needs _initialize; _start would exit.
 	guest, err := s.runtime.InstantiateModule(ctx, module, wazero.NewModuleConfig().WithName("").WithStartFunctions("_initialize"))
 	if err != nil {
@@ -57,7 +59,7 @@ func (s *Set) call(ctx context.Context, module wazero.CompiledModule, body []byt
 	return parseFacts(result)
 }
 
-// terminated returns the bytes from at up to a NUL. They are the guest's own.
+// terminated returns the bytes from at up to a NUL. They alias the guest's memory.
 func terminated(memory api.Memory, at uint32) ([]byte, error) {
 	if at >= memory.Size() {
 		return nil, errors.New("the adapter's result points outside its memory")

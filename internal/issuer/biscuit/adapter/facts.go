@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strconv"
 	"unicode/utf8"
+
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
 
 const (
@@ -16,24 +18,6 @@ const (
 	maxText  = 1024
 )
 
-// A Fact is a statement about a body. Its name is never a reserved one.
-type Fact struct {
-	Name string
-	Args []Arg
-}
-
-// An Arg is Int if IsInt is set, and otherwise Text.
-type Arg struct {
-	Text  string
-	Int   int64
-	IsInt bool
-}
-
-// reserved names are stated by the gateway or the issuer alone.
-var reserved = []string{
-	"operation", "correlation_id", "time", "prior_event", "delegation_chain", "depth", "adapter_hash", "entitlement",
-}
-
 var (
 	nameShape = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9_:]{0,63}$`)
 
@@ -41,7 +25,7 @@ var (
 )
 
 // parseFacts reads a result. Its errors quote none of it, as it may hold the body.
-func parseFacts(result []byte) ([]Fact, error) {
+func parseFacts(result []byte) ([]capability.Fact, error) {
 	var stated []struct {
 		Fact string    `json:"fact"`
 		Args []*string `json:"args"`
@@ -52,14 +36,14 @@ func parseFacts(result []byte) ([]Fact, error) {
 	if len(stated) > maxFacts {
 		return nil, fmt.Errorf("the adapter stated more than %d facts", maxFacts)
 	}
-	facts := make([]Fact, len(stated))
+	facts := make([]capability.Fact, len(stated))
 	for i, f := range stated {
 		switch {
 		case f.Args == nil || slices.Contains(f.Args, nil):
 			return nil, errShape
 		case !nameShape.MatchString(f.Fact):
 			return nil, errors.New("the adapter stated a fact whose name is not a letter and up to 63 letters, digits, underscores and colons")
-		case slices.Contains(reserved, f.Fact):
+		case capability.Reserved(f.Fact):
 			return nil, fmt.Errorf("the adapter stated the reserved fact %s", f.Fact)
 		case len(f.Args) > maxArgs:
 			return nil, fmt.Errorf("the adapter stated a fact with more than %d arguments", maxArgs)
@@ -69,15 +53,15 @@ func parseFacts(result []byte) ([]Fact, error) {
 			if len(*text) > maxText {
 				return nil, fmt.Errorf("the adapter stated an argument longer than %d bytes", maxText)
 			}
-			facts[i].Args = append(facts[i].Args, argOf(*text))
+			facts[i].Terms = append(facts[i].Terms, termOf(*text))
 		}
 	}
 	return facts, nil
 }
 
-func argOf(text string) Arg {
+func termOf(text string) capability.Term {
 	if n, err := strconv.ParseInt(text, 10, 64); err == nil {
-		return Arg{Int: n, IsInt: true}
+		return capability.Integer(n)
 	}
-	return Arg{Text: text}
+	return capability.String(text)
 }

@@ -57,25 +57,26 @@ const (
 	maxQuoteWeight = 128
 )
 
-// An Effort lets several runs for one request share the steps of one.
-type Effort struct{ steps int }
+// Steps counts the steps of all runs for one request, which share one limit.
+type Steps struct{ used int }
 
-// Spent reports whether any further run would be denied.
-func (e *Effort) Spent() bool { return e.steps > maxSteps }
+// Exhausted reports whether any further run would be denied.
+func (s *Steps) Exhausted() bool { return s.used > maxSteps }
 
 // Authorize returns nil if every check of the token and of p passes and p
 // allows, given the facts of a request, and otherwise a [*Violation]. An error
 // in any expression denies, and so does running out of steps. A nil p allows.
-// It takes its steps from effort.
-func (t *Token) Authorize(effort *Effort, p *Policy, facts []Fact) (err error) {
+// It adds the steps that it takes to steps.
+func (t *Token) Authorize(steps *Steps, p *Policy, facts []Fact) (err error) {
 	if p == nil {
 		p = &Policy{verdicts: allowAll}
 	}
 	root := &t.blocks[0]
-	w := &world{facts: slices.Concat(facts, root.facts, p.facts), steps: effort.steps}
+	w := &world{facts: slices.Concat(facts, root.facts, p.facts), steps: steps.used}
 	defer func() {
-		if effort.steps = w.steps; err != nil {
-			effort.steps += int(t.size / 8) // for quoting the check that failed
+		steps.used = w.steps
+		if err != nil {
+			steps.used += int(t.size / 8) // for quoting the check that failed
 		}
 	}()
 	w.derive(root.rules, p.rules)
@@ -120,7 +121,8 @@ func (t *Token) Authorize(effort *Effort, p *Policy, facts []Fact) (err error) {
 func quote(c check) string {
 	shown, weight := 0, 0
 	for ; shown < len(c); shown++ {
-		if weight += c[shown].weight(); weight > maxQuoteWeight {
+		weight += c[shown].weight()
+		if weight > maxQuoteWeight {
 			break
 		}
 	}

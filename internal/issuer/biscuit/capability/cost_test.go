@@ -55,7 +55,7 @@ func BenchmarkWorstCase(b *testing.B) {
 	for name, text := range tokens {
 		b.Run(name, func(b *testing.B) {
 			for b.Loop() {
-				if must(Verify(text, root)).Authorize(new(Effort), nil, search) == nil {
+				if must(Verify(text, root)).Authorize(new(Steps), nil, search) == nil {
 					b.Fatal("allowed")
 				}
 			}
@@ -67,7 +67,7 @@ func BenchmarkCachedToken(b *testing.B) {
 	token := must(Verify(minted(`entitlement("pro")`, `check if operation("GET", "/search")`), root))
 	policy := must(ParsePolicy(`deny if operation("DELETE", $p)`, `allow if entitlement("pro")`))
 	for b.Loop() {
-		if err := token.Authorize(new(Effort), policy, search); err != nil {
+		if err := token.Authorize(new(Steps), policy, search); err != nil {
 			b.Fatal(err)
 		}
 	}

@@ -2,6 +2,7 @@ package capability
 
 import (
 	"math"
+	"slices"
 	"unicode/utf8"
 
 	"github.com/biscuit-auth/biscuit-go/v2/datalog"
@@ -18,7 +19,7 @@ const (
 	maxExpanded = 64 << 10
 )
 
-// A decoder screens and reads the blocks of one token, in order. It keeps the
+// A decoder validates and reads the blocks of one token, in order. It keeps the
 // first fault and goes on with zero values.
 type decoder struct {
 	compiler
@@ -39,9 +40,9 @@ func (d *decoder) fail(err error) {
 	}
 }
 
-// known refuses fields of a later format, whose meaning would be lost: without
+// refuseUnknown refuses fields of a later format, whose meaning would be lost: without
 // its kind, a `reject if` reads as `check if`.
-func (d *decoder) known(m proto.Message) {
+func (d *decoder) refuseUnknown(m proto.Message) {
 	if hasUnknown(m) {
 		d.fail(ErrNewerDatalog)
 	}
@@ -59,16 +60,16 @@ func (d *decoder) block(raw []byte) (block, error) {
 	case m.GetVersion() < blockVersion:
 		return b, malformed("the token has a format older than Biscuit 3.0")
 	}
-	d.known(m)
+	d.refuseUnknown(m)
 	for _, s := range m.Symbols {
-		if _, standard := defaultSymbols[s]; standard || d.seen[s] || !utf8.ValidString(s) {
+		if slices.Contains(datalog.DEFAULT_SYMBOLS[:], s) || d.seen[s] || !utf8.ValidString(s) {
 			return b, malformed("a symbol of the token is repeated or is not UTF-8")
 		}
 		d.seen[s] = true
 	}
 	d.symbols = append(d.symbols, m.Symbols...)
 	for _, f := range m.FactsV2 {
-		d.known(f)
+		d.refuseUnknown(f)
 		fact := d.predicate(f.Predicate)
 		if fact.hasVariable() {
 			d.fail(malformed("a fact of the token has a variable"))
@@ -79,41 +80,26 @@ func (d *decoder) block(raw []byte) (block, error) {
 		b.rules = append(b.rules, d.rule(r, true))
 	}
 	for _, c := range m.ChecksV2 {
-		d.known(c)
-		queries := make(check, len(c.Queries))
-		for i, q := range c.Queries {
-			queries[i] = d.rule(q, false)
-		}
-		b.checks = append(b.checks, queries)
+		d.refuseUnknown(c)
+		b.checks = append(b.checks, mapSlice(c.Queries, func(q *pb.RuleV2) query { return d.rule(q, false) }))
 	}
 	return b, d.err
 }
 
 func (f Fact) hasVariable() bool {
-	for _, t := range f.Terms {
-		if t.kind == kindVariable {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(f.Terms, func(t Term) bool { return t.kind == kindVariable })
 }
 
 func (d *decoder) rule(m *pb.RuleV2, keepHead bool) query {
-	d.known(m)
+	d.refuseUnknown(m)
 	var q query
 	if head := d.predicate(m.Head); keepHead {
 		q.head = head
 	}
-	for _, p := range m.Body {
-		q.body = append(q.body, d.predicate(p))
-	}
+	q.body = mapSlice(m.Body, d.predicate)
 	for _, e := range m.Expressions {
-		d.known(e)
-		ops := make(expression, len(e.Ops))
-		for i, o := range e.Ops {
-			ops[i] = d.op(o)
-		}
-		q.expressions = append(q.expressions, ops)
+		d.refuseUnknown(e)
+		q.expressions = append(q.expressions, mapSlice(e.Ops, d.op))
 	}
 	if d.err == nil {
 		if err := d.query(&q); err != nil {
@@ -124,18 +110,18 @@ func (d *decoder) rule(m *pb.RuleV2, keepHead bool) query {
 }
 
 func (d *decoder) op(m *pb.Op) op {
-	d.known(m)
+	d.refuseUnknown(m)
 	d.terms++
 	switch c := m.Content.(type) {
 	case *pb.Op_Value:
 		return op{value: d.term(c.Value)}
 	case *pb.Op_Unary:
-		d.known(c.Unary)
+		d.refuseUnknown(c.Unary)
 		if kind := c.Unary.GetKind(); pb.OpUnary_Kind_name[int32(kind)] != "" && c.Unary.Kind != nil {
 			return op{arity: 1, unary: kind}
 		}
 	case *pb.Op_Binary:
-		d.known(c.Binary)
+		d.refuseUnknown(c.Binary)
 		if kind := c.Binary.GetKind(); pb.OpBinary_Kind_name[int32(kind)] != "" && c.Binary.Kind != nil {
 			return op{arity: 2, binary: kind}
 		}
@@ -145,21 +131,13 @@ func (d *decoder) op(m *pb.Op) op {
 }
 
 func (d *decoder) predicate(m *pb.PredicateV2) Fact {
-	d.known(m)
+	d.refuseUnknown(m)
 	d.terms++
-	return Fact{Name: d.symbol(m.GetName()), Terms: d.termList(m.GetTerms())}
-}
-
-func (d *decoder) termList(list []*pb.TermV2) []Term {
-	terms := make([]Term, len(list))
-	for i, t := range list {
-		terms[i] = d.term(t)
-	}
-	return terms
+	return Fact{Name: d.symbol(m.GetName()), Terms: mapSlice(m.GetTerms(), d.term)}
 }
 
 func (d *decoder) term(m *pb.TermV2) Term {
-	d.known(m)
+	d.refuseUnknown(m)
 	d.terms++
 	switch c := m.GetContent().(type) {
 	case *pb.TermV2_Variable:
@@ -175,8 +153,8 @@ func (d *decoder) term(m *pb.TermV2) Term {
 	case *pb.TermV2_Bool:
 		return boolean(c.Bool)
 	case *pb.TermV2_Set:
-		d.known(c.Set)
-		set, err := literalSet(d.termList(c.Set.GetSet()))
+		d.refuseUnknown(c.Set)
+		set, err := literalSet(mapSlice(c.Set.GetSet(), d.term))
 		if err != nil {
 			d.fail(malformed("%v", err))
 		}
@@ -196,7 +174,8 @@ func (d *decoder) symbol(index uint64) string {
 	default:
 		d.fail(malformed("the token uses a symbol that it does not define"))
 	}
-	if d.expanded += len(s); d.expanded > maxExpanded {
+	d.expanded += len(s)
+	if d.expanded > maxExpanded {
 		d.fail(malformed("the token's Datalog is longer than %d bytes", maxExpanded))
 		return ""
 	}

@@ -7,14 +7,6 @@ import (
 	"github.com/biscuit-auth/biscuit-go/v2/pb"
 )
 
-var defaultSymbols = func() map[string]uint64 {
-	indexes := map[string]uint64{}
-	for i, s := range datalog.DEFAULT_SYMBOLS {
-		indexes[s] = uint64(i)
-	}
-	return indexes
-}()
-
 type encoder struct{ symbols []string }
 
 // encode returns b as the block that follows those that defined the symbols.
@@ -24,9 +16,7 @@ func encode(b *block, symbols []string) *pb.Block {
 	for _, f := range b.facts {
 		m.FactsV2 = append(m.FactsV2, &pb.FactV2{Predicate: e.predicate(f)})
 	}
-	for _, r := range b.rules {
-		m.RulesV2 = append(m.RulesV2, e.rule(r))
-	}
+	m.RulesV2 = mapSlice(b.rules, e.rule)
 	for _, c := range b.checks {
 		queries := make([]*pb.RuleV2, len(c))
 		for i, q := range c {
@@ -40,8 +30,8 @@ func encode(b *block, symbols []string) *pb.Block {
 }
 
 func (e *encoder) symbol(s string) uint64 {
-	if index, ok := defaultSymbols[s]; ok {
-		return index
+	if i := slices.Index(datalog.DEFAULT_SYMBOLS[:], s); i >= 0 {
+		return uint64(i)
 	}
 	i := slices.Index(e.symbols, s)
 	if i < 0 {
@@ -51,37 +41,25 @@ func (e *encoder) symbol(s string) uint64 {
 }
 
 func (e *encoder) rule(q query) *pb.RuleV2 {
-	m := &pb.RuleV2{Head: e.predicate(q.head)}
-	for _, p := range q.body {
-		m.Body = append(m.Body, e.predicate(p))
-	}
+	m := &pb.RuleV2{Head: e.predicate(q.head), Body: mapSlice(q.body, e.predicate)}
 	for _, ops := range q.expressions {
-		list := make([]*pb.Op, len(ops))
-		for i, o := range ops {
-			switch o.arity {
-			case 0:
-				list[i] = &pb.Op{Content: &pb.Op_Value{Value: e.term(o.value)}}
-			case 1:
-				list[i] = &pb.Op{Content: &pb.Op_Unary{Unary: &pb.OpUnary{Kind: o.unary.Enum()}}}
-			default:
-				list[i] = &pb.Op{Content: &pb.Op_Binary{Binary: &pb.OpBinary{Kind: o.binary.Enum()}}}
-			}
-		}
-		m.Expressions = append(m.Expressions, &pb.ExpressionV2{Ops: list})
+		m.Expressions = append(m.Expressions, &pb.ExpressionV2{Ops: mapSlice(ops, e.op)})
 	}
 	return m
 }
 
-func (e *encoder) predicate(f Fact) *pb.PredicateV2 {
-	return &pb.PredicateV2{Name: new(e.symbol(f.Name)), Terms: e.termList(f.Terms)}
+func (e *encoder) op(o op) *pb.Op {
+	switch o.arity {
+	case 0:
+		return &pb.Op{Content: &pb.Op_Value{Value: e.term(o.value)}}
+	case 1:
+		return &pb.Op{Content: &pb.Op_Unary{Unary: &pb.OpUnary{Kind: o.unary.Enum()}}}
+	}
+	return &pb.Op{Content: &pb.Op_Binary{Binary: &pb.OpBinary{Kind: o.binary.Enum()}}}
 }
 
-func (e *encoder) termList(terms []Term) []*pb.TermV2 {
-	list := make([]*pb.TermV2, len(terms))
-	for i, t := range terms {
-		list[i] = e.term(t)
-	}
-	return list
+func (e *encoder) predicate(f Fact) *pb.PredicateV2 {
+	return &pb.PredicateV2{Name: new(e.symbol(f.Name)), Terms: mapSlice(f.Terms, e.term)}
 }
 
 func (e *encoder) term(t Term) *pb.TermV2 {
@@ -100,7 +78,7 @@ func (e *encoder) term(t Term) *pb.TermV2 {
 	case kindBool:
 		m.Content = &pb.TermV2_Bool{Bool: t.n == 1}
 	case kindSet:
-		m.Content = &pb.TermV2_Set{Set: &pb.TermSet{Set: e.termList(*t.set)}}
+		m.Content = &pb.TermV2_Set{Set: &pb.TermSet{Set: mapSlice(*t.set, e.term)}}
 	case kindNone:
 	}
 	return m

@@ -23,7 +23,7 @@ func malformed(format string, args ...any) error {
 
 func hasUnknown(m proto.Message) bool { return len(m.ProtoReflect().GetUnknown()) > 0 }
 
-// openEnvelope decodes and screens all of a token but the contents of its blocks.
+// openEnvelope decodes and validates all of a token but the contents of its blocks.
 func openEnvelope(text string) (*pb.Biscuit, error) {
 	if len(text) > MaxSize {
 		return nil, malformed("the token is longer than %d characters", MaxSize)
@@ -83,8 +83,8 @@ func signedBy(key ed25519.PublicKey, b *pb.SignedBlock) bool {
 	return len(key) == ed25519.PublicKeySize && ed25519.Verify(key, signedBytes(b), b.Signature)
 }
 
-// chainHolds checks every signature after the authority block's, and the proof.
-func chainHolds(e *pb.Biscuit) bool {
+// chainVerifies checks every signature after the authority block's, and the proof.
+func chainVerifies(e *pb.Biscuit) bool {
 	last := e.Authority
 	for _, b := range e.Blocks {
 		if !signedBy(last.NextKey.Key, b) {

@@ -38,7 +38,8 @@ type world struct {
 }
 
 func (w *world) spend(steps int) bool {
-	if w.steps += steps; w.steps > maxSteps {
+	w.steps += steps
+	if w.steps > maxSteps {
 		w.fail(errTooMuchWork)
 	}
 	return w.err == nil
@@ -130,7 +131,8 @@ func (w *world) add(head Fact) {
 			return
 		}
 	}
-	if w.derived++; w.derived > maxDerived || !w.spend(4*len(head.Terms)) {
+	w.derived++
+	if w.derived > maxDerived || !w.spend(4*len(head.Terms)) {
 		w.fail(errTooMuchWork)
 		return
 	}
@@ -272,7 +274,8 @@ func (w *world) onNumbers(operator pb.OpBinary_Kind, k kind, a, b int64) Term {
 		n = a * b
 		exact = a == 0 || n/a == b && (a != -1 || b != math.MinInt64)
 	case pb.OpBinary_Div:
-		if exact = b != 0 && (b != -1 || a != math.MinInt64); exact {
+		exact = b != 0 && (b != -1 || a != math.MinInt64)
+		if exact {
 			n = a / b
 		}
 	default:

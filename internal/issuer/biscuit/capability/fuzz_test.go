@@ -35,7 +35,7 @@ func FuzzToken(f *testing.F) {
 			return
 		}
 		b.statements()
-		err = (&Token{blocks: []block{b, b}}).Authorize(new(Effort), nil, search)
+		err = (&Token{blocks: []block{b, b}}).Authorize(new(Steps), nil, search)
 		if _, ok := errors.AsType[*Violation](err); err != nil && !ok {
 			t.Fatalf("not a violation: %v", err)
 		}
@@ -52,7 +52,7 @@ func FuzzPolicy(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if first, second := token.Authorize(new(Effort), p, search), token.Authorize(new(Effort), p, search); (first == nil) != (second == nil) {
+		if first, second := token.Authorize(new(Steps), p, search), token.Authorize(new(Steps), p, search); (first == nil) != (second == nil) {
 			t.Fatalf("got %v, then %v", first, second)
 		}
 	})

@@ -38,7 +38,7 @@ func minted(authority string, appended ...string) string {
 }
 
 func decide(text, policy string, facts ...Fact) error {
-	return must(Verify(text, root)).Authorize(new(Effort), must(ParsePolicy(policy)), facts)
+	return must(Verify(text, root)).Authorize(new(Steps), must(ParsePolicy(policy)), facts)
 }
 
 // appendRaw appends a block that Attenuate would refuse.
@@ -123,7 +123,7 @@ func TestSharedTokenUnderLoad(t *testing.T) {
 	for range 512 {
 		group.Go(func() {
 			for range 20 {
-				if with, without := token.Authorize(new(Effort), nil, search), token.Authorize(new(Effort), nil, nil); with != nil || without == nil {
+				if with, without := token.Authorize(new(Steps), nil, search), token.Authorize(new(Steps), nil, nil); with != nil || without == nil {
 					t.Errorf("with the fact: %v; without it: %v", with, without)
 					return
 				}
@@ -194,7 +194,7 @@ func TestEarliestExpiryHolds(t *testing.T) {
 	text := must(Attenuate(must(Mint(issuer, Grant{ExpiresAt: end})), Grant{ExpiresAt: end.Add(time.Hour)}))
 	token := must(Verify(text, root))
 	at := func(now time.Time) error {
-		return token.Authorize(new(Effort), nil, []Fact{{"time", []Term{Date(now)}}})
+		return token.Authorize(new(Steps), nil, []Fact{{"time", []Term{Date(now)}}})
 	}
 	if before := at(end.Add(-time.Second)); !token.ExpiresAt.Equal(end) || before != nil || at(end) == nil {
 		t.Errorf("expires at %v; before: %v; then: %v", token.ExpiresAt, before, at(end))

@@ -52,7 +52,7 @@ func Attenuate(text string, g Grant) (string, error) {
 	switch {
 	case err != nil:
 		return "", err
-	case !chainHolds(e):
+	case !chainVerifies(e):
 		return "", fmt.Errorf("%w: the token was altered", verify.ErrSignature)
 	case t.Sealed:
 		return "", errors.New("the token is sealed, so nothing can be appended to it")
@@ -78,7 +78,8 @@ func extend(e *pb.Biscuit, key ed25519.PrivateKey, symbols []string, g Grant) (s
 	if err != nil {
 		return "", err
 	}
-	if e.Proof = proof; e.Authority == nil {
+	e.Proof = proof
+	if e.Authority == nil {
 		e.Authority = signed
 	} else {
 		e.Blocks = append(e.Blocks, signed)

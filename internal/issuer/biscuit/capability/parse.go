@@ -31,7 +31,7 @@ type parser struct {
 	*compiler
 	source  string
 	at      int    // where next starts
-	next    string // the coming word, or "" at the end
+	next    string // the next word, or "" at the end
 	nesting int
 	err     error
 }
@@ -65,7 +65,7 @@ func (p *parser) take() string {
 	return taken
 }
 
-// second returns the word after the coming one.
+// second returns the word after the next one.
 func (p *parser) second() string {
 	ahead := *p
 	ahead.take()
@@ -96,7 +96,8 @@ func (p *parser) fail(err error) {
 
 // enter bounds the recursion; call what it returns on the way out.
 func (p *parser) enter() func() {
-	if p.nesting++; p.nesting > maxNesting {
+	p.nesting++
+	if p.nesting > maxNesting {
 		p.fail(fmt.Errorf("nested more than %d deep", maxNesting))
 	}
 	return func() { p.nesting-- }
@@ -189,12 +190,14 @@ func (p *parser) term() Term {
 		t = Term{kind: kindVariable, s: w[1:]}
 	case strings.HasPrefix(w, "hex:"):
 		raw, err := hex.DecodeString(w[len("hex:"):])
-		if t = (Term{kind: kindBytes, s: string(raw)}); err != nil {
+		t = Term{kind: kindBytes, s: string(raw)}
+		if err != nil {
 			p.want("pairs of hex digits")
 		}
 	case len(w) > 4 && w[4] == '-':
 		date, err := time.Parse(time.RFC3339, w)
-		if t = Date(date); err != nil || date.Unix() < 0 {
+		t = Date(date)
+		if err != nil || date.Unix() < 0 {
 			p.want("a date from 1970 on, such as 2030-12-31T00:00:00Z")
 		}
 	case w == "-" || w != "" && '0' <= w[0] && w[0] <= '9':
@@ -202,7 +205,8 @@ func (p *parser) term() Term {
 			w += p.next
 		}
 		n, err := strconv.ParseInt(w, 10, 64)
-		if t = Integer(n); err != nil {
+		t = Integer(n)
+		if err != nil {
 			p.want("an integer of 64 bits")
 		}
 	default:

@@ -66,7 +66,8 @@ func (c *compiler) query(q *query) error {
 	for _, p := range q.body {
 		for _, t := range p.Terms {
 			if t.kind == kindVariable && !slices.Contains(names, t.s) {
-				if names = append(names, t.s); len(names) > maxVariables {
+				names = append(names, t.s)
+				if len(names) > maxVariables {
 					return fmt.Errorf("a query has more than %d variables", maxVariables)
 				}
 			}
@@ -77,7 +78,8 @@ func (c *compiler) query(q *query) error {
 		if t.kind != kindVariable {
 			return
 		}
-		if t.n = int64(slices.Index(names, t.s)); t.n < 0 && unbound == nil {
+		t.n = int64(slices.Index(names, t.s))
+		if t.n < 0 && unbound == nil {
 			unbound = fmt.Errorf("no fact in the query gives %.40s a value", t)
 		}
 	}
@@ -137,7 +139,8 @@ func (c *compiler) pattern(t Term) (*pattern, error) {
 		return nil, fmt.Errorf("%s is not a regular expression", t)
 	}
 	size := patternSize(tree)
-	if c.patterns -= size + patternSetup; c.patterns < 0 {
+	c.patterns -= size + patternSetup
+	if c.patterns < 0 {
 		return nil, errors.New("the regular expressions are too many or too large")
 	}
 	re, err := regexp.Compile(t.s)
@@ -196,35 +199,16 @@ func (e expression) String() string {
 }
 
 func (q query) String() string {
-	var parts []string
-	for _, p := range q.body {
-		parts = append(parts, p.String())
-	}
-	for _, e := range q.expressions {
-		parts = append(parts, e.String())
-	}
-	return strings.Join(parts, ", ")
+	return strings.Join(append(mapSlice(q.body, Fact.String), mapSlice(q.expressions, expression.String)...), ", ")
 }
 
-func (c check) String() string {
-	parts := make([]string, len(c))
-	for i, q := range c {
-		parts[i] = q.String()
-	}
-	return "check if " + strings.Join(parts, " or ")
-}
+func (c check) String() string { return "check if " + join(c, " or ") }
 
-// statements returns the block as Datalog.
+// statements returns the block as Datalog. It is never nil.
 func (b *block) statements() []string {
-	lines := []string{}
-	for _, f := range b.facts {
-		lines = append(lines, f.String())
-	}
+	lines := append([]string{}, mapSlice(b.facts, Fact.String)...)
 	for _, r := range b.rules {
 		lines = append(lines, r.head.String()+" <- "+r.String())
 	}
-	for _, c := range b.checks {
-		lines = append(lines, c.String())
-	}
-	return lines
+	return append(lines, mapSlice(b.checks, check.String)...)
 }

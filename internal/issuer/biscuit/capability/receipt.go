@@ -48,7 +48,7 @@ func ReadReceipt(text string, key func(keyID uint32) ed25519.PublicKey) ([]Fact,
 		return nil, malformed("a receipt has only one block")
 	}
 	usual := bytes.Equal(e.Authority.NextKey.Key, publicHalf(receiptNext)) && bytes.Equal(e.Proof.GetNextSecret(), receiptNext.Seed())
-	if !signedBy(key(e.GetRootKeyId()), e.Authority) || !usual && !chainHolds(e) {
+	if !signedBy(key(e.GetRootKeyId()), e.Authority) || !usual && !chainVerifies(e) {
 		return nil, verify.ErrSignature
 	}
 	b, err := newDecoder().block(e.Authority.Block)

@@ -36,7 +36,7 @@ func TestTokensMadeByRust(t *testing.T) {
 				t.Fatalf("got %+v, %v", token, err)
 			}
 			for i, code := range file.Requests {
-				if err := token.Authorize(new(Effort), must(ParsePolicy(code)), nil); (err == nil) != c.Allows[i] {
+				if err := token.Authorize(new(Steps), must(ParsePolicy(code)), nil); (err == nil) != c.Allows[i] {
 					t.Errorf("%s: got %v; Rust allows: %t", code, err, c.Allows[i])
 				}
 			}

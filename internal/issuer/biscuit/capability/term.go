@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -147,24 +148,29 @@ func (t Term) String() string {
 	case kindBool:
 		return strconv.FormatBool(t.n == 1)
 	case kindSet:
-		return "{" + joinTerms(*t.set) + "}"
+		return "{" + join(*t.set, ", ") + "}"
 	default:
 		return "?"
 	}
 }
 
 // String returns the fact as Datalog.
-func (f Fact) String() string { return escaped(f.Name) + "(" + joinTerms(f.Terms) + ")" }
+func (f Fact) String() string { return escaped(f.Name) + "(" + join(f.Terms, ", ") + ")" }
 
-func joinTerms(terms []Term) string {
-	texts := make([]string, len(terms))
-	for i, t := range terms {
-		texts[i] = t.String()
-	}
-	return strings.Join(texts, ", ")
+func join[T fmt.Stringer](items []T, separator string) string {
+	return strings.Join(mapSlice(items, T.String), separator)
 }
 
-// escaped keeps a stranger's name from steering a terminal or a log.
+// mapSlice calls f on each item, in order. It returns nil for none.
+func mapSlice[From, To any](items []From, f func(From) To) []To {
+	mapped := slices.Grow([]To(nil), len(items))
+	for _, item := range items {
+		mapped = append(mapped, f(item))
+	}
+	return mapped
+}
+
+// escaped keeps an untrusted name from steering a terminal or a log.
 func escaped(name string) string {
 	quoted := strconv.Quote(name)
 	return quoted[1 : len(quoted)-1]

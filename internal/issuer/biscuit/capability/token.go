@@ -114,7 +114,7 @@ func Verify(text string, keys ...verify.PublicKey) (*Token, error) {
 		return nil, err
 	}
 	issued := slices.ContainsFunc(keys, func(k verify.PublicKey) bool { return signedBy(k.Ed25519(), e.Authority) })
-	if !issued || !chainHolds(e) {
+	if !issued || !chainVerifies(e) {
 		return nil, verify.ErrSignature
 	}
 	return read(e, newDecoder())
@@ -149,7 +149,8 @@ func read(e *pb.Biscuit, d *decoder) (*Token, error) {
 			return nil, err
 		}
 		id := sha256.Sum256(signed.Signature)
-		t.blocks, t.BlockIDs = append(t.blocks, b), append(t.BlockIDs, hex.EncodeToString(id[:]))
+		t.blocks = append(t.blocks, b)
+		t.BlockIDs = append(t.BlockIDs, hex.EncodeToString(id[:]))
 		t.size += int64(256 + len(signed.Block))
 	}
 	t.ID = t.BlockIDs[0]

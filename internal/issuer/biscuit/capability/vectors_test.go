@@ -50,7 +50,7 @@ func TestSpecificationSamples(t *testing.T) {
 			if err != nil {
 				t.Fatal(err)
 			}
-			if err := token.Authorize(new(Effort), policy, nil); (err == nil) != (c.Expected == "allow") {
+			if err := token.Authorize(new(Steps), policy, nil); (err == nil) != (c.Expected == "allow") {
 				t.Errorf("got %v, want %s", err, c.Expected)
 			}
 		})

@@ -22,21 +22,21 @@ const (
 	maxFiles = 100_000
 	// maxWarnings bounds the log lines of one scan.
 	maxWarnings = 20
-	// timeGrain is the coarsest that a file system keeps times. A file read
+	// mtimeResolution is the coarsest mtime of a file system. A file read
 	// sooner after a change could change again and keep its time.
-	timeGrain = 2 * time.Second
+	mtimeResolution = 2 * time.Second
 )
 
-// A file is what was made of one entry of the directory.
+// A file is one parsed entry of the directory.
 type file struct {
-	info    fs.FileInfo
-	settled bool
-	sum     [sha256.Size]byte
+	info   fs.FileInfo
+	stable bool // any later change will show in info
+	sum    [sha256.Size]byte
 
-	err      error
-	machine  bool
-	document *keygen.Document // if it is plain
-	sealed   sealed
+	err       error
+	machine   bool
+	document  *keygen.Document // if it is plain
+	encrypted encryptedFile
 }
 
 // A dir follows a directory. It polls, which also works on network mounts and
@@ -48,8 +48,8 @@ type dir struct {
 	files map[string]*file
 }
 
-// watch passes on each new shelf until ctx ends.
-func (d *dir) watch(ctx context.Context, publish func(*shelf)) {
+// watch publishes each new index until ctx ends.
+func (d *dir) watch(ctx context.Context, publish func(*index)) {
 	failing := false
 	for pause := time.Second; ; {
 		select {
@@ -63,8 +63,9 @@ func (d *dir) watch(ctx context.Context, publish func(*shelf)) {
 		if err != nil && !failing {
 			d.log.Error("the directory of license files cannot be read; the files last seen stay in force", zap.Error(err))
 		}
-		if failing = err != nil; changed {
-			publish(newShelf(d.files))
+		failing = err != nil
+		if changed {
+			publish(newIndex(d.files))
 		}
 	}
 }
@@ -88,18 +89,22 @@ func (d *dir) scan() (changed bool, err error) {
 		}
 		old := d.files[path]
 		f := d.load(path, info, old)
-		if files[path] = f; f == old {
+		files[path] = f
+		if f == old {
 			continue
 		}
-		if changed = true; f.err != nil {
-			if skipped++; skipped <= maxWarnings {
+		changed = true
+		if f.err != nil {
+			skipped++
+			if skipped <= maxWarnings {
 				// People name files after keys, so the log has only the start of a name.
 				d.log.Warn("a license file is skipped", zap.String("dir", d.path),
 					zap.String("name_starts", fmt.Sprintf("%.12s", entry.Name())), zap.Error(f.err))
 			}
 		}
 	}
-	if changed = changed || len(files) != len(d.files); changed {
+	changed = changed || len(files) != len(d.files)
+	if changed {
 		d.log.Info("license files read", zap.String("dir", d.path), zap.Int("files", len(files)), zap.Int("newly_skipped", skipped))
 	}
 	d.files = files
@@ -108,14 +113,14 @@ func (d *dir) scan() (changed bool, err error) {
 
 // load returns old if the content is the same.
 func (d *dir) load(path string, info fs.FileInfo, old *file) *file {
-	if old != nil && old.settled && os.SameFile(old.info, info) && old.info.Size() == info.Size() && old.info.ModTime().Equal(info.ModTime()) {
+	if old != nil && old.stable && os.SameFile(old.info, info) && old.info.Size() == info.Size() && old.info.ModTime().Equal(info.ModTime()) {
 		return old
 	}
-	settled := time.Since(info.ModTime()).Abs() > timeGrain
+	stable := time.Since(info.ModTime()).Abs() > mtimeResolution
 	raw, err := readFile(path)
-	f := &file{info: info, settled: settled && err == nil, sum: sha256.Sum256(raw), err: err}
+	f := &file{info: info, stable: stable && err == nil, sum: sha256.Sum256(raw), err: err}
 	if old != nil && old.sum == f.sum {
-		old.info, old.settled = f.info, f.settled
+		old.info, old.stable = f.info, f.stable
 		return old
 	}
 	if err == nil {
@@ -147,7 +152,7 @@ func (f *file) parse(raw []byte, keys []verify.PublicKey) error {
 	}
 	f.machine = parsed.Machine
 	if parsed.Encrypted {
-		f.sealed = newSealed(parsed)
+		f.encrypted = newEncryptedFile(parsed)
 		return nil
 	}
 	f.document, err = keygen.ReadDocument(parsed.Body)

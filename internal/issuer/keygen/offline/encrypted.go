@@ -9,14 +9,14 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// A sealed is an encrypted file, laid out so that many can be tried quickly.
-type sealed struct {
+// An encryptedFile is laid out so that many can be tried quickly.
+type encryptedFile struct {
 	counter, head [aes.BlockSize]byte
 	file          *verify.KeygenFile
 }
 
-func newSealed(f *verify.KeygenFile) sealed {
-	s := sealed{file: &verify.KeygenFile{Encrypted: true, Body: f.Body, Nonce: f.Nonce}} // less its signed text
+func newEncryptedFile(f *verify.KeygenFile) encryptedFile {
+	s := encryptedFile{file: &verify.KeygenFile{Encrypted: true, Body: f.Body, Nonce: f.Nonce}} // less its signed text
 	copy(s.head[:], f.Body)
 	copy(s.counter[:], f.Nonce)
 	s.counter[aes.BlockSize-1] = 2 // where GCM starts for a 12-byte nonce
@@ -39,7 +39,7 @@ func newOpener(key, fingerprint string) *opener {
 // open returns the document, or false if it is encrypted under another secret.
 // That answer costs one AES block: a document starts with a brace and ASCII,
 // which a wrong secret yields once in eight million tries.
-func (o *opener) open(s *sealed) ([]byte, bool) {
+func (o *opener) open(s *encryptedFile) ([]byte, bool) {
 	o.block.Encrypt(o.stream[:], s.counter[:])
 	le := binary.LittleEndian
 	first, second := le.Uint64(o.stream[:])^le.Uint64(s.head[:]), le.Uint64(o.stream[8:])^le.Uint64(s.head[8:])

@@ -10,19 +10,19 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// A shelf is the genuine files of a directory at one moment. It never changes.
-type shelf struct {
-	// scope is new for each shelf, so results from an older one are never found.
+// An index is the genuine files of a directory at one moment. It never changes.
+type index struct {
+	// scope is new for each index, so results from an older one are never found.
 	scope cache.Digest
 	plain map[[sha256.Size]byte][]*keygen.Document
 	// Encrypted files do not say whose they are, so each has to be tried.
-	licenses, machines []sealed
-	// bound is set if the fingerprint can matter.
-	bound bool
+	licenses, machines []encryptedFile
+	// hasMachines is set if the fingerprint can matter.
+	hasMachines bool
 }
 
-func newShelf(files map[string]*file) *shelf {
-	s := &shelf{scope: cache.Sum(rand.Text()), plain: map[[sha256.Size]byte][]*keygen.Document{}}
+func newIndex(files map[string]*file) *index {
+	s := &index{scope: cache.Sum(rand.Text()), plain: map[[sha256.Size]byte][]*keygen.Document{}}
 	for _, f := range files {
 		switch {
 		case f.err != nil:
@@ -30,18 +30,18 @@ func newShelf(files map[string]*file) *shelf {
 		case f.document != nil:
 			s.plain[f.document.KeyHash] = append(s.plain[f.document.KeyHash], f.document)
 		case f.machine:
-			s.machines = append(s.machines, f.sealed)
+			s.machines = append(s.machines, f.encrypted)
 		default:
-			s.licenses = append(s.licenses, f.sealed)
+			s.licenses = append(s.licenses, f.encrypted)
 		}
-		s.bound = s.bound || f.machine
+		s.hasMachines = s.hasMachines || f.machine
 	}
 	return s
 }
 
 // find returns the latest document that is for one of keys and holds on this
 // machine. It returns neither a document nor an error if the keys have no file.
-func (s *shelf) find(keys []string, fingerprint string) (best *keygen.Document, err error) {
+func (s *index) find(keys []string, fingerprint string) (best *keygen.Document, err error) {
 	machine := sha256.Sum256([]byte(fingerprint))
 	for _, key := range keys {
 		hash := sha256.Sum256([]byte(key))
@@ -54,11 +54,13 @@ func (s *shelf) find(keys []string, fingerprint string) (best *keygen.Document, 
 				best = d
 			}
 		}
-		try := func(files []sealed, o *opener) {
+		try := func(files []encryptedFile, o *opener) {
 			for i := range files {
-				if text, ok := o.open(&files[i]); !ok {
+				text, ok := o.open(&files[i])
+				if !ok {
 					continue
-				} else if d, fault := keygen.ReadDocument(text); fault != nil {
+				}
+				if d, fault := keygen.ReadDocument(text); fault != nil {
 					err = fmt.Errorf("%w: its file cannot be used: %w", verify.ErrRefused, fault)
 				} else {
 					consider(d)

@@ -91,13 +91,13 @@ func (l Layout) Read(k *verify.KeygenKey) (Terms, error) {
 		lic.Keygen = &verify.KeygenDetails{Policy: policy, Owner: data.id("user.id")}
 	}
 	if k.JWT {
-		return data.claims(lic)
+		return data.applyJWTDates(lic)
 	}
 	return Terms{License: lic}, nil
 }
 
-// claims applies a JWT's own dates, which hold under any layout.
-func (d keyData) claims(lic *verify.License) (Terms, error) {
+// applyJWTDates applies a JWT's own dates, which hold under any layout.
+func (d keyData) applyJWTDates(lic *verify.License) (Terms, error) {
 	expiry, expiryOK := d.time("exp")
 	start, startOK := d.time("nbf")
 	if !expiryOK || !startOK {
@@ -112,7 +112,7 @@ func (d keyData) claims(lic *verify.License) (Terms, error) {
 	return Terms{lic, start}, nil
 }
 
-// Check refuses a key whose time has not come.
+// Check refuses a key that is not yet valid.
 func (t Terms) Check(now time.Time) error {
 	const clockSlack = 5 * time.Minute
 	if now.Add(clockSlack).Before(t.NotBefore) {

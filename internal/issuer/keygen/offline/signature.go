@@ -36,9 +36,9 @@ func Schemes(names []string, keys []verify.PublicKey) ([]verify.KeygenScheme, er
 	return schemes, nil
 }
 
-// foreign reports whether the signature has the shape of an RSA or ECDSA one
+// lacksKeyFor reports whether the signature has the shape of an RSA or ECDSA one
 // while keys has none of that kind, so that failing to verify proves nothing.
-func foreign(k *verify.KeygenKey, keys []verify.PublicKey) bool {
+func lacksKeyFor(k *verify.KeygenKey, keys []verify.PublicKey) bool {
 	const rsa2048Size = 256
 	alg := verify.RSA
 	if _, ok := asECDSA(k); ok {

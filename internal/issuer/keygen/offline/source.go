@@ -1,4 +1,4 @@
-// Package offline judges Keygen's signed keys, license files and machine
+// Package offline verifies Keygen's signed keys, license files and machine
 // files with no call to Keygen. Start from [New].
 package offline
 
@@ -47,7 +47,7 @@ type Source struct {
 	config  Config
 	schemes []verify.KeygenScheme
 	memory  *issuer.Memory
-	shelf   atomic.Pointer[shelf]
+	index   atomic.Pointer[index]
 	stop    context.CancelFunc
 }
 
@@ -65,24 +65,24 @@ func New(config Config, memory *issuer.Memory) (*Source, error) {
 	}
 	s := &Source{config: config, schemes: schemes, memory: memory, stop: func() {}}
 	if config.Dir == "" {
-		s.shelf.Store(newShelf(nil))
+		s.index.Store(newIndex(nil))
 		return s, nil
 	}
 	d := &dir{path: config.Dir, keys: config.PublicKeys, log: config.Log}
 	if _, err := d.scan(); err != nil {
 		return nil, fmt.Errorf("files: %w", err)
 	}
-	s.shelf.Store(newShelf(d.files))
+	s.index.Store(newIndex(d.files))
 	ctx, stop := context.WithCancel(context.Background())
 	s.stop = stop
-	go d.watch(ctx, s.shelf.Store)
+	go d.watch(ctx, s.index.Store)
 	return s, nil
 }
 
 // Close stops following the directory. The files last seen still serve.
 func (s *Source) Close() { s.stop() }
 
-// Fit implements [issuer.Source]. Even a signed key is not claimed, since it
+// Fit implements [issuer.Source]. Even a signed key is only a Maybe, since it
 // may be that of another block's account.
 func (s *Source) Fit(key string) issuer.Fit {
 	switch {
@@ -151,9 +151,9 @@ func (s *Source) check(q *issuer.Query) *result {
 	if s.config.Online != nil && s.config.Dir == "" && !verify.IsKeygenKey(q.Key) {
 		return undecided
 	}
-	files := s.shelf.Load()
+	files := s.index.Load()
 	id, fingerprint := q.Digest.In(files.scope), ""
-	if files.bound && q.Fingerprint != "" {
+	if files.hasMachines && q.Fingerprint != "" {
 		id, fingerprint = cache.Sum(q.Fingerprint).In(id), q.Fingerprint
 	}
 	if r, ok := s.memory.Positive.Get(id).(*result); ok {
@@ -162,7 +162,7 @@ func (s *Source) check(q *issuer.Query) *result {
 	if r, ok := s.memory.Negative.Get(id).(*result); ok {
 		return r
 	}
-	r := s.judge(files, q.Key, fingerprint)
+	r := s.evaluate(files, q.Key, fingerprint)
 	// A customer can make up fingerprints, and must not push others out by it.
 	if r.genuine && (fingerprint == "" || r.document != nil && r.document.Machine != "") {
 		s.memory.Positive.Set(id, r, 0)
@@ -172,25 +172,26 @@ func (s *Source) check(q *issuer.Query) *result {
 	return r
 }
 
-func (s *Source) judge(files *shelf, key, fingerprint string) *result {
+func (s *Source) evaluate(files *index, key, fingerprint string) *result {
 	texts := []string{key}
 	signed, fault := verify.ParseKeygenKey(key)
 	if fault == nil {
-		if _, fault = signed.Verify(s.schemes, s.config.PublicKeys...); fault == nil {
-			texts = spellings(key, signed) // or another spelling would escape a file that suspends it
-		}
+		_, fault = signed.Verify(s.schemes, s.config.PublicKeys...)
+	}
+	if fault == nil {
+		texts = spellings(key, signed) // or another spelling would escape a file that suspends it
 	}
 	document, err := files.find(texts, fingerprint)
 	switch {
 	case document != nil && s.config.Online != nil && !document.Suspended && !s.inScope(document):
 		return &result{genuine: true}
 	case document != nil:
-		return s.admit(&result{terms: Terms{License: document.License}, document: document, genuine: true})
+		return s.checkProduct(&result{terms: Terms{License: document.License}, document: document, genuine: true})
 	case err != nil:
 		return &result{err: err}
 	case s.config.Online != nil:
-		// Only Keygen can judge a kind of signature that no public key here is for.
-		if fault == nil || !verify.IsKeygenKey(key) || signed != nil && len(s.config.Schemes) == 0 && foreign(signed, s.config.PublicKeys) {
+		// Only Keygen can check a kind of signature that no public key here is for.
+		if fault == nil || !verify.IsKeygenKey(key) || signed != nil && len(s.config.Schemes) == 0 && lacksKeyFor(signed, s.config.PublicKeys) {
 			return &result{genuine: fault == nil}
 		}
 		return &result{err: fault}
@@ -205,7 +206,7 @@ func (s *Source) judge(files *shelf, key, fingerprint string) *result {
 	if err != nil {
 		return &result{err: err}
 	}
-	return s.admit(&result{terms: terms, genuine: true})
+	return s.checkProduct(&result{terms: terms, genuine: true})
 }
 
 func (s *Source) inScope(d *keygen.Document) bool {
@@ -213,8 +214,8 @@ func (s *Source) inScope(d *keygen.Document) bool {
 		inEnvironment(d, s.config.Environment) && (!s.config.RequireMachine || d.License.MachineHash != nil)
 }
 
-// admit returns r if its product is accepted.
-func (s *Source) admit(r *result) *result {
+// checkProduct returns r if its product is accepted.
+func (s *Source) checkProduct(r *result) *result {
 	switch product := r.terms.License.Product; {
 	case s.config.Products == nil || slices.Contains(s.config.Products, product):
 		return r

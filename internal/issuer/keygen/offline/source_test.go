@@ -140,10 +140,10 @@ func TestLatestFileWins(t *testing.T) {
 
 func BenchmarkWrongKeyAmong10000EncryptedFiles(b *testing.B) {
 	s := keygentest.NewSigner("ED25519_SIGN")
-	files := &shelf{}
+	files := &index{}
 	for i := range 10_000 {
 		text := s.File(keygentest.File{ID: "a", Key: fmt.Sprint("K", i), Encrypt: true})
-		files.licenses = append(files.licenses, newSealed(must(verify.ParseKeygenFile([]byte(text)))))
+		files.licenses = append(files.licenses, newEncryptedFile(must(verify.ParseKeygenFile([]byte(text)))))
 	}
 	for b.Loop() {
 		if d, err := files.find([]string{"wrong"}, ""); d != nil || err != nil {
@@ -158,7 +158,7 @@ func FuzzKeysAndFiles(f *testing.F) {
 	for _, seed := range []string{data, s.Key(data), s.File(keygentest.File{ID: "a", Key: "K"}), s.File(keygentest.File{Key: "K", Encrypt: true})} {
 		f.Add(seed)
 	}
-	stranger := must(verify.ParsePublicKey([]byte(keygentest.NewSigner("ED25519_SIGN").PublicKey())))
+	otherKey := must(verify.ParsePublicKey([]byte(keygentest.NewSigner("ED25519_SIGN").PublicKey())))
 	f.Fuzz(func(t *testing.T, text string) {
 		if k, err := verify.ParseKeygenKey(text); err == nil && len(spellings(text, k)) == 0 {
 			t.Error("a key with no spelling")
@@ -169,8 +169,8 @@ func FuzzKeysAndFiles(f *testing.F) {
 		if d, err := keygen.ReadDocument([]byte(text)); err == nil && d.License.ID == "" {
 			t.Error("a document with no license")
 		}
-		if new(file).parse([]byte(text), []verify.PublicKey{stranger}) == nil {
-			t.Error("a stranger's file was accepted")
+		if new(file).parse([]byte(text), []verify.PublicKey{otherKey}) == nil {
+			t.Error("another account's file was accepted")
 		}
 	})
 }

@@ -3,7 +3,7 @@
 //
 // Keygen's increment has no idempotency key. So each batch is recorded in the
 // license's row before it is sent, with Keygen's count, and one whose answer is
-// lost is settled by reading the count again. Only the node that records a
+// lost is resolved by reading the count again. Only the node that records a
 // batch sends it.
 package reporter
 
@@ -26,7 +26,7 @@ import (
 const (
 	// rescanEvery bounds how long the uses that a dead node left go unreported.
 	rescanEvery = time.Hour
-	// forbiddenPause is how long a token that was refused is left alone.
+	// forbiddenPause is how long a token that was refused is not sent.
 	forbiddenPause = 10 * time.Minute
 )
 
@@ -44,11 +44,11 @@ type Reporter struct {
 	account uint64
 	usage   issuer.Usage // set by Run
 	// due holds the ids of the licenses that may have uses to report. Each has
-	// proved genuine, so a stranger cannot grow it.
+	// proved genuine, so made-up keys cannot grow it.
 	due sync.Map
 
 	// unreadable has the due licenses that the token may not read. They must not
-	// hold up those that it may. Each refusal puts all of them off until
+	// hold up those that it may. Each refusal postpones all of them until
 	// retryUnreadable, or they could use up the account's daily quota of calls.
 	unreadable      map[string]bool
 	retryUnreadable time.Time
@@ -63,7 +63,7 @@ func New(config Config) *Reporter {
 	return &Reporter{config: config, account: account, unreadable: map[string]bool{}}
 }
 
-// Note says that a use of the license has settled on [ledger.ExternalMeter].
+// Note says that a use of the license has been committed to [ledger.ExternalMeter].
 func (r *Reporter) Note(licenseID string) {
 	if _, ok := r.due.Load(licenseID); !ok {
 		r.due.Store(licenseID, struct{}{})
@@ -84,7 +84,8 @@ func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
 			if !r.forbidden {
 				r.config.Log().Error("usage is not reported to Keygen; give the token license.read and license.usage.increment, or set report_usage off", zap.Error(err))
 			}
-			r.forbidden, r.pausedUntil = true, time.Now().Add(forbiddenPause)
+			r.forbidden = true
+			r.pausedUntil = time.Now().Add(forbiddenPause)
 		case err != nil && !r.failing:
 			r.config.Log().Warn("reporting usage to Keygen failed, and will be tried again", zap.Error(err))
 		}
@@ -104,12 +105,12 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 		r.due.Delete(id)
 		ids = append(ids, id.(string))
 	}
-	// Flushing after the notes are taken puts every noted use in its row.
+	// Flushing after the due ids are taken puts every noted use in its row.
 	halt := r.flush()
 	for _, id := range ids {
 		done := false
-		putOff := r.unreadable[id] && time.Now().Before(r.retryUnreadable)
-		if halt == nil && !putOff {
+		postponed := r.unreadable[id] && time.Now().Before(r.retryUnreadable)
+		if halt == nil && !postponed {
 			delete(r.unreadable, id)
 			var err error
 			if done, err = r.report(ctx, id); err != nil {
@@ -129,8 +130,8 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 	return failure
 }
 
-// setAside puts off a license that the token may not read.
-func (r *Reporter) setAside(id string, cause error) {
+// postpone postpones a license that the token may not read.
+func (r *Reporter) postpone(id string, cause error) {
 	if r.retryUnreadable.IsZero() {
 		r.config.Log().Error("the usage of some licenses is not reported to Keygen; unless another block reports it, "+
 			"give a token with license.read for all the products", zap.String("license_id", id), zap.Error(cause))
@@ -151,7 +152,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 	}
 	return r.usage.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if key.Meter == ledger.ExternalMeter {
-			if row, err := ledger.Decode(stored); err != nil || r.owes(row) { // its turn reports the error
+			if row, err := ledger.Decode(stored); err != nil || r.hasUnreported(row) { // its turn reports the error
 				r.Note(key.License)
 			}
 		}
@@ -159,7 +160,7 @@ func (r *Reporter) scan(ctx context.Context) error {
 	})
 }
 
-func (r *Reporter) owes(row *ledger.Row) bool {
+func (r *Reporter) hasUnreported(row *ledger.Row) bool {
 	return (row.External.Account == 0 || row.External.Account == r.account) && row.Owed() > 0
 }
 

@@ -152,7 +152,7 @@ func TestEachUseIsReportedOnce(t *testing.T) {
 				uses := r.kg.Uses(r.lic.Key)
 				if uses != c.uses || int(row.Unreported()) != c.unreported || logs.Len() != c.logs ||
 					row.External.Batch != 0 || int(row.External.Foreign+row.External.Reported) != uses {
-					t.Errorf("Keygen has %d, with tally %+v and log %v", uses, row.External, logs.All())
+					t.Errorf("Keygen has %d, with counter %+v and log %v", uses, row.External, logs.All())
 				}
 			})
 		})

@@ -1,12 +1,12 @@
-// Package callcap rations the calls made to one issuer account, so that
+// Package callcap limits the calls made to one issuer account, so that
 // made-up keys can neither use up its rate limit nor crowd out customers.
 // Start from [New] and [Cap.Acquire].
 //
-// Within each window, keys that nobody vouches for get at most half of the
+// Within each window, unknown keys get at most half of the
 // calls and never the last tenth; one address gets at most half of what the
 // others have left. Background refreshes get at most three quarters. One license
 // gets at most a quarter, and only its first few calls reach into the last
-// quarter. Calls that a request can do without get at most a quarter, never the
+// quarter. Optional calls get at most a quarter, never the
 // last, and half of a license's share.
 package callcap
 
@@ -29,17 +29,17 @@ type Lane int
 
 // The lanes.
 const (
-	Stranger   Lane = iota // a request waits, with a key not known to be good
+	Unknown    Lane = iota // a request waits, with a key not known to be good
 	Known                  // a request waits, with a key that was good
 	Background             // a refresh; nobody waits
-	Spare                  // a request waits, but an earlier answer would do
+	Optional               // a request waits, but an earlier answer would do
 	lanes
 )
 
 const (
 	maxWaiting           = 1024
 	maxWaitingPerAddress = 128
-	assuredCalls         = 4 // for each license, enough for most look-ups
+	guaranteedCalls      = 4 // for each license, enough for most look-ups
 	firstPause           = time.Second
 	longestPause         = 8 * time.Second
 )
@@ -56,32 +56,32 @@ func (b *Busy) Error() string { return b.Reason }
 type Cap struct {
 	mu       sync.Mutex
 	windows  []*window
-	inFlight map[netip.Prefix]int // strangers' calls, which may yet prove genuine
+	inFlight map[netip.Prefix]int // calls in the Unknown lane, whose keys may yet prove genuine
 	waiting  map[netip.Prefix]int
 	waiters  int
 	changed  chan struct{}
 
-	pausedUntil time.Time
-	pause       time.Duration // non-zero while the issuer is unreachable
-	probing     bool
+	pausedUntil   time.Time
+	pause         time.Duration // non-zero while the issuer is unreachable
+	trialInFlight bool          // the one call that tests the issuer after a pause
 }
 
 type window struct {
 	Window
-	calls     []*Call // oldest first
+	calls     []*Permit // oldest first
 	byLane    [lanes]int
 	byAddress map[netip.Prefix]int
 	byLicense map[string]int
 }
 
-// A Call is leave to make one call. [Call.Done] or [Call.Cancel] must follow.
-type Call struct {
+// A Permit allows one call. [Permit.Done] or [Permit.Cancel] must follow.
+type Permit struct {
 	owner   *Cap
 	at      time.Time
 	lane    Lane
 	address netip.Prefix
 	license string
-	probe   bool
+	trial   bool
 }
 
 // New returns a cap that holds to all of windows.
@@ -93,34 +93,34 @@ func New(windows ...Window) *Cap {
 	return c
 }
 
-// Acquire gives leave for a call, or a [*Busy] error. who is whose share it
-// comes from: the client's address for a [Stranger], and otherwise any name for
+// Acquire returns a permit for one call, or a [*Busy] error. who is whose share it
+// comes from: the client's address in the [Unknown] lane, and otherwise any name for
 // the license, or "" for none. With wait it waits for room until ctx ends.
 // Without, it waits only for calls from the same address, which give their share
 // back if their keys prove genuine.
-func (c *Cap) Acquire(ctx context.Context, lane Lane, who string, wait bool) (*Call, error) {
-	call := &Call{owner: c, lane: lane}
-	if lane == Stranger {
-		call.address = network(who)
+func (c *Cap) Acquire(ctx context.Context, lane Lane, who string, wait bool) (*Permit, error) {
+	p := &Permit{owner: c, lane: lane}
+	if lane == Unknown {
+		p.address = network(who)
 	} else {
-		call.license = who
+		p.license = who
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for {
-		busy := c.admit(call, time.Now())
+		busy := c.admit(p, time.Now())
 		if busy == nil {
-			return call, nil
+			return p, nil
 		}
-		hopeful := lane == Stranger && c.pause == 0 && c.inFlight[call.address] > 0 &&
-			c.waiters < maxWaiting && c.waiting[call.address] < maxWaitingPerAddress
-		if !wait && !hopeful || !c.sleep(ctx, call.address, busy.RetryAfter) {
+		mayGetShare := lane == Unknown && c.pause == 0 && c.inFlight[p.address] > 0 &&
+			c.waiters < maxWaiting && c.waiting[p.address] < maxWaitingPerAddress
+		if !wait && !mayGetShare || !c.sleep(ctx, p.address, busy.RetryAfter) {
 			return nil, busy
 		}
 	}
 }
 
-// sleep lets go of the lock until something changes, and reports whether ctx lives.
+// sleep releases the lock until something changes, and reports whether ctx is still live.
 func (c *Cap) sleep(ctx context.Context, address netip.Prefix, longest time.Duration) bool {
 	changed := c.changed
 	c.waiters++
@@ -137,41 +137,41 @@ func (c *Cap) sleep(ctx context.Context, address netip.Prefix, longest time.Dura
 	return ctx.Err() == nil
 }
 
-func (c *Cap) admit(call *Call, now time.Time) *Busy {
-	if now.Before(c.pausedUntil) || c.probing {
+func (c *Cap) admit(p *Permit, now time.Time) *Busy {
+	if now.Before(c.pausedUntil) || c.trialInFlight {
 		return &Busy{"calls to the issuer are paused after a failure", max(c.pausedUntil.Sub(now), time.Second)}
 	}
 	for _, w := range c.windows {
 		w.expire(now)
-		if !w.hasRoom(call) {
+		if !w.hasRoom(p) {
 			return &Busy{"the cap on calls to the issuer is reached", w.calls[0].at.Add(w.Period).Sub(now)}
 		}
 	}
-	call.at = now
-	call.probe = c.pause != 0
-	c.probing = call.probe
+	p.at = now
+	p.trial = c.pause != 0
+	c.trialInFlight = p.trial
 	for _, w := range c.windows {
-		w.calls = append(w.calls, call)
-		w.count(call, 1)
+		w.calls = append(w.calls, p)
+		w.count(p, 1)
 	}
-	if call.lane == Stranger {
-		add(c.inFlight, call.address, 1)
+	if p.lane == Unknown {
+		add(c.inFlight, p.address, 1)
 	}
 	return nil
 }
 
-func (w *window) hasRoom(call *Call) bool {
-	quarter, used := w.Calls/4, w.byLicense[call.license]
-	switch free := w.Calls - len(w.calls); call.lane {
-	case Stranger:
-		left := min((w.Calls+1)/2-w.byLane[Stranger], free-w.Calls/10)
-		return w.byAddress[call.address] < left
+func (w *window) hasRoom(p *Permit) bool {
+	quarter, used := w.Calls/4, w.byLicense[p.license]
+	switch free := w.Calls - len(w.calls); p.lane {
+	case Unknown:
+		left := min((w.Calls+1)/2-w.byLane[Unknown], free-w.Calls/10)
+		return w.byAddress[p.address] < left
 	case Background:
 		return free > 0 && w.byLane[Background] < w.Calls-quarter
-	case Spare:
-		return free > quarter && w.byLane[Spare] < max(quarter, 1) && used < max(quarter/2, 1)
+	case Optional:
+		return free > quarter && w.byLane[Optional] < max(quarter, 1) && used < max(quarter/2, 1)
 	default:
-		return free > 0 && used < min(assuredCalls, (w.Calls+1)/2) || free > quarter && used < quarter
+		return free > 0 && used < min(guaranteedCalls, (w.Calls+1)/2) || free > quarter && used < quarter
 	}
 }
 
@@ -183,46 +183,46 @@ func (w *window) expire(now time.Time) {
 	}
 }
 
-func (w *window) count(call *Call, n int) {
-	w.byLane[call.lane] += n
-	if call.lane == Stranger {
-		add(w.byAddress, call.address, n)
-	} else if call.license != "" {
-		add(w.byLicense, call.license, n)
+func (w *window) count(p *Permit, n int) {
+	w.byLane[p.lane] += n
+	if p.lane == Unknown {
+		add(w.byAddress, p.address, n)
+	} else if p.license != "" {
+		add(w.byLicense, p.license, n)
 	}
 }
 
 // An Outcome is what a call showed.
 type Outcome struct {
-	// Genuine is set if the key belongs to a customer. The call then no longer
-	// counts as a stranger's.
+	// Genuine is set if the key belongs to a customer. The call then moves
+	// to the [Known] lane.
 	Genuine bool
 	// Unreachable is set if no response came. Calls then pause, so that each
 	// request does not wait for a time-out of its own. An error response does
-	// not pause them: it is quick, and a stranger's key could provoke one.
+	// not pause them: it is quick, and a made-up key could provoke one.
 	Unreachable bool
-	// RetryAfter is how long the issuer asked to be left alone.
+	// RetryAfter is how long the issuer asked for calls to pause.
 	RetryAfter time.Duration
 }
 
 // Done reports how the call went.
-func (call *Call) Done(o Outcome) {
-	c, now := call.owner, time.Now()
+func (p *Permit) Done(o Outcome) {
+	c, now := p.owner, time.Now()
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if call.lane == Stranger {
-		add(c.inFlight, call.address, -1)
+	if p.lane == Unknown {
+		add(c.inFlight, p.address, -1)
 		if o.Genuine {
-			c.promote(call, now)
+			c.promote(p, now)
 		}
 	}
-	if call.probe {
-		c.probing = false
+	if p.trial {
+		c.trialInFlight = false
 	}
 	switch {
 	case !o.Unreachable:
 		c.pause = 0
-	case call.probe || c.pause == 0:
+	case p.trial || c.pause == 0:
 		c.pause = min(max(2*c.pause, firstPause), longestPause)
 		o.RetryAfter = max(o.RetryAfter, c.pause)
 	}
@@ -232,19 +232,19 @@ func (call *Call) Done(o Outcome) {
 	c.wake()
 }
 
-// Cancel gives back the leave for a background call that was not made.
-func (call *Call) Cancel() {
-	c := call.owner
+// Cancel gives back a permit whose call was not made.
+func (p *Permit) Cancel() {
+	c := p.owner
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for _, w := range c.windows {
-		if i := slices.Index(w.calls, call); i >= 0 {
-			w.count(call, -1)
+		if i := slices.Index(w.calls, p); i >= 0 {
+			w.count(p, -1)
 			w.calls = slices.Delete(w.calls, i, i+1)
 		}
 	}
-	if call.probe {
-		c.probing = false
+	if p.trial {
+		c.trialInFlight = false
 	}
 	c.wake()
 }
@@ -254,15 +254,15 @@ func (c *Cap) wake() {
 	c.changed = make(chan struct{})
 }
 
-func (c *Cap) promote(call *Call, now time.Time) {
+func (c *Cap) promote(p *Permit, now time.Time) {
 	for _, w := range c.windows {
 		w.expire(now)
-		if now.Sub(call.at) < w.Period {
-			w.count(call, -1)
+		if now.Sub(p.at) < w.Period {
+			w.count(p, -1)
 			w.byLane[Known]++
 		}
 	}
-	call.lane = Known
+	p.lane = Known
 }
 
 // network gives an IPv6 client its /64, since it can pick any address in that.
@@ -274,7 +274,8 @@ func network(address string) netip.Prefix {
 }
 
 func add[K comparable](counts map[K]int, key K, n int) {
-	if counts[key] += n; counts[key] == 0 {
+	counts[key] += n
+	if counts[key] == 0 {
 		delete(counts, key)
 	}
 }

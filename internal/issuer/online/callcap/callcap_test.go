@@ -35,20 +35,20 @@ func TestShares(t *testing.T) {
 		want    int
 	}
 	known := func(want int) step { return step{Known, from(""), false, want} }
-	stranger := func(address func(int) string, want int) step { return step{Stranger, address, false, want} }
+	unknown := func(address func(int) string, want int) step { return step{Unknown, address, false, want} }
 	license := func(lane Lane, name string, want int) step { return step{lane, from(name), false, want} }
 	for name, steps := range map[string][]step{
-		"each address gets half of the rest": {stranger(from("192.0.2.1"), 15), stranger(from("192.0.2.2"), 8), known(37)},
-		"a license gets a quarter":           {license(Known, "a", 15), license(Spare, "a", 0), known(45)},
-		"the last quarter is shared":         {license(Known, "a", 15), license(Known, "b", 15), license(Known, "c", 15), license(Known, "d", 4), known(11)},
-		"spare calls leave a license room":   {license(Spare, "a", 7), license(Known, "a", 8)},
-		"spare calls get a quarter":          {{Spare, each("license"), false, 15}, known(45)},
-		"spare calls never get the last":     {license(Background, "", 45), license(Spare, "a", 0), known(15)},
-		"strangers get half":                 {stranger(each("192.0.2."), 30), known(30)},
-		"a /64 is one address":               {stranger(each("2001:db8::"), 15)},
-		"mapped IPv4 is IPv4":                {stranger(from("192.0.2.1"), 15), stranger(from("::ffff:192.0.2.1"), 0)},
-		"the last tenth is for customers":    {{Background, from(""), false, 45}, stranger(each("192.0.2."), 9), known(6)},
-		"a genuine key gives its share back": {{Stranger, from("192.0.2.1"), true, 54}, known(6)},
+		"each address gets half of the rest":  {unknown(from("192.0.2.1"), 15), unknown(from("192.0.2.2"), 8), known(37)},
+		"a license gets a quarter":            {license(Known, "a", 15), license(Optional, "a", 0), known(45)},
+		"the last quarter is shared":          {license(Known, "a", 15), license(Known, "b", 15), license(Known, "c", 15), license(Known, "d", 4), known(11)},
+		"optional calls leave a license room": {license(Optional, "a", 7), license(Known, "a", 8)},
+		"optional calls get a quarter":        {{Optional, each("license"), false, 15}, known(45)},
+		"optional calls never get the last":   {license(Background, "", 45), license(Optional, "a", 0), known(15)},
+		"unknown keys get half":               {unknown(each("192.0.2."), 30), known(30)},
+		"a /64 is one address":                {unknown(each("2001:db8::"), 15)},
+		"mapped IPv4 is IPv4":                 {unknown(from("192.0.2.1"), 15), unknown(from("::ffff:192.0.2.1"), 0)},
+		"the last tenth is for customers":     {{Background, from(""), false, 45}, unknown(each("192.0.2."), 9), known(6)},
+		"a genuine key gives its share back":  {{Unknown, from("192.0.2.1"), true, 54}, known(6)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -98,7 +98,7 @@ func TestCancelAndBusy(t *testing.T) {
 			t.Errorf("got %#v", err)
 		}
 		call.Cancel()
-		if n := drain(c, Stranger, from(""), Outcome{}); n != 1 {
+		if n := drain(c, Unknown, from(""), Outcome{}); n != 1 {
 			t.Errorf("got %d calls after Cancel, want 1", n)
 		}
 	})
@@ -135,7 +135,7 @@ func TestWaitingIsBounded(t *testing.T) {
 			c := New(Window{200, time.Minute})
 			ctx, cancel := context.WithCancel(t.Context())
 			for i := range 2000 { // none of these calls ends
-				go func() { _, _ = c.Acquire(ctx, Stranger, fmt.Sprint("192.0.2.", i%addresses), false) }()
+				go func() { _, _ = c.Acquire(ctx, Unknown, fmt.Sprint("192.0.2.", i%addresses), false) }()
 				synctest.Wait()
 			}
 			if c.waiters != want {
