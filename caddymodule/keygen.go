@@ -195,7 +195,14 @@ func (k Keygen) provision(h *Handler) (err error) {
 	if k.Offline {
 		return k.provisionOffline(h, config, nil)
 	}
-	if err := k.configure(&config); err != nil {
+	if config.Policies, err = policyIDs(k.Policies); err != nil {
+		return fmt.Errorf("policy: %w", err)
+	}
+	if k.Signature != "" && !slices.Contains(keygenAlgorithms, k.Signature) {
+		return fmt.Errorf("signature: want one of %v", keygenAlgorithms)
+	}
+	config.Algorithm = verify.Algorithm(k.Signature)
+	if config.Environment, err = expand("environment", k.Environment); err != nil {
 		return err
 	}
 	account, err := keygen.NewIssuer(config)
@@ -232,18 +239,6 @@ func policyIDs(texts []string) (ids []string, err error) {
 		ids = append(ids, id.String())
 	}
 	return ids, nil
-}
-
-func (k Keygen) configure(config *keygen.Config) (err error) {
-	if config.Policies, err = policyIDs(k.Policies); err != nil {
-		return fmt.Errorf("policy: %w", err)
-	}
-	if k.Signature != "" && !slices.Contains(keygenAlgorithms, k.Signature) {
-		return fmt.Errorf("signature: want one of %v", keygenAlgorithms)
-	}
-	config.Algorithm = verify.Algorithm(k.Signature)
-	config.Environment, err = expand("environment", k.Environment)
-	return err
 }
 
 // checkOffline refuses options that would have no effect.

@@ -92,10 +92,7 @@ func (s *Server) Ask(call online.Caller, q online.Question) (answer *online.Answ
 		answer.Record, err = json.Marshal(e)
 		return outcome, err
 	})
-	if err != nil {
-		return nil, err
-	}
-	return answer, nil
+	return answer, err
 }
 
 // Open implements [online.Issuer].

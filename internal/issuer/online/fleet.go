@@ -15,44 +15,27 @@ import (
 // asking the issuer the same question. Each call must have a time limit of its own.
 type Shared interface {
 	Records
-	// TryLock locks a key for ttl, and reports whether it was free.
-	TryLock(ctx context.Context, scope, key string, ttl time.Duration) (won bool, err error)
-	Unlock(ctx context.Context, scope, key string) error
+	SharedStore
+	// Name returns the name of a key's record. It also names the key's lock,
+	// since it hides the key.
+	Name(scope, key string) (cache.Digest, error)
 }
 
 // A SharedStore is where a fleet keeps sealed records and locks. It need not
 // be trusted.
 type SharedStore interface {
 	cache.Store
+	// TryLock locks name for ttl, and reports whether it was free.
 	TryLock(ctx context.Context, name cache.Digest, ttl time.Duration) (won bool, err error)
 	Unlock(ctx context.Context, name cache.Digest) error
 }
 
 // NewShared returns the records in store that are sealed with secret.
 func NewShared(store SharedStore, secret []byte) Shared {
-	return sealedShared{cache.NewRecords(store, secret), store}
-}
-
-// sealedShared locks a key under its record's name, which hides the key.
-type sealedShared struct {
-	*cache.Records
-	store SharedStore
-}
-
-func (s sealedShared) TryLock(ctx context.Context, scope, key string, ttl time.Duration) (bool, error) {
-	name, err := s.Name(scope, key)
-	if err != nil {
-		return false, err
-	}
-	return s.store.TryLock(ctx, name, ttl)
-}
-
-func (s sealedShared) Unlock(ctx context.Context, scope, key string) error {
-	name, err := s.Name(scope, key)
-	if err != nil {
-		return err
-	}
-	return s.store.Unlock(ctx, name)
+	return struct {
+		*cache.Records
+		SharedStore
+	}{cache.NewRecords(store, secret), store}
 }
 
 // A node that waits for another's answer looks for it at growing intervals.
@@ -69,6 +52,7 @@ type fleetLookup struct {
 	ours, theirs *state
 	lastRead     []byte
 	failed       bool
+	lock         cache.Digest
 	lockedUntil  time.Time
 }
 
@@ -155,9 +139,12 @@ func (s *Source) compareWithFleet(who subject, seen *state, j *job) (st *state, 
 func (x *fleetLookup) lockOrWait(ctx context.Context) bool {
 	ttl, deadline := 2*x.Timeout, time.Now().Add(x.Timeout/2)
 	for pause := firstPoll; ; pause = min(2*pause, lastPoll) {
-		x.try(func(ctx context.Context, scope, key string) error {
+		x.try(func(ctx context.Context, scope, key string) (err error) {
+			if x.lock, err = x.shared.Name(scope, key); err != nil {
+				return err
+			}
 			until := time.Now().Add(ttl)
-			won, err := x.shared.TryLock(ctx, scope, key, ttl)
+			won, err := x.shared.TryLock(ctx, x.lock, ttl)
 			if won {
 				x.lockedUntil = until
 			}
@@ -181,7 +168,7 @@ func (x *fleetLookup) lockOrWait(ctx context.Context) bool {
 
 func (x *fleetLookup) unlock() {
 	if time.Now().Before(x.lockedUntil) { // after that, the lock may be another node's
-		x.try(x.shared.Unlock)
+		x.try(func(ctx context.Context, _, _ string) error { return x.shared.Unlock(ctx, x.lock) })
 	}
 }
 

@@ -18,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -67,10 +68,14 @@ func run(t *testing.T, name string, test func(*rig)) {
 				Config:   keygenapi.Config{URL: r.srv.URL, Account: r.srv.Account, PublicKeys: r.keysOf(r.srv), Transport: r},
 				Products: []string{r.srv.Product},
 			}
+			notices := new(revocation.Set)
 			r.config = online.Config{
 				Timing:  online.Timing{TTL: ttl, Grace: grace, DenialTTL: denialTTL, Timeout: timeout},
 				Records: cache.NewRecords(r.disk, []byte("secret")),
 				Log:     func() *zap.Logger { return log },
+				Shared:  func() online.Shared { return nil },
+				Notices: func() *revocation.Set { return notices },
+				Observe: func(string) {},
 			}
 			r.restart()
 			test(r)

@@ -316,7 +316,9 @@ func TestWaitsForTheFleetAreBounded(t *testing.T) {
 	runBoth(t, "the lock of a dead node", func(r *rig) {
 		store, key := newRedis(), r.srv.Add(license{}).Key
 		n := r.node(store)
-		_, err := store.shared().TryLock(r.Context(), n.config.Issuer.Scope(), key, time.Hour)
+		name, err := store.shared().Name(n.config.Issuer.Scope(), key)
+		r.must(err)
+		_, err = store.TryLock(r.Context(), name, time.Hour)
 		r.must(err)
 		waits(n, timeout/2, key)
 	})

@@ -48,12 +48,12 @@ type Config struct {
 	Cap     *callcap.Cap
 	Memory  *issuer.Memory
 	Records Records
-	// Shared, if set, returns the fleet's records, or nil while there is no fleet.
+	// Shared returns the fleet's records, or nil while there is no fleet.
 	Shared func() Shared
-	// Notices, if set, returns what webhooks have said. It is called only for queries.
+	// Notices returns what webhooks have said. It is called only for queries.
 	Notices func() *revocation.Set
 	Log     func() *zap.Logger
-	// Observe, if set, is called once for each call to the issuer with "ok" or
+	// Observe is called once for each call to the issuer with "ok" or
 	// "error", and with "capped" for each that the cap refuses. It may be called
 	// from several goroutines at once.
 	Observe func(result string)
@@ -99,16 +99,6 @@ type subject struct {
 func New(config Config) *Source {
 	s := &Source{Config: config, perMachine: config.Issuer.UsesFingerprint()}
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
-	if s.Observe == nil {
-		s.Observe = func(string) {}
-	}
-	if s.Shared == nil {
-		s.Shared = func() Shared { return nil }
-	}
-	if s.Notices == nil {
-		none := new(revocation.Set)
-		s.Notices = func() *revocation.Set { return none }
-	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }

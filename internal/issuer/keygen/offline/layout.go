@@ -76,7 +76,8 @@ func (l Layout) Read(k *verify.KeygenKey) (Terms, error) {
 		lic.Product = l.AssumeProduct
 	}
 	var ok bool
-	if lic.ExpiresAt, ok = data.time(cmp.Or(l.Expiry, "license.expiry")); !ok || l.Expiry != "" && data.at(l.Expiry) == nil {
+	lic.ExpiresAt, ok = data.time(cmp.Or(l.Expiry, "license.expiry"))
+	if !ok || l.Expiry != "" && data.at(l.Expiry) == nil {
 		return Terms{}, unreadable("has no readable expiry")
 	}
 	if codes := data.at(l.Entitlements); l.Entitlements != "" && codes != nil {

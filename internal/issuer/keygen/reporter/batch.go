@@ -120,7 +120,7 @@ func (b *batch) send(ctx context.Context, before keygen.Usage, units int64) erro
 	return err
 }
 
-// finish finishes the batch, if there is one, given Keygen's count after it.
+// finish ends the batch, if there is one, given Keygen's count after it.
 func (b *batch) finish(ctx context.Context, count keygen.Usage, added bool) error {
 	err := b.change(ctx, func(t *ledger.ExternalCount) {
 		if added {

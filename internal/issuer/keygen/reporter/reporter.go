@@ -96,7 +96,8 @@ func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
 // round gives each license that is due one turn.
 func (r *Reporter) round(ctx context.Context) (failure error) {
 	if time.Since(r.scanned) >= rescanEvery {
-		if failure = r.scan(ctx); failure == nil {
+		failure = r.scan(ctx)
+		if failure == nil {
 			r.scanned = time.Now()
 		}
 	}
@@ -130,7 +131,7 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 	return failure
 }
 
-// postpone postpones a license that the token may not read.
+// postpone delays a license that the token may not read.
 func (r *Reporter) postpone(id string, cause error) {
 	if r.retryUnreadable.IsZero() {
 		r.config.Log().Error("the usage of some licenses is not reported to Keygen; unless another block reports it, "+

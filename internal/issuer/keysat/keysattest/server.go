@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+	"golang.org/x/time/rate"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -64,7 +65,7 @@ type Server struct {
 
 	mu       sync.Mutex
 	licenses map[string]*License
-	buckets  map[string]*bucket
+	buckets  map[string]*rate.Limiter
 	requests []Request
 	override http.Handler
 }
@@ -75,7 +76,7 @@ func NewServer(t testing.TB) *Server {
 	public, private, _ := ed25519.GenerateKey(nil) // the system's randomness does not fail
 	s := &Server{
 		PublicKey: hex.EncodeToString(public), Product: uuid.NewString(), Issuer: private,
-		t: t, licenses: map[string]*License{}, buckets: map[string]*bucket{},
+		t: t, licenses: map[string]*License{}, buckets: map[string]*rate.Limiter{},
 	}
 	var err error
 	if s.public, err = verify.ParsePublicKey([]byte(s.PublicKey)); err != nil {
@@ -96,7 +97,9 @@ func (s *Server) Stop() { s.http.Close() }
 func (s *Server) Add(l License) License {
 	s.t.Helper()
 	id := uuid.New()
-	l.ID, l.Product, l.Status, l.issuedAt = id.String(), cmp.Or(l.Product, s.Product), cmp.Or(l.Status, "active"), time.Now()
+	l.ID, l.issuedAt = id.String(), time.Now()
+	l.Product = cmp.Or(l.Product, s.Product)
+	l.Status = cmp.Or(l.Status, "active")
 	var err error
 	l.Key, err = keysat.Issue(s.Issuer, keysat.Terms{
 		ID: id, Product: uuid.MustParse(l.Product), IssuedAt: l.issuedAt,
@@ -137,5 +140,7 @@ func (s *Server) Override(h http.Handler) {
 func (s *Server) Drain(key string, d time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.buckets[bucketName(key, "")] = &bucket{filled: time.Now().Add(d)}
+	bucket := newBucket()
+	bucket.AllowN(time.Now().Add(d), bucket.Burst())
+	s.buckets[bucketName(key, "")] = bucket
 }

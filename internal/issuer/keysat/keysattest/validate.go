@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/google/uuid"
+	"golang.org/x/time/rate"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -29,13 +30,8 @@ type reply struct {
 	MachineID    string    `json:"machine_id,omitempty"`
 }
 
-const bucketSize = 60
-
-// A bucket gains a call a second.
-type bucket struct {
-	calls  float64
-	filled time.Time
-}
+// newBucket returns Keysat's rate limit: bursts of 60, and then a call a second.
+func newBucket() *rate.Limiter { return rate.NewLimiter(1, 60) }
 
 func bucketName(key, forwardedFor string) string {
 	if first, _, _ := strings.Cut(forwardedFor, ","); first != "" {
@@ -45,19 +41,10 @@ func bucketName(key, forwardedFor string) string {
 }
 
 func (s *Server) admit(name string, now time.Time) bool {
-	b := s.buckets[name]
-	if b == nil {
-		b = &bucket{bucketSize, now}
-		s.buckets[name] = b
+	if s.buckets[name] == nil {
+		s.buckets[name] = newBucket()
 	}
-	if now.After(b.filled) {
-		b.calls, b.filled = min(b.calls+now.Sub(b.filled).Seconds(), bucketSize), now
-	}
-	if b.calls < 1 {
-		return false
-	}
-	b.calls--
-	return true
+	return s.buckets[name].AllowN(now, 1)
 }
 
 func (s *Server) serveValidate(w http.ResponseWriter, r *http.Request) {
@@ -113,7 +100,8 @@ func (s *Server) validate(req Request, now time.Time) reply {
 		MaxMachines: &l.MaxMachines, ExpiresAt: l.ExpiresAt, Entitlements: l.Entitlements, Trial: l.Trial,
 	}
 	if !l.ExpiresAt.IsZero() && !now.Before(l.ExpiresAt) {
-		ok.InGrace, ok.GraceUntil = true, l.ExpiresAt.Add(l.Grace)
+		ok.InGrace = true
+		ok.GraceUntil = l.ExpiresAt.Add(l.Grace)
 		if !now.Before(ok.GraceUntil) {
 			return reply{Reason: "expired", LicenseID: l.ID, ProductID: l.Product, ExpiresAt: l.ExpiresAt}
 		}

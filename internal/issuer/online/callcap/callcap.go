@@ -2,12 +2,11 @@
 // made-up keys can neither use up its rate limit nor crowd out customers.
 // Start from [New] and [Cap.Acquire].
 //
-// Within each window, unknown keys get at most half of the
-// calls and never the last tenth; one address gets at most half of what the
-// others have left. Background refreshes get at most three quarters. One license
-// gets at most a quarter, and only its first few calls reach into the last
-// quarter. Optional calls get at most a quarter, never the
-// last, and half of a license's share.
+// Within each window, unknown keys get at most half of the calls and never the
+// last tenth; one address gets at most half of what the others have left.
+// Background refreshes get at most three quarters. One license gets at most a
+// quarter, and only its first few calls reach into the last quarter. Optional
+// calls get at most a quarter, never the last, and half of a license's share.
 package callcap
 
 import (
