@@ -133,7 +133,7 @@ func (d *dryRun) handle(handler caddyhttp.MiddlewareHandler, where string, depth
 			return d.routes(caddyhttp.RouteList{*route}, where, depth)
 		}
 	case *reverseproxy.Handler:
-		if !placement.OnlyAsks(h) {
+		if !placement.IsForwardAuth(h) {
 			return d.answeredBy(name)
 		}
 		name = "forward_auth"

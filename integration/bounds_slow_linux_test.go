@@ -64,7 +64,7 @@ func sponsorsAreBounded(t *testing.T) {
 	v := startVault(t)
 	capMemory(t, v.process)
 	inTurn(10_000-1, func(int) {
-		must(vaultapi.Ask[books.Sponsor](t.Context(), v.dir, "sponsor/create", vaultapi.Order{}, nil))
+		must(vaultapi.CallAdmin[books.Sponsor](t.Context(), v.dir, "sponsor/create", vaultapi.AdminArgs{}, nil))
 	})
 	v.fails("10000 sponsors", "", "sponsor", "create")
 }

@@ -86,7 +86,7 @@ func TestWhatMarksAQuotaEventEndsWithItsPeriod(t *testing.T) {
 	spend(1)
 	g.terminate()
 	db := must(bolt.Open(g.dataDir()))
-	check(t, errors.Join(db.PruneRecords(time.Now().AddDate(0, 0, 33)), db.Close()))
+	check(t, errors.Join(db.PruneCache(time.Now().AddDate(0, 0, 33)), db.Close()))
 	g.run()
 	spend(0)
 	equal(t, "for the month", f.emitted("license_quota_spent", monthly.id, `"period":"month"`), 2)

@@ -91,7 +91,7 @@ func TestLeavingRedisForAMomentKeepsItsMeter(t *testing.T) {
 	g.reload(setup{license: shared.license})
 	g.reload(shared)
 	g.get("/", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED")
-	link.Mend()
+	link.Restore()
 	eventually(t, "the usage is in Redis", func() bool {
 		out, _, _ := g.try(g.manage("usage", "--by", "total", "--format", "json")...)
 		return strings.Contains(strings.ReplaceAll(out, " ", ""), `"used":3`)

@@ -219,7 +219,7 @@ func TestFleetRevocation(t *testing.T) {
 	f[2].get("/", stranded.key).denied(403, "LICENSE_REVOKED")
 	f[2].get("/", lic.key).denied(403, "LICENSE_REVOKED")
 	f[2].get("/", missed.key).passes()
-	network.Mend()
+	network.Restore()
 	f.comeToAnswer(lic.key, 200)
 	f.comeToAnswer(missed.key, 403)
 	f.comeToAnswer(stranded.key, 403)

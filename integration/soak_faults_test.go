@@ -102,7 +102,7 @@ func (s *soak) redisOutage() (begin, end func()) {
 			s.network.LoseReply(":usage:{")
 			eventually(s.t, "a write has lost its reply", func() bool { return s.network.Lost() > lost })
 			s.network.Cut()
-		}, s.network.Mend)
+		}, s.network.Restore)
 	}
 }
 

@@ -70,7 +70,7 @@ func ParsePublicKey(text []byte) (PublicKey, error) {
 var privateArmor = regexp.MustCompile(`-BEGIN[A-Z0-9]*PRIVATE`)
 
 func unwrapKey(text string) ([]byte, error) {
-	body := strings.Trim(textenc.Squeeze(text), `"'`)
+	body := strings.Trim(textenc.StripSpace(text), `"'`)
 	if privateArmor.MatchString(body) {
 		return nil, ErrPrivateKey
 	}

@@ -48,7 +48,7 @@ func unwrapKey(text string) string {
 
 // licenseKey also joins the lines of a signed key, which holds no white space.
 func licenseKey(text string) (string, error) {
-	text = textenc.Squeeze(unwrapKey(text))
+	text = textenc.StripSpace(unwrapKey(text))
 	if text == "" {
 		return "", errors.New("the license key is empty")
 	}

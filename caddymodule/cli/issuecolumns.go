@@ -64,7 +64,7 @@ func setEntitlements(t *keysat.Terms, text string) error {
 	t.Entitlements = nil
 	for code := range strings.FieldsFuncSeq(text, func(r rune) bool { return strings.ContainsRune(",;|\n", r) }) {
 		code = textenc.Trim(code)
-		if textenc.Squeeze(code) != code {
+		if textenc.StripSpace(code) != code {
 			return errors.New("a space could be part of a code or stand between two; separate codes with commas or semicolons")
 		}
 		if code != "" {

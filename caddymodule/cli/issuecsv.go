@@ -189,7 +189,7 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 	if text == "" || noValue.MatchString(text) {
 		return nil
 	}
-	old, err := verify.ParseLIC1(textenc.Squeeze(text))
+	old, err := verify.ParseLIC1(textenc.StripSpace(text))
 	if err != nil {
 		b.invalid[keyColumn]++
 		return fmt.Errorf("%s holds no LIC1 key, and would be overwritten; rename the column to keep it", keyColumn)

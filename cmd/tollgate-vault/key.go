@@ -38,7 +38,7 @@ func formatPairs(values map[string]string) string {
 }
 
 func listKeys(cmd *cobra.Command, o *options) ([]keyring.Info, error) {
-	return vault.Ask[[]keyring.Info](cmd.Context(), o.dir, "key/list", vault.Order{}, nil)
+	return vault.CallAdmin[[]keyring.Info](cmd.Context(), o.dir, "key/list", vault.AdminArgs{}, nil)
 }
 
 func keyCommand(o *options) *cobra.Command {
@@ -69,7 +69,7 @@ func addKeyCommand(o *options) *cobra.Command {
 			if cmd.Flags().Changed("base-url") && baseURL == "" {
 				return errEmptyBaseURL
 			}
-			adminArgs := vault.Order{BaseURL: baseURL}
+			adminArgs := vault.AdminArgs{BaseURL: baseURL}
 			if adminArgs.ID, err = sponsorID(sponsor); err != nil {
 				return fmt.Errorf("--sponsor: %w", err)
 			}
@@ -82,7 +82,7 @@ func addKeyCommand(o *options) *cobra.Command {
 				return fmt.Errorf("standard input: %w", err)
 			}
 			defer clear(secret)
-			info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/add", adminArgs, secret)
+			info, err := vault.CallAdmin[keyring.Info](cmd.Context(), o.dir, "key/add", adminArgs, secret)
 			switch {
 			case err != nil:
 				return err
@@ -137,7 +137,7 @@ func keyActionCommand(o *options, use, short string) *cobra.Command {
 				if !vault.Fingerprint.MatchString(id) {
 					return errors.New("want a key's fingerprint, the 16 hex digits that `key list` shows")
 				}
-				info, err := vault.Ask[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.Order{ID: id}, nil)
+				info, err := vault.CallAdmin[keyring.Info](cmd.Context(), o.dir, "key/"+name, vault.AdminArgs{ID: id}, nil)
 				if err != nil {
 					return err
 				}

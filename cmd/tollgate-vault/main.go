@@ -53,7 +53,7 @@ func main() {
 // printList is the RunE of a command that prints the list that the vault returns.
 func printList[Item any](o *options, command string, layout table.Layout[Item]) func(*cobra.Command, []string) error {
 	return func(cmd *cobra.Command, _ []string) error {
-		items, err := vault.Ask[[]Item](cmd.Context(), o.dir, command, vault.Order{}, nil)
+		items, err := vault.CallAdmin[[]Item](cmd.Context(), o.dir, command, vault.AdminArgs{}, nil)
 		if err != nil {
 			return err
 		}

@@ -37,7 +37,7 @@ func sponsorCommand(o *options) *cobra.Command {
 		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: cmdline.RangeArgs(0, 0),
 		Example: "  SPONSOR=$(tollgate-vault sponsor create --dir vault --name acme)",
 		RunE: func(cmd *cobra.Command, _ []string) error {
-			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.Order{Name: name}, nil)
+			s, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.AdminArgs{Name: name}, nil)
 			switch {
 			case err != nil:
 				return err
@@ -67,7 +67,7 @@ func sponsorActionCommand(o *options, use, short string) *cobra.Command {
 		Use: use, Short: short, Args: cmdline.RangeArgs(n, n),
 		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			var adminArgs vault.Order
+			var adminArgs vault.AdminArgs
 			adminArgs.ID, err = sponsorID(args[0])
 			if err == nil && n == 2 {
 				adminArgs.Amount, err = usd.Parse(args[1])
@@ -75,7 +75,7 @@ func sponsorActionCommand(o *options, use, short string) *cobra.Command {
 			if err != nil {
 				return err
 			}
-			s, err := vault.Ask[books.Sponsor](cmd.Context(), o.dir, "sponsor/"+cmd.Name(), adminArgs, nil)
+			s, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/"+cmd.Name(), adminArgs, nil)
 			if err != nil {
 				return err
 			}

@@ -87,7 +87,7 @@ func (cs *Charges) reserveLimits(ctx context.Context, c *Charge) *denial.Denial 
 		case held.committed: // c is on an error route
 			return nil
 		case held.refunded: // likewise, and it is still one request
-			held.YieldRates(c.demand.limits)
+			held.UndoSharedRates(c.demand.limits)
 		case held.Open():
 			c.demand = merge(earlier.demand, c.demand)
 			if c.demand.cost == held.Cost && slices.Equal(c.demand.limits, held.Limits) {

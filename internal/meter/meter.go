@@ -129,8 +129,8 @@ func (m *Meter) Recall(key ledger.Key) {
 	}
 }
 
-// Reread syncs with a row that another writer has changed.
-func (m *Meter) Reread(key ledger.Key) {
+// Resync syncs with a row that another writer has changed.
+func (m *Meter) Resync(key ledger.Key) {
 	s, a, _ := m.lock(key)
 	defer s.Unlock()
 	if a != nil {

@@ -12,20 +12,20 @@ import (
 // Node identifies this meter's holders in the store.
 func (m *Meter) Node() uint64 { return m.node }
 
-// A Place is how far the lease that a reservation draws on has been used.
-type Place struct {
+// A LeasePosition is how far the lease that a reservation draws on has been used.
+type LeasePosition struct {
 	Epoch uint64
 	Hour  ledger.Hour
 	Used  int64
 }
 
-// Place returns where an open reservation's usage would go now, and how much of each
+// Position returns where an open reservation's usage would go now, and how much of each
 // period is consumed, not counting this node's open reservations.
-func (res *Reservation) Place() (place Place, consumed ledger.Counts) {
+func (res *Reservation) Position() (place LeasePosition, consumed ledger.Counts) {
 	a := res.account
 	a.shard.Lock()
 	defer a.shard.Unlock()
-	place = Place{Epoch: a.epoch, Hour: res.hour}
+	place = LeasePosition{Epoch: a.epoch, Hour: res.hour}
 	for i := range a.leases {
 		if a.leases[i].Hour == res.hour {
 			place.Used = a.leases[i].Used
@@ -39,22 +39,22 @@ func (res *Reservation) Place() (place Place, consumed ledger.Counts) {
 
 // A Debt is what one reservation of a dead node used. The reservation had a quota.
 type Debt struct {
-	// Place is as it was just before the reservation committed, if it did.
-	Place   Place
-	Settled bool
-	Units   int64
+	// Position is as it was just before the reservation committed, if it did.
+	Position  LeasePosition
+	Committed bool
+	Units     int64
 }
 
 // storedIn reports whether h, as it was stored, includes d.
 func (d Debt) storedIn(h ledger.Holder) bool {
-	if !d.Settled || h.Epoch != d.Place.Epoch {
-		return d.Settled && h.Epoch > d.Place.Epoch // an account is evicted only once it is stored
+	if !d.Committed || h.Epoch != d.Position.Epoch {
+		return d.Committed && h.Epoch > d.Position.Epoch // an account is evicted only once it is stored
 	}
-	if l := h.Lease(d.Place.Hour); l != nil {
-		return l.Used > d.Place.Used
+	if l := h.Lease(d.Position.Hour); l != nil {
+		return l.Used > d.Position.Used
 	}
 	// A lease too is dropped only once it is stored.
-	return slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Hour > d.Place.Hour })
+	return slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Hour > d.Position.Hour })
 }
 
 // Reclaim replaces each holder of a dead node by those of its debts that the row lacks.
@@ -80,7 +80,7 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 			if i := slices.IndexFunc(row.Holders, dead); i >= 0 {
 				for _, d := range debts[key] {
 					if !d.storedIn(row.Holders[i]) {
-						row.Record(d.Place.Hour, d.Units)
+						row.Record(d.Position.Hour, d.Units)
 					}
 				}
 				row.Holders = slices.Delete(row.Holders, i, i+1)

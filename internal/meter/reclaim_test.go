@@ -33,7 +33,7 @@ func TestReclaimChargesARowWhosePastIsDamaged(t *testing.T) {
 	put(testKey, (&ledger.Row{Hour: hour, Holders: []ledger.Holder{{Node: deadNode}}}).Encode())
 	put(ledger.Key{License: "damaged", Meter: "default"}, []byte("no row"))
 
-	debts := map[ledger.Key][]Debt{testKey: {{Place: Place{Hour: hour}, Units: 40}}}
+	debts := map[ledger.Key][]Debt{testKey: {{Position: LeasePosition{Hour: hour}, Units: 40}}}
 	expect(t, "reclaiming", Reclaim(t.Context(), damagedPast{db}, deadNode, debts), nil)
 	stored, _ := db.Row(t.Context(), testKey)
 	row, err := ledger.Decode(stored)

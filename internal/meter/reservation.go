@@ -99,9 +99,9 @@ func (res *Reservation) Cancel() {
 	}
 }
 
-// YieldRates takes a refunded request off each rate that again also has, before
+// UndoSharedRates takes a refunded request off each rate that again also has, before
 // a second reservation for the same request under those limits.
-func (res *Reservation) YieldRates(again policy.Limits) {
+func (res *Reservation) UndoSharedRates(again policy.Limits) {
 	shard, a, _ := res.meter.lock(res.Key)
 	defer shard.Unlock()
 	var kept policy.Limits

@@ -51,7 +51,7 @@ func TestBothSpellingsOfABlocksIDAreOneEntry(t *testing.T) {
 		if !s.Has(own) || !s.Has(hashed) || s.Len() != 1 {
 			t.Errorf("a stored revocation of %d digits does not hold", len(pair[0]))
 		}
-		if _, err := s.Learn([]revocation.Entry{restore}); err != nil || s.Has(hashed) || len(s.Entries()) != 1 {
+		if _, err := s.MergeRemote([]revocation.Entry{restore}); err != nil || s.Has(hashed) || len(s.Entries()) != 1 {
 			t.Errorf("a restore by %d digits: got %v, %v", len(pair[1]), s.Entries(), err)
 		}
 		if _, err := s.Merge(s.Next(pair[0], true, "")); err != nil || !s.Has(hashed) {

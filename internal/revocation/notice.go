@@ -125,8 +125,8 @@ func (s *Set) Epoch() uint64 { return s.epoch.Load() }
 // A Moment is when a look-up began.
 type Moment struct {
 	At time.Time
-	// Here is set for a look-up by this process, which also has the Epoch of the time.
-	Here  bool
+	// Local is set for a look-up by this process, which also has the Epoch of the time.
+	Local bool
 	Epoch uint64
 }
 
@@ -140,7 +140,7 @@ const maxSkew = 5 * time.Minute
 func (s *Set) Outdated(issuer string, began Moment, subjects ...Subject) (outdated, hard bool) {
 	since := func(id string) bool {
 		t, ok := s.notice(id)
-		if began.Here {
+		if began.Local {
 			return ok && t.epoch > began.Epoch && t.at.After(began.At.Add(-maxSkew))
 		}
 		return ok && !t.at.Before(began.At.Truncate(time.Microsecond))

@@ -52,7 +52,7 @@ func (s *Set) endOfLag(notice string, began Moment, lags []time.Duration) time.T
 		return time.Time{}
 	}
 	from := t.at
-	if began.Here {
+	if began.Local {
 		from = t.arrived
 	}
 	for _, lag := range lags {

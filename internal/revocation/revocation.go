@@ -66,7 +66,7 @@ type Change struct {
 	Entry
 	// Suspension is set if it concerns a suspension, and not a revocation.
 	Suspension bool
-	// Relayed is set if it came through [Set.Learn].
+	// Relayed is set if it came through [Set.MergeRemote].
 	Relayed bool
 }
 
@@ -152,8 +152,10 @@ func (s *Set) Next(id string, revoked bool, origin string) Entry {
 // error they are in effect all the same, and the next Merge tries again to store them.
 func (s *Set) Merge(entries ...Entry) (applied []Entry, err error) { return s.merge(entries, false) }
 
-// Learn is [Set.Merge] for entries from another node.
-func (s *Set) Learn(entries []Entry) (applied []Entry, err error) { return s.merge(entries, true) }
+// MergeRemote is [Set.Merge] for entries from another node.
+func (s *Set) MergeRemote(entries []Entry) (applied []Entry, err error) {
+	return s.merge(entries, true)
+}
 
 // batchSize is the most entries in one write. The store and the watcher take
 // about 2 KB for each until the write is done.

@@ -96,7 +96,7 @@ func (b *backends) takeRetiring(match func(*retirement) bool) *retirement {
 // checkRedis refuses a Redis that is new to this hub and holds a newer format.
 // One that does not answer is no reason to refuse a configuration.
 func (h *Handle) checkRedis(r *Redis) error {
-	if f := h.fleet(); r == nil || f != nil && f.Reaches(r.Config) {
+	if f := h.fleet(); r == nil || f != nil && f.SameDatabase(r.Config) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(h.jobs.ctx, time.Second)
@@ -135,13 +135,13 @@ func (h *Handle) fleetFor(r *Redis) *fleet {
 	config := r.Config
 	config.Oldest = h.oldestHour
 	f := h.fleet()
-	if f == nil || !f.Reaches(config) {
-		retiring := h.backends.takeRetiring(func(r *retirement) bool { return r.Reaches(config) })
+	if f == nil || !f.SameDatabase(config) {
+		retiring := h.backends.takeRetiring(func(r *retirement) bool { return r.SameDatabase(config) })
 		if retiring == nil {
 			return joinFleet(h, r, config)
 		}
 		f = retiring.fleet
-		f.CatchUp()
+		f.Resync()
 	}
 	f.allowOnError.Store(r.AllowOnError)
 	if f.identity != r.Identity {

@@ -77,7 +77,7 @@ func (f *fleet) OnDataLoss()                     { f.backend.meter.Rewrite() }
 func (f *fleet) Log() *zap.Logger                { return f.handle.jobs.log() }
 
 func (f *fleet) Learn(entries []revocation.Entry) {
-	_, _ = f.handle.Revoked.Learn(entries) // a job stores them later, and reports
+	_, _ = f.handle.Revoked.MergeRemote(entries) // a job stores them later, and reports
 }
 
 func (f *fleet) Generation(database string) string {
@@ -88,6 +88,6 @@ func (f *fleet) Generation(database string) string {
 // Remember does nothing unless the revocations are stored, since the next start relies on them.
 func (f *fleet) Remember(database, generation string) {
 	if _, err := f.handle.Revoked.Merge(); err == nil {
-		_, _ = f.handle.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
+		_, _ = f.handle.db.SwapSetting(bolt.GenerationSetting(database), generation) // as in Generation
 	}
 }

@@ -70,9 +70,9 @@ func open(hub *Hub) (*Handle, error) {
 	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.jobs.every(time.Second, "saving records and revocations", h.saveUnsaved)
-	h.jobs.Go(func() { _ = db.PruneRecords(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
+	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
 	h.jobs.every(time.Hour, "removing old records and usage", func() error {
-		return errors.Join(db.PruneRecords(time.Now()), db.PrunePast(h.oldestHour()), h.pruneNotices())
+		return errors.Join(db.PruneCache(time.Now()), db.PrunePast(h.oldestHour()), h.pruneNotices())
 	})
 	return h, nil
 }

@@ -129,7 +129,7 @@ func TestWatchOutlastsAnOutageAndDataLoss(t *testing.T) {
 	direct, next := dialer(server.URL)(t).Collection("a"), watching(t, dialer(network.URL)(t).Collection("a"))
 	network.Cut()
 	put(t, direct, "while cut off", "1")
-	network.Mend()
+	network.Restore()
 	same(t, "after the outage", next(), "while cut off")
 	check(t, server.Client.FlushAll(t.Context()).Err())
 	same(t, "after the loss", next(), store.AnyKey)

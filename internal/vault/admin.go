@@ -22,9 +22,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
-// An Order is the arguments of a command. It travels in a header, so that the
+// AdminArgs are the arguments of a command. They travel in a header, so that the
 // body can be a key that no JSON decoder copies.
-type Order struct {
+type AdminArgs struct {
 	ID       string       `json:"id,omitempty"`
 	Name     string       `json:"name,omitempty"`
 	Amount   usd.Amount   `json:"amount,omitempty"`
@@ -36,10 +36,10 @@ type Order struct {
 
 const argsHeader = "Tollgate-Order"
 
-func adminHandler[Result any](do func(context.Context, Order) (Result, error)) http.HandlerFunc {
+func adminHandler[Result any](do func(context.Context, AdminArgs) (Result, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		var result Result
-		o := Order{body: r.Body}
+		o := AdminArgs{body: r.Body}
 		err := json.Unmarshal([]byte(r.Header.Get(argsHeader)), &o)
 		if err == nil {
 			result, err = do(r.Context(), o)
@@ -56,14 +56,14 @@ func (v *Vault) adminRoutes() http.Handler {
 	type sponsor = books.Sponsor
 	b, mux := v.books, http.NewServeMux()
 	for path, handler := range map[string]http.Handler{
-		"sponsor/create": adminHandler(func(ctx context.Context, o Order) (sponsor, error) { return b.Create(ctx, o.Name) }),
-		"sponsor/fund":   adminHandler(func(ctx context.Context, o Order) (sponsor, error) { return b.Fund(ctx, o.ID, o.Amount) }),
-		"sponsor/show":   adminHandler(func(ctx context.Context, o Order) (sponsor, error) { return b.Show(ctx, o.ID) }),
-		"sponsor/pause":  adminHandler(func(ctx context.Context, o Order) (sponsor, error) { return b.SetPaused(ctx, o.ID, true) }),
-		"sponsor/resume": adminHandler(func(ctx context.Context, o Order) (sponsor, error) { return b.SetPaused(ctx, o.ID, false) }),
-		"sponsor/list":   adminHandler(func(ctx context.Context, _ Order) ([]sponsor, error) { return b.List(ctx) }),
+		"sponsor/create": adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Create(ctx, o.Name) }),
+		"sponsor/fund":   adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Fund(ctx, o.ID, o.Amount) }),
+		"sponsor/show":   adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Show(ctx, o.ID) }),
+		"sponsor/pause":  adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, true) }),
+		"sponsor/resume": adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, false) }),
+		"sponsor/list":   adminHandler(func(ctx context.Context, _ AdminArgs) ([]sponsor, error) { return b.List(ctx) }),
 		"key/add":        adminHandler(v.addKey),
-		"key/list":       adminHandler(func(context.Context, Order) ([]keyring.Info, error) { return v.ring.List(), nil }),
+		"key/list":       adminHandler(func(context.Context, AdminArgs) ([]keyring.Info, error) { return v.ring.List(), nil }),
 		"key/probe":      v.keyHandler(func(ctx context.Context, id string) error { _, err := v.ring.Probe(ctx, id); return err }),
 		"key/revoke":     v.keyHandler(v.revokeKey),
 		"key/resume":     v.keyHandler(v.resumeKey),
@@ -73,7 +73,7 @@ func (v *Vault) adminRoutes() http.Handler {
 	return mux
 }
 
-func (v *Vault) addKey(ctx context.Context, o Order) (keyring.Info, error) {
+func (v *Vault) addKey(ctx context.Context, o AdminArgs) (keyring.Info, error) {
 	secret, err := ReadKey(o.body)
 	if err != nil {
 		return keyring.Info{}, err
@@ -86,7 +86,7 @@ var Fingerprint = regexp.MustCompile(`^[0-9a-f]{16}$`)
 
 // keyHandler acts on one key, and replies with its new state.
 func (v *Vault) keyHandler(do func(ctx context.Context, id string) error) http.Handler {
-	return adminHandler(func(ctx context.Context, o Order) (keyring.Info, error) {
+	return adminHandler(func(ctx context.Context, o AdminArgs) (keyring.Info, error) {
 		err := do(ctx, o.ID)
 		if errors.Is(err, keyring.ErrUnknownKey) && v.config.Rules.UnknownKey {
 			v.auditLog.alert(audit.Entry{Kind: audit.Anomaly, Key: Fingerprint.FindString(o.ID), Detail: "a command named an unknown key id"})
@@ -100,8 +100,8 @@ func (v *Vault) keyHandler(do func(ctx context.Context, id string) error) http.H
 	})
 }
 
-// Ask runs a command, such as "sponsor/fund", on the vault that serves dir.
-func Ask[Result any](ctx context.Context, dir, command string, args Order, key []byte) (result Result, err error) {
+// CallAdmin runs a command, such as "sponsor/fund", on the vault that serves dir.
+func CallAdmin[Result any](ctx context.Context, dir, command string, args AdminArgs, key []byte) (result Result, err error) {
 	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", filepath.Join(dir, AdminSocket))
 	}}

@@ -1,6 +1,6 @@
 // Package vault is the process that alone holds provider keys. It takes calls
 // from the gateway on one socket and commands on another, adds a key to each
-// call, and charges for the response. Start from [Open], or from [Ask].
+// call, and charges for the response. Start from [Open], or from [CallAdmin].
 //
 // Below it:
 //   - llm parses the providers' APIs, and prices requests and responses.

@@ -31,8 +31,8 @@ func HostsAndPaths(sets caddyhttp.MatcherSets) (hosts, paths []string) {
 	return hosts, paths
 }
 
-// OnlyAsks reports whether h has the shape of forward_auth, which lets the request go on.
-func OnlyAsks(h *reverseproxy.Handler) bool {
+// IsForwardAuth reports whether h has the shape of forward_auth, which lets the request go on.
+func IsForwardAuth(h *reverseproxy.Handler) bool {
 	return h.Rewrite != nil && h.Rewrite.Method != "" && len(h.HandleResponse) > 0
 }
 

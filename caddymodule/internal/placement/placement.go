@@ -202,7 +202,7 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 			upstreams = append(upstreams, u.Dial)
 			w.guardedUpstreams[u.Dial] = w.guardedUpstreams[u.Dial] || at.guarded
 		}
-		if !at.guarded && !OnlyAsks(h) {
+		if !at.guarded && !IsForwardAuth(h) {
 			w.unguarded = append(w.unguarded, unguarded{at, "reverse_proxy", upstreams})
 		}
 	default:

@@ -115,7 +115,7 @@ func (s *Source) chain(host issuer.Host, bearer *verified, texts []string) (fact
 }
 
 // bodies bounds what is read for adapters, which happens before any limit of a license applies.
-var bodies = intake.Room{Size: 128 << 20}
+var bodies = intake.BodyLimit{Size: 128 << 20}
 
 // adapt adds the facts that the token's adapter finds in the body.
 func (g *grant) adapt(r *http.Request) error {

@@ -13,7 +13,7 @@ var ErrWithdrawn = errors.New("a webhook has withdrawn the last approval, and th
 
 // moment returns the start of a look-up that begins now.
 func (s *Source) moment() revocation.Moment {
-	return revocation.Moment{At: time.Now(), Here: true, Epoch: s.Notices().Epoch()}
+	return revocation.Moment{At: time.Now(), Local: true, Epoch: s.Notices().Epoch()}
 }
 
 // outdated reports whether a notice calls for a new verdict in place of st, and

@@ -23,7 +23,7 @@ const (
 )
 
 // bodies is for all endpoints, since anyone can send a body to any of them.
-var bodies = intake.Room{Size: 64 << 20}
+var bodies = intake.BodyLimit{Size: 64 << 20}
 
 // An Effect is what one delivery changes.
 type Effect struct {

@@ -31,9 +31,11 @@ type ExternalCount struct {
 	Sent int64
 }
 
-// Holds reports whether a count of uses includes the batch. Where other changes
+// IncludesBatch reports whether a count of uses includes the batch. Where other changes
 // leave that in doubt it says yes, so that nothing is sent twice.
-func (e *ExternalCount) Holds(uses int64) bool { return uses >= e.Before+e.Batch || uses < e.Before }
+func (e *ExternalCount) IncludesBatch(uses int64) bool {
+	return uses >= e.Before+e.Batch || uses < e.Before
+}
 
 // Observe applies a reading, unless it is out of date.
 func (e *ExternalCount) Observe(r Reading) {
@@ -41,7 +43,7 @@ func (e *ExternalCount) Observe(r Reading) {
 		return
 	}
 	e.At, e.Foreign = r.At, r.Uses-e.Reported
-	if e.Holds(r.Uses) {
+	if e.IncludesBatch(r.Uses) {
 		e.Foreign -= e.Batch
 	}
 }

@@ -168,7 +168,7 @@ func (c *Client) poll(ctx context.Context) {
 		c.gateway.Missed(err)
 	}
 	previous := *c.state.Swap(&state)
-	if _, saveErr := c.gateway.Store.Swap(stateSetting, string(state)); saveErr != nil { // the next poll tries again
+	if _, saveErr := c.gateway.Store.SwapSetting(stateSetting, string(state)); saveErr != nil { // the next poll tries again
 		err = errors.Join(err, saveErr)
 	}
 	if previous != state {
@@ -191,7 +191,7 @@ func (c *Client) apply(a *response) {
 	_, err := c.gateway.Revoked.Merge(entries...)
 	c.cursor = a.Cursor
 	if err == nil { // or else a restart asks for these again
-		_, _ = c.gateway.Store.Swap(c.cursorSetting(), strconv.FormatInt(a.Cursor, 10))
+		_, _ = c.gateway.Store.SwapSetting(c.cursorSetting(), strconv.FormatInt(a.Cursor, 10))
 	}
 }
 

@@ -234,7 +234,7 @@ func (s *Server) setKill(action, position string) http.HandlerFunc {
 			s.killed = killed
 			s.config.Record(action, "", r.RemoteAddr)
 		}
-		_, err := s.config.Store.Swap(killSetting, position)
+		_, err := s.config.Store.SwapSetting(killSetting, position)
 		reportUnsaved(w, err)
 	}
 }

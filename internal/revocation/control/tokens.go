@@ -33,7 +33,7 @@ func LoadTokens(store Store, admin, gateway string, renew bool, show func(role, 
 	for _, role := range roles {
 		switch {
 		case role.given != "": // or the one that it replaces would return with a start that gives none
-			_, err = store.Swap(role.name+" token", "")
+			_, err = store.SwapSetting(role.name+" token", "")
 		case *role.hash == none:
 			*role.hash, err = newToken(store, role.name, show)
 		}
@@ -65,6 +65,6 @@ func newToken(store Store, role string, show func(role, token string) error) (ha
 	if err := show(role, token); err != nil {
 		return hash, err
 	}
-	_, err = store.Swap(role+" token", hex.EncodeToString(hash[:]))
+	_, err = store.SwapSetting(role+" token", hex.EncodeToString(hash[:]))
 	return hash, err
 }

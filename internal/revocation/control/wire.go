@@ -61,5 +61,5 @@ func sign(key ed25519.PrivateKey, body []byte) string {
 type Store interface {
 	revocation.Store
 	Setting(name string) (string, error)
-	Swap(name, value string) (previous string, err error)
+	SwapSetting(name, value string) (previous string, err error)
 }

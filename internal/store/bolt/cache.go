@@ -85,8 +85,8 @@ func (db *DB) SaveUnsaved() error {
 	return nil
 }
 
-// PruneRecords removes the cache entries and locks that have expired at now.
-func (db *DB) PruneRecords(now time.Time) error {
+// PruneCache removes the cache entries and locks that have expired at now.
+func (db *DB) PruneCache(now time.Time) error {
 	return db.prune(cacheTable, func(_, value []byte) bool {
 		return len(value) < keepUntilSize || int64(binary.BigEndian.Uint64(value)) < now.Unix()
 	})

@@ -56,7 +56,7 @@ func populated(t *testing.T) []byte {
 	}
 	putRow(t, db, someRow.Encode(), somePast[:1], licenses...)
 	check(t, db.PutRevocations(t.Context(), entries))
-	_, err := db.Swap("control state", "killed")
+	_, err := db.SwapSetting("control state", "killed")
 	check(t, err)
 	putItem(t, db)
 	var size int64
@@ -233,7 +233,7 @@ func TestDamagedValueHarmsOnlyItsLicense(t *testing.T) {
 		check(t, change.Err)
 	}
 
-	check(t, db.PruneRecords(time.Now()))
+	check(t, db.PruneCache(time.Now()))
 	if _, err := db.Record(t.Context(), name); !errors.Is(err, cache.ErrDamaged) {
 		t.Errorf("the record: got %v", err)
 	}

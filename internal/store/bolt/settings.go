@@ -7,15 +7,15 @@ import (
 
 const idSetting = "id"
 
-// Swap stores value under name, and returns what was there before, or "".
-func (db *DB) Swap(name, value string) (previous string, err error) {
+// SwapSetting stores value under name, and returns what was there before, or "".
+func (db *DB) SwapSetting(name, value string) (previous string, err error) {
 	if previous, err = db.Setting(name); err != nil || previous == value {
 		return previous, err
 	}
 	return previous, db.update(settingsTable, func(t *table) error { return t.put([]byte(name), []byte(value)) })
 }
 
-// Setting returns what [DB.Swap] has stored under name, or "".
+// Setting returns what [DB.SwapSetting] has stored under name, or "".
 func (db *DB) Setting(name string) (string, error) {
 	value, err := db.get(settingsTable, []byte(name))
 	return string(value), err

@@ -73,9 +73,9 @@ func TestEveryFormatOpens(t *testing.T) {
 			t.Errorf("format %d: upgraded is %v", format, db.Upgraded())
 		}
 		expectFilled(t, db)
-		check(t, db.PruneRecords(time.Unix(2e9, 0)))
+		check(t, db.PruneCache(time.Unix(2e9, 0)))
 		expectRecord(t, db, "a", "sealed")
-		check(t, db.PruneRecords(time.Unix(2e9+1, 0)))
+		check(t, db.PruneCache(time.Unix(2e9+1, 0)))
 		expectRecord(t, db, "a", "")
 	}
 }
@@ -133,7 +133,7 @@ func TestPruneCoversEveryBatch(t *testing.T) {
 		return err
 	}))
 	check(t, db.PutRecord(t.Context(), cache.Sum("a"), []byte("kept"), time.Now().Add(time.Hour)))
-	check(t, db.PruneRecords(time.Now()))
+	check(t, db.PruneCache(time.Now()))
 	expectRecord(t, db, "a", "kept")
 	check(t, db.view(cacheTable, func(records *table) error {
 		if n := records.bucket.Stats().KeyN; n != 1 {
@@ -214,7 +214,7 @@ func TestPruningKeepsLocksThatNeverExpire(t *testing.T) {
 		_, err := db.TryLock(t.Context(), names[i], ttl)
 		check(t, err)
 	}
-	check(t, db.PruneRecords(time.Now().AddDate(100, 0, 0)))
+	check(t, db.PruneCache(time.Now().AddDate(100, 0, 0)))
 	if taken, err := db.Locked(t.Context(), names); err != nil || taken[0] || !taken[1] {
 		t.Errorf("got %v, %v; want only the second taken", taken, err)
 	}

@@ -131,7 +131,7 @@ func (r *run) moveUsage(ctx context.Context) (err error) {
 		err = r.send(ctx)
 	}
 	if err == nil {
-		_, err = r.From.Swap(movedSetting, strconv.FormatInt(r.total, 10))
+		_, err = r.From.SwapSetting(movedSetting, strconv.FormatInt(r.total, 10))
 	}
 	return err
 }

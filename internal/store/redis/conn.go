@@ -62,9 +62,9 @@ func (config Config) database() string {
 	return config.Address.String() + "/" + config.withDefaults().Prefix
 }
 
-// Reaches reports whether config addresses the database that c stores in. Sentinels, or
+// SameDatabase reports whether config addresses the database that c stores in. Sentinels, or
 // a cluster's nodes, are the same ones if one host is in both lists.
-func (c *Conn) Reaches(config Config) bool {
+func (c *Conn) SameDatabase(config Config) bool {
 	own, other := c.config.Load(), config.withDefaults()
 	a, b := own.Address, other.Address
 	return own.Prefix == other.Prefix && a.master == b.master && a.db == b.db &&

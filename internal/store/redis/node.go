@@ -120,18 +120,18 @@ func (n *Node) Unread() error {
 	return nil
 }
 
-// Reconfigure changes the hosts, login, TLS or timeout. [Conn.Reaches] must hold for config.
+// Reconfigure changes the hosts, login, TLS or timeout. [Conn.SameDatabase] must hold for config.
 func (n *Node) Reconfigure(config Config) {
 	ctx, cancel := context.WithTimeout(context.Background(), config.probeTimeout())
 	defer cancel()
 	if err := n.reconnect(ctx, config); err != nil {
 		n.markDown(n.wrapError(err))
 	}
-	n.CatchUp() // the member remembers a database by its hosts
+	n.Resync() // the member remembers a database by its hosts
 }
 
-// CatchUp has the node compare all revocations with the fleet's.
-func (n *Node) CatchUp() { n.cursor.Store(nil) }
+// Resync has the node compare all revocations with the fleet's.
+func (n *Node) Resync() { n.cursor.Store(nil) }
 
 // Close leaves the fleet.
 func (n *Node) Close() error {

@@ -74,7 +74,7 @@ func TestMissedEventsLoseNothing(t *testing.T) {
 		check(t, c.PutRevocations(t.Context(), revoked(strconv.Itoa(i))))
 	}
 	check(t, server.Client.XTrimMaxLen(t.Context(), "tollgate:events:{fleet}", 1).Err())
-	network.Mend()
+	network.Restore()
 	eventually(t, "the node has all three", func() bool { return m.revoked.Len() == 3 })
 }
 
@@ -101,7 +101,7 @@ func TestRevocationThatAFailoverLosesIsPutBack(t *testing.T) {
 		return strings.Contains(server.Client.ClientList(t.Context()).Val(), "cmd=xread")
 	})
 	network.Cut()
-	network.Mend()
+	network.Restore()
 	eventually(t, "Redis has it", func() bool { return server.Client.HExists(t.Context(), n.fleetKeys()[2], "lost").Val() })
 }
 

@@ -1,5 +1,5 @@
 // Package intake bounds the memory that request bodies take where a limit on
-// each one's bytes does not: together, with a [Room], and once they are decoded,
+// each one's bytes does not: together, with a [BodyLimit], and once they are decoded,
 // with [LimitLists].
 package intake
 
@@ -18,9 +18,9 @@ const exemptBytes = 64 << 10
 // ErrFull means that a body exceeded the shared limit, and that a retry may fit.
 var ErrFull = errors.New("too many large bodies are under way")
 
-// A Room is a memory limit that the in-flight bodies of one kind share. It is
+// A BodyLimit is a memory limit that the in-flight bodies of one kind share. It is
 // safe for concurrent use.
-type Room struct {
+type BodyLimit struct {
 	// Size is in bytes.
 	Size int64
 
@@ -29,10 +29,10 @@ type Room struct {
 
 // Body returns r's body, whose bytes count from their arrival until r
 // ends. A read that fails with [ErrFull] still returns its bytes.
-func (m *Room) Body(r *http.Request) io.Reader { return &body{room: m, request: r} }
+func (m *BodyLimit) Body(r *http.Request) io.Reader { return &body{limit: m, request: r} }
 
 type body struct {
-	room     *Room
+	limit    *BodyLimit
 	request  *http.Request
 	read     int64
 	reserved atomic.Int64
@@ -45,11 +45,11 @@ func (b *body) Read(p []byte) (int, error) {
 	if more <= 0 {
 		return n, err
 	}
-	used := b.room.used.Add(more)
+	used := b.limit.used.Add(more)
 	if b.reserved.Add(more) == more { // the first reservation, or the first since the request ended
-		context.AfterFunc(b.request.Context(), func() { b.room.used.Add(-b.reserved.Swap(0)) })
+		context.AfterFunc(b.request.Context(), func() { b.limit.used.Add(-b.reserved.Swap(0)) })
 	}
-	if used > b.room.Size {
+	if used > b.limit.Size {
 		return n, ErrFull
 	}
 	return n, err

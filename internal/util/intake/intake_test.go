@@ -13,7 +13,7 @@ import (
 
 func TestRoomIsHeldUntilTheRequestEnds(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		room := Room{Size: 1000}
+		room := BodyLimit{Size: 1000}
 		read := func(ctx context.Context, size int, want error) {
 			t.Helper()
 			r := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", bytes.NewReader(make([]byte, size)))

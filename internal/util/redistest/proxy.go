@@ -42,7 +42,7 @@ func (s *Server) Proxy() *Proxy {
 	return p
 }
 
-// Cut closes all connections, and each new one until [Proxy.Mend].
+// Cut closes all connections, and each new one until [Proxy.Restore].
 func (p *Proxy) Cut() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
@@ -52,8 +52,8 @@ func (p *Proxy) Cut() {
 	p.cut, p.conns = true, nil
 }
 
-// Mend accepts connections again after [Proxy.Cut].
-func (p *Proxy) Mend() {
+// Restore accepts connections again after [Proxy.Cut].
+func (p *Proxy) Restore() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	p.cut = false

@@ -14,7 +14,7 @@ var armor = regexp.MustCompile(`-+BEGIN([A-Z0-9]+)-+([^-]*)-+END`)
 func Armored(text string) (label, body string, ok bool) {
 	// A block that passed through an environment file has its line ends escaped.
 	text = strings.NewReplacer(`\n`, "", `\r`, "").Replace(text)
-	m := armor.FindStringSubmatch(Squeeze(text))
+	m := armor.FindStringSubmatch(StripSpace(text))
 	if m == nil {
 		return "", "", false
 	}

@@ -40,9 +40,9 @@ func detect(raw []byte) encoding.Encoding {
 	return nil
 }
 
-// Squeeze removes all white space, and the invisible characters that come
+// StripSpace removes all white space, and the invisible characters that come
 // along when text is copied from a page or an e-mail.
-func Squeeze(s string) string {
+func StripSpace(s string) string {
 	return strings.Map(func(r rune) rune {
 		if invisible(r) {
 			return -1
@@ -51,7 +51,7 @@ func Squeeze(s string) string {
 	}, s)
 }
 
-// Trim removes from both ends of s what [Squeeze] removes throughout.
+// Trim removes from both ends of s what [StripSpace] removes throughout.
 func Trim(s string) string { return strings.TrimFunc(s, invisible) }
 
 func invisible(r rune) bool {

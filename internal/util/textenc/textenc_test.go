@@ -22,7 +22,7 @@ func TestDecode(t *testing.T) {
 
 func TestInvisibleCharacters(t *testing.T) {
 	const text = "\u200b a\u00a0b\r\n\x1a"
-	if Squeeze(text) != "ab" || Trim(text) != "a\u00a0b" {
-		t.Errorf("got %q and %q", Squeeze(text), Trim(text))
+	if StripSpace(text) != "ab" || Trim(text) != "a\u00a0b" {
+		t.Errorf("got %q and %q", StripSpace(text), Trim(text))
 	}
 }

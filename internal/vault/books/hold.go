@@ -143,8 +143,8 @@ func (b *Books) journalHold(h *Hold) error {
 
 // updatePlaces records where h's cost would be counted, and returns what both rows have spent.
 func (h *Hold) updatePlaces() (ofSponsor, ofLicense ledger.Counts) {
-	sponsor, ofSponsor := h.sponsor.Place()
-	license, ofLicense := h.license.Place()
+	sponsor, ofSponsor := h.sponsor.Position()
+	license, ofLicense := h.license.Position()
 	h.record.SponsorAt, h.record.LicenseAt = place(sponsor), place(license)
 	return ofSponsor, ofLicense
 }

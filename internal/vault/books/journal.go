@@ -45,7 +45,7 @@ type record struct {
 	Audited bool `json:"audited,omitempty"`
 }
 
-// A place is a [meter.Place] as it is stored.
+// A place is a [meter.LeasePosition] as it is stored.
 type place struct {
 	Epoch uint64      `json:"epoch"`
 	Hour  ledger.Hour `json:"hour"`
@@ -168,7 +168,7 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 			cost = r.Cost
 		}
 		for key, at := range map[ledger.Key]place{sponsorKey(r.Sponsor): r.SponsorAt, licenseKey(r.License, r.Meter): r.LicenseAt} {
-			debts[key] = append(debts[key], meter.Debt{Place: meter.Place(at), Settled: r.Settled, Units: int64(cost)})
+			debts[key] = append(debts[key], meter.Debt{Position: meter.LeasePosition(at), Committed: r.Settled, Units: int64(cost)})
 		}
 	}
 	if err := meter.Reclaim(ctx, rows, node, debts); err != nil {

@@ -30,5 +30,5 @@ func (m member) Generation(database string) string {
 }
 
 func (m member) Remember(database, generation string) {
-	_, _ = m.books.db.Swap(bolt.GenerationSetting(database), generation) // as in Generation
+	_, _ = m.books.db.SwapSetting(bolt.GenerationSetting(database), generation) // as in Generation
 }

@@ -111,7 +111,7 @@ func (b *Books) save(a account, e audit.Entry) error {
 	all[e.Sponsor] = a
 	data, err := json.Marshal(sponsorList{formatVersion, b.config.Redis != nil, all})
 	if err == nil {
-		_, err = b.db.Swap(sponsorsSetting, string(data))
+		_, err = b.db.SwapSetting(sponsorsSetting, string(data))
 	}
 	if err != nil {
 		return fmt.Errorf("storing the sponsor: %w", err)

@@ -17,7 +17,7 @@ const maxReturn = 4096
 func tidy(text string) string {
 	var key strings.Builder
 	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
-		key.WriteString(strings.TrimLeft(textenc.Squeeze(line), ">"))
+		key.WriteString(strings.TrimLeft(textenc.StripSpace(line), ">"))
 	}
 	return strings.TrimFunc(key.String(), func(r rune) bool {
 		return unicode.Is(unicode.Quotation_Mark, r) || strings.ContainsRune("`<>.,;", r)

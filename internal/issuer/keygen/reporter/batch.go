@@ -72,7 +72,7 @@ func (b *batch) run(ctx context.Context) (done bool, err error) {
 		return false, err
 	}
 	if b.counter.Batch > 0 {
-		return false, b.finish(ctx, count, b.counter.Holds(count.Uses))
+		return false, b.finish(ctx, count, b.counter.IncludesBatch(count.Uses))
 	}
 	room := math.MaxInt32 - count.Uses
 	if count.MaxUses != nil {
@@ -131,7 +131,7 @@ func (b *batch) finish(ctx context.Context, count keygen.Usage, added bool) erro
 		t.Foreign = count.Uses - t.Reported
 		t.At = count.At.Add(dateSlack).UnixMicro()
 	})
-	b.usage.Meter().Reread(b.key)
+	b.usage.Meter().Resync(b.key)
 	return err
 }
 
