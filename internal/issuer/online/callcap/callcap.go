@@ -242,6 +242,9 @@ func (p *Permit) Cancel() {
 			w.calls = slices.Delete(w.calls, i, i+1)
 		}
 	}
+	if p.lane == Unknown {
+		add(c.inFlight, p.address, -1)
+	}
 	if p.trial {
 		c.trialInFlight = false
 	}

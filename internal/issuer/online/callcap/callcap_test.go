@@ -104,6 +104,28 @@ func TestCancelAndBusy(t *testing.T) {
 	})
 }
 
+func TestACanceledPermitIsNotInFlight(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		c := New(standard)
+		permit, err := c.Acquire(t.Context(), Unknown, "192.0.2.1", false)
+		if err != nil {
+			t.Fatal(err)
+		}
+		permit.Cancel()
+		start := time.Now()
+		ctx, cancel := context.WithTimeout(t.Context(), 3*time.Second)
+		defer cancel()
+		for err == nil {
+			if permit, err = c.Acquire(ctx, Unknown, "192.0.2.1", false); err == nil {
+				permit.Done(Outcome{})
+			}
+		}
+		if waited := time.Since(start); waited != 0 || len(c.inFlight) != 0 {
+			t.Errorf("the refusal took %v, with these in flight: %v", waited, c.inFlight)
+		}
+	})
+}
+
 func TestPauses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		c, down := New(standard), Outcome{Unreachable: true}
