@@ -37,6 +37,15 @@ func (m *Memory) Resize(maxBytes int64) {
 	m.Negative.Resize(maxBytes / negativeShare)
 }
 
+// Cached returns the entry under id in either cache, or the zero value.
+func Cached[Entry cache.Item](m *Memory, id cache.Digest) Entry {
+	entry, ok := m.Positive.Get(id).(Entry)
+	if !ok {
+		entry, _ = m.Negative.Get(id).(Entry)
+	}
+	return entry
+}
+
 // Bytes returns the estimated size of both caches.
 func (m *Memory) Bytes() int64 { return m.Positive.Bytes() + m.Negative.Bytes() }
 

@@ -78,10 +78,7 @@ func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, e
 
 func (s *Source) check(text string, digest cache.Digest) *verified {
 	id := digest.In(s.scope)
-	if v, ok := s.memory.Positive.Get(id).(*verified); ok {
-		return v
-	}
-	if v, ok := s.memory.Negative.Get(id).(*verified); ok {
+	if v := issuer.Cached[*verified](s.memory, id); v != nil {
 		return v
 	}
 	v := &verified{textID: hex.EncodeToString(digest[:])}

@@ -122,13 +122,7 @@ func (s *Source) verifyOnce(id cache.Digest, key string) *result {
 	return r.(*result)
 }
 
-func (s *Source) cached(id cache.Digest) *result {
-	r, ok := s.memory.Positive.Get(id).(*result)
-	if !ok {
-		r, _ = s.memory.Negative.Get(id).(*result)
-	}
-	return r
-}
+func (s *Source) cached(id cache.Digest) *result { return issuer.Cached[*result](s.memory, id) }
 
 func (s *Source) verify(key string) *result {
 	lic, err := verify.VerifyLIC1(key, s.config.PublicKeys...)

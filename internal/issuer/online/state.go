@@ -109,13 +109,7 @@ func (s *Source) current(who subject) *state {
 	return st
 }
 
-func (s *Source) cached(who subject) *state {
-	st, ok := s.Memory.Positive.Get(who.id).(*state)
-	if !ok {
-		st, _ = s.Memory.Negative.Get(who.id).(*state)
-	}
-	return st
-}
+func (s *Source) cached(who subject) *state { return issuer.Cached[*state](s.Memory, who.id) }
 
 func (s *Source) load(who subject) (*state, error) {
 	raw, err := s.Records.Load(s.ctx, s.scope(who), who.key)

@@ -156,10 +156,7 @@ func (s *Source) check(q *issuer.Query) *result {
 	if files.hasMachines && q.Fingerprint != "" {
 		id, fingerprint = cache.Sum(q.Fingerprint).In(id), q.Fingerprint
 	}
-	if r, ok := s.memory.Positive.Get(id).(*result); ok {
-		return r
-	}
-	if r, ok := s.memory.Negative.Get(id).(*result); ok {
+	if r := issuer.Cached[*result](s.memory, id); r != nil {
 		return r
 	}
 	r := s.evaluate(files, q.Key, fingerprint)
