@@ -11,9 +11,9 @@ import (
 type Charge struct {
 	decision *Decision
 	earlier  *Charge
-	// demand is the block's own, merged with that of earlier blocks on its meter.
-	demand demand
-	// limits is never opened if an earlier block's reservation covers demand.
+	// spec is the block's own, merged with that of earlier blocks on its meter.
+	spec chargeSpec
+	// limits is never opened if an earlier block's reservation covers spec.
 	limits   reservation
 	external *reservation // nil unless the request goes on an external counter
 	// replaced has the earlier reservations that an observing block has taken over.
@@ -49,9 +49,9 @@ func (c *Charge) Commit(units int64) {
 		c.notifyReporters()
 	}
 	// A quota's event is sent once in a period, so an observed quota must not take its place.
-	if units != 0 && c.limits.Marks != 0 && c.demand.enforced {
+	if units != 0 && c.limits.Marks != 0 && c.spec.enforced {
 		enforced := c.limits.Request
-		enforced.Limits = c.demand.enforcedLimits
+		enforced.Limits = c.spec.enforcedLimits
 		c.decision.hub.QuotaLow(&enforced)
 	}
 }
@@ -83,7 +83,7 @@ func (c *Charge) replace(earlier *reservation) {
 	}
 }
 
-func (d *Decision) demand() demand { return newDemand(d.Terms.Limits, d.Cost, !d.gate.Observe) }
+func (d *Decision) spec() chargeSpec { return newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe) }
 
 func (d *Decision) key() ledger.Key { return ledger.Key{License: d.License.ID, Meter: d.gate.Meter} }
 

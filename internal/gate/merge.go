@@ -2,8 +2,8 @@ package gate
 
 import "github.com/tollgate-gateway/tollgate/policy"
 
-// A demand is what one or more blocks ask of one license's counters on one meter.
-type demand struct {
+// A chargeSpec is what one or more blocks ask of one license's counters on one meter.
+type chargeSpec struct {
 	// limits all count the request.
 	limits policy.Limits
 	cost   int64
@@ -13,17 +13,17 @@ type demand struct {
 	enforcedLimits policy.Limits
 }
 
-func newDemand(limits policy.Limits, cost int64, enforced bool) demand {
+func newChargeSpec(limits policy.Limits, cost int64, enforced bool) chargeSpec {
 	if !enforced {
-		return demand{limits: limits, cost: cost}
+		return chargeSpec{limits: limits, cost: cost}
 	}
-	return demand{limits: limits, cost: cost, enforced: true, enforcedLimits: limits}
+	return chargeSpec{limits: limits, cost: cost, enforced: true, enforcedLimits: limits}
 }
 
-// merge returns one demand for both: the limits of both, at the higher cost. If
+// merge returns one chargeSpec for both: the limits of both, at the higher cost. If
 // only one is enforced its cost counts, so that observing never changes a bill.
-func merge(earlier, later demand) demand {
-	both := demand{limits: earlier.limits.And(later.limits), enforced: earlier.enforced || later.enforced}
+func merge(earlier, later chargeSpec) chargeSpec {
+	both := chargeSpec{limits: earlier.limits.And(later.limits), enforced: earlier.enforced || later.enforced}
 	both.enforcedLimits = earlier.enforcedLimits.And(later.enforcedLimits)
 	switch {
 	case earlier.enforced == later.enforced:

@@ -20,37 +20,37 @@ func limits(texts ...string) (all policy.Limits) {
 func TestMerge(t *testing.T) {
 	const enforce, observe = true, false
 	small, large, rate := "quota 10 month", "quota 100 month", "rate 5 1m"
-	for name, c := range map[string]struct{ a, b, want demand }{
+	for name, c := range map[string]struct{ a, b, want chargeSpec }{
 		"two enforcing blocks: both limits, the higher cost": {
-			newDemand(limits(large), 2, enforce), newDemand(limits(rate), 5, enforce),
-			demand{limits(large, rate), 5, true, limits(large, rate)},
+			newChargeSpec(limits(large), 2, enforce), newChargeSpec(limits(rate), 5, enforce),
+			chargeSpec{limits(large, rate), 5, true, limits(large, rate)},
 		},
 		"the stricter of two on one counter": {
-			newDemand(limits(large), 1, enforce), newDemand(limits(small), 1, enforce),
-			demand{limits(small), 1, true, limits(small)},
+			newChargeSpec(limits(large), 1, enforce), newChargeSpec(limits(small), 1, enforce),
+			chargeSpec{limits(small), 1, true, limits(small)},
 		},
 		"an observer adds limits that cannot deny, and no cost": {
-			newDemand(limits(large), 1, enforce), newDemand(limits(small, rate), 9, observe),
-			demand{limits(small, rate), 1, true, limits(large)},
+			newChargeSpec(limits(large), 1, enforce), newChargeSpec(limits(small, rate), 9, observe),
+			chargeSpec{limits(small, rate), 1, true, limits(large)},
 		},
 		"an observer does not lower a cost": {
-			newDemand(nil, 3, enforce), newDemand(nil, 0, observe),
-			demand{nil, 3, true, nil},
+			newChargeSpec(nil, 3, enforce), newChargeSpec(nil, 0, observe),
+			chargeSpec{nil, 3, true, nil},
 		},
 		"a free request stays free": {
-			newDemand(nil, 0, enforce), newDemand(limits(small), 1, observe),
-			demand{limits(small), 0, true, nil},
+			newChargeSpec(nil, 0, enforce), newChargeSpec(limits(small), 1, observe),
+			chargeSpec{limits(small), 0, true, nil},
 		},
 		"two observers enforce nothing": {
-			newDemand(limits(small), 1, observe), newDemand(limits(rate), 2, observe),
-			demand{limits(small, rate), 2, false, nil},
+			newChargeSpec(limits(small), 1, observe), newChargeSpec(limits(rate), 2, observe),
+			chargeSpec{limits(small, rate), 2, false, nil},
 		},
 	} {
 		sameLimits := func(a, b policy.Limits) bool {
 			return len(a) == len(b) && !slices.ContainsFunc(a, func(l policy.Limit) bool { return !slices.Contains(b, l) })
 		}
 		before := slices.Concat(c.a.limits, c.b.limits)
-		for _, got := range []demand{merge(c.a, c.b), merge(c.b, c.a), merge(merge(c.a, c.b), c.a)} {
+		for _, got := range []chargeSpec{merge(c.a, c.b), merge(c.b, c.a), merge(merge(c.a, c.b), c.a)} {
 			if !sameLimits(got.limits, c.want.limits) || !sameLimits(got.enforcedLimits, c.want.enforcedLimits) ||
 				got.cost != c.want.cost || got.enforced != c.want.enforced {
 				t.Errorf("%s: got %v, want %v", name, got, c.want)
