@@ -44,15 +44,15 @@ type Decision struct {
 // A Policy is safe for concurrent use. Its cost per request does not depend on
 // the number of rules, because it works out each set of entitlements once.
 type Policy struct {
-	config    Config
-	routes    int
-	costs     []int64 // by route; negative where there is none
-	standings memo[verify.Entitlements, standing]
-	ownTerms  memo[ownLimits, ownTerms]
+	config      Config
+	routes      int
+	costs       []int64 // by route; negative where there is none
+	evaluations memo[verify.Entitlements, evaluation]
+	ownTerms    memo[ownLimits, ownTerms]
 }
 
-// standing is how one set of entitlements fares under every rule.
-type standing struct {
+// An evaluation is how one set of entitlements fares under every rule.
+type evaluation struct {
 	unmet [][]Rule // by route
 	terms *Terms
 }
@@ -77,7 +77,7 @@ func (p *Policy) Decide(lic *verify.License, routes []Route) Decision {
 	if lic == nil {
 		return Decision{}
 	}
-	s := p.standing(lic.Entitlements)
+	s := p.evaluated(lic.Entitlements)
 	for _, route := range routes {
 		if unmet := s.on(route); len(unmet) > 0 {
 			return Decision{Unmet: &unmet[0]}
@@ -91,7 +91,7 @@ func (p *Policy) Decide(lic *verify.License, routes []Route) Decision {
 // known to be lacking, or nil if the decision is settled. required tells
 // whether the request is denied without them.
 func (p *Policy) Question(held verify.Entitlements, lacks func(code string) bool, routes []Route) (codes []string, required bool) {
-	s := p.standing(held)
+	s := p.evaluated(held)
 	var choice []string
 	for _, route := range routes {
 		for _, rule := range s.on(route) {
@@ -124,23 +124,23 @@ func (p *Policy) Question(held verify.Entitlements, lacks func(code string) bool
 	return nil, false
 }
 
-func (s *standing) on(route Route) []Rule {
+func (s *evaluation) on(route Route) []Rule {
 	if int(route) < len(s.unmet) {
 		return s.unmet[route]
 	}
 	return nil
 }
 
-func (p *Policy) standing(entitlements verify.Entitlements) *standing {
-	return p.standings.get(entitlements, p.workOut)
+func (p *Policy) evaluated(entitlements verify.Entitlements) *evaluation {
+	return p.evaluations.get(entitlements, p.evaluate)
 }
 
-func (p *Policy) workOut(entitlements verify.Entitlements) *standing {
+func (p *Policy) evaluate(entitlements verify.Entitlements) *evaluation {
 	held := map[string]bool{}
 	for _, code := range entitlements.List() {
 		held[code] = true
 	}
-	s := &standing{unmet: make([][]Rule, p.routes)}
+	s := &evaluation{unmet: make([][]Rule, p.routes)}
 	for _, rule := range p.config.Rules {
 		missing := slices.DeleteFunc(slices.Clone(rule.Entitlements), func(code string) bool { return held[code] })
 		if rule.Any && len(missing) == len(rule.Entitlements) || !rule.Any && len(missing) > 0 {

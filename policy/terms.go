@@ -51,7 +51,7 @@ func (c *Config) terms(plan Plan) *Terms {
 // Terms returns the limits for lic: the usual ones, then its plan's, then its
 // own. It fails if the license's own cannot be read.
 func (p *Policy) Terms(lic *verify.License) (*Terms, error) {
-	terms := p.standing(lic.Entitlements).terms
+	terms := p.evaluated(lic.Entitlements).terms
 	if lic.Limits == nil {
 		return terms, nil
 	}
@@ -59,7 +59,7 @@ func (p *Policy) Terms(lic *verify.License) (*Terms, error) {
 	return own.terms, own.err
 }
 
-// Cost returns the units of the dearest of routes, and whether any has a cost.
+// Cost returns the units of the most expensive of routes, and whether any has a cost.
 func (p *Policy) Cost(routes []Route) (units int64, priced bool) {
 	for _, route := range routes {
 		if int(route) < len(p.costs) && p.costs[route] >= 0 {
@@ -91,7 +91,8 @@ func readOwn(o ownLimits) *ownTerms {
 		kind := []Kind{Quota, Rate, Concurrency}[i]
 		for part := range strings.SplitSeq(text, ",") {
 			l, err := ParseLimit(kind, dropPer.Replace(strings.ToLower(part)))
-			if own = append(own, l); err == nil {
+			own = append(own, l)
+			if err == nil {
 				err = own.Check()
 			}
 			if err != nil {

@@ -128,7 +128,8 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
 		return d.deny(sourceCheck, denial.ForKey(err))
 	}
-	if d.verdict = d.checkRevokedOrExpired(d.License); d.Denial != nil {
+	d.verdict = d.checkRevokedOrExpired(d.License)
+	if d.Denial != nil {
 		return false
 	}
 	rules := g.Policy.Decide(d.License, d.routes)

@@ -76,7 +76,8 @@ func cleanConnection(h http.Header, values []string) {
 	var kept []string
 	for _, value := range values {
 		for token := range strings.SplitSeq(value, ",") {
-			if token = strings.TrimSpace(token); token != "" && !isOwn(token) {
+			token = strings.TrimSpace(token)
+			if token != "" && !isOwn(token) {
 				kept = append(kept, token)
 			}
 		}

@@ -19,7 +19,8 @@ func (f *found) takeSubprotocol(h http.Header) (sole string) {
 	var offers []string
 	for _, line := range h[SubprotocolHeader] {
 		for offer := range strings.SplitSeq(line, ",") {
-			if offer = strings.TrimSpace(offer); offer != "" {
+			offer = strings.TrimSpace(offer)
+			if offer != "" {
 				offers = append(offers, offer)
 			}
 		}

@@ -169,7 +169,8 @@ func (f *found) takeQuery(u *url.URL) {
 	var kept []string
 	for pair := range strings.SplitSeq(u.RawQuery, "&") {
 		name, value, _ := strings.Cut(pair, "=")
-		if name, _ = url.QueryUnescape(name); name == f.from.Name {
+		name, _ = url.QueryUnescape(name)
+		if name == f.from.Name {
 			f.add(unescape(value))
 		} else {
 			kept = append(kept, pair)
@@ -207,7 +208,8 @@ func (f *found) takeCookie(h http.Header) {
 				kept = append(kept, pair)
 			}
 		}
-		if line = strings.TrimSpace(strings.Join(kept, ";")); line != "" {
+		line = strings.TrimSpace(strings.Join(kept, ";"))
+		if line != "" {
 			lines = append(lines, line)
 		}
 	}

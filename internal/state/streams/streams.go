@@ -13,7 +13,7 @@ import (
 // SweepEvery is how often [Registry.Sweep] is to be called.
 const SweepEvery = 250 * time.Millisecond
 
-// A Stream is a response under way.
+// A Stream is a response in flight.
 type Stream interface {
 	// Review ends the stream if its license no longer allows it. It must not
 	// block, and may be called once more after the stream was removed.

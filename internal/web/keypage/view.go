@@ -64,7 +64,8 @@ var titles = map[denial.Code]string{
 
 func viewOf(d *denial.Denial) view {
 	v := view{Problem: sentence(d.Message), Code: string(d.Code)}
-	if v.Title, v.AskKey = titles[d.Code]; !v.AskKey {
+	v.Title, v.AskKey = titles[d.Code]
+	if !v.AskKey {
 		v.Title = "Try again later"
 	}
 	return v
