@@ -66,9 +66,9 @@ func (c *Conn) licenses(ctx context.Context) ([]string, error) {
 	err := c.call(ctx, time.Hour, func(ctx context.Context, client goredis.UniversalClient) error {
 		return eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error {
 			keys := master.Scan(ctx, 0, prefix+"*", 1000).Iterator()
-			for keys.Next(ctx) {
+			for key := range keys.Vals(ctx) {
 				mu.Lock()
-				ids = append(ids, strings.TrimSuffix(keys.Val()[len(prefix):], "}"))
+				ids = append(ids, strings.TrimSuffix(key[len(prefix):], "}"))
 				mu.Unlock()
 			}
 			return keys.Err()
