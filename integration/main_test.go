@@ -32,6 +32,10 @@ func TestMain(m *testing.M) {
 		return
 	}
 	if *sdkProgram == "" { // package clients runs this one
+		if strings.Contains(flag.Lookup("test.run").Value.String(), "OfficialClients") {
+			fmt.Fprintln(os.Stderr, "run TestOfficialClients with: go test ./integration/clients")
+			os.Exit(2)
+		}
 		skipped := flag.Lookup("test.skip").Value.String()
 		setFlag("test.skip", strings.TrimSuffix("^TestOfficialClients$|"+skipped, "|"))
 	}
