@@ -15,7 +15,7 @@ import (
 
 // An Issuer is the protocol of one license server.
 type Issuer interface {
-	// Name is for logs.
+	// Name identifies the issuer in call caps, webhook notices, metrics and logs.
 	Name() string
 	// Scope names the account and everything that a verdict depends on. Stored
 	// records are bound to it.

@@ -116,6 +116,14 @@ func (s *Source) Used() bool { return !s.idle.Swap(true) }
 // Fit implements [issuer.Source].
 func (s *Source) Fit(key string) issuer.Fit { return s.Issuer.Fit(key) }
 
+// Count implements [issuer.Counter], for an [Issuer] that implements it too.
+func (s *Source) Count(lic *verify.License) (issuer.Count, bool) {
+	if counter, ok := s.Issuer.(issuer.Counter); ok {
+		return counter.Count(lic)
+	}
+	return issuer.Count{}, false
+}
+
 // Knows implements [issuer.Source].
 func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 	st := s.current(s.subject(q))
