@@ -214,13 +214,20 @@ func set(t *testing.T, s store.Backend) {
 	clock, ctx := &clock{time.Unix(1e9, 0).UTC()}, t.Context()
 	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: clock.Now}
 	soon, later := clock.now.Add(time.Minute), clock.now.Add(time.Hour)
-	check(t, errors.Join(seats.Add(ctx, "named", time.Time{}, 3), seats.Add(ctx, "idle", soon, 3), seats.Add(ctx, "busy", soon, 3)))
-	same(t, "past the limit", seats.Add(ctx, "new", later, 3), store.ErrFull)
-	same(t, "a renewal under a lower limit", seats.Add(ctx, "busy", later, 1), nil)
+	add := func(what, member string, expires time.Time, limit int, wantAdded bool, wantErr error) {
+		added, err := seats.Add(ctx, member, expires, limit)
+		same(t, what+": added", added, wantAdded)
+		same(t, what, err, wantErr)
+	}
+	add("the first", "named", time.Time{}, 3, true, nil)
+	add("the second", "idle", soon, 3, true, nil)
+	add("the last", "busy", soon, 3, true, nil)
+	add("past the limit", "new", later, 3, false, store.ErrFull)
+	add("a renewal under a lower limit", "busy", later, 1, false, nil)
 	clock.add(time.Minute)
 	same(t, "the members", must(seats.Members(ctx)), map[string]time.Time{"named": {}, "busy": later})
-	check(t, seats.Add(ctx, "new", later, 3))
-	same(t, "a member that has expired", seats.Add(ctx, "idle", later, 3), store.ErrFull)
+	add("in a place that has come free", "new", later, 3, true, nil)
+	add("a member that has expired", "idle", later, 3, false, store.ErrFull)
 	for _, member := range []string{"named", "busy", "new", "unknown"} {
 		check(t, seats.Remove(ctx, member))
 	}
@@ -229,7 +236,10 @@ func set(t *testing.T, s store.Backend) {
 
 func contendedSet(t *testing.T, s store.Backend) {
 	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: time.Now}
-	same(t, "admitted", count(20, func(i int) bool { return seats.Add(t.Context(), strconv.Itoa(i), time.Time{}, 5) == nil }), 5)
+	same(t, "admitted", count(20, func(i int) bool {
+		added, _ := seats.Add(t.Context(), strconv.Itoa(i), time.Time{}, 5)
+		return added
+	}), 5)
 	same(t, "members", len(must(seats.Members(t.Context()))), 5)
 }
 
@@ -241,7 +251,7 @@ func newerValues(t *testing.T, s store.Backend) {
 	})
 	put(t, o.Collection, "message/a", "\x02{}")
 	deliverErr := o.Deliver(t.Context(), func(context.Context, store.Message) error { return nil })
-	addErr := store.Set{Collection: o.Collection, Key: "message/a", Now: clock.Now}.Add(t.Context(), "m", time.Time{}, 1)
+	_, addErr := store.Set{Collection: o.Collection, Key: "message/a", Now: clock.Now}.Add(t.Context(), "m", time.Time{}, 1)
 	same(t, "refused", deliverErr != nil && addErr != nil, true)
 	same(t, "what is left", must(o.Collection.List(t.Context(), "count", 3)), []store.Item{{Key: "message/a", Value: []byte("\x02{}")}})
 }

@@ -15,16 +15,20 @@ type Set struct {
 	Now        func() time.Time
 }
 
-// Add makes member expire at the given time, or never if that is zero. A new member
-// gets [ErrFull] if there are limit already; a current one is always renewed.
-func (s Set) Add(ctx context.Context, member string, expires time.Time, limit int) error {
-	return s.update(ctx, func(members map[string]time.Time) error {
-		if _, current := members[member]; !current && len(members) >= limit {
+// Add makes member expire at the given time, or never if that is zero, and reports
+// whether it is new. A new member gets [ErrFull] if there are limit already; a
+// current one is always renewed.
+func (s Set) Add(ctx context.Context, member string, expires time.Time, limit int) (added bool, err error) {
+	err = s.update(ctx, func(members map[string]time.Time) error {
+		_, current := members[member]
+		if !current && len(members) >= limit {
 			return ErrFull
 		}
+		added = !current
 		members[member] = expires.UTC()
 		return nil
 	})
+	return added && err == nil, err
 }
 
 // Remove frees member's place, if it has one.
