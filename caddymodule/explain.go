@@ -188,7 +188,7 @@ func (d *dryRun) license(h *Handler, where string) (ended bool) {
 			d.Status, d.Code, d.Message = e.Denial.Status, string(e.Denial.Code), e.Denial.Message
 		}
 	}
-	if e.Outcome == gate.Denied && h.gate.HandOver {
+	if e.Outcome == gate.Denied && h.gate.ReturnDenials {
 		d.caveat("on_deny error hands the denial to the error routes, which are not followed")
 	}
 	return e.Answers

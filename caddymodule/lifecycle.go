@@ -49,7 +49,7 @@ func (a *App) provisionLifecycle() error {
 		return fmt.Errorf("loading the events app: %w", err)
 	}
 	a.events = module.(*caddyevents.App)
-	a.stopping = sync.OnceFunc(a.handOver)
+	a.stopping = sync.OnceFunc(a.onStopping)
 	if err := a.events.On("stopping", eventHandler{a.stopping}); err != nil {
 		return err
 	}
@@ -127,9 +127,9 @@ func (a *App) takeEffect() {
 	a.change.Apply()
 }
 
-// handOver runs as Caddy begins to stop this configuration, before it waits for
+// onStopping runs as Caddy begins to stop this configuration, before it waits for
 // any request.
-func (a *App) handOver() {
+func (a *App) onStopping() {
 	if next := activeApp(); next != nil {
 		next.takeEffect()
 	}

@@ -157,7 +157,7 @@ func (h *Handler) provisionDenials(caddy.Context) error {
 		}
 		h.gate.Statuses[denial.Code(code)] = status
 	}
-	h.gate.HandOver = h.OnDeny == "error"
+	h.gate.ReturnDenials = h.OnDeny == "error"
 	return checkChoice("on_deny", h.OnDeny, "respond", "error")
 }
 

@@ -49,7 +49,7 @@ func (c *Charge) Commit(units int64) {
 		c.notifyReporters()
 	}
 	// A quota's event is sent once in a period, so an observed quota must not take its place.
-	if units != 0 && c.limits.Marks != 0 && c.spec.enforced {
+	if units != 0 && c.limits.Thresholds != 0 && c.spec.enforced {
 		enforced := c.limits.Request
 		enforced.Limits = c.spec.enforcedLimits
 		c.decision.hub.QuotaLow(&enforced)

@@ -149,7 +149,7 @@ func (cs *Charges) Preview(d *Decision) (limits, external *meter.Request) {
 		cs.enforced = d
 	}
 	c.limits.Request = d.request(c.spec.limits, c.spec.cost)
-	if d.Cost > 0 && !cs.outranks(d.gate) {
+	if d.Cost > 0 && !cs.defersToEnforcer(d.gate) {
 		external = d.capRequest(d.Cost)
 	}
 	return &c.limits.Request, external
@@ -177,11 +177,11 @@ func (cs *Charges) Exempt(g *Gate) {
 	}
 }
 
-// Waive is for a request that goes on although g, which observes, would deny it.
+// AllowObserved is for a request that goes on although g, which observes, would deny it.
 // It then costs only what enforcing blocks have reserved. That must stand, or
 // observing would open a way round their limits. So the reservations that g has
 // taken over are made anew, and the result is the denial if one now fails.
-func (cs *Charges) Waive(ctx context.Context, g *Gate) *denial.Denial {
+func (cs *Charges) AllowObserved(ctx context.Context, g *Gate) *denial.Denial {
 	cs.nearest = nil
 	if cs.enforced == nil {
 		cs.Cancel()
@@ -204,8 +204,8 @@ func (cs *Charges) Waive(ctx context.Context, g *Gate) *denial.Denial {
 // exempts reports whether g only observes, on a meter that must not be charged.
 func (cs *Charges) exempts(g *Gate) bool { return g.Observe && slices.Contains(cs.exempt, g.Meter) }
 
-// outranks reports whether g only observes, and an enforcing block has admitted or exempted the request.
-func (cs *Charges) outranks(g *Gate) bool {
+// defersToEnforcer reports whether g only observes, and an enforcing block has admitted or exempted the request.
+func (cs *Charges) defersToEnforcer(g *Gate) bool {
 	return g.Observe && (cs.enforced != nil || cs.exempt != nil)
 }
 

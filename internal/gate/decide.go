@@ -80,7 +80,7 @@ type Decision struct {
 }
 
 // Decide says whether the input's key allows its request, and on which terms. It
-// charges and stores nothing. s learns of the license as soon as that is known,
+// charges nothing. s learns of the license as soon as that is known,
 // since the matchers of a cost may read its placeholders.
 func (g *Gate) Decide(ctx context.Context, hub *state.Handle, s *RequestState, in *Input) *Decision {
 	d := &s.firstDecision

@@ -29,7 +29,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *RequestState, d
 	} else {
 		s.restoreEnforcedLicense()
 	}
-	if denied := s.charges.Waive(r.Context(), g); denied != nil {
+	if denied := s.charges.AllowObserved(r.Context(), g); denied != nil {
 		return enforced.gate.deny(w, r, s, denied)
 	}
 	return next.ServeHTTP(w, r)
@@ -60,7 +60,7 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, s *RequestState, d *
 	if g.Show != nil && g.Show(w, r, s, d) {
 		return nil
 	}
-	if g.HandOver && !denial.IsGRPC(r) {
+	if g.ReturnDenials && !denial.IsGRPC(r) {
 		d.SetHeaders(w.Header())
 		return d
 	}

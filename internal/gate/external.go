@@ -45,7 +45,7 @@ func (d *Decision) capRequest(cost int64) *meter.Request {
 func (cs *Charges) reserveExternal(ctx context.Context, c *Charge) *denial.Denial {
 	d := c.decision
 	count, counted := d.externalCount()
-	if !counted || cs.outranks(d.gate) {
+	if !counted || cs.defersToEnforcer(d.gate) {
 		return nil
 	}
 	if !d.gate.Observe {

@@ -6,7 +6,8 @@
 //   - [Charge.Commit] or [Charge.Cancel] ends the reservation.
 //
 // The callers are [Gate.Serve] for the proxy, [Gate.Explain] for a dry run, and
-// [Gate.Ask] for a key that comes with no request. Start from [Gate.Serve].
+// [Gate.Ask] for a key that comes with no request. On an error route,
+// [RequestState.ServeStandby] reserves a refunded request again. Start from [Gate.Serve].
 //
 // Below this package, credential takes the key off a request, and route matches
 // a request to the rules.
@@ -65,8 +66,8 @@ type Gate struct {
 	// Observe forwards what would be denied, and logs it to ObserveLog.
 	Observe    bool
 	ObserveLog *zap.Logger
-	// HandOver returns a denial as the error instead of writing it.
-	HandOver bool
+	// ReturnDenials returns a denial as the error instead of writing it.
+	ReturnDenials bool
 	// StatusOf returns the status with which the server answers an error from [Next].
 	StatusOf func(error) int
 	Log      *zap.Logger

@@ -76,7 +76,7 @@ func (w *response) begin(status int) (first bool) {
 	}
 	s.exposeHeaders(h, w.r)
 	// An observing block leaves caching to one that enforces.
-	if status != http.StatusSwitchingProtocols && !d.gate.SharedCache && !s.charges.outranks(d.gate) {
+	if status != http.StatusSwitchingProtocols && !d.gate.SharedCache && !s.charges.defersToEnforcer(d.gate) {
 		makePrivate(h, &s.values.caching)
 	}
 	return true
@@ -124,7 +124,7 @@ func (w *response) Write(data []byte) (int, error) {
 // ReadFrom keeps the server's quick way to send a file.
 func (w *response) ReadFrom(r io.Reader) (int64, error) {
 	w.beginBody(http.StatusOK)
-	if w.stream != nil && w.stream.part != nil {
+	if w.stream != nil && w.stream.shard != nil {
 		return io.Copy(struct{ io.Writer }{w}, r)
 	}
 	return io.Copy(w.ResponseWriter, r)

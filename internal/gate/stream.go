@@ -21,12 +21,12 @@ var errCut = errors.New("the license no longer allows this stream")
 // would still be admitted.
 type stream struct {
 	response *response
-	part     *streams.Part
+	shard    *streams.Shard
 	// cancel is nil where a deadline on the connection does the same.
 	cancel context.CancelFunc
 	reason atomic.Pointer[denial.Denial]
 
-	// Once the stream is watched, only reviews use these.
+	// Once the stream is watched, only rechecks use these.
 	license *verify.License // as last seen
 	logged  bool            // an observing gate has logged that it would cut the stream
 	// unansweredSince is when its source last began to have no answer, or zero.
@@ -71,9 +71,9 @@ func (w *response) watch() {
 	if w.stream == nil {
 		w.stream = &stream{response: w}
 	}
-	if w.stream.part == nil {
+	if w.stream.shard == nil {
 		w.stream.license = w.charge.decision.License
-		w.stream.part = w.charge.decision.hub.Streams.Add(w.stream)
+		w.stream.shard = w.charge.decision.hub.Streams.Add(w.stream)
 	}
 }
 
@@ -103,7 +103,7 @@ func (s *stream) check(now time.Time) *denial.Denial {
 	}
 	d := s.response.charge.decision.recheck(canceled, now)
 	if d.Denial == nil && d.grant != nil {
-		if err := d.grant.Review(now); err != nil {
+		if err := d.grant.Recheck(now); err != nil {
 			return denial.ForKey(err)
 		}
 	}
@@ -125,8 +125,8 @@ func (s *stream) check(now time.Time) *denial.Denial {
 	return d.Denial
 }
 
-// Review implements [streams.Stream].
-func (s *stream) Review(now time.Time) {
+// Recheck implements [streams.Stream].
+func (s *stream) Recheck(now time.Time) {
 	w, g := s.response, s.response.charge.decision.gate
 	d := s.check(now)
 	if d == nil || s.logged {
@@ -148,7 +148,7 @@ func (s *stream) Review(now time.Time) {
 	}
 	if s.cancel != nil {
 		s.cancel()
-		if !again { // it has until the next review to end in good order
+		if !again { // it has until the next recheck to end in good order
 			return
 		}
 	}
@@ -173,8 +173,8 @@ func innermost(w http.ResponseWriter) http.ResponseWriter {
 }
 
 func (s *stream) close() {
-	if s.part != nil {
-		s.part.Remove(s)
+	if s.shard != nil {
+		s.shard.Remove(s)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -58,6 +58,6 @@ type Grant interface {
 	// Commit gets the response's status before the client does, or 0 if the
 	// outcome is unknown. Only the first call counts. The error is for the log.
 	Commit(status int) error
-	// Review says whether an open stream is still allowed at now. Calls must not overlap.
-	Review(now time.Time) error
+	// Recheck says whether an open stream is still allowed at now. Calls must not overlap.
+	Recheck(now time.Time) error
 }

@@ -28,13 +28,13 @@ type account struct {
 	inFlight int32
 	// newHits counts the rate-limited requests that are not yet in the row.
 	newHits int32
-	// demand sizes the block, from the requests that were admitted.
+	// demand sizes the increment, from the requests that were admitted.
 	demand demand
 	// limits and expires are those of the latest request, admitted or not.
 	limits  policy.Limits
 	expires int64
-	// block is how many spare units the account aims to hold.
-	block int64
+	// increment is how many spare units the account aims to hold.
+	increment int64
 	// lastRequest and lastRecall are in Unix microseconds.
 	lastRequest, lastRecall int64
 
@@ -70,7 +70,7 @@ func (a *account) track() {
 
 // releaseSpare has the next write return the spare units, and lease no more.
 func (a *account) releaseSpare() {
-	a.block, a.demand.cost = 0, 0
+	a.increment, a.demand.cost = 0, 0
 	a.flushSoon()
 }
 

@@ -27,13 +27,13 @@ func (m *Meter) saveProgress(a *account) {
 
 // writeJournal stores the progress since its last call. Now and then, and after
 // a failure, it compacts the journal to all that the rows lack.
-func (m *Meter) writeJournal(restart bool) error {
+func (m *Meter) writeJournal(compact bool) error {
 	if m.config.Journal == nil {
 		return nil
 	}
 	m.writeMu.Lock() // so that no row is half written
 	defer m.writeMu.Unlock()
-	restart = restart && m.journaled > 0 || m.journalFailed || m.journaled > journalSlack*m.Active()+batchSize
+	compact = compact && m.journaled > 0 || m.journalFailed || m.journaled > journalSlack*m.Active()+batchSize
 	var pages ledger.Pages
 	var entry ledger.Progress
 	entries := 0
@@ -44,7 +44,7 @@ func (m *Meter) writeJournal(restart bool) error {
 		entries++
 	}
 	for s := range m.lockedShards {
-		if restart {
+		if compact {
 			for a := range s.all {
 				if a.rowDirty {
 					add(a)
@@ -57,13 +57,13 @@ func (m *Meter) writeJournal(restart bool) error {
 			}
 		}
 	}
-	if entries == 0 && !restart {
+	if entries == 0 && !compact {
 		return nil
 	}
-	if restart {
+	if compact {
 		m.journaled = 0
 	}
-	err := m.config.Journal.Append(pages.Finish(), restart)
+	err := m.config.Journal.Append(pages.Finish(), compact)
 	m.journaled += entries
 	m.journalFailed = err != nil
 	m.reportHealth(err)

@@ -19,7 +19,7 @@ func TestSteadyUseGoesToAJournalOfBoundedSize(t *testing.T) {
 			time.Sleep(flushEvery)
 		}
 		synctest.Wait()
-		if w.writes > rounds/(minBlock/2)+1 || len(w.pages) > batchSize+2*journalSlack {
+		if w.writes > rounds/(minIncrement/2)+1 || len(w.pages) > batchSize+2*journalSlack {
 			t.Errorf("%d requests took %d writes of the row, and left %d pages", rounds, w.writes, len(w.pages))
 		}
 		n.crash()

@@ -1,7 +1,7 @@
 // Package meter admits requests within their limits, and counts what they use.
 // Start from [New], then [Meter.Reserve] and [Reservation.Commit].
 //
-// A node leases a small block of each quota from the store, and spends it in memory. A
+// A node leases a small increment of each quota from the store, and spends it in memory. A
 // request waits for the store only when memory cannot decide, and all that wait share
 // one write. Package ledger has the stored rows, and explains why no crash lets a quota
 // be exceeded. Package usage turns them into reports.
@@ -27,7 +27,7 @@ type Config struct {
 	// written only when its lease changes. It is not for a fleet.
 	Journal ledger.Journal
 	// Reclaims says that the caller recovers a crashed run's leases with [Reclaim]. A single
-	// node then needs no small blocks.
+	// node then needs no small increments.
 	Reclaims bool
 	// Health is called with the result of each write.
 	Health func(error)

@@ -57,7 +57,10 @@ func (d Debt) storedIn(h ledger.Holder) bool {
 	return slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Hour > d.Position.Hour })
 }
 
-// Reclaim replaces each holder of a dead node by those of its debts that the row lacks.
+// Reclaim is for the vault, whose journal has each call. A gateway's dead leases
+// expire instead: see [ledger.Row.ExpireLeases].
+//
+// It replaces each holder of a dead node by those of its debts that the row lacks.
 // That is atomic for each row, so it can be repeated after a failure. It must come
 // before any meter writes to a store that has no fleet.
 func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[ledger.Key][]Debt) error {

@@ -50,7 +50,7 @@ func (res *Reservation) commit(used int64) {
 		if l := &a.leases[i]; l.Hour == res.hour {
 			l.reserved -= res.Cost
 			l.Used += used
-			if used < res.Cost && l.spare() > a.block { // more than a crash may cost
+			if used < res.Cost && l.spare() > a.increment { // more than a crash may cost
 				res.meter.flushNow(a)
 			}
 		}

@@ -24,8 +24,8 @@ type Request struct {
 	// Expires is the license's expiry in Unix seconds, if above zero. It is only
 	// kept for [Meter.Snapshots].
 	Expires int64
-	// Marks is set when the request is admitted.
-	Marks Marks
+	// Thresholds is set when the request is admitted.
+	Thresholds Thresholds
 }
 
 func (r *Request) need(l *policy.Limit) int64 {
@@ -89,16 +89,16 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 		switch l := &res.Limits[i]; {
 		case l.Kind == policy.Quota:
 			spare := a.current().spare() - res.Cost
-			if m.config.Fleet != nil && res.Cost > 0 && !covers(a.demand.quotas, res.Limits) { // the block is for looser quotas
+			if m.config.Fleet != nil && res.Cost > 0 && !covers(a.demand.quotas, res.Limits) { // the increment is for looser quotas
 				if !stale { // the store is reachable, so the write can release it at once
-					a.block = 0
+					a.increment = 0
 				}
 				return false, nil
 			}
 			if spare < 0 {
 				return false, nil
 			}
-			urgent = urgent || spare < a.block/2
+			urgent = urgent || spare < a.increment/2
 		case m.config.Fleet == nil:
 		case l.Kind == policy.Concurrency:
 			return false, nil
@@ -128,7 +128,7 @@ func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 	a.charge(&res.Request, now)
 	a.inFlight++
 	if res.Cost > 0 && res.Limits.Has(policy.Quota) {
-		a.demand.observe(&res.Request, m.config.Fleet != nil, now)
+		a.demand.update(&res.Request, m.config.Fleet != nil, now)
 	}
 	if res.Limits.Has(policy.Rate) {
 		a.newHits++

@@ -16,8 +16,8 @@ const (
 	holderTTL = time.Hour
 	// scarceBelow is the number of requests left at which a quota is scarce.
 	scarceBelow = 10_000
-	// minBlock is the number of requests that a block covers, quota permitting.
-	minBlock = 200
+	// minIncrement is the number of requests that an increment covers, quota permitting.
+	minIncrement = 200
 )
 
 // A write syncs one account with its stored row.
@@ -38,7 +38,7 @@ type write struct {
 	// What apply worked out.
 	after          localView
 	refusals       []*Exceeded
-	block          int64
+	increment      int64
 	scarce, recall bool
 }
 
@@ -95,7 +95,7 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 		l := &a.leases[i]
 		keep := int64(0)
 		if l == a.current() && a.demand.cost > 0 {
-			keep = a.block
+			keep = a.increment
 		}
 		l.Ceiling = min(l.Ceiling, charged(l)+keep)
 	}
@@ -132,7 +132,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 			v.charge(r, w.now)
 		}
 		if r.Limits.Has(policy.Quota) {
-			w.demand.observe(r, w.meter.config.Fleet != nil, w.now)
+			w.demand.update(r, w.meter.config.Fleet != nil, w.now)
 		}
 	}
 	w.extendLease(row)
@@ -167,17 +167,17 @@ func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Ti
 	return row, nil
 }
 
-// extendLease raises the ceiling by a block that is large enough for the pace of use,
+// extendLease raises the ceiling by an increment that is large enough for the pace of use,
 // and small enough to lose.
 func (w *write) extendLease(row *ledger.Row) {
 	l := w.after.current()
 	cost, quotas := w.demand.cost, policy.Limits(nil)
-	w.block = 0
+	w.increment = 0
 	w.scarce = false
 	if cost > 0 && !w.meter.draining.Load() {
 		quotas = w.demand.quotas
 		flushes := max((w.now.UnixMicro()-w.before.syncedAt)/flushEvery.Microseconds(), 1) // since the row was written
-		w.block = max(4*min((charged(l)-l.Recorded)/flushes, math.MaxInt64/4), minBlock*min(cost, math.MaxInt64/minBlock))
+		w.increment = max(4*min((charged(l)-l.Recorded)/flushes, math.MaxInt64/4), minIncrement*min(cost, math.MaxInt64/minIncrement))
 	}
 	held := row.Held()
 	for i := range quotas {
@@ -189,12 +189,12 @@ func (w *write) extendLease(row *ledger.Row) {
 				share = q.Max
 			}
 			left := max(w.after.remaining(q, w.now), 0)
-			w.block = min(w.block, share, left/4)
+			w.increment = min(w.increment, share, left/4)
 			w.scarce = w.scarce || left/cost < scarceBelow
 			row.Hourly = row.Hourly || q.Period == policy.Hour
 		}
 	}
-	l.Ceiling = max(l.Ceiling, charged(l)+w.block)
+	l.Ceiling = max(l.Ceiling, charged(l)+w.increment)
 	w.recall = w.scarce && slices.ContainsFunc(row.Holders, func(h ledger.Holder) bool {
 		return w.now.UnixMicro()-h.Seen > scarceIdleTTL.Microseconds() &&
 			slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Ceiling > l.Used })
@@ -273,7 +273,7 @@ func (w *write) applyResult() {
 		}
 	}
 	a.newHits -= w.newHits
-	a.block = w.block
+	a.increment = w.increment
 	a.scarce = w.scarce
 	for _, stored := range after.leases {
 		i := slices.IndexFunc(a.leases, func(l lease) bool { return l.Hour == stored.Hour })

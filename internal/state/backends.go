@@ -55,7 +55,7 @@ type backends struct {
 	retiring []*retirement
 }
 
-// A retirement is one spell in which a Redis is not configured.
+// A retirement is one period in which a Redis is not configured.
 type retirement struct{ *fleet }
 
 func (h *Handle) peers() peers { return h.backends.active.Load().peers }
@@ -153,18 +153,18 @@ func (h *Handle) fleetFor(r *Redis) *fleet {
 
 // retire closes f once the requests that it has admitted are committed.
 func (h *Handle) retire(f *fleet) {
-	b, spell := &h.backends, &retirement{f}
+	b, entry := &h.backends, &retirement{f}
 	b.mu.Lock()
-	b.retiring = append(b.retiring, spell)
+	b.retiring = append(b.retiring, entry)
 	b.mu.Unlock()
 	h.jobs.Go(func() {
 		h.jobs.lingerWhile(func() bool {
 			b.mu.Lock()
-			retiring := slices.Contains(b.retiring, spell)
+			retiring := slices.Contains(b.retiring, entry)
 			b.mu.Unlock()
 			return retiring && f.backend.meter.Busy()
 		})
-		if b.takeRetiring(func(r *retirement) bool { return r == spell }) == nil {
+		if b.takeRetiring(func(r *retirement) bool { return r == entry }) == nil {
 			return
 		}
 		if err := f.close(); err != nil {

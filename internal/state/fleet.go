@@ -40,7 +40,7 @@ func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
 	f.Node = redis.NewNode(config, f)
 	f.backend = backend{Backend: f.Conn, meter: meter.New(meter.Config{Store: f.Conn, Fleet: f, Health: h.onWrite}), peers: f}
 	_ = f.Join() // to a running node, a newer format is an outage, which it logs
-	if cause := f.Unread(); cause != nil {
+	if cause := f.InitialSyncErr(); cause != nil {
 		f.Log().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
 	}
 	return f
@@ -56,7 +56,7 @@ func (f *fleet) revocationsUnknown() error {
 	if f.AllowOnError() {
 		return nil
 	}
-	return f.Unread()
+	return f.InitialSyncErr()
 }
 
 func (f *fleet) sharedCache() online.Shared { return online.NewShared(f.Conn, f.Secret()) }
@@ -76,7 +76,7 @@ func (f *fleet) OnRecall(key ledger.Key)         { f.backend.meter.Recall(key) }
 func (f *fleet) OnDataLoss()                     { f.backend.meter.Rewrite() }
 func (f *fleet) Log() *zap.Logger                { return f.handle.jobs.log() }
 
-func (f *fleet) Learn(entries []revocation.Entry) {
+func (f *fleet) MergeRevocations(entries []revocation.Entry) {
 	_, _ = f.handle.Revoked.MergeRemote(entries) // a job stores them later, and reports
 }
 
@@ -85,8 +85,8 @@ func (f *fleet) Generation(database string) string {
 	return generation
 }
 
-// Remember does nothing unless the revocations are stored, since the next start relies on them.
-func (f *fleet) Remember(database, generation string) {
+// SaveGeneration does nothing unless the revocations are stored, since the next start relies on them.
+func (f *fleet) SaveGeneration(database, generation string) {
 	if _, err := f.handle.Revoked.Merge(); err == nil {
 		_, _ = f.handle.db.SwapSetting(bolt.GenerationSetting(database), generation) // as in Generation
 	}

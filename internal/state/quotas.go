@@ -40,8 +40,8 @@ const maxWatched = 100_000
 type quotaWatch struct {
 	mu      sync.RWMutex
 	pending map[ledger.Key]quotaCheck
-	// emitted has the marks that need no more checks within hour. No period ends sooner.
-	emitted map[ledger.Key]meter.Marks
+	// emitted has the thresholds that need no more checks within hour. No period ends sooner.
+	emitted map[ledger.Key]meter.Thresholds
 	hour    ledger.Hour
 }
 
@@ -52,14 +52,14 @@ type quotaCheck struct {
 	retried bool
 }
 
-// QuotaLow is emitted of a charged request that has marks. It does no I/O.
+// QuotaLow is given a committed request that has crossed a threshold. It does no I/O.
 func (h *Handle) QuotaLow(r *meter.Request) { h.quotas.add(quotaCheck{Request: *r}) }
 
-// QuotaRefused is emitted of a request that a limit has denied. It does no I/O.
+// QuotaRefused is given a request that a limit has denied. It does no I/O.
 func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded) {
 	if over.Kind == policy.Quota && r.Cost <= over.Max {
 		s := quotaCheck{Request: *r, refused: r.Cost}
-		s.Marks = meter.Low(over.Period) | meter.Spent(over.Period)
+		s.Thresholds = meter.Low(over.Period) | meter.Spent(over.Period)
 		h.quotas.add(s)
 	}
 }
@@ -67,12 +67,12 @@ func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded) {
 func (w *quotaWatch) add(s quotaCheck) {
 	hour := ledger.HourOf(time.Now())
 	w.mu.RLock()
-	known := w.pending[s.Key].Marks
+	known := w.pending[s.Key].Thresholds
 	if w.hour == hour {
 		known |= w.emitted[s.Key]
 	}
 	w.mu.RUnlock()
-	if s.Marks&^known == 0 {
+	if s.Thresholds&^known == 0 {
 		return
 	}
 	w.mu.Lock()
@@ -82,19 +82,19 @@ func (w *quotaWatch) add(s quotaCheck) {
 	}
 	if earlier, ok := w.pending[s.Key]; ok || len(w.pending) < maxWatched {
 		s.Limits = s.Limits.And(earlier.Limits)
-		s.Marks |= earlier.Marks
+		s.Thresholds |= earlier.Thresholds
 		s.refused = max(s.refused, earlier.refused)
 		w.pending[s.Key] = s
 	}
 }
 
-func (w *quotaWatch) remember(key ledger.Key, hour ledger.Hour, marks meter.Marks) {
+func (w *quotaWatch) remember(key ledger.Key, hour ledger.Hour, thresholds meter.Thresholds) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.emitted == nil || w.hour != hour || len(w.emitted) >= maxWatched {
-		w.emitted, w.hour = map[ledger.Key]meter.Marks{}, hour
+		w.emitted, w.hour = map[ledger.Key]meter.Thresholds{}, hour
 	}
-	w.emitted[key] |= marks
+	w.emitted[key] |= thresholds
 }
 
 func (h *Handle) checkQuotas() (err error) {
@@ -119,21 +119,21 @@ func (h *Handle) checkQuotas() (err error) {
 	return err
 }
 
-// checkQuota emits the events that are due for s, and returns the marks that
+// checkQuota emits the events that are due for s, and returns the thresholds that
 // have had theirs, now or earlier.
-func (h *Handle) checkQuota(s quotaCheck) (emitted meter.Marks, err error) {
+func (h *Handle) checkQuota(s quotaCheck) (emitted meter.Thresholds, err error) {
 	statuses, _, err := h.Meter().Status(h.jobs.ctx, s.Request)
 	for _, status := range statuses {
 		if status.Kind != policy.Quota || status.Max == 0 {
 			continue
 		}
 		left := status.Max - status.Used - status.Lost
-		spent := left < max(s.refused, 1) && s.Marks&meter.Spent(status.Period) != 0
-		emit := func(name string, mark meter.Marks) {
+		spent := left < max(s.refused, 1) && s.Thresholds&meter.Spent(status.Period) != 0
+		emit := func(name string, threshold meter.Thresholds) {
 			if emitErr := h.emitOnce(quotaEvent{name, s.Key, status}); emitErr != nil {
 				err = emitErr
 			} else {
-				emitted |= mark
+				emitted |= threshold
 			}
 		}
 		if spent || meter.IsLow(&status.Limit, left) {

@@ -12,9 +12,9 @@ const watchEvery = 5 * time.Second
 
 // A Watch is what the console shows of this process's traffic.
 type Watch struct {
-	Since     time.Time
-	Decisions *metrics.History
-	Leaders   meter.Leaders
+	Since       time.Time
+	Decisions   *metrics.History
+	TopLicenses meter.TopLicenses
 }
 
 // Watch returns the hub's watch. The first call starts it, so a gateway with no
@@ -28,7 +28,7 @@ func (h *Hub) Watch() *Watch {
 		h.jobs.every(watchEvery, "sampling for the console", func() error {
 			if ready := h.ready.Load(); ready != nil {
 				w.Decisions.Sample(time.Now())
-				w.Leaders.Update(ready.Meter())
+				w.TopLicenses.Update(ready.Meter())
 			}
 			return nil
 		})

@@ -133,8 +133,8 @@ func (g *grant) Commit(status int) (err error) {
 	return err
 }
 
-// Review implements [issuer.Grant].
-func (g *grant) Review(now time.Time) error {
+// Recheck implements [issuer.Grant].
+func (g *grant) Recheck(now time.Time) error {
 	g.steps = capability.Steps{}
 	return toDenial(g.allows(g.receipts, now), false)
 }

@@ -13,8 +13,8 @@ type Progress struct {
 // A Journal is a write-ahead log of progress. Whoever opens it next brings the rows up to
 // date with [Row.Replay].
 type Journal interface {
-	// Append stores pages atomically. With restart, they replace all earlier ones.
-	Append(pages []Page, restart bool) error
+	// Append stores pages atomically. With compact, they replace all earlier ones.
+	Append(pages []Page, compact bool) error
 }
 
 // A Page is pageFormat, a run of [Progress], and a CRC-32.

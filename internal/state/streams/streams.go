@@ -15,25 +15,25 @@ const SweepEvery = 250 * time.Millisecond
 
 // A Stream is a response in flight.
 type Stream interface {
-	// Review ends the stream if its license no longer allows it. It must not
+	// Recheck ends the stream if its license no longer allows it. It must not
 	// block, and may be called once more after the stream was removed.
-	Review(now time.Time)
+	Recheck(now time.Time)
 }
 
 // A Registry is safe for concurrent use. The zero value is empty.
 type Registry struct {
-	parts [16]Part
+	shards [16]Shard
 }
 
-// A Part holds some of a registry's streams.
-type Part struct {
+// A Shard holds some of a registry's streams.
+type Shard struct {
 	mu      sync.Mutex
 	streams map[Stream]struct{}
 }
 
-// Add has s reviewed until it is removed from the part that is returned.
-func (r *Registry) Add(s Stream) *Part {
-	p := &r.parts[rand.N(len(r.parts))]
+// Add has s rechecked until it is removed from the shard that is returned.
+func (r *Registry) Add(s Stream) *Shard {
+	p := &r.shards[rand.N(len(r.shards))]
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if p.streams == nil {
@@ -44,30 +44,30 @@ func (r *Registry) Add(s Stream) *Part {
 }
 
 // Remove undoes [Registry.Add].
-func (p *Part) Remove(s Stream) {
+func (p *Shard) Remove(s Stream) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	delete(p.streams, s)
 }
 
-// Sweep reviews every stream. One sweep runs at a time.
+// Sweep rechecks every stream. One sweep runs at a time.
 func (r *Registry) Sweep() {
-	for i := range r.parts {
-		p := &r.parts[i]
+	for i := range r.shards {
+		p := &r.shards[i]
 		p.mu.Lock()
 		open := slices.Collect(maps.Keys(p.streams))
 		p.mu.Unlock()
 		now := time.Now()
 		for _, s := range open {
-			s.Review(now)
+			s.Recheck(now)
 		}
 	}
 }
 
 // Len returns the number of streams.
 func (r *Registry) Len() (n int) {
-	for i := range r.parts {
-		p := &r.parts[i]
+	for i := range r.shards {
+		p := &r.shards[i]
 		p.mu.Lock()
 		n += len(p.streams)
 		p.mu.Unlock()

@@ -13,9 +13,9 @@ import (
 )
 
 // Append implements [ledger.Journal]. A page is kept under its number, in 8 bytes.
-func (db *DB) Append(pages []ledger.Page, restart bool) error {
+func (db *DB) Append(pages []ledger.Page, compact bool) error {
 	return db.update(journalTable, func(journal *table) error {
-		if restart && db.backlog.Load() == nil { // or the journal has the only copy
+		if compact && db.backlog.Load() == nil { // or the journal has the only copy
 			if err := journal.clear(); err != nil {
 				return err
 			}

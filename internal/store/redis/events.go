@@ -135,10 +135,13 @@ func (c *Conn) snapshot(ctx context.Context) (snapshot, error) {
 	}
 	return s, c.callEvenIfDown(ctx, time.Minute, func(ctx context.Context, client goredis.UniversalClient) error {
 		fields := client.HScan(ctx, keys[2], 0, "", 5000).Iterator()
-		for fields.Next(ctx) {
-			id := fields.Val()
-			fields.Next(ctx) // a page has whole pairs
-			s.entries[id] = readEntry(id, fields.Val())
+		var pair []string // an id, then its value
+		for text := range fields.Vals(ctx) {
+			pair = append(pair, text)
+			if len(pair) == 2 {
+				s.entries[pair[0]] = readEntry(pair[0], pair[1])
+				pair = pair[:0]
+			}
 		}
 		return fields.Err()
 	})

@@ -62,7 +62,7 @@ func (n *Node) advance(ctx context.Context, cursor *string) error {
 
 func (n *Node) handle(e event) {
 	if e.Revocations != nil {
-		n.member.Learn(e.Revocations)
+		n.member.MergeRevocations(e.Revocations)
 	}
 	for _, key := range e.Recalls {
 		n.member.OnRecall(ledger.ParseKey(key))
@@ -77,15 +77,15 @@ func (n *Node) reconcile(ctx context.Context) error {
 	remote, err := n.snapshot(ctx)
 	if err != nil {
 		n.cursor.Store(nil)
-		if n.Unread() != nil {
+		if n.InitialSyncErr() != nil {
 			n.unread.Store(&err)
 		}
 		return err
 	}
-	n.member.Learn(slices.Collect(maps.Values(remote.entries)))
+	n.member.MergeRevocations(slices.Collect(maps.Values(remote.entries)))
 	n.unread.Store(nil)
 	if remote.generation != "" {
-		n.member.Remember(n.config.Load().database(), remote.generation)
+		n.member.SaveGeneration(n.config.Load().database(), remote.generation)
 	}
 	n.cursor.CompareAndSwap(started, &remote.lastEvent)
 	return n.PutRevocations(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(remote.entries[e.ID]) }))

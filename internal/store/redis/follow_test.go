@@ -20,7 +20,7 @@ func TestRedisThatRefusesWritesIsRead(t *testing.T) {
 			check(t, dial(t, config).PutRevocations(ctx, revoked("theirs")))
 			check(t, server.Client.Do(ctx, c.begin...).Err())
 			m := newMember(t)
-			m.Learn(revoked("ours"))
+			m.MergeRevocations(revoked("ours"))
 			n := NewNode(config, m)
 			check(t, n.Join())
 			defer n.Close()
@@ -29,7 +29,7 @@ func TestRedisThatRefusesWritesIsRead(t *testing.T) {
 				return readInfo(server.Client.Info(ctx, "commandstats").Val())["cmdstat_"+command]
 			}
 			eventually(t, "the node follows events", func() bool { return calls("xread") != "" })
-			check(t, n.Unread())
+			check(t, n.InitialSyncErr())
 			same(t, "has the fleet's", m.revoked.Has("theirs"), true)
 			same(t, "down", n.Err() != nil, true)
 			same(t, "the list was read once", strings.HasPrefix(calls("hscan"), "calls=1,"), true)
@@ -48,18 +48,18 @@ func TestNodeOutlastsANewerFormat(t *testing.T) {
 	check(t, server.Client.HSet(ctx, n.fleetKeys()[0], "format", format+1).Err())
 	err := n.Join()
 	defer n.Close()
-	if !errors.Is(err, ErrNewer) || !errors.Is(n.Unread(), ErrNewer) || m.revoked.Len() != 0 {
-		t.Errorf("got %v and %v, with %d revocations", err, n.Unread(), m.revoked.Len())
+	if !errors.Is(err, ErrNewer) || !errors.Is(n.InitialSyncErr(), ErrNewer) || m.revoked.Len() != 0 {
+		t.Errorf("got %v and %v, with %d revocations", err, n.InitialSyncErr(), m.revoked.Len())
 	}
 	check(t, server.Client.HSet(ctx, n.fleetKeys()[0], "format", format).Err())
-	eventually(t, "the node is up", func() bool { return n.Err() == nil && n.Unread() == nil && m.revoked.Has("gone") })
+	eventually(t, "the node is up", func() bool { return n.Err() == nil && n.InitialSyncErr() == nil && m.revoked.Has("gone") })
 }
 
 func TestUnreadableRevocationsStayUnread(t *testing.T) {
 	server := redistest.Start(t)
 	check(t, server.Client.Set(t.Context(), "tollgate:revocations:{fleet}", "text", 0).Err())
 	n, _ := join(t, configFor(t, server.URL))
-	if err := n.Unread(); err == nil || !strings.Contains(err.Error(), "WRONGTYPE") {
+	if err := n.InitialSyncErr(); err == nil || !strings.Contains(err.Error(), "WRONGTYPE") {
 		t.Errorf("got %v", err)
 	}
 }

@@ -26,16 +26,16 @@ import (
 type Member interface {
 	// Secret returns what the gateway seals its cache entries with.
 	Secret() []byte
-	// Revocations returns all entries, and Learn takes those of other nodes.
+	// Revocations returns all entries, and MergeRevocations takes those of other nodes.
 	Revocations() []revocation.Entry
-	Learn([]revocation.Entry)
+	MergeRevocations([]revocation.Entry)
 	// OnRecall releases the spare units of a row.
 	OnRecall(ledger.Key)
-	// Generation returns what Remember was last given for database, in this run
+	// Generation returns what SaveGeneration was last given for database, in this run
 	// or an earlier one, or "".
 	Generation(database string) string
-	// Remember is called once Learn has had all revocations of this generation.
-	Remember(database, generation string)
+	// SaveGeneration is called once MergeRevocations has had all revocations of this generation.
+	SaveGeneration(database, generation string)
 	// OnDataLoss is called when Redis has lost its data.
 	OnDataLoss()
 	Log() *zap.Logger
@@ -111,9 +111,9 @@ func (n *Node) Join() error {
 	return nil
 }
 
-// Unread returns why the member has never had the fleet's revocations, in this
+// InitialSyncErr returns why the member has never had the fleet's revocations, in this
 // run or an earlier one. Once it has, the result is nil for good.
-func (n *Node) Unread() error {
+func (n *Node) InitialSyncErr() error {
 	if err := n.unread.Load(); err != nil {
 		return *err
 	}

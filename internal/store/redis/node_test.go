@@ -32,14 +32,14 @@ func newMember(t *testing.T) member {
 	return member{set}
 }
 
-func (member) Secret() []byte                     { return nil }
-func (m member) Revocations() []revocation.Entry  { return m.revoked.Entries() }
-func (m member) Learn(entries []revocation.Entry) { _, _ = m.revoked.Merge(entries...) }
-func (member) OnRecall(ledger.Key)                {}
-func (member) Generation(string) string           { return "" }
-func (member) Remember(_, _ string)               {}
-func (member) OnDataLoss()                        {}
-func (member) Log() *zap.Logger                   { return zap.NewNop() }
+func (member) Secret() []byte                                { return nil }
+func (m member) Revocations() []revocation.Entry             { return m.revoked.Entries() }
+func (m member) MergeRevocations(entries []revocation.Entry) { _, _ = m.revoked.Merge(entries...) }
+func (member) OnRecall(ledger.Key)                           {}
+func (member) Generation(string) string                      { return "" }
+func (member) SaveGeneration(_, _ string)                    {}
+func (member) OnDataLoss()                                   {}
+func (member) Log() *zap.Logger                              { return zap.NewNop() }
 
 func join(t *testing.T, config Config) (*Node, member) {
 	m := newMember(t)
@@ -95,7 +95,7 @@ func TestRevocationThatAFailoverLosesIsPutBack(t *testing.T) {
 	server := redistest.Start(t)
 	network := server.Proxy()
 	n, m := join(t, configFor(t, network.URL))
-	m.Learn(revoked("lost"))
+	m.MergeRevocations(revoked("lost"))
 	check(t, n.Share(t.Context(), nil)) // it succeeds and leaves no trace
 	eventually(t, "the node waits for events", func() bool {
 		return strings.Contains(server.Client.ClientList(t.Context()).Val(), "cmd=xread")

@@ -17,12 +17,12 @@ type overview struct {
 	Now      time.Time        `json:"now"`
 	Since    time.Time        `json:"since"`
 	Buckets  []metrics.Bucket `json:"buckets"`
-	Fullest  []leader         `json:"nearest_limit"`
-	Expiring []leader         `json:"nearest_expiry"`
+	Fullest  []topLicense     `json:"nearest_limit"`
+	Expiring []topLicense     `json:"nearest_expiry"`
 	Status   state.Status     `json:"status"`
 }
 
-type leader struct {
+type topLicense struct {
 	License string    `json:"license_id"`
 	Meter   string    `json:"meter"`
 	Quota   string    `json:"quota,omitempty"`
@@ -43,17 +43,17 @@ func (c *Console) overview(w http.ResponseWriter, hub *state.Handle, in call) {
 	}
 	now := time.Now()
 	c.watch.Decisions.Sample(now)
-	fullest, soonest := c.watch.Leaders.Top(listed)
+	fullest, soonest := c.watch.TopLicenses.Top(listed)
 	answer(w, http.StatusOK, overview{
 		Now: now, Since: c.watch.Since, Buckets: c.watch.Decisions.Buckets(now, n, minutes),
-		Fullest: leaders(hub, fullest), Expiring: leaders(hub, soonest), Status: hub.Status(),
+		Fullest: topList(hub, fullest), Expiring: topList(hub, soonest), Status: hub.Status(),
 	})
 }
 
-func leaders(hub *state.Handle, snapshots []meter.Snapshot) []leader {
-	list := make([]leader, len(snapshots))
+func topList(hub *state.Handle, snapshots []meter.Snapshot) []topLicense {
+	list := make([]topLicense, len(snapshots))
 	for i, g := range snapshots {
-		list[i] = leader{License: g.License, Meter: g.Meter, Revoked: hub.Revoked.Has(g.License)}
+		list[i] = topLicense{License: g.License, Meter: g.Meter, Revoked: hub.Revoked.Has(g.License)}
 		if g.Quota.Kind != "" {
 			list[i].Quota, list[i].Share = g.Quota.String(), g.Share()
 		}

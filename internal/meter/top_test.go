@@ -35,7 +35,7 @@ func seat(m *Meter, id int, used, most int64, expires time.Time) {
 func TestLeaders(t *testing.T) {
 	now := time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)
 	m := crowd(1000, &now)
-	var l Leaders
+	var l TopLicenses
 	want := func(when, wantFullest, wantSoonest string) {
 		t.Helper()
 		l.Update(m)
@@ -46,7 +46,7 @@ func TestLeaders(t *testing.T) {
 			}
 			return list[0].License
 		}
-		if first(fullest) != wantFullest || first(soonest) != wantSoonest || len(fullest) > leadersKept || len(soonest) > leadersKept {
+		if first(fullest) != wantFullest || first(soonest) != wantSoonest || len(fullest) > topKept || len(soonest) > topKept {
 			t.Errorf("%s: got %q of %d and %q of %d", when, first(fullest), len(fullest), first(soonest), len(soonest))
 		}
 	}
@@ -67,7 +67,7 @@ func TestLeaders(t *testing.T) {
 func BenchmarkLeaders(b *testing.B) {
 	now := time.Now()
 	m := crowd(100_000, &now)
-	var l Leaders
+	var l TopLicenses
 	for b.Loop() {
 		l.Update(m)
 	}

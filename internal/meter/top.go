@@ -71,29 +71,29 @@ func (snap *Snapshot) periodEnded(now time.Time) bool {
 }
 
 const (
-	// leadersKept bounds each list of [Leaders].
-	leadersKept = 100
+	// topKept bounds each list of [TopLicenses].
+	topKept = 100
 	// expiredKept is how long a license stays listed after its expiry.
 	expiredKept = 7 * 24 * time.Hour
 )
 
-// Leaders are the licenses nearest the end of a quota and nearest their expiry.
+// TopLicenses are the licenses nearest the end of a quota and nearest their expiry.
 // They stay listed after they are evicted from the meter. The zero value is
 // ready, and is safe for concurrent use.
-type Leaders struct {
+type TopLicenses struct {
 	mu               sync.Mutex
 	fullest, soonest []Snapshot
 }
 
 // Top returns the first n of each list.
-func (l *Leaders) Top(n int) (fullest, soonest []Snapshot) {
+func (l *TopLicenses) Top(n int) (fullest, soonest []Snapshot) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return slices.Clone(l.fullest[:min(n, len(l.fullest))]), slices.Clone(l.soonest[:min(n, len(l.soonest))])
 }
 
 // Update ranks the accounts that m has in memory. Calls must not overlap.
-func (l *Leaders) Update(m *Meter) {
+func (l *TopLicenses) Update(m *Meter) {
 	now := m.config.Now()
 	fullest := ranking{
 		name:     func(snap Snapshot) ledger.Key { return snap.Key },
@@ -105,7 +105,7 @@ func (l *Leaders) Update(m *Meter) {
 		eligible: func(snap Snapshot) bool { return snap.Expires > now.Add(-expiredKept).Unix() },
 		rank:     func(snap Snapshot) float64 { return float64(snap.Expires) },
 	}
-	wereFullest, wereSoonest := l.Top(leadersKept)
+	wereFullest, wereSoonest := l.Top(topKept)
 	fullest.resume(wereFullest)
 	soonest.resume(wereSoonest)
 	for snap := range m.Snapshots {
@@ -152,7 +152,7 @@ func (r *ranking) order(a, b Snapshot) int {
 }
 
 func (r *ranking) insert(snap Snapshot) {
-	if !r.eligible(snap) || len(r.top) == leadersKept && r.order(snap, r.top[leadersKept-1]) >= 0 {
+	if !r.eligible(snap) || len(r.top) == topKept && r.order(snap, r.top[topKept-1]) >= 0 {
 		return
 	}
 	if i := slices.IndexFunc(r.top, func(t Snapshot) bool { return r.name(t) == r.name(snap) }); i >= 0 {
@@ -163,7 +163,7 @@ func (r *ranking) insert(snap Snapshot) {
 	}
 	i, _ := slices.BinarySearchFunc(r.top, snap, r.order)
 	r.top = slices.Insert(r.top, i, snap)
-	r.top = r.top[:min(len(r.top), leadersKept)]
+	r.top = r.top[:min(len(r.top), topKept)]
 }
 
 func (r *ranking) finish() []Snapshot {
