@@ -191,6 +191,7 @@ func (cs *Charges) AllowObserved(ctx context.Context, g *Gate) *denial.Denial {
 	if c.decision.gate != g {
 		return nil
 	}
+	c.Cancel() // it is open if g has admitted the request once already, as on a named route
 	for _, r := range c.replaced {
 		*r = reservation{Reservation: meter.Reservation{Request: r.Request}}
 		if _, denied := cs.reserve(ctx, c.decision, r); denied != nil {

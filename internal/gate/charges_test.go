@@ -110,6 +110,20 @@ func TestAStandbyIsChargedOnce(t *testing.T) {
 	}
 }
 
+func TestAnObserverThatDeniesOnItsSecondPassAddsNoCharge(t *testing.T) {
+	f := newFixture(t)
+	f.issue("key")
+	gates := f.gates(block{}, block{observe: true, limits: limits("quota 9 total")})
+	r, s := newRequest("/", "key")
+	rewrite := handler(func(w http.ResponseWriter, r *http.Request) error {
+		r.URL.Path = "/a/../b"
+		return gates[1].Serve(w, r, s, upstream(http.StatusOK))
+	})
+	if err := chain(gates, s, rewrite).ServeHTTP(httptest.NewRecorder(), r); err != nil || f.bill("key") != (bill{1}) {
+		t.Errorf("got %v and the bill %v, want 1 unit", err, f.bill("key"))
+	}
+}
+
 func randomBlock(random *rand.Rand, observe bool) block {
 	b := block{observe: observe, cost: random.Int64N(3), public: random.IntN(8) == 0}
 	if random.IntN(3) > 0 {
