@@ -24,7 +24,7 @@ var hexDigit = regexp.MustCompile(`[0-9a-f]`)
 // A UsedIDs visits the ids that have usage: the given one, or all for "".
 type UsedIDs func(id string, visit func(id string)) error
 
-// Complete reindexes, in place, each of ids that is the start or the end of one
+// Complete replaces, in place, each of ids that is the start or the end of one
 // known id with that id. Known are the ids that used visits, and those that the
 // set has entries for. It refuses an id that fits several, and one that fits
 // none but is plainly part of a UUID. Any other id stays, since a license can be

@@ -19,11 +19,15 @@ type Collection interface {
 	CompareAndSwap(ctx context.Context, swaps ...Swap) (swapped bool, err error)
 	// List returns up to limit items whose keys follow after, in byte order.
 	List(ctx context.Context, after string, limit int) ([]Item, error)
-	// Watch calls changed with each key that any node writes, until ctx ends or
-	// changed fails, and returns that error. The key is [AnyKey] in the first call,
+	// Watch calls changed with each key that any node writes, until ctx ends,
+	// changed fails, the data is damaged or the backend closes ([ErrClosed]), and returns why.
+	// It outlasts an outage. The key is [AnyKey] in the first call,
 	// and whenever changes may have been missed.
 	Watch(ctx context.Context, changed func(key string) error) error
 }
+
+// ErrClosed ends a watch whose backend has been closed, as one is after a reload has replaced it.
+var ErrClosed = errors.New("the store is closed")
 
 // AnyKey tells a watcher to list the collection again.
 const AnyKey = ""
@@ -74,15 +78,20 @@ var ErrFull = errors.New("the limit is reached")
 // valueFormat is the first byte of what an [Outbox] or a [Set] stores. JSON follows.
 const valueFormat = 1
 
-func encode(v any) []byte {
-	text, _ := json.Marshal(v) // plain types
+// A value is of a type whose encoding cannot fail.
+type value interface {
+	int | Message | map[string]int64
+}
+
+func encode[V value](v V) []byte {
+	text, _ := json.Marshal(v)
 	return append([]byte{valueFormat}, text...)
 }
 
 // decode leaves v as it is if there is no value.
-func decode(value []byte, v any) error {
-	if value != nil && (value[0] != valueFormat || json.Unmarshal(value[1:], v) != nil) {
-		return fmt.Errorf("a stored value is damaged, or a newer release wrote it (format %d; this one reads %d)", value[0], valueFormat)
+func decode[V value](stored []byte, v *V) error {
+	if len(stored) > 0 && (stored[0] != valueFormat || json.Unmarshal(stored[1:], v) != nil) {
+		return fmt.Errorf("a stored value is damaged, or a newer release wrote it (format %d; this one reads %d)", stored[0], valueFormat)
 	}
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"strconv"
 	"sync"
 	"testing"
@@ -232,6 +233,22 @@ func set(t *testing.T, s store.Backend) {
 		check(t, seats.Remove(ctx, member))
 	}
 	same(t, "what an empty set stores", must(seats.Collection.Get(ctx, "lic")), nil)
+}
+
+func oddMembers(t *testing.T, s store.Backend) {
+	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: time.Now}
+	far := time.Date(10_000, 1, 1, 0, 0, 0, 0, time.UTC)
+	must(seats.Add(t.Context(), "far", far, 5))
+	must(seats.Add(t.Context(), "long gone", time.Unix(0, 0), 5))
+	if _, err := seats.Add(t.Context(), "a\xff", time.Time{}, 5); err == nil {
+		t.Error("a member that is not UTF-8 was accepted")
+	}
+	same(t, "the members", must(seats.Members(t.Context())), map[string]time.Time{"far": far})
+}
+
+func watchAfterClose(t *testing.T, s store.Backend) {
+	err := s.Collection("things").Watch(t.Context(), func(string) error { return s.(io.Closer).Close() })
+	same(t, "the watch's end", err, store.ErrClosed)
 }
 
 func contendedSet(t *testing.T, s store.Backend) {

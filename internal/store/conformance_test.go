@@ -57,7 +57,8 @@ func conform(t *testing.T, empty func(*testing.T) store.Backend) {
 		"scan": scan, "contention": contention, "cache entries": cacheEntries, "locks": locks, "revocations": revocations,
 		"items": items, "pages": pages, "concurrent updates": concurrentUpdates, "watch": watch, "a slow watcher": slowWatcher,
 		"outbox": outbox, "an outbox after a crash": outboxAfterCrash, "a shared outbox": sharedOutbox,
-		"set": set, "a contended set": contendedSet, "newer values": newerValues,
+		"a watch on a closed backend": watchAfterClose,
+		"set":                         set, "odd members": oddMembers, "a contended set": contendedSet, "newer values": newerValues,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, empty(t)) })
 	}

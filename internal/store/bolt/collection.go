@@ -134,6 +134,8 @@ func (c collection) Watch(ctx context.Context, changed func(string) error) error
 		select {
 		case key = <-w.keys:
 		case key = <-w.overflow:
+		case <-c.db.closed:
+			return store.ErrClosed
 		case <-ctx.Done():
 			return ctx.Err()
 		}

@@ -52,6 +52,9 @@ type DB struct {
 	committed atomic.Int64
 	unsaved   unsavedCache
 	watchers  sync.Map // a watcher -> its collection's prefix
+	// closed ends the watches. Only [Open] makes it.
+	closed    chan struct{}
+	closeOnce sync.Once
 
 	backlog  atomic.Pointer[backlog]
 	replayMu sync.Mutex
@@ -69,7 +72,7 @@ func Open(dir string) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{damaged: found.damaged, upgraded: found.version < formatVersion}
+	db := &DB{damaged: found.damaged, upgraded: found.version < formatVersion, closed: make(chan struct{})}
 	if db.upgraded {
 		if err := upgrade(path); err != nil {
 			return nil, err
@@ -98,7 +101,12 @@ func (db *DB) DamagedUsage() []string { return db.damaged.usage() }
 
 // Close writes what is still unsaved and releases the file.
 // What is left of a backlog stays in the journal.
-func (db *DB) Close() error { return errors.Join(db.SaveUnsaved(), db.bolt.Close()) }
+func (db *DB) Close() error {
+	if db.closed != nil {
+		db.closeOnce.Do(func() { close(db.closed) })
+	}
+	return errors.Join(db.SaveUnsaved(), db.bolt.Close())
+}
 
 // openBolt locks and opens path. Closing db closes file.
 func openBolt(path string, readOnly bool) (db *bbolt.DB, file *os.File, err error) {

@@ -2,11 +2,15 @@ package redis
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
+	"math"
 	"slices"
+	"time"
 
 	goredis "github.com/redis/go-redis/v9"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
@@ -14,12 +18,13 @@ import (
 // their keys, and a stream of the latest changed keys. The 1 is their format.
 type collection struct {
 	*Conn
+	name string
 	keys []string
 }
 
 // Collection implements [store.Backend].
 func (c *Conn) Collection(name string) store.Collection {
-	return collection{c, []string{c.key("items1", name), c.key("index1", name), c.key("changes1", name)}}
+	return collection{c, name, []string{c.key("items1", name), c.key("index1", name), c.key("changes1", name)}}
 }
 
 func (c collection) Get(ctx context.Context, key string) ([]byte, error) {
@@ -28,17 +33,27 @@ func (c collection) Get(ctx context.Context, key string) ([]byte, error) {
 	})
 }
 
+// listScript passes over a key whose item is gone, as after an eviction.
 var listScript = goredis.NewScript(`
-local out = {}
-for _, key in ipairs(redis.call('ZRANGEBYLEX', KEYS[2], '(' .. ARGV[1], '+', 'LIMIT', 0, ARGV[2])) do
-	table.insert(out, key)
-	table.insert(out, redis.call('HGET', KEYS[1], key) or '')
+local out, after, wanted = {}, ARGV[1], tonumber(ARGV[2])
+while wanted > 0 do
+	local keys = redis.call('ZRANGEBYLEX', KEYS[2], '(' .. after, '+', 'LIMIT', 0, wanted)
+	if #keys == 0 then break end
+	for _, key in ipairs(keys) do
+		local value = redis.call('HGET', KEYS[1], key)
+		if value then
+			table.insert(out, key)
+			table.insert(out, value)
+			wanted = wanted - 1
+		end
+	end
+	after = keys[#keys]
 end
 return out`)
 
 func (c collection) List(ctx context.Context, after string, limit int) (items []store.Item, err error) {
 	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
-		reply, err := listScript.Run(ctx, client, c.keys, after, max(limit, 0)).StringSlice()
+		reply, err := listScript.Run(ctx, client, c.keys, after, min(limit, math.MaxInt32)).StringSlice()
 		for pair := range slices.Chunk(reply, 2) {
 			items = append(items, store.Item{Key: pair[0], Value: []byte(pair[1])})
 		}
@@ -48,8 +63,10 @@ func (c collection) List(ctx context.Context, after string, limit int) (items []
 }
 
 // swapScript writes the index first: Redis does not roll a script back, and an
-// older account may lack the commands for it.
+// older account may lack the commands for it. KEYS[4] marks the call as made. A Cluster
+// client resends a call whose reply is lost, which would take its own write for a conflict.
 var swapScript = goredis.NewScript(`
+if redis.call('EXISTS', KEYS[4]) == 1 then return 1 end
 for i = 1, #ARGV, 3 do
 	if (redis.call('HGET', KEYS[1], ARGV[i]) or '') ~= ARGV[i+1] then return 0 end
 end
@@ -65,6 +82,7 @@ for i = 1, #ARGV, 3 do
 	end
 	previous = redis.call('XADD', KEYS[3], 'MAXLEN', '~', 1000, '*', 'previous', previous, 'event', ARGV[i])
 end
+redis.call('SET', KEYS[4], '', 'EX', 60)
 return 1`)
 
 func (c collection) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (swapped bool, err error) {
@@ -72,8 +90,10 @@ func (c collection) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (sw
 	for _, s := range swaps {
 		args = append(args, s.Key, s.Old, s.New)
 	}
-	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
-		swapped, err = swapScript.Run(ctx, client, c.keys, args...).Bool()
+	keys := append(slices.Clip(c.keys), c.key("swapped1", c.name)+rand.Text())
+	limit := c.Timeout() + time.Duration(len(swaps))*time.Millisecond/2 // a request may be waiting
+	err = c.call(ctx, limit, func(ctx context.Context, client goredis.UniversalClient) error {
+		swapped, err = swapScript.Run(ctx, client, keys, args...).Bool()
 		return err
 	})
 	return swapped, err
@@ -82,7 +102,12 @@ func (c collection) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (sw
 func (c collection) Watch(ctx context.Context, changed func(string) error) error {
 	for cursor := ""; ctx.Err() == nil; {
 		keys, next, err := c.changes(ctx, cursor)
-		if err != nil {
+		switch {
+		case c.closed.Load():
+			return store.ErrClosed
+		case errors.Is(err, ledger.ErrDamaged):
+			return err
+		case err != nil:
 			pause(ctx)
 			continue
 		}

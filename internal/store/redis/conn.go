@@ -51,6 +51,7 @@ type Conn struct {
 	// connecting is held while client is replaced.
 	connecting sync.Mutex
 	client     atomic.Pointer[goredis.UniversalClient]
+	closed     atomic.Bool
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
 	// onFailure is called for each call that Redis did not serve.
@@ -134,6 +135,7 @@ func (c *Conn) reconnect(ctx context.Context, config Config) error {
 
 // Close ends the connections.
 func (c *Conn) Close() error {
+	c.closed.Store(true)
 	if client := c.client.Swap(nil); client != nil {
 		return (*client).Close()
 	}
