@@ -11,9 +11,9 @@ import (
 type Charge struct {
 	decision *Decision
 	earlier  *Charge
-	// spec is the block's own, merged with that of earlier blocks on its meter.
-	spec chargeSpec
-	// limits is never opened if an earlier block's reservation covers spec.
+	// merged is nil unless another block is on the same meter.
+	merged *chargeSpec
+	// limits is never opened if an earlier block's reservation covers this one.
 	limits   reservation
 	external *reservation // nil unless the request goes on an external counter
 	// replaced has the earlier reservations that an observing block has taken over.
@@ -49,9 +49,9 @@ func (c *Charge) Commit(units int64) {
 		c.notifyReporters()
 	}
 	// A quota's event is sent once in a period, so an observed quota must not take its place.
-	if units != 0 && c.limits.Thresholds != 0 && c.spec.enforced {
+	if units != 0 && c.limits.Thresholds != 0 && c.spec().enforced {
 		enforced := c.limits.Request
-		enforced.Limits = c.spec.enforcedLimits
+		enforced.Limits = c.spec().enforcedLimits
 		c.decision.hub.QuotaLow(&enforced)
 	}
 }
@@ -83,7 +83,20 @@ func (c *Charge) replace(earlier *reservation) {
 	}
 }
 
-func (d *Decision) spec() chargeSpec { return newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe) }
+// spec returns what c asks of its meter, for its own block and those merged with it.
+func (c *Charge) spec() chargeSpec {
+	if c.merged != nil {
+		return *c.merged
+	}
+	d := c.decision
+	return newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe)
+}
+
+// setRequest fills in the reservation on the block's meter, from the spec.
+func (c *Charge) setRequest() {
+	spec := c.spec()
+	c.limits.Request = c.decision.request(spec.limits, spec.cost)
+}
 
 func (d *Decision) key() ledger.Key { return ledger.Key{License: d.License.ID, Meter: d.gate.Meter} }
 

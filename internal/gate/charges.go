@@ -80,33 +80,32 @@ func (cs *Charges) reserveLimits(ctx context.Context, c *Charge) *denial.Denial 
 	if cs.exempts(d.gate) {
 		return nil
 	}
-	c.spec = d.spec()
 	for earlier := c.earlier; earlier != nil; earlier = earlier.earlier {
 		switch held := &earlier.limits; {
 		case held.Key != d.key():
 		case held.committed: // c is on an error route
 			return nil
 		case held.refunded: // likewise, and it is still one request
-			held.UndoSharedRates(c.spec.limits)
+			held.UndoSharedRates(c.spec().limits)
 		case held.Open():
-			c.spec = merge(earlier.spec, c.spec)
-			if c.spec.cost == held.Cost && slices.Equal(c.spec.limits, held.Limits) {
-				earlier.spec = c.spec
+			c.merged = new(merge(earlier.spec(), c.spec()))
+			if c.merged.cost == held.Cost && slices.Equal(c.merged.limits, held.Limits) {
+				earlier.merged = c.merged
 				return nil
 			}
 			c.replace(held)
 		}
 	}
-	if c.earlier != nil && !d.gate.Observe && !slices.Equal(c.spec.limits, c.spec.enforcedLimits) {
+	if m := c.merged; m != nil && !d.gate.Observe && !slices.Equal(m.limits, m.enforcedLimits) {
 		// An observer's limits count the request if they can, and cannot deny it.
-		c.limits.Request = d.request(c.spec.limits, c.spec.cost)
+		c.setRequest()
 		if d.hub.Meter().Reserve(ctx, &c.limits.Reservation, d.now()) == nil {
 			return nil
 		}
 		c.limits = reservation{}
-		c.spec.limits = c.spec.enforcedLimits
+		m.limits = m.enforcedLimits
 	}
-	c.limits.Request = d.request(c.spec.limits, c.spec.cost)
+	c.setRequest()
 	over, denied := cs.reserve(ctx, d, &c.limits)
 	if over != nil && !d.gate.Observe {
 		d.hub.QuotaRefused(&c.limits.Request, over)
@@ -137,18 +136,19 @@ func (cs *Charges) Preview(d *Decision) (limits, external *meter.Request) {
 	if cs.exempts(d.gate) {
 		return nil, nil
 	}
-	c.spec = d.spec()
 	for earlier := range cs.all {
 		if earlier.limits.Key == d.key() {
-			c.spec = merge(earlier.spec, c.spec)
+			c.merged = new(merge(earlier.spec(), c.spec()))
+			if !d.gate.Observe {
+				c.merged.limits = c.merged.enforcedLimits
+			}
 			break
 		}
 	}
 	if !d.gate.Observe {
-		c.spec.limits = c.spec.enforcedLimits
 		cs.enforced = d
 	}
-	c.limits.Request = d.request(c.spec.limits, c.spec.cost)
+	c.setRequest()
 	if d.Cost > 0 && !cs.defersToEnforcer(d.gate) {
 		external = d.capRequest(d.Cost)
 	}
@@ -171,7 +171,7 @@ func (cs *Charges) Exempt(g *Gate) {
 	cs.exempt = append(cs.exempt, g.Meter)
 	cs.cancelObservedExternal()
 	for c := range cs.all {
-		if c.limits.Key.Meter == g.Meter && !c.spec.enforced {
+		if c.limits.Key.Meter == g.Meter && !c.spec().enforced {
 			c.limits.Cancel()
 		}
 	}
