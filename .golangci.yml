@@ -45,6 +45,7 @@ linters:
           files: ["**/internal/util/**", "**/cache/*.go", "**/policy/*.go", "**/verify/*.go", "!$test"]
           deny:
             - &web {pkg: github.com/tollgate-gateway/tollgate/internal/web, desc: imports point one way}
+            - &billing {pkg: github.com/tollgate-gateway/tollgate/internal/billing, desc: imports point one way}
             - &gate {pkg: github.com/tollgate-gateway/tollgate/internal/gate, desc: imports point one way}
             - &state {pkg: github.com/tollgate-gateway/tollgate/internal/state, desc: imports point one way}
             - &issuer {pkg: github.com/tollgate-gateway/tollgate/internal/issuer, desc: imports point one way}
@@ -55,31 +56,34 @@ linters:
             - &vault {pkg: github.com/tollgate-gateway/tollgate/internal/vault, desc: imports point one way}
         denial:
           files: ["**/internal/denial/**", "!$test"]
-          deny: [*web, *gate, *state, *issuer, *store, *meter, *revocation, *vault]
+          deny: [*web, *billing, *gate, *state, *issuer, *store, *meter, *revocation, *vault]
         revocation:
           files: ["**/internal/revocation/**", "!$test"]
-          deny: [*web, *gate, *state, *issuer, *store, *meter, *vault]
+          deny: [*web, *billing, *gate, *state, *issuer, *store, *meter, *vault]
         meter:
           files: ["**/internal/meter/**", "!$test"]
-          deny: [*web, *gate, *state, *issuer, *store, *vault]
+          deny: [*web, *billing, *gate, *state, *issuer, *store, *vault]
         store:
           files: ["**/internal/store/**", "!$test"]
-          deny: [*web, *gate, *state, *issuer, *vault]
+          deny: [*web, *billing, *gate, *state, *issuer, *vault]
         issuer:
           files: ["**/internal/issuer/**", "!$test"]
-          deny: [*web, *gate, *state, *vault]
+          deny: [*web, *billing, *gate, *state, *vault]
         state:
           files: ["**/internal/state/**", "!$test"]
-          deny: [*web, *gate, *vault]
+          deny: [*web, *billing, *gate, *vault]
         gate:
           files: ["**/internal/gate/**", "!$test"]
+          deny: [*web, *billing, *vault]
+        billing:
+          files: ["**/internal/billing/**", "!$test"]
           deny: [*web, *vault]
         web:
           files: ["**/internal/web/**", "!$test"]
           deny: [*vault]
         vault:
           files: ["**/internal/vault/**", "**/cmd/tollgate-vault/**", "!$test"]
-          deny: [*web, *gate, *state, *issuer]
+          deny: [*web, *billing, *gate, *state, *issuer]
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
@@ -20,12 +21,17 @@ type App struct {
 	// time. Default: "tollgate" in Caddy's data directory.
 	DataDir string `json:"data_dir,omitempty"`
 
-	// Seals stored answers. Give it as {env.NAME} or {file.PATH}. If it changes,
-	// each license is looked up afresh. Default: made once in the data directory.
+	// Seals issuers' answers, and the license records in Redis. Give it as {env.NAME}
+	// or {file.PATH}. If it changes, each license is looked up afresh. Default: made
+	// once in the data directory.
 	Secret string `json:"secret,omitempty"`
 
+	// The secret before a change. License records in Redis that are sealed with it
+	// are read, and sealed again with the new one.
+	PreviousSecret string `json:"previous_secret,omitempty"`
+
 	// Bound on the memory spent on verified keys and their counters, in bytes.
-	// Default: 192 MiB.
+	// Default: 224 MiB.
 	CacheSize int64 `json:"cache_size,omitempty"`
 
 	// How long the usage of past days stays readable. Default: 400d.
@@ -38,6 +44,8 @@ type App struct {
 	ControlPlane *ControlPlane `json:"control_plane,omitempty"`
 
 	hub *state.Hub
+	// gates has every license block and bridge profile, once all are provisioned.
+	gates []*gate.Gate
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings
@@ -71,6 +79,12 @@ func (a *App) Provision(ctx caddy.Context) error {
 	}
 	if secret != "" {
 		a.settings.Secret = []byte(secret)
+	}
+	if secret, err = expand("previous_secret", a.PreviousSecret); err != nil {
+		return err
+	}
+	if secret != "" {
+		a.settings.PreviousSecret = []byte(secret)
 	}
 	if a.Redis != nil {
 		if a.settings.Redis, err = a.Redis.provision(); err != nil {

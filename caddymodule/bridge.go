@@ -46,7 +46,10 @@ type Bridge struct {
 
 // A BridgeProfile is the part of a [Handler] that needs no request.
 type BridgeProfile struct {
-	// Issuers of LIC1 keys. At least one source of some kind is required.
+	// The gateway's own keys. At least one source of some kind is required.
+	Registry []Registry `json:"registry,omitempty"`
+
+	// Issuers of LIC1 keys.
 	Keysat []Keysat `json:"keysat,omitempty"`
 
 	// Keygen accounts.

@@ -30,6 +30,7 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 	err := syntax.Block(d, "the global license block",
 		syntax.Text("data_dir <path>", &a.DataDir),
 		syntax.Text("secret <text>", &a.Secret),
+		syntax.Text("previous_secret <text>", &a.PreviousSecret),
 		syntax.Option{Usage: "redis <url> [{ ... }]", Parse: func(d *caddyfile.Dispenser) error {
 			a.Redis = new(Redis)
 			return a.Redis.parse(d)

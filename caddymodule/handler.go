@@ -29,6 +29,7 @@ func init() {
 // Placeholder | Description
 // ------------|-------------
 // `{license.id}` | The license's id; also `{http.auth.user.id}`
+// `{license.key_id}` | The id of the key
 // `{license.entitlements}` | Its entitlements, percent-encoded and joined by commas
 // `{license.plan}` | The plan it is on
 // `{license.expires}` | Its expiry, in RFC 3339
@@ -37,7 +38,10 @@ func init() {
 // `{license.error.code}`, `{license.error.message}` | The denial
 // `{license.would_deny.code}`, `{license.would_deny.message}` | The denial that mode observe has held back
 type Handler struct {
-	// Issuers of LIC1 keys. At least one source of some kind is required.
+	// The gateway's own keys. At least one source of some kind is required.
+	Registry []Registry `json:"registry,omitempty"`
+
+	// Issuers of LIC1 keys.
 	Keysat []Keysat `json:"keysat,omitempty"`
 
 	// Keygen accounts.

@@ -44,6 +44,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	}
 	h.warnOfPunctuation()
 	chargeStandbys(server)
+	h.app.gates = append(h.app.gates, h.gate)
 	return nil
 }
 

@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/webhook"
 )
@@ -19,6 +20,7 @@ import (
 // a config type that implements [sourceConfig], those fields, and a row.
 func sourceKinds(h *Handler, p *BridgeProfile) []sourceKind {
 	return []sourceKind{
+		newSourceKind("registry", &h.Registry, &p.Registry),
 		newSourceKind("keysat", &h.Keysat, &p.Keysat),
 		newSourceKind("keygen", &h.Keygen, &p.Keygen),
 		newSourceKind("biscuit", &h.Biscuit, nil), // a token needs a request, and a profile has none
@@ -96,9 +98,22 @@ func (h *Handler) provisionSources(caddy.Context) error {
 			if err := config.provision(h); err != nil {
 				return fmt.Errorf("%s: %w", kind.name, err)
 			}
+			h.gate.Scopes = append(h.gate.Scopes, scopeOf(kind.name, config))
 		}
 	}
 	return requireSource("license", kinds)
+}
+
+// scopeOf is for a config that has been provisioned, and so has no fault.
+func scopeOf(kind string, config sourceConfig) gate.Scope {
+	online, products := config.status()
+	scope := gate.Scope{Source: kind, Online: online}
+	for _, product := range products {
+		if product, _ = expand("product", product); product != "any" {
+			scope.Products = append(scope.Products, product)
+		}
+	}
+	return scope
 }
 
 // webhookOption reads a path, and after it a value that the issuer defines.

@@ -74,6 +74,25 @@ func ParseLimit(kind Kind, text string) (l Limit, err error) {
 	return l, Limits{l}.Check()
 }
 
+// dropPer lets a vendor write "1000/month" or "1000 per month".
+var dropPer = strings.NewReplacer("/", " ", " per ", " ")
+
+// ParseLimits reads the limits of one kind that are set on a license, such as
+// "1000 month, 100 day".
+func ParseLimits(kind Kind, text string) (all Limits, err error) {
+	for part := range strings.SplitSeq(text, ",") {
+		l, err := ParseLimit(kind, dropPer.Replace(strings.ToLower(part)))
+		all = append(all, l)
+		if err == nil {
+			err = all.Check()
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return all, nil
+}
+
 func parseBudget(dollars, period string) (Limit, error) {
 	amount, err := usd.Parse(dollars)
 	if err != nil {

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -79,29 +78,23 @@ type ownTerms struct {
 	err   error
 }
 
-// dropPer lets a vendor write "1000/month" or "1000 per month".
-var dropPer = strings.NewReplacer("/", " ", " per ", " ")
-
 func readOwn(o ownLimits) *ownTerms {
-	var own Limits
-	for i, text := range []string{o.text.Quota, o.text.Rate, o.text.Concurrency} {
+	terms := *o.plan
+	for i, text := range []string{o.text.Quota, o.text.Rate, o.text.Concurrency, o.text.Budget} {
 		if text == "" {
 			continue
 		}
-		kind := []Kind{Quota, Rate, Concurrency}[i]
-		for part := range strings.SplitSeq(text, ",") {
-			l, err := ParseLimit(kind, dropPer.Replace(strings.ToLower(part)))
-			own = append(own, l)
-			if err == nil {
-				err = own.Check()
-			}
-			if err != nil {
-				return &ownTerms{err: fmt.Errorf("the %s set on this license cannot be read: %w", kind, err)}
-			}
+		kind := []Kind{Quota, Rate, Concurrency, Budget}[i]
+		own, err := ParseLimits(kind, text)
+		if err != nil {
+			return &ownTerms{err: fmt.Errorf("the %s set on this license cannot be read: %w", kind, err)}
+		}
+		if kind == Budget {
+			terms.Budgets = slices.Clip(terms.Budgets.With(own))
+		} else {
+			terms.Limits = slices.Clip(terms.Limits.With(own))
 		}
 	}
-	terms := *o.plan
-	terms.Limits = slices.Clip(terms.Limits.With(own))
 	return &ownTerms{terms: &terms}
 }
 

@@ -21,7 +21,7 @@ type License struct {
 	// Aliases are other ids whose revocation bars the license, such as those of
 	// a token's blocks.
 	Aliases []string
-	// Source names the kind of issuer: "keysat", "keygen" or "biscuit".
+	// Source names the kind of issuer: "registry", "keysat", "keygen" or "biscuit".
 	Source string
 	// Product is the product's UUID, in lower case.
 	Product      string
@@ -55,10 +55,10 @@ type KeygenDetails struct {
 	At      time.Time
 }
 
-// Limits are as the vendor wrote them at the issuer, and "" where not set.
+// Limits are as the vendor wrote them, and "" where not set.
 // Each is a list such as "1000 month, 100 day".
 type Limits struct {
-	Quota, Rate, Concurrency string
+	Quota, Rate, Concurrency, Budget string
 }
 
 // Check reports whether the license may be used at now, by the machine with

@@ -70,6 +70,7 @@ func (g *Gate) answer(ctx context.Context, s *RequestState, q Question) Answer {
 		in.Fingerprint, in.CheckMachine = *q.Fingerprint, true
 	}
 	d := g.Decide(ctx, hub, s, &in)
+	d.noteUse()
 	if d.Denial != nil {
 		return Answer{Denial: d.Denial}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -43,6 +44,7 @@ const (
 	keyCheck
 	sourceCheck
 	revocationCheck
+	recordCheck
 	validityCheck
 	rulesCheck
 	termsCheck
@@ -62,7 +64,7 @@ func (v *verdict) passed(c check) bool { return v.Denial == nil || v.failed > c 
 // the earlier checks found.
 type Decision struct {
 	verdict
-	// License is set once the key has proved genuine.
+	// License is set once the key has proved genuine. It has the terms of its record.
 	License *verify.License
 	Terms   *policy.Terms
 	// Cost is the units that the request takes under this block's rules.
@@ -72,6 +74,7 @@ type Decision struct {
 	hub    *state.Handle
 	query  issuer.Query
 	source issuer.Source
+	view   *record.View // nil until the license's record has been read
 	grant  issuer.Grant // nil unless source is an [issuer.RequestAuthorizer]
 	unmet  *policy.Rule
 	routes []policy.Route
@@ -128,6 +131,9 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
 		return d.deny(sourceCheck, denial.ForKey(err))
 	}
+	if err := d.applyRecord(ctx); err != nil {
+		return d.deny(recordCheck, recordUnreadable(err))
+	}
 	d.verdict = d.checkRevokedOrExpired(d.License)
 	if d.Denial != nil {
 		return false
@@ -150,6 +156,9 @@ func (d *Decision) checkRevokedOrExpired(lic *verify.License) verdict {
 		if d.hub.Revoked.Has(id) {
 			return verdict{denial.ForKey(verify.ErrRevoked), revocationCheck}
 		}
+	}
+	if denied := d.checkRecord(); denied != nil {
+		return verdict{denied, recordCheck}
 	}
 	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil {
 		return verdict{denial.ForKey(err), validityCheck}
@@ -214,6 +223,9 @@ func (d *Decision) recheck(ctx context.Context, now time.Time) *Decision {
 
 // Question implements [issuer.Needs].
 func (d *Decision) Question(held verify.Entitlements, lacks func(string) bool) ([]string, bool) {
+	if d.query.Slot.SetsEntitlements() {
+		return nil, false
+	}
 	return d.gate.Policy.Question(held, lacks, d.routes)
 }
 

@@ -78,6 +78,7 @@ func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], 
 func (g *Gate) recordDenial(s *RequestState, d *denial.Denial) {
 	d.Status = g.status(d)
 	s.Outcome, s.Denial = Denied, d
+	g.noteDenial(s, d)
 	g.Hub.Metrics.Decided(string(d.Code))
 	// Anyone can cause denials at will, so they are logged only at debug level.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {

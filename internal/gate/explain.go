@@ -60,6 +60,7 @@ var checkNames = map[check]struct{ step, rule string }{
 	pathCheck:       {"path", "the path must have a clear meaning"},
 	sourceCheck:     {"source", "the verdict of the block's sources"},
 	revocationCheck: {"standing", "the revocation list"},
+	recordCheck:     {"standing", "the license's record"},
 	validityCheck:   {"standing", "the license's dates and machine"},
 	termsCheck:      {"terms", "the license's own terms"},
 	tokenCheck:      {"token", "the token's checks and the biscuit block's policy"},

@@ -1,7 +1,7 @@
 // Package gate is the request path of one license block. A request goes through
 // three steps, which know nothing of their callers:
 //
-//   - [Gate.Decide] checks the key, the issuer, revocation and the policy, and charges nothing.
+//   - [Gate.Decide] checks the key, the issuer, the record, revocation and the policy, and charges nothing.
 //   - [Charges.Reserve] takes the request's cost under all of its limits, or under none.
 //   - [Charge.Commit] or [Charge.Cancel] ends the reservation.
 //
@@ -28,8 +28,10 @@ import (
 
 // A Gate is one license block. It must not be changed once it serves.
 type Gate struct {
-	Hub      *state.Hub
-	Sources  issuer.Set
+	Hub     *state.Hub
+	Sources issuer.Set
+	// Scopes says which licenses Sources are for.
+	Scopes   []Scope
 	Carriers []credential.Carrier
 	// HasTokenSource is set if one of Sources is an [issuer.RequestAuthorizer].
 	HasTokenSource bool
@@ -71,6 +73,16 @@ type Gate struct {
 	// StatusOf returns the status with which the server answers an error from [Next].
 	StatusOf func(error) int
 	Log      *zap.Logger
+}
+
+// A Scope is the licenses that one source accepts.
+type Scope struct {
+	// Source is as in [verify.License].
+	Source string
+	// Products are as the operator spelled them. Nil accepts all.
+	Products []string
+	// Online is set if an issuer's server decides.
+	Online bool
 }
 
 // Next is the handler behind the gate.

@@ -15,7 +15,7 @@ type headerValues struct {
 	exposed  [1]string
 }
 
-var identityHeaders = [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial"}
+var identityHeaders = [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial", "X-License-Key-Id"}
 
 // setUpstreamHeaders tells the upstream whose request this is, and the vault what
 // it may spend. An observing block does not change what an enforcing one has set.
@@ -37,7 +37,7 @@ func (s *RequestState) setIdentityHeaders(h http.Header) {
 	}
 	values := &s.values.identity
 	again := values[0] != ""
-	*values = [...]string{lic.ID, lic.Entitlements.String(), s.Plan, expiry(lic), trial}
+	*values = [...]string{lic.ID, lic.Entitlements.String(), s.Plan, expiry(lic), trial, s.KeyID}
 	for i, name := range &identityHeaders {
 		if values[i] != "" {
 			h[name] = values[i : i+1 : i+1]

@@ -42,6 +42,7 @@ type RequestState struct {
 	Outcome Outcome
 	// License is set once the key has proved genuine, also if it is then denied.
 	License *verify.License
+	KeyID   string
 	Plan    string
 	Denial  *denial.Denial
 	// Observed is the denial that an observing gate has held back.
@@ -75,6 +76,7 @@ func (s *RequestState) Decision() string {
 func (s *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	if s.License != nil {
 		enc.AddString("license_id", s.License.ID)
+		enc.AddString("license_key_id", s.KeyID)
 	}
 	enc.AddString("license_decision", s.Decision())
 	if d := s.Observed; d != nil {
@@ -100,6 +102,8 @@ func (s *RequestState) Field(name string) (value string, known bool) {
 	switch name {
 	case "id":
 		return lic.ID, true
+	case "key_id":
+		return s.KeyID, true
 	case "source":
 		return lic.Source, true
 	case "product":
@@ -142,7 +146,7 @@ func (s *RequestState) setLicense(d *Decision) {
 	if d.License == nil {
 		return
 	}
-	s.License = d.License
+	s.License, s.KeyID = d.License, d.KeyID()
 	switch enforced := s.charges.enforced; {
 	case d.Terms == nil:
 		s.Plan = ""
@@ -155,7 +159,8 @@ func (s *RequestState) setLicense(d *Decision) {
 
 // restoreEnforcedLicense undoes an observing block's [RequestState.setLicense].
 func (s *RequestState) restoreEnforcedLicense() {
-	s.License, s.Plan = s.charges.enforced.License, s.upstreamPlan()
+	enforced := s.charges.enforced
+	s.License, s.KeyID, s.Plan = enforced.License, enforced.KeyID(), s.upstreamPlan()
 }
 
 func expiry(lic *verify.License) string {

@@ -27,6 +27,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, ne
 	defer hub.Leave()
 
 	decision := g.decideRequest(hub, s, &in.Input)
+	decision.noteUse()
 	if in.Internal {
 		return g.serveUsage(w, r, s, decision, next)
 	}

@@ -19,11 +19,11 @@ type usage struct {
 	Entitlements []string     `json:"entitlements"`
 	ExpiresAt    *time.Time   `json:"expires_at"`
 	Plan         string       `json:"plan"`
-	Limits       []limitUsage `json:"limits"`
+	Limits       []LimitUsage `json:"limits"`
 }
 
-// limitUsage has its figures as JSON numbers, since a budget's are in dollars.
-type limitUsage struct {
+// A LimitUsage is how much of one limit is used. Its figures are JSON numbers, since a budget's are in dollars.
+type LimitUsage struct {
 	Kind      policy.Kind `json:"kind"`
 	Period    string      `json:"period,omitempty"`
 	Limit     json.Number `json:"limit"`
@@ -54,12 +54,12 @@ func (g *Gate) serveUsage(w http.ResponseWriter, r *http.Request, s *RequestStat
 		return g.deny(w, r, s, denial.Unavailable("budgets cannot be read, because the vault did not answer", err))
 	}
 	lic := d.License
-	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), d.Terms.Plan, []limitUsage{}}
+	body := usage{lic.ID, lic.Entitlements.List(), timeOrNull(lic.ExpiresAt), d.Terms.Plan, []LimitUsage{}}
 	for _, status := range statuses {
-		body.Limits = append(body.Limits, describe(status, ""))
+		body.Limits = append(body.Limits, DescribeLimit(status, ""))
 	}
 	for _, status := range caps {
-		body.Limits = append(body.Limits, describe(status, "max_uses"))
+		body.Limits = append(body.Limits, DescribeLimit(status, "max_uses"))
 	}
 	body.Limits = append(body.Limits, budgets...)
 	g.pass(s, Allowed)
@@ -81,8 +81,9 @@ func (d *Decision) readUsage(ctx context.Context, limits policy.Limits) (statuse
 	return statuses, caps, cmp.Or(over, overCap), err
 }
 
-func describe(s meter.Status, source string) limitUsage {
-	l := limitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining), Source: source}
+// DescribeLimit returns s as the usage endpoint shows it. source is "" but for an issuer's cap.
+func DescribeLimit(s meter.Status, source string) LimitUsage {
+	l := LimitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining), Source: source}
 	switch s.Kind {
 	case policy.Concurrency:
 	case policy.Rate:

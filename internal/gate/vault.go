@@ -72,7 +72,7 @@ func (t *vaultTerms) write(h http.Header) {
 }
 
 // queryBudgets asks the vault, which is behind next, about the license's budgets.
-func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]limitUsage, error) {
+func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]LimitUsage, error) {
 	if d.Terms.Sponsor == "" && len(d.Terms.Budgets) == 0 && s.vault == nil {
 		return nil, nil
 	}
@@ -88,12 +88,12 @@ func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]
 
 	// What later gates make of the query is not the outcome of the request.
 	terms := s.vault
-	lic, plan, outcome := s.License, s.Plan, s.Outcome
+	lic, keyID, plan, outcome := s.License, s.KeyID, s.Plan, s.Outcome
 	answer := vaultAnswer{headerRecorder: headerRecorder{header: http.Header{}}}
 	terms.querying = true
 	err := answer.fetch(query, next)
 	terms.querying = false
-	s.License, s.Plan, s.Outcome = lic, plan, outcome
+	s.License, s.KeyID, s.Plan, s.Outcome = lic, keyID, plan, outcome
 	s.Denial = nil
 	switch {
 	case terms.sponsor == "" || len(terms.budgets) == 0: // it can spend nothing, or has no cap
@@ -134,19 +134,19 @@ func (a *vaultAnswer) fetch(query *http.Request, next Next) (err error) {
 	return next.ServeHTTP(a, query)
 }
 
-func (a *vaultAnswer) read(budgets policy.Limits) ([]limitUsage, error) {
+func (a *vaultAnswer) read(budgets policy.Limits) ([]LimitUsage, error) {
 	if a.status != http.StatusOK || a.header.Get("X-License-Answer") != "budget" {
 		return nil, fmt.Errorf("the upstream gave status %d and no budgets; check that the usage endpoint's path is proxied to the vault", a.status)
 	}
 	var body struct {
-		Limits []limitUsage `json:"limits"`
+		Limits []LimitUsage `json:"limits"`
 	}
 	if err := json.Unmarshal(a.body, &body); err != nil {
 		return nil, fmt.Errorf("reading the vault's answer: %w", err)
 	}
-	limits := make([]limitUsage, len(budgets))
+	limits := make([]LimitUsage, len(budgets))
 	for i, b := range budgets {
-		at := slices.IndexFunc(body.Limits, func(l limitUsage) bool {
+		at := slices.IndexFunc(body.Limits, func(l LimitUsage) bool {
 			return l.Kind == policy.Budget && l.Period == b.Period.String() && l.Limit != "" && l.Used != "" && l.Held != "" && l.Remaining != ""
 		})
 		if at < 0 {

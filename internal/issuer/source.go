@@ -1,8 +1,8 @@
 // Package issuer defines what the request path asks of every kind of issuer,
 // and picks among several. Start from [Source] and [Set.Resolve].
 //
-// Each kind of issuer has a package below this one: keysat, keygen (with offline
-// and reporter) and biscuit (with capability and adapter). The others serve all
+// Each kind of issuer has a package below this one: registry, keysat, keygen (with
+// offline and reporter) and biscuit (with capability and adapter). The others serve all
 // kinds: online caches and schedules the calls to an issuer's server, webhook
 // receives its events, and keyfile reads its keys.
 package issuer
@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -33,6 +34,8 @@ type Query struct {
 	Freshness Freshness
 	// CalledIssuer is set by a source whose verdict comes from a call made for this query.
 	CalledIssuer bool
+	// Slot is set by a source that keeps the key in memory. Without it, each request reads the license's record.
+	Slot *record.Slot
 }
 
 // Freshness is how new a verdict has to be.
@@ -75,10 +78,28 @@ type Source interface {
 	Resolve(ctx context.Context, q *Query) (*verify.License, error)
 }
 
+// A Speller is a [Source] whose keys can be written in several ways.
+type Speller interface {
+	// KeyHashes returns a hash that all spellings of the key share, and then those
+	// of the keys that its holder has made it from. Without any, the text counts.
+	KeyHashes(q *Query) []cache.Digest
+}
+
+// KeyHashes is [Speller.KeyHashes] for any source. It returns at least one.
+func KeyHashes(s Source, q *Query) []cache.Digest {
+	if speller, ok := s.(Speller); ok {
+		if hashes := speller.KeyHashes(q); hashes != nil {
+			return hashes
+		}
+	}
+	return []cache.Digest{q.Digest}
+}
+
 // A Set is the sources of one license block, in the order they are asked.
 type Set []Source
 
-// Resolve returns the license and the source that has accepted it.
+// Resolve returns the license and the source that has accepted it, or the error
+// and the source that gave it, if any.
 func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, error) {
 	var buffer [4]Source
 	candidates := set.fitting(q.Key, buffer[:0])
@@ -93,13 +114,15 @@ func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, 
 		}
 	}
 	var verdict error
+	var refuser Source
 	for _, s := range candidates {
+		q.Slot = nil
 		lic, err := s.Resolve(ctx, q)
 		if err == nil {
 			return lic, s, nil
 		}
 		if verdict == nil || weight(err) > weight(verdict) {
-			verdict = err
+			verdict, refuser = err, s
 		}
 		if weight(err) == final {
 			break
@@ -108,7 +131,7 @@ func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, 
 	if verdict == nil {
 		verdict = verify.ErrMalformed
 	}
-	return nil, nil, verdict
+	return nil, refuser, verdict
 }
 
 func (set Set) fitting(key string, into []Source) []Source {

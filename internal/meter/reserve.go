@@ -16,6 +16,8 @@ type Request struct {
 	Key ledger.Key
 	// IssuedAt sets where the license's own months begin, when it is first seen.
 	IssuedAt time.Time
+	// CycleDay, unless it is 0, moves the start of those months to that day.
+	CycleDay int
 	Limits   policy.Limits
 	Cost     int64
 	// Reading is the external counter's value, if any. What it holds beyond the uses that
@@ -33,6 +35,12 @@ func (r *Request) need(l *policy.Limit) int64 {
 		return 1
 	}
 	return r.Cost
+}
+
+// movesCycle reports whether r has a quota whose month does not begin on anchor.
+func (r *Request) movesCycle(anchor int) bool {
+	return r.CycleDay != 0 && r.CycleDay != anchor &&
+		slices.ContainsFunc(r.Limits, func(l policy.Limit) bool { return l.Kind == policy.Quota && l.Period == policy.LicenseMonth })
 }
 
 // Exceeded is the error for a request that is over a limit. Nothing was charged.
@@ -77,7 +85,7 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 	if len(a.leases) > 1 {
 		a.flushSoon()
 	}
-	if len(res.Limits) > 0 && a.syncedAt == 0 || a.isNewReading(res.Reading) {
+	if len(res.Limits) > 0 && (a.syncedAt == 0 || res.movesCycle(a.anchor)) || a.isNewReading(res.Reading) {
 		return false, nil
 	}
 	stale := m.config.Fleet != nil && max(micros-a.syncedAt, a.syncedAt-micros) >= fresh.Microseconds()

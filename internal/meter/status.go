@@ -37,7 +37,7 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if err != nil {
 		return nil, nil, err
 	}
-	row, err := m.loadRow(stored, &own, epoch, now)
+	row, err := m.loadRow(stored, &own, epoch, r.CycleDay, now)
 	if err != nil {
 		return nil, nil, err
 	}

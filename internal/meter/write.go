@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math"
@@ -109,7 +110,11 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 
 // apply runs inside the store's atomic update, on copies alone.
 func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
-	row, err := w.meter.loadRow(stored, &w.before, w.epoch, w.now)
+	cycleDay := 0
+	for _, waiter := range w.waiters {
+		cycleDay = cmp.Or(waiter.request.CycleDay, cycleDay)
+	}
+	row, err := w.meter.loadRow(stored, &w.before, w.epoch, cycleDay, w.now)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -141,7 +146,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 }
 
 // loadRow returns the stored row with own's usage in it, and without own's holder.
-func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Time) (*ledger.Row, error) {
+func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, cycleDay int, now time.Time) (*ledger.Row, error) {
 	row, err := ledger.Decode(stored)
 	if err != nil {
 		return nil, err
@@ -163,7 +168,7 @@ func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, now time.Ti
 		expiredBefore = now.Add(-holderTTL).UnixMicro()
 	}
 	row.ExpireLeases(expiredBefore, now.UnixMicro())
-	row.Advance(ledger.HourOf(now))
+	row.AdvanceWithAnchor(ledger.HourOf(now), cmp.Or(cycleDay, row.Anchor))
 	return row, nil
 }
 

@@ -23,7 +23,7 @@ var ErrMalformed = errors.New("that is not a license id; an id has up to 255 let
 
 var (
 	idShape  = regexp.MustCompile(`^[a-z0-9][a-z0-9_-]{0,254}$`)
-	keyShape = regexp.MustCompile(`^lic1-|^key/|^([0-9a-f]{6}-){5}v3$`)
+	keyShape = regexp.MustCompile(`^lic1-|^tg_[0-9a-z]{36,40}$|^key/|^([0-9a-f]{6}-){5}v3$`)
 )
 
 // isToken tells a Biscuit token, or a key without its prefix, from an id. The

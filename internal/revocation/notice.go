@@ -19,6 +19,9 @@ const (
 // IsLicense tells the id of a revocation from that of a notice or a suspension.
 func IsLicense(id string) bool { return !strings.Contains(id, "/") }
 
+// IsVerdict reports whether id is that of a well-formed revocation or suspension.
+func IsVerdict(id string) bool { return idShape.MatchString(strings.TrimPrefix(id, suspensionPrefix)) }
+
 // Suspension returns the entry that suspends a license from at, or ends that.
 // It is independent of the license's revocation.
 func Suspension(id string, suspended bool, at time.Time, origin string) Entry {

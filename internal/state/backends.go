@@ -121,6 +121,11 @@ func (h *Handle) switchBackend(r *Redis) {
 	if old == next {
 		return
 	}
+	if f := h.fleet(); f != nil {
+		h.Records.Join(f, f.IsNew())
+	} else {
+		h.Records.Join(nil, false)
+	}
 	if err := old.meter.ReleaseLeases(); err != nil {
 		h.jobs.log().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}

@@ -60,6 +60,7 @@ func closeWhenIdle(dir string) {
 func (h *Handle) flush() error {
 	h.hub.mu.Lock()
 	defer h.hub.mu.Unlock()
+	defer h.flushSightings()
 	return errors.Join(h.backends.embedded.meter.ReleaseLeases(), h.Meter().ReleaseLeases(), h.saveUnsaved())
 }
 
@@ -74,6 +75,7 @@ func (h *Hub) close() error {
 	meters := opened.backends.meters() // a retiring Redis leaves the list as its job stops
 	h.stopJobs()
 	defer opened.audit.Close()
+	opened.closeRecords()
 	var err error
 	if f := opened.fleet(); f != nil {
 		err = f.close()

@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 )
@@ -25,7 +26,7 @@ type Redis struct {
 }
 
 // A fleet is this gateway's place among the nodes on one Redis. It implements
-// [peers], [meter.Fleet] and [redis.Member].
+// [peers], [meter.Fleet], [record.Fleet] and [redis.Member].
 type fleet struct {
 	*redis.Node
 	backend      backend
@@ -62,7 +63,7 @@ func (f *fleet) revocationsUnknown() error {
 func (f *fleet) sharedCache() online.Shared { return online.NewShared(f.Conn, f.Secret()) }
 
 func (f *fleet) status() *RedisStatus {
-	s := &RedisStatus{Up: true, Nodes: f.Size(), MismatchedSecrets: f.MismatchedSecrets()}
+	s := &RedisStatus{Up: true, Nodes: f.Size(), MismatchedSecrets: f.MismatchedSecrets(), Outdated: f.Outdated(), Records: f.handle.Records.Status()}
 	if err := f.Err(); err != nil {
 		s.Up, s.Error = false, err.Error()
 	}
@@ -70,6 +71,8 @@ func (f *fleet) status() *RedisStatus {
 }
 
 func (f *fleet) AllowOnError() bool              { return f.allowOnError.Load() }
+func (f *fleet) Sealer() *store.Sealer           { return f.handle.Sealer() }
+func (f *fleet) FollowsRecords() bool            { return f.handle.Records.Follows() }
 func (f *fleet) Secret() []byte                  { return f.handle.Secret() }
 func (f *fleet) Revocations() []revocation.Entry { return f.handle.Revoked.All() }
 func (f *fleet) OnRecall(key ledger.Key)         { f.backend.meter.Recall(key) }

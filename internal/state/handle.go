@@ -17,11 +17,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
 // A Handle is the part of a [Hub] that needs an open store and settings in effect.
 type Handle struct {
 	Revoked *revocation.Set
+	Records *record.Store
 	Streams streams.Registry
 
 	hub  *Hub
@@ -40,6 +42,7 @@ type Handle struct {
 // current is what the settings in effect say.
 type current struct {
 	secret  []byte
+	sealer  *store.Sealer
 	records *cache.Records
 	history time.Duration
 }
@@ -67,9 +70,10 @@ func open(hub *Hub) (*Handle, error) {
 	h.backends.embedded = &backend{Backend: db, meter: meter.New(meter.Config{Store: db, Journal: db, Health: h.onWrite}), peers: noPeers{}}
 	h.backends.active.Store(h.backends.embedded)
 	h.startAudit()
+	h.openRecords()
 	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
-	h.jobs.every(time.Second, "saving records and revocations", h.saveUnsaved)
+	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)
 	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
 	h.jobs.every(time.Hour, "removing old records and usage", func() error {
 		return errors.Join(db.PruneCache(time.Now()), db.PrunePast(h.oldestHour()), h.pruneNotices())
@@ -98,5 +102,5 @@ func (h *Handle) Locks() store.Locks { return h.Backend() }
 // IsRevoked implements [issuer.Host].
 func (h *Handle) IsRevoked(id string) bool { return h.Revoked.Has(id) }
 
-// Secret returns what records are sealed with.
+// Secret returns what issuers' answers and cookies are sealed with.
 func (h *Handle) Secret() []byte { return h.current.Load().secret }

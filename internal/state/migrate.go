@@ -15,7 +15,7 @@ import (
 // ErrNoRedis is matched when a migration has nowhere to go.
 var ErrNoRedis = errors.New("this gateway has no `redis` option; name the Redis with --redis")
 
-// Migrate moves the embedded store's usage and revocations into the given
+// Migrate moves the embedded store's records, usage and revocations into the given
 // Redis, or the configured one if to is nil.
 func (h *Handle) Migrate(ctx context.Context, to *redis.Config) (migrate.Report, error) {
 	node := h.fleet()
@@ -25,7 +25,7 @@ func (h *Handle) Migrate(ctx context.Context, to *redis.Config) (migrate.Report,
 	if err := errors.Join(h.backends.embedded.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: h.backends.embedded.meter.ExpiredBefore(), InUse: node == nil}
+	job := migrate.Job{From: h.db, LiveSince: h.backends.embedded.meter.ExpiredBefore(), InUse: node == nil, Sealer: h.Sealer()}
 	if node != nil {
 		job.Changed = func(key ledger.Key) {
 			node.Recall(key) // what the nodes hold was granted without this usage

@@ -19,7 +19,7 @@ import (
 // node has never read its fleet's revocations.
 func (h *Handle) RevocationsUnknown() error { return h.peers().revocationsUnknown() }
 
-// CompleteIDs is [revocation.Set.Complete] with the licenses that have usage.
+// CompleteIDs is [revocation.Set.Complete] with the licenses that have a record or usage.
 func (h *Handle) CompleteIDs(ctx context.Context, ids []string, revoking bool) error {
 	// After a failed flush the ledger lacks only the newest licenses, whose ids are then not completed.
 	flushed := sync.OnceValue(func() usage.Source {
@@ -27,6 +27,14 @@ func (h *Handle) CompleteIDs(ctx context.Context, ids []string, revoking bool) e
 		return source
 	})
 	return h.Revoked.Complete(ids, revoking, func(id string, visit func(string)) error {
+		if id == "" {
+			if err := h.Records.EachID(visit); err != nil {
+				return err
+			}
+		} else if h.HasRecord(ctx, id) {
+			visit(id)
+			return nil
+		}
 		source := flushed()
 		return source.Ledger.Scan(ctx, id, ledger.HourOf(source.Now), func(key ledger.Key, _ []byte, _ []ledger.Past) error {
 			visit(key.License)
@@ -57,6 +65,13 @@ func (h *Handle) RevokeAll(ctx context.Context, ids []string, revoked bool, orig
 		}
 	}
 	return changed, err
+}
+
+// ImportRevocations merges entries that an export had. They keep their dates, so
+// they undo no later change, and are no news to tell of.
+func (h *Handle) ImportRevocations(ctx context.Context, entries []revocation.Entry) error {
+	applied, err := h.Revoked.MergeRemote(entries)
+	return h.share(ctx, applied, err)
 }
 
 // share tells the fleet of entries that were merged with the error err, and

@@ -7,14 +7,17 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 )
 
 // Settings are the parts of a hub that a reload can change.
 type Settings struct {
 	// Secret defaults to the one kept in the data directory.
-	Secret    []byte
-	CacheSize int64
+	Secret []byte
+	// PreviousSecret, if set, still opens what the fleet has stored under it.
+	PreviousSecret []byte
+	CacheSize      int64
 	// History is how long past usage stays readable.
 	History time.Duration
 	// Redis is nil for a gateway that stands alone.
@@ -72,7 +75,10 @@ func (c *Change) Apply() {
 	defer hub.mu.Unlock()
 	starting := hub.ready.Load() == nil
 	h.jobs.logger.Store(settings.Log)
-	h.current.Store(&current{secret: c.secret, records: cache.NewRecords(h.db, c.secret), history: settings.History})
+	previous := h.current.Swap(&current{
+		secret: c.secret, sealer: store.NewSealer(c.secret, settings.PreviousSecret), records: cache.NewRecords(h.db, c.secret), history: settings.History,
+	})
+	h.onSecret(previous.sealer)
 	hub.Memory.Resize(settings.CacheSize / cacheParts)
 	if settings.Control == nil || c.control != nil {
 		h.setControlPlane(c.control, starting)
@@ -96,7 +102,7 @@ func (c *Change) Apply() {
 
 const (
 	// DefaultCacheSize has room for about 120,000 active licenses.
-	DefaultCacheSize = 192 << 20
+	DefaultCacheSize = 224 << 20
 	// cacheParts divides the cache size among checked keys, counters, and what
 	// comes and goes: writes in flight, and counters that are about to leave.
 	cacheParts = 3

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
 // Status is the state of a hub, for an operator. It holds no key and no secret.
@@ -54,6 +55,9 @@ type RedisStatus struct {
 	Nodes int    `json:"nodes"`
 	// MismatchedSecrets counts the nodes that have another secret.
 	MismatchedSecrets int `json:"nodes_with_another_secret"`
+	// Outdated counts the nodes that ignore license records, as those of an older release do.
+	Outdated int            `json:"nodes_without_records"`
+	Records  *record.Status `json:"records,omitempty"`
 }
 
 // Status reports what the hub already knows, and calls no server.

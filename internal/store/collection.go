@@ -14,13 +14,16 @@ import (
 type Collection interface {
 	// Get returns the value under key, or nil.
 	Get(ctx context.Context, key string) ([]byte, error)
+	// GetAll is Get for each of keys, in one step. No request should wait for it.
+	GetAll(ctx context.Context, keys []string) ([][]byte, error)
 	// CompareAndSwap makes all of swaps, whose keys differ, or none if any key does
 	// not hold its Old. After an error they may have been made.
 	CompareAndSwap(ctx context.Context, swaps ...Swap) (swapped bool, err error)
 	// List returns up to limit items whose keys follow after, in byte order.
 	List(ctx context.Context, after string, limit int) ([]Item, error)
 	// Watch calls changed with each key that any node writes, until ctx ends,
-	// changed fails, the data is damaged or the backend closes ([ErrClosed]), and returns why.
+	// changed fails, the data is damaged, the account may not ([ErrNotAllowed]) or the
+	// backend closes ([ErrClosed]), and returns why.
 	// It outlasts an outage. The key is [AnyKey] in the first call,
 	// and whenever changes may have been missed.
 	Watch(ctx context.Context, changed func(key string) error) error
@@ -28,6 +31,9 @@ type Collection interface {
 
 // ErrClosed ends a watch whose backend has been closed, as one is after a reload has replaced it.
 var ErrClosed = errors.New("the store is closed")
+
+// ErrNotAllowed is matched when the backend's account lacks a right that collections need.
+var ErrNotAllowed = errors.New("its account lacks a command; add +xrevrange +zadd +zrem +zrangebylex to its ACL")
 
 // AnyKey tells a watcher to list the collection again.
 const AnyKey = ""
@@ -44,18 +50,14 @@ type Swap struct {
 	Old, New []byte
 }
 
-// Update is an atomic read-modify-write of keys. change gets their values, read
-// one by one, and replaces elements of that slice; it must not write into a value.
+// Update is an atomic read-modify-write of keys. change gets their values,
+// and replaces elements of that slice; it must not write into a value.
 // It runs again after a conflict. If it fails or replaces nothing, nothing is written.
 func Update(ctx context.Context, c Collection, change func(values [][]byte) error, keys ...string) error {
 	for ctx.Err() == nil {
-		old := make([][]byte, len(keys))
-		for i, key := range keys {
-			var err error
-			old[i], err = c.Get(ctx, key)
-			if err != nil {
-				return err
-			}
+		old, err := c.GetAll(ctx, keys)
+		if err != nil {
+			return err
 		}
 		values := slices.Clone(old)
 		if err := change(values); err != nil || slices.EqualFunc(old, values, bytes.Equal) {

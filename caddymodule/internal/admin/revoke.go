@@ -35,7 +35,7 @@ type Outcome struct {
 	ID      string `json:"license_id"`
 	Revoked bool   `json:"revoked"`
 	Changed bool   `json:"changed"`
-	// Unused is set if the license has no recorded usage, as a mistyped id has none.
+	// Unused is set if the license has neither usage nor a record, like a mistyped id.
 	Unused bool `json:"unused"`
 }
 
@@ -70,7 +70,7 @@ func (g Gateway) change(w http.ResponseWriter, r *http.Request, revoked bool) er
 		outcomes[i] = Outcome{ID: id, Revoked: revoked, Changed: changed[i]}
 		if unflushed == nil {
 			known, err := usage.Known(r.Context(), source.Ledger, id)
-			outcomes[i].Unused = err == nil && !known
+			outcomes[i].Unused = err == nil && !known && !g.handle.HasRecord(r.Context(), id)
 		}
 	}
 	return writeJSON(w, outcomes)

@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/adapter"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -43,6 +44,7 @@ func NewSource(config Config, memory *issuer.Memory) *Source {
 }
 
 type verified struct {
+	slot    record.Slot
 	token   *capability.Token
 	license *verify.License
 	// textID is what the VAC protocol calls the token's id.
@@ -73,7 +75,25 @@ func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 // Resolve implements [issuer.Source].
 func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
 	v := s.check(q.Key, q.Digest)
+	q.Slot = &v.slot
 	return v.license, v.err
+}
+
+// KeyHashes implements [issuer.Speller].
+func (s *Source) KeyHashes(q *issuer.Query) []cache.Digest {
+	if v := s.check(q.Key, q.Digest); v.err == nil {
+		return KeyHashes(v.token.Contents)
+	}
+	return nil
+}
+
+// KeyHashes returns a hash for each block of a token, from the last to the root.
+// So a token is another key than the one it was attenuated from, and ends with that.
+func KeyHashes(token capability.Contents) (hashes []cache.Digest) {
+	for _, id := range slices.Backward(token.BlockIDs) {
+		hashes = append(hashes, cache.Sum("biscuit block\n"+id))
+	}
+	return hashes
 }
 
 func (s *Source) check(text string, digest cache.Digest) *verified {

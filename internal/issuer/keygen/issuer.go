@@ -16,6 +16,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	keygenapi "github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -55,6 +56,11 @@ func NewIssuer(config Config) (*Issuer, error) {
 		scope = issuer.Scope(scope, policies, strconv.FormatBool(config.Fingerprint), config.Environment, string(client.Algorithm()))
 	}
 	return &Issuer{config: config, client: client, scope: scope}, nil
+}
+
+// KeyHashes implements [issuer.Speller].
+func (*Issuer) KeyHashes(q *issuer.Query) []cache.Digest {
+	return []cache.Digest{offline.KeyHash(q.Key)}
 }
 
 // UsesFingerprint implements [online.Issuer].

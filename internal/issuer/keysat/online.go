@@ -47,9 +47,7 @@ func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.Li
 		asked.Key, asked.Digest = canonical(q.Key), *r.respelled
 	}
 	lic, err := s.server.Resolve(ctx, asked)
-	if asked != q && asked.CalledIssuer {
-		q.CalledIssuer = true
-	}
+	q.CalledIssuer, q.Slot = asked.CalledIssuer, asked.Slot
 	if err == nil && lic.Trial && s.denyTrials {
 		return nil, errTrial
 	}

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -47,6 +48,7 @@ type Source struct {
 var errTrial = fmt.Errorf("%w: trial licenses are not accepted here", verify.ErrRefused)
 
 type result struct {
+	slot    record.Slot
 	license *verify.License
 	err     error
 	// respelled is the digest of the key's canonical spelling, if this is another.
@@ -92,8 +94,15 @@ func (s *Source) Knows(_ context.Context, q *issuer.Query) bool { return s.check
 // Resolve implements [issuer.Source].
 func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
 	r := s.check(q)
+	q.Slot = &r.slot
 	return r.license, r.err
 }
+
+// KeyHashes implements [issuer.Speller].
+func (*Source) KeyHashes(q *issuer.Query) []cache.Digest { return []cache.Digest{KeyHash(q.Key)} }
+
+// KeyHash returns the hash that all spellings of a LIC1 key share.
+func KeyHash(key string) cache.Digest { return cache.Sum(canonical(key)) }
 
 func (s *Source) check(q *issuer.Query) *result {
 	id := q.Digest.In(s.scope)

@@ -124,6 +124,14 @@ func (s *Source) Count(lic *verify.License) (issuer.Count, bool) {
 	return issuer.Count{}, false
 }
 
+// KeyHashes implements [issuer.Speller], for an [Issuer] that implements it too.
+func (s *Source) KeyHashes(q *issuer.Query) []cache.Digest {
+	if speller, ok := s.Issuer.(issuer.Speller); ok {
+		return speller.KeyHashes(q)
+	}
+	return nil
+}
+
 // Knows implements [issuer.Source].
 func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
 	st := s.current(s.subject(q))
@@ -151,6 +159,9 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 	}
 	st := s.current(who)
 	for forceRenewal := q.Freshness == issuer.IssuerFirst; ; forceRenewal = false {
+		if st != nil {
+			q.Slot = &st.slot // which tells q.Needs whether the issuer's entitlements matter
+		}
 		job, needed := s.nextJob(st, q)
 		if forceRenewal && (!needed || !job.renew) {
 			job, needed = renewal(st, q), true
@@ -217,6 +228,7 @@ func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*veri
 	if st == nil || !st.usable(q.Now) {
 		return nil, unavailable(cause)
 	}
+	q.Slot = &st.slot
 	if _, hard := s.outdated(st, q.Now); hard {
 		return nil, unavailable(errors.Join(cause, ErrWithdrawn))
 	}

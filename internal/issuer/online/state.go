@@ -14,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	licenserecord "github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -21,6 +22,7 @@ import (
 type state struct {
 	Answer
 	probe probe
+	slot  licenserecord.Slot
 	// checked is when the issuer last answered on this key, by our clock. It
 	// paces further calls and grants nothing.
 	checked     time.Time

@@ -45,7 +45,7 @@ type Row struct {
 	// Hour is the latest that any node has seen. The counts are of the periods
 	// that hold it, and it never goes back.
 	Hour Hour
-	// Anchor is the day of the month on which the license was first issued.
+	// Anchor is the day of the month on which the license's own months begin.
 	Anchor int
 	// Hourly keeps each past hour as well as each past day.
 	Hourly bool
@@ -111,6 +111,17 @@ func (r *Row) Advance(hour Hour) {
 		}
 	}
 	r.Hour = hour
+}
+
+// AdvanceWithAnchor is [Row.Advance] for a license whose months begin on anchor
+// from now on. The current month's usage carries over, unless that month has
+// ended by the old day or by the new one.
+func (r *Row) AdvanceWithAnchor(hour Hour, anchor int) {
+	if anchor != r.Anchor && hour > r.Hour && !hour.SamePeriod(policy.LicenseMonth, r.Hour, r.Anchor) {
+		r.Used[policy.LicenseMonth], r.Lost[policy.LicenseMonth] = 0, 0
+	}
+	r.Anchor = anchor
+	r.Advance(hour)
 }
 
 func (r *Row) archive(p policy.Period, hour Hour, used int64) {

@@ -6,6 +6,11 @@ const (
 	Restore     = "restore"
 	Suspend     = "suspend"
 	Unsuspend   = "unsuspend"
+	Create      = "create"
+	Set         = "set"
+	Forget      = "forget"
+	KeyAdd      = "key_add"
+	KeyRevoke   = "key_revoke"
 	Lockdown    = "lockdown"
 	LockdownEnd = "lockdown_end"
 	Kill        = "kill"
@@ -13,7 +18,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (

@@ -12,15 +12,18 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
-// All collections share one table. An item's key there is prefix, which is the
+// A Collection implements [store.Collection]. All share one table. An item's key there is prefix, which is the
 // collection's name and a space, and then its own key.
-type collection struct {
+type Collection struct {
 	db     *DB
 	prefix string
 }
 
 // Collection implements [store.Backend].
-func (db *DB) Collection(name string) store.Collection { return collection{db, name + " "} }
+func (db *DB) Collection(name string) store.Collection { return db.Local(name) }
+
+// Local is [DB.Collection] with what only the embedded store can do.
+func (db *DB) Local(name string) Collection { return Collection{db, name + " "} }
 
 // hasCollections is false until the first write to one. It takes the bucket or
 // its sums for proof, so that the loss of either is reported as damage.
@@ -29,7 +32,7 @@ func hasCollections(tx *bbolt.Tx) bool {
 	return meta == nil || meta.Get(collectionsTable.sumsKey()) != nil || tx.Bucket([]byte(collectionsTable)) != nil
 }
 
-func (c collection) view(fn func(*table) error) error {
+func (c Collection) view(fn func(*table) error) error {
 	return c.db.viewTx(func(tx *bbolt.Tx) error {
 		if !hasCollections(tx) {
 			return nil
@@ -38,7 +41,8 @@ func (c collection) view(fn func(*table) error) error {
 	})
 }
 
-func (c collection) Get(_ context.Context, key string) (value []byte, err error) {
+// Get implements [store.Collection].
+func (c Collection) Get(_ context.Context, key string) (value []byte, err error) {
 	err = c.view(func(t *table) error {
 		value, err = t.get([]byte(c.prefix + key))
 		value = bytes.Clone(value)
@@ -47,20 +51,53 @@ func (c collection) Get(_ context.Context, key string) (value []byte, err error)
 	return value, err
 }
 
-func (c collection) List(_ context.Context, after string, limit int) (items []store.Item, err error) {
-	err = c.view(func(t *table) error {
-		return t.each([]byte(c.prefix+after+"\x00"), []byte(c.prefix), func(key, value []byte) error {
-			if len(items) >= limit {
-				return errStop
+// GetAll implements [store.Collection].
+func (c Collection) GetAll(_ context.Context, keys []string) ([][]byte, error) {
+	values := make([][]byte, len(keys))
+	return values, c.view(func(t *table) error {
+		for i, key := range keys {
+			value, err := t.get([]byte(c.prefix + key))
+			if err != nil {
+				return err
 			}
-			items = append(items, store.Item{Key: string(key[len(c.prefix):]), Value: bytes.Clone(value)})
-			return nil
-		})
+			values[i] = bytes.Clone(value)
+		}
+		return nil
+	})
+}
+
+// List implements [store.Collection].
+func (c Collection) List(_ context.Context, after string, limit int) (items []store.Item, err error) {
+	err = c.Scan("", after, func(key, value []byte) bool {
+		if len(items) >= limit {
+			return false
+		}
+		items = append(items, store.Item{Key: string(key), Value: bytes.Clone(value)})
+		return true
 	})
 	return items, err
 }
 
-func (c collection) CompareAndSwap(_ context.Context, swaps ...store.Swap) (bool, error) {
+// Scan visits in order the items whose keys are prefix and then a text, which visit
+// is given, until visit returns false. It starts behind the text after, unless that is "".
+// visit must not use the store, or keep what it is given.
+func (c Collection) Scan(prefix, after string, visit func(key, value []byte) bool) error {
+	prefix = c.prefix + prefix
+	if after != "" {
+		after += "\x00"
+	}
+	return c.view(func(t *table) error {
+		return t.each([]byte(prefix+after), []byte(prefix), func(key, value []byte) error {
+			if !visit(key[len(prefix):], value) {
+				return errStop
+			}
+			return nil
+		})
+	})
+}
+
+// CompareAndSwap implements [store.Collection].
+func (c Collection) CompareAndSwap(_ context.Context, swaps ...store.Swap) (bool, error) {
 	// bbolt takes many keys in one transaction quickly only if they are in order.
 	swaps = slices.SortedFunc(slices.Values(swaps), func(a, b store.Swap) int { return strings.Compare(a.Key, b.Key) })
 	err := c.db.updateTx(func(tx *bbolt.Tx) error {
@@ -80,7 +117,7 @@ func (c collection) CompareAndSwap(_ context.Context, swaps ...store.Swap) (bool
 	return err == nil, err
 }
 
-func (c collection) swap(t *table, swaps []store.Swap) error {
+func (c Collection) swap(t *table, swaps []store.Swap) error {
 	for _, s := range swaps {
 		key := []byte(c.prefix + s.Key)
 		old, err := t.get(key)
@@ -103,7 +140,7 @@ func (c collection) swap(t *table, swaps []store.Swap) error {
 // A watcher never blocks a writer: when keys is full, it is sent overflow instead.
 type watcher struct{ keys, overflow chan string }
 
-func (c collection) notify(swaps []store.Swap) {
+func (c Collection) notify(swaps []store.Swap) {
 	for key, prefix := range c.db.watchers.Range {
 		w := key.(watcher)
 		for i := 0; prefix == c.prefix && i < len(swaps); i++ {
@@ -123,7 +160,8 @@ func trySend(to chan string, key string) bool {
 	}
 }
 
-func (c collection) Watch(ctx context.Context, changed func(string) error) error {
+// Watch implements [store.Collection].
+func (c Collection) Watch(ctx context.Context, changed func(string) error) error {
 	w := watcher{keys: make(chan string, 1000), overflow: make(chan string, 1)}
 	c.db.watchers.Store(w, c.prefix)
 	defer c.db.watchers.Delete(w)

@@ -45,7 +45,11 @@ var _ store.Backend = (*DB)(nil)
 
 // DB is an open store.
 type DB struct {
-	bolt     *bbolt.DB
+	bolt *bbolt.DB
+	// file is bolt's own. Only [Open] sets it.
+	file *os.File
+	// readers counts the read transactions that are open, or about to be.
+	readers  atomic.Int64
 	damaged  damageSet
 	upgraded bool
 	// committed is the id of a recent transaction, which no later one may precede.
@@ -78,7 +82,7 @@ func Open(dir string) (*DB, error) {
 			return nil, err
 		}
 	}
-	if db.bolt, _, err = openBolt(path, false); err != nil {
+	if db.bolt, db.file, err = openBolt(path, false); err != nil {
 		return nil, wrapError(path, err)
 	}
 	pending, err := db.readBacklog()

@@ -29,6 +29,8 @@ var errLostCommit = fmt.Errorf("%w: its latest change is gone", ErrDamaged)
 var errRollback = errors.New("rolled back")
 
 func (db *DB) viewTx(fn func(*bbolt.Tx) error) error {
+	db.readers.Add(1)
+	defer db.readers.Add(-1)
 	committed := db.committed.Load()
 	return recoverFaults(func() error {
 		return db.bolt.View(func(tx *bbolt.Tx) error {

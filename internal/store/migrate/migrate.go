@@ -1,4 +1,4 @@
-// Package migrate copies usage and revocations from an embedded store into a
+// Package migrate copies records, usage and revocations from an embedded store into a
 // fleet's. Start from [Job.Run].
 //
 // Each row of the target remembers what it has from each store, and changes
@@ -16,7 +16,9 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -25,11 +27,14 @@ import (
 type Target interface {
 	Update(ctx context.Context, changes []*ledger.Change)
 	PutRevocations(ctx context.Context, entries []revocation.Entry) error
+	Collection(name string) store.Collection
 }
 
 // A Job is one store to move.
 type Job struct {
 	From *bolt.DB
+	// Sealer has the fleet's secret. Without it the records stay, and go when the gateway joins the fleet.
+	Sealer *store.Sealer
 	// LiveSince is when the process that counts in From started. What earlier
 	// ones held is lost. It is zero if none is running.
 	LiveSince time.Time
@@ -49,6 +54,8 @@ type Report struct {
 	Unaccounted int64 `json:"unaccounted"`
 	// Revoked is the store's revoked licenses, whether or not the target had them.
 	Revoked int `json:"revoked"`
+	// Records is the licenses that the vendor has made or changed, whether or not the target had them.
+	Records int `json:"records"`
 	// Damaged names the rows that cannot be read in one of the stores.
 	Damaged []string `json:"damaged,omitempty"`
 }
@@ -70,6 +77,10 @@ func (j Job) RunAt(ctx context.Context, config redis.Config) (Report, error) {
 func (j Job) Run(ctx context.Context, to Target) (Report, error) {
 	r := &run{Job: j, to: to}
 	err := r.moveRevocations(ctx)
+	if err == nil && j.Sealer != nil {
+		records := record.Open(record.Config{Local: j.From.Local(record.Collection)})
+		r.Records, err = records.CopyTo(ctx, to.Collection(record.Collection), j.Sealer)
+	}
 	if err == nil {
 		err = r.moveUsage(ctx)
 	}

@@ -26,9 +26,10 @@ type period struct {
 
 // target is a fleet's store in memory.
 type target struct {
-	rows    map[ledger.Key][]byte
-	past    map[period]int64
-	entries []revocation.Entry
+	migrate.Target // no test here moves records
+	rows           map[ledger.Key][]byte
+	past           map[period]int64
+	entries        []revocation.Entry
 	// fault, if set, says whether a change is made and whether it is reported so.
 	fault func() (made, replied bool)
 }

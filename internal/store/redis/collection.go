@@ -4,7 +4,9 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"math"
+	"regexp"
 	"slices"
 	"time"
 
@@ -33,6 +35,38 @@ func (c collection) Get(ctx context.Context, key string) ([]byte, error) {
 	})
 }
 
+func (c collection) GetAll(ctx context.Context, keys []string) ([][]byte, error) {
+	values := make([][]byte, len(keys))
+	if len(keys) == 0 {
+		return values, nil
+	}
+	return values, c.call(ctx, c.batchTimeout(len(keys)), func(ctx context.Context, client goredis.UniversalClient) error {
+		reply, err := client.HMGet(ctx, c.keys[0], keys...).Result()
+		for i, value := range reply {
+			if text, _ := value.(string); text != "" {
+				values[i] = []byte(text)
+			}
+		}
+		return err
+	})
+}
+
+// batchTimeout is short for a few keys, since a request may be waiting.
+func (c collection) batchTimeout(keys int) time.Duration {
+	return c.Timeout() + time.Duration(keys)*2*time.Millisecond
+}
+
+// notAllowed keeps an account from before collections from counting as an outage.
+func notAllowed(err error) error {
+	if err != nil && deniedText.MatchString(err.Error()) {
+		return fmt.Errorf("%w: %w", store.ErrNotAllowed, err)
+	}
+	return err
+}
+
+// A refusal within a script has no prefix of its own, and its words depend on the version.
+var deniedText = regexp.MustCompile(`^NOPERM |ACL failure|can't run this command`)
+
 // listScript passes over a key whose item is gone, as after an eviction.
 var listScript = goredis.NewScript(`
 local out, after, wanted = {}, ARGV[1], tonumber(ARGV[2])
@@ -51,13 +85,14 @@ while wanted > 0 do
 end
 return out`)
 
+// List and Watch write nothing, so they work on a Redis that is down only for writes.
 func (c collection) List(ctx context.Context, after string, limit int) (items []store.Item, err error) {
-	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
+	err = c.callEvenIfDown(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
 		reply, err := listScript.Run(ctx, client, c.keys, after, min(limit, math.MaxInt32)).StringSlice()
 		for pair := range slices.Chunk(reply, 2) {
 			items = append(items, store.Item{Key: pair[0], Value: []byte(pair[1])})
 		}
-		return err
+		return notAllowed(err)
 	})
 	return items, err
 }
@@ -91,10 +126,9 @@ func (c collection) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (sw
 		args = append(args, s.Key, s.Old, s.New)
 	}
 	keys := append(slices.Clip(c.keys), c.key("swapped1", c.name)+rand.Text())
-	limit := c.Timeout() + time.Duration(len(swaps))*time.Millisecond/2 // a request may be waiting
-	err = c.call(ctx, limit, func(ctx context.Context, client goredis.UniversalClient) error {
+	err = c.call(ctx, c.batchTimeout(len(swaps)), func(ctx context.Context, client goredis.UniversalClient) error {
 		swapped, err = swapScript.Run(ctx, client, keys, args...).Bool()
-		return err
+		return notAllowed(err)
 	})
 	return swapped, err
 }
@@ -105,7 +139,7 @@ func (c collection) Watch(ctx context.Context, changed func(string) error) error
 		switch {
 		case c.closed.Load():
 			return store.ErrClosed
-		case errors.Is(err, ledger.ErrDamaged):
+		case errors.Is(err, ledger.ErrDamaged), errors.Is(err, store.ErrNotAllowed):
 			return err
 		case err != nil:
 			pause(ctx)
@@ -126,12 +160,12 @@ func (c collection) Watch(ctx context.Context, changed func(string) error) error
 // yet nothing follows cursor, Redis has lost writes.
 func (c collection) changes(ctx context.Context, cursor string) (keys []string, next string, err error) {
 	last := noEvent
-	err = c.call(ctx, bulkTimeout, func(ctx context.Context, client goredis.UniversalClient) error {
+	err = c.callEvenIfDown(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) error {
 		newest, err := client.XRevRangeN(ctx, c.keys[2], "+", "-", 1).Result()
 		if len(newest) > 0 {
 			last = newest[0].ID
 		}
-		return err
+		return notAllowed(err)
 	})
 	if err == nil && cursor != "" {
 		keys, cursor, err = c.readStream(ctx, c.keys[2], cursor)

@@ -91,7 +91,7 @@ func Dial(ctx context.Context, config Config) (*Conn, error) {
 	c := newConn(config)
 	client, err := c.connect(ctx)
 	if err == nil {
-		_, err = c.sendHeartbeat(ctx, client, "", "")
+		_, err = c.sendHeartbeat(ctx, client, heartbeat{})
 	}
 	if err != nil {
 		return nil, errors.Join(c.wrapError(err), c.Close())
@@ -181,7 +181,7 @@ func (c *Conn) callEvenIfDown(ctx context.Context, limit time.Duration, do func(
 		return c.wrapError(fmt.Errorf("%w, or another program uses its key: %w", ledger.ErrDamaged, err))
 	}
 	err = c.wrapError(err)
-	if ctx.Err() == nil && outage == nil { // a call from within an outage may outlast it
+	if ctx.Err() == nil && outage == nil && !errors.Is(err, store.ErrNotAllowed) { // a call from within an outage may outlast it
 		c.onFailure(err)
 	}
 	return err

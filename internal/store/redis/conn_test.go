@@ -63,7 +63,7 @@ func TestFormat1(t *testing.T) {
 	check(t, c.PutRevocations(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
 	_, lockErr := c.TryLock(ctx, name, time.Hour)
-	g, err := c.sendHeartbeat(ctx, r, "node", "print")
+	g, err := c.sendHeartbeat(ctx, r, heartbeat{node: "node", secretMAC: "print"})
 	check(t, errors.Join(lockErr, err))
 
 	expires := map[string]bool{}

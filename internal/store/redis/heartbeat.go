@@ -25,39 +25,58 @@ func checkFormat(stored string) error {
 }
 
 // heartbeatScript marks a node as alive for ten seconds, and counts the live ones. The
-// generation is set by whoever first finds Redis empty.
+// generation is set by whoever first finds Redis empty. KEYS[5] has the nodes that
+// follow license records, which those of an earlier release do not.
 var heartbeatScript = goredis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
 if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
 	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
 end
-local nodes, mismatched = 0, 0
+local nodes, mismatched, following = 0, 0, 0
 if state[1] == ARGV[1] and ARGV[3] ~= '' then
 	local now = tonumber(redis.call('TIME')[1])
 	redis.call('HSET', KEYS[4], ARGV[3], now .. ' ' .. ARGV[4])
-	local all = redis.call('HGETALL', KEYS[4])
+	local all, alive = redis.call('HGETALL', KEYS[4]), {}
 	for i = 1, #all, 2 do
 		local seen, secret = string.match(all[i+1], '^(%d+) (.*)$')
 		if not seen or tonumber(seen) < now - 10 then
 			redis.call('HDEL', KEYS[4], all[i])
 		else
 			nodes = nodes + 1
+			alive[all[i]] = true
 			if secret ~= ARGV[4] then mismatched = mismatched + 1 end
 		end
 	end
+	redis.call('HSET', KEYS[5], ARGV[3], ARGV[5])
+	local features = redis.call('HGETALL', KEYS[5])
+	for i = 1, #features, 2 do
+		if not alive[features[i]] then
+			redis.call('HDEL', KEYS[5], features[i])
+		elseif (tonumber(features[i+1]) or 0) >= 1 then
+			following = following + 1
+		end
+	end
 end
-return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched)}`)
+return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched), tostring(nodes - following)}`)
 
 // A heartbeatReply is the state of the fleet.
 type heartbeatReply struct {
 	generation, lastEvent string
-	// mismatched counts the nodes that have another secret.
-	nodes, mismatched int
+	// mismatched counts the nodes that have another secret, and outdated those that do not follow records.
+	nodes, mismatched, outdated int
 }
 
-func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient, node, secretMAC string) (g heartbeatReply, err error) {
-	reply, err := heartbeatScript.Run(ctx, client, c.fleetKeys(), format, rand.Text(), node, secretMAC).StringSlice()
+// A heartbeat is what a node says of itself. The zero value only reads the fleet's state.
+type heartbeat struct {
+	node, secretMAC string
+	// level is 1 for a node that follows license records, and else 0.
+	level int
+}
+
+func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient, own heartbeat) (g heartbeatReply, err error) {
+	keys := append(c.fleetKeys(), c.key("levels", "fleet"))
+	reply, err := heartbeatScript.Run(ctx, client, keys, format, rand.Text(), own.node, own.secretMAC, own.level).StringSlice()
 	if err != nil {
 		return g, err
 	}
@@ -67,6 +86,7 @@ func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient
 	g.generation, g.lastEvent = reply[1], reply[2]
 	g.nodes, _ = strconv.Atoi(reply[3])
 	g.mismatched, _ = strconv.Atoi(reply[4])
+	g.outdated, _ = strconv.Atoi(reply[5])
 	return g, nil
 }
 

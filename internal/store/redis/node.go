@@ -8,6 +8,7 @@ import (
 	"crypto/sha256"
 	"encoding/hex"
 	"errors"
+	"fmt"
 	"slices"
 	"strconv"
 	"strings"
@@ -38,6 +39,8 @@ type Member interface {
 	SaveGeneration(database, generation string)
 	// OnDataLoss is called when Redis has lost its data.
 	OnDataLoss()
+	// FollowsRecords reports whether the gateway would learn of a change to a license's record.
+	FollowsRecords() bool
 	Log() *zap.Logger
 }
 
@@ -63,7 +66,7 @@ type Node struct {
 	// it at the start.
 	generation, storedGeneration string
 
-	mismatched atomic.Int64
+	mismatched, outdated atomic.Int64
 
 	mu         sync.Mutex
 	loggedDown bool
@@ -207,8 +210,6 @@ func (n *Node) runHeartbeats(ctx context.Context) {
 func (n *Node) heartbeat(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, n.config.Load().probeTimeout())
 	defer cancel()
-	mac := hmac.New(sha256.New, n.member.Secret())
-	mac.Write([]byte("tollgate fleet secret 1"))
 	cursor, wasDown := n.cursor.Load(), n.Err() != nil
 	var reply heartbeatReply
 	client, err := n.connect(ctx)
@@ -216,7 +217,7 @@ func (n *Node) heartbeat(ctx context.Context) error {
 		err = eachMaster(ctx, client, func(ctx context.Context, master *goredis.Client) error { return master.Ping(ctx).Err() })
 	}
 	if err == nil {
-		reply, err = n.sendHeartbeat(ctx, client, n.id, hex.EncodeToString(mac.Sum(nil)[:8]))
+		reply, err = n.sendHeartbeat(ctx, client, n.ownHeartbeat())
 	}
 	if err != nil {
 		err = n.wrapError(err)
@@ -235,6 +236,42 @@ func (n *Node) heartbeat(ctx context.Context) error {
 	n.markUp(reply, wasDown)
 	return nil
 }
+
+func (n *Node) ownHeartbeat() heartbeat {
+	mac := hmac.New(sha256.New, n.member.Secret())
+	mac.Write([]byte("tollgate fleet secret 1"))
+	own := heartbeat{node: n.id, secretMAC: hex.EncodeToString(mac.Sum(nil)[:8])}
+	if n.member.FollowsRecords() {
+		own.level = 1
+	}
+	return own
+}
+
+// CheckNodes asks Redis at once, and returns why some node would not honor a change to a license's record.
+func (n *Node) CheckNodes(ctx context.Context) error {
+	var reply heartbeatReply
+	err := n.call(ctx, n.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) (err error) {
+		reply, err = n.sendHeartbeat(ctx, client, n.ownHeartbeat())
+		return err
+	})
+	switch {
+	case err != nil:
+		return fmt.Errorf("a fleet's licenses can be changed only while Redis answers: %w", err)
+	case reply.outdated > 0:
+		return fmt.Errorf("%d of the fleet's %d nodes would ignore the change, since they run an older release or their Redis account lacks a command; upgrade them first",
+			reply.outdated, reply.nodes)
+	case reply.mismatched > 0:
+		return fmt.Errorf("%d of the fleet's %d nodes could not read the change, since they have another secret; give all nodes the same `secret`",
+			reply.mismatched, reply.nodes)
+	}
+	return nil
+}
+
+// Outdated returns the number of nodes that do not follow license records.
+func (n *Node) Outdated() int { return int(n.outdated.Load()) }
+
+// IsNew reports whether the member had never been in this fleet when the node was made.
+func (n *Node) IsNew() bool { return n.storedGeneration == "" }
 
 func (n *Node) setGeneration(generation string) {
 	if previous := cmp.Or(n.generation, n.storedGeneration); previous != "" && previous != generation {
@@ -262,6 +299,7 @@ func (n *Node) markUp(reply heartbeatReply, recovered bool) {
 			"give all nodes the same `secret`", zap.Int("nodes", reply.nodes), zap.Int("with_another_secret", reply.mismatched))
 	}
 	n.mismatched.Store(int64(reply.mismatched))
+	n.outdated.Store(int64(reply.outdated))
 }
 
 // MismatchedSecrets returns the number of nodes that have another secret.

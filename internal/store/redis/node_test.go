@@ -39,6 +39,7 @@ func (member) OnRecall(ledger.Key)                           {}
 func (member) Generation(string) string                      { return "" }
 func (member) SaveGeneration(_, _ string)                    {}
 func (member) OnDataLoss()                                   {}
+func (member) FollowsRecords() bool                          { return true }
 func (member) Log() *zap.Logger                              { return zap.NewNop() }
 
 func join(t *testing.T, config Config) (*Node, member) {

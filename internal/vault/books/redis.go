@@ -18,6 +18,7 @@ func (peers) AllowOnError() bool { return false }
 type member struct{ books *Books }
 
 func (member) Secret() []byte                      { return nil }
+func (member) FollowsRecords() bool                { return false }
 func (member) Revocations() []revocation.Entry     { return nil }
 func (member) MergeRevocations([]revocation.Entry) {}
 func (m member) OnRecall(key ledger.Key)           { m.books.meter.Recall(key) }

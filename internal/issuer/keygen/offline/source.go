@@ -15,6 +15,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -130,12 +131,26 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 	if err != nil {
 		return nil, err
 	}
+	q.Slot = &r.slot
 	return r.terms.License, nil
+}
+
+// KeyHashes implements [issuer.Speller].
+func (*Source) KeyHashes(q *issuer.Query) []cache.Digest { return []cache.Digest{KeyHash(q.Key)} }
+
+// KeyHash returns the hash that all spellings of one of Keygen's keys share. That
+// of a signed key leaves out the signature, which its holder can rewrite.
+func KeyHash(key string) cache.Digest {
+	if verify.IsKeygenKey(key) {
+		key = "signed key\n" + key[:strings.LastIndexByte(key, '.')]
+	}
+	return cache.Sum(key)
 }
 
 // A result is all that does not depend on the time. With neither a license nor
 // an error, it leaves the verdict to Keygen.
 type result struct {
+	slot     record.Slot
 	terms    Terms
 	document *keygen.Document
 	err      error

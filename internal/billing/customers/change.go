@@ -1,0 +1,107 @@
+package customers
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// A Change is new terms for one license.
+type Change struct {
+	Ref
+	Terms
+}
+
+// Set changes a license of any source. That may be one whose key has not been seen yet.
+func (s Service) Set(ctx context.Context, in Change) (Details, error) {
+	if in.Terms == (Terms{}) {
+		return Details{}, invalid("there is nothing to change; give at least one term")
+	}
+	now := time.Now()
+	return s.change(ctx, in.Ref, true, func(r *record.Record) error { return in.apply(r, now) })
+}
+
+func (s Service) change(ctx context.Context, ref Ref, mayBeUnseen bool, change func(*record.Record) error) (Details, error) {
+	r, err := s.find(ctx, ref, mayBeUnseen)
+	if err == nil {
+		r, err = s.update(ctx, r.ID, change)
+	}
+	if err != nil {
+		return Details{}, err
+	}
+	return s.details(ctx, r), nil
+}
+
+// A Suspension stops a license until it is resumed.
+type Suspension struct {
+	Ref
+	// Message is shown to whoever sends one of its keys.
+	Message string `json:"message,omitempty"`
+}
+
+// Suspend suspends a license, or replaces the message of its suspension.
+func (s Service) Suspend(ctx context.Context, in Suspension) (Details, error) {
+	return s.change(ctx, in.Ref, true, func(r *record.Record) error {
+		r.Suspension = &record.Suspension{Message: strings.TrimSpace(in.Message)}
+		return nil
+	})
+}
+
+// Resume undoes [Service.Suspend]. It lifts neither a revocation nor an issuer's suspension.
+func (s Service) Resume(ctx context.Context, in Ref) (Details, error) {
+	d, err := s.change(ctx, in, false, func(r *record.Record) error {
+		r.Suspension = nil
+		return nil
+	})
+	if err == nil && d.State != record.Active {
+		d.Warnings = append(d.Warnings, "the license is still "+string(d.State)+stillBarred(d))
+	}
+	return d, err
+}
+
+func stillBarred(d Details) string {
+	switch {
+	case d.Revoked:
+		return "; restore it to lift that"
+	case d.IssuerState != "":
+		return " by its issuer"
+	}
+	return "; set a later expiry to renew it"
+}
+
+// Forget erases a license's email address, name and labels, its keys' names and the
+// message of its suspension. Its keys, terms and usage stay.
+func (s Service) Forget(ctx context.Context, in Ref) (Details, error) {
+	now := time.Now()
+	return s.change(ctx, in, false, func(r *record.Record) error {
+		r.Forget(now)
+		return nil
+	})
+}
+
+// Revoke puts a license on the revocation list. Unlike other changes, it works while Redis is down.
+func (s Service) Revoke(ctx context.Context, in Ref) (Details, error) { return s.revoke(ctx, in, true) }
+
+// Restore undoes [Service.Revoke].
+func (s Service) Restore(ctx context.Context, in Ref) (Details, error) {
+	return s.revoke(ctx, in, false)
+}
+
+func (s Service) revoke(ctx context.Context, in Ref, revoked bool) (Details, error) {
+	r, err := s.find(ctx, in, revoked)
+	if err != nil && StatusOf(err) >= 500 { // a store that fails must not keep the vendor from revoking
+		r = new(record.Record)
+		r.ID, err = s.wholeID(ctx, in)
+	}
+	if err != nil {
+		return Details{}, err
+	}
+	_, err = s.Handle.RevokeAll(ctx, []string{r.ID}, revoked, s.Origin)
+	d := s.details(ctx, r)
+	if err != nil { // the change holds all the same
+		d.Warnings = append(d.Warnings, err.Error())
+	}
+	return d, nil
+}

@@ -1,0 +1,97 @@
+package customers
+
+import (
+	"context"
+	"fmt"
+	"math"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// Shares tells how much of its quotas each license has used, from one read of all usage.
+type Shares struct {
+	terms *termsMemo
+	// used has only the rows that may reach the share that was asked for.
+	used map[ledger.Key]ledger.Counts
+	// Active counts the licenses that have usage in the current hour, day and month.
+	Active [policy.Month + 1]int
+}
+
+// Shares returns those from least up, which is 1 for a whole quota. Smaller ones may read as 0.
+func (s Service) Shares(ctx context.Context, least float64) (*Shares, error) {
+	shares := &Shares{terms: s.newTermsMemo(), used: map[ledger.Key]ledger.Counts{}}
+	smallest, err := s.smallestQuotas(shares.terms)
+	if err != nil {
+		return nil, err
+	}
+	source, _ := s.Handle.Usage() // a failed flush leaves out only the latest
+	now := ledger.HourOf(source.Now)
+	var license string
+	var counted [len(shares.Active)]bool
+	const noPast = math.MaxInt32
+	err = source.Ledger.Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+		row, err := ledger.Decode(stored)
+		if err != nil || key.Meter == ledger.ExternalMeter { // a license's own page names a damaged row
+			return nil
+		}
+		row.Advance(now)
+		if key.License != license { // a license's rows come together
+			license, counted = key.License, [len(counted)]bool{}
+		}
+		var taken ledger.Counts
+		keep := false
+		for p := range ledger.Periods {
+			taken[p] = row.Used[p] + row.Lost[p]
+			keep = keep || taken[p] > 0 && float64(taken[p]) >= math.Floor(least*smallest[p])
+			if int(p) < len(counted) && row.Used[p] > 0 && !counted[p] {
+				counted[p] = true
+				shares.Active[p]++
+			}
+		}
+		if keep {
+			shares.used[key] = taken
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, fmt.Errorf("usage cannot be read: %w", err)
+	}
+	return shares, nil
+}
+
+// smallestQuotas returns, for each period, the least that any license may use.
+func (s Service) smallestQuotas(terms *termsMemo) (smallest [ledger.Periods]float64, err error) {
+	for p := range smallest {
+		smallest[p] = math.Inf(1)
+	}
+	err = s.Handle.Records.Summaries("", func(summary *record.Summary) bool {
+		for _, m := range terms.of(summary).meters {
+			for _, l := range m.limits {
+				if l.Kind == policy.Quota {
+					smallest[l.Period] = min(smallest[l.Period], float64(l.Max))
+				}
+			}
+		}
+		return true
+	})
+	return smallest, err
+}
+
+// Of returns the share of the license's fullest quota, and whether it has any quota.
+func (s *Shares) Of(summary *record.Summary) (share float64, hasQuota bool) {
+	for _, m := range s.terms.of(summary).meters {
+		used := s.used[ledger.Key{License: summary.ID, Meter: m.meter}]
+		for _, l := range m.limits {
+			switch {
+			case l.Kind != policy.Quota:
+			case l.Max == 0:
+				share, hasQuota = max(share, 1), true
+			default:
+				share, hasQuota = max(share, float64(used[l.Period])/float64(l.Max)), true
+			}
+		}
+	}
+	return share, hasQuota
+}

@@ -1,0 +1,415 @@
+package record
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// A Fleet is the other nodes, and the store that they share.
+type Fleet interface {
+	Collection(name string) store.Collection
+	Sealer() *store.Sealer
+	// Err returns why the store is out of reach, or nil.
+	Err() error
+	// CheckNodes returns why some node would not honor a change, or nil.
+	CheckNodes(ctx context.Context) error
+	// AllowOnError serves a license whose record cannot be had as if it had none.
+	AllowOnError() bool
+}
+
+// A follower keeps this node's records and its fleet's the same.
+type follower struct {
+	Fleet
+	store   *Store
+	records store.Collection
+
+	// behind is set while the fleet may have changes that this node has not heard of.
+	behind atomic.Bool
+	// copying is set until a new node has read all of the fleet's records once.
+	copying atomic.Bool
+	// barred is why the fleet's store does not let this node follow, or nil.
+	barred atomic.Pointer[error]
+
+	mu sync.Mutex
+	// gaps counts the calls for a full comparison.
+	gaps    int
+	changed map[string]bool
+	// unreadable has the ids whose shared copies cannot be read, with the reason.
+	unreadable map[string]error
+	// guesses counts the searches for unknown keys within guessSecond.
+	guesses     int
+	guessSecond int64
+
+	wakeChanged, wakeCompare chan struct{}
+	stop                     context.CancelFunc
+	running                  sync.WaitGroup
+}
+
+// copyingKey marks, in the local collection, a node that has yet to read its fleet's records.
+const copyingKey = "copying"
+
+// Join makes the store follow fleet, or stand alone if that is nil. isNew is set
+// for a node that has never been in that fleet. Calls must not overlap.
+func (s *Store) Join(fleet Fleet, isNew bool) {
+	var next *follower
+	if fleet != nil {
+		next = s.startFollower(fleet, isNew)
+	}
+	if old := s.follower.Swap(next); old != nil {
+		old.stop()
+		old.running.Wait()
+	}
+	s.generations.advanceAll()
+}
+
+func (s *Store) startFollower(fleet Fleet, isNew bool) *follower {
+	ctx, stop := context.WithCancel(context.Background())
+	f := &follower{
+		Fleet: fleet, store: s, records: fleet.Collection(Collection), changed: map[string]bool{}, unreadable: map[string]error{},
+		wakeChanged: make(chan struct{}, 1), wakeCompare: make(chan struct{}, 1), stop: stop,
+	}
+	mark, _ := s.config.Local.Get(ctx, copyingKey) // a store that cannot be read denies by itself
+	if isNew || mark != nil {
+		f.setCopying(true)
+	}
+	f.behind.Store(true)
+	f.running.Go(func() { f.watch(ctx) })
+	f.running.Go(func() { f.repeat(ctx, f.wakeChanged, f.syncChanged) })
+	f.running.Go(func() { f.repeat(ctx, f.wakeCompare, f.compareAll) })
+	return f
+}
+
+func (f *follower) setCopying(copying bool) {
+	if f.copying.Swap(copying) == copying {
+		return
+	}
+	var mark []byte
+	if copying {
+		mark = []byte{format}
+	}
+	// A mark that is lost or left matters only at a start with Redis down.
+	_ = store.Update(context.Background(), f.store.config.Local, func(values [][]byte) error {
+		values[0] = mark
+		return nil
+	}, copyingKey)
+}
+
+// Resync has all records compared with the fleet's, as is needed after a change of the secret.
+func (s *Store) Resync() {
+	if f := s.follower.Load(); f != nil {
+		f.fallBehind()
+	}
+}
+
+// Audit is [Store.Resync] for a node that has no cause to doubt its own copies.
+// It puts back what has gone from the fleet's store without a trace.
+func (s *Store) Audit() {
+	if f := s.follower.Load(); f != nil {
+		wake(f.wakeCompare)
+	}
+}
+
+// fallBehind has each request ask the fleet for its record, until all have been compared.
+func (f *follower) fallBehind() {
+	f.mu.Lock()
+	f.gaps++
+	f.behind.Store(true)
+	f.mu.Unlock()
+	f.store.generations.advanceAll()
+	wake(f.wakeCompare)
+}
+
+func wake(c chan struct{}) {
+	select {
+	case c <- struct{}{}:
+	default:
+	}
+}
+
+// maxNoted bounds the ids that wait to be compared, and those known to be unreadable.
+const maxNoted = 100_000
+
+// note has the records compared with the fleet's soon.
+func (f *follower) note(ids ...string) {
+	f.mu.Lock()
+	full := len(f.changed) >= maxNoted
+	if full {
+		clear(f.changed)
+	}
+	for _, id := range ids {
+		f.changed[id] = true
+	}
+	f.mu.Unlock()
+	if full {
+		f.fallBehind()
+	}
+	wake(f.wakeChanged)
+}
+
+const (
+	retryEvery       = 200 * time.Millisecond
+	maxRetryWait     = 5 * time.Second
+	retryBarredEvery = 5 * time.Second
+)
+
+func sleep(ctx context.Context, d time.Duration) {
+	select {
+	case <-ctx.Done():
+	case <-time.After(d):
+	}
+}
+
+func (f *follower) watch(ctx context.Context) {
+	for ctx.Err() == nil {
+		err := f.records.Watch(ctx, func(key string) error {
+			if key == store.AnyKey {
+				f.barred.Store(nil)
+				f.fallBehind()
+			} else if id, ok := strings.CutPrefix(key, recordPrefix); ok {
+				f.note(id)
+			}
+			return nil
+		})
+		if ctx.Err() == nil && !errors.Is(err, store.ErrClosed) {
+			err = fmt.Errorf("this node cannot follow the fleet's license records: %w", err)
+			if f.barred.Swap(&err) == nil {
+				f.store.config.Log().Warn("licenses cannot be made or changed until this is mended", zap.Error(err))
+			}
+			f.setCopying(f.copying.Load() && !errors.Is(err, store.ErrNotAllowed)) // an account from before records were kept
+		}
+		sleep(ctx, retryBarredEvery)
+	}
+}
+
+// repeat runs job each time that it is woken, and again until it succeeds.
+func (f *follower) repeat(ctx context.Context, woken chan struct{}, job func(context.Context) error) {
+	for wait := retryEvery; ; {
+		select {
+		case <-ctx.Done():
+			return
+		case <-woken:
+		}
+		err := job(ctx)
+		if err == nil {
+			wait = retryEvery
+			continue
+		}
+		if f.Err() == nil && ctx.Err() == nil { // an outage has been logged, and ends at any moment
+			if wait == retryEvery {
+				f.store.config.Log().Error("comparing license records with the fleet's failed, and will be tried again", zap.Error(err))
+			}
+			wait = min(2*wait, maxRetryWait)
+		}
+		sleep(ctx, wait)
+		wake(woken)
+	}
+}
+
+func (f *follower) syncChanged(ctx context.Context) error {
+	if err := f.Err(); err != nil {
+		return err
+	}
+	f.mu.Lock()
+	ids := slices.Collect(maps.Keys(f.changed))
+	clear(f.changed)
+	f.mu.Unlock()
+	for len(ids) > 0 {
+		n := min(len(ids), batchSize)
+		if _, err := f.store.write(ctx, batch{ids: ids[:n], follower: f}); err != nil {
+			f.note(ids...)
+			return err
+		}
+		ids = ids[n:]
+	}
+	return nil
+}
+
+// compareAll gives both sides what only the other has. What the fleet's store
+// does not take is left to syncChanged, so that one that is full can still be read.
+func (f *follower) compareAll(ctx context.Context) error {
+	f.mu.Lock()
+	gaps := f.gaps
+	f.mu.Unlock()
+	for after := ""; ; {
+		b, err := f.nextBatch(ctx, after)
+		if err != nil {
+			return err
+		}
+		if len(b.ids) == 0 {
+			break
+		}
+		if _, err := f.store.write(ctx, b); err != nil && !errors.Is(err, errNotShared) {
+			return err
+		}
+		after = b.ids[len(b.ids)-1]
+	}
+	f.setCopying(false)
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.behind.Store(f.gaps != gaps)
+	return nil
+}
+
+// nextBatch returns the next ids that either side has, with the fleet's values.
+func (f *follower) nextBatch(ctx context.Context, after string) (batch, error) {
+	items, err := f.records.List(ctx, recordPrefix+after, batchSize)
+	if err != nil {
+		return batch{}, err
+	}
+	ids, err := f.store.idsAfter(after)
+	if err != nil {
+		return batch{}, err
+	}
+	values := map[string][]byte{}
+	for _, item := range items {
+		if id, ok := strings.CutPrefix(item.Key, recordPrefix); ok {
+			ids = append(ids, id)
+			values[id] = item.Value
+		}
+	}
+	slices.Sort(ids)
+	ids = slices.Compact(ids)
+	b := batch{ids: ids[:min(len(ids), batchSize)], follower: f} // beyond these, either list may be cut short
+	for _, id := range b.ids {
+		b.shared = append(b.shared, values[id])
+	}
+	return b, nil
+}
+
+func (f *follower) checkWritable(ctx context.Context) error {
+	if barred := f.barred.Load(); barred != nil {
+		return *barred
+	}
+	return f.CheckNodes(ctx)
+}
+
+func unreadableError(cause error) error {
+	if errors.Is(cause, store.ErrOtherSecret) {
+		return fmt.Errorf("a license's record in Redis cannot be read: %w; give this node the fleet's `secret`, or if that has changed, the old one as `previous_secret`", cause)
+	}
+	return fmt.Errorf("a license's record in Redis cannot be read: %w", cause)
+}
+
+func (f *follower) setUnreadable(id string, cause error) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if cause == nil {
+		delete(f.unreadable, id)
+		return
+	}
+	if len(f.unreadable) == 0 {
+		f.store.config.Log().Error("LICENSE RECORDS CANNOT BE READ: this node serves the copies that it has, and answers 503 for a license that it lacks",
+			zap.String("license_id", id[:min(len(id), MaxName)]), zap.Error(unreadableError(cause)))
+	}
+	if len(f.unreadable) < maxNoted {
+		f.unreadable[id] = cause
+	}
+}
+
+// inDoubt reports whether the fleet may have a record that this node lacks.
+func (f *follower) inDoubt() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return f.behind.Load() || len(f.unreadable) > 0
+}
+
+// complete returns local, which may be nil, with what the fleet has to add.
+func (f *follower) complete(ctx context.Context, id string, local *Record, latest bool) (*Record, error) {
+	known := local != nil && local.Managed()
+	if !latest && !f.behind.Load() && (known || !f.inDoubt()) {
+		return local, nil
+	}
+	// The result is kept for all requests, so this one's end must not cut it short.
+	value, err := f.records.Get(context.WithoutCancel(ctx), recordPrefix+id)
+	shared := openShared(f.Sealer(), id, value)
+	switch {
+	case shared.unreadable != nil:
+		err = unreadableError(shared.unreadable)
+	case err == nil:
+		r, err := decodeJSON[Record](shared.plain)
+		return merge(local, r), err
+	case !f.copying.Load():
+		f.mu.Lock()
+		if f.unreadable[id] == nil {
+			err = nil
+		}
+		f.mu.Unlock()
+	}
+	if known || f.AllowOnError() {
+		return local, nil
+	}
+	return local, err
+}
+
+// maxGuesses bounds how often in a second unknown keys make a node that is up to date ask the fleet.
+const maxGuesses = 100
+
+// licenseOf returns the id that the fleet's index has for a key, or nil.
+func (f *follower) licenseOf(ctx context.Context, keyID string, sure bool) ([]byte, error) {
+	if f.Err() == nil && !f.inDoubt() && (!sure || !f.mayGuess()) {
+		return nil, nil
+	}
+	return f.records.Get(ctx, keyPrefix+keyID)
+}
+
+func (f *follower) mayGuess() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if now := time.Now().Unix(); now != f.guessSecond {
+		f.guessSecond, f.guesses = now, 0
+	}
+	f.guesses++
+	return f.guesses <= maxGuesses
+}
+
+// Status is how a node's records stand to its fleet's.
+type Status struct {
+	// InSync is unset while the node compares all of them.
+	InSync bool `json:"in_sync"`
+	// Copied is unset until a new node has read all of them once.
+	Copied bool `json:"copied"`
+	// Unreadable counts the fleet's records that this node cannot open.
+	Unreadable int `json:"unreadable"`
+	// Error is why some or all cannot be read.
+	Error string `json:"error,omitempty"`
+}
+
+// Status returns nil for a gateway that stands alone.
+func (s *Store) Status() *Status {
+	f := s.follower.Load()
+	if f == nil {
+		return nil
+	}
+	var err error
+	if barred := f.barred.Load(); barred != nil {
+		err = *barred
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	for _, cause := range f.unreadable {
+		err = unreadableError(cause)
+		break
+	}
+	status := &Status{InSync: !f.behind.Load(), Copied: !f.copying.Load(), Unreadable: len(f.unreadable)}
+	if err != nil {
+		status.Error = err.Error()
+	}
+	return status
+}
+
+// Follows reports whether this node would learn of a change that another makes.
+func (s *Store) Follows() bool {
+	f := s.follower.Load()
+	return f == nil || f.barred.Load() == nil
+}

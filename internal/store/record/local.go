@@ -1,0 +1,203 @@
+package record
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// Collection is the name of the records' collection, in the embedded store and in a fleet's.
+const Collection = "licenses"
+
+// format is the first byte of every value.
+const format = 1
+
+// The prefixes of the collection's keys. A fleet's has only the first two.
+const (
+	recordPrefix  = "id/"   // then a license id
+	keyPrefix     = "key/"  // then a key id; the value is the license id
+	summaryPrefix = "list/" // then a cursor
+)
+
+// Local is a collection in this node's embedded store.
+type Local interface {
+	store.Collection
+	// Scan visits in order the items that have prefix and follow after, until visit
+	// returns false. visit gets each key less the prefix. It must not use the store, or keep what it is given.
+	Scan(prefix, after string, visit func(key, value []byte) bool) error
+	// EraseDeleted overwrites what is left on the disk of replaced values.
+	EraseDeleted() error
+}
+
+var (
+	errDamaged = errors.New("a license's record is damaged")
+	errNotYet  = errors.New("the license's record has not reached this node yet")
+	// ErrNewer is matched when a later release has written a record.
+	ErrNewer = errors.New("a license's record was written by a newer release")
+)
+
+func formatError(value []byte) error {
+	if len(value) > 0 && value[0] > format {
+		return fmt.Errorf("%w (format %d; this one reads %d); upgrade Tollgate", ErrNewer, value[0], format)
+	}
+	return errDamaged
+}
+
+// encode returns nil for no record.
+func (r *Record) encode() []byte {
+	if r == nil {
+		return nil
+	}
+	return encodeJSON(r)
+}
+
+func encodeJSON[T Record | Activity](v *T) []byte {
+	text, _ := json.Marshal(v) // only a time can fail, and all are bounded
+	return append([]byte{format}, text...)
+}
+
+// decodeJSON returns nil for no value.
+func decodeJSON[T Record | Activity](value []byte) (*T, error) {
+	if value == nil {
+		return nil, nil
+	}
+	v := new(T)
+	if value[0] != format || json.Unmarshal(value[1:], v) != nil {
+		return nil, formatError(value)
+	}
+	return v, nil
+}
+
+func prefixed(prefix string, ids []string) []string {
+	keys := make([]string, len(ids))
+	for i, id := range ids {
+		keys[i] = prefix + id
+	}
+	return keys
+}
+
+// readLocal returns this node's copies, with nil for each that it lacks.
+func (s *Store) readLocal(ctx context.Context, ids ...string) ([]*Record, error) {
+	values, err := s.config.Local.GetAll(ctx, prefixed(recordPrefix, ids))
+	if err != nil {
+		return nil, err
+	}
+	records := make([]*Record, len(ids))
+	for i, value := range values {
+		if records[i], err = decodeJSON[Record](value); err != nil {
+			return nil, err
+		}
+	}
+	return records, nil
+}
+
+// saveLocal stores changes, whose ids differ, and puts them into effect. It needs the lock writing.
+func (s *Store) saveLocal(ctx context.Context, changes []Change) error {
+	if len(changes) == 0 {
+		return nil
+	}
+	items := map[string][]byte{}
+	for _, c := range changes {
+		if !c.Before.Created.IsZero() {
+			items[summaryPrefix+c.Before.cursor()] = nil
+		}
+		summary := c.After.Summary()
+		items[summaryPrefix+summary.Cursor] = summary.encode()
+		items[recordPrefix+c.After.ID] = c.After.encode()
+		for _, k := range c.After.Keys {
+			if c.Before.Key(k.ID) == nil {
+				items[keyPrefix+k.ID] = []byte(c.After.ID)
+			}
+		}
+	}
+	keys := slices.Sorted(maps.Keys(items))
+	err := store.Update(ctx, s.config.Local, func(values [][]byte) error {
+		for i, key := range keys {
+			values[i] = items[key]
+		}
+		return nil
+	}, keys...)
+	if err != nil {
+		return err
+	}
+	for _, c := range changes {
+		if c.After.Managed() {
+			s.generations.advance(c.After.ID)
+		}
+		if !c.After.Forgotten.Equal(c.Before.Forgotten) && !c.Before.Created.IsZero() {
+			s.unerased.Store(true)
+		}
+	}
+	return nil
+}
+
+// EraseForgotten overwrites what is left on the disk of forgotten data, if there is any.
+func (s *Store) EraseForgotten() error {
+	s.erasing.Lock()
+	defer s.erasing.Unlock()
+	if !s.unerased.Swap(false) {
+		return nil
+	}
+	err := s.config.Local.EraseDeleted()
+	if err != nil {
+		s.unerased.Store(true)
+	}
+	return err
+}
+
+// Summaries visits the summaries that follow cursor, newest first, until visit
+// returns false. It must be quick, and must not use the store.
+func (s *Store) Summaries(cursor string, visit func(*Summary) bool) error {
+	var summary Summary
+	var unreadable error
+	err := s.config.Local.Scan(summaryPrefix, cursor, func(key, value []byte) bool {
+		unreadable = summary.decode(key, value)
+		return unreadable == nil && visit(&summary)
+	})
+	return errors.Join(err, unreadable)
+}
+
+// idsAfter returns the next batch of license ids, in order.
+func (s *Store) idsAfter(after string) (ids []string, err error) {
+	err = s.config.Local.Scan(recordPrefix, after, func(key, _ []byte) bool {
+		ids = append(ids, string(key))
+		return len(ids) < batchSize
+	})
+	return ids, err
+}
+
+// EachID visits the id of every record. visit must not use the store.
+func (s *Store) EachID(visit func(id string)) error {
+	return s.Summaries("", func(summary *Summary) bool {
+		visit(strings.Clone(summary.ID))
+		return true
+	})
+}
+
+// batchSize is the most records in one call to a store.
+const batchSize = 500
+
+// Batches visits this node's copies of all records, in the order of their ids.
+func (s *Store) Batches(ctx context.Context, visit func([]*Record) error) error {
+	for after := ""; ctx.Err() == nil; {
+		ids, err := s.idsAfter(after)
+		if err != nil || len(ids) == 0 {
+			return err
+		}
+		records, err := s.readLocal(ctx, ids...)
+		if err == nil {
+			err = visit(records)
+		}
+		if err != nil {
+			return err
+		}
+		after = ids[len(ids)-1]
+	}
+	return ctx.Err()
+}

@@ -1,0 +1,262 @@
+package record
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// A batch makes this node's copies of some records and the fleet's the same, and may change them.
+type batch struct {
+	ids []string
+	// follower is nil to leave the fleet out.
+	follower *follower
+	// shared has the fleet's values, if they have been read already.
+	shared [][]byte
+	// edit, if set, returns what is to replace a record. Both may be nil.
+	edit func(i int, current *Record) (*Record, error)
+	// origin is set if the vendor has asked for the edit. It then fails unless the fleet takes it.
+	origin  string
+	imports bool
+}
+
+// A draft is one record on its way through a batch.
+type draft struct {
+	// local is this node's copy, current includes the fleet's, and next the edit. Each may be nil.
+	local, current, next *Record
+	shared               sharedCopy
+}
+
+var (
+	errConflict = errors.New("other nodes keep changing the same licenses; try again")
+	// errNotShared is for a batch that has brought only this node up to date.
+	errNotShared = errors.New("the fleet's store has not taken this node's records")
+)
+
+const maxConflicts = 50
+
+// write returns the edit's change to each record.
+func (s *Store) write(ctx context.Context, b batch) ([]Change, error) {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	for conflicts := 0; ; conflicts++ {
+		drafts, err := s.prepare(ctx, b)
+		if err != nil {
+			return nil, err
+		}
+		var pushErr error
+		if b.follower != nil {
+			pushErr = push(ctx, b.follower.records, b.follower.Sealer(), drafts)
+		}
+		switch {
+		case pushErr == nil:
+		case b.origin == "":
+			b.follower.note(b.ids...)
+		case !errors.Is(pushErr, errConflict):
+			return nil, fmt.Errorf("the change may or may not have been made, since Redis has not confirmed it: %w", pushErr)
+		case conflicts < maxConflicts:
+			continue
+		default:
+			return nil, fmt.Errorf("%w; %w", pushErr, ErrRefused)
+		}
+		changes, err := s.commit(ctx, b, drafts)
+		if err == nil && pushErr != nil && !errors.Is(pushErr, errConflict) {
+			err = fmt.Errorf("%w: %w", errNotShared, pushErr)
+		}
+		return changes, err
+	}
+}
+
+func (s *Store) prepare(ctx context.Context, b batch) ([]draft, error) {
+	keys := prefixed(recordPrefix, b.ids)
+	local, err := s.config.Local.GetAll(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	if b.follower != nil && b.shared == nil {
+		if b.shared, err = b.follower.records.GetAll(ctx, keys); err != nil {
+			return nil, fmt.Errorf("%w; %w", err, ErrRefused)
+		}
+	}
+	drafts := make([]draft, len(b.ids))
+	for i, id := range b.ids {
+		d := &drafts[i]
+		if b.follower != nil {
+			d.shared = openShared(b.follower.Sealer(), id, b.shared[i])
+			b.follower.setUnreadable(id, d.shared.unreadable)
+			if b.edit == nil && d.shared.current && bytes.Equal(d.shared.plain, local[i]) {
+				continue // as nearly all are in a full comparison
+			}
+		}
+		if err := d.read(local[i]); err != nil {
+			return nil, err
+		}
+		if b.origin != "" && d.shared.unreadable != nil && (d.shared.foreign || d.local == nil) {
+			return nil, fmt.Errorf("%w; %w", unreadableError(d.shared.unreadable), ErrRefused)
+		}
+		if b.edit != nil {
+			if d.next, err = b.edit(i, d.current); err != nil {
+				return nil, err
+			}
+		}
+	}
+	if b.origin != "" {
+		err = s.check(ctx, drafts)
+	}
+	return drafts, err
+}
+
+func (d *draft) read(local []byte) (err error) {
+	if d.local, err = decodeJSON[Record](local); err != nil {
+		return err
+	}
+	shared, err := decodeJSON[Record](d.shared.plain)
+	d.current = merge(d.local, shared)
+	d.next = d.current
+	return err
+}
+
+// check refuses records that are out of bounds, and a key that would belong to two licenses.
+func (s *Store) check(ctx context.Context, drafts []draft) error {
+	owners := map[string]string{}
+	var added []string
+	for _, d := range drafts {
+		if d.next == nil {
+			continue
+		}
+		if err := d.next.Check(); err != nil {
+			return err
+		}
+		for _, k := range d.next.Keys {
+			if k.SHA256 == "" || d.current != nil && d.current.Key(k.ID) != nil {
+				continue
+			}
+			if owners[k.ID] != "" {
+				return fmt.Errorf("%s: %w", k.ID, ErrKeyInUse)
+			}
+			owners[k.ID] = d.next.ID
+			added = append(added, k.ID)
+		}
+	}
+	stored, err := s.config.Local.GetAll(ctx, prefixed(keyPrefix, added))
+	for i, owner := range stored {
+		if owner != nil && string(owner) != owners[added[i]] {
+			return fmt.Errorf("%s: %w", added[i], ErrKeyInUse)
+		}
+	}
+	return err
+}
+
+// push gives a fleet's collection what it lacks of drafts. It fails with
+// errConflict if one has changed there since it was read.
+func push(ctx context.Context, to store.Collection, sealer *store.Sealer, drafts []draft) error {
+	var swaps []store.Swap
+	var index []string
+	owners := map[string]string{}
+	for _, d := range drafts {
+		if !d.shared.needs(d.next) {
+			continue
+		}
+		swaps = append(swaps, store.Swap{Key: recordPrefix + d.next.ID, Old: d.shared.value, New: sealShared(sealer, d.next)})
+		for _, k := range d.next.Keys {
+			if key := keyPrefix + k.ID; k.SHA256 != "" && owners[key] == "" {
+				index = append(index, key)
+				owners[key] = d.next.ID
+			}
+		}
+	}
+	if swaps == nil {
+		return nil
+	}
+	indexed, err := to.GetAll(ctx, index)
+	if err != nil {
+		return err
+	}
+	for i, key := range index {
+		if string(indexed[i]) != owners[key] {
+			swaps = append(swaps, store.Swap{Key: key, Old: indexed[i], New: []byte(owners[key])})
+		}
+	}
+	swapped, err := to.CompareAndSwap(ctx, swaps...)
+	if err == nil && !swapped {
+		return errConflict
+	}
+	return err
+}
+
+// commit stores drafts on this node, and reports them.
+func (s *Store) commit(ctx context.Context, b batch, drafts []draft) ([]Change, error) {
+	var stored, relayed []Change
+	edits := make([]Change, len(drafts))
+	for i, d := range drafts {
+		id := b.ids[i]
+		edits[i] = Change{Before: orEmpty(d.current, id), After: orEmpty(d.next, id), Imported: b.imports}
+		if d.next != d.local && !bytes.Equal(d.next.encode(), d.local.encode()) {
+			stored = append(stored, Change{Before: orEmpty(d.local, id), After: d.next})
+		}
+		if d.current != d.local && !b.follower.copying.Load() {
+			relayed = append(relayed, Change{Before: orEmpty(d.local, id), After: d.current})
+		}
+	}
+	err := s.saveLocal(ctx, stored)
+	if err != nil && b.follower == nil {
+		return nil, fmt.Errorf("%w; %w", err, ErrRefused)
+	}
+	if err != nil {
+		b.follower.fallBehind()
+		err = fmt.Errorf("the change is in effect, but only Redis has it until this node's store can be written again: %w", err)
+	} else if relayed != nil {
+		s.config.OnChange(relayed, "")
+	}
+	if b.edit != nil {
+		s.config.OnChange(edits, b.origin)
+	}
+	return edits, err
+}
+
+// CopyTo gives a fleet the records that the vendor has made or changed, and returns
+// how many there are. The others go when this node joins it.
+func (s *Store) CopyTo(ctx context.Context, to store.Collection, sealer *store.Sealer) (managed int, err error) {
+	err = s.Batches(ctx, func(records []*Record) error {
+		records = slices.DeleteFunc(records, func(r *Record) bool { return !r.Managed() })
+		managed += len(records)
+		for conflicts := 0; ; conflicts++ {
+			if err := copyBatch(ctx, to, sealer, records); !errors.Is(err, errConflict) || conflicts == maxConflicts {
+				return err
+			}
+		}
+	})
+	return managed, err
+}
+
+func copyBatch(ctx context.Context, to store.Collection, sealer *store.Sealer, records []*Record) error {
+	shared, err := to.GetAll(ctx, prefixed(recordPrefix, IDs(records)))
+	if err != nil {
+		return err
+	}
+	drafts := make([]draft, len(records))
+	for i, r := range records {
+		d := &drafts[i]
+		d.shared = openShared(sealer, r.ID, shared[i])
+		if d.shared.foreign && d.shared.unreadable != nil {
+			return unreadableError(d.shared.unreadable)
+		}
+		if err := d.read(r.encode()); err != nil {
+			return err
+		}
+	}
+	return push(ctx, to, sealer, drafts)
+}
+
+// IDs returns the license id of each record.
+func IDs(records []*Record) []string {
+	ids := make([]string, len(records))
+	for i, r := range records {
+		ids[i] = r.ID
+	}
+	return ids
+}
