@@ -229,3 +229,9 @@ $("close").onclick = () => { $("license").hidden = true; };
 $("sign-out").onclick = () => location.reload();
 $("range").onchange = refresh;
 document.addEventListener("visibilitychange", () => { if (!document.hidden && !$("main").hidden) refresh(); });
+
+if (location.hash.startsWith("#token=")) {
+  $("token").value = decodeURIComponent(location.hash.slice("#token=".length));
+  history.replaceState(null, "", location.pathname + location.search);
+  $("sign-in").requestSubmit();
+}
