@@ -18,6 +18,8 @@ type Status struct {
 	// Redis and ControlPlane are nil where none is configured.
 	Redis        *RedisStatus    `json:"redis,omitempty"`
 	ControlPlane *control.Status `json:"control_plane,omitempty"`
+	// Outboxes has one entry for each `notify`, in the order of the configuration.
+	Outboxes []OutboxStatus `json:"outboxes,omitempty"`
 
 	ActiveLicenses  int `json:"active_licenses"`
 	RevokedLicenses int `json:"revoked_licenses"`
@@ -58,6 +60,25 @@ type RedisStatus struct {
 	// Outdated counts the nodes that ignore license records, as those of an older release do.
 	Outdated int            `json:"nodes_without_records"`
 	Records  *record.Status `json:"records,omitempty"`
+}
+
+// OutboxStatus describes the notifications for one endpoint.
+type OutboxStatus struct {
+	// Endpoint is the URL's scheme and host, and a short hash in place of the rest, which may be secret.
+	Endpoint string `json:"endpoint"`
+	// Waiting counts the messages that are not yet delivered, of at most Limit.
+	Waiting int `json:"waiting"`
+	Limit   int `json:"limit"`
+	// Oldest is when the oldest of them was queued.
+	Oldest time.Time `json:"oldest,omitzero"`
+	// Dropped counts the messages that will never be delivered.
+	Dropped int `json:"dropped"`
+	// LastError is why this node's latest attempt failed. It is "" after a delivery.
+	LastError string `json:"last_error,omitempty"`
+	// LastDelivery is this node's latest, since it started.
+	LastDelivery time.Time `json:"last_delivery,omitzero"`
+	// Disabled is set once the endpoint has answered 410 Gone.
+	Disabled bool `json:"disabled,omitempty"`
 }
 
 // Status reports what the hub already knows, and calls no server.
