@@ -23,6 +23,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/util/peers"
 )
 
 // TokenHeader carries the bridge's token.
@@ -32,6 +33,8 @@ const (
 	// DefaultRate is the requests a second that one address may make.
 	DefaultRate = 30
 	maxRate     = 1_000_000
+	// burstSeconds is the size of an address's bucket, and so the time in which it fills.
+	burstSeconds = 3
 	// apiVersion is the Gatewarden release whose API this is.
 	apiVersion = "0.4.2"
 	specPath   = "/.well-known/openapi.json"
@@ -67,7 +70,7 @@ type Config struct {
 type Bridge struct {
 	profiles map[string]Profile
 	token    *[sha256.Size]byte // a digest, so that comparing does not tell the length
-	limiter  *limiter
+	limiter  *peers.Limiter
 	// warnOfUnknownMembers logs once, and quotes nothing, since a member's name may be a key.
 	warnOfUnknownMembers func()
 }
@@ -100,7 +103,7 @@ func New(config Config) (*Bridge, error) {
 		b.token = new(sha256.Sum256([]byte(token)))
 	}
 	if config.Rate > 0 {
-		b.limiter = newLimiter(int(config.Rate))
+		b.limiter = peers.NewLimiter(burstSeconds*int(config.Rate), burstSeconds*time.Second)
 	}
 	return b, nil
 }
@@ -127,7 +130,7 @@ func (b *Bridge) Serve(w http.ResponseWriter, r *http.Request) bool {
 	}
 	denial.SkipBody(w, r)
 	switch {
-	case guarded && b.limiter != nil && !b.limiter.allow(peer(r), time.Now()):
+	case guarded && b.limiter != nil && !b.limiter.Allow(peer(r), time.Now()):
 		fail(w, http.StatusTooManyRequests, codeRateLimited, "too many requests from this address; slow down")
 	case guarded && !b.authorized(r):
 		fail(w, http.StatusUnauthorized, codeUnauthorized, "send the bridge's token in "+TokenHeader)

@@ -220,18 +220,6 @@ func TestRateLimitComesFirstAndIgnoresHeaders(t *testing.T) {
 	})
 }
 
-func TestLimiterIsBounded(t *testing.T) {
-	l, now, allowed := newLimiter(1), time.Now(), 0
-	for i := range 3 * maxPeers {
-		if l.allow(strconv.Itoa(i), now) {
-			allowed++
-		}
-	}
-	if len(l.recent) != maxPeers || allowed != maxPeers+burstSeconds || !l.allow("0", now) {
-		t.Errorf("%d buckets, %d allowed", len(l.recent), allowed)
-	}
-}
-
 func FuzzRequest(f *testing.F) {
 	f.Add(about("full"))
 	f.Add(`{"profileId":null,"licenseKey":1}`)

@@ -15,6 +15,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/peers"
 )
 
 // A Window allows Calls calls in any span of Period.
@@ -100,7 +102,7 @@ func New(windows ...Window) *Cap {
 func (c *Cap) Acquire(ctx context.Context, lane Lane, who string, wait bool) (*Permit, error) {
 	p := &Permit{owner: c, lane: lane}
 	if lane == Unknown {
-		p.address = network(who)
+		p.address = peers.Network(who)
 	} else {
 		p.license = who
 	}
@@ -265,14 +267,6 @@ func (c *Cap) promote(p *Permit, now time.Time) {
 		}
 	}
 	p.lane = Known
-}
-
-// network gives an IPv6 client its /64, since it can pick any address in that.
-func network(address string) netip.Prefix {
-	ip, _ := netip.ParseAddr(address) // clients with no address share the zero prefix
-	ip = ip.Unmap()
-	prefix, _ := ip.Prefix(min(ip.BitLen(), 64))
-	return prefix
 }
 
 func add[K comparable](counts map[K]int, key K, n int) {
