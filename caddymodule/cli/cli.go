@@ -14,6 +14,14 @@ import (
 func commands() []*cobra.Command {
 	return []*cobra.Command{
 		proxyCommand(),
+		createCommand(),
+		showCommand(),
+		listCommand(),
+		setCommand(),
+		suspendCommand(),
+		resumeCommand(),
+		forgetCommand(),
+		keyCommand(),
 		keygenCommand(),
 		issueCommand(),
 		inspectCommand(),

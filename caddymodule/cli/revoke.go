@@ -3,7 +3,6 @@ package cli
 import (
 	"errors"
 	"fmt"
-	"os/user"
 	"slices"
 	"strconv"
 	"strings"
@@ -75,10 +74,7 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
-	change := admin.Change{IDs: ids, Exact: o.exact}
-	if u, err := user.Current(); err == nil {
-		change.User = u.Username
-	}
+	change := admin.Change{IDs: ids, Exact: o.exact, User: userName()}
 	outcomes, err := postJSON[[]admin.Outcome](&o.server, o.path, change)
 	if err != nil {
 		return err

@@ -8,6 +8,8 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
+	"os/user"
 	"regexp"
 	"strings"
 
@@ -15,6 +17,8 @@ import (
 	caddycmd "github.com/caddyserver/caddy/v2/cmd"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
@@ -103,7 +107,7 @@ func (s *server) open(method, path string, header http.Header, body io.Reader, c
 }
 
 func getJSON[Reply any](s *server, path string) (Reply, error) {
-	return requestJSON[Reply](s, http.MethodGet, path, nil)
+	return requestJSON[Reply](s, http.MethodGet, path, nil, nil)
 }
 
 func postJSON[Reply, Body any](s *server, path string, body Body) (reply Reply, err error) {
@@ -111,11 +115,25 @@ func postJSON[Reply, Body any](s *server, path string, body Body) (reply Reply, 
 	if err != nil {
 		return reply, err
 	}
-	return requestJSON[Reply](s, http.MethodPost, path, bytes.NewReader(text))
+	header := http.Header{admin.UserHeader: {url.QueryEscape(userName())}}
+	return requestJSON[Reply](s, http.MethodPost, path, header, bytes.NewReader(text))
 }
 
-func requestJSON[Reply any](s *server, method, path string, body io.Reader) (reply Reply, err error) {
-	resp, err := s.open(method, path, nil, body, "application/json")
+// ask makes one of the calls on licenses and their keys.
+func ask[In, Out any](s *server, call customers.Call[In, Out], in In) (Out, error) {
+	return postJSON[Out](s, admin.CustomersPath+call.Name, in)
+}
+
+// userName is for the audit log, and may be "".
+func userName() string {
+	if u, err := user.Current(); err == nil {
+		return u.Username
+	}
+	return ""
+}
+
+func requestJSON[Reply any](s *server, method, path string, header http.Header, body io.Reader) (reply Reply, err error) {
+	resp, err := s.open(method, path, header, body, "application/json")
 	if err != nil {
 		return reply, err
 	}

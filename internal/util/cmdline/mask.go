@@ -83,9 +83,9 @@ func hide(message, key string) string {
 }
 
 var (
-	// keyStart matches a LIC1 key, a signed Keygen key, a provider's key, and
-	// an Ed25519 private key in base64.
-	keyStart = regexp.MustCompile(`^((?i:lic1-)|key/[\w=-]{16}|sk-[\w-]{8}|AIza|MC4CAQAw)`)
+	// keyStart matches a LIC1 key, a registry key, a signed Keygen key, a provider's
+	// key, and an Ed25519 private key in base64.
+	keyStart = regexp.MustCompile(`^((?i:lic1-|tg_\w{16})|key/[\w=-]{16}|sk-[\w-]{8}|AIza|MC4CAQAw)`)
 	// encoded matches hex, base32 and base64, but no absolute path, address or file with an extension.
 	encoded = regexp.MustCompile(`^[\w+=-][\w+=/-]{19,}$`)
 	longRun = regexp.MustCompile(`[[:alnum:]]{16}`)

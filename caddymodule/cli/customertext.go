@@ -1,0 +1,187 @@
+package cli
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+func writeDetails(out *labeledText, d customers.Details) {
+	addIfSet := func(label, text string) {
+		if text != "" {
+			out.add(label, text)
+		}
+	}
+	out.add("license", d.ID)
+	out.add("state", stateText(d))
+	if d.Suspension != nil {
+		addIfSet("message", d.Suspension.Message)
+	}
+	addIfSet("email", d.Email)
+	addIfSet("name", d.Name)
+	for _, label := range labelTexts(d.Labels) {
+		out.add("label", label)
+	}
+	addIfSet("source", d.Source)
+	addIfSet("product", d.Product)
+	addIfSet("plan", d.Plan)
+	out.add("entitlements", cmp.Or(strings.Join(d.Entitlements, ", "), "none"))
+	out.add("expires", expiryOrUnknown(d.License))
+	severalMeters := slices.ContainsFunc(d.Limits, func(l customers.Limit) bool { return l.Meter != d.Limits[0].Meter })
+	for _, limit := range d.Limits {
+		text := limitText(limit)
+		if severalMeters {
+			text += ", on the meter " + limit.Meter
+		}
+		out.add(string(limit.Kind), text)
+	}
+	for _, budget := range d.Budgets {
+		out.add("budget", budget)
+	}
+	addIfSet("own terms", ownTermsText(d.License))
+	addIfSet("created", optionalTime(d.CreatedAt))
+	for _, key := range d.Keys {
+		out.add("key", keyText(key))
+	}
+	if denial := d.LastDenial; denial != nil {
+		out.add("last denial", strings.TrimSpace(table.Time(denial.At)+" "+denial.Code+" "+denial.KeyID))
+		addIfSet("", denial.Message)
+	}
+}
+
+// stateText says who has barred a license, and so what would lift that.
+func stateText(d customers.Details) string {
+	var causes []string
+	if d.Revoked {
+		causes = append(causes, "revoked here, until `license restore`")
+	}
+	if d.Suspension != nil {
+		causes = append(causes, "suspended here, until `license resume`")
+	}
+	if d.IssuerState != "" {
+		causes = append(causes, string(d.IssuerState)+" by its issuer")
+	}
+	if causes == nil {
+		return string(d.State)
+	}
+	return fmt.Sprintf("%s (%s)", d.State, strings.Join(causes, "; "))
+}
+
+// expiryOrUnknown does not say "never" of a key that has not been seen.
+func expiryOrUnknown(l customers.License) string {
+	if l.Source == "" && !l.Own.ExpiresAt.Given {
+		return "unknown"
+	}
+	return expiryText(l.ExpiresAt)
+}
+
+func limitText(l customers.Limit) string {
+	text := fmt.Sprintf("%s of %s used", l.Used, l.Limit)
+	if l.Period != "" {
+		text += " per " + l.Period
+	}
+	if l.Kind == policy.Quota {
+		text += fmt.Sprintf(", %s left", l.Remaining)
+		if l.ResetsAt != nil {
+			text += " until " + table.Time(*l.ResetsAt)
+		}
+	}
+	return text
+}
+
+// ownTermsText names the terms that replace those of the key or the plan.
+func ownTermsText(l customers.License) string {
+	var own []string
+	if l.Source != record.Registry { // whose keys carry none
+		own = appendTerm(own, "entitlements", l.Own.Entitlements, func(codes []string) string { return cmp.Or(strings.Join(codes, ", "), "none") })
+		own = appendTerm(own, "expires", l.Own.ExpiresAt, strings.TrimSpace)
+	}
+	own = appendTerm(own, "quota", l.Own.Quota, strings.TrimSpace)
+	own = appendTerm(own, "rate", l.Own.Rate, strings.TrimSpace)
+	own = appendTerm(own, "concurrency", l.Own.Concurrency, func(n customers.Count) string { return string(n) })
+	own = appendTerm(own, "budget", l.Own.Budget, strings.TrimSpace)
+	own = appendTerm(own, "cycle-day", l.Own.CycleDay, strconv.Itoa)
+	return strings.Join(own, "; ")
+}
+
+func appendTerm[T any](terms []string, name string, term customers.Patch[T], text func(T) string) []string {
+	if term.Value == nil {
+		return terms
+	}
+	return append(terms, name+" "+text(*term.Value))
+}
+
+func keyText(k customers.Key) string {
+	text := k.ID
+	if k.Name != "" {
+		text += " (" + k.Name + ")"
+	}
+	text += ": " + keyState(k)
+	if k.LastUsedAt == nil {
+		return text + ", never used"
+	}
+	return text + ", last used " + optionalTime(k.LastUsedAt)
+}
+
+func keyState(k customers.Key) string {
+	switch {
+	case k.EndsAt == nil:
+		return string(k.State)
+	case k.State == record.Active:
+		return "active until " + optionalTime(k.EndsAt)
+	}
+	return "revoked at " + optionalTime(k.EndsAt)
+}
+
+func labelTexts(labels map[string]string) (texts []string) {
+	for _, name := range slices.Sorted(maps.Keys(labels)) {
+		texts = append(texts, name+"="+labels[name])
+	}
+	return texts
+}
+
+func optionalTime(t *time.Time) string { return timeCell(t, 0, time.RFC3339) }
+
+var licenseLayout = table.Layout[customers.License]{
+	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at"},
+	Cells: func(l customers.License) []string {
+		return []string{
+			l.ID, string(l.State), l.Source, l.Product, l.Plan, strings.Join(l.Entitlements, ","), optionalTime(l.ExpiresAt),
+			l.Email, l.Name, strings.Join(labelTexts(l.Labels), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
+		}
+	},
+}
+
+var licenseTextLayout = table.Layout[customers.License]{
+	Header: []string{"license_id", "state", "plan", "expires", "quota_used", "last_used", "email", "name"},
+	Cells: func(l customers.License) []string {
+		expires, _, _ := strings.Cut(expiryOrUnknown(l), "T")
+		return []string{
+			l.ID, string(l.State), cmp.Or(l.Plan, "-"), expires, cmp.Or(fullestQuota(l), "-"),
+			cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), "never"), cmp.Or(l.Email, "-"), l.Name,
+		}
+	},
+}
+
+// fullestQuota returns "" for a license that has none.
+func fullestQuota(l customers.License) (text string) {
+	fullest := -1.0
+	for _, limit := range l.Limits {
+		most, _ := limit.Limit.Float64() // the gateway writes only numbers
+		left, _ := limit.Remaining.Float64()
+		if share := 1 - left/max(most, 1); limit.Kind == policy.Quota && share > fullest {
+			fullest = share
+			text = fmt.Sprintf("%s of %s", limit.Used, limit.Limit)
+		}
+	}
+	return text
+}
