@@ -25,7 +25,9 @@ const (
 type Query struct {
 	// Find is a key, a key's id, or words that are each part of the id, the
 	// email address, the name or a label.
-	Find  string       `json:"find,omitempty"`
+	Find string `json:"find,omitempty"`
+	// Email is a whole address, in any case.
+	Email string       `json:"email,omitempty"`
 	State record.State `json:"state,omitempty"`
 	Plan  string       `json:"plan,omitempty"`
 	// Expiring is a span such as "30d", or a date, by which a license that is not yet expired will be.
@@ -66,6 +68,8 @@ func (s Service) List(ctx context.Context, q Query) (Page, error) {
 		return Page{}, invalid("cursor: give the last page's next_cursor as it came")
 	case q.Limit < 0 || q.Limit > MaxPage:
 		return Page{}, invalid("limit: a page has from 1 to %d licenses", MaxPage)
+	case q.Email != "" && !strings.Contains(q.Email, "@"):
+		return Page{}, invalid("email: give a whole address, such as name@example.com")
 	case q.State != "" && !slices.Contains(States, q.State):
 		return Page{}, invalid("state: choose active, expired, suspended or revoked")
 	}
@@ -153,7 +157,9 @@ type filter struct {
 	// only is set if the query's text is a key, or a key's id.
 	only  *record.Record
 	words []string
-	plan  string
+	// emailLine is how a summary's text must start.
+	emailLine string
+	plan      string
 	// A license must expire after now and by expiresBy, if that is not 0.
 	now, expiresBy int64
 	usedOver       float64
@@ -178,6 +184,9 @@ func (s Service) newFilter(ctx context.Context, q Query, now time.Time) (f *filt
 	if f.only == nil {
 		f.words = strings.Fields(record.Fold(strings.ToValidUTF8(find[:min(len(find), maxFind)], "")))
 	}
+	if q.Email != "" {
+		f.emailLine = record.Fold(strings.TrimSpace(q.Email)) + "\n"
+	}
 	if q.Expiring != "" {
 		by, err := when.Expiry(q.Expiring, now)
 		if err != nil {
@@ -197,6 +206,9 @@ func (s Service) newFilter(ctx context.Context, q Query, now time.Time) (f *filt
 }
 
 func (f *filter) passes(s *record.Summary) bool {
+	if !strings.HasPrefix(s.Text, f.emailLine) {
+		return false
+	}
 	for _, word := range f.words {
 		if !strings.Contains(s.Text, word) && !strings.Contains(s.ID, word) {
 			return false

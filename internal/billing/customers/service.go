@@ -25,6 +25,8 @@ type Service struct {
 	Gates []*gate.Gate
 	// Origin names the caller in the audit log. It must not be "".
 	Origin string
+	// ExactIDs is set for a program, whose ids are never short for longer ones.
+	ExactIDs bool
 }
 
 // An Error is a fault of the caller's. Its text quotes no key and no personal data.
@@ -77,6 +79,9 @@ func (s Service) wholeID(ctx context.Context, ref Ref) (string, error) {
 	}
 	if record.IsKeyID(id) {
 		return "", invalid("that is the id of a key; give its license's id, which a search of the list for the key's id shows")
+	}
+	if s.ExactIDs {
+		return revocation.Canonical(id), nil
 	}
 	ids := []string{id}
 	if err := s.Handle.CompleteIDs(ctx, ids, false); err != nil {
