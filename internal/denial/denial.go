@@ -88,6 +88,8 @@ type Denial struct {
 	Code Code
 	// Message says what to do. It never quotes the request.
 	Message string
+	// Private is the end of Message, if the vendor wrote that for one customer.
+	Private string
 	Status  int
 	// RetryAfter is zero where waiting does not help.
 	RetryAfter time.Duration
@@ -102,7 +104,8 @@ func New(code Code, message string) *Denial {
 	return &Denial{Code: code, Message: message, Status: statuses[code].http}
 }
 
-func (d *Denial) Error() string { return d.Message }
+// Error is the message as a log may have it, which cannot forget a customer.
+func (d *Denial) Error() string { return strings.TrimSuffix(d.Message, d.Private) }
 
 // Unavailable is the denial for when no trustworthy answer could be had.
 func Unavailable(what string, cause error) *Denial {

@@ -131,10 +131,8 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
 		return d.deny(sourceCheck, denial.ForKey(err))
 	}
-	if err := d.applyRecord(ctx); err != nil {
-		return d.deny(recordCheck, recordUnreadable(err))
-	}
-	d.verdict = d.checkRevokedOrExpired(d.License)
+	unreadable := d.applyRecord(ctx)
+	d.verdict = d.checkRevokedOrExpired(d.License, unreadable)
 	if d.Denial != nil {
 		return false
 	}
@@ -143,8 +141,9 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	return rules.Allowed || d.deny(rulesCheck, featureDisabled(rules.Unmet))
 }
 
-// checkRevokedOrExpired makes the checks that never rest on a source's cache.
-func (d *Decision) checkRevokedOrExpired(lic *verify.License) verdict {
+// checkRevokedOrExpired makes the checks that never rest on a source's cache. If
+// the record is unreadable, an expiry proves nothing, since the record may renew the license.
+func (d *Decision) checkRevokedOrExpired(lic *verify.License, unreadable error) verdict {
 	switch d.hub.Revoked.Status(lic.ID) {
 	case revocation.Active:
 	case revocation.Suspended:
@@ -160,11 +159,14 @@ func (d *Decision) checkRevokedOrExpired(lic *verify.License) verdict {
 	if denied := d.checkRecord(); denied != nil {
 		return verdict{denied, recordCheck}
 	}
-	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil {
+	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil && unreadable == nil {
 		return verdict{denial.ForKey(err), validityCheck}
 	}
 	if err := d.hub.RevocationsUnknown(); err != nil {
 		return verdict{denial.Unavailable("the list of revoked licenses has not been read yet", errors.Join(ErrStore, err)), revocationCheck}
+	}
+	if unreadable != nil {
+		return verdict{recordUnreadable(unreadable), recordCheck}
 	}
 	return verdict{}
 }

@@ -45,7 +45,7 @@ func (g *Gate) logObserved(what, licenseID string, d *denial.Denial) {
 	g.Hub.Metrics.WouldDeny.WithLabelValues(string(d.Code)).Inc()
 	if entry := g.ObserveLog.Check(zap.InfoLevel, what); entry != nil {
 		entry.Write(zap.String("license_id", licenseID), zap.String("license_would_deny", string(d.Code)),
-			zap.String("reason", d.Message), zap.Error(d.Cause))
+			zap.String("reason", d.Error()), zap.Error(d.Cause))
 	}
 }
 
@@ -82,7 +82,7 @@ func (g *Gate) recordDenial(s *RequestState, d *denial.Denial) {
 	g.Hub.Metrics.Decided(string(d.Code))
 	// Anyone can cause denials at will, so they are logged only at debug level.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
-		entry.Write(zap.Inline(s), zap.String("reason", d.Message), zap.Error(d.Cause))
+		entry.Write(zap.Inline(s), zap.String("reason", d.Error()), zap.Error(d.Cause))
 	}
 }
 

@@ -3,7 +3,6 @@ package gate
 import (
 	"context"
 	"errors"
-	"fmt"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
@@ -35,7 +34,10 @@ func (d *Decision) checkRecord() *denial.Denial {
 	case v.Suspension.Message == "":
 		return denial.ForKey(verify.ErrSuspended)
 	default:
-		return denial.New(denial.LicenseSuspended, fmt.Sprintf("%v: %s", verify.ErrSuspended, v.Suspension.Message))
+		private := ": " + v.Suspension.Message
+		suspended := denial.New(denial.LicenseSuspended, verify.ErrSuspended.Error()+private)
+		suspended.Private = private
+		return suspended
 	}
 	return nil
 }
@@ -71,10 +73,7 @@ func (g *Gate) noteDenial(s *RequestState, d *denial.Denial) {
 }
 
 func notedDenial(d *denial.Denial, keyID string) record.Denial {
-	message := d.Message
-	if d.Code == denial.LicenseSuspended { // the vendor's own words may name the customer
-		message = verify.ErrSuspended.Error()
-	}
+	message := d.Error()
 	return record.Denial{At: time.Now().UTC(), Code: string(d.Code), Message: message[:min(len(message), record.MaxText)], KeyID: keyID}
 }
 

@@ -81,7 +81,7 @@ func (s *RequestState) MarshalLogObject(enc zapcore.ObjectEncoder) error {
 	enc.AddString("license_decision", s.Decision())
 	if d := s.Observed; d != nil {
 		enc.AddString("license_would_deny", string(d.Code))
-		enc.AddString("license_would_deny_reason", d.Message)
+		enc.AddString("license_would_deny_reason", d.Error())
 	}
 	return nil
 }

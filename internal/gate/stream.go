@@ -120,7 +120,7 @@ func (s *stream) check(now time.Time) *denial.Denial {
 		wait = 2 * streams.SweepEvery
 	}
 	if now.Sub(s.unansweredSince) < wait {
-		return d.checkRevokedOrExpired(s.license).Denial
+		return d.checkRevokedOrExpired(s.license, nil).Denial
 	}
 	return d.Denial
 }
