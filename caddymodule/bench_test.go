@@ -19,6 +19,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/google/uuid"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -213,6 +214,15 @@ func BenchmarkCachedKey(b *testing.B) {
 			serveAll(b, provisioned(b, &Handler{Require: ownRoutes}), 1, benchKey(b, "pro"))
 		})
 	}
+	b.Run("registry", func(b *testing.B) {
+		h := provisioned(b, &Handler{Registry: []Registry{{Products: []string{"any"}}}, Require: []Requirement{pathRule("/api/*", "pro")}})
+		service := customers.Service{Handle: entered(b, h), Gates: h.app.gates, Origin: "benchmark"}
+		made, err := service.Create(b.Context(), customers.NewLicense{
+			Product: "demo", Terms: customers.Terms{Entitlements: customers.To([]string{"pro"}), ExpiresAt: customers.To("1d")},
+		})
+		benchCheck(b, err)
+		serveAll(b, h, 1, made.Key)
+	})
 	b.Run("keygen", func(b *testing.B) {
 		kg := keygentest.NewServer(b)
 		h := provisioned(b, &Handler{

@@ -41,6 +41,8 @@ func items(t *testing.T, s store.Backend) {
 	put(t, c, key, value)
 	put(t, s.Collection("a-b"), "other", "collection")
 	same(t, "the value", string(must(c.Get(ctx, key))), value)
+	same(t, "several values", must(c.GetAll(ctx, []string{"other", key, key})), [][]byte{nil, []byte(value), []byte(value)})
+	same(t, "values of no keys", len(must(c.GetAll(ctx, nil))), 0)
 
 	both := []store.Swap{{Key: "\x00", New: []byte("1")}, {Key: key, Old: []byte("stale")}}
 	same(t, "swapped with a stale value", must(c.CompareAndSwap(ctx, both...)), false)

@@ -48,5 +48,6 @@ func Looks(key string) bool {
 	if len(key) >= len(Prefix) && strings.EqualFold(key[:len(Prefix)], Prefix) {
 		return true
 	}
+	key = strings.Replace(key, "_", "", 1) // which may have changed places with the first of the rest
 	return len(key) >= bodySize && len(key) <= bodySize+len(Prefix)+2 && endsInBody(key)
 }

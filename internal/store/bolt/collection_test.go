@@ -59,3 +59,23 @@ func TestLostCollectionsAreDamage(t *testing.T) {
 		}
 	}
 }
+
+func TestEraseDeletedLeavesNoOldValueInTheFile(t *testing.T) {
+	dir, ctx := t.TempDir(), t.Context()
+	db := open(t, dir)
+	c, old := db.Local("a"), bytes.Repeat([]byte("to be forgotten "), 1000)
+	_, err := c.CompareAndSwap(ctx, store.Swap{Key: "kept", New: []byte("kept")}, store.Swap{Key: "gone", New: old})
+	check(t, err)
+	_, err = c.CompareAndSwap(ctx, store.Swap{Key: "gone", Old: old})
+	check(t, err)
+	if !bytes.Contains(fileIn(t, dir), old[:32]) {
+		t.Fatal("the value was gone before it was erased, so this shows nothing")
+	}
+	check(t, c.EraseDeleted())
+	kept, err := c.Get(ctx, "kept")
+	if bytes.Contains(fileIn(t, dir), old[:32]) || string(kept) != "kept" {
+		t.Errorf("want the deleted value gone and the other kept; got %q, %v", kept, err)
+	}
+	check(t, db.Close())
+	check(t, Check(filepath.Join(dir, FileName)))
+}

@@ -63,7 +63,7 @@ func TestFormat1(t *testing.T) {
 	check(t, c.PutRevocations(ctx, entries))
 	check(t, c.publish(ctx, event{Recalls: []string{someKey.String()}}))
 	_, lockErr := c.TryLock(ctx, name, time.Hour)
-	g, err := c.sendHeartbeat(ctx, r, heartbeat{node: "node", secretMAC: "print"})
+	g, err := c.sendHeartbeat(ctx, r, heartbeat{node: "node", secretMAC: "print", level: 1})
 	check(t, errors.Join(lockErr, err))
 
 	expires := map[string]bool{}
@@ -72,11 +72,13 @@ func TestFormat1(t *testing.T) {
 	}
 	same(t, "the keys, and whether each expires", expires, map[string]bool{
 		"tollgate:state:{fleet}": false, "tollgate:events:{fleet}": false, "tollgate:revocations:{fleet}": false, "tollgate:nodes:{fleet}": false,
-		"tollgate:usage:{lic}": false, "tollgate:past:{lic}": true, "tollgate:record:{" + hexName + "}": true, "tollgate:claim:{" + hexName + "}": true,
+		"tollgate:levels:{fleet}": false, // which older nodes ignore
+		"tollgate:usage:{lic}":    false, "tollgate:past:{lic}": true, "tollgate:record:{" + hexName + "}": true, "tollgate:claim:{" + hexName + "}": true,
 	})
 	for key, want := range map[string]map[string]string{
 		"tollgate:state:{fleet}":       {"format": "1", "generation": g.generation, "last": g.lastEvent},
 		"tollgate:revocations:{fleet}": {"gone": "010000000000000001admin", "back": "020000000000000000"},
+		"tollgate:levels:{fleet}":      {"node": "1"},
 		"tollgate:usage:{lic}":         {"default": "row"},
 		"tollgate:past:{lic}":          {"498000ddefault": "14", "498001hdefault": "15"},
 	} {

@@ -1,0 +1,98 @@
+package speed
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+)
+
+const registryBlock = "registry {\nproduct demo\n}"
+
+func (c *caddy) call(name string, body []byte) []byte {
+	reply := must(http.Post("http://"+c.admin+"/license/customers/"+name, "application/json", bytes.NewReader(body)))
+	defer reply.Body.Close()
+	text := must(io.ReadAll(reply.Body))
+	if reply.StatusCode != http.StatusOK {
+		c.b.Fatalf("%s: got %d %s", name, reply.StatusCode, text)
+	}
+	return text
+}
+
+// registryKeys returns what gives the key of a new license with each call.
+func (c *caddy) registryKeys() func() string {
+	var made []customers.NewKey
+	count := 0
+	return func() string {
+		if len(made) == 0 {
+			licenses := make([]customers.NewLicense, customers.MaxBatch)
+			for i := range licenses {
+				count++
+				licenses[i].Terms = customers.Terms{
+					Entitlements: customers.To([]string{"api", "export", "support"}), ExpiresAt: customers.To(fmt.Sprint(30+count%700, "d")),
+					Email: customers.To(fmt.Sprintf("billing@customer-%d.example.com", count)), Name: customers.To(fmt.Sprint("Customer ", count)),
+					Labels: customers.To(map[string]*string{"crm": new(fmt.Sprint("account-", count))}),
+				}
+			}
+			if err := json.Unmarshal(c.call("create_all", must(json.Marshal(customers.NewLicenses{Licenses: licenses}))), &made); err != nil {
+				c.b.Fatal(err)
+			}
+		}
+		key := made[0].Key
+		made = made[1:]
+		return key
+	}
+}
+
+// BenchmarkMillionRecords makes a million registry licenses, each with an email
+// address, a name and a label, and sends a request with each key.
+func BenchmarkMillionRecords(b *testing.B) {
+	gateway := startCaddy(b, startNginx(b), "", licensed(registryBlock))
+	began := time.Now()
+	all := listOf(b, 10*active, gateway.registryKeys())
+	fmt.Printf("\nmade in %.0f s\n", time.Since(began).Seconds())
+
+	var heap, resident float64
+	for filling := gateway.contender("filling", all, nil); filling.keys.next >= all.next; {
+		all.next = filling.keys.next
+		filling.load(10 * time.Second)
+		heap, resident = max(heap, gateway.liveHeap()), max(resident, gateway.resident())
+	}
+	size := must(os.Stat(filepath.Join(gateway.dir, "caddy", "tollgate", bolt.FileName))).Size()
+	fmt.Printf("live heap: at most %.0f MiB; resident: at most %.0f MiB; the store: %d MiB\n", heap, resident, size/mebibyte)
+
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
+		gateway.stop(signal)
+		began := time.Now()
+		gateway.start()
+		if status := gateway.status(http.DefaultClient, all.first); status != http.StatusOK {
+			b.Fatalf("got %d after a restart", status)
+		}
+		fmt.Printf("%s, then serving %.2f s after the start\n", signal, time.Since(began).Seconds())
+	}
+
+	for _, query := range []string{
+		``, `"count":true`, `"find":"customer-1.example"`, `"find":"nobody"`, `"find":"` + all.first + `"`,
+		`"state":"suspended"`, `"plan":"none"`, `"expiring":"7d"`, `"used_over":80`,
+	} {
+		var times []time.Duration
+		for range 5 {
+			began := time.Now()
+			gateway.call("list", []byte("{"+query+"}"))
+			times = append(times, time.Since(began))
+		}
+		slices.Sort(times)
+		fmt.Printf("list {%s}: %d ms in the median, %d at most\n", strings.Replace(query, all.first, "<a key>", 1), times[2].Milliseconds(), times[4].Milliseconds())
+	}
+}

@@ -1,0 +1,204 @@
+package record
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+var errCut = errors.New("cut off")
+
+// A link is one node's way to a fleet whose store is an embedded one. The
+// integration tests put Redis in its place.
+type link struct {
+	db     *bolt.DB
+	sealer *store.Sealer
+	cut    atomic.Bool
+	// loseReply makes the next swap fail after it has been made.
+	loseReply atomic.Bool
+}
+
+func (l *link) Collection(name string) store.Collection { return linked{l.db.Collection(name), l} }
+func (l *link) Sealer() *store.Sealer                   { return l.sealer }
+func (l *link) CheckNodes(context.Context) error        { return l.Err() }
+func (*link) AllowOnError() bool                        { return false }
+
+func (l *link) Err() error {
+	if l.cut.Load() {
+		return errCut
+	}
+	return nil
+}
+
+type linked struct {
+	store.Collection
+	link *link
+}
+
+func (c linked) Get(ctx context.Context, key string) ([]byte, error) {
+	if err := c.link.Err(); err != nil {
+		return nil, err
+	}
+	return c.Collection.Get(ctx, key)
+}
+
+func (c linked) List(ctx context.Context, after string, limit int) ([]store.Item, error) {
+	if err := c.link.Err(); err != nil {
+		return nil, err
+	}
+	return c.Collection.List(ctx, after, limit)
+}
+
+func (c linked) CompareAndSwap(ctx context.Context, swaps ...store.Swap) (bool, error) {
+	swapped, err := c.Collection.CompareAndSwap(ctx, swaps...)
+	if c.link.loseReply.Swap(false) {
+		return false, errCut
+	}
+	return swapped, err
+}
+
+func newLink(db *bolt.DB, secret string) *link {
+	return &link{db: db, sealer: store.NewSealer([]byte(secret), nil)}
+}
+
+func eventually(t *testing.T, what string, done func() bool) {
+	t.Helper()
+	for deadline := time.Now().Add(time.Minute); !done(); time.Sleep(5 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			t.Fatal("it never happened that " + what)
+		}
+	}
+}
+
+func (n *node) join(l *link) *node {
+	n.Join(l, true)
+	eventually(n.t, "the node is in sync", func() bool { return n.Status().InSync })
+	return n
+}
+
+func (n *node) stored(id string) *Record { return must(n.readLocal(n.t.Context(), id))[0] }
+
+func (n *node) count() (records int) {
+	check(n.t, n.EachID(func(string) { records++ }))
+	return records
+}
+
+func (n *node) viewError(id string) error {
+	_, err := n.View(n.t.Context(), nil, &verify.License{ID: id, Source: "keysat"}, []cache.Digest{{}})
+	return err
+}
+
+func TestNodesThatMeetKeepAllRecords(t *testing.T) {
+	const each = batchSize + 100
+	shared, a, b := openDB(t), newNode(t), newNode(t)
+	for i, n := range []*node{a, b} {
+		var edits []Edit
+		for j := range each {
+			id := fmt.Sprintf("%04d", 2*j+i)
+			edits = append(edits, creation(id, id))
+		}
+		check(t, n.update(edits...))
+		n.join(newLink(shared, "secret"))
+	}
+	eventually(t, "both have all", func() bool { return a.count() == 2*each && b.count() == 2*each })
+	late := newNode(t).join(newLink(shared, "secret"))
+	same(t, "records of a new node", late.count(), 2*each)
+	same(t, "changes that its first copy has reported", late.reported.Load(), 0)
+}
+
+func TestChangesOnSeveralNodesAtOnceAllHold(t *testing.T) {
+	shared := openDB(t)
+	var nodes []*node
+	var writers sync.WaitGroup
+	for i := range 3 {
+		n := newNode(t).join(newLink(shared, "secret"))
+		nodes = append(nodes, n)
+		writers.Go(func() {
+			for j := range 8 {
+				if err := n.update(edit("lic", func(r *Record) {
+					if r.Labels == nil {
+						r.Labels = map[string]string{}
+					}
+					r.Labels[fmt.Sprint(i, j)] = "set"
+				})); err != nil {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	writers.Wait()
+	for _, n := range nodes {
+		eventually(t, "a node has all labels", func() bool { return len(n.stored("lic").Labels) == 24 })
+	}
+}
+
+func TestChangeWhoseReplyIsLostStillArrives(t *testing.T) {
+	l := newLink(openDB(t), "secret")
+	n := newNode(t).join(l)
+	l.loseReply.Store(true)
+	if err := n.update(creation("lic", "key")); err == nil || errors.Is(err, ErrRefused) {
+		t.Errorf("got %v, want an error that leaves the outcome open", err)
+	}
+	eventually(t, "the node has the record", func() bool { return n.stored("lic") != nil })
+}
+
+func TestNodeThatIsCutOff(t *testing.T) {
+	shared := openDB(t)
+	other, l := newNode(t).join(newLink(shared, "secret")), newLink(shared, "secret")
+	check(t, other.update(edit("lic", func(r *Record) { r.Quota = "1 day" })))
+
+	n := newNode(t)
+	l.cut.Store(true)
+	n.Join(l, true)
+	fails(t, "a request before the first copy", n.viewError("lic"), errCut)
+	n.Join(l, false)
+	fails(t, "the same after a restart", n.viewError("lic"), errCut)
+	l.cut.Store(false)
+	eventually(t, "the node is in sync", func() bool { return n.Status().InSync })
+
+	l.cut.Store(true)
+	n.Join(l, false)
+	check(t, errors.Join(n.viewError("lic"), n.viewError("one with no record")))
+	fails(t, "a change", n.update(creation("new", "key")), ErrRefused)
+	check(t, other.update(edit("lic", func(r *Record) { r.Quota = "2 day" })))
+	l.cut.Store(false)
+	eventually(t, "the node has caught up", func() bool { return n.stored("lic").Quota == "2 day" })
+}
+
+func TestRecordUnderAnotherSecretIsNeitherServedNorReplaced(t *testing.T) {
+	shared := openDB(t)
+	check(t, newNode(t).join(newLink(shared, "secret")).update(edit("lic", func(r *Record) { r.Suspension = &Suspension{} })))
+	sealed := must(shared.Collection(Collection).Get(t.Context(), "id/lic"))
+
+	n := newNode(t).join(newLink(shared, "another"))
+	same(t, "unreadable", n.Status().Unreadable, 1)
+	fails(t, "a request", n.viewError("lic"), store.ErrOtherSecret)
+	check(t, n.viewError("one with no record"))
+	fails(t, "a change", n.update(edit("lic", func(r *Record) { r.Quota = "1 day" })), ErrRefused)
+	same(t, "left as it was", bytes.Equal(must(shared.Collection(Collection).Get(t.Context(), "id/lic")), sealed), true)
+}
+
+func TestAnyChangedByteOfASharedRecordShows(t *testing.T) {
+	sealer := store.NewSealer([]byte("secret"), nil)
+	value := sealShared(sealer, &Record{ID: "lic", Created: epoch, Product: "demo"})
+	same(t, "under another id", openShared(sealer, "other", value).unreadable, store.ErrForged)
+	for i := range value {
+		changed := bytes.Clone(value)
+		changed[i] ^= 1
+		for _, damaged := range [][]byte{changed, value[:i]} {
+			if c := openShared(sealer, "lic", damaged); c.plain != nil || c.unreadable == nil || c.foreign {
+				t.Fatalf("byte %d: got %+v, want a damaged value that may be replaced", i, c)
+			}
+		}
+	}
+}

@@ -1,0 +1,197 @@
+package record
+
+import (
+	"context"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"reflect"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func must[T any](value T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return value
+}
+
+func same[T any](t *testing.T, what string, got, want T) {
+	t.Helper()
+	if !reflect.DeepEqual(got, want) {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}
+
+func fails(t *testing.T, what string, got, want error) {
+	t.Helper()
+	if !errors.Is(got, want) {
+		t.Errorf("%s: got %v, want %v", what, got, want)
+	}
+}
+
+func openDB(t *testing.T) *bolt.DB {
+	db := must(bolt.Open(t.TempDir()))
+	t.Cleanup(func() { check(t, db.Close()) })
+	return db
+}
+
+// A node is a store, and a count of the changes that it has reported.
+type node struct {
+	*Store
+	t        *testing.T
+	reported atomic.Int64
+}
+
+func newNode(t *testing.T) *node {
+	db, n := openDB(t), &node{t: t}
+	n.Store = Open(Config{
+		Local: db.Local(Collection), Activity: db.Local(ActivityCollection), Log: zap.NewNop,
+		OnChange: func(changes []Change, _ string) {
+			for _, c := range changes {
+				if c.Any() {
+					n.reported.Add(1)
+				}
+			}
+		},
+	})
+	t.Cleanup(n.Close)
+	return n
+}
+
+func edit(id string, change func(*Record)) Edit {
+	return Edit{ID: id, Apply: func(r *Record) error {
+		change(r)
+		return nil
+	}}
+}
+
+func (n *node) update(edits ...Edit) error {
+	_, err := n.Update(n.t.Context(), "test", edits...)
+	return err
+}
+
+func (n *node) get(id string) *Record { return must(n.Get(n.t.Context(), id)) }
+
+func creation(id, key string) Edit {
+	hash := cache.Sum(key)
+	return edit(id, func(r *Record) {
+		r.MoveToRegistry("demo", epoch)
+		r.AddKey(Key{ID: KeyID(hash), SHA256: hex.EncodeToString(hash[:]), Created: epoch})
+	})
+}
+
+func TestBatchIsWholeOrNothing(t *testing.T) {
+	n := newNode(t)
+	check(t, n.update(creation("a", "key a")))
+	for what, c := range map[string]struct {
+		edit Edit
+		want error
+	}{
+		"a stored license's key":  {creation("c", "key a"), ErrKeyInUse},
+		"a key of the same batch": {creation("c", "key b"), ErrKeyInUse},
+		"a bad term":              {edit("c", func(r *Record) { r.Quota = "lots" }), ErrInvalid},
+		"an edit that fails":      {Edit{ID: "c", Apply: func(*Record) error { return context.Canceled }}, context.Canceled},
+	} {
+		fails(t, what, n.update(creation("b", "key b"), c.edit), c.want)
+		same(t, what+": the other license", n.get("b"), nil)
+	}
+	same(t, "changes reported", n.reported.Load(), 1)
+	same(t, "the key's license", must(n.ByKey(t.Context(), KeyID(cache.Sum("key a")), true)).ID, "a")
+}
+
+func TestBoundsOfARecord(t *testing.T) {
+	labels := map[string]string{}
+	for i := range MaxLabels + 1 {
+		labels[fmt.Sprint(i)] = ""
+	}
+	for want, change := range map[string]func(*Record){
+		"email: want one address":       func(r *Record) { r.Email = "Private <private@example.com>" },
+		"name: it has 256 bytes":        func(r *Record) { r.Name = strings.Repeat("x", MaxName+1) },
+		"name: want one line":           func(r *Record) { r.Name = "private\r\nX-Header: 1" },
+		"message: want one line":        func(r *Record) { r.Suspension = &Suspension{Message: "private\xff"} },
+		"labels: a license has at most": func(r *Record) { r.Labels = labels },
+		"labels: a label needs a name":  func(r *Record) { r.Labels = map[string]string{"a=private": ""} },
+		"entitlements: one of them":     func(r *Record) { r.Entitlements = &[]string{""} },
+		"cycle_day: want a day":         func(r *Record) { r.CycleDay = 32 },
+		"expires_at: want a time":       func(r *Record) { r.Expires = new(lastTime.Add(time.Second)) },
+		"rate: ":                        func(r *Record) { r.Rate = "10" },
+		"does not go with its id":       func(r *Record) { r.Keys = []Key{{ID: KeyID(cache.Sum("a")), SHA256: strings.Repeat("0", 64)}} },
+		"want each key id once":         func(r *Record) { r.Keys = []Key{{ID: KeyID(cache.Sum("a"))}, {ID: KeyID(cache.Sum("a"))}} },
+	} {
+		r := &Record{ID: "lic", Created: epoch}
+		check(t, r.Check())
+		change(r)
+		if err := r.Check(); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "private") {
+			t.Errorf("got %v, want an error that says %q and quotes nothing", err, want)
+		}
+	}
+}
+
+func TestViewLastsUntilItsRecordChanges(t *testing.T) {
+	n, slot := newNode(t), new(Slot)
+	issued := &verify.License{ID: "lic", Source: "keysat", Entitlements: verify.NewEntitlements("pro"), Limits: &verify.Limits{Quota: "1 day", Rate: "2 1s"}}
+	own, parent := cache.Sum("own"), cache.Sum("parent")
+	view := func() *View { return must(n.View(t.Context(), slot, issued, []cache.Digest{own, parent})) }
+	if v := view(); v.License != issued || n.Cached(slot, issued) != v || n.Cached(slot, new(*issued)) != nil {
+		t.Error("a view must be kept for the license that it was made for, and for no other")
+	}
+
+	check(t, n.update(edit("lic", func(r *Record) {
+		r.Quota = "9 day"
+		r.AddKey(Key{ID: KeyID(parent), Created: epoch}).End(epoch.Add(time.Hour), epoch)
+	})))
+	same(t, "the view after a change", n.Cached(slot, issued), nil)
+	v := view()
+	same(t, "the limits", *v.License.Limits, verify.Limits{Quota: "9 day", Rate: "2 1s"})
+	same(t, "the entitlements", v.License.Entitlements.String(), "pro")
+	same(t, "the issuer's own quota", issued.Limits.Quota, "1 day")
+	same(t, "revoked within the overlap", v.KeyRevoked(epoch.Add(time.Hour-time.Second)), false)
+	same(t, "revoked at its end", v.KeyRevoked(epoch.Add(time.Hour)), true)
+
+	check(t, n.update(edit("lic", func(r *Record) { r.Key(KeyID(parent)).End(epoch, epoch) })))
+	same(t, "revoked at once, on a node whose clock is behind", view().KeyRevoked(epoch.Add(-time.Minute)), true)
+}
+
+func TestRequestsAddABoundedNumberOfKeys(t *testing.T) {
+	n, issued := newNode(t), &verify.License{ID: "lic", Source: "biscuit"}
+	for i := range 3 * maxSeenKeys {
+		n.NoteUse(must(n.View(t.Context(), nil, issued, []cache.Digest{cache.Sum(fmt.Sprint(i)), cache.Sum("root")})), epoch)
+		if i%7 == 0 {
+			check(t, n.Flush(t.Context(), 1))
+		}
+	}
+	check(t, n.Flush(t.Context(), 1))
+	r := n.get("lic")
+	same(t, "keys", len(r.Keys), maxSeenKeys)
+	same(t, "times of last use", len(must(n.Activities(t.Context(), []string{"lic"}))[0].LastUsed), maxSeenKeys)
+	same(t, "managed", r.Managed(), false)
+}
+
+func TestListHasEachLicenseOnceNewestFirst(t *testing.T) {
+	n := newNode(t)
+	at := func(id string, minutes time.Duration) *Record {
+		return &Record{ID: id, Created: epoch.Add(minutes * time.Minute), Product: "demo"}
+	}
+	must(n.Import(t.Context(), "test", []*Record{at("a", 1), at("b", 2), at("c", 3)}))
+	must(n.Import(t.Context(), "test", []*Record{at("c", 0)}))
+	var ids []string
+	check(t, n.EachID(func(id string) { ids = append(ids, id) }))
+	same(t, "the list", ids, []string{"b", "a", "c"})
+}
