@@ -165,6 +165,16 @@ func TestWrongSecretIsLoudAndCanBeChanged(t *testing.T) {
 	start(t, sellingWithSecret(redis.URL, "secret the-new-one")).get("/", k.Key).passes()
 }
 
+func TestFleetWithNoSecretIsWarnedOnce(t *testing.T) {
+	t.Parallel()
+	g := start(t, sellingWithSecret(redistest.Start(t).URL, ""))
+	vendor{g}.create("")
+	vendor{g}.create("")
+	const warning = "sealed with the secret in this node's data directory"
+	nodes{g}.comeToSay(warning)
+	equal(t, "warnings", g.log.count(warning), 1)
+}
+
 func TestChangedSecretOfALoneGatewayLocksNobodyOut(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: ownKeys, app: "secret the-first"})

@@ -45,6 +45,8 @@ type current struct {
 	sealer  *store.Sealer
 	records *cache.Records
 	history time.Duration
+
+	warnOfOwnSecret func()
 }
 
 // open opens the embedded store, and starts the jobs that look after it.

@@ -6,6 +6,7 @@ import (
 	"math"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"go.uber.org/zap"
@@ -92,6 +93,9 @@ func (h *Handle) onRecords(changes []record.Change, origin string) {
 	if entries != nil {
 		h.audit.Record(entries...)
 	}
+	if origin != "" && h.fleet() != nil {
+		h.current.Load().warnOfOwnSecret()
+	}
 	for _, e := range events {
 		h.hub.events.emit(e)
 	}
@@ -167,4 +171,14 @@ func (e recordEvent) Describe() (string, map[string]any) {
 	}
 	data["changed"] = changed
 	return "license_changed", data
+}
+
+// ownSecretWarning returns what warns, once, that a fleet's records depend on a secret that only this node has.
+func ownSecretWarning(settings *Settings) func() {
+	return sync.OnceFunc(func() {
+		if settings.Secret == nil {
+			settings.Log.Warn("the customers in Redis are sealed with the secret in this node's data directory, so no other node can read them, " +
+				"and nor could this one after the loss of its disk; give the text of that file to all nodes as `secret`")
+		}
+	})
 }

@@ -77,6 +77,7 @@ func (c *Change) Apply() {
 	h.jobs.logger.Store(settings.Log)
 	previous := h.current.Swap(&current{
 		secret: c.secret, sealer: store.NewSealer(c.secret, settings.PreviousSecret), records: cache.NewRecords(h.db, c.secret), history: settings.History,
+		warnOfOwnSecret: ownSecretWarning(settings),
 	})
 	h.onSecret(previous.sealer)
 	hub.Memory.Resize(settings.CacheSize / cacheParts)

@@ -4,6 +4,8 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+
+	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 )
 
 // SubprotocolHeader lists a WebSocket's subprotocols. It is the only header of
@@ -49,11 +51,11 @@ func (f *found) takeSubprotocol(h http.Header) (sole string) {
 	return ""
 }
 
-// hasKeyPrefix knows the marker, a LIC1 key, and a signed Keygen key, whose slash
-// a subprotocol can hold only percent-encoded.
+// hasKeyPrefix knows the marker, a registry key, a LIC1 key, and a signed Keygen key,
+// whose slash a subprotocol can hold only percent-encoded.
 func hasKeyPrefix(offer string) bool {
 	lower := strings.ToLower(offer)
-	return strings.HasPrefix(offer, keyMarker) || strings.HasPrefix(lower, "lic1-") || strings.HasPrefix(lower, "key%2f")
+	return strings.HasPrefix(offer, keyMarker) || registry.WellFormed(offer) || strings.HasPrefix(lower, "lic1-") || strings.HasPrefix(lower, "key%2f")
 }
 
 // looksRandom tells a key from a protocol's name, which is short, has dots, or is

@@ -15,6 +15,7 @@ func TestSubprotocol(t *testing.T) {
 		offers, key, left, sole string
 		err                     error
 	}{
+		{offers: "CHAT_PROTOCOL_VERSION_2, tg_P61iEWInIgtkAjpecGynZqpW5q3xAwIN23iVvC", key: "tg_P61iEWInIgtkAjpecGynZqpW5q3xAwIN23iVvC", left: "CHAT_PROTOCOL_VERSION_2"},
 		{offers: "chat, LIC1-A-B", key: "LIC1-A-B", left: "chat"},
 		{offers: "lic1-a-b,chat,v2", key: "lic1-a-b", left: "chat, v2"},
 		{offers: "chat\n" + keygen + "\nv2", key: keygen, left: "chat, v2"},

@@ -202,6 +202,9 @@ func (s *Store) saveSightings(ctx context.Context, ids []string, taken map[strin
 	for i, id := range ids {
 		seen := taken[id]
 		next, _ := s.edited(records[i], Edit{ID: id, Apply: seen.apply}) // apply does not fail
+		if next != nil && next.Check() != nil {
+			next = nil // an issuer's id that no command could name, and that an import would refuse
+		}
 		if next != nil && (records[i] == nil || len(next.Keys) != len(records[i].Keys) || next.Stamps[issuedField] != records[i].Stamps[issuedField]) {
 			news.ids = append(news.ids, id)
 		}
