@@ -143,7 +143,7 @@ func (d *dryRun) handle(handler caddyhttp.MiddlewareHandler, where string, depth
 		}
 	}
 	switch name {
-	case "static_response", "error", "metrics", "license_console":
+	case "static_response", "error", "metrics", "license_console", "license_api":
 		return d.answeredBy(name)
 	case "rewrite", "vars", "map", "headers":
 		d.edit(handler, name)

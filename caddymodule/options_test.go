@@ -29,6 +29,7 @@ func TestEveryOptionHasACase(t *testing.T) {
 	requireFields(t, reflect.TypeFor[caddymodule.Handler](), handlers)
 	requireFields(t, reflect.TypeFor[caddymodule.Bridge](), handlers)
 	requireFields(t, reflect.TypeFor[caddymodule.Console](), handlers)
+	requireFields(t, reflect.TypeFor[caddymodule.API](), handlers)
 }
 
 // requireFields fails for each field of this module's types that none of values has.

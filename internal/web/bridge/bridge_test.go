@@ -9,7 +9,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"slices"
-	"strconv"
 	"strings"
 	"testing"
 	"testing/synctest"
@@ -19,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
+	"github.com/tollgate-gateway/tollgate/internal/util/openapitest"
 	"github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -95,82 +95,15 @@ func TestBodies(t *testing.T) {
 	}
 }
 
-// A node is any part of the OpenAPI file that describes a reply.
-type node struct {
-	Ref        string `json:"$ref"`
-	Type       json.RawMessage
-	Enum       []string
-	Required   []string
-	Properties map[string]node
-	Items      *node
-	AllOf      []node
-	Content    map[string]struct{ Schema node }
-}
-
-type document struct {
-	Paths      map[string]map[string]struct{ Responses map[string]node }
-	Components struct{ Responses, Schemas map[string]node }
-}
-
-func (d *document) follow(n node) node {
-	if name, ok := strings.CutPrefix(n.Ref, "#/components/schemas/"); ok {
-		return d.Components.Schemas[name]
-	} else if name, ok := strings.CutPrefix(n.Ref, "#/components/responses/"); ok {
-		return d.Components.Responses[name]
-	}
-	return n
-}
-
-// check is stricter than JSON Schema: an object has no member beyond those described.
-func (d *document) check(n node, raw json.RawMessage) (err error) {
-	n = d.follow(n)
-	for _, part := range n.AllOf {
-		err = errors.Join(err, d.check(part, raw))
-	}
-	kind, ok := map[byte]string{'{': "object", '[': "array", '"': "string", 't': "boolean", 'f': "boolean", 'n': "null"}[raw[0]]
-	if !ok {
-		kind = "integer"
-	}
-	if n.Type != nil && !strings.Contains(string(n.Type), kind) || n.Enum != nil && !slices.Contains(n.Enum, strings.Trim(string(raw), `"`)) {
-		return fmt.Errorf("%s is not %s %v", raw, n.Type, n.Enum)
-	}
-	var items []json.RawMessage
-	if json.Unmarshal(raw, &items) == nil {
-		for _, item := range items {
-			err = errors.Join(err, d.check(*n.Items, item))
-		}
-	}
-	var members map[string]json.RawMessage
-	if kind != "object" || json.Unmarshal(raw, &members) != nil {
-		return err
-	}
-	for _, name := range n.Required {
-		if members[name] == nil {
-			err = errors.Join(err, errors.New(name+" is missing"))
-		}
-	}
-	for name, value := range members {
-		if member, ok := n.Properties[name]; ok {
-			err = errors.Join(err, d.check(member, value))
-		} else if n.Required != nil {
-			err = errors.Join(err, errors.New(name+" is not described"))
-		}
-	}
-	return err
-}
-
 func TestOpenAPIIsTrue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		open, spent := newBridge(t, decider, 0), newBridge(t, decider, 1)
 		for range burstSeconds {
 			send(spent, "GET", "/v1/health", "")
 		}
-		var d document
-		if err := errors.Join(json.Unmarshal(send(open, "GET", specPath, "").Body.Bytes(), &d), d.check(node{Ref: "#/components/schemas/Request"}, []byte(about("k")))); err != nil {
+		d, err := openapitest.Parse(send(open, "GET", specPath, "").Body.Bytes())
+		if err := errors.Join(err, d.CheckRequest("POST /v1/validate-key", []byte(about("k")))); err != nil {
 			t.Fatal(err)
-		}
-		if len(d.Paths) != len(routes) {
-			t.Errorf("%d paths are described and %d served", len(d.Paths), len(routes))
 		}
 		for path, route := range routes {
 			m := route.method
@@ -182,20 +115,14 @@ func TestOpenAPIIsTrue(t *testing.T) {
 			for key := range decider {
 				replies = append(replies, send(open, m, path, about(key)))
 			}
-			described := d.Paths[path][strings.ToLower(m)].Responses
-			unseen := maps.Clone(described)
 			for _, w := range replies {
-				status := strconv.Itoa(w.Code)
-				delete(unseen, status)
-				if content, ok := d.follow(described[status]).Content[w.Header().Get("Content-Type")]; !ok {
-					t.Errorf("%s: %s is not described", path, status)
-				} else if err := d.check(content.Schema, w.Body.Bytes()); err != nil {
-					t.Errorf("%s: %s: %v", path, status, err)
+				if err := d.CheckReply(m+" "+path, w); err != nil {
+					t.Error(err)
 				}
 			}
-			for status := range unseen {
-				t.Errorf("%s: %s is described and never given", path, status)
-			}
+		}
+		if unseen := d.Unseen(); unseen != nil {
+			t.Errorf("described and never given: %q", unseen)
 		}
 	})
 }
