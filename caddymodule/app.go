@@ -43,6 +43,9 @@ type App struct {
 	// Takes revocations, and the order to stop, from a control plane.
 	ControlPlane *ControlPlane `json:"control_plane,omitempty"`
 
+	// Endpoints that get events as signed webhooks.
+	Notify []Notify `json:"notify,omitempty"`
+
 	hub *state.Hub
 	// gates has every license block and bridge profile, once all are provisioned.
 	gates []*gate.Gate
@@ -95,6 +98,9 @@ func (a *App) Provision(ctx caddy.Context) error {
 		if a.settings.Control, err = a.ControlPlane.provision(a); err != nil {
 			return fmt.Errorf("control_plane: %w", err)
 		}
+	}
+	if err := a.provisionNotify(); err != nil {
+		return err
 	}
 	dir, err := expand("data_dir", a.DataDir)
 	if err != nil {

@@ -65,6 +65,10 @@ type BridgeProfile struct {
 
 	// Profiles and handlers with one name share counters. Default: "default".
 	Meter string `json:"meter,omitempty"`
+
+	// The percents of a quota at which an event is raised: license_quota_spent at
+	// 100, and license_quota_warning at any other. Default: 80 and 100.
+	WarnAt []int `json:"warn_at,omitempty"`
 }
 
 // CaddyModule implements [caddy.Module].
@@ -107,6 +111,7 @@ func (b *Bridge) parseProfile(d *caddyfile.Dispenser) error {
 		}).Repeated(),
 		syntax.Option{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
 		syntax.Checked("meter <name>", &p.Meter, checkName),
+		warnAtOption(&p.WarnAt),
 	)...)
 	kinds := p.sourceKinds(&h)
 	for _, kind := range kinds {
@@ -134,7 +139,7 @@ func (b *Bridge) Provision(ctx caddy.Context) (err error) {
 	b.webhooks = map[string]http.Handler{}
 	for _, id := range slices.Sorted(maps.Keys(b.Profiles)) {
 		p := b.Profiles[id]
-		h := &Handler{Limits: p.Limits, Plans: p.Plans, Meter: p.Meter}
+		h := &Handler{Limits: p.Limits, Plans: p.Plans, Meter: p.Meter, WarnAt: p.WarnAt}
 		for _, kind := range p.sourceKinds(h) {
 			kind.fromProfile()
 		}

@@ -39,6 +39,7 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 			a.ControlPlane = new(ControlPlane)
 			return a.ControlPlane.parse(d)
 		}},
+		syntax.Option{Usage: "notify <url> <secret> [{ ... }]", Repeat: true, Parse: a.parseNotify},
 		syntax.Span("usage_history", &a.UsageHistory),
 		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
 			size, err := humanize.ParseBytes(args[0])
@@ -67,6 +68,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		matcherOption(helper, "cost [<matcher>] <units>", h.parseCost),
 		{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
 		syntax.Checked("meter <name>", &h.Meter, checkName),
+		warnAtOption(&h.WarnAt),
 		syntax.Checked("usage_endpoint <path>", &h.UsageEndpoint, checkPath),
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},

@@ -84,6 +84,9 @@ func TestDocsLoad(t *testing.T) {
 					if strings.HasSuffix(m[1], "PUBLIC_KEY") {
 						value = string(key)
 					}
+					if strings.HasPrefix(m[1], "NOTIFY_") {
+						value = "whsec_" + strings.Repeat("A", 32)
+					}
 					t.Setenv(m[1], value)
 				}
 				if language == "caddyfile" {

@@ -84,6 +84,10 @@ type Handler struct {
 	// Handlers with one name share counters. Default: "default".
 	Meter string `json:"meter,omitempty"`
 
+	// The percents of a quota at which an event is raised: license_quota_spent at
+	// 100, and license_quota_warning at any other. Default: 80 and 100.
+	WarnAt []int `json:"warn_at,omitempty"`
+
 	// A path at which a license's holder can read its usage, free of charge.
 	UsageEndpoint string `json:"usage_endpoint,omitempty"`
 

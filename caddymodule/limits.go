@@ -235,6 +235,9 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	if err := checkName(h.gate.Meter); err != nil {
 		return fmt.Errorf("meter: %w", err)
 	}
+	if h.gate.WarnAt, err = thresholds(h.WarnAt); err != nil {
+		return fmt.Errorf("warn_at: %w", err)
+	}
 	h.gate.UsagePath = h.UsageEndpoint
 	if h.UsageEndpoint != "" {
 		if err := checkPath(h.UsageEndpoint); err != nil {

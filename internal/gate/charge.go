@@ -48,11 +48,20 @@ func (c *Charge) Commit(units int64) {
 	if c.external != nil && c.external.committed {
 		c.notifyReporters()
 	}
-	// A quota's event is sent once in a period, so an observed quota must not take its place.
-	if units != 0 && c.limits.Thresholds != 0 && c.spec().enforced {
-		enforced := c.limits.Request
-		enforced.Limits = c.spec().enforcedLimits
-		c.decision.hub.QuotaLow(&enforced)
+	if warnAt := c.warnAt(); units != 0 && !warnAt.ReachedAt(c.limits.Levels.Highest).Empty() {
+		c.decision.hub.QuotaLow(&c.limits.Request, c.spec().enforcedLimits, warnAt)
+	}
+}
+
+// warnAt returns the thresholds of the enforcing blocks that c is for. An observed quota raises no event.
+func (c *Charge) warnAt() meter.Thresholds {
+	switch g := c.decision.gate; {
+	case c.merged != nil:
+		return c.merged.warnAt
+	case g.Observe:
+		return meter.Thresholds{}
+	default:
+		return g.WarnAt
 	}
 }
 
@@ -89,7 +98,9 @@ func (c *Charge) spec() chargeSpec {
 		return *c.merged
 	}
 	d := c.decision
-	return newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe)
+	spec := newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe)
+	spec.warnAt = c.warnAt()
+	return spec
 }
 
 // setRequest fills in the reservation on the block's meter, from the spec.

@@ -108,7 +108,7 @@ func (cs *Charges) reserveLimits(ctx context.Context, c *Charge) *denial.Denial 
 	c.setRequest()
 	over, denied := cs.reserve(ctx, d, &c.limits)
 	if over != nil && !d.gate.Observe {
-		d.hub.QuotaRefused(&c.limits.Request, over)
+		d.hub.QuotaRefused(&c.limits.Request, over, c.warnAt())
 	}
 	return denied
 }

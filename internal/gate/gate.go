@@ -22,6 +22,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
 	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -48,6 +49,8 @@ type Gate struct {
 	Reporters []issuer.Reporter
 	// Meter names the counters.
 	Meter string
+	// WarnAt has the percents of a quota at which an event is raised.
+	WarnAt meter.Thresholds
 	// Vault is set if the block or one of its plans has a sponsor or a budget.
 	Vault bool
 	// UsagePath is where a license's holder can read its usage, or "".

@@ -1,6 +1,9 @@
 package gate
 
-import "github.com/tollgate-gateway/tollgate/policy"
+import (
+	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
 
 // A chargeSpec is what one or more blocks ask of one license's counters on one meter.
 type chargeSpec struct {
@@ -11,6 +14,8 @@ type chargeSpec struct {
 	// blocks, enforcedLimits, may deny the request.
 	enforced       bool
 	enforcedLimits policy.Limits
+	// warnAt has the thresholds of those blocks.
+	warnAt meter.Thresholds
 }
 
 func newChargeSpec(limits policy.Limits, cost int64, enforced bool) chargeSpec {
@@ -25,6 +30,7 @@ func newChargeSpec(limits policy.Limits, cost int64, enforced bool) chargeSpec {
 func merge(earlier, later chargeSpec) chargeSpec {
 	both := chargeSpec{limits: earlier.limits.And(later.limits), enforced: earlier.enforced || later.enforced}
 	both.enforcedLimits = earlier.enforcedLimits.And(later.enforcedLimits)
+	both.warnAt = earlier.warnAt.With(later.warnAt)
 	switch {
 	case earlier.enforced == later.enforced:
 		both.cost = max(earlier.cost, later.cost)

@@ -23,27 +23,27 @@ func TestMerge(t *testing.T) {
 	for name, c := range map[string]struct{ a, b, want chargeSpec }{
 		"two enforcing blocks: both limits, the higher cost": {
 			newChargeSpec(limits(large), 2, enforce), newChargeSpec(limits(rate), 5, enforce),
-			chargeSpec{limits(large, rate), 5, true, limits(large, rate)},
+			chargeSpec{limits: limits(large, rate), cost: 5, enforced: true, enforcedLimits: limits(large, rate)},
 		},
 		"the stricter of two on one counter": {
 			newChargeSpec(limits(large), 1, enforce), newChargeSpec(limits(small), 1, enforce),
-			chargeSpec{limits(small), 1, true, limits(small)},
+			chargeSpec{limits: limits(small), cost: 1, enforced: true, enforcedLimits: limits(small)},
 		},
 		"an observer adds limits that cannot deny, and no cost": {
 			newChargeSpec(limits(large), 1, enforce), newChargeSpec(limits(small, rate), 9, observe),
-			chargeSpec{limits(small, rate), 1, true, limits(large)},
+			chargeSpec{limits: limits(small, rate), cost: 1, enforced: true, enforcedLimits: limits(large)},
 		},
 		"an observer does not lower a cost": {
 			newChargeSpec(nil, 3, enforce), newChargeSpec(nil, 0, observe),
-			chargeSpec{nil, 3, true, nil},
+			chargeSpec{limits: nil, cost: 3, enforced: true, enforcedLimits: nil},
 		},
 		"a free request stays free": {
 			newChargeSpec(nil, 0, enforce), newChargeSpec(limits(small), 1, observe),
-			chargeSpec{limits(small), 0, true, nil},
+			chargeSpec{limits: limits(small), cost: 0, enforced: true, enforcedLimits: nil},
 		},
 		"two observers enforce nothing": {
 			newChargeSpec(limits(small), 1, observe), newChargeSpec(limits(rate), 2, observe),
-			chargeSpec{limits(small, rate), 2, false, nil},
+			chargeSpec{limits: limits(small, rate), cost: 2, enforced: false, enforcedLimits: nil},
 		},
 	} {
 		sameLimits := func(a, b policy.Limits) bool {

@@ -26,8 +26,8 @@ type Request struct {
 	// Expires is the license's expiry in Unix seconds, if above zero. It is only
 	// kept for [Meter.Snapshots].
 	Expires int64
-	// Thresholds is set when the request is admitted.
-	Thresholds Thresholds
+	// Levels is set when the request is admitted.
+	Levels Levels
 }
 
 func (r *Request) need(l *policy.Limit) int64 {

@@ -1,25 +1,89 @@
 package meter
 
-import "github.com/tollgate-gateway/tollgate/policy"
+import (
+	"iter"
+	"math/bits"
 
-// Thresholds flag the periods whose quotas look nearly or wholly used. They are a hint,
-// since they count what is only reserved; [Meter.Status] has the usage.
-type Thresholds uint16
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
 
-// Low marks a quota with a fifth or less left.
-func Low(p policy.Period) Thresholds { return 1 << (2 * p) }
+// Spent is the threshold of a quota that has nothing left.
+const Spent = 100
 
-// Spent marks a quota with nothing left.
-func Spent(p policy.Period) Thresholds { return 2 << (2 * p) }
+// Thresholds is a set of percents of a quota, each from 1 to [Spent].
+type Thresholds struct{ low, high uint64 }
 
-// IsLow reports whether left is at most a fifth of l.
-func IsLow(l *policy.Limit, left int64) bool { return left <= l.Max/5 }
-
-func (m *Thresholds) update(l *policy.Limit, left int64) {
-	if IsLow(l, left) && l.Kind == policy.Quota {
-		*m |= Low(l.Period)
-		if left <= 0 {
-			*m |= Spent(l.Period)
+// ThresholdsOf returns the set of percents.
+func ThresholdsOf(percents ...int) (t Thresholds) {
+	for _, p := range percents {
+		if p < 64 {
+			t.low |= 1 << p
+		} else {
+			t.high |= 1 << (p - 64)
 		}
+	}
+	return t
+}
+
+// Empty reports whether t has no threshold.
+func (t Thresholds) Empty() bool { return t.low|t.high == 0 }
+
+// With returns the thresholds of both.
+func (t Thresholds) With(other Thresholds) Thresholds {
+	return Thresholds{t.low | other.low, t.high | other.high}
+}
+
+// Without returns the thresholds that other lacks.
+func (t Thresholds) Without(other Thresholds) Thresholds {
+	return Thresholds{t.low &^ other.low, t.high &^ other.high}
+}
+
+// ReachedAt returns the thresholds up to percent.
+func (t Thresholds) ReachedAt(percent uint8) Thresholds {
+	if percent < 64 {
+		return Thresholds{low: t.low & (2<<percent - 1)}
+	}
+	return Thresholds{t.low, t.high & (2<<(percent-64) - 1)}
+}
+
+// All yields the thresholds, lowest first.
+func (t Thresholds) All() iter.Seq[int] {
+	return func(yield func(int) bool) {
+		for i, word := range []uint64{t.low, t.high} {
+			for ; word != 0; word &= word - 1 {
+				if !yield(64*i + bits.TrailingZeros64(word)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// PercentUsed returns how much of limit is gone when left remains, rounded down.
+func PercentUsed(limit, left int64) uint8 {
+	switch {
+	case left <= 0:
+		return Spent
+	case left >= limit:
+		return 0
+	}
+	high, low := bits.Mul64(uint64(limit-left), 100) // a limit may be as large as 10^18
+	percent, _ := bits.Div64(high, low, uint64(limit))
+	return uint8(percent)
+}
+
+// Levels has the percent of each period's quota that looks used. It is a hint, since it
+// counts what is only reserved; [Meter.Status] has the usage.
+type Levels struct {
+	ByPeriod [ledger.Periods]uint8
+	Highest  uint8
+}
+
+func (v *Levels) update(l *policy.Limit, left int64) {
+	if l.Kind == policy.Quota {
+		percent := PercentUsed(l.Max, left)
+		v.ByPeriod[l.Period] = percent
+		v.Highest = max(v.Highest, percent)
 	}
 }

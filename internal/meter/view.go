@@ -146,7 +146,7 @@ func (v *localView) nearest(r *Request, now time.Time) LimitState {
 	for i := range r.Limits {
 		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
 			left := v.remaining(l, now)
-			r.Thresholds.update(l, left)
+			r.Levels.update(l, left)
 			if requests := left / max(r.need(l), 1); requests < fewest {
 				near, fewest, nearLeft = l, requests, left
 			}

@@ -68,6 +68,8 @@ type Change struct {
 	Suspension bool
 	// Relayed is set if it came through [Set.MergeRemote].
 	Relayed bool
+	// Since is the date of the entry that it replaces, or zero.
+	Since time.Time
 }
 
 // Watch has watcher called with each later change, once and in order. The set is
@@ -186,7 +188,7 @@ func (s *Set) mergeBatch(entries []Entry, relayed bool) (applied []Entry, err er
 		}
 		s.put(e)
 		applied = append(applied, e)
-		c := Change{Entry: e, Relayed: relayed}
+		c := Change{Entry: e, Relayed: relayed, Since: old.At}
 		c.ID, c.Suspension = strings.CutPrefix(e.ID, suspensionPrefix)
 		if s.watcher != nil && e.Revoked != old.Revoked && IsLicense(c.ID) {
 			changes = append(changes, c)

@@ -13,7 +13,7 @@ import (
 // AuditPath returns where the audit log is kept.
 func (h *Handle) AuditPath() string { return filepath.Join(h.hub.dir, audit.File) }
 
-// startAudit has each change of a revocation logged and emitted.
+// startAudit has each change of a revocation logged, emitted and queued.
 func (h *Handle) startAudit() {
 	h.audit = &audit.Recorder{Dir: h.hub.dir, Failed: func(err error) {
 		h.jobs.log().Error("the audit log cannot be written", zap.Error(err))
@@ -42,11 +42,18 @@ func (h *Handle) onRevocations(changes []revocation.Change) {
 		entries[i] = e
 	}
 	h.audit.Record(entries...)
+	var own []Event
 	for _, c := range changes {
-		if !c.Suspension {
-			h.hub.events.emit(revocationEvent(c))
+		if c.Suspension {
+			continue
+		}
+		var e Event = revocationEvent(c)
+		h.hub.events.emit(e)
+		if !c.Relayed {
+			own = append(own, e)
 		}
 	}
+	h.notifier().Queue(own...)
 }
 
 var (

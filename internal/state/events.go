@@ -1,6 +1,9 @@
 package state
 
 import (
+	"crypto/sha256"
+	"encoding/hex"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -8,22 +11,51 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+)
+
+// The names of the events.
+const (
+	Created      = "license_created"
+	Changed      = "license_changed"
+	Revoked      = "license_revoked"
+	Restored     = "license_restored"
+	QuotaWarning = "license_quota_warning"
+	QuotaSpent   = "license_quota_spent"
+	IssuerDown   = "license_issuer_down"
+	IssuerUp     = "license_issuer_up"
 )
 
 // An Event is something that a vendor may want to act on. It never holds a key.
 type Event interface {
 	// Describe returns the name and the data, in the form that Caddy takes.
 	Describe() (name string, data map[string]any)
+	// Mark is the same on each node that sees the event for itself. It is zero if only one does.
+	Mark() store.Mark
 }
+
+// markFor is how long a fleet remembers that it has queued an event.
+const markFor = 30 * 24 * time.Hour
 
 type revocationEvent revocation.Change
 
 func (e revocationEvent) Describe() (string, map[string]any) {
-	name := "license_restored"
+	name := Restored
 	if e.Revoked {
-		name = "license_revoked"
+		name = Revoked
 	}
 	return name, map[string]any{"license_id": e.ID, "origin": e.Origin, "at": e.At.UTC().Format(time.RFC3339), "relayed": e.Relayed}
+}
+
+// Mark ends a fixed time after the change, so a new node that reads a control plane's whole history repeats none of it.
+func (e revocationEvent) Mark() store.Mark {
+	key := fmt.Sprintf("revocation %q %t at %d", e.ID, e.Revoked, e.At.UnixMicro())
+	if e.Origin == control.Origin && e.Revoked && len(e.ID) == hex.EncodedLen(sha256.Size) {
+		// A control plane may list a token with no date, and each node then dates it by its own clock.
+		key = fmt.Sprintf("revocation %q after %d", e.ID, e.Since.UnixMicro())
+	}
+	return store.Mark{Key: key, Until: e.At.Add(markFor)}
 }
 
 type issuerEvent struct {
@@ -32,11 +64,17 @@ type issuerEvent struct {
 }
 
 func (e issuerEvent) Describe() (string, map[string]any) {
-	name := "license_issuer_up"
+	name := IssuerUp
 	if e.down {
-		name = "license_issuer_down"
+		name = IssuerDown
 	}
 	return name, map[string]any{"issuer": e.issuer}
+}
+
+// Mark is brief, since no node that restarts during an outage reports its end.
+func (e issuerEvent) Mark() store.Mark {
+	name, _ := e.Describe()
+	return store.Mark{Key: "issuer " + e.issuer, State: name, Until: time.Now().Add(time.Hour)}
 }
 
 // maxQueued leaves room for a list of 100,000 revocations.
@@ -53,6 +91,8 @@ type events struct {
 	lastDrop   time.Time
 	// down has the issuers that were last said to be down.
 	down map[string]bool
+	// deferred has the events that a job has yet to give the notifier.
+	deferred []Event
 }
 
 // Listen has events delivered to listener, one at a time, until stop. Of the
@@ -117,6 +157,17 @@ func (q *events) issuerHealth(issuer string) func(down bool) {
 		if q.down[issuer] != down {
 			q.down[issuer] = down
 			q.enqueue(issuerEvent{issuer, down})
+			if len(q.deferred) < maxQueued {
+				q.deferred = append(q.deferred, issuerEvent{issuer, down})
+			}
 		}
 	}
+}
+
+func (q *events) takeDeferred() []Event {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	taken := q.deferred
+	q.deferred = nil
+	return taken
 }

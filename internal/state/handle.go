@@ -37,14 +37,17 @@ type Handle struct {
 	quotas   quotaWatch
 	// announcing makes two copies of a webhook's delivery leave one notice.
 	announcing sync.Mutex
+	// stopNotifier ends the latest notifier's run, and waits for that. The hub's lock guards it.
+	stopNotifier func()
 }
 
 // current is what the settings in effect say.
 type current struct {
-	secret  []byte
-	sealer  *store.Sealer
-	records *cache.Records
-	history time.Duration
+	secret   []byte
+	sealer   *store.Sealer
+	records  *cache.Records
+	history  time.Duration
+	notifier Notifier
 
 	warnOfOwnSecret func()
 }
@@ -68,12 +71,13 @@ func open(hub *Hub) (*Handle, error) {
 		log.Error("the stored usage of some licenses is damaged, so those that have limits may get 503; restore a backup",
 			zap.String("data_dir", hub.dir), zap.Strings("license_and_meter", rows))
 	}
-	h.current.Store(new(current))
+	h.current.Store(&current{notifier: noNotifier{}})
 	h.backends.embedded = &backend{Backend: db, meter: meter.New(meter.Config{Store: db, Journal: db, Health: h.onWrite}), peers: noPeers{}}
 	h.backends.active.Store(h.backends.embedded)
 	h.startAudit()
 	h.openRecords()
 	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
+	h.jobs.every(time.Second/4, "queuing events", h.queueDeferred)
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)
 	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure

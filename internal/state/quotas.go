@@ -2,35 +2,13 @@ package state
 
 import (
 	"cmp"
-	"fmt"
 	"sync"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
-
-type quotaEvent struct {
-	name string
-	key  ledger.Key
-	meter.Status
-}
-
-func (e quotaEvent) Describe() (string, map[string]any) {
-	return e.name, map[string]any{
-		"license_id": e.key.License, "meter": e.key.Meter, "period": e.Period.String(),
-		"limit": e.Max, "used": e.Used, "resets_at": e.resetsAt(),
-	}
-}
-
-func (e quotaEvent) resetsAt() string {
-	if e.Reset.IsZero() {
-		return ""
-	}
-	return e.Reset.UTC().Format(time.RFC3339)
-}
 
 // maxWatched bounds each map of a quotaWatch. What is left out costs a later check.
 const maxWatched = 100_000
@@ -39,62 +17,93 @@ const maxWatched = 100_000
 // a job reads their usage.
 type quotaWatch struct {
 	mu      sync.RWMutex
-	pending map[ledger.Key]quotaCheck
+	pending map[watchedQuota]quotaCheck
 	// emitted has the thresholds that need no more checks within hour. No period ends sooner.
-	emitted map[ledger.Key]meter.Thresholds
+	emitted map[watchedQuota]meter.Thresholds
 	hour    ledger.Hour
 }
 
+// A watchedQuota includes the limit, so a new limit arms its thresholds again.
+type watchedQuota struct {
+	ledger.Key
+	limit            int64
+	period, cycleDay int32
+}
+
 type quotaCheck struct {
+	// Request has the one quota as its limits.
 	meter.Request
-	// refused is the cost of a request that a quota has refused, or 0.
+	// due has the thresholds that look reached.
+	due meter.Thresholds
+	// refused is the cost of a request that the quota has refused, or 0.
 	refused int64
 	retried bool
 }
 
-// QuotaLow is given a committed request that has crossed a threshold. It does no I/O.
-func (h *Handle) QuotaLow(r *meter.Request) { h.quotas.add(quotaCheck{Request: *r}) }
-
-// QuotaRefused is given a request that a limit has denied. It does no I/O.
-func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded) {
-	if over.Kind == policy.Quota && r.Cost <= over.Max {
-		s := quotaCheck{Request: *r, refused: r.Cost}
-		s.Thresholds = meter.Low(over.Period) | meter.Spent(over.Period)
-		h.quotas.add(s)
+// QuotaLow is given a committed request that may have reached one of warnAt, and the
+// limits that were enforced on it. It does no I/O.
+func (h *Handle) QuotaLow(r *meter.Request, limits policy.Limits, warnAt meter.Thresholds) {
+	for i := range limits {
+		if l := &limits[i]; l.Kind == policy.Quota {
+			h.quotas.note(r, limits[i:i+1], warnAt.ReachedAt(r.Levels.ByPeriod[l.Period]), 0)
+		}
 	}
 }
 
-func (w *quotaWatch) add(s quotaCheck) {
-	hour := ledger.HourOf(time.Now())
-	w.mu.RLock()
-	known := w.pending[s.Key].Thresholds
-	if w.hour == hour {
-		known |= w.emitted[s.Key]
+// QuotaRefused is given a request that a limit has denied. It does no I/O.
+func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded, warnAt meter.Thresholds) {
+	for i := range r.Limits {
+		if l := &r.Limits[i]; l.Kind == policy.Quota && *l == over.Limit && r.Cost <= l.Max {
+			h.quotas.note(r, r.Limits[i:i+1], warnAt, r.Cost)
+		}
 	}
-	w.mu.RUnlock()
-	if s.Thresholds&^known == 0 {
+}
+
+// note asks for a check of quota, which is one limit, unless each of due has had or will have one.
+func (w *quotaWatch) note(r *meter.Request, quota policy.Limits, due meter.Thresholds, refused int64) {
+	if due.Empty() || quota[0].Max == 0 {
 		return
 	}
+	key := watchedQuota{r.Key, quota[0].Max, int32(quota[0].Period), int32(r.CycleDay)}
+	hour := ledger.HourOf(time.Now())
+	w.mu.RLock()
+	if w.hour == hour {
+		due = due.Without(w.emitted[key])
+	}
+	known := due.Empty() || w.isPending(key, due, refused)
+	w.mu.RUnlock()
+	if !known {
+		check := quotaCheck{Request: *r, due: due, refused: refused}
+		check.Limits = quota
+		w.add(key, check)
+	}
+}
+
+func (w *quotaWatch) isPending(key watchedQuota, due meter.Thresholds, refused int64) bool {
+	check := w.pending[key]
+	return due.Without(check.due).Empty() && refused <= check.refused
+}
+
+func (w *quotaWatch) add(key watchedQuota, check quotaCheck) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.pending == nil {
-		w.pending = map[ledger.Key]quotaCheck{}
+		w.pending = map[watchedQuota]quotaCheck{}
 	}
-	if earlier, ok := w.pending[s.Key]; ok || len(w.pending) < maxWatched {
-		s.Limits = s.Limits.And(earlier.Limits)
-		s.Thresholds |= earlier.Thresholds
-		s.refused = max(s.refused, earlier.refused)
-		w.pending[s.Key] = s
+	if earlier, ok := w.pending[key]; ok || len(w.pending) < maxWatched {
+		check.due = check.due.With(earlier.due)
+		check.refused = max(check.refused, earlier.refused)
+		w.pending[key] = check
 	}
 }
 
-func (w *quotaWatch) remember(key ledger.Key, hour ledger.Hour, thresholds meter.Thresholds) {
+func (w *quotaWatch) remember(key watchedQuota, hour ledger.Hour, thresholds meter.Thresholds) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.emitted == nil || w.hour != hour || len(w.emitted) >= maxWatched {
-		w.emitted, w.hour = map[ledger.Key]meter.Thresholds{}, hour
+		w.emitted, w.hour = map[watchedQuota]meter.Thresholds{}, hour
 	}
-	w.emitted[key] |= thresholds
+	w.emitted[key] = w.emitted[key].With(thresholds)
 }
 
 func (h *Handle) checkQuotas() (err error) {
@@ -103,59 +112,40 @@ func (h *Handle) checkQuotas() (err error) {
 	pending := w.pending
 	w.pending = nil
 	w.mu.Unlock()
-	for key, s := range pending {
+	for key, check := range pending {
 		if h.jobs.ctx.Err() != nil {
 			return nil
 		}
 		hour := ledger.HourOf(time.Now())
-		emitted, checkErr := h.checkQuota(s)
+		emitted, checkErr := h.checkQuota(check)
 		w.remember(key, hour, emitted)
 		err = cmp.Or(err, checkErr)
-		if checkErr != nil || !s.retried { // another node's usage may be on its way
-			s.retried = true
-			w.add(s)
+		check.due = check.due.Without(emitted)
+		if !check.due.Empty() && (checkErr != nil || !check.retried) { // another node's usage may be on its way
+			check.retried = true
+			w.add(key, check)
 		}
 	}
 	return err
 }
 
-// checkQuota emits the events that are due for s, and returns the thresholds that
+// checkQuota emits the events that are due for check, and returns the thresholds that
 // have had theirs, now or earlier.
-func (h *Handle) checkQuota(s quotaCheck) (emitted meter.Thresholds, err error) {
-	statuses, _, err := h.Meter().Status(h.jobs.ctx, s.Request)
-	for _, status := range statuses {
-		if status.Kind != policy.Quota || status.Max == 0 {
-			continue
-		}
-		left := status.Max - status.Used - status.Lost
-		spent := left < max(s.refused, 1) && s.Thresholds&meter.Spent(status.Period) != 0
-		emit := func(name string, threshold meter.Thresholds) {
-			if emitErr := h.emitOnce(quotaEvent{name, s.Key, status}); emitErr != nil {
-				err = emitErr
-			} else {
-				emitted |= threshold
-			}
-		}
-		if spent || meter.IsLow(&status.Limit, left) {
-			emit("license_quota_warning", meter.Low(status.Period))
-		}
-		if spent {
-			emit("license_quota_spent", meter.Spent(status.Period))
-		}
+func (h *Handle) checkQuota(check quotaCheck) (emitted meter.Thresholds, err error) {
+	statuses, _, err := h.Meter().Status(h.jobs.ctx, check.Request)
+	if err != nil {
+		return emitted, err
 	}
-	return emitted, err
-}
-
-// emitOnce emits e unless the store, or the fleet's, remembers it for this period.
-func (h *Handle) emitOnce(e quotaEvent) error {
-	name := fmt.Sprintf("told1 %s %s %q %quntil %s", e.name, e.Period, e.key.License, e.key.Meter, e.resetsAt())
-	var ttl time.Duration // for ever
-	if !e.Reset.IsZero() {
-		ttl = time.Until(e.Reset) + time.Hour
+	status := statuses[0]
+	left := status.Max - status.Used - status.Lost
+	if left < check.refused {
+		left = 0
 	}
-	first, err := h.Backend().TryLock(h.jobs.ctx, cache.Sum(name), ttl)
-	if err == nil && first {
-		h.hub.events.emit(e)
+	for percent := range check.due.ReachedAt(meter.PercentUsed(status.Max, left)).All() {
+		if err := h.emitOnce(quotaEvent{check.Key, percent, status}); err != nil {
+			return emitted, err
+		}
+		emitted = emitted.With(meter.ThresholdsOf(percent))
 	}
-	return err
+	return emitted, nil
 }

@@ -99,6 +99,8 @@ func (h *Handle) onRecords(changes []record.Change, origin string) {
 	for _, e := range events {
 		h.hub.events.emit(e)
 	}
+	h.notifier().Queue(events...)
+	h.notifier().RecordsChanged(changes)
 }
 
 // auditEntries gives the values of terms, but only the names of other fields, since a log cannot forget.
@@ -157,10 +159,12 @@ type recordEvent struct {
 	at     time.Time
 }
 
+func (recordEvent) Mark() store.Mark { return store.Mark{} }
+
 func (e recordEvent) Describe() (string, map[string]any) {
 	data := map[string]any{"license_id": e.After.ID, "origin": e.origin, "at": e.at.UTC().Format(time.RFC3339)}
 	if e.Created() {
-		return "license_created", data
+		return Created, data
 	}
 	changed := []string{}
 	for _, field := range e.Fields() {
@@ -170,7 +174,7 @@ func (e recordEvent) Describe() (string, map[string]any) {
 		changed = append(changed, "keys")
 	}
 	data["changed"] = changed
-	return "license_changed", data
+	return Changed, data
 }
 
 // ownSecretWarning returns what warns, once, that a fleet's records depend on a secret that only this node has.

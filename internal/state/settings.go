@@ -24,7 +24,9 @@ type Settings struct {
 	Redis *Redis
 	// Control is nil for a gateway with no control plane.
 	Control *control.ClientConfig
-	Log     *zap.Logger
+	// Notifier, if set, is called as the settings take effect. It must not use the handle yet.
+	Notifier func(*Handle) Notifier
+	Log      *zap.Logger
 }
 
 // A Change is settings that are ready to be put into effect.
@@ -75,15 +77,16 @@ func (c *Change) Apply() {
 	defer hub.mu.Unlock()
 	starting := hub.ready.Load() == nil
 	h.jobs.logger.Store(settings.Log)
+	var notifier Notifier = noNotifier{}
+	if settings.Notifier != nil {
+		notifier = settings.Notifier(h)
+	}
 	previous := h.current.Swap(&current{
 		secret: c.secret, sealer: store.NewSealer(c.secret, settings.PreviousSecret), records: cache.NewRecords(h.db, c.secret), history: settings.History,
-		warnOfOwnSecret: ownSecretWarning(settings),
+		warnOfOwnSecret: ownSecretWarning(settings), notifier: notifier,
 	})
 	h.onSecret(previous.sealer)
 	hub.Memory.Resize(settings.CacheSize / cacheParts)
-	if settings.Control == nil || c.control != nil {
-		h.setControlPlane(c.control, starting)
-	}
 	if starting {
 		// A backup must have its store's id, or moving both would count twice. A
 		// disk that refuses the write is reported by those that matter more.
@@ -94,6 +97,11 @@ func (c *Change) Apply() {
 	if h.UsesRedis() && !usedRedis {
 		h.jobs.Go(h.warnOfUnmigrated)
 	}
+	// This follows the switch, so that what a control plane says is queued where the fleet can tell repeats.
+	if settings.Control == nil || c.control != nil {
+		h.setControlPlane(c.control, starting)
+	}
+	h.runNotifier()
 	h.Meter().SetCapacity(settings.CacheSize / cacheParts / accountSize)
 	if starting {
 		hub.ready.Store(h)

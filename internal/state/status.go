@@ -89,6 +89,7 @@ func (h *Handle) Status() Status {
 		Cache:          CacheStatus{Bytes: memory.Bytes(), Hits: memory.Positive.Hits(), Misses: memory.Positive.Misses()},
 		Store:          StoreStatus{Dir: h.hub.dir, Up: true},
 		Redis:          h.peers().status(),
+		Outboxes:       h.notifier().Status(),
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
 	if err := h.health.failure(); err != nil {

@@ -74,7 +74,7 @@ func Update(ctx context.Context, c Collection, change func(values [][]byte) erro
 	return ctx.Err()
 }
 
-// ErrFull is the error of an [Outbox] or a [Set] that is at its limit.
+// ErrFull is the error of a [Set] that is at its limit.
 var ErrFull = errors.New("the limit is reached")
 
 // valueFormat is the first byte of what an [Outbox] or a [Set] stores. JSON follows.
@@ -82,7 +82,7 @@ const valueFormat = 1
 
 // A value is of a type whose encoding cannot fail.
 type value interface {
-	int | Message | map[string]int64
+	int | outboxHead | Message | Mark | map[string]int64
 }
 
 func encode[V value](v V) []byte {

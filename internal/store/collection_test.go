@@ -145,74 +145,6 @@ type clock struct{ now time.Time }
 func (c *clock) Now() time.Time         { return c.now }
 func (c *clock) add(span time.Duration) { c.now = c.now.Add(span) }
 
-func newOutbox(s store.Backend, limit int) (store.Outbox, *clock) {
-	c := &clock{time.Unix(1e9, 0)}
-	return store.Outbox{
-		Collection: s.Collection("outbox"), Now: c.Now, Limit: limit, Lease: time.Hour,
-		Backoff: func(attempts int) time.Duration { return time.Duration(attempts) * time.Minute },
-	}, c
-}
-
-// pass answers each delivery with result, and returns them.
-func pass(t *testing.T, o store.Outbox, result error) (sent []string) {
-	check(t, o.Deliver(t.Context(), func(_ context.Context, m store.Message) error {
-		sent = append(sent, fmt.Sprintf("%s %s %d", m.ID, m.Body, m.Attempts))
-		return result
-	}))
-	return sent
-}
-
-func outbox(t *testing.T, s store.Backend) {
-	o, clock := newOutbox(s, 2)
-	ctx, down := t.Context(), errors.New("down")
-	check(t, errors.Join(o.Add(ctx, "b", []byte("two")), o.Add(ctx, "a", []byte("one")), o.Add(ctx, "a", []byte("repeat"))))
-	same(t, "past the limit", o.Add(ctx, "c", nil), store.ErrFull)
-	same(t, "the first pass", pass(t, o, down), []string{"a one 1", "b two 1"})
-	same(t, "within the backoff", pass(t, o, nil), nil)
-	same(t, "waiting", must(o.Len(ctx)), 2)
-	clock.add(time.Minute)
-	same(t, "after the backoff", pass(t, o, nil), []string{"a one 2", "b two 2"})
-	clock.add(24 * time.Hour)
-	same(t, "once delivered", pass(t, o, nil), nil)
-	same(t, "left", must(o.Len(ctx)), 0)
-}
-
-// To other nodes, one that hangs in a delivery is the same as one that has died.
-func outboxAfterCrash(t *testing.T, s store.Backend) {
-	o, clock := newOutbox(s, 1)
-	check(t, o.Add(t.Context(), "a", []byte("one")))
-	check(t, o.Deliver(t.Context(), func(context.Context, store.Message) error {
-		same(t, "within the lease", pass(t, o, nil), nil)
-		clock.add(o.Lease)
-		same(t, "after the lease", pass(t, o, nil), []string{"a one 2"})
-		return errors.New("too late")
-	}))
-	clock.add(24 * time.Hour)
-	same(t, "after the late failure", pass(t, o, nil), nil)
-}
-
-func sharedOutbox(t *testing.T, s store.Backend) {
-	const messages = 110 // more than a page
-	o, _ := newOutbox(s, messages)
-	same(t, "added", count(4, func(node int) bool {
-		for i := range messages {
-			if o.Add(t.Context(), strconv.Itoa((i+30*node)%messages), nil) != nil {
-				return false
-			}
-		}
-		return true
-	}), 4)
-	var sent sync.Map
-	same(t, "passes", count(4, func(int) bool {
-		return o.Deliver(t.Context(), func(_ context.Context, m store.Message) error {
-			_, twice := sent.LoadOrStore(m.ID, nil)
-			same(t, "sent twice", twice, false)
-			return nil
-		}) == nil
-	}), 4)
-	same(t, "left", must(o.Len(t.Context())), 0)
-}
-
 func set(t *testing.T, s store.Backend) {
 	clock, ctx := &clock{time.Unix(1e9, 0).UTC()}, t.Context()
 	seats := store.Set{Collection: s.Collection("seats"), Key: "lic", Now: clock.Now}
@@ -263,14 +195,9 @@ func contendedSet(t *testing.T, s store.Backend) {
 }
 
 func newerValues(t *testing.T, s store.Backend) {
-	o, clock := newOutbox(s, 2)
-	check(t, o.Add(t.Context(), "b", []byte("x")))
-	same(t, "format 1", must(o.Collection.List(t.Context(), "", 3)), []store.Item{
-		{Key: "count", Value: []byte("\x011")}, {Key: "message/b", Value: []byte("\x01" + `{"body":"eA==","attempts":0,"due":0}`)},
-	})
-	put(t, o.Collection, "message/a", "\x02{}")
-	deliverErr := o.Deliver(t.Context(), func(context.Context, store.Message) error { return nil })
-	_, addErr := store.Set{Collection: o.Collection, Key: "message/a", Now: clock.Now}.Add(t.Context(), "m", time.Time{}, 1)
-	same(t, "refused", deliverErr != nil && addErr != nil, true)
-	same(t, "what is left", must(o.Collection.List(t.Context(), "count", 3)), []store.Item{{Key: "message/a", Value: []byte("\x02{}")}})
+	c := s.Collection("seats")
+	put(t, c, "lic", "\x02{}")
+	_, err := store.Set{Collection: c, Key: "lic", Now: time.Now}.Add(t.Context(), "m", time.Time{}, 1)
+	same(t, "refused", err != nil, true)
+	same(t, "what is left", must(c.List(t.Context(), "", 3)), []store.Item{{Key: "lic", Value: []byte("\x02{}")}})
 }

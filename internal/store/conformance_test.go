@@ -57,6 +57,7 @@ func conform(t *testing.T, empty func(*testing.T) store.Backend) {
 		"scan": scan, "contention": contention, "cache entries": cacheEntries, "locks": locks, "revocations": revocations,
 		"items": items, "pages": pages, "concurrent updates": concurrentUpdates, "watch": watch, "a slow watcher": slowWatcher,
 		"outbox": outbox, "an outbox after a crash": outboxAfterCrash, "a shared outbox": sharedOutbox,
+		"an outbox's pause": outboxPause, "an outbox's marks": outboxMarks, "a pruned outbox": prunedOutbox, "an outbox's format": outboxFormat,
 		"a watch on a closed backend": watchAfterClose,
 		"set":                         set, "odd members": oddMembers, "a contended set": contendedSet, "newer values": newerValues,
 	} {

@@ -1,107 +1,260 @@
 package store
 
 import (
-	"cmp"
 	"context"
+	"fmt"
+	"strconv"
+	"strings"
 	"time"
 )
 
-// An Outbox keeps messages in a collection of its own until they are delivered.
-// Delivery is at least once, so a receiver must drop repeats by their ID.
+// An Outbox keeps the messages for one receiver until they are delivered, in a
+// collection that holds only outboxes. Any number of nodes may add to it, and one at
+// a time delivers; see [Outbox.Claim]. Delivery is at least once.
 type Outbox struct {
 	Collection Collection
-	Now        func() time.Time
+	// Name has only hexadecimal digits.
+	Name string
+	Now  func() time.Time
 	// Limit is the most messages that may wait.
 	Limit int
-	// Lease is how long a node has a message to itself, and so how long a crash
-	// delays it. A delivery gets half, which leaves the rest for clock skew.
-	Lease time.Duration
-	// Backoff returns the wait after the given number of failed attempts.
-	Backoff func(attempts int) time.Duration
+}
+
+// The keys of an outbox. Each number is in 16 hexadecimal digits, and each time in Unix microseconds.
+//
+//	head/<name>                        its head
+//	<name>/message/<serial><queued>    a message, which never changes
+//	<name>/due/<due><serial><queued>   that message's failed attempts; a new one is due at 0
+//	<name>/mark/<key>                  a mark
+const (
+	headPrefix  = "head/"
+	messagePart = "/message/"
+	duePart     = "/due/"
+	markPart    = "/mark/"
+	numberSize  = 16
+)
+
+type outboxHead struct {
+	Waiting int `json:"waiting"`
+	Dropped int `json:"dropped"`
+	// Serial is that of the latest message.
+	Serial int64 `json:"serial"`
+	// Leased is when the present claim ends, and Pruned when expired marks were last removed.
+	Leased time.Time `json:"leased_until,omitzero"`
+	Pruned time.Time `json:"pruned_at,omitzero"`
+	Pause
+}
+
+// A Pause holds back all of an outbox's messages.
+type Pause struct {
+	// Failures counts those since the last delivery.
+	Failures int       `json:"failures,omitempty"`
+	Until    time.Time `json:"paused_until,omitzero"`
+	// Disabled lasts until [Outbox.Resume].
+	Disabled bool `json:"disabled,omitempty"`
 }
 
 // A Message is one entry of an [Outbox].
 type Message struct {
-	ID   string `json:"-"`
 	Body []byte `json:"body"`
-	// Attempts counts the deliveries that have begun.
-	Attempts int `json:"attempts"`
-	// Due is the Unix microseconds before which no delivery may begin.
-	Due int64 `json:"due"`
+	// Mark is optional.
+	Mark Mark `json:"-"`
 }
 
-// The count sorts before every message, so a listing can start after it.
-const countKey, messagePrefix = "count", "message/"
-
-// Add stores a message, unless one with that id is waiting. It may fail with [ErrFull].
-func (o Outbox) Add(ctx context.Context, id string, body []byte) error {
-	return o.put(ctx, id, encode(Message{Body: body}))
+// A Mark makes one message of those that several nodes add, also after that one is
+// delivered. It is stored in the same step as its message, so no crash parts the two.
+type Mark struct {
+	Key string `json:"-"`
+	// State is optional. A message is a repeat only if the last with its Key had the same.
+	State string    `json:"state,omitempty"`
+	Until time.Time `json:"until"`
 }
 
-// put adds a message, or with a nil value removes it, and keeps the count exact.
-func (o Outbox) put(ctx context.Context, id string, value []byte) error {
-	return Update(ctx, o.Collection, func(values [][]byte) error {
-		var count int
-		err := decode(values[0], &count)
-		switch {
-		case err != nil, (values[1] == nil) == (value == nil):
-			return err
-		case value == nil:
-			count--
-		case count >= o.Limit:
-			return ErrFull
-		default:
-			count++
+func (o Outbox) headKey() string { return headPrefix + o.Name }
+
+func number(n int64) string { return fmt.Sprintf("%016x", max(n, 0)) }
+
+// timeAt reads the time that text starts with. One that is damaged is long ago.
+func timeAt(text string) time.Time {
+	micros, _ := strconv.ParseInt(text[:min(len(text), numberSize)], 16, 64)
+	return time.UnixMicro(micros).UTC()
+}
+
+// queuedAt reads the time that a message's key ends with.
+func queuedAt(key string) time.Time { return timeAt(key[max(len(key)-numberSize, 0):]) }
+
+// Add stores messages in one step, in order, other than repeats. Those past the
+// limit are dropped, and counted.
+func (o Outbox) Add(ctx context.Context, messages ...Message) (dropped int, err error) {
+	keys := []string{o.headKey()}
+	for _, m := range messages {
+		if m.Mark.Key != "" {
+			keys = append(keys, o.Name+markPart+m.Mark.Key)
 		}
-		values[0], values[1] = encode(count), value
+	}
+	err = o.change(ctx, keys, func(c *outboxChange) error {
+		now := o.Now()
+		dropped = 0
+		for _, m := range messages {
+			if m.Mark.Key != "" {
+				key := o.Name + markPart + m.Mark.Key
+				if isRepeat(c.get(key), m.Mark, now) {
+					continue
+				}
+				m.Mark.Until = m.Mark.Until.UTC().Truncate(time.Second)
+				c.set(key, encode(m.Mark))
+			}
+			if c.head.Waiting >= o.Limit {
+				dropped++
+				continue
+			}
+			c.head.Waiting++
+			c.head.Serial++
+			id := number(c.head.Serial) + number(now.UnixMicro())
+			c.set(o.Name+messagePart+id, encode(m))
+			c.set(o.Name+duePart+number(0)+id, encode(0))
+		}
+		c.head.Dropped += dropped
 		return nil
-	}, countKey, messagePrefix+id)
+	})
+	return dropped, err
 }
 
-// Len returns the number of messages that wait or are in flight.
-func (o Outbox) Len(ctx context.Context) (count int, err error) {
-	value, err := o.Collection.Get(ctx, countKey)
-	if err == nil {
-		err = decode(value, &count)
+// isRepeat takes a mark that cannot be read for none, since a repeat does less harm than a loss.
+func isRepeat(stored []byte, mark Mark, now time.Time) bool {
+	var last Mark
+	return decode(stored, &last) == nil && last.Until.After(now) && last.State == mark.State
+}
+
+// Repeats reports for each of marks whether [Outbox.Add] would leave its message out.
+func (o Outbox) Repeats(ctx context.Context, marks []Mark) ([]bool, error) {
+	keys := make([]string, len(marks))
+	for i, m := range marks {
+		keys[i] = o.Name + markPart + m.Key
 	}
-	return count, err
+	values, err := o.Collection.GetAll(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	repeats, now := make([]bool, len(marks)), o.Now()
+	for i, m := range marks {
+		repeats[i] = isRepeat(values[i], m, now)
+	}
+	return repeats, nil
 }
 
-// Deliver makes one pass, in the order of the ids, and calls send with each message
-// that is due. Any number of nodes may do so at once. A message is removed when send
-// returns nil, which is also how to give up on it. The error is the store's first,
-// and does not end the pass, so that one unreadable message holds up no other.
-func (o Outbox) Deliver(ctx context.Context, send func(context.Context, Message) error) (failure error) {
-	for after := countKey; ; {
-		items, err := o.Collection.List(ctx, after, 100)
-		if err != nil || len(items) == 0 {
-			return cmp.Or(failure, err)
-		}
+// OutboxStats describes an [Outbox].
+type OutboxStats struct {
+	// Waiting includes the messages in flight. Dropped counts all that ever were.
+	Waiting, Dropped int
+	// Oldest is when the first of those that wait was added.
+	Oldest   time.Time
+	Disabled bool
+}
+
+// Stats reads at most two items.
+func (o Outbox) Stats(ctx context.Context) (OutboxStats, error) {
+	head, err := o.head(ctx)
+	stats := OutboxStats{Waiting: head.Waiting, Dropped: head.Dropped, Disabled: head.Disabled}
+	if err != nil || head.Waiting == 0 {
+		return stats, err
+	}
+	first, err := o.list(ctx, o.Name+messagePart, "", 1)
+	if len(first) > 0 {
+		stats.Oldest = queuedAt(first[0].Key)
+	}
+	return stats, err
+}
+
+// Outboxes returns the names of those that c has ever held.
+func Outboxes(ctx context.Context, c Collection) (names []string, err error) {
+	err = Outbox{Collection: c}.pages(ctx, headPrefix, "", func(items []Item) error {
 		for _, item := range items {
-			failure = cmp.Or(failure, o.deliver(ctx, item, send))
-			after = item.Key
+			names = append(names, strings.TrimPrefix(item.Key, headPrefix))
 		}
-	}
+		return nil
+	})
+	return names, err
 }
 
-func (o Outbox) deliver(ctx context.Context, item Item, send func(context.Context, Message) error) error {
-	m := Message{ID: item.Key[min(len(messagePrefix), len(item.Key)):]}
-	if err := cmp.Or(ctx.Err(), decode(item.Value, &m)); err != nil || m.Due > o.Now().UnixMicro() {
-		return err
+func (o Outbox) head(ctx context.Context) (head outboxHead, err error) {
+	value, err := o.Collection.Get(ctx, o.headKey())
+	if err == nil {
+		err = decode(value, &head)
 	}
-	sending, cancel := context.WithTimeout(ctx, o.Lease/2)
-	defer cancel()
-	m.Attempts++
-	m.Due = o.Now().Add(o.Lease).UnixMicro()
-	leased := encode(m)
-	if won, err := o.Collection.CompareAndSwap(ctx, Swap{item.Key, item.Value, leased}); !won {
-		return err
+	return head, err
+}
+
+// list returns up to limit items whose keys have prefix and follow prefix+after.
+func (o Outbox) list(ctx context.Context, prefix, after string, limit int) ([]Item, error) {
+	items, err := o.Collection.List(ctx, prefix+after, limit)
+	for i, item := range items {
+		if !strings.HasPrefix(item.Key, prefix) {
+			return items[:i], err
+		}
 	}
-	ctx = context.WithoutCancel(ctx) // an outcome that a shutdown drops would cause a repeat
-	if send(sending, m) == nil {
-		return o.put(ctx, m.ID, nil)
+	return items, err
+}
+
+// OutboxPage is the most messages for one call to a store, which serves nothing else meanwhile.
+const OutboxPage = 500
+
+// pages visits all that list would return.
+func (o Outbox) pages(ctx context.Context, prefix, after string, visit func([]Item) error) error {
+	for ctx.Err() == nil {
+		items, err := o.list(ctx, prefix, after, OutboxPage)
+		if err != nil || len(items) == 0 {
+			return err
+		}
+		if err := visit(items); err != nil || len(items) < OutboxPage {
+			return err
+		}
+		after = items[len(items)-1].Key[len(prefix):]
 	}
-	m.Due = o.Now().Add(o.Backoff(m.Attempts)).UnixMicro()
-	_, err := o.Collection.CompareAndSwap(ctx, Swap{item.Key, leased, encode(m)})
-	return err
+	return ctx.Err()
+}
+
+// An outboxChange is one attempt at an atomic change. A key that was not read must hold nothing.
+type outboxChange struct {
+	head          outboxHead
+	read, written map[string][]byte
+}
+
+func (c *outboxChange) get(key string) []byte {
+	if value, ok := c.written[key]; ok {
+		return value
+	}
+	return c.read[key]
+}
+
+func (c *outboxChange) set(key string, value []byte) { c.written[key] = value }
+
+// change is [Update] for an edit that works out new keys from the head, which is the first of keys.
+func (o Outbox) change(ctx context.Context, keys []string, edit func(*outboxChange) error) error {
+	for ctx.Err() == nil {
+		values, err := o.Collection.GetAll(ctx, keys)
+		if err != nil {
+			return err
+		}
+		c := outboxChange{read: map[string][]byte{}, written: map[string][]byte{}}
+		for i, key := range keys {
+			c.read[key] = values[i]
+		}
+		if err := decode(values[0], &c.head); err != nil {
+			return err
+		}
+		before := c.head
+		if err := edit(&c); err != nil || c.head == before && len(c.written) == 0 {
+			return err
+		}
+		c.set(keys[0], encode(c.head))
+		swaps := make([]Swap, 0, len(c.written))
+		for key, value := range c.written {
+			swaps = append(swaps, Swap{key, c.read[key], value})
+		}
+		if swapped, err := o.Collection.CompareAndSwap(ctx, swaps...); swapped || err != nil {
+			return err
+		}
+	}
+	return ctx.Err()
 }

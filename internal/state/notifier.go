@@ -1,0 +1,62 @@
+package state
+
+import (
+	"context"
+
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// A Notifier delivers events to the vendor. Each configuration has its own.
+type Notifier interface {
+	// Queue returns once events are stored, or counted as dropped. No request may call it.
+	Queue(events ...Event)
+	// TryQueue is Queue for a caller that tries again after an error.
+	TryQueue(events ...Event) error
+	// RecordsChanged is given each change to a record, whoever made it. It does no I/O.
+	RecordsChanged(changes []record.Change)
+	// Run delivers until ctx ends. It is called once the last notifier's Run has returned.
+	Run(ctx context.Context)
+	// Status calls no server.
+	Status() []OutboxStatus
+}
+
+// noNotifier is for settings that have none, and for the time before the first.
+type noNotifier struct{}
+
+func (noNotifier) Queue(...Event)                 {}
+func (noNotifier) TryQueue(...Event) error        { return nil }
+func (noNotifier) RecordsChanged([]record.Change) {}
+func (noNotifier) Run(context.Context)            {}
+func (noNotifier) Status() []OutboxStatus         { return nil }
+
+func (h *Handle) notifier() Notifier { return h.current.Load().notifier }
+
+// Embedded returns this node's own store, whichever backend is in use.
+func (h *Handle) Embedded() store.Backend { return h.db }
+
+// runNotifier runs the notifier in effect, in place of the last. It needs the hub's lock.
+func (h *Handle) runNotifier() {
+	notifier, stopLast := h.notifier(), h.stopNotifier
+	ctx, cancel := context.WithCancel(h.jobs.ctx)
+	done := make(chan struct{})
+	h.stopNotifier = func() {
+		cancel()
+		<-done
+	}
+	h.jobs.Go(func() {
+		defer close(done)
+		if stopLast != nil {
+			stopLast()
+		}
+		notifier.Run(ctx)
+	})
+}
+
+// queueDeferred queues the events that were raised where nothing may wait for a store.
+func (h *Handle) queueDeferred() error {
+	if events := h.hub.events.takeDeferred(); events != nil {
+		h.notifier().Queue(events...)
+	}
+	return nil
+}
