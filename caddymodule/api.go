@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"net/http"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
@@ -57,7 +58,7 @@ func parseAPI(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error) 
 
 // Provision implements [caddy.Provisioner].
 func (a *API) Provision(ctx caddy.Context) error {
-	config := api.Config{Token: a.Token, ReadToken: a.ReadToken, Throttle: wrongTokens, Log: ctx.Logger()}
+	config := api.Config{Token: a.Token, ReadToken: a.ReadToken, Throttle: wrongTokens, Log: ctx.Logger(), Now: time.Now}
 	if err := expandAll(field{"token", &config.Token}, field{"read_token", &config.ReadToken}); err != nil {
 		return err
 	}

@@ -4,7 +4,6 @@
 package api
 
 import (
-	"cmp"
 	_ "embed" // the OpenAPI file
 	"errors"
 	"fmt"
@@ -34,8 +33,9 @@ type Config struct {
 	// Token may do everything. ReadToken may only read, and may be "".
 	Token, ReadToken string
 	Throttle         *bearer.Throttle
-	// Log may be nil.
-	Log *zap.Logger
+	Log              *zap.Logger
+	// Now tells when an idempotency key is forgotten.
+	Now func() time.Time
 }
 
 // An API is safe for concurrent use.
@@ -46,6 +46,7 @@ type API struct {
 	// writer is the token that may change things.
 	writer bearer.Token
 	log    *zap.Logger
+	now    func() time.Time
 }
 
 // New checks config.
@@ -64,7 +65,7 @@ func New(config Config) (*API, error) {
 		return nil, errors.New("read_token: it is the same as token, so its holder could change licenses; make another")
 	}
 	guard := bearer.NewGuard(config.Throttle, "license API", writer, reader)
-	return &API{hub: config.Hub, gates: config.Gates, guard: guard, writer: writer, log: cmp.Or(config.Log, zap.NewNop())}, nil
+	return &API{hub: config.Hub, gates: config.Gates, guard: guard, writer: writer, log: config.Log, now: config.Now}, nil
 }
 
 // Serve answers r, whatever its path. client is the client's IP address.
@@ -117,7 +118,7 @@ func (a *API) answer(w http.ResponseWriter, r *http.Request, client string) (sta
 		body, err = route.run(r.Context(), c)
 		return route.status, body, err
 	}
-	body, replayed, err := newAttempt(c, a.writer, a.log).once(r.Context())
+	body, replayed, err := a.newAttempt(c).once(r.Context())
 	if replayed {
 		w.Header().Set(replayedHeader, "true")
 	}

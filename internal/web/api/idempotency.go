@@ -19,7 +19,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/store"
-	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
 
 // Two things make a request with an idempotency key happen once.
@@ -79,15 +78,16 @@ type attempt struct {
 }
 
 // newAttempt also gives c its seed.
-func newAttempt(c *call, token bearer.Token, log *zap.Logger) *attempt {
+func (a *API) newAttempt(c *call) *attempt {
 	secret, backend := c.service.Handle.Secret(), c.service.Handle.Backend()
-	name := mac(secret, "name", string(token[:]), c.idempotencyKey)
+	name := mac(secret, "name", string(a.writer[:]), c.idempotencyKey)
 	request := mac(secret, "request", string(name[:]), c.route.method, c.route.path, c.id, c.query.Encode(), canonical(c.body))
 	c.seed = mac(secret, "seed", string(request[:]))
 	const hashSize = 15
+	set := strconv.Itoa(int(binary.BigEndian.Uint16(name[hashSize:]) % sets))
 	return &attempt{
-		call: c, log: log, locks: backend, lock: name,
-		done:        store.Set{Collection: backend.Collection(collection), Key: strconv.Itoa(int(binary.BigEndian.Uint16(name[hashSize:]) % sets)), Now: time.Now},
+		call: c, log: a.log, locks: backend, lock: name,
+		done:        store.Set{Collection: backend.Collection(collection), Key: set, Now: a.now},
 		keyHash:     base64.RawURLEncoding.EncodeToString(name[:hashSize]),
 		requestHash: base64.RawURLEncoding.EncodeToString(request[:hashSize]),
 	}
@@ -157,7 +157,7 @@ func (a *attempt) try(ctx context.Context) (body []byte, replayed bool, err erro
 		return nil, false, err
 	}
 	// The set had room before the change, which now has to be remembered.
-	if _, err := a.done.Add(ctx, a.keyHash+a.requestHash, time.Now().Add(rememberFor), math.MaxInt); err != nil {
+	if _, err := a.done.Add(ctx, a.keyHash+a.requestHash, a.done.Now().Add(rememberFor), math.MaxInt); err != nil {
 		a.log.Warn("a request has succeeded, but its idempotency key cannot be stored; a repeat makes no second license or key, "+
 			"but would make any other change again", zap.Error(err))
 	}
