@@ -1,6 +1,7 @@
 package bolt
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -11,6 +12,7 @@ import (
 	"strings"
 
 	"go.etcd.io/bbolt"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 )
@@ -96,7 +98,9 @@ func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (result checkResult
 	if result.version == 1 {
 		err = checkFormat1(tx)
 	} else {
-		err = checkTables(tx, result.damaged)
+		collections := checkCollections(tx)
+		defer func() { err = cmp.Or(collections.Wait(), err) }()
+		err = checkTables(tx, baseTables, result.damaged)
 	}
 	if err == nil {
 		result.addUnreadableRows(tx)
@@ -104,11 +108,19 @@ func checkUsable(file io.ReaderAt, size int64, tx *bbolt.Tx) (result checkResult
 	return result, err
 }
 
-func checkTables(tx *bbolt.Tx, damaged damageSet) error {
-	names := baseTables
+// checkCollections runs beside the other checks, since the customers can be most
+// of the file. A transaction that only reads has no state but atomic counters.
+func checkCollections(tx *bbolt.Tx) *errgroup.Group {
+	var group errgroup.Group
 	if hasCollections(tx) {
-		names = append(slices.Clip(names), collectionsTable)
+		group.Go(func() error {
+			return recoverFaults(func() error { return checkTables(tx, []tableName{collectionsTable}, nil) })
+		})
 	}
+	return &group
+}
+
+func checkTables(tx *bbolt.Tx, names []tableName, damaged damageSet) error {
 	for _, name := range names {
 		t, err := openTable(tx, name, nil)
 		if err == nil {

@@ -2,11 +2,15 @@ package bolt
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/binary"
 	"errors"
 	"fmt"
 	"hash/fnv"
 	"io"
+	"sync/atomic"
+
+	"golang.org/x/sync/errgroup"
 )
 
 // bbolt trusts its pages. On a damaged one it can loop for ever, hand out a page
@@ -70,7 +74,7 @@ func checkPages(file io.ReaderAt, size int64) error {
 	if header.pageSize < fileHeaderSize || header.pages > uint64(size/header.pageSize) {
 		return errors.New("the file is cut short")
 	}
-	w := pageWalk{file: file, header: header, taken: make([]bool, header.pages)}
+	w := pageWalk{file: file, header: header, taken: make([]atomic.Bool, header.pages)}
 	if err := w.freelist(); err != nil {
 		return err
 	}
@@ -80,7 +84,7 @@ func checkPages(file io.ReaderAt, size int64) error {
 type pageWalk struct {
 	file   io.ReaderAt
 	header fileHeader
-	taken  []bool
+	taken  []atomic.Bool
 	// buffers has one for each depth of the tree.
 	buffers [maxTreeDepth][]byte
 }
@@ -91,11 +95,7 @@ type keyRange struct{ from, to []byte }
 func errPage(id uint64) error { return fmt.Errorf("page %d cannot be read", id) }
 
 func (w *pageWalk) take(id uint64) bool {
-	if id < 2 || id >= w.header.pages || w.taken[id] {
-		return false
-	}
-	w.taken[id] = true
-	return true
+	return id >= 2 && id < w.header.pages && !w.taken[id].Swap(true)
 }
 
 // read returns a page with its overflow, until the next read at that depth.
@@ -186,8 +186,26 @@ func elementAt(page []byte, kind uint16, i int) (e element) {
 	return e
 }
 
+// The branches down to forkDepth, which are a bucket's top two, each have forkWidth
+// of their children checked at once. That uses all cores, and keeps a cold disk busy.
+const forkDepth, forkWidth = 2, 4
+
 // node checks page, which is page id or a small bucket inside it.
 func (w *pageWalk) node(id uint64, page []byte, within keyRange, depth int) error {
+	if depth > forkDepth {
+		return w.elements(id, page, within, depth, w.tree)
+	}
+	var children errgroup.Group
+	children.SetLimit(forkWidth)
+	err := w.elements(id, page, within, depth, func(id uint64, within keyRange, depth int) error {
+		fork := &pageWalk{file: w.file, header: w.header, taken: w.taken}
+		children.Go(func() error { return fork.tree(id, within, depth) })
+		return nil
+	})
+	return cmp.Or(children.Wait(), err)
+}
+
+func (w *pageWalk) elements(id uint64, page []byte, within keyRange, depth int, child func(uint64, keyRange, int) error) error {
 	if len(page) < pageHeaderSize || depth >= maxTreeDepth {
 		return errPage(id)
 	}
@@ -206,7 +224,7 @@ func (w *pageWalk) node(id uint64, page []byte, within keyRange, depth int) erro
 		var err error
 		switch {
 		case kind == branchPage:
-			err = w.tree(e.child, keyRange{e.key, next}, depth+1)
+			err = child(e.child, keyRange{e.key, next}, depth+1)
 		case e.isBucket:
 			err = w.bucket(id, e.value, depth+1)
 		}
