@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"runtime"
 	"strconv"
@@ -98,9 +99,10 @@ func BenchmarkFleetLicense(b *testing.B) {
 		do()
 		b.ReportMetric(float64(server.Commands()-before)/licenses, "commands/"+name)
 	}
-	size := func(b *testing.B, server *redistest.Server) float64 {
+	const rows, records, activity = "*-*", "tollgate:i*1:{licenses}", "tollgate:i*1:{activity}"
+	size := func(b *testing.B, server *redistest.Server, pattern string) float64 {
 		pipe, ctx := server.Client.Pipeline(), context.Background()
-		for _, key := range server.Client.Keys(ctx, "*-*").Val() {
+		for _, key := range server.Client.Keys(ctx, pattern).Val() {
 			pipe.MemoryUsage(ctx, key, 0)
 		}
 		replies, err := pipe.Exec(ctx)
@@ -125,25 +127,30 @@ func BenchmarkFleetLicense(b *testing.B) {
 					})
 				}
 				clients.Wait()
-				benchCheck(b, entered(b, h).Meter().Flush(nil))
+				benchCheck(b, errors.Join(entered(b, h).Meter().Flush(nil), entered(b, h).Records.Flush(b.Context(), licenses)))
+				for last := int64(0); server.Commands()-last > 20; time.Sleep(100 * time.Millisecond) { // records follow in the background
+					last = server.Commands()
+				}
 			}
 			for node := 1; node <= 10; node++ {
 				switch h = limitedOn(b, server, 1e6, 1e4); node {
 				case 1:
 					step(b, server, "first-request", visit)
 					step(b, server, "later-request", visit)
-					b.ReportMetric(size(b, server), "B/1-node")
+					b.ReportMetric(size(b, server, rows), "B/1-node")
+					b.ReportMetric(size(b, server, records), "B/record")
+					b.ReportMetric(size(b, server, activity), "B/last-use")
 				case 2:
 					step(b, server, "other-node", visit)
 				default:
 					visit()
 				}
 			}
-			current := size(b, server)
+			current := size(b, server, rows)
 			b.ReportMetric(current, "B/10-nodes")
 			for _, days := range []int{30, 400} {
 				addDays(b, entered(b, h).Ledger(), days)
-				b.ReportMetric(size(b, server)-current, fmt.Sprintf("B/%d-days", days))
+				b.ReportMetric(size(b, server, rows)-current, fmt.Sprintf("B/%d-days", days))
 			}
 			b.ReportMetric(0, "ns/op")
 		})

@@ -30,21 +30,25 @@ func (c Collection) EraseDeleted() (err error) {
 }
 
 func (db *DB) zeroFreePages(tx *bbolt.Tx) error {
-	size := int64(db.bolt.Info().PageSize)
+	w, err := newPageWalk(db.file, tx.Size())
+	if err != nil {
+		return err
+	}
+	free, err := w.freelist()
+	if err != nil {
+		return err
+	}
+	size := w.header.pageSize
 	page, zeros := make([]byte, size), make([]byte, size)
-	for id := int64(2); id*size < tx.Size(); id++ {
-		info, err := tx.Page(int(id))
-		if err != nil {
-			return err
+	for _, id := range free {
+		if info, err := tx.Page(int(id)); err != nil || info == nil || info.Type != "free" { // the list on disk has no checksum
+			return errPage(id)
 		}
-		if info.Type != "free" {
-			continue
-		}
-		if _, err := db.file.ReadAt(page, id*size); err != nil {
+		if _, err := db.file.ReadAt(page, int64(id)*size); err != nil {
 			return err
 		}
 		if !bytes.Equal(page, zeros) {
-			if _, err := db.file.WriteAt(zeros, id*size); err != nil {
+			if _, err := db.file.WriteAt(zeros, int64(id)*size); err != nil {
 				return err
 			}
 		}

@@ -60,25 +60,33 @@ func readFileHeader(file io.ReaderAt, offset int64) (fileHeader, error) {
 // checkPages makes sure that each page in use is whole, in order, and in one
 // place only. size is the file's.
 func checkPages(file io.ReaderAt, size int64) error {
-	header, err := readFileHeader(file, 0)
+	w, err := newPageWalk(file, size)
 	if err != nil {
 		return err
 	}
+	if _, err := w.freelist(); err != nil {
+		return err
+	}
+	return w.tree(w.header.root, keyRange{}, 0)
+}
+
+// newPageWalk starts from the latest commit.
+func newPageWalk(file io.ReaderAt, size int64) (*pageWalk, error) {
+	header, err := readFileHeader(file, 0)
+	if err != nil {
+		return nil, err
+	}
 	other, err := readFileHeader(file, header.pageSize)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if other.tx > header.tx {
 		header = other
 	}
 	if header.pageSize < fileHeaderSize || header.pages > uint64(size/header.pageSize) {
-		return errors.New("the file is cut short")
+		return nil, errors.New("the file is cut short")
 	}
-	w := pageWalk{file: file, header: header, taken: make([]atomic.Bool, header.pages)}
-	if err := w.freelist(); err != nil {
-		return err
-	}
-	return w.tree(header.root, keyRange{}, 0)
+	return &pageWalk{file: file, header: header, taken: make([]atomic.Bool, header.pages)}, nil
 }
 
 type pageWalk struct {
@@ -128,25 +136,27 @@ func (w *pageWalk) read(id uint64, depth int) ([]byte, error) {
 	return page, err
 }
 
-func (w *pageWalk) freelist() error {
+// freelist returns the pages that the latest commit does not use.
+func (w *pageWalk) freelist() (free []uint64, err error) {
 	id := w.header.freelist
 	page, err := w.read(id, 0)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	count, items := uint64(native.Uint16(page[10:])), page[pageHeaderSize:]
 	if count == longFreelist {
 		count, items = native.Uint64(items), items[8:]
 	}
 	if native.Uint16(page[8:]) != freelistPage || count > uint64(len(items)/8) {
-		return errPage(id)
+		return nil, errPage(id)
 	}
 	for i := range count {
-		if !w.take(native.Uint64(items[8*i:])) {
-			return errPage(id)
+		free = append(free, native.Uint64(items[8*i:]))
+		if !w.take(free[i]) {
+			return nil, errPage(id)
 		}
 	}
-	return nil
+	return free, nil
 }
 
 func (w *pageWalk) tree(id uint64, within keyRange, depth int) error {
