@@ -22,6 +22,8 @@ func commands() []*cobra.Command {
 		resumeCommand(),
 		forgetCommand(),
 		keyCommand(),
+		exportCommand(),
+		importCommand(),
 		keygenCommand(),
 		issueCommand(),
 		inspectCommand(),

@@ -13,7 +13,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
-	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // licenseIDs returns the ids in args, or those on standard input for "-".
@@ -37,7 +36,7 @@ func licenseIDs(cmd *cobra.Command, args []string) (ids []string, err error) {
 
 func argumentIDs(args []string) (ids []string, err error) {
 	for i, text := range args {
-		id, err := revocation.ParseID(textenc.Trim(text))
+		id, err := parseLicenseID(text)
 		if err != nil && strings.ContainsAny(text, ",;\t") {
 			err = errors.New("it has several values; give one license id in each argument")
 		}
@@ -94,8 +93,7 @@ func isIDHeading(cell string) bool {
 	if !startsWithLicense.MatchString(cell) {
 		return false
 	}
-	at := columnTitled(cell)
-	return idHeading.MatchString(cell) || at >= 0 && columns[at].name == idColumn
+	return idHeading.MatchString(cell) || issueColumns.columnTitled(cell) == idColumn
 }
 
 func rankIDHeading(cell string) sheet.Rank {
@@ -164,7 +162,7 @@ func (l *idList) add(row sheet.Row) error {
 		l.blank++
 		return nil
 	}
-	id, err := revocation.ParseID(text)
+	id, err := parseLicenseID(text)
 	if err != nil {
 		return err
 	}

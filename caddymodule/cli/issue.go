@@ -21,9 +21,10 @@ import (
 var errNoIssuerKey = errors.New("--key is required: the issuer.key that `license keygen` makes")
 
 type issueOptions struct {
-	key, csv, out, encoding           string
+	sheetOptions
+	key                               string
 	product, expires, fingerprint, id string
-	entitlements, ignore              []string
+	entitlements                      []string
 	trial                             bool
 }
 
@@ -53,10 +54,7 @@ its own output to renew or upgrade the licenses under the same ids.`,
 	f.BoolVar(&o.trial, "trial", false, "mark the license as a trial")
 	f.StringVar(&o.fingerprint, "fingerprint", "", "bind the license to the machine that sends this `text`")
 	f.StringVar(&o.id, "id", "", "the license's `UUID`, to renew or upgrade one; default a new one")
-	f.StringVar(&o.csv, "csv", "", "issue a key for each row of this `file`; - is standard input")
-	f.StringVar(&o.out, "out", "", "write the list to this `file`, a new one or the --csv file; default standard output")
-	f.StringVar(&o.encoding, "encoding", "", "the list's `code page`, such as windows-1252, to convert it to UTF-8")
-	f.StringArrayVar(&o.ignore, "ignore-column", nil, "carry the column with this `name` through unread, such as a shop's own Product ID; repeat for more")
+	o.addTo(cmd, "issue a key for each row of this `file`", "write the list to this `file`, a new one or the --csv file")
 	return cmd
 }
 
@@ -66,14 +64,11 @@ func (o *issueOptions) run(cmd *cobra.Command, _ []string) error {
 		return errNoIssuerKey
 	case o.product == "" && o.csv == "":
 		return errors.New("--product is required: a name or UUID, as in the gateway's `product` line")
-	case o.out != "" && o.csv == "":
-		return errors.New("--out needs --csv; a single key goes to standard output")
-	case o.encoding != "" && o.csv == "":
-		return errors.New("--encoding needs --csv")
-	case o.ignore != nil && o.csv == "":
-		return errors.New("--ignore-column needs --csv")
 	case o.id != "" && o.csv != "":
 		return errors.New("--id would give every row the same license; use a license_id column with --csv")
+	}
+	if err := o.check(); err != nil {
+		return err
 	}
 	terms, err := o.terms(cmd)
 	if err != nil {

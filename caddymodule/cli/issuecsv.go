@@ -12,11 +12,9 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"unicode/utf8"
 
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
-	"golang.org/x/text/encoding/htmlindex"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
@@ -24,15 +22,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
-)
-
-const (
-	maxSheetSize   = 64 << 20
-	maxErrorsShown = 20
-	progressRows   = 5000
-
-	idColumn  = "license_id"
-	keyColumn = "license_key"
 )
 
 // A batch issues the keys of one sheet.
@@ -49,43 +38,14 @@ type batch struct {
 	expired, replaced int
 }
 
-func (o *issueOptions) readSheet(cmd *cobra.Command) (*sheet.Sheet, error) {
-	raw, err := readInput(cmd, o.csv, maxSheetSize)
-	if err != nil {
-		return nil, err
-	}
-	if o.encoding != "" {
-		page, err := htmlindex.Get(o.encoding)
-		if err != nil {
-			return nil, errors.New("--encoding names no known code page; give one such as windows-1252, windows-1251 or shift_jis")
-		}
-		// A file that is Unicode stays so: the same command then works on its own output.
-		if !utf8.ValidString(textenc.Decode(raw)) {
-			raw, err = page.NewDecoder().Bytes(raw)
-			if err != nil || strings.ContainsRune(string(raw), utf8.RuneError) {
-				return nil, fmt.Errorf("the file is not in the code page %s", o.encoding)
-			}
-			raw = append([]byte("\ufeff"), raw...)
-		}
-	}
-	return sheet.Parse(raw, rankTitle)
-}
-
 func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey, defaults keysat.Terms) error {
 	write, err := o.sheetWriter(cmd)
 	if err != nil {
 		return fmt.Errorf("--out: %w", err)
 	}
-	s, err := o.readSheet(cmd)
+	s, h, err := o.read(cmd, issueColumns)
 	if err != nil {
-		return fmt.Errorf("--csv: %w", err)
-	}
-	if len(s.Title) > 0 {
-		cmdline.Note(cmd, "The header is line %d; the title above it is kept and gets no key.", s.HeaderLine)
-	}
-	h, err := readHeader(s, o.ignore)
-	if err != nil {
-		return fmt.Errorf("--csv: %w", err)
+		return err
 	}
 	if _, ok := h.position["product"]; !ok && defaults.Product == uuid.Nil {
 		return errors.New("--csv: the header names no product column; add one, or give --product")
@@ -106,12 +66,8 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 
 // fill writes each row's license id and key into s, in columns added if need be.
 func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
-	for _, name := range []string{idColumn, keyColumn} {
-		if _, ok := b.position[name]; !ok {
-			b.position[name] = len(s.Header)
-			s.Header = append(s.Header, name)
-		}
-	}
+	b.addColumn(s, idColumn)
+	b.addColumn(s, keyColumn)
 	var rowErrors []error
 	for i, row := range s.Rows {
 		row.Cells = append(row.Cells, make([]string, len(s.Header)-len(row.Cells))...)
@@ -126,7 +82,7 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 	if len(rowErrors) == 0 {
 		return nil
 	}
-	for _, c := range columns {
+	for _, c := range b.columns {
 		if b.invalid[c.name] > 0 {
 			rowErrors = append(rowErrors, fmt.Errorf("if the %s column is not meant for these keys, add %s", c.name, b.ignoreFlag(b.position[c.name])))
 		}
@@ -137,16 +93,15 @@ func (b *batch) fill(cmd *cobra.Command, s *sheet.Sheet) error {
 func (b *batch) issue(row sheet.Row) error {
 	t := b.defaults
 	t.ID = uuid.New()
-	for _, c := range columns {
-		if at, ok := b.position[c.name]; ok && c.set != nil {
-			text := sheet.Value(row.Cells[at])
-			if text != "" {
-				b.filled[c.name]++
-			}
-			if err := c.apply(&t, text); err != nil {
-				b.invalid[c.name]++
-				return err
-			}
+	for _, c := range b.columns {
+		text, set := b.cell(row, c.name), issueSetters[c.name]
+		if text == "" || set == nil {
+			continue
+		}
+		b.filled[c.name]++
+		if err := cmp.Or(checkCell(text), set(&t, text)); err != nil {
+			b.invalid[c.name]++
+			return cellError(c.name, text, err)
 		}
 	}
 	if t.Product == uuid.Nil {
@@ -179,13 +134,7 @@ func (b *batch) issue(row sheet.Row) error {
 // checkOldKey refuses to write over anything but a LIC1 key, or to drop one of
 // that key's terms only because no cell or flag repeats it.
 func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
-	cell := func(name string) string {
-		if at, ok := b.position[name]; ok {
-			return sheet.Value(row.Cells[at])
-		}
-		return ""
-	}
-	text := cell(keyColumn)
+	text := b.cell(row, keyColumn)
 	if text == "" || noValue.MatchString(text) {
 		return nil
 	}
@@ -204,7 +153,7 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		{"fingerprint", "fingerprint", old.Flags&verify.LIC1Bound != 0 && t.Fingerprint == ""},
 		{"entitlements", "entitlement", len(old.Entitlements) > 0 && len(t.Entitlements) == 0},
 	} {
-		if term.lost && cell(term.column) == "" && !b.flagSet(term.flag) {
+		if term.lost && b.cell(row, term.column) == "" && !b.flagSet(term.flag) {
 			dropped = append(dropped, term.column)
 		}
 	}
@@ -286,47 +235,11 @@ func (b *batch) summarize(cmd *cobra.Command) {
 	for _, what := range slices.Sorted(maps.Keys(b.changed)) {
 		cmdline.Note(cmd, "Warning: %d of the new keys have another %s.", b.changed[what], what)
 	}
-	for _, name := range read {
-		if flag := strings.Replace(name, "entitlements", "entitlement", 1); b.flagSet(flag) && b.filled[name] > 0 {
-			cmdline.Note(cmd, "Warning: --%s does not apply to %d of the rows, which fill the %s column. To apply it to all, add %s.",
-				flag, b.filled[name], name, b.ignoreFlag(b.position[name]))
-		}
-	}
+	b.warnOfOverriddenFlags(cmd, b.filled)
 	for _, warning := range b.warnings() {
 		cmdline.Note(cmd, "Warning: %s.", warning)
 	}
 	if b.expired > 0 {
 		cmdline.Note(cmd, "Warning: %d of them had already expired.", b.expired)
 	}
-}
-
-const maxNamesCounted = 1000
-
-// nameCounts counts the rows that have each name. Any name makes a product or
-// an entitlement, so this is where a misspelled one shows.
-type nameCounts struct {
-	rows   map[string]int
-	others int
-}
-
-func (c *nameCounts) add(name string) {
-	if c.rows == nil {
-		c.rows = map[string]int{}
-	}
-	if c.rows[name] == 0 && len(c.rows) == maxNamesCounted {
-		c.others++
-		return
-	}
-	c.rows[name]++
-}
-
-func (c *nameCounts) String() string {
-	var counts []string
-	for _, name := range slices.Sorted(maps.Keys(c.rows)) {
-		counts = append(counts, fmt.Sprintf("%s (%d)", name, c.rows[name]))
-	}
-	if c.others > 0 {
-		counts = append(counts, fmt.Sprintf("and others (%d)", c.others))
-	}
-	return listOrNone(counts)
 }

@@ -22,7 +22,7 @@ func TestColumnTitles(t *testing.T) {
 		"carried":                 {"id", "Product No.", "Product N°", "Product Name", "Product (Yes/No)", "Product Optional", "Paddle License ID", "License Code", "License Key (optional)", "Date Sent", "Vendor", "Industrial", "Export", "Payment Terms"},
 	} {
 		for _, title := range titles {
-			h, err := readHeader(&sheet.Sheet{Header: []string{title}}, nil)
+			h, err := issueColumns.readHeader(&sheet.Sheet{Header: []string{title}}, nil)
 			if err != nil {
 				t.Fatalf("%s: %v", title, err)
 			}
@@ -49,7 +49,7 @@ func TestAPlainTitleGoesFirst(t *testing.T) {
 
 func TestIgnoringTwoColumnsWithOneTitle(t *testing.T) {
 	s := &sheet.Sheet{Header: []string{"Product ID", "Product ID", "License ID", "license_id"}}
-	h, err := readHeader(s, []string{"Product ID", "Product ID", "License ID", "License ID"})
+	h, err := issueColumns.readHeader(s, []string{"Product ID", "Product ID", "License ID", "License ID"})
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -153,8 +153,10 @@ func makeKey[In any](cmd *cobra.Command, o *customerOptions, call customers.Call
 	if err := checkWritable(out); err != nil {
 		return key, fmt.Errorf("no key was made, since it could not be shown: %w", err)
 	}
-	if key, err = ask(&o.server, call, in); err != nil {
+	if key, err = ask(&o.server, call, in); hadNoEffect(err) {
 		return key, err
+	} else if err != nil {
+		return key, fmt.Errorf("%w; the change may have been made all the same, so look with `license list` or `license key list` before you try again", err)
 	}
 	if o.format == table.Text {
 		_, err = fmt.Fprintln(out, table.Printable(key.Key))

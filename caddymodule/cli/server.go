@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"os/user"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -19,6 +20,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
@@ -79,7 +81,10 @@ var (
 
 func (s *server) describeError(err error) error {
 	if m := transportErrorText.FindStringSubmatch(err.Error()); m != nil {
-		return fmt.Errorf("no server answers at %s (%s); start the gateway, or name its admin endpoint with --address or --config", s.address, m[1])
+		return &callError{
+			text:     fmt.Sprintf("no server answers at %s (%s); start the gateway, or name its admin endpoint with --address or --config", s.address, m[1]),
+			noEffect: strings.HasPrefix(m[1], "dial "),
+		}
 	}
 	m := statusErrorText.FindStringSubmatch(err.Error())
 	if m == nil {
@@ -89,7 +94,42 @@ func (s *server) describeError(err error) error {
 	if json.Unmarshal([]byte(m[2]), &refusal) != nil || refusal.Error == "" {
 		return s.notAdminEndpoint("HTTP " + m[1])
 	}
-	return fmt.Errorf("%s: %s", s.address, table.Printable(refusal.Error))
+	reason := table.Printable(refusal.Error)
+	noEffect := strings.HasPrefix(m[1], "4") || strings.HasSuffix(reason, record.ErrRefused.Error())
+	return &callError{text: s.address + ": " + reason, reason: reason, noEffect: noEffect}
+}
+
+// A callError is a request that the server has refused, or has not answered.
+type callError struct {
+	text string
+	// reason is the server's own words.
+	reason string
+	// noEffect is set if the request is sure to have changed nothing.
+	noEffect bool
+}
+
+func (e *callError) Error() string { return e.text }
+
+func hadNoEffect(err error) bool {
+	failed, ok := errors.AsType[*callError](err)
+	return ok && failed.noEffect
+}
+
+// itemErrorText is that of a [customers.ItemError].
+var itemErrorText = regexp.MustCompile(`^item (\d+): (.*)`)
+
+// withLine names the line of a file in place of the item of a call, whose items came from lines.
+func withLine(err error, lines []int) error {
+	failed, ok := errors.AsType[*callError](err)
+	if !ok {
+		return err
+	}
+	if m := itemErrorText.FindStringSubmatch(failed.reason); m != nil {
+		if n, _ := strconv.Atoi(m[1]); n >= 1 && n <= len(lines) {
+			return &callError{text: fmt.Sprintf("line %d: %s", lines[n-1], m[2]), noEffect: failed.noEffect}
+		}
+	}
+	return err
 }
 
 func (s *server) notAdminEndpoint(reply string) error {
@@ -115,7 +155,8 @@ func postJSON[Reply, Body any](s *server, path string, body Body) (reply Reply, 
 	if err != nil {
 		return reply, err
 	}
-	header := http.Header{admin.UserHeader: {url.QueryEscape(userName())}}
+	// Caddy's client never uses a connection again, and a long list takes many calls.
+	header := http.Header{admin.UserHeader: {url.QueryEscape(userName())}, "Connection": {"close"}}
 	return requestJSON[Reply](s, http.MethodPost, path, header, bytes.NewReader(text))
 }
 
