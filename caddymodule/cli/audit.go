@@ -30,7 +30,7 @@ func auditCommand() *cobra.Command {
 	var o auditOptions
 	cmd := &cobra.Command{
 		Use:   "audit [--since <when>] [--until <when>] [--kind <kind>]...",
-		Short: "Lists revocations, restores, lockdowns and kills, with time and origin",
+		Short: "Lists changes to licenses, revocations, lockdowns and kills, with time and origin",
 		Long: `Lists the audit log of a running gateway, and checks its chain of hashes. With
 --data-dir it reads that of a gateway or a control plane, running or not.
 

@@ -26,15 +26,15 @@ func backupCommand() *cobra.Command {
 	var o backupOptions
 	cmd := &cobra.Command{
 		Use:   "backup --out <file or dir>",
-		Short: "Copies usage and revocations from a running gateway",
+		Short: "Copies customers, usage and revocations from a running gateway",
 		Long: `Takes a consistent copy of a running gateway's store, checks it, and prints the
 paths that it wrote. It never replaces a file.
 
 A directory (one that exists, or a name that ends in a slash) gets tollgate.db
 and the gateway's file "secret", and can serve as a data_dir. Any other name gets
-the store alone. Usage and revocations need no secret; stored answers from an
-issuer open only with the same one. Usage kept in Redis is not in the copy, nor
-is the audit log: copy audit.log like any other log.
+the store alone. Customers, usage and revocations need no secret; stored answers
+from an issuer open only with the same one. Usage kept in Redis is not in the
+copy, nor is the audit log: copy audit.log like any other log.
 
 To restore, stop the gateway, put the copy in its data_dir as tollgate.db, with
 secret beside it, and start the gateway.`,

@@ -24,13 +24,15 @@ import (
 )
 
 // An embeddedCaddy is the Caddy that proxy, bridge and sidecar each run in their
-// own process. It serves plain HTTP on one address, and touches neither the
+// own process. It serves plain HTTP, and touches neither the
 // user's saved configuration nor their certificates.
 type embeddedCaddy struct {
 	// name is that of the command, and of its HTTP server.
 	name   string
 	listen *net.TCPAddr
 	server *caddyhttp.Server
+	// others are more servers, by their addresses.
+	others map[string]*caddyhttp.Server
 	app    licenseApp
 	// admin is the address of the admin endpoint. Empty turns it off.
 	admin string
@@ -50,10 +52,11 @@ type (
 		ControlPlane *sidecarControlPlane `json:"control_plane,omitempty"`
 	}
 	licenseHandler struct {
-		Keysat  []keysatSource      `json:"keysat,omitempty"`
-		Biscuit []sidecarSource     `json:"biscuit,omitempty"`
-		Rate    []sidecarRate       `json:"rate,omitempty"`
-		Status  map[denial.Code]int `json:"status,omitempty"`
+		Registry []registrySource    `json:"registry,omitempty"`
+		Keysat   []keysatSource      `json:"keysat,omitempty"`
+		Biscuit  []sidecarSource     `json:"biscuit,omitempty"`
+		Rate     []sidecarRate       `json:"rate,omitempty"`
+		Status   map[denial.Code]int `json:"status,omitempty"`
 	}
 )
 
@@ -76,9 +79,10 @@ func (e embeddedCaddy) run(onStart func() error) error {
 }
 
 func (e embeddedCaddy) config() *caddy.Config {
-	e.server.Listen = []string{e.listen.String()}
-	e.server.Protocols = []string{"h1", "h2c"}
-	e.server.AutoHTTPS = &caddyhttp.AutoHTTPSConfig{Disabled: true}
+	servers := map[string]*caddyhttp.Server{e.name: plainHTTP(e.server, e.listen.String())}
+	for address, server := range e.others {
+		servers[address] = plainHTTP(server, address)
+	}
 	log := cmp.Or(e.log, &caddy.CustomLog{BaseLog: caddy.BaseLog{Level: "WARN"}})
 	log.Exclude = append(log.Exclude, "admin")
 	return &caddy.Config{
@@ -87,13 +91,20 @@ func (e embeddedCaddy) config() *caddy.Config {
 		AppsRaw: caddy.ModuleMap{
 			"license": caddyconfig.JSON(e.app, nil),
 			"http": caddyconfig.JSON(caddyhttp.App{
-				Servers:     map[string]*caddyhttp.Server{e.name: e.server},
+				Servers:     servers,
 				GracePeriod: caddy.Duration(5 * time.Second), // an open stream does not hold up Ctrl-C
 			}, nil),
 			// The http app always loads this one, which would clean up the user's certificates.
 			"tls": caddyconfig.JSON(caddytls.TLS{DisableStorageClean: true, DisableStorageCheck: true}, nil),
 		},
 	}
+}
+
+func plainHTTP(server *caddyhttp.Server, address string) *caddyhttp.Server {
+	server.Listen = []string{address}
+	server.Protocols = []string{"h1", "h2c"}
+	server.AutoHTTPS = &caddyhttp.AutoHTTPSConfig{Disabled: true}
+	return server
 }
 
 func handlerJSON[Handler any](name string, handler Handler) json.RawMessage {

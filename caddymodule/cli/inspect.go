@@ -12,9 +12,12 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
@@ -36,7 +39,8 @@ func inspectCommand() *cobra.Command {
 		Long: `Prints the contents of a LIC1 key, a Biscuit token or a signed Keygen key, given
 as the argument or on standard input, or of a Keygen license or machine file,
 given with --file or on standard input. The signature is checked only with
---public-key.
+--public-key. A registry key (tg_) says nothing of its license, so only its
+checksum is checked; see "license show". Every key's id is shown.
 
 Exit status:
   0  the key has not expired, and is genuine if --public-key is given
@@ -90,6 +94,9 @@ func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
 	if err != nil {
 		return err
 	}
+	if registry.Looks(key) {
+		return o.registryKey(cmd, key)
+	}
 	if verify.IsKeygenKey(key) {
 		return o.signedKey(cmd, key)
 	}
@@ -105,6 +112,9 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string) error {
 	}
 	fields, err := verify.ParseLIC1(key)
 	if err != nil {
+		if !strings.HasPrefix(strings.ToUpper(key), "LIC1") {
+			cmdline.Note(cmd, "If this is an imported key or a plain Keygen key, its id is %s, and `license show -` finds its license.", record.KeyID(cache.Sum(key)))
+		}
 		return exit(cmd, exitMalformed, err)
 	}
 	if keysat.IssuedAhead(fields.IssuedAt, time.Now()) {
@@ -112,6 +122,7 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string) error {
 			fields.IssuedAt.Format(time.RFC3339))
 	}
 	r := describe(fields)
+	r.KeyID = record.KeyID(keysat.KeyHash(key))
 	_, signatureErr := verify.VerifyLIC1(key, o.issuers...)
 	return o.printVerdict(cmd, r, signatureErr, checkExpiry(r.ExpiresAt))
 }
@@ -126,6 +137,7 @@ type lic1Report struct {
 	Trial           bool       `json:"trial"`
 	FingerprintHash *string    `json:"fingerprint_hash"`
 	Version         byte       `json:"version"`
+	KeyID           string     `json:"key_id"`
 }
 
 func describe(k *verify.LIC1) *lic1Report {
@@ -145,9 +157,40 @@ func describe(k *verify.LIC1) *lic1Report {
 }
 
 func (r *lic1Report) fields(table.Format) (names, values []string) {
-	names = []string{"license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version"}
+	names = []string{"license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version", keyIDColumn}
 	return names, []string{
 		r.LicenseID, r.ProductID, listOrNone(r.Entitlements), r.IssuedAt.Format(time.RFC3339), expiryText(r.ExpiresAt),
-		strconv.FormatBool(r.Trial), *cmp.Or(r.FingerprintHash, new("none")), strconv.Itoa(int(r.Version)),
+		strconv.FormatBool(r.Trial), *cmp.Or(r.FingerprintHash, new("none")), strconv.Itoa(int(r.Version)), r.KeyID,
 	}
+}
+
+// A registryReport is all that a registry key tells without its gateway.
+type registryReport struct {
+	verdict
+	Kind string `json:"kind"`
+	// Checksum is good or bad.
+	Checksum string `json:"checksum"`
+	KeyID    string `json:"key_id"`
+}
+
+func (r *registryReport) fields(table.Format) (names, values []string) {
+	return []string{"kind", "checksum", keyIDColumn}, []string{r.Kind, r.Checksum, r.KeyID}
+}
+
+func (o *inspectOptions) registryKey(cmd *cobra.Command, key string) error {
+	r := &registryReport{verdict{Status: "unverified"}, "registry_key", "good", record.KeyID(cache.Sum(key))}
+	if !registry.WellFormed(key) {
+		r.Status, r.Checksum = "malformed", "bad"
+	}
+	if err := writeReport(cmd.OutOrStdout(), o.format, r); err != nil {
+		return err
+	}
+	switch {
+	case !registry.WellFormed(key):
+		return exit(cmd, exitMalformed, registry.ErrMistyped)
+	case len(o.issuers) > 0: // status 0 would say that the key is genuine
+		return exit(cmd, exitBadSignature, errors.New("a registry key has no signature, so no --public-key vouches for it; give it to `license show -`"))
+	}
+	cmdline.Note(cmd, "The key is typed correctly, but only its gateway knows whether it works. Give it to `license show -` for its license.")
+	return nil
 }

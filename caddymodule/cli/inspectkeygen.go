@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	keygensh "github.com/tollgate-gateway/tollgate/keygen"
@@ -45,6 +46,8 @@ type keygenReport struct {
 	MachineID       string     `json:"machine_id,omitempty"`
 	FingerprintHash string     `json:"fingerprint_hash,omitempty"`
 	Data            string     `json:"data,omitempty"`
+	// KeyID is "" for a file that comes without its key.
+	KeyID string `json:"key_id,omitempty"`
 }
 
 var errEncrypted = errors.New("the file is encrypted; give it with --file, the license key as the argument, and --fingerprint for a machine file")
@@ -66,7 +69,7 @@ func (o *inspectOptions) signedKey(cmd *cobra.Command, key string) error {
 		return exit(cmd, exitMalformed, err)
 	}
 	scheme, signatureErr := k.Verify(schemes, o.issuers...)
-	r := &keygenReport{Kind: "signed_key", Scheme: string(scheme), Data: string(k.Data), Entitlements: []string{}}
+	r := &keygenReport{Kind: "signed_key", Scheme: string(scheme), Data: string(k.Data), Entitlements: []string{}, KeyID: record.KeyID(offline.KeyHash(key))}
 	terms, refusal := layout.Read(k)
 	if refusal == nil {
 		refusal = cmp.Or(terms.Check(time.Now()), r.describe(terms.License))
@@ -116,6 +119,9 @@ func (r *keygenReport) open(f *verify.KeygenFile, key, fingerprint string) error
 		return err
 	}
 	r.FileIssuedAt, r.FileExpiresAt, r.MachineID = timeOrNil(d.Issued), timeOrNil(d.Expiry), d.Machine
+	if key != "" {
+		r.KeyID = record.KeyID(offline.KeyHash(key))
+	}
 	expired := r.describe(d.License)
 	switch {
 	case key != "" && d.KeyHash != sha256.Sum256([]byte(key)):
@@ -153,6 +159,7 @@ func (r *keygenReport) fields(table.Format) (names, values []string) {
 		names = append(names, "file_issued_at", "file_expires_at", "machine_id", "fingerprint_hash")
 		values = append(values, date(r.FileIssuedAt), date(r.FileExpiresAt), cmp.Or(r.MachineID, "none"), cmp.Or(r.FingerprintHash, "none"))
 	}
+	names, values = append(names, keyIDColumn), append(values, cmp.Or(r.KeyID, "none"))
 	for i, value := range values {
 		values[i] = table.Printable(value)
 	}

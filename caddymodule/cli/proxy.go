@@ -2,7 +2,9 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"crypto/ed25519"
+	"crypto/rand"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -14,10 +16,13 @@ import (
 	"strings"
 	"time"
 
+	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp/reverseproxy"
 	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
@@ -35,6 +40,14 @@ type keysatSource struct {
 	Products   []string `json:"products"`
 }
 
+type registrySource struct {
+	Products []string `json:"products"`
+}
+
+type consoleHandler struct {
+	Token string `json:"token"`
+}
+
 func proxyCommand() *cobra.Command {
 	var o proxyOptions
 	cmd := &cobra.Command{
@@ -43,9 +56,12 @@ func proxyCommand() *cobra.Command {
 		Long: `Guards an upstream with license keys for the product "demo", and prints a curl
 command that carries one. With no --to it guards a page that echoes the request.
 
-The issuer key is made once and kept in the data directory, so keys outlive a
-restart. It serves plain HTTP with no admin endpoint, and leaves Caddy's saved
-configuration alone.`,
+It also prints a link to a console, which only this machine can reach, and the
+"license create" command that makes customers. Its admin endpoint is a socket
+that only this user can open.
+
+Customers and an issuer key are kept in the data directory, so keys outlive a
+restart. It serves plain HTTP, and leaves Caddy's saved configuration alone.`,
 		Example: `  tollgate license proxy --to localhost:3000`,
 		Args:    cmdline.MaxArgs(0),
 		RunE:    cmdline.NonEmpty(o.run, "to", "listen", "data-dir"),
@@ -83,52 +99,124 @@ func (o *proxyOptions) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	issuer, err := loadOrCreateIssuer(o.dataDir)
+	demo := demoGateway{listen: listen, target: target, dataDir: o.dataDir, token: rand.Text()}
+	return demo.run(cmd, upstream)
+}
+
+// A demoGateway is what `license proxy` runs.
+type demoGateway struct {
+	listen, console *net.TCPAddr
+	target, dataDir string
+	// token is the console's.
+	token string
+	admin server
+	// issuer is nil if its file has been taken away.
+	issuer ed25519.PrivateKey
+}
+
+func (d *demoGateway) run(cmd *cobra.Command, upstream *reverseproxy.Handler) error {
+	publicKey, err := d.loadOrCreateIssuer()
 	if err != nil {
 		return fmt.Errorf("the issuer key: %w", err)
 	}
-	key, err := demoKey(issuer)
+	socket, cleanUp, err := adminSocket(d.dataDir)
 	if err != nil {
 		return err
 	}
-	gate := licenseHandler{Keysat: []keysatSource{{
-		PublicKeys: []string{hex.EncodeToString(issuer.Public().(ed25519.PublicKey))},
-		Products:   []string{demoProduct},
-	}}}
-	route := caddyhttp.Route{HandlersRaw: []json.RawMessage{handlerJSON("license", gate), handlerJSON("reverse_proxy", upstream)}}
+	defer cleanUp()
+	caddy.OnExit(func(context.Context) { cleanUp() })
+	d.admin.address = "unix/" + socket
+	for d.console == nil || d.console.Port == d.listen.Port {
+		if d.console, err = probeAddress("127.0.0.1:0"); err != nil {
+			return fmt.Errorf("a port for the console: %w", err)
+		}
+	}
+	products := []string{demoProduct}
+	gate := licenseHandler{Registry: []registrySource{{products}}, Keysat: []keysatSource{{PublicKeys: []string{publicKey}, Products: products}}}
 	return embeddedCaddy{
 		name:   "proxy",
-		listen: listen,
-		server: &caddyhttp.Server{Routes: caddyhttp.RouteList{route}},
-		app:    licenseApp{DataDir: o.dataDir},
-	}.run(func() error { return o.announce(cmd, listen, target, key) })
+		listen: d.listen,
+		server: serverOf(handlerJSON("license", gate), handlerJSON("reverse_proxy", upstream)),
+		others: map[string]*caddyhttp.Server{d.console.String(): serverOf(handlerJSON("license_console", consoleHandler{d.token}))},
+		app:    licenseApp{DataDir: d.dataDir},
+		admin:  d.admin.address,
+	}.run(func() error { return d.announce(cmd) })
 }
 
-func (o *proxyOptions) announce(cmd *cobra.Command, listen *net.TCPAddr, target, key string) error {
-	url := shellQuote(localURL(listen))
-	cmdline.Note(cmd, "Listening on %s, in front of %s. Ctrl-C stops it.", listen, target)
-	if !listen.IP.IsLoopback() {
+func serverOf(handlers ...json.RawMessage) *caddyhttp.Server {
+	return &caddyhttp.Server{Routes: caddyhttp.RouteList{{HandlersRaw: handlers}}}
+}
+
+// adminSocket returns a path for the admin endpoint. That has no login, so a port would be open to every user of the machine.
+func adminSocket(dataDir string) (path string, cleanUp func(), err error) {
+	const maxSocketPath = 100 // some systems allow 104 bytes
+	path = filepath.Join(dataDir, "admin.sock")
+	if len(path) > maxSocketPath || strings.ContainsAny(path, "|{}") { // which mean something else in an address
+		dir, err := os.MkdirTemp("", "tollgate-")
+		if err != nil {
+			return "", nil, fmt.Errorf("a place for the admin socket: %w", err)
+		}
+		return filepath.Join(dir, "admin.sock"), func() { _ = os.RemoveAll(dir) }, nil
+	}
+	// Caddy would take the socket from the proxy that has it.
+	if conn, err := net.Dial("unix", path); err == nil {
+		_ = conn.Close()
+		return "", nil, fmt.Errorf("a proxy is running on %s; to run a second one, give it its own --data-dir", dataDir)
+	}
+	return path, func() {}, nil
+}
+
+func (d *demoGateway) announce(cmd *cobra.Command) error {
+	key, err := d.firstKey()
+	if err != nil {
+		return err
+	}
+	url, license := shellQuote(localURL(d.listen)), cmd.Parent().CommandPath()
+	cmdline.Note(cmd, "Listening on %s, in front of %s. Ctrl-C stops it.", d.listen, d.target)
+	if !d.listen.IP.IsLoopback() {
 		cmdline.Note(cmd, "Warning: other machines can connect, and keys cross the network unencrypted.")
 	}
 	cmdline.Note(cmd, "\nThis request carries a key that works for %d days:\n", demoDays)
-	_, err := fmt.Fprintf(cmd.OutOrStdout(), "curl -H \"Authorization: Bearer %s\" %s\n", key, url)
-	cmdline.Note(cmd, "\nWithout it, `curl -i %s` is denied. To make more keys:\n", url)
-	cmdline.Note(cmd, "%s issue --key %s --product %s\n",
-		cmd.Parent().CommandPath(), shellQuote(filepath.Join(o.dataDir, keysat.PrivateKeyFile)), demoProduct)
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "curl -H \"Authorization: Bearer %s\" %s\n", key, url)
+	cmdline.Note(cmd, "\nWithout it, `curl -i %s` is denied. To make a customer and a key, in another terminal:\n", url)
+	cmdline.Note(cmd, "%s create --address %s --email ann@example.com --quota '100 month'", license, shellQuote(d.admin.address))
+	cmdline.Note(cmd, "\n`list`, `show`, `set` and `suspend` take the same --address. The console does all that too:\n")
+	cmdline.Note(cmd, "%s#token=%s\n", localURL(d.console), d.token)
+	if d.issuer != nil {
+		cmdline.Note(cmd, "To sign a key that needs no record on the gateway:\n")
+		cmdline.Note(cmd, "%s issue --key %s --product %s\n", license, shellQuote(filepath.Join(d.dataDir, keysat.PrivateKeyFile)), demoProduct)
+	}
 	return err
 }
 
-// loadOrCreateIssuer returns the issuer key in dir, which it makes on first use.
-func loadOrCreateIssuer(dir string) (ed25519.PrivateKey, error) {
-	path := filepath.Join(dir, keysat.PrivateKeyFile)
-	if _, err := os.Lstat(path); !errors.Is(err, fs.ErrNotExist) {
-		return keyfile.Issuer(path)
+func (d *demoGateway) firstKey() (string, error) {
+	if d.issuer != nil {
+		return demoKey(d.issuer)
 	}
-	issuer, err := keysat.CreateIssuer(dir)
-	if errors.Is(err, fs.ErrExist) {
-		return nil, fmt.Errorf("%w; put its %s back, or choose another --data-dir", err, keysat.PrivateKeyFile)
+	terms := customers.Terms{Name: customers.To("Demo"), ExpiresAt: customers.To(fmt.Sprint(demoDays, "d"))}
+	key, err := ask(&d.admin, customers.CreateCall, customers.NewLicense{Terms: terms})
+	return key.Key, err
+}
+
+// loadOrCreateIssuer makes the issuer key on first use, and returns the public key as the keysat source takes it.
+func (d *demoGateway) loadOrCreateIssuer() (publicKey string, err error) {
+	exists := func(path string) bool {
+		_, err := os.Lstat(path)
+		return !errors.Is(err, fs.ErrNotExist)
 	}
-	return issuer, err
+	switch private, public := filepath.Join(d.dataDir, keysat.PrivateKeyFile), filepath.Join(d.dataDir, keysat.PublicKeyFile); {
+	case exists(private):
+		d.issuer, err = keyfile.Issuer(private)
+	case exists(public): // the keys that it has signed go on working
+		_, err := keyfile.Public(public)
+		return public, err
+	default:
+		d.issuer, err = keysat.CreateIssuer(d.dataDir)
+	}
+	if err != nil {
+		return "", err
+	}
+	return hex.EncodeToString(d.issuer.Public().(ed25519.PublicKey)), nil
 }
 
 func demoKey(issuer ed25519.PrivateKey) (string, error) {

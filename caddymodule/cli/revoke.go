@@ -33,7 +33,9 @@ func revokeCommand() *cobra.Command {
 next request with any of their keys is denied. With -, the ids come from
 standard input: one on each line, or a CSV file with a license_id column. The
 first 8 or more characters of an id will do if one known license fits them. If
-one id is malformed, none is revoked.`,
+one id is malformed, none is revoked.
+
+To end one key and keep its license, see "license key revoke".`,
 		Example: `  tollgate license revoke 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41
   tollgate license revoke - < refunded.txt
   tollgate license revoke --list --format csv`,

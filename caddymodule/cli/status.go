@@ -13,6 +13,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
@@ -24,8 +25,9 @@ func statusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Shows the running gateway's sources, issuers, cache, store and control plane",
 		Long: `Shows each license block with its mode and sources, and the state of the
-issuers, the cache, the store, Redis and the control plane. It reports what the
-gateway has seen so far, and calls none of them.`,
+issuers, the cache, the store, Redis, the fleet's records, the control plane and
+the notifications. It reports what the gateway has seen so far, and calls none of
+them. Trouble is in capitals.`,
 		Example: `  tollgate license status
   tollgate license status --format json --config Caddyfile`,
 		Args: cmdline.MaxArgs(0),
@@ -65,6 +67,7 @@ func writeStatus(out *labeledText, s admin.Status) {
 		out.add("redis", "none")
 	} else {
 		out.add("redis", fmt.Sprintf("%s; nodes: %d, with another secret: %d", upOrDown(r.Up, r.Error), r.Nodes, r.MismatchedSecrets))
+		out.add("records", recordsState(r))
 	}
 	if c := s.ControlPlane; c == nil {
 		out.add("control plane", "none")
@@ -74,6 +77,9 @@ func writeStatus(out *labeledText, s admin.Status) {
 			text += ", last error: " + c.LastError
 		}
 		out.add("control plane", text)
+	}
+	for _, outbox := range s.Outboxes {
+		out.add("notify", outbox.Endpoint+": "+outboxState(outbox))
 	}
 	out.add("licenses", fmt.Sprintf("%d active, %d revoked", s.ActiveLicenses, s.RevokedLicenses))
 	out.add("streams", fmt.Sprintf("%d open", s.OpenStreams))
@@ -87,6 +93,48 @@ func issuerState(s state.IssuerStatus) string {
 		return "not asked yet"
 	}
 	return "up, last answer " + timeOrNever(s.LastAnswer)
+}
+
+func recordsState(r *state.RedisStatus) string {
+	var text string
+	switch records := cmp.Or(r.Records, &record.Status{}); {
+	case records.Unreadable > 0:
+		text = fmt.Sprintf("UNREADABLE: %d of them: %s", records.Unreadable, records.Error)
+	case records.Error != "":
+		text = "DOWN: " + records.Error
+	case !records.Copied:
+		text = "NOT COPIED YET from Redis"
+	case !records.InSync || !r.Up:
+		text = "NOT IN SYNC with Redis"
+	default:
+		text = "in sync"
+	}
+	text += fmt.Sprintf("; nodes without records: %d", r.Outdated)
+	if r.Outdated > 0 || r.MismatchedSecrets > 0 {
+		text += "; CHANGES ARE REFUSED until all nodes keep records and have one secret"
+	}
+	return text
+}
+
+func outboxState(o state.OutboxStatus) string {
+	text := "up"
+	switch {
+	case o.Disabled:
+		text = "DISABLED, as it answered 410 Gone"
+	case o.LastError != "":
+		text = "FAILING"
+	case o.LastDelivery.IsZero():
+		text = "nothing sent yet"
+	}
+	text += fmt.Sprintf("; %d of at most %d waiting", o.Waiting, o.Limit)
+	if !o.Oldest.IsZero() {
+		text += " since " + table.Time(o.Oldest)
+	}
+	text += fmt.Sprintf(", %d dropped, last delivery %s", o.Dropped, timeOrNever(o.LastDelivery))
+	if o.LastError != "" {
+		text += ", last error: " + o.LastError
+	}
+	return text
 }
 
 func upOrDown(up bool, cause string) string {

@@ -9,7 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
@@ -45,6 +47,7 @@ type tokenReport struct {
 	Sealed       bool         `json:"sealed"`
 	AdapterHash  string       `json:"adapter_hash,omitempty"`
 	Blocks       []tokenBlock `json:"blocks"`
+	KeyID        string       `json:"key_id"`
 }
 
 type tokenBlock struct {
@@ -64,7 +67,7 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
 	}
 	r := tokenReport{
 		LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...), ExpiresAt: timeOrNil(c.ExpiresAt),
-		Depth: c.Depth, Sealed: c.Sealed, AdapterHash: c.AdapterHash,
+		Depth: c.Depth, Sealed: c.Sealed, AdapterHash: c.AdapterHash, KeyID: record.KeyID(biscuit.KeyHashes(c)[0]),
 	}
 	for i, id := range c.BlockIDs {
 		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
@@ -86,5 +89,5 @@ func (r *tokenReport) fields(f table.Format) (names, values []string) {
 		}
 		names, values = append(names, "block_"+strconv.Itoa(i)), append(values, value)
 	}
-	return names, values
+	return append(names, keyIDColumn), append(values, r.KeyID)
 }

@@ -13,10 +13,8 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
-	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
-	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -62,7 +60,7 @@ quota but is not usage, so do not bill it.`,
 
 func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 	if len(args) > 0 {
-		if o.License, err = revocation.ParseID(textenc.Trim(args[0])); err != nil {
+		if o.License, err = parseLicenseID(args[0]); err != nil {
 			return err
 		}
 	}
@@ -99,9 +97,7 @@ func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 	if end.Done && lines == 0 {
 		end.Warnings = append(end.Warnings, "no recorded usage matches")
 	}
-	for _, warning := range end.Warnings {
-		cmdline.Note(cmd, "Warning: %s.", table.Printable(warning))
-	}
+	warn(cmd, end.Warnings)
 	if end.OnlyDamage {
 		return fmt.Errorf("the report is incomplete: %s; all other usage is reported", table.Printable(end.Error))
 	}
@@ -109,18 +105,19 @@ func (o *usageOptions) run(cmd *cobra.Command, args []string) (err error) {
 }
 
 var usageLayout = table.Layout[*usage.Line]{
-	Header: []string{"license_id", "meter", "period", "start", "end", "used", "unaccounted", "complete"},
+	Header: []string{"license_id", "meter", "period", "start", "end", "used", "unaccounted", "complete", "from_credit", "overage", "plan", "email", "name"},
 	Cells: func(l *usage.Line) []string {
 		return []string{
 			l.License, l.Meter, l.Period, timeCell(l.Start, 0, time.RFC3339), timeCell(l.End, 0, time.RFC3339),
 			numberCell(&l.Used), numberCell(l.Unaccounted), strconv.FormatBool(l.Complete),
+			numberCell(&l.FromCredit), numberCell(&l.Overage), l.Plan, l.Email, l.Name,
 		}
 	},
 }
 
 // usageTextLayout shows a period's last day or minute, as a person would name it.
 var usageTextLayout = table.Layout[*usage.Line]{
-	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted"},
+	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted", "plan", "email", "name"},
 	Cells: func(l *usage.Line) []string {
 		form, used := time.DateOnly, numberCell(&l.Used)
 		if l.Period == policy.Hour.String() {
@@ -131,7 +128,7 @@ var usageTextLayout = table.Layout[*usage.Line]{
 		}
 		return []string{
 			l.License, l.Meter, cmp.Or(timeCell(l.Start, 0, form), "-"), cmp.Or(timeCell(l.End, -time.Minute, form), "-"),
-			used, cmp.Or(numberCell(l.Unaccounted), "unknown"),
+			used, cmp.Or(numberCell(l.Unaccounted), "unknown"), cmp.Or(l.Plan, "-"), cmp.Or(l.Email, "-"), l.Name,
 		}
 	},
 }

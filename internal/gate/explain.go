@@ -147,6 +147,9 @@ func (e *Explanation) decision(d *Decision, plan string) bool {
 	if lic := d.License; d.passed(sourceCheck) {
 		e.step("source", "%s vouches for license %s; entitlements: %s", lic.Source, lic.ID, cmp.Or(strings.Join(lic.Entitlements.List(), ", "), "none"))
 	}
+	if id := d.KeyID(); id != "" {
+		e.step("key id", "%s", id)
+	}
 	if d.passed(validityCheck) {
 		e.step("standing", "not revoked; expires: %s", cmp.Or(expiry(d.License), "never"))
 		for _, rule := range d.gate.Rules {

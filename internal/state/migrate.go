@@ -16,8 +16,9 @@ import (
 var ErrNoRedis = errors.New("this gateway has no `redis` option; name the Redis with --redis")
 
 // Migrate moves the embedded store's records, usage and revocations into the given
-// Redis, or the configured one if to is nil.
-func (h *Handle) Migrate(ctx context.Context, to *redis.Config) (migrate.Report, error) {
+// Redis, or the configured one if to is nil. A secret that is not in the configuration is
+// this node's alone, so it seals records only for the fleet that the node is in already.
+func (h *Handle) Migrate(ctx context.Context, to *redis.Config, secretInConfig bool) (migrate.Report, error) {
 	node := h.fleet()
 	if to == nil && node == nil {
 		return migrate.Report{}, ErrNoRedis
@@ -25,7 +26,10 @@ func (h *Handle) Migrate(ctx context.Context, to *redis.Config) (migrate.Report,
 	if err := errors.Join(h.backends.embedded.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: h.backends.embedded.meter.ExpiredBefore(), InUse: node == nil, Sealer: h.Sealer()}
+	job := migrate.Job{From: h.db, LiveSince: h.backends.embedded.meter.ExpiredBefore(), InUse: node == nil}
+	if secretInConfig || to == nil {
+		job.Sealer = h.Sealer()
+	}
 	if node != nil {
 		job.Changed = func(key ledger.Key) {
 			node.Recall(key) // what the nodes hold was granted without this usage

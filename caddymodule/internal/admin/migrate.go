@@ -47,7 +47,7 @@ func (g Gateway) migrate(w http.ResponseWriter, r *http.Request) error {
 	if err != nil {
 		return refuse(http.StatusBadRequest, err)
 	}
-	report, err := g.handle.Migrate(r.Context(), to)
+	report, err := g.handle.Migrate(r.Context(), to, g.SecretInConfig)
 	if errors.Is(err, state.ErrNoRedis) {
 		return refuse(http.StatusConflict, err)
 	} else if err != nil {

@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/http"
@@ -69,7 +70,10 @@ func (g Gateway) usage(w http.ResponseWriter, r *http.Request) error {
 		return refuse(http.StatusServiceUnavailable, fmt.Errorf("usage cannot be read: %w", err))
 	}
 	return writeLines(w, func(emit func(UsageItem) error) UsageItem {
-		warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return emit(UsageItem{Line: &line}) })
+		bill := g.service(r).NewBill(r.Context(), func(line *usage.Line) error { return emit(UsageItem{Line: line}) })
+		warnings, err := source.Report(r.Context(), query, func(line usage.Line) error { return bill.Add(r.Context(), line) })
+		err = cmp.Or(bill.Flush(r.Context()), err)
+		warnings = append(warnings, bill.Warnings()...)
 		last := UsageItem{Done: err == nil, Warnings: warnings}
 		if err != nil {
 			last.Error = err.Error()

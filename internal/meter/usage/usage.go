@@ -29,6 +29,13 @@ type Line struct {
 	Unaccounted *int64 `json:"unaccounted"`
 	// Complete is false if Used may lack days that are no longer kept.
 	Complete bool `json:"complete"`
+	// FromCredit and Overage are the parts of Used that credits paid for, and that went past the quota.
+	FromCredit int64 `json:"from_credit"`
+	Overage    int64 `json:"overage"`
+	// These three are as the license's record has them now. [Source.Report] leaves them empty.
+	Plan  string `json:"plan"`
+	Email string `json:"email"`
+	Name  string `json:"name"`
 }
 
 // A Scanner is the part of [ledger.Store] that a report reads.

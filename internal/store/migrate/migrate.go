@@ -56,6 +56,8 @@ type Report struct {
 	Revoked int `json:"revoked"`
 	// Records is the licenses that the vendor has made or changed, whether or not the target had them.
 	Records int `json:"records"`
+	// RecordsLeft is those that stay in the store, for want of the fleet's secret.
+	RecordsLeft int `json:"records_left"`
 	// Damaged names the rows that cannot be read in one of the stores.
 	Damaged []string `json:"damaged,omitempty"`
 }
@@ -77,9 +79,8 @@ func (j Job) RunAt(ctx context.Context, config redis.Config) (Report, error) {
 func (j Job) Run(ctx context.Context, to Target) (Report, error) {
 	r := &run{Job: j, to: to}
 	err := r.moveRevocations(ctx)
-	if err == nil && j.Sealer != nil {
-		records := record.Open(record.Config{Local: j.From.Local(record.Collection)})
-		r.Records, err = records.CopyTo(ctx, to.Collection(record.Collection), j.Sealer)
+	if err == nil {
+		err = r.moveRecords(ctx)
 	}
 	if err == nil {
 		err = r.moveUsage(ctx)
@@ -125,6 +126,22 @@ func (r *run) moveRevocations(ctx context.Context) error {
 		return err
 	}
 	return r.to.PutRevocations(ctx, entries)
+}
+
+func (r *run) moveRecords(ctx context.Context) (err error) {
+	records := record.Open(record.Config{Local: r.From.Local(record.Collection)})
+	if r.Sealer != nil {
+		r.Records, err = records.CopyTo(ctx, r.to.Collection(record.Collection), r.Sealer)
+		return err
+	}
+	return records.Batches(ctx, func(batch []*record.Record) error {
+		for _, kept := range batch {
+			if kept.Managed() {
+				r.RecordsLeft++
+			}
+		}
+		return nil
+	})
 }
 
 func (r *run) moveUsage(ctx context.Context) (err error) {
