@@ -92,9 +92,10 @@ func TestUsageIsExactAtOnce(t *testing.T) {
 	equal(t, "lines of one meter", len(g.bill("--meter", "reports")), 2)
 	records := must(csv.NewReader(strings.NewReader(g.cli(g.manage("usage", strings.ToUpper(ann.id), "--period", "total", "--format", "csv")...))).ReadAll())
 	equal(t, "CSV", fmt.Sprint(records), fmt.Sprintf(
-		"[[license_id meter period start end used unaccounted complete] [%[1]s default total   15 0 true] [%[1]s reports total   1 0 true]]", ann.id))
+		"[[license_id meter period start end used unaccounted complete from_credit overage plan email name] "+
+			"[%[1]s default total   15 0 true 0 0   ] [%[1]s reports total   1 0 true 0 0   ]]", ann.id))
 	equal(t, "table", strings.Join(strings.Fields(g.cli(g.manage("usage", bob.id, "--by", "total")...)), " "),
-		"license_id meter from to used unaccounted "+bob.id+" reports - - 1 0")
+		"license_id meter from to used unaccounted plan email name "+bob.id+" reports - - 1 0 - -")
 
 	g.kill()
 	g.run()
@@ -121,7 +122,7 @@ func TestUsageOfPastDays(t *testing.T) {
 	}
 	stdout, stderr, err := g.try(g.manage("usage", "--by", "total", "--from", daysAgo(50).Format(time.DateOnly), "--format", "csv")...)
 	check(t, err)
-	if !strings.Contains(stdout, "\n'=1+1,") || !strings.HasSuffix(stdout, ",30,0,false\n") || !strings.Contains(stderr, "usage_history") {
+	if !strings.Contains(stdout, "\n'=1+1,") || !strings.HasSuffix(stdout, ",30,0,false,0,0,,,\n") || !strings.Contains(stderr, "usage_history") {
 		t.Errorf("want a defused, incomplete line and a warning; got\n%s%s", stdout, stderr)
 	}
 }
@@ -135,7 +136,7 @@ func TestUsageOfManyLicenses(t *testing.T) {
 	began := time.Now()
 	text := g.cli(g.manage("usage", "--by", "total", "--format", "csv")...)
 	t.Log("the report took", time.Since(began))
-	equal(t, "lines", strings.Count(text, ",3,0,true\n"), licenses)
+	equal(t, "lines", strings.Count(text, ",3,0,true,0,0,,,\n"), licenses)
 }
 
 func TestUsageNeverLooksWholeAfterAFailure(t *testing.T) {

@@ -107,10 +107,16 @@ type columnError struct {
 	error
 }
 
+// cellBreaks matches what a spreadsheet allows in a cell, and a record does not.
+var cellBreaks = regexp.MustCompile(` *[\t\n][\t\n ]*`)
+
 func readCell(l *customers.NewLicense, name, text string) error {
 	_, isLabel := cutLabel(name)
 	freeText := isLabel || name == "name" || name == keyNameColumn
 	err := checkCell(text)
+	if freeText {
+		text = cellBreaks.ReplaceAllString(text, " ")
+	}
 	if err == nil || freeText && errors.Is(err, errNoValue) { // Nan is a name
 		err = setCell(l, name, text)
 	}

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -231,6 +232,9 @@ func (s *exportScan) next(text []byte) (*customers.ExportLine, error) {
 	case err != nil && !json.Valid(text):
 		return nil, errors.New("it is not one JSON object, so the file is cut short or damaged; export it again")
 	case err != nil:
+		if _, ok := errors.AsType[*time.ParseError](json.Unmarshal(text, &line)); ok {
+			return nil, errors.New("a time is not as export writes it, such as 2030-12-31T18:00:00Z")
+		}
 		return nil, errors.New(strings.Replace(err.Error(), "the body", "it", 1))
 	case line.Lines != nil && line.Record == nil && line.Revocation == nil:
 		s.ended = true

@@ -33,16 +33,18 @@ func tollgate(t *testing.T, home string, args ...string) *exec.Cmd {
 // A proxy is a running `license proxy`, and the parts of its curl line.
 type proxy struct {
 	key, address string
-	stop         func()
+	// admin and console are what it says to give --address, and to open.
+	admin, console string
+	stop           func()
 }
 
-var curlLine = regexp.MustCompile(`^curl -H "Authorization: Bearer (LIC1-[A-Z2-7-]+)" http://(127\.0\.0\.1:\d+)/\n$`)
+var curlLine = regexp.MustCompile(`^curl -H "Authorization: Bearer (LIC1-[A-Z2-7-]+|tg_\w+)" http://(127\.0\.0\.1:\d+)/\n$`)
 
 func startProxy(t *testing.T, home string, args ...string) proxy {
 	t.Helper()
 	cmd := tollgate(t, home, append([]string{"proxy", "--listen", "0"}, args...)...)
-	var stderr strings.Builder
-	cmd.Stderr = &stderr
+	stderr := &notes{announced: make(chan struct{})}
+	cmd.Stderr = stderr
 	stdout, err := cmd.StdoutPipe()
 	if err != nil {
 		t.Fatal(err)
@@ -52,8 +54,8 @@ func startProxy(t *testing.T, home string, args ...string) proxy {
 	}
 	stop := sync.OnceFunc(func() {
 		_ = cmd.Process.Signal(os.Interrupt)
-		if err := cmd.Wait(); err != nil || strings.Contains(stderr.String(), "LIC1-") {
-			t.Errorf("the proxy ended with %v, and wrote:\n%s", err, &stderr)
+		if err := cmd.Wait(); err != nil || anyKey.MatchString(stderr.String()) {
+			t.Errorf("the proxy ended with %v, and wrote:\n%s", err, stderr)
 		}
 	})
 	t.Cleanup(stop)
@@ -62,7 +64,52 @@ func startProxy(t *testing.T, home string, args ...string) proxy {
 	if m == nil {
 		t.Fatalf("got %q, want a curl line", line)
 	}
-	return proxy{key: m[1], address: m[2], stop: stop}
+	select {
+	case <-stderr.announced:
+	case <-time.After(time.Minute):
+		t.Fatal("the proxy does not say what to do next")
+	}
+	next := nextSteps.FindStringSubmatch(stderr.String())
+	return proxy{key: m[1], address: m[2], admin: next[1], console: next[2], stop: stop}
+}
+
+var (
+	anyKey    = regexp.MustCompile(`LIC1-|tg_\w{38}`)
+	nextSteps = regexp.MustCompile(`(?s)license create --address (\S+) .*\n(http://127\.0\.0\.1:\d+/#token=\w+)\n`)
+)
+
+// notes is a proxy's standard error.
+type notes struct {
+	mu        sync.Mutex
+	text      strings.Builder
+	announced chan struct{}
+}
+
+func (n *notes) Write(p []byte) (int, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	before := nextSteps.MatchString(n.text.String())
+	n.text.Write(p)
+	if !before && nextSteps.MatchString(n.text.String()) {
+		close(n.announced)
+	}
+	return len(p), nil
+}
+
+func (n *notes) String() string {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.text.String()
+}
+
+// create runs `license create` on the proxy, and returns the key.
+func (p proxy) create(t *testing.T, args ...string) string {
+	t.Helper()
+	key, err := tollgate(t, t.TempDir(), append([]string{"create", "--address", p.admin}, args...)...).Output()
+	if err != nil {
+		t.Fatal(err)
+	}
+	return strings.TrimSpace(string(key))
 }
 
 // expect sends a request, with key unless that is empty, and checks the answer.
@@ -151,6 +198,40 @@ func TestProxyRefusesToStart(t *testing.T) {
 		out, err := tollgate(t, home, append([]string{"proxy"}, args...)...).CombinedOutput()
 		if err == nil || !strings.Contains(string(out), want) || strings.Contains(string(out), "curl") {
 			t.Errorf("%v: got %v, %q; want a failure with %q", args, err, out, want)
+		}
+	}
+}
+
+func TestProxyMakesCustomers(t *testing.T) {
+	t.Parallel()
+	short, err := os.MkdirTemp("", "proxy") //nolint:usetesting // a socket's path must be short
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _ = os.RemoveAll(short) })
+	for _, dir := range []string{short, filepath.Join(t.TempDir(), strings.Repeat("long", 30))} {
+		first := startProxy(t, t.TempDir(), "--data-dir", dir)
+		if out, err := tollgate(t, t.TempDir(), "proxy", "--listen", "0", "--data-dir", dir).CombinedOutput(); err == nil {
+			t.Fatalf("a second proxy ran on the directory: %s", out)
+		}
+		key := first.create(t, "--quota", "1 total")
+		first.expect(t, "/", key, http.StatusOK, "X-License-Key-Id: key_")
+		socket := strings.TrimPrefix(first.admin, "unix/")
+		if info, err := os.Stat(socket); err != nil || info.Mode().Perm()&0o077 != 0 {
+			t.Errorf("the admin socket is not the user's alone: %v, %v", info, err)
+		}
+		first.stop()
+		if _, err := os.Stat(filepath.Dir(socket)); dir != short && err == nil {
+			t.Error("the socket's temporary directory is left behind")
+		}
+
+		if err := os.Remove(filepath.Join(dir, "issuer.key")); err != nil {
+			t.Fatal(err)
+		}
+		second := startProxy(t, t.TempDir(), "--data-dir", dir)
+		second.expect(t, "/", key, http.StatusPaymentRequired, "USAGE_LIMIT_EXCEEDED")
+		for _, works := range []string{first.key, second.key, second.create(t)} {
+			second.expect(t, "/", works, http.StatusOK, "accepted")
 		}
 	}
 }
