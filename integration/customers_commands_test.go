@@ -98,7 +98,7 @@ func TestALongListBreaksOffAndIsFinished(t *testing.T) {
 	other.write("cut.jsonl", export[:strings.LastIndex(export, `{"lines"`)])
 	other.fails("cut short", other.manage("import", "cut.jsonl")...)
 	equal(t, "licenses after a refusal", len(other.listed()), 0)
-	other.fails("At least 1000 licenses and 0 revocations are imported", "license", "import", path, "--address", other.adminLosing(2))
+	other.fails("At least 1,000 licenses and 0 revocations are imported", "license", "import", path, "--address", other.adminLosing(2))
 	other.prints([]string{"import", path, "--format", "csv"}, "\n2005,5,0\n")
 	equal(t, "the export is the same", other.cli(other.manage("export")...) == export, true)
 }
@@ -161,7 +161,7 @@ func TestInspectGivesTheGatewaysKeyID(t *testing.T) {
 	g := start(t, setup{license: ownKeys + "KEYSAT\n" + biscuitBlock("") + "\n" + offlineBlock(signer, product, "")})
 	for kind, key := range map[string]string{
 		"registry": vendor{g}.create("").Key,
-		"LIC1":     strings.ToLower(issue().key),
+		"LIC1":     "LIC1-" + strings.ToLower(strings.TrimPrefix(issue().key, "LIC1-")),
 		"token":    narrow(mint(), "GET /"),
 		"Keygen":   signer.Key(keygentest.KeyData("signed", product, time.Time{})),
 	} {
