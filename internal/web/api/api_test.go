@@ -109,6 +109,7 @@ func TestBadInputIsNamedAndChangesNothing(t *testing.T) {
 		{"POST /v1/licenses", `{"emial":"a@example.com"}`, `unknown field "emial"`},
 		{"POST /v1/licenses", `{"KEY":1}`, "unknown field"},
 		{"POST /v1/licenses", `email=a@example.com`, "not a JSON object"},
+		{"POST /v1/licenses", "{\"name\":\"Jos\xe9\"}", "not UTF-8"},
 		{"POST /v1/licenses", `{"email":"KEY"}`, "email: "},
 		{"POST /v1/licenses", `{"product":"other"}`, "only demo"},
 		{"POST /v1/licenses", `{"labels":{"a":"` + strings.Repeat("x", record.MaxText+1) + `"}}`, "at most 500"},

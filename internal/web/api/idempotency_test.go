@@ -43,7 +43,8 @@ func TestARepeatGetsTheSameKey(t *testing.T) {
 	equal(t, "the repeat", g.send("POST /manage/v1/licenses", respelled, order).replayed(true).key(), k)
 	equal(t, "the licenses", g.send("GET /v1/licenses", "").ids(), k.LicenseID)
 	equal(t, "another idempotency key gives the same license", g.create(signUp, order+"x") == k, false)
-	equal(t, "no idempotency key gives the same license", g.create(signUp) == g.create(signUp), false)
+	plain := g.create(signUp)
+	equal(t, "no idempotency key gives the same license", g.create(signUp) == plain, false)
 
 	for i, line := range []string{"POST /v1/licenses/" + k.LicenseID + "/keys", "POST /v1/keys/" + k.KeyID + "/rotate"} {
 		made := g.send(line, "", order+strconv.Itoa(i)).replayed(false).key()
