@@ -41,7 +41,7 @@ func TestSignUpThroughTheAPI(t *testing.T) {
 	g.get("/pro", k.Key).denied(403, "FEATURE_DISABLED")
 	g.api("PATCH"+at, `{"entitlements":["pro"]}`).is(200).says(`"plan":"pro"`)
 	g.get("/pro", k.Key).passes()
-	g.api("GET"+at+"/usage", "").is(200).says(`"used":2`)
+	g.api("GET"+at+"/usage", "").is(200).says(`"used":2`, `"plan":"pro"`, `"email":"signed-up@example.com"`)
 	g.api("GET"+at+"/usage?month=2020-01", "").is(200).says(`"usage":[]`, "usage_history")
 	g.api("POST /v1/search", `{"email":"signed-up@example.com"}`).is(200).says(k.LicenseID)
 	g.api("POST /v1/keys/lookup", `{"key":"`+k.Key+`"}`).is(200).says(k.LicenseID)

@@ -1,8 +1,10 @@
 package api
 
 import (
+	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
@@ -34,9 +36,12 @@ func reportUsage(ctx context.Context, c *call) ([]byte, error) {
 		return nil, fmt.Errorf("the latest usage cannot be stored, so a report would lack it: %w", err)
 	}
 	report := usageReport{LicenseID: d.ID, Usage: []usage.Line{}}
-	report.Warnings, err = source.Report(ctx, query, func(line usage.Line) error {
-		report.Usage = append(report.Usage, line)
+	bill := c.service.NewBill(ctx, func(line *usage.Line) error {
+		report.Usage = append(report.Usage, *line)
 		return nil
 	})
+	warnings, err := source.Report(ctx, query, func(line usage.Line) error { return bill.Add(ctx, line) })
+	err = cmp.Or(err, bill.Flush(ctx))
+	report.Warnings = slices.Concat(warnings, bill.Warnings())
 	return encode(report, err)
 }
