@@ -13,7 +13,7 @@ import (
 // AuditPath returns where the audit log is kept.
 func (h *Handle) AuditPath() string { return filepath.Join(h.hub.dir, audit.File) }
 
-// startAudit has each change of a revocation logged, emitted and queued.
+// startAudit has each change of a revocation logged and emitted.
 func (h *Handle) startAudit() {
 	h.audit = &audit.Recorder{Dir: h.hub.dir, Failed: func(err error) {
 		h.jobs.log().Error("the audit log cannot be written", zap.Error(err))
@@ -53,7 +53,7 @@ func (h *Handle) onRevocations(changes []revocation.Change) {
 			own = append(own, e)
 		}
 	}
-	h.notifier().Queue(own...)
+	h.hub.events.postpone(own...) // the set is locked, and the fleet has yet to be told
 }
 
 var (

@@ -61,6 +61,7 @@ func (h *Handle) flush() error {
 	h.hub.mu.Lock()
 	defer h.hub.mu.Unlock()
 	defer h.flushSightings()
+	defer h.queueDeferred()
 	return errors.Join(h.backends.embedded.meter.ReleaseLeases(), h.Meter().ReleaseLeases(), h.saveUnsaved())
 }
 
@@ -75,6 +76,7 @@ func (h *Hub) close() error {
 	meters := opened.backends.meters() // a retiring Redis leaves the list as its job stops
 	h.stopJobs()
 	defer opened.audit.Close()
+	opened.queueDeferred()
 	opened.closeRecords()
 	var err error
 	if f := opened.fleet(); f != nil {

@@ -10,6 +10,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 	"github.com/tollgate-gateway/tollgate/internal/store"
@@ -50,6 +51,9 @@ func (e revocationEvent) Describe() (string, map[string]any) {
 
 // Mark ends a fixed time after the change, so a new node that reads a control plane's whole history repeats none of it.
 func (e revocationEvent) Mark() store.Mark {
+	if e.Origin != control.Origin && e.Origin != keysat.WebhookOrigin {
+		return store.Mark{}
+	}
 	key := fmt.Sprintf("revocation %q %t at %d", e.ID, e.Revoked, e.At.UnixMicro())
 	if e.Origin == control.Origin && e.Revoked && len(e.ID) == hex.EncodedLen(sha256.Size) {
 		// A control plane may list a token with no date, and each node then dates it by its own clock.
@@ -91,7 +95,7 @@ type events struct {
 	lastDrop   time.Time
 	// down has the issuers that were last said to be down.
 	down map[string]bool
-	// deferred has the events that a job has yet to give the notifier.
+	// deferred has the events that the notifier has yet to be given.
 	deferred []Event
 }
 
@@ -157,11 +161,16 @@ func (q *events) issuerHealth(issuer string) func(down bool) {
 		if q.down[issuer] != down {
 			q.down[issuer] = down
 			q.enqueue(issuerEvent{issuer, down})
-			if len(q.deferred) < maxQueued {
-				q.deferred = append(q.deferred, issuerEvent{issuer, down})
-			}
+			q.deferred = append(q.deferred, issuerEvent{issuer, down})
 		}
 	}
+}
+
+// postpone leaves events to [Handle.queueDeferred].
+func (q *events) postpone(events ...Event) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.deferred = append(q.deferred, events...)
 }
 
 func (q *events) takeDeferred() []Event {

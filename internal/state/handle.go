@@ -37,6 +37,7 @@ type Handle struct {
 	quotas   quotaWatch
 	// announcing makes two copies of a webhook's delivery leave one notice.
 	announcing sync.Mutex
+	queuing    sync.Mutex
 	// stopNotifier ends the latest notifier's run, and waits for that. The hub's lock guards it.
 	stopNotifier func()
 }
@@ -77,7 +78,7 @@ func open(hub *Hub) (*Handle, error) {
 	h.startAudit()
 	h.openRecords()
 	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
-	h.jobs.every(time.Second/4, "queuing events", h.queueDeferred)
+	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)
 	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure

@@ -53,10 +53,12 @@ func (h *Handle) runNotifier() {
 	})
 }
 
-// queueDeferred queues the events that were raised where nothing may wait for a store.
-func (h *Handle) queueDeferred() error {
+// queueDeferred queues the events that were raised where nothing may wait for a store. It
+// also waits for those that another caller has taken.
+func (h *Handle) queueDeferred() {
+	h.queuing.Lock()
+	defer h.queuing.Unlock()
 	if events := h.hub.events.takeDeferred(); events != nil {
 		h.notifier().Queue(events...)
 	}
-	return nil
 }

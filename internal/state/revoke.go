@@ -75,8 +75,9 @@ func (h *Handle) ImportRevocations(ctx context.Context, entries []revocation.Ent
 }
 
 // share tells the fleet of entries that were merged with the error err, and
-// says what is left undone.
+// says what is left undone. It then queues their events.
 func (h *Handle) share(ctx context.Context, entries []revocation.Entry, err error) error {
+	defer h.queueDeferred()
 	if err != nil {
 		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
 	}

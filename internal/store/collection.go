@@ -82,7 +82,7 @@ const valueFormat = 1
 
 // A value is of a type whose encoding cannot fail.
 type value interface {
-	int | outboxHead | Message | Mark | map[string]int64
+	int | outboxHead | outboxProgress | Message | Mark | map[string]int64
 }
 
 func encode[V value](v V) []byte {

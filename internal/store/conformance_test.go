@@ -58,6 +58,7 @@ func conform(t *testing.T, empty func(*testing.T) store.Backend) {
 		"items": items, "pages": pages, "concurrent updates": concurrentUpdates, "watch": watch, "a slow watcher": slowWatcher,
 		"outbox": outbox, "an outbox after a crash": outboxAfterCrash, "a shared outbox": sharedOutbox,
 		"an outbox's pause": outboxPause, "an outbox's marks": outboxMarks, "a pruned outbox": prunedOutbox, "an outbox's format": outboxFormat,
+		"an outbox with a stray key":  outboxWithAStrayKey,
 		"a watch on a closed backend": watchAfterClose,
 		"set":                         set, "odd members": oddMembers, "a contended set": contendedSet, "newer values": newerValues,
 	} {

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -22,27 +23,46 @@ type Outbox struct {
 
 // The keys of an outbox. Each number is in 16 hexadecimal digits, and each time in Unix microseconds.
 //
-//	head/<name>                        its head
+//	head/<name>                        what has been added
+//	<name>/progress                    what has been delivered; apart, so that adding and delivering never conflict
 //	<name>/message/<serial><queued>    a message, which never changes
 //	<name>/due/<due><serial><queued>   that message's failed attempts; a new one is due at 0
 //	<name>/mark/<key>                  a mark
 const (
-	headPrefix  = "head/"
-	messagePart = "/message/"
-	duePart     = "/due/"
-	markPart    = "/mark/"
-	numberSize  = 16
+	headPrefix   = "head/"
+	progressPart = "/progress"
+	messagePart  = "/message/"
+	duePart      = "/due/"
+	markPart     = "/mark/"
+	numberSize   = 16
 )
 
 type outboxHead struct {
-	Waiting int `json:"waiting"`
-	Dropped int `json:"dropped"`
-	// Serial is that of the latest message.
-	Serial int64 `json:"serial"`
+	// Added is also the serial of the latest message. Refused counts those that found no room.
+	Added   int64 `json:"added"`
+	Refused int   `json:"refused"`
+}
+
+type outboxProgress struct {
+	// Removed includes Dropped.
+	Removed int64 `json:"removed"`
+	Dropped int   `json:"dropped"`
 	// Leased is when the present claim ends, and Pruned when expired marks were last removed.
 	Leased time.Time `json:"leased_until,omitzero"`
 	Pruned time.Time `json:"pruned_at,omitzero"`
 	Pause
+}
+
+type outboxCounts struct {
+	outboxHead
+	outboxProgress
+}
+
+func (c *outboxCounts) waiting() int { return int(max(c.Added-c.Removed, 0)) }
+
+// decode reads the values of [Outbox.countKeys].
+func (c *outboxCounts) decode(values [][]byte) error {
+	return cmp.Or(decode(values[0], &c.outboxHead), decode(values[1], &c.outboxProgress))
 }
 
 // A Pause holds back all of an outbox's messages.
@@ -70,7 +90,7 @@ type Mark struct {
 	Until time.Time `json:"until"`
 }
 
-func (o Outbox) headKey() string { return headPrefix + o.Name }
+func (o Outbox) countKeys() []string { return []string{headPrefix + o.Name, o.Name + progressPart} }
 
 func number(n int64) string { return fmt.Sprintf("%016x", max(n, 0)) }
 
@@ -86,13 +106,13 @@ func queuedAt(key string) time.Time { return timeAt(key[max(len(key)-numberSize,
 // Add stores messages in one step, in order, other than repeats. Those past the
 // limit are dropped, and counted.
 func (o Outbox) Add(ctx context.Context, messages ...Message) (dropped int, err error) {
-	keys := []string{o.headKey()}
+	var keys []string
 	for _, m := range messages {
 		if m.Mark.Key != "" {
 			keys = append(keys, o.Name+markPart+m.Mark.Key)
 		}
 	}
-	err = o.change(ctx, keys, func(c *outboxChange) error {
+	err = o.change(ctx, keys, func(c *outboxChange) {
 		now := o.Now()
 		dropped = 0
 		for _, m := range messages {
@@ -104,18 +124,16 @@ func (o Outbox) Add(ctx context.Context, messages ...Message) (dropped int, err 
 				m.Mark.Until = m.Mark.Until.UTC().Truncate(time.Second)
 				c.set(key, encode(m.Mark))
 			}
-			if c.head.Waiting >= o.Limit {
+			if c.waiting() >= o.Limit {
 				dropped++
 				continue
 			}
-			c.head.Waiting++
-			c.head.Serial++
-			id := number(c.head.Serial) + number(now.UnixMicro())
+			c.Added = max(c.Added, c.Removed) + 1
+			id := number(c.Added) + number(now.UnixMicro())
 			c.set(o.Name+messagePart+id, encode(m))
 			c.set(o.Name+duePart+number(0)+id, encode(0))
 		}
-		c.head.Dropped += dropped
-		return nil
+		c.Refused += dropped
 	})
 	return dropped, err
 }
@@ -152,11 +170,11 @@ type OutboxStats struct {
 	Disabled bool
 }
 
-// Stats reads at most two items.
+// Stats reads at most three items.
 func (o Outbox) Stats(ctx context.Context) (OutboxStats, error) {
-	head, err := o.head(ctx)
-	stats := OutboxStats{Waiting: head.Waiting, Dropped: head.Dropped, Disabled: head.Disabled}
-	if err != nil || head.Waiting == 0 {
+	counts, err := o.counts(ctx)
+	stats := OutboxStats{Waiting: counts.waiting(), Dropped: counts.Refused + counts.Dropped, Disabled: counts.Disabled}
+	if err != nil || stats.Waiting == 0 {
 		return stats, err
 	}
 	first, err := o.list(ctx, o.Name+messagePart, "", 1)
@@ -177,12 +195,12 @@ func Outboxes(ctx context.Context, c Collection) (names []string, err error) {
 	return names, err
 }
 
-func (o Outbox) head(ctx context.Context) (head outboxHead, err error) {
-	value, err := o.Collection.Get(ctx, o.headKey())
+func (o Outbox) counts(ctx context.Context) (counts outboxCounts, err error) {
+	values, err := o.Collection.GetAll(ctx, o.countKeys())
 	if err == nil {
-		err = decode(value, &head)
+		err = counts.decode(values)
 	}
-	return head, err
+	return counts, err
 }
 
 // list returns up to limit items whose keys have prefix and follow prefix+after.
@@ -216,7 +234,7 @@ func (o Outbox) pages(ctx context.Context, prefix, after string, visit func([]It
 
 // An outboxChange is one attempt at an atomic change. A key that was not read must hold nothing.
 type outboxChange struct {
-	head          outboxHead
+	outboxCounts
 	read, written map[string][]byte
 }
 
@@ -229,8 +247,9 @@ func (c *outboxChange) get(key string) []byte {
 
 func (c *outboxChange) set(key string, value []byte) { c.written[key] = value }
 
-// change is [Update] for an edit that works out new keys from the head, which is the first of keys.
-func (o Outbox) change(ctx context.Context, keys []string, edit func(*outboxChange) error) error {
+// change is [Update] for an edit that works out new keys from the counts. It reads those and keys.
+func (o Outbox) change(ctx context.Context, keys []string, edit func(*outboxChange)) error {
+	keys = append(o.countKeys(), keys...)
 	for ctx.Err() == nil {
 		values, err := o.Collection.GetAll(ctx, keys)
 		if err != nil {
@@ -240,14 +259,20 @@ func (o Outbox) change(ctx context.Context, keys []string, edit func(*outboxChan
 		for i, key := range keys {
 			c.read[key] = values[i]
 		}
-		if err := decode(values[0], &c.head); err != nil {
+		if err := c.decode(values); err != nil {
 			return err
 		}
-		before := c.head
-		if err := edit(&c); err != nil || c.head == before && len(c.written) == 0 {
-			return err
+		before := c.outboxCounts
+		edit(&c)
+		if c.outboxHead != before.outboxHead {
+			c.set(keys[0], encode(c.outboxHead))
 		}
-		c.set(keys[0], encode(c.head))
+		if c.outboxProgress != before.outboxProgress {
+			c.set(keys[1], encode(c.outboxProgress))
+		}
+		if len(c.written) == 0 {
+			return nil
+		}
 		swaps := make([]Swap, 0, len(c.written))
 		for key, value := range c.written {
 			swaps = append(swaps, Swap{key, c.read[key], value})

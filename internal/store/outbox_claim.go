@@ -67,13 +67,13 @@ func (o Outbox) messageKey(a *Attempt) string {
 }
 
 // blocked reports whether no claim may begin at now, and until when if that is known.
-func (h *outboxHead) blocked(now time.Time) (bool, time.Time) {
-	if h.Waiting <= 0 || h.Disabled {
+func (c *outboxProgress) blocked(now time.Time) (bool, time.Time) {
+	if c.Disabled {
 		return true, time.Time{}
 	}
-	until := h.Until
-	if h.Leased.After(until) {
-		until = h.Leased
+	until := c.Until
+	if c.Leased.After(until) {
+		until = c.Leased
 	}
 	return until.After(now), until
 }
@@ -81,11 +81,11 @@ func (h *outboxHead) blocked(now time.Time) (bool, time.Time) {
 // Claim leases the outbox, and returns up to limit messages: the new ones in the order
 // in which they were added, and then those that are due again. If it returns no claim,
 // next is when there may be one, or zero if that takes an Add or a Resume. Finding
-// that out reads at most two items.
+// that out reads at most three items.
 func (o Outbox) Claim(ctx context.Context, limit int, lease time.Duration) (claim *Claim, next time.Time, err error) {
 	now := o.Now()
-	head, err := o.head(ctx)
-	if blocked, until := head.blocked(now); blocked || err != nil {
+	counts, err := o.counts(ctx)
+	if blocked, until := counts.blocked(now); blocked || err != nil {
 		return nil, until, err
 	}
 	first, err := o.list(ctx, o.Name+duePart, "", 1)
@@ -95,15 +95,13 @@ func (o Outbox) Claim(ctx context.Context, limit int, lease time.Duration) (clai
 	if due, _ := o.splitDue(first[0].Key); due.After(now) {
 		return nil, due, nil
 	}
-	err = o.change(ctx, []string{o.headKey()}, func(c *outboxChange) error {
+	err = o.change(ctx, nil, func(c *outboxChange) {
 		var blocked bool
 		claim = nil
-		if blocked, next = c.head.blocked(now); !blocked {
-			c.head.Leased = now.Add(lease).UTC()
-			claim = &Claim{Pause: c.head.Pause, leased: c.head.Leased}
-			limit = min(limit, c.head.Waiting)
+		if blocked, next = c.blocked(now); !blocked {
+			c.Leased = now.Add(lease).UTC()
+			claim = &Claim{Pause: c.Pause, leased: c.Leased}
 		}
-		return nil
 	})
 	if claim == nil || err != nil {
 		return nil, next, err
@@ -143,19 +141,19 @@ func (o Outbox) readDue(ctx context.Context, limit int, now time.Time) (attempts
 
 // Settle stores a claim's outcomes and ends its lease. It may be called again after an error.
 func (o Outbox) Settle(ctx context.Context, claim *Claim) error {
-	_, err := o.settle(ctx, claim.Attempts, func(head *outboxHead) {
-		if head.Leased.Equal(claim.leased) { // or else another node has taken over
-			head.Leased, head.Pause = time.Time{}, claim.Pause
-			head.Until = head.Until.UTC()
+	_, err := o.settle(ctx, claim.Attempts, func(p *outboxProgress) {
+		if p.Leased.Equal(claim.leased) { // or else another node has taken over
+			p.Leased, p.Pause = time.Time{}, claim.Pause
+			p.Until = p.Until.UTC()
 		}
 	})
 	return err
 }
 
 // settle leaves alone a message that has been settled since it was read. It returns how many it has dropped.
-func (o Outbox) settle(ctx context.Context, attempts []*Attempt, edit func(*outboxHead)) (drops int, err error) {
+func (o Outbox) settle(ctx context.Context, attempts []*Attempt, edit func(*outboxProgress)) (drops int, err error) {
 	attempts = slices.DeleteFunc(slices.Clone(attempts), func(a *Attempt) bool { return a.outcome == untried })
-	keys := []string{o.headKey()}
+	var keys []string
 	retryKey := func(a *Attempt) string {
 		_, id := o.splitDue(a.dueKey)
 		return o.Name + duePart + number(a.retryAt.UnixMicro()) + id
@@ -163,7 +161,7 @@ func (o Outbox) settle(ctx context.Context, attempts []*Attempt, edit func(*outb
 	for _, a := range attempts {
 		keys = append(keys, a.dueKey, o.messageKey(a), retryKey(a))
 	}
-	err = o.change(ctx, keys, func(c *outboxChange) error {
+	err = o.change(ctx, keys, func(c *outboxChange) {
 		drops = 0
 		for _, a := range attempts {
 			if c.get(a.dueKey) == nil {
@@ -175,14 +173,13 @@ func (o Outbox) settle(ctx context.Context, attempts []*Attempt, edit func(*outb
 				continue
 			}
 			c.set(o.messageKey(a), nil)
-			c.head.Waiting = max(c.head.Waiting-1, 0)
+			c.Removed = min(c.Removed+1, c.Added) // others can write to a fleet's store
 			if a.outcome == dropped {
 				drops++
 			}
 		}
-		c.head.Dropped += drops
-		edit(&c.head)
-		return nil
+		c.Dropped += drops
+		edit(&c.outboxProgress)
 	})
 	return drops, err
 }
@@ -191,12 +188,12 @@ func (o Outbox) settle(ctx context.Context, attempts []*Attempt, edit func(*outb
 // ends the lease, for a caller who knows that nobody else is delivering.
 func (o Outbox) Resume(ctx context.Context, alone bool) error {
 	var waiting int
-	err := o.change(ctx, []string{o.headKey()}, func(c *outboxChange) error {
-		waiting, c.head.Pause = c.head.Waiting, Pause{}
+	err := o.change(ctx, nil, func(c *outboxChange) {
+		waiting = c.waiting()
+		c.Pause = Pause{}
 		if alone {
-			c.head.Leased = time.Time{}
+			c.Leased = time.Time{}
 		}
-		return nil
 	})
 	if err != nil || waiting == 0 {
 		return err
@@ -213,7 +210,7 @@ func (o Outbox) settleEach(ctx context.Context, after string, decide func(*Attem
 			attempts[i] = o.newAttempt(item)
 			decide(attempts[i])
 		}
-		n, err := o.settle(ctx, attempts, func(*outboxHead) {})
+		n, err := o.settle(ctx, attempts, func(*outboxProgress) {})
 		if err == nil {
 			drops += n
 		}
@@ -244,8 +241,8 @@ func (o Outbox) Prune(ctx context.Context, maxAge time.Duration) (drops int, err
 }
 
 func (o Outbox) pruneMarks(ctx context.Context, now time.Time) error {
-	head, err := o.head(ctx)
-	if err != nil || now.Sub(head.Pruned).Abs() < pruneEvery {
+	counts, err := o.counts(ctx)
+	if err != nil || now.Sub(counts.Pruned).Abs() < pruneEvery {
 		return err
 	}
 	err = o.pages(ctx, o.Name+markPart, "", func(items []Item) (err error) {
@@ -264,8 +261,7 @@ func (o Outbox) pruneMarks(ctx context.Context, now time.Time) error {
 	if err != nil {
 		return err
 	}
-	return o.change(ctx, []string{o.headKey()}, func(c *outboxChange) error {
-		c.head.Pruned = now.UTC()
-		return nil
+	return o.change(ctx, nil, func(c *outboxChange) {
+		c.Pruned = now.UTC()
 	})
 }

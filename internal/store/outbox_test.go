@@ -75,7 +75,7 @@ func outbox(t *testing.T, s store.Backend) {
 	same(t, "after the backoff", pass(t, o, deliver), []string{"z 1", "y 1"})
 	same(t, "once delivered", must(o.Stats(t.Context())), store.OutboxStats{Dropped: 2})
 	same(t, "the other outbox", pass(t, other, deliver), []string{"elsewhere 0"})
-	same(t, "the keys that are left", len(must(o.Collection.List(t.Context(), "", 10))), 2)
+	same(t, "the keys that are left", len(must(o.Collection.List(t.Context(), "", 10))), 4)
 	same(t, "the names", must(store.Outboxes(t.Context(), o.Collection)), []string{"0a", "0b"})
 }
 
@@ -119,6 +119,15 @@ func outboxAfterCrash(t *testing.T, s store.Backend) {
 	same(t, "for a node that is alone", pass(t, o, deliver), []string{"b 0"})
 }
 
+func outboxWithAStrayKey(t *testing.T, s store.Backend) {
+	o, _ := newOutbox(s, 2)
+	put(t, o.Collection, "0a/due/0", "stray")
+	pass(t, o, (*store.Attempt).Drop)
+	add(t, o, "a")
+	same(t, "waiting", must(o.Stats(t.Context())).Waiting, 1)
+	same(t, "delivered", pass(t, o, deliver), []string{"a 0"})
+}
+
 func outboxMarks(t *testing.T, s store.Backend) {
 	o, clock := newOutbox(s, 10)
 	message := func(key, state string) store.Message {
@@ -148,7 +157,7 @@ func prunedOutbox(t *testing.T, s store.Backend) {
 	same(t, "drops", must(o.Prune(t.Context(), time.Hour)), old)
 	same(t, "the figures", must(o.Stats(t.Context())), store.OutboxStats{Waiting: 1, Dropped: old, Oldest: clock.now})
 	same(t, "what is left", pass(t, o, deliver), []string{"young 0"})
-	same(t, "the head and one mark", len(must(o.Collection.List(t.Context(), "", 10))), 2)
+	same(t, "the counts and one mark", len(must(o.Collection.List(t.Context(), "", 10))), 3)
 }
 
 func sharedOutbox(t *testing.T, s store.Backend) {
@@ -183,7 +192,7 @@ func outboxFormat(t *testing.T, s store.Backend) {
 		{Key: "0a/due/0000000000000000" + id, Value: []byte("\x010")},
 		{Key: "0a/mark/k", Value: []byte("\x01" + `{"state":"s","until":"2001-09-09T02:46:40Z"}`)},
 		{Key: "0a/message/" + id, Value: []byte("\x01" + `{"body":"eA=="}`)},
-		{Key: "head/0a", Value: []byte("\x01" + `{"waiting":1,"dropped":0,"serial":1}`)},
+		{Key: "head/0a", Value: []byte("\x01" + `{"added":1,"refused":0}`)},
 	})
 
 	put(t, o.Collection, "0a/message/"+id, "\x02{}")
@@ -191,6 +200,7 @@ func outboxFormat(t *testing.T, s store.Backend) {
 		same(t, "a newer message is refused", a.Err != nil, true)
 		a.Retry(clock.now)
 	})
+	same(t, "the progress", string(must(o.Collection.Get(t.Context(), "0a/progress"))), "\x01"+`{"removed":0,"dropped":0}`)
 	same(t, "it is left as it is", string(must(o.Collection.Get(t.Context(), "0a/message/"+id))), "\x02{}")
 	put(t, o.Collection, "head/0a", "\x02{}")
 	_, err := o.Add(t.Context(), store.Message{})

@@ -80,7 +80,9 @@ func (n *Notifier) RecordsChanged(changes []record.Change) {
 	}
 	now := time.Now()
 	for _, c := range changes {
-		if expires := c.After.License().ExpiresAt; expires.After(now) {
+		expires := c.After.License().ExpiresAt
+		wasBarred := c.Before.Suspension != nil || c.Before.IssuerRefusal() != ""
+		if expires.After(now) && (wasBarred || !expires.Equal(c.Before.License().ExpiresAt)) {
 			n.expiry.scanBy(expires.Add(-leadTime))
 		}
 	}

@@ -16,7 +16,8 @@ import (
 )
 
 const (
-	webhookOrigin = "keysat webhook"
+	// WebhookOrigin is that of the revocations that a webhook brings.
+	WebhookOrigin = "keysat webhook"
 	// maxEventAhead keeps an event from overriding those that really come after it.
 	maxEventAhead = 5 * time.Minute
 )
@@ -53,10 +54,10 @@ func readEvent(body []byte) (effect webhook.Effect, err error) {
 	switch event.Type {
 	case "license.revoked":
 		notice.Hard = true
-		effect.Entries = []revocation.Entry{{ID: id, Revoked: true, At: at, Origin: webhookOrigin}}
+		effect.Entries = []revocation.Entry{{ID: id, Revoked: true, At: at, Origin: WebhookOrigin}}
 	case "license.suspended", "license.unsuspended":
 		notice.Hard = event.Type == "license.suspended"
-		effect.Entries = []revocation.Entry{revocation.Suspension(id, notice.Hard, at, webhookOrigin)}
+		effect.Entries = []revocation.Entry{revocation.Suspension(id, notice.Hard, at, WebhookOrigin)}
 	case "license.issued", "license.tier_changed", "machine.deactivated", "subscription.cancelled", "subscription.lapsed":
 	case "subscription.renewed": // it names no license
 		notice.Subject, err = revocation.Refused, nil

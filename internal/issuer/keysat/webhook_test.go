@@ -7,7 +7,7 @@ func FuzzKeysatEvent(f *testing.F) {
 	f.Fuzz(func(t *testing.T, body []byte) {
 		effect, _ := readEvent(body)
 		for _, e := range effect.Entries {
-			if e.ID == "" || e.At.Unix() <= 0 || e.Origin != webhookOrigin {
+			if e.ID == "" || e.At.Unix() <= 0 || e.Origin != WebhookOrigin {
 				t.Errorf("unsound entry %+v", e)
 			}
 		}
