@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/web/console"
 )
 
@@ -19,11 +20,11 @@ func init() {
 	httpcaddyfile.RegisterDirectiveOrder("license_console", httpcaddyfile.Before, "rewrite")
 }
 
-// Console serves the operator's page. It answers every request that reaches it,
-// whatever the path.
+// Console serves the page for support staff. It answers every request that reaches
+// it, whatever the path.
 type Console struct {
-	// Lets its holder read usage, and revoke and restore any license. At least
-	// 16 characters. Give it as {env.NAME} or {file.PATH}. Required.
+	// Lets its holder read the customer list, change any license and make keys. At
+	// least 16 characters. Give it as {env.NAME} or {file.PATH}. Required.
 	Token string `json:"token,omitempty"`
 
 	app  *App
@@ -57,7 +58,9 @@ func (c *Console) Provision(ctx caddy.Context) error {
 		return err
 	}
 	c.app = app.(*App)
-	c.page, err = console.New(c.app.hub, token)
+	c.page, err = console.New(ctx, console.Config{
+		Hub: c.app.hub, Gates: func() []*gate.Gate { return c.app.gates }, Token: token, Throttle: wrongTokens,
+	})
 	return err
 }
 
@@ -67,7 +70,7 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.
 		return serveAsBefore(w, r)
 	}
 	denial.SkipBody(w, r)
-	c.page.ServeHTTP(w, r)
+	c.page.Serve(w, r, clientIP(r))
 	return nil
 }
 

@@ -1,28 +1,89 @@
 package integration
 
 import (
-	"context"
+	"encoding/csv"
+	"encoding/json"
 	"fmt"
 	"net/http"
-	"os"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/chromedp/chromedp"
-
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
+	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
 
-const consoleToken = "the-token-of-the-console"
+const (
+	consoleToken = "the-token-of-the-console"
+	consoleSite  = "license_console /ops/console* {\ntoken " + consoleToken + "\n}\nreverse_proxy UPSTREAM"
+)
 
-func consoleSetup() setup {
-	return setup{site: "license {\nKEYSAT\nquota 50 month\n}\nlicense_console /ops/console* {\ntoken " + consoleToken + "\n}\nreverse_proxy UPSTREAM"}
+func consoleSetup() setup { return consoleWith("quota 50 month") }
+
+func consoleWith(options string) setup {
+	return setup{site: "license {\nKEYSAT\nregistry {\nproduct demo\n}\ncost /10 10\n" + options + "\n}\n" + consoleSite}
 }
 
-func (g *gateway) console(token, body string) *reply {
-	return g.do(g.request(http.MethodPost, "/ops/console", token, strings.NewReader(body)))
+func (g *gateway) console(token, body string, headers ...string) *reply {
+	return g.do(g.request(http.MethodPost, "/ops/console", token, strings.NewReader(body), headers...))
+}
+
+// consoleAnswer makes a call that must succeed.
+func consoleAnswer[Answer any](g *gateway, body string) (answer Answer) {
+	g.t.Helper()
+	check(g.t, json.Unmarshal([]byte(g.console(consoleToken, body).is(200).body), &answer))
+	return answer
+}
+
+// consoleCreate makes a license with the given JSON fields.
+func (g *gateway) consoleCreate(fields string) customers.NewKey {
+	g.t.Helper()
+	return consoleAnswer[customers.NewKey](g, `{"action":"create",`+fields+`}`)
+}
+
+// consoleAct makes a call on one license. fields is "", or starts with a comma.
+func (g *gateway) consoleAct(action, id, fields string) *reply {
+	g.t.Helper()
+	return g.console(consoleToken, fmt.Sprintf(`{"action":%q,"license_id":%q%s}`, action, id, fields)).is(200)
+}
+
+type consoleOverview struct {
+	Buckets []struct{ Counts map[string]int }
+	Totals  *struct {
+		Licenses   int
+		Month      int `json:"active_this_month"`
+		OutOfQuota int `json:"out_of_quota"`
+		RunningLow int `json:"running_low"`
+		Expiring   int
+	}
+	Fullest []consoleLine `json:"nearest_limit"`
+	Low     []consoleLine `json:"running_low"`
+	Soonest []consoleLine `json:"nearest_expiry"`
+}
+
+type consoleLine struct {
+	ID                 string `json:"license_id"`
+	Name, Meter, Quota string
+	Share              float64
+}
+
+// consoleOverview waits for the first survey.
+func (g *gateway) consoleOverview() (o consoleOverview) {
+	g.t.Helper()
+	eventually(g.t, "the licenses are counted", func() bool {
+		o = consoleAnswer[consoleOverview](g, `{"action":"overview"}`)
+		return o.Totals != nil
+	})
+	return o
+}
+
+func (o consoleOverview) requests(outcome string) (n int) {
+	for _, b := range o.Buckets {
+		n += b.Counts[outcome]
+	}
+	return n
 }
 
 func TestConsoleAPI(t *testing.T) {
@@ -33,92 +94,157 @@ func TestConsoleAPI(t *testing.T) {
 	for _, token := range []string{"", consoleToken + "x", lic.key} {
 		g.console(token, revoke).is(401)
 	}
+	g.consoleAct("license", lic.id, "").says(`"unused":true`, `"details":null`)
 	g.get("/", lic.key).passes()
 	g.get("/", "").is(401)
 
 	g.console(consoleToken, `{"action":"license","license_id":"`+lic.key+`"}`).is(400)
-	g.console(consoleToken, `{"action":"drop"}`).is(400)
+	g.console(consoleToken, `{"action":"import"}`).is(400).says("choose one of")
 	g.console(consoleToken, `{"action":"overview","range":"year"}`).is(400)
-	g.console(consoleToken, `{"action":"`+strings.Repeat("x", 5000)+`"}`).is(400)
+	g.console(consoleToken, `{"action":"set","license_id":"`+lic.id+`","shade":"red"}`).is(400).says("unknown field")
+	g.console(consoleToken, `{"action":"list","find":"`+strings.Repeat("x", 128<<10)+`"}`).is(400).says("128 KiB")
 	g.do(g.request(http.MethodDelete, "/ops/console", consoleToken, nil)).is(405)
 
 	g.reload(setup{site: consoleSetup().site + "\nheader X-Reloaded yes"})
-	equal(t, "the chart outlasts a reload", strings.Contains(g.console(consoleToken, `{"action":"overview","range":"day"}`).is(200).body, `"allowed":1`), true)
+	equal(t, "allowed requests after a reload", g.consoleOverview().requests("allowed"), 1)
 
-	g.console(consoleToken, revoke).is(200)
+	g.console(consoleToken, revoke).is(200).says(`"revoked":true`, `"suspended":false`, `"unused":false`, `"used":{"default":1}`)
 	g.get("/", lic.key).is(403)
 	equal(t, "the origin is recorded", strings.Contains(g.cli("license", "revoke", "--list", "--address", g.admin()), "console"), true)
 	g.keepsSecret(lic.key)
 	equal(t, "mentions of the token in the log", g.log.count(consoleToken), 0)
+
+	guesses := atOnce(2*bearer.Allowance, func(int) *reply { return g.console("a-wrong-token", revoke, "X-Forwarded-For: 192.0.2.1") })
+	equal(t, "wrong tokens are slowed down", guesses[429] > 0, true)
 }
 
-// TestConsoleInBrowser saves screenshots to the directory in CONSOLE_SCREENSHOTS, if it is set.
-func TestConsoleInBrowser(t *testing.T) {
+func TestConsoleSessions(t *testing.T) {
 	t.Parallel()
-	tab := newBrowser(t)
 	g := start(t, consoleSetup())
-	var licenses []license
-	for i, requests := range []int{58, 43, 24, 9} {
-		lic := issueWith(issuerKey, keysat.Terms{ExpiresAt: time.Now().AddDate(0, 0, 93-30*i)})
-		licenses = append(licenses, lic)
-		for range requests {
-			g.get("/", lic.key)
-		}
-		g.get("/", "")
+	const signIn, ask = `{"action":"sign_in","path":"/ops/console","https":true}`, `{"action":"gateway"}`
+	enter := func(token string) (cookie, tab string) {
+		r := g.console(token, signIn).is(200)
+		c := must(http.ParseSetCookie(r.header.Get("Set-Cookie")))
+		equal(t, "the cookie's attributes", fmt.Sprint(c.Path, c.HttpOnly, c.Secure, c.SameSite == http.SameSiteStrictMode, c.MaxAge), "/ops/consoletrue true true 43200")
+		var answer struct{ Tab string }
+		check(t, json.Unmarshal([]byte(r.body), &answer))
+		equal(t, "the session holds the token", strings.Contains(c.Value+answer.Tab, token), false)
+		return "Cookie: " + c.Name + "=" + c.Value, "X-Console-Tab: " + answer.Tab
 	}
-	run := func(actions ...chromedp.Action[chromedp.Void]) { t.Helper(); check(t, chromedp.Do(tab, actions...)) }
-	shows := func(selector, want string) {
-		t.Helper()
-		eventually(t, selector+" shows "+want, func() bool {
-			text := must(chromedp.Run(tab, chromedp.Evaluate[string](fmt.Sprintf("document.querySelector(%q)?.innerText ?? ''", selector))))
-			return strings.Contains(text, want)
-		})
-	}
-	eventually(t, "the lists are filled", func() bool {
-		return strings.Contains(g.console(consoleToken, `{"action":"overview"}`).body, licenses[3].id)
-	})
+	g.console(consoleToken, `{"action":"sign_in","path":"/a;b"}`).is(400).says("path")
+	cookie, tab := enter(consoleToken)
+	otherCookie, otherTab := enter(consoleToken)
+	g.console("", ask, cookie, tab).is(200)
+	g.console("", ask, cookie).is(401)
+	g.console("", ask, tab).is(401)
+	g.console("", ask, cookie, otherTab).is(401)
+	g.console("", signIn, cookie, tab).is(400).says("takes the token")
 
-	run(chromedp.Navigate("http://"+g.address+"/ops/console/"), chromedp.SendKeys("#token", "wrong\r"))
-	shows("#problem", "not the console's token")
-	run(chromedp.SendKeys("#token", consoleToken+"\r"))
-	shows("#allowed", "126")
-	shows("#denied", "12")
-	shows("#reasons li", "USAGE_LIMIT_EXCEEDED")
-	shows("#fullest li", licenses[0].id)
-	shows("#fullest li", "100% of 50")
-	shows("#expiring li", licenses[3].id)
-	shows("#health", "Usage store")
-	consoleFits(t, tab, "overview")
+	g.console("", `{"action":"sign_out","path":"/ops/console"}`, cookie, tab).is(200)
+	g.restart()
+	g.console("", ask, cookie, tab).is(401)
+	g.console("", ask, otherCookie, otherTab).is(200)
 
-	run(chromedp.SendKeys("input#query", strings.ToUpper(licenses[1].id)+"\r"))
-	shows("#usage", "43 units in 30 days")
-	run(chromedp.Evaluate[chromedp.Void]("window.confirm = () => true; undefined"), chromedp.Click("button#revoke"))
-	shows("#revoked", "1")
-	g.get("/", licenses[1].key).is(403)
-	consoleFits(t, tab, "license")
-	run(chromedp.Click("button#restore"))
-	shows("#standing", "not revoked")
-	g.get("/", licenses[1].key).passes()
-
-	run(chromedp.SetValue("input#query", "<b>x</b>"), chromedp.SendKeys("input#query", "\r"))
-	shows("#problem", "not a license id")
-	run(chromedp.Evaluate[chromedp.Void](`clearTimeout(timer); turns.overview++;
-		list("fullest", [{license_id: "<b>bold</b>"}], "", (l) => [link(l)])`))
-	shows("#fullest", "<b>bold</b>")
+	g.reload(setup{site: strings.Replace(consoleSetup().site, consoleToken, consoleToken+"-2", 1)})
+	g.console("", ask, otherCookie, otherTab).is(401)
 }
 
-// consoleFits checks that the page needs no sideways scrolling on a desktop or a phone.
-func consoleFits(t *testing.T, tab context.Context, name string) {
-	t.Helper()
-	for _, width := range []int64{1100, 360} {
-		check(t, chromedp.Do(tab, chromedp.EmulateViewport(width, 700)))
-		fits := must(chromedp.Run(tab, chromedp.Evaluate[bool]("document.documentElement.scrollWidth <= innerWidth")))
-		equal(t, fmt.Sprint(name, " fits in ", width), fits, true)
-		if dir := os.Getenv("CONSOLE_SCREENSHOTS"); dir != "" {
-			png := must(chromedp.Run(tab, chromedp.FullScreenshot(100)))
-			check(t, os.WriteFile(filepath.Join(dir, fmt.Sprint(name, width, ".png")), png, 0o600))
-		}
+func TestConsoleCountsEachRequestOnce(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "route {\nlicense_console /ops/console* {\ntoken " + consoleToken + "\n}\nlicense {\nKEYSAT\n}\n" +
+		"license {\nKEYSAT\nrequire /pro pro\npublic /open\n}\nlicense {\nKEYSAT\nmode observe\nrequire /next next\n}\nreverse_proxy UPSTREAM\n}"})
+	key := issue().key
+	for range 4 {
+		g.get("/pro", key).denied(403, "FEATURE_DISABLED")
 	}
+	for _, path := range []string{"/", "/open", "/next"} {
+		g.get(path, key).passes()
+	}
+	o := g.consoleOverview()
+	for outcome, want := range map[string]int{"FEATURE_DISABLED": 4, "allowed": 2, "would_deny": 1, "public": 0} {
+		equal(t, outcome, o.requests(outcome), want)
+	}
+	equal(t, "the metric still counts each block", g.metric(`tollgate_decisions_total{code="allowed"}`), 4+3+2+2)
+}
+
+func TestConsoleListsComeFromTheStore(t *testing.T) {
+	t.Parallel()
+	const many = 3000
+	g := start(t, consoleSetup())
+	soonest := issueWith(issuerKey, keysat.Terms{ExpiresAt: time.Now().Add(time.Hour)})
+	g.useEach(append(issueMany(many-3), soonest))
+	spent, low := g.consoleCreate(`"name":"=Spent Ltd"`), g.consoleCreate(`"name":"Low Ltd","email":"low@example.com","labels":{"region":"eu"}`)
+	g.allows(5, "/10", spent.Key).is(402)
+	for range 4 {
+		g.get("/10", low.Key).passes()
+	}
+
+	g.restart()
+	o := g.consoleOverview()
+	equal(t, "licenses, used this month, spent, low and expiring", fmt.Sprint(*o.Totals), fmt.Sprintf("{%d %d 1 1 1}", many, many))
+	equal(t, "the fullest", o.Fullest[0], consoleLine{spent.LicenseID, "=Spent Ltd", "default", "50 per month", 1})
+	equal(t, "running low", fmt.Sprint(o.Low), fmt.Sprint([]consoleLine{{low.LicenseID, "Low Ltd", "default", "50 per month", 0.8}}))
+	equal(t, "the nearest expiry", o.Soonest[0].ID, soonest.id)
+	equal(t, "the overview is small", len(g.console(consoleToken, `{"action":"overview"}`).body) < 16<<10, true)
+
+	export := func(filters string) [][]string {
+		file := g.console(consoleToken, `{"action":"export"`+filters+`}`).is(200).body
+		return must(csv.NewReader(strings.NewReader(strings.TrimPrefix(file, "\uFEFF"))).ReadAll())
+	}
+	equal(t, "rows of the whole list", len(export("")), 1+many)
+	rows := export(`,"used_over":80`)
+	equal(t, "rows of the filtered list", len(rows), 3)
+	equal(t, "a row", strings.Join(rows[1][:11], "|"), low.LicenseID+"|Low Ltd|low@example.com|active||||40|50|month|region=eu")
+	equal(t, "a name that looks like a formula", rows[2][1], "'=Spent Ltd")
+
+	g.reload(consoleWith("quota 500 month"))
+	o = g.consoleOverview()
+	equal(t, "an idle license after a reload", o.Fullest[0], consoleLine{spent.LicenseID, "=Spent Ltd", "default", "500 per month", 0.1})
+	equal(t, "out of quota", o.Totals.OutOfQuota, 0)
+	g.consoleAct("forget", spent.LicenseID, "")
+	equal(t, "a forgotten name", g.consoleOverview().Fullest[0].Name, "")
+}
+
+func TestConsoleSearch(t *testing.T) {
+	t.Parallel()
+	g := start(t, consoleSetup())
+	made := g.consoleCreate(`"name":"Example Freight","email":"ops@example.com","labels":{"crm":"A-17"}`)
+	g.consoleCreate(`"name":"Sample Foods"`)
+	seen, unseen, onlyRevoked := issue(), issue(), issue()
+	g.get("/", seen.key).passes()
+	g.consoleAct("revoke", onlyRevoked.id, "")
+	for text, want := range map[string]string{
+		made.Key: made.LicenseID, made.KeyID: made.LicenseID, "OPS@example.com": made.LicenseID, "freight": made.LicenseID,
+		"crm=a-17": made.LicenseID, made.LicenseID[4:18]: made.LicenseID,
+		seen.key: seen.id, unseen.key: unseen.id, onlyRevoked.id[:8]: onlyRevoked.id, unseen.id: "", "nobody@example.com": "",
+	} {
+		got := ""
+		for _, l := range consoleAnswer[customers.Page](g, fmt.Sprintf(`{"action":"list","count":true,"find":%q}`, text)).Licenses {
+			got += l.ID
+		}
+		equal(t, "found by "+text, got, want)
+	}
+	g.keepsSecret(made.Key, seen.key, unseen.key)
+}
+
+func TestConsoleInAFleet(t *testing.T) {
+	t.Parallel()
+	s := consoleSetup()
+	s.app = onRedis(redistest.Start(t).URL, "", "").app
+	f, lic := startNodes(t, s), issue()
+	for _, g := range f {
+		g.get("/", lic.key).passes()
+	}
+	eventually(t, "one console has the use on all nodes", func() bool {
+		return strings.Contains(f[0].console(consoleToken, `{"action":"license","license_id":"`+lic.id+`"}`).body, `"used":{"default":3}`)
+	})
+	eventually(t, "its health counts the nodes", func() bool {
+		return strings.Contains(f[0].console(consoleToken, `{"action":"overview"}`).body, `"nodes":3`)
+	})
+	f[0].console(consoleToken, `{"action":"revoke","license_id":"`+lic.id+`"}`).is(200)
+	f.comeToCode(lic.key, "LICENSE_REVOKED")
+	f[1].console(consoleToken, `{"action":"restore","license_id":"`+lic.id+`"}`).is(200)
+	f.comeToCode(lic.key, "")
 }
 
 // Caddy takes {file.NAME} in a site for a part of the request's path.

@@ -57,6 +57,9 @@ type evaluation struct {
 	terms *Terms
 }
 
+// Plans returns the plans in the order in which they are tried. They must not be changed.
+func (p *Policy) Plans() []Plan { return p.config.Plans }
+
 // New returns the policy for config, which must not be changed afterwards.
 func New(config Config) *Policy {
 	p := &Policy{config: config}

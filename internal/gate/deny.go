@@ -16,7 +16,7 @@ func (g *Gate) refuse(w http.ResponseWriter, r *http.Request, s *RequestState, d
 		return g.deny(w, r, s, d)
 	}
 	s.Observed = d
-	g.Hub.Metrics.Decided(string(WouldDeny))
+	g.count(s, string(WouldDeny))
 	id := ""
 	if s.License != nil {
 		id = s.License.ID
@@ -79,7 +79,7 @@ func (g *Gate) recordDenial(s *RequestState, d *denial.Denial) {
 	d.Status = g.status(d)
 	s.Outcome, s.Denial = Denied, d
 	g.noteDenial(s, d)
-	g.Hub.Metrics.Decided(string(d.Code))
+	g.count(s, string(d.Code))
 	// Anyone can cause denials at will, so they are logged only at debug level.
 	if entry := g.Log.Check(zap.DebugLevel, "denied"); entry != nil {
 		entry.Write(zap.Inline(s), zap.String("reason", d.Error()), zap.Error(d.Cause))

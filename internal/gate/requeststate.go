@@ -55,6 +55,8 @@ type RequestState struct {
 	response *response          // the innermost gate's
 	// preflight is set once a gate has passed the request on as a CORS preflight.
 	preflight bool
+	// counted is the outcome under which the metrics have the request, or "".
+	counted string
 
 	firstDecision Decision
 	firstResponse response
@@ -133,10 +135,25 @@ func (s *RequestState) Field(name string) (value string, known bool) {
 // pass records that a gate let the request by. A license that an earlier gate
 // checked says more than a public route.
 func (g *Gate) pass(s *RequestState, outcome Outcome) {
-	g.Hub.Metrics.Decided(string(outcome))
 	if s.Outcome != Allowed && (s.Outcome != WouldDeny || outcome == Allowed) {
 		s.Outcome = outcome
 	}
+	g.count(s, string(outcome))
+}
+
+// count adds a block's decision to the metrics, once s has its effect.
+func (g *Gate) count(s *RequestState, decision string) {
+	if s.counted == "" {
+		s.counted = decision
+		g.Hub.Metrics.Decided(decision)
+		return
+	}
+	outcome := s.Decision()
+	if s.Denial == nil && s.Observed != nil {
+		outcome = string(WouldDeny)
+	}
+	g.Hub.Metrics.DecidedAgain(decision, s.counted, outcome)
+	s.counted = outcome
 }
 
 // setLicense takes the license and the plan from d, as far as it has found them. A

@@ -30,9 +30,6 @@ type account struct {
 	newHits int32
 	// demand sizes the increment, from the requests that were admitted.
 	demand demand
-	// limits and expires are those of the latest request, admitted or not.
-	limits  policy.Limits
-	expires int64
 	// increment is how many spare units the account aims to hold.
 	increment int64
 	// lastRequest and lastRecall are in Unix microseconds.

@@ -23,9 +23,6 @@ type Request struct {
 	// Reading is the external counter's value, if any. What it holds beyond the uses that
 	// were reported to it counts against a total quota.
 	Reading ledger.Reading
-	// Expires is the license's expiry in Unix seconds, if above zero. It is only
-	// kept for [Meter.Snapshots].
-	Expires int64
 	// Levels is set when the request is admitted.
 	Levels Levels
 }
@@ -64,7 +61,6 @@ var errSlow = errors.New("the store is slow to answer")
 // request could not be counted.
 func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) error {
 	a := m.account(&res.Request)
-	a.limits, a.expires = res.Limits, res.Expires
 	if len(a.waiters) == 0 || len(res.Limits) == 0 {
 		if decided, err := m.decide(a, res, now); decided {
 			a.shard.Unlock()

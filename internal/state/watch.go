@@ -3,7 +3,6 @@ package state
 import (
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/state/metrics"
 )
 
@@ -12,9 +11,8 @@ const watchEvery = 5 * time.Second
 
 // A Watch is what the console shows of this process's traffic.
 type Watch struct {
-	Since       time.Time
-	Decisions   *metrics.History
-	TopLicenses meter.TopLicenses
+	Since    time.Time
+	Requests *metrics.History
 }
 
 // Watch returns the hub's watch. The first call starts it, so a gateway with no
@@ -23,13 +21,10 @@ func (h *Hub) Watch() *Watch {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	if h.watch == nil {
-		w := &Watch{Since: time.Now(), Decisions: h.Metrics.NewHistory()}
+		w := &Watch{Since: time.Now(), Requests: h.Metrics.NewHistory()}
 		h.watch = w
 		h.jobs.every(watchEvery, "sampling for the console", func() error {
-			if ready := h.ready.Load(); ready != nil {
-				w.Decisions.Sample(time.Now())
-				w.TopLicenses.Update(ready.Meter())
-			}
+			w.Requests.Sample(time.Now())
 			return nil
 		})
 	}

@@ -8,7 +8,7 @@ import (
 // historyMinutes bounds a [History].
 const historyMinutes = 24 * 60
 
-// A History is the decisions of the last day, by the minute. It reads the
+// A History is the requests of the last day, by minute and outcome. It reads the
 // counters, so a request pays nothing for it. It is safe for concurrent use.
 type History struct {
 	metrics *Metrics
@@ -23,13 +23,13 @@ type minute struct {
 	counts map[string]int64
 }
 
-// A Bucket is the decisions from Start to the next bucket's, by code.
+// A Bucket is the requests from Start to the next bucket's, by code.
 type Bucket struct {
 	Start  time.Time        `json:"start"`
 	Counts map[string]int64 `json:"counts"`
 }
 
-// NewHistory returns a history of the decisions from now on.
+// NewHistory returns a history of the requests from now on.
 func (m *Metrics) NewHistory() *History {
 	h := &History{metrics: m}
 	h.totals = h.read()
@@ -39,12 +39,12 @@ func (m *Metrics) NewHistory() *History {
 func (h *History) read() map[string]int64 {
 	totals := map[string]int64{}
 	for code, count := range h.metrics.decisions {
-		totals[code] = count.Value()
+		totals[code] = count.Value() - h.metrics.repeats[code].Value()
 	}
 	return totals
 }
 
-// Sample adds the decisions since the last sample to the minute that holds now.
+// Sample adds the requests since the last sample to the minute that holds now.
 func (h *History) Sample(now time.Time) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -57,9 +57,28 @@ func (h *History) Sample(now time.Time) {
 	for code, total := range totals {
 		if more := total - h.totals[code]; more > 0 {
 			m.counts[code] += more
+		} else {
+			h.takeBack(code, -more, number)
 		}
 	}
 	h.totals = totals
+}
+
+// takeBack removes the n latest requests with an outcome that a later block has
+// changed since they were sampled. It starts at the minute from.
+func (h *History) takeBack(code string, n, from int64) {
+	for number := from; n > 0 && number > max(from-historyMinutes, -1); number-- {
+		m := &h.ring[number%historyMinutes]
+		if m.number != number || m.counts[code] == 0 {
+			continue
+		}
+		taken := min(n, m.counts[code])
+		n -= taken
+		m.counts[code] -= taken
+		if m.counts[code] == 0 {
+			delete(m.counts, code)
+		}
+	}
 }
 
 // Buckets returns n buckets that are each minutes long. The last holds now.

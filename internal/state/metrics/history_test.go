@@ -1,6 +1,7 @@
 package metrics
 
 import (
+	"maps"
 	"testing"
 	"time"
 )
@@ -29,5 +30,29 @@ func TestHistory(t *testing.T) {
 	h.Sample(nextDay)
 	if got := h.Buckets(nextDay.Add(time.Minute), 1, 30)[0].Counts; len(got) != 1 || got["public"] != 1 {
 		t.Errorf("once the ring has turned: got %v", got)
+	}
+}
+
+func TestARequestCountsOnceWhateverItsBlocks(t *testing.T) {
+	m := New()
+	h := m.NewHistory()
+	start := time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)
+	m.Decided("allowed")
+	m.DecidedAgain("allowed", "allowed", "allowed")
+	m.DecidedAgain("public", "allowed", "allowed")
+
+	m.Decided("allowed")
+	h.Sample(start) // while the second block waits for its issuer
+	m.DecidedAgain("INVALID_LICENSE", "allowed", "INVALID_LICENSE")
+	h.Sample(start.Add(time.Minute))
+
+	want := map[string]int64{"allowed": 1, "INVALID_LICENSE": 1}
+	if got := h.Buckets(start, 1, 30)[0].Counts; !maps.Equal(got, want) {
+		t.Errorf("requests: got %v, want %v", got, want)
+	}
+	for code, want := range map[string]int64{"allowed": 3, "public": 1, "INVALID_LICENSE": 1} {
+		if got := m.decisions[code].Value(); got != want {
+			t.Errorf("decisions that are %s: got %d, want %d", code, got, want)
+		}
 	}
 }

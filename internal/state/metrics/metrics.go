@@ -21,13 +21,16 @@ type Metrics struct {
 
 	issuerCalls *prometheus.CounterVec
 	// decisions are counted on every request, so that cores must not contend for them.
-	decisions  map[string]*xsync.Counter
+	decisions map[string]*xsync.Counter
+	// repeats is by how much decisions exceeds the requests with that outcome. Only a
+	// request that passes several blocks touches it.
+	repeats    map[string]*xsync.Counter
 	collectors []prometheus.Collector
 }
 
 // New returns metrics at zero.
 func New() *Metrics {
-	m := &Metrics{decisions: map[string]*xsync.Counter{}}
+	m := &Metrics{decisions: map[string]*xsync.Counter{}, repeats: map[string]*xsync.Counter{}}
 	m.issuerCalls = m.counters("issuer_calls_total", "Calls to license servers: ok, error, or capped before they were made.", "issuer", "result")
 	m.StoreWrites = m.counters("store_writes_total", "Batches of usage written to the store: ok or error.", "result")
 	m.StreamsCut = m.counters("streams_cut_total", "Open streams that were ended because their license had.").WithLabelValues()
@@ -38,6 +41,7 @@ func New() *Metrics {
 	for _, code := range append(denial.Codes(), "allowed", "public", "preflight", "would_deny") {
 		count := xsync.NewCounter()
 		m.decisions[string(code)] = count
+		m.repeats[string(code)] = xsync.NewCounter()
 		m.collectors = append(m.collectors, prometheus.NewCounterFunc(prometheus.CounterOpts{
 			Namespace: "tollgate", Name: "decisions_total", ConstLabels: prometheus.Labels{"code": string(code)},
 			Help: "Decisions of license blocks: allowed, public, preflight, would_deny, or the code of a denial.",
@@ -67,10 +71,27 @@ func (m *Metrics) Counter(name, help string, read func() int64) {
 		prometheus.CounterOpts{Namespace: "tollgate", Name: name, Help: help}, func() float64 { return float64(read()) }))
 }
 
-// Decided counts one decision.
+// Decided counts the first decision on a request.
 func (m *Metrics) Decided(code string) {
 	if count := m.decisions[code]; count != nil {
 		count.Inc()
+	}
+}
+
+// DecidedAgain counts a later decision on a request, which changes the request's
+// outcome from before to after, or leaves it. A [History] has the request once.
+func (m *Metrics) DecidedAgain(code, before, after string) {
+	m.Decided(code)
+	m.repeat(before, 1)
+	if code != after {
+		m.repeat(code, 1)
+		m.repeat(after, -1)
+	}
+}
+
+func (m *Metrics) repeat(code string, n int64) {
+	if count := m.repeats[code]; count != nil {
+		count.Add(n)
 	}
 }
 

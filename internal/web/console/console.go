@@ -1,65 +1,78 @@
-// Package console serves the operator's page and its API, both at whatever URL
-// it is given: GET is the page, which holds no data, and POST is the API, which
-// needs the token. Start from [New].
+// Package console serves the page for support staff and its API, both at whatever
+// URL it is given: GET is the page, which holds no data, and POST is the API, which
+// needs the token or a session. Start from [New].
 package console
 
 import (
-	"crypto/sha256"
-	"crypto/subtle"
-	_ "embed" // for the page
-	"encoding/base64"
+	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"io"
+	"maps"
 	"net/http"
+	"slices"
 	"strings"
+	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
 
-var (
-	//go:embed page.html
-	markup string
-	//go:embed page.css
-	style string
-	//go:embed page.js
-	script string
+// maxBody has room for a license with all the labels and entitlements that a record takes.
+const maxBody = 128 << 10
 
-	page = strings.NewReplacer("<style></style>", "<style>"+style+"</style>", "<script></script>", "<script>"+script+"</script>").Replace(markup)
+// origin names the console in the audit log.
+const origin = "console"
 
-	contentPolicy = "default-src 'none'; script-src " + digest(script) + "; style-src " + digest(style) +
-		"; connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
-)
-
-func digest(text string) string {
-	sum := sha256.Sum256([]byte(strings.ReplaceAll(text, "\r\n", "\n"))) // as a browser reads it
-	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+// Config is what a [Console] is made of.
+type Config struct {
+	Hub *state.Hub
+	// Gates returns the configuration's license blocks. It is first called for a request.
+	Gates    func() []*gate.Gate
+	Token    string
+	Throttle *bearer.Throttle
 }
 
-const (
-	minToken = 16
-	maxBody  = 4 << 10
-)
-
-// A Console is an [http.Handler].
+// A Console serves one configuration.
 type Console struct {
-	hub   *state.Hub
-	watch *state.Watch
-	token [sha256.Size]byte
+	hub     *state.Hub
+	gates   func() []*gate.Gate
+	token   bearer.Token
+	guard   *bearer.Guard
+	watch   *state.Watch
+	surveys surveyCache
 }
 
-// New returns the console of h, for whoever has token.
-func New(h *state.Hub, token string) (*Console, error) {
-	if len(token) < minToken {
-		return nil, errors.New("token: want at least 16 characters, since it can revoke any license; `openssl rand -hex 16` makes one")
+// New returns a console whose background work ends with ctx.
+func New(ctx context.Context, config Config) (*Console, error) {
+	token, err := bearer.Parse(config.Token)
+	if err != nil {
+		return nil, fmt.Errorf("token: %w", err)
 	}
-	if strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' }) {
-		return nil, errors.New("token: it travels in a header, so use only ASCII letters, digits and punctuation")
+	c := &Console{
+		hub: config.Hub, gates: config.Gates, watch: config.Hub.Watch(),
+		token: token, guard: bearer.NewGuard(config.Throttle, "license console", token),
 	}
-	return &Console{hub: h, watch: h.Watch(), token: sha256.Sum256([]byte(token))}, nil
+	c.surveys.scan = func() (*survey, error) {
+		hub, ok := c.hub.Enter(ctx)
+		if !ok {
+			return nil, state.ErrNotRunning
+		}
+		defer hub.Leave()
+		return takeSurvey(ctx, c.service(hub), time.Now())
+	}
+	return c, nil
 }
 
-func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (c *Console) service(hub *state.Handle) customers.Service {
+	return customers.Service{Handle: hub, Gates: c.gates(), Origin: origin}
+}
+
+// Serve answers r, which comes from the IP address client.
+func (c *Console) Serve(w http.ResponseWriter, r *http.Request, client string) {
 	h := w.Header()
 	h.Set("Content-Security-Policy", contentPolicy)
 	h.Set("Cross-Origin-Opener-Policy", "same-origin")
@@ -71,59 +84,136 @@ func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		h.Set("Content-Type", "text/html; charset=utf-8")
 		_, _ = io.WriteString(w, page) // fails only if the client has left
 	case http.MethodPost:
-		c.serveAPI(w, r)
+		c.serveAPI(w, r, client)
 	default:
 		h.Set("Allow", "GET, HEAD, POST")
 		refuse(w, http.StatusMethodNotAllowed, "the console takes GET for its page and POST for its API")
 	}
 }
 
-// A call is the body of a POST. Ids stay out of the URL, and so out of the
+// A call is one POST. What it asks is all in its body, and so stays out of the
 // access log, because people paste keys into search boxes.
 type call struct {
-	Action  string `json:"action"`
-	Range   string `json:"range"`
-	License string `json:"license_id"`
+	w       http.ResponseWriter
+	r       *http.Request
+	service customers.Service
+	// session is nil if the call has the token.
+	session *session
+	action  string
+	// fields is the body without its action.
+	fields []byte
 }
 
-func (c *Console) serveAPI(w http.ResponseWriter, r *http.Request) {
-	token, bearer := strings.CutPrefix(r.Header.Get("Authorization"), "Bearer ")
-	if sum := sha256.Sum256([]byte(token)); subtle.ConstantTimeCompare(sum[:], c.token[:]) != 1 || !bearer {
-		w.Header().Set("WWW-Authenticate", `Bearer realm="license console"`)
-		refuse(w, http.StatusUnauthorized, "that is not the console's token")
-		return
-	}
-	var in call
-	body := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxBody))
-	body.DisallowUnknownFields()
-	if body.Decode(&in) != nil {
-		refuse(w, http.StatusBadRequest, `want JSON of up to 4 KiB, such as {"action":"license","license_id":"<id>"}`)
-		return
+// actions write the answer, unless they return an error.
+var actions = map[string]func(*Console, *call) error{
+	"sign_in":  (*Console).signIn,
+	"sign_out": (*Console).signOut,
+	"gateway":  (*Console).describeGateway,
+	"overview": (*Console).overview,
+	"list":     (*Console).list,
+	"export":   (*Console).export,
+	"license":  (*Console).license,
+	"revoke":   (*Console).license,
+	"restore":  (*Console).license,
+
+	customers.CreateCall.Name:    (*Console).relay,
+	customers.SetCall.Name:       (*Console).relay,
+	customers.SuspendCall.Name:   (*Console).relay,
+	customers.ResumeCall.Name:    (*Console).relay,
+	customers.ForgetCall.Name:    (*Console).relay,
+	customers.AddKeyCall.Name:    (*Console).relay,
+	customers.RevokeKeyCall.Name: (*Console).relay,
+	customers.RotateKeyCall.Name: (*Console).relay,
+}
+
+func (c *Console) serveAPI(w http.ResponseWriter, r *http.Request, client string) {
+	hasSession := r.Header.Get(tabHeader) != ""
+	if !hasSession {
+		if _, refusal := c.guard.Check(w, r, client); refusal != nil {
+			refuse(w, refusal.Status, refusal.Message)
+			return
+		}
 	}
 	hub, ok := c.hub.Enter(r.Context())
 	if !ok {
 		refuse(w, http.StatusServiceUnavailable, state.ErrNotRunning.Error())
 		return
 	}
-	defer hub.Leave()
-	switch in.Action {
-	case "overview":
-		c.overview(w, hub, in)
-	case "license", "revoke", "restore":
-		serveLicense(w, r, hub, in)
-	default:
-		refuse(w, http.StatusBadRequest, "action: choose overview, license, revoke or restore")
+	in := &call{w: w, r: r}
+	if hasSession {
+		in.session = c.sessions(hub).find(r, r.Header.Get(tabHeader))
+	}
+	hub.Leave() // a slow body must not keep the hub open
+	if hasSession && in.session == nil {
+		w.Header().Set("WWW-Authenticate", `Bearer realm="license console"`)
+		refuse(w, http.StatusUnauthorized, "the session has ended; sign in again")
+		return
+	}
+	if err := c.run(in); err != nil {
+		refuse(w, customers.StatusOf(err), err.Error())
 	}
 }
 
-type refusal struct {
-	Error string `json:"error"`
+func (c *Console) run(in *call) error {
+	if err := in.read(); err != nil {
+		return err
+	}
+	action := actions[in.action]
+	if action == nil {
+		return badRequest(errors.New("action: choose one of " + strings.Join(slices.Sorted(maps.Keys(actions)), ", ")))
+	}
+	hub, ok := c.hub.Enter(in.r.Context())
+	if !ok {
+		return state.ErrNotRunning
+	}
+	defer hub.Leave()
+	in.service = c.service(hub)
+	return action(c, in)
 }
 
-func refuse(w http.ResponseWriter, status int, message string) { answer(w, status, refusal{message}) }
+var errBody = badRequest(fmt.Errorf(`want JSON of up to %d KiB, such as {"action":"license","license_id":"<id>"}`, maxBody>>10))
 
-func answer[T refusal | overview | license](w http.ResponseWriter, status int, body T) {
+func (in *call) read() (err error) {
+	var fields map[string]json.RawMessage
+	if json.NewDecoder(http.MaxBytesReader(in.w, in.r.Body, maxBody)).Decode(&fields) != nil {
+		return errBody
+	}
+	for name, value := range fields {
+		if !strings.EqualFold(name, "action") {
+			continue
+		}
+		if json.Unmarshal(value, &in.action) != nil {
+			return errBody
+		}
+		delete(fields, name)
+	}
+	in.fields, err = json.Marshal(fields)
+	return err
+}
+
+// relay makes the service's call that has the action's name.
+func (*Console) relay(in *call) error {
+	out, err := in.service.Do(in.r.Context(), in.action, in.fields)
+	if err != nil {
+		return err
+	}
+	return answer(in.w, json.RawMessage(out))
+}
+
+func badRequest(err error) error { return &customers.Error{Status: http.StatusBadRequest, Err: err} }
+
+func refuse(w http.ResponseWriter, status int, message string) {
 	w.Header().Set("Content-Type", "application/json")
 	w.WriteHeader(status)
-	_ = json.NewEncoder(w).Encode(body) // fails only if the client has left
+	_ = json.NewEncoder(w).Encode(map[string]string{"error": message}) // fails only if the client has left
+}
+
+func answer[Body any](w http.ResponseWriter, body Body) error {
+	text, err := json.Marshal(body)
+	if err != nil {
+		return err
+	}
+	w.Header().Set("Content-Type", "application/json")
+	_, _ = w.Write(append(text, '\n')) // fails only if the client has left
+	return nil
 }

@@ -2,12 +2,14 @@ package console
 
 import (
 	"context"
-	"net/http"
+	"errors"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
 // days is how much of a license's usage is shown, today included.
@@ -21,6 +23,10 @@ type license struct {
 	Unused   bool     `json:"unused"`
 	Days     []day    `json:"days"`
 	Warnings []string `json:"warnings,omitempty"`
+	// Details is nil if nothing is known of the id, or if Unreadable is set.
+	Details    *customers.Details    `json:"details"`
+	Unreadable bool                  `json:"unreadable,omitempty"`
+	Origins    map[string]termOrigin `json:"origins,omitempty"`
 }
 
 type day struct {
@@ -29,39 +35,71 @@ type day struct {
 	Used map[string]int64 `json:"used"`
 }
 
-func serveLicense(w http.ResponseWriter, r *http.Request, hub *state.Handle, in call) {
-	id, err := wholeID(r.Context(), hub, in)
+// license serves the actions license, revoke and restore. They take any id, also
+// one that has never been seen, since a key can leak before its first request.
+func (*Console) license(in *call) error {
+	q, err := customers.Decode[question](in.fields)
 	if err != nil {
-		refuse(w, http.StatusBadRequest, err.Error())
-		return
+		return err
+	}
+	ctx, hub := in.r.Context(), in.service.Handle
+	id, err := wholeID(ctx, hub, q.License, in.action == "revoke")
+	if err != nil {
+		return badRequest(err)
 	}
 	out := license{ID: id}
-	if in.Action != "license" {
+	if in.action != "license" {
 		// The change holds after an error, which says what is left undone.
-		if _, err := hub.RevokeAll(r.Context(), []string{id}, in.Action == "revoke", "console"); err != nil {
+		if _, err := hub.RevokeAll(ctx, []string{id}, in.action == "revoke", origin); err != nil {
 			out.Warnings = append(out.Warnings, err.Error())
 		}
 	}
 	status := hub.Revoked.Status(id)
 	out.Revoked, out.Suspended = status == revocation.Revoked, status == revocation.Suspended
 	// A store that fails must not keep the operator from revoking.
-	if err := readUsage(r.Context(), hub, &out); err != nil {
+	if err := readDetails(ctx, in.service, q.Key, &out); err != nil {
+		out.Unreadable = true
+		out.Warnings = append(out.Warnings, "the license's record cannot be read: "+err.Error())
+	}
+	if err := readUsage(ctx, hub, &out); err != nil {
 		out.Days = nil
 		out.Warnings = append(out.Warnings, "usage cannot be read: "+err.Error())
 	}
-	answer(w, http.StatusOK, out)
+	return answer(in.w, out)
 }
 
-func wholeID(ctx context.Context, hub *state.Handle, in call) (string, error) {
-	id, err := revocation.ParseID(in.License)
+func wholeID(ctx context.Context, hub *state.Handle, text string, revoking bool) (string, error) {
+	id, err := revocation.ParseID(text)
 	if err != nil {
 		return "", err
 	}
 	ids := []string{id}
-	if err := hub.CompleteIDs(ctx, ids, in.Action == "revoke"); err != nil {
+	if err := hub.CompleteIDs(ctx, ids, revoking); err != nil {
 		return "", err
 	}
 	return revocation.Canonical(ids[0]), nil
+}
+
+func readDetails(ctx context.Context, s customers.Service, key string, out *license) error {
+	details, err := s.Show(ctx, customers.Lookup{Ref: customers.Ref{LicenseID: out.ID}})
+	_, unknown := errors.AsType[*customers.Error](err)
+	if err != nil && !unknown {
+		return err
+	}
+	if details.Source == "" && key != "" {
+		if byKey, keyErr := s.Show(ctx, customers.Lookup{Key: key}); keyErr == nil && byKey.ID == out.ID {
+			details, unknown = byKey, false
+		}
+	}
+	if unknown {
+		return nil
+	}
+	var issued *record.Issued
+	if r, _ := s.Handle.Records.Get(ctx, out.ID); r != nil { // Show has just read it
+		issued = r.Issued
+	}
+	out.Details, out.Origins = &details, origins(details.License, issued, s.Gates)
+	return nil
 }
 
 func readUsage(ctx context.Context, hub *state.Handle, out *license) error {

@@ -1,66 +1,128 @@
 package console
 
 import (
-	"net/http"
+	"cmp"
+	"context"
+	"errors"
+	"slices"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/state/metrics"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// listed is the length of each list of licenses.
-const listed = 10
+// surveyWait is how long the chart and the health wait for the lists.
+const surveyWait = 2 * time.Second
 
-// An overview's size, and the work of making it, do not grow with the licenses.
+// An overview's size does not grow with the licenses.
 type overview struct {
-	Now      time.Time        `json:"now"`
-	Since    time.Time        `json:"since"`
-	Buckets  []metrics.Bucket `json:"buckets"`
-	Fullest  []topLicense     `json:"nearest_limit"`
-	Expiring []topLicense     `json:"nearest_expiry"`
-	Status   state.Status     `json:"status"`
+	Now     time.Time        `json:"now"`
+	Since   time.Time        `json:"since"`
+	Buckets []metrics.Bucket `json:"buckets"`
+	// Totals is nil, and the lists are empty, until the first survey has ended.
+	Totals   *totals      `json:"totals"`
+	Fullest  []topLicense `json:"nearest_limit"`
+	Low      []topLicense `json:"running_low"`
+	Expiring []topLicense `json:"nearest_expiry"`
+	Status   state.Status `json:"status"`
+	Warnings []string     `json:"warnings,omitempty"`
 }
 
 type topLicense struct {
-	License string    `json:"license_id"`
-	Meter   string    `json:"meter"`
-	Quota   string    `json:"quota,omitempty"`
-	Share   float64   `json:"share"`
-	Expires time.Time `json:"expires_at,omitzero"`
-	Revoked bool      `json:"revoked"`
+	License string       `json:"license_id"`
+	Name    string       `json:"name,omitempty"`
+	Email   string       `json:"email,omitempty"`
+	State   record.State `json:"state"`
+	Meter   string       `json:"meter"`
+	Quota   string       `json:"quota,omitempty"`
+	Share   float64      `json:"share"`
+	Expires time.Time    `json:"expires_at,omitzero"`
+	Revoked bool         `json:"revoked"`
 }
 
-func (c *Console) overview(w http.ResponseWriter, hub *state.Handle, in call) {
+// A question is the fields of the actions overview, license, revoke and restore.
+type question struct {
+	Range   string `json:"range"`
+	License string `json:"license_id"`
+	// Key, if it is one of the license's, tells the terms of one that has made no request.
+	Key string `json:"key"`
+}
+
+func (c *Console) overview(in *call) error {
+	q, err := customers.Decode[question](in.fields)
+	if err != nil {
+		return err
+	}
 	n, minutes := int64(60), int64(1)
-	switch in.Range {
+	switch q.Range {
 	case "", "hour":
 	case "day":
 		n, minutes = 48, 30
 	default:
-		refuse(w, http.StatusBadRequest, "range: choose hour or day")
-		return
+		return badRequest(errors.New("range: choose hour or day"))
 	}
-	now := time.Now()
-	c.watch.Decisions.Sample(now)
-	fullest, soonest := c.watch.TopLicenses.Top(listed)
-	answer(w, http.StatusOK, overview{
-		Now: now, Since: c.watch.Since, Buckets: c.watch.Decisions.Buckets(now, n, minutes),
-		Fullest: topList(hub, fullest), Expiring: topList(hub, soonest), Status: hub.Status(),
-	})
+	out := overview{Since: c.watch.Since, Fullest: []topLicense{}, Low: []topLicense{}, Expiring: []topLicense{}}
+	if err := c.addLists(in.r.Context(), in.service, &out); err != nil {
+		out.Warnings = []string{"the totals and lists are out of date: " + err.Error()}
+	}
+	out.Now = time.Now()
+	c.watch.Requests.Sample(out.Now)
+	out.Buckets = c.watch.Requests.Buckets(out.Now, n, minutes)
+	out.Status = in.service.Handle.Status()
+	return answer(in.w, out)
 }
 
-func topList(hub *state.Handle, snapshots []meter.Snapshot) []topLicense {
-	list := make([]topLicense, len(snapshots))
-	for i, g := range snapshots {
-		list[i] = topLicense{License: g.License, Meter: g.Meter, Revoked: hub.Revoked.Has(g.License)}
-		if g.Quota.Kind != "" {
-			list[i].Quota, list[i].Share = g.Quota.String(), g.Share()
-		}
-		if g.Expires > 0 {
-			const lastSecond = 253402300799 // of the year 9999, where JSON's times end
-			list[i].Expires = time.Unix(min(g.Expires, lastSecond), 0).UTC()
-		}
+func (c *Console) addLists(ctx context.Context, s customers.Service, out *overview) error {
+	waiting, cancel := context.WithTimeout(ctx, surveyWait)
+	defer cancel()
+	latest, scanErr := c.surveys.get(waiting)
+	if latest == nil {
+		return scanErr
 	}
-	return list
+	out.Totals = &latest.totals
+	var errs [3]error
+	out.Fullest, errs[0] = topList(ctx, s, latest.fullest)
+	out.Low, errs[1] = topList(ctx, s, latest.low)
+	out.Expiring, errs[2] = topList(ctx, s, latest.soonest)
+	out.Expiring = slices.DeleteFunc(out.Expiring, func(l topLicense) bool { return l.Expires.IsZero() })
+	slices.SortStableFunc(out.Expiring, func(a, b topLicense) int { return a.Expires.Compare(b.Expires) })
+	return cmp.Or(scanErr, cmp.Or(errs[:]...))
+}
+
+// topList describes the licenses as they are now, however old their ranking is.
+func topList(ctx context.Context, s customers.Service, ranks ranking) ([]topLicense, error) {
+	ids := make([]string, len(ranks))
+	for i, r := range ranks {
+		ids[i] = r.id
+	}
+	list := []topLicense{}
+	records, err := s.Handle.Records.GetAll(ctx, ids)
+	if err != nil {
+		return list, err
+	}
+	for _, l := range s.Describe(ctx, slices.DeleteFunc(records, func(r *record.Record) bool { return r == nil })) {
+		quota, share := fullestQuota(l)
+		top := topLicense{
+			License: l.ID, Name: l.Name, Email: l.Email, State: l.State, Revoked: s.Handle.Revoked.Has(l.ID),
+			Meter: quota.Meter, Quota: quotaText(quota), Share: share,
+		}
+		if l.ExpiresAt != nil {
+			top.Expires = *l.ExpiresAt
+		}
+		list = append(list, top)
+	}
+	return list, nil
+}
+
+// quotaText returns "" for the zero value.
+func quotaText(quota customers.Limit) string {
+	most, _ := quota.Limit.Int64() // the service has formatted it
+	period, err := policy.ParsePeriod(quota.Period)
+	if err != nil {
+		return ""
+	}
+	return policy.Limit{Kind: policy.Quota, Max: most, Period: period}.String()
 }

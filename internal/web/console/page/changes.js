@@ -1,0 +1,168 @@
+// Every change that the console can make, each with its dialog.
+
+// change makes a call that alters a license. A load that is under way may be from before it.
+async function change(action, fields) {
+  cancelRefresh();
+  try {
+    return await call(action, fields);
+  } finally {
+    refresh();
+  }
+}
+
+// report says what was done, and what is left undone.
+const report = (text) => (result) => toast([text, ...(result?.warnings ?? [])].map(sentence).join(" "));
+
+const ref = (license) => ({ license_id: license.license_id });
+
+const named = (license) => el("strong", isolated(displayName(license)));
+
+function createLicense() {
+  const [product, contact, labels] = [productField(), contactFields({}), labelsField({})];
+  const [terms, limits] = [[entitlementsField(), expiryField()], limitFields({})];
+  const keyName = textField("key_name", "Name of the first key", { hint: "Such as production" });
+  ask({
+    heading: "New license",
+    content: [
+      el("div.pair", nodes(contact)), product.node, nodes(terms),
+      el("details#more", el("summary", "Limits of its own, and labels"), el("div.stack.unfolded", el("div.pair", nodes([...limits, keyName])), labels.node)),
+    ],
+    label: "Create license",
+    submit: () => change("create", changesIn([product, ...contact, ...terms, ...limits, keyName, labels])),
+    done: (made) => {
+      go(licenseAddress(made.license_id));
+      showNewKey("The license is ready", made.key);
+    },
+  });
+}
+
+function edit(license, heading, fields, content) {
+  ask({
+    heading,
+    content,
+    label: "Save",
+    submit: () => {
+      const changed = changesIn(fields);
+      return Object.keys(changed).length ? change("set", { ...ref(license), ...changed }) : null;
+    },
+    done: (result) => (result ? report("saved")(result) : toast("Nothing was changed.")),
+  });
+}
+
+function editTerms(license) {
+  const own = license.own_terms;
+  const mayInherit = license.source !== "registry";
+  const terms = [entitlementsField(own.entitlements, license.entitlements, mayInherit), expiryField(own.expires_at, mayInherit)];
+  const limits = limitFields(own);
+  edit(license, "Edit terms", [...terms, ...limits], [
+    el("p.soft", `A change applies to the next request. Empty a field to go back to what ${mayInherit ? "the key or " : ""}the plan gives.`),
+    nodes(terms), el("div.pair", nodes(limits)),
+  ]);
+}
+
+function editCustomer(license) {
+  const fields = [...contactFields(license), labelsField(license.labels)];
+  edit(license, "Edit customer", fields, nodes(fields));
+}
+
+function suspend(license) {
+  const message = textField("message", "Message to the customer", {
+    value: license.suspension?.message,
+    hint: "Optional. Whoever sends one of its keys is shown this.",
+  });
+  ask({
+    heading: license.suspension ? "Change the message" : "Suspend this license?",
+    content: [el("p", "Requests from ", named(license), " are denied until you resume it."), message.node],
+    label: license.suspension ? "Save" : "Suspend",
+    danger: !license.suspension,
+    submit: () => change("suspend", { ...ref(license), message: message.input.value }),
+    done: report("suspended"),
+  });
+}
+
+let lifting = false;
+
+// lift resumes or restores. It asks nothing, since it takes nothing away.
+async function lift(action, license, text) {
+  if (lifting) return;
+  lifting = true;
+  try {
+    report(text)(await change(action, ref(license)));
+  } catch (error) {
+    if (tabSecret) toast(faultText(error));
+  } finally {
+    lifting = false;
+  }
+}
+
+function revoke(license) {
+  ask({
+    heading: "Revoke this license?",
+    content: el("p", "Every key of ", named(license), " is denied at once, and its open streams are cut. You can restore it later."),
+    label: "Revoke license",
+    danger: true,
+    submit: () => change("revoke", ref(license)),
+    done: report("revoked"),
+  });
+}
+
+function forget(license) {
+  ask({
+    heading: "Forget this customer?",
+    content: [
+      el("p", "This erases the name, email and labels of ", named(license), ", the names of its keys, and the message of a suspension. It cannot be undone."),
+      el("p.soft", "The keys go on working, and the terms and usage stay."),
+    ],
+    label: "Erase personal data",
+    danger: true,
+    submit: () => change("forget", ref(license)),
+    done: report("the personal data is erased"),
+  });
+}
+
+function addKey(license) {
+  const name = textField("name", "Name of the key", { hint: "Optional, such as staging" });
+  ask({
+    heading: "Add a key",
+    content: [el("p", "It shares the terms and the usage of ", named(license), "."), name.node],
+    label: "Add key",
+    submit: () => change("key_add", { ...ref(license), ...name.patch() }),
+    done: (made) => showNewKey("The key is ready", made.key),
+  });
+}
+
+const namedKey = (key) => el("strong", isolated(key.name || key.key_id));
+
+// endKey gives the key's text if the gateway does not know its id, as before its first request.
+async function endKey(action, key, fields) {
+  try {
+    return await change(action, { key_id: key.key_id, ...fields });
+  } catch (error) {
+    if (error.status !== 404 || foundByKey?.id !== readAddress().id) throw error;
+    return change(action, { key: foundByKey.text, ...fields });
+  }
+}
+
+function revokeKey(key) {
+  const after = overlapField("It stops working", "");
+  ask({
+    heading: "Revoke this key?",
+    content: [el("p", "The key ", namedKey(key), " cannot be brought back. The license and its other keys go on working."), after.node],
+    label: "Revoke key",
+    danger: true,
+    submit: () => endKey("key_revoke", key, after.patch()),
+    done: (ended) => toast(ended.state === "revoked" ? "The key is revoked." : `The key stops working ${relative(ended.ends_at)}.`),
+  });
+}
+
+function rotateKey(key) {
+  const after = overlapField("The old key stops working", "7d");
+  ask({
+    heading: "Rotate this key?",
+    content: [el("p", "A new key replaces ", namedKey(key), ". Leave the customer time to deploy it, unless the old one has leaked."), after.node],
+    label: "Rotate key",
+    danger: true,
+    submit: () => endKey("key_rotate", key, after.patch()),
+    done: (made) => showNewKey("The new key is ready", made.key),
+  });
+}

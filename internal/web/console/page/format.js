@@ -1,0 +1,94 @@
+// Figures, times and states in words, and the small parts that several views show.
+
+const minute = 60_000;
+const hour = 60 * minute;
+const day = 24 * hour;
+
+// lowFrom is the share of a quota from which a license is running low.
+const lowFrom = 0.8;
+
+// gateway is the latest answer to the action of that name, and clockOffset how far its clock is ahead.
+let gateway;
+let clockOffset = 0;
+
+const now = () => Date.now() + clockOffset;
+const sum = (list) => list.reduce((a, b) => a + b, 0);
+const number = (n) => n.toLocaleString();
+const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
+const percent = (share) => Math.floor(100 * share + 1e-9) + "%";
+const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+const sentence = (text) => capital(text) + (/[.!?]$/.test(text) ? "" : ".");
+
+// A date is in UTC, as one that is typed is. A moment is in the reader's zone.
+const date = (time) => new Date(time).toLocaleDateString([], { dateStyle: "medium", timeZone: "UTC" });
+const moment = (time) => new Date(time).toLocaleString([], {
+  year: "numeric", month: "short", day: "numeric", hour: "numeric", minute: "2-digit", timeZoneName: "short",
+});
+
+const relativeFormat = new Intl.RelativeTimeFormat("en");
+
+function relative(time) {
+  const ahead = Date.parse(time) - now();
+  const units = [["year", 365 * day, 2], ["month", 30.4 * day, 3], ["day", day, 2], ["hour", hour, 1], ["minute", minute, 1]];
+  const [unit, size] = units.find(([, size, least]) => Math.abs(ahead) >= least * size) ?? [];
+  if (!unit) return ahead > 2000 ? "within a minute" : "just now";
+  return relativeFormat.format(Math.round(ahead / size), unit);
+}
+
+const ago = (time) => el("time", { datetime: time, title: moment(time) }, relative(time));
+
+const stateTones = { active: "good", expired: "", suspended: "warn", revoked: "bad" };
+
+const badge = (tone, text) => el("span.badge." + tone, text);
+const stateBadge = (state) => badge(stateTones[state] ?? "", capital(state));
+const shareTone = (share) => (share >= 1 ? "bad" : share >= lowFrom ? "warn" : "");
+const track = (share, tone = shareTone(share)) => el("div.track." + tone, el("i", { style: `width: ${100 * Math.min(share, 1)}%` }));
+
+const shareOf = (limit) => (limit.limit > 0 ? (limit.limit - limit.remaining) / limit.limit : 1);
+
+// fullestQuota returns undefined for a license that has no quota.
+const fullestQuota = (license) => license.limits.filter((l) => l.kind === "quota").sort((a, b) => shareOf(b) - shareOf(a))[0];
+
+const isOutOfQuota = (limit) => limit?.kind === "quota" && shareOf(limit) >= 1;
+
+// licenseBadge is never green for a license that is denied for its quota.
+const licenseBadge = (license) =>
+  (license.state === "active" && isOutOfQuota(fullestQuota(license)) ? badge("warn", "Out of quota") : stateBadge(license.state));
+
+function periodText(limit) {
+  if (limit.kind === "concurrency") return "at a time";
+  if (limit.period === "total") return "in total";
+  const window = limit.period.replace("_", " ").replace(/(?<=[hm])0s$/, "").replace(/(?<=h)0m$/, "");
+  return "per " + ({ "1s": "second", "1m": "minute", "1h": "hour" }[window] ?? window);
+}
+
+const onMeter = (meter) => (meter && meter !== "default" ? ` on meter ${meter}` : "");
+
+const displayName = (license) => license.name || license.email || license.license_id;
+
+const licenseAddress = (id) => "#/licenses/" + encodeURIComponent(id);
+
+const customerLink = (license, list) =>
+  el("a.customer", { id: `${list}-${license.license_id}`, href: licenseAddress(license.license_id) }, clipped(displayName(license)));
+
+const denialReasons = {
+  MISSING_LICENSE: "No key was sent",
+  INVALID_LICENSE: "The key is not valid",
+  LICENSE_EXPIRED: "The license has expired",
+  LICENSE_SUSPENDED: "The license is suspended",
+  LICENSE_REVOKED: "The license or key is revoked",
+  FEATURE_DISABLED: "An entitlement is missing",
+  POLICY_VIOLATION: "The token forbids the request",
+  RECEIPT_EXPIRED: "A receipt has expired",
+  CORRELATION_MISMATCH: "A receipt is for another task",
+  USAGE_LIMIT_EXCEEDED: "The quota is used up",
+  BUDGET_EXHAUSTED: "The budget is spent",
+  RATE_LIMITED: "Requests came too fast",
+  CONCURRENCY_LIMITED: "Too many requests at once",
+  BAD_REQUEST: "The request is malformed",
+  VALIDATION_ERROR: "The key could not be checked",
+  LOCKDOWN: "Lockdown or kill switch",
+  would_deny: "Forwarded only by observe mode",
+};
+
+const denialReason = (code) => denialReasons[code] ?? code;
