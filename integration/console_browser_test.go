@@ -143,6 +143,7 @@ func TestConsoleShowsTheTrueState(t *testing.T) {
 	p.choose("#field-plan", "")
 	p.confirm()
 	p.shows("#state", "Active")
+	g.get("/", expired.key).passes()
 	g.get("/pro", expired.key).denied(403, "FEATURE_DISABLED")
 
 	spent := issue()
@@ -184,7 +185,7 @@ func TestConsoleShowsTheTrueState(t *testing.T) {
 	p.click("#alarm a")
 	p.shows("#health", "Kill switch on")
 	p.shows("#reasons", "The quota is used up")
-	p.shows("#active-month", "3")
+	p.shows("#active-month", "4")
 	p.fits()
 }
 

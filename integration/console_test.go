@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
+	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
 const (
@@ -258,4 +259,15 @@ func TestATokenInAFileWithAPlainName(t *testing.T) {
 	const overview = `{"action":"overview","range":"day"}`
 	g.console("{http.request.uri.path.file.token}", overview).is(401)
 	g.console(consoleToken, overview).is(200)
+}
+
+func TestKeygenRevokesOnlyItsOwnLicenses(t *testing.T) {
+	t.Parallel()
+	kg := keygentest.NewServer(t)
+	g := start(t, setup{site: "license /a {\nKEYSAT\n}\nlicense /b {\n" + keygenBlock(kg, "") + "\n}\n" + consoleSite})
+	lic := issue()
+	g.get("/a", lic.key).passes()
+	g.consoleAct("license", lic.id, "").says(`"last_denial":null`)
+	g.get("/b", lic.key).denied(403, "INVALID_LICENSE")
+	g.consoleAct("license", lic.id, "").says(`"state":"active","source":"keysat"`, "INVALID_LICENSE")
 }

@@ -80,6 +80,8 @@ type Decision struct {
 	routes []policy.Route
 	// routesBuffer spares routes an allocation.
 	routesBuffer [4]policy.Route
+	// unknownKey is set if no source that was asked knows the key.
+	unknownKey bool
 }
 
 // Decide says whether the input's key allows its request, and on which terms. It
@@ -129,6 +131,7 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	}
 	var err error
 	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
+		d.unknownKey = errors.Is(err, verify.ErrUnknown)
 		return d.deny(sourceCheck, denial.ForKey(err))
 	}
 	unreadable := d.applyRecord(ctx)

@@ -3,11 +3,13 @@ package gate
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -62,6 +64,19 @@ func (d *Decision) noteUse() {
 	} else if d.failed == sourceCheck && d.source != nil && refusedStates[d.Denial.Code] != "" {
 		keyID := record.KeyID(issuer.KeyHashes(d.source, &d.query)[0])
 		d.hub.Records.NoteRefusal(refusedStates[d.Denial.Code], notedDenial(d.Denial, keyID))
+	} else if d.unknownKey {
+		d.noteUnknownKey()
+	}
+}
+
+// noteUnknownKey is for a license that Keygen has revoked, which it does by deleting it.
+func (d *Decision) noteUnknownKey() {
+	const keygen = "keygen"
+	if !slices.ContainsFunc(d.gate.Scopes, func(scope Scope) bool { return scope.Online && scope.Source == keygen }) {
+		return
+	}
+	if d.source.Fit(d.query.Key) == issuer.Maybe { // Keygen is not asked about a key in another's format
+		d.hub.Records.NoteDeleted(keygen, notedDenial(d.Denial, record.KeyID(offline.KeyHash(d.query.Key))))
 	}
 }
 

@@ -40,9 +40,13 @@ type sighting struct {
 	view *View
 	// refusal is the issuer's, if that came after the view.
 	refusal State
+	// refuser is the refusal's source.
+	refuser string
 }
 
 type refusal struct {
+	// source, unless it is "", is the only one whose licenses state is true of.
+	source string
 	state  State
 	denial Denial
 }
@@ -98,14 +102,23 @@ func (s *Store) NoteDenial(id string, d Denial) {
 
 // NoteRefusal notes that the issuer has refused d's key, because its license is in that state. It does no I/O.
 func (s *Store) NoteRefusal(state State, d Denial) {
-	ss := &s.sightings
+	s.sightings.addRefusal(refusal{state: state, denial: d})
+}
+
+// NoteDeleted notes that source does not know d's key. A license that it has
+// accepted before is so revoked, and one of another source is not. It does no I/O.
+func (s *Store) NoteDeleted(source string, d Denial) {
+	s.sightings.addRefusal(refusal{state: Revoked, denial: d, source: source})
+}
+
+func (ss *sightings) addRefusal(r refusal) {
 	ss.mu.Lock()
 	defer ss.mu.Unlock()
 	if ss.refusals == nil {
 		ss.refusals = map[string]refusal{}
 	}
 	if len(ss.refusals) < batchSize {
-		ss.refusals[d.KeyID] = refusal{state, d}
+		ss.refusals[r.denial.KeyID] = r
 	}
 }
 
@@ -146,7 +159,7 @@ func (s *Store) assignRefusals(ctx context.Context) error {
 		if seen := ss.of(string(id)); seen != nil {
 			seen.add(&Activity{Denial: &r.denial})
 			if !seen.LastUsed[keyIDs[i]].After(r.denial.At) {
-				seen.refusal = r.state
+				seen.refusal, seen.refuser = r.state, r.source
 			}
 		}
 	}
@@ -232,7 +245,7 @@ func (seen *sighting) apply(r *Record) error {
 			}
 		}
 	}
-	if seen.refusal != "" && r.Issued != nil {
+	if seen.refusal != "" && r.Issued != nil && (seen.refuser == "" || seen.refuser == r.Issued.Source) {
 		refused := *r.Issued
 		refused.Refusal = seen.refusal
 		r.Issued = &refused
