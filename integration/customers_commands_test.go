@@ -224,3 +224,33 @@ func TestMigrateCopiesRecordsOnlyUnderTheFleetsSecret(t *testing.T) {
 		return strings.Contains(joined.cli(joined.manage("status")...), "in sync; nodes without records: 0\n")
 	})
 }
+
+func TestEachLineOfALongBillHasItsOwnCustomer(t *testing.T) {
+	t.Parallel()
+	const licenses = 2*customers.MaxBatch + 5
+	g, rows := prepare(t, setup{license: ownKeys + "plan pro {\nquota 9 month\n}"}), manyRows(licenses)
+	g.seedLedger(rows)
+	g.run()
+	hasRecord := func(id string) bool { return !strings.HasSuffix(id, "3") }
+	var list strings.Builder
+	list.WriteString("license_id,email\n")
+	for id := range rows {
+		if hasRecord(id) {
+			fmt.Fprintf(&list, "%s,%[1]s@example.com\n", id)
+		}
+	}
+	g.write("list.csv", list.String())
+	g.cli(g.manage("create", "--csv", "list.csv", "--entitlement", "pro")...)
+
+	lines := g.bill("--by", "total")
+	equal(t, "lines", len(lines), licenses)
+	for _, line := range lines {
+		want := " "
+		if hasRecord(line.License) {
+			want = "pro " + line.License + "@example.com"
+		}
+		if got := line.Plan + " " + line.Email; got != want {
+			t.Fatalf("%s: got %q, want %q", line.License, got, want)
+		}
+	}
+}

@@ -235,3 +235,26 @@ func TestProxyMakesCustomers(t *testing.T) {
 		}
 	}
 }
+
+func TestProxyLinksToAConsole(t *testing.T) {
+	t.Parallel()
+	p := startProxy(t, t.TempDir())
+	page, token, _ := strings.Cut(p.console, "#token=")
+	console := proxy{address: strings.TrimPrefix(page, "http://")}
+	console.expect(t, "", "", http.StatusOK, "<!doctype html>")
+	for bearer, signsIn := range map[string]bool{token: true, p.key: false} {
+		req, err := http.NewRequestWithContext(t.Context(), http.MethodPost, page, strings.NewReader("{}"))
+		if err != nil {
+			t.Fatal(err)
+		}
+		req.Header.Set("Authorization", "Bearer "+bearer)
+		resp, err := http.DefaultClient.Do(req)
+		if err != nil {
+			t.Fatal(err)
+		}
+		resp.Body.Close()
+		if (resp.StatusCode != http.StatusUnauthorized) != signsIn {
+			t.Errorf("got %d; want it to sign in: %t", resp.StatusCode, signsIn)
+		}
+	}
+}
