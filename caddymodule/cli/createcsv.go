@@ -115,7 +115,8 @@ func (b *bulkCreation) describe() {
 
 func (b *bulkCreation) run() error {
 	// The first signal waits for the batch in flight, whose keys would be lost.
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	signals := slices.DeleteFunc([]os.Signal{os.Interrupt, syscall.SIGHUP}, signal.Ignored) // as under nohup
+	ctx, stop := signal.NotifyContext(context.Background(), append(signals, syscall.SIGTERM)...)
 	defer stop()
 	context.AfterFunc(ctx, stop)
 	var err error
