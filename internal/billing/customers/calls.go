@@ -8,6 +8,7 @@ import (
 	"io"
 	"reflect"
 	"strings"
+	"unicode/utf8"
 )
 
 // A Call is a method of [Service] under the name by which the commands and the
@@ -60,6 +61,9 @@ func (s Service) Do(ctx context.Context, name string, body []byte) ([]byte, erro
 
 // Decode reads one JSON object, or nothing. It refuses unknown fields, and quotes no value.
 func Decode[In any](body []byte) (in In, err error) {
+	if !utf8.Valid(body) { // decoding would store a name with its letters replaced
+		return in, invalid("the body is not UTF-8; send JSON in that encoding")
+	}
 	decoder := json.NewDecoder(bytes.NewReader(bytes.TrimPrefix(body, []byte("\uFEFF"))))
 	decoder.DisallowUnknownFields()
 	err = decoder.Decode(&in)

@@ -72,9 +72,9 @@ func (c Count) MarshalJSON() ([]byte, error) {
 
 // UnmarshalJSON implements [json.Unmarshaler].
 func (c *Count) UnmarshalJSON(text []byte) error {
-	var n int64
+	var n json.Number
 	if json.Unmarshal(text, &n) == nil {
-		*c = Count(strconv.FormatInt(n, 10))
+		*c = Count(n)
 		return nil
 	}
 	return json.Unmarshal(text, (*string)(c))

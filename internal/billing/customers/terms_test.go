@@ -55,6 +55,8 @@ func TestBadTermsNameTheirFieldAndQuoteNoKey(t *testing.T) {
 		`{"budget":"KEY month"}`:       "budget: ",
 		`{"concurrency":"KEY"}`:        "concurrency: ",
 		`{"concurrency":-1}`:           "concurrency: ",
+		`{"concurrency":1.5}`:          "whole number",
+		"{\"name\":\"M\xfcller\"}":     "not UTF-8",
 		`{"cycle_day":0}`:              "cycle_day: ",
 		`{"expires_at":"KEY"}`:         "expires_at: ",
 		`{"email":"KEY"}`:              "email: ",

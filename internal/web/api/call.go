@@ -12,7 +12,6 @@ import (
 	"slices"
 	"strings"
 	"time"
-	"unicode/utf8"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -95,9 +94,6 @@ func readBody(w http.ResponseWriter, r *http.Request) ([]byte, error) {
 	}
 	if err != nil {
 		return nil, badRequest("the body did not arrive whole")
-	}
-	if !utf8.Valid(body) { // decoding would store a name with its letters replaced
-		return nil, badRequest("the body is not UTF-8; send JSON in that encoding")
 	}
 	// On HTTP/1 the deadline would otherwise cancel a call that takes long.
 	_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // fails only if none was set
