@@ -202,3 +202,13 @@ func TestAnyChangedByteOfASharedRecordShows(t *testing.T) {
 		}
 	}
 }
+
+func TestCopyUnderTheWrongSecretIsRefused(t *testing.T) {
+	shared, n := openDB(t), newNode(t)
+	check(t, newNode(t).join(newLink(shared, "secret")).update(creation("the-fleets", "a key")))
+	check(t, n.update(creation("own", "another key")))
+	_, err := n.CopyTo(t.Context(), shared.Collection(Collection), store.NewSealer([]byte("wrong"), nil))
+	fails(t, "the copy", err, store.ErrOtherSecret)
+	same(t, "copied under the right one", must(n.CopyTo(t.Context(), shared.Collection(Collection), store.NewSealer([]byte("secret"), nil))), 1)
+	same(t, "records of a new node", newNode(t).join(newLink(shared, "secret")).count(), 2)
+}

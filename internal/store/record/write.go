@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
@@ -221,6 +222,9 @@ func (s *Store) commit(ctx context.Context, b batch, drafts []draft) ([]Change, 
 // CopyTo gives a fleet the records that the vendor has made or changed, and returns
 // how many there are. The others go when this node joins it.
 func (s *Store) CopyTo(ctx context.Context, to store.Collection, sealer *store.Sealer) (managed int, err error) {
+	if err := checkSecret(ctx, to, sealer); err != nil {
+		return 0, err
+	}
 	err = s.Batches(ctx, func(records []*Record) error {
 		records = slices.DeleteFunc(records, func(r *Record) bool { return !r.Managed() })
 		managed += len(records)
@@ -231,6 +235,26 @@ func (s *Store) CopyTo(ctx context.Context, to store.Collection, sealer *store.S
 		}
 	})
 	return managed, err
+}
+
+// checkSecret refuses a secret that opens none of a fleet's first records, since
+// the fleet could not read what was sealed with it.
+func checkSecret(ctx context.Context, to store.Collection, sealer *store.Sealer) error {
+	items, err := to.List(ctx, recordPrefix, batchSize)
+	if errors.Is(err, store.ErrNotAllowed) { // which matters only if there is a record to copy
+		return nil
+	}
+	for _, item := range items {
+		id, isRecord := strings.CutPrefix(item.Key, recordPrefix)
+		switch shared := openShared(sealer, id, item.Value); {
+		case !isRecord:
+		case shared.plain != nil:
+			return nil
+		case shared.foreign && shared.unreadable != nil:
+			err = unreadableError(shared.unreadable)
+		}
+	}
+	return err
 }
 
 func copyBatch(ctx context.Context, to store.Collection, sealer *store.Sealer, records []*Record) error {
