@@ -59,12 +59,13 @@ var refusedStates = map[denial.Code]record.State{
 
 // noteUse tells the license's record of a real request.
 func (d *Decision) noteUse() {
-	if d.view != nil {
+	switch {
+	case d.view != nil:
 		d.hub.Records.NoteUse(d.view, d.query.Now)
-	} else if d.failed == sourceCheck && d.source != nil && refusedStates[d.Denial.Code] != "" {
+	case d.failed == sourceCheck && d.source != nil && refusedStates[d.Denial.Code] != "":
 		keyID := record.KeyID(issuer.KeyHashes(d.source, &d.query)[0])
 		d.hub.Records.NoteRefusal(refusedStates[d.Denial.Code], notedDenial(d.Denial, keyID))
-	} else if d.unknownKey {
+	case d.unknownKey:
 		d.noteUnknownKey()
 	}
 }
