@@ -79,7 +79,7 @@ func (r *round) openAll() (deliveries []delivery) {
 	for _, a := range r.claim.Attempts {
 		d, err := delivery{Attempt: a}, a.Err
 		if err == nil {
-			d.Message, err = open(sealer, r.Endpoint.ID, a.Body)
+			d.Message, err = open(sealer, r.ID, a.Body)
 		}
 		switch {
 		case errors.Is(err, errDamaged):

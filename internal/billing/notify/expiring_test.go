@@ -117,7 +117,7 @@ func BenchmarkExpiryScan(b *testing.B) {
 	for batch := range 100 {
 		var edits []record.Edit
 		for i := range 10_000 {
-			edits = append(edits, expiresIn(fmt.Sprintf("lic%02d%04d", batch, i), time.Duration(i)*365*day/10_000))
+			edits = append(edits, expiresIn(fmt.Sprintf("lic%02d%04d", batch, i), time.Duration(i)*(365*day/10_000)))
 		}
 		must(n.records.Update(b.Context(), "test", edits...))
 	}
