@@ -88,6 +88,23 @@ func TestRecordOverrulesNoRefusal(t *testing.T) {
 	g.get("/", signed.key).denied(403, "LICENSE_REVOKED")
 }
 
+func TestRecordShowsWhatKeygenSays(t *testing.T) {
+	t.Parallel()
+	kg, other := keygentest.NewServer(t), keygentest.NewServer(t)
+	g := start(t, setup{site: "handle /other {\nlicense {\n" + keygenBlock(other, "") + "\n}\nreverse_proxy UPSTREAM\n}\n" +
+		"handle {\nlicense {\n" + keygenBlock(kg, "") + "\n}\nreverse_proxy UPSTREAM\n}"})
+	v := vendor{g}
+	for uses, status := range map[int]int{4: 200, 5: 402} {
+		lic := kg.Add(keygentest.License{Uses: uses, MaxUses: new(5)})
+		g.get("/", lic.Key).is(status)
+		g.get("/other", lic.Key).denied(403, "INVALID_LICENSE")
+		d := v.show(lic.ID)
+		equal(t, "the state after another account has not known the key", d.State, record.Active)
+		quota, share := d.FullestQuota()
+		equal(t, "the cap", fmt.Sprintln(quota.Source, quota.Used, quota.Limit, share), "max_uses 5 5 1\n")
+	}
+}
+
 func TestOpenStreamsObeyTheRecord(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: ownKeys + "require pro"})

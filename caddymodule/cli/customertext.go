@@ -173,15 +173,10 @@ var licenseTextLayout = table.Layout[customers.License]{
 }
 
 // fullestQuota returns "" for a license that has none.
-func fullestQuota(l customers.License) (text string) {
-	fullest := -1.0
-	for _, limit := range l.Limits {
-		most, _ := limit.Limit.Float64() // the gateway writes only numbers
-		left, _ := limit.Remaining.Float64()
-		if share := 1 - left/max(most, 1); limit.Kind == policy.Quota && share > fullest {
-			fullest = share
-			text = fmt.Sprintf("%s of %s", limit.Used, limit.Limit)
-		}
+func fullestQuota(l customers.License) string {
+	quota, _ := l.FullestQuota()
+	if quota.Kind == "" {
+		return ""
 	}
-	return text
+	return fmt.Sprintf("%s of %s", quota.Used, quota.Limit)
 }

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
-	"github.com/tollgate-gateway/tollgate/internal/issuer/keygen/offline"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -70,15 +70,23 @@ func (d *Decision) noteUse() {
 	}
 }
 
-// noteUnknownKey is for a license that Keygen has revoked, which it does by deleting it.
+// noteUnknownKey is for an issuer that revokes a license by deleting it.
 func (d *Decision) noteUnknownKey() {
-	const keygen = "keygen"
-	if !slices.ContainsFunc(d.gate.Scopes, func(scope Scope) bool { return scope.Online && scope.Source == keygen }) {
+	if !slices.ContainsFunc(d.gate.Scopes, func(scope Scope) bool { return scope.Online }) {
 		return
 	}
-	if d.source.Fit(d.query.Key) == issuer.Maybe { // Keygen is not asked about a key in another's format
-		d.hub.Records.NoteDeleted(keygen, notedDenial(d.Denial, record.KeyID(offline.KeyHash(d.query.Key))))
+	for _, source := range d.gate.Sources.Fitting(d.query.Key, nil) {
+		keyID := record.KeyID(issuer.KeyHashes(source, &d.query)[0])
+		d.hub.Records.NoteDeleted(d.gate.asksAbout, notedDenial(d.Denial, keyID))
 	}
+}
+
+// asksAbout reports whether the block asks a license server about such a license.
+func (g *Gate) asksAbout(issued *record.Issued) bool {
+	return slices.ContainsFunc(g.Scopes, func(scope Scope) bool {
+		named := slices.ContainsFunc(scope.Products, func(product string) bool { return strings.EqualFold(product, issued.Product) })
+		return scope.Online && scope.Source == issued.Source && (named || scope.Products == nil)
+	})
 }
 
 // noteDenial keeps d as the latest denial of the request's license, if it has one.

@@ -59,7 +59,7 @@ func (g *Gate) serveUsage(w http.ResponseWriter, r *http.Request, s *RequestStat
 		body.Limits = append(body.Limits, DescribeLimit(status, ""))
 	}
 	for _, status := range caps {
-		body.Limits = append(body.Limits, DescribeLimit(status, "max_uses"))
+		body.Limits = append(body.Limits, DescribeLimit(status, CapSource))
 	}
 	body.Limits = append(body.Limits, budgets...)
 	g.pass(s, Allowed)
@@ -81,7 +81,10 @@ func (d *Decision) readUsage(ctx context.Context, limits policy.Limits) (statuse
 	return statuses, caps, cmp.Or(over, overCap), err
 }
 
-// DescribeLimit returns s as the usage endpoint shows it. source is "" but for an issuer's cap.
+// CapSource marks the limit that an issuer has on its own count of uses.
+const CapSource = "max_uses"
+
+// DescribeLimit returns s as the usage endpoint shows it. source is "" or [CapSource].
 func DescribeLimit(s meter.Status, source string) LimitUsage {
 	l := LimitUsage{Kind: s.Kind, Limit: number(s.Max), Used: number(s.Used), Held: number(s.Held), Remaining: number(s.Remaining), Source: source}
 	switch s.Kind {

@@ -102,7 +102,7 @@ type Set []Source
 // and the source that gave it, if any.
 func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, error) {
 	var buffer [4]Source
-	candidates := set.fitting(q.Key, buffer[:0])
+	candidates := set.Fitting(q.Key, buffer[:0])
 	if len(candidates) > 1 {
 		// A customer of the second account must not cost a call to the first.
 		for i, s := range candidates {
@@ -134,7 +134,8 @@ func (set Set) Resolve(ctx context.Context, q *Query) (*verify.License, Source, 
 	return nil, refuser, verdict
 }
 
-func (set Set) fitting(key string, into []Source) []Source {
+// Fitting appends to into the sources that a key of this form is put to.
+func (set Set) Fitting(key string, into []Source) []Source {
 	best := Maybe
 	for _, s := range set {
 		switch fit := s.Fit(key); {

@@ -110,6 +110,8 @@ type effective struct {
 type meterLimits struct {
 	meter  string
 	limits policy.Limits
+	// source is set for an issuer's cap.
+	source string
 }
 
 // effective leaves out the blocks that observe, unless there are no others.
@@ -132,7 +134,7 @@ func (s Service) effective(lic *verify.License) *effective {
 		if i := slices.IndexFunc(e.meters, func(m meterLimits) bool { return m.meter == g.Meter }); i >= 0 {
 			e.meters[i].limits = e.meters[i].limits.And(terms.Limits)
 		} else {
-			e.meters = append(e.meters, meterLimits{g.Meter, terms.Limits})
+			e.meters = append(e.meters, meterLimits{meter: g.Meter, limits: terms.Limits})
 		}
 	}
 	return e

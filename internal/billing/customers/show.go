@@ -12,6 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // A License is one line of the list, with the terms that hold now.
@@ -161,7 +162,7 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 	if terms.err != nil {
 		out.Warnings = append(out.Warnings, terms.err.Error())
 	}
-	for _, m := range terms.meters {
+	for _, m := range append(slices.Clip(terms.meters), issuersCap(r)...) {
 		statuses, _, err := s.Handle.Meter().Status(ctx, meter.Request{
 			Key: ledger.Key{License: r.ID, Meter: m.meter}, IssuedAt: lic.IssuedAt, CycleDay: summary.CycleDay, Limits: m.limits,
 		})
@@ -169,10 +170,32 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 			out.Warnings = append(out.Warnings, "usage cannot be read: "+err.Error())
 		}
 		for _, status := range statuses {
-			out.Limits = append(out.Limits, Limit{gate.DescribeLimit(status, ""), m.meter})
+			out.Limits = append(out.Limits, Limit{gate.DescribeLimit(status, m.source), m.meter})
 		}
 	}
 	return out
+}
+
+// issuersCap returns the limit that the license's issuer has on its uses, if there is one.
+func issuersCap(r *record.Record) []meterLimits {
+	if r.Product != "" || r.Issued == nil || r.Issued.MaxUses == nil {
+		return nil
+	}
+	limit := policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*r.Issued.MaxUses, 0)}
+	return []meterLimits{{meter: ledger.ExternalMeter, limits: policy.Limits{limit}, source: gate.CapSource}}
+}
+
+// FullestQuota returns the quota of which l has least left, and the share that is
+// gone, from 0 to 1. Its Kind is "" if l has none.
+func (l *License) FullestQuota() (fullest Limit, share float64) {
+	for _, limit := range l.Limits {
+		most, _ := limit.Limit.Float64() // the gateway has formatted both
+		left, _ := limit.Remaining.Float64()
+		if gone := (max(most, 1) - left) / max(most, 1); limit.Kind == policy.Quota && (fullest.Kind == "" || gone > share) {
+			fullest, share = limit, gone
+		}
+	}
+	return fullest, share
 }
 
 func (s Service) state(summary *record.Summary, now int64) record.State {

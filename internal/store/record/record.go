@@ -136,6 +136,8 @@ type Issued struct {
 	Quota           string    `json:"quota,omitempty"`
 	Rate            string    `json:"rate,omitempty"`
 	Concurrency     string    `json:"concurrency,omitempty"`
+	// MaxUses is the cap on a count of uses that the issuer keeps, or nil.
+	MaxUses *int64 `json:"max_uses,omitempty"`
 	// Refusal is set if the issuer has refused the license since.
 	Refusal State `json:"refusal,omitempty"`
 }
@@ -151,6 +153,9 @@ func IssuedAs(lic *verify.License) *Issued {
 	}
 	if l := lic.Limits; l != nil {
 		issued.Quota, issued.Rate, issued.Concurrency = l.Quota, l.Rate, l.Concurrency
+	}
+	if lic.Keygen != nil {
+		issued.MaxUses = lic.Keygen.MaxUses
 	}
 	return issued
 }

@@ -40,15 +40,15 @@ type sighting struct {
 	view *View
 	// refusal is the issuer's, if that came after the view.
 	refusal State
-	// refuser is the refusal's source.
-	refuser string
+	// concerns is the refusal's.
+	concerns func(*Issued) bool
 }
 
 type refusal struct {
-	// source, unless it is "", is the only one whose licenses state is true of.
-	source string
-	state  State
-	denial Denial
+	// concerns, unless it is nil, picks the licenses that state is true of.
+	concerns func(*Issued) bool
+	state    State
+	denial   Denial
 }
 
 // of returns the license's sighting, or nil if there is no room. It needs the lock.
@@ -105,10 +105,10 @@ func (s *Store) NoteRefusal(state State, d Denial) {
 	s.sightings.addRefusal(refusal{state: state, denial: d})
 }
 
-// NoteDeleted notes that source does not know d's key. A license that it has
-// accepted before is so revoked, and one of another source is not. It does no I/O.
-func (s *Store) NoteDeleted(source string, d Denial) {
-	s.sightings.addRefusal(refusal{state: Revoked, denial: d, source: source})
+// NoteDeleted notes that no issuer that was asked knows d's key. A license that has
+// the key is so revoked, if its own issuer was among them. It does no I/O.
+func (s *Store) NoteDeleted(wasAsked func(*Issued) bool, d Denial) {
+	s.sightings.addRefusal(refusal{state: Revoked, denial: d, concerns: wasAsked})
 }
 
 func (ss *sightings) addRefusal(r refusal) {
@@ -159,7 +159,7 @@ func (s *Store) assignRefusals(ctx context.Context) error {
 		if seen := ss.of(string(id)); seen != nil {
 			seen.add(&Activity{Denial: &r.denial})
 			if !seen.LastUsed[keyIDs[i]].After(r.denial.At) {
-				seen.refusal, seen.refuser = r.state, r.source
+				seen.refusal, seen.concerns = r.state, r.concerns
 			}
 		}
 	}
@@ -245,7 +245,7 @@ func (seen *sighting) apply(r *Record) error {
 			}
 		}
 	}
-	if seen.refusal != "" && r.Issued != nil && (seen.refuser == "" || seen.refuser == r.Issued.Source) {
+	if seen.refusal != "" && r.Issued != nil && (seen.concerns == nil || seen.concerns(r.Issued)) {
 		refused := *r.Issued
 		refused.Refusal = seen.refusal
 		r.Issued = &refused

@@ -186,10 +186,10 @@ func TestRequestsAddABoundedNumberOfKeys(t *testing.T) {
 
 func TestListHasEachLicenseOnceNewestFirst(t *testing.T) {
 	n := newNode(t)
-	at := func(id string, minutes time.Duration) *Record {
-		return &Record{ID: id, Created: epoch.Add(minutes * time.Minute), Product: "demo"}
+	at := func(id string, after time.Duration) *Record {
+		return &Record{ID: id, Created: epoch.Add(after), Product: "demo"}
 	}
-	must(n.Import(t.Context(), "test", []*Record{at("a", 1), at("b", 2), at("c", 3)}))
+	must(n.Import(t.Context(), "test", []*Record{at("a", time.Second), at("b", time.Minute), at("c", time.Hour)}))
 	must(n.Import(t.Context(), "test", []*Record{at("c", 0)}))
 	var ids []string
 	check(t, n.EachID(func(id string) { ids = append(ids, id) }))

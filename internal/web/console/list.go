@@ -12,7 +12,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
-	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // maxExport bounds an export, which the gateway and the browser each hold in memory.
@@ -109,7 +108,7 @@ var exportLayout = table.Layout[customers.License]{
 		for _, name := range slices.Sorted(maps.Keys(l.Labels)) {
 			labels = append(labels, name+"="+l.Labels[name])
 		}
-		quota, _ := fullestQuota(l)
+		quota, _ := l.FullestQuota()
 		return []string{
 			l.ID, l.Name, l.Email, string(l.State), l.Plan, strings.Join(l.Entitlements, ","), timeCell(l.ExpiresAt),
 			quota.Used.String(), quota.Limit.String(), quota.Period,
@@ -123,24 +122,4 @@ func timeCell(t *time.Time) string {
 		return ""
 	}
 	return table.Time(*t)
-}
-
-// fullestQuota returns the quota of which l has least left, and the share that is
-// gone, from 0 to 1. Its Kind is "" if l has none.
-func fullestQuota(l customers.License) (fullest customers.Limit, share float64) {
-	for _, limit := range l.Limits {
-		if limit.Kind != policy.Quota {
-			continue
-		}
-		most, _ := limit.Limit.Float64() // the service has formatted both
-		left, _ := limit.Remaining.Float64()
-		gone := 1.0
-		if most > 0 {
-			gone = (most - left) / most
-		}
-		if fullest.Kind == "" || gone > share {
-			fullest, share = limit, gone
-		}
-	}
-	return fullest, share
 }

@@ -104,7 +104,7 @@ func topList(ctx context.Context, s customers.Service, ranks ranking) ([]topLice
 		return list, err
 	}
 	for _, l := range s.Describe(ctx, slices.DeleteFunc(records, func(r *record.Record) bool { return r == nil })) {
-		quota, share := fullestQuota(l)
+		quota, share := l.FullestQuota()
 		top := topLicense{
 			License: l.ID, Name: l.Name, Email: l.Email, State: l.State, Revoked: s.Handle.Revoked.Has(l.ID),
 			Meter: quota.Meter, Quota: quotaText(quota), Share: share,
