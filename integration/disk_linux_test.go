@@ -65,3 +65,16 @@ func TestStoppingOnAFailingDiskSaysWhatIsLost(t *testing.T) {
 	g.run()
 	equal(t, "billed", g.billed(lic.id).Used, 3)
 }
+
+func TestNoChangeIsAcknowledgedOnAFailingDisk(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: ownKeys})
+	v := vendor{g}
+	k := v.create("")
+	defer g.failDisk()()
+	v.call("create", "").is(503).says("nothing was changed")
+	v.on(k.LicenseID, "suspend").is(503).says("nothing was changed")
+	g.get("/", k.Key).passes()
+	v.on(k.LicenseID, "revoke").is(503).says("a restart would undo it")
+	g.get("/", k.Key).denied(403, "LICENSE_REVOKED")
+}

@@ -199,6 +199,14 @@ func TestChangesWaitForOlderNodes(t *testing.T) {
 		vendor{g}.on(lic.id, "suspend").is(503).says("older release")
 		g.get("/", lic.key).passes()
 		vendor{g}.on(lic.id, "revoke").is(200)
+
+		joining := start(t, setup{license: ownKeys, app: "secret of-the-fleet"})
+		vendor{joining}.create("")
+		joining.fails("older release", joining.manage("migrate", "--redis", redis.URL)...)
+		const alarm = "SOME NODES IGNORE THE LICENSES' RECORDS"
+		equal(t, "alarms while there is no record", g.log.count(alarm), 0)
+		joining.reload(sellingOn(redis.URL))
+		nodes{g, joining}.comeToSay(alarm)
 		check(t, redis.Client.HDel(ctx, heartbeats, "older").Err())
 		vendor{g}.create("")
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -69,6 +70,17 @@ func TestSignedKeyIsDowngradedAndRenewed(t *testing.T) {
 	equal(t, "the expiry upstream", g.get("/", lapsed.key).passes().Header.Get("X-License-Expires"), renewed.ExpiresAt.Format(time.RFC3339))
 	v.set(lapsed.id, `"expires_at":null`)
 	g.get("/", lapsed.key).denied(403, "LICENSE_EXPIRED")
+}
+
+func TestTokenIsNotRenewed(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: biscuitBlock("")})
+	token := must(capability.Mint(issuerKey, capability.Grant{ExpiresAt: time.Now().Add(-time.Minute)}))
+	g.get("/", token).denied(403, "LICENSE_EXPIRED")
+	for _, expiry := range []string{"1y", "never"} {
+		vendor{g}.on(blockIDs(token)[0], "set", `"expires_at":"`+expiry+`"`).is(200).says(`"state":"expired"`, "mint a new token")
+		g.get("/", token).denied(403, "LICENSE_EXPIRED")
+	}
 }
 
 func TestRecordOverrulesNoRefusal(t *testing.T) {

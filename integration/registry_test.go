@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -103,4 +104,38 @@ func TestKeyOfAnySourceIsRevokedInEverySpelling(t *testing.T) {
 	unused := issue()
 	v.call("key_revoke", `"key":"`+inLowerCase(unused.key)+`"`).is(200)
 	g.get("/", unused.key).denied(403, "LICENSE_REVOKED")
+}
+
+func TestCreateTakesOverNoLicense(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: ownKeys + "KEYSAT\nrequire /pro pro"})
+	v, signed := vendor{g}, issue("pro")
+	g.get("/pro", signed.key).passes()
+	own := v.create(`"license_id":"cus_1","email":"first@example.com","entitlements":["a","b"]`)
+	for fields, reason := range map[string]string{
+		`"license_id":"` + signed.id + `","entitlements":[]`:                   "has that id already",
+		`"license_id":"cus_1"`:                                                 "has that id already",
+		`"license_id":"CUS_1","key":"another-key","email":"other@example.com"`: "another email",
+		`"license_id":"cus_1","key":"another-key","entitlements":["pro"]`:      "other entitlements",
+	} {
+		v.call("create", fields).is(409).says(reason)
+	}
+	v.show(signed.id) // which stores its record
+	v.call("create", `"license_id":"`+signed.id+`","key":"another-key"`).is(409)
+	g.get("/pro", signed.key).passes()
+	equal(t, "the license of a second key", v.create(`"license_id":"cus_1","key":"another-key","entitlements":["b","a"]`).LicenseID, own.LicenseID)
+
+	elsewhere := vendor{start(t, setup{license: ownKeys})}
+	equal(t, "one key, imported on two gateways", v.create(`"key":"an-old-key"`), elsewhere.create(`"key":"an-old-key"`))
+}
+
+func TestReplacementKeyGainsNothingAndLocksNobodyOut(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: ownKeys + "KEYSAT"})
+	v, paid, trial := vendor{g}, issue(), issueWith(issuerKey, keysat.Terms{Trial: true})
+	v.call("key_rotate", `"key":"`+trial.key+`"`).is(409).says("trial")
+	g.reload(setup{site: "license /old {\nKEYSAT\n}\nlicense {\n" + ownKeys + "KEYSAT\n}\nreverse_proxy UPSTREAM"})
+	v.call("key_rotate", `"key":"`+paid.key+`"`).is(409).says("would not accept a new key")
+	g.get("/old", paid.key).passes()
+	g.get("/", trial.key).passes()
 }

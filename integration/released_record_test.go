@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
@@ -76,12 +77,13 @@ func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
 	s := &story{Day: time.Now().UTC().Format(time.DateOnly), Keys: map[string]string{"token": mint()}, IDs: map[string]string{}, Redis: map[string][]byte{}}
 	s.License = strings.NewReplacer(kg.URL, "http://"+issuersAddress, ks.URL, "http://"+issuersAddress).Replace(strings.Join([]string{
 		strings.Replace(keysatBlock, "}", "webhook /keysat the-webhook-secret\n}", 1),
+		ownKeys,
 		keysatOnlineBlock(ks, lasting),
 		keygenBlock(kg, lasting+"\nwebhook /hook\ntoken "+kg.Token),
 		biscuitBlock("replay_cache " + forever),
 		"require /pro pro\nquota 100000 total\nrate 1000 1s",
 	}, "\n"))
-	for _, name := range []string{"used", "revoked", "restored", "suspended by webhook"} {
+	for _, name := range []string{"used", "revoked", "restored", "suspended by webhook", "upgraded here", "with a revoked key"} {
 		lic := issue()
 		s.Keys[name], s.IDs[name] = lic.key, lic.id
 	}
@@ -94,12 +96,18 @@ func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
 	upgraded := ks.Add(keysattest.License{MaxMachines: 2})
 	ks.Update(upgraded.ID, func(l *keysattest.License) { l.Entitlements = []string{"pro"} })
 	s.Keys["Keysat, upgraded"] = upgraded.Key
+	s.Keys["registry"], s.IDs["registry"] = registry.NewKey([]byte("of a released archive")), "customer-1"
 	return s
 }
 
 func (s *story) happenOn(g *gateway, kg *keygentest.Server) {
 	g.cli("license", "revoke", s.IDs["revoked"], s.IDs["restored"])
 	g.cli("license", "restore", s.IDs["restored"])
+	v := vendor{g}
+	v.create(`"license_id":"` + s.IDs["registry"] + `","key":"` + s.Keys["registry"] + `","entitlements":["pro"],"quota":"9 total","email":"billing@example.com"`)
+	g.spend(2, s.Keys["registry"])
+	v.set(s.IDs["upgraded here"], `"entitlements":["pro"]`)
+	v.call("key_revoke", `"key":"`+s.Keys["with a revoked key"]+`"`).is(200)
 	g.deliverKeysat("/keysat", "the-webhook-secret", keysatEvent("license.suspended", s.IDs["suspended by webhook"], time.Now())).is(204)
 	for _, name := range []string{"Keygen", "Keygen, used up", "Keygen, with a hard notice"} {
 		g.get("/", s.Keys[name]).passes()

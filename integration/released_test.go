@@ -3,6 +3,7 @@ package integration
 import (
 	"archive/zip"
 	"encoding/json"
+	"fmt"
 	"io/fs"
 	"net"
 	"net/http"
@@ -158,4 +159,19 @@ func (s *story) holdsOn(g *gateway) {
 	token := &workflow{token: s.Keys["token"], id: storyWorkflow}
 	token.send(g, http.MethodGet, "/once").denied(403, "POLICY_VIOLATION").says("already")
 	token.send(g, http.MethodGet, "/other").passes()
+
+	if s.Keys["registry"] != "" { // earlier archives have no records
+		s.recordsHoldOn(g)
+	}
+}
+
+func (s *story) recordsHoldOn(g *gateway) {
+	nodes{g}.comeToStore(s.IDs["registry"])
+	equal(g.t, "found by email", vendor{g}.list(`"find":"billing@example.com"`), s.IDs["registry"])
+	d := vendor{g}.show(s.IDs["registry"])
+	quota, _ := d.FullestQuota()
+	equal(g.t, "its quota, and whether its last use is known", fmt.Sprintln(quota.Used, quota.Limit, d.LastUsedAt != nil), "2 9 true\n")
+	g.get("/pro", s.Keys["registry"]).passes()
+	g.get("/pro", s.Keys["upgraded here"]).passes()
+	g.get("/", s.Keys["with a revoked key"]).denied(403, "LICENSE_REVOKED")
 }

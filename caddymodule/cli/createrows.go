@@ -180,9 +180,9 @@ func setLabels(t *customers.Terms, text string) error {
 // barredMarks are how other gateways' lists say that a key must not work: the
 // [normalizeTitle] of a column, and a cell in it.
 var barredMarks = []struct{ title, cell *regexp.Regexp }{
-	{regexp.MustCompile(`(state|status)$`), regexp.MustCompile(`(?i)^(revoked|disabled|suspended|inactive|deleted|blocked|cancell?ed)$`)},
+	{regexp.MustCompile(`(state|status)$`), regexp.MustCompile(`(?i)^(revoked|disabled|suspended|inactive|expired|deleted|blocked|cancell?ed)$`)},
 	{regexp.MustCompile(`^(is)?(enabled|active)$`), regexp.MustCompile(`(?i)^(false|f|no|n|0)$`)},
-	{regexp.MustCompile(`^(is)?(revoked|disabled|suspended|deleted|blocked)(at|on)?$`), regexp.MustCompile(`(?i)^(true|t|yes|y)$|[1-9]`)},
+	{regexp.MustCompile(`^(is)?((revoked|disabled|suspended|deleted|blocked)(at|on)?|expired)$`), regexp.MustCompile(`(?i)^(true|t|yes|y)$|[1-9]`)},
 }
 
 func (r *rowReader) checkNotBarred(row sheet.Row) error {

@@ -39,7 +39,9 @@ func writeDetails(out *labeledText, d customers.Details) {
 	severalMeters := slices.ContainsFunc(d.Limits, func(l customers.Limit) bool { return l.Meter != d.Limits[0].Meter })
 	for _, limit := range d.Limits {
 		text := limitText(limit)
-		if severalMeters {
+		if limit.Source != "" {
+			text += ", set by its issuer"
+		} else if severalMeters {
 			text += ", on the meter " + limit.Meter
 		}
 		out.add(string(limit.Kind), text)

@@ -92,7 +92,7 @@ func (s *server) describeError(err error) error {
 	}
 	var refusal struct{ Error string }
 	if json.Unmarshal([]byte(m[2]), &refusal) != nil || refusal.Error == "" {
-		return s.notAdminEndpoint("HTTP " + m[1])
+		return &callError{text: s.notAdminEndpoint("HTTP " + m[1]).Error(), noEffect: strings.HasPrefix(m[1], "4")}
 	}
 	reason := table.Printable(refusal.Error)
 	noEffect := strings.HasPrefix(m[1], "4") || strings.HasSuffix(reason, record.ErrRefused.Error())

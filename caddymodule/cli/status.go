@@ -13,7 +13,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/state"
-	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 )
@@ -96,8 +95,11 @@ func issuerState(s state.IssuerStatus) string {
 }
 
 func recordsState(r *state.RedisStatus) string {
+	if r.Records == nil {
+		return "none, since this gateway runs an earlier release"
+	}
 	var text string
-	switch records := cmp.Or(r.Records, &record.Status{}); {
+	switch records := r.Records; {
 	case records.Unreadable > 0:
 		text = fmt.Sprintf("UNREADABLE: %d of them: %s", records.Unreadable, records.Error)
 	case records.Error != "":

@@ -3,6 +3,7 @@ package state
 import (
 	"context"
 	"encoding/hex"
+	"errors"
 	"math"
 	"slices"
 	"strings"
@@ -27,10 +28,20 @@ func (h *Handle) openRecords() {
 		return h.Records.Flush(context.WithoutCancel(h.jobs.ctx), sightingsPerSecond)
 	})
 	h.jobs.every(time.Second, "erasing forgotten data", h.Records.EraseForgotten)
+	h.jobs.every(time.Second, "checking that all nodes obey the licenses' records", h.checkFollowers)
 	h.jobs.every(time.Hour, "comparing license records", func() error {
 		h.Records.Audit()
 		return nil
 	})
+}
+
+// checkFollowers is for records that came before a node of an earlier release did, or with a gateway that joined.
+func (h *Handle) checkFollowers() error {
+	if f := h.fleet(); f != nil && f.Outdated() > 0 && h.Records.AnyManaged() {
+		return errors.New("SOME NODES IGNORE THE LICENSES' RECORDS, since they run an older release or their Redis account lacks a command; " +
+			"they serve suspended licenses and revoked keys, and refuse the registry's keys, until they are upgraded or stopped")
+	}
+	return nil
 }
 
 // flushSightings reports nothing, since later requests show the same again.

@@ -74,12 +74,15 @@ func (h *Handle) ImportRevocations(ctx context.Context, entries []revocation.Ent
 	return h.share(ctx, applied, err)
 }
 
+// ErrUnsaved is matched when a change to the revocations is only in memory.
+var ErrUnsaved = errors.New("the change is in effect, but a restart would undo it until the store can be written again")
+
 // share tells the fleet of entries that were merged with the error err, and
 // says what is left undone. It then queues their events.
 func (h *Handle) share(ctx context.Context, entries []revocation.Entry, err error) error {
 	defer h.queueDeferred()
 	if err != nil {
-		err = fmt.Errorf("the change is in effect, but a restart would undo it until the store can be written again: %w", err)
+		err = fmt.Errorf("%w: %w", ErrUnsaved, err)
 	}
 	if len(entries) > 0 {
 		if shareErr := h.peers().Share(ctx, entries); shareErr != nil {

@@ -50,6 +50,10 @@ func accepts(scope gate.Scope, source, product string) bool {
 	return scope.Source == source && (scope.Products == nil || slices.ContainsFunc(scope.Products, func(p string) bool { return sameProduct(p, product) }))
 }
 
+func gateAccepts(g *gate.Gate, source, product string) bool {
+	return slices.ContainsFunc(g.Scopes, func(scope gate.Scope) bool { return accepts(scope, source, product) })
+}
+
 // productName returns a product as the configuration spells it, since a key has only its UUID.
 func (s Service) productName(product string) string {
 	for scope := range s.scopes {
@@ -116,9 +120,7 @@ type meterLimits struct {
 
 // effective leaves out the blocks that observe, unless there are no others.
 func (s Service) effective(lic *verify.License) *effective {
-	gates := slices.DeleteFunc(slices.Clone(s.Gates), func(g *gate.Gate) bool {
-		return !slices.ContainsFunc(g.Scopes, func(scope gate.Scope) bool { return accepts(scope, lic.Source, lic.Product) })
-	})
+	gates := slices.DeleteFunc(slices.Clone(s.Gates), func(g *gate.Gate) bool { return !gateAccepts(g, lic.Source, lic.Product) })
 	enforced := slices.ContainsFunc(gates, func(g *gate.Gate) bool { return !g.Observe })
 	e := &effective{accepted: len(gates) > 0}
 	for _, g := range gates {

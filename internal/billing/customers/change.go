@@ -2,9 +2,11 @@ package customers
 
 import (
 	"context"
+	"errors"
 	"strings"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
@@ -99,8 +101,11 @@ func (s Service) revoke(ctx context.Context, in Ref, revoked bool) (Details, err
 		return Details{}, err
 	}
 	_, err = s.Handle.RevokeAll(ctx, []string{r.ID}, revoked, s.Origin)
+	if errors.Is(err, state.ErrUnsaved) {
+		return Details{}, err
+	}
 	d := s.details(ctx, r)
-	if err != nil { // the change holds all the same
+	if err != nil { // it is on this node's disk, and the others follow
 		d.Warnings = append(d.Warnings, err.Error())
 	}
 	return d, nil

@@ -9,6 +9,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 	"unicode"
@@ -20,6 +21,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // A Seed is the secret from which a new key, and a new license's id, follow. A
@@ -36,9 +38,9 @@ func (s Seed) orRandom() Seed {
 
 func (s Seed) key() string { return registry.NewKey(append(s[:], "key"...)) }
 
-func (s Seed) licenseID() string {
-	return uuid.NewHash(sha256.New(), uuid.Nil, append(s[:], "license"...), 4).String()
-}
+func (s Seed) licenseID() string { return idFrom(append(s[:], "license"...)) }
+
+func idFrom(data []byte) string { return uuid.NewHash(sha256.New(), uuid.Nil, data, 4).String() }
 
 // A NewLicense is a registry license to make, with its first key.
 type NewLicense struct {
@@ -170,7 +172,7 @@ func (s Service) plan(ctx context.Context, c *creation, owners, products map[str
 		key := c.Seed.key()
 		c.hash = cache.Sum(key)
 		c.result = NewKey{LicenseID: cmp.Or(c.LicenseID, c.Seed.licenseID()), KeyID: record.KeyID(c.hash), Key: key}
-		return nil
+		return s.checkUnused(ctx, c.LicenseID)
 	}
 	if c.hash, err = c.ImportedHash(); err != nil {
 		return err
@@ -187,9 +189,24 @@ func (s Service) plan(ctx context.Context, c *creation, owners, products map[str
 	if owner != "" && c.LicenseID != "" && owner != c.LicenseID {
 		return conflict("key: the license %s has it already", owner)
 	}
-	c.result = NewKey{LicenseID: cmp.Or(owner, c.LicenseID, c.Seed.licenseID()), KeyID: keyID}
+	// Gateways that import one key, each by itself, so make one license of it.
+	c.result = NewKey{LicenseID: cmp.Or(owner, c.LicenseID, idFrom([]byte(keyID))), KeyID: keyID}
 	owners[keyID] = c.result.LicenseID
 	return nil
+}
+
+var errIDTaken = conflict("license_id: a license has that id already; add a key to it, or leave the id out")
+
+// checkUnused refuses the id of a license that has no record yet, but usage or a revocation.
+func (s Service) checkUnused(ctx context.Context, id string) error {
+	if id == "" || s.Handle.HasRecord(ctx, id) {
+		return nil
+	}
+	taken, err := s.hasTrace(ctx, id)
+	if taken {
+		return errIDTaken
+	}
+	return err
 }
 
 const minImportedKey = 8
@@ -247,11 +264,13 @@ func (c *creation) apply(r *record.Record) error {
 	switch {
 	case known != nil && known.SHA256 != "":
 		return nil
-	case r.Product != "" && !imported:
-		return conflict("license_id: a license has that id already; add a key to it, or leave the id out")
-	case r.Product != "" && !sameProduct(r.Product, c.Product):
-		return conflict("license_id: the license with that id is for the product %s", r.Product)
-	case r.Product == "":
+	case r.Product != "" && !imported, r.Product == "" && !r.Created.IsZero() && known == nil:
+		return errIDTaken // another source's license moves to the registry only with a key of its own
+	case r.Product != "":
+		if err := c.checkSameCustomer(r); err != nil {
+			return err
+		}
+	default:
 		r.MoveToRegistry(c.Product, c.now)
 		if err := c.Terms.apply(r, c.now); err != nil {
 			return err
@@ -260,6 +279,22 @@ func (c *creation) apply(r *record.Record) error {
 	addKey(r, c.hash, c.KeyName, c.now)
 	return nil
 }
+
+// checkSameCustomer keeps an imported key from joining a stranger's license by a clash of ids.
+func (c *creation) checkSameCustomer(r *record.Record) error {
+	email, codes := strings.TrimSpace(c.Email.value()), c.Entitlements.Value
+	switch {
+	case !sameProduct(r.Product, c.Product):
+		return conflict("license_id: the license with that id is for the product %s", r.Product)
+	case email != "" && r.Email != "" && !strings.EqualFold(email, r.Email):
+		return conflict("license_id: the license with that id has another email address; to add the key to it all the same, leave that out")
+	case codes != nil && !slices.Equal(sorted(verify.NewEntitlements(*codes...)), sorted(r.License().Entitlements)):
+		return conflict("license_id: the license with that id has other entitlements; to add the key to it all the same, leave those out")
+	}
+	return nil
+}
+
+func sorted(e verify.Entitlements) []string { return slices.Sorted(slices.Values(e.List())) }
 
 func addKey(r *record.Record, hash cache.Digest, name string, now time.Time) {
 	k := r.AddKey(record.Key{ID: record.KeyID(hash), Name: strings.TrimSpace(name), Created: now.UTC().Truncate(time.Microsecond)})

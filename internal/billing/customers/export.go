@@ -29,7 +29,7 @@ type ExportLine struct {
 // import that breaks off serves nobody whom the whole would not.
 func (s Service) Export(ctx context.Context, emit func(ExportLine) error) error {
 	if status := s.Handle.Records.Status(); status != nil && (!status.Copied || status.Unreadable > 0) {
-		return errors.New("this node lacks some of the fleet's records, so an export would too; see its status")
+		return errors.New("this node has not read all of the fleet's records, so an export might lack some; see its status")
 	}
 	s.flush(ctx)
 	lines, err := 0, emit(ExportLine{Format: ExportFormat})

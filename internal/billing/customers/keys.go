@@ -56,9 +56,16 @@ func (s Service) checkTakesKeys(r *record.Record) error {
 		return conflict("no key of this license has been seen here, so its terms are not known; try again after its first request")
 	case lic.Source != record.Registry && (lic.Source != "keysat" || asksIssuer):
 		return conflict("a new key of this %s license must come from its issuer, which could not refuse one made here; revoke the old key once the customer has it", lic.Source)
+	case lic.Trial:
+		return conflict("a new key of a trial must come from its issuer, since one made here would get past deny_trials")
 	}
 	if _, err := s.registryProduct(lic.Product); err != nil {
 		return conflict("no license block would accept a new key; add `registry { product %s }` to one, and reload", s.productName(lic.Product))
+	}
+	for _, g := range s.Gates {
+		if gateAccepts(g, lic.Source, lic.Product) && !gateAccepts(g, record.Registry, lic.Product) {
+			return conflict("a license block that accepts this license would not accept a new key; add `registry { product %s }` to each, and reload", s.productName(lic.Product))
+		}
 	}
 	return nil
 }

@@ -142,6 +142,9 @@ func ineffective(r *record.Record, terms *effective) (warnings []string) {
 	if r.CycleDay != 0 && !terms.hasLicenseMonth() {
 		warnings = append(warnings, "the cycle day has no effect, since the license has no quota by license_month")
 	}
+	if r.OutlastsToken(r.License()) {
+		warnings = append(warnings, "the expiry has no effect, since the token ends sooner by a check of its own; mint a new token")
+	}
 	if r.IssuerRefusal() != "" {
 		warnings = append(warnings, "the issuer has refused this license as "+string(r.IssuerRefusal())+", which no change here overrules")
 	}

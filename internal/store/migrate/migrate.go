@@ -28,6 +28,8 @@ type Target interface {
 	Update(ctx context.Context, changes []*ledger.Change)
 	PutRevocations(ctx context.Context, entries []revocation.Entry) error
 	Collection(name string) store.Collection
+	// CheckFollowers returns why some node would ignore records, or nil.
+	CheckFollowers(ctx context.Context) error
 }
 
 // A Job is one store to move.
@@ -130,6 +132,12 @@ func (r *run) moveRevocations(ctx context.Context) error {
 
 func (r *run) moveRecords(ctx context.Context) (err error) {
 	records := record.Open(record.Config{Local: r.From.Local(record.Collection)})
+	if !records.AnyManaged() {
+		return nil
+	}
+	if err := r.to.CheckFollowers(ctx); err != nil {
+		return err
+	}
 	if r.Sealer != nil {
 		r.Records, err = records.CopyTo(ctx, r.to.Collection(record.Collection), r.Sealer)
 		return err

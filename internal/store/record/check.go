@@ -49,6 +49,9 @@ func (r *Record) checkIdentity() error {
 	if id, err := revocation.ParseID(r.ID); err != nil || revocation.Canonical(id) != r.ID {
 		return fmt.Errorf("license_id: %w", cmp.Or(err, revocation.ErrMalformed))
 	}
+	if IsKeyID(r.ID) {
+		return errors.New("license_id: that has the form of a key's id; choose another")
+	}
 	if r.Created.Unix() <= 0 {
 		return errors.New("created_at: want a time after 1970")
 	}

@@ -38,6 +38,9 @@ type follower struct {
 	behind atomic.Bool
 	// copying is set until a new node has read all of the fleet's records once.
 	copying atomic.Bool
+	// reseal is set until a full comparison has replaced what the previous secret sealed.
+	// Doing so after every change would have two nodes with swapped secrets take turns for ever.
+	reseal atomic.Bool
 	// barred is why the fleet's store does not let this node follow, or nil.
 	barred atomic.Pointer[error]
 
@@ -55,9 +58,6 @@ type follower struct {
 	stop                     context.CancelFunc
 	running                  sync.WaitGroup
 }
-
-// copyingKey marks, in the local collection, a node that has yet to read its fleet's records.
-const copyingKey = "copying"
 
 // Join makes the store follow fleet, or stand alone if that is nil. isNew is set
 // for a node that has never been in that fleet. Calls must not overlap.
@@ -79,10 +79,10 @@ func (s *Store) startFollower(fleet Fleet, isNew bool) *follower {
 		Fleet: fleet, store: s, records: fleet.Collection(Collection), changed: map[string]bool{}, unreadable: map[string]error{},
 		wakeChanged: make(chan struct{}, 1), wakeCompare: make(chan struct{}, 1), stop: stop,
 	}
-	mark, _ := s.config.Local.Get(ctx, copyingKey) // a store that cannot be read denies by itself
-	if isNew || mark != nil {
+	if isNew || s.hasMark(copyingKey) {
 		f.setCopying(true)
 	}
+	f.reseal.Store(true)
 	f.behind.Store(true)
 	f.running.Go(func() { f.watch(ctx) })
 	f.running.Go(func() { f.repeat(ctx, f.wakeChanged, f.syncChanged) })
@@ -91,23 +91,15 @@ func (s *Store) startFollower(fleet Fleet, isNew bool) *follower {
 }
 
 func (f *follower) setCopying(copying bool) {
-	if f.copying.Swap(copying) == copying {
-		return
+	if f.copying.Swap(copying) != copying {
+		_ = f.store.setMark(copyingKey, copying) // one that is lost or left matters only at a start with Redis down
 	}
-	var mark []byte
-	if copying {
-		mark = []byte{format}
-	}
-	// A mark that is lost or left matters only at a start with Redis down.
-	_ = store.Update(context.Background(), f.store.config.Local, func(values [][]byte) error {
-		values[0] = mark
-		return nil
-	}, copyingKey)
 }
 
 // Resync has all records compared with the fleet's, as is needed after a change of the secret.
 func (s *Store) Resync() {
 	if f := s.follower.Load(); f != nil {
+		f.reseal.Store(true)
 		f.fallBehind()
 	}
 }
@@ -116,6 +108,7 @@ func (s *Store) Resync() {
 // It puts back what has gone from the fleet's store without a trace.
 func (s *Store) Audit() {
 	if f := s.follower.Load(); f != nil {
+		f.reseal.Store(true)
 		wake(f.wakeCompare)
 	}
 }
@@ -237,10 +230,16 @@ func (f *follower) syncChanged(ctx context.Context) error {
 
 // compareAll gives both sides what only the other has. What the fleet's store
 // does not take is left to syncChanged, so that one that is full can still be read.
-func (f *follower) compareAll(ctx context.Context) error {
+func (f *follower) compareAll(ctx context.Context) (err error) {
 	f.mu.Lock()
 	gaps := f.gaps
 	f.mu.Unlock()
+	reseals := f.reseal.Swap(false)
+	defer func() {
+		if err != nil && reseals {
+			f.reseal.Store(true)
+		}
+	}()
 	for after := ""; ; {
 		b, err := f.nextBatch(ctx, after)
 		if err != nil {
@@ -249,6 +248,7 @@ func (f *follower) compareAll(ctx context.Context) error {
 		if len(b.ids) == 0 {
 			break
 		}
+		b.reseals = reseals
 		if _, err := f.store.write(ctx, b); err != nil && !errors.Is(err, errNotShared) {
 			return err
 		}

@@ -212,3 +212,66 @@ func TestCopyUnderTheWrongSecretIsRefused(t *testing.T) {
 	same(t, "copied under the right one", must(n.CopyTo(t.Context(), shared.Collection(Collection), store.NewSealer([]byte("secret"), nil))), 1)
 	same(t, "records of a new node", newNode(t).join(newLink(shared, "secret")).count(), 2)
 }
+
+func (n *node) ownView(id, key string, slot *Slot) (*verify.License, *View) {
+	found := &verify.License{ID: id, Source: Registry}
+	return found, must(n.View(n.t.Context(), slot, found, []cache.Digest{cache.Sum(key)}))
+}
+
+func TestKeyThatAnotherNodeHasJustTakenIsRefused(t *testing.T) {
+	shared := openDB(t)
+	a, b := newNode(t).join(newLink(shared, "secret")), newNode(t).join(newLink(shared, "secret"))
+	for i := range 20 {
+		key, results := fmt.Sprint("key ", i), make(chan error)
+		for name, n := range map[string]*node{"a": a, "b": b} {
+			go func() { results <- n.update(creation(fmt.Sprint(name, i), key)) }()
+		}
+		first, second := <-results, <-results
+		if first != nil && second != nil || !errors.Is(errors.Join(first, second), ErrKeyInUse) {
+			t.Fatalf("got %v and %v, want one license to get the key", first, second)
+		}
+	}
+}
+
+func TestKeyInTwoLicensesIsTheFirstOnesAndEndsWithEither(t *testing.T) {
+	shared, a, b, slot := openDB(t), newNode(t), newNode(t), new(Slot)
+	keyID := KeyID(cache.Sum("key"))
+	check(t, a.update(creation("older", "key")))
+	later := creation("later", "key")
+	check(t, b.update(edit("later", func(r *Record) {
+		_ = later.Apply(r) // it does not fail
+		r.Keys[0].Created = epoch.Add(time.Hour)
+	})))
+	a.join(newLink(shared, "secret"))
+	b.join(newLink(shared, "secret"))
+	eventually(t, "both have both", func() bool { return a.count() == 2 && b.count() == 2 })
+	for _, n := range []*node{a, b} {
+		same(t, "the key's license", must(n.ByKey(t.Context(), keyID, true)).ID, "older")
+	}
+	found, v := b.ownView("later", "key", slot)
+	same(t, "the license of a key that was in memory before", v.License.ID, "older")
+
+	check(t, b.update(edit("later", func(r *Record) { r.Key(keyID).End(epoch, epoch) })))
+	same(t, "the view after the key has ended in the other license", b.Cached(slot, found), nil)
+	_, v = b.ownView("later", "key", slot)
+	same(t, "revoked", v.KeyRevoked(epoch), true)
+
+	elsewhere := newNode(t)
+	must(elsewhere.Import(t.Context(), "test", []*Record{b.stored("later"), b.stored("older")}))
+	_, v = elsewhere.ownView("older", "key", nil)
+	same(t, "revoked after an import", v.KeyRevoked(epoch), true)
+}
+
+func TestOnlyAChangeOfTheSecretSealsAgain(t *testing.T) {
+	shared, old, next := openDB(t), []byte("old"), []byte("next")
+	sealedWith := func(secret []byte) bool {
+		return openShared(store.NewSealer(secret, nil), "lic", must(shared.Collection(Collection).Get(t.Context(), "id/lic"))).plain != nil
+	}
+	a := newNode(t).join(&link{db: shared, sealer: store.NewSealer(old, next)})
+	check(t, a.update(creation("lic", "key")))
+	newNode(t).join(&link{db: shared, sealer: store.NewSealer(next, old)})
+	same(t, "sealed with the joining node's secret", sealedWith(next), true)
+	a.follower.Load().fallBehind()
+	eventually(t, "the first node has compared all", func() bool { return a.Status().InSync })
+	same(t, "still so", sealedWith(next), true)
+}

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 
+	"go.uber.org/zap"
+
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
@@ -21,9 +23,35 @@ const format = 1
 // The prefixes of the collection's keys. A fleet's has only the first two.
 const (
 	recordPrefix  = "id/"   // then a license id
-	keyPrefix     = "key/"  // then a key id; the value is the license id
+	keyPrefix     = "key/"  // then a key id; the value is license ids, with spaces between
 	summaryPrefix = "list/" // then a cursor
 )
+
+// The marks of this node's own collection, which are there or not.
+const (
+	copyingKey  = "copying"  // a new node has yet to read its fleet's records
+	managedKey  = "managed"  // the vendor has made or changed some record
+	unerasedKey = "unerased" // forgotten data may be left in free pages
+)
+
+// hasMark leaves it to other calls to report a store that cannot be read.
+func (s *Store) hasMark(key string) bool {
+	mark, _ := s.config.Local.Get(context.Background(), key)
+	return mark != nil
+}
+
+func (s *Store) setMark(key string, set bool) error {
+	return store.Update(context.Background(), s.config.Local, func(values [][]byte) error {
+		values[0] = nil
+		if set {
+			values[0] = []byte{format}
+		}
+		return nil
+	}, key)
+}
+
+// AnyManaged reports whether some verdict depends on a record.
+func (s *Store) AnyManaged() bool { return s.hasMark(managedKey) }
 
 // Local is a collection in this node's embedded store.
 type Local interface {
@@ -102,23 +130,15 @@ func (s *Store) saveLocal(ctx context.Context, changes []Change) error {
 	if len(changes) == 0 {
 		return nil
 	}
-	items := map[string][]byte{}
-	for _, c := range changes {
-		if !c.Before.Created.IsZero() {
-			items[summaryPrefix+c.Before.cursor()] = nil
-		}
-		summary := c.After.Summary()
-		items[summaryPrefix+summary.Cursor] = summary.encode()
-		items[recordPrefix+c.After.ID] = c.After.encode()
-		for _, k := range c.After.Keys {
-			if c.Before.Key(k.ID) == nil {
-				items[keyPrefix+k.ID] = []byte(c.After.ID)
-			}
-		}
-	}
-	keys := slices.Sorted(maps.Keys(items))
+	items, holders := localItems(changes)
+	keys := slices.AppendSeq(slices.Collect(maps.Keys(items)), maps.Keys(holders))
+	slices.Sort(keys)
 	err := store.Update(ctx, s.config.Local, func(values [][]byte) error {
 		for i, key := range keys {
+			for _, id := range holders[key] {
+				values[i] = withHolder(values[i], id)
+				items[key] = values[i]
+			}
 			values[i] = items[key]
 		}
 		return nil
@@ -130,11 +150,52 @@ func (s *Store) saveLocal(ctx context.Context, changes []Change) error {
 		if c.After.Managed() {
 			s.generations.advance(c.After.ID)
 		}
-		if !c.After.Forgotten.Equal(c.Before.Forgotten) && !c.Before.Created.IsZero() {
-			s.unerased.Store(true)
-		}
+	}
+	for key := range holders {
+		s.onHolders(strings.TrimPrefix(key, keyPrefix), holderIDs(items[key]))
+	}
+	if items[unerasedKey] != nil {
+		s.unerased.Store(true)
 	}
 	return nil
+}
+
+// localItems returns the values that changes set, and the license ids to add to the index of keys.
+func localItems(changes []Change) (items map[string][]byte, holders map[string][]string) {
+	items, holders = map[string][]byte{}, map[string][]string{}
+	for _, c := range changes {
+		isNew := c.Before.Created.IsZero()
+		if !isNew {
+			items[summaryPrefix+c.Before.cursor()] = nil
+		}
+		summary := c.After.Summary()
+		items[summaryPrefix+summary.Cursor] = summary.encode()
+		items[recordPrefix+c.After.ID] = c.After.encode()
+		if c.After.Managed() {
+			items[managedKey] = []byte{format}
+		}
+		if !isNew && !c.After.Forgotten.Equal(c.Before.Forgotten) {
+			items[unerasedKey] = []byte{format}
+		}
+		for _, k := range c.After.Keys {
+			if before := c.Before.Key(k.ID); before == nil || *before != k {
+				holders[keyPrefix+k.ID] = append(holders[keyPrefix+k.ID], c.After.ID)
+			}
+		}
+	}
+	return items, holders
+}
+
+// onHolders is called when a key has changed in one of the licenses that have it.
+func (s *Store) onHolders(keyID string, ids []string) {
+	if len(ids) < 2 {
+		return
+	}
+	for _, id := range ids {
+		s.generations.advance(id)
+	}
+	s.config.Log().Warn("several licenses have the same key, which was imported on gateways that did not know of each other; it counts for the license that had it first",
+		zap.String("key_id", keyID), zap.Strings("license_ids", ids))
 }
 
 // EraseForgotten overwrites what is left on the disk of forgotten data, if there is any.
@@ -144,11 +205,14 @@ func (s *Store) EraseForgotten() error {
 	if !s.unerased.Swap(false) {
 		return nil
 	}
-	err := s.config.Local.EraseDeleted()
-	if err != nil {
+	if err := s.config.Local.EraseDeleted(); err != nil {
 		s.unerased.Store(true)
+		return err
 	}
-	return err
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	_ = s.setMark(unerasedKey, s.unerased.Load()) // one that is left costs the next start a pass
+	return nil
 }
 
 // Summaries visits the summaries that follow cursor, newest first, until visit

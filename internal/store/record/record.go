@@ -211,7 +211,7 @@ func (r *Record) Apply(lic *verify.License) *verify.License {
 	if r.Entitlements != nil {
 		changed.Entitlements = verify.NewEntitlements(*r.Entitlements...)
 	}
-	if r.Expires != nil {
+	if r.Expires != nil && !r.OutlastsToken(lic) {
 		changed.ExpiresAt, changed.ValidPastExpiry = *r.Expires, false
 	}
 	if own != (verify.Limits{}) {
@@ -222,6 +222,12 @@ func (r *Record) Apply(lic *verify.License) *verify.License {
 		}
 	}
 	return &changed
+}
+
+// OutlastsToken reports whether the record's expiry is later than that of lic, and
+// lic is a token. A token's expiry is one of its own checks, which nothing overrules.
+func (r *Record) OutlastsToken(lic *verify.License) bool {
+	return lic.Source == "biscuit" && r.Expires != nil && !earlier(*r.Expires, lic.ExpiresAt).Equal(*r.Expires)
 }
 
 // CycleDayFor returns the day on which lic's months begin, or 0 if the record has never set one.

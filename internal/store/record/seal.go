@@ -70,5 +70,5 @@ func (c *sharedCopy) needs(r *Record) bool {
 	case c.foreign: // nodes that share no secret would otherwise take turns for ever
 		return c.unreadable == nil && r.Managed()
 	}
-	return !c.current || !bytes.Equal(c.plain, r.encode())
+	return !bytes.Equal(c.plain, r.encode())
 }

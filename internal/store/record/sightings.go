@@ -77,7 +77,7 @@ func (s *Store) NoteUse(v *View, now time.Time) {
 func (ss *sightings) addUse(v *View, now time.Time) {
 	ss.mu.Lock()
 	defer ss.mu.Unlock()
-	seen := ss.of(v.issued.ID)
+	seen := ss.of(v.License.ID)
 	if seen == nil {
 		return
 	}
@@ -150,6 +150,9 @@ func (s *Store) assignRefusals(ctx context.Context) error {
 	defer ss.mu.Unlock()
 	for i, id := range ids {
 		r := refusals[keyIDs[i]]
+		if len(holderIDs(id)) > 1 { // it does not tell which is meant
+			continue
+		}
 		if id == nil {
 			id = ss.licenseOf(keyIDs[i])
 		}

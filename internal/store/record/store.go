@@ -42,7 +42,9 @@ func Open(config Config) *Store {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	return &Store{config: config}
+	s := &Store{config: config}
+	s.unerased.Store(s.hasMark(unerasedKey))
+	return s
 }
 
 // Close leaves the fleet, if there is one.
@@ -69,25 +71,6 @@ func (s *Store) load(ctx context.Context, id string, latest bool) (*Record, erro
 		return local[0], nil
 	}
 	return f.complete(ctx, id, local[0], latest)
-}
-
-// ByKey returns the record that has the key with that id, or nil. Unless sure is
-// set, one that another node has made a moment ago may be missed.
-func (s *Store) ByKey(ctx context.Context, keyID string, sure bool) (*Record, error) {
-	id, err := s.config.Local.Get(ctx, keyPrefix+keyID)
-	f, latest := s.follower.Load(), false
-	if id == nil && err == nil && f != nil {
-		id, err = f.licenseOf(ctx, keyID, sure)
-		latest = true
-	}
-	if id == nil || err != nil {
-		return nil, err
-	}
-	r, err := s.load(ctx, string(id), latest)
-	if r == nil || r.Key(keyID) == nil { // the fleet's index is not sealed, so it is only a hint
-		return nil, err
-	}
-	return r, nil
 }
 
 // An Edit changes one record.

@@ -129,6 +129,7 @@ func TestBoundsOfARecord(t *testing.T) {
 		"labels: a license has at most": func(r *Record) { r.Labels = labels },
 		"labels: a label needs a name":  func(r *Record) { r.Labels = map[string]string{"a=private": ""} },
 		"entitlements: one of them":     func(r *Record) { r.Entitlements = &[]string{""} },
+		"the form of a key's id":        func(r *Record) { r.ID = KeyID(cache.Sum("a")) },
 		"cycle_day: want a day":         func(r *Record) { r.CycleDay = 32 },
 		"expires_at: want a time":       func(r *Record) { r.Expires = new(lastTime.Add(time.Second)) },
 		"rate: ":                        func(r *Record) { r.Rate = "10" },
@@ -194,4 +195,27 @@ func TestListHasEachLicenseOnceNewestFirst(t *testing.T) {
 	var ids []string
 	check(t, n.EachID(func(id string) { ids = append(ids, id) }))
 	same(t, "the list", ids, []string{"b", "a", "c"})
+}
+
+// A Local that counts its erasures.
+type erasures struct {
+	Local
+	count int
+}
+
+func (e *erasures) EraseDeleted() error {
+	e.count++
+	return nil
+}
+
+func TestErasureThatACrashCutShortIsMadeUp(t *testing.T) {
+	n := newNode(t)
+	check(t, n.update(creation("lic", "key")))
+	forgotten := editAt(n.get("lic"), epoch, func(r *Record) { r.Forget(epoch) })
+	check(t, n.saveLocal(t.Context(), []Change{{Before: n.get("lic"), After: forgotten}}))
+	local := &erasures{Local: n.config.Local}
+	for range 2 {
+		check(t, Open(Config{Local: local}).EraseForgotten())
+	}
+	same(t, "erasures in two starts", local.count, 1)
 }

@@ -1,6 +1,7 @@
 package record
 
 import (
+	"cmp"
 	"context"
 	"hash/maphash"
 	"sync/atomic"
@@ -89,21 +90,15 @@ func (s *Store) Cached(slot *Slot, lic *verify.License) *View {
 // result in slot unless that is nil. keys has the hash of the key's one spelling,
 // and then those of the keys that it was made from.
 func (s *Store) View(ctx context.Context, slot *Slot, lic *verify.License, keys []cache.Digest) (*View, error) {
-	v := &View{issued: lic, License: lic, stripe: s.generations.stripe(lic.ID), derived: len(keys) > 1}
-	v.generation = s.generations.of(v.stripe) // before the read, so that a change in between outdates it
+	v := &View{issued: lic, License: lic, derived: len(keys) > 1}
 	copy(v.keyID[:], KeyID(keys[0]))
-	r, err := s.load(ctx, lic.ID, false)
-	if err != nil {
+	read := s.readIssued
+	if lic.Source == Registry {
+		read = s.readOwn
+	}
+	v.watch(&s.generations, lic.ID)
+	if err := read(ctx, v, keys); err != nil {
 		return nil, err
-	}
-	if lic.Source == Registry && (r == nil || r.Key(v.KeyID()) == nil) {
-		// The source has found the key in the fleet's store, a moment before this node's has it.
-		if r, err = s.load(ctx, lic.ID, true); err != nil || r == nil || r.Key(v.KeyID()) == nil {
-			return nil, errNotYet
-		}
-	}
-	if r != nil {
-		v.apply(r, keys)
 	}
 	if slot != nil {
 		if old := slot.view.Swap(v); old != nil && old.issued == lic {
@@ -113,24 +108,65 @@ func (s *Store) View(ctx context.Context, slot *Slot, lic *verify.License, keys 
 	return v, nil
 }
 
-func (v *View) apply(r *Record, keys []cache.Digest) {
-	if v.issued.Source == Registry {
-		v.License = r.License()
-		v.License.Product = v.issued.Product
-	} else {
-		v.License = r.Apply(v.issued)
+// watch comes before the record is read, so that a change in between outdates the view.
+func (v *View) watch(g *generations, id string) {
+	v.stripe = g.stripe(id)
+	v.generation = g.of(v.stripe)
+}
+
+func (s *Store) readIssued(ctx context.Context, v *View, keys []cache.Digest) error {
+	r, err := s.load(ctx, v.issued.ID, false)
+	if r != nil && err == nil {
+		v.setTerms(r, r.Apply(v.issued))
+		v.setEnd(r, keys)
 	}
-	v.Suspension, v.setsEntitlements, v.cycleDay = r.Suspension, r.Entitlements != nil, uint8(r.CycleDayFor(v.License))
-	var ends time.Time
-	for _, hash := range keys {
-		if k := r.Key(KeyID(hash)); k != nil {
-			ends = earlier(ends, k.Ends)
-			if k.AtOnce {
-				ends = time.Unix(0, 0)
-			}
+	return err
+}
+
+// readOwn is for a registry key, whose license may be another than when its source found it.
+func (s *Store) readOwn(ctx context.Context, v *View, keys []cache.Digest) error {
+	holders, err := s.holders(ctx, v.KeyID(), false)
+	if len(holders) > 1 && holders[0].ID != v.issued.ID {
+		v.watch(&s.generations, holders[0].ID)
+		holders, err = s.holders(ctx, v.KeyID(), false)
+	}
+	if err != nil {
+		return err
+	}
+	if holders == nil { // the source has found the key in the fleet's store, a moment before this node's has it
+		r, err := s.load(ctx, v.issued.ID, true)
+		if err != nil || r == nil || r.Key(v.KeyID()) == nil {
+			return errNotYet
 		}
+		holders = []*Record{r}
 	}
-	if !ends.IsZero() {
-		v.ends = max(ends.UnixMicro(), 1)
+	lic := holders[0].License()
+	lic.Product = v.issued.Product
+	v.setTerms(holders[0], lic)
+	for _, r := range holders {
+		v.setEnd(r, keys)
+	}
+	return nil
+}
+
+func (v *View) setTerms(r *Record, lic *verify.License) {
+	v.License = lic
+	v.Suspension = r.Suspension
+	v.setsEntitlements = r.Entitlements != nil
+	v.cycleDay = uint8(r.CycleDayFor(lic))
+}
+
+// setEnd only brings the key's end forward.
+func (v *View) setEnd(r *Record, keys []cache.Digest) {
+	for _, hash := range keys {
+		k := r.Key(KeyID(hash))
+		if k == nil || k.Ends.IsZero() && !k.AtOnce {
+			continue
+		}
+		ends := max(k.Ends.UnixMicro(), 1)
+		if k.AtOnce {
+			ends = 1
+		}
+		v.ends = min(cmp.Or(v.ends, ends), ends)
 	}
 }

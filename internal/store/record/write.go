@@ -23,6 +23,8 @@ type batch struct {
 	// origin is set if the vendor has asked for the edit. It then fails unless the fleet takes it.
 	origin  string
 	imports bool
+	// reseals has the records that are under the previous secret sealed with the present one.
+	reseals bool
 }
 
 // A draft is one record on its way through a batch.
@@ -30,6 +32,7 @@ type draft struct {
 	// local is this node's copy, current includes the fleet's, and next the edit. Each may be nil.
 	local, current, next *Record
 	shared               sharedCopy
+	reseal               bool
 }
 
 var (
@@ -46,15 +49,24 @@ func (s *Store) write(ctx context.Context, b batch) ([]Change, error) {
 	defer s.writing.Unlock()
 	for conflicts := 0; ; conflicts++ {
 		drafts, err := s.prepare(ctx, b)
+		var added map[string]string
+		if err == nil && b.origin != "" {
+			added, err = s.check(ctx, b, drafts)
+		}
 		if err != nil {
 			return nil, err
 		}
 		var pushErr error
 		if b.follower != nil {
-			pushErr = push(ctx, b.follower.records, b.follower.Sealer(), drafts)
+			pushErr = push(ctx, b.follower.records, b.follower.Sealer(), drafts, added)
 		}
 		switch {
 		case pushErr == nil:
+		case errors.Is(pushErr, ErrKeyInUse):
+			return nil, pushErr
+		case b.reseals && errors.Is(pushErr, errConflict) && conflicts < maxConflicts:
+			b.shared = nil
+			continue
 		case b.origin == "":
 			b.follower.note(b.ids...)
 		case !errors.Is(pushErr, errConflict):
@@ -89,7 +101,8 @@ func (s *Store) prepare(ctx context.Context, b batch) ([]draft, error) {
 		if b.follower != nil {
 			d.shared = openShared(b.follower.Sealer(), id, b.shared[i])
 			b.follower.setUnreadable(id, d.shared.unreadable)
-			if b.edit == nil && d.shared.current && bytes.Equal(d.shared.plain, local[i]) {
+			d.reseal = b.reseals && d.shared.plain != nil && !d.shared.current
+			if b.edit == nil && !d.reseal && d.shared.plain != nil && bytes.Equal(d.shared.plain, local[i]) {
 				continue // as nearly all are in a full comparison
 			}
 		}
@@ -105,10 +118,7 @@ func (s *Store) prepare(ctx context.Context, b batch) ([]draft, error) {
 			}
 		}
 	}
-	if b.origin != "" {
-		err = s.check(ctx, drafts)
-	}
-	return drafts, err
+	return drafts, nil
 }
 
 func (d *draft) read(local []byte) (err error) {
@@ -121,67 +131,47 @@ func (d *draft) read(local []byte) (err error) {
 	return err
 }
 
-// check refuses records that are out of bounds, and a key that would belong to two licenses.
-func (s *Store) check(ctx context.Context, drafts []draft) error {
-	owners := map[string]string{}
-	var added []string
+// check refuses records that are out of bounds, and a new key that another license
+// has. It returns the new keys as [addedKeys] does. An import's keys are not new.
+func (s *Store) check(ctx context.Context, b batch, drafts []draft) (added map[string]string, err error) {
 	for _, d := range drafts {
-		if d.next == nil {
-			continue
-		}
-		if err := d.next.Check(); err != nil {
-			return err
-		}
-		for _, k := range d.next.Keys {
-			if k.SHA256 == "" || d.current != nil && d.current.Key(k.ID) != nil {
-				continue
-			}
-			if owners[k.ID] != "" {
-				return fmt.Errorf("%s: %w", k.ID, ErrKeyInUse)
-			}
-			owners[k.ID] = d.next.ID
-			added = append(added, k.ID)
+		if d.next != nil && err == nil {
+			err = d.next.Check()
 		}
 	}
-	stored, err := s.config.Local.GetAll(ctx, prefixed(keyPrefix, added))
-	for i, owner := range stored {
-		if owner != nil && string(owner) != owners[added[i]] {
-			return fmt.Errorf("%s: %w", added[i], ErrKeyInUse)
-		}
+	if err != nil || b.imports {
+		return nil, err
 	}
-	return err
+	if added, err = addedKeys(drafts); err != nil {
+		return nil, err
+	}
+	return added, s.checkKeysFree(ctx, added)
 }
 
 // push gives a fleet's collection what it lacks of drafts. It fails with
 // errConflict if one has changed there since it was read.
-func push(ctx context.Context, to store.Collection, sealer *store.Sealer, drafts []draft) error {
+func push(ctx context.Context, to store.Collection, sealer *store.Sealer, drafts []draft, added map[string]string) error {
 	var swaps []store.Swap
-	var index []string
 	owners := map[string]string{}
 	for _, d := range drafts {
-		if !d.shared.needs(d.next) {
+		if !d.shared.needs(d.next) && !d.reseal {
 			continue
 		}
 		swaps = append(swaps, store.Swap{Key: recordPrefix + d.next.ID, Old: d.shared.value, New: sealShared(sealer, d.next)})
 		for _, k := range d.next.Keys {
-			if key := keyPrefix + k.ID; k.SHA256 != "" && owners[key] == "" {
-				index = append(index, key)
-				owners[key] = d.next.ID
+			if k.SHA256 != "" {
+				owners[k.ID] = d.next.ID
 			}
 		}
 	}
 	if swaps == nil {
 		return nil
 	}
-	indexed, err := to.GetAll(ctx, index)
+	index, err := indexSwaps(ctx, to, sealer, owners, added)
 	if err != nil {
 		return err
 	}
-	for i, key := range index {
-		if string(indexed[i]) != owners[key] {
-			swaps = append(swaps, store.Swap{Key: key, Old: indexed[i], New: []byte(owners[key])})
-		}
-	}
+	swaps = append(swaps, index...)
 	swapped, err := to.CompareAndSwap(ctx, swaps...)
 	if err == nil && !swapped {
 		return errConflict
@@ -241,9 +231,6 @@ func (s *Store) CopyTo(ctx context.Context, to store.Collection, sealer *store.S
 // the fleet could not read what was sealed with it.
 func checkSecret(ctx context.Context, to store.Collection, sealer *store.Sealer) error {
 	items, err := to.List(ctx, recordPrefix, batchSize)
-	if errors.Is(err, store.ErrNotAllowed) { // which matters only if there is a record to copy
-		return nil
-	}
 	for _, item := range items {
 		id, isRecord := strings.CutPrefix(item.Key, recordPrefix)
 		switch shared := openShared(sealer, id, item.Value); {
@@ -273,7 +260,7 @@ func copyBatch(ctx context.Context, to store.Collection, sealer *store.Sealer, r
 			return err
 		}
 	}
-	return push(ctx, to, sealer, drafts)
+	return push(ctx, to, sealer, drafts, nil)
 }
 
 // IDs returns the license id of each record.

@@ -1,11 +1,13 @@
 package redis
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
 	"strconv"
+	"strings"
 	"sync"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -107,4 +109,34 @@ func unsafeSettings(ctx context.Context, client goredis.UniversalClient) (found 
 		return nil
 	})
 	return found
+}
+
+// CheckFollowers is for a process that is no node. It returns why some node would ignore licenses' records, or nil.
+func (c *Conn) CheckFollowers(ctx context.Context) error {
+	var nodes, outdated int
+	err := c.call(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) error {
+		now, timeErr := client.Time(ctx).Result()
+		heartbeats, nodesErr := client.HGetAll(ctx, c.key("nodes", "fleet")).Result()
+		levels, levelsErr := client.HGetAll(ctx, c.key("levels", "fleet")).Result()
+		for node, heartbeat := range heartbeats {
+			text, _, _ := strings.Cut(heartbeat, " ")
+			seen, _ := strconv.ParseInt(text, 10, 64) // a damaged one is no live node
+			if seen < now.Unix()-10 {
+				continue
+			}
+			nodes++
+			if level, _ := strconv.Atoi(levels[node]); level < 1 {
+				outdated++
+			}
+		}
+		return cmp.Or(timeErr, nodesErr, levelsErr)
+	})
+	return cmp.Or(err, outdatedError(outdated, nodes))
+}
+
+func outdatedError(outdated, nodes int) error {
+	if outdated == 0 {
+		return nil
+	}
+	return fmt.Errorf("%d of the fleet's %d nodes would ignore licenses' records, since they run an older release or their Redis account lacks a command; upgrade them first", outdated, nodes)
 }

@@ -258,8 +258,7 @@ func (n *Node) CheckNodes(ctx context.Context) error {
 	case err != nil:
 		return fmt.Errorf("a fleet's licenses can be changed only while Redis answers: %w", err)
 	case reply.outdated > 0:
-		return fmt.Errorf("%d of the fleet's %d nodes would ignore the change, since they run an older release or their Redis account lacks a command; upgrade them first",
-			reply.outdated, reply.nodes)
+		return outdatedError(reply.outdated, reply.nodes)
 	case reply.mismatched > 0:
 		return fmt.Errorf("%d of the fleet's %d nodes could not read the change, since they have another secret; give all nodes the same `secret`",
 			reply.mismatched, reply.nodes)

@@ -62,7 +62,10 @@ function periodText(limit) {
   return "per " + ({ "1s": "second", "1m": "minute", "1h": "hour" }[window] ?? window);
 }
 
-const onMeter = (meter) => (meter && meter !== "default" ? ` on meter ${meter}` : "");
+function onMeter(meter) {
+  if (meter?.startsWith("@")) return " at its issuer"; // no block's meter is named so
+  return meter && meter !== "default" ? ` on meter ${meter}` : "";
+}
 
 const displayName = (license) => license.name || license.email || license.license_id;
 

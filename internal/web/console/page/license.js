@@ -65,7 +65,7 @@ function standing(license) {
   const outOfQuota = (limit) => reason("warn", "Out of quota.",
     `All ${number(limit.limit)} units ${periodText(limit)}${onMeter(limit.meter)} are gone. `,
     limit.held > 0 && `Of those, ${number(limit.held)} are held by gateways and not used. `,
-    limit.resets_at ? `Requests that cost units are denied until ${moment(limit.resets_at)}, unless you raise the quota.` : "Raise the quota to serve it again.");
+    limit.resets_at ? `Requests that cost units are denied until ${moment(limit.resets_at)}, unless you raise the quota.` : `Raise the ${limit.source ? "cap there" : "quota"} to serve it again.`);
   return [
     license.revoked && reason("bad", "Revoked.", "Every key is denied until the license is restored."),
     issuerState && reason("bad", `${capital(issuerState)} at its issuer.`, `The latest word from ${license.source || "the issuer"} is that the license is ${issuerState}.`),
@@ -160,7 +160,7 @@ function termsCard(license, origins) {
     const origin = (value || origins[name] !== "default") && from[origins[name]];
     return el("div#term-" + name, el("dt", label), el("dd", value || el("span.soft", absent), origin && el("p.note", origin)));
   };
-  const limits = (kind) => license.limits.filter((l) => l.kind === kind).map((l) => `${number(l.limit)} ${periodText(l)}${onMeter(l.meter)}`).join(", ");
+  const limits = (kind) => license.limits.filter((l) => l.kind === kind && !l.source).map((l) => `${number(l.limit)} ${periodText(l)}${onMeter(l.meter)}`).join(", ");
   const limit = (kind) => term(kind, limitNames[kind], limits(kind) || license.own_terms[kind]?.toString(), "No limit");
   const { entitlements, expires_at: expires, budgets, own_terms: own } = license;
   const unknown = !license.source && "Not known";
