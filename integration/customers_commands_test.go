@@ -228,9 +228,7 @@ func TestMigrateCopiesRecordsOnlyUnderTheFleetsSecret(t *testing.T) {
 func TestEachLineOfALongBillHasItsOwnCustomer(t *testing.T) {
 	t.Parallel()
 	const licenses = 2*customers.MaxBatch + 5
-	g, rows := prepare(t, setup{license: ownKeys + "plan pro {\nquota 9 month\n}"}), manyRows(licenses)
-	g.seedLedger(rows)
-	g.run()
+	g, rows := start(t, setup{license: ownKeys + "plan pro {\nquota 9 month\n}"}), manyRows(licenses)
 	hasRecord := func(id string) bool { return !strings.HasSuffix(id, "3") }
 	var list strings.Builder
 	list.WriteString("license_id,email\n")
@@ -241,6 +239,9 @@ func TestEachLineOfALongBillHasItsOwnCustomer(t *testing.T) {
 	}
 	g.write("list.csv", list.String())
 	g.cli(g.manage("create", "--csv", "list.csv", "--entitlement", "pro")...)
+	g.terminate()
+	g.seedLedger(rows)
+	g.run()
 
 	lines := g.bill("--by", "total")
 	equal(t, "lines", len(lines), licenses)

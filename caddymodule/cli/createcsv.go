@@ -75,6 +75,9 @@ func (o *createOptions) createAll(cmd *cobra.Command, defaults customers.NewLice
 func (b *bulkCreation) licenses(rows []sheet.Row) (licenses []customers.NewLicense, lines []int) {
 	for _, row := range rows {
 		l, _ := b.read(row)
+		if listed := b.listCheck.licenses[l.LicenseID]; listed != nil && listed.first.Line != row.Line {
+			l.Terms = customers.Terms{} // the row only adds a key, so the flags are not meant for it
+		}
 		licenses = append(licenses, l)
 		lines = append(lines, row.Line)
 	}
