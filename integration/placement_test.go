@@ -40,6 +40,11 @@ func TestTrapsAreWarnedOf(t *testing.T) {
 		{"uri path_regexp ^/api/ /v2/\nRULES\nPROXY", moved},
 		{"uri path_regexp ^/old/ /new/\nRULES\nPROXY", ""},
 		{"rewrite * /api{uri}\nRULES\nPROXY", ""},
+		{"CONSOLE\n@outside not remote_ip 10.0.0.0/8\nrespond @outside 403", "before the rule on the client's address runs"},
+		{"license_api /v1/* {\ntoken sixteen-characters\n}\nforward_auth UPSTREAM {\nuri /auth\n}", "license_api in the site"},
+		{"license_api /v1/* {\ntoken sixteen-characters\n}\nforward_auth /app/* UPSTREAM {\nuri /auth\n}", ""},
+		{"CONSOLE\nbasic_auth {\nstaff $2a$04$" + strings.Repeat("a", 53) + "\n}", "before basic_auth runs"},
+		{"@outside not remote_ip 10.0.0.0/8\nroute {\nrespond @outside 403\nCONSOLE\n}", ""},
 		{"rewrite ?a=1\nRULES\nPROXY", ""},
 		{"handle /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\n}\nPROXY\n}", "form posts to /.license/key"},
 		{"handle_path /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\nkey_page {\npath /app/key\n}\n}\nPROXY\n}", ""},
@@ -47,7 +52,8 @@ func TestTrapsAreWarnedOf(t *testing.T) {
 	} {
 		const done = "load complete"
 		before, loads := len(g.log.String()), g.log.count(done)
-		g.reload(setup{site: strings.NewReplacer("LICENSE", "license {\nKEYSAT\n}", "RULES", "license {\nKEYSAT\nrequire /api/* pro\n}", "PROXY", "reverse_proxy UPSTREAM").Replace(c.site)})
+		g.reload(setup{site: strings.NewReplacer("CONSOLE", "license_console {\ntoken sixteen-characters\n}",
+			"LICENSE", "license {\nKEYSAT\n}", "RULES", "license {\nKEYSAT\nrequire /api/* pro\n}", "PROXY", "reverse_proxy UPSTREAM").Replace(c.site)})
 		eventually(t, "the load is logged", func() bool { return g.log.count(done) > loads })
 		var warnings string
 		for line := range strings.Lines(g.log.String()[before:]) {

@@ -127,6 +127,7 @@ func (w *walker) warn(format string, args ...any) {
 func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 	groups := map[string]bool{}
 	var guardedMatchers []string
+	var earlier []managementPage
 	for _, route := range routes {
 		raw, _ := json.Marshal(route.MatcherSets) // one that cannot be encoded is like no other
 		hosts, paths := HostsAndPaths(route.MatcherSets)
@@ -142,6 +143,7 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 			}
 		}
 		for _, handler := range route.Handlers {
+			earlier = w.inspectManagement(earlier, handler, route.MatcherSets, at.site)
 			inner = w.pass(handler, paths, inner)
 			switch handler.(type) {
 			case *rewrite.Rewrite:
