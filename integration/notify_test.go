@@ -163,6 +163,7 @@ func TestANewLimitArmsTheWarningsAgain(t *testing.T) {
 	r.comesToGet("license_quota_warning", `"limit":12,`, `"used":6`)
 	v.set(k.LicenseID, `"quota":"14 total"`)
 	g.allows(8, "/", k.Key).is(402)
+	g.restart() // at once, so that only the stop can have queued it
 	r.comesToGet("license_quota_spent", `"limit":14,`)
 	equal(t, "warnings, one for each limit", len(r.got("license_quota_warning")), 4)
 	equal(t, "spent", len(r.got("license_quota_spent")), 2)

@@ -62,6 +62,9 @@ func (h *Handle) flush() error {
 	defer h.hub.mu.Unlock()
 	defer h.flushSightings()
 	defer h.queueDeferred()
+	if h.hub.draining.Load() {
+		defer h.checkQuotasAtStop()
+	}
 	return errors.Join(h.backends.embedded.meter.ReleaseLeases(), h.Meter().ReleaseLeases(), h.saveUnsaved())
 }
 
@@ -76,6 +79,7 @@ func (h *Hub) close() error {
 	meters := opened.backends.meters() // a retiring Redis leaves the list as its job stops
 	h.stopJobs()
 	defer opened.audit.Close()
+	opened.checkQuotasAtStop()
 	opened.queueDeferred()
 	opened.closeRecords()
 	var err error

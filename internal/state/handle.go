@@ -77,7 +77,7 @@ func open(hub *Hub) (*Handle, error) {
 	h.backends.active.Store(h.backends.embedded)
 	h.startAudit()
 	h.openRecords()
-	h.jobs.every(time.Second, "checking quotas for events", h.checkQuotas)
+	h.jobs.every(time.Second, "checking quotas for events", func() error { return h.checkQuotas(h.jobs.ctx) })
 	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"context"
 	"fmt"
 	"time"
 
@@ -72,8 +73,8 @@ func (e quotaEvent) lockFor() time.Duration {
 //
 // An earlier release's lock names no limit, so it stands for the first limit that is
 // checked against it. A third lock says that this has happened.
-func (h *Handle) emitOnce(e quotaEvent) error {
-	ctx, locks := h.jobs.ctx, h.Locks()
+func (h *Handle) emitOnce(ctx context.Context, e quotaEvent) error {
+	locks := h.Locks()
 	oldName, hasOld := e.oldLockName()
 	own, old, accounted := cache.Sum(e.lockName()), cache.Sum(oldName), cache.Sum("accounted for "+oldName)
 	taken, err := locks.Locked(ctx, []cache.Digest{own, old, accounted})

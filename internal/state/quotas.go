@@ -2,6 +2,7 @@ package state
 
 import (
 	"cmp"
+	"context"
 	"sync"
 	"time"
 
@@ -106,18 +107,30 @@ func (w *quotaWatch) remember(key watchedQuota, hour ledger.Hour, thresholds met
 	w.emitted[key] = w.emitted[key].With(thresholds)
 }
 
-func (h *Handle) checkQuotas() (err error) {
+// checkQuotasAtStop lets a license's last requests raise their webhooks. With no endpoint
+// it leaves them to the next request, since Caddy's events app no longer listens.
+func (h *Handle) checkQuotasAtStop() {
+	if len(h.notifier().Status()) == 0 {
+		return
+	}
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
+	defer cancel()
+	_ = h.checkQuotas(ctx) // the license's next request has it checked again
+}
+
+func (h *Handle) checkQuotas(ctx context.Context) (err error) {
 	w := &h.quotas
 	w.mu.Lock()
 	pending := w.pending
 	w.pending = nil
 	w.mu.Unlock()
 	for key, check := range pending {
-		if h.jobs.ctx.Err() != nil {
-			return nil
+		if ctx.Err() != nil {
+			w.add(key, check)
+			continue
 		}
 		hour := ledger.HourOf(time.Now())
-		emitted, checkErr := h.checkQuota(check)
+		emitted, checkErr := h.checkQuota(ctx, check)
 		w.remember(key, hour, emitted)
 		err = cmp.Or(err, checkErr)
 		check.due = check.due.Without(emitted)
@@ -131,8 +144,8 @@ func (h *Handle) checkQuotas() (err error) {
 
 // checkQuota emits the events that are due for check, and returns the thresholds that
 // have had theirs, now or earlier.
-func (h *Handle) checkQuota(check quotaCheck) (emitted meter.Thresholds, err error) {
-	statuses, _, err := h.Meter().Status(h.jobs.ctx, check.Request)
+func (h *Handle) checkQuota(ctx context.Context, check quotaCheck) (emitted meter.Thresholds, err error) {
+	statuses, _, err := h.Meter().Status(ctx, check.Request)
 	if err != nil {
 		return emitted, err
 	}
@@ -142,7 +155,7 @@ func (h *Handle) checkQuota(check quotaCheck) (emitted meter.Thresholds, err err
 		left = 0
 	}
 	for percent := range check.due.ReachedAt(meter.PercentUsed(status.Max, left)).All() {
-		if err := h.emitOnce(quotaEvent{check.Key, percent, status}); err != nil {
+		if err := h.emitOnce(ctx, quotaEvent{check.Key, percent, status}); err != nil {
 			return emitted, err
 		}
 		emitted = emitted.With(meter.ThresholdsOf(percent))

@@ -102,6 +102,10 @@ func (r *round) send(deliveries []delivery) {
 			return
 		}
 		err := r.attempt(d.Message)
+		if errors.Is(err, errRenewed) {
+			d.Delivered() // it is no loss, and says nothing of the endpoint
+			continue
+		}
 		if err != nil && r.sending.Err() != nil { // no fault of the endpoint's
 			return
 		}
@@ -122,7 +126,9 @@ func (r *round) over() bool {
 }
 
 func (r *round) attempt(m Message) error {
-	if err := r.notifier.attachLicense(r.sending, &m.Payload); err != nil {
+	if err := r.notifier.attachLicense(r.sending, &m.Payload); errors.Is(err, errRenewed) {
+		return err
+	} else if err != nil {
 		return &Failure{Reason: "the license's record cannot be read: " + err.Error(), Rejected: true}
 	}
 	ctx, cancel := context.WithTimeout(r.sending, attemptTimeout)

@@ -44,6 +44,21 @@ func TestExpiringComesAWeekAheadOnceForEachDate(t *testing.T) {
 	})
 }
 
+func TestExpiringIsNotSentAfterARenewal(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		in := failing(errDown)
+		n := startNode(t, nil, in)
+		n.edit(expiresIn("renewed", 3*day), expiresIn("kept", 3*day))
+		pass(time.Minute)
+		same(t, "waiting", n.status().Waiting, 2)
+		n.edit(expiresIn("renewed", 100*day))
+		in.answerWith(nil)
+		pass(time.Hour)
+		same(t, "delivered", in.delivered(), []string{"kept"})
+		same(t, "waiting or dropped", n.status().Waiting+n.status().Dropped, 0)
+	})
+}
+
 func TestExpiringLeavesOutBarredLicenses(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		in := new(inbox)

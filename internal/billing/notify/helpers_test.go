@@ -148,8 +148,13 @@ func (n *node) Backend() store.Backend {
 	return n.own
 }
 
-func (n *node) describe(_ context.Context, id string) (customers.License, error) {
-	return customers.License{ID: id, Email: id + "@example.com"}, nil
+func (n *node) describe(ctx context.Context, id string) (customers.License, error) {
+	lic := customers.License{ID: id, Email: id + "@example.com"}
+	r, err := n.records.Get(ctx, id)
+	if r != nil && r.Expires != nil {
+		lic.CreatedAt, lic.ExpiresAt = &r.Created, new(r.Expires.UTC())
+	}
+	return lic, err
 }
 
 func (n *node) summaries(cursor string, visit func(*record.Summary) bool) error {

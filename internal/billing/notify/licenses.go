@@ -1,8 +1,10 @@
 package notify
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
+	"errors"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
@@ -50,6 +52,9 @@ func (rs records) summaries(cursor string, visit func(*record.Summary) bool) err
 
 func (rs records) barred(id string) bool { return rs.Handle.Revoked.Status(id) != revocation.Active }
 
+// errRenewed is for a warning of an expiry that the license no longer has.
+var errRenewed = errors.New("the expiry has changed")
+
 // attachLicense adds the license as it is now to an event that is about one. The event's own fields stay.
 func (n *Notifier) attachLicense(ctx context.Context, p *Payload) error {
 	id := p.LicenseID()
@@ -59,6 +64,9 @@ func (n *Notifier) attachLicense(ctx context.Context, p *Payload) error {
 	lic, err := n.licenses.describe(ctx, id)
 	if err != nil {
 		return err
+	}
+	if hasRecord := lic.CreatedAt != nil; p.Type == Expiring && hasRecord && !bytes.Equal(p.Data["expires_at"], toJSON(lic.ExpiresAt)) {
+		return errRenewed
 	}
 	for field, value := range map[string]json.RawMessage{
 		"email": toJSON(lic.Email), "name": toJSON(lic.Name), "labels": toJSON(lic.Labels),

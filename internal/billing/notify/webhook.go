@@ -142,7 +142,8 @@ func statusFailure(resp *http.Response, now time.Time) error {
 		f.Gone = true
 	case http.StatusTooManyRequests, http.StatusBadGateway, http.StatusGatewayTimeout:
 		f.Wait = max(f.Wait, slowDown)
-	case http.StatusBadRequest, http.StatusConflict, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity:
+	case http.StatusBadRequest, http.StatusConflict, http.StatusRequestEntityTooLarge, http.StatusUnprocessableEntity,
+		http.StatusInternalServerError: // as from a handler that fails on one kind of event
 		f.Rejected = true
 	}
 	if status/100 == 3 {

@@ -59,6 +59,7 @@ func TestWebhookReplies(t *testing.T) {
 		{410, "", Failure{Gone: true}},
 		{429, "", Failure{Wait: slowDown}},
 		{429, "120", Failure{Wait: 2 * time.Minute}},
+		{500, "", Failure{Rejected: true}},
 		{502, "-1", Failure{Wait: slowDown}},
 		{503, "99999999999999999999999", Failure{Wait: maxWait}},
 		{503, "soon", Failure{}},

@@ -149,7 +149,14 @@ func TestChangeWhoseReplyIsLostStillArrives(t *testing.T) {
 	if err := n.update(creation("lic", "key")); err == nil || errors.Is(err, ErrRefused) {
 		t.Errorf("got %v, want an error that leaves the outcome open", err)
 	}
-	eventually(t, "the node has the record", func() bool { return n.stored("lic") != nil })
+	eventually(t, "the node reports the change as its own", func() bool { return n.own.Load() == 1 })
+
+	suspend := edit("lic", func(r *Record) { r.Suspension = &Suspension{} })
+	l.loseReply.Store(true)
+	fails(t, "a second change", n.update(suspend), errCut)
+	check(t, n.update(suspend))
+	same(t, "suspended", n.stored("lic").Suspension != nil, true)
+	same(t, "all changes and own ones, after a repeat", []int64{n.reported.Load(), n.own.Load()}, []int64{2, 2})
 }
 
 func TestNodeThatIsCutOff(t *testing.T) {

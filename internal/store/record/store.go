@@ -32,6 +32,8 @@ type Store struct {
 	follower atomic.Pointer[follower]
 
 	writing sync.Mutex // held from reading a record to storing its change
+	// unconfirmed is by license id.
+	unconfirmed map[string]unconfirmed
 
 	erasing  sync.Mutex
 	unerased atomic.Bool

@@ -52,21 +52,24 @@ func openDB(t *testing.T) *bolt.DB {
 	return db
 }
 
-// A node is a store, and a count of the changes that it has reported.
+// A node is a store, and counts of the changes that it has reported: all, and those that it was asked for.
 type node struct {
 	*Store
-	t        *testing.T
-	reported atomic.Int64
+	t             *testing.T
+	reported, own atomic.Int64
 }
 
 func newNode(t *testing.T) *node {
 	db, n := openDB(t), &node{t: t}
 	n.Store = Open(Config{
 		Local: db.Local(Collection), Activity: db.Local(ActivityCollection), Log: zap.NewNop,
-		OnChange: func(changes []Change, _ string) {
+		OnChange: func(changes []Change, origin string) {
 			for _, c := range changes {
 				if c.Any() {
 					n.reported.Add(1)
+				}
+				if c.Any() && origin != "" {
+					n.own.Add(1)
 				}
 			}
 		},

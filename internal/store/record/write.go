@@ -70,6 +70,7 @@ func (s *Store) write(ctx context.Context, b batch) ([]Change, error) {
 		case b.origin == "":
 			b.follower.note(b.ids...)
 		case !errors.Is(pushErr, errConflict):
+			s.noteUnconfirmed(b, drafts)
 			return nil, fmt.Errorf("the change may or may not have been made, since Redis has not confirmed it: %w", pushErr)
 		case conflicts < maxConflicts:
 			continue
@@ -179,18 +180,29 @@ func push(ctx context.Context, to store.Collection, sealer *store.Sealer, drafts
 	return err
 }
 
+// change returns what the edit has done to the draft at i.
+func (b batch) change(i int, d draft) Change {
+	return Change{Before: orEmpty(d.current, b.ids[i]), After: orEmpty(d.next, b.ids[i]), Imported: b.imports}
+}
+
 // commit stores drafts on this node, and reports them.
 func (s *Store) commit(ctx context.Context, b batch, drafts []draft) ([]Change, error) {
 	var stored, relayed []Change
+	confirmed := map[string][]Change{} // by origin
 	edits := make([]Change, len(drafts))
 	for i, d := range drafts {
 		id := b.ids[i]
-		edits[i] = Change{Before: orEmpty(d.current, id), After: orEmpty(d.next, id), Imported: b.imports}
+		edits[i] = b.change(i, d)
 		if d.next != d.local && !bytes.Equal(d.next.encode(), d.local.encode()) {
 			stored = append(stored, Change{Before: orEmpty(d.local, id), After: d.next})
 		}
+		reported := d.local
+		if u, found := s.takeConfirmed(id, d.current); found {
+			confirmed[u.origin] = append(confirmed[u.origin], u.Change)
+			reported = merge(reported, u.After)
+		}
 		if d.current != d.local && !b.follower.copying.Load() {
-			relayed = append(relayed, Change{Before: orEmpty(d.local, id), After: d.current})
+			relayed = append(relayed, Change{Before: orEmpty(reported, id), After: d.current})
 		}
 	}
 	err := s.saveLocal(ctx, stored)
@@ -202,6 +214,9 @@ func (s *Store) commit(ctx context.Context, b batch, drafts []draft) ([]Change, 
 		err = fmt.Errorf("the change is in effect, but only Redis has it until this node's store can be written again: %w", err)
 	} else if relayed != nil {
 		s.config.OnChange(relayed, "")
+	}
+	for origin, changes := range confirmed {
+		s.config.OnChange(changes, origin)
 	}
 	if b.edit != nil {
 		s.config.OnChange(edits, b.origin)
