@@ -82,9 +82,9 @@ func TestWarningOfAnEarlierReleaseIsNotRepeated(t *testing.T) {
 	h, spy := spiedHandle(t, nil)
 	_, err := h.Locks().TryLock(t.Context(), releasedLock, 0)
 	noError(t, err)
-	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 10)), h.emitOnce(reached(80, 10)), h.emitOnce(reached(90, 10)), h.emitOnce(reached(100, 10))))
+	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 10)), h.emitOnce(t.Context(), reached(80, 10)), h.emitOnce(t.Context(), reached(90, 10)), h.emitOnce(t.Context(), reached(100, 10))))
 	spy.want(t, "under the same limit", "90% of 10, 100% of 10")
-	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 20)), h.emitOnce(reached(80, 20)), h.emitOnce(reached(80, 10))))
+	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 20)), h.emitOnce(t.Context(), reached(80, 20)), h.emitOnce(t.Context(), reached(80, 10))))
 	spy.want(t, "under a new limit, and the old one again", "80% of 20")
 }
 
@@ -104,7 +104,7 @@ func TestNodeOfAnEarlierReleaseFindsTheWarningMarked(t *testing.T) {
 	address, err := redis.ParseAddress(redistest.Start(t).URL)
 	noError(t, err)
 	h, spy := spiedHandle(t, &Redis{Config: redis.Config{Address: address, Prefix: "t", Timeout: time.Minute}})
-	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 10)), h.emitOnce(reached(80, 20))))
+	noError(t, errors.Join(h.emitOnce(t.Context(), reached(80, 10)), h.emitOnce(t.Context(), reached(80, 20))))
 	spy.want(t, "queued", "80% of 10, 80% of 20")
 	if won, err := h.Locks().TryLock(t.Context(), releasedLock, 0); won || err != nil {
 		t.Errorf("an earlier release would repeat the warning (%v)", err)
