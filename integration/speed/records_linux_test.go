@@ -21,7 +21,10 @@ import (
 const registryBlock = "registry {\nproduct demo\n}"
 
 func (c *caddy) call(name string, body []byte) []byte {
-	reply := must(http.Post("http://"+c.admin+"/license/customers/"+name, "application/json", bytes.NewReader(body)))
+	reply, err := http.Post("http://"+c.admin+"/license/customers/"+name, "application/json", bytes.NewReader(body))
+	if err != nil {
+		c.b.Fatal(err)
+	}
 	defer reply.Body.Close()
 	text := must(io.ReadAll(reply.Body))
 	if reply.StatusCode != http.StatusOK {
