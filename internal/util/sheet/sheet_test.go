@@ -34,6 +34,28 @@ func TestParseThenWrite(t *testing.T) {
 	}
 }
 
+func TestAFormulaBehindAnotherSeparatorIsQuoted(t *testing.T) {
+	for _, c := range []struct {
+		separator  rune
+		cell, want string
+	}{
+		{',', "a;=1+1", `"a;=1+1"`},
+		{',', ";=1+1", `";=1+1"`},
+		{',', "a\t @A1", "\"a\t @A1\""},
+		{';', "a,=1+1", `"a,=1+1"`},
+		{',', "pro;export", "pro;export"},
+		{';', "1,5", "1,5"},
+		{',', `a "b"`, `"a ""b"""`},
+		{',', " a", `" a"`},
+		{',', "a\r\nb", "\"a\r\nb\""},
+	} {
+		var out strings.Builder
+		if err := sheet.WriteRows(&out, c.separator, [][]string{{c.cell}}); err != nil || out.String() != c.want+"\n" {
+			t.Errorf("%q: got %q, %v; want %q", c.cell, out.String(), err, c.want)
+		}
+	}
+}
+
 func rank(cell string) sheet.Rank {
 	return map[string]sheet.Rank{"expires": sheet.Certain, "name": sheet.Likely, "trial": sheet.Likely}[cell]
 }

@@ -1,12 +1,13 @@
 package sheet
 
 import (
+	"bufio"
 	"cmp"
-	"encoding/csv"
 	"io"
 	"regexp"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
@@ -34,13 +35,27 @@ func (s *Sheet) Write(w io.Writer) error {
 // WriteRows prints CSV. A cell that a spreadsheet would run as a formula gets an
 // apostrophe before it, which makes it text.
 func WriteRows(w io.Writer, separator rune, rows [][]string) error {
-	out := csv.NewWriter(w)
-	out.Comma = separator
+	out := bufio.NewWriter(w)
 	for _, cells := range rows {
-		_ = out.Write(escapeFormulas(cells)) // Error reports a failure
+		cells = escapeFormulas(cells)
+		for i, cell := range cells {
+			if needsQuotes(cell, separator) {
+				cells[i] = `"` + strings.ReplaceAll(cell, `"`, `""`) + `"`
+			}
+		}
+		_, _ = out.WriteString(strings.Join(cells, string(separator)) + "\n") // Flush reports a failure
 	}
-	out.Flush()
-	return out.Error()
+	return out.Flush()
+}
+
+// needsQuotes holds where encoding/csv would quote, which cannot be made to quote more,
+// and for a cell in which a spreadsheet that splits on another separator would find a formula.
+func needsQuotes(cell string, separator rune) bool {
+	if cell == `\.` || strings.ContainsAny(cell, string(separator)+"\"\r\n") || strings.IndexFunc(cell, unicode.IsSpace) == 0 {
+		return true
+	}
+	parts := strings.FieldsFunc(cell, func(r rune) bool { return r == ',' || r == ';' || r == '\t' })
+	return slices.ContainsFunc(parts, isFormula)
 }
 
 // Value returns what a cell says: its text without the white space around it
