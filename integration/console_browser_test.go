@@ -8,11 +8,13 @@ import (
 	"time"
 
 	"github.com/chromedp/chromedp"
+	"github.com/chromedp/chromedp/kb"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/revocation/control"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -36,7 +38,12 @@ func TestConsoleMakesEveryChange(t *testing.T) {
 	p.click("#confirm")
 	p.click("#confirm")
 	p.until("held.count > 0")
+	p.do(chromedp.KeyEvent(kb.Escape), chromedp.KeyEvent(kb.Escape), chromedp.KeyEvent(kb.Escape))
+	equal(t, "the form is open until its answer comes", p.eval(element("dialog[open]")+" !== null"), "true")
 	release()
+	p.shows("dialog", "The license is ready")
+	// A script between the presses would count as a gesture, and let the page cancel each.
+	p.do(chromedp.KeyEvent(kb.Escape), chromedp.KeyEvent(kb.Escape), chromedp.KeyEvent(kb.Escape))
 	key := p.takeKey()
 	g.console(consoleToken, `{"action":"list","count":true}`).says(`"active":1`)
 	id := g.get("/", key).passes().Header.Get("X-License-Id")
@@ -116,6 +123,92 @@ func TestConsoleMakesEveryChange(t *testing.T) {
 	g.keepsSecret(key, second, third, "Example Cargo", "new@example.com")
 }
 
+func TestConsoleUndoesNothingUnseen(t *testing.T) {
+	t.Parallel()
+	tab := newBrowser(t)
+	g := start(t, consoleWith(consolePlans))
+	p := openConsole(tab, g)
+	refused := func(reason string) {
+		t.Helper()
+		p.click("#confirm")
+		p.shows("#dialog-problem", reason)
+		p.do(chromedp.KeyEvent(kb.Escape))
+		p.lacks("dialog")
+	}
+
+	byID := issue("export")
+	g.consoleAct("set", byID.id, `,"quota":"5 month"`)
+	p.openLicense(byID.id)
+	p.click("#edit-terms")
+	equal(t, "the plan is barred while the entitlements are unknown", p.eval(element("#field-plan")+".disabled"), "true")
+	p.click("#cancel")
+
+	// What a key says outlasts the search for it.
+	lic := issue("export")
+	p.click("#nav-customers")
+	p.fill("#find", "Authorization: Bearer "+lic.key)
+	p.click("#open-" + lic.id)
+	p.click("#edit-terms")
+	p.fill("#field-quota", "70 month")
+	p.confirm()
+	equal(t, "what the page says of the change", p.eval(element("#toast")+".textContent"), "Saved.")
+	p.do(chromedp.Reload())
+	p.shows("#term-entitlements", "export", "From the key")
+	p.shows("#keys", "Never used")
+
+	p.click("#edit-terms")
+	p.choose("#field-plan", "pro")
+	g.consoleAct("set", lic.id, `,"entitlements":["export","addon"]`)
+	refused("The entitlements have changed")
+	p.shows("#term-entitlements", "addon")
+	p.click("#edit-terms")
+	p.choose("#field-plan", "pro")
+	p.confirm()
+	p.shows("#term-entitlements", "addon", "export", "pro")
+
+	p.click("#suspend")
+	g.consoleAct("suspend", lic.id, `,"message":"First"`)
+	refused("has been suspended")
+	p.shows("#standing", "First")
+	p.click("#edit-message")
+	g.consoleAct("suspend", lic.id, `,"message":"Second"`)
+	refused("The message has changed")
+	p.shows("#standing", "Second")
+	p.click("#edit-message")
+	p.fill("#field-message", "Third")
+	p.confirm()
+	p.shows("#standing", "Third")
+	p.click("#edit-message")
+	g.consoleAct("resume", lic.id, "")
+	refused("has been resumed")
+	g.console(consoleToken, `{"action":"suspend","license_id":"`+lic.id+`","basis":{"suspension":{}}}`).is(409)
+	g.get("/pro", lic.key).passes()
+
+	// Another license's key tells nothing of this one.
+	g.consoleAct("set", byID.id, `,"name":"Other","basis":{"find":"`+lic.key+`"}`).says(`"source":""`, `"keys":[]`)
+	g.keepsSecret(lic.key)
+}
+
+func TestConsoleSaysWhatAnOutageHides(t *testing.T) {
+	t.Parallel()
+	tab := newBrowser(t)
+	redis, s := redistest.Start(t), consoleSetup()
+	s.app = onRedis(redis.URL, "", "").app
+	g := start(t, s)
+	made := g.consoleCreate(`"name":"Example Freight"`)
+	p := openConsole(tab, g)
+	p.shows("#row-"+made.LicenseID, "0 of 50")
+	redis.Stop()
+	p.refresh()
+	p.shows("#row-"+made.LicenseID+" td:nth-child(5)", "Not known")
+	p.shows("#row-"+made.LicenseID+" td:nth-child(6)", "Not known")
+	p.openLicense(made.LicenseID)
+	p.shows("#term-quota", "Not known")
+	p.shows("#limits", "not known")
+	p.shows("#keys", "Last use not known")
+	p.shows("#denial", "Not known")
+}
+
 func TestConsoleShowsTheTrueState(t *testing.T) {
 	t.Parallel()
 	tab := newBrowser(t)
@@ -171,7 +264,7 @@ func TestConsoleShowsTheTrueState(t *testing.T) {
 	p.visit("#/licenses/" + unseen.id)
 	p.shows("#unknown", "No license has this id")
 	p.do(chromedp.KeyEvent("/"))
-	p.fill("#find", unseen.key)
+	p.fill("#find", "Bearer "+unseen.key)
 	p.click("#open-" + unseen.id)
 	p.shows("#terms", "500 per month")
 	p.click("#keys .danger")

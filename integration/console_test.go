@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"net/http/httptest"
+	"os"
 	"strings"
 	"testing"
 	"time"
@@ -218,6 +220,10 @@ func TestConsoleSearch(t *testing.T) {
 		made.Key: made.LicenseID, made.KeyID: made.LicenseID, "OPS@example.com": made.LicenseID, "freight": made.LicenseID,
 		"crm=a-17": made.LicenseID, made.LicenseID[4:18]: made.LicenseID,
 		seen.key: seen.id, unseen.key: unseen.id, onlyRevoked.id[:8]: onlyRevoked.id, unseen.id: "", "nobody@example.com": "",
+		"Bearer " + made.Key: made.LicenseID, `"authorization: bearer ` + unseen.key + `"`: unseen.id, "X-License-Key: " + seen.key: seen.id,
+		"<ops@example.com>": made.LicenseID, "mailto:ops@example.com?subject=Help": made.LicenseID, "ops@example.com.": made.LicenseID,
+		`"Freight, Example" <mailto:ops@example.com>,`: made.LicenseID, "“" + made.LicenseID + "”.": made.LicenseID,
+		"`" + made.KeyID + "`,": made.LicenseID, "(" + onlyRevoked.id + ").": onlyRevoked.id, `"..."`: "", "Bearer": "",
 	} {
 		got := ""
 		for _, l := range consoleAnswer[customers.Page](g, fmt.Sprintf(`{"action":"list","count":true,"find":%q}`, text)).Licenses {
@@ -246,6 +252,29 @@ func TestConsoleInAFleet(t *testing.T) {
 	f.comeToCode(lic.key, "LICENSE_REVOKED")
 	f[1].console(consoleToken, `{"action":"restore","license_id":"`+lic.id+`"}`).is(200)
 	f.comeToCode(lic.key, "")
+}
+
+func TestConsoleBehindTheDocumentedGuards(t *testing.T) {
+	t.Parallel()
+	_, recipe, _ := strings.Cut(string(must(os.ReadFile("../docs/console.md"))), "\troute {\n")
+	recipe, _, _ = strings.Cut(recipe, "\n\t}\n")
+	sso := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Cookie") != "sso=staff" {
+			w.WriteHeader(http.StatusTeapot)
+		}
+	}))
+	t.Cleanup(sso.Close)
+	allowing := func(addresses string) setup {
+		local := strings.NewReplacer("10.0.0.0/8", addresses, "localhost:9091", sso.Listener.Addr().String(), "{env.CONSOLE_TOKEN}", consoleToken)
+		return setup{site: "route {\n" + local.Replace(recipe) + "\n}"}
+	}
+	const ask = `{"action":"gateway"}`
+	g := start(t, allowing("127.0.0.1"))
+	g.console(consoleToken, ask).is(http.StatusTeapot)
+	g.console(consoleToken, ask, "Cookie: sso=staff").is(200).says(`"plans"`)
+	g.console("", ask, "Cookie: sso=staff").is(401)
+	g.reload(allowing("10.0.0.0/8"))
+	g.console(consoleToken, ask, "Cookie: sso=staff").is(403)
 }
 
 // Caddy takes {file.NAME} in a site for a part of the request's path.

@@ -28,7 +28,7 @@ func (s Service) Set(ctx context.Context, in Change) (Details, error) {
 func (s Service) change(ctx context.Context, ref Ref, mayBeUnseen bool, change func(*record.Record) error) (Details, error) {
 	r, err := s.find(ctx, ref, mayBeUnseen)
 	if err == nil {
-		r, err = s.update(ctx, r.ID, change)
+		r, err = s.update(ctx, r, change)
 	}
 	if err != nil {
 		return Details{}, err

@@ -33,7 +33,7 @@ func (s Service) AddKey(ctx context.Context, in KeyOrder) (NewKey, error) {
 		return NewKey{}, err
 	}
 	key, now := in.Seed.orRandom().key(), time.Now()
-	_, err = s.update(ctx, r.ID, func(r *record.Record) error {
+	_, err = s.update(ctx, r, func(r *record.Record) error {
 		addKey(r, cache.Sum(key), in.Name, now)
 		return nil
 	})
@@ -117,8 +117,7 @@ func (s Service) endKey(ctx context.Context, in KeyEnd, replacement string) (*re
 	if err != nil {
 		return nil, "", err
 	}
-	r, err := s.update(ctx, found.ID, func(r *record.Record) error {
-		r.Issued = cmp.Or(r.Issued, found.Issued)
+	r, err := s.update(ctx, found, func(r *record.Record) error {
 		old := r.AddKey(*found.Key(keyID))
 		old.End(ends, now)
 		if replacement != "" {
@@ -155,6 +154,9 @@ func (s Service) findKey(ctx context.Context, in KeyEnd) (*record.Record, string
 	}
 	r, err := s.byKeyID(ctx, keyID)
 	if r == nil && err == nil {
+		if byKey, id := s.byPastedKey(ctx, s.Basis.Find); id == keyID {
+			return byKey, keyID, nil
+		}
 		err = notFound("no key with that id has been made or used here; give the key itself")
 	}
 	return r, keyID, err

@@ -144,10 +144,11 @@ func (p *pager) page(ctx context.Context, records []*record.Record) (Page, error
 
 // Describe returns records as lines of the list.
 func (s Service) Describe(ctx context.Context, records []*record.Record) []License {
-	activities, _ := s.Handle.Records.Activities(ctx, record.IDs(records)) // each license's usage fails likewise, with a warning
+	activities, err := s.Handle.Records.Activities(ctx, record.IDs(records))
 	licenses, now := make([]License, len(records)), time.Now()
 	for i, r := range records {
 		licenses[i] = s.describe(ctx, r, s.effective(r.License()), &activities[i], now)
+		licenses[i].noteActivity(err)
 	}
 	return licenses
 }
@@ -173,16 +174,16 @@ const maxFind = 500
 func (s Service) newFilter(ctx context.Context, q Query, now time.Time) (f *filter, err error) {
 	f = &filter{plan: q.Plan, now: now.Unix(), terms: s.newTermsMemo()}
 	find := strings.TrimSpace(q.Find)
-	switch {
+	switch keyID := strings.ToLower(Unwrap(find)); {
 	case len(find) > verify.MaxKeySize:
 		return nil, invalid("find: it is longer than any key")
-	case record.IsKeyID(strings.ToLower(find)):
-		f.only, _ = s.byKeyID(ctx, strings.ToLower(find))
-	case len(find) >= minImportedKey:
-		f.only, _, _ = s.findByKey(ctx, find, false) // most texts are no key
+	case record.IsKeyID(keyID):
+		f.only, _ = s.byKeyID(ctx, keyID)
+	default:
+		f.only, _ = s.byPastedKey(ctx, find)
 	}
 	if f.only == nil {
-		f.words = strings.Fields(record.Fold(strings.ToValidUTF8(find[:min(len(find), maxFind)], "")))
+		f.words = searchWords(find)
 	}
 	if q.Email != "" {
 		f.emailLine = record.Fold(strings.TrimSpace(q.Email)) + "\n"

@@ -27,6 +27,8 @@ type Service struct {
 	Origin string
 	// ExactIDs is set for a program, whose ids are never short for longer ones.
 	ExactIDs bool
+	// Basis is set for a person who acts on what a page has shown.
+	Basis Basis
 }
 
 // An Error is a fault of the caller's. Its text quotes no key and no personal data.
@@ -108,8 +110,16 @@ func (s Service) find(ctx context.Context, ref Ref, mayBeUnseen bool) (*record.R
 	}
 	_ = s.Handle.Records.Flush(ctx, 0, id) // the background job reports a store that fails
 	r, err := s.Handle.Records.Get(ctx, id)
-	if r != nil || err != nil {
+	if err != nil {
 		return r, err
+	}
+	if r == nil || r.License().Source == "" {
+		if byKey, _ := s.byPastedKey(ctx, s.Basis.Find); byKey != nil && byKey.ID == id {
+			return byKey, nil
+		}
+	}
+	if r != nil {
+		return r, nil
 	}
 	if mayBeUnseen && s.hasOtherSources() {
 		return &record.Record{ID: id}, nil
@@ -122,9 +132,16 @@ func (s Service) find(ctx context.Context, ref Ref, mayBeUnseen bool) (*record.R
 	return &record.Record{ID: id}, nil
 }
 
-// update applies change to one record, and returns the result.
-func (s Service) update(ctx context.Context, id string, change func(*record.Record) error) (*record.Record, error) {
-	changes, err := s.Handle.Records.Update(ctx, s.Origin, record.Edit{ID: id, Apply: change})
+// update applies change to the latest version of the record found, and returns the result.
+func (s Service) update(ctx context.Context, found *record.Record, change func(*record.Record) error) (*record.Record, error) {
+	apply := func(r *record.Record) error {
+		keepIssued(r, found)
+		if err := s.Basis.check(r); err != nil {
+			return err
+		}
+		return change(r)
+	}
+	changes, err := s.Handle.Records.Update(ctx, s.Origin, record.Edit{ID: found.ID, Apply: apply})
 	if err != nil {
 		return nil, err
 	}

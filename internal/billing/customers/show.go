@@ -36,6 +36,10 @@ type License struct {
 	// CreatedAt is, for a license of another source, when it was first seen or changed.
 	CreatedAt  *time.Time `json:"created_at"`
 	LastUsedAt *time.Time `json:"last_used_at"`
+	// LimitsUnknown is set if Limits lacks some, since they or their use cannot be read.
+	LimitsUnknown bool `json:"limits_unknown,omitempty"`
+	// ActivityUnknown is set if a last use or a denial may be missing, since they cannot be read.
+	ActivityUnknown bool `json:"activity_unknown,omitempty"`
 	// Warnings say what could not be read, and what has no effect.
 	Warnings []string `json:"warnings,omitempty"`
 }
@@ -100,9 +104,7 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 	activity := &activities[0]
 	terms := s.effective(r.License())
 	d := Details{License: s.describe(ctx, r, terms, activity, now), Suspension: r.Suspension, Keys: []Key{}, LastDenial: activity.Denial}
-	if activityErr != nil {
-		d.Warnings = append(d.Warnings, "the last use and the latest denial cannot be read: "+activityErr.Error())
-	}
+	d.noteActivity(activityErr)
 	d.Warnings = append(d.Warnings, ineffective(r, terms)...)
 	d.Revoked, d.IssuerState = s.Handle.Revoked.Has(r.ID), r.IssuerRefusal()
 	if s.Handle.Revoked.Status(r.ID) == revocation.Suspended {
@@ -115,6 +117,14 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 		d.Keys = append(d.Keys, describeKey(&k, d.Source, activity.LastUsed[k.ID], now))
 	}
 	return d
+}
+
+// noteActivity takes the result of reading the license's activity.
+func (l *License) noteActivity(err error) {
+	if err != nil {
+		l.ActivityUnknown = true
+		l.Warnings = append(l.Warnings, "the last use and the latest denial cannot be read: "+err.Error())
+	}
 }
 
 func describeKey(k *record.Key, source string, lastUsed, now time.Time) Key {
@@ -163,6 +173,7 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 		out.LastUsedAt = timeOrNil(slices.MaxFunc(slices.Collect(maps.Values(activity.LastUsed)), time.Time.Compare))
 	}
 	if terms.err != nil {
+		out.LimitsUnknown = true
 		out.Warnings = append(out.Warnings, terms.err.Error())
 	}
 	for _, m := range append(slices.Clip(terms.meters), issuersCap(r)...) {
@@ -170,6 +181,7 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 			Key: ledger.Key{License: r.ID, Meter: m.meter}, IssuedAt: lic.IssuedAt, CycleDay: summary.CycleDay, Limits: m.limits,
 		})
 		if err != nil {
+			out.LimitsUnknown = true
 			out.Warnings = append(out.Warnings, "usage cannot be read: "+err.Error())
 		}
 		for _, status := range statuses {

@@ -100,7 +100,8 @@ type call struct {
 	// session is nil if the call has the token.
 	session *session
 	action  string
-	// fields is the body without its action.
+	basis   customers.Basis
+	// fields is the body without its action and its basis.
 	fields []byte
 }
 
@@ -168,6 +169,7 @@ func (c *Console) run(in *call) error {
 	}
 	defer hub.Leave()
 	in.service = c.service(hub)
+	in.service.Basis = in.basis
 	return action(c, in)
 }
 
@@ -187,6 +189,10 @@ func (in *call) read() (err error) {
 		}
 		delete(fields, name)
 	}
+	if in.basis, err = customers.Decode[customers.Basis](fields["basis"]); err != nil {
+		return err
+	}
+	delete(fields, "basis")
 	in.fields, err = json.Marshal(fields)
 	return err
 }

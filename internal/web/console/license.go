@@ -57,7 +57,7 @@ func (*Console) license(in *call) error {
 	status := hub.Revoked.Status(id)
 	out.Revoked, out.Suspended = status == revocation.Revoked, status == revocation.Suspended
 	// A store that fails must not keep the operator from revoking.
-	if err := readDetails(ctx, in.service, q.Key, &out); err != nil {
+	if err := readDetails(ctx, in.service, &out); err != nil {
 		out.Unreadable = true
 		out.Warnings = append(out.Warnings, "the license's record cannot be read: "+err.Error())
 	}
@@ -80,19 +80,12 @@ func wholeID(ctx context.Context, hub *state.Handle, text string, revoking bool)
 	return revocation.Canonical(ids[0]), nil
 }
 
-func readDetails(ctx context.Context, s customers.Service, key string, out *license) error {
+func readDetails(ctx context.Context, s customers.Service, out *license) error {
 	details, err := s.Show(ctx, customers.Lookup{Ref: customers.Ref{LicenseID: out.ID}})
-	_, unknown := errors.AsType[*customers.Error](err)
-	if err != nil && !unknown {
-		return err
-	}
-	if details.Source == "" && key != "" {
-		if byKey, keyErr := s.Show(ctx, customers.Lookup{Key: key}); keyErr == nil && byKey.ID == out.ID {
-			details, unknown = byKey, false
-		}
-	}
-	if unknown {
+	if _, unknown := errors.AsType[*customers.Error](err); unknown {
 		return nil
+	} else if err != nil {
+		return err
 	}
 	var issued *record.Issued
 	if r, _ := s.Handle.Records.Get(ctx, out.ID); r != nil { // Show has just read it

@@ -36,7 +36,7 @@ func search(ctx context.Context, s customers.Service, q customers.Query) (custom
 	if err != nil || len(page.Licenses) > 0 || !byTextAlone {
 		return page, err
 	}
-	if found, err := s.Show(ctx, customers.Lookup{Ref: customers.Ref{LicenseID: q.Find}}); err == nil { // most texts are no id
+	if found, err := s.Show(ctx, customers.Lookup{Ref: customers.Ref{LicenseID: customers.Unwrap(q.Find)}}); err == nil { // most texts are no id
 		page.Licenses = []customers.License{found.License}
 		if q.Count {
 			page.Totals[found.State] = 1

@@ -47,8 +47,6 @@ type topLicense struct {
 type question struct {
 	Range   string `json:"range"`
 	License string `json:"license_id"`
-	// Key, if it is one of the license's, tells the terms of one that has made no request.
-	Key string `json:"key"`
 }
 
 func (c *Console) overview(in *call) error {

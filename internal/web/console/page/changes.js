@@ -1,10 +1,11 @@
 // Every change that the console can make, each with its dialog.
 
 // change makes a call that alters a license. A load that is under way may be from before it.
-async function change(action, fields) {
+// shown is what the change rests on. The gateway refuses it if that no longer holds.
+async function change(action, fields, shown = {}) {
   cancelRefresh();
   try {
-    return await call(action, fields);
+    return await call(action, { ...fields, basis: { find: searchFor(readAddress().id), ...shown } });
   } finally {
     refresh();
   }
@@ -43,7 +44,8 @@ function edit(license, heading, fields, content) {
     label: "Save",
     submit: () => {
       const changed = changesIn(fields);
-      return Object.keys(changed).length ? change("set", { ...ref(license), ...changed }) : null;
+      const shown = "entitlements" in changed ? { entitlements: license.entitlements } : {};
+      return Object.keys(changed).length ? change("set", { ...ref(license), ...changed }, shown) : null;
     },
     done: (result) => (result ? report("saved")(result) : toast("Nothing was changed.")),
   });
@@ -52,7 +54,7 @@ function edit(license, heading, fields, content) {
 function editTerms(license) {
   const own = license.own_terms;
   const mayInherit = license.source !== "registry";
-  const terms = [entitlementsField(own.entitlements, license.entitlements, mayInherit), expiryField(own.expires_at, mayInherit)];
+  const terms = [entitlementsField(own.entitlements, license.entitlements, mayInherit, knowsEntitlements(license)), expiryField(own.expires_at, mayInherit)];
   const limits = limitFields(own);
   edit(license, "Edit terms", [...terms, ...limits], [
     el("p.soft", `A change applies to the next request. Empty a field to go back to what ${mayInherit ? "the key or " : ""}the plan gives.`),
@@ -75,7 +77,7 @@ function suspend(license) {
     content: [el("p", "Requests from ", named(license), " are denied until you resume it."), message.node],
     label: license.suspension ? "Save" : "Suspend",
     danger: !license.suspension,
-    submit: () => change("suspend", { ...ref(license), message: message.input.value }),
+    submit: () => change("suspend", { ...ref(license), message: message.input.value }, { suspension: license.suspension }),
     done: report("suspended"),
   });
 }
@@ -133,16 +135,6 @@ function addKey(license) {
 
 const namedKey = (key) => el("strong", isolated(key.name || key.key_id));
 
-// endKey gives the key's text if the gateway does not know its id, as before its first request.
-async function endKey(action, key, fields) {
-  try {
-    return await change(action, { key_id: key.key_id, ...fields });
-  } catch (error) {
-    if (error.status !== 404 || foundByKey?.id !== readAddress().id) throw error;
-    return change(action, { key: foundByKey.text, ...fields });
-  }
-}
-
 function revokeKey(key) {
   const after = overlapField("It stops working", "");
   ask({
@@ -150,7 +142,7 @@ function revokeKey(key) {
     content: [el("p", "The key ", namedKey(key), " cannot be brought back. The license and its other keys go on working."), after.node],
     label: "Revoke key",
     danger: true,
-    submit: () => endKey("key_revoke", key, after.patch()),
+    submit: () => change("key_revoke", { key_id: key.key_id, ...after.patch() }),
     done: (ended) => toast(ended.state === "revoked" ? "The key is revoked." : `The key stops working ${relative(ended.ends_at)}.`),
   });
 }
@@ -162,7 +154,7 @@ function rotateKey(key) {
     content: [el("p", "A new key replaces ", namedKey(key), ". Leave the customer time to deploy it, unless the old one has leaked."), after.node],
     label: "Rotate key",
     danger: true,
-    submit: () => endKey("key_rotate", key, after.patch()),
+    submit: () => change("key_rotate", { key_id: key.key_id, ...after.patch() }),
     done: (made) => showNewKey("The new key is ready", made.key),
   });
 }

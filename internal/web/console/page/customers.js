@@ -12,6 +12,9 @@ const searches = new Map();
 // foundByKey lets a license be opened whose key has made no request yet.
 let foundByKey = null;
 
+// searchFor returns the text by which a license was found, if it is the last that was found alone.
+const searchFor = (id) => (foundByKey?.id === id ? foundByKey.text : undefined);
+
 const customersAddress = (filters) => address("customers", filters);
 
 function customersView() {
@@ -163,10 +166,10 @@ function licenseRow(license) {
   return el("tr", { id: "row-" + license.license_id, onclick: open },
     el("td", customerLink(license, "open"), el("div.note", clipped(below || "No name or email"))),
     el("td", licenseBadge(license)),
-    el("td", { "data-label": "Plan" }, license.plan ? clipped(license.plan) : el("span.soft", "None")),
+    el("td", { "data-label": "Plan" }, license.plan ? clipped(license.plan) : el("span.soft", knowsEntitlements(license) ? "None" : "Not known")),
     el("td", { "data-label": "Expires" }, expiryCell(license)),
     el("td", quotaCell(license)),
-    el("td.soft", license.last_used_at ? ago(license.last_used_at) : "Never"));
+    el("td.soft", license.last_used_at ? ago(license.last_used_at) : license.activity_unknown ? "Not known" : "Never"));
 }
 
 function expiryCell(license) {
@@ -177,7 +180,7 @@ function expiryCell(license) {
 
 function quotaCell(license) {
   const quota = fullestQuota(license);
-  if (!quota) return license.warnings ? el("span.warn", { title: license.warnings.join("; ") }, "Not known") : el("span.soft", "No quota");
+  if (!quota) return license.limits_unknown || !license.source ? el("span.warn", { title: license.warnings?.join("; ") }, "Not known") : el("span.soft", "No quota");
   const used = `${number(quota.used)} of ${number(quota.limit)} ${periodText(quota)}`;
   return [el("div.spread.note.figure", el("span.clip", { title: used }, used), el("span.fixed." + shareTone(shareOf(quota)), percent(shareOf(quota)))), track(shareOf(quota))];
 }

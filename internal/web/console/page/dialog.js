@@ -5,6 +5,9 @@ function openDialog(heading, ...content) {
   const form = el("form.stack", el("h2#dialog-title", heading), content);
   const dialog = el("dialog", { "aria-labelledby": "dialog-title" }, form);
   form.onsubmit = (event) => event.preventDefault();
+  dialog.oncancel = (event) => {
+    if (dialog.matches(heldOpen)) event.preventDefault();
+  };
   dialog.onclose = () => {
     dialog.remove();
     if (!opener.isConnected && !document.querySelector("dialog")) $("title")?.focus({ preventScroll: true });
@@ -12,6 +15,16 @@ function openDialog(heading, ...content) {
   document.body.append(dialog);
   dialog.showModal();
   return { dialog, form };
+}
+
+const heldOpen = "dialog[closedby=none]";
+
+// holdOpen keeps Escape from closing a dialog. To cancel its cancel event works only once in a row.
+const holdOpen = (dialog, yes) => dialog.setAttribute("closedby", yes ? "none" : "closerequest");
+
+// ignoreEscape is for browsers that do not know closedby.
+function ignoreEscape(event) {
+  if (event.key === "Escape" && document.querySelector(heldOpen)) event.preventDefault();
 }
 
 function closeDialog(dialog) {
@@ -31,9 +44,7 @@ function ask({ heading, content, label, danger = false, submit, done }) {
   const setBusy = (yes) => {
     busy = yes;
     confirm.ariaDisabled = cancel.ariaDisabled = String(yes);
-  };
-  dialog.oncancel = (event) => {
-    if (busy) event.preventDefault();
+    holdOpen(dialog, yes);
   };
   form.onsubmit = async (event) => {
     event.preventDefault();
@@ -78,5 +89,5 @@ function showNewKey(heading, key) {
     el("p.notice.warn", "Copy this key now. Only its hash is stored, so it cannot be shown again."),
     text,
     el("footer.row", status, copyKey, button("#done", "Done", () => closeDialog(dialog))));
-  dialog.oncancel = (event) => event.preventDefault(); // a stray Escape would lose the key
+  holdOpen(dialog, true); // a stray Escape would lose the key
 }

@@ -67,6 +67,9 @@ function onMeter(meter) {
   return meter && meter !== "default" ? ` on meter ${meter}` : "";
 }
 
+// Until a key has been seen, only the entitlements that are set on the license are known.
+const knowsEntitlements = (license) => Boolean(license.source || license.own_terms.entitlements);
+
 const displayName = (license) => license.name || license.email || license.license_id;
 
 const licenseAddress = (id) => "#/licenses/" + encodeURIComponent(id);

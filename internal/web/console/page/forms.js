@@ -30,8 +30,9 @@ function choiceField(name, label, options, hint) {
 }
 
 // entitlementsField offers "none" where an empty field would bring back those of the key.
-// held is what the license has now, wherever that is from.
-function entitlementsField(own, held = [], mayInherit = false) {
+// held is what the license has now, wherever that is from. Unless that is known,
+// no plan can be picked, since the list that it makes would drop what the key gives.
+function entitlementsField(own, held = [], mayInherit = false, isKnown = true) {
   const split = (line) => (held.includes(line) ? [line] : line.split(","));
   const parse = (text) => text.split("\n").flatMap(split).map((code) => code.trim()).filter(Boolean);
   const codes = textField("entitlements", "Entitlements", {
@@ -45,7 +46,7 @@ function entitlementsField(own, held = [], mayInherit = false) {
   const hadNone = mayInherit && own?.length === 0;
   const none = el("input#no-entitlements", { type: "checkbox", checked: hadNone });
   const read = () => (none.checked ? [] : !codes.input.value.trim() && mayInherit && !own ? held : parse(codes.input.value));
-  const plan = el("select", el("option", { value: "" }, "None"), gateway.plans.map((name) => el("option", { value: name }, name)));
+  const plan = el("select", { disabled: !isKnown }, el("option", { value: "" }, isKnown ? "None" : "Not known"), gateway.plans.map((name) => el("option", { value: name }, name)));
   const sync = () => {
     codes.input.disabled = none.checked;
     plan.value = gateway.plans.find((name) => read().includes(name)) ?? "";
@@ -63,7 +64,8 @@ function entitlementsField(own, held = [], mayInherit = false) {
     if (none.checked) return hadNone ? {} : { entitlements: [] };
     return { ...(hadNone && { entitlements: null }), ...codes.patch() };
   };
-  return { node: [gateway.plans.length > 0 && labelled("plan", "Plan", plan), codes.node], patch };
+  const planHint = !isKnown && "The key's entitlements are not known. Search for the key first, or list all that the license should have.";
+  return { node: [gateway.plans.length > 0 && labelled("plan", "Plan", plan, planHint), codes.node], patch };
 }
 
 function expiryField(own, mayInherit) {

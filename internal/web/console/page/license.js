@@ -1,7 +1,7 @@
 // One license: its state and why, its use, keys, terms and customer.
 
 function licenseView({ id }) {
-  const load = () => call("license", { license_id: id, key: foundByKey?.id === id ? foundByKey.text : undefined });
+  const load = () => call("license", { license_id: id, basis: { find: searchFor(id) } });
   const show = (answer) => draw($("view"),
     el("div", el("a#back", { href: customersAddress({}), onclick: backToList }, "← Customers")),
     answer.details ? licensePage(answer) : unknownLicense(answer));
@@ -96,7 +96,10 @@ function limitsCard(license) {
   const order = Object.keys(limitNames);
   const limits = [...license.limits].sort((a, b) => order.indexOf(a.kind) - order.indexOf(b.kind));
   return card("limits", "Use against limits", null,
-    limits.length ? el("ul.lines", limits.map(line)) : el("p.soft", "There is no quota, rate or concurrency limit to show."));
+    limits.length > 0 && el("ul.lines", limits.map(line)),
+    license.limits_unknown
+      ? el("p.soft", `${limits.length ? "Other" : "The"} limits and their use are not known at the moment.`)
+      : !limits.length && el("p.soft", "There is no quota, rate or concurrency limit to show."));
 }
 
 function historyCard(days) {
@@ -117,13 +120,13 @@ function historyCard(days) {
 function keysCard(license) {
   const canAdd = gateway.registry && ["registry", "keysat"].includes(license.source);
   const [working, ended] = ["active", "revoked"].map((state) => license.keys.filter((key) => key.state === state));
-  const list = (keys) => el("ul.lines", keys.map((key) => keyLine(key, canAdd)));
+  const list = (keys) => el("ul.lines", keys.map((key) => keyLine(key, canAdd, license.activity_unknown)));
   return card("keys", "Keys", canAdd && button(".small#add-key", "Add key", () => addKey(license)),
     working.length ? list(working) : el("p.soft", ended.length ? "No key works." : "No key has been seen yet."),
     ended.length > 0 && el("details#ended-keys", el("summary", count(ended.length, "revoked key")), el("div.unfolded", list(ended))));
 }
 
-function keyLine(key, canRotate) {
+function keyLine(key, canRotate, isUseUnknown) {
   const works = key.state === "active";
   const state = works && key.ends_at ? badge("warn", ["Ends ", ago(key.ends_at)]) : !works && badge("bad", ["Revoked ", ago(key.ends_at)]);
   const control = (selector, label, onclick) => button(`${selector}-${key.key_id}`, label, onclick, { "aria-label": `${label} the key ${key.name || key.key_id}` });
@@ -131,15 +134,15 @@ function keyLine(key, canRotate) {
     el("div",
       el("p.row", key.name && el("bdi.strong", key.name), el("code.soft", key.key_id), state),
       el("p.note",
-        key.last_used_at ? ["Last used ", ago(key.last_used_at)] : "Never used",
+        key.last_used_at ? ["Last used ", ago(key.last_used_at)] : isUseUnknown ? "Last use not known" : "Never used",
         key.created_at && ` · ${key.source === "registry" ? "made" : "first seen"} ${date(key.created_at)}`)),
     works && el("div.row",
       canRotate && !key.ends_at && control(".small#rotate", "Rotate", () => rotateKey(key)),
       control(".small.danger#revoke", "Revoke", () => revokeKey(key))));
 }
 
-function denialCard({ last_denial: denial, keys }) {
-  if (!denial) return card("denial", "Latest denial", null, el("p.soft", "None is recorded."));
+function denialCard({ last_denial: denial, keys, activity_unknown: isUnknown }) {
+  if (!denial) return card("denial", "Latest denial", null, el("p.soft", isUnknown ? "Not known at the moment." : "None is recorded."));
   const key = keys.find((k) => k.key_id === denial.key_id);
   return card("denial", "Latest denial", el("span.note", ago(denial.at)), el("div.stack.tight",
     el("p.strong", denialReason(denial.code)),
@@ -161,12 +164,12 @@ function termsCard(license, origins) {
     return el("div#term-" + name, el("dt", label), el("dd", value || el("span.soft", absent), origin && el("p.note", origin)));
   };
   const limits = (kind) => license.limits.filter((l) => l.kind === kind && !l.source).map((l) => `${number(l.limit)} ${periodText(l)}${onMeter(l.meter)}`).join(", ");
-  const limit = (kind) => term(kind, limitNames[kind], limits(kind) || license.own_terms[kind]?.toString(), "No limit");
+  const limit = (kind) => term(kind, limitNames[kind], limits(kind) || license.own_terms[kind]?.toString(), license.limits_unknown || !license.source ? "Not known" : "No limit");
   const { entitlements, expires_at: expires, budgets, own_terms: own } = license;
   const unknown = !license.source && "Not known";
   return card("terms", "Terms", button(".small#edit-terms", "Edit", () => editTerms(license), { "aria-label": "Edit terms" }), el("dl.facts",
-    fact("Plan", license.plan ? el("bdi.strong", license.plan) : el("span.soft", "None")),
-    term("entitlements", "Entitlements", entitlements.length > 0 && el("div.row", entitlements.map((code) => el("bdi.chip", code))), unknown || "None"),
+    fact("Plan", license.plan ? el("bdi.strong", license.plan) : el("span.soft", knowsEntitlements(license) ? "None" : "Not known")),
+    term("entitlements", "Entitlements", entitlements.length > 0 && el("div.row", entitlements.map((code) => el("bdi.chip", code))), knowsEntitlements(license) ? "None" : "Not known"),
     term("expires_at", "Expires", expires && [date(expires), el("span.soft", ", ", ago(expires))], (!own.expires_at && unknown) || "Never"),
     ["quota", "rate", "concurrency"].map(limit),
     (budgets || own.budget) && term("budget", limitNames.budget, budgets?.join(", ") ?? own.budget),

@@ -33,6 +33,7 @@ $("sign-in").onsubmit = (event) => {
 };
 $("sign-out").onclick = signOut;
 addEventListener("keydown", focusSearch);
+addEventListener("keydown", ignoreEscape);
 document.addEventListener("visibilitychange", () => {
   if (!document.hidden) refresh();
 });
