@@ -46,17 +46,22 @@ func writeDetails(out *labeledText, d customers.Details) {
 		}
 		out.add(string(limit.Kind), text)
 	}
+	if d.LimitsUnknown {
+		out.add("limits", "some are unknown, since their use cannot be read")
+	}
 	for _, budget := range d.Budgets {
 		out.add("budget", budget)
 	}
 	addIfSet("own terms", ownTermsText(d.License))
 	addIfSet("created", optionalTime(d.CreatedAt))
 	for _, key := range d.Keys {
-		out.add("key", keyText(key))
+		out.add("key", keyText(key, d.ActivityUnknown))
 	}
 	if denial := d.LastDenial; denial != nil {
 		out.add("last denial", strings.TrimSpace(table.Time(denial.At)+" "+denial.Code+" "+denial.KeyID))
 		addIfSet("", denial.Message)
+	} else if d.ActivityUnknown {
+		out.add("last denial", "unknown")
 	}
 }
 
@@ -122,16 +127,27 @@ func appendTerm[T any](terms []string, name string, term customers.Patch[T], tex
 	return append(terms, name+" "+text(*term.Value))
 }
 
-func keyText(k customers.Key) string {
+func keyText(k customers.Key, useUnknown bool) string {
 	text := k.ID
 	if k.Name != "" {
 		text += " (" + k.Name + ")"
 	}
 	text += ": " + keyState(k)
-	if k.LastUsedAt == nil {
-		return text + ", never used"
+	switch {
+	case k.LastUsedAt != nil:
+		return text + ", last used " + optionalTime(k.LastUsedAt)
+	case useUnknown:
+		return text + ", last use unknown"
 	}
-	return text + ", last used " + optionalTime(k.LastUsedAt)
+	return text + ", never used"
+}
+
+// unlessUnknown returns the text for a value that is absent.
+func unlessUnknown(text string, unknown bool) string {
+	if unknown {
+		return "unknown"
+	}
+	return text
 }
 
 func keyState(k customers.Key) string {
@@ -168,8 +184,8 @@ var licenseTextLayout = table.Layout[customers.License]{
 	Cells: func(l customers.License) []string {
 		expires, _, _ := strings.Cut(expiryOrUnknown(l), "T")
 		return []string{
-			l.ID, string(l.State), cmp.Or(l.Plan, "-"), expires, cmp.Or(fullestQuota(l), "-"),
-			cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), "never"), cmp.Or(l.Email, "-"), l.Name,
+			l.ID, string(l.State), cmp.Or(l.Plan, "-"), expires, cmp.Or(fullestQuota(l), unlessUnknown("-", l.LimitsUnknown)),
+			cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), unlessUnknown("never", l.ActivityUnknown)), cmp.Or(l.Email, "-"), l.Name,
 		}
 	},
 }

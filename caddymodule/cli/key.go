@@ -68,7 +68,7 @@ once it has made a request. With -, it reads one of the keys from standard input
 			defer warn(cmd, details.Warnings)
 			layout := keyLayout
 			if o.format == table.Text {
-				layout = keyTextLayout
+				layout = keyTextLayout(details.ActivityUnknown)
 			}
 			return table.Print(cmd.OutOrStdout(), o.format, layout, details.Keys)
 		},
@@ -190,11 +190,14 @@ var keyLayout = table.Layout[customers.Key]{
 	},
 }
 
-var keyTextLayout = table.Layout[customers.Key]{
-	Header: []string{"key_id", "state", "source", "created", "last_used", "name"},
-	Cells: func(k customers.Key) []string {
-		return []string{k.ID, keyState(k), cmp.Or(k.Source, "-"), cmp.Or(optionalTime(k.CreatedAt), "-"), cmp.Or(optionalTime(k.LastUsedAt), "never"), k.Name}
-	},
+func keyTextLayout(useUnknown bool) table.Layout[customers.Key] {
+	unused := unlessUnknown("never", useUnknown)
+	return table.Layout[customers.Key]{
+		Header: []string{"key_id", "state", "source", "created", "last_used", "name"},
+		Cells: func(k customers.Key) []string {
+			return []string{k.ID, keyState(k), cmp.Or(k.Source, "-"), cmp.Or(optionalTime(k.CreatedAt), "-"), cmp.Or(optionalTime(k.LastUsedAt), unused), k.Name}
+		},
+	}
 }
 
 var endedKeyLayout = table.Layout[customers.EndedKey]{

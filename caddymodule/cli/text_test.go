@@ -26,7 +26,7 @@ func TestACustomersTextCannotSteerATerminal(t *testing.T) {
 	var out labeledText
 	writeDetails(&out, d)
 	_ = table.Print(&out, table.Text, licenseTextLayout, []customers.License{d.License})
-	_ = table.Print(&out, table.Text, keyTextLayout, d.Keys)
+	_ = table.Print(&out, table.Text, keyTextLayout(false), d.Keys)
 	if text := out.String(); strings.ContainsAny(text, "\x1b\u202e\u2066") || strings.Contains(text, "\nb") || strings.Count(text, `\u202e`) != 15 {
 		t.Errorf("got %q", text)
 	}
@@ -55,5 +55,19 @@ func TestStatusOfRecordsAndOutboxes(t *testing.T) {
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("want %q in\n%s", want, &out)
 		}
+	}
+}
+
+func TestWhatCannotBeReadIsNotCalledAbsent(t *testing.T) {
+	d := customers.Details{
+		License: customers.License{Source: record.Registry, ExpiresAt: new(time.Unix(1e9, 0)), LimitsUnknown: true, ActivityUnknown: true},
+		Keys:    []customers.Key{{}},
+	}
+	var out labeledText
+	writeDetails(&out, d)
+	_ = table.Print(&out, table.Text, licenseTextLayout, []customers.License{d.License})
+	_ = table.Print(&out, table.Text, keyTextLayout(d.ActivityUnknown), d.Keys)
+	if text := out.String(); strings.Contains(text, "never") || strings.Count(text, "unknown") != 6 {
+		t.Errorf("got:\n%s", text)
 	}
 }

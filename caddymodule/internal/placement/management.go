@@ -30,7 +30,7 @@ func (w *walker) inspectManagement(earlier []managementPage, handler caddyhttp.M
 			return mayMatch(paths, fixed, open)
 		})
 		if guard != "" && overlaps {
-			w.warn("%s in the site %s answers before %s runs, so only its token guards it; to have both, write them in a route block, with %[1]s last", page.directive, site, guard)
+			w.warn("%s in the site %s answers before %s runs, so only its token guards it; an address rule or forward_auth can go before it in a route block", page.directive, site, guard)
 		}
 	}
 	return earlier
