@@ -82,7 +82,9 @@ func BenchmarkMillionRecords(b *testing.B) {
 		if status := gateway.status(http.DefaultClient, all.first); status != http.StatusOK {
 			b.Fatalf("got %d after a restart", status)
 		}
-		fmt.Printf("%s, then serving %.2f s after the start\n", signal, time.Since(began).Seconds())
+		serving := time.Since(began)
+		gateway.call("list", nil) // which waits until the journal has been replayed
+		fmt.Printf("%s, then serving %.2f s and listing %.2f s after the start\n", signal, serving.Seconds(), time.Since(began).Seconds())
 	}
 
 	for _, query := range []string{
