@@ -3,7 +3,6 @@ package cli
 import (
 	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"strconv"
 	"strings"
@@ -28,7 +27,7 @@ func writeDetails(out *labeledText, d customers.Details) {
 	}
 	addIfSet("email", d.Email)
 	addIfSet("name", d.Name)
-	for _, label := range labelTexts(d.Labels) {
+	for _, label := range d.LabelTexts() {
 		out.add("label", label)
 	}
 	addIfSet("source", d.Source)
@@ -160,13 +159,6 @@ func keyState(k customers.Key) string {
 	return "revoked at " + optionalTime(k.EndsAt)
 }
 
-func labelTexts(labels map[string]string) (texts []string) {
-	for _, name := range slices.Sorted(maps.Keys(labels)) {
-		texts = append(texts, name+"="+labels[name])
-	}
-	return texts
-}
-
 func optionalTime(t *time.Time) string { return timeCell(t, 0, time.RFC3339) }
 
 var licenseLayout = table.Layout[customers.License]{
@@ -174,7 +166,7 @@ var licenseLayout = table.Layout[customers.License]{
 	Cells: func(l customers.License) []string {
 		return []string{
 			l.ID, string(l.State), l.Source, l.Product, l.Plan, strings.Join(l.Entitlements, ","), optionalTime(l.ExpiresAt),
-			l.Email, l.Name, strings.Join(labelTexts(l.Labels), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
+			l.Email, l.Name, strings.Join(l.LabelTexts(), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
 		}
 	},
 }

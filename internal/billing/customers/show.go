@@ -200,6 +200,14 @@ func issuersCap(r *record.Record) []meterLimits {
 	return []meterLimits{{meter: ledger.ExternalMeter, limits: policy.Limits{limit}, source: gate.CapSource}}
 }
 
+// LabelTexts returns each label as name=value, in the order of the names.
+func (l *License) LabelTexts() (texts []string) {
+	for _, name := range slices.Sorted(maps.Keys(l.Labels)) {
+		texts = append(texts, name+"="+l.Labels[name])
+	}
+	return texts
+}
+
 // FullestQuota returns the quota of which l has least left, and the share that is
 // gone, from 0 to 1. Its Kind is "" if l has none.
 func (l *License) FullestQuota() (fullest Limit, share float64) {

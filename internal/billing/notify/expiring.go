@@ -13,6 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 )
 
 // Expiring is the event of a license that expires within a week.
@@ -58,7 +59,7 @@ func (w *expiryWatch) scanBy(at time.Time) {
 	defer w.mu.Unlock()
 	if at.Before(w.next) {
 		w.next = at
-		signal(w.wake)
+		idle.Wake(w.wake)
 	}
 }
 
@@ -92,7 +93,7 @@ func (n *Notifier) watchExpiries(ctx context.Context) {
 	failing := false
 	for ctx.Err() == nil {
 		if due, wait := n.expiry.begin(time.Now()); !due {
-			sleep(ctx, wait, n.expiry.wake)
+			idle.Sleep(ctx, wait, n.expiry.wake)
 			continue
 		}
 		s := expiryScan{Notifier: n}
@@ -104,7 +105,7 @@ func (n *Notifier) watchExpiries(ctx context.Context) {
 			n.log.Warn("looking for licenses that expire soon failed, and will be tried again", zap.Error(err))
 		}
 		failing = err != nil
-		sleep(ctx, min(max(s.cost*restFactor, time.Second), scanEvery), nil)
+		idle.Sleep(ctx, min(max(s.cost*restFactor, time.Second), scanEvery), nil)
 	}
 }
 

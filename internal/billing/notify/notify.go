@@ -22,6 +22,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 )
 
 // Collection is the name of the outboxes' collection.
@@ -148,7 +149,7 @@ func (n *Notifier) Run(ctx context.Context) {
 	if n.wants(Expiring) {
 		running.Go(func() { n.watchExpiries(ctx) })
 	}
-	for wait := time.Minute; sleep(ctx, wait, nil); wait = time.Hour {
+	for wait := time.Minute; idle.Sleep(ctx, wait, nil); wait = time.Hour {
 		n.prune(ctx)
 	}
 	running.Wait()
@@ -181,23 +182,4 @@ func (n *Notifier) Status() (all []state.OutboxStatus) {
 		all = append(all, w.status())
 	}
 	return all
-}
-
-// sleep returns early at a wake, which may be nil, and reports whether ctx goes on.
-func sleep(ctx context.Context, span time.Duration, wake <-chan struct{}) bool {
-	timer := time.NewTimer(span)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-wake:
-	case <-ctx.Done():
-	}
-	return ctx.Err() == nil
-}
-
-func signal(wake chan<- struct{}) {
-	select {
-	case wake <- struct{}{}:
-	default:
-	}
 }

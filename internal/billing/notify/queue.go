@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 )
 
 // Queue implements [state.Notifier].
@@ -97,7 +98,7 @@ func (w *worker) add(box *outboxState, messages []store.Message) error {
 		return err
 	}
 	w.refresh(ctx, box)
-	signal(w.wake)
+	idle.Wake(w.wake)
 	if dropped > 0 && w.mayLogDrops() {
 		w.log.Error("notifications are being dropped, because the endpoint's outbox is full; `license status` counts them", zap.Int("limit", Limit))
 	}

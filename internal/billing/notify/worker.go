@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 )
 
 const (
@@ -74,14 +75,14 @@ func (w *worker) run(ctx context.Context) {
 	defer cancel()
 	go func() {
 		<-ctx.Done()
-		sleep(sending, stopGrace, nil)
+		idle.Sleep(sending, stopGrace, nil)
 		cancel()
 	}()
 	boxes := []*outboxState{&w.own, &w.shared}
 	for _, box := range boxes {
 		w.refresh(ctx, box)
 	}
-	for wait := time.Duration(0); sleep(ctx, wait, w.wake); {
+	for wait := time.Duration(0); idle.Sleep(ctx, wait, w.wake); {
 		wait = pollEvery
 		for _, box := range boxes {
 			next, err := w.visit(ctx, sending, box)

@@ -14,6 +14,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 )
 
 // A Fleet is the other nodes, and the store that they share.
@@ -109,7 +110,7 @@ func (s *Store) Resync() {
 func (s *Store) Audit() {
 	if f := s.follower.Load(); f != nil {
 		f.reseal.Store(true)
-		wake(f.wakeCompare)
+		idle.Wake(f.wakeCompare)
 	}
 }
 
@@ -120,14 +121,7 @@ func (f *follower) fallBehind() {
 	f.behind.Store(true)
 	f.mu.Unlock()
 	f.store.generations.advanceAll()
-	wake(f.wakeCompare)
-}
-
-func wake(c chan struct{}) {
-	select {
-	case c <- struct{}{}:
-	default:
-	}
+	idle.Wake(f.wakeCompare)
 }
 
 // maxNoted bounds the ids that wait to be compared, and those known to be unreadable.
@@ -147,7 +141,7 @@ func (f *follower) note(ids ...string) {
 	if full {
 		f.fallBehind()
 	}
-	wake(f.wakeChanged)
+	idle.Wake(f.wakeChanged)
 }
 
 const (
@@ -155,13 +149,6 @@ const (
 	maxRetryWait     = 5 * time.Second
 	retryBarredEvery = 5 * time.Second
 )
-
-func sleep(ctx context.Context, d time.Duration) {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-}
 
 func (f *follower) watch(ctx context.Context) {
 	for ctx.Err() == nil {
@@ -181,7 +168,7 @@ func (f *follower) watch(ctx context.Context) {
 			}
 			f.setCopying(f.copying.Load() && !errors.Is(err, store.ErrNotAllowed)) // an account from before records were kept
 		}
-		sleep(ctx, retryBarredEvery)
+		idle.Sleep(ctx, retryBarredEvery, nil)
 	}
 }
 
@@ -204,8 +191,8 @@ func (f *follower) repeat(ctx context.Context, woken chan struct{}, job func(con
 			}
 			wait = min(2*wait, maxRetryWait)
 		}
-		sleep(ctx, wait)
-		wake(woken)
+		idle.Sleep(ctx, wait, nil)
+		idle.Wake(woken)
 	}
 }
 

@@ -4,8 +4,6 @@ import (
 	"bytes"
 	"context"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 	"time"
 
@@ -104,15 +102,11 @@ var exportLayout = table.Layout[customers.License]{
 		"labels", "source", "product", "created_at", "last_used_at", "warnings",
 	},
 	Cells: func(l customers.License) []string {
-		var labels []string
-		for _, name := range slices.Sorted(maps.Keys(l.Labels)) {
-			labels = append(labels, name+"="+l.Labels[name])
-		}
 		quota, _ := l.FullestQuota()
 		return []string{
 			l.ID, l.Name, l.Email, string(l.State), l.Plan, strings.Join(l.Entitlements, ","), timeCell(l.ExpiresAt),
 			quota.Used.String(), quota.Limit.String(), quota.Period,
-			strings.Join(labels, "; "), l.Source, l.Product, timeCell(l.CreatedAt), timeCell(l.LastUsedAt), strings.Join(l.Warnings, "; "),
+			strings.Join(l.LabelTexts(), "; "), l.Source, l.Product, timeCell(l.CreatedAt), timeCell(l.LastUsedAt), strings.Join(l.Warnings, "; "),
 		}
 	},
 }

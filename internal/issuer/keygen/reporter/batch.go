@@ -9,6 +9,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
@@ -175,8 +176,8 @@ func (r *Reporter) acquire(ctx context.Context) (*callcap.Permit, error) {
 		if !ok {
 			return permit, err
 		}
-		if err := sleep(ctx, max(busy.RetryAfter, time.Second)); err != nil {
-			return nil, err
+		if !idle.Sleep(ctx, max(busy.RetryAfter, time.Second), nil) {
+			return nil, ctx.Err()
 		}
 	}
 }

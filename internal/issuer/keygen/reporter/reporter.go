@@ -20,6 +20,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/util/idle"
 	"github.com/tollgate-gateway/tollgate/keygen"
 )
 
@@ -73,7 +74,7 @@ func (r *Reporter) Note(licenseID string) {
 // Run implements [issuer.Reporter].
 func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
 	r.usage = usage
-	for sleep(ctx, r.config.Interval) == nil {
+	for idle.Sleep(ctx, r.config.Interval, nil) {
 		if time.Now().Before(r.pausedUntil) {
 			continue
 		}
@@ -175,12 +176,4 @@ func status(err error) int {
 
 func isForbidden(err error) bool {
 	return status(err) == http.StatusUnauthorized || status(err) == http.StatusForbidden
-}
-
-func sleep(ctx context.Context, d time.Duration) error {
-	select {
-	case <-ctx.Done():
-	case <-time.After(d):
-	}
-	return ctx.Err()
 }
