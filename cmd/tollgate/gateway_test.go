@@ -2,11 +2,13 @@ package main
 
 import (
 	"context"
+	"encoding/json"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"os/exec"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -29,7 +31,7 @@ http://%s {
 `
 
 // gateway runs a new gateway until the script ends, and sets $ADMIN and $SITE:
-// gateway <file with the inside of a license block>
+// gateway <file with the inside of a license block> [<variable>=<value>...]
 func gateway(ts *testscript.TestScript, _ bool, args []string) {
 	admin, site := testport.Address(), testport.Address()
 	home, err := os.MkdirTemp(ts.MkAbs("."), "gateway")
@@ -37,7 +39,7 @@ func gateway(ts *testscript.TestScript, _ bool, args []string) {
 	ts.Check(os.WriteFile(home+"/Caddyfile", fmt.Appendf(nil, storyCaddyfile, admin, site, ts.ReadFile(args[0])), 0o600))
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Minute)
 	cmd := exec.CommandContext(ctx, "tollgate", "run", "--config", home+"/Caddyfile")
-	cmd.Dir, cmd.Env = ts.MkAbs("."), append(os.Environ(), isolated(home)...)
+	cmd.Dir, cmd.Env = ts.MkAbs("."), slices.Concat(os.Environ(), isolated(home), args[1:])
 	var log strings.Builder
 	cmd.Stderr = &log
 	ts.Check(cmd.Start())
@@ -72,6 +74,27 @@ func request(ts *testscript.TestScript, _ bool, args []string) {
 	if strconv.Itoa(status) != args[1] || !strings.Contains(body, args[2]) {
 		ts.Fatalf("got %d %s, want %s with %q", status, body, args[1], args[2])
 	}
+}
+
+// nextGC checks the heap size at which the gateway at $ADMIN will next collect:
+// nextgc <least MiB> <most MiB>
+func nextGC(ts *testscript.TestScript, _ bool, args []string) {
+	least, err := strconv.Atoi(args[0])
+	ts.Check(err)
+	most, err := strconv.Atoi(args[1])
+	ts.Check(err)
+	var vars struct{ MemStats struct{ NextGC int } }
+	for range 100 { // the floor is set a moment after each collection
+		_, _, err = get(ts.Getenv("ADMIN")+"/debug/pprof/heap?gc=1", "")
+		ts.Check(err)
+		_, body, err := get(ts.Getenv("ADMIN")+"/debug/vars", "")
+		ts.Check(err)
+		ts.Check(json.Unmarshal([]byte(body), &vars))
+		if mib := vars.MemStats.NextGC >> 20; least <= mib && mib <= most {
+			return
+		}
+	}
+	ts.Fatalf("the next collection is at %d MiB, want %d to %d", vars.MemStats.NextGC>>20, least, most)
 }
 
 func get(address, key string) (status int, body string, err error) {

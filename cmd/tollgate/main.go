@@ -9,9 +9,11 @@ import (
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 
 	_ "github.com/tollgate-gateway/tollgate/caddymodule"
+	"github.com/tollgate-gateway/tollgate/internal/util/heapfloor"
 )
 
 func main() {
+	heapfloor.Keep()
 	if info, ok := debug.ReadBuildInfo(); ok {
 		caddy.CustomVersion = info.Main.Version + " on Caddy" // Caddy appends its own
 	}

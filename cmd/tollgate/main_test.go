@@ -26,7 +26,9 @@ func TestScripts(t *testing.T) {
 			env.Vars = append(env.Vars, isolated(env.WorkDir)...)
 			return nil
 		},
-		Cmds: map[string]func(*testscript.TestScript, bool, []string){"exits": exits, "capture": capture, "gateway": gateway, "request": request},
+		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"exits": exits, "capture": capture, "gateway": gateway, "request": request, "nextgc": nextGC,
+		},
 	})
 }
 
