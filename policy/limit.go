@@ -7,6 +7,8 @@ import (
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
+	"unicode/utf8"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 )
@@ -41,10 +43,26 @@ type Limit struct {
 
 // ParseLimit reads what follows the kind on a Caddyfile line: "1000 month",
 // "10 1s", "5", "2.50 day" or "unlimited".
-func ParseLimit(kind Kind, text string) (l Limit, err error) {
+func ParseLimit(kind Kind, text string) (Limit, error) { return parseWords(kind, strings.Fields(text)) }
+
+// form returns how a limit of this kind is written, and in how many words.
+func (k Kind) form() (text string, words int) {
+	switch k {
+	case Quota:
+		return "<n> hour|day|month|license_month|total", 2
+	case Rate:
+		return "<n> <duration>", 2
+	case Concurrency:
+		return "<n>", 1
+	case Budget:
+		return "<usd> day|month|total", 2
+	}
+	return "", 0
+}
+
+func parseWords(kind Kind, words []string) (l Limit, err error) {
 	l.Kind = kind
-	words := strings.Fields(text)
-	form := map[Kind]string{Quota: "<n> hour|day|month|license_month|total", Rate: "<n> <duration>", Concurrency: "<n>", Budget: "<usd> day|month|total"}[kind]
+	form, length := kind.form()
 	if form == "" {
 		return l, fmt.Errorf("%q is not a kind of limit", kind)
 	}
@@ -52,7 +70,7 @@ func ParseLimit(kind Kind, text string) (l Limit, err error) {
 		l.Max = Unlimited
 		return l, nil
 	}
-	if len(words) != len(strings.Fields(form)) {
+	if len(words) != length {
 		return l, fmt.Errorf("want %s, or unlimited", form)
 	}
 	if kind == Budget {
@@ -71,26 +89,44 @@ func ParseLimit(kind Kind, text string) (l Limit, err error) {
 	if err != nil {
 		return l, err
 	}
-	return l, Limits{l}.Check()
+	return l, l.checkAfter(nil)
 }
-
-// dropPer lets a vendor write "1000/month" or "1000 per month".
-var dropPer = strings.NewReplacer("/", " ", " per ", " ")
 
 // ParseLimits reads the limits of one kind that are set on a license, such as
 // "1000 month, 100 day".
-func ParseLimits(kind Kind, text string) (all Limits, err error) {
-	for part := range strings.SplitSeq(text, ",") {
-		l, err := ParseLimit(kind, dropPer.Replace(strings.ToLower(part)))
-		all = append(all, l)
+func ParseLimits(kind Kind, text string) (Limits, error) { return appendLimits(nil, kind, text) }
+
+// appendLimits is [ParseLimits] for the request path: it adds to ls, and
+// allocates nothing for the usual spellings.
+func appendLimits(ls Limits, kind Kind, text string) (Limits, error) {
+	start := len(ls)
+	for part := range strings.SplitSeq(strings.ToLower(text), ",") {
+		l, err := parseWords(kind, appendWords(make([]string, 0, 2), part))
 		if err == nil {
-			err = all.Check()
+			err = l.checkAfter(ls[start:])
 		}
 		if err != nil {
 			return nil, err
 		}
+		ls = append(ls, l)
 	}
-	return all, nil
+	return ls, nil
+}
+
+// appendWords lets a vendor write "1000 month" as "1000/month" or "1000 per month".
+func appendWords(words []string, text string) []string {
+	for text != "" {
+		end := strings.IndexFunc(text, func(r rune) bool { return r == '/' || unicode.IsSpace(r) })
+		if end < 0 {
+			return append(words, text)
+		}
+		if end > 0 && !strings.HasPrefix(text, "per ") {
+			words = append(words, text[:end])
+		}
+		_, size := utf8.DecodeRuneInString(text[end:])
+		text = text[end+size:]
+	}
+	return words
 }
 
 func parseBudget(dollars, period string) (Limit, error) {
@@ -157,17 +193,24 @@ type Limits []Limit
 // Check reports limits that are out of range or that contradict each other.
 func (ls Limits) Check() error {
 	for i, l := range ls {
-		switch {
-		case slices.ContainsFunc(ls[:i], func(o Limit) bool {
-			return o.sameCounter(l) || o.Kind == l.Kind && min(o.Max, l.Max) == Unlimited
-		}):
-			return fmt.Errorf("another %s already sets this limit; keep one", l.Kind)
-		case l.Max == Unlimited:
-		case l.Max < 0 || l.Max > maxCount:
-			return errors.New("a limit goes from 0 to 10^18")
-		case l.Kind == Rate && (l.Window < minWindow || l.Window > maxWindow):
-			return errors.New("a rate's duration goes from 1ms to 31d")
+		if err := l.checkAfter(ls[:i]); err != nil {
+			return err
 		}
+	}
+	return nil
+}
+
+func (l Limit) checkAfter(earlier Limits) error {
+	switch {
+	case slices.ContainsFunc(earlier, func(o Limit) bool {
+		return o.sameCounter(l) || o.Kind == l.Kind && min(o.Max, l.Max) == Unlimited
+	}):
+		return fmt.Errorf("another %s already sets this limit; keep one", l.Kind)
+	case l.Max == Unlimited:
+	case l.Max < 0 || l.Max > maxCount:
+		return errors.New("a limit goes from 0 to 10^18")
+	case l.Kind == Rate && (l.Window < minWindow || l.Window > maxWindow):
+		return errors.New("a rate's duration goes from 1ms to 31d")
 	}
 	return nil
 }
@@ -183,9 +226,21 @@ func (ls Limits) Has(kind Kind) bool {
 }
 
 // With returns ls with each kind that others names replaced by those limits.
-func (ls Limits) With(others Limits) Limits {
-	kept := slices.DeleteFunc(slices.Clone(ls), func(l Limit) bool { return others.Has(l.Kind) })
-	return slices.DeleteFunc(append(kept, others...), func(l Limit) bool { return l.Max == Unlimited })
+func (ls Limits) With(others Limits) Limits { return ls.appendWith(nil, others) }
+
+// appendWith adds the result of [Limits.With] to dst.
+func (ls Limits) appendWith(dst, others Limits) Limits {
+	for _, l := range ls {
+		if l.Max != Unlimited && !others.Has(l.Kind) {
+			dst = append(dst, l)
+		}
+	}
+	for _, l := range others {
+		if l.Max != Unlimited {
+			dst = append(dst, l)
+		}
+	}
+	return dst
 }
 
 // And returns the limits under which both ls and others hold.

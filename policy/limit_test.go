@@ -70,7 +70,7 @@ func parse(line string) (policy.Limit, error) {
 	return policy.ParseLimit(policy.Kind(kind), text)
 }
 
-func limits(t *testing.T, lines ...string) (ls policy.Limits) {
+func limits(t testing.TB, lines ...string) (ls policy.Limits) {
 	t.Helper()
 	for _, line := range lines {
 		l, err := parse(line)

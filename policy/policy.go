@@ -5,6 +5,8 @@ package policy
 
 import (
 	"slices"
+	"sync"
+	"sync/atomic"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -44,12 +46,16 @@ type Decision struct {
 // A Policy is safe for concurrent use. Its cost per request does not depend on
 // the number of rules, because it works out each set of entitlements once.
 type Policy struct {
-	config      Config
-	routes      int
-	costs       []int64 // by route; negative where there is none
-	evaluations memo[verify.Entitlements, evaluation]
-	ownTerms    memo[ownLimits, ownTerms]
+	config Config
+	routes int
+	costs  []int64 // by route; negative where there is none
+	// evaluations maps a set of entitlements to its evaluation, and stored counts them.
+	evaluations sync.Map
+	stored      atomic.Int32
 }
+
+// maxEvaluations bounds the memory spent on what has been worked out once.
+const maxEvaluations = 4096
 
 // An evaluation is how one set of entitlements fares under every rule.
 type evaluation struct {
@@ -135,7 +141,16 @@ func (s *evaluation) on(route Route) []Rule {
 }
 
 func (p *Policy) evaluated(entitlements verify.Entitlements) *evaluation {
-	return p.evaluations.get(entitlements, p.evaluate)
+	if known, ok := p.evaluations.Load(entitlements); ok {
+		return known.(*evaluation)
+	}
+	if p.stored.Add(1) > maxEvaluations {
+		p.evaluations.Clear()
+		p.stored.Store(1)
+	}
+	s := p.evaluate(entitlements)
+	p.evaluations.Store(entitlements, s)
+	return s
 }
 
 func (p *Policy) evaluate(entitlements verify.Entitlements) *evaluation {

@@ -4,8 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -54,8 +52,7 @@ func (p *Policy) Terms(lic *verify.License) (*Terms, error) {
 	if lic.Limits == nil {
 		return terms, nil
 	}
-	own := p.ownTerms.get(ownLimits{terms, *lic.Limits}, readOwn)
-	return own.terms, own.err
+	return terms.withOwn(lic.Limits)
 }
 
 // Cost returns the units of the most expensive of routes, and whether any has a cost.
@@ -68,53 +65,34 @@ func (p *Policy) Cost(routes []Route) (units int64, priced bool) {
 	return units, priced
 }
 
-type ownLimits struct {
-	plan *Terms
-	text verify.Limits
-}
-
-type ownTerms struct {
-	terms *Terms
-	err   error
-}
-
-func readOwn(o ownLimits) *ownTerms {
-	terms := *o.plan
-	for i, text := range []string{o.text.Quota, o.text.Rate, o.text.Concurrency, o.text.Budget} {
-		if text == "" {
-			continue
+// withOwn reads a license's limits anew on each call. With many licenses that is
+// quicker than a search among them all, and it keeps nothing in memory.
+func (t *Terms) withOwn(text *verify.Limits) (*Terms, error) {
+	own := make(Limits, 0, 8)
+	var budgets Limits
+	for _, field := range [...]struct {
+		kind Kind
+		text string
+	}{{Quota, text.Quota}, {Rate, text.Rate}, {Concurrency, text.Concurrency}, {Budget, text.Budget}} {
+		var err error
+		switch {
+		case field.text == "":
+		case field.kind == Budget:
+			budgets, err = ParseLimits(Budget, field.text)
+		default:
+			own, err = appendLimits(own, field.kind, field.text)
 		}
-		kind := []Kind{Quota, Rate, Concurrency, Budget}[i]
-		own, err := ParseLimits(kind, text)
 		if err != nil {
-			return &ownTerms{err: fmt.Errorf("the %s set on this license cannot be read: %w", kind, err)}
-		}
-		if kind == Budget {
-			terms.Budgets = slices.Clip(terms.Budgets.With(own))
-		} else {
-			terms.Limits = slices.Clip(terms.Limits.With(own))
+			return nil, fmt.Errorf("the %s set on this license cannot be read: %w", field.kind, err)
 		}
 	}
-	return &ownTerms{terms: &terms}
-}
-
-// maxMemos bounds the memory spent on what has been worked out once.
-const maxMemos = 4096
-
-type memo[K comparable, V any] struct {
-	values sync.Map
-	count  atomic.Int32
-}
-
-func (m *memo[K, V]) get(key K, work func(K) *V) *V {
-	if v, ok := m.values.Load(key); ok {
-		return v.(*V)
+	result := &struct { // one allocation
+		Terms
+		limits [3]Limit
+	}{Terms: *t}
+	result.Limits = slices.Clip(t.Limits.appendWith(result.limits[:0], own))
+	if budgets != nil {
+		result.Budgets = slices.Clip(t.Budgets.With(budgets))
 	}
-	if m.count.Add(1) > maxMemos {
-		m.values.Clear()
-		m.count.Store(1)
-	}
-	v := work(key)
-	m.values.Store(key, v)
-	return v
+	return &result.Terms, nil
 }

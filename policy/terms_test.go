@@ -2,6 +2,7 @@ package policy_test
 
 import (
 	"fmt"
+	"runtime"
 	"slices"
 	"strings"
 	"testing"
@@ -12,7 +13,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-func withPlans(t *testing.T) *policy.Policy {
+func withPlans(t testing.TB) *policy.Policy {
 	return policy.New(policy.Config{
 		Limits: limits(t, "quota 10 day", "quota 100 month", "rate 1 1s"),
 		Plans: []policy.Plan{
@@ -50,12 +51,64 @@ func TestTerms(t *testing.T) {
 	}
 }
 
+// withOwnLimits returns a function that asks for the terms of the next of count
+// licenses, no two of which have the same limits.
+func withOwnLimits(t testing.TB, count int) func() {
+	p, licenses := withPlans(t), make([]*verify.License, count)
+	for i := range licenses {
+		licenses[i] = holding("pro")
+		licenses[i].Limits = &verify.Limits{Quota: fmt.Sprint(i, " month"), Rate: fmt.Sprint(i, " per minute")}
+	}
+	next := 0
+	return func() {
+		terms, err := p.Terms(licenses[next])
+		if err != nil || terms.Limits[0].Max != int64(next) || terms.Limits[1].Max != int64(next) {
+			t.Fatalf("license %d: got %v, %v", next, terms, err)
+		}
+		next = (next + 1) % count
+	}
+}
+
+func TestOwnLimitsCostTheSameForAnyNumberOfLicenses(t *testing.T) {
+	for _, count := range []int{1, 5000, 100_000} {
+		ask := withOwnLimits(t, count)
+		before := liveHeap()
+		if allocations := testing.AllocsPerRun(2*count, ask); allocations > 1 {
+			t.Errorf("%d licenses: got %v allocations for each call, want 1", count, allocations)
+		}
+		if kept := liveHeap() - before; kept > 100_000 {
+			t.Errorf("%d licenses: the policy keeps %d bytes", count, kept)
+		}
+		runtime.KeepAlive(ask)
+	}
+}
+
+func liveHeap() int64 {
+	var stats runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&stats)
+	return int64(stats.HeapAlloc)
+}
+
+func BenchmarkOwnLimits(b *testing.B) {
+	for _, count := range []int{1, 4000, 5000, 100_000} {
+		b.Run(fmt.Sprint(count, " licenses"), func(b *testing.B) {
+			ask := withOwnLimits(b, count)
+			b.ReportAllocs()
+			for b.Loop() {
+				ask()
+			}
+		})
+	}
+}
+
 func TestUnreadableOwnLimitsAreNamed(t *testing.T) {
 	p := withPlans(t)
 	for own, kind := range map[verify.Limits]string{
 		{Quota: "1000"}: "quota", {Quota: "1,000 month"}: "quota", {Quota: ","}: "quota", {Quota: "1 day, 2 day"}: "quota",
 		{Quota: "1 day", Rate: "fast"}: "rate", {Rate: "unlimited, 1 1s"}: "rate",
 		{Concurrency: "-1"}: "concurrency", {Concurrency: "1,000"}: "concurrency", {Concurrency: "true"}: "concurrency",
+		{Concurrency: "5 per"}: "concurrency", {Quota: "5 per day day"}: "quota",
 	} {
 		if terms, err := p.Terms(&verify.License{Limits: &own}); terms != nil || err == nil || !strings.HasPrefix(err.Error(), "the "+kind) {
 			t.Errorf("%+v: got %v, %v", own, terms, err)
