@@ -54,6 +54,9 @@ type Conn struct {
 	closed     atomic.Bool
 	// down is why calls fail at once, or nil. Only a [Node] sets it.
 	down atomic.Pointer[error]
+	// oneSlotPerCall is set once a server that is no cluster by its own account has
+	// refused a call with keys of several slots.
+	oneSlotPerCall atomic.Bool
 	// onFailure is called for each call that Redis did not serve.
 	onFailure func(error)
 }

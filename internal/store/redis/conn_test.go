@@ -15,7 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-func check(t *testing.T, err error) {
+func check(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -29,13 +29,13 @@ func same[T any](t *testing.T, what string, got, want T) {
 	}
 }
 
-func configFor(t *testing.T, url string) Config {
+func configFor(t testing.TB, url string) Config {
 	address, err := ParseAddress(url)
 	check(t, err)
 	return Config{Address: address, Timeout: time.Minute}
 }
 
-func dial(t *testing.T, config Config) *Conn {
+func dial(t testing.TB, config Config) *Conn {
 	t.Helper()
 	c, err := Dial(t.Context(), config)
 	check(t, err)

@@ -4,8 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
-	"strconv"
 	"time"
 
 	goredis "github.com/redis/go-redis/v9"
@@ -20,33 +18,14 @@ const usageKind, pastKind = "usage", "past"
 
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
 
-// swapRowScript replaces a row if it is as expected, and otherwise returns it. It leaves
-// a damaged day as it is, for a report to name; an error would be mistaken for an outage.
-var swapRowScript = goredis.NewScript(`
-local row = redis.call('HGET', KEYS[1], ARGV[1]) or ''
-if row ~= ARGV[2] then return row end
-redis.call('HSET', KEYS[1], ARGV[1], ARGV[3])
-if #ARGV > 3 then
-	for i = 7, #ARGV, 2 do
-		local sum = redis.pcall('HINCRBY', KEYS[2], ARGV[i], ARGV[i+1])
-		if type(sum) == 'table' and not string.find(sum.err, 'not an integer') then return sum end
-	end
-	if ARGV[4] == '1' then
-		for _, field in ipairs(redis.call('HKEYS', KEYS[2])) do
-			local start = string.match(field, '^%d+')
-			if start and tonumber(start) < tonumber(ARGV[5]) then redis.call('HDEL', KEYS[2], field) end
-		end
-	end
-	redis.call('EXPIRE', KEYS[2], ARGV[6])
-end
-return 1`)
-
 // An attempt is one try at a change.
 type attempt struct {
 	*ledger.Change
+	// key names the hash that has the row.
+	key string
 	// expected is what Redis is thought to hold.
-	expected, row []byte
-	reply         *goredis.Cmd
+	expected, row blob
+	past          []ledger.Past
 	// sendScript is set once the row's server has said that it lacks the script.
 	sendScript bool
 }
@@ -57,9 +36,9 @@ var errContended = errors.New("other nodes keep changing the license's row")
 // written, which saves reading it, and restores it if Redis has lost it.
 func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 	const rounds = 100
-	attempts := make([]*attempt, len(changes))
+	attempts := make([]attempt, len(changes))
 	for i, change := range changes {
-		attempts[i] = &attempt{Change: change, expected: change.Hint}
+		attempts[i] = attempt{Change: change, key: c.key(usageKind, change.Key.License), expected: change.Hint}
 	}
 	for round := 0; len(attempts) > 0 && round < rounds; round++ {
 		if round > 3 { // nodes that collide in step would go on colliding
@@ -80,69 +59,62 @@ func (c *Conn) Update(ctx context.Context, changes []*ledger.Change) {
 }
 
 // try sends all attempts together, and returns those that are still to be made.
-func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts []*attempt) (again []*attempt, failure error) {
+func (c *Conn) try(ctx context.Context, client goredis.UniversalClient, attempts []attempt) (again []attempt, failure error) {
+	attempts = applyAll(attempts)
+	size := rowsPerCall
+	if _, cluster := client.(*goredis.ClusterClient); cluster || c.oneSlotPerCall.Load() {
+		size = 1
+	}
 	pipe := client.Pipeline()
+	var calls []swapCall
+	for len(attempts) > 0 {
+		call := c.newSwapCall(ctx, attempts[:min(size, len(attempts))])
+		_ = pipe.Process(ctx, call.command) // it only queues
+		calls = append(calls, call)
+		attempts = attempts[len(call.attempts):]
+	}
+	_, sendErr := pipe.Exec(ctx)
+	for _, call := range calls {
+		switch err := call.command.Err(); {
+		case goredis.HasErrorPrefix(err, "NOSCRIPT"):
+			for i := range call.attempts {
+				call.attempts[i].sendScript = true
+			}
+		case goredis.HasErrorPrefix(err, "CROSSSLOT") && len(call.attempts) > 1:
+			c.oneSlotPerCall.Store(true)
+		case goredis.HasErrorPrefix(err, "WRONGTYPE"): // the past of a call's only row
+			call.attempts[0].Err = ledger.ErrDamaged
+			continue
+		case err != nil:
+			failure = err
+		case len(call.outcomes()) != len(call.attempts):
+			failure = errors.Join(errors.New("no reply"), sendErr)
+		default:
+			again = call.settle(again)
+			continue
+		}
+		again = append(again, call.attempts...)
+	}
+	return again, failure
+}
+
+// applyAll works out the new rows, and returns the attempts that have one.
+func applyAll(attempts []attempt) []attempt {
+	applied := attempts[:0]
 	for _, a := range attempts {
 		base := a.expected
 		if base == nil {
 			base = a.Hint
 		}
-		var past []ledger.Past
-		a.row, past, a.Err = a.Apply(base)
+		a.row, a.past, a.Err = a.Apply(base)
 		if a.Err != nil {
-			a.reply, a.Hint = nil, nil
+			a.Hint = nil
 			continue
 		}
-		keys := []string{c.key(usageKind, a.Key.License), c.key(pastKind, a.Key.License)}
-		run := swapRowScript.EvalSha
-		if a.sendScript { // and not SCRIPT LOAD, which a hosted service may block
-			run = swapRowScript.Eval
-		}
-		a.reply = run(ctx, pipe, keys, c.swapArgs(a, past)...)
+		a.Err = errContended // until it is stored
+		applied = append(applied, a)
 	}
-	_, sendErr := pipe.Exec(ctx)
-	for _, a := range attempts {
-		if a.reply == nil {
-			continue
-		}
-		value, err := a.reply.Result()
-		stored, collided := value.(string)
-		a.Err = errContended
-		switch {
-		case goredis.HasErrorPrefix(err, "NOSCRIPT"):
-			a.sendScript = true
-		case goredis.HasErrorPrefix(err, "WRONGTYPE"):
-			a.Err = ledger.ErrDamaged
-			continue
-		case err != nil:
-			failure = err
-		case value == nil:
-			failure = errors.Join(errors.New("no reply"), sendErr)
-		case !collided:
-			a.Err, a.Hint = nil, slices.Clone(a.row) // drops the spare capacity
-			continue
-		case stored == "":
-			a.expected = nil
-		default:
-			a.expected = []byte(stored)
-		}
-		again = append(again, a)
-	}
-	return again, failure
-}
-
-func (c *Conn) swapArgs(a *attempt, past []ledger.Past) []any {
-	args := []any{a.Key.Meter, a.expected, a.row}
-	if len(past) == 0 {
-		return args
-	}
-	oldest := c.config.Load().Oldest()
-	daily := slices.ContainsFunc(past, func(p ledger.Past) bool { return p.Period == policy.Day })
-	args = append(args, daily, int64(oldest), int64(max(time.Since(oldest.Time()), 0).Seconds())+24*3600)
-	for _, p := range past {
-		args = append(args, strconv.FormatInt(int64(p.Start), 10)+periodLetters[p.Period]+a.Key.Meter, p.Used)
-	}
-	return args
+	return applied
 }
 
 // Row implements [ledger.Store].

@@ -172,7 +172,7 @@ func TestLostReplyCountsOnce(t *testing.T) {
 	use(t, m, 1)
 	check(t, m.Flush(nil))
 	for round := 1; round <= 3; round++ {
-		network.LoseReply("tollgate:past:")
+		network.LoseReply("tollgate:usage:")
 		use(t, m, 10)
 		_ = m.Flush(nil) // this write or a routine one runs into the loss
 		same(t, "replies lost", network.Lost(), round)

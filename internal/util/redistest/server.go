@@ -177,6 +177,19 @@ func (s *Server) Commands() (total int64) {
 	return total
 }
 
+// CPU returns the processor time that the server has used.
+func (s *Server) CPU() (total time.Duration) {
+	s.t.Helper()
+	info, err := s.Client.InfoMap(context.Background(), "cpu").Result()
+	s.check(err)
+	for _, name := range []string{"used_cpu_sys", "used_cpu_user"} {
+		used, err := time.ParseDuration(info["CPU"][name] + "s")
+		s.check(err)
+		total += used
+	}
+	return total
+}
+
 func (s *Server) check(err error) {
 	s.t.Helper()
 	if err != nil {
