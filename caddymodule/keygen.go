@@ -324,7 +324,9 @@ func (k Keygen) provisionReports(h *Handler, config keygen.Config) error {
 		Settings: issuer.Scope(issuer.Fingerprints(config.PublicKeys), config.Token, config.Environment,
 			string(client.Algorithm()), strconv.FormatBool(config.CustomDomain), interval.String()),
 		New: func(calls *callcap.Cap, log func() *zap.Logger) issuer.Reporter {
-			return reporter.New(reporter.Config{Client: client, Interval: interval, Cap: calls, Log: log})
+			return reporter.New(reporter.Config{
+				Client: client, Access: issuer.Scope(config.Token, config.Environment), Interval: interval, Cap: calls, Log: log,
+			})
 		},
 	})
 	h.gate.Reporters = append(h.gate.Reporters, running)

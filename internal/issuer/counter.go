@@ -6,6 +6,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -34,8 +35,11 @@ type Reporter interface {
 	Run(ctx context.Context, usage Usage)
 }
 
-// Usage is where uses are counted. A reload may change either answer.
+// Usage is where uses are counted. A reload may change any answer.
 type Usage interface {
 	Ledger() ledger.Store
 	Meter() *meter.Meter
+	// UsesRedis reports whether other nodes may count in Backend too.
+	UsesRedis() bool
+	Backend() store.Backend
 }

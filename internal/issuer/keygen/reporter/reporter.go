@@ -5,6 +5,9 @@
 // license's row before it is sent, with Keygen's count, and one whose answer is
 // lost is resolved by reading the count again. Only the node that records a
 // batch sends it.
+//
+// Only the node that served a use knows that its license is due. So each reporter
+// of a fleet holds a lease, and when one expires, one other reporter scans the ledger.
 package reporter
 
 import (
@@ -13,6 +16,7 @@ import (
 	"hash/crc64"
 	"net/http"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -25,7 +29,7 @@ import (
 )
 
 const (
-	// rescanEvery bounds how long the uses that a dead node left go unreported.
+	// rescanEvery bounds how long uses go unreported that a node without a lease has left.
 	rescanEvery = time.Hour
 	// forbiddenPause is how long a token that was refused is not sent.
 	forbiddenPause = 10 * time.Minute
@@ -33,7 +37,9 @@ const (
 
 // Config is what a [Reporter] is made of.
 type Config struct {
-	Client   *keygen.Client
+	Client *keygen.Client
+	// Access is equal for reporters that may read the same licenses. It is stored only within a hash.
+	Access   string
 	Interval time.Duration
 	Cap      *callcap.Cap
 	Log      func() *zap.Logger
@@ -47,6 +53,8 @@ type Reporter struct {
 	// due holds the ids of the licenses that may have uses to report. Each has
 	// proved genuine, so made-up keys cannot grow it.
 	due sync.Map
+	// scanDue is set when this reporter is to take over from one that has gone.
+	scanDue atomic.Bool
 
 	// unreadable has the due licenses that the token may not read. They must not
 	// hold up those that it may. Each refusal postpones all of them until
@@ -74,6 +82,9 @@ func (r *Reporter) Note(licenseID string) {
 // Run implements [issuer.Reporter].
 func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
 	r.usage = usage
+	var watching sync.WaitGroup
+	defer watching.Wait()
+	watching.Go(func() { r.watchPeers(ctx) })
 	for idle.Sleep(ctx, r.config.Interval, nil) {
 		if time.Now().Before(r.pausedUntil) {
 			continue
@@ -96,23 +107,29 @@ func (r *Reporter) Run(ctx context.Context, usage issuer.Usage) {
 
 // round gives each license that is due one turn.
 func (r *Reporter) round(ctx context.Context) (failure error) {
-	if time.Since(r.scanned) >= rescanEvery {
+	if r.scanDue.Swap(false) || time.Since(r.scanned) >= rescanEvery {
 		failure = r.scan(ctx)
 		if failure == nil {
 			r.scanned = time.Now()
+		} else {
+			r.scanDue.Store(true)
 		}
 	}
 	var ids []string
 	for id := range r.due.Range {
-		r.due.Delete(id)
-		ids = append(ids, id.(string))
+		if !r.isPostponed(id.(string)) {
+			r.due.Delete(id)
+			ids = append(ids, id.(string))
+		}
+	}
+	if len(ids) == 0 { // a flush looks at every counter in memory
+		return failure
 	}
 	// Flushing after the due ids are taken puts every noted use in its row.
 	halt := r.flush()
 	for _, id := range ids {
 		done := false
-		postponed := r.unreadable[id] && time.Now().Before(r.retryUnreadable)
-		if halt == nil && !postponed {
+		if halt == nil && !r.isPostponed(id) {
 			delete(r.unreadable, id)
 			var err error
 			if done, err = r.report(ctx, id); err != nil {
@@ -142,6 +159,10 @@ func (r *Reporter) postpone(id string, cause error) {
 	r.retryUnreadable = time.Now().Add(forbiddenPause)
 }
 
+func (r *Reporter) isPostponed(id string) bool {
+	return r.unreadable[id] && time.Now().Before(r.retryUnreadable)
+}
+
 func (r *Reporter) flush() error {
 	return r.usage.Meter().Flush(func(key ledger.Key) bool { return key.Meter == ledger.ExternalMeter })
 }
@@ -149,8 +170,10 @@ func (r *Reporter) flush() error {
 // scan finds what an earlier run, an earlier configuration or another node has left.
 func (r *Reporter) scan(ctx context.Context) error {
 	const noPast = 1<<31 - 1
-	if err := r.flush(); err != nil {
-		return err
+	if r.scanned.IsZero() { // uses from before this reporter may be only in memory
+		if err := r.flush(); err != nil {
+			return err
+		}
 	}
 	return r.usage.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if key.Meter == ledger.ExternalMeter {

@@ -15,6 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
@@ -58,8 +59,10 @@ func (r *rig) openStore() *bolt.DB {
 	return db
 }
 
-func (r *rig) Ledger() ledger.Store { return r.db }
-func (r *rig) Meter() *meter.Meter  { return r.meter }
+func (r *rig) Ledger() ledger.Store   { return r.db }
+func (r *rig) Meter() *meter.Meter    { return r.meter }
+func (r *rig) UsesRedis() bool        { return false }
+func (r *rig) Backend() store.Backend { return r.db }
 
 func (r *rig) RoundTrip(req *http.Request) (*http.Response, error) {
 	send := func(r *rig, req *http.Request) (*http.Response, error) { return r.kg.RoundTrip(req) }
@@ -80,20 +83,25 @@ func (r *rig) check(err error) {
 	}
 }
 
-// run has new reporters work side by side for a while.
-func (r *rig) run(reporters int, d time.Duration, log *zap.Logger) {
+const interval = 10 * time.Second
+
+func (r *rig) newReporter(log *zap.Logger) *Reporter {
 	key, err := verify.ParsePublicKey([]byte(r.kg.PublicKey))
 	r.check(err)
 	client, err := keygen.NewClient(keygen.Config{URL: r.kg.URL, Account: r.kg.Account, PublicKeys: []verify.PublicKey{key}, Token: r.token, Transport: r})
 	r.check(err)
+	calls := callcap.New(callcap.Window{Calls: 4, Period: 5 * time.Second})
+	return New(Config{Client: client, Access: r.token, Interval: interval, Cap: calls, Log: func() *zap.Logger { return log }})
+}
+
+// run has new reporters work side by side for a while.
+func (r *rig) run(reporters int, d time.Duration, log *zap.Logger) {
 	ctx, cancel := context.WithTimeout(r.t.Context(), d)
 	defer cancel()
 	var all sync.WaitGroup
 	for range reporters {
-		calls := callcap.New(callcap.Window{Calls: 4, Period: 5 * time.Second})
-		all.Go(func() {
-			New(Config{Client: client, Interval: 10 * time.Second, Cap: calls, Log: func() *zap.Logger { return log }}).Run(ctx, r)
-		})
+		reporter := r.newReporter(log)
+		all.Go(func() { reporter.Run(ctx, r) })
 	}
 	all.Wait()
 }
