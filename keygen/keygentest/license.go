@@ -114,6 +114,7 @@ func (s *Server) put(l License) {
 		s.t.Errorf("keygentest: no check gives the code %q", l.Code)
 	}
 	s.licenses[l.Key] = l.clone()
+	s.keys[l.ID] = l.Key
 }
 
 // Suspend suspends the license with key.
@@ -136,10 +137,8 @@ func (s *Server) Delete(key string) {
 }
 
 func (s *Server) licenseByID(idOrKey string) *License {
-	for _, l := range s.licenses {
-		if l.ID == idOrKey {
-			return l
-		}
+	if l := s.licenses[s.keys[idOrKey]]; l != nil && l.ID == idOrKey {
+		return l
 	}
 	return s.licenses[idOrKey]
 }

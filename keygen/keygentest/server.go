@@ -49,6 +49,7 @@ type Server struct {
 
 	mu       sync.Mutex
 	licenses map[string]*License // by key
+	keys     map[string]string   // by id; the latest key that each has had
 	tokens   map[string]string   // to the product that each may read, or "" for all
 	calls    Calls
 	keyCalls map[string]int
@@ -89,6 +90,7 @@ func NewInMemory(t testing.TB) *Server {
 		lazyKeys:  newLazyKeys(),
 		policy:    uuid.NewString(),
 		licenses:  map[string]*License{},
+		keys:      map[string]string{},
 		keyCalls:  map[string]int{},
 		changed:   make(chan struct{}),
 		answered:  map[string]*reply{},
