@@ -11,8 +11,11 @@ import (
 	"encoding/base64"
 	"encoding/pem"
 	"fmt"
+	"math"
+	random "math/rand/v2"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -34,8 +37,9 @@ func issue() string {
 	return must(keysat.Issue(issuer, keysat.Terms{ID: uuid.New(), Product: product, IssuedAt: time.Now(), ExpiresAt: nextYear, Entitlements: entitlements}))
 }
 
-func keygenBlock(kg *keygentest.Server) string {
-	return fmt.Sprintf("keygen {\nurl %s\naccount %s\npublic_key %s\nproduct %s\ntoken %s\n}", kg.URL, kg.Account, kg.PublicKey, kg.Product, kg.Token)
+func keygenBlock(kg *keygentest.Server, options ...string) string {
+	return fmt.Sprintf("keygen {\nurl %s\naccount %s\npublic_key %s\nproduct %s\ntoken %s\n%s\n}",
+		kg.URL, kg.Account, kg.PublicKey, kg.Product, kg.Token, strings.Join(options, "\n"))
 }
 
 func keygenKey(kg *keygentest.Server) string {
@@ -53,9 +57,10 @@ func newJWT() (token, publicKey string) {
 
 // A keyList is a file of keys of one length, which wrk sends in turn.
 type keyList struct {
-	path        string
-	first       string
-	count, next int
+	path  string
+	first string
+	// sent goes on past count when the list starts again.
+	count, sent int
 }
 
 func listOf(b *testing.B, count int, key func() string) keyList {
@@ -72,5 +77,13 @@ func listOf(b *testing.B, count int, key func() string) keyList {
 	}
 	return list
 }
+
+// zipf returns count draws from the list, in which the nth key comes about 1/n as often as the first.
+func (list keyList) zipf(b *testing.B, count int) keyList {
+	keys, source := list.all(), random.New(random.NewPCG(1, 1))
+	return listOf(b, count, func() string { return keys[int(math.Pow(float64(len(keys)+1), source.Float64()))-1] })
+}
+
+func (list keyList) all() []string { return strings.Fields(string(must(os.ReadFile(list.path)))) }
 
 func only(b *testing.B, key string) keyList { return listOf(b, 1, func() string { return key }) }

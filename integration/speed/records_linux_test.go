@@ -39,16 +39,16 @@ func (c *caddy) registryKeys() func() string {
 	count := 0
 	return func() string {
 		if len(made) == 0 {
-			licenses := make([]customers.NewLicense, customers.MaxBatch)
-			for i := range licenses {
+			batch := make([]customers.NewLicense, customers.MaxBatch)
+			for i := range batch {
 				count++
-				licenses[i].Terms = customers.Terms{
+				batch[i].Terms = customers.Terms{
 					Entitlements: customers.To([]string{"api", "export", "support"}), ExpiresAt: customers.To(fmt.Sprint(30+count%700, "d")),
 					Email: customers.To(fmt.Sprintf("billing@customer-%d.example.com", count)), Name: customers.To(fmt.Sprint("Customer ", count)),
 					Labels: customers.To(map[string]*string{"crm": new(fmt.Sprint("account-", count))}),
 				}
 			}
-			if err := json.Unmarshal(c.call("create_all", must(json.Marshal(customers.NewLicenses{Licenses: licenses}))), &made); err != nil {
+			if err := json.Unmarshal(c.call("create_all", must(json.Marshal(customers.NewLicenses{Licenses: batch}))), &made); err != nil {
 				c.b.Fatal(err)
 			}
 		}
@@ -63,17 +63,11 @@ func (c *caddy) registryKeys() func() string {
 func BenchmarkMillionRecords(b *testing.B) {
 	gateway := startCaddy(b, startNginx(b), "", licensed(registryBlock))
 	began := time.Now()
-	all := listOf(b, 10*active, gateway.registryKeys())
+	all := listOf(b, manyLicenses(), gateway.registryKeys())
 	fmt.Printf("\nmade in %.0f s\n", time.Since(began).Seconds())
 
-	var heap, resident float64
-	for filling := gateway.contender("filling", all, nil); filling.keys.next >= all.next; {
-		all.next = filling.keys.next
-		filling.load(10 * time.Second)
-		heap, resident = max(heap, gateway.liveHeap()), max(resident, gateway.resident())
-	}
-	size := must(os.Stat(filepath.Join(gateway.dir, "caddy", "tollgate", bolt.FileName))).Size()
-	fmt.Printf("live heap: at most %.0f MiB; resident: at most %.0f MiB; the store: %d MiB\n", heap, resident, size/mebibyte)
+	baseline{}.contender("filling", gateway, all).fill()
+	fmt.Printf("the store: %d MiB\n", must(os.Stat(filepath.Join(gateway.dataDir(), bolt.FileName))).Size()/mebibyte)
 
 	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGTERM} {
 		gateway.stop(signal)

@@ -1,18 +1,17 @@
 package speed
 
 import (
-	"context"
 	"flag"
 	"fmt"
 	"math"
 	"math/rand/v2"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"reflect"
 	"regexp"
 	"slices"
 	"strconv"
+	"strings"
 	"sync"
 	"testing"
 	"text/tabwriter"
@@ -20,118 +19,155 @@ import (
 )
 
 var (
-	each     = flag.Duration("each", 40*time.Second, "how long each server is measured, in all rounds together")
+	each     = flag.Duration("each", 25*time.Second, "how long each server is measured, in all rounds together")
 	profiles = flag.String("profiles", "", "a `directory` for a CPU profile of each Caddy, taken after the rounds")
 )
 
-// connections is as many as Caddy keeps open to an upstream.
-const connections = 32
+// The machine's speed drifts from second to second, which short rounds cancel.
+// With many licenses a round must be long enough to hold the writes of usage.
+const shortRound, longRound = 200 * time.Millisecond, time.Second
 
-// A contender is one server under one kind of traffic.
-type contender struct {
-	name   string
-	server *server
-	keys   keyList
-	// bare is what it is compared with, or nil.
-	bare *contender
-	// caddy is nil for other proxies.
-	caddy   *caddy
-	samples []sample
+// A baseline is bare Caddy twice: with Go's default collector settings, and with
+// the floor that the tollgate program keeps under its heap.
+type baseline struct{ stock, equal *contender }
+
+func startBaseline(b *testing.B, upstream *server, keys keyList) baseline {
+	stock := baseline{}.contender("stock Caddy", startCaddy(b, upstream, "", "", "GOGC=100", "GOMEMLIMIT=off"), keys)
+	equal := baseline{stock: stock}.contender("bare Caddy, heap floor on", startCaddy(b, upstream, "", ""), keys)
+	return baseline{stock, equal}
 }
 
-func (c *caddy) contender(name string, keys keyList, bare *contender) *contender {
-	return &contender{name: name, server: c.server, caddy: c, keys: keys, bare: bare}
+func (base baseline) contender(name string, c *caddy, keys keyList) *contender {
+	return &contender{name: name, server: c.server, caddy: c, keys: keys, stock: base.stock, equal: base.equal}
 }
 
-// A sample is one run of wrk. Its times are in microseconds.
-type sample struct{ answers, perSecond, p99, cpu float64 }
-
-// load runs wrk, and fails unless every answer is a 200. It goes on counting the
-// server's CPU until that is quiet, so that work which it has put off is charged.
-func (c *contender) load(length time.Duration) sample {
-	s, before := c.server, c.server.cpu()
-	// wrk counts in whole seconds, but ends at its next tenth when it is interrupted.
-	ctx, cancel := context.WithTimeout(context.Background(), length-20*time.Millisecond)
-	defer cancel()
-	wrk := exec.CommandContext(ctx, installed(s.b, "wrk"), "-t1", "-c"+strconv.Itoa(connections), "-d"+strconv.Itoa(int(length.Seconds())+1), "--timeout", "20", "-s", "keys.lua",
-		"http://"+s.address+"/", "--", c.keys.path, strconv.Itoa(c.keys.count), strconv.Itoa(c.keys.next))
-	wrk.Cancel = func() error { return wrk.Process.Signal(os.Interrupt) }
-	out, err := wrk.CombinedOutput()
-	if !wrk.ProcessState.Success() || number(out, `failures=(\d+)`) > 0 {
-		s.b.Fatalf("%s: %v\n%s\n%s", c.name, err, out, s.log())
-	}
-	if c.keys.count > 1 {
-		s.awaitQuiet()
-	}
-	answers := number(out, `answers=(\d+)`)
-	c.keys.next = (c.keys.next + int(answers)) % c.keys.count
-	return sample{answers, answers / number(out, `micros=(\d+)`) * 1e6, number(out, `p99=(\d+)`), float64((s.cpu() - before).Microseconds()) / answers}
-}
-
-// awaitQuiet waits for the routine write of usage, which comes twice a second.
-func (s *server) awaitQuiet() {
-	time.Sleep(450 * time.Millisecond)
-	for range 300 {
-		before := s.cpu()
-		if time.Sleep(100 * time.Millisecond); s.cpu()-before < 20*time.Millisecond {
-			return
-		}
-	}
-}
-
-// warm sends every key at least once.
-func (c *contender) warm() {
-	for sent := 0.0; sent < float64(c.keys.count); {
-		sent += c.load(5 * time.Second).answers
-	}
-}
-
-// compare measures each contender once a round, and prints the table. The order
-// is shuffled, since a server is quicker when it has only just run.
-func compare(b *testing.B, length time.Duration, all ...*contender) {
-	order, random := slices.Clone(all), rand.New(rand.NewPCG(1, 1))
+// compare measures the baseline and the others, and prints the table.
+func (base baseline) compare(b *testing.B, length time.Duration, others ...*contender) {
+	all := append([]*contender{base.stock, base.equal}, others...)
 	for _, c := range all {
 		c.load(time.Second)
 	}
-	rounds := int(*each / length)
-	for range rounds {
-		for _, c := range order {
-			c.samples = append(c.samples, c.load(length))
-		}
-		random.Shuffle(len(order), reflect.Swapper(order))
-	}
-	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "\n%d rounds of %s\trequests/s\tratio\tp99 ms\tratio\tCPU µs\tratio\n", rounds, length)
-	for _, c := range all {
-		fmt.Fprintf(w, "%s\t%s\t%s\t%s\n", c.name, c.cell("%.0f", func(s sample) float64 { return s.perSecond }),
-			c.cell("%.1f", func(s sample) float64 { return s.p99 / 1000 }), c.cell("%.0f", func(s sample) float64 { return s.cpu }))
-	}
-	w.Flush()
+	measure(length, all, func() bool { return true })
+	printTable(b, length, all)
 	for _, c := range all {
 		c.profile()
 	}
+}
+
+// measure loads each contender once a round, in shuffled order, since a server is quicker
+// when it has only just run. A round after which valid is false is dropped, and is the last.
+func measure(length time.Duration, all []*contender, valid func() bool) {
+	order, random := slices.Clone(all), rand.New(rand.NewPCG(1, 1))
+	for _, c := range all {
+		c.began = c.read()
+	}
+	for range *each / length {
+		round := map[*contender]sample{}
+		for _, c := range order {
+			round[c] = c.load(length)
+		}
+		if !valid() {
+			break
+		}
+		for c, s := range round {
+			c.samples = append(c.samples, s)
+		}
+		random.Shuffle(len(order), reflect.Swapper(order))
+	}
+	for _, c := range all {
+		c.ended = c.read()
+	}
+}
+
+// A reading is a contender's running totals.
+type reading struct {
+	cpu time.Duration
+	// Only a gateway has these. writes counts batches.
+	requests, writes, misses float64
+}
+
+func (c *contender) read() reading {
+	r := reading{cpu: c.cpu()}
+	if c.isGateway() {
+		metrics := c.caddy.ask("/metrics")
+		r.requests = total(metrics, "tollgate_decisions_total")
+		r.writes = total(metrics, "tollgate_store_writes_total")
+		r.misses = total(metrics, "tollgate_cache_misses_total")
+	}
+	return r
+}
+
+// total adds up a metric over all its labels.
+func total(metrics []byte, name string) (sum float64) {
+	for _, match := range regexp.MustCompile(`(?m)^`+name+`(?:\{.*\})? (\S+)$`).FindAllSubmatch(metrics, -1) {
+		sum += must(strconv.ParseFloat(string(match[1]), 64))
+	}
+	return sum
+}
+
+func perSecond(s sample) float64 { return s.answers / s.elapsed.Seconds() }
+func p99Millis(s sample) float64 { return s.p99.Seconds() * 1e3 }
+func cpuMicros(s sample) float64 { return s.cpu.Seconds() * 1e6 / s.answers }
+
+func printTable(b *testing.B, length time.Duration, all []*contender) {
+	rounds := len(all[0].samples)
+	if rounds < 2 {
+		b.Fatal("too few rounds to give an error; raise -each or -licenses")
+	}
+	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "\n%d rounds of %s\trequests/s\tto stock\tto equal GC\tCPU µs\tto stock\tto equal GC\tp99 ms\tto stock\tper 1,000 requests\n", rounds, length)
+	for _, c := range all {
+		fmt.Fprintln(w, strings.Join([]string{
+			c.name,
+			fmt.Sprintf("%.0f", c.median(perSecond)), c.ratio(c.stock, perSecond), c.ratio(c.equal, perSecond),
+			fmt.Sprintf("%.0f", c.median(cpuMicros)), c.ratio(c.stock, cpuMicros), c.ratio(c.equal, cpuMicros),
+			fmt.Sprintf("%.1f", c.median(p99Millis)), c.ratio(c.stock, p99Millis),
+			c.counts(),
+		}, "\t"))
+	}
+	w.Flush()
 	b.ReportMetric(0, "ns/op")
 }
 
-// cell gives a figure's median, and the geometric mean of its ratios to the bare
-// proxy's in the same round, with twice the standard error.
-func (c *contender) cell(format string, figure func(sample) float64) string {
+func (c *contender) median(figure func(sample) float64) float64 {
 	var values []float64
-	var sum, squares float64
-	for i, s := range c.samples {
-		if values = append(values, figure(s)); c.bare != nil {
-			ratio := math.Log(figure(s) / figure(c.bare.samples[i]))
-			sum, squares = sum+ratio, squares+ratio*ratio
-		}
+	for _, s := range c.samples {
+		values = append(values, figure(s))
 	}
 	slices.Sort(values)
-	text := fmt.Sprintf(format+"\t", values[len(values)/2])
-	if c.bare == nil {
-		return text
+	return values[len(values)/2]
+}
+
+// ratio gives the geometric mean of a figure's ratios to the bare proxy's in the
+// same round, with twice the standard error.
+func (c *contender) ratio(bare *contender, figure func(sample) float64) string {
+	if bare == nil {
+		return ""
 	}
-	n := float64(len(values))
+	var sum, squares float64
+	for i, s := range c.samples {
+		ratio := math.Log(figure(s) / figure(bare.samples[i]))
+		sum += ratio
+		squares += ratio * ratio
+	}
+	n := float64(len(c.samples))
 	mean := math.Exp(sum / n)
-	return text + fmt.Sprintf("%.3f ±%.3f", mean, 2*mean*math.Sqrt((squares-sum*sum/n)/(n-1)/n))
+	return fmt.Sprintf("%.3f ±%.3f", mean, 2*mean*math.Sqrt((squares-sum*sum/n)/(n-1)/n))
+}
+
+// counts gives what a gateway has done for each 1,000 requests. The CPU that it
+// used while others were measured shows whether work has escaped the charge.
+func (c *contender) counts() string {
+	if !c.isGateway() {
+		return ""
+	}
+	thousands := (c.ended.requests - c.began.requests) / 1000
+	uncharged := c.ended.cpu - c.began.cpu
+	for _, s := range c.samples {
+		uncharged -= s.cpu
+	}
+	return fmt.Sprintf("%.2f store writes, %.0f cache misses, %.1f ms of CPU not charged",
+		(c.ended.writes-c.began.writes)/thousands, (c.ended.misses-c.began.misses)/thousands, uncharged.Seconds()*1e3/thousands)
 }
 
 func (c *contender) profile() {

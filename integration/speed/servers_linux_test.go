@@ -62,7 +62,9 @@ func installed(b *testing.B, program string) string {
 type server struct {
 	b            *testing.B
 	dir, address string
-	cmd          *exec.Cmd
+	// env is added to the program's environment.
+	env []string
+	cmd *exec.Cmd
 }
 
 func newServer(b *testing.B) *server {
@@ -86,6 +88,7 @@ func (s *server) run(program string, args ...string) {
 	s.cmd = exec.Command(program, args...)
 	s.cmd.Dir, s.cmd.Stdout, s.cmd.Stderr = s.dir, log, log
 	s.cmd.Env = append(os.Environ(), "HOME="+s.dir, "XDG_DATA_HOME="+s.dir, "XDG_CONFIG_HOME="+s.dir)
+	s.cmd.Env = append(s.cmd.Env, s.env...)
 	s.cmd.SysProcAttr = &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL}
 	if err := s.cmd.Start(); err != nil {
 		s.b.Fatal(err)
