@@ -65,6 +65,7 @@ func (v *verdict) passed(c check) bool { return v.Denial == nil || v.failed > c 
 type Decision struct {
 	verdict
 	// License is set once the key has proved genuine. It has the terms of its record.
+	// It may be part of the decision, so whatever outlasts the request keeps a copy.
 	License *verify.License
 	Terms   *policy.Terms
 	// Cost is the units that the request takes under this block's rules.
@@ -78,8 +79,9 @@ type Decision struct {
 	grant  issuer.Grant // nil unless source is an [issuer.RequestAuthorizer]
 	unmet  *policy.Rule
 	routes []policy.Route
-	// routesBuffer spares routes an allocation.
+	// These spare routes and view an allocation.
 	routesBuffer [4]policy.Route
+	viewBuffer   record.View
 	// unknownKey is set if no source that was asked knows the key.
 	unknownKey bool
 }

@@ -15,14 +15,15 @@ import (
 )
 
 // applyRecord puts the vendor's terms in place of those of d's license.
-func (d *Decision) applyRecord(ctx context.Context) (err error) {
-	records, q := d.hub.Records, &d.query
-	if d.view = records.Cached(q.Slot, d.License); d.view == nil {
-		if d.view, err = records.View(ctx, q.Slot, d.License, issuer.KeyHashes(d.source, q)); err != nil {
+func (d *Decision) applyRecord(ctx context.Context) error {
+	records, q, view := d.hub.Records, &d.query, &d.viewBuffer
+	if !records.Cached(view, q.Slot, d.License) {
+		if err := records.View(ctx, view, q.Slot, d.License, issuer.KeyHashes(d.source, q)); err != nil {
+			d.view = nil
 			return err
 		}
 	}
-	d.License = d.view.License
+	d.view, d.License = view, view.License
 	return nil
 }
 
@@ -92,7 +93,7 @@ func (g *Gate) asksAbout(issued *record.Issued) bool {
 // noteDenial keeps d as the latest denial of the request's license, if it has one.
 func (g *Gate) noteDenial(s *RequestState, d *denial.Denial) {
 	if s.License != nil { // so the hub has started
-		g.Hub.Records().NoteDenial(s.License.ID, notedDenial(d, s.KeyID))
+		g.Hub.Records().NoteDenial(s.License.ID, notedDenial(d, strings.Clone(s.KeyID)))
 	}
 }
 

@@ -33,7 +33,7 @@ type Origin interface {
 }
 
 // A RequestState is what all license blocks on one request share. With one block
-// it is the request path's only allocation.
+// it is the request path's only large allocation.
 type RequestState struct {
 	Origin Origin
 	// Client is the caller's IP address.

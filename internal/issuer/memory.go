@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 
 	"github.com/tollgate-gateway/tollgate/cache"
-	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -56,13 +55,13 @@ func (m *Memory) Close() {
 	m.Negative.Close()
 }
 
-// LicenseSize estimates the bytes that lic and its [record.Slot] keep alive.
-// Entitlements count in full, although licenses with the same ones share them.
+// LicenseSize estimates the bytes that lic keeps alive. Entitlements count in
+// full, although licenses with the same ones share them.
 func LicenseSize(lic *verify.License) int64 {
 	if lic == nil {
 		return 0
 	}
-	return 272 + record.SlotSize + int64(len(lic.Entitlements.String()))
+	return 272 + int64(len(lic.Entitlements.String()))
 }
 
 // Scope joins the settings that a cached result depends on into one

@@ -36,6 +36,9 @@ type Query struct {
 	CalledIssuer bool
 	// Slot is set by a source that keeps the key in memory. Without it, each request reads the license's record.
 	Slot *record.Slot
+	// Unpacked is where a source that keeps its licenses in a smaller form builds the
+	// one that it returns. Nothing that the license points to is part of the query.
+	Unpacked verify.License
 }
 
 // Freshness is how new a verdict has to be.

@@ -20,7 +20,7 @@ func IssuedAhead(issued, now time.Time) bool {
 
 // checkClock calls [Config.OnIssuedAhead], at most once in reportPeriod.
 func (s *Source) checkClock(lic *verify.License, now time.Time) {
-	if lic == nil || !IssuedAhead(lic.IssuedAt, now) || now.IsZero() || s.config.OnIssuedAhead == nil {
+	if !IssuedAhead(lic.IssuedAt, now) || now.IsZero() || s.config.OnIssuedAhead == nil {
 		return
 	}
 	last := s.lastReport.Load()

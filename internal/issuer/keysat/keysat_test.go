@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -50,6 +51,26 @@ func TestIssuedKeySaysItsTerms(t *testing.T) {
 	}
 }
 
+func TestCachedLicenseIsAsVerified(t *testing.T) {
+	private, public := newIssuer()
+	memory := must(issuer.NewMemory(1 << 20))
+	defer memory.Close()
+	s := NewSource(Config{PublicKeys: []verify.PublicKey{public}}, memory)
+	for _, terms := range []Terms{
+		{},
+		{ExpiresAt: time.Unix(1<<40, 0)},
+		{uuid.New(), uuid.New(), time.Unix(1e9, 0), time.Unix(2e9, 0), true, "machine", []string{"pro", "é,x"}},
+	} {
+		key := must(Issue(private, terms))
+		want := must(verify.VerifyLIC1(key, public))
+		for range 2 {
+			if got := must(s.Resolve(t.Context(), &issuer.Query{Key: key, Digest: cache.Sum(key)})); !reflect.DeepEqual(got, want) {
+				t.Errorf("got %+v, want %+v", got, want)
+			}
+		}
+	}
+}
+
 // The sources share one memory, so a verdict must not leak between settings.
 func TestSource(t *testing.T) {
 	private, public := newIssuer()
@@ -70,9 +91,11 @@ func TestSource(t *testing.T) {
 		{Config{PublicKeys: keys, Products: []string{product.String()}}, nil},
 	} {
 		s, q := NewSource(c.config, memory), &issuer.Query{Key: key, Digest: cache.Sum(key)}
-		first, err := s.Resolve(t.Context(), q)
-		again, _ := s.Resolve(t.Context(), q)
-		if !errors.Is(err, c.want) || first != again || s.Knows(t.Context(), q) != (err == nil) {
+		_, err := s.Resolve(t.Context(), q)
+		hits := memory.Positive.Hits() + memory.Negative.Hits()
+		_, again := s.Resolve(t.Context(), q)
+		cached := memory.Positive.Hits()+memory.Negative.Hits() == hits+1
+		if !errors.Is(err, c.want) || !errors.Is(again, c.want) || !cached || s.Knows(t.Context(), q) != (err == nil) {
 			t.Errorf("case %d: got %v, want %v and one verification", i, err, c.want)
 		}
 	}

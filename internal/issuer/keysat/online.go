@@ -7,6 +7,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -34,17 +35,18 @@ func NewOnlineSource(config Config, memory *issuer.Memory, server issuer.Source)
 
 // Resolve implements [issuer.Source].
 func (s *OnlineSource) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
-	r := s.check(q)
-	if r.err != nil {
-		return nil, r.err
+	p, err := s.check(q)
+	if err != nil {
+		return nil, err
 	}
-	if err := s.checkMachine(r.license, q.Fingerprint); err != nil {
+	if err := s.checkMachine(&q.Unpacked, q.Fingerprint); err != nil {
 		return nil, err
 	}
 	asked := q
-	if r.respelled != nil {
+	if p.respelled {
 		asked = new(*q)
-		asked.Key, asked.Digest = canonical(q.Key), *r.respelled
+		asked.Key = canonical(q.Key)
+		asked.Digest = cache.Sum(asked.Key)
 	}
 	lic, err := s.server.Resolve(ctx, asked)
 	q.CalledIssuer, q.Slot = asked.CalledIssuer, asked.Slot

@@ -11,13 +11,11 @@ import (
 	"strings"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"golang.org/x/sync/singleflight"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
-	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -47,28 +45,10 @@ type Source struct {
 
 var errTrial = fmt.Errorf("%w: trial licenses are not accepted here", verify.ErrRefused)
 
-type result struct {
-	slot    record.Slot
-	license *verify.License
-	err     error
-	// respelled is the digest of the key's canonical spelling, if this is another.
-	respelled *cache.Digest
-}
+// A refusal is what memory keeps of a key that is not accepted.
+type refusal struct{ err error }
 
-func (r *result) Size() int64 { return 32 + issuer.LicenseSize(r.license) }
-
-// packResult returns the result for lic in one allocation, the id's text
-// included. Among many licenses, each further allocation is a CPU cache miss.
-func packResult(lic *verify.License) *result {
-	whole := &struct {
-		result
-		id      [36]byte
-		license verify.License
-	}{license: *lic}
-	whole.license.ID = unsafe.String(&whole.id[0], copy(whole.id[:], lic.ID)) // a UUID
-	whole.result.license = &whole.license
-	return &whole.result
-}
+func (*refusal) Size() int64 { return 16 }
 
 // NewSource returns a source that keeps its results in memory.
 func NewSource(config Config, memory *issuer.Memory) *Source {
@@ -89,13 +69,19 @@ func fit(key string) issuer.Fit {
 }
 
 // Knows implements [issuer.Source].
-func (s *Source) Knows(_ context.Context, q *issuer.Query) bool { return s.check(q).err == nil }
+func (s *Source) Knows(_ context.Context, q *issuer.Query) bool {
+	_, err := s.check(q)
+	return err == nil
+}
 
 // Resolve implements [issuer.Source].
 func (s *Source) Resolve(_ context.Context, q *issuer.Query) (*verify.License, error) {
-	r := s.check(q)
-	q.Slot = &r.slot
-	return r.license, r.err
+	p, err := s.check(q)
+	if err != nil {
+		return nil, err
+	}
+	q.Slot = &p.slot
+	return &q.Unpacked, nil
 }
 
 // KeyHashes implements [issuer.Speller].
@@ -104,48 +90,53 @@ func (*Source) KeyHashes(q *issuer.Query) []cache.Digest { return []cache.Digest
 // KeyHash returns the hash that all spellings of a LIC1 key share.
 func KeyHash(key string) cache.Digest { return cache.Sum(canonical(key)) }
 
-func (s *Source) check(q *issuer.Query) *result {
+// check leaves the license of a key that it accepts in q.Unpacked.
+func (s *Source) check(q *issuer.Query) (*packed, error) {
 	id := q.Digest.In(s.scope)
-	r := s.cached(id)
-	if r == nil {
-		r = s.verifyOnce(id, q.Key)
+	item := issuer.Cached[cache.Item](s.memory, id)
+	if item == nil {
+		item = s.verifyOnce(id, q.Key)
 	}
-	s.checkClock(r.license, q.Now)
-	return r
+	if r, refused := item.(*refusal); refused {
+		return nil, r.err
+	}
+	p := item.(*packed)
+	q.Unpacked = p.unpack()
+	s.checkClock(&q.Unpacked, q.Now)
+	return p, nil
 }
 
-func (s *Source) verifyOnce(id cache.Digest, key string) *result {
-	r, _, _ := s.flights.Do(string(id[:]), func() (any, error) {
-		if r := s.cached(id); r != nil {
-			return r, nil
+// verifyOnce returns a *packed or a *refusal.
+func (s *Source) verifyOnce(id cache.Digest, key string) cache.Item {
+	item, _, _ := s.flights.Do(string(id[:]), func() (any, error) {
+		if item := issuer.Cached[cache.Item](s.memory, id); item != nil {
+			return item, nil
 		}
-		r := s.verify(key)
-		switch {
-		case r.err == nil:
-			s.memory.Positive.Set(id, r, 0)
-		case !errors.Is(r.err, verify.ErrMalformed): // which is cheaper to find again than to keep
+		p, err := s.verify(key)
+		if err == nil {
+			s.memory.Positive.Set(id, p, 0)
+			return p, nil
+		}
+		r := &refusal{err}
+		if !errors.Is(err, verify.ErrMalformed) { // which is cheaper to find again than to keep
 			s.memory.Negative.Set(id, r, time.Minute)
 		}
 		return r, nil
 	})
-	return r.(*result)
+	return item.(cache.Item)
 }
 
-func (s *Source) cached(id cache.Digest) *result { return issuer.Cached[*result](s.memory, id) }
-
-func (s *Source) verify(key string) *result {
+func (s *Source) verify(key string) (*packed, error) {
 	lic, err := verify.VerifyLIC1(key, s.config.PublicKeys...)
 	switch {
 	case err != nil:
-		return &result{err: err}
+		return nil, err
 	case s.config.Products != nil && !slices.Contains(s.config.Products, lic.Product):
-		return &result{err: verify.ErrProduct}
+		return nil, verify.ErrProduct
 	case lic.Trial && s.config.DenyTrials:
-		return &result{err: errTrial}
+		return nil, errTrial
 	}
-	r := packResult(lic)
-	if issued := canonical(key); issued != key {
-		r.respelled = new(cache.Sum(issued))
-	}
-	return r
+	p := pack(lic)
+	p.respelled = canonical(key) != key
+	return p, nil
 }

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"slices"
 	"unique"
+	"unsafe"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
@@ -36,12 +37,17 @@ func NewSource(products []string, records func() *record.Store, memory *issuer.M
 }
 
 // A result has only what never changes about a key. The terms come from its record.
+// Its pointers come first, so that the collector stops after them.
 type result struct {
+	id      string
+	product unique.Handle[string]
 	slot    record.Slot
-	license verify.License
+	// idText holds an id of the usual length, which saves a CPU cache miss.
+	idText [36]byte
+	size   int32
 }
 
-func (r *result) Size() int64 { return 64 + 2*issuer.LicenseSize(&r.license) }
+func (r *result) Size() int64 { return int64(r.size) }
 
 // Fit implements [issuer.Source]. An imported key can have any form.
 func (*Source) Fit(key string) issuer.Fit {
@@ -64,11 +70,12 @@ func (s *Source) Knows(ctx context.Context, q *issuer.Query) bool {
 func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License, error) {
 	r, err := s.find(ctx, q)
 	switch {
-	case r != nil && s.products != nil && !slices.Contains(s.products, r.license.Product):
+	case r != nil && s.products != nil && !slices.Contains(s.products, r.product.Value()):
 		return nil, errProduct
 	case r != nil:
 		q.Slot = &r.slot
-		return &r.license, nil
+		q.Unpacked = verify.License{ID: r.id, Source: record.Registry, Product: r.product.Value()}
+		return &q.Unpacked, nil
 	case Looks(q.Key) && !WellFormed(q.Key):
 		return nil, ErrMistyped
 	case err != nil:
@@ -96,7 +103,20 @@ func (s *Source) find(ctx context.Context, q *issuer.Query) (*result, error) {
 	return r, nil
 }
 
-func newResult(r *record.Record) *result {
-	product, _ := keysat.ProductID(r.License().Product) // without one, only `product any` accepts it
-	return &result{license: verify.License{ID: r.ID, Source: record.Registry, Product: unique.Make(product.String()).Value()}}
+func newResult(found *record.Record) *result {
+	lic := found.License()
+	product, _ := keysat.ProductID(lic.Product) // without one, only `product any` accepts it
+	r := &result{id: found.ID, product: unique.Make(product.String())}
+	// Entitlements and limits count in full, although licenses with the same ones share them.
+	size := int(unsafe.Sizeof(*r)) + len(lic.Entitlements.String())
+	if lic.Limits != nil {
+		size += record.TermsSize
+	}
+	if len(r.id) <= len(r.idText) {
+		r.id = unsafe.String(&r.idText[0], copy(r.idText[:], r.id))
+	} else {
+		size += len(r.id)
+	}
+	r.size = int32(size)
+	return r
 }

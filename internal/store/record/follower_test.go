@@ -94,8 +94,13 @@ func (n *node) count() (records int) {
 }
 
 func (n *node) viewError(id string) error {
-	_, err := n.View(n.t.Context(), nil, &verify.License{ID: id, Source: "keysat"}, []cache.Digest{{}})
-	return err
+	return n.View(n.t.Context(), new(View), nil, &verify.License{ID: id, Source: "keysat"}, []cache.Digest{{}})
+}
+
+func (n *node) view(slot *Slot, lic *verify.License, keys ...cache.Digest) *View {
+	v := new(View)
+	check(n.t, n.View(n.t.Context(), v, slot, lic, keys))
+	return v
 }
 
 func TestNodesThatMeetKeepAllRecords(t *testing.T) {
@@ -222,7 +227,7 @@ func TestCopyUnderTheWrongSecretIsRefused(t *testing.T) {
 
 func (n *node) ownView(id, key string, slot *Slot) (*verify.License, *View) {
 	found := &verify.License{ID: id, Source: Registry}
-	return found, must(n.View(n.t.Context(), slot, found, []cache.Digest{cache.Sum(key)}))
+	return found, n.view(slot, found, cache.Sum(key))
 }
 
 func TestKeyThatAnotherNodeHasJustTakenIsRefused(t *testing.T) {
@@ -259,7 +264,7 @@ func TestKeyInTwoLicensesIsTheFirstOnesAndEndsWithEither(t *testing.T) {
 	same(t, "the license of a key that was in memory before", v.License.ID, "older")
 
 	check(t, b.update(edit("later", func(r *Record) { r.Key(keyID).End(epoch, epoch) })))
-	same(t, "the view after the key has ended in the other license", b.Cached(slot, found), nil)
+	same(t, "the view after the key has ended in the other license", b.Cached(new(View), slot, found), false)
 	_, v = b.ownView("later", "key", slot)
 	same(t, "revoked", v.KeyRevoked(epoch), true)
 

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 const (
@@ -35,13 +37,32 @@ type sightings struct {
 }
 
 type sighting struct {
-	Activity
-	// view is the latest with which a key was used, or nil.
-	view *View
-	// refusal is the issuer's, if that came after the view.
+	uses   []use
+	denial *Denial
+	// issued is the latest license with which a key was used, as its source gave it, or zero.
+	issued verify.License
+	// derived is set if that key was made from another by its holder.
+	derived bool
+	// refusal is the issuer's, if that came after issued.
 	refusal State
 	// concerns is the refusal's.
 	concerns func(*Issued) bool
+}
+
+// A use is the last of one key. Thousands wait at a time, and a map of them would take ten times the memory.
+type use struct {
+	keyID keyIDText
+	at    int64 // Unix seconds
+}
+
+func (u use) time() time.Time { return time.Unix(u.at, 0).UTC() }
+
+// useOf returns the key's last use, or nil.
+func (seen *sighting) useOf(keyID string) *use {
+	if i := slices.IndexFunc(seen.uses, func(u use) bool { return string(u.keyID[:]) == keyID }); i >= 0 {
+		return &seen.uses[i]
+	}
+	return nil
 }
 
 type refusal struct {
@@ -69,7 +90,7 @@ func (ss *sightings) of(id string) *sighting {
 
 // NoteUse notes that a request has come with v's key. It does no I/O.
 func (s *Store) NoteUse(v *View, now time.Time) {
-	if now.Unix()-v.noted.Load() >= noteEvery && !s.sightings.full.Load() {
+	if now.Unix()-int64(v.slot.noted.Load()) >= noteEvery && !s.sightings.full.Load() {
 		s.sightings.addUse(v, now)
 	}
 }
@@ -81,12 +102,16 @@ func (ss *sightings) addUse(v *View, now time.Time) {
 	if seen == nil {
 		return
 	}
-	v.noted.Store(now.Unix())
-	if len(seen.LastUsed) < MaxKeys {
-		seen.add(&Activity{LastUsed: map[string]time.Time{v.KeyID(): now.UTC().Truncate(time.Second)}})
+	v.slot.noted.Store(uint32(now.Unix()))
+	if last := seen.useOf(v.KeyID()); last != nil {
+		last.at = max(last.at, now.Unix())
+	} else if len(seen.uses) < MaxKeys {
+		seen.uses = append(seen.uses, use{v.slot.keyID, now.Unix()})
 	}
-	if !v.KeyRevoked(now) && (seen.view == nil || !v.derived && !v.issued.IssuedAt.Before(seen.view.issued.IssuedAt)) {
-		seen.view, seen.refusal = v, ""
+	if !v.KeyRevoked(now) && (seen.issued.ID == "" || !v.effect.derived && !v.issued.IssuedAt.Before(seen.issued.IssuedAt)) {
+		seen.issued = *v.issued // a copy, since the original may be part of the request
+		seen.derived = v.effect.derived
+		seen.refusal = ""
 	}
 }
 
@@ -96,7 +121,7 @@ func (s *Store) NoteDenial(id string, d Denial) {
 	ss.mu.Lock()
 	defer ss.mu.Unlock()
 	if seen := ss.of(id); seen != nil {
-		seen.Denial = &d
+		seen.denial = &d
 	}
 }
 
@@ -160,8 +185,10 @@ func (s *Store) assignRefusals(ctx context.Context) error {
 			continue
 		}
 		if seen := ss.of(string(id)); seen != nil {
-			seen.add(&Activity{Denial: &r.denial})
-			if !seen.LastUsed[keyIDs[i]].After(r.denial.At) {
+			if seen.denial == nil || r.denial.At.After(seen.denial.At) {
+				seen.denial = &r.denial
+			}
+			if last := seen.useOf(keyIDs[i]); last == nil || !last.time().After(r.denial.At) {
 				seen.refusal, seen.concerns = r.state, r.concerns
 			}
 		}
@@ -175,7 +202,7 @@ func (ss *sightings) licenseOf(keyID string) []byte {
 		return nil
 	}
 	for id, seen := range ss.licenses {
-		if _, found := seen.LastUsed[keyID]; found {
+		if seen.useOf(keyID) != nil {
 			return []byte(id)
 		}
 	}
@@ -224,8 +251,7 @@ func (s *Store) saveSightings(ctx context.Context, ids []string, taken map[strin
 		if next != nil && (records[i] == nil || len(next.Keys) != len(records[i].Keys) || next.Stamps[issuedField] != records[i].Stamps[issuedField]) {
 			news.ids = append(news.ids, id)
 		}
-		maps.DeleteFunc(seen.LastUsed, func(keyID string, _ time.Time) bool { return next == nil || next.Key(keyID) == nil })
-		activities[i] = &seen.Activity
+		activities[i] = seen.activity(next)
 	}
 	if news.ids != nil {
 		_, err = s.write(ctx, news)
@@ -236,15 +262,26 @@ func (s *Store) saveSightings(ctx context.Context, ids []string, taken map[strin
 	return cmp.Or(err, s.AddActivity(ctx, ids, activities))
 }
 
+// activity leaves out the keys that r, which may be nil, does not have.
+func (seen *sighting) activity(r *Record) *Activity {
+	a := &Activity{LastUsed: map[string]time.Time{}, Denial: seen.denial}
+	for _, u := range seen.uses {
+		if keyID := string(u.keyID[:]); r != nil && r.Key(keyID) != nil {
+			a.LastUsed[keyID] = u.time()
+		}
+	}
+	return a
+}
+
 // apply adds to r what requests have shown of a license of another source.
 func (seen *sighting) apply(r *Record) error {
-	if v := seen.view; v != nil && v.issued.Source != Registry {
-		if r.Issued == nil || !v.derived && !v.issued.IssuedAt.Before(r.Issued.At) {
-			r.Issued = IssuedAs(v.issued)
+	if lic := &seen.issued; lic.ID != "" && lic.Source != Registry {
+		if r.Issued == nil || !seen.derived && !lic.IssuedAt.Before(r.Issued.At) {
+			r.Issued = IssuedAs(lic)
 		}
-		for _, keyID := range slices.Sorted(maps.Keys(seen.LastUsed)) {
+		for _, u := range seen.uses {
 			if len(r.Keys) < maxSeenKeys {
-				r.AddKey(Key{ID: keyID, Created: seen.LastUsed[keyID]})
+				r.AddKey(Key{ID: string(u.keyID[:]), Created: u.time()})
 			}
 		}
 	}

@@ -152,16 +152,18 @@ func TestViewLastsUntilItsRecordChanges(t *testing.T) {
 	n, slot := newNode(t), new(Slot)
 	issued := &verify.License{ID: "lic", Source: "keysat", Entitlements: verify.NewEntitlements("pro"), Limits: &verify.Limits{Quota: "1 day", Rate: "2 1s"}}
 	own, parent := cache.Sum("own"), cache.Sum("parent")
-	view := func() *View { return must(n.View(t.Context(), slot, issued, []cache.Digest{own, parent})) }
-	if v := view(); v.License != issued || n.Cached(slot, issued) != v || n.Cached(slot, new(*issued)) != nil {
-		t.Error("a view must be kept for the license that it was made for, and for no other")
+	view := func() *View { return n.view(slot, issued, own, parent) }
+	var cached View
+	same(t, "cached in an empty slot", n.Cached(&cached, slot, issued), false)
+	if v := view(); v.License != issued || !n.Cached(&cached, slot, issued) || cached.License != issued || cached.KeyID() != KeyID(own) {
+		t.Error("a license with no record must stay as it is, and its view be kept")
 	}
 
 	check(t, n.update(edit("lic", func(r *Record) {
 		r.Quota = "9 day"
 		r.AddKey(Key{ID: KeyID(parent), Created: epoch}).End(epoch.Add(time.Hour), epoch)
 	})))
-	same(t, "the view after a change", n.Cached(slot, issued), nil)
+	same(t, "the view after a change", n.Cached(&cached, slot, issued), false)
 	v := view()
 	same(t, "the limits", *v.License.Limits, verify.Limits{Quota: "9 day", Rate: "2 1s"})
 	same(t, "the entitlements", v.License.Entitlements.String(), "pro")
@@ -173,10 +175,45 @@ func TestViewLastsUntilItsRecordChanges(t *testing.T) {
 	same(t, "revoked at once, on a node whose clock is behind", view().KeyRevoked(epoch.Add(-time.Minute)), true)
 }
 
+func TestCachedViewHasTheRecordsTerms(t *testing.T) {
+	issued := verify.License{
+		ID: "lic", Aliases: []string{"alias"}, Source: "keygen", Product: "demo", Entitlements: verify.NewEntitlements("pro"),
+		IssuedAt: epoch, ExpiresAt: epoch.Add(time.Millisecond), ValidPastExpiry: true, Trial: true,
+		MachineHash: new([32]byte), Keygen: &verify.KeygenDetails{Uses: 1}, Limits: &verify.Limits{Rate: "2 1s"},
+	}
+	for what, change := range map[string]func(*Record){
+		"no entitlements": func(r *Record) { r.Entitlements = &[]string{} },
+		"no expiry":       func(r *Record) { r.Expires = &time.Time{} },
+		"the last expiry": func(r *Record) { r.Expires = &lastTime },
+		"a budget":        func(r *Record) { r.Budget = "5 day" },
+		"a cycle day":     func(r *Record) { r.CycleDay = 31 },
+		"a suspension":    func(r *Record) { r.Suspension = &Suspension{Message: "unpaid"} },
+	} {
+		n, slot := newNode(t), new(Slot)
+		check(t, n.update(edit("lic", change)))
+		n.view(slot, new(issued), cache.Sum("key"))
+		r := n.get("lic")
+		var v View
+		same(t, what+": cached", n.Cached(&v, slot, new(issued)), true)
+		same(t, what+": the license", v.License, r.Apply(&issued))
+		same(t, what+": the suspension", v.Suspension, r.Suspension)
+		same(t, what+": the cycle day", v.CycleDay(), r.CycleDay)
+		same(t, what+": sets entitlements", slot.SetsEntitlements(), r.Entitlements != nil)
+	}
+}
+
+func TestSightingOutlastsTheRequestsLicense(t *testing.T) {
+	n, issued := newNode(t), &verify.License{ID: "lic", Source: "keysat", Trial: true}
+	n.NoteUse(n.view(nil, issued, cache.Sum("key")), epoch)
+	*issued = verify.License{}
+	check(t, n.Flush(t.Context(), 1))
+	same(t, "what its issuer said", n.get("lic").Issued, &Issued{Source: "keysat", Trial: true})
+}
+
 func TestRequestsAddABoundedNumberOfKeys(t *testing.T) {
 	n, issued := newNode(t), &verify.License{ID: "lic", Source: "biscuit"}
 	for i := range 3 * maxSeenKeys {
-		n.NoteUse(must(n.View(t.Context(), nil, issued, []cache.Digest{cache.Sum(fmt.Sprint(i)), cache.Sum("root")})), epoch)
+		n.NoteUse(n.view(nil, issued, cache.Sum(fmt.Sprint(i)), cache.Sum("root")), epoch)
 		if i%7 == 0 {
 			check(t, n.Flush(t.Context(), 1))
 		}
