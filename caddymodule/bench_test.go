@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/url"
 	"runtime"
+	"runtime/metrics"
 	"slices"
 	"sync"
 	"testing"
@@ -22,7 +23,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/keygen"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 var benchIssuer = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
@@ -160,17 +163,20 @@ func pathRule(pattern, entitlement string) Requirement {
 	return Requirement{Match: caddyhttp.RawMatcherSets{{"path": fmt.Appendf(nil, "[%q]", pattern)}}, Entitlements: []string{entitlement}}
 }
 
+// limited returns h with a rule, a quota and a rate.
+func limited(b *testing.B, h *Handler) *Handler {
+	many := int64(1e12)
+	h.Require = []Requirement{pathRule("/api/*", "pro")}
+	h.Limits = Limits{Quota: []Quota{{&many, "month"}}, Rate: []Rate{{&many, caddy.Duration(time.Minute)}}}
+	return provisioned(b, h)
+}
+
 func BenchmarkLimits(b *testing.B) {
-	limited := func(b *testing.B) *Handler {
-		many := int64(1e12)
-		return provisioned(b, &Handler{
-			Require: []Requirement{pathRule("/api/*", "pro")},
-			Limits:  Limits{Quota: []Quota{{&many, "month"}}, Rate: []Rate{{&many, caddy.Duration(time.Minute)}}},
-		})
-	}
-	b.Run("licenses=1", func(b *testing.B) { serveAll(b, limited(b), runtime.GOMAXPROCS(0), benchKey(b, "pro")) })
+	b.Run("licenses=1", func(b *testing.B) {
+		serveAll(b, limited(b, &Handler{}), runtime.GOMAXPROCS(0), benchKey(b, "pro"))
+	})
 	b.Run("revoked=100000", func(b *testing.B) {
-		h := limited(b)
+		h := limited(b, &Handler{})
 		ids := make([]string, 100_000)
 		for i := range ids {
 			ids[i] = uuid.NewString()
@@ -180,24 +186,83 @@ func BenchmarkLimits(b *testing.B) {
 		}
 		serveAll(b, h, runtime.GOMAXPROCS(0), benchKey(b, "pro"))
 	})
-	var keys []string
+	var signed []string
 	b.Run("licenses=100000", func(b *testing.B) {
-		for len(keys) < 100_000 {
-			keys = append(keys, benchKey(b, "pro"))
+		for len(signed) < 100_000 {
+			signed = append(signed, benchKey(b, "pro"))
 		}
-		h := limited(b)
-		before := heapSize()
-		serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
-		benchCheck(b, entered(b, h).Meter().Flush(nil)) // so that no write is in flight
-		b.ReportMetric(float64(heapSize()-before)/float64(len(keys)), "B/license")
+		serveAndWeigh(b, limited(b, &Handler{}), signed)
+	})
+	b.Run("registry=100000", func(b *testing.B) {
+		h := limited(b, &Handler{Registry: []Registry{{Products: []string{"any"}}}})
+		serveAndWeigh(b, h, registryKeys(b, h, 100_000))
+	})
+	b.Run("keygen=10000", func(b *testing.B) {
+		kg := keygentest.NewServer(b)
+		source := benchKeygen(kg)
+		source.Token = kg.ProductToken(kg.Product)
+		keys := keygenKeys(b, kg, source.Token, 10_000)
+		source.MaxCalls = []CallLimit{{Calls: 100_000, Per: caddy.Duration(time.Second)}}
+		serveAndWeigh(b, limited(b, &Handler{Keygen: []Keygen{source}}), keys)
 	})
 }
 
-func heapSize() int64 {
-	var stats runtime.MemStats
+func registryKeys(b *testing.B, h *Handler, n int) (keys []string) {
+	service := customers.Service{Handle: entered(b, h), Gates: h.app.gates, Origin: "benchmark"}
+	license := customers.NewLicense{
+		Product: "demo", Terms: customers.Terms{Entitlements: customers.To([]string{"pro"}), ExpiresAt: customers.To("1d")},
+	}
+	for len(keys) < n {
+		batch := slices.Repeat([]customers.NewLicense{license}, min(n-len(keys), customers.MaxBatch))
+		made, err := service.CreateAll(b.Context(), customers.NewLicenses{Licenses: batch})
+		benchCheck(b, err)
+		for _, m := range made {
+			keys = append(keys, m.Key)
+		}
+	}
+	return keys
+}
+
+// keygenKeys also asks for each license's entitlements, since the server keeps its
+// last answer for each, which must not count as the gateway's memory.
+func keygenKeys(b *testing.B, kg *keygentest.Server, token string, n int) (keys []string) {
+	public, err := verify.ParsePublicKey([]byte(kg.PublicKey))
+	benchCheck(b, err)
+	client, err := keygen.NewClient(keygen.Config{URL: kg.URL, Account: kg.Account, PublicKeys: []verify.PublicKey{public}, Token: token, Transport: kg})
+	benchCheck(b, err)
+	for range n {
+		license := kg.Add(keygentest.License{Entitlements: []string{"pro"}})
+		_, err := client.Entitlements(b.Context(), license.ID, 1)
+		benchCheck(b, err)
+		keys = append(keys, license.Key)
+	}
+	return keys
+}
+
+func benchKeygen(kg *keygentest.Server) Keygen {
+	return Keygen{URL: kg.URL, Account: kg.Account, PublicKeys: []string{kg.PublicKey}, Products: []string{kg.Product}}
+}
+
+// serveAndWeigh is serveAll, and also reports what each license adds to the live
+// heap, to the part that the collector scans, and to the cache's own estimate.
+func serveAndWeigh(b *testing.B, h *Handler, keys []string) {
+	liveBefore, scannedBefore := heapSize()
+	serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
+	benchCheck(b, entered(b, h).Meter().Flush(nil)) // so that no write is in flight
+	live, scanned := heapSize()
+	runtime.KeepAlive(keys)
+	n := float64(len(keys))
+	b.ReportMetric((live-liveBefore)/n, "B/license")
+	b.ReportMetric((scanned-scannedBefore)/n, "scanned-B/license")
+	b.ReportMetric(float64(h.app.hub.Memory.Bytes())/n, "cached-B/license")
+}
+
+func heapSize() (live, scanned float64) {
 	runtime.GC()
-	runtime.ReadMemStats(&stats)
-	return int64(stats.HeapAlloc)
+	runtime.GC() // which empties the pools
+	samples := []metrics.Sample{{Name: "/gc/heap/live:bytes"}, {Name: "/gc/scan/heap:bytes"}}
+	metrics.Read(samples)
+	return float64(samples[0].Value.Uint64()), float64(samples[1].Value.Uint64())
 }
 
 func BenchmarkCachedKey(b *testing.B) {
@@ -216,17 +281,12 @@ func BenchmarkCachedKey(b *testing.B) {
 	}
 	b.Run("registry", func(b *testing.B) {
 		h := provisioned(b, &Handler{Registry: []Registry{{Products: []string{"any"}}}, Require: []Requirement{pathRule("/api/*", "pro")}})
-		service := customers.Service{Handle: entered(b, h), Gates: h.app.gates, Origin: "benchmark"}
-		made, err := service.Create(b.Context(), customers.NewLicense{
-			Product: "demo", Terms: customers.Terms{Entitlements: customers.To([]string{"pro"}), ExpiresAt: customers.To("1d")},
-		})
-		benchCheck(b, err)
-		serveAll(b, h, 1, made.Key)
+		serveAll(b, h, 1, registryKeys(b, h, 1)...)
 	})
 	b.Run("keygen", func(b *testing.B) {
 		kg := keygentest.NewServer(b)
 		h := provisioned(b, &Handler{
-			Keygen:  []Keygen{{URL: kg.URL, Account: kg.Account, PublicKeys: []string{kg.PublicKey}, Products: []string{kg.Product}}},
+			Keygen:  []Keygen{benchKeygen(kg)},
 			Require: []Requirement{pathRule("/api/*", "pro")},
 		})
 		serveAll(b, h, 1, kg.Add(keygentest.License{Entitlements: []string{"pro"}}).Key)
