@@ -61,7 +61,17 @@ func LicenseSize(lic *verify.License) int64 {
 	if lic == nil {
 		return 0
 	}
-	return 272 + int64(len(lic.Entitlements.String()))
+	size := 224 + len(lic.Entitlements.String())
+	if lic.Keygen != nil {
+		size += 80 + len(lic.Keygen.Owner)
+	}
+	if l := lic.Limits; l != nil {
+		size += 64 + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget)
+	}
+	if lic.MachineHash != nil {
+		size += len(lic.MachineHash)
+	}
+	return int64(size)
 }
 
 // Scope joins the settings that a cached result depends on into one

@@ -56,7 +56,7 @@ func (v *verified) Size() int64 {
 	if v.token == nil {
 		return 256
 	}
-	return 272 + v.token.Size() + issuer.LicenseSize(v.license)
+	return 336 + v.token.Size() + issuer.LicenseSize(v.license)
 }
 
 // Fit implements [issuer.Source].

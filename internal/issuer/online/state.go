@@ -40,7 +40,7 @@ type state struct {
 }
 
 func (st *state) Size() int64 {
-	return 336 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.probe.missing))
+	return 360 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.probe.missing))
 }
 
 func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }

@@ -158,7 +158,7 @@ type result struct {
 	genuine bool
 }
 
-func (r *result) Size() int64 { return 336 + issuer.LicenseSize(r.terms.License) }
+func (r *result) Size() int64 { return 360 + issuer.LicenseSize(r.terms.License) }
 
 var undecided = &result{}
 
