@@ -31,6 +31,8 @@ type contender struct {
 	redis *redistest.Server
 
 	samples []sample
+	// charged is the CPU of all loads so far.
+	charged time.Duration
 	// began and ended are readings from before the first round and after the last.
 	began, ended reading
 }
@@ -79,6 +81,7 @@ func (c *contender) load(length time.Duration) sample {
 		c.awaitQuiet()
 		result.charge(c.cpu() - after)
 	}
+	c.charged += result.cpu
 	return result
 }
 

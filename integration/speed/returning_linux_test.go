@@ -63,16 +63,13 @@ func (r *returning) report() {
 	whole.ended = <-r.settled
 	whole.samples = slices.Clone(c.samples)
 	requests := whole.ended.requests - c.began.requests
-	cpuEach := float64(whole.ended.cpu-c.began.cpu) / requests
-	var charged, answers float64
-	for _, s := range c.samples {
-		charged += float64(s.cpu)
-		answers += s.answers
-	}
+	late := whole.ended.uncharged - c.began.uncharged
+	whole.ended.uncharged -= late
 	for i, s := range c.samples {
-		whole.samples[i].charge(time.Duration(max(cpuEach-charged/answers, 0) * s.answers))
+		whole.samples[i].charge(time.Duration(float64(late) * s.answers / requests))
 	}
-	fmt.Printf("\n%.0f requests, after at least %.0f s of idleness, caused %.0f writes to the store during the rounds and %.0f later; a request that waits for one shares it with at most %d others\n",
-		requests, r.measured.Sub(r.visited).Seconds(), c.ended.writes-c.began.writes, whole.ended.writes-c.ended.writes, connections-1)
+	fmt.Printf("\nidle for at least %.0f s; %.0f requests, with those of a dropped last round, caused %.0f writes to the store during the rounds and %.0f later\n",
+		r.measured.Sub(r.visited).Seconds(), requests, c.ended.writes-c.began.writes, whole.ended.writes-c.ended.writes)
+	fmt.Printf("if each request waited for a write, there would be at least %d for each 1,000\n", 1000/connections)
 	printTable(r.b, returningRound, []*contender{r.base.stock, r.base.equal, c, &whole})
 }

@@ -81,13 +81,14 @@ func measure(length time.Duration, all []*contender, valid func() bool) {
 
 // A reading is a contender's running totals.
 type reading struct {
-	cpu time.Duration
+	// uncharged is the CPU that no load was charged.
+	uncharged time.Duration
 	// Only a gateway has these. writes counts batches.
 	requests, writes, misses float64
 }
 
 func (c *contender) read() reading {
-	r := reading{cpu: c.cpu()}
+	r := reading{uncharged: c.cpu() - c.charged}
 	if c.isGateway() {
 		metrics := c.caddy.ask("/metrics")
 		r.requests = total(metrics, "tollgate_decisions_total")
@@ -162,10 +163,7 @@ func (c *contender) counts() string {
 		return ""
 	}
 	thousands := (c.ended.requests - c.began.requests) / 1000
-	uncharged := c.ended.cpu - c.began.cpu
-	for _, s := range c.samples {
-		uncharged -= s.cpu
-	}
+	uncharged := c.ended.uncharged - c.began.uncharged
 	return fmt.Sprintf("%.2f store writes, %.0f cache misses, %.1f ms of CPU not charged",
 		(c.ended.writes-c.began.writes)/thousands, (c.ended.misses-c.began.misses)/thousands, uncharged.Seconds()*1e3/thousands)
 }
