@@ -12,7 +12,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// rowsPerCall keeps a call, during which Redis serves nobody else, under a millisecond.
+// rowsPerCall keeps a call, during which Redis serves nobody else, to about a millisecond.
 const rowsPerCall = 100
 
 // swapRowsSource replaces each row that is as expected. ARGV has the number of rows, and

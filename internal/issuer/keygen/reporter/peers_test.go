@@ -69,9 +69,9 @@ func (f *fleet) leave(stop func()) {
 }
 
 // expect lets some intervals pass, and checks Keygen's count and the scans meanwhile.
-func (f *fleet) expect(intervals time.Duration, uses int, scans int32) {
+func (f *fleet) expect(intervals, uses int, scans int32) {
 	f.t.Helper()
-	time.Sleep(intervals*interval + time.Millisecond)
+	time.Sleep(time.Duration(intervals)*interval + time.Millisecond)
 	if gotUses, gotScans := f.kg.Uses(f.lic.Key), f.scans.Swap(0); gotUses != uses || gotScans != scans {
 		f.t.Errorf("got %d uses after %d scans, want %d after %d", gotUses, gotScans, uses, scans)
 	}
@@ -122,7 +122,7 @@ func TestNothingIsFlushedWithNothingToReport(t *testing.T) {
 		f.join()
 		f.expect(20, 17, 1)
 		f.meterCalls.Store(0)
-		f.expect(rescanEvery/interval, 17, 1)
+		f.expect(int(rescanEvery/interval), 17, 1)
 		if calls := f.meterCalls.Load(); calls != 0 {
 			t.Errorf("got %d calls to the meter", calls)
 		}
