@@ -21,6 +21,8 @@ type caddy struct {
 	*server
 	admin    string
 	licensed bool
+	// empty is its live memory at the first start.
+	empty float64
 }
 
 // startCaddy puts handlers in front of a reverse_proxy to upstream.
@@ -34,6 +36,7 @@ func startCaddy(b *testing.B, upstream *server, global, handlers string, env ...
 			b.Fatalf("Caddy listens, but has not started:\n%s", c.log())
 		}
 	}
+	c.empty = c.liveMemory()
 	return c
 }
 

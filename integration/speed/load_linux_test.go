@@ -122,12 +122,11 @@ func (c *contender) warm() {
 
 // fill sends more keys than memory holds, and prints the most memory that this took.
 func (c *contender) fill() {
-	empty := c.caddy.liveMemory()
 	var live, resident float64
 	for c.keys.sent < c.keys.count {
 		c.load(10 * time.Second)
 		live = max(live, c.caddy.liveMemory())
 		resident = max(resident, c.caddy.resident())
 	}
-	fmt.Printf("\n%d licenses: live memory %.0f MiB at the start, and at most %.0f MiB since; resident: at most %.0f MiB\n", c.keys.count, empty, live, resident)
+	fmt.Printf("\n%d licenses: live memory %.0f MiB at the start, and at most %.0f MiB since; resident: at most %.0f MiB\n", c.keys.count, c.caddy.empty, live, resident)
 }

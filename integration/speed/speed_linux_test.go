@@ -68,9 +68,8 @@ func compareActive(b *testing.B, onRedis bool) {
 
 // warmAndWeigh is warm, and prints the memory that each license then takes.
 func (c *contender) warmAndWeigh() {
-	empty := c.caddy.liveMemory()
 	c.warm()
-	full := c.caddy.liveMemory()
+	empty, full := c.caddy.empty, c.caddy.liveMemory()
 	fmt.Printf("\n%s: live memory went from %.0f to %.0f MiB, %.0f bytes for each license\n", c.name, empty, full, (full-empty)*mebibyte/float64(c.keys.count))
 }
 
