@@ -15,6 +15,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
@@ -106,6 +107,7 @@ func aboutToRun() bool {
 // Start implements [caddy.App].
 func (a *App) Start() (err error) {
 	a.checkPlacement(a.ctx)
+	gate.Link(a.gates)
 	if a.change, err = a.hub.Prepare(&a.settings); err != nil {
 		return err
 	}

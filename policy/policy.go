@@ -66,6 +66,13 @@ type evaluation struct {
 // Plans returns the plans in the order in which they are tried. They must not be changed.
 func (p *Policy) Plans() []Plan { return p.config.Plans }
 
+// SameLimits reports whether other gives every license the limits that p does.
+func (p *Policy) SameLimits(other *Policy) bool {
+	return slices.Equal(p.config.Limits, other.config.Limits) && slices.EqualFunc(p.config.Plans, other.config.Plans, func(a, b Plan) bool {
+		return a.Entitlement == b.Entitlement && slices.Equal(a.Limits, b.Limits)
+	})
+}
+
 // New returns the policy for config, which must not be changed afterwards.
 func New(config Config) *Policy {
 	p := &Policy{config: config}

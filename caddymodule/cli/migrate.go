@@ -13,6 +13,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/store/migrate"
@@ -151,7 +152,7 @@ func migrateStopped(ctx context.Context, dir string, to redis.Config, sealer *st
 	} else if err != nil {
 		return migrate.Report{}, err
 	}
-	report, err := migrate.Job{From: db, Sealer: sealer}.RunAt(ctx, to)
+	report, err := state.MigrateStopped(ctx, dir, db, to, sealer)
 	return report, errors.Join(err, db.Close())
 }
 

@@ -112,5 +112,8 @@ func (c *Charge) setRequest() {
 func (d *Decision) key() ledger.Key { return ledger.Key{License: d.License.ID, Meter: d.gate.Meter} }
 
 func (d *Decision) request(limits policy.Limits, cost int64) meter.Request {
-	return meter.Request{Key: d.key(), IssuedAt: d.License.IssuedAt, CycleDay: d.view.CycleDay(), Limits: limits, Cost: cost}
+	return meter.Request{
+		Key: d.key(), IssuedAt: d.License.IssuedAt, CycleDay: d.view.CycleDay(),
+		Limits: limits, Cost: cost, OtherQuotas: d.otherQuotas(),
+	}
 }

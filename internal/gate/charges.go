@@ -120,6 +120,9 @@ func (cs *Charges) reserve(ctx context.Context, d *Decision, r *reservation) (*m
 	if err == nil {
 		return nil, nil
 	}
+	if errors.Is(err, meter.ErrHeldElsewhere) {
+		return nil, denial.Unavailable(err.Error(), err)
+	}
 	over, ok := errors.AsType[*meter.Exceeded](err)
 	if !ok {
 		return nil, denial.Unavailable("the request cannot be counted at the moment", err)

@@ -49,6 +49,8 @@ type Gate struct {
 	Reporters []issuer.Reporter
 	// Meter names the counters.
 	Meter string
+	// Siblings are the policies of the other blocks on the meter; see [Link].
+	Siblings []*policy.Policy
 	// WarnAt has the percents of a quota at which an event is raised.
 	WarnAt meter.Thresholds
 	// Vault is set if the block or one of its plans has a sponsor or a budget.

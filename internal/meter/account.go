@@ -1,27 +1,31 @@
 package meter
 
 import (
-	"hash/maphash"
 	"maps"
 	"slices"
 	"sync"
 
+	"github.com/cespare/xxhash/v2"
+
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
-	"github.com/tollgate-gateway/tollgate/policy"
+	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
 )
 
-// An account is a row in memory. There is one for each active license, so its
-// size counts.
+// An account is a row in memory. It is on the heap while it has requests in flight or
+// usage to store. Each change also goes to its cell in the table, which is all that is
+// left of it in between.
 type account struct {
 	localView
-	key   ledger.Key
+	key ledger.Key
+	// name is the key as text.
+	name  string
 	shard *shard
-	// next has the same hash: it is, as a rule, the license on another meter.
-	next  *account
 	epoch uint64
 	hint  []byte
 	// reading is the latest that the row has been given.
 	reading ledger.Reading
+	// cycleDay, unless it is 0, is to be the row's anchor.
+	cycleDay int
 
 	// waiters are served in order: while there are any, no request with limits passes them.
 	waiters  []*waiter
@@ -40,11 +44,17 @@ type account struct {
 	// rowDirty: some usage is not yet in the stored row. journalDirty: it is not in the
 	// journal either.
 	rowDirty, journalDirty bool
-	tracked, writing       bool
-	// scarce is set when so little is left that other nodes may soon need it.
-	scarce bool
+	writing                bool
+	// polling is set while a timer is to write the row again, for a request that waits for a recall.
+	polling bool
+	// noSpare is set if the stored holder may have [ledger.NoSpare].
+	noSpare bool
 
-	// inline backs the slices of a typical account, which avoids cache misses.
+	cell cellState
+	// savedRequest is lastRequest as the cell has it.
+	savedRequest int64
+
+	// inline backs the slices of a typical account, which saves allocations.
 	inline struct {
 		leases  [1]lease
 		windows [1]ledger.Window
@@ -52,112 +62,119 @@ type account struct {
 	}
 }
 
-// flushSoon has a's row written within [flushEvery]. The caller holds its shard.
-func (a *account) flushSoon() {
-	a.flushDue = true
-	a.track()
-}
+// accountSize is about what an account on the heap takes, in bytes.
+const accountSize = 900
 
-func (a *account) track() {
-	if !a.tracked {
-		a.tracked = true
-		a.shard.tracked = append(a.shard.tracked, a)
-	}
+func (s *shard) newAccount(name string) *account {
+	a := &account{key: ledger.ParseKey(name), name: name, shard: s}
+	a.inline.windows[0].Buckets = a.inline.buckets[:0]
+	a.leases, a.hits = a.inline.leases[:0], a.inline.windows[:0]
+	return a
 }
 
 // releaseSpare has the next write return the spare units, and lease no more.
 func (a *account) releaseSpare() {
 	a.increment, a.demand.cost = 0, 0
-	a.flushSoon()
+	a.flushDue = true
 }
 
 func (a *account) hasSpare() bool {
 	return slices.ContainsFunc(a.leases, func(l lease) bool { return l.spare() > 0 })
 }
 
-const shardCount = 256
+// isIdle reports whether nothing refers to a, and no write is due.
+func (a *account) isIdle() bool {
+	return a.inFlight == 0 && len(a.waiters) == 0 && !a.flushDue && !a.urgent && !a.writing && !a.journalDirty
+}
 
 // A shard's lock guards all of its accounts.
 type shard struct {
 	sync.Mutex
-	// accounts is keyed by the hash of the license id, which makes the map a third of the
-	// size that one with whole keys has.
-	accounts    map[uint64]*account
-	tracked     []*account
-	count, peak int
-	_           [8]byte // fills a cache line
+	// live has the accounts that are on the heap.
+	live map[ledger.Key]*account
+	peak int
+	// cells is nil for a meter with no table.
+	cells *mapped.Shard
+	// count is the number of accounts, live or not.
+	count int
+	buf   []byte
 }
 
-// lock locks the shard for key, and returns it with key's account, or nil.
-func (m *Meter) lock(key ledger.Key) (s *shard, a *account, hash uint64) {
-	hash = maphash.String(m.seed, key.License)
-	s = &m.shards[hash%shardCount]
-	s.Lock()
-	for a = s.accounts[hash]; a != nil && a.key != key; {
-		a = a.next
+// shardOf gives all meters of a license one shard. It is part of the table's format.
+func (m *Meter) shardOf(license string) *shard {
+	return &m.shards[xxhash.Sum64String(license)%mapped.Shards]
+}
+
+// find returns key's account, or nil if it has none. The caller holds the shard.
+func (s *shard) find(key ledger.Key) (*account, error) {
+	if a := s.live[key]; a != nil || s.cells == nil {
+		return a, nil
 	}
-	return s, a, hash
-}
-
-// account returns the account for r, with its shard locked.
-func (m *Meter) account(r *Request) *account {
-	s, a, hash := m.lock(r.Key)
+	a, err := s.load(key.String())
 	if a != nil {
-		return a
+		s.addLive(a)
 	}
-	a = &account{key: r.Key, shard: s, next: s.accounts[hash], epoch: m.epochs.Add(1)}
-	a.anchor, a.leases = r.IssuedAt.UTC().Day(), a.inline.leases[:0]
-	if i := slices.IndexFunc(r.Limits, func(l policy.Limit) bool { return l.Kind == policy.Rate }); i >= 0 {
-		a.hits = append(a.inline.windows[:0], ledger.Window{Span: r.Limits[i].Window, Buckets: a.inline.buckets[:0]})
+	return a, err
+}
+
+func (s *shard) addLive(a *account) {
+	if s.live == nil {
+		s.live = map[ledger.Key]*account{}
 	}
-	if s.accounts == nil {
-		s.accounts = map[uint64]*account{}
+	s.live[a.key] = a
+	s.peak = max(s.peak, len(s.live))
+}
+
+// with calls change with key's account, if it has one, and holds its shard meanwhile.
+func (m *Meter) with(key ledger.Key, change func(*account)) {
+	s := m.shardOf(key.License)
+	s.Lock()
+	defer s.Unlock()
+	if a, _ := s.find(key); a != nil { // the table reports its own damage
+		change(a)
 	}
-	s.accounts[hash] = a
+}
+
+// create starts the account for r. The caller holds its shard.
+func (m *Meter) create(s *shard, r *Request) *account {
+	a := s.newAccount(r.Key.String())
+	a.epoch = m.epochs.Add(1)
+	a.anchor = r.IssuedAt.UTC().Day()
+	s.addLive(a)
 	s.count++
-	s.peak = max(s.peak, s.count)
 	return a
+}
+
+// evict forgets an account whose row has all of it. The caller holds the shard.
+func (s *shard) evict(a *account) {
+	delete(s.live, a.key)
+	s.count--
+	if a.cell != noCell {
+		s.cells.Delete(a.name)
+	}
+}
+
+// shrink is needed because a map never gives memory back.
+func (s *shard) shrink() {
+	if s.peak > 64 && len(s.live) < s.peak/8 {
+		s.live, s.peak = maps.Collect(maps.All(s.live)), len(s.live)
+	}
+}
+
+// bytes returns the memory that the shard's accounts take. The caller holds it.
+func (s *shard) bytes() int64 {
+	size := int64(len(s.live)) * accountSize
+	if s.cells != nil {
+		size += s.cells.Bytes()
+	}
+	return size
 }
 
 // lockedShards yields each shard, and holds it meanwhile.
 func (m *Meter) lockedShards(yield func(*shard) bool) {
-	for i, more := 0, true; more && i < shardCount; i++ {
+	for i, more := 0, true; more && i < len(m.shards); i++ {
 		m.shards[i].Lock()
 		more = yield(&m.shards[i])
 		m.shards[i].Unlock()
-	}
-}
-
-// all yields the shard's accounts. The caller holds it.
-func (s *shard) all(yield func(*account) bool) {
-	for _, a := range s.accounts {
-		for ; a != nil; a = a.next {
-			if !yield(a) {
-				return
-			}
-		}
-	}
-}
-
-// drop removes the accounts for which evict is true. The caller holds the shard.
-func (s *shard) drop(evict func(*account) bool) {
-	for hash, first := range s.accounts {
-		before := s.count
-		for link := &first; *link != nil; {
-			if a := *link; evict(a) {
-				*link = a.next
-				s.count--
-			} else {
-				link = &a.next
-			}
-		}
-		if first == nil {
-			delete(s.accounts, hash)
-		} else if s.count != before {
-			s.accounts[hash] = first
-		}
-	}
-	if s.count < s.peak/4 || s.count == 0 { // a map never shrinks
-		s.accounts, s.tracked, s.peak = maps.Collect(maps.All(s.accounts)), slices.Clone(s.tracked), s.count
 	}
 }

@@ -7,7 +7,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-func TestACrashAfterADrainCostsNothing(t *testing.T) {
+func TestAPowerCutAfterADrainCostsNothing(t *testing.T) {
 	for _, shared := range []bool{false, true} {
 		story(t, shared, someday, func(t *testing.T, w *world) {
 			limits, node := quota(10_000, policy.Month), w.start()
@@ -15,8 +15,8 @@ func TestACrashAfterADrainCostsNothing(t *testing.T) {
 			expect(t, "draining", node.Drain(), nil)
 			expect(t, "served meanwhile", node.use(limits, 5), 5)
 			synctest.Wait()
-			expect(t, "unsaved", len(node.Unsaved(nil)), 0)
-			node.crash()
+			expect(t, "unsaved", len(node.Unsaved()), 0)
+			node.cutPower()
 			expect(t, "left", w.start().use(limits, 10_000), 10_000-35)
 		})
 	}
@@ -30,9 +30,9 @@ func TestUnsavedIsWhatNoStoreHasTaken(t *testing.T) {
 		node.fault.Store(int32(refusing))
 		node.use(nil, 8)
 		expect(t, "draining", node.Drain(), errBroken)
-		expect(t, "unsaved", node.Unsaved(nil)[testKey], 8)
+		expect(t, "unsaved", node.Unsaved()[testKey], 8)
 		node.fault.Store(int32(healthy))
 		expect(t, "draining again", node.Drain(), nil)
-		expect(t, "unsaved at last", len(node.Unsaved(nil)), 0)
+		expect(t, "unsaved at last", len(node.Unsaved()), 0)
 	})
 }

@@ -11,23 +11,16 @@ import (
 )
 
 const (
-	// flushEvery bounds the usage that a crash leaves unrecorded.
+	// flushEvery bounds the usage that a power cut leaves unrecorded.
 	flushEvery = 500 * time.Millisecond
 	// batchSize bounds how long a waiting request stands behind routine writes.
 	batchSize = 1000
-	// scarceIdleTTL is how long a node of a fleet keeps scarce units without using them.
-	scarceIdleTTL = time.Second
-	// idleTTL is how long an unused license stays in memory, and crowdedTTL is the same in a
-	// shard that is over capacity.
-	idleTTL    = 2 * time.Minute
-	crowdedTTL = 2 * time.Second
-	// sweepRounds is the number of flushes over which all accounts are looked at.
-	sweepRounds = 8
 )
 
-func (m *Meter) run(ctx context.Context) {
+func (m *Meter) loop(ctx context.Context) {
 	tick := time.NewTicker(flushEvery)
 	defer tick.Stop()
+	_ = m.writeAll(m.due()) // what the last run has left; Health gets the error
 	for round := 0; ; {
 		select {
 		case <-ctx.Done():
@@ -35,28 +28,42 @@ func (m *Meter) run(ctx context.Context) {
 		case <-m.wake:
 			m.writeUrgent()
 		case <-tick.C:
-			for i := round % sweepRounds; i < shardCount; i += sweepRounds {
-				m.sweep(&m.shards[i])
-			}
+			m.sweep(round)
 			round++
-			_ = m.writeJournal(false) // Health gets both errors
+			_ = m.writeJournal() // Health gets both errors
 			_ = m.writeAll(m.due())
 		}
 	}
 }
 
-func (m *Meter) writeUrgent() {
+// flushNow queues a for an immediate write. The caller holds its shard.
+func (m *Meter) flushNow(a *account) {
+	if a.urgent {
+		return
+	}
+	a.urgent = true
 	m.urgentMu.Lock()
-	accounts := m.urgent
-	m.urgent = nil
+	m.urgent = append(m.urgent, a.key)
 	m.urgentMu.Unlock()
-	_ = m.write(accounts) // Health and the waiters get the error
+	select {
+	case m.wake <- struct{}{}:
+	default:
+	}
 }
 
-func (m *Meter) writeAll(accounts []*account) (err error) {
-	// Neighbors share pages in the embedded store.
-	slices.SortFunc(accounts, func(a, b *account) int { return cmp.Compare(a.key.License, b.key.License) })
-	for batch := range slices.Chunk(accounts, batchSize) {
+func (m *Meter) writeUrgent() {
+	m.urgentMu.Lock()
+	keys := m.urgent
+	m.urgent = nil
+	m.urgentMu.Unlock()
+	_ = m.write(keys) // Health and the waiters get the error
+}
+
+func (m *Meter) writeAll(keys []ledger.Key) (err error) {
+	if m.config.Fleet == nil { // neighbors share pages in the embedded store
+		slices.SortFunc(keys, func(a, b ledger.Key) int { return cmp.Compare(a.License, b.License) })
+	}
+	for batch := range slices.Chunk(keys, batchSize) {
 		m.writeUrgent()
 		err = worseError(err, m.write(batch))
 	}
@@ -64,82 +71,72 @@ func (m *Meter) writeAll(accounts []*account) (err error) {
 }
 
 // Flush puts all usage so far in the rows that wanted selects, or in all if it is
-// nil. A damaged row is no error here, since its reader will find it so.
+// nil. It must not keep its key. A damaged row is no error here, since its reader will find it so.
 func (m *Meter) Flush(wanted func(ledger.Key) bool) error {
-	err := m.writeAll(m.filter(func(a *account) bool { return (a.flushDue || a.rowDirty) && (wanted == nil || wanted(a.key)) }))
-	if errors.Is(err, ledger.ErrDamaged) {
-		return nil
+	keys, err := m.keys(func(key ledger.Key, s summary) bool {
+		return s.has(unsettled|rowDirty) && (wanted == nil || wanted(key))
+	})
+	return cmp.Or(m.flush(keys), err)
+}
+
+// FlushLicenses is [Meter.Flush] for some licenses, and reads only the shards that have them.
+func (m *Meter) FlushLicenses(licenses []string) (err error) {
+	wanted, shards := map[string]bool{}, map[*shard]bool{}
+	for _, id := range licenses {
+		wanted[id] = true
+		shards[m.shardOf(id)] = true
 	}
-	return err
-}
-
-// ReleaseLeases stores all usage so far and releases the spare units, so that nothing is
-// lost if the process then ends.
-func (m *Meter) ReleaseLeases() error {
-	err := m.writeAll(m.filter(func(a *account) bool {
-		if a.hasSpare() {
-			a.releaseSpare()
-		}
-		return a.flushDue || a.rowDirty
-	}))
-	return worseError(err, m.writeJournal(true))
-}
-
-// filter returns the accounts that match. Their shard is held during the call.
-func (m *Meter) filter(match func(*account) bool) (accounts []*account) {
-	m.writeMu.Lock() // a write in flight may leave more to store
-	defer m.writeMu.Unlock()
-	for s := range m.lockedShards {
-		for a := range s.all {
-			if match(a) {
-				accounts = append(accounts, a)
-			}
-		}
+	var keys []ledger.Key
+	for s := range shards {
+		var shardErr error
+		s.Lock()
+		keys, shardErr = m.appendKeys(keys, s, func(key ledger.Key, s summary) bool { return s.has(unsettled|rowDirty) && wanted[key.License] })
+		s.Unlock()
+		err = cmp.Or(err, shardErr)
 	}
-	return accounts
+	return cmp.Or(m.flush(keys), err)
 }
 
-// due returns the accounts that need a write now.
-func (m *Meter) due() (accounts []*account) {
+func (m *Meter) flush(keys []ledger.Key) error {
+	if err := m.writeAll(keys); !errors.Is(err, ledger.ErrDamaged) {
+		return err
+	}
+	return nil
+}
+
+// Sync stores all usage so far, in the rows or the journal, and releases the spare units
+// but for those that stand.
+func (m *Meter) Sync() error {
+	keys, err := m.keys(func(_ ledger.Key, s summary) bool { return s.has(unsettled) || s.holdsOnlyForNow() })
+	for batch := range slices.Chunk(keys, 16*batchSize) { // which bounds the accounts on the heap
+		for _, key := range batch {
+			m.with(key, func(a *account) {
+				if m.summaryOf(a).holdsOnlyForNow() {
+					a.releaseSpare()
+				}
+			})
+		}
+		err = worseError(err, m.writeAll(batch))
+	}
+	return worseError(err, m.writeJournal())
+}
+
+// due returns the accounts that need a write now, and takes the idle ones off the heap.
+func (m *Meter) due() (keys []ledger.Key) {
 	now := m.config.Now().UnixMicro()
 	for s := range m.lockedShards {
-		s.tracked = slices.DeleteFunc(s.tracked, func(a *account) bool {
-			shared := m.config.Fleet != nil
-			scarce := shared && a.scarce && a.hasSpare()
-			busy := shared && a.slots > 0
-			switch {
-			case scarce && now-a.lastRequest >= scarceIdleTTL.Microseconds():
-				a.releaseSpare()
-			case busy && now-a.syncedAt >= ledger.SlotTTL.Microseconds()/4:
-				a.flushDue = true
+		for key, a := range s.live {
+			silence := time.Duration(now-a.syncedAt) * time.Microsecond
+			if m.config.Fleet != nil && (a.slots > 0 && silence >= ledger.SlotTTL/4 || a.inFlight > 0 && a.syncedAt != 0 && silence >= lostAfter/4) {
+				a.flushDue = true // or a long request would look like a dead node's
 			}
 			if a.flushDue {
-				accounts = append(accounts, a)
+				keys = append(keys, key)
+			} else if a.isIdle() {
+				m.park(a)
 			}
-			a.tracked = a.flushDue || a.journalDirty || a.writing || scarce || busy
-			return !a.tracked
-		})
-	}
-	return accounts
-}
-
-// sweep evicts idle accounts, once all of their usage is stored.
-func (m *Meter) sweep(s *shard) {
-	now := m.config.Now().UnixMicro()
-	s.Lock()
-	defer s.Unlock()
-	ttl := idleTTL
-	if int64(s.count) > m.shardCapacity.Load() {
-		ttl = crowdedTTL
-	}
-	s.drop(func(a *account) bool {
-		switch {
-		case max(now-a.lastRequest, a.lastRequest-now) < ttl.Microseconds(), a.inFlight > 0, len(a.waiters) > 0, a.flushDue, a.urgent, a.writing:
-		case a.hasSpare(), a.rowDirty:
-			a.releaseSpare()
-		default:
-			return true
 		}
-		return false
-	})
+		s.shrink()
+	}
+	return keys
 }

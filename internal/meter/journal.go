@@ -8,35 +8,35 @@ import (
 // it is compacted. It bounds the journal's size, and the time to read it.
 const journalSlack = 4
 
-// saveProgress has a's usage stored within [flushEvery]: in the journal if the row holds
-// the lease that it was used under. The caller holds its shard.
+// saveProgress has a's usage in its cell at once, and on the disk within [flushEvery]: in
+// the journal if the row holds the lease that it was used under. The caller holds its shard.
 func (m *Meter) saveProgress(a *account) {
+	if m.config.Run == nil || m.draining.Load() || a.syncedAt == 0 || len(a.leases) > 1 {
+		a.flushDue = true
+	} else {
+		a.rowDirty = true
+		a.journalDirty = true
+	}
+	if m.save(a) != nil { // after a crash the journal is not read
+		a.flushDue = true
+	}
 	if m.draining.Load() {
-		a.flushSoon()
 		m.flushNow(a)
-		return
 	}
-	if m.config.Journal == nil || a.syncedAt == 0 || len(a.leases) > 1 {
-		a.flushSoon()
-		return
-	}
-	a.rowDirty = true
-	a.journalDirty = true
-	a.track()
 }
 
-// writeJournal stores the progress since its last call. Now and then, and after
-// a failure, it compacts the journal to all that the rows lack.
-func (m *Meter) writeJournal(compact bool) error {
-	if m.config.Journal == nil {
+// writeJournal stores the progress since its last call. Now and then, and when it
+// is stale, it compacts the journal to all that the rows lack.
+func (m *Meter) writeJournal() error {
+	if m.config.Run == nil {
 		return nil
 	}
 	m.writeMu.Lock() // so that no row is half written
 	defer m.writeMu.Unlock()
-	compact = compact && m.journaled > 0 || m.journalFailed || m.journaled > journalSlack*m.Active()+batchSize
+	compact := m.journalStale || m.journaled > journalSlack*m.Active()+batchSize
 	var pages ledger.Pages
 	var entry ledger.Progress
-	entries := 0
+	entries, whole := 0, compact
 	add := func(a *account) {
 		a.journalDirty = false
 		entry.Key, entry.Holder = a.key, a.holder(m.node, a.epoch, a.syncedAt, entry.Holder.Leases[:0])
@@ -45,13 +45,10 @@ func (m *Meter) writeJournal(compact bool) error {
 	}
 	for s := range m.lockedShards {
 		if compact {
-			for a := range s.all {
-				if a.rowDirty {
-					add(a)
-				}
-			}
+			whole = s.eachDirty(add) == nil && whole // or else the journal has the only copy of some
+			continue
 		}
-		for _, a := range s.tracked {
+		for _, a := range s.live {
 			if a.journalDirty {
 				add(a)
 			}
@@ -63,9 +60,9 @@ func (m *Meter) writeJournal(compact bool) error {
 	if compact {
 		m.journaled = 0
 	}
-	err := m.config.Journal.Append(pages.Finish(), compact)
+	err := m.config.Run.local.Append(pages.Finish(), whole)
 	m.journaled += entries
-	m.journalFailed = err != nil
+	m.journalStale = err != nil
 	m.reportHealth(err)
 	return err
 }

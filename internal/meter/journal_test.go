@@ -22,16 +22,13 @@ func TestSteadyUseGoesToAJournalOfBoundedSize(t *testing.T) {
 		if w.writes > rounds/(minIncrement/2)+1 || len(w.pages) > batchSize+2*journalSlack {
 			t.Errorf("%d requests took %d writes of the row, and left %d pages", rounds, w.writes, len(w.pages))
 		}
-		n.crash()
+		n.cutPower()
 		n = w.start()
 		if used := w.row().Used[policy.Month]; used != rounds {
-			t.Errorf("after a crash, %d of %d are recorded", used, rounds)
+			t.Errorf("after a power cut, %d of %d are recorded", used, rounds)
 		}
 		if passed := n.use(rate(rounds+5, time.Hour), 10); passed != 5 {
-			t.Errorf("after a crash, a rate with 5 left admits %d", passed)
-		}
-		if err := n.Close(); err != nil || len(w.pages) > 0 {
-			t.Errorf("a clean stop gives %v, and leaves %d pages", err, len(w.pages))
+			t.Errorf("after a power cut, a rate with 5 left admits %d", passed)
 		}
 	})
 }

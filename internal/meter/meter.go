@@ -3,19 +3,21 @@
 //
 // A node leases a small increment of each quota from the store, and spends it in memory. A
 // request waits for the store only when memory cannot decide, and all that wait share
-// one write. Package ledger has the stored rows, and explains why no crash lets a quota
-// be exceeded. Package usage turns them into reports.
+// one write. That memory is a mapped file, so a process that is killed loses nothing.
+//
+// Package ledger has the stored rows, and explains why not even a power cut lets a quota be
+// exceeded. Package usage turns them into reports. Package mapped has the file.
 package meter
 
 import (
 	"context"
-	"hash/maphash"
-	"math/rand/v2"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
 )
 
 // Config configures a [Meter].
@@ -23,14 +25,20 @@ type Config struct {
 	Store ledger.Store
 	// Fleet is nil if this process is the store's only user.
 	Fleet Fleet
-	// Journal, if set, is a write-ahead log for usage under a stored lease, so that a row is
-	// written only when its lease changes. It is not for a fleet.
-	Journal ledger.Journal
+	// Run, if set, lets leases stand while they are idle, and has their usage go to a journal,
+	// so that a row is written only when its lease changes. It is not for a fleet.
+	Run *Run
+	// Tables, if set, has the counters in the table named TableName. The next meter on that table
+	// goes on where this one has stopped.
+	Tables    *mapped.Dir
+	TableName string
 	// Reclaims says that the caller recovers a crashed run's leases with [Reclaim]. A single
 	// node then needs no small increments.
 	Reclaims bool
 	// Health is called with the result of each write.
 	Health func(error)
+	// Warn is told what a start could not recover or protect. It is needed with Run or Tables.
+	Warn func(error)
 	// Now defaults to [time.Now].
 	Now func() time.Time
 }
@@ -52,25 +60,26 @@ const diskTimeout = 10 * time.Second
 
 // A Meter is safe for concurrent use. Close it when done.
 type Meter struct {
-	config  Config
-	node    uint64
-	started time.Time
-	epochs  atomic.Uint64
-	seed    maphash.Seed
-	shards  [shardCount]shard
-	// shardCapacity is how many accounts a shard holds before idle ones are evicted early.
+	config Config
+	node   uint64
+	epochs atomic.Uint64
+	// table is nil if the counters are only on the heap.
+	table  *mapped.Table
+	shards [mapped.Shards]shard
+	// shardCapacity is how many bytes a shard holds before idle accounts are evicted early.
 	shardCapacity atomic.Int64
 	// draining is set once the process may be killed at any moment.
 	draining atomic.Bool
 
 	urgentMu sync.Mutex
-	urgent   []*account
+	urgent   []ledger.Key
 	wake     chan struct{}
 
 	writeMu sync.Mutex // held for each write
-	// journaled counts the journal's entries. writeMu guards it and journalFailed.
-	journaled     int
-	journalFailed bool
+	// journaled counts the journal's entries, and journalStale says that it may lack some.
+	// writeMu guards both.
+	journaled    int
+	journalStale bool
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -81,34 +90,66 @@ func New(config Config) *Meter {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	m := &Meter{config: config, node: rand.Uint64() >> 8, started: config.Now(), seed: maphash.MakeSeed(), wake: make(chan struct{}, 1)}
-	m.SetCapacity(1 << 17)
+	m := &Meter{config: config, wake: make(chan struct{}, 1)}
+	m.SetCapacity(64 << 20)
+	m.recover()
 	ctx, stop := context.WithCancel(context.Background())
 	m.stop = stop
-	m.running.Go(func() { m.run(ctx) })
+	m.running.Go(func() { m.loop(ctx) })
 	return m
 }
 
-// SetCapacity sets how many licenses stay in memory before idle ones are evicted early.
-func (m *Meter) SetCapacity(licenses int64) { m.shardCapacity.Store(licenses/shardCount + 1) }
+// SetCapacity sets how many bytes the counters take before idle ones are evicted early.
+func (m *Meter) SetCapacity(bytes int64) { m.shardCapacity.Store(bytes / mapped.Shards) }
 
-// Close stops the background work, and releases all leases.
+// Close stops the background work, and drains the meter. A fleet's table has then done its job.
 func (m *Meter) Close() error {
 	m.stop()
 	m.running.Wait()
-	return m.ReleaseLeases()
-}
-
-// ExpiredBefore returns the time before which a holder that was last seen is dead: an
-// earlier run, or in a fleet a node that has long been silent.
-func (m *Meter) ExpiredBefore() time.Time {
-	if m.config.Fleet != nil {
-		return m.config.Now().Add(-holderTTL)
+	err := m.Drain()
+	if err == nil && m.config.Fleet != nil && !m.Busy() {
+		err = m.RemoveTable()
 	}
-	return m.started
+	return err
 }
 
-// Active returns the number of licenses in memory.
+// RemoveTable is for a meter that has been closed with no error. The next is then a new node.
+func (m *Meter) RemoveTable() error {
+	if m.table == nil {
+		return nil
+	}
+	for s := range m.lockedShards {
+		s.cells, s.live, s.count = nil, nil, 0
+	}
+	return m.config.Tables.Remove(m.table)
+}
+
+// RenameTable replaces [Config.TableName].
+func (m *Meter) RenameTable(name string) {
+	if m.table != nil {
+		m.config.Tables.Rename(m.table, name)
+	}
+}
+
+// lostAfter is how long a node of a fleet may leave its spare units unused before they count
+// as lost. A live one would have released them.
+const lostAfter = idleTTL + time.Minute
+
+// Expiry tells the dead holders: those of other runs, or in a fleet those that have long been silent.
+func (m *Meter) Expiry() ledger.Expiry { return m.expiry(m.config.Now(), lostAfter) }
+
+func (m *Meter) expiry(now time.Time, silence time.Duration) ledger.Expiry {
+	if m.config.Fleet != nil {
+		return ledger.Expiry{Before: now.Add(-silence).UnixMicro()}
+	}
+	e := ledger.Expiry{Before: math.MaxInt64, Live: m.node}
+	if m.config.Run != nil {
+		e.Cut = m.config.Run.record.Cut
+	}
+	return e
+}
+
+// Active returns the number of rows whose counters are in memory.
 func (m *Meter) Active() (n int) {
 	for s := range m.lockedShards {
 		n += s.count
@@ -116,54 +157,47 @@ func (m *Meter) Active() (n int) {
 	return n
 }
 
-// Busy reports whether a request has yet to commit, or holds a slot.
-func (m *Meter) Busy() bool { return m.filter(func(a *account) bool { return a.inFlight > 0 }) != nil }
-
-// Recall releases this node's spare units of one row.
-func (m *Meter) Recall(key ledger.Key) {
-	s, a, _ := m.lock(key)
-	defer s.Unlock()
-	if a != nil && a.current().spare() > 0 {
-		a.releaseSpare()
-		m.flushNow(a)
+// Bytes returns the memory that they take.
+func (m *Meter) Bytes() (n int64) {
+	for s := range m.lockedShards {
+		n += s.bytes()
 	}
+	return n
+}
+
+// Busy reports whether a request has yet to commit, or holds a slot.
+func (m *Meter) Busy() bool {
+	for s := range m.lockedShards {
+		for _, a := range s.live {
+			if a.inFlight > 0 {
+				return true
+			}
+		}
+	}
+	return false
 }
 
 // Resync syncs with a row that another writer has changed.
-func (m *Meter) Resync(key ledger.Key) {
-	s, a, _ := m.lock(key)
-	defer s.Unlock()
-	if a != nil {
-		m.flushNow(a)
-	}
+func (m *Meter) Resync(key ledger.Key) { m.with(key, m.flushNow) }
+
+// Distrust has a row that is known to be damaged decide on each request with limits.
+func (m *Meter) Distrust(key ledger.Key) {
+	m.with(key, func(a *account) {
+		a.syncedAt = 0
+		_ = m.save(a) // it has a cell
+	})
 }
 
 // Rewrite stores every account again, for a store that has lost its rows.
 func (m *Meter) Rewrite() {
-	for s := range m.lockedShards {
-		for a := range s.all {
-			a.flushSoon()
-		}
+	keys, _ := m.keys(func(ledger.Key, summary) bool { return true }) // the table reports its own damage
+	for _, key := range keys {
+		m.with(key, func(a *account) { a.flushDue = true })
 	}
 }
 
 func (m *Meter) reportHealth(err error) {
 	if m.config.Health != nil {
 		m.config.Health(err)
-	}
-}
-
-// flushNow queues a for an immediate write. The caller holds its shard.
-func (m *Meter) flushNow(a *account) {
-	if a.urgent {
-		return
-	}
-	a.urgent = true
-	m.urgentMu.Lock()
-	m.urgent = append(m.urgent, a)
-	m.urgentMu.Unlock()
-	select {
-	case m.wake <- struct{}{}:
-	default:
 	}
 }

@@ -15,8 +15,9 @@ import (
 
 // story runs a test under a clock that moves only when all goroutines wait.
 func story(t *testing.T, shared bool, start string, run func(*testing.T, *world)) {
+	dir := t.TempDir()
 	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(shared, start)
+		w := newWorld(dir, shared, start)
 		defer w.end()
 		run(t, w)
 	})
@@ -65,11 +66,12 @@ func TestPeriodsEndByTheCalendar(t *testing.T) {
 			_, err := node.reserve(limits, 1)
 			over, _ := errors.AsType[*Exceeded](err)
 			expect(t, "reset", over.Reset.Format(time.DateTime), c.reset)
-			expect(t, "closing", node.Close(), nil)
+			expect(t, "closing", node.exit(), nil)
 
 			w.jumpTo(c.reset)
 			node = w.start()
 			expect(t, "after "+c.reset, node.use(limits, 9), 3)
+			expect(t, "flushing", node.Flush(nil), nil)
 			day, _ := time.Parse(time.DateOnly, c.used[:10])
 			want := ledger.Past{Period: policy.Day, Start: ledger.HourOf(day), Used: 3}
 			if c.period == policy.Hour {
@@ -130,6 +132,7 @@ func TestRateIsFreeAgainAtItsReset(t *testing.T) {
 	story(t, false, someday, func(t *testing.T, w *world) {
 		limits, node := rate(3, time.Hour), w.start()
 		expect(t, "at first", node.use(limits, 9), 3)
+		node.SetCapacity(0)
 		time.Sleep(10 * time.Minute)
 		expect(t, "licenses in memory", node.Active(), 0)
 		_, err := node.reserve(limits, 1)
@@ -156,22 +159,6 @@ func TestBlocksFollowARaisedQuota(t *testing.T) {
 		n.fault.Store(int32(refusing))
 		expect(t, "passed in an outage", n.use(raised, 100), 100)
 	})
-}
-
-func TestIdleNodeGivesBack(t *testing.T) {
-	for _, n := range []int{1000, 100_000} {
-		story(t, true, someday, func(t *testing.T, w *world) {
-			limits, idle, busy := quota(int64(n), policy.Month), w.start(), w.start()
-			idle.use(limits, 1)
-			time.Sleep(2 * time.Second)
-			passed := 0
-			for busy.use(limits, 1) == 1 {
-				passed++
-				synctest.Wait()
-			}
-			expect(t, "passed", passed, n-1)
-		})
-	}
 }
 
 func TestDeadNodesSlotsComeFree(t *testing.T) {
@@ -215,7 +202,7 @@ func TestDeadNodesBlockShowsAsHeld(t *testing.T) {
 		expect(t, "held while the node lives", held(), 0)
 		a.crash()
 		time.Sleep(3*time.Minute + time.Second)
-		expect(t, "held once it is silent", held(), w.row().Held()[policy.Total])
+		expect(t, "held once it is silent", held(), w.row().Held(everyHolder)[policy.Total])
 		expect(t, "some is held", held() > 0, true)
 	})
 }

@@ -18,6 +18,7 @@ import (
 func TestMain(m *testing.M) {
 	_ = flag.Set("rapid.seed", "1") // unless the command line says otherwise
 	_ = flag.Set("rapid.nofailfile", "true")
+	_ = flag.Set("rapid.steps", "80")
 	os.Exit(m.Run())
 }
 
@@ -27,7 +28,7 @@ type charge struct {
 	node        *node
 	hour        ledger.Hour
 	units       int64
-	// committed is when it was, or zero. orphan is set if its node died too soon after.
+	// committed is when it was, or zero. orphan is set if the power was cut before it was safe.
 	committed time.Time
 	orphan    bool
 }
@@ -35,15 +36,22 @@ type charge struct {
 // A model is the plain list of charges, against which the meters are held.
 type model struct {
 	*world
-	live    []*node
-	limits  policy.Limits
+	live []*node
+	// blocks has the limits of each block on the meter.
+	blocks  []policy.Limits
+	reloads int
 	charges []*charge
 	latest  ledger.Hour
-	// mayLose is the most that crashes can have cost the customer.
-	mayLose, largest int64
+	// lost is the most that power cuts can have cost the customer, and largest the largest quota so far.
+	lost, largest int64
+	// unreleased is what nodes have refunded, but could not tell the store of.
+	unreleased int64
+	// overtaken is set once a block's request may have passed another block's quota while a node could not be asked.
+	overtaken bool
 }
 
-func (m *model) committed(p policy.Period, hour ledger.Hour) (sum int64) {
+// charged returns the units that are used or in flight, in the period that holds hour.
+func (m *model) charged(p policy.Period, hour ledger.Hour) (sum int64) {
 	for _, c := range m.charges {
 		if c.hour.SamePeriod(p, hour, 31) {
 			sum += c.units
@@ -52,38 +60,54 @@ func (m *model) committed(p policy.Period, hour ledger.Hour) (sum int64) {
 	return sum
 }
 
+func (n *node) isHealthy() bool { return fault(n.fault.Load()) == healthy }
+
+func (m *model) allHealthy() bool {
+	return !slices.ContainsFunc(m.live, func(n *node) bool { return !n.isHealthy() })
+}
+
 func (m *model) request(t *rapid.T) {
 	n := rapid.SampledFrom(m.live).Draw(t, "node")
-	cost := rapid.SampledFrom([]int64{0, 1, 1, 1, 3, 40, 700}).Draw(t, "cost")
-	reservation, err := n.reserve(m.limits, cost)
-	if err == nil {
-		for _, l := range m.limits {
-			if used := m.committed(l.Period, reservation.hour); cost > 0 && used+cost > l.Max {
-				t.Fatalf("admitted %d on top of %d under %v", cost, used, l)
-			}
+	limits := rapid.SampledFrom(m.blocks).Draw(t, "block")
+	cost := rapid.SampledFrom([]int64{0, 1, 1, 1, 3, 40, 500, 700}).Draw(t, "cost")
+	if rapid.IntRange(0, 3).Draw(t, "near the end") == 0 { // where other nodes' leases matter
+		cost = 1e9
+		for _, l := range limits {
+			cost = min(cost, l.Max-m.charged(l.Period, max(m.latest, ledger.HourOf(m.now()))))
 		}
-		if !m.shared && cost > 0 {
-			if reservation.hour < m.latest {
-				t.Fatal("a request was charged to an earlier hour than the one before it")
-			}
-			m.latest = reservation.hour
-		}
-		m.charges = append(m.charges, &charge{reservation: reservation, node: n, hour: reservation.hour, units: cost})
-		return
+		cost = max(cost+rapid.Int64Range(-8, 1).Draw(t, "past it"), 0)
 	}
-	over, ok := errors.AsType[*Exceeded](err)
+	reservation, err := n.reserve(limits, cost, m.blocks...)
+	over, refused := errors.AsType[*Exceeded](err)
 	switch {
-	case !ok && fault(n.fault.Load()) == healthy:
-		t.Fatalf("a healthy store gave %v", err)
-	case ok && !m.shared:
-		s, a, _ := n.lock(testKey)
-		hour := a.hour
-		s.Unlock()
-		hour = max(hour, m.row().Hour)
-		if used := m.committed(over.Period, hour); used+m.mayLose+cost <= over.Max {
-			t.Fatalf("refused %d on top of %d under %v, of which %d may be lost", cost, used, over.Limit, m.mayLose)
+	case err == nil:
+		m.admitted(t, &charge{reservation: reservation, node: n, hour: reservation.hour, units: cost})
+	case refused:
+		var hour ledger.Hour
+		n.with(testKey, func(a *account) { hour = a.hour })
+		if used := m.charged(over.Period, hour); used+m.lost+m.unreleased+cost <= over.Max {
+			t.Fatalf("refused %d on top of %d under %v, of which %d may be lost", cost, used, over.Limit, m.lost+m.unreleased)
+		}
+	case !n.isHealthy():
+	case !errors.Is(err, ErrHeldElsewhere) || m.allHealthy() && m.lost == 0:
+		t.Fatalf("with nothing in its way, a request got: %v", err)
+	}
+}
+
+func (m *model) admitted(t *rapid.T, c *charge) {
+	for _, l := range c.reservation.Limits {
+		if used := m.charged(l.Period, c.hour); c.units > 0 && used+c.units > l.Max && !m.overtaken {
+			t.Fatalf("admitted %d on top of %d under %v", c.units, used, l)
 		}
 	}
+	m.overtaken = m.overtaken || m.shared && len(m.blocks) > 1 && !m.allHealthy()
+	if !m.shared && c.units > 0 && c.hour < m.latest {
+		t.Fatal("a request was charged to an earlier hour than the one before it")
+	}
+	if c.units > 0 {
+		m.latest = max(m.latest, c.hour)
+	}
+	m.charges = append(m.charges, c)
 }
 
 func (m *model) commit(t *rapid.T) {
@@ -92,7 +116,10 @@ func (m *model) commit(t *rapid.T) {
 		t.Skip()
 	}
 	c := rapid.SampledFrom(open).Draw(t, "charge")
-	if rapid.IntRange(0, 3).Draw(t, "refund") == 0 {
+	if rapid.IntRange(0, 2).Draw(t, "refund") == 0 {
+		if m.shared && !c.node.isHealthy() {
+			m.unreleased += c.units
+		}
 		c.units = 0
 	}
 	c.close()
@@ -104,44 +131,88 @@ func (c *charge) close() {
 	c.reservation, c.committed = nil, time.Now()
 }
 
-func (m *model) restart(t *rapid.T, crash bool) {
+// restart ends a node's process, and starts the next on its data directory.
+func (m *model) restart(t *rapid.T, end func(*rapid.T, *node)) {
 	i := rapid.IntRange(0, len(m.live)-1).Draw(t, "node")
 	n := m.live[i]
-	failing := fault(n.fault.Load()) != healthy
-	if failing && !m.shared {
-		t.Skip() // no bound holds on what a broken disk loses
-	}
+	end(t, n)
+	next := n.again()
 	for _, c := range m.charges {
-		switch {
-		case c.node != n:
-		case crash || failing:
-			c.reservation, c.orphan = nil, failing || c.committed.IsZero() || time.Since(c.committed) < time.Second
-		case c.reservation != nil:
+		if c.node != n {
+			continue
+		}
+		c.node = next
+		if c.reservation != nil { // it was in flight, and so is refunded
+			c.reservation, c.units = nil, 0
+		}
+	}
+	m.live[i] = next
+	synctest.Wait()
+}
+
+func (m *model) exit(t *rapid.T, n *node) {
+	for _, c := range m.charges {
+		if c.node == n && c.reservation != nil {
 			c.close()
 		}
 	}
-	if crash {
-		n.crash()
-		m.mayLose += m.largest / 100
-	} else if err := n.Close(); err != nil && !failing {
+	healthy := n.isHealthy()
+	if err := n.exit(); err != nil && healthy {
 		t.Fatal(err)
 	}
-	m.live[i] = m.start()
+}
+
+func (m *model) kill(t *rapid.T, n *node) {
+	if n.isHealthy() && rapid.Bool().Draw(t, "in a write") {
+		n.fault.Store(rapid.Int32Range(int32(dyingBefore), int32(dyingAfter)).Draw(t, "when"))
+		n.Meter.Recall(testKey)
+		n.Resync(testKey)
+		synctest.Wait()
+	}
+	n.crash()
+}
+
+func (m *model) cutPower(t *rapid.T, n *node) {
+	if !n.isHealthy() || rapid.IntRange(0, 3).Draw(t, "rarely") > 0 { // what is lost makes the other checks looser
+		m.kill(t, n)
+		return
+	}
+	m.heal(t)
+	m.lost += m.largest/lossDivisor + 1
+	for _, c := range m.charges {
+		if c.node == n && c.reservation != nil {
+			m.lost += c.units
+			if rapid.Bool().Draw(t, "commits at the last moment") {
+				c.close()
+				c.orphan = true
+			}
+		}
+	}
+	n.cutPower()
 }
 
 func (m *model) reload(t *rapid.T) {
-	m.limits = nil
+	m.reloads++
 	if m.shared {
-		m.heal(t) // a fleet follows new limits within a second
+		m.heal(t)
 	}
-	for _, p := range rapid.SliceOfNDistinct(rapid.IntRange(0, int(policy.Total)), 1, 3, rapid.ID).Draw(t, "periods") {
-		most := rapid.SampledFrom([]int64{0, 3, 50, 1000, 2500}).Draw(t, "max")
-		m.limits, m.largest = append(m.limits, quota(most, policy.Period(p))...), max(m.largest, most)
+	if m.shared && m.reloads%2 == 0 { // a node that sleeps through two reloads sees neither
+		for _, n := range m.live {
+			_ = n.Sync() // it is healthy
+		}
+	}
+	m.blocks = make([]policy.Limits, rapid.IntRange(1, 2).Draw(t, "blocks"))
+	for i := range m.blocks {
+		for _, p := range rapid.SliceOfNDistinct(rapid.IntRange(0, int(policy.Total)), 1, 2, rapid.ID).Draw(t, "periods") {
+			most := rapid.SampledFrom([]int64{0, 3, 100, 1000, 1000, 2500, 2500, 40_000}).Draw(t, "max")
+			m.blocks[i] = append(m.blocks[i], quota(most, policy.Period(p))...)
+			m.largest = max(m.largest, most)
+		}
 	}
 }
 
 // recorded checks the row against what has committed. If whole, nothing may be
-// missing but what a crash took with it.
+// missing but what a power cut took with it.
 func (m *model) recorded(t *rapid.T, whole bool) {
 	synctest.Wait()
 	var most, least int64
@@ -174,45 +245,58 @@ func (m *model) heal(t *rapid.T) {
 	}
 	time.Sleep(time.Second)
 	m.recorded(t, true)
+	m.unreleased = 0
 }
 
-func checkModel(t *rapid.T, nodes int) {
-	m := &model{world: newWorld(nodes > 1, "2027-01-30 22:59:58")}
+func (m *model) jump(t *rapid.T) {
+	const day = 24 * time.Hour
+	if m.shared { // a lost reply is made up for only within holderTTL
+		m.heal(t)
+	}
+	m.offset.Add(int64(rapid.SampledFrom([]time.Duration{3 * time.Minute, time.Hour, day, 28 * day, 40 * day, -time.Hour, -2 * day}).Draw(t, "by")))
+	if m.shared { // as time passes, nodes see that they are idle before others take them for dead
+		time.Sleep((sweepRounds + 2) * flushEvery)
+	}
+}
+
+func checkModel(t *rapid.T, dir string, nodes int) {
+	m := &model{world: newWorld(must(os.MkdirTemp(dir, "")), nodes > 1, "2027-01-30 22:59:58")}
 	defer m.end()
 	for range nodes {
 		m.live = append(m.live, m.start())
 	}
 	m.reload(t)
-	lostReplies := false
-	t.Repeat(map[string]func(*rapid.T){
-		"request": m.request, "request 2": m.request, "request 3": m.request, "commit": m.commit, "commit 2": m.commit,
-		"reload": m.reload, "a second passes": m.heal,
-		"stop":  func(t *rapid.T) { m.restart(t, false) },
-		"crash": func(t *rapid.T) { m.restart(t, true) },
+	actions := map[string]func(*rapid.T){
+		"commit": m.commit, "commit 2": m.commit, "commit 3": m.commit, "reload": m.reload, "a second passes": m.heal, "jump": m.jump,
+		"restart": func(t *rapid.T) {
+			m.restart(t, rapid.SampledFrom([]func(*rapid.T, *node){m.kill, m.exit, m.cutPower}).Draw(t, "how"))
+		},
 		"break": func(t *rapid.T) {
 			f := rapid.Int32Range(int32(refusing), int32(losingReplies)).Draw(t, "fault")
 			if !m.shared {
 				f = int32(refusing)
 			}
 			rapid.SampledFrom(m.live).Draw(t, "node").fault.Store(f)
-			lostReplies = lostReplies || fault(f) == losingReplies
 		},
-		"jump": func(t *rapid.T) {
-			if lostReplies { // a reply is made up for only within holderTTL
-				m.heal(t)
-			}
-			const day = 24 * time.Hour
-			m.offset.Add(int64(rapid.SampledFrom([]time.Duration{3 * time.Minute, time.Hour, day, 28 * day, -time.Hour, -2 * day}).Draw(t, "by")))
+		"crowd": func(t *rapid.T) {
+			rapid.SampledFrom(m.live).Draw(t, "node").SetCapacity(0)
+			time.Sleep(3 * sweepRounds * flushEvery)
 		},
 		"": func(t *rapid.T) { m.recorded(t, false) },
-	})
+	}
+	for _, name := range []string{"1", "2", "3", "4", "5", "6"} {
+		actions["request "+name] = m.request
+	}
+	t.Repeat(actions)
 	m.heal(t)
 }
 
 func TestOneNodeFollowsTheModel(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) { rapid.SyncTest(t, func(t *rapid.T) { checkModel(t, 1) }) })
+	dir := t.TempDir()
+	rapid.Check(t, func(t *rapid.T) { rapid.SyncTest(t, func(t *rapid.T) { checkModel(t, dir, 1) }) })
 }
 
 func TestFleetFollowsTheModel(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) { rapid.SyncTest(t, func(t *rapid.T) { checkModel(t, 3) }) })
+	dir := t.TempDir()
+	rapid.Check(t, func(t *rapid.T) { rapid.SyncTest(t, func(t *rapid.T) { checkModel(t, dir, 3) }) })
 }

@@ -57,8 +57,8 @@ func (d Debt) storedIn(h ledger.Holder) bool {
 	return slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Hour > d.Position.Hour })
 }
 
-// Reclaim is for the vault, whose journal has each call. A gateway's dead leases
-// expire instead: see [ledger.Row.ExpireLeases].
+// Reclaim is for the vault, whose journal has each call. A gateway has a table
+// instead: see [Config.Tables].
 //
 // It replaces each holder of a dead node by those of its debts that the row lacks.
 // That is atomic for each row, so it can be repeated after a failure. It must come

@@ -33,15 +33,20 @@ func (res *Reservation) Commit(used int64) {
 		return
 	}
 	a.shard.Lock()
-	defer a.shard.Unlock()
-	res.commit(used)
 	if !res.Limits.Has(policy.Concurrency) {
 		res.detach()
 	}
+	res.commit(a, used)
+	if used >= res.Cost || !a.noSpare {
+		a.shard.Unlock()
+		return
+	}
+	// The other nodes take these units for spent, and the client's next request may go to
+	// one of them. If the store fails, a later write frees the units.
+	_ = res.meter.await(context.Background(), a, nil)
 }
 
-func (res *Reservation) commit(used int64) {
-	a := res.account
+func (res *Reservation) commit(a *account, used int64) {
 	res.committed = true
 	if res.Nearest.Kind == policy.Quota {
 		res.Nearest.Remaining = max(res.Nearest.Remaining+res.Cost-used, 0)
@@ -49,8 +54,9 @@ func (res *Reservation) commit(used int64) {
 	for i := range a.leases {
 		if l := &a.leases[i]; l.Hour == res.hour {
 			l.reserved -= res.Cost
+			l.open--
 			l.Used += used
-			if used < res.Cost && l.spare() > a.increment { // more than a crash may cost
+			if used < res.Cost && l.spare() > a.increment { // more than a power cut may cost
 				res.meter.flushNow(a)
 			}
 		}
@@ -79,7 +85,7 @@ func (res *Reservation) Close() {
 	}
 	// The client's next request may go to another node, which must find the slot
 	// free. If the store fails, a later write frees it.
-	a.flushSoon()
+	a.flushDue = true
 	_ = res.meter.await(context.Background(), a, nil)
 }
 
@@ -102,16 +108,17 @@ func (res *Reservation) Cancel() {
 // UndoSharedRates takes a refunded request off each rate that again also has, before
 // a second reservation for the same request under those limits.
 func (res *Reservation) UndoSharedRates(again policy.Limits) {
-	shard, a, _ := res.meter.lock(res.Key)
-	defer shard.Unlock()
 	var kept policy.Limits
 	for _, l := range res.Limits {
 		sameRate := func(other policy.Limit) bool { return other.Kind == policy.Rate && other.Window == l.Window }
-		if a != nil && l.Kind == policy.Rate && slices.ContainsFunc(again, sameRate) {
-			a.hits.Undo(l.Window)
-		} else {
+		if l.Kind != policy.Rate || !slices.ContainsFunc(again, sameRate) {
 			kept = append(kept, l)
+			continue
 		}
+		res.meter.with(res.Key, func(a *account) {
+			a.hits.Undo(l.Window)
+			res.meter.saveProgress(a)
+		})
 	}
 	res.Limits = kept
 }

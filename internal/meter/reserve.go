@@ -20,6 +20,9 @@ type Request struct {
 	CycleDay int
 	Limits   policy.Limits
 	Cost     int64
+	// OtherQuotas are those that the license has in other blocks on this meter. They do
+	// not limit the request, but they do limit what is leased for the next.
+	OtherQuotas Quotas
 	// Reading is the external counter's value, if any. What it holds beyond the uses that
 	// were reported to it counts against a total quota.
 	Reading ledger.Reading
@@ -52,6 +55,8 @@ type waiter struct {
 	request     Request
 	err         error
 	done        chan struct{}
+	// began is when it came, and deadline when it stops waiting for the store.
+	began, deadline time.Time
 }
 
 var errSlow = errors.New("the store is slow to answer")
@@ -60,7 +65,13 @@ var errSlow = errors.New("the store is slow to answer")
 // [Reservation.Close] must follow. An error other than [*Exceeded] means that the
 // request could not be counted.
 func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) error {
-	a := m.account(&res.Request)
+	s := m.shardOf(res.Key.License)
+	s.Lock()
+	a, err := m.account(ctx, s, &res.Request)
+	if err != nil {
+		s.Unlock()
+		return err
+	}
 	if len(a.waiters) == 0 || len(res.Limits) == 0 {
 		if decided, err := m.decide(a, res, now); decided {
 			a.shard.Unlock()
@@ -68,6 +79,24 @@ func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) er
 		}
 	}
 	return m.await(ctx, a, res)
+}
+
+// account returns the account for r. The caller holds its shard.
+func (m *Meter) account(ctx context.Context, s *shard, r *Request) (*account, error) {
+	a, err := s.find(r.Key)
+	if err != nil {
+		return nil, err
+	}
+	if a == nil {
+		a = m.create(s, r)
+		if m.config.Run != nil && len(r.Limits) > 0 {
+			m.adopt(ctx, a)
+		}
+	}
+	if a.cell == noCell && r.Limits.Has(policy.Quota) { // without one, a crash would grant its lease again
+		return a, m.save(a)
+	}
+	return a, nil
 }
 
 // decide admits or refuses res from memory, if that is safe.
@@ -79,7 +108,11 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 	a.advance(ledger.HourOf(now))
 	a.lastRequest = micros
 	if len(a.leases) > 1 {
-		a.flushSoon()
+		a.flushDue = true
+	}
+	if res.CycleDay != 0 && res.CycleDay != a.anchor {
+		a.cycleDay = res.CycleDay
+		a.flushDue = true
 	}
 	if len(res.Limits) > 0 && (a.syncedAt == 0 || res.movesCycle(a.anchor)) || a.isNewReading(res.Reading) {
 		return false, nil
@@ -92,14 +125,11 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 	for i := range res.Limits {
 		switch l := &res.Limits[i]; {
 		case l.Kind == policy.Quota:
-			spare := a.current().spare() - res.Cost
-			if m.config.Fleet != nil && res.Cost > 0 && !covers(a.demand.quotas, res.Limits) { // the increment is for looser quotas
-				if !stale { // the store is reachable, so the write can release it at once
-					a.increment = 0
-				}
+			if m.config.Fleet != nil && res.Cost > 0 && !a.demand.covers(l) { // other nodes may have spent this quota since
 				return false, nil
 			}
-			if spare < 0 {
+			spare := a.current().spare() - res.Cost
+			if spare < 0 || res.Cost > 0 && (!m.maySpend() || a.unleased(l.Period, l.Max) < res.Cost) {
 				return false, nil
 			}
 			urgent = urgent || spare < a.increment/2
@@ -123,6 +153,11 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 	return true, nil
 }
 
+// maySpend reports whether spare units can be used with no write.
+func (m *Meter) maySpend() bool {
+	return !m.draining.Load() && (m.config.Run == nil || m.config.Run.open.Load())
+}
+
 // isNewReading reports whether the row lacks r.
 func (a *account) isNewReading(r ledger.Reading) bool {
 	return r.At > a.reading.At || r.At == a.reading.At && r.Uses > a.reading.Uses
@@ -131,12 +166,14 @@ func (a *account) isNewReading(r ledger.Reading) bool {
 func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 	a.charge(&res.Request, now)
 	a.inFlight++
-	if res.Cost > 0 && res.Limits.Has(policy.Quota) {
-		a.demand.update(&res.Request, m.config.Fleet != nil, now)
+	a.demand.update(&res.Request)
+	if most := m.maxSpare(&a.demand, &a.localView, a.standing); a.current().spare() > most { // it was leased for a larger quota
+		a.increment = min(a.increment, most)
+		m.flushNow(a)
 	}
-	if res.Limits.Has(policy.Rate) {
+	if res.Limits.Has(policy.Rate) && m.config.Fleet != nil {
 		a.newHits++
-		m.saveProgress(a)
+		a.flushDue = true
 	}
 	res.meter, res.account, res.hour = m, a, a.hour
 	res.committed = false
@@ -145,27 +182,25 @@ func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 
 // await queues res, and unlocks the shard that the caller holds.
 func (m *Meter) await(ctx context.Context, a *account, res *Reservation) error {
-	w := &waiter{reservation: res, done: make(chan struct{})}
+	w := &waiter{reservation: res, done: make(chan struct{}), began: time.Now()}
+	w.deadline = w.began.Add(m.timeout())
 	if res != nil {
 		w.request = res.Request
 	}
 	a.waiters = append(a.waiters, w)
 	m.flushNow(a)
-	a.shard.Unlock()
-
-	timeout := diskTimeout
-	if m.config.Fleet != nil {
-		timeout = m.config.Fleet.Timeout()
+	for ctx.Err() == nil && time.Now().Before(w.deadline) { // which a recall puts off
+		timer := time.NewTimer(time.Until(w.deadline))
+		a.shard.Unlock()
+		select {
+		case <-w.done:
+			timer.Stop()
+			return w.err
+		case <-timer.C:
+		case <-ctx.Done():
+		}
+		a.shard.Lock()
 	}
-	timer := time.NewTimer(timeout)
-	defer timer.Stop()
-	select {
-	case <-w.done:
-		return w.err
-	case <-timer.C:
-	case <-ctx.Done():
-	}
-	a.shard.Lock()
 	defer a.shard.Unlock()
 	i := slices.Index(a.waiters, w)
 	if i < 0 {
@@ -176,6 +211,14 @@ func (m *Meter) await(ctx context.Context, a *account, res *Reservation) error {
 		return ctx.Err()
 	}
 	return m.decideOffline(a, res, errSlow, m.config.Now())
+}
+
+// timeout returns how long a request may wait for one write.
+func (m *Meter) timeout() time.Duration {
+	if m.config.Fleet != nil {
+		return m.config.Fleet.Timeout()
+	}
+	return diskTimeout
 }
 
 // decideOffline decides on a request for which the store has failed.

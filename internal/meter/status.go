@@ -2,7 +2,6 @@ package meter
 
 import (
 	"context"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -27,24 +26,29 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	}
 	now := m.config.Now()
 	own, epoch := localView{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
-	s, a, _ := m.lock(r.Key)
+	s := m.shardOf(r.Key.License)
+	s.Lock()
+	a, err := s.find(r.Key)
 	if a != nil {
 		own, epoch = a.cloneOwn(now), a.epoch
 	}
 	s.Unlock()
+	if err != nil {
+		return nil, nil, err
+	}
 	own.advance(ledger.HourOf(now))
 	stored, err := m.config.Store.Row(ctx, r.Key)
 	if err != nil {
 		return nil, nil, err
 	}
-	row, err := m.loadRow(stored, &own, epoch, r.CycleDay, now)
+	row, err := ledger.Decode(stored)
 	if err != nil {
 		return nil, nil, err
 	}
-	// A live node would have released these. The store waits longer to be sure.
-	row.ExpireLeases(now.Add(-idleTTL-time.Minute).UnixMicro(), now.UnixMicro())
+	m.addOwn(row, &own, epoch, r.CycleDay, now)
+	row.ExpireLeases(m.Expiry(), now.UnixMicro()) // the store waits longer, in case the node returns
 	row.External.Observe(r.Reading)
-	own.syncFrom(row, now)
+	own.syncFrom(row, now, row.Held(everyHolder))
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		left := own.remaining(l, now)
@@ -55,7 +59,7 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 				status.Used = max(status.Used+row.External.Foreign, 0)
 			}
 			status.Lost = row.Lost[l.Period]
-			status.Held = status.Lost + own.sumOwn(l.Period, func(l *lease) int64 { return l.reserved })
+			status.Held = status.Lost + own.sumOwn(l.Period, reserved)
 			status.Remaining = max(l.Max-status.Used-status.Held, 0)
 		}
 		all = append(all, status)

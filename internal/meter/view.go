@@ -24,9 +24,12 @@ type localView struct {
 	anchor int
 	// syncedAt is the Unix microseconds of the latest write that is known to be stored.
 	syncedAt int64
+	// standing is set if the stored holder has [ledger.Standing].
+	standing bool
 
 	// The rest.
 	taken      ledger.Counts // used, lost or held
+	held       ledger.Counts // the part of taken that live nodes hold, and may give back
 	otherHits  ledger.Hits
 	otherSlots int32
 
@@ -38,27 +41,35 @@ type localView struct {
 
 type lease struct {
 	ledger.Lease
-	// reserved is held by requests that have yet to commit.
-	reserved int64
+	// granted is the ceiling in the stored row.
+	granted int64
+	// reserved is held by the open requests, which have yet to commit.
+	reserved, open int64
 }
 
 func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.reserved, 0) }
 
 func (v *localView) current() *lease { return &v.leases[len(v.leases)-1] }
 
-// advance starts a lease for hour, if that is later. What the last one had to
-// spare cannot be used any more.
+// advance starts a lease for hour, if that is later. It gets what the last one had to
+// spare only if that stands.
 func (v *localView) advance(hour ledger.Hour) {
 	if len(v.leases) > 0 && hour <= v.hour {
 		return
 	}
 	for p := range ledger.Periods {
-		if v.taken[p] != 0 && !hour.SamePeriod(p, v.hour, v.anchor) {
-			v.taken[p] = 0
+		if v.taken[p]|v.held[p] != 0 && !hour.SamePeriod(p, v.hour, v.anchor) {
+			v.taken[p], v.held[p] = 0, 0
 		}
 	}
+	next := lease{Lease: ledger.Lease{Hour: hour}}
+	if v.standing && hour <= ledger.HourOf(time.UnixMicro(v.syncedAt))+ledger.StandsFor {
+		last := v.current()
+		next.Ceiling = last.spare()
+		last.Ceiling -= next.Ceiling
+	}
 	v.hour = hour
-	v.leases = append(v.leases, lease{Lease: ledger.Lease{Hour: hour}})
+	v.leases = append(v.leases, next)
 }
 
 // sumOwn sums part over the leases in the current period.
@@ -71,7 +82,8 @@ func (v *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64)
 	return sum
 }
 
-func charged(l *lease) int64 { return l.Used + l.reserved }
+func reserved(l *lease) int64 { return l.reserved }
+func charged(l *lease) int64  { return l.Used + l.reserved }
 
 // remaining returns what is left of l, which is negative if it is overdrawn.
 func (v *localView) remaining(l *policy.Limit, now time.Time) int64 {
@@ -83,8 +95,36 @@ func (v *localView) remaining(l *policy.Limit, now time.Time) int64 {
 	case policy.Concurrency:
 		return l.Max - int64(v.slots) - int64(v.otherSlots)
 	default:
-		return l.Max - v.taken[l.Period] - v.sumOwn(l.Period, charged)
+		return v.unleased(l.Period, l.Max)
 	}
+}
+
+// unleased returns what this node could have of a quota without asking the others.
+func (v *localView) unleased(p policy.Period, quota int64) int64 {
+	return quota - v.taken[p] - v.sumOwn(p, charged)
+}
+
+// isSpent reports whether a quota has nothing left on any node.
+func (v *localView) isSpent(p policy.Period, quota int64) bool {
+	return v.unleased(p, quota)+v.held[p] <= 0
+}
+
+// isShort reports whether r, which has no refusal, needs units that other nodes hold.
+func (v *localView) isShort(r *Request) bool {
+	return r.Cost > 0 && slices.ContainsFunc(r.Limits, func(l policy.Limit) bool {
+		return l.Kind == policy.Quota && v.unleased(l.Period, l.Max) < r.Cost
+	})
+}
+
+// takesOthersLeases reports whether r would use up units of another block's quota that other
+// nodes hold. They would go on admitting requests under that quota after it is spent.
+func (v *localView) takesOthersLeases(r *Request) bool {
+	for p := range ledger.Periods {
+		if quota := r.OtherQuotas[p]; r.Cost > 0 && quota != 0 && v.held[p] > 0 && v.unleased(p, quota) < r.Cost && !v.isSpent(p, quota) {
+			return true
+		}
+	}
+	return false
 }
 
 func (v *localView) limitState(l *policy.Limit, left int64, now time.Time) LimitState {
@@ -105,12 +145,16 @@ func (v *localView) limitState(l *policy.Limit, left int64, now time.Time) Limit
 	return s
 }
 
-// refusal returns the limit that blocks r for longest, or nil if none does.
+// refusal returns the limit that blocks r for longest, or nil if none does. What other
+// nodes may give back counts as left.
 func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		need := r.need(l)
 		left := v.remaining(l, now)
+		if l.Kind == policy.Quota {
+			left += v.held[l.Period]
+		}
 		if need == 0 || left >= need {
 			continue
 		}
@@ -128,6 +172,7 @@ func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 // charge counts r under all of its limits.
 func (v *localView) charge(r *Request, now time.Time) {
 	v.current().reserved += r.Cost
+	v.current().open++
 	for i := range r.Limits {
 		switch l := &r.Limits[i]; l.Kind {
 		case policy.Rate:
@@ -168,20 +213,27 @@ func (v *localView) holder(node, epoch uint64, seen int64, buf []ledger.Lease) l
 	return h
 }
 
-// syncFrom takes the rest from row, from which v's own holder has been removed.
-func (v *localView) syncFrom(row *ledger.Row, now time.Time) {
+// syncFrom takes the rest from row, from which v's own holder has been removed. held
+// is what the other holders may give back.
+func (v *localView) syncFrom(row *ledger.Row, now time.Time, held ledger.Counts) {
 	v.anchor = row.Anchor
 	v.advance(row.Hour)
-	held := row.Held()
+	v.held = held
+	leased := row.Held(everyHolder)
 	for p := range ledger.Periods {
-		v.taken[p] = row.Used[p] + row.Lost[p] + held[p] - v.sumOwn(p, func(l *lease) int64 { return l.Used })
+		v.taken[p] = row.Used[p] + row.Lost[p] + leased[p] - v.sumOwn(p, func(l *lease) int64 { return l.Used })
 	}
 	v.taken[policy.Total] += row.External.Foreign
 	hits, slots := row.Activity(now.UnixMicro())
 	v.otherHits, v.otherSlots = hits, int32(min(slots, math.MaxInt32))
 }
 
+func everyHolder(*ledger.Holder) bool { return true }
+
 // cloneOwn returns a deep copy of v's own part.
 func (v *localView) cloneOwn(now time.Time) localView {
-	return localView{hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, leases: slices.Clone(v.leases), hits: v.hits.Merged(nil, now.UnixMicro()), slots: v.slots}
+	return localView{
+		hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, standing: v.standing,
+		leases: slices.Clone(v.leases), hits: v.hits.Merged(nil, now.UnixMicro()), slots: v.slots,
+	}
 }

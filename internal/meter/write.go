@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
 	"slices"
 	"time"
 
@@ -12,14 +11,8 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-const (
-	// holderTTL is how long a silent node's holder stays in a shared row.
-	holderTTL = time.Hour
-	// scarceBelow is the number of requests left at which a quota is scarce.
-	scarceBelow = 10_000
-	// minIncrement is the number of requests that an increment covers, quota permitting.
-	minIncrement = 200
-)
+// holderTTL is how long a silent node's holder stays in a shared row.
+const holderTTL = time.Hour
 
 // A write syncs one account with its stored row.
 type write struct {
@@ -29,36 +22,48 @@ type write struct {
 	now     time.Time
 
 	// The account as the write began.
-	before      localView
-	epoch       uint64
-	waiters     []*waiter
-	demand      demand
-	newHits     int32
-	wasRowDirty bool
+	before       localView
+	epoch        uint64
+	cycleDay     int
+	lastWritten  []byte
+	waiters      []*waiter
+	demandBefore demand
+	newHits      int32
+	wasRowDirty  bool
+	// hadNoSpare is set only in a fleet.
+	hadNoSpare bool
 
 	// What apply worked out.
-	after          localView
-	refusals       []*Exceeded
-	increment      int64
-	scarce, recall bool
+	after  localView
+	demand demand
+	// results has nil for a waiter that is admitted, and errRecalling for one that goes on waiting.
+	results     []error
+	increment   int64
+	storedFlags ledger.Flags
+	// recall: a waiter needs others' units. yield: another node needs this one's. nudge: a holder that looks dead has some.
+	recall, yield, nudge bool
 }
 
-// write stores accounts, which are all different, and decides for their waiters.
-func (m *Meter) write(accounts []*account) (err error) {
+var errRecalling = errors.New("waiting for a recall")
+
+// write stores accounts, and decides for their waiters.
+func (m *Meter) write(keys []ledger.Key) (err error) {
 	m.writeMu.Lock()
 	defer m.writeMu.Unlock()
 	now := m.config.Now()
-	writes := make([]write, len(accounts))
-	changes := make([]*ledger.Change, 0, len(accounts))
-	for i, a := range accounts {
-		if w := &writes[i]; w.begin(m, a, now) {
-			changes = append(changes, &w.Change)
-		}
+	writes := make([]write, len(keys))
+	changes := make([]*ledger.Change, 0, len(keys))
+	for i, key := range keys {
+		m.with(key, func(a *account) {
+			if w := &writes[i]; w.begin(m, a, now) {
+				changes = append(changes, &w.Change)
+			}
+		})
 	}
 	if len(changes) == 0 {
 		return nil
 	}
-	m.config.Store.Update(context.Background(), changes)
+	m.update(changes)
 	now = m.config.Now()
 	for i := range writes {
 		if w := &writes[i]; w.account != nil {
@@ -70,6 +75,19 @@ func (m *Meter) write(accounts []*account) (err error) {
 	return err
 }
 
+// update leases nothing before the run is on record.
+func (m *Meter) update(changes []*ledger.Change) {
+	if run := m.config.Run; run != nil && !run.open.Load() && !m.draining.Load() {
+		if err := run.store(true); err != nil {
+			for _, c := range changes {
+				c.Err = err
+			}
+			return
+		}
+	}
+	m.config.Store.Update(context.Background(), changes)
+}
+
 // worseError prefers a failure of the store to damage that harms one row.
 func worseError(a, b error) error {
 	if b != nil && (a == nil || errors.Is(a, ledger.ErrDamaged)) {
@@ -78,10 +96,9 @@ func worseError(a, b error) error {
 	return a
 }
 
+// begin reports whether a needs the write. The caller holds its shard.
 func (w *write) begin(m *Meter, a *account, now time.Time) bool {
-	a.shard.Lock()
-	defer a.shard.Unlock()
-	if !a.flushDue && !a.urgent && !a.rowDirty || a.writing { // an evicted account has none of these set
+	if !a.flushDue && !a.urgent && !a.rowDirty || a.writing {
 		return false
 	}
 	wasRowDirty := a.rowDirty
@@ -91,7 +108,7 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	a.journalDirty = false
 	a.writing = true
 	a.advance(ledger.HourOf(now))
-	// Units that the write releases must become unspendable before it is sent.
+	// Units that the write releases must become unspendable before it is sent, for the next run too.
 	for i := range a.leases {
 		l := &a.leases[i]
 		keep := int64(0)
@@ -102,22 +119,30 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	}
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
-		before: a.cloneOwn(now), epoch: a.epoch, waiters: slices.Clone(a.waiters), demand: a.demand, newHits: a.newHits,
-		wasRowDirty: wasRowDirty,
+		before: a.cloneOwn(now), epoch: a.epoch, cycleDay: a.cycleDay, lastWritten: a.hint, waiters: slices.Clone(a.waiters),
+		demandBefore: a.demand, newHits: a.newHits, wasRowDirty: wasRowDirty, hadNoSpare: m.config.Fleet != nil && !a.hasSpare(),
 	}
+	a.noSpare = a.noSpare || w.hadNoSpare
+	_ = m.save(a) // an account with no cell holds no spare units
 	return true
 }
 
 // apply runs inside the store's atomic update, on copies alone.
 func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
-	cycleDay := 0
-	for _, waiter := range w.waiters {
-		cycleDay = cmp.Or(waiter.request.CycleDay, cycleDay)
-	}
-	row, err := w.meter.loadRow(stored, &w.before, w.epoch, cycleDay, w.now)
+	m := w.meter
+	row, err := ledger.Decode(stored)
 	if err != nil {
 		return nil, nil, err
 	}
+	if m.config.Fleet != nil {
+		w.restore(row)
+	}
+	cycleDay := w.cycleDay
+	row.Hourly = row.Hourly || w.demandBefore.own[policy.Hour] != 0
+	for _, waiter := range w.waiters {
+		cycleDay = cmp.Or(waiter.request.CycleDay, cycleDay)
+	}
+	m.addOwn(row, &w.before, w.epoch, cycleDay, w.now)
 	for _, waiter := range w.waiters {
 		row.External.Observe(waiter.request.Reading)
 	}
@@ -128,82 +153,92 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	} else {
 		*v = w.before.cloneOwn(w.now)
 	}
-	v.syncFrom(row, w.now)
-	w.refusals = make([]*Exceeded, len(w.waiters))
-	for i, waiter := range w.waiters {
-		r := &waiter.request
-		w.refusals[i] = v.refusal(r, w.now)
-		if w.refusals[i] == nil {
-			v.charge(r, w.now)
-		}
-		if r.Limits.Has(policy.Quota) {
-			w.demand.update(r, w.meter.config.Fleet != nil, w.now)
-		}
+	expiry := m.expiry(w.now, lostAfter)
+	v.syncFrom(row, w.now, row.Held(func(h *ledger.Holder) bool { return !expiry.IsDead(h) && mayGiveBack(h) }))
+	w.decideWaiters()
+	v.held = row.Held(func(h *ledger.Holder) bool { return !expiry.IsDead(h) })
+	w.nudge = slices.ContainsFunc(w.results, isOverQuota) && row.Held(expiry.IsDead) != ledger.Counts{}
+	w.yield = anyWaiting(row, w.now)
+	w.increment = 0
+	if !w.recall && !w.yield {
+		w.increment = w.nextIncrement(row)
 	}
-	w.extendLease(row)
-	row.Holders = append(row.Holders, v.holder(w.meter.node, w.epoch, w.now.UnixMicro(), nil))
+	l := v.current()
+	l.Ceiling = max(l.Ceiling, charged(l)+w.increment)
+	w.storedFlags = w.flags()
+	holder := v.holder(m.node, w.epoch, w.now.UnixMicro(), nil)
+	holder.Flags = w.storedFlags
+	row.Holders = append(row.Holders, holder)
+	row.Hourly = row.Hourly || w.demand.own[policy.Hour] != 0
 	return row.Encode(), row.Past, nil
 }
 
-// loadRow returns the stored row with own's usage in it, and without own's holder.
-func (m *Meter) loadRow(stored []byte, own *localView, epoch uint64, cycleDay int, now time.Time) (*ledger.Row, error) {
-	row, err := ledger.Decode(stored)
-	if err != nil {
-		return nil, err
+func isOverQuota(err error) bool {
+	over, ok := errors.AsType[*Exceeded](err)
+	return ok && over.Kind == policy.Quota
+}
+
+func (w *write) decideWaiters() {
+	v := &w.after
+	w.demand = w.demandBefore
+	w.recall = false
+	w.results = make([]error, len(w.waiters))
+	for i, waiter := range w.waiters {
+		r := &waiter.request
+		patient := time.Since(waiter.began) < recallTimeout
+		switch refused := v.refusal(r, w.now); {
+		case waiter.reservation == nil:
+		case refused != nil:
+			w.results[i] = refused
+		case patient && (v.isShort(r) || v.takesOthersLeases(r)):
+			w.results[i] = errRecalling
+			w.recall = true
+		case v.isShort(r):
+			w.results[i] = ErrHeldElsewhere
+		default:
+			v.charge(r, w.now)
+			w.demand.update(r)
+		}
 	}
-	if row.Anchor == 0 {
-		row.Anchor = own.anchor
+}
+
+// mayHaveExpired reports whether another node can have removed own's holder. That moves
+// the row past this hour. Before that, a missing holder was lost by the store.
+func mayHaveExpired(row *ledger.Row, own *localView, now time.Time) bool {
+	return row.Hour >= ledger.HourOf(time.UnixMicro(min(own.syncedAt, now.UnixMicro())).Add(holderTTL))
+}
+
+// restore puts the row as this node last wrote it back into one that lacks that write.
+func (w *write) restore(row *ledger.Row) {
+	h := row.Holder(w.meter.node)
+	if w.lastWritten == nil || h != nil && h.Seen >= w.before.syncedAt || h == nil && mayHaveExpired(row, &w.before, w.now) {
+		return
 	}
+	if kept, err := ledger.Decode(w.lastWritten); err == nil {
+		row.Restore(kept, holderTTL)
+	}
+}
+
+// addOwn puts own's usage in row, and takes own's holder and the expired ones out of it.
+func (m *Meter) addOwn(row *ledger.Row, own *localView, epoch uint64, cycleDay int, now time.Time) {
+	row.Anchor = cmp.Or(row.Anchor, own.anchor)
 	holder := own.holder(m.node, epoch, now.UnixMicro(), nil)
-	// A node that expires a holder moves the row past this hour. Before that, a missing
-	// lease was lost by the store, and its usage with it.
-	if m.config.Fleet != nil && row.Hour < ledger.HourOf(time.UnixMicro(min(own.syncedAt, now.UnixMicro())).Add(holderTTL)) {
+	switch {
+	case m.config.Fleet == nil:
+	case !mayHaveExpired(row, own, now): // so the usage of a missing lease is lost with it
 		for i := range holder.Leases {
 			holder.Leases[i].Recorded = 0
 		}
-	}
-	row.RemoveHolder(holder)
-	expiredBefore := int64(math.MaxInt64) // an earlier run of this process
-	if m.config.Fleet != nil {
-		expiredBefore = now.Add(-holderTTL).UnixMicro()
-	}
-	row.ExpireLeases(expiredBefore, now.UnixMicro())
-	row.AdvanceWithAnchor(ledger.HourOf(now), cmp.Or(cycleDay, row.Anchor))
-	return row, nil
-}
-
-// extendLease raises the ceiling by an increment that is large enough for the pace of use,
-// and small enough to lose.
-func (w *write) extendLease(row *ledger.Row) {
-	l := w.after.current()
-	cost, quotas := w.demand.cost, policy.Limits(nil)
-	w.increment = 0
-	w.scarce = false
-	if cost > 0 && !w.meter.draining.Load() {
-		quotas = w.demand.quotas
-		flushes := max((w.now.UnixMicro()-w.before.syncedAt)/flushEvery.Microseconds(), 1) // since the row was written
-		w.increment = max(4*min((charged(l)-l.Recorded)/flushes, math.MaxInt64/4), minIncrement*min(cost, math.MaxInt64/minIncrement))
-	}
-	held := row.Held()
-	for i := range quotas {
-		if q := &quotas[i]; q.Kind == policy.Quota {
-			// All crashes and nodes together approach 1% of the quota. Past that, a minimum share
-			// keeps a request from needing a write of its own.
-			share := max((q.Max/100-row.Lost[q.Period]-held[q.Period])/2, q.Max/2000)
-			if w.meter.config.Reclaims && w.meter.config.Fleet == nil {
-				share = q.Max
-			}
-			left := max(w.after.remaining(q, w.now), 0)
-			w.increment = min(w.increment, share, left/4)
-			w.scarce = w.scarce || left/cost < scarceBelow
-			row.Hourly = row.Hourly || q.Period == policy.Hour
+	case row.Holder(m.node) == nil:
+		for _, l := range own.leases {
+			row.Recover(ledger.Lease{Hour: l.Hour, Used: l.Recorded, Ceiling: l.granted})
 		}
 	}
-	l.Ceiling = max(l.Ceiling, charged(l)+w.increment)
-	w.recall = w.scarce && slices.ContainsFunc(row.Holders, func(h ledger.Holder) bool {
-		return w.now.UnixMicro()-h.Seen > scarceIdleTTL.Microseconds() &&
-			slices.ContainsFunc(h.Leases, func(l ledger.Lease) bool { return l.Ceiling > l.Used })
-	})
+	expiry := m.expiry(now, holderTTL)
+	expiry.Live = m.node
+	row.ExpireLeases(expiry, now.UnixMicro())
+	row.RemoveHolder(holder)
+	row.AdvanceWithAnchor(ledger.HourOf(now), cmp.Or(cycleDay, row.Anchor))
 }
 
 func (w *write) finish(now time.Time) {
@@ -217,11 +252,16 @@ func (w *write) finish(now time.Time) {
 	} else {
 		a.rowDirty = a.rowDirty || w.wasRowDirty
 		a.journalDirty = a.journalDirty || w.wasRowDirty
-		a.flushSoon()
+		a.flushDue = true
 	}
-	// Waiters that arrived during this write may be decided from memory.
+	w.answerWaiters(now)
+	_ = m.save(a) // as in begin
+}
+
+func (w *write) answerWaiters(now time.Time) {
+	m, a := w.meter, w.account
 	waiting := a.waiters[:0]
-	next, answered := 0, 0
+	next, answered, unasked := 0, 0, false
 	for _, waiter := range a.waiters {
 		i := slices.Index(w.waiters[next:], waiter)
 		switch {
@@ -230,14 +270,19 @@ func (w *write) finish(now time.Time) {
 		case i >= 0 && a.hour == w.after.hour:
 			next += i + 1
 			answered++
-			if refused := w.refusals[next-1]; refused != nil {
-				waiter.err = refused
-			} else if waiter.reservation != nil {
-				hits := a.newHits
-				m.admit(a, waiter.reservation, w.now)
-				a.newHits = hits
+			waiter.err = w.results[next-1]
+			if errors.Is(waiter.err, errRecalling) {
+				waiter.err = nil
+				waiter.deadline = time.Now().Add(maxPoll + m.timeout())
+				waiting = append(waiting, waiter)
+				continue
 			}
-		default:
+			if waiter.err == nil && waiter.reservation != nil {
+				hits, flushDue := a.newHits, a.flushDue // the row has its hit
+				m.admit(a, waiter.reservation, w.now)
+				a.newHits, a.flushDue = hits, flushDue
+			}
+		default: // it has come during this write, and may be decided from memory
 			decided := false
 			if len(waiting) == 0 && waiter.reservation != nil {
 				decided, waiter.err = m.decide(a, waiter.reservation, now)
@@ -245,6 +290,7 @@ func (w *write) finish(now time.Time) {
 			if !decided {
 				waiter.err = nil
 				waiting = append(waiting, waiter)
+				unasked = true
 				continue
 			}
 		}
@@ -253,22 +299,33 @@ func (w *write) finish(now time.Time) {
 	a.waiters = nil
 	if len(waiting) > 0 {
 		a.waiters = waiting
-		m.flushNow(a)
 	}
-	if answered < len(w.waiters) { // what was granted to a waiter that has given up is released
-		a.flushSoon()
+	switch {
+	case w.Err != nil:
+	case unasked, answered < len(w.waiters): // what was granted to a waiter that has given up is released
+		m.flushNow(a)
+	case w.recall:
+		m.poll(a, waiting[0].began)
 	}
 }
 
 // applyResult updates the account from the row that was stored.
 func (w *write) applyResult() {
-	a, after := w.account, &w.after
+	m, a, after := w.meter, w.account, &w.after
 	a.anchor, a.syncedAt = after.anchor, w.now.UnixMicro()
+	if a.cycleDay == w.cycleDay {
+		a.cycleDay = 0
+	}
 	a.advance(after.hour)
+	a.standing = w.storedFlags&ledger.Standing != 0
+	a.noSpare = w.storedFlags&ledger.NoSpare != 0
+	if l := a.current(); l.Hour > after.hour && !a.standing { // the hour has ended during the write
+		l.Ceiling = min(l.Ceiling, charged(l))
+	}
 	for p := range ledger.Periods {
-		a.taken[p] = 0
+		a.taken[p], a.held[p] = 0, 0
 		if after.hour.SamePeriod(p, a.hour, a.anchor) {
-			a.taken[p] = after.taken[p]
+			a.taken[p], a.held[p] = after.taken[p], after.held[p]
 		}
 	}
 	a.otherHits, a.otherSlots = after.otherHits, after.otherSlots
@@ -279,7 +336,6 @@ func (w *write) applyResult() {
 	}
 	a.newHits -= w.newHits
 	a.increment = w.increment
-	a.scarce = w.scarce
 	for _, stored := range after.leases {
 		i := slices.IndexFunc(a.leases, func(l lease) bool { return l.Hour == stored.Hour })
 		if i < 0 {
@@ -287,7 +343,8 @@ func (w *write) applyResult() {
 		}
 		l := &a.leases[i]
 		l.Ceiling, l.Recorded = stored.Ceiling, stored.Used
-		if l.Hour < after.hour && l.reserved == 0 && stored.reserved == 0 && l.Used == l.Recorded { // it is all in the row
+		l.granted = max(stored.Ceiling, charged(&stored))
+		if l.Hour < after.hour && l.open == 0 && stored.open == 0 && l.Used == l.Recorded { // it is all in the row
 			for p := range ledger.Periods {
 				if l.Hour.SamePeriod(p, a.hour, a.anchor) {
 					a.taken[p] += l.Used
@@ -296,8 +353,10 @@ func (w *write) applyResult() {
 			a.leases = slices.Delete(a.leases, i, i+1)
 		}
 	}
-	if w.recall && a.syncedAt-a.lastRecall > time.Second.Microseconds() {
-		a.lastRecall = a.syncedAt
-		w.meter.config.Fleet.Recall(a.key)
+	if w.yield && after.current().spare() > 0 {
+		m.flushNow(a)
+	}
+	if w.recall || w.nudge {
+		m.recall(a)
 	}
 }

@@ -126,7 +126,7 @@ func (h *Handle) switchBackend(r *Redis) {
 	} else {
 		h.Records.Join(nil, false)
 	}
-	if err := old.meter.ReleaseLeases(); err != nil {
+	if err := old.meter.Sync(); err != nil {
 		h.jobs.log().Warn("the store that was in use until now has not taken the latest usage", zap.Error(err))
 	}
 	if f, ok := old.peers.(*fleet); ok {
@@ -152,6 +152,7 @@ func (h *Handle) fleetFor(r *Redis) *fleet {
 	if f.identity != r.Identity {
 		f.identity = r.Identity
 		f.Reconfigure(config)
+		f.backend.meter.RenameTable(tableName(config))
 	}
 	return f
 }
@@ -173,8 +174,8 @@ func (h *Handle) retire(f *fleet) {
 			return
 		}
 		if err := f.close(); err != nil {
-			h.jobs.log().Error("a Redis that is no longer configured has not taken the latest usage, which is lost",
-				zap.Int64("units", billable(f.backend.meter.Unsaved(nil))), zap.Error(err))
+			h.jobs.log().Error("a Redis that is no longer configured has not taken the latest usage, which is unbilled unless it is configured again",
+				zap.Int64("units", billable(f.backend.meter.Unsaved())), zap.Error(err))
 		}
 	})
 }

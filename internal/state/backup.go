@@ -9,11 +9,10 @@ type Backup struct {
 	Unsaved error
 }
 
-// Backup copies the store. It first gives back what the meter holds in reserve,
-// which a restore would count as lost.
+// Backup copies the store. A restore of the copy counts no lease as lost.
 func (h *Handle) Backup() (*Backup, error) {
 	unsaved := h.flush() // a store that takes no writes is worth copying all the more
-	snapshot, err := h.db.Snapshot()
+	snapshot, err := h.db.Snapshot(h.counters.run.ForBackup())
 	if err != nil {
 		return nil, err
 	}

@@ -7,8 +7,8 @@ import (
 	"go.uber.org/zap"
 )
 
-// Drain is for a process that has been told to stop. From here on, a kill costs
-// only the requests in flight.
+// Drain is for a process that has been told to stop. From here on, even a power cut
+// costs only the requests in flight.
 func (h *Hub) Drain() {
 	ready := h.ready.Load()
 	if ready == nil {
@@ -65,7 +65,7 @@ func (h *Handle) flush() error {
 	if h.hub.draining.Load() {
 		defer h.checkQuotasAtStop()
 	}
-	return errors.Join(h.backends.embedded.meter.ReleaseLeases(), h.Meter().ReleaseLeases(), h.saveUnsaved())
+	return errors.Join(h.backends.embedded.meter.Sync(), h.Meter().Sync(), h.saveUnsaved())
 }
 
 func (h *Hub) close() error {
@@ -87,7 +87,7 @@ func (h *Hub) close() error {
 		err = f.close()
 	}
 	err = opened.reportLoss(meters, errors.Join(err, opened.backends.embedded.meter.Close()))
-	return errors.Join(err, opened.db.Close())
+	return errors.Join(err, opened.db.Close(), opened.counters.tables.Close()) // in this order, for the last stamp
 }
 
 func (h *Hub) stopJobs() {

@@ -39,12 +39,18 @@ func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
 	f := &fleet{handle: h, identity: r.Identity}
 	f.allowOnError.Store(r.AllowOnError)
 	f.Node = redis.NewNode(config, f)
-	f.backend = backend{Backend: f.Conn, meter: meter.New(meter.Config{Store: f.Conn, Fleet: f, Health: h.onWrite}), peers: f}
+	m := h.counters.newMeter(meter.Config{Store: f.Conn, Fleet: f, TableName: tableName(config), Health: f.onWrite})
+	f.backend = backend{Backend: f.Conn, meter: m, peers: f}
 	_ = f.Join() // to a running node, a newer format is an outage, which it logs
 	if cause := f.InitialSyncErr(); cause != nil {
 		f.Log().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
 	}
 	return f
+}
+
+func (f *fleet) onWrite(err error) {
+	f.handle.countedInRedis.Store(true)
+	f.handle.onWrite(err)
 }
 
 func (f *fleet) close() error { return errors.Join(f.backend.meter.Close(), f.Close()) }

@@ -30,11 +30,14 @@ type Handle struct {
 	jobs *jobs
 	// db holds this node's own data, whichever backend is in use.
 	db       *bolt.DB
+	counters *counters
 	backends backends
 	current  atomic.Pointer[current]
 	health   storeHealth
 	audit    *audit.Recorder
 	quotas   quotaWatch
+	// countedInRedis is set by each write of a fleet's meter.
+	countedInRedis atomic.Bool
 	// announcing makes two copies of a webhook's delivery leave one notice.
 	announcing sync.Mutex
 	queuing    sync.Mutex
@@ -63,7 +66,11 @@ func open(hub *Hub) (*Handle, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", hub.dir, err), db.Close())
 	}
-	h := &Handle{Revoked: revoked, hub: hub, jobs: hub.jobs, db: db}
+	counters, err := openCounters(hub.dir, db, hub.jobs.log)
+	if err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
+	h := &Handle{Revoked: revoked, hub: hub, jobs: hub.jobs, db: db, counters: counters}
 	log := h.jobs.log()
 	if db.Upgraded() {
 		log.Info("the store has been upgraded to this release's format, which earlier releases do not open", zap.String("data_dir", hub.dir))
@@ -73,10 +80,15 @@ func open(hub *Hub) (*Handle, error) {
 			zap.String("data_dir", hub.dir), zap.Strings("license_and_meter", rows))
 	}
 	h.current.Store(&current{notifier: noNotifier{}})
-	h.backends.embedded = &backend{Backend: db, meter: meter.New(meter.Config{Store: db, Journal: db, Health: h.onWrite}), peers: noPeers{}}
+	m := counters.newMeter(meter.Config{Store: db, Run: counters.run, Health: h.onWrite})
+	for _, row := range db.DamagedUsage() {
+		m.Distrust(ledger.ParseKey(row))
+	}
+	h.backends.embedded = &backend{Backend: db, meter: m, peers: noPeers{}}
 	h.backends.active.Store(h.backends.embedded)
 	h.startAudit()
 	h.openRecords()
+	h.stampWhileCounting()
 	h.jobs.every(time.Second, "checking quotas for events", func() error { return h.checkQuotas(h.jobs.ctx) })
 	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })

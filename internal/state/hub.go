@@ -50,7 +50,7 @@ var hubs pool[string, *Hub]
 // Acquire returns the hub for the absolute path dir. [Hub.Release] must follow.
 func Acquire(dir string) (*Hub, error) {
 	return hubs.tryAcquire(dir, func() (*Hub, error) {
-		memory, err := issuer.NewMemory(DefaultCacheSize / cacheParts)
+		memory, err := issuer.NewMemory(DefaultCacheSize / keyShare)
 		if err != nil {
 			return nil, err
 		}

@@ -16,6 +16,8 @@ import (
 type LossError struct {
 	// Units went unbilled.
 	Units int64
+	// Kept is set if the file of counters has them, for the next start.
+	Kept bool
 	// Verdicts is set if revocations or issuers' answers are lost too.
 	Verdicts bool
 	Cause    error
@@ -23,6 +25,9 @@ type LossError struct {
 
 func (e *LossError) Error() string {
 	text := fmt.Sprintf("%d units of usage could not be stored, and are unbilled", e.Units)
+	if e.Kept && e.Units > 0 {
+		text += " until the gateway starts again on this data directory"
+	}
 	if e.Verdicts {
 		text += "; the latest revocations or issuers' answers are lost"
 	}
@@ -38,19 +43,20 @@ const maxListed = 1000
 // failed for cause if that is not nil.
 func (h *Handle) reportLoss(meters []*meter.Meter, cause error) error {
 	verdictsErr := h.saveUnsaved()
-	journaled, _ := h.db.Journaled() // what cannot be read is lost as well
+	kept := true
 	unsaved := map[ledger.Key]int64{}
 	for _, m := range meters {
-		units := m.Unsaved(journaled)
+		units := m.Unsaved()
 		if len(units) > 0 { // a request may have settled since the last try
-			cause = cmp.Or(cause, m.ReleaseLeases())
-			units = m.Unsaved(journaled)
+			cause = cmp.Or(cause, m.Sync())
+			units = m.Unsaved()
+			kept = kept && m.Kept()
 		}
 		for key, n := range units {
 			unsaved[key] += n
 		}
 	}
-	loss := &LossError{Units: billable(unsaved), Verdicts: verdictsErr != nil, Cause: cmp.Or(cause, verdictsErr)}
+	loss := &LossError{Units: billable(unsaved), Kept: kept, Verdicts: verdictsErr != nil, Cause: cmp.Or(cause, verdictsErr)}
 	if loss.Cause == nil || loss.Units == 0 && !loss.Verdicts {
 		return cause
 	}

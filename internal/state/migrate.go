@@ -26,7 +26,7 @@ func (h *Handle) Migrate(ctx context.Context, to *redis.Config, secretInConfig b
 	if err := errors.Join(h.backends.embedded.meter.Flush(nil), h.saveUnsaved()); err != nil {
 		return migrate.Report{}, fmt.Errorf("the latest changes cannot be stored, so the move would lack them: %w", err)
 	}
-	job := migrate.Job{From: h.db, LiveSince: h.backends.embedded.meter.ExpiredBefore(), InUse: node == nil}
+	job := migrate.Job{From: h.db, Expiry: h.backends.embedded.meter.Expiry(), InUse: node == nil}
 	if secretInConfig || to == nil {
 		job.Sealer = h.Sealer()
 	}
@@ -50,6 +50,7 @@ func (h *Handle) Migrate(ctx context.Context, to *redis.Config, secretInConfig b
 
 // warnOfUnmigrated is for a gateway that starts to count in Redis.
 func (h *Handle) warnOfUnmigrated() {
+	_ = h.backends.embedded.meter.Flush(nil) // the meter reports a failure
 	if units, err := migrate.Unmoved(h.jobs.ctx, h.db); err == nil && units > 0 {
 		h.jobs.log().Warn("the embedded store has usage that is not in Redis, so limits and bills leave it out; run `license migrate` on this node",
 			zap.Int64("units", units))

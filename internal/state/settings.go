@@ -86,7 +86,7 @@ func (c *Change) Apply() {
 		warnOfOwnSecret: ownSecretWarning(settings), notifier: notifier,
 	})
 	h.onSecret(previous.sealer)
-	hub.Memory.Resize(settings.CacheSize / cacheParts)
+	hub.Memory.Resize(settings.CacheSize / keyShare)
 	if starting {
 		// A backup must have its store's id, or moving both would count twice. A
 		// disk that refuses the write is reported by those that matter more.
@@ -102,7 +102,7 @@ func (c *Change) Apply() {
 		h.setControlPlane(c.control, starting)
 	}
 	h.runNotifier()
-	h.Meter().SetCapacity(settings.CacheSize / cacheParts / accountSize)
+	h.Meter().SetCapacity(settings.CacheSize / counterShare)
 	if starting {
 		hub.ready.Store(h)
 		close(hub.started)
@@ -110,11 +110,9 @@ func (c *Change) Apply() {
 }
 
 const (
-	// DefaultCacheSize has room for about 120,000 active licenses.
+	// DefaultCacheSize has room for about 300,000 active licenses.
 	DefaultCacheSize = 224 << 20
-	// cacheParts divides the cache size among checked keys, counters, and what
-	// comes and goes: writes in flight, and counters that are about to leave.
-	cacheParts = 3
-	// accountSize is about what the meter spends on a license, in bytes.
-	accountSize = 512
+	// These divide the cache size among checked keys and counters. The rest is for what comes and
+	// goes: writes in flight, and counters that are about to leave.
+	keyShare, counterShare = 2, 3
 )

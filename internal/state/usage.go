@@ -11,13 +11,14 @@ import (
 // licenses, or for every license if none is given. After an error it can still
 // be read, and lacks the latest usage.
 func (h *Handle) Usage(licenses ...string) (usage.Source, error) {
-	wanted := make(map[string]bool, len(licenses))
-	for _, id := range licenses {
-		wanted[id] = true
-	}
 	m := h.Meter()
-	err := m.Flush(func(key ledger.Key) bool { return len(wanted) == 0 || wanted[key.License] })
-	return usage.Source{Ledger: h.Ledger(), Now: time.Now(), Oldest: h.oldestHour(), ExpiredBefore: m.ExpiredBefore()}, err
+	var err error
+	if len(licenses) == 0 {
+		err = m.Flush(nil)
+	} else {
+		err = m.FlushLicenses(licenses)
+	}
+	return usage.Source{Ledger: h.Ledger(), Now: time.Now(), Oldest: h.oldestHour(), Expiry: m.Expiry()}, err
 }
 
 // oldestHour returns the start of the first day whose usage is still kept.

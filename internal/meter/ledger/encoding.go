@@ -5,7 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"slices"
 	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/codec"
 )
 
 // rowFormat is a row's first byte. The fields follow as varints, in the order
@@ -23,85 +26,63 @@ const (
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
 var ErrDamaged = errors.New("a license's usage row is damaged")
 
-// A codec passes over a row's fields, and either writes or reads each.
-type codec struct {
-	data    []byte
-	reading bool
-	failed  bool
-}
-
-func number[T ~int | ~int64 | ~uint64](c *codec, value *T) {
-	if !c.reading {
-		c.data = binary.AppendUvarint(c.data, uint64(*value))
-		return
-	}
-	v, n := binary.Uvarint(c.data)
-	if n <= 0 {
-		c.failed = true
-		return
-	}
-	*value, c.data = T(v), c.data[n:]
-}
-
-func text(c *codec, s *string) {
-	n := len(*s)
-	number(c, &n)
-	switch {
-	case !c.reading:
-		c.data = append(c.data, *s...)
-	case n < 0 || n > len(c.data):
-		c.failed = true
-	default:
-		*s, c.data = string(c.data[:n]), c.data[n:]
-	}
-}
-
-func list[S ~[]T, T any](c *codec, items *S, each func(*T)) {
-	n := len(*items)
-	number(c, &n)
-	if c.reading && n != 0 {
-		if c.failed || n < 0 || n > len(c.data) {
-			c.failed = true
-			return
-		}
-		*items = make(S, n)
-	}
-	for i := range *items {
-		each(&(*items)[i])
-	}
-}
-
-func (h *Hits) fields(c *codec) {
-	list(c, h, func(w *Window) {
-		number(c, &w.Span)
+// Fields passes over the windows and their buckets.
+func (h *Hits) Fields(c *codec.Codec) {
+	codec.List(c, h, func(w *Window) {
+		codec.Number(c, &w.Span)
 		var previous int64
-		list(c, &w.Buckets, func(b *Bucket) {
+		codec.List(c, &w.Buckets, func(b *Bucket) {
 			step := b.Last - previous
-			number(c, &step)
+			codec.Number(c, &step)
 			previous += step
-			if c.reading {
+			if c.Reading {
 				b.Last = previous
 			}
-			number(c, &b.Count)
+			codec.Number(c, &b.Count)
 		})
-		c.failed = c.failed || w.Span < time.Microsecond
+		c.Failed = c.Failed || w.Span < time.Microsecond
 	})
 }
 
-func (holder *Holder) fields(c *codec) {
-	number(c, &holder.Node)
-	number(c, &holder.Epoch)
-	number(c, &holder.Seen)
-	number(c, &holder.Slots)
-	holder.Hits.fields(c)
-	list(c, &holder.Leases, func(l *Lease) {
-		number(c, &l.Hour)
-		number(c, &l.Used)
-		number(c, &l.Ceiling)
-	})
+func (holder *Holder) fields(c *codec.Codec) {
+	codec.Number(c, &holder.Node)
+	codec.Number(c, &holder.Epoch)
+	codec.Number(c, &holder.Seen)
+	codec.Number(c, &holder.Slots)
+	holder.Hits.Fields(c)
+	// The flags are stored as a last lease that holds nothing. A release that does
+	// not know them so passes them on, and is not misled.
+	var room [4]Lease
+	leases := room[:0]
+	if !c.Reading {
+		leases = append(leases, holder.Leases...)
+		if holder.Flags != 0 {
+			leases = append(leases, Lease{Used: int64(holder.Flags)})
+		}
+	}
+	n := len(leases)
+	codec.Number(c, &n)
+	if c.Reading && (n < 0 || n > len(c.Data)) {
+		c.Failed = true
+		return
+	}
+	leases = slices.Grow(leases, n-len(leases))[:n]
+	for i := range leases {
+		codec.Number(c, &leases[i].Hour)
+		codec.Number(c, &leases[i].Used)
+		codec.Number(c, &leases[i].Ceiling)
+	}
+	if !c.Reading {
+		return
+	}
+	if n > 0 && leases[n-1].Hour == 0 && leases[n-1].Ceiling == 0 && leases[n-1].Used > 0 {
+		holder.Flags = Flags(leases[n-1].Used)
+		leases = leases[:n-1]
+	}
+	holder.Leases = append([]Lease(nil), leases...)
 }
 
-func (r *Row) fields(c *codec) {
+func (r *Row) fields(c *codec.Codec) {
 	flags := 0
 	if r.Hourly {
 		flags |= hourlyFlag
@@ -115,23 +96,23 @@ func (r *Row) fields(c *codec) {
 	if r.Withheld() > 0 {
 		flags |= withheldFlag
 	}
-	number(c, &flags)
+	codec.Number(c, &flags)
 	r.Hourly = flags&hourlyFlag != 0
-	number(c, &r.Hour)
-	number(c, &r.Anchor)
+	codec.Number(c, &r.Hour)
+	codec.Number(c, &r.Anchor)
 	for p := range r.Used {
-		number(c, &r.Used[p])
-		number(c, &r.Lost[p])
+		codec.Number(c, &r.Used[p])
+		codec.Number(c, &r.Lost[p])
 	}
-	r.Hits.fields(c)
-	list(c, &r.Holders, func(holder *Holder) { holder.fields(c) })
+	r.Hits.Fields(c)
+	codec.List(c, &r.Holders, func(holder *Holder) { holder.fields(c) })
 	if flags&importsFlag != 0 {
-		list(c, &r.Imports, func(im *Import) {
-			number(c, &im.Store)
-			number(c, &im.Used)
-			number(c, &im.Lost)
+		codec.List(c, &r.Imports, func(im *Import) {
+			codec.Number(c, &im.Store)
+			codec.Number(c, &im.Used)
+			codec.Number(c, &im.Lost)
 			if flags&withheldFlag != 0 {
-				number(c, &im.Withheld)
+				codec.Number(c, &im.Withheld)
 			}
 		})
 	}
@@ -142,9 +123,9 @@ func (r *Row) fields(c *codec) {
 
 // Encode returns the stored form of the row, which leaves out Past.
 func (r *Row) Encode() []byte {
-	c := codec{data: append(make([]byte, 0, 96), rowFormat)}
+	c := codec.Codec{Data: append(make([]byte, 0, 96), rowFormat)}
 	r.fields(&c)
-	return wrap(c.data)
+	return wrap(c.Data)
 }
 
 func wrap(data []byte) []byte { return binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data)) }
@@ -159,9 +140,9 @@ func Decode(data []byte) (*Row, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := codec{data: body, reading: true}
+	c := codec.Codec{Data: body, Reading: true}
 	r.fields(&c)
-	if c.failed || len(c.data) > 0 {
+	if c.Failed || len(c.Data) > 0 {
 		return nil, ErrDamaged
 	}
 	return r, nil

@@ -54,7 +54,7 @@ func FuzzDecode(f *testing.F) {
 		if again, err := Decode(row.Encode()); err != nil || !reflect.DeepEqual(again, row) {
 			t.Errorf("%+v came back as %+v, %v", row, again, err)
 		}
-		row.ExpireLeases(1e15, 1e15)
+		row.ExpireLeases(Expiry{Before: 1e15}, 1e15)
 		row.Activity(1e15)
 		row.Record(499_001, 1)
 	})

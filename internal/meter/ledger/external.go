@@ -3,6 +3,7 @@ package ledger
 import (
 	"cmp"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/codec"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -80,9 +81,9 @@ func (e *ExternalCount) merge(from *Row, units int64) {
 	e.Foreign = count - e.Reported
 }
 
-func (e *ExternalCount) fields(c *codec) {
-	number(c, &e.Account)
+func (e *ExternalCount) fields(c *codec.Codec) {
+	codec.Number(c, &e.Account)
 	for _, field := range [...]*int64{&e.Reported, &e.Foreign, &e.At, &e.Batch, &e.Before, &e.Sent} {
-		number(c, field)
+		codec.Number(c, field)
 	}
 }

@@ -103,10 +103,13 @@ func (h Hits) Merged(other Hits, now int64) (merged Hits) {
 }
 
 func (h *Hits) window(span time.Duration) *Window {
-	if h.find(span) == nil {
-		*h = append(*h, Window{Span: span})
+	if w := h.find(span); w != nil {
+		return w
 	}
-	return h.find(span)
+	*h = slices.Grow(*h, 1)[:len(*h)+1]
+	w := &(*h)[len(*h)-1]
+	*w = Window{Span: span, Buckets: w.Buckets[:0]} // the caller may have left room for it
+	return w
 }
 
 func (w *Window) add(b Bucket) {

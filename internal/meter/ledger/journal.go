@@ -1,6 +1,6 @@
 package ledger
 
-import "slices"
+import "github.com/tollgate-gateway/tollgate/internal/meter/codec"
 
 // Progress is how far a node has come under a lease that its row already holds.
 // Appending it to a [Journal] costs a small part of what replacing the row does.
@@ -10,11 +10,16 @@ type Progress struct {
 	Holder Holder
 }
 
-// A Journal is a write-ahead log of progress. Whoever opens it next brings the rows up to
-// date with [Row.Replay].
+// A Journal is a write-ahead log of progress. After a power cut, its store brings the rows
+// up to date with [Row.Replay].
 type Journal interface {
 	// Append stores pages atomically. With compact, they replace all earlier ones.
 	Append(pages []Page, compact bool) error
+	// Resume says that node goes on from where it was, and has all of its progress. So
+	// that need not be put in the rows. It must come before any other use of the store.
+	Resume(node uint64)
+	// Journaled returns the latest progress for each row.
+	Journaled() (map[Key]Holder, error)
 }
 
 // A Page is pageFormat, a run of [Progress], and a CRC-32.
@@ -30,32 +35,32 @@ const (
 // Pages collects progress. The zero value is empty.
 type Pages struct {
 	full []Page
-	open codec
+	open codec.Codec
 }
 
 // Add copies p to the last page.
 func (ps *Pages) Add(p *Progress) {
-	if ps.open.data == nil {
-		ps.open.data = append(make([]byte, 0, pageSize+pageSize/16), pageFormat)
+	if ps.open.Data == nil {
+		ps.open.Data = append(make([]byte, 0, pageSize+pageSize/16), pageFormat)
 	}
 	p.fields(&ps.open)
-	if len(ps.open.data) >= pageSize {
+	if len(ps.open.Data) >= pageSize {
 		ps.Finish()
 	}
 }
 
 // Finish closes the last page, and returns all.
 func (ps *Pages) Finish() []Page {
-	if data := ps.open.data; data != nil {
+	if data := ps.open.Data; data != nil {
 		ps.full = append(ps.full, wrap(data))
-		ps.open.data = nil
+		ps.open.Data = nil
 	}
 	return ps.full
 }
 
-func (p *Progress) fields(c *codec) {
-	text(c, &p.Key.License)
-	text(c, &p.Key.Meter)
+func (p *Progress) fields(c *codec.Codec) {
+	codec.Text(c, &p.Key.License)
+	codec.Text(c, &p.Key.Meter)
 	p.Holder.fields(c)
 }
 
@@ -68,11 +73,11 @@ func (page Page) Check() error {
 // Read visits the page's progress in the order in which it was added.
 func (page Page) Read(visit func(Progress)) error {
 	body, err := unwrap(page, pageFormat)
-	c := codec{data: body, reading: true}
-	for err == nil && len(c.data) > 0 {
+	c := codec.Codec{Data: body, Reading: true}
+	for err == nil && len(c.Data) > 0 {
 		var p Progress
 		p.fields(&c)
-		if c.failed {
+		if c.Failed {
 			err = ErrDamaged
 		} else {
 			visit(p)
@@ -84,11 +89,10 @@ func (page Page) Read(visit func(Progress)) error {
 // Replay records the usage in h that is new. It does nothing with progress that
 // the row has overtaken, so a journal can be read any number of times.
 func (r *Row) Replay(h Holder) {
-	i := slices.IndexFunc(r.Holders, func(o Holder) bool { return o.Node == h.Node && o.Epoch == h.Epoch })
-	if i < 0 {
+	stored := r.Holder(h.Node)
+	if stored == nil || stored.Epoch != h.Epoch {
 		return
 	}
-	stored := &r.Holders[i]
 	if stored.Seen == h.Seen {
 		stored.Hits = h.Hits
 	}

@@ -73,7 +73,25 @@ type Holder struct {
 	Slots  int64
 	Hits   Hits
 	Leases []Lease
+	Flags  Flags
 }
+
+// Flags say how a holder's leases are meant.
+type Flags uint64
+
+const (
+	// Standing lets the spare units of the last lease be used for [StandsFor] hours past its own.
+	// It is for a store with one node, whose runs are on record; see [Expiry].
+	Standing Flags = 1 << iota
+	// NoSpare says that requests in flight have all that the holder has not used, so a recall
+	// would bring nothing. Its node writes again before it answers a request that it refunds.
+	NoSpare
+	// Waiting says that the node has a request which needs others' spare units, so they must lease none.
+	Waiting
+)
+
+// StandsFor covers a customer who calls once a month.
+const StandsFor Hour = 35 * 24
 
 // Lease returns the lease for hour, or nil.
 func (h *Holder) Lease(hour Hour) *Lease {
@@ -166,36 +184,32 @@ func (r *Row) RemoveHolder(h Holder) {
 	}
 }
 
-// ExpireLeases removes the holders that were last seen before the given time. What they
-// had to spare becomes Lost.
-func (r *Row) ExpireLeases(before, now int64) {
-	r.Holders = slices.DeleteFunc(r.Holders, func(h Holder) bool {
-		if h.Seen >= before {
-			return false
-		}
-		r.Hits = r.Hits.Merged(h.Hits, now)
-		r.addHeld(&r.Lost, h)
-		return true
-	})
-	r.Hits = r.Hits.Merged(nil, now)
+// Holder returns the holder of a node, or nil.
+func (r *Row) Holder(node uint64) *Holder {
+	if i := slices.IndexFunc(r.Holders, func(h Holder) bool { return h.Node == node }); i >= 0 {
+		return &r.Holders[i]
+	}
+	return nil
 }
 
-func (r *Row) addHeld(to *Counts, h Holder) {
-	for _, l := range h.Leases {
-		for p := range Periods {
-			if l.Ceiling > l.Used && l.Hour.SamePeriod(p, r.Hour, r.Anchor) {
-				to[p] += l.Ceiling - l.Used
+// Held returns what the holders that match may still use.
+func (r *Row) Held(match func(*Holder) bool) (held Counts) {
+	for i := range r.Holders {
+		if h := &r.Holders[i]; match(h) {
+			for _, l := range h.Leases {
+				r.addSpare(&held, l)
 			}
 		}
 	}
+	return held
 }
 
-// Held returns what the holders may still use.
-func (r *Row) Held() (held Counts) {
-	for _, h := range r.Holders {
-		r.addHeld(&held, h)
+func (r *Row) addSpare(to *Counts, l Lease) {
+	for p := range Periods {
+		if l.Ceiling > l.Used && l.Hour.SamePeriod(p, r.Hour, r.Anchor) {
+			to[p] += l.Ceiling - l.Used
+		}
 	}
-	return held
 }
 
 // SlotTTL is how long a holder's slots stay taken if its node falls silent.

@@ -27,8 +27,8 @@ type Change struct {
 	// given the stored row or nil. It must not keep stored. It may be called more
 	// than once, and only the last call counts.
 	Apply func(stored []byte) (row []byte, past []Past, err error)
-	// Hint belongs to the store, which may leave here what speeds up the next
-	// change to this row.
+	// Hint is nil, or the row as it was last written. A store leaves it here if that
+	// speeds up the next change, or if the store can lose writes.
 	Hint []byte
 	// Err is nil once the change is durable. With an error, it may have been made.
 	Err error

@@ -38,7 +38,7 @@ func (r *rowReport) lines(now ledger.Hour) []Line {
 		{Period: policy.Day, Start: r.row.Hour - r.row.Hour%24, Used: r.row.Used[policy.Day]},
 		{Period: policy.Hour, Start: r.row.Hour, Used: r.row.Used[policy.Hour]},
 	}
-	for _, p := range slices.Concat(r.past, latest) {
+	for _, p := range slices.Concat(r.past, r.row.Past, latest) {
 		switch {
 		case p.Period == policy.Day:
 			add(max(by, policy.Day), p.Start, p.Used)

@@ -49,9 +49,8 @@ type Source struct {
 	Now    time.Time
 	// Oldest is the start of the first day whose usage is still kept.
 	Oldest ledger.Hour
-	// ExpiredBefore tells dead nodes from live ones: a holder's spare units are unaccounted
-	// if it was last seen earlier.
-	ExpiredBefore time.Time
+	// Expiry tells the dead holders, whose spare units are unaccounted.
+	Expiry ledger.Expiry
 }
 
 // Report calls emit with each line that q asks for, and returns what a reader
@@ -81,7 +80,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 			damage.add(key)
 			return nil
 		}
-		row.ExpireLeases(s.ExpiredBefore.UnixMicro(), s.Now.UnixMicro())
+		row.ExpireLeases(s.Expiry, s.Now.UnixMicro())
 		a := rowReport{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
 		for _, line := range a.lines(now) {
 			short = short || !line.Complete

@@ -143,7 +143,7 @@ func TestLines(t *testing.T) {
 	} {
 		t.Run(c.name, func(t *testing.T) {
 			now := hour("2028-03-10T09").Time()
-			s := usage.Source{Ledger: rows{{License: "a", Meter: "m"}: c.row}, Now: now, ExpiredBefore: now}
+			s := usage.Source{Ledger: rows{{License: "a", Meter: "m"}: c.row}, Now: now, Expiry: ledger.Expiry{Before: now.UnixMicro()}}
 			if c.oldest != "" {
 				s.Oldest = hour(c.oldest)
 			}

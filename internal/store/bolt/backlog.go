@@ -14,8 +14,12 @@ import (
 
 // Append implements [ledger.Journal]. A page is kept under its number, in 8 bytes.
 func (db *DB) Append(pages []ledger.Page, compact bool) error {
+	pending, err := db.pending()
+	if err != nil {
+		return err
+	}
 	return db.update(journalTable, func(journal *table) error {
-		if compact && db.backlog.Load() == nil { // or the journal has the only copy
+		if compact && pending == nil { // or the journal has the only copy
 			if err := journal.clear(); err != nil {
 				return err
 			}
@@ -33,11 +37,37 @@ func (db *DB) Append(pages []ledger.Page, compact bool) error {
 	})
 }
 
-// A backlog is the usage that a killed run has left in the journal. Replaying it
+// A backlog is the usage that an earlier node has left in the journal. Replaying it
 // into the rows can take seconds, so that goes on while the store is in use.
 type backlog struct {
 	latest   map[ledger.Key]ledger.Holder
 	lastPage []byte
+}
+
+// Resume implements [ledger.Journal]. The pages of earlier nodes come first, so the first shows whether there are any.
+func (db *DB) Resume(node uint64) {
+	own := true
+	err := db.view(journalTable, func(journal *table) error {
+		return journal.each(nil, nil, func(_, page []byte) error {
+			return cmp.Or(ledger.Page(page).Read(func(p ledger.Progress) { own = own && p.Holder.Node == node }), errStop)
+		})
+	})
+	if own && err == nil {
+		db.backlogRead.Do(func() {})
+	}
+}
+
+// pending returns the backlog, or nil. Its first call reads the journal, and starts the replay.
+func (db *DB) pending() (*backlog, error) {
+	db.backlogRead.Do(func() {
+		b, err := db.readBacklog()
+		db.backlog.Store(b)
+		db.backlogErr = err
+		if b != nil {
+			go func() { _ = db.replayBacklog() }() // after a failure, the next reader tries again and reports it
+		}
+	})
+	return db.backlog.Load(), db.backlogErr
 }
 
 // readBacklog returns nil if the journal is empty.
@@ -55,7 +85,7 @@ func (db *DB) readBacklog() (*backlog, error) {
 	return b, nil
 }
 
-// Journaled returns the latest progress that the journal holds for each row.
+// Journaled implements [ledger.Journal].
 func (db *DB) Journaled() (map[ledger.Key]ledger.Holder, error) {
 	b, err := db.readBacklog()
 	if b == nil {
@@ -94,8 +124,8 @@ func unchanged(stored []byte) ([]byte, []ledger.Past, error) {
 // replayBacklog returns once all of the backlog is in the rows. Other writes go
 // between its batches.
 func (db *DB) replayBacklog() error {
-	if db.backlog.Load() == nil {
-		return nil
+	if b, err := db.pending(); b == nil {
+		return err
 	}
 	db.replayMu.Lock()
 	defer db.replayMu.Unlock()

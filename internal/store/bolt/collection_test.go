@@ -34,7 +34,7 @@ func TestCollectionsAreInABackupOfEveryFormat(t *testing.T) {
 	for format := 1; format <= formatVersion; format++ {
 		db := open(t, dirWith(t, fixture(t, format)))
 		putItem(t, db)
-		snapshot, err := db.Snapshot()
+		snapshot, err := db.Snapshot(nil)
 		check(t, err)
 		raw, err := io.ReadAll(snapshot)
 		check(t, errors.Join(err, snapshot.Close()))

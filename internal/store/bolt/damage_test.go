@@ -148,7 +148,7 @@ func TestDamageNeverGrants(t *testing.T) {
 			return
 		}
 		lostUsage := expectNoGrant(t, db, where)
-		snapshot, err := db.Snapshot()
+		snapshot, err := db.Snapshot(nil)
 		if err == nil {
 			check(t, snapshot.Close())
 		}
@@ -183,7 +183,7 @@ func TestDamageToAnOpenStoreNeverGrants(t *testing.T) {
 			return
 		}
 		noticed++
-		if _, err := db.Snapshot(); !errors.Is(err, ErrDamaged) {
+		if _, err := db.Snapshot(nil); !errors.Is(err, ErrDamaged) {
 			t.Fatalf("%s: the backup gives %v", where, err)
 		}
 	})

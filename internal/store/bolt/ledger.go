@@ -44,10 +44,13 @@ func (db *DB) Update(_ context.Context, changes []*ledger.Change) {
 
 // applyAll makes changes, which are in order. One that fails by itself is left out.
 func (db *DB) applyAll(changes []*ledger.Change) error {
+	pending, err := db.pending()
+	if err != nil {
+		return err
+	}
 	return db.updateTx(func(tx *bbolt.Tx) error {
 		return db.with(tx, rowsTable, func(rows *table) error {
 			return db.with(tx, pastTable, func(history *table) error {
-				pending := db.backlog.Load()
 				for _, c := range changes {
 					if err := apply(rows, history, pending, c); err != nil {
 						return err
@@ -89,13 +92,15 @@ func apply(rows, history *table, pending *backlog, c *ledger.Change) error {
 
 // Row implements [ledger.Store].
 func (db *DB) Row(_ context.Context, key ledger.Key) ([]byte, error) {
-	if err := db.replayBacklog(); err != nil {
+	pending, err := db.pending()
+	if err != nil {
 		return nil, err
 	}
 	row, err := db.get(rowsTable, []byte(key.String()))
 	if errors.Is(err, ErrDamaged) {
 		return nil, ledger.ErrDamaged
 	}
+	row, _ = pending.addTo(key, row)
 	return row, err
 }
 

@@ -60,8 +60,14 @@ type DB struct {
 	closed    chan struct{}
 	closeOnce sync.Once
 
-	backlog  atomic.Pointer[backlog]
-	replayMu sync.Mutex
+	// onWrite is nil, or is called in each transaction that writes.
+	onWrite atomic.Pointer[func(uint64)]
+
+	// backlog and backlogErr are set within backlogRead, and backlog is nil again once it is in the rows.
+	backlogRead sync.Once
+	backlog     atomic.Pointer[backlog]
+	backlogErr  error
+	replayMu    sync.Mutex
 }
 
 // Open opens the store in dir, and makes it if there is none.
@@ -85,13 +91,8 @@ func Open(dir string) (*DB, error) {
 	if db.bolt, db.file, err = openBolt(path, false); err != nil {
 		return nil, wrapError(path, err)
 	}
-	pending, err := db.readBacklog()
-	if err != nil {
+	if err := db.viewTx(func(tx *bbolt.Tx) error { db.committed.Store(int64(tx.ID())); return nil }); err != nil {
 		return nil, errors.Join(wrapError(path, err), db.bolt.Close())
-	}
-	db.backlog.Store(pending)
-	if pending != nil {
-		go func() { _ = db.replayBacklog() }() // after a failure, the next reader tries again and reports it
 	}
 	return db, nil
 }

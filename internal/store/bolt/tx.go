@@ -50,11 +50,23 @@ func (db *DB) updateTx(fn func(*bbolt.Tx) error) error {
 			if id <= committed {
 				return errLostCommit
 			}
+			if onWrite := db.onWrite.Load(); onWrite != nil {
+				(*onWrite)(uint64(id))
+			}
 			tx.OnCommit(func() { db.committed.Store(id) })
 			return fn(tx)
 		})
 	})
 }
+
+// LastWrite returns the number of the latest write. Each has the next.
+func (db *DB) LastWrite() uint64 { return uint64(db.committed.Load()) }
+
+// OnWrite has stamp called with the number of each later write, before that is committed.
+func (db *DB) OnWrite(stamp func(uint64)) { db.onWrite.Store(&stamp) }
+
+// Touch makes a write that changes nothing.
+func (db *DB) Touch() error { return db.updateTx(func(*bbolt.Tx) error { return nil }) }
 
 // with calls fn with one table, and stores its sums if fn has changed them.
 func (db *DB) with(tx *bbolt.Tx, name tableName, fn func(*table) error) error {

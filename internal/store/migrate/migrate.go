@@ -37,9 +37,8 @@ type Job struct {
 	From *bolt.DB
 	// Sealer has the fleet's secret. Without it the records stay, and go when the gateway joins the fleet.
 	Sealer *store.Sealer
-	// LiveSince is when the process that counts in From started. What earlier
-	// ones held is lost. It is zero if none is running.
-	LiveSince time.Time
+	// Expiry tells the holders of From that are dead, whose spare units may be lost.
+	Expiry ledger.Expiry
 	// InUse is set while a gateway counts in From, and so reports its uses to the external counter.
 	InUse bool
 	// Changed, if set, is called for each row that has gained something.
@@ -178,11 +177,8 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		r.Damaged = append(r.Damaged, key.String())
 		return
 	}
-	expiredBefore := int64(math.MaxInt64)
-	if !r.LiveSince.IsZero() {
-		expiredBefore = r.LiveSince.UnixMicro()
-	}
-	from.ExpireLeases(expiredBefore, time.Now().UnixMicro())
+	from.ExpireLeases(r.Expiry, time.Now().UnixMicro())
+	past = append(past, from.Past...)
 	m := &move{Change: ledger.Change{Key: key}, total: billed(key, from)}
 	reporting := r.InUse && key.Meter == ledger.ExternalMeter
 	if reporting {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"reflect"
 	"testing"
@@ -161,11 +162,11 @@ func TestOnlyDeadHoldersAreLostAndOnlyOnce(t *testing.T) {
 			{Node: 2, Seen: started.UnixMicro(), Leases: []ledger.Lease{{Hour: start, Used: 2, Ceiling: 102}}},
 		}
 	})
-	running := migrate.Job{From: db, LiveSince: started}
+	running := migrate.Job{From: db, Expiry: ledger.Expiry{Before: started.UnixMicro()}}
 	expect(t, running, to, migrate.Report{Moved: 1, Units: 5, Unaccounted: 7})
-	edit(t, db, key, func(r *ledger.Row) { r.ExpireLeases(started.UnixMicro(), 0) })
+	edit(t, db, key, func(r *ledger.Row) { r.ExpireLeases(running.Expiry, 0) })
 	expect(t, running, to, migrate.Report{Unchanged: 1})
-	expect(t, migrate.Job{From: db}, to, migrate.Report{Moved: 1, Unaccounted: 100})
+	expect(t, migrate.Job{From: db, Expiry: ledger.Expiry{Before: math.MaxInt64}}, to, migrate.Report{Moved: 1, Unaccounted: 100})
 }
 
 func TestLicenseMonthFollowsTheTargetsAnchor(t *testing.T) {

@@ -61,8 +61,8 @@ type Conn struct {
 	onFailure func(error)
 }
 
-// database names what config stores in, whatever the login.
-func (config Config) database() string {
+// Database names what config stores in, whatever the login.
+func (config Config) Database() string {
 	return config.Address.String() + "/" + config.withDefaults().Prefix
 }
 

@@ -85,7 +85,7 @@ func (n *Node) reconcile(ctx context.Context) error {
 	n.member.MergeRevocations(slices.Collect(maps.Values(remote.entries)))
 	n.unread.Store(nil)
 	if remote.generation != "" {
-		n.member.SaveGeneration(n.config.Load().database(), remote.generation)
+		n.member.SaveGeneration(n.config.Load().Database(), remote.generation)
 	}
 	n.cursor.CompareAndSwap(started, &remote.lastEvent)
 	return n.PutRevocations(ctx, slices.DeleteFunc(n.member.Revocations(), func(e revocation.Entry) bool { return !e.Supersedes(remote.entries[e.ID]) }))

@@ -89,7 +89,7 @@ func NewNode(config Config, member Member) *Node {
 	n.size.Store(1)
 	err := n.wrapError(errors.New("not connected yet"))
 	n.down.Store(&err)
-	n.storedGeneration = member.Generation(config.database())
+	n.storedGeneration = member.Generation(config.Database())
 	if n.storedGeneration == "" {
 		n.unread.Store(&err)
 	}

@@ -1,0 +1,247 @@
+package meter
+
+import (
+	"errors"
+	"slices"
+	"unsafe"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/codec"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
+)
+
+// A cellState says how much of an account the table has.
+type cellState uint8
+
+const (
+	noCell cellState = iota
+	// partCell lacks the hint and perhaps the rates, for want of room. The account stays on the heap.
+	partCell
+	wholeCell
+)
+
+// A summary is the start of a cell, and all that a scan of many accounts reads.
+type summary struct {
+	flags       summaryFlags
+	lastRequest int64
+}
+
+type summaryFlags uint64
+
+const (
+	// unsettled: the row is to be written, also by a run that follows a crash.
+	unsettled summaryFlags = 1 << iota
+	wasWriting
+	rowDirty
+	hasSpare
+	standing
+	noSpare
+	// shared: the fields that only a fleet needs follow the others.
+	shared
+)
+
+func (s summary) has(flags summaryFlags) bool { return s.flags&flags != 0 }
+
+// holdsOnlyForNow reports whether the account has spare units that must be released when it is idle.
+func (s summary) holdsOnlyForNow() bool { return s.has(hasSpare) && !s.has(standing) }
+
+func flagIf(flag summaryFlags, set bool) summaryFlags {
+	if set {
+		return flag
+	}
+	return 0
+}
+
+func (s *summary) fields(c *codec.Codec) {
+	codec.Number(c, &s.flags)
+	codec.Number(c, &s.lastRequest)
+}
+
+func (m *Meter) summaryOf(a *account) summary {
+	fleet := m.config.Fleet != nil
+	// The row may hold the units of the requests in flight, and in a fleet their slots.
+	holds := slices.ContainsFunc(a.leases, func(l lease) bool { return l.open > 0 }) || fleet && a.slots > 0
+	flags := flagIf(unsettled, a.flushDue || a.urgent || a.writing || holds) |
+		flagIf(wasWriting, a.writing) | flagIf(rowDirty, a.rowDirty) | flagIf(hasSpare, a.hasSpare()) |
+		flagIf(standing, a.standing) | flagIf(noSpare, a.noSpare) | flagIf(shared, fleet)
+	return summary{flags, a.lastRequest}
+}
+
+// fields passes over all that outlasts the process. Requests in flight do not, so a crash refunds them.
+func (a *account) fields(c *codec.Codec, s *summary) {
+	s.fields(c)
+	codec.Number(c, &a.epoch)
+	codec.Number(c, &a.hour)
+	codec.Number(c, &a.anchor)
+	codec.Number(c, &a.cycleDay)
+	codec.Number(c, &a.syncedAt)
+	codec.Number(c, &a.reading.At)
+	codec.Number(c, &a.reading.Uses)
+	codec.Number(c, &a.increment)
+	codec.Number(c, &a.demand.cost)
+	for p := range ledger.Periods {
+		codec.Number(c, &a.taken[p])
+		codec.Number(c, &a.demand.own[p])
+		codec.Number(c, &a.demand.others[p])
+	}
+	codec.List(c, &a.leases, func(l *lease) {
+		codec.Number(c, &l.Hour)
+		codec.Number(c, &l.Used)
+		codec.Number(c, &l.Ceiling)
+		codec.Number(c, &l.Recorded)
+		codec.Number(c, &l.granted)
+	})
+	a.hits.Fields(c)
+	a.otherHits.Fields(c)
+	if s.has(shared) {
+		for p := range ledger.Periods {
+			codec.Number(c, &a.held[p])
+		}
+		codec.Number(c, &a.otherSlots)
+		codec.Number(c, &a.newHits)
+		codec.Text(c, &a.hint)
+	}
+}
+
+// decode reads a cell into a.
+func (a *account) decode(value []byte) error {
+	var s summary
+	c := codec.Codec{Data: value, Reading: true}
+	a.fields(&c, &s)
+	if c.Failed {
+		return mapped.ErrDamaged
+	}
+	a.lastRequest, a.savedRequest = s.lastRequest, s.lastRequest
+	a.flushDue = s.has(unsettled)
+	a.rowDirty = s.has(rowDirty | wasWriting)
+	a.standing = s.has(standing)
+	a.noSpare = s.has(noSpare)
+	a.cell = wholeCell
+	return nil
+}
+
+// load returns the account in a cell, or nil if there is none. The caller holds the shard.
+func (s *shard) load(name string) (*account, error) {
+	value, err := s.cells.Get(name, s.buf[:0])
+	if value == nil {
+		return nil, err
+	}
+	s.buf = value
+	a := s.newAccount(name)
+	if err := a.decode(value); err != nil {
+		return nil, err
+	}
+	return a, nil
+}
+
+// save copies a to its cell. It fails only for a new account that the table has no room
+// for. With no table, or one that is abandoned, a lives on the heap alone.
+func (m *Meter) save(a *account) error {
+	s := a.shard
+	if s.cells == nil {
+		return nil
+	}
+	summary := m.summaryOf(a)
+	put := func(a *account) error {
+		c := codec.Codec{Data: s.buf[:0]}
+		a.fields(&c, &summary)
+		s.buf = c.Data
+		return s.cells.Put(a.name, c.Data)
+	}
+	state, err := wholeCell, put(a)
+	if lacksRoom(err) {
+		part := *a
+		part.hint = nil
+		state, err = partCell, put(&part)
+		if lacksRoom(err) {
+			part.hits, part.otherHits = nil, nil
+			err = put(&part)
+		}
+	}
+	switch {
+	case err == nil:
+		a.cell, a.savedRequest = state, a.lastRequest
+		return nil
+	case lacksRoom(err) && a.cell == noCell:
+		return err
+	case lacksRoom(err):
+		s.cells.Abandon(a.name, err)
+	}
+	a.cell = noCell
+	return nil
+}
+
+func lacksRoom(err error) bool {
+	return err != nil && (errors.Is(err, mapped.ErrFull) || errors.Is(err, mapped.ErrTooLarge))
+}
+
+// park takes an idle account off the heap, if its cell has all of it. The caller holds its shard.
+func (m *Meter) park(a *account) {
+	if a.cell != wholeCell || a.savedRequest != a.lastRequest {
+		_ = m.save(a) // it stays, and the next round tries again
+	}
+	if a.cell == wholeCell {
+		delete(a.shard.live, a.key)
+	}
+}
+
+// eachCell visits the accounts that are not on the heap. The key and the value hold only
+// during the call. The caller holds the shard.
+func (s *shard) eachCell(visit func(key ledger.Key, value []byte)) error {
+	if s.cells == nil {
+		return nil
+	}
+	return s.cells.Each(func(name, value []byte) {
+		key := ledger.ParseKey(unsafe.String(unsafe.SliceData(name), len(name)))
+		if len(s.live) == 0 || s.live[key] == nil {
+			visit(key, value)
+		}
+	})
+}
+
+func readSummary(value []byte) (s summary) {
+	s.fields(&codec.Codec{Data: value, Reading: true})
+	return s
+}
+
+// appendKeys appends the keys of the shard's accounts that match. The caller holds the shard.
+func (m *Meter) appendKeys(keys []ledger.Key, s *shard, match func(ledger.Key, summary) bool) ([]ledger.Key, error) {
+	for key, a := range s.live {
+		if match(key, m.summaryOf(a)) {
+			keys = append(keys, key)
+		}
+	}
+	err := s.eachCell(func(key ledger.Key, value []byte) {
+		if match(key, readSummary(value)) {
+			keys = append(keys, ledger.ParseKey(key.String()))
+		}
+	})
+	return keys, err
+}
+
+// keys returns those of all accounts that match. After an error some are missing.
+func (m *Meter) keys(match func(ledger.Key, summary) bool) (keys []ledger.Key, err error) {
+	for s := range m.lockedShards {
+		var shardErr error
+		keys, shardErr = m.appendKeys(keys, s, match)
+		err = worseError(err, shardErr)
+	}
+	return slices.Clip(keys), err
+}
+
+// eachDirty visits the shard's accounts whose rows lack usage. One that is not on the heap
+// holds only during the call. The caller holds the shard.
+func (s *shard) eachDirty(visit func(*account)) error {
+	for _, a := range s.live {
+		if a.rowDirty || a.flushDue || a.writing {
+			visit(a)
+		}
+	}
+	var scratch account
+	return s.eachCell(func(key ledger.Key, value []byte) {
+		if readSummary(value).has(rowDirty|unsettled) && scratch.decode(value) == nil {
+			scratch.key = key
+			visit(&scratch)
+		}
+	})
+}

@@ -1,0 +1,69 @@
+package ledger
+
+import (
+	"cmp"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// Restore merges into r, a row from a store that has lost writes, a copy that a node has
+// kept. The result has at least the usage of the fuller one, and counts nothing twice.
+// holderTTL is how long a silent holder stays in a row.
+func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
+	other := kept
+	if kept.settled() > r.settled() {
+		other = new(*r)
+		*r = *kept
+		// The store has the past of the periods that its own row has left.
+		r.Advance(other.Hour)
+		other.Advance(r.Hour)
+		r.Past = other.Past
+	}
+	r.Anchor = cmp.Or(r.Anchor, other.Anchor)
+	r.Hourly = r.Hourly || other.Hourly
+	if other.External.Sent > r.External.Sent || other.External.Sent == r.External.Sent && other.External.Reported > r.External.Reported {
+		r.External = other.External
+	}
+	var latest int64
+	for _, h := range r.Holders {
+		latest = max(latest, h.Seen)
+	}
+	for _, h := range other.Holders {
+		own := r.Holder(h.Node)
+		expired := own == nil && h.Seen < latest-holderTTL.Microseconds() // and so is part of what r has settled
+		if !expired && (own == nil || h.follows(own)) {
+			r.RemoveHolder(h)
+			r.Holders = append(r.Holders, h)
+		}
+	}
+}
+
+// settled returns the usage that is in no holder's running totals. It only grows.
+func (r *Row) settled() int64 {
+	units := r.Used[policy.Total]
+	for _, h := range r.Holders {
+		for _, l := range h.Leases {
+			units -= l.Used
+		}
+	}
+	return units
+}
+
+// follows reports whether h is a later state of the same node than other. The clock
+// decides only where the leases cannot.
+func (h *Holder) follows(other *Holder) bool {
+	if h.Epoch != other.Epoch || len(h.Leases) == 0 || len(other.Leases) == 0 {
+		return h.Epoch > other.Epoch
+	}
+	order := cmp.Or(
+		cmp.Compare(h.Leases[0].Hour, other.Leases[0].Hour),
+		cmp.Compare(h.Leases[len(h.Leases)-1].Hour, other.Leases[len(other.Leases)-1].Hour),
+	)
+	for _, l := range h.Leases {
+		if o := other.Lease(l.Hour); o != nil {
+			order = cmp.Or(order, cmp.Compare(l.Used, o.Used))
+		}
+	}
+	return cmp.Or(order, cmp.Compare(h.Seen, other.Seen)) > 0
+}

@@ -1,0 +1,69 @@
+package meter
+
+import (
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+)
+
+const (
+	// idleTTL is how long an unused lease is kept, unless it stands.
+	idleTTL = 2 * time.Minute
+	// crowdedTTL is the least time that an account stays, in a shard that is over capacity.
+	crowdedTTL = 2 * time.Second
+	// sweepRounds is the number of flushes over which all shards are looked at.
+	sweepRounds = 8
+	// Where leases stand, few accounts leave, so a shard that has room is scanned only in one
+	// of this many looks.
+	standingLooks = 16
+)
+
+func (m *Meter) sweep(round int) {
+	for i := round % sweepRounds; i < len(m.shards); i += sweepRounds {
+		m.sweepShard(&m.shards[i], m.config.Run == nil || (round/sweepRounds+i/sweepRounds)%standingLooks == 0)
+	}
+}
+
+// sweepShard releases idle leases, and evicts idle accounts once all of their usage is stored.
+func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
+	now := m.config.Now().UnixMicro()
+	idleFor := func(s summary) time.Duration {
+		return time.Duration(max(now-s.lastRequest, s.lastRequest-now)) * time.Microsecond
+	}
+	s.Lock()
+	defer s.Unlock()
+	ttl := idleTTL
+	if m.config.Run != nil && m.Kept() {
+		ttl = time.Duration(ledger.StandsFor) * time.Hour
+	}
+	if size, capacity := s.bytes(), m.shardCapacity.Load(); size > capacity {
+		// Those that were used longest ago go, until an eighth is free.
+		var ages []time.Duration
+		_, _ = m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // the table reports its own damage
+			ages = append(ages, idleFor(s))
+			return false
+		})
+		slices.Sort(ages)
+		if kept := int(float64(len(ages)) * float64(capacity-capacity/8) / float64(size)); kept < len(ages) {
+			ttl = min(ttl, max(ages[kept], crowdedTTL))
+		}
+	} else if !evenWithRoom {
+		return
+	}
+	keys, _ := m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // likewise
+		return idleFor(s) >= ttl || s.holdsOnlyForNow() && idleFor(s) >= idleTTL
+	})
+	for _, key := range keys {
+		switch a, _ := s.find(key); {
+		case a == nil:
+		case m.summaryOf(a).holdsOnlyForNow():
+			a.releaseSpare()
+		case !a.isIdle():
+		case a.rowDirty:
+			a.flushDue = true
+		default:
+			s.evict(a)
+		}
+	}
+}
