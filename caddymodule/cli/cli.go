@@ -30,6 +30,7 @@ func commands() []*cobra.Command {
 		revokeCommand(),
 		restoreCommand(),
 		usageCommand(),
+		releaseCommand(),
 		backupCommand(),
 		migrateCommand(),
 		explainCommand(),

@@ -32,8 +32,9 @@ func usageCommand() *cobra.Command {
 		Long: `Prints the units that each license has used on each meter of a running gateway,
 for the current month unless the flags say otherwise. Days are in UTC.
 
-"unaccounted" is what was reserved when a gateway crashed. It counts against a
-quota but is not usage, so do not bill it.`,
+"unaccounted" is what a gateway had in reserve at a power cut, or a node of a fleet
+when it died. It counts against a quota but is not usage, so do not bill it.
+The command release gives it back.`,
 		Example: `  tollgate license usage
   tollgate license usage --month 2026-11 --format csv > november.csv
   tollgate license usage 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41 --by day

@@ -27,6 +27,7 @@ var (
 	ForgetCall    = register("forget", Service.Forget)
 	RevokeCall    = register("revoke", Service.Revoke)
 	RestoreCall   = register("restore", Service.Restore)
+	ReleaseCall   = register("release", Service.Release)
 	AddKeyCall    = register("key_add", Service.AddKey)
 	RevokeKeyCall = register("key_revoke", Service.RevokeKey)
 	RotateKeyCall = register("key_rotate", Service.RotateKey)

@@ -11,6 +11,7 @@ const (
 	Forget      = "forget"
 	KeyAdd      = "key_add"
 	KeyRevoke   = "key_revoke"
+	Release     = "release"
 	Lockdown    = "lockdown"
 	LockdownEnd = "lockdown_end"
 	Kill        = "kill"
@@ -18,7 +19,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Release, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (

@@ -124,6 +124,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"Limit": reflect.TypeFor[customers.Limit](), "Page": reflect.TypeFor[customers.Page](), "Key": reflect.TypeFor[customers.Key](),
 		"EndedKey": reflect.TypeFor[customers.EndedKey](), "KeyList": reflect.TypeFor[keyList](),
 		"Usage": reflect.TypeFor[usageReport](), "UsageLine": reflect.TypeFor[usage.Line](),
+		"Release": reflect.TypeFor[releaseReport](), "ReleasedUnits": reflect.TypeFor[customers.ReleasedUnits](),
 	} {
 		equal(t, "the fields of "+schema+" in openapi.json", fmt.Sprint(d.Properties(schema)), fmt.Sprint(jsonFields(kind)))
 	}

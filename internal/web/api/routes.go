@@ -48,6 +48,7 @@ var routes = []route{
 	{method: http.MethodPost, path: "/v1/licenses/{id}/revoke", status: 200, run: revoke, replay: show, urgent: true},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/restore", status: 200, run: restore, replay: show},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/forget", status: 200, run: forget, replay: show},
+	{method: http.MethodPost, path: "/v1/licenses/{id}/release", status: 200, run: release, replay: releaseNothing},
 	{method: http.MethodGet, path: "/v1/licenses/{id}/usage", status: 200, params: usageParams, run: reportUsage, readOnly: true},
 
 	{method: http.MethodGet, path: "/v1/licenses/{id}/keys", status: 200, run: listKeys, readOnly: true},

@@ -3,6 +3,7 @@ package api
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -44,4 +45,21 @@ func reportUsage(ctx context.Context, c *call) ([]byte, error) {
 	err = cmp.Or(err, bill.Flush(ctx))
 	report.Warnings = slices.Concat(warnings, bill.Warnings())
 	return encode(report, err)
+}
+
+type releaseReport struct {
+	Released []customers.ReleasedUnits `json:"released"`
+}
+
+func release(ctx context.Context, c *call) ([]byte, error) {
+	result, err := c.service.Release(ctx, customers.Selection{LicenseIDs: []string{c.license().LicenseID}})
+	if result.Error != "" {
+		err = errors.New(result.Error)
+	}
+	return encode(releaseReport{result.Released}, err)
+}
+
+// releaseNothing answers a repeat, which must not free what has been lost since.
+func releaseNothing(context.Context, *call) ([]byte, error) {
+	return encode(releaseReport{[]customers.ReleasedUnits{}}, nil)
 }
