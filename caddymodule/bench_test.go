@@ -244,15 +244,19 @@ func benchKeygen(kg *keygentest.Server) Keygen {
 }
 
 // serveAndWeigh is serveAll, and also reports what each license adds to the live
-// heap, to the part that the collector scans, and to the cache's own estimate.
+// heap and the meter's mapped file, to the part that the collector scans, and to the cache's own estimate.
 func serveAndWeigh(b *testing.B, h *Handler, keys []string) {
+	m := entered(b, h).Meter()
 	liveBefore, scannedBefore := heapSize()
+	mappedBefore := m.Bytes()
 	serveAll(b, h, runtime.GOMAXPROCS(0), keys...)
-	benchCheck(b, entered(b, h).Meter().Flush(nil)) // so that no write is in flight
+	benchCheck(b, m.Flush(nil)) // so that no write is in flight
+	mapped := float64(m.Bytes() - mappedBefore)
 	live, scanned := heapSize()
 	runtime.KeepAlive(keys)
 	n := float64(len(keys))
-	b.ReportMetric((live-liveBefore)/n, "B/license")
+	b.ReportMetric((live-liveBefore+mapped)/n, "B/license")
+	b.ReportMetric(mapped/n, "meter-B/license")
 	b.ReportMetric((scanned-scannedBefore)/n, "scanned-B/license")
 	b.ReportMetric(float64(h.app.hub.Memory.Bytes())/n, "cached-B/license")
 }
