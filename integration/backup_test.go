@@ -59,9 +59,11 @@ func TestBackupUnderLoadReplacesADamagedStore(t *testing.T) {
 	g.fails("restore a backup", "run", "--config", "Caddyfile")
 	check(t, os.Rename(filepath.Join(g.dir, "copy.db"), filepath.Join(g.dataDir(), "tollgate.db")))
 	g.run()
-	if used := g.billed(lic.id).Used; used < 1 || used > total {
-		t.Errorf("the backup has %d of %d requests", used, total)
+	line := g.billed(lic.id)
+	if line.Used < 1 || line.Used > total {
+		t.Errorf("the backup has %d of %d requests", line.Used, total)
 	}
+	equal(t, "unaccounted", *line.Unaccounted, 0)
 }
 
 func TestBackupLeavesOutAConfiguredSecret(t *testing.T) {

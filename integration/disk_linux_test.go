@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"os"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -53,7 +54,7 @@ func TestRevokingOnAFailingDisk(t *testing.T) {
 	g.get("/", lic.key).denied(403, "LICENSE_REVOKED")
 }
 
-func TestStoppingOnAFailingDiskSaysWhatIsLost(t *testing.T) {
+func TestStoppingOnAFailingDiskLeavesTheBillToTheNextStart(t *testing.T) {
 	t.Parallel()
 	g, lic := start(t, setup{license: "KEYSAT"}), issue()
 	g.spend(3, lic.key)
@@ -63,7 +64,7 @@ func TestStoppingOnAFailingDiskSaysWhatIsLost(t *testing.T) {
 	g.terminate()
 	g.reportedLoss(40, lic.id)
 	g.run()
-	equal(t, "billed", g.billed(lic.id).Used, 3)
+	equal(t, "billed", g.billed(lic.id).Used, 43)
 }
 
 func TestNoChangeIsAcknowledgedOnAFailingDisk(t *testing.T) {
@@ -77,4 +78,65 @@ func TestNoChangeIsAcknowledgedOnAFailingDisk(t *testing.T) {
 	g.get("/", k.Key).passes()
 	v.on(k.LicenseID, "revoke").is(503).says("a restart would undo it")
 	g.get("/", k.Key).denied(403, "LICENSE_REVOKED")
+}
+
+func TestAReturningLicenseWaitsForNoWrite(t *testing.T) {
+	t.Parallel()
+	g, key := start(t, setup{license: metered + "quota 100_000 month\nrate 100 1h"}), issue().key
+	g.spend(3, key)
+	for _, stop := range []func(*process){(*process).terminate, (*process).kill} {
+		stop(g.process)
+		g.run()
+		mend := g.failDisk()
+		g.get("/", issue().key).denied(503, "VALIDATION_ERROR")
+		g.spend(10, key)
+		mend()
+	}
+	g.hasUsed(key, 23)
+}
+
+func TestManyNewLicensesOnAFullDisk(t *testing.T) {
+	t.Parallel()
+	const crowd = 1000
+	g, known := start(t, setup{license: metered + "quota 100_000 total\nplan open {\nquota unlimited\n}"}), issue()
+	g.spend(1, known.key)
+	size := func() int64 { return must(os.Stat(g.countersPath())).Size() }
+	before, mend := size(), g.failDisk()
+	var open []license
+	for range crowd / 50 {
+		equal(t, "refused", atOnce(50, func(int) *reply { return g.get("/", issue().key) })[503], 50)
+	}
+	for range crowd {
+		open = append(open, issue("open"))
+	}
+	g.useEach(open)
+	g.spend(5, known.key)
+	equal(t, "forwarded", g.upstream.calls.Load(), 6+crowd)
+
+	mend()
+	eventually(t, "the counters have the room that they lacked", func() bool { return size() > before })
+	g.get("/", issue().key).passes()
+	billed := func() (units int64) {
+		for _, line := range g.bill("--by", "total") {
+			units += line.Used + *line.Unaccounted
+		}
+		return units
+	}
+	equal(t, "billed", billed(), 7+crowd)
+	g.kill()
+	g.run()
+	equal(t, "billed after a kill", billed(), 7+crowd)
+	g.hasUsed(known.key, 6)
+}
+
+func TestNoReleaseIsAcknowledgedOnAFailingDisk(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: metered + "quota 20_000 total"}), issue()
+	g.spend(1, lic.key)
+	g.cutPower()
+	mend := g.failDisk()
+	g.fails("may still be held", g.manage("release", lic.id)...)
+	mend()
+	equal(t, "entries", len(g.audited()), 0)
+	equal(t, "rows released", len(g.release(lic.id)), 1)
 }

@@ -5,8 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"os"
-	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
 
@@ -68,47 +66,6 @@ func TestSIGTERMLosesNothing(t *testing.T) {
 	g.hasUsed(key, 13)
 }
 
-func TestKillLoop(t *testing.T) {
-	t.Parallel()
-	const quota, kills, clients = 6000, 6, 4
-	g, key := start(t, setup{license: metered + fmt.Sprintf("quota %d total", quota)}), issue().key
-	load := func(until func(*reply) bool) {
-		var all sync.WaitGroup
-		for range clients {
-			all.Go(func() {
-				for r := g.get("/", key); !until(r); r = g.get("/", key) {
-					r.is(200)
-				}
-			})
-		}
-		all.Wait()
-	}
-	lost := int64(0)
-	for round := range int64(kills) {
-		var sent atomic.Int64
-		load(func(r *reply) bool {
-			if sent.Add(1) == 1+round*round*30 {
-				g.kill()
-			}
-			return r.status == 0 || r.status == 402
-		})
-		g.run()
-		q, served := g.limit(key, "quota"), g.upstream.calls.Load()
-		if q.Used > served || q.Used+q.Held < served || q.Used+q.Held-served-lost > quota/100 {
-			t.Fatalf("after kill %d: got %+v, with %d served", round+1, q, served)
-		}
-		lost = q.Used + q.Held - served
-	}
-	load(func(r *reply) bool { return r.status != 200 })
-	g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
-	served := g.upstream.calls.Load()
-	t.Logf("served %d of %d; %+v", served, quota, g.limit(key, "quota"))
-	// Kills share 1%, but each can still take the least block and the requests under way.
-	if served > quota || served < quota*99/100-kills*(quota/2000+clients) {
-		t.Errorf("served %d of a quota of %d", served, quota)
-	}
-}
-
 func TestUsageReachesTheDiskUnasked(t *testing.T) {
 	t.Parallel()
 	g, key := start(t, setup{license: metered + "quota 1_000_000 total"}), issue().key
@@ -124,11 +81,10 @@ func TestUsageReachesTheDiskUnasked(t *testing.T) {
 		g.get("/status/500", other)
 		return g.metric(writes) >= before+5
 	})
-	g.kill()
-	g.run()
+	g.cutPower()
 	q := g.limit(key, "quota")
-	if q.Used != 500 || q.Held > q.Limit/100 {
-		t.Errorf("got %+v, want 500 used and at most 1%% held", q)
+	if q.Used != 500 || q.Held > q.Limit/200 {
+		t.Errorf("got %+v, want 500 used and at most 0.5%% held", q)
 	}
 }
 

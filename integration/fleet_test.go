@@ -160,11 +160,11 @@ func TestFleetLimits(t *testing.T) {
 		n    int
 	}{{"/dear", 199}, {"/", 99}} {
 		for range step.n {
-			eventually(t, "the idle node's units are back", func() bool { return f[1].get(step.path, key).status == 200 })
+			f[1].decides(step.path, key).passes()
 		}
 	}
 	for _, g := range f {
-		g.get("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
+		g.decides("/", key).denied(402, "USAGE_LIMIT_EXCEEDED")
 	}
 	f.agree(key, 20_000)
 
@@ -194,12 +194,25 @@ func TestFleetOutlivesANode(t *testing.T) {
 	const held = 1
 
 	f.load(key, f[2].kill)
-	f = f[:2]
-	f.useUp(key, held+1980)
-	if passed := f.forwarded() - held; passed > 2000 {
+	eventually(t, "all is spent but the dead node's units", func() bool {
+		atOnce(4, func(i int) *reply {
+			r := f[i/2].get("/", key)
+			for r.status == 200 && f.forwarded() < held+1980 {
+				r = f[i/2].get("/", key)
+			}
+			return r
+		})
+		return f.forwarded() >= held+1980
+	})
+	f[:2].comeToAnswer(narrow, 200)
+	const others, underWay = held + 2, 2
+
+	f[2].run()
+	f.useUp(key, others+2000)
+	f.agree(key, 2000)
+	if passed := f.forwarded() - others; passed > 2000+underWay {
 		t.Errorf("%d requests passed a quota of 2000", passed)
 	}
-	f.comeToAnswer(narrow, 200)
 }
 
 func TestFleetRevocation(t *testing.T) {

@@ -81,6 +81,7 @@ func TestKeygenIsAskedWhileRedisHangs(t *testing.T) {
 	t.Parallel()
 	kg, redis := keygentest.NewServer(t), redistest.Start(t)
 	g := start(t, setup{license: keygenBlock(kg, ""), app: "redis " + redis.URL})
+	nodes{g}.comeToAnswer(kg.Add(keygentest.License{}).Key, 200) // the node has its copy of the records
 	redis.Pause()
 	defer redis.Resume()
 	g.get("/", kg.Add(keygentest.License{}).Key).passes()

@@ -87,7 +87,7 @@ func TestAKillAfterSIGTERMCostsNothing(t *testing.T) {
 	}
 }
 
-func TestStoppingWhileRedisIsDownSaysWhatIsLost(t *testing.T) {
+func TestStoppingWhileRedisIsDownLeavesTheBillToTheNextStart(t *testing.T) {
 	t.Parallel()
 	link := redistest.Start(t).Proxy()
 	g, lic := start(t, setup{license: "KEYSAT\nquota 100 total", app: "redis " + link.URL + " {\non_error allow\n}"}), issue()
@@ -95,6 +95,9 @@ func TestStoppingWhileRedisIsDownSaysWhatIsLost(t *testing.T) {
 	g.spend(6, lic.key)
 	g.terminate()
 	g.reportedLoss(6, lic.id)
+	link.Restore()
+	g.run()
+	equal(t, "billed", g.billed(lic.id).Used, 6)
 }
 
 func TestASecondProcessLeavesTheFirstUnharmed(t *testing.T) {

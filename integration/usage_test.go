@@ -100,7 +100,7 @@ func TestUsageIsExactAtOnce(t *testing.T) {
 	g.kill()
 	g.run()
 	line := g.bill(ann.id, "--by", "total", "--meter", "default")[0]
-	if line.Used != 15 || *line.Unaccounted <= 0 || *line.Unaccounted > 1000 {
+	if line.Used != 15 || *line.Unaccounted != 0 {
 		t.Errorf("after a crash: got %d used and %d unaccounted", line.Used, *line.Unaccounted)
 	}
 }
