@@ -96,10 +96,14 @@ func (s *soak) denial(c *soakCall) (name string, explained bool) {
 		status, explained = http.StatusTooManyRequests, s.slotsMayBeTaken(c)
 	case "VALIDATION_ERROR":
 		status = http.StatusServiceUnavailable
-		if strings.Contains(c.message, "cannot be counted") {
+		switch {
+		case strings.Contains(c.message, "cannot be counted"):
 			name += ": Redis was down"
 			explained = l.role.isLimited() && s.redisOutagesOf(l.site).meet(c.decided())
-		} else {
+		case strings.Contains(c.message, holderIsSilent):
+			name += ": a silent node held the last units"
+			explained = l.role.quota > 0 && s.holderMayBeSilent(c)
+		default:
 			name += ": a new key, and Keygen was down"
 			explained = l.issuer == soakKeygen && s.keygenOutages.meet(c.decided()) && !s.isKnown(c)
 		}

@@ -5,55 +5,13 @@ package integration
 import (
 	"fmt"
 	"maps"
-	"slices"
 	"time"
 )
 
-// unrecorded returns the time whose usage n may have taken with it when it died:
-// the last second, and any Redis outage that reaches into that.
-func (s *soak) unrecorded(n *soakNode, death soakSpan) soakSpan {
-	lost := soakSpan{death.from - time.Second, death.to}
-	for _, outage := range slices.Backward(s.redisOutagesOf(n.site)) {
-		if outage.meets(lost) {
-			lost.from = min(lost.from, outage.from-time.Second)
-		}
-	}
-	return lost
-}
-
-// mayBeForgotten reports whether a crash may have kept c out of the store.
+// mayBeForgotten reports whether c may have been under way at a kill, which refunds it.
+// A request is on record before its answer begins.
 func (s *soak) mayBeForgotten(c *soakCall) bool {
-	unsettled := c.whole()
-	if c.status != 0 { // a stream is on record from its start
-		unsettled.to = c.answered
-	}
-	return slices.ContainsFunc(c.node.deaths, func(death soakSpan) bool { return s.unrecorded(c.node, death).meets(unsettled) })
-}
-
-// crashesMayCost returns how much of its quota l may have lost by a given time,
-// without being served.
-func (s *soak) crashesMayCost(l *soakLicense, by time.Duration) (units int64) {
-	share := l.role.quota / 200
-	if l.site.isFleet() {
-		share = l.role.quota / 100
-	}
-	for _, n := range l.site.nodes {
-		var born time.Duration
-		for _, death := range n.deaths {
-			life := soakSpan{born, death.to}
-			if born = death.to; death.from > by || !slices.ContainsFunc(l.calls, func(c *soakCall) bool { return c.node == n && c.whole().meets(life) }) {
-				continue
-			}
-			last := s.unrecorded(n, death)
-			units += share + soakSum(l.calls, func(c *soakCall) int64 {
-				if c.node == n && (c.mayBeAdmitted() || c.inDoubt()) && c.whole().meets(last) {
-					return c.action.cost - c.served()
-				}
-				return 0
-			})
-		}
-	}
-	return units
+	return c.status == 0 && c.node.deaths.meet(soakSpan{c.sent, c.whole().to + soakLetGo})
 }
 
 // soakDue is what a license's bill may come to.
@@ -89,7 +47,7 @@ func (n *soakNode) billedUnits() map[string]int64 {
 	return units
 }
 
-// judgeBills restarts the site's nodes, so that the living hold no blocks.
+// judgeBills restarts the site's nodes, which must change no bill.
 func (s *soak) judgeBills(site *soakSite) {
 	first := site.nodes[0]
 	bill := first.billedUnits()
@@ -111,13 +69,8 @@ func (s *soak) judgeBills(site *soakSite) {
 		if l.role.quota == 0 {
 			continue
 		}
-		least := d.served
-		if site.isFleet() { // where the block of a node that has only just died is not yet shown as held
-			least = d.least()
-		}
-		if q := first.limit(l.key, "quota"); q.Used != billed || q.Used+q.Held < least || q.Used+q.Held > d.most()+s.crashesMayCost(l, s.now()) {
-			s.report.violation(site, "what is gone from a quota is not what was served and crashes may cost",
-				fmt.Sprintf("%s: %+v, with %+v, %d billed and %d for crashes", l, q, d, billed, s.crashesMayCost(l, s.now())))
+		if q := first.limit(l.key, "quota"); q.Used != billed || q.Held != 0 {
+			s.report.violation(site, "what is gone from a quota is not what was billed", fmt.Sprintf("%s: %+v, with %d billed", l, q, billed))
 		}
 	}
 	for id := range bill {
@@ -138,7 +91,7 @@ func (s *soak) judgeBill(l *soakLicense, d soakDue, billed int64) {
 	case d.abandoned > 0:
 		section = "Licenses whose clients hang up at once"
 	case d.forgotten > 0:
-		section = "Licenses in use at a crash"
+		section = "Licenses with a request under way at a crash"
 	}
 	add(section, "licenses", 1)
 	add(section, "units served", d.served)

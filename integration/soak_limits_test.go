@@ -31,7 +31,7 @@ func (s *soak) judgeLimits(site *soakSite) {
 			}
 		}
 		if quota := l.role.quota; quota > 0 {
-			within("quota", quota, quota, soakSum(admitted, (*soakCall).served))
+			within("quota", quota, quota, soakSum(slices.DeleteFunc(slices.Clone(admitted), s.mayBeForgotten), (*soakCall).served))
 		}
 		if rate := l.role.rate; rate > 0 {
 			within("rate", rate, rate+l.rateError(), s.busiestWindow(admitted))
@@ -102,9 +102,12 @@ func (c *soakCall) inDoubt() bool { return c.node.site.isFleet() && c.code == "V
 // heldUntil returns the latest that the store may show c as under way.
 func (s *soak) heldUntil(c *soakCall) time.Duration {
 	until := c.whole().to + soakLetGo
-	for _, outage := range s.redisOutagesOf(c.node.site) {
-		if outage.meets(soakSpan{c.sent, until}) {
-			until = max(until, outage.to)
+	obstacles := slices.Concat(s.redisOutagesOf(c.node.site), c.node.downtimes)
+	for range obstacles { // each can lead into another
+		for _, o := range obstacles {
+			if o.meets(soakSpan{c.sent, until}) {
+				until = max(until, o.to+soakLetGo)
+			}
 		}
 	}
 	return until
@@ -112,7 +115,7 @@ func (s *soak) heldUntil(c *soakCall) time.Duration {
 
 func (s *soak) quotaMayBeSpent(denied *soakCall) bool {
 	l, when := denied.license, denied.decided()
-	taken := s.crashesMayCost(l, when.to) + soakSum(l.calls, func(c *soakCall) int64 {
+	taken := soakSum(l.calls, func(c *soakCall) int64 {
 		switch {
 		case c.sent > when.to || c == denied:
 			return 0
@@ -121,10 +124,14 @@ func (s *soak) quotaMayBeSpent(denied *soakCall) bool {
 		}
 		return c.served()
 	})
-	if l.site.isFleet() {
-		taken += l.role.quota / 100 // the blocks of the living
-	}
 	return l.role.quota > 0 && denied.action.cost > 0 && taken+denied.action.cost > l.role.quota
+}
+
+// holderMayBeSilent reports whether another node may have been unable to answer a recall.
+func (s *soak) holderMayBeSilent(denied *soakCall) bool {
+	site, when := denied.license.site, denied.decided()
+	isDown := func(n *soakNode) bool { return n != denied.node && n.downtimes.meet(when) }
+	return s.redisOutagesOf(site).meet(when) || slices.ContainsFunc(site.nodes, isDown)
 }
 
 func (s *soak) rateMayBeReached(denied *soakCall) bool {
