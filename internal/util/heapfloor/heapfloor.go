@@ -1,7 +1,6 @@
-// Package heapfloor keeps the garbage collector from running all the time in a
-// process whose live heap is small. The heap may grow to [Size] before each
-// collection. From half of that in live memory on, Go's default applies, so a
-// large heap gets no larger. Start from [Keep].
+// Package heapfloor keeps the garbage collector from running all the time. Go collects
+// when the heap has doubled, which a small heap does within milliseconds. With the floor
+// under it, the heap may grow by [Size] more before each collection. Start from [Keep].
 package heapfloor
 
 import (
@@ -14,11 +13,11 @@ import (
 )
 
 // Size is the floor, in bytes.
-const Size = 64 << 20
+const Size = 56 << 20
 
 const (
 	// minMemory is the least that a container or machine must have to spare the floor.
-	minMemory = 8 * Size
+	minMemory = 512 << 20
 
 	defaultPercent = 100
 	// maxPercent gives the floor by itself, since Go's own of 4 MiB grows with the percentage.
@@ -57,9 +56,8 @@ func adjust() {
 	debug.SetGCPercent(percent(live, roots))
 }
 
-// percent returns the GOGC that puts the next collection at the floor. Go starts
+// percent returns the GOGC that puts the next collection off by the floor. Go starts
 // one when the heap has grown by that percentage of live and roots together.
 func percent(live, roots uint64) int {
-	room := Size - min(live, Size)
-	return int(min(max(100*room/max(live+roots, 1), defaultPercent), maxPercent))
+	return int(min(defaultPercent+100*Size/max(live+roots, 1), maxPercent))
 }

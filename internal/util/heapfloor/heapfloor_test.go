@@ -36,13 +36,12 @@ func TestPercent(t *testing.T) {
 		live, roots uint64
 		want        int
 	}{
-		{0, 0, 1600},
-		{1 * mib, 0, 1600},
-		{16 * mib, 0, 300},
-		{16 * mib, 8 * mib, 200},
-		{32 * mib, 0, 100},
-		{63 * mib, 0, 100},
-		{4096 * mib, mib, 100},
+		{0, 0, 1400},
+		{1 * mib, 0, 1400},
+		{14 * mib, 0, 500},
+		{20 * mib, 8 * mib, 300},
+		{56 * mib, 0, 200},
+		{8192 * mib, mib, 100},
 	} {
 		if got := percent(c.live, c.roots); got != c.want {
 			t.Errorf("%d bytes live and %d of roots: got %d, want %d", c.live, c.roots, got, c.want)
@@ -52,7 +51,7 @@ func TestPercent(t *testing.T) {
 
 func TestFloorFollowsTheLiveHeap(t *testing.T) {
 	afterEachCollection(adjust)
-	for _, c := range []struct{ live, goal uint64 }{{0, Size}, {16 * mib, Size}, {100 * mib, 200 * mib}, {0, Size}} {
+	for _, c := range []struct{ live, goal uint64 }{{0, Size}, {16 * mib, 32*mib + Size}, {100 * mib, 200*mib + Size}, {0, Size}} {
 		held := make([]byte, c.live)
 		goal := []metrics.Sample{{Name: "/gc/heap/goal:bytes"}}
 		deadline := time.Now().Add(time.Minute)
