@@ -16,6 +16,9 @@ import (
 const (
 	// noteEvery is how often a key that is in use has that noted, in seconds.
 	noteEvery = 60
+	// Keys that were noted within recentFor seconds are noted again only refreshesPerSecond at a
+	// time. That bounds what many busy keys cost, and leaves the room to those that seldom call.
+	recentFor, refreshesPerSecond = 3600, 50
 	// maxSightings bounds the licenses that wait to be stored. A key that finds no
 	// room is noted at a later request.
 	maxSightings = 20_000
@@ -27,8 +30,13 @@ const (
 // sightings is what requests have shown, until it is stored.
 type sightings struct {
 	full atomic.Bool
+	// busySecond is the latest in which no more refreshes are taken.
+	busySecond atomic.Int64
 
-	mu       sync.Mutex
+	mu sync.Mutex
+	// refreshes counts those of second.
+	second, refreshes int64
+
 	licenses map[string]*sighting
 	// refusals are by key id, since an issuer that refuses a key names no license.
 	refusals map[string]refusal
@@ -90,14 +98,28 @@ func (ss *sightings) of(id string) *sighting {
 
 // NoteUse notes that a request has come with v's key. It does no I/O.
 func (s *Store) NoteUse(v *View, now time.Time) {
-	if now.Unix()-int64(v.slot.noted.Load()) >= noteEvery && !s.sightings.full.Load() {
-		s.sightings.addUse(v, now)
+	ss, age := &s.sightings, now.Unix()-int64(v.slot.noted.Load())
+	if age >= noteEvery && !ss.full.Load() && (age >= recentFor || ss.busySecond.Load() != now.Unix()) {
+		ss.addUse(v, now, age < recentFor)
 	}
 }
 
-func (ss *sightings) addUse(v *View, now time.Time) {
+func (ss *sightings) countRefresh(second int64) {
+	if second != ss.second {
+		ss.second, ss.refreshes = second, 0
+	}
+	ss.refreshes++
+	if ss.refreshes >= refreshesPerSecond {
+		ss.busySecond.Store(second)
+	}
+}
+
+func (ss *sightings) addUse(v *View, now time.Time, isRefresh bool) {
 	ss.mu.Lock()
 	defer ss.mu.Unlock()
+	if isRefresh {
+		ss.countRefresh(now.Unix())
+	}
 	seen := ss.of(v.License.ID)
 	if seen == nil {
 		return

@@ -210,6 +210,24 @@ func TestSightingOutlastsTheRequestsLicense(t *testing.T) {
 	same(t, "what its issuer said", n.get("lic").Issued, &Issued{Source: "keysat", Trial: true})
 }
 
+func TestManyBusyKeysAreNotedLessOften(t *testing.T) {
+	const keys = 4 * refreshesPerSecond
+	n := newNode(t)
+	var views []*View
+	for i := range keys {
+		views = append(views, n.view(new(Slot), &verify.License{ID: fmt.Sprint(i), Source: "keysat"}, cache.Sum(fmt.Sprint(i))))
+	}
+	for _, c := range []struct {
+		after time.Duration
+		noted int
+	}{{0, keys}, {time.Second, 0}, {time.Minute, refreshesPerSecond}, {time.Minute + time.Second, refreshesPerSecond}, {2 * time.Hour, keys}} {
+		for _, v := range views {
+			n.NoteUse(v, epoch.Add(c.after))
+		}
+		same(t, "noted after "+c.after.String(), len(n.sightings.take(keys, nil)), c.noted)
+	}
+}
+
 func TestRequestsAddABoundedNumberOfKeys(t *testing.T) {
 	n, issued := newNode(t), &verify.License{ID: "lic", Source: "biscuit"}
 	for i := range 3 * maxSeenKeys {
