@@ -7,6 +7,7 @@ import (
 	"os"
 	"os/exec"
 	"runtime"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -97,11 +98,20 @@ func (c *contender) awaitQuiet() {
 	}
 }
 
-// warm has every key served once. wrk could not promise that.
+// warm has every key served once, which wrk could not promise. It also has each license's record
+// and last use stored, which the gateway would spread over minutes.
 func (c *contender) warm() {
-	keys := c.keys.all()
+	const storedByAList = 5000
 	client := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: connections}}
 	defer client.CloseIdleConnections()
+	for keys := range slices.Chunk(c.keys.all(), storedByAList) {
+		c.serveEach(client, keys)
+		c.caddy.call("list", nil)
+	}
+	c.awaitQuiet()
+}
+
+func (c *contender) serveEach(client *http.Client, keys []string) {
 	var wg sync.WaitGroup
 	for first := range connections {
 		wg.Go(func() {
@@ -117,7 +127,6 @@ func (c *contender) warm() {
 	if c.server.b.Failed() {
 		c.server.b.Fatalf("%s", c.server.log())
 	}
-	c.awaitQuiet()
 }
 
 // fill sends more keys than memory holds, and prints the most memory that this took.
