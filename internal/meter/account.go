@@ -38,6 +38,8 @@ type account struct {
 	increment int64
 	// lastRequest and lastRecall are in Unix microseconds.
 	lastRequest, lastRecall int64
+	// inDoubtAt is the Unix microseconds of a write to a fleet's store that has had no answer, or 0.
+	inDoubtAt int64
 
 	// flushDue asks for the row to be written soon, and urgent at once.
 	flushDue, urgent bool

@@ -31,7 +31,6 @@ type summaryFlags uint64
 const (
 	// unsettled: the row is to be written, also by a run that follows a crash.
 	unsettled summaryFlags = 1 << iota
-	wasWriting
 	rowDirty
 	hasSpare
 	standing
@@ -62,7 +61,7 @@ func (m *Meter) summaryOf(a *account) summary {
 	// The row may hold the units of the requests in flight, and in a fleet their slots.
 	holds := slices.ContainsFunc(a.leases, func(l lease) bool { return l.open > 0 }) || fleet && a.slots > 0
 	flags := flagIf(unsettled, a.flushDue || a.urgent || a.writing || holds) |
-		flagIf(wasWriting, a.writing) | flagIf(rowDirty, a.rowDirty) | flagIf(hasSpare, a.hasSpare()) |
+		flagIf(rowDirty, a.rowDirty) | flagIf(hasSpare, a.hasSpare()) |
 		flagIf(standing, a.standing) | flagIf(noSpare, a.noSpare) | flagIf(shared, fleet)
 	return summary{flags, a.lastRequest}
 }
@@ -97,6 +96,10 @@ func (a *account) fields(c *codec.Codec, s *summary) {
 		for p := range ledger.Periods {
 			codec.Number(c, &a.held[p])
 		}
+		for i := range a.leases {
+			codec.Number(c, &a.leases[i].sent)
+		}
+		codec.Number(c, &a.inDoubtAt)
 		codec.Number(c, &a.otherSlots)
 		codec.Number(c, &a.newHits)
 		codec.Text(c, &a.hint)
@@ -113,7 +116,7 @@ func (a *account) decode(value []byte) error {
 	}
 	a.lastRequest, a.savedRequest = s.lastRequest, s.lastRequest
 	a.flushDue = s.has(unsettled)
-	a.rowDirty = s.has(rowDirty | wasWriting)
+	a.rowDirty = s.has(rowDirty)
 	a.standing = s.has(standing)
 	a.noSpare = s.has(noSpare)
 	a.cell = wholeCell

@@ -114,6 +114,12 @@ func (w *world) end() {
 	}
 }
 
+func (w *world) loseData() {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	clear(w.rows)
+}
+
 func (w *world) row() *ledger.Row {
 	w.mu.Lock()
 	defer w.mu.Unlock()
@@ -246,6 +252,13 @@ func (n *node) Scan(_ context.Context, _ string, _ ledger.Hour, visit func(ledge
 		err = errors.Join(err, visit(key, row, nil))
 	}
 	return err
+}
+
+func (n *node) Err() error {
+	if fault(n.fault.Load()) == refusing {
+		return errBroken
+	}
+	return nil
 }
 
 func (*node) Size() int              { return 3 }

@@ -49,6 +49,8 @@ type Fleet interface {
 	Size() int
 	// Recall has [Meter.Recall] called on the other nodes. It must not block.
 	Recall(key ledger.Key)
+	// Err returns why the store is known to be down, or nil. A write then does not reach it.
+	Err() error
 	// Timeout is how long a request may wait for the store.
 	Timeout() time.Duration
 	// AllowOnError lets a node count alone while the store fails.

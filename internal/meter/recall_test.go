@@ -46,6 +46,21 @@ func TestUnitsInFlightElsewhereAreSpentUntilTheyAreRefunded(t *testing.T) {
 	})
 }
 
+func TestCommitAtOnceWaitsForNoWrite(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		limits, a, b := quota(1000, policy.Month), w.start(), w.start()
+		res, _ := a.reserve(limits, 600)
+		_, err := b.reserve(limits, 600)
+		expect(t, "refused meanwhile", isRefusal(err), true)
+		w.mu.Lock() // the store hangs
+		res.CommitAtOnce(0)
+		w.mu.Unlock()
+		synctest.Wait()
+		_, err = b.reserve(limits, 600)
+		expect(t, "once it is written", err, nil)
+	})
+}
+
 func TestASilentNodesUnitsAreInDoubtAndThenLost(t *testing.T) {
 	for _, down := range []time.Duration{0, lostAfter, 3 * holderTTL} {
 		story(t, true, someday, func(t *testing.T, w *world) {
@@ -78,9 +93,7 @@ func TestTheFullestCopyOfARowWins(t *testing.T) {
 			time.Sleep(time.Minute)
 			newer.use(limits, 8)
 			time.Sleep(time.Second)
-			w.mu.Lock()
-			clear(w.rows)
-			w.mu.Unlock()
+			w.loseData()
 			nodes := []*node{newer, older}
 			if olderFirst {
 				nodes = []*node{older, newer}

@@ -64,7 +64,7 @@ func (d Debt) storedIn(h ledger.Holder) bool {
 // That is atomic for each row, so it can be repeated after a failure. It must come
 // before any meter writes to a store that has no fleet.
 func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[ledger.Key][]Debt) error {
-	dead := func(h ledger.Holder) bool { return h.Node == node }
+	dead := func(h ledger.Holder) bool { return h.Node == node && len(h.Leases) > 0 }
 	var changes []*ledger.Change
 	err := store.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		switch row, err := ledger.Decode(stored); {
@@ -86,7 +86,8 @@ func Reclaim(ctx context.Context, store ledger.Store, node uint64, debts map[led
 						row.Record(d.Position.Hour, d.Units)
 					}
 				}
-				row.Holders = slices.Delete(row.Holders, i, i+1)
+				// What stays keeps another node's older copy of the row from bringing the holder back.
+				row.Holders[i] = ledger.Holder{Node: node, Epoch: row.Holders[i].Epoch + 1, Seen: row.Holders[i].Seen}
 			}
 			return row.Encode(), row.Past, nil
 		}})

@@ -30,7 +30,7 @@ func TestReclaimChargesARowWhosePastIsDamaged(t *testing.T) {
 		expect(t, "storing", change.Err, nil)
 	}
 	hour := ledger.HourOf(time.Now())
-	put(testKey, (&ledger.Row{Hour: hour, Holders: []ledger.Holder{{Node: deadNode}}}).Encode())
+	put(testKey, (&ledger.Row{Hour: hour, Holders: []ledger.Holder{{Node: deadNode, Leases: []ledger.Lease{{Hour: hour, Ceiling: 99}}}}}).Encode())
 	put(ledger.Key{License: "damaged", Meter: "default"}, []byte("no row"))
 
 	debts := map[ledger.Key][]Debt{testKey: {{Position: LeasePosition{Hour: hour}, Units: 40}}}
@@ -40,6 +40,6 @@ func TestReclaimChargesARowWhosePastIsDamaged(t *testing.T) {
 	if err != nil {
 		t.Fatal(err)
 	}
-	expect(t, "claims", len(row.Holders), 0)
+	expect(t, "held", row.Held(everyHolder)[policy.Total], 0)
 	expect(t, "used", row.Used[policy.Total], 40)
 }

@@ -17,34 +17,17 @@ var errCut = errors.New("the last run was cut off and has left no counters, as a
 func (m *Meter) recover() {
 	m.node = rand.Uint64()>>8 | 1
 	m.openTable()
-	now := m.config.Now()
 	if run := m.config.Run; run != nil {
-		resumed, cut := run.begin(m.node, ledger.HourOf(now))
+		resumed, cut := run.begin(m.node, ledger.HourOf(m.config.Now()))
 		m.journalStale = resumed // it may lack the last moments
 		if cut {
 			m.config.Warn(errCut)
 		}
 		_ = run.store(true) // each write tries again, and reports
 	}
-	var inDoubt []ledger.Key
-	keys, _ := m.keys(func(key ledger.Key, s summary) bool { // the table has just been checked
-		if s.has(wasWriting) {
-			inDoubt = append(inDoubt, ledger.ParseKey(key.String()))
-		}
-		return s.has(unsettled)
-	})
+	keys, _ := m.keys(func(_ ledger.Key, s summary) bool { return s.has(unsettled) }) // the table has just been checked
 	for _, key := range keys {
 		m.with(key, func(*account) {}) // on the heap, the next flush finds it
-	}
-	for _, key := range inDoubt {
-		m.with(key, func(a *account) {
-			// A holder that has expired no longer shows whether its last write arrived. A bill must not be too high.
-			if m.config.Fleet != nil && a.syncedAt != 0 && now.UnixMicro()-a.syncedAt >= holderTTL.Microseconds() {
-				for i := range a.leases {
-					a.leases[i].Recorded = a.leases[i].Used
-				}
-			}
-		})
 	}
 }
 

@@ -27,23 +27,45 @@ func (res *Reservation) Open() bool { return res.account != nil }
 
 // Commit records the units that the request used in the end, and frees the rest
 // of its cost. Only the first call counts.
+//
+// If other nodes have been told that those units are in flight, it waits until the store has
+// them free: the client's next request may go to one of those nodes.
 func (res *Reservation) Commit(used int64) {
 	a := res.account
-	if a == nil || res.committed {
+	if !res.commitOnce(used) {
 		return
+	}
+	if used < res.Cost && a.noSpare {
+		_ = res.meter.await(context.Background(), a, nil) // if the store fails, a later write frees them
+	} else {
+		a.shard.Unlock()
+	}
+}
+
+// CommitAtOnce is [Reservation.Commit] for a caller that must not wait.
+func (res *Reservation) CommitAtOnce(used int64) {
+	a := res.account
+	if !res.commitOnce(used) {
+		return
+	}
+	defer a.shard.Unlock()
+	if used < res.Cost && a.noSpare {
+		res.meter.flushNow(a)
+	}
+}
+
+// commitOnce reports whether res was open to a commit. If so, it returns with the shard locked.
+func (res *Reservation) commitOnce(used int64) bool {
+	a := res.account
+	if a == nil || res.committed {
+		return false
 	}
 	a.shard.Lock()
 	if !res.Limits.Has(policy.Concurrency) {
 		res.detach()
 	}
 	res.commit(a, used)
-	if used >= res.Cost || !a.noSpare {
-		a.shard.Unlock()
-		return
-	}
-	// The other nodes take these units for spent, and the client's next request may go to
-	// one of them. If the store fails, a later write frees the units.
-	_ = res.meter.await(context.Background(), a, nil)
+	return true
 }
 
 func (res *Reservation) commit(a *account, used int64) {

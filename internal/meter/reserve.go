@@ -73,7 +73,7 @@ func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) er
 		return err
 	}
 	if len(a.waiters) == 0 || len(res.Limits) == 0 {
-		if decided, err := m.decide(a, res, now); decided {
+		if decided, err := m.decide(a, res, now, false); decided {
 			a.shard.Unlock()
 			return err
 		}
@@ -99,8 +99,8 @@ func (m *Meter) account(ctx context.Context, s *shard, r *Request) (*account, er
 	return a, nil
 }
 
-// decide admits or refuses res from memory, if that is safe.
-func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided bool, err error) {
+// decide admits or refuses res from memory, if that is safe. storeFailed says that the store could not be asked.
+func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed bool) (decided bool, err error) {
 	// Other nodes' usage and leases count as current for this long after a sync.
 	const fresh = 250 * time.Millisecond
 
@@ -129,7 +129,7 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 				return false, nil
 			}
 			spare := a.current().spare() - res.Cost
-			if spare < 0 || res.Cost > 0 && (!m.maySpend() || a.unleased(l.Period, l.Max) < res.Cost) {
+			if spare < 0 || res.Cost > 0 && (!m.maySpend() || !storeFailed && m.hasLapsed(&a.localView, now) || a.unleased(l.Period, l.Max) < res.Cost) {
 				return false, nil
 			}
 			urgent = urgent || spare < a.increment/2
@@ -156,6 +156,11 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time) (decided boo
 // maySpend reports whether spare units can be used with no write.
 func (m *Meter) maySpend() bool {
 	return !m.draining.Load() && (m.config.Run == nil || m.config.Run.open.Load())
+}
+
+// hasLapsed reports whether other nodes may have taken v's for dead, and released its spare units.
+func (m *Meter) hasLapsed(v *localView, now time.Time) bool {
+	return m.config.Fleet != nil && now.UnixMicro()-v.syncedAt >= lostAfter.Microseconds()
 }
 
 // isNewReading reports whether the row lacks r.
@@ -227,6 +232,11 @@ func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now tim
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
+	if m.hasLapsed(&a.localView, now) && !errors.Is(cause, ledger.ErrDamaged) { // a long outage does not end its lease
+		if decided, err := m.decide(a, res, now, true); decided {
+			return err
+		}
+	}
 	allow := !res.Limits.Has(policy.Quota) // the others are kept in memory anyway
 	if m.config.Fleet != nil {
 		allow = m.config.Fleet.AllowOnError()

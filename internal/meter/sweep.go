@@ -33,6 +33,9 @@ func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
 	}
 	s.Lock()
 	defer s.Unlock()
+	if s.cells != nil {
+		s.cells.Compact()
+	}
 	ttl := idleTTL
 	if m.config.Run != nil && m.Kept() {
 		ttl = time.Duration(ledger.StandsFor) * time.Hour

@@ -43,6 +43,8 @@ type lease struct {
 	ledger.Lease
 	// granted is the ceiling in the stored row.
 	granted int64
+	// sent is Used as the latest write that may have reached a fleet's store had it.
+	sent int64
 	// reserved is held by the open requests, which have yet to commit.
 	reserved, open int64
 }

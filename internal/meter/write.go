@@ -117,14 +117,34 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 		}
 		l.Ceiling = min(l.Ceiling, charged(l)+keep)
 	}
+	if m.config.Fleet != nil {
+		a.resolveDoubt(now)
+	}
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
 		before: a.cloneOwn(now), epoch: a.epoch, cycleDay: a.cycleDay, lastWritten: a.hint, waiters: slices.Clone(a.waiters),
 		demandBefore: a.demand, newHits: a.newHits, wasRowDirty: wasRowDirty, hadNoSpare: m.config.Fleet != nil && !a.hasSpare(),
 	}
 	a.noSpare = a.noSpare || w.hadNoSpare
+	if m.config.Fleet != nil && m.config.Fleet.Err() == nil {
+		a.inDoubtAt = now.UnixMicro()
+		for i := range a.leases {
+			a.leases[i].sent = a.leases[i].Used
+		}
+	}
 	_ = m.save(a) // an account with no cell holds no spare units
 	return true
+}
+
+// resolveDoubt takes a write that had no answer to have arrived, once its holder may have
+// expired. The row then no longer tells, and a bill must not be too high.
+func (a *account) resolveDoubt(now time.Time) {
+	if a.inDoubtAt != 0 && now.UnixMicro()-a.inDoubtAt >= holderTTL.Microseconds() {
+		a.inDoubtAt = 0
+		for i := range a.leases {
+			a.leases[i].Recorded = max(a.leases[i].Recorded, a.leases[i].sent)
+		}
+	}
 }
 
 // apply runs inside the store's atomic update, on copies alone.
@@ -164,6 +184,9 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 		w.increment = w.nextIncrement(row)
 	}
 	l := v.current()
+	if m.hasLapsed(v, w.now) {
+		l.Ceiling = charged(l)
+	}
 	l.Ceiling = max(l.Ceiling, charged(l)+w.increment)
 	w.storedFlags = w.flags()
 	holder := v.holder(m.node, w.epoch, w.now.UnixMicro(), nil)
@@ -211,7 +234,7 @@ func mayHaveExpired(row *ledger.Row, own *localView, now time.Time) bool {
 // restore puts the row as this node last wrote it back into one that lacks that write.
 func (w *write) restore(row *ledger.Row) {
 	h := row.Holder(w.meter.node)
-	if w.lastWritten == nil || h != nil && h.Seen >= w.before.syncedAt || h == nil && mayHaveExpired(row, &w.before, w.now) {
+	if w.lastWritten == nil || h != nil && h.Seen >= w.before.syncedAt {
 		return
 	}
 	if kept, err := ledger.Decode(w.lastWritten); err == nil {
@@ -285,7 +308,7 @@ func (w *write) answerWaiters(now time.Time) {
 		default: // it has come during this write, and may be decided from memory
 			decided := false
 			if len(waiting) == 0 && waiter.reservation != nil {
-				decided, waiter.err = m.decide(a, waiter.reservation, now)
+				decided, waiter.err = m.decide(a, waiter.reservation, now, false)
 			}
 			if !decided {
 				waiter.err = nil
@@ -313,6 +336,7 @@ func (w *write) answerWaiters(now time.Time) {
 func (w *write) applyResult() {
 	m, a, after := w.meter, w.account, &w.after
 	a.anchor, a.syncedAt = after.anchor, w.now.UnixMicro()
+	a.inDoubtAt = 0
 	if a.cycleDay == w.cycleDay {
 		a.cycleDay = 0
 	}

@@ -50,6 +50,9 @@ type backends struct {
 	active   atomic.Pointer[backend]
 	embedded *backend
 
+	// closing is held while a Redis that has retired is closed, since its table may be wanted next.
+	closing sync.Mutex
+
 	mu sync.Mutex
 	// retiring has each Redis that is no longer configured, until it is closed or configured again.
 	retiring []*retirement
@@ -141,7 +144,9 @@ func (h *Handle) fleetFor(r *Redis) *fleet {
 	config.Oldest = h.oldestHour
 	f := h.fleet()
 	if f == nil || !f.SameDatabase(config) {
+		h.backends.closing.Lock()
 		retiring := h.backends.takeRetiring(func(r *retirement) bool { return r.SameDatabase(config) })
+		h.backends.closing.Unlock()
 		if retiring == nil {
 			return joinFleet(h, r, config)
 		}
@@ -170,6 +175,8 @@ func (h *Handle) retire(f *fleet) {
 			b.mu.Unlock()
 			return retiring && f.backend.meter.Busy()
 		})
+		b.closing.Lock()
+		defer b.closing.Unlock()
 		if b.takeRetiring(func(r *retirement) bool { return r == entry }) == nil {
 			return
 		}

@@ -25,14 +25,12 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 	if other.External.Sent > r.External.Sent || other.External.Sent == r.External.Sent && other.External.Reported > r.External.Reported {
 		r.External = other.External
 	}
-	var latest int64
-	for _, h := range r.Holders {
-		latest = max(latest, h.Seen)
-	}
+	gap := r.settled() - other.settled()
 	for _, h := range other.Holders {
-		own := r.Holder(h.Node)
-		expired := own == nil && h.Seen < latest-holderTTL.Microseconds() // and so is part of what r has settled
-		if !expired && (own == nil || h.follows(own)) {
+		switch own := r.Holder(h.Node); {
+		case own == nil && r.Hour >= HourOf(time.UnixMicro(h.Seen).Add(holderTTL)) && gap >= h.used():
+			gap -= h.used() // it has expired, and is part of what r has settled
+		case own == nil || h.follows(own):
 			r.RemoveHolder(h)
 			r.Holders = append(r.Holders, h)
 		}
@@ -42,10 +40,15 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 // settled returns the usage that is in no holder's running totals. It only grows.
 func (r *Row) settled() int64 {
 	units := r.Used[policy.Total]
-	for _, h := range r.Holders {
-		for _, l := range h.Leases {
-			units -= l.Used
-		}
+	for i := range r.Holders {
+		units -= r.Holders[i].used()
+	}
+	return units
+}
+
+func (h *Holder) used() (units int64) {
+	for _, l := range h.Leases {
+		units += l.Used
 	}
 	return units
 }

@@ -89,13 +89,13 @@ func (t *Table) readCells() (err error) {
 		header := t.bytes(page * pageSize)
 		size, shard := int(binary.LittleEndian.Uint16(header)), int(binary.LittleEndian.Uint16(header[2:]))
 		if size == 0 {
+			t.unused = append(t.unused, page*pageSize)
 			continue
 		}
 		c := classFor(size)
 		if c == noClass || c.size() != size || shard >= Shards {
 			return errNoTable
 		}
-		t.nextPage = page + 1
 		t.shards[shard].readPage(page*pageSize, c)
 	}
 	for i := range t.shards {

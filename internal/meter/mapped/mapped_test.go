@@ -93,6 +93,9 @@ func TestATableIsAMapThatOutlastsItsProcess(t *testing.T) {
 			want[key] = fmt.Sprintf("%0*d", 1+random.IntN(1+random.IntN(MaxSize-len(key))), step%10)
 			m.check(s.Put(key, []byte(want[key])))
 		}
+		if step%100 == 0 {
+			s.Compact()
+		}
 		if step%10_000 == 9999 {
 			m.kill(table)
 			_, table = m.open()
@@ -104,6 +107,24 @@ func TestATableIsAMapThatOutlastsItsProcess(t *testing.T) {
 	}
 	if err := table.Shard(0).Put("k", make([]byte, MaxSize)); !errors.Is(err, ErrTooLarge) {
 		t.Errorf("a value that is too large: %v", err)
+	}
+}
+
+func TestPagesThatOneSizeLeavesGoToAnother(t *testing.T) {
+	const keys, largest = 5000, 400
+	m := newMachine(t)
+	_, table := m.open()
+	defer m.kill(table)
+	for size := 0; size < largest; size += 20 {
+		for i := range keys {
+			m.check(table.Shard(0).Put(strconv.Itoa(i), make([]byte, size)))
+			if i%500 == 0 {
+				table.Shard(0).Compact()
+			}
+		}
+	}
+	if size := len(m.read()); size > keys*largest*5/4+chunkSize || len(m.contents(table)) != keys {
+		t.Errorf("the file has %d bytes", size)
 	}
 }
 

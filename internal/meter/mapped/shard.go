@@ -251,6 +251,7 @@ func (s *Shard) addPage(c class, reserve int) error {
 	if err != nil {
 		return err
 	}
+	clear(s.table.bytes(page)[:pageSize]) // it may have had cells of another size
 	binary.LittleEndian.PutUint32(s.table.bytes(page), uint32(s.number)<<16|uint32(c.size()))
 	for r := range s.cellsOf(page, c) {
 		s.free[c] = append(s.free[c], r)

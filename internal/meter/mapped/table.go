@@ -67,8 +67,8 @@ type Table struct {
 
 	mu   sync.Mutex
 	name string
-	// nextPage is the first that no shard has.
-	nextPage int
+	// unused has the offsets of the pages that no shard has. The last is taken first.
+	unused []int
 }
 
 type chunk struct {
@@ -93,7 +93,7 @@ func (t *Table) Damaged() bool { return t.damaged.Load() }
 func (t *Table) Abandoned() bool { return t.abandoned.Load() }
 
 func (d *Dir) newTable(name string, file *os.File) *Table {
-	t := &Table{dir: d, name: name, file: file, nextPage: firstPage}
+	t := &Table{dir: d, name: name, file: file}
 	t.chunks.Store(new([]*chunk))
 	for i := range t.shards {
 		t.shards[i].table = t
@@ -194,7 +194,13 @@ func (t *Table) grow() error {
 			return err
 		}
 	}
-	return t.mapChunk()
+	if err := t.mapChunk(); err != nil {
+		return err
+	}
+	for page := int(end) + chunkSize - pageSize; page >= max(int(end), firstPage*pageSize); page -= pageSize {
+		t.unused = append(t.unused, page)
+	}
+	return nil
 }
 
 func (t *Table) mapChunk() error {
@@ -210,13 +216,21 @@ func (t *Table) mapChunk() error {
 func (t *Table) takePage(reserve int) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.nextPage+reserve >= len(*t.chunks.Load())*chunkSize/pageSize {
+	if len(t.unused) <= reserve {
 		if err := t.grow(); err != nil {
 			return 0, fmt.Errorf("%w: %w", ErrFull, err)
 		}
 	}
-	t.nextPage++
-	return (t.nextPage - 1) * pageSize, nil
+	last := len(t.unused) - 1
+	page := t.unused[last]
+	t.unused = t.unused[:last]
+	return page, nil
+}
+
+func (t *Table) returnPage(page int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.unused = append(t.unused, page)
 }
 
 // shut waits for the calls under way, and fails all later ones.

@@ -215,8 +215,8 @@ func (h *Hold) settle(cost usd.Amount) {
 	if err := b.journal.append(*r); err != nil {
 		b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
 	}
-	h.sponsor.Commit(int64(r.Cost))
-	h.license.Commit(int64(r.Cost))
+	h.sponsor.CommitAtOnce(int64(r.Cost))
+	h.license.CommitAtOnce(int64(r.Cost))
 	delete(b.open, r.ID)
 	b.unflushed = append(b.unflushed, *r)
 
