@@ -159,10 +159,12 @@ func (m *Meter) Active() (n int) {
 	return n
 }
 
-// Bytes returns the memory that they take.
+// Bytes returns the memory that their cells take, which is not on the heap.
 func (m *Meter) Bytes() (n int64) {
 	for s := range m.lockedShards {
-		n += s.bytes()
+		if s.cells != nil {
+			n += s.cells.Bytes()
+		}
 	}
 	return n
 }

@@ -231,13 +231,14 @@ func mayHaveExpired(row *ledger.Row, own *localView, now time.Time) bool {
 	return row.Hour >= ledger.HourOf(time.UnixMicro(min(own.syncedAt, now.UnixMicro())).Add(holderTTL))
 }
 
-// restore puts the row as this node last wrote it back into one that lacks that write.
+// restore merges the row as this node last wrote it into one that has surely lost that write.
 func (w *write) restore(row *ledger.Row) {
 	h := row.Holder(w.meter.node)
 	if w.lastWritten == nil || h != nil && h.Seen >= w.before.syncedAt {
 		return
 	}
-	if kept, err := ledger.Decode(w.lastWritten); err == nil {
+	kept, err := ledger.Decode(w.lastWritten)
+	if err == nil && (row.Used[policy.Total] < kept.Used[policy.Total] || h == nil && !mayHaveExpired(row, &w.before, w.now)) {
 		row.Restore(kept, holderTTL)
 	}
 }

@@ -37,7 +37,8 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 	}
 }
 
-// settled returns the usage that is in no holder's running totals. It only grows.
+// settled returns the usage that is in no holder's running totals. It grows, unless a node returns
+// after its holder has expired.
 func (r *Row) settled() int64 {
 	units := r.Used[policy.Total]
 	for i := range r.Holders {

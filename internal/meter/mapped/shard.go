@@ -41,11 +41,11 @@ func (s *Shard) Len() int {
 	return s.index.count
 }
 
-// Bytes returns the memory that the keys and their values take.
+// Bytes returns the size of the cells in use. Their index takes about a tenth as much again.
 func (s *Shard) Bytes() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return int64(s.used + 8*len(s.index.slots))
+	return int64(s.used)
 }
 
 // Get appends key's value to buf. It returns nil if there is none.
