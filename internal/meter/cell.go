@@ -100,6 +100,7 @@ func (a *account) fields(c *codec.Codec, s *summary) {
 			codec.Number(c, &a.leases[i].sent)
 		}
 		codec.Number(c, &a.inDoubtAt)
+		codec.Number(c, &a.syncedIn)
 		codec.Number(c, &a.otherSlots)
 		codec.Number(c, &a.newHits)
 		codec.Text(c, &a.hint)

@@ -18,6 +18,9 @@ const (
 )
 
 func (m *Meter) loop(ctx context.Context) {
+	if m.config.Ready != nil {
+		<-m.config.Ready
+	}
 	tick := time.NewTicker(flushEvery)
 	defer tick.Stop()
 	_ = m.writeAll(m.due()) // what the last run has left; Health gets the error

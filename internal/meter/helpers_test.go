@@ -91,7 +91,7 @@ func (w *world) startOn(machine string) *node {
 	n := &node{world: w, machine: machine}
 	_ = os.MkdirAll(machine, 0o700) // OpenDir fails without it
 	fail := func(err error) { panic(err) }
-	n.tables = must(mapped.OpenDir(mapped.Config{Path: machine, OnDiscard: fail, OnAbandon: fail}))
+	n.tables = must(mapped.OpenDir(mapped.Config{Path: machine, Boot: "always the same", OnDiscard: fail, OnAbandon: fail}))
 	config := Config{Store: n, Now: w.now, Tables: n.tables, Warn: func(error) {}}
 	if w.shared {
 		config.Fleet = n

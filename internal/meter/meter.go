@@ -32,6 +32,8 @@ type Config struct {
 	// goes on where this one has stopped.
 	Tables    *mapped.Dir
 	TableName string
+	// Ready, if set, holds back all writes until it is closed.
+	Ready <-chan struct{}
 	// Reclaims says that the caller recovers a crashed run's leases with [Reclaim]. A single
 	// node then needs no small increments.
 	Reclaims bool
@@ -65,6 +67,8 @@ type Meter struct {
 	config Config
 	node   uint64
 	epochs atomic.Uint64
+	// runs counts the meters that have had the table, this one included.
+	runs uint64
 	// table is nil if the counters are only on the heap.
 	table  *mapped.Table
 	shards [mapped.Shards]shard

@@ -1,9 +1,12 @@
 package meter
 
 import (
+	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -137,4 +140,24 @@ func TestALeaseOutlastsALongOutage(t *testing.T) {
 			expect(t, "passed", n.use(limits, 1), 1)
 		}
 	})
+}
+
+func TestAnOldCopyOfAFleetsTableGrantsNothing(t *testing.T) {
+	for _, idle := range []time.Duration{0, 2 * idleTTL} {
+		story(t, true, someday, func(t *testing.T, w *world) {
+			limits, n := quota(1000, policy.Month), w.start()
+			path := filepath.Join(n.machine, mapped.Prefix)
+			n.use(limits, 20)
+			time.Sleep(time.Second)
+			old := must(os.ReadFile(path))
+			time.Sleep(idle)
+			n.use(limits, 480)
+			time.Sleep(time.Second)
+			n.crash()
+			expect(t, "restoring", os.WriteFile(path, old, 0o600), nil)
+			expect(t, "left", n.again().use(limits, 1000), 500)
+			time.Sleep(time.Second)
+			expect(t, "billed", w.row().Used[policy.Total], 1000)
+		})
+	}
 }

@@ -49,7 +49,10 @@ func (m *Meter) openTable() {
 		return
 	}
 	m.table, m.node = table, table.Node()
-	m.epochs.Store((table.Runs() - 1) << epochBits)
+	m.runs = table.Runs()
+	if m.runs > 1 { // at a random place, in case the table is an old copy and this run's number has been used
+		m.epochs.Store((m.runs-1)<<epochBits + rand.Uint64N(1<<(epochBits-1)))
+	}
 	for i := range m.shards {
 		s := &m.shards[i]
 		s.cells = table.Shard(i)

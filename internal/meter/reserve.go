@@ -158,9 +158,10 @@ func (m *Meter) maySpend() bool {
 	return !m.draining.Load() && (m.config.Run == nil || m.config.Run.open.Load())
 }
 
-// hasLapsed reports whether other nodes may have taken v's for dead, and released its spare units.
+// hasLapsed reports whether v's spare units may be gone: other nodes may have taken its node for
+// dead and released them, or the table may be an old copy.
 func (m *Meter) hasLapsed(v *localView, now time.Time) bool {
-	return m.config.Fleet != nil && now.UnixMicro()-v.syncedAt >= lostAfter.Microseconds()
+	return m.config.Fleet != nil && (now.UnixMicro()-v.syncedAt >= lostAfter.Microseconds() || v.syncedIn != m.runs)
 }
 
 // isNewReading reports whether the row lacks r.

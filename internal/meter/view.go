@@ -24,6 +24,8 @@ type localView struct {
 	anchor int
 	// syncedAt is the Unix microseconds of the latest write that is known to be stored.
 	syncedAt int64
+	// syncedIn is the run that made that write, in a fleet.
+	syncedIn uint64
 	// standing is set if the stored holder has [ledger.Standing].
 	standing bool
 
@@ -235,7 +237,7 @@ func everyHolder(*ledger.Holder) bool { return true }
 // cloneOwn returns a deep copy of v's own part.
 func (v *localView) cloneOwn(now time.Time) localView {
 	return localView{
-		hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, standing: v.standing,
+		hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, syncedIn: v.syncedIn, standing: v.standing,
 		leases: slices.Clone(v.leases), hits: v.hits.Merged(nil, now.UnixMicro()), slots: v.slots,
 	}
 }

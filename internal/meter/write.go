@@ -247,13 +247,17 @@ func (w *write) restore(row *ledger.Row) {
 func (m *Meter) addOwn(row *ledger.Row, own *localView, epoch uint64, cycleDay int, now time.Time) {
 	row.Anchor = cmp.Or(row.Anchor, own.anchor)
 	holder := own.holder(m.node, epoch, now.UnixMicro(), nil)
-	switch {
+	switch stored := row.Holder(m.node); {
 	case m.config.Fleet == nil:
+	case stored != nil && stored.Epoch > epoch && own.syncedAt != 0 && own.syncedIn != m.runs: // own is from an old copy of the table
+		for i := range holder.Leases {
+			holder.Leases[i].Recorded = holder.Leases[i].Used
+		}
 	case !mayHaveExpired(row, own, now): // so the usage of a missing lease is lost with it
 		for i := range holder.Leases {
 			holder.Leases[i].Recorded = 0
 		}
-	case row.Holder(m.node) == nil:
+	case stored == nil:
 		for _, l := range own.leases {
 			row.Recover(ledger.Lease{Hour: l.Hour, Used: l.Recorded, Ceiling: l.granted})
 		}
@@ -337,7 +341,7 @@ func (w *write) answerWaiters(now time.Time) {
 func (w *write) applyResult() {
 	m, a, after := w.meter, w.account, &w.after
 	a.anchor, a.syncedAt = after.anchor, w.now.UnixMicro()
-	a.inDoubtAt = 0
+	a.syncedIn, a.inDoubtAt = m.runs, 0
 	if a.cycleDay == w.cycleDay {
 		a.cycleDay = 0
 	}

@@ -39,7 +39,9 @@ func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
 	f := &fleet{handle: h, identity: r.Identity}
 	f.allowOnError.Store(r.AllowOnError)
 	f.Node = redis.NewNode(config, f)
-	m := h.counters.newMeter(meter.Config{Store: f.Conn, Fleet: f, TableName: tableName(config), Health: f.onWrite})
+	joined := make(chan struct{})
+	defer close(joined)
+	m := h.counters.newMeter(meter.Config{Store: f.Conn, Fleet: f, Ready: joined, TableName: tableName(config), Health: f.onWrite})
 	f.backend = backend{Backend: f.Conn, meter: m, peers: f}
 	_ = f.Join() // to a running node, a newer format is an outage, which it logs
 	if cause := f.InitialSyncErr(); cause != nil {

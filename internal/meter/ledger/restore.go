@@ -11,7 +11,7 @@ import (
 // kept. The result has at least the usage of the fuller one, and counts nothing twice.
 // holderTTL is how long a silent holder stays in a row.
 func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
-	other := kept
+	other, unreported := kept, r.Unreported()+kept.Unreported()
 	if kept.settled() > r.settled() {
 		other = new(*r)
 		*r = *kept
@@ -34,6 +34,10 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 			r.RemoveHolder(h)
 			r.Holders = append(r.Holders, h)
 		}
+	}
+	if excess := r.Unreported() - unreported; excess > 0 && r.External != (ExternalCount{}) { // the other copy has reported these
+		r.External.Reported += excess
+		r.External.Foreign -= excess
 	}
 }
 

@@ -65,3 +65,16 @@ func TestFlagsAreALeaseThatHoldsNothing(t *testing.T) {
 		t.Errorf("got %+v, %v", row, err)
 	}
 }
+
+func TestRestoredUsesAreNotReportedAgain(t *testing.T) {
+	const hour = 499_000
+	holder := func(node uint64, used int64) Holder {
+		return Holder{Node: node, Seen: Hour(hour).Time().UnixMicro(), Leases: []Lease{{Hour: hour, Used: used, Ceiling: used}}}
+	}
+	kept := Row{Hour: hour, Used: Counts{51, 51, 51, 51, 51}, Holders: []Holder{holder(1, 1), holder(2, 50)}, External: ExternalCount{Reported: 51, Sent: 1}}
+	row := Row{Hour: hour, Used: Counts{2, 2, 2, 2, 2}, Holders: []Holder{holder(1, 2)}, External: ExternalCount{Reported: 2, Foreign: 50, Sent: 2}}
+	row.Restore(&kept, time.Hour)
+	if row.Used[policy.Total] != 52 || row.Unreported() != 0 || row.External.Foreign != 0 {
+		t.Errorf("got %d used, and %+v", row.Used[policy.Total], row.External)
+	}
+}

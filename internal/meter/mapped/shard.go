@@ -9,8 +9,8 @@ import (
 	"sync"
 )
 
-// Shards is the number of parts that a table has.
-const Shards = 128
+// Shards is the number of parts that a table has. With more, their own state falls out of the processor's cache.
+const Shards = 32
 
 // A Shard is a part of a table, with a lock and a checksum of its own.
 //

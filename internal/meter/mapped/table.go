@@ -39,7 +39,7 @@ const (
 
 	sumsAt    = pageSize
 	sumsSize  = 64
-	firstPage = (sumsAt + Shards*sumsSize) / pageSize
+	firstPage = 2
 )
 
 // Errors from a [Shard].
