@@ -36,6 +36,7 @@ func BenchmarkHotLicense(b *testing.B) {
 	base.compare(b, shortRound,
 		base.contender("one hot license, LIC1", startCaddy(b, upstream, "", licensed(keysatBlock)), key),
 		base.contender("one hot license, Keygen", startCaddy(b, upstream, "", licensed(keygenBlock(kg))), only(b, keygenKey(kg))),
+		base.contender("Caddy, setting the same headers", startCaddy(b, upstream, "", sameHeaders), key),
 	)
 }
 
