@@ -129,7 +129,8 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed 
 				return false, nil
 			}
 			spare := a.current().spare() - res.Cost
-			if spare < 0 || res.Cost > 0 && (!m.maySpend() || !storeFailed && m.hasLapsed(&a.localView, now) || a.unleased(l.Period, l.Max) < res.Cost) {
+			leaseHolds := m.maySpend() && (storeFailed || !m.hasLapsed(&a.localView, now))
+			if spare < 0 || res.Cost > 0 && (!leaseHolds || a.unleased(l.Period, l.Max) < res.Cost) {
 				return false, nil
 			}
 			urgent = urgent || spare < a.increment/2

@@ -114,5 +114,5 @@ const (
 	DefaultCacheSize = 224 << 20
 	// These divide the cache size among checked keys and counters. The rest is for what comes and
 	// goes: writes in flight, and counters that are about to leave.
-	keyShare, counterShare = 2, 3
+	keyShare, counterShare = 2, 4
 )

@@ -87,7 +87,7 @@ func (r *rowReport) inRow(s lineKey) bool {
 	return s.holds(r.row.Hour) && s.start == periodOf(s.period, r.row.Hour, r.row.Anchor).start
 }
 
-// lost returns what crashes left unaccounted in s, or nil if that is unknown. A
+// lost returns what dead nodes left unaccounted in s, or nil if that is unknown. A
 // row has the figure only for its latest periods, but those can rule out others.
 func (r *rowReport) lost(s lineKey) *int64 {
 	row := r.row

@@ -24,7 +24,7 @@ type Line struct {
 	Start *time.Time `json:"start"`
 	End   *time.Time `json:"end"`
 	Used  int64      `json:"used"`
-	// Unaccounted is what was reserved when a gateway crashed. It is no part of
+	// Unaccounted is what a node had in reserve when it was lost. It is no part of
 	// Used, and is nil if it is not known for the period.
 	Unaccounted *int64 `json:"unaccounted"`
 	// Complete is false if Used may lack days that are no longer kept.
