@@ -2,6 +2,7 @@ package integration
 
 import (
 	"os"
+	"strings"
 	"testing"
 
 	"golang.org/x/sys/unix"
@@ -97,8 +98,9 @@ func TestAReturningLicenseWaitsForNoWrite(t *testing.T) {
 
 func TestManyNewLicensesOnAFullDisk(t *testing.T) {
 	t.Parallel()
-	const crowd = 1000
-	g, known := start(t, setup{license: metered + "quota 100_000 total\nplan open {\nquota unlimited\n}"}), issue()
+	const crowd = 2000
+	longName := "meter " + strings.Repeat("m", 64) + "\n" // so that this many outgrow the first MiB of counters
+	g, known := start(t, setup{license: metered + longName + "quota 100_000 total\nplan open {\nquota unlimited\n}"}), issue()
 	g.spend(1, known.key)
 	size := func() int64 { return must(os.Stat(g.countersPath())).Size() }
 	before, mend := size(), g.failDisk()

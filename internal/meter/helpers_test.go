@@ -189,7 +189,7 @@ func (n *node) SwapSetting(_, value string) (string, error) {
 func (n *node) crash() {
 	n.fault.Store(int32(refusing))
 	_ = n.tables.Close() // nothing more reaches the table, or the store
-	n.Meter.stop()
+	n.stop()
 	n.running.Wait()
 }
 

@@ -229,6 +229,8 @@ func (m *model) recorded(t *rapid.T, whole bool) {
 		t.Fatalf("recorded %d, want %d to %d", got, least, most)
 	}
 	byDay := row.Used[policy.Day]
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	for _, past := range slices.Concat(m.past, row.Past) {
 		if past.Period == policy.Day {
 			byDay += past.Used

@@ -135,6 +135,7 @@ func TestOneHungMasterKeepsAClusterDown(t *testing.T) {
 // alone is a [meter.Fleet] that recalls nothing.
 type alone struct{}
 
+func (alone) Err() error             { return nil }
 func (alone) Size() int              { return 1 }
 func (alone) Recall(ledger.Key)      {}
 func (alone) Timeout() time.Duration { return time.Minute }
