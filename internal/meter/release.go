@@ -16,7 +16,6 @@ type Released struct {
 // Release gives the units that dead nodes held back to one license, or to all if it is "".
 // It goes on past damaged rows.
 func (m *Meter) Release(ctx context.Context, license string) (released []Released, err error) {
-	const noPast = 1 << 31
 	expiry, now := m.Expiry(), m.config.Now().UnixMicro()
 	unaccounted := func(stored []byte) (*ledger.Row, int64, error) {
 		row, err := ledger.Decode(stored)
@@ -28,7 +27,7 @@ func (m *Meter) Release(ctx context.Context, license string) (released []Release
 		}
 		return row, row.Unaccounted(expiry), nil
 	}
-	err = m.config.Store.Scan(ctx, license, noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+	err = m.config.Store.Scan(ctx, license, ledger.NoPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if _, units, _ := unaccounted(stored); units > 0 {
 			released = append(released, Released{Key: key})
 		}

@@ -30,8 +30,7 @@ func (s Service) Shares(ctx context.Context, least float64) (*Shares, error) {
 	now := ledger.HourOf(source.Now)
 	var license string
 	var counted [len(shares.Active)]bool
-	const noPast = math.MaxInt32
-	err = source.Ledger.Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+	err = source.Ledger.Scan(ctx, "", ledger.NoPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		row, err := ledger.Decode(stored)
 		if err != nil || key.Meter == ledger.ExternalMeter { // a license's own page names a damaged row
 			return nil

@@ -2,6 +2,7 @@ package ledger
 
 import (
 	"context"
+	"math"
 	"strings"
 )
 
@@ -33,6 +34,9 @@ type Change struct {
 	// Err is nil once the change is durable. With an error, it may have been made.
 	Err error
 }
+
+// NoPast is an hour from which [Store.Scan] finds no past usage.
+const NoPast Hour = math.MaxInt32
 
 // A Store keeps rows, and the past usage that belongs to each.
 type Store interface {

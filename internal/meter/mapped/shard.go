@@ -93,7 +93,6 @@ func (s *Shard) Each(visit func(key, value []byte)) (err error) {
 
 func (s *Shard) reportDamage(err *error) {
 	if *err != nil {
-		s.table.damaged.Store(true)
 		s.table.abandon(*err)
 		*err = fmt.Errorf("%w: %w", ErrDamaged, *err)
 	}

@@ -63,7 +63,7 @@ type Table struct {
 	chunks     atomic.Pointer[[]*chunk]
 	shards     [Shards]Shard
 
-	abandoned, damaged atomic.Bool
+	abandoned atomic.Bool
 
 	mu   sync.Mutex
 	name string
@@ -85,9 +85,6 @@ func (t *Table) Runs() uint64 { return t.runs }
 
 // Shard returns one of [Shards] parts. The caller chooses a key's shard, always alike.
 func (t *Table) Shard(i int) *Shard { return &t.shards[i] }
-
-// Damaged reports whether a value has been lost.
-func (t *Table) Damaged() bool { return t.damaged.Load() }
 
 // Abandoned reports whether the table has been given up.
 func (t *Table) Abandoned() bool { return t.abandoned.Load() }

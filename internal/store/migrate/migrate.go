@@ -10,7 +10,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"strconv"
 	"time"
 
@@ -248,8 +247,7 @@ func Unmoved(ctx context.Context, db *bolt.DB) (units int64, err error) {
 		return 0, err
 	}
 	moved, _ := strconv.ParseInt(text, 10, 64) // 0 before the first run
-	const noPast = math.MaxInt32
-	err = db.Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+	err = db.Scan(ctx, "", ledger.NoPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if row, err := ledger.Decode(stored); err == nil {
 			units += billed(key, row)
 		}

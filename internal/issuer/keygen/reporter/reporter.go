@@ -169,13 +169,12 @@ func (r *Reporter) flush() error {
 
 // scan finds what an earlier run, an earlier configuration or another node has left.
 func (r *Reporter) scan(ctx context.Context) error {
-	const noPast = 1<<31 - 1
 	if r.scanned.IsZero() { // uses from before this reporter may be only in memory
 		if err := r.flush(); err != nil {
 			return err
 		}
 	}
-	return r.usage.Ledger().Scan(ctx, "", noPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
+	return r.usage.Ledger().Scan(ctx, "", ledger.NoPast, func(key ledger.Key, stored []byte, _ []ledger.Past) error {
 		if key.Meter == ledger.ExternalMeter {
 			if row, err := ledger.Decode(stored); err != nil || r.hasUnreported(row) { // its turn reports the error
 				r.Note(key.License)
