@@ -47,8 +47,11 @@ func (b *logBuffer) has(text string) bool { return b.count(text) > 0 }
 func newLog(t *testing.T) *logBuffer {
 	log := new(logBuffer)
 	t.Cleanup(func() {
-		if log.has("DATA RACE") || log.has("panic") {
-			t.Error("a process met a data race or a panic")
+		for _, report := range races(log.String()) {
+			t.Errorf("a process met a data race:%s", report)
+		}
+		if log.has("panic") {
+			t.Error("a process panicked")
 		}
 		if text := log.String(); t.Failed() {
 			t.Logf("output:\n%s", text[max(0, len(text)-6000):])
