@@ -13,7 +13,6 @@ import (
 	"time"
 	"unicode"
 	"unicode/utf8"
-	"unique"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
@@ -160,7 +159,6 @@ func (i *Issuer) toAnswer(f verified) (*online.Answer, error) {
 			return nil, errors.New("the list of entitlements is not whole")
 		}
 		lic := *latest.License
-		shareText(&lic)
 		slices.Sort(held)
 		lic.Entitlements = verify.NewEntitlements(held...)
 		if latest.Scope.Fingerprint != "" {
@@ -171,13 +169,6 @@ func (i *Issuer) toAnswer(f verified) (*online.Answer, error) {
 	var err error
 	a.Record, err = json.Marshal(e)
 	return a, err
-}
-
-// shareText has lic use one copy of the texts that most licenses have in common.
-func shareText(lic *verify.License) {
-	for _, text := range []*string{&lic.Product, &lic.Keygen.Policy, &lic.Keygen.Code} {
-		*text = unique.Make(*text).Value()
-	}
 }
 
 var errPolicy = fmt.Errorf("%w (its policy is not accepted here)", verify.ErrProduct)

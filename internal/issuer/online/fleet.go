@@ -96,7 +96,7 @@ func (x *fleetLookup) run(ctx context.Context) (*state, error) {
 	if x.lockOrWait(ctx) {
 		return x.ours, nil
 	}
-	if j.refresh && x.theirs != nil && x.theirs.Partial {
+	if j.refresh && x.theirs != nil && x.theirs.partial {
 		j.want = x.theirs.probe.withHeld(j.want) // so that the answer serves every node
 	}
 	a, err := x.ask(ctx, x.who, x.ours, j)
@@ -215,7 +215,7 @@ func (x *fleetLookup) read() (raw []byte) {
 
 // publish saves a record for the fleet, unless that is known to have a later one.
 func (x *fleetLookup) publish(st *state, raw []byte) {
-	if x.theirs == nil || !x.theirs.At.After(st.At) {
+	if x.theirs == nil || !x.theirs.at.After(st.at) {
 		x.try(func(ctx context.Context, scope, key string) error {
 			return x.shared.Save(ctx, scope, key, raw, x.keepUntil(st))
 		})

@@ -109,8 +109,8 @@ func (s *Source) lookup(who subject, seen *state, j *job) (*state, error) {
 func (s *Source) ask(ctx context.Context, who subject, st *state, j *job) (*Answer, error) {
 	q := Question{Key: who.key, Fingerprint: who.fingerprint, Renew: j.renew, Want: j.want, Log: s.Log()}
 	j.asked = s.moment()
-	if st != nil && st.License != nil {
-		q.Previous = &st.Answer
+	if st != nil && st.license.exists() {
+		q.Previous = st.approval()
 		if !j.renew {
 			j.asked = st.began
 		}

@@ -76,13 +76,13 @@ func (s *Source) admitMachine(who subject, st *state) bool {
 	switch {
 	case c == nil || time.Since(c.Since) > KeepFor:
 		c = &machineCount{Format: recordFormat, Since: time.Now()}
-	case st.License == nil || c.Count >= maxMachines:
+	case !st.license.exists() || c.Count >= maxMachines:
 		return false
 	}
-	if st.License != nil {
+	if st.license.exists() {
 		c.Count++
 	}
 	raw, _ := json.Marshal(c) // numbers and the clock's date always encode
 	s.save(s.machineCountScope(), who.key, raw, c.Since.Add(KeepFor))
-	return st.License != nil
+	return st.license.exists()
 }

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // ErrWithdrawn comes joined with verify.ErrUnavailable while a hard notice
@@ -24,10 +25,10 @@ func (s *Source) outdated(st *state, now time.Time) (outdated, hard bool) {
 		return false, false
 	}
 	var d staleness
-	if st.License != nil {
-		s.applyNotices(&d, st, now, s.Issuer.Subjects(st.License))
+	if st.license.exists() {
+		s.applyNotices(&d, st, now, s.Issuer.Subjects(st.license.unpack(new(verify.License))))
 	}
-	if st.License == nil || st.License.Expired(now) { // a refusal does not say which license it is about
+	if !st.license.holds(now) { // a refusal does not say which license it is about
 		s.applyNotices(&d, st, now, nil)
 	}
 	if !d.outdated && !d.recheckPending {

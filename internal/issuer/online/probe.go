@@ -19,6 +19,7 @@ type probe struct {
 	held    verify.Entitlements
 	missing map[string]time.Time // when each was found missing; nil if none was
 	// wanted is shared with the refresh task, so that it outlasts an evicted state.
+	// It is nil unless the answer is partial.
 	wanted *wantedEntitlements
 	// unconfirmed is set until a request with the license has met its rules. Until
 	// then requests wait to learn its plan, which may be stricter than none. A
@@ -28,7 +29,18 @@ type probe struct {
 
 // wantedEntitlements are missing codes that would change what a license gets
 // without being required, such as a better plan. The next refresh asks about them.
-type wantedEntitlements = atomic.Pointer[[]string]
+type wantedEntitlements struct{ atomic.Pointer[[]string] }
+
+// list returns the codes. w may be nil.
+func (w *wantedEntitlements) list() []string {
+	if w == nil {
+		return nil
+	}
+	if codes := w.Load(); codes != nil {
+		return *codes
+	}
+	return nil
+}
 
 // firstQuestion returns the codes to ask about for a key with no approval.
 func firstQuestion(needs issuer.Needs) []string {
@@ -113,7 +125,7 @@ func (p *probe) missingAfter(a *Answer, now time.Time) map[string]time.Time {
 // codes, so they carry over only within the same approval.
 func (p *probe) inherit(previous *probe, sameApproval bool) {
 	p.unconfirmed.Store(previous == nil || previous.unconfirmed.Load())
-	if previous != nil && sameApproval {
+	if previous != nil && previous.wanted != nil && sameApproval {
 		p.wanted = previous.wanted
 	}
 }

@@ -76,10 +76,10 @@ type Source struct {
 	flights singleflight.Group
 	// locks order the loading and the replacing of a key's state, so that a
 	// slow load cannot put an old approval back over a new refusal.
-	locks   [256]sync.Mutex
-	refresh refresher
-	health  health
-	idle    atomic.Bool
+	locks     [256]sync.Mutex
+	refreshes schedule
+	health    health
+	idle      atomic.Bool
 	// perMachine is set if all verdicts depend on the fingerprint.
 	perMachine     bool
 	machineCountMu sync.Mutex // guards the update of a stored machineCount
@@ -99,6 +99,7 @@ type subject struct {
 func New(config Config) *Source {
 	s := &Source{Config: config, perMachine: config.Issuer.UsesFingerprint()}
 	s.DenialTTL = max(s.DenialTTL, time.Nanosecond) // a refusal must answer the request that asked for it
+	s.refreshes.run, s.refreshes.release = s.runRefresh, s.releaseRefresh
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
@@ -106,7 +107,7 @@ func New(config Config) *Source {
 // Close ends the background refreshes and the calls in flight.
 func (s *Source) Close() {
 	s.cancel()
-	s.refresh.stop()
+	s.refreshes.stop()
 }
 
 // Used reports whether a key has been resolved since the last call. The first
@@ -180,10 +181,10 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 		q.CalledIssuer = q.CalledIssuer || next != st && next.called
 		st = next
 	}
-	if st.License != nil {
+	if st.license.exists() {
 		s.use(who, st, q)
 	}
-	return st.License, st.Refusal
+	return st.verdict(q)
 }
 
 // nextJob returns the look-up that the request needs before it can be decided.
@@ -193,14 +194,14 @@ func (s *Source) nextJob(st *state, q *issuer.Query) (j job, needed bool) {
 	}
 	usable := st != nil && st.usable(q.Now)
 	switch {
-	case !usable || st.Refusal != nil:
-		if st != nil && st.Refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
+	case !usable || st.refusal != nil:
+		if st != nil && st.refusal != nil && st.checkedWithin(s.DenialTTL, q.Now) {
 			return j, false
 		}
 		return renewal(st, q), true
-	case st.License.Expired(q.Now): // it may have been renewed since
-		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.License.ExpiresAt) || !st.checkedWithin(s.DenialTTL, q.Now)
-	case !st.Partial:
+	case !st.license.holds(q.Now): // it may have been renewed since
+		return job{renew: true, lane: callcap.Known}, st.checked.Before(st.license.expiry()) || !st.checkedWithin(s.DenialTTL, q.Now)
+	case !st.partial:
 		return j, false
 	}
 	return st.probe.next(q, s.DenialTTL, func() bool { return s.Health().Down })
@@ -208,7 +209,7 @@ func (s *Source) nextJob(st *state, q *issuer.Query) (j job, needed bool) {
 
 // renewal is the job that asks for a whole new verdict. st may be nil.
 func renewal(st *state, q *issuer.Query) job {
-	if st != nil && st.License != nil {
+	if st != nil && st.license.exists() {
 		return job{renew: true, lane: callcap.Known}
 	}
 	return job{renew: true, lane: callcap.Unknown, client: q.Client, want: firstQuestion(q.Needs)}
@@ -232,18 +233,18 @@ func (s *Source) withoutAnswer(who subject, q *issuer.Query, cause error) (*veri
 	if _, hard := s.outdated(st, q.Now); hard {
 		return nil, unavailable(errors.Join(cause, ErrWithdrawn))
 	}
-	if st.Partial && st.License != nil && !st.License.Expired(q.Now) {
+	if st.partial && st.license.holds(q.Now) {
 		if !st.probe.suffices(q.Needs) {
 			return nil, unavailable(cause)
 		}
 		s.use(who, st, q)
 	}
-	return st.License, st.Refusal
+	return st.verdict(q)
 }
 
 // use notes that the approval in st decides a request.
 func (s *Source) use(who subject, st *state, q *issuer.Query) {
-	if st.Partial {
+	if st.partial {
 		st.probe.noteUse(q.Needs)
 	}
 	if q.Freshness != issuer.CacheOnly {

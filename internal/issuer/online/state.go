@@ -8,6 +8,7 @@ import (
 	"math/rand/v2"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"go.uber.org/zap"
 
@@ -20,40 +21,58 @@ import (
 
 // state is what is known about one key. Only its atomic fields ever change.
 type state struct {
-	Answer
+	// These are as in [Answer]. evidence is kept only where an answer can be added to.
+	license  packed
+	refusal  error
+	at       time.Time
+	evidence []byte
+
 	probe probe
 	slot  licenserecord.Slot
 	// checked is when the issuer last answered on this key, by our clock. It
 	// paces further calls and grants nothing.
 	checked     time.Time
 	usableUntil time.Time
-	stored      bool
-	// called is set if the verdict comes from this source's own call.
-	called bool
 	// began is when the look-up for the oldest part of the verdict began.
 	began revocation.Moment
 	// clearAt is the epoch at which no notice was found to concern the verdict.
 	clearAt atomic.Uint64
 
 	refreshAt atomic.Int64 // Unix nanoseconds
-	scheduled atomic.Bool  // set only while a refresh task holds this state
+	scheduled atomic.Bool  // set only while the key has a refresh task
+
+	partial, stored bool
+	// called is set if the verdict comes from this source's own call.
+	called bool
 }
 
 func (st *state) Size() int64 {
-	return 360 + issuer.LicenseSize(st.License) + int64(len(st.Record)+96*len(st.probe.missing))
+	return int64(int(unsafe.Sizeof(*st)) + st.license.size() + len(st.evidence) + 96*len(st.probe.missing))
+}
+
+// verdict leaves the license, if there is one, in q.
+func (st *state) verdict(q *issuer.Query) (*verify.License, error) {
+	return st.license.unpack(&q.Unpacked), st.refusal
+}
+
+// approval returns the answer for the issuer to renew or add to.
+func (st *state) approval() *Answer {
+	return &Answer{License: st.license.unpack(new(verify.License)), At: st.at, Partial: st.partial, Record: st.evidence}
 }
 
 func (st *state) usable(now time.Time) bool { return now.Before(st.usableUntil) }
 
 func (st *state) genuine() bool {
-	return st.License != nil || st.Refusal != nil && !errors.Is(st.Refusal, verify.ErrUnknown)
+	return st.license.exists() || st.refusal != nil && !errors.Is(st.refusal, verify.ErrUnknown)
 }
 
 func (st *state) checkedWithin(d time.Duration, now time.Time) bool { return now.Sub(st.checked) < d }
 
-func (s *Source) newState(a *Answer, missing map[string]time.Time, checked time.Time) *state {
-	st := &state{Answer: *a, checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true}
-	st.probe = probe{missing: missing, wanted: new(wantedEntitlements)}
+func (s *Source) newState(a *Answer, checked time.Time) *state {
+	st := &state{
+		license: pack(a.License), refusal: a.Refusal, at: a.At, partial: a.Partial,
+		checked: checked, usableUntil: a.At.Add(s.TTL + s.Grace), stored: true,
+	}
 	if a.License != nil {
 		st.probe.held = a.License.Entitlements
 	}
@@ -61,8 +80,9 @@ func (s *Source) newState(a *Answer, missing map[string]time.Time, checked time.
 	// An issuer whose clock is ahead must not put the refresh off.
 	from := min(a.At.UnixNano(), checked.UnixNano())
 	st.refreshAt.Store(from + int64(s.TTL*7/10+rand.N(s.TTL/5+1)))
-	if !a.Partial {
-		st.Record = nil // only an answer that can be added to is needed again
+	if a.Partial {
+		st.evidence = a.Record
+		st.probe.wanted = new(wantedEntitlements)
 	}
 	return st
 }
@@ -87,7 +107,7 @@ const KeepFor = 30 * 24 * time.Hour
 // keepUntil lets a record outlast its use, so that a returning customer still
 // counts as known.
 func (s *Source) keepUntil(st *state) time.Time {
-	return cmp.Or(st.usableUntil, st.At).Add(KeepFor)
+	return cmp.Or(st.usableUntil, st.at).Add(KeepFor)
 }
 
 // current returns the state in memory or else on disk, or nil.
@@ -139,7 +159,8 @@ func (s *Source) open(who subject, raw []byte) (*state, error) {
 	if time.Until(a.At) > time.Minute {
 		return nil, errors.New("the record is dated in the future; check this machine's clock")
 	}
-	st := s.newState(a, rec.Missing, a.At)
+	st := s.newState(a, a.At)
+	st.probe.missing = rec.Missing
 	st.began.At = cmp.Or(rec.Began, a.At)
 	return st, nil
 }
@@ -152,7 +173,7 @@ func (s *Source) adoptRefusal(who subject, seen *state) bool {
 	lock.Lock()
 	defer lock.Unlock()
 	stored, _ := s.load(who) // a bad record is about to be replaced
-	if stored == nil || stored.Refusal == nil || !stored.At.After(cmp.Or(s.cached(who), seen).At) {
+	if stored == nil || stored.refusal == nil || !stored.at.After(cmp.Or(s.cached(who), seen).at) {
 		return false
 	}
 	s.Memory.Positive.Set(who.id, stored, 0)
@@ -168,10 +189,10 @@ func (s *Source) reportBadRecord(who subject, err error) {
 	}
 }
 
-// continuedProbe returns st's probe if a adds to the approval in st or renews it
+// continuedProbe returns st's probe if next adds to the approval in st or renews it
 // with no break, and otherwise nil: after a lapse, a license may be on any plan.
-func (st *state) continuedProbe(a *Answer, now time.Time) *probe {
-	if st != nil && st.License != nil && a.License != nil && (a.At.Equal(st.At) || st.usable(now) && !st.License.Expired(now)) {
+func (st *state) continuedProbe(next *state, now time.Time) *probe {
+	if st != nil && st.license.exists() && next.license.exists() && (next.at.Equal(st.at) || st.usable(now) && st.license.holds(now)) {
 		return &st.probe
 	}
 	return nil
@@ -180,13 +201,14 @@ func (st *state) continuedProbe(a *Answer, now time.Time) *probe {
 // accept makes the answer the key's state, on disk and in memory.
 func (s *Source) accept(who subject, previous *state, a *Answer, began revocation.Moment) *state {
 	now := time.Now()
-	continued := previous.continuedProbe(a, now)
+	st := s.newState(a, now)
+	continued := previous.continuedProbe(st, now)
 	stillValid := continued
 	if outdated, _ := s.outdated(previous, now); outdated {
 		stillValid = nil
 	}
-	st := s.newState(a, stillValid.missingAfter(a, now), now)
-	sameDate := previous != nil && a.At.Equal(previous.At)
+	st.probe.missing = stillValid.missingAfter(a, now)
+	sameDate := previous != nil && a.At.Equal(previous.at)
 	st.probe.inherit(continued, sameDate)
 	// If the issuer's clock is behind ours, its answers arrive already old.
 	// That must not turn every request into a call.
@@ -198,7 +220,7 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 	}
 	st.called, st.began = true, began
 	st.stored = previous != nil && previous.stored || st.genuine() && s.admitMachine(who, st)
-	if !st.stored && st.License != nil { // one machine too many: no record, refresh or grace
+	if !st.stored && st.license.exists() { // one machine too many: no record, refresh or grace
 		st.usableUntil = now.Add(s.TTL)
 		st.scheduled.Store(true)
 		s.Memory.Negative.Set(who.id, st, s.TTL)
@@ -214,13 +236,13 @@ func (s *Source) accept(who subject, previous *state, a *Answer, began revocatio
 }
 
 // voidState has no verdict, but a date that keeps older shared records out.
-func voidState(at time.Time) *state { return &state{Answer: Answer{At: at}, stored: true} }
+func voidState(at time.Time) *state { return &state{at: at, stored: true} }
 
 // forget leaves the key with no verdict, in place of the approval in st.
 func (s *Source) forget(who subject, st *state) {
 	at := time.Now()
-	if st.At.After(at) {
-		at = st.At
+	if st.at.After(at) {
+		at = st.at
 	}
 	s.replace(who, voidState(at), record{Format: recordFormat, Voided: at}.encode())
 }

@@ -52,7 +52,8 @@ type Reporter struct {
 	usage   issuer.Usage // set by Run
 	// due holds the ids of the licenses that may have uses to report. Each has
 	// proved genuine, so made-up keys cannot grow it.
-	due sync.Map
+	due   map[string]struct{}
+	dueMu sync.Mutex
 	// scanDue is set when this reporter is to take over from one that has gone.
 	scanDue atomic.Bool
 
@@ -69,14 +70,30 @@ type Reporter struct {
 // New returns a reporter that has yet to run.
 func New(config Config) *Reporter {
 	account := crc64.Checksum([]byte(config.Client.AccountURL()), crc64.MakeTable(crc64.ISO))
-	return &Reporter{config: config, account: account, unreadable: map[string]bool{}}
+	return &Reporter{config: config, account: account, due: map[string]struct{}{}, unreadable: map[string]bool{}}
 }
 
 // Note says that a use of the license has been committed to [ledger.ExternalMeter].
 func (r *Reporter) Note(licenseID string) {
-	if _, ok := r.due.Load(licenseID); !ok {
-		r.due.Store(licenseID, struct{}{})
+	r.dueMu.Lock()
+	defer r.dueMu.Unlock()
+	r.due[licenseID] = struct{}{}
+}
+
+// takeDue returns the due licenses, but for those that are postponed.
+func (r *Reporter) takeDue() (ids []string) {
+	r.dueMu.Lock()
+	due := r.due
+	r.due = map[string]struct{}{}
+	r.dueMu.Unlock()
+	for id := range due {
+		if r.isPostponed(id) {
+			r.Note(id)
+		} else {
+			ids = append(ids, id)
+		}
 	}
+	return ids
 }
 
 // Run implements [issuer.Reporter].
@@ -115,13 +132,7 @@ func (r *Reporter) round(ctx context.Context) (failure error) {
 			r.scanDue.Store(true)
 		}
 	}
-	var ids []string
-	for id := range r.due.Range {
-		if !r.isPostponed(id.(string)) {
-			r.due.Delete(id)
-			ids = append(ids, id.(string))
-		}
-	}
+	ids := r.takeDue()
 	if len(ids) == 0 { // a flush looks at every counter in memory
 		return failure
 	}
