@@ -1,6 +1,7 @@
 package speed
 
 import (
+	"errors"
 	"flag"
 	"fmt"
 	"math"
@@ -20,7 +21,7 @@ import (
 
 var (
 	each     = flag.Duration("each", 25*time.Second, "how long each server is measured, in all rounds together")
-	profiles = flag.String("profiles", "", "a `directory` for a CPU profile of each Caddy, taken after the rounds")
+	profiles = flag.String("profiles", "", "a `directory` for CPU and heap profiles of each Caddy, taken after the rounds")
 )
 
 // The machine's speed drifts from second to second, which short rounds cancel.
@@ -178,8 +179,9 @@ func (c *contender) profile() {
 	wg.Go(func() { profile = c.caddy.ask("/debug/pprof/profile?seconds=" + strconv.Itoa(seconds)) })
 	fmt.Printf("the profile of %s covers %.0f requests\n", c.name, c.load(seconds*time.Second).answers)
 	wg.Wait()
-	name := regexp.MustCompile(`\W+`).ReplaceAllString(c.name, "-") + ".prof"
-	if err := os.WriteFile(filepath.Join(*profiles, name), profile, 0o600); err != nil {
+	name := filepath.Join(*profiles, regexp.MustCompile(`\W+`).ReplaceAllString(c.name, "-"))
+	heap := c.caddy.ask("/debug/pprof/heap?gc=1")
+	if err := errors.Join(os.WriteFile(name+".prof", profile, 0o600), os.WriteFile(name+".heap", heap, 0o600)); err != nil {
 		c.server.b.Error(err)
 	}
 }
