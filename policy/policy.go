@@ -5,8 +5,6 @@ package policy
 
 import (
 	"slices"
-	"sync"
-	"sync/atomic"
 
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -46,21 +44,10 @@ type Decision struct {
 // A Policy is safe for concurrent use. Its cost per request does not depend on
 // the number of rules, because it works out each set of entitlements once.
 type Policy struct {
-	config Config
-	routes int
-	costs  []int64 // by route; negative where there is none
-	// evaluations maps a set of entitlements to its evaluation, and stored counts them.
-	evaluations sync.Map
-	stored      atomic.Int32
-}
-
-// maxEvaluations bounds the memory spent on what has been worked out once.
-const maxEvaluations = 4096
-
-// An evaluation is how one set of entitlements fares under every rule.
-type evaluation struct {
-	unmet [][]Rule // by route
-	terms *Terms
+	config      Config
+	routes      int
+	costs       []int64 // by route; negative where there is none
+	evaluations evaluations
 }
 
 // Plans returns the plans in the order in which they are tried. They must not be changed.
@@ -78,6 +65,10 @@ func New(config Config) *Policy {
 	p := &Policy{config: config}
 	for _, rule := range config.Rules {
 		p.routes = max(p.routes, int(rule.Route)+1)
+		p.evaluations.name(rule.Entitlements...)
+	}
+	for _, plan := range config.Plans {
+		p.evaluations.name(plan.Entitlement)
 	}
 	for _, cost := range config.Costs {
 		for len(p.costs) <= int(cost.Route) {
@@ -138,45 +129,4 @@ func (p *Policy) Question(held verify.Entitlements, lacks func(code string) bool
 		}
 	}
 	return nil, false
-}
-
-func (s *evaluation) on(route Route) []Rule {
-	if int(route) < len(s.unmet) {
-		return s.unmet[route]
-	}
-	return nil
-}
-
-func (p *Policy) evaluated(entitlements verify.Entitlements) *evaluation {
-	if known, ok := p.evaluations.Load(entitlements); ok {
-		return known.(*evaluation)
-	}
-	if p.stored.Add(1) > maxEvaluations {
-		p.evaluations.Clear()
-		p.stored.Store(1)
-	}
-	s := p.evaluate(entitlements)
-	p.evaluations.Store(entitlements, s)
-	return s
-}
-
-func (p *Policy) evaluate(entitlements verify.Entitlements) *evaluation {
-	held := map[string]bool{}
-	for _, code := range entitlements.List() {
-		held[code] = true
-	}
-	s := &evaluation{unmet: make([][]Rule, p.routes)}
-	for _, rule := range p.config.Rules {
-		missing := slices.DeleteFunc(slices.Clone(rule.Entitlements), func(code string) bool { return held[code] })
-		if rule.Any && len(missing) == len(rule.Entitlements) || !rule.Any && len(missing) > 0 {
-			rule.Entitlements = missing
-			s.unmet[rule.Route] = append(s.unmet[rule.Route], rule)
-		}
-	}
-	var plan Plan
-	if i := slices.IndexFunc(p.config.Plans, func(plan Plan) bool { return held[plan.Entitlement] }); i >= 0 {
-		plan = p.config.Plans[i]
-	}
-	s.terms = p.config.terms(plan)
-	return s
 }
