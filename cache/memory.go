@@ -38,8 +38,8 @@ type Item interface {
 	Size() int64
 }
 
-// entryOverhead is what ristretto's two maps spend on each item.
-const entryOverhead = 192
+// entryOverhead is what ristretto's two maps spend on each item, once items have come and gone.
+const entryOverhead = 208
 
 // An entry lies in ristretto's map itself, which saves a trip to main memory.
 type entry struct {
