@@ -47,6 +47,8 @@ type account struct {
 	// journal either.
 	rowDirty, journalDirty bool
 	writing                bool
+	// leaving has the account evicted once its row is written, unless a request comes first.
+	leaving bool
 	// polling is set while a timer is to write the row again, for a request that waits for a recall.
 	polling bool
 	// noSpare is set if the stored holder may have [ledger.NoSpare].

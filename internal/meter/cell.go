@@ -73,29 +73,26 @@ func (a *account) fields(c *codec.Codec, s *summary) {
 	codec.Number(c, &a.hour)
 	codec.Number(c, &a.anchor)
 	codec.Number(c, &a.cycleDay)
-	codec.Number(c, &a.syncedAt)
+	codec.Near(c, &a.syncedAt, s.lastRequest)
 	codec.Number(c, &a.reading.At)
 	codec.Number(c, &a.reading.Uses)
 	codec.Number(c, &a.increment)
 	codec.Number(c, &a.demand.cost)
-	for p := range ledger.Periods {
-		codec.Number(c, &a.taken[p])
-		codec.Number(c, &a.demand.own[p])
-		codec.Number(c, &a.demand.others[p])
-	}
-	codec.List(c, &a.leases, func(l *lease) {
-		codec.Number(c, &l.Hour)
+	codec.Sparse(c, a.taken[:])
+	codec.Sparse(c, a.demand.own[:])
+	codec.Sparse(c, a.demand.others[:])
+	for i := range codec.Len(c, &a.leases) {
+		l := &a.leases[i]
+		codec.Near(c, &l.Hour, a.hour)
 		codec.Number(c, &l.Used)
 		codec.Number(c, &l.Ceiling)
 		codec.Number(c, &l.Recorded)
 		codec.Number(c, &l.granted)
-	})
+	}
 	a.hits.Fields(c)
 	a.otherHits.Fields(c)
 	if s.has(shared) {
-		for p := range ledger.Periods {
-			codec.Number(c, &a.held[p])
-		}
+		codec.Sparse(c, a.held[:])
 		for i := range a.leases {
 			codec.Number(c, &a.leases[i].sent)
 		}
@@ -195,11 +192,12 @@ func (s *shard) eachCell(visit func(key ledger.Key, value []byte)) error {
 	if s.cells == nil {
 		return nil
 	}
-	return s.cells.Each(func(name, value []byte) {
+	return s.cells.Each(func(name, value []byte) bool {
 		key := ledger.ParseKey(unsafe.String(unsafe.SliceData(name), len(name)))
 		if len(s.live) == 0 || s.live[key] == nil {
 			visit(key, value)
 		}
+		return true
 	})
 }
 

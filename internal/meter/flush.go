@@ -133,9 +133,13 @@ func (m *Meter) due() (keys []ledger.Key) {
 			if m.config.Fleet != nil && (a.slots > 0 && silence >= ledger.SlotTTL/4 || a.inFlight > 0 && a.syncedAt != 0 && silence >= lostAfter/4) {
 				a.flushDue = true // or a long request would look like a dead node's
 			}
-			if a.flushDue {
+			switch {
+			case a.flushDue:
 				keys = append(keys, key)
-			} else if a.isIdle() {
+			case !a.isIdle():
+			case a.leaving && !a.rowDirty && !m.summaryOf(a).holdsOnlyForNow():
+				s.evict(a)
+			default:
 				m.park(a)
 			}
 		}

@@ -163,7 +163,7 @@ func (m *Meter) Active() (n int) {
 	return n
 }
 
-// Bytes returns the memory that their cells take, which is not on the heap.
+// Bytes returns the memory that their cells take.
 func (m *Meter) Bytes() (n int64) {
 	for s := range m.lockedShards {
 		if s.cells != nil {

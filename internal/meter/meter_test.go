@@ -3,6 +3,7 @@ package meter
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -226,5 +227,20 @@ func TestDamagedRowIsRefusedAndKept(t *testing.T) {
 		_, err := w.start().reserve(quota(10, policy.Total), 1)
 		expect(t, "refused as damaged", errors.Is(err, ledger.ErrDamaged), true)
 		expect(t, "row", string(w.rows[testKey]), "\x01 not a row")
+	})
+}
+
+func TestARequestUnderItsLeaseAllocatesNothing(t *testing.T) {
+	story(t, false, someday, func(t *testing.T, w *world) {
+		limits, n := slices.Concat(quota(1e9, policy.Month), rate(1000, time.Second)), w.start()
+		n.use(limits, 1)
+		res := must(n.reserve(limits, 1))
+		res.Close()
+		expect(t, "allocations", testing.AllocsPerRun(50, func() {
+			if err := n.Reserve(t.Context(), res, w.now()); err != nil {
+				t.Error(err)
+			}
+			res.Close()
+		}), 0)
 	})
 }

@@ -107,6 +107,7 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed 
 	micros := now.UnixMicro()
 	a.advance(ledger.HourOf(now))
 	a.lastRequest = micros
+	a.leaving = false
 	if len(a.leases) > 1 {
 		a.flushDue = true
 	}

@@ -17,6 +17,8 @@ const (
 	// Where leases stand, few accounts leave, so a shard that has room is scanned only in one
 	// of this many looks.
 	standingLooks = 16
+	// sampleSize finds the oldest eighth of a shard to within about a hundredth.
+	sampleSize = 1000
 )
 
 func (m *Meter) sweep(round int) {
@@ -28,9 +30,6 @@ func (m *Meter) sweep(round int) {
 // sweepShard releases idle leases, and evicts idle accounts once all of their usage is stored.
 func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
 	now := m.config.Now().UnixMicro()
-	idleFor := func(s summary) time.Duration {
-		return time.Duration(max(now-s.lastRequest, s.lastRequest-now)) * time.Microsecond
-	}
 	s.Lock()
 	defer s.Unlock()
 	if s.cells != nil {
@@ -42,20 +41,15 @@ func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
 	}
 	if size, capacity := s.bytes(), m.shardCapacity.Load(); size > capacity {
 		// Those that were used longest ago go, until an eighth is free.
-		var ages []time.Duration
-		_, _ = m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // the table reports its own damage
-			ages = append(ages, idleFor(s))
-			return false
-		})
-		slices.Sort(ages)
+		ages := s.sampleAges(now)
 		if kept := int(float64(len(ages)) * float64(capacity-capacity/8) / float64(size)); kept < len(ages) {
 			ttl = min(ttl, max(ages[kept], crowdedTTL))
 		}
 	} else if !evenWithRoom {
 		return
 	}
-	keys, _ := m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // likewise
-		return idleFor(s) >= ttl || s.holdsOnlyForNow() && idleFor(s) >= idleTTL
+	keys, _ := m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // the table reports its own damage
+		return s.idleFor(now) >= ttl || s.holdsOnlyForNow() && s.idleFor(now) >= idleTTL
 	})
 	for _, key := range keys {
 		switch a, _ := s.find(key); {
@@ -65,8 +59,31 @@ func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
 		case !a.isIdle():
 		case a.rowDirty:
 			a.flushDue = true
+			a.leaving = true
 		default:
 			s.evict(a)
 		}
 	}
+}
+
+// sampleAges returns how long each of some accounts has been idle, shortest first. The caller holds the shard.
+func (s *shard) sampleAges(now int64) (ages []time.Duration) {
+	if s.cells != nil && s.cells.Len() > s.count/2 {
+		_ = s.cells.Each(func(_, value []byte) bool { // the table reports its own damage
+			ages = append(ages, readSummary(value).idleFor(now))
+			return len(ages) < sampleSize
+		})
+	} else {
+		for _, a := range s.live {
+			if ages = append(ages, summary{lastRequest: a.lastRequest}.idleFor(now)); len(ages) == sampleSize {
+				break
+			}
+		}
+	}
+	slices.Sort(ages)
+	return ages
+}
+
+func (s summary) idleFor(now int64) time.Duration {
+	return time.Duration(max(now-s.lastRequest, s.lastRequest-now)) * time.Microsecond
 }

@@ -2,7 +2,10 @@
 // function that takes a [Codec], and that serves for both directions.
 package codec
 
-import "encoding/binary"
+import (
+	"encoding/binary"
+	"math/bits"
+)
 
 // A Codec appends fields to Data or, if Reading, takes them off its start.
 type Codec struct {
@@ -26,6 +29,37 @@ func Number[T ~int | ~int32 | ~int64 | ~uint64](c *Codec, value *T) {
 	*value, c.Data = T(v), c.Data[n:]
 }
 
+// Near passes over an integer as its distance from base, which is short if that is small.
+func Near[T ~int64](c *Codec, value *T, base T) {
+	distance := int64(*value - base)
+	zigzag := uint64(distance<<1) ^ uint64(distance>>63)
+	Number(c, &zigzag)
+	if c.Reading {
+		*value = base + T(int64(zigzag>>1)^-int64(zigzag&1))
+	}
+}
+
+// Sparse passes over up to 64 integers, of which those that are 0 take one bit.
+func Sparse(c *Codec, values []int64) {
+	var present uint64
+	for i, v := range values {
+		if v != 0 {
+			present |= 1 << i
+		}
+	}
+	Number(c, &present)
+	if c.Reading {
+		clear(values)
+		if present>>len(values) != 0 {
+			c.Failed = true
+			return
+		}
+	}
+	for ; present != 0; present &= present - 1 {
+		Number(c, &values[bits.TrailingZeros64(present)])
+	}
+}
+
 // Text passes over a length and that many bytes. What it reads is a copy.
 func Text[T ~string | ~[]byte](c *Codec, text *T) {
 	n := len(*text)
@@ -40,22 +74,20 @@ func Text[T ~string | ~[]byte](c *Codec, text *T) {
 	}
 }
 
-// List passes over a length and that many items. It reads into the capacity that items
-// has, if that is enough.
-func List[S ~[]T, T any](c *Codec, items *S, each func(*T)) {
+// Len passes over the length of a list, and returns it. The caller then passes over each
+// item. It reads into the capacity that items has, if that is enough.
+func Len[S ~[]T, T any](c *Codec, items *S) int {
 	n := len(*items)
 	Number(c, &n)
 	switch {
 	case !c.Reading:
 	case c.Failed || n < 0 || n > len(c.Data):
 		c.Failed = true
-		return
+		return 0
 	case n <= cap(*items):
 		*items = (*items)[:n]
 	default:
 		*items = make(S, n)
 	}
-	for i := range *items {
-		each(&(*items)[i])
-	}
+	return n
 }

@@ -28,10 +28,12 @@ var ErrDamaged = errors.New("a license's usage row is damaged")
 
 // Fields passes over the windows and their buckets.
 func (h *Hits) Fields(c *codec.Codec) {
-	codec.List(c, h, func(w *Window) {
+	for i := range codec.Len(c, h) {
+		w := &(*h)[i]
 		codec.Number(c, &w.Span)
 		var previous int64
-		codec.List(c, &w.Buckets, func(b *Bucket) {
+		for j := range codec.Len(c, &w.Buckets) {
+			b := &w.Buckets[j]
 			step := b.Last - previous
 			codec.Number(c, &step)
 			previous += step
@@ -39,9 +41,9 @@ func (h *Hits) Fields(c *codec.Codec) {
 				b.Last = previous
 			}
 			codec.Number(c, &b.Count)
-		})
+		}
 		c.Failed = c.Failed || w.Span < time.Microsecond
-	})
+	}
 }
 
 func (holder *Holder) fields(c *codec.Codec) {
@@ -105,16 +107,19 @@ func (r *Row) fields(c *codec.Codec) {
 		codec.Number(c, &r.Lost[p])
 	}
 	r.Hits.Fields(c)
-	codec.List(c, &r.Holders, func(holder *Holder) { holder.fields(c) })
+	for i := range codec.Len(c, &r.Holders) {
+		r.Holders[i].fields(c)
+	}
 	if flags&importsFlag != 0 {
-		codec.List(c, &r.Imports, func(im *Import) {
+		for i := range codec.Len(c, &r.Imports) {
+			im := &r.Imports[i]
 			codec.Number(c, &im.Store)
 			codec.Number(c, &im.Used)
 			codec.Number(c, &im.Lost)
 			if flags&withheldFlag != 0 {
 				codec.Number(c, &im.Withheld)
 			}
-		})
+		}
 	}
 	if flags&externalFlag != 0 {
 		r.External.fields(c)

@@ -11,7 +11,7 @@ const pageHeader = 8
 // A class is one size of cell.
 type class uint8
 
-var sizes = [...]int{64, 96, 128, 160, 192, 224, 256, 288, 336, 408, 504, 680, 1016, 2040}
+var sizes = [...]int{64, 96, 112, 128, 144, 160, 176, 192, 208, 224, 256, 288, 336, 408, 504, 680, 1016, 2040}
 
 const noClass = class(len(sizes))
 

@@ -1,6 +1,9 @@
 package mapped
 
-import "hash/maphash"
+import (
+	"hash/maphash"
+	"unsafe"
+)
 
 var seed = maphash.MakeSeed()
 
@@ -21,6 +24,9 @@ type slot struct {
 
 func (x *index) home(hash uint32) int { return int(hash) & (len(x.slots) - 1) }
 func (x *index) next(i int) int       { return (i + 1) & (len(x.slots) - 1) }
+
+// bytes goes by the slots in use, so that it falls when keys leave. On average as many are empty.
+func (x *index) bytes() int { return 2 * x.count * int(unsafe.Sizeof(slot{})) }
 
 func (x *index) insert(hash uint32, r ref) {
 	if 5*x.count >= 4*len(x.slots) {

@@ -69,7 +69,10 @@ func (m *machine) contents(table *Table) map[string]string {
 	m.t.Helper()
 	all := map[string]string{}
 	for i := range Shards {
-		m.check(table.Shard(i).Each(func(key, value []byte) { all[string(key)] = string(value) }))
+		m.check(table.Shard(i).Each(func(key, value []byte) bool {
+			all[string(key)] = string(value)
+			return true
+		}))
 	}
 	return all
 }
@@ -260,7 +263,7 @@ func TestDamageWhileInUseIsAnErrorAndEndsTheTrust(t *testing.T) {
 		damage(m, table)
 		_, getErr := s.Get("key", nil)
 		_, statErr := os.Stat(m.path())
-		if !errors.Is(getErr, ErrDamaged) || !errors.Is(s.Each(func(_, _ []byte) {}), ErrDamaged) || !errors.Is(s.Put("new", nil), ErrAbandoned) ||
+		if !errors.Is(getErr, ErrDamaged) || !errors.Is(s.Each(func(_, _ []byte) bool { return true }), ErrDamaged) || !errors.Is(s.Put("new", nil), ErrAbandoned) ||
 			m.abandoned == nil || !errors.Is(statErr, os.ErrNotExist) {
 			t.Errorf("%s: got %v; reported %v; the file: %v", name, getErr, m.abandoned, statErr)
 		}

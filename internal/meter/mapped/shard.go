@@ -41,11 +41,11 @@ func (s *Shard) Len() int {
 	return s.index.count
 }
 
-// Bytes returns the size of the cells in use. Their index takes about a tenth as much again.
+// Bytes returns the size of the cells in use, and of their index.
 func (s *Shard) Bytes() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return int64(s.used)
+	return int64(s.used + s.index.bytes())
 }
 
 // Get appends key's value to buf. It returns nil if there is none.
@@ -68,9 +68,9 @@ func (s *Shard) Get(key string, buf []byte) (value []byte, err error) {
 	return append(buf, c.value()...), nil
 }
 
-// Each visits all keys that can be read. Both slices hold only during the call, which
-// must not use the shard.
-func (s *Shard) Each(visit func(key, value []byte)) (err error) {
+// Each visits all keys that can be read, in the order of a random hash, until visit returns
+// false. Both slices hold only during the call, which must not use the shard.
+func (s *Shard) Each(visit func(key, value []byte) bool) (err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.closed {
@@ -82,10 +82,10 @@ func (s *Shard) Each(visit func(key, value []byte)) (err error) {
 		if slot.ref == 0 {
 			continue
 		}
-		if c, ok := s.read(slot.ref); ok {
-			visit(c.key(), c.value())
-		} else {
+		if c, ok := s.read(slot.ref); !ok {
 			err = errNoTable
+		} else if !visit(c.key(), c.value()) {
+			break
 		}
 	}
 	return err
