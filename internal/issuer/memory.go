@@ -55,25 +55,6 @@ func (m *Memory) Close() {
 	m.Negative.Close()
 }
 
-// LicenseSize estimates the bytes that lic keeps alive. Entitlements count in
-// full, although licenses with the same ones share them.
-func LicenseSize(lic *verify.License) int64 {
-	if lic == nil {
-		return 0
-	}
-	size := 224 + len(lic.Entitlements.String())
-	if lic.Keygen != nil {
-		size += 80 + len(lic.Keygen.Owner)
-	}
-	if l := lic.Limits; l != nil {
-		size += 64 + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget)
-	}
-	if lic.MachineHash != nil {
-		size += len(lic.MachineHash)
-	}
-	return int64(size)
-}
-
 // Scope joins the settings that a cached result depends on into one
 // unambiguous text.
 func Scope(parts ...string) string {

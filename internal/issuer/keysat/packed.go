@@ -6,6 +6,7 @@ import (
 	"unique"
 	"unsafe"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -44,9 +45,8 @@ func (p *packed) unpack() verify.License {
 	}
 }
 
-// Size counts entitlements in full, although licenses with the same ones share them.
 func (p *packed) Size() int64 {
-	size := int(unsafe.Sizeof(*p)) + len(p.entitlements.String())
+	size := int(unsafe.Sizeof(*p)) + issuer.EntitlementsSize(p.entitlements)
 	if p.machine != nil {
 		size += len(p.machine)
 	}

@@ -5,15 +5,17 @@ import (
 	"time"
 	"unique"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // A packed license is part of its key's state. The collector visits each object of each
 // active key, so what licenses have in common is kept once. The zero value is no license.
 type packed struct {
-	common    unique.Handle[common]
-	id, owner string
-	rare      *rare
+	common       unique.Handle[common]
+	entitlements verify.Entitlements
+	id, owner    string
+	rare         *rare
 	// The times are in Unix microseconds.
 	issuedAt, expiresAt int64
 	uses, usesAt        int64
@@ -22,7 +24,6 @@ type packed struct {
 // common is what the licenses of one plan share.
 type common struct {
 	source, product, policy, code string
-	entitlements                  verify.Entitlements
 	limits                        verify.Limits
 	maxUses                       int64
 
@@ -41,11 +42,8 @@ func pack(lic *verify.License) packed {
 	if lic == nil {
 		return packed{}
 	}
-	p := packed{id: lic.ID, issuedAt: lic.IssuedAt.UnixMicro(), expiresAt: lic.ExpiresAt.UnixMicro()}
-	c := common{
-		source: lic.Source, product: lic.Product, entitlements: lic.Entitlements,
-		validPastExpiry: lic.ValidPastExpiry, trial: lic.Trial,
-	}
+	p := packed{entitlements: lic.Entitlements, id: lic.ID, issuedAt: lic.IssuedAt.UnixMicro(), expiresAt: lic.ExpiresAt.UnixMicro()}
+	c := common{source: lic.Source, product: lic.Product, validPastExpiry: lic.ValidPastExpiry, trial: lic.Trial}
 	if lic.MachineHash != nil || lic.Aliases != nil {
 		p.rare = &rare{lic.MachineHash, lic.Aliases}
 	}
@@ -72,7 +70,7 @@ func (p *packed) unpack(lic *verify.License) *verify.License {
 	}
 	c := p.common.Value()
 	*lic = verify.License{
-		ID: p.id, Source: c.source, Product: c.product, Entitlements: c.entitlements,
+		ID: p.id, Source: c.source, Product: c.product, Entitlements: p.entitlements,
 		IssuedAt: unpackTime(p.issuedAt), ExpiresAt: unpackTime(p.expiresAt), ValidPastExpiry: c.validPastExpiry, Trial: c.trial,
 	}
 	if p.rare != nil {
@@ -99,14 +97,14 @@ func (p *packed) holds(now time.Time) bool {
 	return p.exists() && (p.expiry().IsZero() || now.Before(p.expiry()) || p.common.Value().validPastExpiry)
 }
 
-// size returns the bytes that p keeps alive beside itself. Entitlements and limits
-// count in full, since a vendor may give each license its own.
+// size returns the bytes that p keeps alive beside itself. Limits count in full, since
+// a vendor may give each license its own.
 func (p *packed) size() int {
 	if !p.exists() {
 		return 0
 	}
 	c := p.common.Value()
-	size := len(p.id) + len(p.owner) + len(c.entitlements.String())
+	size := len(p.id) + len(p.owner) + issuer.EntitlementsSize(p.entitlements)
 	if l := c.limits; c.hasLimits || c.hasMaxUses {
 		size += commonSize + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget)
 	}
@@ -117,4 +115,4 @@ func (p *packed) size() int {
 }
 
 // commonSize is about the bytes of a [common] that no other license shares.
-const commonSize = 320
+const commonSize = 480

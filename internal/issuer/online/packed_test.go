@@ -1,7 +1,9 @@
 package online
 
 import (
+	"fmt"
 	"reflect"
+	"runtime"
 	"testing"
 	"time"
 
@@ -49,4 +51,34 @@ func TestAPackedLicenseExpiresLikeAWholeOne(t *testing.T) {
 	if new(packed).holds(end) {
 		t.Error("no license holds")
 	}
+}
+
+func TestSizeIsNearWhatStatesTake(t *testing.T) {
+	live := func() int64 {
+		var stats runtime.MemStats
+		runtime.GC()
+		runtime.GC() // the first leaves unused shared values to cleanups
+		runtime.ReadMemStats(&stats)
+		return int64(stats.HeapAlloc)
+	}
+	var kept [][]*state // so that no case is freed during the next
+	for name, own := range map[string]func(*verify.License){
+		"nothing":        func(*verify.License) {},
+		"an entitlement": func(lic *verify.License) { lic.Entitlements = verify.NewEntitlements("api", lic.ID) },
+		"a limit":        func(lic *verify.License) { lic.Limits = &verify.Limits{Quota: lic.ID[30:] + " month"} },
+	} {
+		states, counted := make([]*state, 10_000), int64(0)
+		before := live()
+		for i := range states {
+			lic := &verify.License{ID: fmt.Sprintf("%036d", i), Source: "keygen", Entitlements: verify.NewEntitlements("api"), Keygen: &verify.KeygenDetails{}}
+			own(lic)
+			states[i] = new(Source).newState(&Answer{License: lic}, time.Time{})
+			counted += states[i].Size()
+		}
+		if taken := live() - before; taken > counted*5/4 || taken < counted*3/4 {
+			t.Errorf("with %s of its own, a license counts %d bytes and takes %d", name, counted/10_000, taken/10_000)
+		}
+		kept = append(kept, states)
+	}
+	runtime.KeepAlive(kept)
 }
