@@ -109,7 +109,7 @@ func (a *account) decode(value []byte) error {
 	var s summary
 	c := codec.Codec{Data: value, Reading: true}
 	a.fields(&c, &s)
-	if c.Failed {
+	if c.Failed || len(c.Data) > 0 || s.has(standing) && len(a.leases) == 0 {
 		return mapped.ErrDamaged
 	}
 	a.lastRequest, a.savedRequest = s.lastRequest, s.lastRequest

@@ -1,13 +1,18 @@
 package meter
 
 import (
+	"bytes"
+	"os"
+	"os/exec"
 	"slices"
 	"strconv"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/codec"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -172,5 +177,36 @@ func TestWhatReservedNothingIsCountedAfterItsHour(t *testing.T) {
 			time.Sleep(time.Second)
 			expect(t, "billed", w.row().Used[policy.Total], 51)
 		})
+	}
+}
+
+func TestAPanicUnderALockEndsTheProcess(t *testing.T) {
+	const child = "METER_TEST_PANICS"
+	if os.Getenv(child) != "" {
+		defer func() { _ = recover() }() // as an HTTP server does
+		broken := new(Meter)
+		broken.shardOf(testKey.License).addLive(&account{key: testKey, localView: localView{standing: true, syncedAt: 1}})
+		_ = broken.Reserve(t.Context(), &Reservation{Request: Request{Key: testKey}}, time.UnixMicro(1))
+		return
+	}
+	cmd := exec.CommandContext(t.Context(), os.Args[0], "-test.run", "^"+t.Name()+"$")
+	cmd.Env = append(os.Environ(), child+"=1")
+	if out, err := cmd.CombinedOutput(); err == nil || !bytes.Contains(out, []byte("index out of range")) || !bytes.Contains(out, []byte("(*Meter).decide")) {
+		t.Errorf("got %v, after:\n%s", err, out)
+	}
+}
+
+func TestACellOfAnotherShapeIsDamaged(t *testing.T) {
+	encode := func(a *account, flags summaryFlags) []byte {
+		var c codec.Codec
+		a.fields(&c, &summary{flags: flags})
+		return c.Data
+	}
+	whole := encode(&account{localView: localView{leases: make([]lease, 1)}}, standing)
+	expect(t, "whole", new(account).decode(whole), nil)
+	for name, value := range map[string][]byte{
+		"short": whole[:len(whole)-1], "long": append(slices.Clone(whole), 0), "standing with no lease": encode(new(account), standing),
+	} {
+		expect(t, name, new(account).decode(value), mapped.ErrDamaged)
 	}
 }

@@ -34,7 +34,11 @@ type world struct {
 	run    string
 	writes int
 	nodes  []*node
+
+	lastWarning atomic.Pointer[string]
 }
+
+func (w *world) warn(err error) { w.lastWarning.Store(new(err.Error())) }
 
 type fault int32
 
@@ -92,7 +96,7 @@ func (w *world) startOn(machine string) *node {
 	_ = os.MkdirAll(machine, 0o700) // OpenDir fails without it
 	fail := func(err error) { panic(err) }
 	n.tables = must(mapped.OpenDir(mapped.Config{Path: machine, Boot: "always the same", OnDiscard: fail, OnAbandon: fail}))
-	config := Config{Store: n, Now: w.now, Tables: n.tables, Warn: func(error) {}}
+	config := Config{Store: n, Now: w.now, Tables: n.tables, Warn: w.warn}
 	if w.shared {
 		config.Fleet = n
 	} else {

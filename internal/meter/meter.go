@@ -39,7 +39,7 @@ type Config struct {
 	Reclaims bool
 	// Health is called with the result of each write.
 	Health func(error)
-	// Warn is told what a start could not recover or protect. It is needed with Run or Tables.
+	// Warn is told what could not be recovered or protected. It is needed with Fleet, Run or Tables.
 	Warn func(error)
 	// Now defaults to [time.Now].
 	Now func() time.Time

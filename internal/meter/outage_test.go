@@ -3,6 +3,7 @@ package meter
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -31,6 +32,8 @@ func TestALostReplyCountsOnceAfterItsHolderHasExpired(t *testing.T) {
 			a.again()
 			time.Sleep(time.Second)
 			expect(t, "billed", w.row().Used[policy.Total], 92)
+			_, doubted, _ := strings.Cut(*w.lastWarning.Load(), "the bills lack units: ")
+			expect(t, "the warning", doubted, "90 in all, rows: 1, most: 90 for "+testKey.String())
 		})
 	}
 }
@@ -65,6 +68,10 @@ func TestANodeThatReturnsDoesNotSpendWhatWasReleased(t *testing.T) {
 		total += b.use(limits, 20_000)
 		time.Sleep(time.Second)
 		a = a.again()
+		a.fault.Store(int32(refusing))
+		total += a.use(limits, 1000)
+		expect(t, "served while it is cut off", total, 10_000)
+		a.fault.Store(int32(healthy))
 		time.Sleep(time.Second / 4)
 		total += a.use(limits, 1000)
 		expect(t, "served", total, 10_000)

@@ -60,6 +60,7 @@ func (res *Reservation) commitOnce(used int64) bool {
 	if a == nil || res.committed {
 		return false
 	}
+	defer crashOnPanic()
 	a.shard.Lock()
 	if !res.Limits.Has(policy.Concurrency) {
 		res.detach()

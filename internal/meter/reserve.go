@@ -65,6 +65,7 @@ var errSlow = errors.New("the store is slow to answer")
 // [Reservation.Close] must follow. An error other than [*Exceeded] means that the
 // request could not be counted.
 func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) error {
+	defer crashOnPanic()
 	s := m.shardOf(res.Key.License)
 	s.Lock()
 	a, err := m.account(ctx, s, &res.Request)
@@ -235,7 +236,8 @@ func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now tim
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
-	if m.hasLapsed(&a.localView, now) && !errors.Is(cause, ledger.ErrDamaged) { // a long outage does not end its lease
+	// A long outage does not end a lease. One from an earlier run may have been released since.
+	if m.hasLapsed(&a.localView, now) && a.syncedIn == m.runs && !errors.Is(cause, ledger.ErrDamaged) {
 		if decided, err := m.decide(a, res, now, true); decided {
 			return err
 		}

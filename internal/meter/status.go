@@ -24,6 +24,7 @@ func (m *Meter) Status(ctx context.Context, r Request) (all []Status, refused *E
 	if len(r.Limits) == 0 {
 		return nil, nil, nil
 	}
+	defer crashOnPanic()
 	now := m.config.Now()
 	own, epoch := localView{anchor: r.IssuedAt.UTC().Day()}, uint64(0)
 	s := m.shardOf(r.Key.License)

@@ -32,6 +32,8 @@ type write struct {
 	wasRowDirty  bool
 	// hadNoSpare is set only in a fleet.
 	hadNoSpare bool
+	// assumed is the units that an earlier write is taken to have stored.
+	assumed int64
 
 	// What apply worked out.
 	after  localView
@@ -63,6 +65,7 @@ func (m *Meter) write(keys []ledger.Key) (err error) {
 	if len(changes) == 0 {
 		return nil
 	}
+	m.warnOfAssumed(writes)
 	m.update(changes)
 	now = m.config.Now()
 	for i := range writes {
@@ -117,13 +120,12 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 		}
 		l.Ceiling = min(l.Ceiling, charged(l)+keep)
 	}
-	if m.config.Fleet != nil {
-		a.resolveDoubt(now)
-	}
+	assumed := a.resolveDoubt(now)
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
 		before: a.cloneOwn(now), epoch: a.epoch, cycleDay: a.cycleDay, lastWritten: a.hint, waiters: slices.Clone(a.waiters),
 		demandBefore: a.demand, newHits: a.newHits, wasRowDirty: wasRowDirty, hadNoSpare: m.config.Fleet != nil && !a.hasSpare(),
+		assumed: assumed,
 	}
 	a.noSpare = a.noSpare || w.hadNoSpare
 	if m.config.Fleet != nil && m.config.Fleet.Err() == nil {
@@ -134,17 +136,6 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	}
 	_ = m.save(a) // an account with no cell holds no spare units
 	return true
-}
-
-// resolveDoubt takes a write that had no answer to have arrived, once its holder may have
-// expired. The row then no longer tells, and a bill must not be too high.
-func (a *account) resolveDoubt(now time.Time) {
-	if a.inDoubtAt != 0 && now.UnixMicro()-a.inDoubtAt >= holderTTL.Microseconds() {
-		a.inDoubtAt = 0
-		for i := range a.leases {
-			a.leases[i].Recorded = max(a.leases[i].Recorded, a.leases[i].sent)
-		}
-	}
 }
 
 // apply runs inside the store's atomic update, on copies alone.
