@@ -33,6 +33,8 @@ type gateway struct {
 	upstream *upstream
 	log      *logBuffer
 	client   *http.Client
+	// env is added to the environment of each run.
+	env []string
 }
 
 // start runs a gateway until the test ends.
@@ -86,7 +88,9 @@ func (g *gateway) run() {
 	const ready = "serving initial configuration"
 	before := g.log.count(ready)
 	g.client.CloseIdleConnections()
-	g.process = spawn(g.t, command(context.Background(), g.dir, "tollgate", "run", "--config", "Caddyfile"), g.log)
+	cmd := command(context.Background(), g.dir, "tollgate", "run", "--config", "Caddyfile")
+	cmd.Env = append(cmd.Env, g.env...)
+	g.process = spawn(g.t, cmd, g.log)
 	eventually(g.t, "the gateway serves", func() bool { return g.log.count(ready) > before || !g.running() })
 	if !g.running() {
 		g.t.Fatal("the gateway did not start")

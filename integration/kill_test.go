@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"sync"
 	"sync/atomic"
+	"syscall"
 	"testing"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
@@ -98,6 +99,24 @@ func TestAKillRefundsWhatIsUnderWayAndKeepsRates(t *testing.T) {
 		g.hasUsed(key, 1)
 		g.get("/", slow).denied(429, "RATE_LIMITED")
 		g.get("/", key).passes()
+	})
+}
+
+// SIGABRT has Go's runtime end the process as it does after a panic: it stops all goroutines, and runs nothing deferred.
+func TestACrashOfTheRuntimeCostsNothing(t *testing.T) {
+	t.Parallel()
+	onEachStore(t, func(t *testing.T, app string) {
+		g, key := prepare(t, setup{app: app, license: metered + "quota 100_000 total"}), issue().key
+		g.env = []string{"GOTRACEBACK=none"} // newLog could take the stacks for a panic
+		g.run()
+		g.spend(7, key)
+		g.signal(syscall.SIGABRT)
+		<-g.exited
+		equal(t, "exit status", g.cmd.ProcessState.ExitCode(), 2)
+		g.run()
+		q := g.limit(key, "quota")
+		equal(t, "used", q.Used, 7)
+		equal(t, "held", q.Held, 0)
 	})
 }
 

@@ -33,8 +33,8 @@ func (c *caddy) call(name string, body []byte) []byte {
 	return text
 }
 
-// registryKeys returns what gives the key of a new license with each call.
-func (c *caddy) registryKeys() func() string {
+// registryKeys returns what gives the key of a new license with each call. Each of edits changes the nth license's terms.
+func (c *caddy) registryKeys(edits ...func(n int, terms *customers.Terms)) func() string {
 	var made []customers.NewKey
 	count := 0
 	return func() string {
@@ -47,6 +47,9 @@ func (c *caddy) registryKeys() func() string {
 					Email: customers.To(fmt.Sprintf("billing@customer-%d.example.com", count)), Name: customers.To(fmt.Sprint("Customer ", count)),
 					Labels: customers.To(map[string]*string{"crm": new(fmt.Sprint("account-", count))}),
 				}
+				for _, edit := range edits {
+					edit(count, &batch[i].Terms)
+				}
 			}
 			if err := json.Unmarshal(c.call("create_all", must(json.Marshal(customers.NewLicenses{Licenses: batch}))), &made); err != nil {
 				c.b.Fatal(err)
@@ -56,6 +59,25 @@ func (c *caddy) registryKeys() func() string {
 		made = made[1:]
 		return key
 	}
+}
+
+// BenchmarkOwnTerms gives each license a quota and an entitlement that no other has. The policy
+// keeps 4,096 sets of entitlements, and the two cases lie on either side of that.
+func BenchmarkOwnTerms(b *testing.B) {
+	own := func(n int, terms *customers.Terms) {
+		terms.Quota = customers.To(fmt.Sprint(1_000_000_000+n, " month"))
+		terms.Entitlements = customers.To([]string{"api", fmt.Sprint("customer-", n)})
+	}
+	upstream := startNginx(b)
+	base := startBaseline(b, upstream, only(b, issue()))
+	var all []*contender
+	for _, count := range []int{2048, 16384} {
+		gateway := startCaddy(b, upstream, "", licensed(registryBlock))
+		c := base.contender(fmt.Sprint(count, " with terms of their own"), gateway, listOf(b, count, gateway.registryKeys(own)))
+		c.warm()
+		all = append(all, c)
+	}
+	base.compare(b, longRound, all...)
 }
 
 // BenchmarkMillionRecords makes a million registry licenses, each with an email
