@@ -3,6 +3,7 @@ package policy
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -39,17 +40,27 @@ type Limit struct {
 	Max    int64
 	Period Period        // of a quota or a budget
 	Window time.Duration // of a rate
+	// Overage is how many units a quota serves past Max in each period, or [Unlimited].
+	Overage int64
+}
+
+// Ceiling returns the most that a quota serves in a period, its overage included.
+func (l Limit) Ceiling() int64 {
+	if l.Overage == Unlimited {
+		return math.MaxInt64
+	}
+	return l.Max + l.Overage
 }
 
 // ParseLimit reads what follows the kind on a Caddyfile line: "1000 month",
-// "10 1s", "5", "2.50 day" or "unlimited".
+// "1000 month overage 500", "10 1s", "5", "2.50 day" or "unlimited".
 func ParseLimit(kind Kind, text string) (Limit, error) { return parseWords(kind, strings.Fields(text)) }
 
 // form returns how a limit of this kind is written, and in how many words.
 func (k Kind) form() (text string, words int) {
 	switch k {
 	case Quota:
-		return "<n> hour|day|month|license_month|total", 2
+		return "<n> hour|day|month|license_month|total [overage [<most>]]", 2
 	case Rate:
 		return "<n> <duration>", 2
 	case Concurrency:
@@ -70,14 +81,20 @@ func parseWords(kind Kind, words []string) (l Limit, err error) {
 		l.Max = Unlimited
 		return l, nil
 	}
+	if kind == Quota && len(words) > length && words[length] == "overage" {
+		if l.Overage, err = parseOverage(words[length+1:]); err != nil {
+			return l, err
+		}
+		words = words[:length]
+	}
 	if len(words) != length {
 		return l, fmt.Errorf("want %s, or unlimited", form)
 	}
 	if kind == Budget {
 		return parseBudget(words[0], words[1])
 	}
-	if l.Max, err = strconv.ParseInt(strings.ReplaceAll(words[0], "_", ""), 10, 64); err != nil || l.Max < 0 {
-		return l, fmt.Errorf("%q is not a whole number from 0 up; write it as 1000 or 1_000", words[0])
+	if l.Max, err = parseCount(words[0]); err != nil {
+		return l, err
 	}
 	switch kind {
 	case Quota:
@@ -92,6 +109,25 @@ func parseWords(kind Kind, words []string) (l Limit, err error) {
 	return l, l.checkAfter(nil)
 }
 
+func parseCount(word string) (int64, error) {
+	n, err := strconv.ParseInt(strings.ReplaceAll(word, "_", ""), 10, 64)
+	if err != nil || n < 0 {
+		return 0, fmt.Errorf("%q is not a whole number from 0 up; write it as 1000 or 1_000", word)
+	}
+	return n, nil
+}
+
+// parseOverage reads the words after "overage".
+func parseOverage(words []string) (int64, error) {
+	switch {
+	case len(words) > 1:
+		return 0, errors.New("overage takes one number, the most units past the quota, or none")
+	case len(words) == 0 || words[0] == "unlimited":
+		return Unlimited, nil
+	}
+	return parseCount(words[0])
+}
+
 // ParseLimits reads the limits of one kind that are set on a license, such as
 // "1000 month, 100 day".
 func ParseLimits(kind Kind, text string) (Limits, error) { return appendLimits(nil, kind, text) }
@@ -101,7 +137,7 @@ func ParseLimits(kind Kind, text string) (Limits, error) { return appendLimits(n
 func appendLimits(ls Limits, kind Kind, text string) (Limits, error) {
 	start := len(ls)
 	for part := range strings.SplitSeq(strings.ToLower(text), ",") {
-		l, err := parseWords(kind, appendWords(make([]string, 0, 2), part))
+		l, err := parseWords(kind, appendWords(make([]string, 0, 4), part))
 		if err == nil {
 			err = l.checkAfter(ls[start:])
 		}
@@ -183,7 +219,7 @@ func (l Limit) String() string {
 
 // sameCounter reports whether l and other are bounds on one count.
 func (l Limit) sameCounter(other Limit) bool {
-	l.Max = other.Max
+	l.Max, l.Overage = other.Max, other.Overage
 	return l == other
 }
 
@@ -206,6 +242,10 @@ func (l Limit) checkAfter(earlier Limits) error {
 		return o.sameCounter(l) || o.Kind == l.Kind && min(o.Max, l.Max) == Unlimited
 	}):
 		return fmt.Errorf("another %s already sets this limit; keep one", l.Kind)
+	case l.Overage != 0 && (l.Kind != Quota || l.Max == Unlimited):
+		return errors.New("only a quota with a number can have overage")
+	case l.Overage < Unlimited || l.Overage > maxCount:
+		return errors.New("overage goes from 0 to 10^18")
 	case l.Max == Unlimited:
 	case l.Max < 0 || l.Max > maxCount:
 		return errors.New("a limit goes from 0 to 10^18")
@@ -219,6 +259,16 @@ func (l Limit) checkAfter(earlier Limits) error {
 func (ls Limits) Has(kind Kind) bool {
 	for i := range ls {
 		if ls[i].Kind == kind {
+			return true
+		}
+	}
+	return false
+}
+
+// HasOverage reports whether one of the quotas serves past its Max.
+func (ls Limits) HasOverage() bool {
+	for i := range ls {
+		if ls[i].Overage != 0 {
 			return true
 		}
 	}
@@ -248,10 +298,21 @@ func (ls Limits) And(others Limits) Limits {
 	both := slices.Clone(ls)
 	for _, l := range others {
 		if i := slices.IndexFunc(both, l.sameCounter); i >= 0 {
-			both[i].Max = min(both[i].Max, l.Max)
+			both[i] = both[i].and(l)
 		} else {
 			both = append(both, l)
 		}
 	}
 	return both
+}
+
+// and has overage begin at the lower Max, and end at the lower ceiling.
+func (l Limit) and(other Limit) Limit {
+	ceiling := min(l.Ceiling(), other.Ceiling())
+	l.Max = min(l.Max, other.Max)
+	l.Overage = ceiling - l.Max
+	if ceiling == math.MaxInt64 {
+		l.Overage = Unlimited
+	}
+	return l
 }

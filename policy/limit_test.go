@@ -124,3 +124,39 @@ func TestAndKeepsTheTighterLimit(t *testing.T) {
 		t.Errorf("got %v, leaving %v", got, first)
 	}
 }
+
+func TestOverage(t *testing.T) {
+	quota := func(text string) policy.Limits {
+		t.Helper()
+		ls, err := policy.ParseLimits(policy.Quota, text)
+		if err != nil {
+			t.Fatalf("%s: %v", text, err)
+		}
+		return ls
+	}
+	for text, want := range map[string]int64{
+		"100 month": 0, "100 month overage 0": 0, "100/month Overage 1_000": 1000, "100 per month overage": policy.Unlimited, "0 day overage unlimited": policy.Unlimited,
+	} {
+		if got := quota(text)[0].Overage; got != want {
+			t.Errorf("%s: got overage %d, want %d", text, got, want)
+		}
+	}
+	for _, text := range []string{
+		"100 overage", "unlimited overage", "100 month overage -1", "100 month overage 1 2", "100 month over", "100 month overage 1000000000000000001",
+		"100 month overage, 200 month",
+	} {
+		if _, err := policy.ParseLimits(policy.Quota, text); err == nil {
+			t.Errorf("%s is accepted", text)
+		}
+	}
+	for _, c := range [][3]string{
+		{"100 month overage", "1000 month", "100 month overage 900"},
+		{"100 month", "1000 month overage", "100 month"},
+		{"100 month overage", "50 month overage", "50 month overage"},
+		{"100 month overage 5", "50 month overage 500", "50 month overage 55"},
+	} {
+		if got := quota(c[0]).And(quota(c[1])); len(got) != 1 || got[0] != quota(c[2])[0] {
+			t.Errorf("%s and %s: got %+v, want %s", c[0], c[1], got, c[2])
+		}
+	}
+}
