@@ -28,7 +28,7 @@ type termField struct {
 var termFields = []termField{
 	{flag: "expires", field: "expires_at", help: "`when` it ends: a date (2030-12-31), a time, a span from now (30d) or never",
 		set: setText(func(t *customers.Terms) *customers.Patch[string] { return &t.ExpiresAt })},
-	{flag: "quota", field: "quota", help: "its own quota, as `units and period`: \"1000 month\", \"1000 month, 100 day\" or unlimited", list: true,
+	{flag: "quota", field: "quota", help: "its own quota, as `units and period`: \"1000 month\", \"1000 month, 100 day\", \"1000 month overage 500\" or unlimited", list: true,
 		set: setText(func(t *customers.Terms) *customers.Patch[string] { return &t.Quota })},
 	{flag: "rate", field: "rate", help: "its own rate limit, as `requests and duration`: \"10 1s\" or unlimited", list: true,
 		set: setText(func(t *customers.Terms) *customers.Patch[string] { return &t.Rate })},

@@ -2,6 +2,7 @@ package customers
 
 import (
 	"encoding/json"
+	"errors"
 	"maps"
 	"slices"
 	"strconv"
@@ -10,6 +11,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/when"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // Terms is a change to a license, as a JSON merge patch: a field that is absent
@@ -19,7 +21,7 @@ type Terms struct {
 	Entitlements Patch[[]string] `json:"entitlements,omitzero"`
 	// ExpiresAt is a time, a date, a span from now, or "never".
 	ExpiresAt Patch[string] `json:"expires_at,omitzero"`
-	// These are lists such as "1000 month, 100 day", or "unlimited".
+	// These are lists such as "1000 month, 100 day", or "unlimited". A quota may end in "overage [<most>]".
 	Quota       Patch[string] `json:"quota,omitzero"`
 	Rate        Patch[string] `json:"rate,omitzero"`
 	Budget      Patch[string] `json:"budget,omitzero"`
@@ -145,24 +147,49 @@ func (t *Terms) applyLimits(r *record.Record) error {
 		if limit.patch.Value != nil && *limit.field == "" { // as an unset variable would leave it
 			return invalid("%s: it is empty; give a limit or unlimited, or unset it", limit.name)
 		}
-		if limit.patch.Value != nil && limit.name != record.Concurrency {
-			*limit.field = separatePairs(*limit.field)
+		if limit.patch.Value == nil || limit.name == record.Concurrency {
+			continue
 		}
+		separated, err := separateLimits(*limit.field)
+		if err != nil {
+			return invalid("%s: %w", limit.name, err)
+		}
+		*limit.field = separated
 	}
 	return nil
 }
 
-// separatePairs lets "1000 month 100 day" stand for "1000 month, 100 day".
-func separatePairs(text string) string {
+var errOverageOrQuota = errors.New(`the number after overage could be its cap or another quota; ` +
+	`write "1000 month overage 100" for a cap, or "1000 month overage, 100 day" for two quotas`)
+
+// separateLimits lets "1000 month 100 day" stand for "1000 month, 100 day". Text
+// that it cannot split stays as it is, for the parser to judge.
+func separateLimits(text string) (string, error) {
 	words := strings.Fields(text)
-	if strings.ContainsAny(text, ",/") || len(words)%2 != 0 || slices.Contains(words, "per") {
-		return text
+	if strings.ContainsAny(text, ",/") || slices.Contains(words, "per") {
+		return text, nil
 	}
-	var pairs []string
-	for pair := range slices.Chunk(words, 2) {
-		pairs = append(pairs, strings.Join(pair, " "))
+	var limits []string
+	for len(words) > 0 {
+		length := 2
+		if len(words) > length && strings.EqualFold(words[length], "overage") {
+			length = min(4, len(words))
+			if len(words) > length && isPeriod(words[length]) {
+				return "", errOverageOrQuota
+			}
+		}
+		if len(words) < length {
+			return text, nil
+		}
+		limits = append(limits, strings.Join(words[:length], " "))
+		words = words[length:]
 	}
-	return strings.Join(pairs, ", ")
+	return strings.Join(limits, ", "), nil
+}
+
+func isPeriod(word string) bool {
+	_, err := policy.ParsePeriod(strings.ToLower(word))
+	return err == nil
 }
 
 func (t *Terms) applyLabels(r *record.Record) {

@@ -45,27 +45,49 @@ func TestTermsAreAMergePatch(t *testing.T) {
 	}
 }
 
+func TestOverageStaysWithItsQuota(t *testing.T) {
+	for text, want := range map[string]string{
+		"1000 month overage":                     "1000 month overage",
+		"1000  month Overage 500":                "1000 month Overage 500",
+		"1000 month overage unlimited":           "1000 month overage unlimited",
+		"100 day 1000 month overage":             "100 day, 1000 month overage",
+		"1000 month overage 500 100 day":         "1000 month overage 500, 100 day",
+		"1000 month overage 5 100 day overage 1": "1000 month overage 5, 100 day overage 1",
+		"1000 month overage, 100 day":            "1000 month overage, 100 day",
+		"1000 per month overage 500":             "1000 per month overage 500",
+	} {
+		got, err := patched(`{"entitlements":null,"labels":null,"quota":"` + text + `"}`)
+		if got != `,"quota":"`+want+`"}` || err != nil {
+			t.Errorf("%s: got %s, %v; want %s", text, got, err, want)
+		}
+	}
+}
+
 func TestBadTermsNameTheirFieldAndQuoteNoKey(t *testing.T) {
 	key := registry.NewKey([]byte("seed"))
 	for patch, want := range map[string]string{
-		`{"quota":""}`:                 "quota: it is empty",
-		`{"quota":5}`:                  "want text",
-		`{"quota":"KEY"}`:              "quota: ",
-		`{"rate":"5 KEY"}`:             "rate: ",
-		`{"budget":"KEY month"}`:       "budget: ",
-		`{"concurrency":"KEY"}`:        "concurrency: ",
-		`{"concurrency":-1}`:           "concurrency: ",
-		`{"concurrency":1.5}`:          "whole number",
-		"{\"name\":\"M\xfcller\"}":     "not UTF-8",
-		`{"cycle_day":0}`:              "cycle_day: ",
-		`{"expires_at":"KEY"}`:         "expires_at: ",
-		`{"email":"KEY"}`:              "email: ",
-		`{"entitlements":"KEY"}`:       "entitlements: want a list",
-		`{"labels":{"KEY":1}}`:         "labels: want text",
-		`{"plan":"pro"}`:               `unknown field "plan"`,
-		`{"KEY":1}`:                    "unknown field",
-		`{"name":"a"} {"name":"KEY"} `: "more after",
-		`KEY`:                          "not a JSON object",
+		`{"quota":""}`:                      "quota: it is empty",
+		`{"quota":"9 month overage 1 day"}`: "its cap or another quota",
+		`{"quota":"9/month overage 1/day"}`: "overage takes one number",
+		`{"quota":"9 month overage KEY"}`:   "quota: ",
+		`{"rate":"9 1s overage 1"}`:         "rate: want",
+		`{"quota":5}`:                       "want text",
+		`{"quota":"KEY"}`:                   "quota: ",
+		`{"rate":"5 KEY"}`:                  "rate: ",
+		`{"budget":"KEY month"}`:            "budget: ",
+		`{"concurrency":"KEY"}`:             "concurrency: ",
+		`{"concurrency":-1}`:                "concurrency: ",
+		`{"concurrency":1.5}`:               "whole number",
+		"{\"name\":\"M\xfcller\"}":          "not UTF-8",
+		`{"cycle_day":0}`:                   "cycle_day: ",
+		`{"expires_at":"KEY"}`:              "expires_at: ",
+		`{"email":"KEY"}`:                   "email: ",
+		`{"entitlements":"KEY"}`:            "entitlements: want a list",
+		`{"labels":{"KEY":1}}`:              "labels: want text",
+		`{"plan":"pro"}`:                    `unknown field "plan"`,
+		`{"KEY":1}`:                         "unknown field",
+		`{"name":"a"} {"name":"KEY"} `:      "more after",
+		`KEY`:                               "not a JSON object",
 	} {
 		_, err := patched(strings.ReplaceAll(patch, "KEY", key))
 		if err == nil || StatusOf(err) != http.StatusBadRequest || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), key[:12]) {

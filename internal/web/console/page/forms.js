@@ -79,7 +79,7 @@ function expiryField(own, mayInherit) {
 function limitFields(own) {
   const field = (name, label, hint, more) => textField(name, label, { value: own[name], hint, ...more });
   return [
-    field("quota", "Quota", "Such as 10000 month, or unlimited"),
+    field("quota", "Quota", "Such as 10000 month, 10000 month overage 500, or unlimited"),
     field("rate", "Rate", "Such as 10 1s, or unlimited"),
     field("concurrency", "Concurrency", "Requests at a time, or unlimited"),
     field("budget", "LLM budget", "In dollars, such as 20 month"),
