@@ -30,7 +30,7 @@ func benchCheck(b *testing.B, err error) {
 // limitedOn returns a handler with a quota and a rate, on server if that is not
 // nil. It keeps working when a later one is made.
 func limitedOn(b *testing.B, server *redistest.Server, quota, rate int64) *Handler {
-	h := provisioned(b, &Handler{Limits: Limits{Quota: []Quota{{&quota, "month"}}, Rate: []Rate{{&rate, caddy.Duration(time.Minute)}}}})
+	h := provisioned(b, &Handler{Limits: Limits{Quota: []Quota{{Limit: &quota, Period: "month"}}, Rate: []Rate{{&rate, caddy.Duration(time.Minute)}}}})
 	kept, err := state.Acquire(h.app.DataDir)
 	benchCheck(b, err)
 	b.Cleanup(func() { benchCheck(b, kept.Release()) })

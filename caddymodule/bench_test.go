@@ -167,7 +167,7 @@ func pathRule(pattern, entitlement string) Requirement {
 func limited(b *testing.B, h *Handler) *Handler {
 	many := int64(1e12)
 	h.Require = []Requirement{pathRule("/api/*", "pro")}
-	h.Limits = Limits{Quota: []Quota{{&many, "month"}}, Rate: []Rate{{&many, caddy.Duration(time.Minute)}}}
+	h.Limits = Limits{Quota: []Quota{{Limit: &many, Period: "month"}}, Rate: []Rate{{&many, caddy.Duration(time.Minute)}}}
 	return provisioned(b, h)
 }
 

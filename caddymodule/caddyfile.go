@@ -65,7 +65,8 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		matcherOption(helper, "require [<matcher>] <entitlement>...", h.parseRequire),
 		matcherOption(helper, "require_any [<matcher>] <entitlement>...", h.parseRequire),
 	}, h.options(), []syntax.Option{
-		matcherOption(helper, "cost [<matcher>] <units>", h.parseCost),
+		matcherOption(helper, "cost [<matcher>] <units> [from <response header>]", h.parseCost),
+		syntax.Args("refund <status or class>...", 1, -1, h.parseRefund).Repeated(),
 		{Usage: "plan <entitlement> { ... }", Repeat: true, Parse: h.parsePlan},
 		syntax.Checked("meter <name>", &h.Meter, checkName),
 		warnAtOption(&h.WarnAt),

@@ -81,6 +81,10 @@ type Handler struct {
 	// What requests take from a quota. The most expensive match counts. Default: 1.
 	Costs []Cost `json:"costs,omitempty"`
 
+	// Statuses such as 429, or classes such as "3xx", that cost nothing. Rates
+	// still count them. 5xx always costs nothing.
+	Refund []caddyhttp.WeakString `json:"refund,omitempty"`
+
 	// Handlers with one name share counters. Default: "default".
 	Meter string `json:"meter,omitempty"`
 

@@ -17,6 +17,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -80,6 +81,10 @@ type Quota struct {
 	// "hour", "day", "month" or "total", in UTC; or "license_month", which starts
 	// on the day of the month on which the license was issued.
 	Period string `json:"period,omitempty"`
+
+	// The most units that are served past the limit in each period, and counted as
+	// overage. -1 sets no bound. Default: 0.
+	Overage int64 `json:"overage,omitempty"`
 }
 
 // A Rate allows a number of requests in any span of the given length.
@@ -102,11 +107,21 @@ type Cost struct {
 
 	// From 0 to 10^9. Required.
 	Units *int64 `json:"units"`
+
+	// A response header or trailer in which the upstream reports what the request
+	// has cost. Units, at least 1, are then held until that is known, and charged
+	// if it never is. A report above them is charged in full, even past a quota.
+	// The header is removed from every request and response.
+	From string `json:"from,omitempty"`
 }
 
 func (l *Limits) options() []syntax.Option {
 	option := func(kind policy.Kind, form string, add func(policy.Limit)) syntax.Option {
-		return syntax.Args(string(kind)+" "+form+", or "+string(kind)+" unlimited", 1, 2, func(args []string) error {
+		maxArgs := 2
+		if kind == policy.Quota {
+			maxArgs = 4
+		}
+		return syntax.Args(string(kind)+" "+form+", or "+string(kind)+" unlimited", 1, maxArgs, func(args []string) error {
 			limit, err := policy.ParseLimit(kind, strings.Join(args, " "))
 			if err == nil {
 				add(limit)
@@ -116,8 +131,8 @@ func (l *Limits) options() []syntax.Option {
 		})
 	}
 	return []syntax.Option{
-		option(policy.Quota, "<n> hour|day|month|license_month|total", func(limit policy.Limit) {
-			q := Quota{Limit: &limit.Max}
+		option(policy.Quota, "<n> hour|day|month|license_month|total [overage [<most>]]", func(limit policy.Limit) {
+			q := Quota{Limit: &limit.Max, Overage: limit.Overage}
 			if limit.Max != policy.Unlimited {
 				q.Period = limit.Period.String()
 			}
@@ -143,7 +158,7 @@ func (l *Limits) read() (limits policy.Limits, err error) {
 		if q.Limit == nil {
 			return nil, errors.New("a quota needs a limit")
 		}
-		limit := policy.Limit{Kind: policy.Quota, Max: *q.Limit}
+		limit := policy.Limit{Kind: policy.Quota, Max: *q.Limit, Overage: q.Overage}
 		if limit.Max != policy.Unlimited {
 			if limit.Period, err = policy.ParsePeriod(q.Period); err != nil {
 				return nil, err
@@ -201,23 +216,52 @@ func (h *Handler) parseCost(helper httpcaddyfile.Helper) error {
 	if err != nil {
 		return err
 	}
-	if !helper.NextArg() {
+	cost := Cost{Match: sets}
+	args := helper.RemainingArgs()
+	switch {
+	case len(args) == 1:
+	case len(args) == 3 && args[1] == "from" && args[2] != "":
+		cost.From = args[2]
+	case len(args) > 1 && sets == nil && !slices.Contains(args[:2], "from"):
+		return errors.New("a matcher before the units starts with / or @, as in: cost /export/* 5")
+	default:
 		return syntax.ErrUsage
 	}
-	if helper.CountRemainingArgs() > 0 && sets == nil {
-		return errors.New("a matcher before the units starts with / or @, as in: cost /export/* 5")
-	}
-	units, err := syntax.ParseCount(helper.Val())
-	cost := Cost{sets, &units}
+	units, err := syntax.ParseCount(args[0])
+	cost.Units = &units
 	h.Costs = append(h.Costs, cost)
 	return cmp.Or(err, cost.check())
 }
 
 func (c Cost) check() error {
-	if c.Units == nil || *c.Units < 0 || *c.Units > 1e9 {
+	switch {
+	case c.Units == nil || *c.Units < 0 || *c.Units > 1e9:
 		return errors.New("want from 0 to 10^9 units")
+	case c.From == "":
+		return nil
+	case *c.Units == 0:
+		return errors.New("no quota could stop a request that holds 0 units; hold at least 1, and have the upstream report 0 for what is free")
 	}
-	return nil
+	return gate.CheckCostHeader(c.From)
+}
+
+func (h *Handler) parseRefund(args []string) error {
+	for _, arg := range args {
+		h.Refund = append(h.Refund, caddyhttp.WeakString(arg))
+	}
+	_, err := h.readRefunds()
+	return err
+}
+
+func (h *Handler) readRefunds() (refunds gate.Refunds, err error) {
+	for _, text := range h.Refund {
+		status, err := gate.ParseRefund(string(text))
+		if err != nil {
+			return nil, err
+		}
+		refunds = append(refunds, status)
+	}
+	return refunds, nil
 }
 
 var nameShape = regexp.MustCompile(`^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$`)
@@ -237,6 +281,9 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	}
 	if h.gate.WarnAt, err = thresholds(h.WarnAt); err != nil {
 		return fmt.Errorf("warn_at: %w", err)
+	}
+	if h.gate.Refunds, err = h.readRefunds(); err != nil {
+		return fmt.Errorf("refund: %w", err)
 	}
 	h.gate.UsagePath = h.UsageEndpoint
 	if h.UsageEndpoint != "" {
@@ -263,6 +310,9 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 		err := cost.check()
 		switch {
 		case err != nil:
+		case cost.From != "":
+			route, err = routes.Add(cost.Match)
+			h.gate.AddReportedCost(route, *cost.Units, cost.From)
 		case *cost.Units == 0:
 			_, err = free.Add(cost.Match)
 		default:

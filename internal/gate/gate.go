@@ -41,6 +41,8 @@ type Gate struct {
 	// Routes numbers the requests that Policy has rules or costs for.
 	Routes route.Table
 	Policy *policy.Policy
+	// Refunds are the statuses that cost nothing.
+	Refunds Refunds
 	// MatchOriginal has the rules match the URL as the client sent it, before any rewrite.
 	MatchOriginal bool
 	// SharedCache leaves the caching of licensed responses to the upstream.
@@ -78,6 +80,10 @@ type Gate struct {
 	// StatusOf returns the status with which the server answers an error from [Next].
 	StatusOf func(error) int
 	Log      *zap.Logger
+
+	// See [Gate.AddReportedCost]. costHeaders has each of their names once.
+	reportedCosts map[policy.Route][]*reportedCost
+	costHeaders   []string
 }
 
 // A Scope is the licenses that one source accepts.
