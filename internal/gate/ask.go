@@ -82,7 +82,7 @@ func (g *Gate) answer(ctx context.Context, s *RequestState, q Question) Answer {
 			}
 			return Answer{Denial: denied}
 		}
-		charge.Commit(AsReserved)
+		charge.Commit(result{})
 		charge.Close()
 	}
 	a := Answer{License: d.License, CalledIssuer: d.query.CalledIssuer}

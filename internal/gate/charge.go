@@ -15,7 +15,7 @@ type Charge struct {
 	merged *chargeSpec
 	// limits is never opened if an earlier block's reservation covers this one.
 	limits   reservation
-	external *reservation // nil unless the request goes on an external counter
+	external *externalReservation // nil unless the request goes on an external counter
 	// replaced has the earlier reservations that an observing block has taken over.
 	replaced []*reservation
 }
@@ -27,30 +27,38 @@ type reservation struct {
 	committed, refunded bool
 }
 
-// AsReserved has [Charge.Commit] record the whole cost.
-const AsReserved = -1
+// pending reports whether r is still to be committed.
+func (r *reservation) pending() bool { return r.Open() && !r.committed && !r.refunded }
 
-// Commit records the units that the request has used. With 0 it is a refund.
-// [Charge.Close] must follow.
-func (c *Charge) Commit(units int64) {
-	for r := range c.reservations {
-		if !r.Open() || r.committed || r.refunded {
-			continue
-		}
-		r.refunded = units == 0
-		r.committed = !r.refunded
-		if units == AsReserved {
-			r.Commit(r.Cost)
-		} else {
-			r.Commit(units)
+// commit records the highest cost under prices. It is a refund only if it is one under each.
+func (r *reservation) commit(res *result, prices ...meterPrice) {
+	var units int64
+	for i := range prices {
+		if p := &prices[i]; !p.refunded(res) {
+			r.committed = true
+			units = max(units, p.units(res))
 		}
 	}
-	if c.external != nil && c.external.committed {
-		c.notifyReporters()
+	r.refunded = !r.committed
+	r.Commit(units)
+}
+
+// Commit records the units that the request has used, and reports whether res is enough to
+// know them. If not, a call with the final result must follow. [Charge.Close] comes last.
+func (c *Charge) Commit(res result) (done bool) {
+	if c.limits.pending() {
+		if spec := c.spec(); !spec.awaitsTrailer(&res) {
+			c.limits.commit(&res, meterPrice{price: spec.price})
+			if c.limits.committed && !spec.warnAt.ReachedAt(c.limits.Levels.Highest).Empty() {
+				c.decision.hub.QuotaLow(&c.limits.Request, spec.enforcedLimits, spec.warnAt)
+			}
+		}
 	}
-	if warnAt := c.warnAt(); units != 0 && !warnAt.ReachedAt(c.limits.Levels.Highest).Empty() {
-		c.decision.hub.QuotaLow(&c.limits.Request, c.spec().enforcedLimits, warnAt)
+	if c.external == nil {
+		return !c.limits.pending()
 	}
+	c.commitExternal(&res)
+	return !c.limits.pending() && !c.external.pending()
 }
 
 // warnAt returns the thresholds of the enforcing blocks that c is for. An observed quota raises no event.
@@ -80,7 +88,7 @@ func (c *Charge) Cancel() {
 
 func (c *Charge) reservations(yield func(*reservation) bool) {
 	if yield(&c.limits) && c.external != nil {
-		yield(c.external)
+		yield(&c.external.reservation)
 	}
 }
 
@@ -98,7 +106,7 @@ func (c *Charge) spec() chargeSpec {
 		return *c.merged
 	}
 	d := c.decision
-	spec := newChargeSpec(d.Terms.Limits, d.Cost, !d.gate.Observe)
+	spec := newChargeSpec(d.Terms.Limits, d.price(), !d.gate.Observe)
 	spec.warnAt = c.warnAt()
 	return spec
 }
@@ -106,7 +114,7 @@ func (c *Charge) spec() chargeSpec {
 // setRequest fills in the reservation on the block's meter, from the spec.
 func (c *Charge) setRequest() {
 	spec := c.spec()
-	c.limits.Request = c.decision.request(spec.limits, spec.cost)
+	c.limits.Request = c.decision.request(spec.limits, spec.hold)
 }
 
 func (d *Decision) key() ledger.Key { return ledger.Key{License: d.License.ID, Meter: d.gate.Meter} }

@@ -89,7 +89,7 @@ func (cs *Charges) reserveLimits(ctx context.Context, c *Charge) *denial.Denial 
 			held.UndoSharedRates(c.spec().limits)
 		case held.Open():
 			c.merged = new(merge(earlier.spec(), c.spec()))
-			if c.merged.cost == held.Cost && slices.Equal(c.merged.limits, held.Limits) {
+			if c.merged.hold == held.Cost && slices.Equal(c.merged.limits, held.Limits) {
 				earlier.merged = c.merged
 				return nil
 			}

@@ -69,10 +69,10 @@ func TestCharges(t *testing.T) {
 	}
 }
 
-func TestCommitRecordsTheUnitsUsed(t *testing.T) {
+func TestOnlyTheFirstCommitCounts(t *testing.T) {
 	f := newFixture(t)
-	for units, want := range map[int64]int64{AsReserved: 5, 0: 0, 2: 2} {
-		id := f.issue(fmt.Sprint("license", units)).ID
+	for status, want := range map[int]int64{200: 5, 500: 0} {
+		id := f.issue(fmt.Sprint("license", status)).ID
 		f.source.caps[id] = 9
 		r, s := newRequest("/export", "")
 		d := f.gate(block{limits: limits("concurrency 1")}).Decide(t.Context(), f.handle, s, &Input{Key: id, Request: r})
@@ -80,12 +80,12 @@ func TestCommitRecordsTheUnitsUsed(t *testing.T) {
 		if _, held := f.used(id, "default"); denied != nil || held != 5 {
 			t.Fatalf("got %v, and %d units reserved", denied, held)
 		}
-		charge.Commit(units)
-		charge.Commit(1)
+		charge.Commit(result{status: status})
+		charge.Commit(result{status: 700 - status})
 		charge.Cancel()
 		charge.Close()
 		if got := f.bill(id); got != (bill{want, 0, want}) {
-			t.Errorf("Commit(%d): got the bill %v, want %d", units, got, want)
+			t.Errorf("status %d: got the bill %v, want %d", status, got, want)
 		}
 	}
 }

@@ -68,8 +68,12 @@ type Decision struct {
 	// It may be part of the decision, so whatever outlasts the request keeps a copy.
 	License *verify.License
 	Terms   *policy.Terms
-	// Cost is the units that the request takes under this block's rules.
+	// Cost is the units that the request takes under this block's rules, or holds
+	// until the upstream reports them.
 	Cost int64
+	// reported and floor are as in [price].
+	reported []*reportedCost
+	floor    int64
 
 	gate   *Gate
 	hub    *state.Handle
@@ -199,23 +203,6 @@ func (d *Decision) authorize(in *Input, tokens *issuer.TokenState) bool {
 		Request: in.Request, PathVariants: in.PathVariants, Internal: in.Internal, Tokens: tokens, Host: d.hub,
 	})
 	return err == nil || d.deny(tokenCheck, denial.ForKey(err))
-}
-
-func (d *Decision) resolveCost(in *Input) {
-	cost, priced := d.gate.Policy.Cost(d.routes)
-	switch {
-	case in.Internal:
-	case in.Request == nil:
-		d.Cost = 1
-	case priced:
-		d.Cost = cost
-	default:
-		if free, err := d.gate.Free.Every(in.Request, in.PathVariants); err != nil {
-			d.deny(costCheck, unmatchable(err))
-		} else if !free {
-			d.Cost = 1
-		}
-	}
 }
 
 // recheck returns a copy of d whose license has been checked again, at now. The

@@ -2,6 +2,7 @@ package gate
 
 import (
 	"context"
+	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
@@ -18,19 +19,41 @@ func (d *Decision) externalCount() (issuer.Count, bool) {
 	return issuer.Count{}, false
 }
 
+// An externalReservation counts a request once, at the most that one meter charges for it.
+type externalReservation struct {
+	reservation
+	prices []meterPrice
+	// These spare prices and the limits an allocation.
+	pricesBuffer [1]meterPrice
+	limit        [1]policy.Limit
+}
+
+// A meterPrice is the price of a request on one meter.
+type meterPrice struct {
+	meter string
+	price
+}
+
+// setPrice takes in what c's meter charges, which covers the earlier blocks on that meter.
+func (r *externalReservation) setPrice(c *Charge) {
+	name := c.decision.gate.Meter
+	r.prices = slices.DeleteFunc(r.prices, func(p meterPrice) bool { return p.meter == name })
+	if p := c.spec().price; p.hold > 0 {
+		r.prices = append(r.prices, meterPrice{name, p})
+	}
+}
+
 // newExternal returns a reservation on the external counter, under the issuer's cap if there is one.
-func (d *Decision) newExternal(count issuer.Count, cost int64) *reservation {
-	r := new(struct { // one allocation
-		reservation
-		limit [1]policy.Limit
-	})
+func (d *Decision) newExternal(count issuer.Count, cost int64) *externalReservation {
+	r := new(externalReservation)
+	r.prices = r.pricesBuffer[:0]
 	r.Request = meter.Request{Key: ledger.Key{License: d.License.ID, Meter: ledger.ExternalMeter}, IssuedAt: d.License.IssuedAt, Cost: cost}
 	if count.Cap != nil {
 		r.limit[0] = policy.Limit{Kind: policy.Quota, Period: policy.Total, Max: max(*count.Cap, 0)}
 		r.Limits = r.limit[:]
 		r.Reading = ledger.Reading{Uses: count.Uses, At: max(count.At.UnixMicro(), 1)}
 	}
-	return &r.reservation
+	return r
 }
 
 // capRequest returns the request by which to read the issuer's cap, or nil if there is none.
@@ -52,21 +75,29 @@ func (cs *Charges) reserveExternal(ctx context.Context, c *Charge) *denial.Denia
 		cs.cancelObservedExternal()
 	}
 	cost := d.Cost
-	if cost == 0 || count.Cap == nil && len(d.gate.Reporters) == 0 {
-		return nil
-	}
+	counts := cost > 0 && (count.Cap != nil || len(d.gate.Reporters) > 0)
+	var prices []meterPrice
 	for earlier := range cs.all {
 		switch held := earlier.external; {
 		case held == nil || held.Key.License != d.License.ID:
 		case held.committed: // c is on an error route
 			return nil
-		case held.Open():
+		case !held.Open():
+		case counts:
 			cost = max(cost, held.Cost)
-			c.replace(held)
+			prices = held.prices
+			c.replace(&held.reservation)
+		case cost == 0: // c may still name a refund
+			held.setPrice(c)
 		}
 	}
+	if !counts {
+		return nil
+	}
 	c.external = d.newExternal(count, cost)
-	over, denied := cs.reserve(ctx, d, c.external)
+	c.external.prices = append(c.external.prices, prices...)
+	c.external.setPrice(c)
+	over, denied := cs.reserve(ctx, d, &c.external.reservation)
 	if over != nil {
 		return overCap(over, cost)
 	}
@@ -79,6 +110,17 @@ func (cs *Charges) cancelObservedExternal() {
 		if c.decision.gate.Observe && c.external != nil {
 			c.external.Cancel()
 		}
+	}
+}
+
+func (c *Charge) commitExternal(res *result) {
+	r := c.external
+	if !r.pending() || slices.ContainsFunc(r.prices, func(p meterPrice) bool { return p.awaitsTrailer(res) }) {
+		return
+	}
+	r.commit(res, r.prices...)
+	if r.committed {
+		c.notifyReporters()
 	}
 }
 

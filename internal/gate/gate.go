@@ -3,7 +3,7 @@
 //
 //   - [Gate.Decide] checks the key, the issuer, the record, revocation and the policy, and charges nothing.
 //   - [Charges.Reserve] takes the request's cost under all of its limits, or under none.
-//   - [Charge.Commit] or [Charge.Cancel] ends the reservation.
+//   - [Charge.Commit] records what the response has cost, or [Charge.Cancel] gives all back.
 //
 // The callers are [Gate.Serve] for the proxy, [Gate.Explain] for a dry run, and
 // [Gate.Ask] for a key that comes with no request. On an error route,

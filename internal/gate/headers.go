@@ -2,6 +2,7 @@ package gate
 
 import (
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -58,6 +59,29 @@ func (s *RequestState) clearUpstreamHeaders(h http.Header) {
 			delete(h, name)
 		}
 	}
+}
+
+var limitHeaders = [...]string{"X-Ratelimit-Limit", "X-Ratelimit-Remaining", "X-Ratelimit-Reset"}
+
+// yieldLimitHeaders is setLimitHeaders for the upstream's own 429. A client times its
+// retry by these headers, so the upstream's stay, and ours name no time.
+func (s *RequestState) yieldLimitHeaders(h http.Header) {
+	for i, name := range &limitHeaders { // another block, or a failed attempt, may have set ours
+		if values := h[name]; len(values) > 0 && values[0] == s.values.limit[i] {
+			h[name] = slices.Clone(values[1:])
+		}
+		if len(h[name]) == 0 {
+			delete(h, name)
+		}
+	}
+	clear(s.values.limit[:])
+	for name := range h {
+		if strings.HasPrefix(name, "X-Ratelimit-") {
+			return
+		}
+	}
+	s.setLimitHeaders(h)
+	delete(h, "X-Ratelimit-Reset")
 }
 
 // setLimitHeaders tells the client of the limit nearest its end, in place of

@@ -9,7 +9,7 @@ import (
 type chargeSpec struct {
 	// limits all count the request.
 	limits policy.Limits
-	cost   int64
+	price
 	// enforced is set if a block that enforces takes part. Only the limits of such
 	// blocks, enforcedLimits, may deny the request.
 	enforced       bool
@@ -18,26 +18,26 @@ type chargeSpec struct {
 	warnAt meter.Thresholds
 }
 
-func newChargeSpec(limits policy.Limits, cost int64, enforced bool) chargeSpec {
+func newChargeSpec(limits policy.Limits, p price, enforced bool) chargeSpec {
 	if !enforced {
-		return chargeSpec{limits: limits, cost: cost}
+		return chargeSpec{limits: limits, price: p}
 	}
-	return chargeSpec{limits: limits, cost: cost, enforced: true, enforcedLimits: limits}
+	return chargeSpec{limits: limits, price: p, enforced: true, enforcedLimits: limits}
 }
 
-// merge returns one chargeSpec for both: the limits of both, at the higher cost. If
-// only one is enforced its cost counts, so that observing never changes a bill.
+// merge returns one chargeSpec for both: the limits of both, and the cost lines and
+// refunds of both. If only one is enforced its price counts, so that observing never changes a bill.
 func merge(earlier, later chargeSpec) chargeSpec {
 	both := chargeSpec{limits: earlier.limits.And(later.limits), enforced: earlier.enforced || later.enforced}
 	both.enforcedLimits = earlier.enforcedLimits.And(later.enforcedLimits)
 	both.warnAt = earlier.warnAt.With(later.warnAt)
 	switch {
 	case earlier.enforced == later.enforced:
-		both.cost = max(earlier.cost, later.cost)
+		both.price = earlier.with(later.price)
 	case earlier.enforced:
-		both.cost = earlier.cost
+		both.price = earlier.price
 	default:
-		both.cost = later.cost
+		both.price = later.price
 	}
 	return both
 }

@@ -53,6 +53,8 @@ type RequestState struct {
 	tokens   *issuer.TokenState // nil unless a gate has a token source
 	vault    *vaultTerms        // nil unless a gate has set the vault's headers
 	response *response          // the innermost gate's
+	reports  reports            // nil unless a gate reads a cost from responses
+	filter   filter
 	// preflight is set once a gate has passed the request on as a CORS preflight.
 	preflight bool
 	// counted is the outcome under which the metrics have the request, or "".

@@ -18,7 +18,11 @@ type response struct {
 	// outer is the response of the gate before this one, if any.
 	outer  *response
 	stream *stream
-	begun  bool
+	// unsettled is set if the charge was left to wait for a trailer.
+	unsettled *unsettled
+	begun     bool
+	// returned is set once the handler has, and panicked if it did so by a panic.
+	returned, panicked bool
 	// failed is set if the request is left to the error routes, with no answer begun.
 	failed bool
 }
@@ -32,10 +36,12 @@ func (s *RequestState) forward(client http.ResponseWriter, r *http.Request, char
 	}
 	*w = response{ResponseWriter: client, r: r, state: s, charge: charge, outer: s.response}
 	s.response = w
+	s.reports.reset()
 
-	status := http.StatusInternalServerError // if next panics
+	status := http.StatusInternalServerError
+	w.panicked = true
 	defer func() {
-		w.begin(status)
+		w.end(status)
 		charge.Close()
 		if w.stream != nil {
 			w.stream.close()
@@ -46,6 +52,7 @@ func (s *RequestState) forward(client http.ResponseWriter, r *http.Request, char
 	} else {
 		err = next.ServeHTTP(w, r)
 	}
+	w.panicked = false
 	status = http.StatusOK
 	if err != nil {
 		status = charge.decision.gate.StatusOf(err)
@@ -55,24 +62,29 @@ func (s *RequestState) forward(client http.ResponseWriter, r *http.Request, char
 }
 
 // begin commits the charge as soon as the status is known, so that a long
-// response is on record from its start. A failure is refunded, unless the
-// client's leaving may have caused it.
+// response is on record from its start, unless a trailer may yet tell its cost.
 func (w *response) begin(status int) (first bool) {
 	if w.begun {
 		return false
 	}
 	w.begun = true
-	if status >= http.StatusInternalServerError && w.r.Context().Err() == nil {
-		w.charge.Commit(0)
-	} else {
-		w.charge.Commit(AsReserved)
-	}
 	s, d, h := w.state, w.charge.decision, w.Header()
+	s.reports.takeHeaders(h)
+	tunnel := status == http.StatusSwitchingProtocols || w.r.Method == http.MethodConnect
+	res := result{status: status, reports: s.reports, final: w.returned || tunnel}
+	// The proxy makes up a status below 500 for a request that was cut.
+	res.abandoned = w.r.Context().Err() != nil || w.cut() != nil && status < http.StatusInternalServerError
+	if w.returned {
+		s.reports.takeTrailers(h)
+	}
+	if !w.charge.Commit(res) {
+		w.unsettled = w.charge.awaitTrailer(res)
+	}
 	if d.grant != nil {
 		w.commitGrant(status)
 	}
-	if s.Outcome != Denied && s.charges.updateNearest(w.charge) {
-		s.setLimitHeaders(h)
+	if s.Outcome != Denied {
+		w.setLimitHeaders(status)
 	}
 	s.exposeHeaders(h, w.r)
 	// An observing block leaves caching to one that enforces.
@@ -80,6 +92,30 @@ func (w *response) begin(status int) (first bool) {
 		makePrivate(h, &s.values.caching)
 	}
 	return true
+}
+
+// end commits what is left once the handler has returned. status counts if none was written.
+func (w *response) end(status int) {
+	w.returned = true
+	w.begin(status)
+	if w.unsettled == nil {
+		return
+	}
+	res := w.unsettled.ifBroken
+	res.reports = w.state.reports
+	res.reports.takeTrailers(w.Header())
+	res.broken = w.panicked || w.cut() != nil || w.r.Context().Err() != nil
+	w.unsettled.settle(res)
+}
+
+func (w *response) setLimitHeaders(status int) {
+	s := w.state
+	updated := s.charges.updateNearest(w.charge)
+	if status == http.StatusTooManyRequests {
+		s.yieldLimitHeaders(w.Header())
+	} else if updated {
+		s.setLimitHeaders(w.Header())
+	}
 }
 
 func (w *response) commitGrant(status int) {
@@ -106,7 +142,7 @@ func (w *response) WriteHeader(status int) {
 		d.Write(w.ResponseWriter, w.r)
 		return
 	}
-	if status >= http.StatusOK || status == http.StatusSwitchingProtocols {
+	if isFinal(status) {
 		w.beginBody(status)
 	}
 	w.ResponseWriter.WriteHeader(status)

@@ -13,8 +13,11 @@ import (
 // Serve denies r or passes it to next. All gates on one request share s.
 func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, next Next) error {
 	key, keyErr := g.takeKey(r, s)
-	w, finish := g.wrapWriter(w, r, s)
-	defer finish()
+	if f := s.startFilter(w); f != nil {
+		w = f
+		defer f.finish()
+	}
+	w = s.answerSubprotocol(w, r)
 
 	in := g.classify(r, s, key, keyErr)
 	if in.kind != licensed {
@@ -36,7 +39,7 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, ne
 		return g.refuse(w, r, s, denied, next)
 	}
 	g.pass(s, Allowed)
-	return s.forward(w, r, charge, next) // commits the charge once the status is known
+	return s.forward(w, r, charge, next) // commits the charge once its cost is known
 }
 
 // takeKey removes from r all that only the gateway may see or set, and returns the key.
@@ -46,18 +49,9 @@ func (g *Gate) takeKey(r *http.Request, s *RequestState) (string, error) {
 	}
 	s.taken.Clean(r)
 	credential.CleanTrailers(r, g.Carriers)
-	return s.taken.Key(r, s.Origin.URL, g.Carriers)
-}
-
-// wrapWriter adds what the response owes to the way the key came. finish runs
-// after the handler.
-func (g *Gate) wrapWriter(w http.ResponseWriter, r *http.Request, s *RequestState) (_ http.ResponseWriter, finish func()) {
-	finish = func() {}
-	if g.HasTokenSource {
-		receipts := &receiptWriter{ResponseWriter: w, tokens: s.tokens}
-		w, finish = receipts, receipts.setReceipt
-	}
-	return s.answerSubprotocol(w, r), finish
+	key, err := s.taken.Key(r, s.Origin.URL, g.Carriers)
+	s.expectReports(g, r)
+	return key, err
 }
 
 // A requestKind says how a gate treats a request, before any license is looked up.

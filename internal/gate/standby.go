@@ -9,6 +9,10 @@ import (
 // upstream that failed. The gates that admitted r have refunded it by now, so each
 // reserves it again, under the rules and the cost that it found the first time.
 func (s *RequestState) ServeStandby(w http.ResponseWriter, r *http.Request, next Next) error {
+	if f := s.startFilter(w); f != nil {
+		w = f
+		defer f.finish()
+	}
 	var outermost *response
 	for each := s.response; each != nil; each = each.outer {
 		if each.failed {
@@ -24,8 +28,7 @@ func (s *RequestState) ServeStandby(w http.ResponseWriter, r *http.Request, next
 	outermost.failed = false
 	earlier := outermost.charge.decision
 	g, rest := earlier.gate, standby{s, next}
-	w, finish := g.wrapWriter(w, r, s)
-	defer finish()
+	w = s.answerSubprotocol(w, r)
 	hub, ok := g.Hub.Enter(r.Context())
 	if !ok {
 		return g.refuse(w, r, s, notRunning(), rest)

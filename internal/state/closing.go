@@ -31,8 +31,12 @@ func (h *Hub) Release() (err error) {
 		}
 		go closeWhenIdle(h.dir)
 		if ready := h.ready.Load(); ready != nil {
+			exiting := h.draining.Load() // the process ends before those requests do
+			if exiting {
+				ready.Unsettled.SettleAll()
+			}
 			err = ready.flush()
-			if h.draining.Load() { // the process ends before those requests do
+			if exiting {
 				err = ready.reportLoss(ready.backends.meters(), err)
 			}
 		}

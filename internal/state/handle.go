@@ -25,6 +25,8 @@ type Handle struct {
 	Revoked *revocation.Set
 	Records *record.Store
 	Streams streams.Registry
+	// Unsettled has the responses that wait for a trailer to learn their cost.
+	Unsettled streams.Unsettled
 
 	hub  *Hub
 	jobs *jobs

@@ -2,6 +2,7 @@ package credential
 
 import (
 	"io"
+	"maps"
 	"net/http"
 	"slices"
 	"strings"
@@ -59,14 +60,40 @@ func TakeVAC(r *http.Request) (taken http.Header) {
 	return taken
 }
 
+// Remove takes the client's headers and trailers of these names off r, in any spelling
+// that a CGI server reads alike.
+func Remove(r *http.Request, names []string) {
+	if len(names) == 0 {
+		return
+	}
+	named := func(name string) bool {
+		return slices.ContainsFunc(names, func(other string) bool { return sameName(name, other) })
+	}
+	maps.DeleteFunc(r.Header, func(name string, _ []string) bool { return named(name) })
+	guardTrailers(r, named)
+}
+
+func sameName(a, b string) bool {
+	if len(a) != len(b) {
+		return false
+	}
+	for i := range len(a) {
+		if !strings.EqualFold(a[i:i+1], b[i:i+1]) && (!isSeparator(a[i]) || !isSeparator(b[i])) {
+			return false
+		}
+	}
+	return true
+}
+
+func isSeparator(c byte) bool { return c == '-' || c == '_' || c == '.' }
+
 func isOwn(name string) bool { return inFamily(name, "license") }
 
 // inFamily reports whether name begins with X-<family>-. It treats '-', '_' and
 // '.' alike, as CGI servers do.
 func inFamily(name, family string) bool {
-	separator := func(c byte) bool { return c == '-' || c == '_' || c == '.' }
 	end := len("X-") + len(family)
-	return len(name) > end && name[0]|0x20 == 'x' && separator(name[1]) && separator(name[end]) && strings.EqualFold(name[2:end], family)
+	return len(name) > end && name[0]|0x20 == 'x' && isSeparator(name[1]) && isSeparator(name[end]) && strings.EqualFold(name[2:end], family)
 }
 
 func cleanConnection(h http.Header, values []string) {

@@ -105,6 +105,19 @@ func (t *Table) Every(r *http.Request, variants []string) (bool, error) {
 	return true, nil
 }
 
+// Always reports whether r is, under each variant, on a route that wanted accepts.
+func (t *Table) Always(r *http.Request, variants []string, wanted func(policy.Route) bool) bool {
+	defer restorePath(r)()
+	for _, variant := range variants {
+		r.URL.Path, r.URL.RawPath = variant, ""
+		found, _ := t.match(r, path.Clean(variant), nil) // only a certain match counts
+		if !slices.ContainsFunc(found, wanted) {
+			return false
+		}
+	}
+	return true
+}
+
 // some reports whether r is on a route. A certain match outweighs an ambiguous one.
 func (t *Table) some(r *http.Request, clean string) (bool, error) {
 	var buffer [4]policy.Route
