@@ -96,7 +96,7 @@ func TestPeriodsNeedNoResetJob(t *testing.T) {
 	past, future := issue(), issue()
 	db := must(bolt.Open(g.dataDir()))
 	for id, at := range map[string]time.Time{past.id: then, future.id: time.Now().AddDate(0, 0, 40)} {
-		row := ledger.Row{Anchor: 1}
+		row := ledger.Row{Cycle: ledger.Cycle{Anchor: 1}}
 		row.Record(ledger.HourOf(at), 5)
 		change := ledger.Change{Key: ledger.Key{License: id, Meter: "default"}, Apply: func([]byte) ([]byte, []ledger.Past, error) { return row.Encode(), nil, nil }}
 		db.Update(t.Context(), []*ledger.Change{&change})

@@ -139,11 +139,10 @@ func (m *Meter) with(key ledger.Key, change func(*account)) {
 	}
 }
 
-// create starts the account for r. The caller holds its shard.
-func (m *Meter) create(s *shard, r *Request) *account {
-	a := s.newAccount(r.Key.String())
+// create starts key's account. The caller holds its shard.
+func (m *Meter) create(s *shard, key ledger.Key) *account {
+	a := s.newAccount(key.String())
 	a.epoch = m.epochs.Add(1)
-	a.anchor = r.IssuedAt.UTC().Day()
 	s.addLive(a)
 	s.count++
 	return a

@@ -37,6 +37,13 @@ const (
 	noSpare
 	// shared: the fields that only a fleet needs follow the others.
 	shared
+	// These say that the cycle's latest move, the pricing, the demand's tariff and the leases' runs follow, in that order.
+	hasMove
+	hasPricing
+	hasTariff
+	hasRuns
+	// hasGrants: the row has had credits.
+	hasGrants
 )
 
 func (s summary) has(flags summaryFlags) bool { return s.flags&flags != 0 }
@@ -63,6 +70,8 @@ func (m *Meter) summaryOf(a *account) summary {
 	flags := flagIf(unsettled, a.flushDue || a.urgent || a.writing || holds) |
 		flagIf(rowDirty, a.rowDirty) | flagIf(hasSpare, a.hasSpare()) |
 		flagIf(standing, a.standing) | flagIf(noSpare, a.noSpare) | flagIf(shared, fleet)
+	flags |= flagIf(hasMove, len(a.cycle.Moves) > 0) | flagIf(hasPricing, a.priced != nil) | flagIf(hasTariff, a.demand.tariff != nil) |
+		flagIf(hasRuns, slices.ContainsFunc(a.leases, func(l lease) bool { return len(l.Runs) > 0 })) | flagIf(hasGrants, a.pricing().granted > 0)
 	return summary{flags, a.lastRequest}
 }
 
@@ -71,7 +80,7 @@ func (a *account) fields(c *codec.Codec, s *summary) {
 	s.fields(c)
 	codec.Number(c, &a.epoch)
 	codec.Number(c, &a.hour)
-	codec.Number(c, &a.anchor)
+	codec.Number(c, &a.cycle.Anchor)
 	codec.Number(c, &a.cycleDay)
 	codec.Near(c, &a.syncedAt, s.lastRequest)
 	codec.Number(c, &a.reading.At)
@@ -102,6 +111,38 @@ func (a *account) fields(c *codec.Codec, s *summary) {
 		codec.Number(c, &a.newHits)
 		codec.Text(c, &a.hint)
 	}
+	if c.Reading || s.has(hasMove|hasPricing|hasTariff|hasRuns) {
+		a.pricingFields(c, s)
+	}
+}
+
+func (a *account) pricingFields(c *codec.Codec, s *summary) {
+	if c.Reading { // a may have held another cell, and shares these with its copies
+		a.cycle.Moves, a.priced, a.demand.tariff = nil, newIf[pricedView](s.has(hasPricing)), newIf[ledger.Tariff](s.has(hasTariff))
+		for i := range a.leases {
+			a.leases[i].Runs = nil
+		}
+	}
+	if s.has(hasMove) {
+		a.cycle.MoveFields(c)
+	}
+	if s.has(hasPricing) {
+		a.priced.fields(c)
+	}
+	if s.has(hasTariff) {
+		a.demand.tariff.Fields(c)
+	}
+	for i := 0; s.has(hasRuns) && i < len(a.leases); i++ {
+		codec.Number(c, &a.leases[i].sent)
+		a.leases[i].RunFields(c)
+	}
+}
+
+func newIf[T any](wanted bool) *T {
+	if wanted {
+		return new(T)
+	}
+	return nil
 }
 
 // decode reads a cell into a.

@@ -24,6 +24,7 @@ var (
 type world struct {
 	shared, allow bool
 	offset        atomic.Int64
+	outdated      atomic.Int32
 	// dir has a data directory for each machine.
 	dir string
 
@@ -265,6 +266,7 @@ func (n *node) Err() error {
 	return nil
 }
 
+func (n *node) Outdated() int        { return int(n.outdated.Load()) }
 func (*node) Size() int              { return 3 }
 func (*node) Timeout() time.Duration { return 200 * time.Millisecond }
 func (n *node) AllowOnError() bool   { return n.allow }

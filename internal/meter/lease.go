@@ -30,14 +30,14 @@ func (w *write) nextIncrement(row *ledger.Row) int64 {
 	flushes := max((w.now.UnixMicro()-w.before.syncedAt)/flushEvery.Microseconds(), 1) // since the row was written
 	increment := max(4*min((charged(l)-l.Recorded)/flushes, math.MaxInt64/4), minIncrement*min(cost, math.MaxInt64/minIncrement))
 	held := row.Held(everyHolder)
-	for p, quota := range w.demand.quotas(v, false) {
+	for b := range w.demand.bounds(v, false) {
 		// All losses and nodes together approach 1% of the quota. Past that, a minimum share
 		// keeps a request from needing a write of its own.
-		share := max((2*(quota/lossDivisor)-row.Lost[p]-held[p])/2, quota/(10*lossDivisor))
+		share := max((2*(b.size/lossDivisor)-row.Lost[b.period]-held[b.period])/2, b.size/(10*lossDivisor))
 		if w.meter.losesNothing() {
-			share = quota
+			share = b.size
 		}
-		increment = min(increment, share, max(v.unleased(p, quota), 0)/4)
+		increment = min(increment, share, max(b.left, 0)/4)
 	}
 	return increment
 }

@@ -49,6 +49,8 @@ type Config struct {
 type Fleet interface {
 	// Size is the number of nodes, this one included.
 	Size() int
+	// Outdated is the number of nodes that cannot read a row with credits or overage.
+	Outdated() int
 	// Recall has [Meter.Recall] called on the other nodes. It must not block.
 	Recall(key ledger.Key)
 	// Err returns why the store is known to be down, or nil. A write then does not reach it.
@@ -76,6 +78,8 @@ type Meter struct {
 	shardCapacity atomic.Int64
 	// draining is set once the process may be killed at any moment.
 	draining atomic.Bool
+	// overageDropped is set while that has been warned of.
+	overageDropped atomic.Bool
 
 	urgentMu sync.Mutex
 	urgent   []ledger.Key

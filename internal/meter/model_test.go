@@ -53,7 +53,7 @@ type model struct {
 // charged returns the units that are used or in flight, in the period that holds hour.
 func (m *model) charged(p policy.Period, hour ledger.Hour) (sum int64) {
 	for _, c := range m.charges {
-		if c.hour.SamePeriod(p, hour, 31) {
+		if (ledger.Cycle{Anchor: 31}).SamePeriod(p, c.hour, hour) {
 			sum += c.units
 		}
 	}

@@ -14,6 +14,8 @@ import (
 const (
 	// recallTimeout is how long the request waits for that.
 	recallTimeout = time.Second
+	// forecastTimeout is how long it waits if it is served anyway, and only its [Reservation.Payment] is in doubt.
+	forecastTimeout = recallTimeout / 4
 	// recallEvery is how often a recall is repeated.
 	recallEvery = 100 * time.Millisecond
 	// The row is read again after half of the time waited so far, within these bounds.

@@ -15,10 +15,18 @@ type Reservation struct {
 	Request
 	// Nearest is the quota or rate that is nearest its end, if there is one.
 	Nearest LimitState
+	// Payment is how its cost would be paid, and once it has committed how its usage is. In a
+	// fleet it is a forecast: units that other nodes hold count as used. The row has the bill.
+	Payment ledger.Tally
+	// Credits is what is left after that, if the license has ever had any.
+	Credits    int64
+	HasCredits bool
 
-	meter     *Meter
-	account   *account
-	hour      ledger.Hour
+	meter   *Meter
+	account *account
+	hour    ledger.Hour
+	// asOf is for its [ledger.Tariff].
+	asOf      int64
 	committed bool
 }
 
@@ -26,7 +34,7 @@ type Reservation struct {
 func (res *Reservation) Open() bool { return res.account != nil }
 
 // Commit records the units that the request used in the end, and frees the rest
-// of its cost. Only the first call counts.
+// of its cost. More than its cost is recorded in full, past any quota. Only the first call counts.
 //
 // If other nodes have been told that those units are in flight, it waits until the store has
 // them free: the client's next request may go to one of those nodes.
@@ -36,7 +44,7 @@ func (res *Reservation) Commit(used int64) {
 		return
 	}
 	if used < res.Cost && a.noSpare {
-		_ = res.meter.await(context.Background(), a, nil) // if the store fails, a later write frees them
+		_ = res.meter.await(context.Background(), a, new(waiter)) // if the store fails, a later write frees them
 	} else {
 		a.shard.Unlock()
 	}
@@ -71,20 +79,47 @@ func (res *Reservation) commitOnce(used int64) bool {
 
 func (res *Reservation) commit(a *account, used int64) {
 	res.committed = true
-	if res.Nearest.Kind == policy.Quota {
-		res.Nearest.Remaining = max(res.Nearest.Remaining+res.Cost-used, 0)
-	}
+	res.setPayment(a, used)
 	for i := range a.leases {
 		if l := &a.leases[i]; l.Hour == res.hour {
 			l.reserved -= res.Cost
 			l.open--
-			l.Used += used
-			if used < res.Cost && l.spare() > a.increment { // more than a power cut may cost
+			a.addUsage(l, res, used)
+			// A power cut must neither hold more than an increment, nor forget usage that no lease covers.
+			if used < res.Cost && l.spare() > a.increment || used > res.Cost && charged(l) > l.Ceiling && res.Limits.Has(policy.Quota) {
 				res.meter.flushNow(a)
 			}
 		}
 	}
+	if used != res.Cost {
+		res.updateQuotas(a)
+	}
 	res.meter.saveProgress(a)
+}
+
+// setPayment is called before a has the units.
+func (res *Reservation) setPayment(a *account, units int64) {
+	res.Payment = ledger.Tally{Used: units}
+	if !a.isPriced(res.Limits) {
+		return
+	}
+	p := a.pricing()
+	res.Payment, res.Credits = a.payment(res.Limits, units)
+	res.HasCredits = p.granted > 0
+	res.Levels.updatePayment(res, p)
+}
+
+// updateQuotas brings Nearest and Levels up to date.
+func (res *Reservation) updateQuotas(a *account) {
+	for i := range res.Limits {
+		if l := &res.Limits[i]; l.Kind == policy.Quota {
+			left := a.quotaLeft(l)
+			res.Levels.update(l, left)
+			if *l == res.Nearest.Limit {
+				res.Nearest.Remaining = max(left, 0)
+			}
+		}
+	}
 }
 
 func (res *Reservation) detach() {
@@ -109,7 +144,7 @@ func (res *Reservation) Close() {
 	// The client's next request may go to another node, which must find the slot
 	// free. If the store fails, a later write frees it.
 	a.flushDue = true
-	_ = res.meter.await(context.Background(), a, nil)
+	_ = res.meter.await(context.Background(), a, new(waiter))
 }
 
 // Cancel takes back all that was charged, for a request that was denied after all.

@@ -44,14 +44,21 @@ func (r *Request) movesCycle(anchor int) bool {
 }
 
 // Exceeded is the error for a request that is over a limit. Nothing was charged.
-type Exceeded struct{ LimitState }
+type Exceeded struct {
+	LimitState
+	// Left is what the limit allows with credits and overage. Remaining and Credits are parts of it.
+	Left, Credits int64
+	// HasCredits is set if the limit is a quota, and the license has ever had any.
+	HasCredits bool
+}
 
 func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of " + e.String() }
 
 // A waiter is a request that only the store can decide. Without a reservation it only
-// waits for the next write.
+// waits for the next write, which makes its edit if it has one.
 type waiter struct {
 	reservation *Reservation
+	edit        *edit
 	request     Request
 	err         error
 	done        chan struct{}
@@ -66,6 +73,7 @@ var errSlow = errors.New("the store is slow to answer")
 // request could not be counted.
 func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) error {
 	defer crashOnPanic()
+	m.dropOverage(&res.Request)
 	s := m.shardOf(res.Key.License)
 	s.Lock()
 	a, err := m.account(ctx, s, &res.Request)
@@ -79,7 +87,7 @@ func (m *Meter) Reserve(ctx context.Context, res *Reservation, now time.Time) er
 			return err
 		}
 	}
-	return m.await(ctx, a, res)
+	return m.await(ctx, a, &waiter{reservation: res, request: res.Request})
 }
 
 // account returns the account for r. The caller holds its shard.
@@ -89,50 +97,52 @@ func (m *Meter) account(ctx context.Context, s *shard, r *Request) (*account, er
 		return nil, err
 	}
 	if a == nil {
-		a = m.create(s, r)
+		a = m.create(s, r.Key)
 		if m.config.Run != nil && len(r.Limits) > 0 {
 			m.adopt(ctx, a)
 		}
 	}
+	a.startCycle(r)
 	if a.cell == noCell && r.Limits.Has(policy.Quota) { // without one, a crash would grant its lease again
 		return a, m.save(a)
 	}
 	return a, nil
 }
 
+// fresh is how long after a sync other nodes' usage and leases count as current.
+const fresh = 250 * time.Millisecond
+
 // decide admits or refuses res from memory, if that is safe. storeFailed says that the store could not be asked.
 func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed bool) (decided bool, err error) {
-	// Other nodes' usage and leases count as current for this long after a sync.
-	const fresh = 250 * time.Millisecond
-
 	micros := now.UnixMicro()
 	a.advance(ledger.HourOf(now))
+	a.expireCredits(now)
 	a.lastRequest = micros
 	a.leaving = false
-	if len(a.leases) > 1 {
+	if len(a.leases) > 1 || a.pricing().outdated {
 		a.flushDue = true
 	}
-	if res.CycleDay != 0 && res.CycleDay != a.anchor {
+	if res.CycleDay != 0 && res.CycleDay != a.cycle.Anchor {
 		a.cycleDay = res.CycleDay
 		a.flushDue = true
 	}
-	if len(res.Limits) > 0 && (a.syncedAt == 0 || res.movesCycle(a.anchor)) || a.isNewReading(res.Reading) {
+	if len(res.Limits) > 0 && (a.syncedAt == 0 || res.movesCycle(a.cycle.Anchor)) || a.isNewReading(res.Reading) || !storeFailed && a.needsPricing(&res.Request) {
 		return false, nil
 	}
 	stale := m.config.Fleet != nil && max(micros-a.syncedAt, a.syncedAt-micros) >= fresh.Microseconds()
 	if refused := a.refusal(&res.Request, now); refused != nil {
-		return m.config.Fleet == nil || refused.Kind != policy.Concurrency && !stale, refused
+		return !a.mayBeTooCareful(refused, &res.Request, now) && (m.config.Fleet == nil || refused.Kind != policy.Concurrency && !stale), refused
 	}
 	var urgent bool
 	for i := range res.Limits {
 		switch l := &res.Limits[i]; {
 		case l.Kind == policy.Quota:
-			if m.config.Fleet != nil && res.Cost > 0 && !a.demand.covers(l) { // other nodes may have spent this quota since
+			if m.config.Fleet != nil && res.Cost > 0 && !a.demand.covers(&res.Request, l) { // other nodes may have spent this quota since
 				return false, nil
 			}
 			spare := a.current().spare() - res.Cost
 			leaseHolds := m.maySpend() && (storeFailed || !m.hasLapsed(&a.localView, now))
-			if spare < 0 || res.Cost > 0 && (!leaseHolds || a.unleased(l.Period, l.Max) < res.Cost) {
+			if spare < 0 || res.Cost > 0 && (!leaseHolds || a.remaining(&res.Request, l, now) < res.Cost) {
 				return false, nil
 			}
 			urgent = urgent || spare < a.increment/2
@@ -156,6 +166,12 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed 
 	return true, nil
 }
 
+// mayBeTooCareful reports whether r might pass once the row has said how this node's usage is paid for.
+func (a *account) mayBeTooCareful(refused *Exceeded, r *Request, now time.Time) bool {
+	return a.priced != nil && refused.Kind == policy.Quota &&
+		a.remaining(r, &refused.Limit, now)+a.recallable(refused.Period)+a.sumOwn(policy.Total, unrecorded) >= r.Cost
+}
+
 // maySpend reports whether spare units can be used with no write.
 func (m *Meter) maySpend() bool {
 	return !m.draining.Load() && (m.config.Run == nil || m.config.Run.open.Load())
@@ -173,9 +189,14 @@ func (a *account) isNewReading(r ledger.Reading) bool {
 }
 
 func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
+	res.setPayment(a, res.Cost)
+	res.asOf = a.pricing().asOf
+	if a.syncedAt == 0 { // it cannot know, and each new value would begin a run
+		res.asOf = a.hour.Time().UnixMicro()
+	}
 	a.charge(&res.Request, now)
 	a.inFlight++
-	a.demand.update(&res.Request)
+	a.demand.update(&res.Request, &a.localView)
 	if most := m.maxSpare(&a.demand, &a.localView, a.standing); a.current().spare() > most { // it was leased for a larger quota
 		a.increment = min(a.increment, most)
 		m.flushNow(a)
@@ -189,13 +210,10 @@ func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 	res.Nearest = a.nearest(&res.Request, now)
 }
 
-// await queues res, and unlocks the shard that the caller holds.
-func (m *Meter) await(ctx context.Context, a *account, res *Reservation) error {
-	w := &waiter{reservation: res, done: make(chan struct{}), began: time.Now()}
+// await queues w, and unlocks the shard that the caller holds.
+func (m *Meter) await(ctx context.Context, a *account, w *waiter) error {
+	w.done, w.began = make(chan struct{}), time.Now()
 	w.deadline = w.began.Add(m.timeout())
-	if res != nil {
-		w.request = res.Request
-	}
 	a.waiters = append(a.waiters, w)
 	m.flushNow(a)
 	for ctx.Err() == nil && time.Now().Before(w.deadline) { // which a recall puts off
@@ -219,7 +237,7 @@ func (m *Meter) await(ctx context.Context, a *account, res *Reservation) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
-	return m.decideOffline(a, res, errSlow, m.config.Now())
+	return m.decideOffline(a, w.reservation, errSlow, m.config.Now())
 }
 
 // timeout returns how long a request may wait for one write.
@@ -236,8 +254,9 @@ func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now tim
 		return cause
 	}
 	a.advance(ledger.HourOf(now))
-	// A long outage does not end a lease. One from an earlier run may have been released since.
-	if m.hasLapsed(&a.localView, now) && a.syncedIn == m.runs && !errors.Is(cause, ledger.ErrDamaged) {
+	a.expireCredits(now)
+	// Neither a long outage nor a grant's expiry ends a lease. One from an earlier run may have been released since.
+	if (m.hasLapsed(&a.localView, now) || a.needsPricing(&res.Request)) && a.syncedIn == m.runs && !errors.Is(cause, ledger.ErrDamaged) {
 		if decided, err := m.decide(a, res, now, true); decided {
 			return err
 		}

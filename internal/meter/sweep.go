@@ -35,21 +35,24 @@ func (m *Meter) sweepShard(s *shard, evenWithRoom bool) {
 	if s.cells != nil {
 		s.cells.Compact()
 	}
-	ttl := idleTTL
+	// An account with credits stays in a fleet too, so that a store which loses its data gets them back.
+	ttl, creditsTTL := idleTTL, time.Duration(ledger.StandsFor)*time.Hour
 	if m.config.Run != nil && m.Kept() {
-		ttl = time.Duration(ledger.StandsFor) * time.Hour
+		ttl = creditsTTL
 	}
 	if size, capacity := s.bytes(), m.shardCapacity.Load(); size > capacity {
 		// Those that were used longest ago go, until an eighth is free.
 		ages := s.sampleAges(now)
 		if kept := int(float64(len(ages)) * float64(capacity-capacity/8) / float64(size)); kept < len(ages) {
-			ttl = min(ttl, max(ages[kept], crowdedTTL))
+			creditsTTL = min(creditsTTL, max(ages[kept], crowdedTTL))
+			ttl = min(ttl, creditsTTL)
 		}
 	} else if !evenWithRoom {
 		return
 	}
 	keys, _ := m.appendKeys(nil, s, func(_ ledger.Key, s summary) bool { // the table reports its own damage
-		return s.idleFor(now) >= ttl || s.holdsOnlyForNow() && s.idleFor(now) >= idleTTL
+		idle := s.idleFor(now)
+		return idle >= creditsTTL || idle >= ttl && !s.has(hasGrants) || s.holdsOnlyForNow() && idle >= idleTTL
 	})
 	for _, key := range keys {
 		switch a, _ := s.find(key); {

@@ -77,7 +77,25 @@ func PercentUsed(limit, left int64) uint8 {
 // counts what is only reserved; [Meter.Status] has the usage.
 type Levels struct {
 	ByPeriod [ledger.Periods]uint8
-	Highest  uint8
+	// Credits is the percent that looks gone of what the license had after its latest grant.
+	Credits uint8
+	// Highest is [Spent] if Overage is set.
+	Highest uint8
+	// Overage is set if some of the request looks like that.
+	Overage bool
+	// Granted is the sum of the license's grants, which each top-up raises.
+	Granted int64
+}
+
+func (v *Levels) updatePayment(res *Reservation, p *pricedView) {
+	v.Overage, v.Granted = res.Payment.Overage > 0, p.granted
+	if res.HasCredits {
+		v.Credits = PercentUsed(p.peak, res.Credits)
+		v.Highest = max(v.Highest, v.Credits)
+	}
+	if v.Overage {
+		v.Highest = Spent
+	}
 }
 
 func (v *Levels) update(l *policy.Limit, left int64) {

@@ -20,8 +20,8 @@ type LimitState struct {
 // A localView is one node's copy of a row: its own part as it is now, and the rest as of
 // the last sync.
 type localView struct {
-	hour   ledger.Hour // never goes back
-	anchor int
+	hour  ledger.Hour // never goes back
+	cycle ledger.Cycle
 	// syncedAt is the Unix microseconds of the latest write that is known to be stored.
 	syncedAt int64
 	// syncedIn is the run that made that write, in a fleet.
@@ -34,6 +34,8 @@ type localView struct {
 	held       ledger.Counts // the part of taken that live nodes hold, and may give back
 	otherHits  ledger.Hits
 	otherSlots int32
+	// priced is nil unless the row has pricing.
+	priced *pricedView
 
 	// The node's own. The last lease is for hour.
 	slots  int32
@@ -45,7 +47,7 @@ type lease struct {
 	ledger.Lease
 	// granted is the ceiling in the stored row.
 	granted int64
-	// sent is Used as the latest write that may have reached a fleet's store had it.
+	// sent is Used as the latest write that may have reached the store had it.
 	sent int64
 	// reserved is held by the open requests, which have yet to commit.
 	reserved, open int64
@@ -62,10 +64,11 @@ func (v *localView) advance(hour ledger.Hour) {
 		return
 	}
 	for p := range ledger.Periods {
-		if v.taken[p]|v.held[p] != 0 && !hour.SamePeriod(p, v.hour, v.anchor) {
+		if v.taken[p]|v.held[p] != 0 && !v.cycle.SamePeriod(p, hour, v.hour) {
 			v.taken[p], v.held[p] = 0, 0
 		}
 	}
+	v.priced = v.priced.advanced(v.cycle, v.hour, hour)
 	next := lease{Lease: ledger.Lease{Hour: hour}}
 	if v.standing && hour <= ledger.HourOf(time.UnixMicro(v.syncedAt))+ledger.StandsFor {
 		last := v.current()
@@ -76,21 +79,29 @@ func (v *localView) advance(hour ledger.Hour) {
 	v.leases = append(v.leases, next)
 }
 
+// startCycle gives a license that has had no request the months of r.
+func (v *localView) startCycle(r *Request) {
+	if v.cycle.Anchor == 0 {
+		v.cycle.Anchor = r.IssuedAt.UTC().Day()
+	}
+}
+
 // sumOwn sums part over the leases in the current period.
 func (v *localView) sumOwn(p policy.Period, part func(*lease) int64) (sum int64) {
 	for i := range v.leases {
-		if l := &v.leases[i]; l.Hour.SamePeriod(p, v.hour, v.anchor) {
+		if l := &v.leases[i]; v.cycle.SamePeriod(p, l.Hour, v.hour) {
 			sum += part(l)
 		}
 	}
 	return sum
 }
 
-func reserved(l *lease) int64 { return l.reserved }
-func charged(l *lease) int64  { return l.Used + l.reserved }
+func reserved(l *lease) int64   { return l.reserved }
+func charged(l *lease) int64    { return l.Used + l.reserved }
+func unrecorded(l *lease) int64 { return l.Used - l.Recorded }
 
-// remaining returns what is left of l, which is negative if it is overdrawn.
-func (v *localView) remaining(l *policy.Limit, now time.Time) int64 {
+// remaining returns what one of r's limits still allows, which is negative if it is overdrawn.
+func (v *localView) remaining(r *Request, l *policy.Limit, now time.Time) int64 {
 	switch l.Kind {
 	case policy.Rate:
 		own, _ := v.hits.Count(l.Window, now.UnixMicro())
@@ -99,13 +110,16 @@ func (v *localView) remaining(l *policy.Limit, now time.Time) int64 {
 	case policy.Concurrency:
 		return l.Max - int64(v.slots) - int64(v.otherSlots)
 	default:
+		if v.isPriced(r.Limits) {
+			return v.capacity(new(ledger.TariffOf(r.Limits, 0)), l)
+		}
 		return v.unleased(l.Period, l.Max)
 	}
 }
 
 // unleased returns what this node could have of a quota without asking the others.
 func (v *localView) unleased(p policy.Period, quota int64) int64 {
-	return quota - v.taken[p] - v.sumOwn(p, charged)
+	return quota - v.taken[p] - v.sumOwn(p, charged) + v.pricing().used[p].FromCredit
 }
 
 // isSpent reports whether a quota has nothing left on any node.
@@ -114,9 +128,9 @@ func (v *localView) isSpent(p policy.Period, quota int64) bool {
 }
 
 // isShort reports whether r, which has no refusal, needs units that other nodes hold.
-func (v *localView) isShort(r *Request) bool {
+func (v *localView) isShort(r *Request, now time.Time) bool {
 	return r.Cost > 0 && slices.ContainsFunc(r.Limits, func(l policy.Limit) bool {
-		return l.Kind == policy.Quota && v.unleased(l.Period, l.Max) < r.Cost
+		return l.Kind == policy.Quota && v.remaining(r, &l, now) < r.Cost
 	})
 }
 
@@ -134,11 +148,12 @@ func (v *localView) takesOthersLeases(r *Request) bool {
 func (v *localView) limitState(l *policy.Limit, left int64, now time.Time) LimitState {
 	s := LimitState{Limit: *l, Remaining: max(left, 0)}
 	switch micros := now.UnixMicro(); {
-	case l.Max == 0:
+	case l.Ceiling() == 0 || l.Kind == policy.Quota && l.Period == policy.Total:
 	case l.Kind == policy.Concurrency:
 		s.Reset = now.Add(time.Second)
 	case l.Kind != policy.Rate:
-		_, s.Reset = l.Period.Bounds(v.hour.Time(), v.anchor)
+		_, end := v.cycle.Bounds(l.Period, v.hour)
+		s.Reset = end.Time()
 	case left < 0:
 		s.Reset = now.Add(v.hits.Merged(v.otherHits, micros).Wait(l.Window, 1-left, micros))
 	default:
@@ -155,19 +170,24 @@ func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 	for i := range r.Limits {
 		l := &r.Limits[i]
 		need := r.need(l)
-		left := v.remaining(l, now)
+		left := v.remaining(r, l, now)
 		if l.Kind == policy.Quota {
-			left += v.held[l.Period]
+			left += v.recallable(l.Period)
 		}
 		if need == 0 || left >= need {
 			continue
 		}
-		s := v.limitState(l, left, now)
-		if need > l.Max {
+		s := &Exceeded{LimitState: v.limitState(l, left, now), Left: max(left, 0)}
+		if p := v.pricing(); l.Kind == policy.Quota && v.isPriced(r.Limits) {
+			own := v.quotaLeft(l) + v.held[l.Period]
+			s.Remaining = min(max(own, 0), s.Left)
+			s.Credits, s.HasCredits = max(p.credits+min(own, 0), 0), p.granted > 0
+		}
+		if need-s.Credits > l.Ceiling() {
 			s.Reset = time.Time{}
 		}
 		if worst == nil || !worst.Reset.IsZero() && (s.Reset.IsZero() || s.Reset.After(worst.Reset)) {
-			worst = &Exceeded{s}
+			worst = s
 		}
 	}
 	return worst
@@ -194,9 +214,13 @@ func (v *localView) nearest(r *Request, now time.Time) LimitState {
 	fewest, nearLeft := int64(math.MaxInt64), int64(0)
 	for i := range r.Limits {
 		if l := &r.Limits[i]; l.Kind != policy.Concurrency {
-			left := v.remaining(l, now)
+			left := v.remaining(r, l, now)
+			requests := left / max(r.need(l), 1)
+			if l.Kind == policy.Quota && v.isPriced(r.Limits) {
+				left = v.quotaLeft(l)
+			}
 			r.Levels.update(l, left)
-			if requests := left / max(r.need(l), 1); requests < fewest {
+			if requests < fewest {
 				near, fewest, nearLeft = l, requests, left
 			}
 		}
@@ -220,9 +244,9 @@ func (v *localView) holder(node, epoch uint64, seen int64, buf []ledger.Lease) l
 // syncFrom takes the rest from row, from which v's own holder has been removed. held
 // is what the other holders may give back.
 func (v *localView) syncFrom(row *ledger.Row, now time.Time, held ledger.Counts) {
-	v.anchor = row.Anchor
+	v.cycle = row.Cycle.Latest()
 	v.advance(row.Hour)
-	v.held = held
+	v.held, v.priced = held, newPricedView(row)
 	leased := row.Held(everyHolder)
 	for p := range ledger.Periods {
 		v.taken[p] = row.Used[p] + row.Lost[p] + leased[p] - v.sumOwn(p, func(l *lease) int64 { return l.Used })
@@ -237,7 +261,7 @@ func everyHolder(*ledger.Holder) bool { return true }
 // cloneOwn returns a deep copy of v's own part.
 func (v *localView) cloneOwn(now time.Time) localView {
 	return localView{
-		hour: v.hour, anchor: v.anchor, syncedAt: v.syncedAt, syncedIn: v.syncedIn, standing: v.standing,
+		hour: v.hour, cycle: v.cycle, syncedAt: v.syncedAt, syncedIn: v.syncedIn, standing: v.standing,
 		leases: slices.Clone(v.leases), hits: v.hits.Merged(nil, now.UnixMicro()), slots: v.slots,
 	}
 }

@@ -128,8 +128,10 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 		assumed: assumed,
 	}
 	a.noSpare = a.noSpare || w.hadNoSpare
-	if m.config.Fleet != nil && m.config.Fleet.Err() == nil {
-		a.inDoubtAt = now.UnixMicro()
+	if fleet := m.config.Fleet; fleet == nil || fleet.Err() == nil {
+		if fleet != nil {
+			a.inDoubtAt = now.UnixMicro()
+		}
 		for i := range a.leases {
 			a.leases[i].sent = a.leases[i].Used
 		}
@@ -156,7 +158,14 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	m.addOwn(row, &w.before, w.epoch, cycleDay, w.now)
 	for _, waiter := range w.waiters {
 		row.External.Observe(waiter.request.Reading)
+		if waiter.request.Limits.HasOverage() && !m.hasOlderNodes() {
+			row.Price()
+		}
 	}
+	expiry := m.expiry(w.now, lostAfter)
+	recallable := row.Held(func(h *ledger.Holder) bool { return !expiry.IsDead(h) && mayGiveBack(h) })
+	w.results = make([]error, len(w.waiters))
+	w.applyEdits(row, recallable)
 	v := &w.after
 	*v = w.before
 	if len(w.waiters) == 0 {
@@ -164,8 +173,7 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	} else {
 		*v = w.before.cloneOwn(w.now)
 	}
-	expiry := m.expiry(w.now, lostAfter)
-	v.syncFrom(row, w.now, row.Held(func(h *ledger.Holder) bool { return !expiry.IsDead(h) && mayGiveBack(h) }))
+	v.syncFrom(row, w.now, recallable)
 	w.decideWaiters()
 	v.held = row.Held(func(h *ledger.Holder) bool { return !expiry.IsDead(h) })
 	w.nudge = slices.ContainsFunc(w.results, isOverQuota) && row.Held(expiry.IsDead) != ledger.Counts{}
@@ -182,7 +190,11 @@ func (w *write) apply(stored []byte) ([]byte, []ledger.Past, error) {
 	w.storedFlags = w.flags()
 	holder := v.holder(m.node, w.epoch, w.now.UnixMicro(), nil)
 	holder.Flags = w.storedFlags
+	if row.Pricing == nil {
+		holder.DropRuns()
+	}
 	row.Holders = append(row.Holders, holder)
+	row.PruneClosed()
 	row.Hourly = row.Hourly || w.demand.own[policy.Hour] != 0
 	return row.Encode(), row.Past, nil
 }
@@ -195,25 +207,23 @@ func isOverQuota(err error) bool {
 func (w *write) decideWaiters() {
 	v := &w.after
 	w.demand = w.demandBefore
-	w.recall = false
-	w.results = make([]error, len(w.waiters))
 	for i, waiter := range w.waiters {
 		r := &waiter.request
-		patient := time.Since(waiter.began) < recallTimeout
+		waited := time.Since(waiter.began)
 		switch refused := v.refusal(r, w.now); {
 		case waiter.reservation == nil:
 		case refused != nil:
 			w.results[i] = refused
-		case patient && (v.isShort(r) || v.takesOthersLeases(r)):
+		case waited < recallTimeout && (v.isShort(r, w.now) || v.takesOthersLeases(r)), waited < forecastTimeout && v.mayPayMore(r):
 			w.results[i] = errRecalling
-			w.recall = true
-		case v.isShort(r):
+		case v.isShort(r, w.now):
 			w.results[i] = ErrHeldElsewhere
 		default:
 			v.charge(r, w.now)
-			w.demand.update(r)
+			w.demand.update(r, v)
 		}
 	}
+	w.recall = slices.Contains(w.results, errRecalling)
 }
 
 // mayHaveExpired reports whether another node can have removed own's holder. That moves
@@ -229,15 +239,28 @@ func (w *write) restore(row *ledger.Row) {
 		return
 	}
 	kept, err := ledger.Decode(w.lastWritten)
-	if err == nil && (row.Used[policy.Total] < kept.Used[policy.Total] || h == nil && !mayHaveExpired(row, &w.before, w.now)) {
+	switch {
+	case err != nil:
+	case row.Used[policy.Total] < kept.Used[policy.Total] || h == nil && !mayHaveExpired(row, &w.before, w.now):
 		row.Restore(kept, holderTTL)
+	default:
+		row.MergeGrants(kept)
 	}
 }
 
 // addOwn puts own's usage in row, and takes own's holder and the expired ones out of it.
 func (m *Meter) addOwn(row *ledger.Row, own *localView, epoch uint64, cycleDay int, now time.Time) {
-	row.Anchor = cmp.Or(row.Anchor, own.anchor)
+	switch {
+	case row.Anchor != 0:
+	case len(own.cycle.Moves) > 0:
+		row.Cycle = own.cycle
+	default:
+		row.Anchor = cmp.Or(cycleDay, own.cycle.Anchor)
+	}
 	holder := own.holder(m.node, epoch, now.UnixMicro(), nil)
+	if row.Pricing == nil && m.hasOlderNodes() { // overage that was admitted before they were known
+		holder.DropRuns()
+	}
 	switch stored := row.Holder(m.node); {
 	case m.config.Fleet == nil:
 	case stored != nil && stored.Epoch > epoch && own.syncedAt != 0 && own.syncedIn != m.runs: // own is from an old copy of the table
@@ -257,7 +280,11 @@ func (m *Meter) addOwn(row *ledger.Row, own *localView, epoch uint64, cycleDay i
 	expiry.Live = m.node
 	row.ExpireLeases(expiry, now.UnixMicro())
 	row.RemoveHolder(holder)
-	row.AdvanceWithAnchor(ledger.HourOf(now), cmp.Or(cycleDay, row.Anchor))
+	row.Advance(ledger.HourOf(now))
+	row.MoveAnchor(cycleDay)
+	if row.Pricing != nil {
+		row.Pricing.Expire(now.UnixMicro())
+	}
 }
 
 func (w *write) finish(now time.Time) {
@@ -331,7 +358,7 @@ func (w *write) answerWaiters(now time.Time) {
 // applyResult updates the account from the row that was stored.
 func (w *write) applyResult() {
 	m, a, after := w.meter, w.account, &w.after
-	a.anchor, a.syncedAt = after.anchor, w.now.UnixMicro()
+	a.cycle, a.syncedAt = after.cycle, w.now.UnixMicro()
 	a.syncedIn, a.inDoubtAt = m.runs, 0
 	if a.cycleDay == w.cycleDay {
 		a.cycleDay = 0
@@ -344,10 +371,11 @@ func (w *write) applyResult() {
 	}
 	for p := range ledger.Periods {
 		a.taken[p], a.held[p] = 0, 0
-		if after.hour.SamePeriod(p, a.hour, a.anchor) {
+		if a.cycle.SamePeriod(p, after.hour, a.hour) {
 			a.taken[p], a.held[p] = after.taken[p], after.held[p]
 		}
 	}
+	a.priced = after.priced.advanced(a.cycle, after.hour, a.hour)
 	a.otherHits, a.otherSlots = after.otherHits, after.otherSlots
 	for _, waiter := range w.waiters {
 		if r := waiter.request.Reading; a.isNewReading(r) {
@@ -366,7 +394,7 @@ func (w *write) applyResult() {
 		l.granted = max(stored.Ceiling, charged(&stored))
 		if l.Hour < after.hour && l.open == 0 && stored.open == 0 && l.Used == l.Recorded { // it is all in the row
 			for p := range ledger.Periods {
-				if l.Hour.SamePeriod(p, a.hour, a.anchor) {
+				if a.cycle.SamePeriod(p, l.Hour, a.hour) {
 					a.taken[p] += l.Used
 				}
 			}

@@ -13,14 +13,19 @@ import (
 
 // rowFormat is a row's first byte. The fields follow as varints, in the order
 // of [Row.fields], each list after its length, and then a CRC-32.
-const rowFormat = 1
+//
+// Only a row with pricing or moves has that format. Any other is stored as firstRowFormat,
+// which has the same layout, so that the first release can share it.
+const firstRowFormat, rowFormat = 1, 2
 
 // The bits of a row's first field.
 const (
 	hourlyFlag   = 1 << iota
 	importsFlag  // the list of imports follows the holders
-	externalFlag // the external count comes last
+	externalFlag // the external count follows them
 	withheldFlag // each import ends with what is withheld
+	pricingFlag  // the pricing follows, and how each import was paid for
+	movesFlag    // the cycle's moves follow that
 )
 
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
@@ -55,11 +60,14 @@ func (holder *Holder) fields(c *codec.Codec) {
 	// The flags are stored as a last lease that holds nothing. A release that does
 	// not know them so passes them on, and is not misled.
 	var room [4]Lease
-	leases := room[:0]
+	leases, flags := room[:0], holder.Flags
 	if !c.Reading {
 		leases = append(leases, holder.Leases...)
-		if holder.Flags != 0 {
-			leases = append(leases, Lease{Used: int64(holder.Flags)})
+		if slices.ContainsFunc(leases, func(l Lease) bool { return len(l.Runs) > 0 }) {
+			flags |= hasRuns
+		}
+		if flags != 0 {
+			leases = append(leases, Lease{Used: int64(flags)})
 		}
 	}
 	n := len(leases)
@@ -74,14 +82,16 @@ func (holder *Holder) fields(c *codec.Codec) {
 		codec.Number(c, &leases[i].Used)
 		codec.Number(c, &leases[i].Ceiling)
 	}
-	if !c.Reading {
-		return
+	if c.Reading {
+		if n > 0 && leases[n-1].Hour == 0 && leases[n-1].Ceiling == 0 && leases[n-1].Used > 0 {
+			flags = Flags(leases[n-1].Used)
+			leases = leases[:n-1]
+		}
+		holder.Flags, holder.Leases = flags&^hasRuns, append([]Lease(nil), leases...)
 	}
-	if n > 0 && leases[n-1].Hour == 0 && leases[n-1].Ceiling == 0 && leases[n-1].Used > 0 {
-		holder.Flags = Flags(leases[n-1].Used)
-		leases = leases[:n-1]
+	for i := 0; flags&hasRuns != 0 && i < len(holder.Leases); i++ {
+		holder.Leases[i].RunFields(c)
 	}
-	holder.Leases = append([]Lease(nil), leases...)
 }
 
 func (r *Row) fields(c *codec.Codec) {
@@ -97,6 +107,12 @@ func (r *Row) fields(c *codec.Codec) {
 	}
 	if r.Withheld() > 0 {
 		flags |= withheldFlag
+	}
+	if r.Pricing != nil {
+		flags |= pricingFlag
+	}
+	if len(r.Moves) > 0 {
+		flags |= movesFlag
 	}
 	codec.Number(c, &flags)
 	r.Hourly = flags&hourlyFlag != 0
@@ -124,11 +140,27 @@ func (r *Row) fields(c *codec.Codec) {
 	if flags&externalFlag != 0 {
 		r.External.fields(c)
 	}
+	if flags&pricingFlag != 0 {
+		r.Price().fields(c)
+		for i := range r.Imports {
+			codec.Number(c, &r.Imports[i].FromCredit)
+			codec.Number(c, &r.Imports[i].Overage)
+		}
+	}
+	if flags&movesFlag != 0 {
+		r.MoveFields(c)
+	}
 }
+
+// NeedsNewFormat reports whether the first release cannot read the row.
+func (r *Row) NeedsNewFormat() bool { return r.Pricing != nil || len(r.Moves) > 0 }
 
 // Encode returns the stored form of the row, which leaves out Past.
 func (r *Row) Encode() []byte {
-	c := codec.Codec{Data: append(make([]byte, 0, 96), rowFormat)}
+	c := codec.Codec{Data: append(make([]byte, 0, 96), firstRowFormat)}
+	if r.NeedsNewFormat() {
+		c.Data[0] = rowFormat
+	}
 	r.fields(&c)
 	return wrap(c.Data)
 }
@@ -153,12 +185,12 @@ func Decode(data []byte) (*Row, error) {
 	return r, nil
 }
 
-// unwrap returns what lies between the format's byte and the CRC-32.
+// unwrap returns what lies between the format's byte and the CRC-32. It takes each format up to the one given.
 func unwrap(data []byte, format byte) ([]byte, error) {
 	switch end := len(data) - crc32.Size; {
 	case end < 1:
 		return nil, ErrDamaged
-	case data[0] != format:
+	case data[0] == 0 || data[0] > format:
 		return nil, fmt.Errorf("%w, or a newer release wrote it (format %d; this one reads %d)", ErrDamaged, data[0], format)
 	case crc32.ChecksumIEEE(data[:end]) != binary.BigEndian.Uint32(data[end:]):
 		return nil, ErrDamaged

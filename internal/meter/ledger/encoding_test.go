@@ -12,7 +12,7 @@ import (
 
 func sample() []byte {
 	hits := Hits{{time.Minute, []Bucket{{1e15, 2}}}}
-	return (&Row{Hour: 499_000, Anchor: 31, Imports: []Import{{Store: 1 << 63, Used: 5, Lost: 1}}, Hits: hits, Holders: []Holder{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
+	return (&Row{Hour: 499_000, Cycle: Cycle{Anchor: 31}, Imports: []Import{{Store: 1 << 63, Used: 5, Lost: 1}}, Hits: hits, Holders: []Holder{{Node: 1, Hits: hits, Leases: []Lease{{Hour: 499_000, Used: 3}}}}}).Encode()
 }
 
 func TestEveryChangedByteIsNoticed(t *testing.T) {
@@ -36,9 +36,9 @@ func TestNewerFormatIsNamed(t *testing.T) {
 }
 
 func TestRowWithoutImportsHasNoListOfThem(t *testing.T) {
-	data := []byte{rowFormat, hourlyFlag, 9, 31, 1, 0, 2, 0, 3, 0, 4, 0, 5, 0, 0, 0}
+	data := []byte{firstRowFormat, hourlyFlag, 9, 31, 1, 0, 2, 0, 3, 0, 4, 0, 5, 0, 0, 0}
 	data = binary.BigEndian.AppendUint32(data, crc32.ChecksumIEEE(data))
-	want := &Row{Hourly: true, Hour: 9, Anchor: 31, Used: Counts{1, 2, 3, 4, 5}}
+	want := &Row{Hourly: true, Hour: 9, Cycle: Cycle{Anchor: 31}, Used: Counts{1, 2, 3, 4, 5}}
 	if got, err := Decode(data); err != nil || !reflect.DeepEqual(got, want) || !reflect.DeepEqual(want.Encode(), data) {
 		t.Errorf("got %+v, %v", got, err)
 	}

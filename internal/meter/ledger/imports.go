@@ -11,6 +11,8 @@ import (
 type Import struct {
 	Store      uint64
 	Used, Lost int64
+	// FromCredit and Overage are parts of Used.
+	FromCredit, Overage int64
 	// Withheld is the part of Used that the other store has yet to report externally.
 	Withheld int64
 }
@@ -50,29 +52,66 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 		done.Withheld = min(pending, source.Unreported())
 	}
 
-	r.Anchor = cmp.Or(r.Anchor, from.Anchor)
+	total := from.Tally(policy.Total)
+	gained := Tally{used, max(total.FromCredit-done.FromCredit, 0), max(total.Overage-done.Overage, 0)}
+	done.FromCredit += gained.FromCredit
+	done.Overage += gained.Overage
+	r.importCredits(from)
+
+	if r.Anchor == 0 || r.Used[policy.Total] == done.Used-used && from.Anchor != 0 && len(from.Moves) > 0 { // all of its usage is from there
+		r.Cycle = from.Cycle
+	}
 	r.Hourly = r.Hourly || from.Hourly
 	r.Advance(from.Hour)
-	days := newest(past, policy.Day, used-from.Used[policy.Day])
-	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, used-from.Used[policy.Hour]))
+	for part := range Parts {
+		r.importPart(from, past, part, *gained.Part(part))
+	}
 	for p := range Periods {
-		units := min(used, from.Used[p])
-		if !from.Hour.SamePeriod(p, r.Hour, r.Anchor) {
-			r.archive(p, from.Hour, units)
-			continue
+		if r.SamePeriod(p, from.Hour, r.Hour) {
+			r.Lost[p] += min(lost, from.Lost[p])
 		}
-		if p == policy.LicenseMonth && from.Anchor != r.Anchor { // the other row's month has other days
-			units = min(used, from.Used[policy.Day])
+	}
+	return used, lost
+}
+
+// importPart adds the newest units of one part of from's usage.
+func (r *Row) importPart(from *Row, past []Past, part Part, units int64) {
+	in := func(p policy.Period) int64 { return *new(from.Tally(p)).Part(part) }
+	past = slices.DeleteFunc(slices.Clone(past), func(one Past) bool { return one.Part != part })
+	days := newest(past, policy.Day, units-in(policy.Day))
+	r.Past = slices.Concat(r.Past, days, newest(past, policy.Hour, units-in(policy.Hour)))
+	for p := range Periods {
+		var gained Tally
+		n := gained.Part(part)
+		*n = min(units, in(p))
+		if p == policy.LicenseMonth && from.Anchor != r.Anchor && r.SamePeriod(p, from.Hour, r.Hour) { // the other row's month has other days
+			*n = min(units, in(policy.Day))
 			for _, day := range days {
-				if day.Start.SamePeriod(p, r.Hour, r.Anchor) {
-					units += day.Used
+				if r.SamePeriod(p, day.Start, r.Hour) {
+					*n += day.Used
 				}
 			}
 		}
-		r.Used[p] += units
-		r.Lost[p] += min(lost, from.Lost[p])
+		r.addIn(p, from.Hour, gained)
 	}
-	return used, lost
+}
+
+// importCredits adds the grants of from, and what has been spent of them since the last call.
+func (r *Row) importCredits(from *Row) {
+	if from.Pricing == nil {
+		return
+	}
+	c := &r.Price().Credits
+	if len(c.Grants) == 0 {
+		c.Earlier = from.Pricing.Earlier
+	}
+	c.merge(&from.Pricing.Credits)
+	for _, g := range from.Pricing.Grants {
+		if own := c.find(g.Ref); own != nil && g.Spent > own.Imported {
+			own.Spent = min(own.Spent+g.Spent-own.Imported, own.Units)
+			own.Imported = g.Spent
+		}
+	}
 }
 
 // newest returns the latest units of past, in periods of kind p.

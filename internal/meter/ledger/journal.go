@@ -26,7 +26,8 @@ type Journal interface {
 type Page []byte
 
 const (
-	pageFormat = 1
+	// pageFormat 1 has no runs.
+	pageFormat = 2
 	// pageSize is the length at which a page is full. A store finds room for
 	// many small values more easily than for one large one.
 	pageSize = 30 << 10
@@ -98,7 +99,7 @@ func (r *Row) Replay(h Holder) {
 	}
 	for _, l := range h.Leases {
 		if old := stored.Lease(l.Hour); old != nil && old.Used < l.Used {
-			r.Record(l.Hour, l.Used-old.Used)
+			r.recordLease(&l, old.Used)
 			old.Used, old.Ceiling = l.Used, max(old.Ceiling, l.Used)
 		}
 	}

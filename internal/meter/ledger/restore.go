@@ -20,7 +20,10 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 		other.Advance(r.Hour)
 		r.Past = other.Past
 	}
-	r.Anchor = cmp.Or(r.Anchor, other.Anchor)
+	if r.Anchor == 0 || len(other.Moves) > len(r.Moves) {
+		r.Cycle = other.Cycle
+	}
+	r.MergeGrants(other) // its holders' usage spends them again
 	r.Hourly = r.Hourly || other.Hourly
 	if other.External.Sent > r.External.Sent || other.External.Sent == r.External.Sent && other.External.Reported > r.External.Reported {
 		r.External = other.External

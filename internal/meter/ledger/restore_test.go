@@ -1,6 +1,7 @@
 package ledger
 
 import (
+	"reflect"
 	"bytes"
 	"math/rand/v2"
 	"slices"
@@ -12,7 +13,7 @@ import (
 
 // history returns a row after each of many writes by a few nodes, which come and go.
 func history(random *rand.Rand) (rows [][]byte) {
-	row, now := Row{Anchor: 1}, time.Date(2027, 1, 10, 20, 0, 0, 0, time.UTC)
+	row, now := Row{Cycle: Cycle{Anchor: 1}}, time.Date(2027, 1, 10, 20, 0, 0, 0, time.UTC)
 	var nodes [4]Holder
 	for range 40 {
 		now = now.Add(time.Duration(1+random.IntN(1200)) * time.Second)
@@ -61,7 +62,7 @@ func TestFlagsAreALeaseThatHoldsNothing(t *testing.T) {
 		t.Error("the first release would read something else")
 	}
 	row, err := Decode(flagged.Encode())
-	if err != nil || row.Holders[0].Flags != NoSpare|Waiting || !slices.Equal(row.Holders[0].Leases, []Lease{lease}) {
+	if err != nil || row.Holders[0].Flags != NoSpare|Waiting || !reflect.DeepEqual(row.Holders[0].Leases, []Lease{lease}) {
 		t.Errorf("got %+v, %v", row, err)
 	}
 }

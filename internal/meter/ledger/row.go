@@ -27,16 +27,6 @@ func HourOf(t time.Time) Hour { return Hour(t.Unix() / 3600) }
 // Time returns the start of the hour.
 func (h Hour) Time() time.Time { return time.Unix(int64(h)*3600, 0).UTC() }
 
-// SamePeriod reports whether h and other lie in one period of kind p.
-func (h Hour) SamePeriod(p policy.Period, other Hour, anchor int) bool {
-	if h == other {
-		return true
-	}
-	start, _ := p.Bounds(h.Time(), anchor)
-	otherStart, _ := p.Bounds(other.Time(), anchor)
-	return start.Equal(otherStart)
-}
-
 // Counts has a number of units for each kind of period.
 type Counts [Periods]int64
 
@@ -45,8 +35,7 @@ type Row struct {
 	// Hour is the latest that any node has seen. The counts are of the periods
 	// that hold it, and it never goes back.
 	Hour Hour
-	// Anchor is the day of the month on which the license's own months begin.
-	Anchor int
+	Cycle
 	// Hourly keeps each past hour as well as each past day.
 	Hourly bool
 	Used   Counts
@@ -59,6 +48,8 @@ type Row struct {
 	Imports []Import
 	// External is set only on [ExternalMeter].
 	External ExternalCount
+	// Pricing is nil unless the license has had credits or overage.
+	Pricing *Pricing
 
 	// Past is the usage that has left the row since it was read.
 	Past []Past
@@ -88,6 +79,8 @@ const (
 	NoSpare
 	// Waiting says that the node has a request which needs others' spare units, so they must lease none.
 	Waiting
+	// hasRuns is set only in the stored form.
+	hasRuns
 )
 
 // StandsFor covers a customer who calls once a month.
@@ -108,6 +101,9 @@ type Lease struct {
 	// Recorded is the part of Used that the node knows to be in the row. It is
 	// not stored, and matters only if the holder has expired.
 	Recorded int64
+	// Runs say under which tariffs the units were used; any before the first had no quota.
+	// Copies of a lease share them, so they are never changed in place.
+	Runs []Run
 }
 
 // Past is usage in an hour or a day that is over.
@@ -115,6 +111,8 @@ type Past struct {
 	Period policy.Period
 	Start  Hour
 	Used   int64
+	// Part says which of the period's units Used is.
+	Part Part
 }
 
 // Advance moves the row to the periods that hold hour, if that is later.
@@ -123,44 +121,60 @@ func (r *Row) Advance(hour Hour) {
 		return
 	}
 	for p := range Periods {
-		if !hour.SamePeriod(p, r.Hour, r.Anchor) {
-			r.archive(p, r.Hour, r.Used[p])
-			r.Used[p], r.Lost[p] = 0, 0
+		if !r.SamePeriod(p, hour, r.Hour) {
+			r.archive(p, r.Hour, r.Tally(p))
+			r.setTally(p, Tally{})
+			r.Lost[p] = 0
 		}
 	}
 	r.Hour = hour
 }
 
-// AdvanceWithAnchor is [Row.Advance] for a license whose months begin on anchor
-// from now on. The current month's usage carries over, unless that month has
-// ended by the old day or by the new one.
-func (r *Row) AdvanceWithAnchor(hour Hour, anchor int) {
-	if anchor != r.Anchor && hour > r.Hour && !hour.SamePeriod(policy.LicenseMonth, r.Hour, r.Anchor) {
-		r.Used[policy.LicenseMonth], r.Lost[policy.LicenseMonth] = 0, 0
+// archive adds to a period that is over.
+func (r *Row) archive(p policy.Period, hour Hour, t Tally) {
+	if r.Pricing != nil && t != (Tally{}) {
+		r.closed(p, hour).Add(t)
 	}
-	r.Anchor = anchor
-	r.Advance(hour)
-}
-
-func (r *Row) archive(p policy.Period, hour Hour, used int64) {
-	switch {
-	case used == 0:
-	case p == policy.Day:
-		r.Past = append(r.Past, Past{p, hour - hour%24, used})
-	case p == policy.Hour && r.Hourly:
-		r.Past = append(r.Past, Past{p, hour, used})
+	if p == policy.Day || p == policy.Hour && r.Hourly {
+		r.Past = appendPast(r.Past, p, hour, t)
 	}
 }
 
-// Record adds units that were used in hour.
+// Latest returns the row's current day and hour, which are not yet in its past.
+func (r *Row) Latest() []Past {
+	return appendPast(appendPast(nil, policy.Day, r.Hour, r.Tally(policy.Day)), policy.Hour, r.Hour, r.Tally(policy.Hour))
+}
+
+func appendPast(past []Past, p policy.Period, hour Hour, t Tally) []Past {
+	if p == policy.Day {
+		hour -= hour % 24
+	}
+	for part := range Parts {
+		if units := *t.Part(part); units != 0 {
+			past = append(past, Past{p, hour, units, part})
+		}
+	}
+	return past
+}
+
+// Record adds units that were used in hour, and need no credits and no overage.
 func (r *Row) Record(hour Hour, units int64) {
 	r.Advance(hour)
+	r.add(hour, Tally{Used: units})
+}
+
+func (r *Row) add(hour Hour, t Tally) {
 	for p := range Periods {
-		if hour.SamePeriod(p, r.Hour, r.Anchor) {
-			r.Used[p] += units
-		} else {
-			r.archive(p, hour, units)
-		}
+		r.addIn(p, hour, t)
+	}
+}
+
+func (r *Row) addIn(p policy.Period, hour Hour, t Tally) {
+	if r.SamePeriod(p, hour, r.Hour) {
+		t.Add(r.Tally(p))
+		r.setTally(p, t)
+	} else {
+		r.archive(p, hour, t)
 	}
 }
 
@@ -180,7 +194,7 @@ func (r *Row) RemoveHolder(h Holder) {
 		if stored := old.Lease(l.Hour); stored != nil {
 			l.Recorded = stored.Used
 		}
-		r.Record(l.Hour, max(l.Used-l.Recorded, 0))
+		r.recordLease(&l, l.Recorded)
 	}
 }
 
@@ -206,7 +220,7 @@ func (r *Row) Held(match func(*Holder) bool) (held Counts) {
 
 func (r *Row) addSpare(to *Counts, l Lease) {
 	for p := range Periods {
-		if l.Ceiling > l.Used && l.Hour.SamePeriod(p, r.Hour, r.Anchor) {
+		if l.Ceiling > l.Used && r.SamePeriod(p, l.Hour, r.Hour) {
 			to[p] += l.Ceiling - l.Used
 		}
 	}

@@ -27,39 +27,36 @@ type lineKey struct {
 
 func (r *rowReport) lines(now ledger.Hour) []Line {
 	by := r.query.by
-	used := map[lineKey]int64{}
-	add := func(p policy.Period, hour ledger.Hour, units int64) {
+	used := map[lineKey]ledger.Tally{}
+	add := func(p policy.Period, hour ledger.Hour, part ledger.Part, units int64) {
 		if s, ok := r.keyOf(p, hour); ok {
-			used[s] += units
+			sum := used[s]
+			*sum.Part(part) += units
+			used[s] = sum
 		}
 	}
-	// A row's latest day and hour are not yet in its past.
-	latest := []ledger.Past{
-		{Period: policy.Day, Start: r.row.Hour - r.row.Hour%24, Used: r.row.Used[policy.Day]},
-		{Period: policy.Hour, Start: r.row.Hour, Used: r.row.Used[policy.Hour]},
-	}
-	for _, p := range slices.Concat(r.past, r.row.Past, latest) {
+	for _, p := range slices.Concat(r.past, r.row.Past, r.row.Latest()) {
 		switch {
 		case p.Period == policy.Day:
-			add(max(by, policy.Day), p.Start, p.Used)
+			add(max(by, policy.Day), p.Start, p.Part, p.Used)
 		case by == policy.Hour: // the day's line keeps what no hour accounts for
-			add(policy.Hour, p.Start, p.Used)
-			add(policy.Day, p.Start, -p.Used)
+			add(policy.Hour, p.Start, p.Part, p.Used)
+			add(policy.Day, p.Start, p.Part, -p.Used)
 		}
 	}
 	if s, ok := r.keyOf(by, r.row.Hour); ok && r.inRow(s) {
-		used[s] = r.row.Used[by]
+		used[s] = r.row.Tally(by)
 	}
 	var current lineKey // has a line even if the license is idle
 	if !r.query.ranged() && by > policy.Day {
 		current, _ = r.keyOf(by, now)
-		add(by, now, 0)
+		add(by, now, ledger.All, 0)
 	}
 
 	var lines []Line
 	for _, s := range slices.SortedFunc(maps.Keys(used), inOrder) {
 		lost := r.lost(s)
-		if used[s] > 0 || s == current || s.period == by && lost != nil && *lost > 0 {
+		if used[s].Used > 0 || s == current || s.period == by && lost != nil && *lost > 0 {
 			lines = append(lines, r.line(s, used[s], lost))
 		}
 	}
@@ -74,7 +71,7 @@ func inOrder(x, y lineKey) int {
 // range cuts a period short, but a license month belongs whole to the range in
 // which it starts, so that ranges which follow each other bill it once.
 func (r *rowReport) keyOf(p policy.Period, hour ledger.Hour) (lineKey, bool) {
-	whole := periodOf(p, hour, r.row.Anchor)
+	whole := periodOf(p, hour, r.row.Cycle)
 	if p == policy.LicenseMonth {
 		return lineKey{p, whole}, r.within.holds(whole.start)
 	}
@@ -84,7 +81,7 @@ func (r *rowReport) keyOf(p policy.Period, hour ledger.Hour) (lineKey, bool) {
 // inRow reports whether the row's own counts are those of s. They are exact
 // however little history is kept.
 func (r *rowReport) inRow(s lineKey) bool {
-	return s.holds(r.row.Hour) && s.start == periodOf(s.period, r.row.Hour, r.row.Anchor).start
+	return s.holds(r.row.Hour) && s.start == periodOf(s.period, r.row.Hour, r.row.Cycle).start
 }
 
 // lost returns what dead nodes left unaccounted in s, or nil if that is unknown. A
@@ -101,7 +98,7 @@ func (r *rowReport) lost(s lineKey) *int64 {
 		if row.Lost[p] != row.Lost[policy.Total] {
 			continue
 		}
-		switch start := periodOf(p, row.Hour, row.Anchor).start; { // all losses lie from start to row.Hour
+		switch start := periodOf(p, row.Hour, row.Cycle).start; { // all losses lie from start to row.Hour
 		case s.end <= start:
 			return new(int64(0))
 		case s.period == r.query.by && s.start <= start && s.holds(row.Hour):
@@ -111,9 +108,10 @@ func (r *rowReport) lost(s lineKey) *int64 {
 	return nil
 }
 
-func (r *rowReport) line(s lineKey, used int64, lost *int64) Line {
+func (r *rowReport) line(s lineKey, used ledger.Tally, lost *int64) Line {
 	line := Line{
-		License: r.key.License, Meter: r.key.Meter, Period: s.period.String(), Used: used, Unaccounted: lost,
+		License: r.key.License, Meter: r.key.Meter, Period: s.period.String(), Unaccounted: lost,
+		Used: used.Used, FromCredit: used.FromCredit, Overage: used.Overage,
 		Complete: s.start >= r.oldest || s.start > r.row.Hour || r.inRow(s),
 	}
 	if s.start != always.start {

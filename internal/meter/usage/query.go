@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
 	"strings"
 	"time"
@@ -38,17 +37,14 @@ type Query struct {
 type span struct{ start, end ledger.Hour }
 
 // always holds every hour that a store can keep.
-var always = span{0, math.MaxInt32}
+var always = span{0, ledger.NoPast}
 
 func (s span) holds(hour ledger.Hour) bool { return s.start <= hour && hour < s.end }
 
 // periodOf returns the period of kind p that holds hour.
-func periodOf(p policy.Period, hour ledger.Hour, anchor int) span {
-	if p == policy.Total {
-		return always
-	}
-	start, end := p.Bounds(hour.Time(), anchor)
-	return span{ledger.HourOf(start), ledger.HourOf(end)}
+func periodOf(p policy.Period, hour ledger.Hour, cycle ledger.Cycle) span {
+	start, end := cycle.Bounds(p, hour)
+	return span{start, end}
 }
 
 // Parse checks the options. Its errors quote none of them, as one may be a key.
@@ -97,14 +93,14 @@ func parsePeriod(option, text string, p policy.Period, layout, example string) (
 	if err != nil || t.Year() < 1970 || t.Year() > 9998 {
 		return span{}, fmt.Errorf("%s: want a %s that exists, written as %s", option, p, example)
 	}
-	return periodOf(p, ledger.HourOf(t), 0), nil
+	return periodOf(p, ledger.HourOf(t), ledger.Cycle{}), nil
 }
 
 func (q Query) ranged() bool { return q.days != span{} }
 
 // rangeAt returns the hours to report on. The default has no end, so that it
 // shows what was counted before a clock stepped back.
-func (q Query) rangeAt(now ledger.Hour, anchor int) span {
+func (q Query) rangeAt(now ledger.Hour, cycle ledger.Cycle) span {
 	if q.ranged() {
 		return q.days
 	}
@@ -116,7 +112,7 @@ func (q Query) rangeAt(now ledger.Hour, anchor int) span {
 		current = policy.Month
 	default:
 	}
-	return span{periodOf(current, now, anchor).start, always.end}
+	return span{periodOf(current, now, cycle).start, always.end}
 }
 
 // Licenses returns the ids under which the one license that q asks about may be

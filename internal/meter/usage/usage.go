@@ -59,7 +59,7 @@ type Source struct {
 // those of the rows that it names.
 func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (warnings []string, err error) {
 	now := ledger.HourOf(s.Now)
-	from := q.rangeAt(now, 1).start
+	from := q.rangeAt(now, ledger.Cycle{}).start
 	// With no range, these periods are read from the rows alone.
 	fromRows := !q.ranged() && q.by > policy.Day
 	short := !fromRows && from < s.Oldest
@@ -81,7 +81,7 @@ func (s Source) Report(ctx context.Context, q Query, emit func(Line) error) (war
 			return nil
 		}
 		row.ExpireLeases(s.Expiry, s.Now.UnixMicro())
-		a := rowReport{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Anchor), oldest: s.Oldest}
+		a := rowReport{key: key, row: row, past: past, query: q, within: q.rangeAt(now, row.Cycle), oldest: s.Oldest}
 		for _, line := range a.lines(now) {
 			short = short || !line.Complete
 			coarse = coarse || line.Period != q.by.String()

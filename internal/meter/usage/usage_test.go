@@ -85,8 +85,8 @@ func report(t *testing.T, s usage.Source, o usage.Options) (lines []usage.Line, 
 
 func TestLines(t *testing.T) {
 	type by = usage.Options
-	busy := history(&ledger.Row{Anchor: 31}, "2028-01-31T23", "2028-02-01T00", "2028-02-28T12", "2028-02-29T23", "2028-03-01T00", "2028-03-10T08")
-	idle := history(&ledger.Row{Anchor: 5}, "2027-12-31T23", "2028-01-02T00", "2028-01-20T07")
+	busy := history(&ledger.Row{Cycle: ledger.Cycle{Anchor: 31}}, "2028-01-31T23", "2028-02-01T00", "2028-02-28T12", "2028-02-29T23", "2028-03-01T00", "2028-03-10T08")
+	idle := history(&ledger.Row{Cycle: ledger.Cycle{Anchor: 5}}, "2027-12-31T23", "2028-01-02T00", "2028-01-20T07")
 	hourly := history(&ledger.Row{Hourly: true}, "2028-03-09T23", "2028-03-10T01", "2028-03-10T08")
 	daily := history(&ledger.Row{}, "2028-03-10T01", "2028-03-10T08")
 	ahead := history(&ledger.Row{}, "2028-03-02T00", "2028-04-01T00")

@@ -10,10 +10,10 @@ import (
 
 func FuzzReadPast(f *testing.F) {
 	key := ledger.Key{License: "a", Meter: "default"}
-	f.Add(pastKey(key, 499_000, policy.Day), []byte{7})
+	f.Add(pastKey(key, ledger.Past{Start: 499_000, Period: policy.Day, Part: ledger.Overage}), []byte{7})
 	f.Fuzz(func(t *testing.T, name, value []byte) {
 		past, ok := readPast(name, value)
-		if ok && (past.Used < 0 || !bytes.HasSuffix(pastKey(key, past.Start, past.Period), name[len(name)-pastSuffixSize:])) {
+		if ok && (past.Used < 0 || !bytes.HasSuffix(pastKey(key, past), name[len(name)-pastSuffixSize:])) {
 			t.Errorf("got %+v", past)
 		}
 	})

@@ -16,11 +16,11 @@ import (
 )
 
 // A row is kept under its key. Past usage is kept as a varint under the row's
-// key, a space, the hour of its start in 4 bytes, and its period in 1.
+// key, a space, the hour of its start in 4 bytes, and in 1 its period plus 16 times its part.
 const pastSuffixSize = 5
 
-func pastKey(key ledger.Key, start ledger.Hour, period policy.Period) []byte {
-	return append(binary.BigEndian.AppendUint32([]byte(key.String()+" "), uint32(max(start, 0))), byte(period))
+func pastKey(key ledger.Key, past ledger.Past) []byte {
+	return append(binary.BigEndian.AppendUint32([]byte(key.String()+" "), uint32(max(past.Start, 0))), byte(past.Period)|byte(past.Part)<<4)
 }
 
 func readPast(key, value []byte) (past ledger.Past, ok bool) {
@@ -29,8 +29,8 @@ func readPast(key, value []byte) (past ledger.Past, ok bool) {
 		return past, false
 	}
 	suffix := key[len(key)-pastSuffixSize:]
-	past = ledger.Past{Period: policy.Period(suffix[4]), Start: ledger.Hour(binary.BigEndian.Uint32(suffix)), Used: int64(used)}
-	return past, past.Period <= policy.Day && past.Used >= 0
+	past = ledger.Past{Period: policy.Period(suffix[4] & 15), Part: ledger.Part(suffix[4] >> 4), Start: ledger.Hour(binary.BigEndian.Uint32(suffix)), Used: int64(used)}
+	return past, past.Period <= policy.Day && past.Part < ledger.Parts && past.Used >= 0
 }
 
 // Update implements [ledger.Store], with one write to the disk for all changes.
@@ -77,7 +77,7 @@ func apply(rows, history *table, pending *backlog, c *ledger.Change) error {
 		return nil
 	}
 	for _, p := range append(earlier, past...) {
-		key := pastKey(c.Key, p.Start, p.Period)
+		key := pastKey(c.Key, p)
 		value, err := history.get(key)
 		if err != nil { // no limit depends on it, and it stays damaged for a report to name
 			continue
@@ -165,7 +165,7 @@ func (db *DB) scanBatch(first, prefix []byte, from ledger.Hour) (batch []scanned
 }
 
 func pastOf(history *table, key ledger.Key, from ledger.Hour) (all []ledger.Past, intact bool) {
-	first := pastKey(key, from, 0)
+	first := pastKey(key, ledger.Past{Start: from})
 	err := history.scan(first, first[:len(first)-pastSuffixSize], func(name, value []byte) error {
 		past, ok := readPast(name, value)
 		if !ok {

@@ -13,7 +13,7 @@ import (
 var (
 	someKey = ledger.Key{License: "lic", Meter: "default"}
 	someRow = ledger.Row{
-		Hour: 499_000, Anchor: 31, Hourly: true, Used: ledger.Counts{1, 2, 3, 4, 5}, Lost: ledger.Counts{0, 0, 6, 7, 8},
+		Hour: 499_000, Cycle: ledger.Cycle{Anchor: 31}, Hourly: true, Used: ledger.Counts{1, 2, 3, 4, 5}, Lost: ledger.Counts{0, 0, 6, 7, 8},
 		Hits: ledger.Hits{{Span: time.Minute, Buckets: []ledger.Bucket{{Last: 1e15, Count: 2}, {Last: 1e15 + 9e6, Count: 1}}}},
 		Holders: []ledger.Holder{{
 			Node: 9, Epoch: 10, Seen: 1e15, Slots: 11, Leases: []ledger.Lease{{Hour: 499_000, Used: 1, Ceiling: 12}},

@@ -13,10 +13,13 @@ import (
 )
 
 // A license has two hashes. "usage" maps each meter to its row. "past" maps
-// "<first hour><h or d><meter>" to the units used in that hour or day.
+// "<first hour><h or d><meter><part>" to the units used in that hour or day.
 const usageKind, pastKind = "usage", "past"
 
 var periodLetters = [...]string{policy.Hour: "h", policy.Day: "d"}
+
+// partSuffixes make the names of meters that have no row, so the first release passes over them.
+var partSuffixes = [ledger.Parts]string{ledger.FromCredit: " credit", ledger.Overage: " overage"}
 
 // An attempt is one try at a change.
 type attempt struct {

@@ -94,7 +94,7 @@ func visitLicense(license string, reply *goredis.Cmd, from ledger.Hour, visit fu
 			row, past = []byte{}, nil
 		}
 		slices.SortFunc(past, func(a, b ledger.Past) int {
-			return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Period, b.Period))
+			return cmp.Or(cmp.Compare(a.Start, b.Start), cmp.Compare(a.Part, b.Part), cmp.Compare(a.Period, b.Period))
 		})
 		if err := visit(ledger.Key{License: license, Meter: meter}, row, past); err != nil {
 			return err
@@ -152,5 +152,7 @@ func readPastName(field string) (meter string, past ledger.Past, ok bool) {
 	}
 	start, err := strconv.ParseInt(field[:i], 10, 64)
 	period := policy.Period(slices.Index(periodLetters[:], field[i:i+1]))
-	return field[i+1:], ledger.Past{Period: period, Start: ledger.Hour(start)}, err == nil
+	meter, _, _ = strings.Cut(field[i+1:], " ")
+	part := slices.Index(partSuffixes[:], field[i+1+len(meter):])
+	return meter, ledger.Past{Period: period, Start: ledger.Hour(start), Part: ledger.Part(part)}, err == nil && part >= 0
 }

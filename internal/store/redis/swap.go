@@ -102,7 +102,7 @@ func (c *Conn) appendPast(args []any, a *attempt) []any {
 	daily := slices.ContainsFunc(a.past, func(p ledger.Past) bool { return p.Period == policy.Day })
 	args = append(args, daily, int64(oldest), int64(max(time.Since(oldest.Time()), 0).Seconds())+24*3600)
 	for _, p := range a.past {
-		args = append(args, strconv.FormatInt(int64(p.Start), 10)+periodLetters[p.Period]+a.Key.Meter, p.Used)
+		args = append(args, strconv.FormatInt(int64(p.Start), 10)+periodLetters[p.Period]+a.Key.Meter+partSuffixes[p.Part], p.Used)
 	}
 	return args
 }

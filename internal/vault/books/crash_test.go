@@ -157,7 +157,7 @@ func TestStoredFormats(t *testing.T) {
 		db, err := bolt.Open(dir)
 		check(t, err)
 		_, err = db.SwapSetting(sponsorsSetting, string(sponsors))
-		row := ledger.Row{Hour: 480000, Anchor: 1, Holders: []ledger.Holder{{Node: 77, Epoch: 2, Leases: []ledger.Lease{{Hour: 480000, Used: 1e8, Ceiling: 5e9}}}}}
+		row := ledger.Row{Hour: 480000, Cycle: ledger.Cycle{Anchor: 1}, Holders: []ledger.Holder{{Node: 77, Epoch: 2, Leases: []ledger.Lease{{Hour: 480000, Used: 1e8, Ceiling: 5e9}}}}}
 		row.Record(480000, 1e8)
 		db.Update(t.Context(), []*ledger.Change{{Key: ledger.Key{License: "sponsor:" + id, Meter: "usd"}, Apply: func([]byte) ([]byte, []ledger.Past, error) { return row.Encode(), nil, nil }}})
 		check(t, errors.Join(err, db.Close(), os.WriteFile(filepath.Join(dir, journalName), journal, 0o600)))

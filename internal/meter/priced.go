@@ -1,0 +1,196 @@
+package meter
+
+import (
+	"cmp"
+	"math"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/codec"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/policy"
+)
+
+// A pricedView is a row's [ledger.Pricing] as of the last sync. Views share it, so it is never changed.
+//
+// What the row has not recorded is not yet paid for. Admission takes each such unit from all
+// that could pay for it, which is exact under one tariff, and too careful under several.
+type pricedView struct {
+	used ledger.Tallies
+	lost ledger.Counts
+	// credits is what is left. The others are as in [ledger.Credits] and [ledger.Balance].
+	credits, granted, peak, asOf int64
+	// expiring is the part of credits that ends soonest, at until. Both are 0 if none does.
+	expiring, until int64
+	// outdated is set once that has happened, since more may have expired.
+	outdated bool
+}
+
+// unpriced stands in while a row that is to have overage cannot be read.
+var unpriced pricedView
+
+func newPricedView(row *ledger.Row) *pricedView {
+	if row.Pricing == nil {
+		return nil
+	}
+	c := &row.Pricing.Credits
+	balance := c.Balance()
+	p := &pricedView{lost: row.Lost, credits: balance.Left, granted: balance.Granted, peak: c.Peak, asOf: c.AsOf}
+	for period := range ledger.Periods {
+		p.used[period] = row.Tally(period)
+	}
+	if next := c.Next(c.AsOf); next != nil && next.Expires != 0 {
+		p.until, p.expiring = next.Expires, p.credits-c.Left(next.Expires)
+	}
+	return p
+}
+
+// advanced returns p, which is for the periods that hold from, for those that hold to. p may be nil.
+func (p *pricedView) advanced(cycle ledger.Cycle, from, to ledger.Hour) *pricedView {
+	if p == nil || from == to {
+		return p
+	}
+	next := *p
+	for period := range ledger.Periods {
+		if !cycle.SamePeriod(period, from, to) {
+			next.used[period], next.lost[period] = ledger.Tally{}, 0
+		}
+	}
+	return &next
+}
+
+func (p *pricedView) fields(c *codec.Codec) {
+	for period := range p.used {
+		p.used[period].Fields(c)
+	}
+	codec.Sparse(c, p.lost[:])
+	outdated := int64(flagIf(1, p.outdated))
+	for _, field := range [...]*int64{&p.credits, &p.granted, &p.peak, &p.asOf, &p.expiring, &p.until, &outdated} {
+		codec.Number(c, field)
+	}
+	if c.Reading {
+		p.outdated = outdated != 0
+	}
+}
+
+// expireCredits takes out those whose time has come.
+func (v *localView) expireCredits(now time.Time) {
+	if p := v.priced; p != nil && p.until != 0 && now.UnixMicro() >= p.until {
+		next := *p
+		next.credits -= p.expiring
+		next.asOf = p.until
+		next.expiring, next.until = 0, 0
+		next.outdated = true
+		v.priced = &next
+	}
+}
+
+// isPriced reports whether more than their quotas may pay for requests under limits.
+func (v *localView) isPriced(limits policy.Limits) bool {
+	return v.priced != nil || limits.HasOverage()
+}
+
+// needsPricing reports whether only the row can tell how r would be paid for.
+func (v *localView) needsPricing(r *Request) bool {
+	if v.priced == nil {
+		return r.Limits.HasOverage()
+	}
+	return v.priced.outdated && r.Cost > 0 && v.includedLeft(new(ledger.TariffOf(r.Limits, 0))) < r.Cost
+}
+
+func (v *localView) pricing() *pricedView { return cmp.Or(v.priced, &unpriced) }
+
+// unpaid returns the units of a period that are lost, held, or used and not yet recorded.
+func (v *localView) unpaid(p policy.Period) int64 {
+	return v.taken[p] + v.sumOwn(p, charged) - v.pricing().used[p].Used
+}
+
+// quotaLeft returns what is left of the quota itself. It is negative by what needs credits or overage.
+func (v *localView) quotaLeft(quota *policy.Limit) int64 {
+	return v.pricing().used[quota.Period].Room(quota) - v.unpaid(quota.Period)
+}
+
+// includedLeft returns the least [localView.quotaLeft] of t's quotas.
+func (v *localView) includedLeft(t *ledger.Tariff) int64 {
+	left := int64(math.MaxInt64)
+	for quota := range t.Quotas {
+		left = min(left, v.quotaLeft(&quota))
+	}
+	return left
+}
+
+// boundless stands for overage with no cap, and leaves room to add to it.
+const boundless = math.MaxInt64 / 2
+
+// capacity returns how many more units one of t's quotas allows, with credits and overage.
+func (v *localView) capacity(t *ledger.Tariff, quota *policy.Limit) int64 {
+	p := v.pricing()
+	used := p.used[quota.Period]
+	room := used.Room(quota)
+	switch {
+	case quota.Overage == policy.Unlimited:
+		room = boundless
+	case quota.Overage > 0:
+		room = t.Included(&p.used) + max(quota.Overage-used.Overage, 0)
+	}
+	unpaid := v.unpaid(quota.Period)
+	// What is held from an earlier period may yet need credits. What was lost in one does not.
+	earlier := v.unpaid(policy.Total) - p.lost[policy.Total] - (unpaid - p.lost[quota.Period])
+	return room + max(p.credits-max(earlier, 0), 0) - unpaid
+}
+
+// recallable returns what other nodes may give back of a quota's capacity.
+func (v *localView) recallable(p policy.Period) int64 {
+	return v.held[p] + min(v.held[policy.Total]-v.held[p], v.pricing().credits)
+}
+
+// mayPayMore reports whether r seems to need credits, or overage, only because of what other nodes hold.
+func (v *localView) mayPayMore(r *Request) bool {
+	if v.priced == nil || r.Cost == 0 || !r.Limits.Has(policy.Quota) {
+		return false
+	}
+	t := ledger.TariffOf(r.Limits, 0)
+	held := v.held[shortestPeriod(&t)]
+	endsNear := func(left int64) bool { return held > 0 && left < r.Cost && left+held > 0 }
+	included := v.includedLeft(&t)
+	return endsNear(included) || t.HasOverage() && endsNear(included+v.priced.credits)
+}
+
+func shortestPeriod(t *ledger.Tariff) policy.Period {
+	for quota := range t.Quotas {
+		return quota.Period
+	}
+	return policy.Total
+}
+
+// payment returns how units would be paid for if they were committed now, and the credits left
+// then. What other nodes hold counts as used, and what this one holds does not.
+func (v *localView) payment(limits policy.Limits, units int64) (paid ledger.Tally, credits int64) {
+	p, t := v.pricing(), ledger.TariffOf(limits, 0)
+	period := shortestPeriod(&t)
+	ahead := max(v.unpaid(period)-p.lost[period]-v.sumOwn(period, reserved), 0)
+	before, after := t.Pay(ahead, &p.used, p.credits), t.Pay(ahead+units, &p.used, p.credits)
+	return ledger.Tally{Used: units, FromCredit: after.FromCredit - before.FromCredit, Overage: after.Overage - before.Overage}, p.credits - after.FromCredit
+}
+
+// pricedBounds yields those of whichever pays now: the quotas, the credits or the overage. So
+// increments shrink toward the end of each, and none reaches into the next.
+func (v *localView) pricedBounds(t *ledger.Tariff, yield func(bound) bool) bool {
+	p, included := v.pricing(), v.includedLeft(t)
+	if included <= 0 && included+p.credits > 0 {
+		return yield(bound{shortestPeriod(t), p.peak, included + p.credits})
+	}
+	for quota := range t.Quotas {
+		b := bound{quota.Period, quota.Max, v.quotaLeft(&quota)}
+		switch {
+		case included > 0 || quota.Overage == 0:
+		case quota.Overage == policy.Unlimited:
+			continue
+		default:
+			b.size, b.left = quota.Overage, v.capacity(t, &quota)
+		}
+		if !yield(b) {
+			return false
+		}
+	}
+	return true
+}
