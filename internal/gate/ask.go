@@ -1,13 +1,15 @@
 package gate
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"slices"
+	"math"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/policy"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -40,7 +42,7 @@ type Answer struct {
 	CalledIssuer bool
 	// Month is the units used in this calendar month, or nil if that is not known.
 	Month *int64
-	// Remaining is what the tightest quota or cap has left, or nil if there is none.
+	// Remaining is what the tightest quota or cap still serves, with credits and overage, or nil if there is no bound.
 	Remaining *int64
 }
 
@@ -93,29 +95,42 @@ func (g *Gate) answer(ctx context.Context, s *RequestState, q Question) Answer {
 	return a
 }
 
-// everyMonth is a quota that no license reaches. It makes the meter report the month.
-var everyMonth = policy.Limit{Kind: policy.Quota, Period: policy.Month, Max: 1e18}
-
 // readCounts fills in Month and Remaining, and returns the denial that a quota has for the next unit.
 func (a *Answer) readCounts(ctx context.Context, d *Decision) *denial.Denial {
-	quotas := slices.DeleteFunc(slices.Clone(d.Terms.Limits), func(l policy.Limit) bool { return l.Kind != policy.Quota })
-	statuses, caps, over, err := d.readUsage(ctx, quotas.And(policy.Limits{everyMonth}))
+	row, caps, err := d.readUsage(ctx, quotasOf(d.Terms.Limits))
 	if err != nil {
-		if len(quotas) == 0 && d.capRequest(0) == nil { // the verdict does not rest on the counts
-			return nil
-		}
 		return usageUnreadable(errors.Join(ErrStore, err))
 	}
-	for _, s := range slices.Concat(statuses, caps) {
-		if s.Period == policy.Month {
-			a.Month = &s.Used
-		}
-		if s.Limit != everyMonth && (a.Remaining == nil || s.Remaining < *a.Remaining) {
-			a.Remaining = &s.Remaining
-		}
+	a.lowerRemaining(&caps)
+	over := caps.Refused
+	if row != nil {
+		a.Month = &row.Month.Used
+		a.lowerRemaining(row)
+		over = cmp.Or(row.Refused, over)
 	}
 	if over != nil {
 		return overLimit(over, d.Cost, time.Now())
 	}
 	return nil
+}
+
+// lowerRemaining takes in what each quota of a row still serves, with credits and overage.
+func (a *Answer) lowerRemaining(row *meter.Snapshot) {
+	included := int64(math.MaxInt64) // credits and overage begin where the first quota ends
+	for _, quota := range row.Limits {
+		included = min(included, quota.Remaining)
+	}
+	for _, quota := range row.Limits {
+		if quota.Limit.Overage == policy.Unlimited {
+			continue
+		}
+		left := quota.Remaining
+		if quota.Limit.Overage > 0 {
+			left = included
+		}
+		left += row.Credits.Left - row.CreditsHeld + max(quota.Limit.Overage-quota.Overage, 0)
+		if a.Remaining == nil || left < *a.Remaining {
+			a.Remaining = &left
+		}
+	}
 }

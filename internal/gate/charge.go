@@ -1,6 +1,8 @@
 package gate
 
 import (
+	"slices"
+
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -46,19 +48,27 @@ func (r *reservation) commit(res *result, prices ...meterPrice) {
 // Commit records the units that the request has used, and reports whether res is enough to
 // know them. If not, a call with the final result must follow. [Charge.Close] comes last.
 func (c *Charge) Commit(res result) (done bool) {
-	if c.limits.pending() {
-		if spec := c.spec(); !spec.awaitsTrailer(&res) {
-			c.limits.commit(&res, meterPrice{price: spec.price})
-			if c.limits.committed && !spec.warnAt.ReachedAt(c.limits.Levels.Highest).Empty() {
-				c.decision.hub.QuotaLow(&c.limits.Request, spec.enforcedLimits, spec.warnAt)
-			}
-		}
-	}
-	if c.external == nil {
-		return !c.limits.pending()
-	}
+	c.commitLimits(&res)
 	c.commitExternal(&res)
-	return !c.limits.pending() && !c.external.pending()
+	return !c.limits.pending() && (c.external == nil || !c.external.pending())
+}
+
+func (c *Charge) commitLimits(res *result) {
+	r, spec := &c.limits, c.spec()
+	if !r.pending() || spec.awaitsTrailer(res) {
+		return
+	}
+	observed := c.merged != nil && spec.hasObservedQuota()
+	if observed {
+		r.Limits = spec.billedLimits()
+	}
+	r.commit(res, meterPrice{price: spec.price})
+	if near := &r.Nearest; observed && isQuota(near.Limit) && !slices.Contains(r.Limits, near.Limit) { // which the meter no longer follows
+		near.Remaining = max(near.Remaining+r.Cost-r.Payment.Used, 0)
+	}
+	if r.committed && !spec.warnAt.ReachedAt(r.Levels.Highest).Empty() {
+		c.decision.hub.QuotaLow(&r.Request, spec.enforcedLimits, spec.warnAt)
+	}
 }
 
 // warnAt returns the thresholds of the enforcing blocks that c is for. An observed quota raises no event.

@@ -14,8 +14,8 @@ import (
 //
 //   - Blocks on one meter make one reservation between them; see [merge].
 //   - An error route does not charge again what has been committed.
-//   - A block that observes cannot deny a request, change its cost, or charge a
-//     meter on which an enforcing block has asked for no license.
+//   - A block that observes cannot deny a request, change its cost or how that
+//     is paid, or charge a meter on which an enforcing block has asked for no license.
 //
 // The zero value is empty.
 type Charges struct {
@@ -28,6 +28,8 @@ type Charges struct {
 	// nearest is the limit to tell the client of: the one that has denied the
 	// request, or else the one with the least left.
 	nearest *meter.LimitState
+	// exceeded is set if a limit has denied the request.
+	exceeded *meter.Exceeded
 }
 
 // all yields the charges, latest first.
@@ -128,6 +130,7 @@ func (cs *Charges) reserve(ctx context.Context, d *Decision, r *reservation) (*m
 		return nil, denial.Unavailable("the request cannot be counted at the moment", err)
 	}
 	cs.nearest = &over.LimitState
+	cs.exceeded = over
 	return over, overLimit(over, r.Cost, d.now())
 }
 
@@ -186,6 +189,7 @@ func (cs *Charges) Exempt(g *Gate) {
 // taken over are made anew, and the result is the denial if one now fails.
 func (cs *Charges) AllowObserved(ctx context.Context, g *Gate) *denial.Denial {
 	cs.nearest = nil
+	cs.exceeded = nil
 	if cs.enforced == nil {
 		cs.Cancel()
 		return nil

@@ -8,7 +8,7 @@ import (
 )
 
 const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X-RateLimit-Reset, " +
-	"WWW-Authenticate, X-Should-Retry, X-VAC-Receipt, Grpc-Status, Grpc-Message"
+	"X-License-Credits, X-License-Overage, WWW-Authenticate, X-Should-Retry, X-VAC-Receipt, Grpc-Status, Grpc-Message"
 
 // exposeHeaders lets a page that may read the answer read the gateway's headers
 // too. It grants no origin anything. The name is in lower case, so that it goes out

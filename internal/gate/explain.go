@@ -187,7 +187,7 @@ func (e *Explanation) charge(ctx context.Context, charges *Charges, d *Decision)
 	if limits == nil {
 		e.step("cost", "none, since an enforcing block on the meter %s asks for no key", d.gate.Meter)
 	} else {
-		e.step("cost", "%d on the meter %s", d.Cost, d.gate.Meter)
+		e.price(d, charges.latest.spec().price)
 	}
 	count, _ := d.externalCount()
 	if !e.limits(ctx, d, limits, func(l policy.Limit) string { return fmt.Sprint(l.Kind, " ", l) }) ||
@@ -203,18 +203,65 @@ func (e *Explanation) charge(ctx context.Context, charges *Charges, d *Decision)
 	return true
 }
 
+// price shows d's own cost, and what p, which takes in the earlier blocks on the meter, does to it.
+func (e *Explanation) price(d *Decision, p price) {
+	e.step("cost", "%d on the meter %s", d.Cost, d.gate.Meter)
+	var headers []string
+	for _, line := range p.reported {
+		headers = append(headers, line.header)
+	}
+	slices.Sort(headers)
+	if headers != nil {
+		e.step("hold", "%d is only held; the request costs what the upstream reports in %s, and at least %d", p.hold, strings.Join(slices.Compact(headers), " or "), p.floor)
+	}
+	e.step("refund", "%s", p.refunds)
+}
+
+// quotaDetail returns what credits and overage add to a limit's line.
+func quotaDetail(s *meter.Status) (text string) {
+	if s.FromCredit > 0 {
+		text = fmt.Sprintf("; %d of the used were paid by credits", s.FromCredit)
+	}
+	switch {
+	case s.Limit.Overage == policy.Unlimited:
+		text += fmt.Sprintf("; overage %d, with no cap", s.Overage)
+	case s.Limit.Overage > 0:
+		text += fmt.Sprintf("; overage %d of %d", s.Overage, s.Limit.Overage)
+	case s.Overage > 0:
+		text += fmt.Sprintf("; overage %d", s.Overage)
+	}
+	return text
+}
+
+// payment shows the credits and how the request would be paid, unless the quota is all that there is.
+func (e *Explanation) payment(row *meter.Snapshot, limits policy.Limits) {
+	hasCredits := row.Credits.Granted > 0
+	if hasCredits {
+		text := fmt.Sprintf("%d left, %d held", row.Credits.Left, row.CreditsHeld)
+		if units, at := nextExpiry(&row.Credits); units > 0 {
+			text += fmt.Sprintf("; %d expire at %s", units, at.UTC().Format(time.RFC3339))
+		}
+		e.step("credits", "%s", text)
+	}
+	if (hasCredits || limits.HasOverage()) && limits.Has(policy.Quota) && row.Refused == nil && row.Payment.Used > 0 {
+		e.step("payment", "%s", describePayment(row.Payment))
+	}
+}
+
 func (e *Explanation) limits(ctx context.Context, d *Decision, request *meter.Request, name func(policy.Limit) string) bool {
 	if request == nil {
 		return true
 	}
-	statuses, over, err := d.hub.Meter().Status(ctx, *request)
-	if err != nil {
+	row, err := d.hub.Meter().Snapshot(ctx, *request)
+	if err != nil && len(request.Limits) > 0 {
 		e.denied("limit", "the store; on_error may let a real request pass", usageUnreadable(err))
 		return false
 	}
-	for _, s := range statuses {
-		e.step("limit", "%s: %d used, %d left", name(s.Limit), s.Used, s.Remaining)
+	for _, s := range row.Limits {
+		e.step("limit", "%s: %d used, %d left%s", name(s.Limit), s.Used, s.Remaining, quotaDetail(&s))
 	}
+	e.payment(&row, request.Limits)
+	over := row.Refused
 	if over != nil {
 		e.denied("limit", name(over.Limit), overLimit(over, request.Cost, time.Now()))
 	}

@@ -115,7 +115,7 @@ func (cs *Charges) cancelObservedExternal() {
 
 func (c *Charge) commitExternal(res *result) {
 	r := c.external
-	if !r.pending() || slices.ContainsFunc(r.prices, func(p meterPrice) bool { return p.awaitsTrailer(res) }) {
+	if r == nil || !r.pending() || slices.ContainsFunc(r.prices, func(p meterPrice) bool { return p.awaitsTrailer(res) }) {
 		return
 	}
 	r.commit(res, r.prices...)

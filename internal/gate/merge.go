@@ -1,6 +1,8 @@
 package gate
 
 import (
+	"slices"
+
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -23,6 +25,24 @@ func newChargeSpec(limits policy.Limits, p price, enforced bool) chargeSpec {
 		return chargeSpec{limits: limits, price: p}
 	}
 	return chargeSpec{limits: limits, price: p, enforced: true, enforcedLimits: limits}
+}
+
+// hasObservedQuota reports whether an observer's quota has joined, or lowered, those that are enforced.
+func (s *chargeSpec) hasObservedQuota() bool {
+	return s.enforced && slices.ContainsFunc(s.limits, func(l policy.Limit) bool { return isQuota(l) && !slices.Contains(s.enforcedLimits, l) })
+}
+
+// billedLimits returns the limits with the enforced quotas alone. The quotas
+// decide what credits pay and what is overage, so an observer's must not count.
+func (s *chargeSpec) billedLimits() policy.Limits {
+	limits := slices.DeleteFunc(slices.Clone(s.limits), isQuota)
+	return append(limits, quotasOf(s.enforcedLimits)...)
+}
+
+func isQuota(l policy.Limit) bool { return l.Kind == policy.Quota }
+
+func quotasOf(limits policy.Limits) policy.Limits {
+	return slices.DeleteFunc(slices.Clone(limits), func(l policy.Limit) bool { return !isQuota(l) })
 }
 
 // merge returns one chargeSpec for both: the limits of both, and the cost lines and

@@ -72,13 +72,38 @@ func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
 		}
 		d = denial.New(denial.ConcurrencyLimited, fmt.Sprintf("the concurrency limit of %s is reached; %s", over.Limit, advice))
 	default:
+		if over.HasCredits || over.Ceiling() == 0 {
+			advice = "ask the vendor for credits or a higher limit"
+		}
 		if wait > 0 {
 			advice = "it resets at " + over.Reset.Format(time.RFC3339) + ", or " + advice
 		}
-		d = denial.New(denial.UsageLimitExceeded, fmt.Sprintf("the quota of %s %s; %s", over.Limit, shortfall(over, cost), advice))
+		d = denial.New(denial.UsageLimitExceeded, quotaShortfall(over, cost)+"; "+advice)
 	}
 	d.RetryAfter = wait
 	return d
+}
+
+// quotaShortfall names all that could have paid for the request.
+func quotaShortfall(over *meter.Exceeded, cost int64) string {
+	quota := "the quota of " + over.String()
+	if over.Overage > 0 {
+		quota += fmt.Sprintf(", with its overage of %d,", over.Overage)
+	}
+	switch prepaid := over.Ceiling() == 0; {
+	case prepaid && !over.HasCredits:
+		return quota + " includes no units, and the license has no credits"
+	case prepaid && over.Left == 0:
+		return "the license has no credits left"
+	case prepaid:
+		return fmt.Sprintf("the license's credits have %d left, and this request costs %d", over.Left, cost)
+	case !over.HasCredits:
+		return quota + " " + shortfall(over, cost)
+	case over.Left == 0:
+		return quota + " is used up, and the license has no credits left"
+	default:
+		return fmt.Sprintf("%s and the license's credits have %d left, and this request costs %d", quota, over.Left, cost)
+	}
 }
 
 func overCap(over *meter.Exceeded, cost int64) *denial.Denial {
@@ -86,8 +111,8 @@ func overCap(over *meter.Exceeded, cost int64) *denial.Denial {
 }
 
 func shortfall(over *meter.Exceeded, cost int64) string {
-	if over.Remaining > 0 {
-		return fmt.Sprintf("has %d left, and this request costs %d", over.Remaining, cost)
+	if over.Left > 0 {
+		return fmt.Sprintf("has %d left, and this request costs %d", over.Left, cost)
 	}
 	return "is used up"
 }
