@@ -112,8 +112,8 @@ func TestRecordShowsWhatKeygenSays(t *testing.T) {
 		g.get("/other", lic.Key).denied(403, "INVALID_LICENSE")
 		d := v.show(lic.ID)
 		equal(t, "the state after another account has not known the key", d.State, record.Active)
-		quota, share := d.FullestQuota()
-		equal(t, "the cap", fmt.Sprintln(quota.Source, quota.Used, quota.Limit, share), "max_uses 5 5 1\n")
+		quota, fill := d.FullestQuota()
+		equal(t, "the cap", fmt.Sprintln(quota.Source, quota.Used, quota.Limit, fill.Share), "max_uses 5 5 1\n")
 	}
 }
 

@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -14,6 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // customerOptions are the flags of every command on licenses and their keys.
@@ -96,9 +98,11 @@ license of any source: a term that is set here replaces the one in the key, unti
 --unset removes it. The change applies to the next request, and usage carries over.
 
 --entitlement replaces all entitlements, so name each that the license is to have.
---label changes only the labels that it names.`,
+--label changes only the labels that it names. --cycle-day stretches the current
+license month to the first such day on or after its old end.`,
 		Example: `  tollgate license set 6b1f0c1e --entitlement pro --expires 1y
   tollgate license set 6b1f0c1e --quota "50000 month" --label crm=4711
+  tollgate license set 6b1f0c1e --quota "1000 license_month overage 500" --cycle-day 15
   tollgate license set 6b1f0c1e --unset quota --unset label.crm`,
 		Args: cmdline.RangeArgs(1, 1),
 		RunE: func(cmd *cobra.Command, args []string) error {
@@ -117,12 +121,24 @@ license of any source: a term that is set here replaces the one in the key, unti
 			if err != nil {
 				return err
 			}
+			if terms.CycleDay.Given {
+				defer noteCycle(cmd, details)
+			}
 			return o.printDetails(cmd, details)
 		},
 	}
 	flags.addTo(cmd)
 	flags.addUnsetTo(cmd)
 	return o.addTo(cmd)
+}
+
+// noteCycle says when the license month ends, which after a move is later than a month from its start.
+func noteCycle(cmd *cobra.Command, d customers.Details) {
+	at := slices.IndexFunc(d.Limits, func(l customers.Limit) bool { return l.Period == policy.LicenseMonth.String() })
+	if at >= 0 {
+		cmdline.Note(cmd, "The current license month runs until %s, and the quota next resets then. A move never shortens a month that has begun.",
+			optionalTime(d.Limits[at].ResetsAt))
+	}
 }
 
 func suspendCommand() *cobra.Command {

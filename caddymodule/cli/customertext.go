@@ -47,6 +47,11 @@ func writeDetails(out *labeledText, d customers.Details) {
 	}
 	if d.LimitsUnknown {
 		out.add("limits", "some are unknown, since their use cannot be read")
+	} else {
+		out.add("this month", fmt.Sprintf("%d used%s", d.Used, splitText(d.FromCredit, d.Overage)))
+	}
+	if d.Credits > 0 || d.FromCredit > 0 {
+		out.add("credits", fmt.Sprintf("%d left", d.Credits))
 	}
 	for _, budget := range d.Budgets {
 		out.add("budget", budget)
@@ -96,12 +101,33 @@ func limitText(l customers.Limit) string {
 		text += " per " + l.Period
 	}
 	if l.Kind == policy.Quota {
-		text += fmt.Sprintf(", %s left", l.Remaining)
+		used := l.Tally()
+		text += fmt.Sprintf("%s, %s left", splitText(used.FromCredit, used.Overage), l.Remaining)
 		if l.ResetsAt != nil {
 			text += " until " + table.Time(*l.ResetsAt)
 		}
+		if most := l.OverageLimit; most == policy.Unlimited {
+			text += ", with unlimited overage"
+		} else if most > 0 {
+			text += fmt.Sprintf(", with overage of up to %d", most)
+		}
 	}
 	return text
+}
+
+// splitText names the parts of some usage that no quota has paid for, or returns "".
+func splitText(fromCredit, overage int64) string {
+	var parts []string
+	if fromCredit > 0 {
+		parts = append(parts, fmt.Sprintf("%d from credits", fromCredit))
+	}
+	if overage > 0 {
+		parts = append(parts, fmt.Sprintf("%d as overage", overage))
+	}
+	if parts == nil {
+		return ""
+	}
+	return " (" + strings.Join(parts, ", ") + ")"
 }
 
 // ownTermsText names the terms that replace those of the key or the plan.
@@ -162,22 +188,23 @@ func keyState(k customers.Key) string {
 func optionalTime(t *time.Time) string { return timeCell(t, 0, time.RFC3339) }
 
 var licenseLayout = table.Layout[customers.License]{
-	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at"},
+	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at", "credits"},
 	Cells: func(l customers.License) []string {
 		return []string{
 			l.ID, string(l.State), l.Source, l.Product, l.Plan, strings.Join(l.Entitlements, ","), optionalTime(l.ExpiresAt),
 			l.Email, l.Name, strings.Join(l.LabelTexts(), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
+			l.CreditsText(),
 		}
 	},
 }
 
 var licenseTextLayout = table.Layout[customers.License]{
-	Header: []string{"license_id", "state", "plan", "expires", "quota_used", "last_used", "email", "name"},
+	Header: []string{"license_id", "state", "plan", "expires", "quota_used", "credits", "last_used", "email", "name"},
 	Cells: func(l customers.License) []string {
 		expires, _, _ := strings.Cut(expiryOrUnknown(l), "T")
 		return []string{
 			l.ID, string(l.State), cmp.Or(l.Plan, "-"), expires, cmp.Or(fullestQuota(l), unlessUnknown("-", l.LimitsUnknown)),
-			cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), unlessUnknown("never", l.ActivityUnknown)), cmp.Or(l.Email, "-"), l.Name,
+			cmp.Or(l.CreditsText(), "unknown"), cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), unlessUnknown("never", l.ActivityUnknown)), cmp.Or(l.Email, "-"), l.Name,
 		}
 	},
 }

@@ -149,6 +149,7 @@ func (i *importer) send() error {
 	if err != nil {
 		return withLine(err, i.lines)
 	}
+	warn(i.cmd, done.Warnings)
 	const progressLines = 50_000
 	if (i.sent+len(i.batch))/progressLines > i.sent/progressLines {
 		cmdline.Note(i.cmd, "Line %d", i.lines[len(i.lines)-1])

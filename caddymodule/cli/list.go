@@ -41,7 +41,7 @@ here. To find a license by its key, use show.`,
 	flags.StringVar(&o.state, "state", "", "only this `state`: active, expired, suspended or revoked")
 	flags.StringVar(&o.plan, "plan", "", "only the plan with this `name`")
 	flags.StringVar(&o.expiring, "expiring", "", "only those that will expire within this `span` (30d), or by a date")
-	flags.StringVar(&o.usedOver, "used-over", "", "only those that have used at least this `percent` of a quota")
+	flags.StringVar(&o.usedOver, "used-over", "", "only those that have used at least this `percent` of a quota and the credits behind it")
 	return o.addTo(cmd)
 }
 

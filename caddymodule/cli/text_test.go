@@ -67,7 +67,7 @@ func TestWhatCannotBeReadIsNotCalledAbsent(t *testing.T) {
 	writeDetails(&out, d)
 	_ = table.Print(&out, table.Text, licenseTextLayout, []customers.License{d.License})
 	_ = table.Print(&out, table.Text, keyTextLayout(d.ActivityUnknown), d.Keys)
-	if text := out.String(); strings.Contains(text, "never") || strings.Count(text, "unknown") != 6 {
+	if text := out.String(); strings.Contains(text, "never") || strings.Count(text, "unknown") != 7 {
 		t.Errorf("got:\n%s", text)
 	}
 }

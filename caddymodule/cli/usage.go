@@ -32,6 +32,9 @@ func usageCommand() *cobra.Command {
 		Long: `Prints the units that each license has used on each meter of a running gateway,
 for the current month unless the flags say otherwise. Days are in UTC.
 
+"from_credit" and "overage" are the parts of "used" that credits paid for, and that
+went past the quota. The quota covered the rest.
+
 "unaccounted" is what a gateway had in reserve at a power cut, or a node of a fleet
 when it died. It counts against a quota but is not usage, so do not bill it.
 The command release gives it back.`,
@@ -118,7 +121,7 @@ var usageLayout = table.Layout[*usage.Line]{
 
 // usageTextLayout shows a period's last day or minute, as a person would name it.
 var usageTextLayout = table.Layout[*usage.Line]{
-	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted", "plan", "email", "name"},
+	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted", "from_credit", "overage", "plan", "email", "name"},
 	Cells: func(l *usage.Line) []string {
 		form, used := time.DateOnly, numberCell(&l.Used)
 		if l.Period == policy.Hour.String() {
@@ -129,7 +132,8 @@ var usageTextLayout = table.Layout[*usage.Line]{
 		}
 		return []string{
 			l.License, l.Meter, cmp.Or(timeCell(l.Start, 0, form), "-"), cmp.Or(timeCell(l.End, -time.Minute, form), "-"),
-			used, cmp.Or(numberCell(l.Unaccounted), "unknown"), cmp.Or(l.Plan, "-"), cmp.Or(l.Email, "-"), l.Name,
+			used, cmp.Or(numberCell(l.Unaccounted), "unknown"), numberCell(&l.FromCredit), numberCell(&l.Overage),
+			cmp.Or(l.Plan, "-"), cmp.Or(l.Email, "-"), l.Name,
 		}
 	},
 }

@@ -38,6 +38,8 @@ type Handle struct {
 	health   storeHealth
 	audit    *audit.Recorder
 	quotas   quotaWatch
+	// unconfirmed lets the repeat of a change of credits report it.
+	unconfirmed unconfirmedCredits
 	// countedInRedis is set by each write of a fleet's meter.
 	countedInRedis atomic.Bool
 	// announcing makes two copies of a webhook's delivery leave one notice.

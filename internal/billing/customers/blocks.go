@@ -142,6 +142,18 @@ func (s Service) effective(lic *verify.License) *effective {
 	return e
 }
 
+func (e *effective) hasQuota(meter string) bool {
+	return slices.ContainsFunc(e.meters, func(m meterLimits) bool { return m.meter == meter && m.limits.Has(policy.Quota) })
+}
+
+// unspendable says why the license would never spend credits on a meter, or returns "".
+func (e *effective) unspendable(meter string) string {
+	if e.hasQuota(meter) {
+		return ""
+	}
+	return "the credits have no effect, since the license has no quota on the meter " + meter + `; for a prepaid license, set the quota "0 month"`
+}
+
 func (e *effective) hasLicenseMonth() bool {
 	return slices.ContainsFunc(e.meters, func(m meterLimits) bool {
 		return slices.ContainsFunc(m.limits, func(l policy.Limit) bool { return l.Kind == policy.Quota && l.Period == policy.LicenseMonth })

@@ -22,14 +22,29 @@ func (s Service) Set(ctx context.Context, in Change) (Details, error) {
 		return Details{}, invalid("there is nothing to change; give at least one term")
 	}
 	now := time.Now()
-	return s.change(ctx, in.Ref, true, func(r *record.Record) error { return in.apply(r, now) })
+	r, err := s.findAndUpdate(ctx, in.Ref, true, func(r *record.Record) error { return in.apply(r, now) })
+	if err != nil {
+		return Details{}, err
+	}
+	var warnings []string
+	if in.CycleDay.Given {
+		warnings = s.moveCycle(ctx, r)
+	}
+	d := s.details(ctx, r)
+	d.Warnings = append(d.Warnings, warnings...)
+	return d, nil
+}
+
+func (s Service) findAndUpdate(ctx context.Context, ref Ref, mayBeUnseen bool, change func(*record.Record) error) (*record.Record, error) {
+	r, err := s.find(ctx, ref, mayBeUnseen)
+	if err != nil {
+		return nil, err
+	}
+	return s.update(ctx, r, change)
 }
 
 func (s Service) change(ctx context.Context, ref Ref, mayBeUnseen bool, change func(*record.Record) error) (Details, error) {
-	r, err := s.find(ctx, ref, mayBeUnseen)
-	if err == nil {
-		r, err = s.update(ctx, r, change)
-	}
+	r, err := s.findAndUpdate(ctx, ref, mayBeUnseen, change)
 	if err != nil {
 		return Details{}, err
 	}

@@ -85,6 +85,8 @@ type Imported struct {
 	// Changed is how many of those had something that the gateway lacked.
 	Changed     int `json:"changed"`
 	Revocations int `json:"revocations"`
+	// Warnings say what is left undone.
+	Warnings []string `json:"warnings,omitempty"`
 }
 
 // Import merges lines into what the gateway has. It undoes no later change, and is safe to repeat.
@@ -120,6 +122,12 @@ func (s Service) Import(ctx context.Context, in Lines) (Imported, error) {
 	for _, c := range changes {
 		if c.Any() {
 			done.Changed++
+		}
+		if c.Before.CycleDay == c.After.CycleDay || len(done.Warnings) > 0 { // a store that fails would make each one wait
+			continue
+		}
+		if warnings := s.moveCycle(ctx, c.After); warnings != nil {
+			done.Warnings = []string{"from the license " + c.After.ID + " on, cycle days may not have moved yet; " + warnings[0]}
 		}
 	}
 	return done, s.Handle.Records.AddActivity(ctx, record.IDs(records), activities)

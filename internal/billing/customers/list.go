@@ -32,7 +32,7 @@ type Query struct {
 	Plan  string       `json:"plan,omitempty"`
 	// Expiring is a span such as "30d", or a date, by which a license that is not yet expired will be.
 	Expiring string `json:"expiring,omitempty"`
-	// UsedOver is the percent of some quota that a license has used at least. It takes a read of all usage.
+	// UsedOver is the percent of some quota, with the credits behind it, that a license has used at least. It takes a read of all usage.
 	UsedOver *float64 `json:"used_over,omitempty"`
 
 	// Cursor is the last page's NextCursor.
@@ -147,7 +147,7 @@ func (s Service) Describe(ctx context.Context, records []*record.Record) []Licen
 	activities, err := s.Handle.Records.Activities(ctx, record.IDs(records))
 	licenses, now := make([]License, len(records)), time.Now()
 	for i, r := range records {
-		licenses[i] = s.describe(ctx, r, s.effective(r.License()), &activities[i], now)
+		licenses[i], _ = s.describe(ctx, r, s.effective(r.License()), &activities[i], now)
 		licenses[i].noteActivity(err)
 	}
 	return licenses
@@ -221,8 +221,8 @@ func (f *filter) passes(s *record.Summary) bool {
 	if f.shares == nil {
 		return true
 	}
-	share, hasQuota := f.shares.Of(s)
-	return hasQuota && share >= f.usedOver
+	fill, hasQuota := f.shares.Of(s)
+	return hasQuota && fill.Share >= f.usedOver
 }
 
 // A termsMemo works out the plan and the quotas once for all summaries that agree in what those depend on.

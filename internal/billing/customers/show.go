@@ -5,6 +5,7 @@ import (
 	"context"
 	"maps"
 	"slices"
+	"strconv"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/gate"
@@ -31,12 +32,14 @@ type License struct {
 	Labels map[string]string `json:"labels"`
 
 	Limits []Limit `json:"limits"`
+	// Credits is what is left on the meters of the blocks that accept the license.
+	Credits int64 `json:"credits"`
 	// Own has the terms that the vendor has set on this license.
 	Own Terms `json:"own_terms"`
 	// CreatedAt is, for a license of another source, when it was first seen or changed.
 	CreatedAt  *time.Time `json:"created_at"`
 	LastUsedAt *time.Time `json:"last_used_at"`
-	// LimitsUnknown is set if Limits lacks some, since they or their use cannot be read.
+	// LimitsUnknown is set if some limits or their use cannot be read. Limits and all figures of usage and credits then lack those.
 	LimitsUnknown bool `json:"limits_unknown,omitempty"`
 	// ActivityUnknown is set if a last use or a denial may be missing, since they cannot be read.
 	ActivityUnknown bool `json:"activity_unknown,omitempty"`
@@ -48,11 +51,17 @@ type License struct {
 type Limit struct {
 	gate.LimitUsage
 	Meter string `json:"meter"`
+	// Credits is what is left on a quota's meter.
+	Credits int64 `json:"credits,omitempty"`
 }
 
 // Details is all that is known of a license.
 type Details struct {
 	License
+	// Used is this calendar month's, on all meters. FromCredit and Overage are parts of it.
+	Used       int64 `json:"used"`
+	FromCredit int64 `json:"from_credit"`
+	Overage    int64 `json:"overage"`
 	// Suspension is nil unless the vendor has suspended the license.
 	Suspension *record.Suspension `json:"suspension"`
 	// Revoked is set if the license is on this gateway's revocation list, and
@@ -103,7 +112,11 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 	activities, activityErr := s.Handle.Records.Activities(ctx, []string{r.ID})
 	activity := &activities[0]
 	terms := s.effective(r.License())
-	d := Details{License: s.describe(ctx, r, terms, activity, now), Suspension: r.Suspension, Keys: []Key{}, LastDenial: activity.Denial}
+	license, month := s.describe(ctx, r, terms, activity, now)
+	d := Details{
+		License: license, Used: month.Used, FromCredit: month.FromCredit, Overage: month.Overage,
+		Suspension: r.Suspension, Keys: []Key{}, LastDenial: activity.Denial,
+	}
 	d.noteActivity(activityErr)
 	d.Warnings = append(d.Warnings, ineffective(r, terms)...)
 	d.Revoked, d.IssuerState = s.Handle.Revoked.Has(r.ID), r.IssuerRefusal()
@@ -138,10 +151,14 @@ func describeKey(k *record.Key, source string, lastUsed, now time.Time) Key {
 	return key
 }
 
+const unseenWarning = "no key of this license has been seen here, so the terms that its key carries are not known; check the id"
+
+func isUnseen(r *record.Record) bool { return r.Product == "" && r.Issued == nil }
+
 // ineffective names what a vendor may expect of a record, and will not get.
 func ineffective(r *record.Record, terms *effective) (warnings []string) {
-	if r.Product == "" && r.Issued == nil {
-		warnings = append(warnings, "no key of this license has been seen here, so the terms that its key carries are not known; check the id")
+	if isUnseen(r) {
+		warnings = append(warnings, unseenWarning)
 	}
 	if !terms.accepted {
 		return append(warnings, "no license block accepts this license's source and product")
@@ -161,9 +178,10 @@ func ineffective(r *record.Record, terms *effective) (warnings []string) {
 	return warnings
 }
 
-func (s Service) describe(ctx context.Context, r *record.Record, terms *effective, activity *record.Activity, now time.Time) License {
+// describe also returns the usage in the calendar month, on all meters.
+func (s Service) describe(ctx context.Context, r *record.Record, terms *effective, activity *record.Activity, now time.Time) (out License, month ledger.Tally) {
 	lic, summary := r.License(), r.Summary()
-	out := License{
+	out = License{
 		ID: r.ID, State: s.state(&summary, now.Unix()), Source: lic.Source, Product: s.productName(lic.Product),
 		Entitlements: lic.Entitlements.List(), Plan: terms.plan, ExpiresAt: timeOrNil(lic.ExpiresAt),
 		Email: r.Email, Name: r.Name, Labels: map[string]string{}, Limits: []Limit{}, Own: ownTerms(r), CreatedAt: timeOrNil(r.Created),
@@ -177,18 +195,29 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 		out.Warnings = append(out.Warnings, terms.err.Error())
 	}
 	for _, m := range append(slices.Clip(terms.meters), issuersCap(r)...) {
-		statuses, _, err := s.Handle.Meter().Status(ctx, meter.Request{
-			Key: ledger.Key{License: r.ID, Meter: m.meter}, IssuedAt: lic.IssuedAt, CycleDay: summary.CycleDay, Limits: m.limits,
-		})
+		snapshot, err := s.snapshot(ctx, r, lic, m)
 		if err != nil {
 			out.LimitsUnknown = true
 			out.Warnings = append(out.Warnings, "usage cannot be read: "+err.Error())
+			continue
 		}
-		for _, status := range statuses {
-			out.Limits = append(out.Limits, Limit{gate.DescribeLimit(status, m.source), m.meter})
+		for _, status := range snapshot.Limits {
+			out.Limits = append(out.Limits, describeLimit(status, m, snapshot.Credits.Left))
+		}
+		if m.source == "" { // an issuer's cap counts the same requests again
+			out.Credits += snapshot.Credits.Left
+			month.Add(snapshot.Month)
 		}
 	}
-	return out
+	return out, month
+}
+
+func describeLimit(status meter.Status, m meterLimits, credits int64) Limit {
+	l := Limit{LimitUsage: gate.DescribeLimit(status, m.source), Meter: m.meter}
+	if status.Kind == policy.Quota {
+		l.Credits = credits
+	}
+	return l
 }
 
 // issuersCap returns the limit that the license's issuer has on its uses, if there is one.
@@ -200,25 +229,20 @@ func issuersCap(r *record.Record) []meterLimits {
 	return []meterLimits{{meter: ledger.ExternalMeter, limits: policy.Limits{limit}, source: gate.CapSource}}
 }
 
+// CreditsText returns the credits for a table's cell, which is "" if they cannot be read.
+func (l *License) CreditsText() string {
+	if l.LimitsUnknown {
+		return ""
+	}
+	return strconv.FormatInt(l.Credits, 10)
+}
+
 // LabelTexts returns each label as name=value, in the order of the names.
 func (l *License) LabelTexts() (texts []string) {
 	for _, name := range slices.Sorted(maps.Keys(l.Labels)) {
 		texts = append(texts, name+"="+l.Labels[name])
 	}
 	return texts
-}
-
-// FullestQuota returns the quota of which l has least left, and the share that is
-// gone, from 0 to 1. Its Kind is "" if l has none.
-func (l *License) FullestQuota() (fullest Limit, share float64) {
-	for _, limit := range l.Limits {
-		most, _ := limit.Limit.Float64() // the gateway has formatted both
-		left, _ := limit.Remaining.Float64()
-		if gone := (max(most, 1) - left) / max(most, 1); limit.Kind == policy.Quota && (fullest.Kind == "" || gone > share) {
-			fullest, share = limit, gone
-		}
-	}
-	return fullest, share
 }
 
 func (s Service) state(summary *record.Summary, now int64) record.State {

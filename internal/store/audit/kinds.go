@@ -12,6 +12,8 @@ const (
 	KeyAdd      = "key_add"
 	KeyRevoke   = "key_revoke"
 	Release     = "release"
+	Credit      = "credit"
+	Withdraw    = "withdraw"
 	Lockdown    = "lockdown"
 	LockdownEnd = "lockdown_end"
 	Kill        = "kill"
@@ -19,7 +21,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Release, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Release, Credit, Withdraw, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (

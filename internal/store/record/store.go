@@ -82,6 +82,8 @@ type Edit struct {
 	// after a conflict, must not use the store, and must replace what a pointer
 	// points to instead of writing through it.
 	Apply func(*Record) error
+	// KeepEmpty makes a record even if Apply sets nothing, so that lists show the license.
+	KeepEmpty bool
 }
 
 // Errors from [Store.Update] and [Store.Import]. After them nothing has changed.
@@ -115,7 +117,7 @@ func (s *Store) edited(current *Record, e Edit) (*Record, error) {
 	if current != nil {
 		return after, nil
 	}
-	if after.Product == "" && after.Stamps == nil && after.Keys == nil {
+	if !e.KeepEmpty && after.Product == "" && after.Stamps == nil && after.Keys == nil {
 		return nil, nil
 	}
 	if after.Created.IsZero() {

@@ -107,8 +107,13 @@ func Note(cmd *cobra.Command, format string, args ...any) {
 	cmd.PrintErrln(fmt.Sprintf(format, args...))
 }
 
+// NegativeHint names the annotation in which a command says what to do in place of giving a negative number.
+const NegativeHint = "negative hint"
+
 func flagError(cmd *cobra.Command, err error) error {
-	switch {
+	switch hint := cmd.Annotations[NegativeHint]; {
+	case hint != "" && describeFlagError(err) == negativeAmount:
+		return fmt.Errorf("no amount can be negative; %s", hint)
 	case !cmd.HasSubCommands():
 		return fmt.Errorf("%s; see `%s --help`", describeFlagError(err), cmd.CommandPath())
 	case cmd.Flags().NArg() > 0: // the flag belongs to a command that is misspelled
@@ -120,7 +125,10 @@ func flagError(cmd *cobra.Command, err error) error {
 // flagName matches what is too short and too plain to be a key.
 var flagName = regexp.MustCompile(`^[a-z]{1,14}([_-][a-z]{1,14}){0,3}$`)
 
-const notAFlag = "an argument starts with a dash but is not a flag"
+const (
+	notAFlag       = "an argument starts with a dash but is not a flag"
+	negativeAmount = notAFlag + ", and no amount can be negative"
+)
 
 func describeFlagError(err error) string {
 	if missing, ok := errors.AsType[*pflag.ValueRequiredError](err); ok {
@@ -136,8 +144,8 @@ func describeFlagError(err error) string {
 	switch letters := unknown.GetSpecifiedShortnames(); {
 	case letters == "" && flagName.MatchString(unknown.GetSpecifiedName()):
 		return "unknown flag: --" + unknown.GetSpecifiedName()
-	case letters != "" && strings.Trim(letters, "0123456789.,") == "":
-		return notAFlag + ", and no amount can be negative"
+	case letters != "" && strings.Trim(letters, "0123456789.,_") == "":
+		return negativeAmount
 	case len(letters) == 1:
 		return "unknown flag: -" + letters
 	}

@@ -25,6 +25,7 @@ import (
 //
 // A new license's id and key follow from the request, by way of its seed. So none
 // is made twice, whatever becomes of the store, and a repeat gets a key that was never stored.
+// The ref of a grant that was given none follows from the seed too.
 //
 // Any other change leaves no such trace. So each request that has succeeded is
 // remembered for a day, as two keyed hashes, in one of a fixed number of sets. A

@@ -178,6 +178,21 @@ func TestRepeatsAfterACrash(t *testing.T) {
 	})
 }
 
+func TestAGrantThatIsNotRememberedIsStillAddedOnce(t *testing.T) {
+	g := newRig(t)
+	line := "POST /v1/licenses/" + g.create("").LicenseID + "/credits"
+	grant := func(headers ...string) customers.Credited {
+		return decoded[customers.Credited](g.send(line, `{"units":5,"expires_at":"30d"}`, headers...).is(200))
+	}
+	first := grant(order)
+	g.put(g.stored()[0].Key, nil)
+	again := grant(order)
+	equal(t, "the repeat", fmt.Sprint(again.Added, again.Credits, again.Ref), fmt.Sprint(false, 5, first.Ref))
+	equal(t, "with another idempotency key", grant(order+"x").Credits, 10)
+	equal(t, "with none", grant().Credits, 15)
+	equal(t, "with none again", grant().Credits, 20)
+}
+
 func TestAFullSetRefusesOnlyNewRequests(t *testing.T) {
 	g := newRig(t)
 	k := g.create(signUp, order)

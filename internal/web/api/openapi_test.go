@@ -21,19 +21,21 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
 
-const allTerms = `"entitlements":["pro"],"expires_at":"30d","quota":"9 day","rate":"10 1s","budget":"20 month","concurrency":4,` +
+const allTerms = `"entitlements":["pro"],"expires_at":"30d","quota":"9 day overage 5","rate":"10 1s","budget":"20 month","concurrency":4,` +
 	`"cycle_day":3,"email":"ann@example.com","name":"Ann","labels":{"a":"1","b":null}`
 
 // bodies has one that succeeds for each route that takes one. KEY stands for a key.
 var bodies = map[string]string{
-	"POST /v1/licenses":              `{"product":"demo","key_name":"first",` + allTerms + `}`,
-	"POST /v1/search":                `{"email":"ann@example.com","state":"active","expiring":"60d","used_over":0.5,"limit":1,"count":true}`,
-	"PATCH /v1/licenses/{id}":        `{"quota":null,"concurrency":"unlimited","labels":null}`,
-	"POST /v1/licenses/{id}/suspend": `{"message":"unpaid"}`,
-	"POST /v1/licenses/{id}/keys":    `{"name":"second"}`,
-	"POST /v1/keys/lookup":           `{"key":"KEY"}`,
-	"POST /v1/keys/revoke":           `{"key":"KEY","after":"1d"}`,
-	"POST /v1/keys/{key_id}/rotate":  `{"after":"7d"}`,
+	"POST /v1/licenses":                       `{"product":"demo","key_name":"first",` + allTerms + `}`,
+	"POST /v1/search":                         `{"email":"ann@example.com","state":"active","expiring":"60d","used_over":0.5,"limit":1,"count":true}`,
+	"PATCH /v1/licenses/{id}":                 `{"quota":null,"concurrency":"unlimited","labels":null}`,
+	"POST /v1/licenses/{id}/suspend":          `{"message":"unpaid"}`,
+	"POST /v1/licenses/{id}/keys":             `{"name":"second"}`,
+	"POST /v1/licenses/{id}/credits":          `{"units":1000,"ref":"order 2","expires_at":"30d","meter":"default"}`,
+	"POST /v1/licenses/{id}/credits/withdraw": `{"ref":"order 1"}`,
+	"POST /v1/keys/lookup":                    `{"key":"KEY"}`,
+	"POST /v1/keys/revoke":                    `{"key":"KEY","after":"1d"}`,
+	"POST /v1/keys/{key_id}/rotate":           `{"after":"7d"}`,
 }
 
 func (r route) name() string { return r.method + " " + r.path }
@@ -60,6 +62,7 @@ func everyReply(t *testing.T, d *openapitest.Document, r route) []*reply {
 	g := newRig(t)
 	k := g.create(bodies["POST /v1/licenses"], order)
 	g.use(k.LicenseID)
+	g.send("POST /v1/licenses/"+k.LicenseID+"/credits", `{"units":5,"ref":"order 1"}`).is(200)
 	known := strings.NewReplacer("{id}", k.LicenseID, "{key_id}", k.KeyID, "KEY", k.Key).Replace
 	unknown := strings.NewReplacer("{id}", "nobody", "{key_id}", "key_"+strings.Repeat("0", 20), "KEY", "no-such-key").Replace
 	line, body := known(r.name()), known(bodies[r.name()])
@@ -124,6 +127,9 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"Limit": reflect.TypeFor[customers.Limit](), "Page": reflect.TypeFor[customers.Page](), "Key": reflect.TypeFor[customers.Key](),
 		"EndedKey": reflect.TypeFor[customers.EndedKey](), "KeyList": reflect.TypeFor[keyList](),
 		"Usage": reflect.TypeFor[usageReport](), "UsageLine": reflect.TypeFor[usage.Line](),
+		"NewGrant": reflect.TypeFor[customers.GrantTerms](), "GrantRef": reflect.TypeFor[grantRef](), "Grant": reflect.TypeFor[customers.Grant](),
+		"Credited": reflect.TypeFor[customers.Credited](), "Withdrawn": reflect.TypeFor[customers.Withdrawn](),
+		"Statement": reflect.TypeFor[customers.Statement](), "Balance": reflect.TypeFor[customers.Balance](),
 		"Release": reflect.TypeFor[releaseReport](), "ReleasedUnits": reflect.TypeFor[customers.ReleasedUnits](),
 	} {
 		equal(t, "the fields of "+schema+" in openapi.json", fmt.Sprint(d.Properties(schema)), fmt.Sprint(jsonFields(kind)))

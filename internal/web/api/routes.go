@@ -51,6 +51,10 @@ var routes = []route{
 	{method: http.MethodPost, path: "/v1/licenses/{id}/release", status: 200, run: release, replay: releaseNothing},
 	{method: http.MethodGet, path: "/v1/licenses/{id}/usage", status: 200, params: usageParams, run: reportUsage, readOnly: true},
 
+	{method: http.MethodGet, path: "/v1/licenses/{id}/credits", status: 200, run: showCredits, readOnly: true},
+	{method: http.MethodPost, path: "/v1/licenses/{id}/credits", status: 200, hasBody: true, run: addCredits, replay: repeatCredits},
+	{method: http.MethodPost, path: "/v1/licenses/{id}/credits/withdraw", status: 200, hasBody: true, run: withdrawCredits},
+
 	{method: http.MethodGet, path: "/v1/licenses/{id}/keys", status: 200, run: listKeys, readOnly: true},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/keys", status: 201, hasBody: true, run: addKey, makesKey: true},
 	{method: http.MethodPost, path: "/v1/keys/lookup", status: 200, hasBody: true, run: lookUpKey, readOnly: true},

@@ -122,6 +122,8 @@ var actions = map[string]func(*Console, *call) error{
 	customers.SuspendCall.Name:   (*Console).relay,
 	customers.ResumeCall.Name:    (*Console).relay,
 	customers.ForgetCall.Name:    (*Console).relay,
+	customers.CreditCall.Name:    (*Console).relay,
+	customers.WithdrawCall.Name:  (*Console).relay,
 	customers.AddKeyCall.Name:    (*Console).relay,
 	customers.RevokeKeyCall.Name: (*Console).relay,
 	customers.RotateKeyCall.Name: (*Console).relay,

@@ -20,11 +20,12 @@ type gateway struct {
 	AnyProduct bool         `json:"any_product"`
 	Products   []string     `json:"products"`
 	Plans      []string     `json:"plans"`
+	Meters     []string     `json:"meters"`
 	Status     state.Status `json:"status"`
 }
 
 func (*Console) describeGateway(in *call) error {
-	out := gateway{Now: time.Now(), Products: in.service.Products(), Plans: []string{}, Status: in.service.Handle.Status()}
+	out := gateway{Now: time.Now(), Products: in.service.Products(), Plans: []string{}, Meters: in.service.Meters(), Status: in.service.Handle.Status()}
 	for _, g := range in.service.Gates {
 		out.add(g)
 	}

@@ -27,12 +27,26 @@ type license struct {
 	Details    *customers.Details    `json:"details"`
 	Unreadable bool                  `json:"unreadable,omitempty"`
 	Origins    map[string]termOrigin `json:"origins,omitempty"`
+	// Statement is nil if Details is, or if the credits cannot be read.
+	Statement *customers.Statement `json:"statement,omitempty"`
 }
 
 type day struct {
 	Date string `json:"date"`
-	// Used is by meter.
-	Used map[string]int64 `json:"used"`
+	// These are by meter. FromCredit and Overage are parts of Used.
+	Used       map[string]int64 `json:"used"`
+	FromCredit map[string]int64 `json:"from_credit,omitempty"`
+	Overage    map[string]int64 `json:"overage,omitempty"`
+}
+
+func (d day) add(line usage.Line) {
+	d.Used[line.Meter] += line.Used
+	if line.FromCredit > 0 {
+		d.FromCredit[line.Meter] += line.FromCredit
+	}
+	if line.Overage > 0 {
+		d.Overage[line.Meter] += line.Overage
+	}
 }
 
 // license serves the actions license, revoke and restore. They take any id, also
@@ -60,6 +74,9 @@ func (*Console) license(in *call) error {
 	if err := readDetails(ctx, in.service, &out); err != nil {
 		out.Unreadable = true
 		out.Warnings = append(out.Warnings, "the license's record cannot be read: "+err.Error())
+	}
+	if out.Details != nil {
+		readStatement(ctx, in.service, &out)
 	}
 	if err := readUsage(ctx, hub, &out); err != nil {
 		out.Days = nil
@@ -95,13 +112,22 @@ func readDetails(ctx context.Context, s customers.Service, out *license) error {
 	return nil
 }
 
+func readStatement(ctx context.Context, s customers.Service, out *license) {
+	statement, err := s.Statement(ctx, customers.Ref{LicenseID: out.ID})
+	if err != nil {
+		out.Warnings = append(out.Warnings, err.Error())
+		return
+	}
+	out.Statement = &statement
+}
+
 func readUsage(ctx context.Context, hub *state.Handle, out *license) error {
 	now := time.Now().UTC()
-	byDate := map[string]map[string]int64{}
+	byDate := map[string]day{}
 	for i := range days {
-		d := day{now.AddDate(0, 0, i+1-days).Format(time.DateOnly), map[string]int64{}}
+		d := day{now.AddDate(0, 0, i+1-days).Format(time.DateOnly), map[string]int64{}, map[string]int64{}, map[string]int64{}}
 		out.Days = append(out.Days, d)
-		byDate[d.Date] = d.Used
+		byDate[d.Date] = d
 	}
 	query, err := usage.Options{License: out.ID, By: "day", From: out.Days[0].Date}.Parse()
 	if err != nil {
@@ -112,8 +138,8 @@ func readUsage(ctx context.Context, hub *state.Handle, out *license) error {
 		out.Warnings = append(out.Warnings, "the latest usage cannot be stored, and may be missing here: "+err.Error())
 	}
 	warnings, err := source.Report(ctx, query, func(line usage.Line) error {
-		if used := byDate[line.Start.UTC().Format(time.DateOnly)]; used != nil {
-			used[line.Meter] += line.Used
+		if d, ok := byDate[line.Start.UTC().Format(time.DateOnly)]; ok {
+			d.add(line)
 		}
 		return nil
 	})

@@ -26,6 +26,7 @@ type overview struct {
 	Totals   *totals      `json:"totals"`
 	Fullest  []topLicense `json:"nearest_limit"`
 	Low      []topLicense `json:"running_low"`
+	Overage  []topLicense `json:"in_overage"`
 	Expiring []topLicense `json:"nearest_expiry"`
 	Status   state.Status `json:"status"`
 	Warnings []string     `json:"warnings,omitempty"`
@@ -39,8 +40,13 @@ type topLicense struct {
 	Meter   string       `json:"meter"`
 	Quota   string       `json:"quota,omitempty"`
 	Share   float64      `json:"share"`
-	Expires time.Time    `json:"expires_at,omitzero"`
-	Revoked bool         `json:"revoked"`
+	// InOverage is set while overage serves the license. Overage is how much it has in the quota's period.
+	InOverage bool  `json:"in_overage,omitempty"`
+	Overage   int64 `json:"overage,omitempty"`
+	// HasCredits is set if Share is of the quota and credits together.
+	HasCredits bool      `json:"has_credits,omitempty"`
+	Expires    time.Time `json:"expires_at,omitzero"`
+	Revoked    bool      `json:"revoked"`
 }
 
 // A question is the fields of the actions overview, license, revoke and restore.
@@ -62,7 +68,7 @@ func (c *Console) overview(in *call) error {
 	default:
 		return badRequest(errors.New("range: choose hour or day"))
 	}
-	out := overview{Since: c.watch.Since, Fullest: []topLicense{}, Low: []topLicense{}, Expiring: []topLicense{}}
+	out := overview{Since: c.watch.Since, Fullest: []topLicense{}, Low: []topLicense{}, Overage: []topLicense{}, Expiring: []topLicense{}}
 	if err := c.addLists(in.r.Context(), in.service, &out); err != nil {
 		out.Warnings = []string{"the totals and lists are out of date: " + err.Error()}
 	}
@@ -81,10 +87,11 @@ func (c *Console) addLists(ctx context.Context, s customers.Service, out *overvi
 		return scanErr
 	}
 	out.Totals = &latest.totals
-	var errs [3]error
+	var errs [4]error
 	out.Fullest, errs[0] = topList(ctx, s, latest.fullest)
 	out.Low, errs[1] = topList(ctx, s, latest.low)
 	out.Expiring, errs[2] = topList(ctx, s, latest.soonest)
+	out.Overage, errs[3] = topList(ctx, s, latest.overage)
 	out.Expiring = slices.DeleteFunc(out.Expiring, func(l topLicense) bool { return l.Expires.IsZero() })
 	slices.SortStableFunc(out.Expiring, func(a, b topLicense) int { return a.Expires.Compare(b.Expires) })
 	return cmp.Or(scanErr, cmp.Or(errs[:]...))
@@ -102,10 +109,11 @@ func topList(ctx context.Context, s customers.Service, ranks ranking) ([]topLice
 		return list, err
 	}
 	for _, l := range s.Describe(ctx, slices.DeleteFunc(records, func(r *record.Record) bool { return r == nil })) {
-		quota, share := l.FullestQuota()
+		quota, fill := l.FullestQuota()
 		top := topLicense{
 			License: l.ID, Name: l.Name, Email: l.Email, State: l.State, Revoked: s.Handle.Revoked.Has(l.ID),
-			Meter: quota.Meter, Quota: quotaText(quota), Share: share,
+			Meter: quota.Meter, Quota: quotaText(quota), Share: fill.Share,
+			InOverage: fill.InOverage, Overage: quota.Tally().Overage, HasCredits: quota.Credits > 0 || quota.Tally().FromCredit > 0,
 		}
 		if l.ExpiresAt != nil {
 			top.Expires = *l.ExpiresAt
@@ -116,11 +124,9 @@ func topList(ctx context.Context, s customers.Service, ranks ranking) ([]topLice
 }
 
 // quotaText returns "" for the zero value.
-func quotaText(quota customers.Limit) string {
-	most, _ := quota.Limit.Int64() // the service has formatted it
-	period, err := policy.ParsePeriod(quota.Period)
-	if err != nil {
+func quotaText(limit customers.Limit) string {
+	if limit.Kind == "" {
 		return ""
 	}
-	return policy.Limit{Kind: policy.Quota, Max: most, Period: period}.String()
+	return policy.Limit{Kind: policy.Quota, Max: limit.Quota().Max, Period: limit.Quota().Period}.String()
 }

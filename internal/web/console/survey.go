@@ -34,8 +34,8 @@ const (
 // A survey is what one read of all records and all usage tells. Its lists have only
 // ids, so it holds no name that has been forgotten since.
 type survey struct {
-	totals                totals
-	fullest, low, soonest ranking
+	totals                         totals
+	fullest, low, overage, soonest ranking
 }
 
 type totals struct {
@@ -47,6 +47,7 @@ type totals struct {
 	ActiveThisMonth int `json:"active_this_month"`
 	// These count only licenses whose state is active.
 	OutOfQuota int `json:"out_of_quota"`
+	InOverage  int `json:"in_overage"`
 	RunningLow int `json:"running_low"`
 	Expiring   int `json:"expiring"`
 }
@@ -74,19 +75,22 @@ func takeSurvey(ctx context.Context, s customers.Service, now time.Time) (*surve
 		At: now, ActiveThisHour: shares.Active[policy.Hour], ActiveToday: shares.Active[policy.Day], ActiveThisMonth: shares.Active[policy.Month],
 	}}
 	err = records.Summaries("", func(summary *record.Summary) bool {
-		share, _ := shares.Of(summary)
+		fill, _ := shares.Of(summary)
 		active := summary.State(now.Unix()) == record.Active && s.Handle.Revoked.Status(summary.ID) == revocation.Active
-		out.add(summary, active, share)
+		out.add(summary, active, fill)
 		return ctx.Err() == nil
 	})
 	return out, cmp.Or(err, ctx.Err())
 }
 
-func (s *survey) add(summary *record.Summary, active bool, share float64) {
-	now := s.totals.At.Unix()
+func (s *survey) add(summary *record.Summary, active bool, fill customers.Fill) {
+	now, share := s.totals.At.Unix(), fill.Share
 	s.totals.Licenses++
 	switch {
-	case active && share >= 1:
+	case active && fill.InOverage:
+		s.totals.InOverage++
+		s.overage.offer(summary.ID, -share)
+	case active && fill.UsedUp():
 		s.totals.OutOfQuota++
 		s.fullest.offer(summary.ID, math.Inf(-1)) // ahead of those that are denied anyway
 	case active && share >= lowFrom:

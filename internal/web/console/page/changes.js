@@ -47,8 +47,14 @@ function edit(license, heading, fields, content) {
       const shown = "entitlements" in changed ? { entitlements: license.entitlements } : {};
       return Object.keys(changed).length ? change("set", { ...ref(license), ...changed }, shown) : null;
     },
-    done: (result) => (result ? report("saved")(result) : toast("Nothing was changed.")),
+    done: (result) => (result ? report(savedText(license, result))(result) : toast("Nothing was changed.")),
   });
+}
+
+// savedText gives the next reset after a move of the cycle day, which stretches the current month.
+function savedText(before, after) {
+  const month = before.own_terms.cycle_day !== after.own_terms.cycle_day && after.limits.find((l) => l.period === "license_month");
+  return month ? `saved; the current license month runs until ${moment(month.resets_at)}` : "saved";
 }
 
 function editTerms(license) {
@@ -119,6 +125,35 @@ function forget(license) {
     danger: true,
     submit: () => change("forget", ref(license)),
     done: report("the personal data is erased"),
+  });
+}
+
+// addCredits chooses the ref when its form opens, so that sending the form again adds nothing.
+function addCredits(license) {
+  const madeUp = "grant_" + Array.from(crypto.getRandomValues(new Uint8Array(10)), (byte) => byte.toString(16).padStart(2, "0")).join("");
+  const fields = [
+    textField("units", "Units", { required: true, inputmode: "numeric", hint: "Such as 10000" }),
+    textField("expires_at", "Expires", { placeholder: "Never", hint: "2030-12-31 (to the end of that day, UTC), or 30d (from now)" }),
+    textField("ref", "Reference", { placeholder: madeUp, hint: "Optional, such as an invoice's number. A reference adds credits only once." }),
+    meterField(license),
+  ];
+  ask({
+    heading: "Add credits",
+    content: [el("p", named(license), " spends them once a quota is used up."), nodes(fields)],
+    label: "Add credits",
+    submit: () => change("credit", { ...ref(license), ref: madeUp, ...changesIn(fields) }),
+    done: (result) => report(result.added ? `${count(result.granted, "credit")} added` : "the license has this grant already, so it was not added again")(result),
+  });
+}
+
+function withdrawGrant(license, grant) {
+  ask({
+    heading: "Withdraw this grant?",
+    content: el("p", named(license), ` loses the ${count(grant.left, "credit")} left of `, el("strong", isolated(grant.ref)), ". What has been spent stays spent. It cannot be undone."),
+    label: "Withdraw",
+    danger: true,
+    submit: () => change("withdraw", { ...ref(license), ref: grant.ref }),
+    done: (result) => report(`${count(result.withdrawn, "credit")} withdrawn`)(result),
   });
 }
 

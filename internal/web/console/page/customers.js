@@ -181,8 +181,13 @@ function expiryCell(license) {
 function quotaCell(license) {
   const quota = fullestQuota(license);
   if (!quota) return license.limits_unknown || !license.source ? el("span.warn", { title: license.warnings?.join("; ") }, "Not known") : el("span.soft", "No quota");
-  const used = `${number(quota.used)} of ${number(quota.limit)} ${periodText(quota)}`;
-  return [el("div.spread.note.figure", el("span.clip", { title: used }, used), el("span.fixed." + shareTone(shareOf(quota)), percent(shareOf(quota)))), track(shareOf(quota))];
+  const isPrepaid = quota.limit === 0 && quota.credits > 0;
+  const used = [
+    isPrepaid ? `${number(quota.used)} used` : `${number(quota.used)} of ${number(quota.limit)} ${periodText(quota)}`,
+    quota.credits > 0 && `${count(quota.credits, "credit")} left`,
+  ].filter(Boolean).join(" · ");
+  const figure = isInOverage(quota) ? "In overage" : percent(shareOf(quota));
+  return [el("div.spread.note.figure", el("span.clip", { title: used }, used), el("span.fixed." + limitTone(quota), figure)), track(shareOf(quota), limitTone(quota))];
 }
 
 function noCustomers() {

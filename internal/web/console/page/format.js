@@ -7,6 +7,9 @@ const day = 24 * hour;
 // lowFrom is the share of a quota from which a license is running low.
 const lowFrom = 0.8;
 
+// unlimited is the overage_limit of a quota whose overage has no cap.
+const unlimited = -1;
+
 // gateway is the latest answer to the action of that name, and clockOffset how far its clock is ahead.
 let gateway;
 let clockOffset = 0;
@@ -44,16 +47,38 @@ const stateBadge = (state) => badge(stateTones[state] ?? "", capital(state));
 const shareTone = (share) => (share >= 1 ? "bad" : share >= lowFrom ? "warn" : "");
 const track = (share, tone = shareTone(share)) => el("div.track." + tone, el("i", { style: `width: ${100 * Math.min(share, 1)}%` }));
 
-const shareOf = (limit) => (limit.limit > 0 ? (limit.limit - limit.remaining) / limit.limit : 1);
+// shareOf counts a quota's credits as part of it, as customers.Fill does. It is above 1 in overage.
+function shareOf(limit) {
+  const taken = limit.used + limit.held;
+  const left = limit.remaining + (limit.credits ?? 0);
+  const allowance = limit.limit + (limit.from_credit ?? 0);
+  if (left > 0) return taken / (taken + left);
+  return allowance > 0 ? Math.max(taken / allowance, 1) : 1;
+}
 
-// fullestQuota returns undefined for a license that has no quota.
-const fullestQuota = (license) => license.limits.filter((l) => l.kind === "quota").sort((a, b) => shareOf(b) - shareOf(a))[0];
+const isInOverage = (limit) => shareOf(limit) >= 1 && (limit.overage_limit === unlimited || (limit.overage ?? 0) < (limit.overage_limit ?? 0));
 
-const isOutOfQuota = (limit) => limit?.kind === "quota" && shareOf(limit) >= 1;
+const isOutOfQuota = (limit) => limit.kind === "quota" && shareOf(limit) >= 1 && !isInOverage(limit);
+
+const limitTone = (limit) => (isInOverage(limit) ? "warn" : shareTone(shareOf(limit)));
+
+// fullestQuota returns undefined for a license that has no quota. One that denies requests comes first.
+const fullestQuota = (license) =>
+  license.limits.filter((l) => l.kind === "quota").sort((a, b) => isOutOfQuota(b) - isOutOfQuota(a) || shareOf(b) - shareOf(a))[0];
 
 // licenseBadge is never green for a license that is denied for its quota.
 const licenseBadge = (license) =>
-  (license.state === "active" && isOutOfQuota(fullestQuota(license)) ? badge("warn", "Out of quota") : stateBadge(license.state));
+  (license.state === "active" && license.limits.some(isOutOfQuota) ? badge("warn", "Out of quota") : stateBadge(license.state));
+
+// splitNotes name the parts of some usage that no quota has paid for.
+const splitNotes = (fromCredit, overage) => [fromCredit > 0 && `${number(fromCredit)} from credits`, overage > 0 && `${number(overage)} as overage`].filter(Boolean);
+
+const withSplit = (text, fromCredit, overage) => [text, ...splitNotes(fromCredit, overage)].join(" · ");
+
+function overageText({ overage_limit: most }) {
+  if (!most) return "";
+  return most === unlimited ? "unlimited overage" : `overage of up to ${number(most)}`;
+}
 
 function periodText(limit) {
   if (limit.kind === "concurrency") return "at a time";

@@ -138,6 +138,16 @@ function productField() {
   return { node: null, patch: () => ({}) };
 }
 
+// meterField offers the meters on which the license has a quota, or all if it has none.
+function meterField(license) {
+  const withQuota = gateway.meters.filter((meter) => license.limits.some((l) => l.kind === "quota" && l.meter === meter));
+  const meters = withQuota.length ? withQuota : gateway.meters;
+  if (meters.length < 2) return { node: null, patch: () => ({}) };
+  const field = choiceField("meter", "Meter", [["", "Choose one"], ...meters.map((meter) => [meter, meter])], "Credits pay only for what this meter counts.");
+  field.node.querySelector("select").required = true;
+  return field;
+}
+
 function overlapField(label, first) {
   const options = [["", "At once"], ["1h", "In 1 hour"], ["1d", "In 1 day"], ["7d", "In 7 days"], ["30d", "In 30 days"]];
   const field = choiceField("after", label, options, "The end can later be brought forward, but not put off.");

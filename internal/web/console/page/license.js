@@ -37,7 +37,7 @@ function licensePage(answer) {
     licenseHeading(license, answer),
     el("div.stack.tight#standing", standing(license), warningList([...(license.warnings ?? []), ...(answer.warnings ?? [])])),
     el("div.columns",
-      el("div.stack", limitsCard(license), historyCard(answer.days), keysCard(license)),
+      el("div.stack", limitsCard(license), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
       el("div.stack", denialCard(license), termsCard(license, answer.origins), customerCard(license))),
   ];
 }
@@ -63,9 +63,11 @@ function standing(license) {
   const { suspension, issuer_state: issuerState, expires_at: expires, keys } = license;
   const hasExpired = expires && Date.parse(expires) <= now() && license.state !== "active";
   const outOfQuota = (limit) => reason("warn", "Out of quota.",
-    `All ${number(limit.limit)} units ${periodText(limit)}${onMeter(limit.meter)} are gone. `,
+    `All ${number(limit.limit)} units ${periodText(limit)}${onMeter(limit.meter)} are gone${limit.overage_limit ? `, and so is the ${overageText(limit)}` : ""}. `,
     limit.held > 0 && `Of those, ${number(limit.held)} are held by gateways and not used. `,
-    limit.resets_at ? `Requests that cost units are denied until ${moment(limit.resets_at)}, unless you raise the quota.` : `Raise the ${limit.source ? "cap there" : "quota"} to serve it again.`);
+    limit.resets_at ? `Requests that cost units are denied until ${moment(limit.resets_at)}, unless you raise the quota or add credits.` : `Raise the ${limit.source ? "cap there" : "quota or add credits"} to serve it again.`);
+  const inOverage = (limit) => reason("warn", "In overage.",
+    `The quota of ${number(limit.limit)} ${periodText(limit)}${onMeter(limit.meter)} is used up, and requests are served past it: ${count(limit.overage ?? 0, "unit")} so far.`);
   return [
     license.revoked && reason("bad", "Revoked.", "Every key is denied until the license is restored."),
     issuerState && reason("bad", `${capital(issuerState)} at its issuer.`, `The latest word from ${license.source || "the issuer"} is that the license is ${issuerState}.`),
@@ -74,6 +76,7 @@ function standing(license) {
     hasExpired && reason("warn", `Expired ${relative(expires)},`, `on ${moment(expires)}. Edit the terms to renew it; the keys stay the same.`),
     keys.length > 0 && keys.every((key) => key.state === "revoked") && reason("warn", "No working key.", "Every key that is known here is revoked."),
     license.limits.filter(isOutOfQuota).map(outOfQuota),
+    !license.limits.some(isOutOfQuota) && license.limits.filter(isInOverage).map(inOverage),
   ];
 }
 
@@ -82,7 +85,9 @@ const limitNames = { quota: "Quota", rate: "Rate", concurrency: "Concurrency", b
 function limitsCard(license) {
   const line = (limit) => {
     const notes = [
-      `${number(limit.remaining)} left`,
+      `${number(limit.remaining)} left${limit.credits ? `, and ${count(limit.credits, "credit")}` : ""}`,
+      ...splitNotes(limit.from_credit, limit.overage),
+      overageText(limit),
       limit.held > 0 && `${number(limit.held)} held by gateways`,
       limit.kind === "quota" && limit.resets_at && `resets ${relative(limit.resets_at)}`,
     ];
@@ -90,7 +95,7 @@ function limitsCard(license) {
       el("div.spread",
         el("span", el("span.strong", limitNames[limit.kind] ?? limit.kind), el("span.soft", " " + periodText(limit) + onMeter(limit.meter))),
         el("span.figure.fixed", el("span.strong", number(limit.used)), ` of ${number(limit.limit)}`)),
-      track(shareOf(limit)),
+      track(shareOf(limit), limitTone(limit)),
       el("p.note", notes.filter(Boolean).join(" · ")));
   };
   const order = Object.keys(limitNames);
@@ -99,19 +104,26 @@ function limitsCard(license) {
     limits.length > 0 && el("ul.lines", limits.map(line)),
     license.limits_unknown
       ? el("p.soft", `${limits.length ? "Other" : "The"} limits and their use are not known at the moment.`)
-      : !limits.length && el("p.soft", "There is no quota, rate or concurrency limit to show."));
+      : !limits.length && el("p.soft", "There is no quota, rate or concurrency limit to show."),
+    !license.limits_unknown && el("p.note#this-month", withSplit(`${count(license.used, "unit")} used this month`, license.from_credit, license.overage)));
 }
 
 function historyCard(days) {
   const meters = [...new Set((days ?? []).flatMap((d) => Object.keys(d.used)))].sort();
   const history = (meter) => {
+    const units = (byMeter = {}) => (Object.hasOwn(byMeter, meter) ? byMeter[meter] : 0);
     const columns = days.map((d) => {
-      const used = Object.hasOwn(d.used, meter) ? d.used[meter] : 0;
-      return { label: date(d.date), parts: { allowed: used }, text: number(used) };
+      const [used, credit, overage] = [d.used, d.from_credit, d.overage].map(units);
+      return { label: date(d.date), used, parts: { allowed: used - credit - overage, credit, overage }, text: withSplit(number(used), credit, overage) };
     });
-    const rows = columns.filter((c) => c.parts.allowed).reverse().map((c) => el("li.spread.figure", el("span", c.label), el("span", c.text)));
-    const total = `${count(sum(columns.map((c) => c.parts.allowed)), "unit")} in ${days.length} days`;
-    return [chart(`Units per day (UTC)${onMeter(meter)}`, columns), el("details", el("summary", total), el("ul.days", rows))];
+    const rows = columns.filter((c) => c.used).reverse().map((c) => el("li.spread.figure", el("span.fixed", c.label), el("span", c.text)));
+    const [used, credit, overage] = ["used", "from_credit", "overage"].map((part) => sum(days.map((d) => units(d[part]))));
+    const key = (kind, label) => el("div." + kind, el("dt.note", label));
+    return [
+      chart(`Units per day (UTC)${onMeter(meter)}`, columns),
+      credit + overage > 0 && el("dl.row.legend", key("allowed", "Quota"), key("credit", "Credits"), key("overage", "Overage")),
+      el("details", el("summary", withSplit(`${count(used, "unit")} in ${days.length} days`, credit, overage)), el("ul.days", rows)),
+    ];
   };
   return card("usage", "Usage history", null,
     meters.length ? meters.map(history) : el("p.soft", days ? `No usage in the last ${days.length} days.` : "It cannot be read at the moment."));
@@ -163,7 +175,7 @@ function termsCard(license, origins) {
     const origin = (value || origins[name] !== "default") && from[origins[name]];
     return el("div#term-" + name, el("dt", label), el("dd", value || el("span.soft", absent), origin && el("p.note", origin)));
   };
-  const limits = (kind) => license.limits.filter((l) => l.kind === kind && !l.source).map((l) => `${number(l.limit)} ${periodText(l)}${onMeter(l.meter)}`).join(", ");
+  const limits = (kind) => license.limits.filter((l) => l.kind === kind && !l.source).map((l) => `${number(l.limit)} ${periodText(l)}${l.overage_limit ? " with " + overageText(l) : ""}${onMeter(l.meter)}`).join(", ");
   const limit = (kind) => term(kind, limitNames[kind], limits(kind) || license.own_terms[kind]?.toString(), license.limits_unknown || !license.source ? "Not known" : "No limit");
   const { entitlements, expires_at: expires, budgets, own_terms: own } = license;
   const unknown = !license.source && "Not known";

@@ -13,7 +13,7 @@ function overviewView() {
     el("div.stack.tight", { hidden: !o.warnings }, warningList(o.warnings)),
     el("div.tiles", tiles(o)),
     el("div.columns.level", trafficCard(o, range), el("div.stack", healthCard(o.status), reasonsCard(o.buckets))),
-    el("div.thirds", attentionCards(o)),
+    el(o.totals?.in_overage ? "div.thirds.halves" : "div.thirds", attentionCards(o)),
     el("p.note", o.totals ? ["The totals and lists cover all stored licenses, as counted ", ago(o.totals.at), "."] : "The licenses are being counted."));
   return { name: "Overview", section: "overview", follow, show, load: () => call("overview", { range }) };
 }
@@ -63,13 +63,16 @@ function attentionCards(o) {
       ? el("ul.lines", licenses.map((license) => el("li.spread", customerLink(license, id), el("span.note.fixed", value(license)))))
       : el("p.soft", o.totals ? empty : "Counting…"));
   const all = (id, n, label, filters) => n > 0 && el("a#all-" + id, { href: customersAddress({ state: "active", ...filters }) }, label);
-  const { out_of_quota: spent = 0, running_low: low = 0, expiring = 0 } = o.totals ?? {};
-  const quota = (license) => license.quota.replace(/^\d+/, (n) => number(Number(n)));
+  const { out_of_quota: spent = 0, in_overage: over = 0, running_low: low = 0, expiring = 0 } = o.totals ?? {};
+  const quota = (license) => license.quota.replace(/^\d+/, (n) => number(Number(n))) + (license.has_credits ? " and credits" : "");
+  const allFull = (id, n) => all(id, n, spent && over ? `${number(spent + over)} at 100% or more` : `See all ${number(n)}`, { used_over: "100" });
   return [
-    list("spent", "Out of quota", o.nearest_limit.filter((l) => l.share >= 1 && l.state === "active"), "No active license has used up a quota.",
-      all("spent", spent, `See all ${number(spent)}`, { used_over: "100" }), quota),
+    list("spent", "Out of quota", o.nearest_limit.filter((l) => l.share >= 1 && !l.in_overage && l.state === "active"), "No active license has used up a quota.",
+      allFull("spent", spent), quota),
+    over > 0 && list("overage", "In overage", o.in_overage, "", allFull("overage", over),
+      (l) => [el("span.warn.strong", number(l.overage ?? 0)), " past " + quota(l)]),
     list("low", "Running low", o.running_low, "No other license has used 80% of a quota.",
-      all("low", low, `${number(low + spent)} at 80% or more`, { used_over: "80" }), (l) => [el("span.warn.strong", percent(l.share)), " of " + quota(l)]),
+      all("low", low, `${number(low + spent + over)} at 80% or more`, { used_over: "80" }), (l) => [el("span.warn.strong", percent(l.share)), " of " + quota(l)]),
     list("expiring", "Nearest expiry", o.nearest_expiry, "No license is about to expire.",
       all("expiring", expiring, `${number(expiring)} within 30 days`, { expiring: "30d" }),
       (l) => (l.state === "active" ? ago(l.expires_at) : l.state === "expired" ? ["expired ", ago(l.expires_at)] : stateBadge(l.state))),
