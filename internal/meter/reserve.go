@@ -48,8 +48,9 @@ type Exceeded struct {
 	LimitState
 	// Left is what the limit allows with credits and overage. Remaining and Credits are parts of it.
 	Left, Credits int64
-	// HasCredits is set if the limit is a quota, and the license has ever had any.
+	// HasCredits is set if the limit is a quota, and the license has ever had any. Granted is their sum.
 	HasCredits bool
+	Granted    int64
 }
 
 func (e *Exceeded) Error() string { return "over the " + string(e.Kind) + " of " + e.String() }

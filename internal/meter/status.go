@@ -24,9 +24,9 @@ type Status struct {
 	Lost int64
 }
 
-// Tally returns the usage under a quota.
-func (s *Status) Tally() ledger.Tally {
-	return ledger.Tally{Used: s.Used, FromCredit: s.FromCredit, Overage: s.Overage}
+// Unspent returns what usage has left of a quota, whether or not that is held.
+func (s *Status) Unspent() int64 {
+	return ledger.Tally{Used: s.Used, FromCredit: s.FromCredit, Overage: s.Overage}.Room(&s.Limit)
 }
 
 // A Snapshot is one row as a request finds it.

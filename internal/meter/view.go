@@ -181,7 +181,8 @@ func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 		if p := v.pricing(); l.Kind == policy.Quota && v.isPriced(r.Limits) {
 			own := v.quotaLeft(l) + v.held[l.Period]
 			s.Remaining = min(max(own, 0), s.Left)
-			s.Credits, s.HasCredits = max(p.credits+min(own, 0), 0), p.granted > 0
+			s.Credits = max(p.credits+min(own, 0), 0)
+			s.HasCredits, s.Granted = p.granted > 0, p.granted
 		}
 		if need-s.Credits > l.Ceiling() {
 			s.Reset = time.Time{}

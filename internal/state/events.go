@@ -18,14 +18,17 @@ import (
 
 // The names of the events.
 const (
-	Created      = "license_created"
-	Changed      = "license_changed"
-	Revoked      = "license_revoked"
-	Restored     = "license_restored"
-	QuotaWarning = "license_quota_warning"
-	QuotaSpent   = "license_quota_spent"
-	IssuerDown   = "license_issuer_down"
-	IssuerUp     = "license_issuer_up"
+	Created        = "license_created"
+	Changed        = "license_changed"
+	Revoked        = "license_revoked"
+	Restored       = "license_restored"
+	QuotaWarning   = "license_quota_warning"
+	QuotaSpent     = "license_quota_spent"
+	CreditsLow     = "license_credits_low"
+	CreditsSpent   = "license_credits_spent"
+	OverageStarted = "license_overage_started"
+	IssuerDown     = "license_issuer_down"
+	IssuerUp       = "license_issuer_up"
 )
 
 // An Event is something that a vendor may want to act on. It never holds a key.

@@ -52,7 +52,7 @@ func (h *Handle) Migrate(ctx context.Context, to *redis.Config, secretInConfig b
 func (h *Handle) warnOfUnmigrated() {
 	_ = h.backends.embedded.meter.Flush(nil) // the meter reports a failure
 	if units, err := migrate.Unmoved(h.jobs.ctx, h.db); err == nil && units > 0 {
-		h.jobs.log().Warn("the embedded store has usage that is not in Redis, so limits and bills leave it out; run `license migrate` on this node",
+		h.jobs.log().Warn("the embedded store has usage that is not in Redis, so limits, credits and bills leave it out; run `license migrate` on this node",
 			zap.Int64("units", units))
 	}
 }

@@ -12,6 +12,19 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
+// A onceEvent is emitted once for a store or a fleet, which a lock remembers.
+type onceEvent interface {
+	Event
+	lockName() string
+	// lockFor returns 0 for ever.
+	lockFor() time.Duration
+}
+
+// markUntilLocked has to last only until the event's lock is taken, which a crash can put off.
+func markUntilLocked(e onceEvent) store.Mark {
+	return store.Mark{Key: e.lockName(), Until: time.Now().Add(markFor)}
+}
+
 // A quotaEvent is a quota that has reached a threshold.
 type quotaEvent struct {
 	key     ledger.Key
@@ -37,10 +50,7 @@ func (e quotaEvent) Describe() (string, map[string]any) {
 	return e.name(), data
 }
 
-// Mark has to last only until the event's lock is taken, which a crash can put off.
-func (e quotaEvent) Mark() store.Mark {
-	return store.Mark{Key: e.lockName(), Until: time.Now().Add(markFor)}
-}
+func (e quotaEvent) Mark() store.Mark { return markUntilLocked(e) }
 
 func (e quotaEvent) resetsAt() string {
 	if e.Reset.IsZero() {
@@ -49,7 +59,6 @@ func (e quotaEvent) resetsAt() string {
 	return e.Reset.UTC().Format(time.RFC3339)
 }
 
-// lockName names the lock that says that e has been emitted.
 func (e quotaEvent) lockName() string {
 	return fmt.Sprintf("told2 %d%% of %d %s %q %q until %s", e.percent, e.Max, e.Period, e.key.License, e.key.Meter, e.resetsAt())
 }
@@ -61,7 +70,6 @@ func (e quotaEvent) oldLockName() (name string, exists bool) {
 	return name, e.percent == 80 || e.percent == meter.Spent
 }
 
-// lockFor returns 0, which is for ever, for a quota that never resets.
 func (e quotaEvent) lockFor() time.Duration {
 	if e.Reset.IsZero() {
 		return 0
@@ -69,13 +77,25 @@ func (e quotaEvent) lockFor() time.Duration {
 	return time.Until(e.Reset) + time.Hour
 }
 
+// emitEach emits the event of each threshold, and returns those that have had theirs, now or earlier.
+func (h *Handle) emitEach(ctx context.Context, reached meter.Thresholds, event func(percent int) onceEvent) (emitted meter.Thresholds, err error) {
+	for percent := range reached.All() {
+		if err := h.emitOnce(ctx, event(percent)); err != nil {
+			return emitted, err
+		}
+		emitted = emitted.With(meter.ThresholdsOf(percent))
+	}
+	return emitted, nil
+}
+
 // emitOnce emits e unless the store, or the fleet's, remembers it for this period and limit.
 //
 // An earlier release's lock names no limit, so it stands for the first limit that is
 // checked against it. A third lock says that this has happened.
-func (h *Handle) emitOnce(ctx context.Context, e quotaEvent) error {
+func (h *Handle) emitOnce(ctx context.Context, e onceEvent) error {
 	locks := h.Locks()
-	oldName, hasOld := e.oldLockName()
+	quota, _ := e.(quotaEvent) // earlier releases have no other
+	oldName, hasOld := quota.oldLockName()
 	own, old, accounted := cache.Sum(e.lockName()), cache.Sum(oldName), cache.Sum("accounted for "+oldName)
 	taken, err := locks.Locked(ctx, []cache.Digest{own, old, accounted})
 	if err != nil || taken[0] {
@@ -89,7 +109,7 @@ func (h *Handle) emitOnce(ctx context.Context, e quotaEvent) error {
 		}
 		return wonLast, nil
 	}
-	if hasOld && taken[1] && !taken[2] && !h.hasOwnQuota(e.key.License) {
+	if hasOld && taken[1] && !taken[2] && !h.hasOwnQuota(quota.key.License) {
 		_, err := lock(own, accounted)
 		return err
 	}

@@ -3,6 +3,7 @@ package state
 import (
 	"cmp"
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -24,9 +25,19 @@ type quotaWatch struct {
 	hour    ledger.Hour
 }
 
-// A watchedQuota includes the limit, so a new limit arms its thresholds again.
+// A subject is what a check is about: a quota, or what pays once that is used up.
+type subject int32
+
+const (
+	aboutQuota subject = iota
+	aboutCredits
+	aboutOverage
+)
+
+// A watchedQuota includes the limit, or for credits the sum of all grants, so a new one arms its thresholds again.
 type watchedQuota struct {
 	ledger.Key
+	subject          subject
 	limit            int64
 	period, cycleDay int32
 }
@@ -45,27 +56,42 @@ type quotaCheck struct {
 // limits that were enforced on it. It does no I/O.
 func (h *Handle) QuotaLow(r *meter.Request, limits policy.Limits, warnAt meter.Thresholds) {
 	for i := range limits {
-		if l := &limits[i]; l.Kind == policy.Quota {
-			h.quotas.note(r, limits[i:i+1], warnAt.ReachedAt(r.Levels.ByPeriod[l.Period]), 0)
+		l, quota := &limits[i], limits[i:i+1]
+		if l.Kind != policy.Quota {
+			continue
+		}
+		h.quotas.note(aboutQuota, r, quota, warnAt.ReachedAt(r.Levels.ByPeriod[l.Period]), 0)
+		h.quotas.note(aboutCredits, r, quota, warnAt.ReachedAt(r.Levels.Credits), 0)
+		if r.Levels.Overage && l.Overage != 0 {
+			h.quotas.note(aboutOverage, r, quota, meter.ThresholdsOf(meter.Spent), 0)
 		}
 	}
 }
 
 // QuotaRefused is given a request that a limit has denied. It does no I/O.
 func (h *Handle) QuotaRefused(r *meter.Request, over *meter.Exceeded, warnAt meter.Thresholds) {
-	for i := range r.Limits {
-		if l := &r.Limits[i]; l.Kind == policy.Quota && *l == over.Limit && r.Cost <= l.Max {
-			h.quotas.note(r, r.Limits[i:i+1], warnAt, r.Cost)
-		}
+	i := slices.Index(r.Limits, over.Limit)
+	if i < 0 || over.Kind != policy.Quota {
+		return
+	}
+	if r.Cost <= over.Max {
+		h.quotas.note(aboutQuota, r, r.Limits[i:i+1], warnAt, r.Cost)
+	}
+	if over.HasCredits {
+		r.Levels.Granted = over.Granted
+		h.quotas.note(aboutCredits, r, r.Limits[i:i+1], warnAt, r.Cost)
 	}
 }
 
 // note asks for a check of quota, which is one limit, unless each of due has had or will have one.
-func (w *quotaWatch) note(r *meter.Request, quota policy.Limits, due meter.Thresholds, refused int64) {
-	if due.Empty() || quota[0].Max == 0 {
+func (w *quotaWatch) note(about subject, r *meter.Request, quota policy.Limits, due meter.Thresholds, refused int64) {
+	if due.Empty() || about == aboutQuota && quota[0].Max == 0 {
 		return
 	}
-	key := watchedQuota{r.Key, quota[0].Max, int32(quota[0].Period), int32(r.CycleDay)}
+	key := watchedQuota{r.Key, about, quota[0].Max, int32(quota[0].Period), int32(r.CycleDay)}
+	if about == aboutCredits {
+		key = watchedQuota{Key: r.Key, subject: about, limit: r.Levels.Granted}
+	}
 	hour := ledger.HourOf(time.Now())
 	w.mu.RLock()
 	if w.hour == hour {
@@ -130,7 +156,7 @@ func (h *Handle) checkQuotas(ctx context.Context) (err error) {
 			continue
 		}
 		hour := ledger.HourOf(time.Now())
-		emitted, checkErr := h.checkQuota(ctx, check)
+		emitted, checkErr := h.checkQuota(ctx, key.subject, check)
 		w.remember(key, hour, emitted)
 		err = cmp.Or(err, checkErr)
 		check.due = check.due.Without(emitted)
@@ -144,21 +170,24 @@ func (h *Handle) checkQuotas(ctx context.Context) (err error) {
 
 // checkQuota emits the events that are due for check, and returns the thresholds that
 // have had theirs, now or earlier.
-func (h *Handle) checkQuota(ctx context.Context, check quotaCheck) (emitted meter.Thresholds, err error) {
-	statuses, _, err := h.Meter().Status(ctx, check.Request)
+func (h *Handle) checkQuota(ctx context.Context, about subject, check quotaCheck) (meter.Thresholds, error) {
+	snapshot, err := h.Meter().Snapshot(ctx, check.Request)
 	if err != nil {
-		return emitted, err
+		return meter.Thresholds{}, err
 	}
-	status := statuses[0]
-	left := status.Max - status.Used - status.Lost
+	status := snapshot.Limits[0]
+	switch about {
+	case aboutCredits:
+		return h.checkCredits(ctx, check, &snapshot)
+	case aboutOverage:
+		return h.checkOverage(ctx, check, status)
+	default:
+	}
+	left := status.Unspent() - status.Lost
 	if left < check.refused {
 		left = 0
 	}
-	for percent := range check.due.ReachedAt(meter.PercentUsed(status.Max, left)).All() {
-		if err := h.emitOnce(ctx, quotaEvent{check.Key, percent, status}); err != nil {
-			return emitted, err
-		}
-		emitted = emitted.With(meter.ThresholdsOf(percent))
-	}
-	return emitted, nil
+	return h.emitEach(ctx, check.due.ReachedAt(meter.PercentUsed(status.Max, left)), func(percent int) onceEvent {
+		return quotaEvent{check.Key, percent, status}
+	})
 }

@@ -40,7 +40,8 @@ const (
 // Events has the name of each event.
 var Events = []string{
 	state.Created, state.Changed, Expiring, state.Revoked, state.Restored,
-	state.QuotaWarning, state.QuotaSpent, state.IssuerDown, state.IssuerUp,
+	state.QuotaWarning, state.QuotaSpent, state.CreditsLow, state.CreditsSpent, state.OverageStarted,
+state.IssuerDown, state.IssuerUp,
 }
 
 // CheckEvents refuses a name that is not in [Events].

@@ -1,9 +1,9 @@
 package ledger
 
 import (
-	"reflect"
 	"bytes"
 	"math/rand/v2"
+	"reflect"
 	"slices"
 	"testing"
 	"time"

@@ -101,6 +101,8 @@ type run struct {
 	storeID uint64
 	// total is the source's usage that the target is known to have.
 	total int64
+	// nodesChecked is set once all of the fleet's nodes are known to read every row.
+	nodesChecked bool
 
 	batch   []*move
 	periods int
@@ -112,6 +114,7 @@ type move struct {
 	total      int64 // the source row's usage
 	used, lost int64 // what the change adds
 	released   bool  // the target is now to report uses that the source has not
+	credited   bool  // the change adds grants, or ends some
 }
 
 func (r *run) moveRevocations(ctx context.Context) error {
@@ -155,7 +158,9 @@ func (r *run) moveUsage(ctx context.Context) (err error) {
 		return err
 	}
 	err = r.From.Scan(ctx, "", 0, func(key ledger.Key, stored []byte, past []ledger.Past) error {
-		r.add(key, stored, past)
+		if err := r.add(ctx, key, stored, past); err != nil {
+			return err
+		}
 		if len(r.batch) < batchRows && r.periods < batchPeriods {
 			return nil
 		}
@@ -170,11 +175,17 @@ func (r *run) moveUsage(ctx context.Context) (err error) {
 	return err
 }
 
-func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
+func (r *run) add(ctx context.Context, key ledger.Key, stored []byte, past []ledger.Past) error {
 	from, err := ledger.Decode(stored)
 	if err != nil {
 		r.Damaged = append(r.Damaged, key.String())
-		return
+		return nil
+	}
+	if from.NeedsNewFormat() && !r.nodesChecked {
+		if err := r.to.CheckFollowers(ctx); err != nil {
+			return fmt.Errorf("some licenses have credits, overage or a moved billing day: %w", err)
+		}
+		r.nodesChecked = true
 	}
 	from.ExpireLeases(r.Expiry, time.Now().UnixMicro())
 	past = append(past, from.Past...)
@@ -188,8 +199,9 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 		if err != nil {
 			return nil, nil, err
 		}
-		withheld := row.Withheld()
+		withheld, credits := row.Withheld(), row.Statement().Balance
 		m.used, m.lost = row.Import(r.storeID, from, past, reporting)
+		m.credited = row.Statement().Balance != credits
 		if key.Meter == ledger.ExternalMeter {
 			m.released = !r.InUse && (m.used > 0 && from.Owed() > 0 || row.Withheld() < withheld)
 			m.used, m.lost = 0, 0
@@ -198,14 +210,17 @@ func (r *run) add(key ledger.Key, stored []byte, past []ledger.Past) {
 	}
 	r.batch = append(r.batch, m)
 	r.periods += len(past)
+	return nil
 }
 
-// billed leaves out the external meter, since the same requests are on a block's meter.
+// billed leaves out the external meter, since the same requests are on a block's meter. It
+// counts credits that were granted or withdrawn, so that those are not left behind either.
 func billed(key ledger.Key, row *ledger.Row) int64 {
 	if key.Meter == ledger.ExternalMeter {
 		return 0
 	}
-	return row.Used[policy.Total]
+	credits := row.Statement()
+	return row.Used[policy.Total] + credits.Granted + credits.Withdrawn
 }
 
 func (r *run) send(ctx context.Context) error {
@@ -221,7 +236,7 @@ func (r *run) send(ctx context.Context) error {
 			continue
 		case m.Err != nil:
 			return m.Err
-		case m.used == 0 && m.lost == 0 && !m.released:
+		case m.used == 0 && m.lost == 0 && !m.released && !m.credited:
 			r.Unchanged++
 		default:
 			r.Moved++
