@@ -31,6 +31,7 @@ import (
 //	h=<name>:<text>  any other header
 //	hint             a 103 first, with the same headers
 //	trailer=<text>   a trailer X-Units, announced unless there is also quiet
+//	empty            no body
 //	wait             waits for release after the first line of the body
 //	break            breaks off after that line
 //	socket           accepts a WebSocket
@@ -60,7 +61,9 @@ func newPricingUpstream(t *testing.T) pricingUpstream {
 		}
 		w.WriteHeader(must(strconv.Atoi(cmp.Or(q.Get("status"), "200"))))
 		delete(h, "X-Units")
-		fmt.Fprintln(w, "first")
+		if !q.Has("empty") {
+			fmt.Fprintln(w, "first")
+		}
 		if q.Has("wait") || q.Has("break") || q.Has("trailer") && r.ProtoMajor == 1 {
 			w.(http.Flusher).Flush()
 		}
@@ -382,5 +385,16 @@ func TestKeygenCountsReportedCostsAndRefunds(t *testing.T) {
 		g.wire(target, key)
 		q := g.limit(key, "quota")
 		equal(t, target, [2]int64{q.Used, q.Held}, [2]int64{uses, 0})
+	}
+}
+
+// These hold the status back, so the gate finds the header and the trailer side by side.
+func TestATrailerOutweighsAnEstimateBehindAHandlerThatBuffers(t *testing.T) {
+	t.Parallel()
+	for handler, query := range map[string]string{"encode gzip": "empty", "templates": "h=Content-Type:text/plain"} {
+		g := start(t, setup{site: "license {\n" + reportedCost + "}\n" + handler + "\nreverse_proxy " + newPricingUpstream(t).address})
+		g.bills("/?units=2&trailer=70&"+query, 70)
+		g.bills("/?units=2&trailer=many&"+query, 10)
+		g.bills("/?units=3&units=4&"+query, 10)
 	}
 }

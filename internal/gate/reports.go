@@ -94,9 +94,14 @@ func (rs reports) reset() {
 func (rs reports) takeHeaders(h http.Header) {
 	for i := range rs {
 		r := &rs[i]
-		r.header.add(h[r.name])
-		delete(h, r.name)
 		r.announced = r.announced || slices.Contains(announced(h["Trailer"]), r.name)
+		lines := h[r.name]
+		// Behind a handler that buffers, such as encode, the trailer is already here, after the header.
+		if r.announced && len(lines) > 1 {
+			lines = lines[len(lines)-1:]
+		}
+		r.header.add(lines)
+		delete(h, r.name)
 	}
 }
 
