@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"golang.org/x/sync/errgroup"
+
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/when"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -142,14 +144,24 @@ func (p *pager) page(ctx context.Context, records []*record.Record) (Page, error
 	return page, ctx.Err()
 }
 
+// readsAtOnce is how many licenses' usage a page reads together. In a fleet each is a
+// round trip, and most connections to Redis must stay free for requests.
+const readsAtOnce = 8
+
 // Describe returns records as lines of the list.
 func (s Service) Describe(ctx context.Context, records []*record.Record) []License {
 	activities, err := s.Handle.Records.Activities(ctx, record.IDs(records))
 	licenses, now := make([]License, len(records)), time.Now()
+	var reads errgroup.Group
+	reads.SetLimit(readsAtOnce)
 	for i, r := range records {
-		licenses[i], _ = s.describe(ctx, r, s.effective(r.License()), &activities[i], now)
-		licenses[i].noteActivity(err)
+		reads.Go(func() error {
+			licenses[i], _ = s.describe(ctx, r, s.effective(r.License()), &activities[i], now)
+			licenses[i].noteActivity(err)
+			return nil
+		})
 	}
+	_ = reads.Wait() // each line has its own warnings
 	return licenses
 }
 

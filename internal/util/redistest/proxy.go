@@ -17,8 +17,26 @@ type Proxy struct {
 	cut   bool
 	conns []net.Conn
 	// lose is the text whose next command gets no reply, or nil.
-	lose atomic.Pointer[string]
-	lost atomic.Int64
+	lose      atomic.Pointer[string]
+	lost      atomic.Int64
+	gathering atomic.Pointer[gathering]
+}
+
+// A gathering holds commands until enough of them wait.
+type gathering struct {
+	text    string
+	missing atomic.Int64
+	full    chan struct{}
+}
+
+func (g *gathering) join(command []byte) {
+	if !bytes.Contains(command, []byte(g.text)) {
+		return
+	}
+	if g.missing.Add(-1) == 0 {
+		close(g.full)
+	}
+	<-g.full
 }
 
 // Proxy starts a proxy to the server.
@@ -63,6 +81,13 @@ func (p *Proxy) Restore() {
 // connection in place of the reply.
 func (p *Proxy) LoseReply(text string) { p.lose.Store(&text) }
 
+// Gather holds the commands that contain text until n of them wait at once.
+func (p *Proxy) Gather(text string, n int) {
+	g := &gathering{text: text, full: make(chan struct{})}
+	g.missing.Store(int64(n))
+	p.gathering.Store(g)
+}
+
 // Lost returns the number of replies lost.
 func (p *Proxy) Lost() int { return int(p.lost.Load()) }
 
@@ -84,6 +109,9 @@ func (p *Proxy) serve(client net.Conn, addr string) {
 	go relay(server, client, func(command []byte) bool {
 		if text := p.lose.Load(); text != nil && bytes.Contains(command, []byte(*text)) && p.lose.CompareAndSwap(text, nil) {
 			dropReply.Store(true)
+		}
+		if g := p.gathering.Load(); g != nil {
+			g.join(command)
 		}
 		return true
 	})
