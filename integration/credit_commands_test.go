@@ -293,7 +293,7 @@ func TestInvoiceNeedsNoJoin(t *testing.T) {
 			equal(t, "a plan's line by "+by, g.csvColumns(columns, "usage", pro.LicenseID, "--by", by), `pro|ann@example.com|'=Ann, "Ltd"|12|4|3`)
 			equal(t, "a prepaid line by "+by, g.csvColumns(columns, "usage", prepaid.LicenseID, "--by", by), `|bob@example.com||4|4|0`)
 		}
-		g.reports([]string{"usage"}, "from_credit overage plan email name", "12 0 4 3 pro ann@example.com", "4 0 4 0 - bob@example.com")
+		g.reports([]string{"usage"}, "plan email name from_credit overage", `12 0 pro ann@example.com =Ann, "Ltd" 4 3`, "4 0 - bob@example.com - 4 0")
 		line := g.billed(pro.LicenseID)
 		equal(t, "the line in JSON", fmt.Sprint(line.Used, line.FromCredit, line.Overage), "12 4 3")
 		equal(t, "at 25%", v.list(`"used_over":25`), prepaid.LicenseID+" "+pro.LicenseID)
@@ -322,4 +322,17 @@ func TestBackupKeepsCreditsAndExportDoesNot(t *testing.T) {
 	equal(t, "the ref adds again", again.Added, false)
 	equal(t, "the grant", again.Balance, customers.Balance{Granted: 5, Spent: 2, Left: 3})
 	restored.allows(3, "/", k.Key).denied(402, "USAGE_LIMIT_EXCEEDED")
+}
+
+func TestAListDoesNotWaitForRedisOncePerLicense(t *testing.T) {
+	t.Parallel()
+	network := redistest.Start(t).Proxy()
+	g := start(t, sellingOn(network.URL))
+	v := vendor{g}
+	const licenses = 4
+	for i := range licenses {
+		v.on(v.create("").LicenseID, "credit", fmt.Sprint(`"units":`, i+1)).is(200)
+	}
+	network.Gather("\r\nhget\r\n", licenses)
+	equal(t, "the credits", g.csvColumns("credits", "list"), "4; 3; 2; 1")
 }

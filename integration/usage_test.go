@@ -95,7 +95,7 @@ func TestUsageIsExactAtOnce(t *testing.T) {
 		"[[license_id meter period start end used unaccounted complete from_credit overage plan email name] "+
 			"[%[1]s default total   15 0 true 0 0   ] [%[1]s reports total   1 0 true 0 0   ]]", ann.id))
 	equal(t, "table", strings.Join(strings.Fields(g.cli(g.manage("usage", bob.id, "--by", "total")...)), " "),
-		"license_id meter from to used unaccounted from_credit overage plan email name "+bob.id+" reports - - 1 0 0 0 - -")
+		"license_id meter from to used unaccounted plan email name from_credit overage "+bob.id+" reports - - 1 0 - -")
 
 	g.kill()
 	g.run()

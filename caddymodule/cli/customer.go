@@ -136,7 +136,7 @@ license month to the first such day on or after its old end.`,
 func noteCycle(cmd *cobra.Command, d customers.Details) {
 	at := slices.IndexFunc(d.Limits, func(l customers.Limit) bool { return l.Period == policy.LicenseMonth.String() })
 	if at >= 0 {
-		cmdline.Note(cmd, "The current license month runs until %s, and the quota next resets then. A move never shortens a month that has begun.",
+		cmdline.Note(cmd, "The current license month runs until %s, and the quota next resets then. A month that has usage never ends sooner than it was first due to.",
 			optionalTime(d.Limits[at].ResetsAt))
 	}
 }

@@ -199,14 +199,28 @@ var licenseLayout = table.Layout[customers.License]{
 }
 
 var licenseTextLayout = table.Layout[customers.License]{
-	Header: []string{"license_id", "state", "plan", "expires", "quota_used", "credits", "last_used", "email", "name"},
+	Header: []string{"license_id", "state", "plan", "expires", "quota_used", "last_used", "email", "name", "credits"},
 	Cells: func(l customers.License) []string {
 		expires, _, _ := strings.Cut(expiryOrUnknown(l), "T")
-		return []string{
+		cells := []string{
 			l.ID, string(l.State), cmp.Or(l.Plan, "-"), expires, cmp.Or(fullestQuota(l), unlessUnknown("-", l.LimitsUnknown)),
-			cmp.Or(l.CreditsText(), "unknown"), cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), unlessUnknown("never", l.ActivityUnknown)), cmp.Or(l.Email, "-"), l.Name,
+			cmp.Or(timeCell(l.LastUsedAt, 0, time.DateOnly), unlessUnknown("never", l.ActivityUnknown)), cmp.Or(l.Email, "-"),
 		}
+		return append(cells, nameAndFigures(l.Name, l.Credits)...)
 	},
+}
+
+// nameAndFigures ends a line of a text table. The figures are left out if all are 0,
+// since scripts take the rest of such a line for the name.
+func nameAndFigures(name string, figures ...int64) []string {
+	if !slices.ContainsFunc(figures, func(n int64) bool { return n != 0 }) {
+		return []string{name}
+	}
+	cells := []string{cmp.Or(name, "-")}
+	for _, n := range figures {
+		cells = append(cells, strconv.FormatInt(n, 10))
+	}
+	return cells
 }
 
 // fullestQuota returns "" for a license that has none.

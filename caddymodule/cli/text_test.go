@@ -7,6 +7,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
@@ -67,7 +68,29 @@ func TestWhatCannotBeReadIsNotCalledAbsent(t *testing.T) {
 	writeDetails(&out, d)
 	_ = table.Print(&out, table.Text, licenseTextLayout, []customers.License{d.License})
 	_ = table.Print(&out, table.Text, keyTextLayout(d.ActivityUnknown), d.Keys)
-	if text := out.String(); strings.Contains(text, "never") || strings.Count(text, "unknown") != 7 {
+	if text := out.String(); strings.Contains(text, "never") || strings.Count(text, "unknown") != 6 {
 		t.Errorf("got:\n%s", text)
+	}
+}
+
+func TestCreditsAndOverageMoveNoColumn(t *testing.T) {
+	var out strings.Builder
+	_ = table.Print(&out, table.Text, licenseTextLayout, []customers.License{
+		{ID: "a", State: record.Active, Source: record.Registry, Email: "ann@example.com", Name: "Ann Lee"},
+		{ID: "b", State: record.Active, Source: record.Registry, Credits: 7},
+	})
+	_ = table.Print(&out, table.Text, usageTextLayout, []*usage.Line{
+		{License: "a", Meter: "m", Used: 5, Complete: true, Plan: "pro", Email: "ann@example.com", Name: "Ann Lee"},
+		{License: "b", Meter: "m", Used: 5, Complete: true, Overage: 2},
+	})
+	const want = `license_id  state   plan  expires  quota_used  last_used  email            name     credits
+a           active  -     never    -           never      ann@example.com  Ann Lee
+b           active  -     never    -           never      -                -        7
+license_id  meter  from  to  used  unaccounted  plan  email            name     from_credit  overage
+a           m      -     -   5     unknown      pro   ann@example.com  Ann Lee
+b           m      -     -   5     unknown      -     -                -        0            2
+`
+	if out.String() != want {
+		t.Errorf("got:\n%s", &out)
 	}
 }

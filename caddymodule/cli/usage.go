@@ -33,7 +33,8 @@ func usageCommand() *cobra.Command {
 for the current month unless the flags say otherwise. Days are in UTC.
 
 "from_credit" and "overage" are the parts of "used" that credits paid for, and that
-went past the quota. The quota covered the rest.
+were served as overage. The quota covered the rest, unless a cost that the upstream
+reported went past a quota that has no overage.
 
 "unaccounted" is what a gateway had in reserve at a power cut, or a node of a fleet
 when it died. It counts against a quota but is not usage, so do not bill it.
@@ -121,7 +122,7 @@ var usageLayout = table.Layout[*usage.Line]{
 
 // usageTextLayout shows a period's last day or minute, as a person would name it.
 var usageTextLayout = table.Layout[*usage.Line]{
-	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted", "from_credit", "overage", "plan", "email", "name"},
+	Header: []string{"license_id", "meter", "from", "to", "used", "unaccounted", "plan", "email", "name", "from_credit", "overage"},
 	Cells: func(l *usage.Line) []string {
 		form, used := time.DateOnly, numberCell(&l.Used)
 		if l.Period == policy.Hour.String() {
@@ -130,11 +131,11 @@ var usageTextLayout = table.Layout[*usage.Line]{
 		if !l.Complete {
 			used += " or more"
 		}
-		return []string{
+		cells := []string{
 			l.License, l.Meter, cmp.Or(timeCell(l.Start, 0, form), "-"), cmp.Or(timeCell(l.End, -time.Minute, form), "-"),
-			used, cmp.Or(numberCell(l.Unaccounted), "unknown"), numberCell(&l.FromCredit), numberCell(&l.Overage),
-			cmp.Or(l.Plan, "-"), cmp.Or(l.Email, "-"), l.Name,
+			used, cmp.Or(numberCell(l.Unaccounted), "unknown"), cmp.Or(l.Plan, "-"), cmp.Or(l.Email, "-"),
 		}
+		return append(cells, nameAndFigures(l.Name, l.FromCredit, l.Overage)...)
 	},
 }
 
