@@ -42,10 +42,14 @@ func TestQuotaShortfall(t *testing.T) {
 		{"0 total", 0, true, "the license has no credits left"},
 		{"0 total", 2, true, "the license's credits have 2 left, and this request costs 3"},
 	} {
-		over := &meter.Exceeded{LimitState: meter.LimitState{Limit: limits("quota " + c.quota)[0]}, Left: c.left, HasCredits: c.hasCredits}
+		over := &meter.Exceeded{LimitState: meter.LimitState{Limit: limits("quota " + c.quota)[0]}, Left: c.left, Credits: c.left, HasCredits: c.hasCredits}
 		if got := quotaShortfall(over, 3); got != c.want {
 			t.Errorf("got %q, want %q", got, c.want)
 		}
+	}
+	spent := &meter.Exceeded{LimitState: meter.LimitState{Limit: limits("quota 5 total")[0]}, Left: 2, HasCredits: true}
+	if got, want := quotaShortfall(spent, 3), "the quota of 5 in total has 2 left, and this request costs 3; the license has no credits left"; got != want {
+		t.Errorf("got %q, want %q", got, want)
 	}
 }
 

@@ -101,6 +101,8 @@ func quotaShortfall(over *meter.Exceeded, cost int64) string {
 		return quota + " " + shortfall(over, cost)
 	case over.Left == 0:
 		return quota + " is used up, and the license has no credits left"
+	case over.Credits == 0:
+		return quota + " " + shortfall(over, cost) + "; the license has no credits left"
 	default:
 		return fmt.Sprintf("%s and the license's credits have %d left, and this request costs %d", quota, over.Left, cost)
 	}
