@@ -26,6 +26,9 @@ func (w *write) nextIncrement(row *ledger.Row) int64 {
 	if cost == 0 || w.meter.draining.Load() {
 		return 0
 	}
+	if t := w.demand.tariff; t != nil && !w.gaveUp && v.mayPayMore(t, cost) { // so that the next request recalls
+		return 0
+	}
 	l := v.current()
 	flushes := max((w.now.UnixMicro()-w.before.syncedAt)/flushEvery.Microseconds(), 1) // since the row was written
 	increment := max(4*min((charged(l)-l.Recorded)/flushes, math.MaxInt64/4), minIncrement*min(cost, math.MaxInt64/minIncrement))

@@ -3,7 +3,9 @@ package meter
 import (
 	"errors"
 	"flag"
+	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
 	"testing"
 	"testing/synctest"
@@ -31,6 +33,8 @@ type charge struct {
 	// committed is when it was, or zero. orphan is set if the power was cut before it was safe.
 	committed time.Time
 	orphan    bool
+	// pay, if set, is called just before it commits.
+	pay func(*charge)
 }
 
 // A model is the plain list of charges, against which the meters are held.
@@ -126,6 +130,9 @@ func (m *model) commit(t *rapid.T) {
 }
 
 func (c *charge) close() {
+	if c.pay != nil {
+		c.pay(c)
+	}
 	c.reservation.Commit(c.units)
 	c.reservation.Close()
 	c.reservation, c.committed = nil, time.Now()
@@ -232,7 +239,7 @@ func (m *model) recorded(t *rapid.T, whole bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, past := range slices.Concat(m.past, row.Past) {
-		if past.Period == policy.Day {
+		if past.Period == policy.Day && past.Part == ledger.All {
 			byDay += past.Used
 		}
 	}
@@ -261,13 +268,15 @@ func (m *model) jump(t *rapid.T) {
 	}
 }
 
-func checkModel(t *rapid.T, dir string, nodes int) {
+func newModel(dir string, nodes int) *model {
 	m := &model{world: newWorld(must(os.MkdirTemp(dir, "")), nodes > 1, "2027-01-30 22:59:58")}
-	defer m.end()
 	for range nodes {
 		m.live = append(m.live, m.start())
 	}
-	m.reload(t)
+	return m
+}
+
+func (m *model) actions() map[string]func(*rapid.T) {
 	actions := map[string]func(*rapid.T){
 		"commit": m.commit, "commit 2": m.commit, "commit 3": m.commit, "reload": m.reload, "a second passes": m.heal, "jump": m.jump,
 		"restart": func(t *rapid.T) {
@@ -289,7 +298,14 @@ func checkModel(t *rapid.T, dir string, nodes int) {
 	for _, name := range []string{"1", "2", "3", "4", "5", "6"} {
 		actions["request "+name] = m.request
 	}
-	t.Repeat(actions)
+	return actions
+}
+
+func checkModel(t *rapid.T, dir string, nodes int) {
+	m := newModel(dir, nodes)
+	defer m.end()
+	m.reload(t)
+	t.Repeat(m.actions())
 	m.heal(t)
 }
 
@@ -302,3 +318,7 @@ func TestFleetFollowsTheModel(t *testing.T) {
 	dir := t.TempDir()
 	rapid.Check(t, func(t *rapid.T) { rapid.SyncTest(t, func(t *rapid.T) { checkModel(t, dir, 3) }) })
 }
+
+// GoString keeps a failure's list of draws short.
+func (c *charge) GoString() string { return fmt.Sprintf("%d units in hour %d", c.units, c.hour) }
+func (n *node) GoString() string   { return filepath.Base(n.machine) }

@@ -77,7 +77,7 @@ func (v *localView) expireCredits(now time.Time) {
 	if p := v.priced; p != nil && p.until != 0 && now.UnixMicro() >= p.until {
 		next := *p
 		next.credits -= p.expiring
-		next.asOf = p.until
+		next.asOf = now.UnixMicro()
 		next.expiring, next.until = 0, 0
 		next.outdated = true
 		v.priced = &next
@@ -143,15 +143,14 @@ func (v *localView) recallable(p policy.Period) int64 {
 	return v.held[p] + min(v.held[policy.Total]-v.held[p], v.pricing().credits)
 }
 
-// mayPayMore reports whether r seems to need credits, or overage, only because of what other nodes hold.
-func (v *localView) mayPayMore(r *Request) bool {
-	if v.priced == nil || r.Cost == 0 || !r.Limits.Has(policy.Quota) {
+// mayPayMore reports whether cost seems to need credits, or overage, only because of what other nodes hold.
+func (v *localView) mayPayMore(t *ledger.Tariff, cost int64) bool {
+	if v.priced == nil || cost == 0 || *t == (ledger.Tariff{}) {
 		return false
 	}
-	t := ledger.TariffOf(r.Limits, 0)
-	held := v.held[shortestPeriod(&t)]
-	endsNear := func(left int64) bool { return held > 0 && left < r.Cost && left+held > 0 }
-	included := v.includedLeft(&t)
+	held := v.held[shortestPeriod(t)]
+	endsNear := func(left int64) bool { return held > 0 && left < cost && left+held > 0 }
+	included := v.includedLeft(t)
 	return endsNear(included) || t.HasOverage() && endsNear(included+v.priced.credits)
 }
 

@@ -21,7 +21,7 @@ const (
 func (a *account) addUsage(l *lease, res *Reservation, used int64) {
 	start := l.Used
 	l.Used += used
-	if used == 0 || len(l.Runs) == 0 && a.syncedAt != 0 && !a.isPriced(res.Limits) {
+	if used == 0 || len(l.Runs) == 0 && !a.isPriced(res.Limits) && !res.meter.mayHaveMissedAGrant(a) {
 		return
 	}
 	tariff := ledger.TariffOf(res.Limits, res.asOf)
@@ -36,6 +36,11 @@ func (a *account) addUsage(l *lease, res *Reservation, used int64) {
 	case len(l.Runs)-l.runsBefore(sent) > maxUnsentRuns:
 		l.mergeRuns(sent, &a.pricing().used)
 	}
+}
+
+// mayHaveMissedAGrant reports whether a has not read its row, has been recalled, or cannot be.
+func (m *Meter) mayHaveMissedAGrant(a *account) bool {
+	return a.syncedAt == 0 || m.config.Fleet != nil && (a.noSpare || m.config.Fleet.Err() != nil)
 }
 
 // runsBefore returns how many runs begin before offset.

@@ -44,6 +44,8 @@ type write struct {
 	storedFlags ledger.Flags
 	// recall: a waiter needs others' units. yield: another node needs this one's. nudge: a holder that looks dead has some.
 	recall, yield, nudge bool
+	// gaveUp: a waiter is admitted although its recall has had no answer.
+	gaveUp bool
 }
 
 var errRecalling = errors.New("waiting for a recall")
@@ -207,20 +209,23 @@ func isOverQuota(err error) bool {
 func (w *write) decideWaiters() {
 	v := &w.after
 	w.demand = w.demandBefore
+	w.gaveUp = false
 	for i, waiter := range w.waiters {
 		r := &waiter.request
 		waited := time.Since(waiter.began)
+		unsure := v.mayPayMore(new(ledger.TariffOf(r.Limits, 0)), r.Cost)
 		switch refused := v.refusal(r, w.now); {
 		case waiter.reservation == nil:
 		case refused != nil:
 			w.results[i] = refused
-		case waited < recallTimeout && (v.isShort(r, w.now) || v.takesOthersLeases(r)), waited < forecastTimeout && v.mayPayMore(r):
+		case waited < recallTimeout && (v.isShort(r, w.now) || v.takesOthersLeases(r)), waited < forecastTimeout && unsure:
 			w.results[i] = errRecalling
 		case v.isShort(r, w.now):
 			w.results[i] = ErrHeldElsewhere
 		default:
 			v.charge(r, w.now)
 			w.demand.update(r, v)
+			w.gaveUp = w.gaveUp || unsure
 		}
 	}
 	w.recall = slices.Contains(w.results, errRecalling)

@@ -60,8 +60,9 @@ func (r *Row) closed(p policy.Period, hour Hour) *Tally {
 	return &(*all)[i].Tally
 }
 
-// PruneClosed keeps the closed periods in which some holder has a lease, and the latest of each
-// kind, for a node that has been away. The row must have all of its holders.
+// PruneClosed keeps the closed periods in which some holder has a lease. For a node whose holder has
+// expired it keeps the latest of each kind, and under an hourly quota those of a day. Usage in
+// any other finds its quota unspent. The row must have all of its holders.
 func (r *Row) PruneClosed() {
 	if r.Pricing == nil {
 		return
@@ -71,7 +72,8 @@ func (r *Row) PruneClosed() {
 		latest[c.Period] = max(latest[c.Period], c.Hour)
 	}
 	r.Pricing.Closed = slices.DeleteFunc(r.Pricing.Closed, func(c ClosedPeriod) bool {
-		return c.Hour < latest[c.Period] && !slices.ContainsFunc(r.Holders, func(h Holder) bool {
+		recent := c.Hour == latest[c.Period] || r.Hourly && c.Hour >= r.Hour-24
+		return !recent && !slices.ContainsFunc(r.Holders, func(h Holder) bool {
 			return slices.ContainsFunc(h.Leases, func(l Lease) bool { return r.SamePeriod(c.Period, c.Hour, l.Hour) })
 		})
 	})
