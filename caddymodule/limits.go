@@ -109,8 +109,8 @@ type Cost struct {
 	Units *int64 `json:"units"`
 
 	// A response header or trailer in which the upstream reports what the request
-	// has cost. Units, at least 1, are then held until that is known, and charged
-	// if it never is. A report above them is charged in full, even past a quota.
+	// has cost. Units, or 1 in place of 0, are then held until that is known, and Units are
+	// charged if it never is. A report above them is charged in full, even past a quota.
 	// The header is removed from every request and response.
 	From string `json:"from,omitempty"`
 }
@@ -239,8 +239,6 @@ func (c Cost) check() error {
 		return errors.New("want from 0 to 10^9 units")
 	case c.From == "":
 		return nil
-	case *c.Units == 0:
-		return errors.New("no quota could stop a request that holds 0 units; hold at least 1, and have the upstream report 0 for what is free")
 	}
 	return gate.CheckCostHeader(c.From)
 }

@@ -83,7 +83,7 @@ func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
 		biscuitBlock("replay_cache " + forever),
 		"require /pro pro\nquota 100000 total\nrate 1000 1s",
 	}, "\n"))
-	for _, name := range []string{"used", "revoked", "restored", "suspended by webhook", "upgraded here", "with a revoked key"} {
+	for _, name := range []string{"used", "revoked", "restored", "suspended by webhook", "upgraded here", "with a revoked key", "with credits"} {
 		lic := issue()
 		s.Keys[name], s.IDs[name] = lic.key, lic.id
 	}
@@ -118,6 +118,16 @@ func (s *story) happenOn(g *gateway, kg *keygentest.Server) {
 	g.get("/pro", s.Keys["Keysat, upgraded"], "X-License-Fingerprint: a").passes()
 	(&workflow{token: s.Keys["token"], id: storyWorkflow}).send(g, http.MethodGet, "/once").passes()
 	g.spend(7, s.Keys["used"])
+
+	priced := s.IDs["with credits"]
+	v.set(priced, `"quota":"1 total overage"`)
+	g.spend(3, s.Keys["with credits"])
+	v.set(priced, `"cycle_day":15`)
+	g.credit(priced, 10_000, "--ref", "kept")
+	g.credit(priced, 7, "--ref", "withdrawn")
+	g.cli(g.manage("credit", priced, "--withdraw", "withdrawn")...)
+	g.credit(priced, 2, "--ref", "expiring", "--expires", forever)
+	g.spend(5, s.Keys["with credits"])
 }
 
 func (s *story) write(t *testing.T, dirs map[string]string) {

@@ -163,6 +163,11 @@ func (s *story) holdsOn(g *gateway) {
 	if s.Keys["registry"] != "" { // earlier archives have no records
 		s.recordsHoldOn(g)
 	}
+	if id := s.IDs["with credits"]; id != "" { // or credits
+		g.comesToBill(id, "8|5|2")
+		equal(t, "on that day", g.csvColumns("used from_credit overage", "usage", id, "--by", "day", "--from", s.Day, "--to", s.Day), "8|5|2")
+		equal(t, "the statement", g.csvColumns("ref spent withdrawn left", "credit", id), "kept|3|0|9997; withdrawn|0|7|0; expiring|2|0|0")
+	}
 }
 
 func (s *story) recordsHoldOn(g *gateway) {

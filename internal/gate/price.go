@@ -124,7 +124,7 @@ func (d *Decision) resolveCost(in *Input) {
 	for _, route := range d.routes {
 		for _, line := range g.reportedCosts[route] {
 			d.reported = append(d.reported, line)
-			d.Cost = max(d.Cost, line.hold)
+			d.Cost = max(d.Cost, line.hold, 1) // or no quota could stop it
 		}
 	}
 	isReported := func(route policy.Route) bool { return g.reportedCosts[route] != nil }

@@ -36,8 +36,8 @@ type account struct {
 	demand demand
 	// increment is how many spare units the account aims to hold.
 	increment int64
-	// lastRequest and lastRecall are in Unix microseconds.
-	lastRequest, lastRecall int64
+	// These are in Unix microseconds. firstAdmitted is set only before the row has been read.
+	lastRequest, lastRecall, firstAdmitted int64
 	// inDoubtAt is the Unix microseconds of a write to a fleet's store that has had no answer, or 0.
 	inDoubtAt int64
 

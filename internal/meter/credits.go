@@ -76,6 +76,9 @@ func (m *Meter) editRow(ctx context.Context, key ledger.Key, e *edit) (changed b
 		a = m.create(s, key)
 	}
 	a.lastRequest = m.config.Now().UnixMicro()
+	if e.recalls {
+		a.releaseSpare()
+	}
 	if err := m.await(ctx, a, &waiter{edit: e}); err != nil {
 		return false, err
 	}

@@ -19,11 +19,14 @@ type pricedView struct {
 	lost ledger.Counts
 	// credits is what is left. The others are as in [ledger.Credits] and [ledger.Balance].
 	credits, granted, peak, asOf int64
-	// expiring is the part of credits that ends soonest, at until. Both are 0 if none does.
-	expiring, until int64
-	// outdated is set once that has happened, since more may have expired.
+	// expiries has the soonest, and then the next with all others that expire at all.
+	expiries [2]expiry
+	// outdated is set once the first has passed, and the row is to be read again.
 	outdated bool
 }
+
+// An expiry is when some credits end, in Unix microseconds. It is zero if none do.
+type expiry struct{ at, units int64 }
 
 // unpriced stands in while a row that is to have overage cannot be read.
 var unpriced pricedView
@@ -38,8 +41,12 @@ func newPricedView(row *ledger.Row) *pricedView {
 	for period := range ledger.Periods {
 		p.used[period] = row.Tally(period)
 	}
-	if next := c.Next(c.AsOf); next != nil && next.Expires != 0 {
-		p.until, p.expiring = next.Expires, p.credits-c.Left(next.Expires)
+	if first := c.Next(c.AsOf); first != nil && first.Expires != 0 {
+		after := c.Left(first.Expires)
+		p.expiries[0] = expiry{first.Expires, p.credits - after}
+		if second := c.Next(first.Expires); second != nil {
+			p.expiries[1] = expiry{second.Expires, after - c.Left(math.MaxInt64-1)}
+		}
 	}
 	return p
 }
@@ -64,8 +71,12 @@ func (p *pricedView) fields(c *codec.Codec) {
 	}
 	codec.Sparse(c, p.lost[:])
 	outdated := int64(flagIf(1, p.outdated))
-	for _, field := range [...]*int64{&p.credits, &p.granted, &p.peak, &p.asOf, &p.expiring, &p.until, &outdated} {
+	for _, field := range [...]*int64{&p.credits, &p.granted, &p.peak, &p.asOf, &outdated} {
 		codec.Number(c, field)
+	}
+	for i := range p.expiries {
+		codec.Number(c, &p.expiries[i].at)
+		codec.Number(c, &p.expiries[i].units)
 	}
 	if c.Reading {
 		p.outdated = outdated != 0
@@ -74,11 +85,11 @@ func (p *pricedView) fields(c *codec.Codec) {
 
 // expireCredits takes out those whose time has come.
 func (v *localView) expireCredits(now time.Time) {
-	if p := v.priced; p != nil && p.until != 0 && now.UnixMicro() >= p.until {
+	for p := v.priced; p != nil && p.expiries[0].at != 0 && now.UnixMicro() >= p.expiries[0].at; p = v.priced {
 		next := *p
-		next.credits -= p.expiring
+		next.credits -= p.expiries[0].units
 		next.asOf = now.UnixMicro()
-		next.expiring, next.until = 0, 0
+		next.expiries = [2]expiry{p.expiries[1]}
 		next.outdated = true
 		v.priced = &next
 	}

@@ -239,3 +239,108 @@ func TestAMovedBillingDayGrantsNoSecondAllowance(t *testing.T) {
 		expect(t, "the row's format", w.rows[testKey][0], 1)
 	})
 }
+
+// restoreFrom empties the store, and has the nodes write their copies in that order.
+func (w *world) restoreFrom(nodes ...*node) {
+	w.paid()
+	w.loseData()
+	for _, n := range nodes {
+		n.Rewrite()
+		time.Sleep(time.Second)
+	}
+}
+
+func TestAnOldCopyOfARowSpendsNothingTwice(t *testing.T) {
+	for first := range 2 {
+		t.Run("", func(t *testing.T) {
+			story(t, true, someday, func(t *testing.T, w *world) {
+				nodes, limits := []*node{w.start(), w.start()}, quota(0, policy.Month)
+				nodes[0].grant("a", 1000, 0)
+				nodes[0].use(limits, 300)
+				time.Sleep(5 * time.Minute)
+				w.offset.Add(int64(48 * time.Hour))
+				nodes[1].use(limits, 10)
+				w.restoreFrom(nodes[first], nodes[1-first])
+				expect(t, "paid", w.paid(), ledger.Tally{Used: 310, FromCredit: 310})
+			})
+		})
+	}
+}
+
+func TestARestoredRowKeepsHowItWasPaid(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		first, second, limits := w.start(), w.start(), overage(0, policy.Month, policy.Unlimited)
+		first.use(limits, 1)
+		expect(t, "syncing", first.Sync(), nil)
+		second.use(limits, 100)
+		second.grant("a", 500, 0)
+		for range 100 {
+			second.use(limits, 1)
+			second.use(quota(0, policy.Day), 1)
+		}
+		w.restoreFrom(first, second)
+		expect(t, "paid", w.paid(), ledger.Tally{Used: 301, FromCredit: 200, Overage: 101})
+	})
+}
+
+func TestANodeThatCannotKnowOfCreditsDoesNotSayThatThereAreNone(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		stale, other, blind, limits := w.start(), w.start(), w.start(), quota(0, policy.Month)
+		stale.grant("a", 10, 0)
+		stale.use(limits, 20)
+		time.Sleep(5 * time.Minute)
+		other.grant("b", 1000, 0)
+		for _, n := range []*node{stale, blind} {
+			n.fault.Store(int32(refusing))
+			_, err := n.reserve(limits, 1)
+			expect(t, "the error", err, errBroken)
+		}
+	})
+}
+
+func TestAnOutageSpendsNoCreditsThatWereWithdrawnBeforeIt(t *testing.T) {
+	story(t, true, someday, func(t *testing.T, w *world) {
+		w.allow = true
+		first, blind := w.start(), w.start()
+		first.grant("a", 1000, 0)
+		time.Sleep(time.Minute)
+		must(first.Withdraw(context.Background(), testKey, "a"))
+		blind.fault.Store(int32(refusing))
+		blind.use(overage(0, policy.Month, policy.Unlimited), 100)
+		blind.fault.Store(int32(healthy))
+		expect(t, "paid", w.paid(), ledger.Tally{Used: 100, Overage: 100})
+	})
+}
+
+func TestWhatAPowerCutHoldsOfAGrantEndsWithIt(t *testing.T) {
+	for name, end := range map[string]func(*node) *node{
+		"expired before": func(n *node) *node {
+			n.jumpTo("2027-02-02 10:00:00")
+			n.cutPower()
+			return n.start()
+		},
+		"withdrawn before": func(n *node) *node {
+			must(n.Withdraw(context.Background(), testKey, "large"))
+			n.cutPower()
+			return n.start()
+		},
+		"withdrawn after": func(n *node) *node {
+			n.cutPower()
+			n = n.start()
+			must(n.Withdraw(context.Background(), testKey, "large"))
+			return n
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			story(t, false, someday, func(t *testing.T, w *world) {
+				n, limits := w.start(), quota(0, policy.Month)
+				n.grant("large", 1e6, 24*time.Hour)
+				must(n.reserve(limits, 10)).Close()
+				w.paid()
+				n = end(n)
+				n.grant("small", 1000, 0)
+				expect(t, "served", n.use(limits, 2000), 1000)
+			})
+		})
+	}
+}

@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -193,7 +194,8 @@ func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 	res.setPayment(a, res.Cost)
 	res.asOf = a.pricing().asOf
 	if a.syncedAt == 0 { // it cannot know, and each new value would begin a run
-		res.asOf = a.hour.Time().UnixMicro()
+		a.firstAdmitted = cmp.Or(a.firstAdmitted, now.UnixMicro())
+		res.asOf = a.firstAdmitted
 	}
 	a.charge(&res.Request, now)
 	a.inFlight++
@@ -272,6 +274,9 @@ func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now tim
 		a.otherSlots = 0
 	}
 	if refused := a.refusal(&res.Request, now); refused != nil {
+		if m.mayHaveOtherCredits(a, refused, now) {
+			return cause
+		}
 		return refused
 	}
 	if !allow || errors.Is(cause, ledger.ErrDamaged) {
@@ -279,4 +284,16 @@ func (m *Meter) decideOffline(a *account, res *Reservation, cause error, now tim
 	}
 	m.admit(a, res, now)
 	return nil
+}
+
+// mayHaveOtherCredits reports whether a refusal rests on a count of credits that a cannot vouch for.
+func (m *Meter) mayHaveOtherCredits(a *account, refused *Exceeded, now time.Time) bool {
+	switch {
+	case refused.Kind != policy.Quota:
+		return false
+	case a.priced == nil:
+		return a.syncedAt == 0 && refused.Max == 0 // as a prepaid plan has
+	default:
+		return a.priced.outdated || m.hasLapsed(&a.localView, now)
+	}
 }

@@ -55,6 +55,24 @@ type lease struct {
 
 func (l *lease) spare() int64 { return max(l.Ceiling-l.Used-l.reserved, 0) }
 
+// isSettled reports whether l has no request in flight, and the row has all of its usage.
+func (l *lease) isSettled() bool { return l.open == 0 && l.Used == l.Recorded }
+
+// dropLeases counts those that match, which are settled, among the rest.
+func (v *localView) dropLeases(match func(*lease) bool) {
+	v.leases = slices.DeleteFunc(v.leases, func(l lease) bool {
+		if !match(&l) {
+			return false
+		}
+		for p := range ledger.Periods {
+			if v.cycle.SamePeriod(p, l.Hour, v.hour) {
+				v.taken[p] += l.Used
+			}
+		}
+		return true
+	})
+}
+
 func (v *localView) current() *lease { return &v.leases[len(v.leases)-1] }
 
 // advance starts a lease for hour, if that is later. It gets what the last one had to

@@ -123,6 +123,10 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 		l.Ceiling = min(l.Ceiling, charged(l)+keep)
 	}
 	assumed := a.resolveDoubt(now)
+	if m.config.Fleet != nil && now.UnixMicro()-a.syncedAt >= holderTTL.Microseconds() {
+		// Its holder may have expired. In a new one, such leases would look like new usage to [ledger.Row.Restore].
+		a.dropLeases(func(l *lease) bool { return l.Hour < a.hour && l.isSettled() && l.granted <= l.Recorded })
+	}
 	*w = write{
 		Change: ledger.Change{Key: a.key, Hint: a.hint, Apply: w.apply}, meter: m, account: a, now: now,
 		before: a.cloneOwn(now), epoch: a.epoch, cycleDay: a.cycleDay, lastWritten: a.hint, waiters: slices.Clone(a.waiters),
@@ -287,9 +291,7 @@ func (m *Meter) addOwn(row *ledger.Row, own *localView, epoch uint64, cycleDay i
 	row.RemoveHolder(holder)
 	row.Advance(ledger.HourOf(now))
 	row.MoveAnchor(cycleDay)
-	if row.Pricing != nil {
-		row.Pricing.Expire(now.UnixMicro())
-	}
+	row.ExpireCredits(now.UnixMicro())
 }
 
 func (w *write) finish(now time.Time) {
@@ -397,13 +399,8 @@ func (w *write) applyResult() {
 		l := &a.leases[i]
 		l.Ceiling, l.Recorded = stored.Ceiling, stored.Used
 		l.granted = max(stored.Ceiling, charged(&stored))
-		if l.Hour < after.hour && l.open == 0 && stored.open == 0 && l.Used == l.Recorded { // it is all in the row
-			for p := range ledger.Periods {
-				if a.cycle.SamePeriod(p, l.Hour, a.hour) {
-					a.taken[p] += l.Used
-				}
-			}
-			a.leases = slices.Delete(a.leases, i, i+1)
+		if l.Hour < after.hour && stored.open == 0 && l.isSettled() {
+			a.dropLeases(func(l *lease) bool { return l.Hour == stored.Hour })
 		}
 	}
 	if w.yield && after.current().spare() > 0 {

@@ -41,7 +41,7 @@ const (
 var Events = []string{
 	state.Created, state.Changed, Expiring, state.Revoked, state.Restored,
 	state.QuotaWarning, state.QuotaSpent, state.CreditsLow, state.CreditsSpent, state.OverageStarted,
-state.IssuerDown, state.IssuerUp,
+	state.IssuerDown, state.IssuerUp,
 }
 
 // CheckEvents refuses a name that is not in [Events].

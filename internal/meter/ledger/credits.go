@@ -38,8 +38,6 @@ type Grant struct {
 	Units, Spent int64
 	// Expires and Withdrawn are 0 for never.
 	Added, Expires, Withdrawn int64
-	// Imported is the part of Spent that has come from another store.
-	Imported int64
 }
 
 func orNever(micros int64) int64 { return cmp.Or(micros, math.MaxInt64) }
@@ -67,12 +65,27 @@ type Credits struct {
 	FoldedUpTo int64
 }
 
-// Expire ends the grants whose time has come.
-func (c *Credits) Expire(now int64) {
-	for i := range c.Grants {
-		if expires := c.Grants[i].Expires; expires <= now {
-			c.AsOf = max(c.AsOf, expires)
+// ExpireCredits ends the grants whose time has come.
+func (r *Row) ExpireCredits(now int64) {
+	if r.Pricing == nil {
+		return
+	}
+	asOf := r.Pricing.AsOf
+	for i := range r.Pricing.Grants {
+		if expires := r.Pricing.Grants[i].Expires; expires <= now {
+			asOf = max(asOf, expires)
 		}
+	}
+	r.endGrants(asOf, r.Pricing.Left(r.Pricing.AsOf))
+}
+
+// endGrants advances AsOf. What that takes from the credits left covers lost units, which may
+// have been leased from those grants, and must not be held against smaller ones.
+func (r *Row) endGrants(asOf, left int64) {
+	r.Pricing.AsOf = asOf
+	ended := left - r.Pricing.Left(asOf)
+	for p := range r.Lost {
+		r.Lost[p] = max(r.Lost[p]-ended, 0)
 	}
 }
 
@@ -158,8 +171,9 @@ func (r *Row) Withdraw(ref string, now int64) (changed bool, err error) {
 	case g.end() <= c.AsOf:
 		return g.Withdrawn == now, nil
 	}
-	c.AsOf = max(now, c.AsOf+1)
-	g.Withdrawn = c.AsOf
+	left := c.Left(c.AsOf)
+	g.Withdrawn = max(now, c.AsOf+1)
+	r.endGrants(g.Withdrawn, left)
 	return true, nil
 }
 
@@ -169,7 +183,7 @@ func (c *Credits) merge(other *Credits) {
 	for _, g := range other.Grants {
 		switch own := c.find(g.Ref); {
 		case own == nil && g.Added > c.FoldedUpTo:
-			g.Spent, g.Imported = 0, 0
+			g.Spent = 0
 			c.Grants = append(c.Grants, g)
 			topUp = true
 		case own != nil && own.Withdrawn == 0 && g.Withdrawn != 0:
@@ -187,7 +201,7 @@ func (c *Credits) fields(coder *codec.Codec) {
 	for i := range codec.Len(coder, &c.Grants) {
 		g := &c.Grants[i]
 		codec.Text(coder, &g.Ref)
-		for _, field := range [...]*int64{&g.Units, &g.Spent, &g.Added, &g.Expires, &g.Withdrawn, &g.Imported} {
+		for _, field := range [...]*int64{&g.Units, &g.Spent, &g.Added, &g.Expires, &g.Withdrawn} {
 			codec.Number(coder, field)
 		}
 		coder.Failed = coder.Failed || g.Spent < 0 || g.Spent > g.Units || g.Units > MaxGrantUnits

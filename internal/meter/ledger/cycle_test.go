@@ -1,8 +1,8 @@
 package ledger
 
 import (
-	"os"
 	"flag"
+	"os"
 	"testing"
 
 	"pgregory.net/rapid"

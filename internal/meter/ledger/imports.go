@@ -56,9 +56,10 @@ func (r *Row) Import(store uint64, from *Row, past []Past, reporting bool) (used
 	gained := Tally{used, max(total.FromCredit-done.FromCredit, 0), max(total.Overage-done.Overage, 0)}
 	done.FromCredit += gained.FromCredit
 	done.Overage += gained.Overage
-	r.importCredits(from)
+	r.importCredits(from, gained.FromCredit)
 
-	if r.Anchor == 0 || r.Used[policy.Total] == done.Used-used && from.Anchor != 0 && len(from.Moves) > 0 { // all of its usage is from there
+	onlyImported := r.Used[policy.Total] == done.Used-used
+	if r.Anchor == 0 || len(from.Moves) > len(r.Moves) && (onlyImported || from.Anchor == r.Anchor) {
 		r.Cycle = from.Cycle
 	}
 	r.Hourly = r.Hourly || from.Hourly
@@ -96,22 +97,25 @@ func (r *Row) importPart(from *Row, past []Past, part Part, units int64) {
 	}
 }
 
-// importCredits adds the grants of from, and what has been spent of them since the last call.
-func (r *Row) importCredits(from *Row) {
+// importCredits adds the grants of from, of which spent units have been used since the last call.
+func (r *Row) importCredits(from *Row, spent int64) {
 	if from.Pricing == nil {
 		return
 	}
 	c := &r.Price().Credits
 	if len(c.Grants) == 0 {
 		c.Earlier = from.Pricing.Earlier
+		spent -= c.Earlier.Spent
 	}
 	c.merge(&from.Pricing.Credits)
 	for _, g := range from.Pricing.Grants {
-		if own := c.find(g.Ref); own != nil && g.Spent > own.Imported {
-			own.Spent = min(own.Spent+g.Spent-own.Imported, own.Units)
-			own.Imported = g.Spent
+		if own := c.find(g.Ref); own != nil {
+			part := max(min(spent, min(g.Spent, own.Units)-own.Spent), 0)
+			own.Spent += part
+			spent -= part
 		}
 	}
+	c.spend(min(spent, c.Left(c.AsOf)), c.AsOf) // both stores have spent from the same grants
 }
 
 // newest returns the latest units of past, in periods of kind p.

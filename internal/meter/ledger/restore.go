@@ -12,7 +12,7 @@ import (
 // holderTTL is how long a silent holder stays in a row.
 func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 	other, unreported := kept, r.Unreported()+kept.Unreported()
-	if kept.settled() > r.settled() {
+	if cmp.Or(cmp.Compare(kept.settled(), r.settled()), cmp.Compare(kept.Used[policy.Total], r.Used[policy.Total])) > 0 {
 		other = new(*r)
 		*r = *kept
 		// The store has the past of the periods that its own row has left.
