@@ -19,7 +19,7 @@ func TestTheClientSeesItsCredits(t *testing.T) {
 		prepaid := issue("prepaid")
 		g.get("/", prepaid.key).denied(402, "USAGE_LIMIT_EXCEEDED").says("the license has no credits;")
 		g.prints([]string{"credit", prepaid.id, "3"})
-		g.get("/?units=9", prepaid.key).is(200).paid("0", "0", "")
+		g.get("/?units=9", prepaid.key).is(200).paid("0", "0", "6")
 		g.get("/", prepaid.key).denied(402, "USAGE_LIMIT_EXCEEDED").has("Retry-After", "").says("the license has no credits left")
 	})
 }

@@ -176,7 +176,9 @@ func TestEventsOfCreditsAndOverage(t *testing.T) {
 		}
 		g.credit(pro.id, 1)
 		g.spend(1, pro.key)
-		f.comeToEmit("license_credits_spent", pro.id)
+		g.credit(pro.id, 1) // before the next round of checks
+		g.spend(1, pro.key)
+		eventually(t, "each grant is gone", func() bool { return f.emitted("license_credits_spent", pro.id) == 2 })
 		equal(t, "overage too early", f.emitted("license_overage_started"), 0)
 		g.spend(1, pro.key)
 		f.comeToEmit("license_overage_started", pro.id, `"overage":1`, `"overage_limit":-1`, `"period":"month"`)

@@ -33,8 +33,7 @@ func usageCommand() *cobra.Command {
 for the current month unless the flags say otherwise. Days are in UTC.
 
 "from_credit" and "overage" are the parts of "used" that credits paid for, and that
-were served as overage. The quota covered the rest, unless a cost that the upstream
-reported went past a quota that has no overage.
+went past the quota. The quota covered the rest.
 
 "unaccounted" is what a gateway had in reserve at a power cut, or a node of a fleet
 when it died. It counts against a quota but is not usage, so do not bill it.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"math"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
@@ -116,21 +115,9 @@ func (a *Answer) readCounts(ctx context.Context, d *Decision) *denial.Denial {
 
 // lowerRemaining takes in what each quota of a row still serves, with credits and overage.
 func (a *Answer) lowerRemaining(row *meter.Snapshot) {
-	included := int64(math.MaxInt64) // credits and overage begin where the first quota ends
 	for _, quota := range row.Limits {
-		included = min(included, quota.Remaining)
-	}
-	for _, quota := range row.Limits {
-		if quota.Limit.Overage == policy.Unlimited {
-			continue
-		}
-		left := quota.Remaining
-		if quota.Limit.Overage > 0 {
-			left = included
-		}
-		left += row.Credits.Left - row.CreditsHeld + max(quota.Limit.Overage-quota.Overage, 0)
-		if a.Remaining == nil || left < *a.Remaining {
-			a.Remaining = &left
+		if quota.Limit.Overage != policy.Unlimited && (a.Remaining == nil || quota.Serves < *a.Remaining) {
+			a.Remaining = &quota.Serves
 		}
 	}
 }

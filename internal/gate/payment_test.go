@@ -89,7 +89,7 @@ func TestUsageShowsTheCreditsThatExpireNext(t *testing.T) {
 
 func TestAskCountsCreditsAndOverageAsRemaining(t *testing.T) {
 	f := newFixture(t)
-	for i, quotas := range [][]string{{"quota 2 month overage 3"}, {"quota 2 month overage", "quota 9 total overage 3"}, {"quota 2 month overage", "quota 5 total"}} {
+	for i, quotas := range [][]string{{"quota 2 month overage 3"}, {"quota 2 month overage", "quota 4 total overage 1"}, {"quota 2 month overage", "quota 5 total"}} {
 		id := f.issue(fmt.Sprint("license", i)).ID
 		f.grant(id, "a", 2, time.Time{})
 		g := f.gate(block{limits: limits(quotas...)})

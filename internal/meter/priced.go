@@ -132,17 +132,10 @@ func (v *localView) includedLeft(t *ledger.Tariff) int64 {
 // boundless stands for overage with no cap, and leaves room to add to it.
 const boundless = math.MaxInt64 / 2
 
-// capacity returns how many more units one of t's quotas allows, with credits and overage.
-func (v *localView) capacity(t *ledger.Tariff, quota *policy.Limit) int64 {
+// capacity returns how many more units a quota allows, with credits and overage.
+func (v *localView) capacity(quota *policy.Limit) int64 {
 	p := v.pricing()
-	used := p.used[quota.Period]
-	room := used.Room(quota)
-	switch {
-	case quota.Overage == policy.Unlimited:
-		room = boundless
-	case quota.Overage > 0:
-		room = t.Included(&p.used) + max(quota.Overage-used.Overage, 0)
-	}
+	room := min(p.used[quota.Period].Allowed(quota), boundless)
 	unpaid := v.unpaid(quota.Period)
 	// What is held from an earlier period may yet need credits. What was lost in one does not.
 	earlier := v.unpaid(policy.Total) - p.lost[policy.Total] - (unpaid - p.lost[quota.Period])
@@ -196,7 +189,7 @@ func (v *localView) pricedBounds(t *ledger.Tariff, yield func(bound) bool) bool 
 		case quota.Overage == policy.Unlimited:
 			continue
 		default:
-			b.size, b.left = quota.Overage, v.capacity(t, &quota)
+			b.size, b.left = quota.Overage, v.capacity(&quota)
 		}
 		if !yield(b) {
 			return false

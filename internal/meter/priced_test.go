@@ -344,3 +344,32 @@ func TestWhatAPowerCutHoldsOfAGrantEndsWithIt(t *testing.T) {
 		})
 	}
 }
+
+func TestACostAboveAllThatIsLeftIsOverage(t *testing.T) {
+	for _, credits := range []int64{0, 10} {
+		t.Run(strconv.FormatInt(credits, 10), func(t *testing.T) {
+			onEachStore(t, someday, func(t *testing.T, w *world) {
+				n, limits := w.start(), quota(100, policy.Month)
+				if credits > 0 {
+					n.grant("a", credits, 0)
+				}
+				n.use(limits, 40)
+				res := must(n.reserve(limits, 1))
+				res.Commit(500)
+				expect(t, "foretold", res.Payment, ledger.Tally{Used: 500, FromCredit: credits, Overage: 440 - credits})
+				expect(t, "paid", w.paid(), ledger.Tally{Used: 540, FromCredit: credits, Overage: 440 - credits})
+				expect(t, "served afterwards", n.use(limits, 1), 0)
+			})
+		})
+	}
+}
+
+func TestAQuotaAndItsOverageAreOneCeiling(t *testing.T) {
+	story(t, false, someday, func(t *testing.T, w *world) {
+		n, hard := w.start(), quota(20, policy.Month)
+		n.use(hard, 19)
+		expect(t, "beside a block with overage", n.use(hard.And(overage(5, policy.Month, policy.Unlimited)), 10), 1)
+		both := append(overage(10, policy.Month, policy.Unlimited), overage(100, policy.Day, 5)...)
+		expect(t, "under two quotas with overage", n.use(both, 200), 105-20)
+	})
+}

@@ -28,6 +28,8 @@ type pricedModel struct {
 	ordered bool
 	// overshot is set once a request may have used units that another node holds.
 	overshot bool
+	// vague is set once a quota was passed while the row may have had no pricing, and so may not tell overage apart.
+	vague bool
 }
 
 type modelGrant struct {
@@ -43,7 +45,7 @@ type bill struct {
 }
 
 // exact reports whether the row must have just the model's bills.
-func (m *pricedModel) exact() bool { return m.lost == 0 && (m.ordered || !m.shared) }
+func (m *pricedModel) exact() bool { return m.lost == 0 && !m.vague && (m.ordered || !m.shared) }
 
 func (m *pricedModel) billed(p policy.Period, hour ledger.Hour) (sum ledger.Tally) {
 	for _, b := range m.bills {
@@ -54,12 +56,14 @@ func (m *pricedModel) billed(p policy.Period, hour ledger.Hour) (sum ledger.Tall
 	return sum
 }
 
+func (m *pricedModel) allowed(l policy.Limit, hour ledger.Hour) int64 {
+	used := m.billed(l.Period, hour)
+	return max(l.Ceiling()-used.Used+used.FromCredit, 0)
+}
+
 func (m *pricedModel) room(l policy.Limit, hour ledger.Hour) int64 {
 	used := m.billed(l.Period, hour)
-	if l.Overage == 0 {
-		used.Overage = 0
-	}
-	return max(l.Max-used.Used+used.FromCredit+used.Overage, 0)
+	return min(max(l.Max-used.Used+used.FromCredit+used.Overage, 0), m.allowed(l, hour))
 }
 
 func (m *pricedModel) included(limits policy.Limits, hour ledger.Hour) int64 {
@@ -90,12 +94,7 @@ func (m *pricedModel) usable(ended []*modelGrant) []*modelGrant {
 func (m *pricedModel) capacity(limits policy.Limits, hour ledger.Hour) int64 {
 	units := int64(1e12)
 	for _, l := range limits {
-		switch {
-		case l.Overage == 0:
-			units = min(units, m.room(l, hour))
-		case l.Overage > 0:
-			units = min(units, m.included(limits, hour)+max(l.Overage-m.billed(l.Period, hour).Overage, 0))
-		}
+		units = min(units, m.allowed(l, hour))
 	}
 	for _, g := range m.usable(m.ended()) {
 		units += g.units - g.spent
@@ -166,11 +165,8 @@ func (m *pricedModel) pay(c *charge, limits policy.Limits, ended []*modelGrant) 
 		b.FromCredit += part
 		owed -= part
 	}
-	for _, l := range limits {
-		if l.Overage != 0 {
-			b.Overage = max(b.Overage, c.units-b.FromCredit-m.room(l, c.hour))
-		}
-	}
+	b.Overage = owed
+	m.vague = m.vague || owed > 0 && len(m.grants) == 0 && !limits.HasOverage()
 	m.bills = append(m.bills, b)
 }
 

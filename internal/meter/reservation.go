@@ -100,13 +100,19 @@ func (res *Reservation) commit(a *account, used int64) {
 // setPayment is called before a has the units.
 func (res *Reservation) setPayment(a *account, units int64) {
 	res.Payment = ledger.Tally{Used: units}
-	if !a.isPriced(res.Limits) {
+	if !a.isPriced(res.Limits) && !res.mayOverrun(units) {
 		return
 	}
 	p := a.pricing()
 	res.Payment, res.Credits = a.payment(res.Limits, units)
 	res.HasCredits = p.granted > 0
 	res.Levels.updatePayment(res, p)
+}
+
+// mayOverrun reports whether units are above the hold, and could so be overage under any
+// quota. An external counter is on no bill, and the vault's budgets have no overage.
+func (res *Reservation) mayOverrun(units int64) bool {
+	return units > res.Cost && res.Key.Meter != ledger.ExternalMeter && !res.meter.config.Reclaims
 }
 
 // updateQuotas brings Nearest and Levels up to date.

@@ -21,10 +21,14 @@ const (
 func (a *account) addUsage(l *lease, res *Reservation, used int64) {
 	start := l.Used
 	l.Used += used
-	if used == 0 || len(l.Runs) == 0 && !a.isPriced(res.Limits) && !res.meter.mayHaveMissedAGrant(a) {
+	overrun := res.mayOverrun(used) && a.priced == nil && a.includedLeft(new(ledger.TariffOf(res.Limits, 0))) < 0
+	if used == 0 || len(l.Runs) == 0 && !overrun && !a.isPriced(res.Limits) && !res.meter.mayHaveMissedAGrant(a) {
 		return
 	}
 	tariff := ledger.TariffOf(res.Limits, res.asOf)
+	if overrun {
+		tariff = tariff.Exceeded()
+	}
 	if tariff == l.tariffAt(start) {
 		return
 	}

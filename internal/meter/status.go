@@ -22,6 +22,8 @@ type Status struct {
 	Held int64
 	// Lost is the part of Held that dead nodes held.
 	Lost int64
+	// Serves is Remaining with credits and overage. It means nothing for overage with no cap.
+	Serves int64
 }
 
 // Unspent returns what usage has left of a quota, whether or not that is held.
@@ -96,6 +98,7 @@ func (v *localView) quotaStatus(row *ledger.Row, quota *policy.Limit, now time.T
 	s.Held = s.Lost + v.sumOwn(quota.Period, reserved)
 	room := used.Room(quota)
 	s.LimitState = v.limitState(quota, room-s.Held, now)
+	s.Serves = max(min(used.Allowed(quota), boundless)+v.pricing().credits-s.Held, 0)
 	if row.Pricing != nil {
 		beyond = max(s.Held-room, 0)
 		s.Held, s.Lost = min(s.Held, room), min(s.Lost, room)

@@ -129,7 +129,7 @@ func (v *localView) remaining(r *Request, l *policy.Limit, now time.Time) int64 
 		return l.Max - int64(v.slots) - int64(v.otherSlots)
 	default:
 		if v.isPriced(r.Limits) {
-			return v.capacity(new(ledger.TariffOf(r.Limits, 0)), l)
+			return v.capacity(l)
 		}
 		return v.unleased(l.Period, l.Max)
 	}

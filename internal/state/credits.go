@@ -24,6 +24,7 @@ type GrantID struct {
 
 // GrantCredits is [meter.Meter.Grant] with an entry in the audit log and an event.
 func (h *Handle) GrantCredits(ctx context.Context, id GrantID, units int64, expires time.Time, origin string) (added bool, err error) {
+	h.checkQuotasOf(ctx, id.Key)
 	// A caller that leaves must not part a change from its entry.
 	added, err = h.Meter().Grant(context.WithoutCancel(ctx), id.Key, id.Ref, units, expires)
 	detail := fmt.Sprintf("meter=%s ref=%q units=%d", id.Meter, id.Ref, units)

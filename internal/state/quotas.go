@@ -144,12 +144,31 @@ func (h *Handle) checkQuotasAtStop() {
 	_ = h.checkQuotas(ctx) // the license's next request has it checked again
 }
 
-func (h *Handle) checkQuotas(ctx context.Context) (err error) {
+func (h *Handle) checkQuotas(ctx context.Context) error {
 	w := &h.quotas
 	w.mu.Lock()
 	pending := w.pending
 	w.pending = nil
 	w.mu.Unlock()
+	return h.runChecks(ctx, pending)
+}
+
+// checkQuotasOf is for a row that is about to get credits, which would hide that the last ones ran out.
+func (h *Handle) checkQuotasOf(ctx context.Context, row ledger.Key) {
+	w, own := &h.quotas, map[watchedQuota]quotaCheck{}
+	w.mu.Lock()
+	for key, check := range w.pending {
+		if key.Key == row {
+			own[key] = check
+			delete(w.pending, key)
+		}
+	}
+	w.mu.Unlock()
+	_ = h.runChecks(ctx, own) // what fails is pending again
+}
+
+func (h *Handle) runChecks(ctx context.Context, pending map[watchedQuota]quotaCheck) (err error) {
+	w := &h.quotas
 	for key, check := range pending {
 		if ctx.Err() != nil {
 			w.add(key, check)

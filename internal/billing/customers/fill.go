@@ -41,7 +41,7 @@ func (u quotaUse) fill() Fill {
 	if left > 0 {
 		return Fill{Share: taken / (taken + left)}
 	}
-	f := Fill{Share: 1, InOverage: u.quota.Overage == policy.Unlimited || u.overage < u.quota.Overage}
+	f := Fill{Share: 1, InOverage: u.quota.Overage != 0 && u.taken-u.fromCredit < u.quota.Ceiling()}
 	if allowance := u.quota.Max + u.fromCredit; allowance > 0 {
 		f.Share = max(taken/float64(allowance), 1)
 	}

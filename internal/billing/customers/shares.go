@@ -41,7 +41,7 @@ func (s Service) Shares(ctx context.Context, least float64) (*Shares, error) {
 		}
 		var use rowUse
 		if pricing := row.Pricing; pricing != nil {
-			pricing.Expire(source.Now.UnixMicro())
+			row.ExpireCredits(source.Now.UnixMicro())
 			use.paid = &paidUse{pricing.FromCredit, pricing.Overage, pricing.Balance().Left}
 		}
 		keep := use.paid != nil

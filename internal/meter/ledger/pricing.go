@@ -97,7 +97,7 @@ func (r *Row) recordLease(l *Lease, from int64) {
 
 // pay spends the credits that units need.
 func (r *Row) pay(hour Hour, units int64, tariff *Tariff) Tally {
-	if r.Pricing == nil && !tariff.HasOverage() {
+	if r.Pricing == nil && !tariff.HasOverage() && tariff.overrun == 0 {
 		return Tally{Used: units}
 	}
 	pricing := r.Price()

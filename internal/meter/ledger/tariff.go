@@ -38,14 +38,14 @@ func (t *Tally) Add(other Tally) {
 	t.Overage += other.Overage
 }
 
-// Room returns what t leaves of a quota, without its overage. Units that credits have paid for
-// take nothing from it, and nor does overage from a quota that has it.
+// Allowed returns what t leaves of a quota and its overage. Units that credits have paid for take nothing from it.
+func (t Tally) Allowed(quota *policy.Limit) int64 {
+	return max(quota.Ceiling()-(t.Used-t.FromCredit), 0)
+}
+
+// Room returns the part of that which is not overage. Overage takes nothing from it.
 func (t Tally) Room(quota *policy.Limit) int64 {
-	counted := t.Used - t.FromCredit
-	if quota.Overage != 0 {
-		counted -= t.Overage
-	}
-	return max(quota.Max-counted, 0)
+	return min(max(quota.Max-(t.Used-t.FromCredit-t.Overage), 0), t.Allowed(quota))
 }
 
 // Fields passes over the figures.
@@ -62,6 +62,8 @@ type Tallies [Periods]Tally
 type Tariff struct {
 	// sizes has each period's quota plus 1, or 0 for none.
 	sizes, overage Counts
+	// overrun is 1 or 0.
+	overrun int64
 	// AsOf is [Credits.AsOf] at the admission, so that a grant which has ended since still pays.
 	AsOf int64
 }
@@ -74,6 +76,14 @@ func TariffOf(limits policy.Limits, asOf int64) (t Tariff) {
 		}
 	}
 	return t
+}
+
+// Exceeded returns t for a request whose reported cost has gone past a quota. A row
+// starts its pricing for that, as it does for a quota with overage.
+func (t *Tariff) Exceeded() Tariff {
+	exceeded := *t
+	exceeded.overrun = 1
+	return exceeded
 }
 
 // Quotas yields the tariff's quotas.
@@ -97,22 +107,17 @@ func (t *Tariff) Included(used *Tallies) int64 {
 	return included
 }
 
-// Pay splits units that come on top of used: the quotas pay first, then credits, and what
-// is past a quota that has overage is that.
+// Pay splits units that come on top of used: the quotas pay first, then credits, and the rest is overage.
 func (t *Tariff) Pay(units int64, used *Tallies, credits int64) Tally {
-	paid := Tally{Used: units, FromCredit: min(max(units-t.Included(used), 0), credits)}
-	for quota := range t.Quotas {
-		if quota.Overage != 0 {
-			paid.Overage = max(paid.Overage, units-paid.FromCredit-used[quota.Period].Room(&quota))
-		}
-	}
-	return paid
+	owed := max(units-t.Included(used), 0)
+	return Tally{Used: units, FromCredit: min(owed, credits), Overage: max(owed-credits, 0)}
 }
 
 // Fields passes over the tariff.
 func (t *Tariff) Fields(c *codec.Codec) {
 	codec.Sparse(c, t.sizes[:])
 	codec.Sparse(c, t.overage[:])
+	codec.Number(c, &t.overrun)
 	codec.Number(c, &t.AsOf)
 }
 
