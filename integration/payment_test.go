@@ -46,15 +46,13 @@ func TestTheClientSeesItsOverage(t *testing.T) {
 	})
 }
 
-func TestTheUpstreamCannotSetThePaymentHeaders(t *testing.T) {
+func TestTheUpstreamsPaymentHeadersPassUnlessTheGatewayHasItsOwn(t *testing.T) {
 	t.Parallel()
-	g := start(t, newPricingUpstream(t).site("", "KEYSAT\npublic /open"))
-	for _, path := range []string{"/", "/open"} {
-		wire := g.wire(path+"?hint&h=X-License-Credits:9&h=X-License-Overage:9&h=Trailer:X-License-Credits", issue().key)
-		if !strings.Contains(wire, "103 Early Hints") || strings.Contains(wire, "X-License") {
-			t.Errorf("%s: got\n%s", path, wire)
-		}
-	}
+	const target = "/?h=X-License-Credits:9&h=X-License-Overage:9"
+	g, plain, credited := start(t, newPricingUpstream(t).site("", "KEYSAT\nquota 5 month")), issue(), issue()
+	g.credit(credited.id, 3)
+	g.get(target, plain.key).paid("4", "9", "9")
+	g.get(target, credited.key).paid("4", "3", "")
 }
 
 func TestALicenseWithNoLimitSeesItsUsage(t *testing.T) {

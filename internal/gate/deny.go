@@ -55,6 +55,7 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, s *RequestState, d *
 	d.Challenge = g.challenge()
 	s.charges.Cancel()
 	s.setLimitHeaders(w.Header())
+	s.setPaymentHeaders(w.Header())
 	s.exposeHeaders(w.Header(), r)
 	denial.SkipBody(w, r)
 	if g.Show != nil && g.Show(w, r, s, d) {

@@ -9,23 +9,23 @@ import (
 
 const receiptHeader = "X-Vac-Receipt"
 
-// A filter keeps from the client what the upstream must not tell it: a reported cost,
-// and its own version of a header that is the gateway's to set. A request has one,
-// around its outermost gate, and it acts for all of them.
+// A filter keeps from the client what the upstream must not tell it: a reported cost, and
+// its own version of a token's receipt. A request has one, around the outermost gate that
+// needs it, and it acts for all of them.
 type filter struct {
 	http.ResponseWriter
-	state         *RequestState
-	active, begun bool
+	state *RequestState
+	begun bool
 }
 
-// startFilter returns the filter around w, or nil if an earlier gate's is still
-// in place. [filter.finish] must follow.
+// startFilter returns the filter around w, or nil if none is needed or an earlier
+// gate's is still in place. [filter.finish] must follow.
 func (s *RequestState) startFilter(w http.ResponseWriter) *filter {
-	if s.filter.active {
+	if s.filtering || s.reports == nil && s.tokens == nil {
 		return nil
 	}
-	s.filter = filter{ResponseWriter: w, state: s, active: true}
-	return &s.filter
+	s.filtering = true
+	return &filter{ResponseWriter: w, state: s}
 }
 
 // cleanHeaders is for each status line, of which only the last is final.
@@ -38,17 +38,12 @@ func (f *filter) cleanHeaders(final bool) {
 	if lines := h["Trailer"]; lines != nil {
 		f.cleanAnnouncement(h, lines)
 	}
-	delete(h, overageHeader)
-	delete(h, creditsHeader)
-	if final {
-		s.setPaymentHeaders(h)
-	}
 	f.setReceipt(h)
 }
 
 func (f *filter) cleanAnnouncement(h http.Header, lines []string) {
 	kept := slices.DeleteFunc(announced(lines), func(name string) bool {
-		return name == overageHeader || name == creditsHeader || f.state.reports.find(name) != nil
+		return f.state.reports.find(name) != nil
 	})
 	if len(kept) == 0 {
 		delete(h, "Trailer")
@@ -82,15 +77,13 @@ func (f *filter) setReceipt(h http.Header) {
 
 // finish runs after the handler, when the header holds the trailers.
 func (f *filter) finish() {
-	f.active = false
+	f.state.filtering = false
 	f.beginBody()
 	h := f.Header()
 	for _, r := range f.state.reports {
 		delete(h, r.name)
 		delete(h, http.TrailerPrefix+r.name)
 	}
-	delete(h, http.TrailerPrefix+overageHeader)
-	delete(h, http.TrailerPrefix+creditsHeader)
 	f.setReceipt(h)
 }
 

@@ -51,6 +51,11 @@ func (cs *Charges) payment() (p payment) {
 
 func (s *RequestState) setPaymentHeaders(h http.Header) {
 	p := s.charges.payment()
+	if p == (payment{}) {
+		return
+	}
+	delete(h, overageHeader)
+	delete(h, creditsHeader)
 	if p.overage > 0 {
 		h[overageHeader] = []string{strconv.FormatInt(p.overage, 10)}
 	}

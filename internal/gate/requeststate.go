@@ -54,7 +54,8 @@ type RequestState struct {
 	vault    *vaultTerms        // nil unless a gate has set the vault's headers
 	response *response          // the innermost gate's
 	reports  reports            // nil unless a gate reads a cost from responses
-	filter   filter
+	// filtering is set while a [filter] is in place.
+	filtering bool
 	// preflight is set once a gate has passed the request on as a CORS preflight.
 	preflight bool
 	// counted is the outcome under which the metrics have the request, or "".

@@ -85,6 +85,7 @@ func (w *response) begin(status int) (first bool) {
 	}
 	if s.Outcome != Denied {
 		w.setLimitHeaders(status)
+		s.setPaymentHeaders(h)
 	}
 	s.exposeHeaders(h, w.r)
 	// An observing block leaves caching to one that enforces.

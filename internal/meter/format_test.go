@@ -5,6 +5,7 @@ package meter
 import (
 	"bytes"
 	"compress/gzip"
+	"context"
 	"encoding/binary"
 	"flag"
 	"io"
@@ -16,6 +17,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter/mapped"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -26,11 +28,37 @@ var fixtureLimits = slices.Concat(quota(10_000, policy.Month), rate(1000, time.H
 
 // The fixture is the table of a fleet's node that has served 12 requests, of which no store has 7.
 func TestTheFirstFormatOfTheCountersOpens(t *testing.T) {
-	if *record != "" {
-		recordFixture(t, filepath.Join("testdata", *record))
-	}
+	recordFixture(t, "counters1.gz", func(n *node) policy.Limits {
+		n.use(fixtureLimits, 5)
+		return fixtureLimits
+	})
+	openFixture(t, "counters1.gz", func(t *testing.T, n *node) {
+		expect(t, "billed", n.row().Used[policy.Month], 12)
+		expect(t, "under the rate", n.status(t, fixtureLimits[1:]).Used, 12)
+		expect(t, "left", n.use(fixtureLimits[:1], 10_000), 10_000-12)
+	})
+}
+
+// This one has overage, credits and a moved billing day as well.
+func TestCountersWithPricingOpen(t *testing.T) {
+	limits := overage(2, policy.LicenseMonth, 100)
+	recordFixture(t, "counters1-priced.gz", func(n *node) policy.Limits {
+		n.use(limits, 3)
+		expect(t, "moving", n.MoveCycle(context.Background(), testKey, 15), nil)
+		n.grant("a", 10_000, 24*time.Hour)
+		n.use(limits, 2)
+		return limits
+	})
+	openFixture(t, "counters1-priced.gz", func(t *testing.T, n *node) {
+		expect(t, "paid", n.paid(), ledger.Tally{Used: 12, FromCredit: 9, Overage: 1})
+		expect(t, "left", n.row().Statement().Left, 10_000-9)
+		expect(t, "the reset", n.status(t, limits).Reset.Format(time.DateOnly), "2027-02-15")
+	})
+}
+
+func openFixture(t *testing.T, name string, check func(*testing.T, *node)) {
 	story(t, true, "2027-01-01 10:01:00", func(t *testing.T, w *world) {
-		table := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(must(os.ReadFile("testdata/counters1.gz")))))))
+		table := must(io.ReadAll(must(gzip.NewReader(bytes.NewReader(must(os.ReadFile(filepath.Join("testdata", name))))))))
 		file := must(os.Create(filepath.Join(w.dir, mapped.Prefix)))
 		const inodeAt = 48
 		binary.LittleEndian.PutUint64(table[inodeAt:], must(file.Stat()).Sys().(*syscall.Stat_t).Ino) // or it is a copy
@@ -38,21 +66,23 @@ func TestTheFirstFormatOfTheCountersOpens(t *testing.T) {
 		expect(t, "writing", file.Close(), nil)
 		n := w.startOn(w.dir)
 		time.Sleep(time.Second)
-		expect(t, "billed", w.row().Used[policy.Month], 12)
-		expect(t, "under the rate", n.status(t, fixtureLimits[1:]).Used, 12)
-		expect(t, "left", n.use(fixtureLimits[:1], 10_000), 10_000-12)
+		check(t, n)
 	})
 }
 
-func recordFixture(t *testing.T, path string) {
+// recordFixture writes the one that the flag names. begin returns the limits for 7 more requests, which miss the store.
+func recordFixture(t *testing.T, name string, begin func(*node) policy.Limits) {
+	if *record != name {
+		return
+	}
 	story(t, true, someday, func(t *testing.T, w *world) {
 		n := w.start()
-		n.use(fixtureLimits, 5)
+		limits := begin(n)
 		time.Sleep(time.Second)
 		n.fault.Store(int32(refusing))
-		n.use(fixtureLimits, 7)
+		n.use(limits, 7)
 		n.crash()
-		file := must(os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644))
+		file := must(os.OpenFile(filepath.Join("testdata", name), os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644))
 		zip := gzip.NewWriter(file)
 		must(zip.Write(must(os.ReadFile(filepath.Join(n.machine, mapped.Prefix)))))
 		expect(t, "compressing", zip.Close(), nil)
