@@ -71,7 +71,7 @@ func (m *Meter) summaryOf(a *account) summary {
 		flagIf(rowDirty, a.rowDirty) | flagIf(hasSpare, a.hasSpare()) |
 		flagIf(standing, a.standing) | flagIf(noSpare, a.noSpare) | flagIf(shared, fleet)
 	flags |= flagIf(hasMove, len(a.cycle.Moves) > 0) | flagIf(hasPricing, a.priced != nil) | flagIf(hasTariff, a.demand.tariff != nil) |
-		flagIf(hasRuns, slices.ContainsFunc(a.leases, func(l lease) bool { return len(l.Runs) > 0 })) | flagIf(hasGrants, a.pricing().granted > 0)
+		flagIf(hasRuns, slices.ContainsFunc(a.leases, func(l lease) bool { return len(l.Runs) > 0 })) | flagIf(hasGrants, a.priced != nil && a.priced.granted > 0)
 	return summary{flags, a.lastRequest}
 }
 

@@ -22,12 +22,12 @@ type Reservation struct {
 	Credits    int64
 	HasCredits bool
 
-	meter   *Meter
-	account *account
-	hour    ledger.Hour
-	// asOf is for its [ledger.Tariff].
-	asOf      int64
 	committed bool
+	meter     *Meter
+	account   *account
+	hour      ledger.Hour
+	// asOf is for its [ledger.Tariff].
+	asOf int64
 }
 
 // Open reports whether res has been reserved and not yet closed.

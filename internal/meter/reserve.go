@@ -121,7 +121,7 @@ func (m *Meter) decide(a *account, res *Reservation, now time.Time, storeFailed 
 	a.expireCredits(now)
 	a.lastRequest = micros
 	a.leaving = false
-	if len(a.leases) > 1 || a.pricing().outdated {
+	if len(a.leases) > 1 || a.priced != nil && a.priced.outdated {
 		a.flushDue = true
 	}
 	if res.CycleDay != 0 && res.CycleDay != a.cycle.Anchor {
@@ -192,10 +192,12 @@ func (a *account) isNewReading(r ledger.Reading) bool {
 
 func (m *Meter) admit(a *account, res *Reservation, now time.Time) {
 	res.setPayment(a, res.Cost)
-	res.asOf = a.pricing().asOf
-	if a.syncedAt == 0 { // it cannot know, and each new value would begin a run
+	switch {
+	case a.syncedAt == 0: // it cannot know, and each new value would begin a run
 		a.firstAdmitted = cmp.Or(a.firstAdmitted, now.UnixMicro())
 		res.asOf = a.firstAdmitted
+	case a.priced != nil:
+		res.asOf = a.priced.asOf
 	}
 	a.charge(&res.Request, now)
 	a.inFlight++

@@ -137,7 +137,11 @@ func (v *localView) remaining(r *Request, l *policy.Limit, now time.Time) int64 
 
 // unleased returns what this node could have of a quota without asking the others.
 func (v *localView) unleased(p policy.Period, quota int64) int64 {
-	return quota - v.taken[p] - v.sumOwn(p, charged) + v.pricing().used[p].FromCredit
+	left := quota - v.taken[p] - v.sumOwn(p, charged)
+	if v.priced != nil {
+		left += v.priced.used[p].FromCredit
+	}
+	return left
 }
 
 // isSpent reports whether a quota has nothing left on any node.
@@ -189,7 +193,7 @@ func (v *localView) refusal(r *Request, now time.Time) (worst *Exceeded) {
 		l := &r.Limits[i]
 		need := r.need(l)
 		left := v.remaining(r, l, now)
-		if l.Kind == policy.Quota {
+		if l.Kind == policy.Quota && left < need {
 			left += v.recallable(l.Period)
 		}
 		if need == 0 || left >= need {
