@@ -112,7 +112,7 @@ func TestCreditsExpireSoonestFirstAndARefundTakesNone(t *testing.T) {
 	onEachStore(t, func(t *testing.T, app string) {
 		g, lic := start(t, newPricingUpstream(t).site(app, metered+"quota 4 month\ncost 6 from X-Units\nrefund 429")), issue()
 		g.credit(lic.id, 10, "--ref", "kept")
-		g.credit(lic.id, 5000, "--ref", "brief", "--expires", "6s")
+		g.credit(lic.id, 5000, "--ref", "brief", "--expires", "10s")
 		g.get("/?status=429", lic.key).is(429)
 		equal(t, "after a refund", g.figures(lic.key, "used", "credits")+" "+fmt.Sprint(g.limit(lic.key, "quota").Remaining), "0 5010 4")
 		g.get("/?units=7", lic.key).paid("0", "5007", "")

@@ -80,10 +80,7 @@ func (f *filter) finish() {
 	f.state.filtering = false
 	f.beginBody()
 	h := f.Header()
-	for _, r := range f.state.reports {
-		delete(h, r.name)
-		delete(h, http.TrailerPrefix+r.name)
-	}
+	f.state.reports.takeTrailers(h) // a gate further out may hold the charge
 	f.setReceipt(h)
 }
 
