@@ -59,6 +59,8 @@ type Gate struct {
 	Vault bool
 	// UsagePath is where a license's holder can read its usage, or "".
 	UsagePath string
+	// Account is nil for a block with no account page.
+	Account *Account
 	// Webhooks answer their paths, with no key.
 	Webhooks map[string]http.Handler
 	// Preflight lets CORS preflights through without a key.

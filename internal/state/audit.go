@@ -13,6 +13,9 @@ import (
 // AuditPath returns where the audit log is kept.
 func (h *Handle) AuditPath() string { return filepath.Join(h.hub.dir, audit.File) }
 
+// Audit adds an entry for something that changes neither a record nor a revocation.
+func (h *Handle) Audit(e audit.Entry) { h.audit.Record(e) }
+
 // startAudit has each change of a revocation logged and emitted.
 func (h *Handle) startAudit() {
 	h.audit = &audit.Recorder{Dir: h.hub.dir, Failed: func(err error) {

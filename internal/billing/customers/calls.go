@@ -34,6 +34,7 @@ var (
 	AddKeyCall    = register("key_add", Service.AddKey)
 	RevokeKeyCall = register("key_revoke", Service.RevokeKey)
 	RotateKeyCall = register("key_rotate", Service.RotateKey)
+	LinkCall      = register("link", Service.Link)
 	ImportCall    = register("import", Service.Import)
 )
 

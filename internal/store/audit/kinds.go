@@ -11,6 +11,8 @@ const (
 	Forget      = "forget"
 	KeyAdd      = "key_add"
 	KeyRevoke   = "key_revoke"
+	LinkCreate  = "link_create"
+	LinkUse     = "link_use"
 	Release     = "release"
 	Credit      = "credit"
 	Withdraw    = "withdraw"
@@ -21,7 +23,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, Release, Credit, Withdraw, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, LinkCreate, LinkUse, Release, Credit, Withdraw, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (
