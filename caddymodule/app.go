@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/state"
@@ -49,6 +50,8 @@ type App struct {
 	hub *state.Hub
 	// gates has every license block and bridge profile, once all are provisioned.
 	gates []*gate.Gate
+	// endpoints is read as the settings take effect, so a block's Provision may add to it.
+	endpoints []notify.Endpoint
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings

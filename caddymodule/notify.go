@@ -58,19 +58,18 @@ func (n Notify) provision(a *App) (notify.Endpoint, error) {
 
 // provisionNotify sets a notifier even for no endpoint, since it also clears the outboxes of former ones.
 func (a *App) provisionNotify() error {
-	var endpoints []notify.Endpoint
 	for i, n := range a.Notify {
 		endpoint, err := n.provision(a)
-		if err == nil && slices.ContainsFunc(endpoints, func(e notify.Endpoint) bool { return e.ID == endpoint.ID }) {
+		if err == nil && slices.ContainsFunc(a.endpoints, func(e notify.Endpoint) bool { return e.ID == endpoint.ID }) {
 			err = errors.New("an earlier one has the same URL; merge the two")
 		}
 		if err != nil {
 			return fmt.Errorf("notify %d: %w", i+1, err)
 		}
-		endpoints = append(endpoints, endpoint)
+		a.endpoints = append(a.endpoints, endpoint)
 	}
 	a.settings.Notifier = func(handle *state.Handle) state.Notifier {
-		return notify.New(notify.Config{Endpoints: endpoints, Gates: a.gates, Log: a.settings.Log}, handle)
+		return notify.New(notify.Config{Endpoints: a.endpoints, Gates: a.gates, Log: a.settings.Log}, handle)
 	}
 	return nil
 }

@@ -102,7 +102,7 @@ func (r *round) send(deliveries []delivery) {
 			return
 		}
 		err := r.attempt(d.Message)
-		if errors.Is(err, errRenewed) {
+		if errors.Is(err, ErrObsolete) {
 			d.Delivered() // it is no loss, and says nothing of the endpoint
 			continue
 		}
@@ -126,7 +126,7 @@ func (r *round) over() bool {
 }
 
 func (r *round) attempt(m Message) error {
-	if err := r.notifier.attachLicense(r.sending, &m.Payload); errors.Is(err, errRenewed) {
+	if err := r.notifier.attachLicense(r.sending, &m.Payload); errors.Is(err, ErrObsolete) {
 		return err
 	} else if err != nil {
 		return &Failure{Reason: "the license's record cannot be read: " + err.Error(), Rejected: true}
@@ -140,7 +140,8 @@ func (r *round) attempt(m Message) error {
 func (r *round) retry(d delivery, cause error) {
 	delay := retryDelays[min(max(d.Failures, 0), len(retryDelays)-1)]
 	at := time.Now().Add(delay + rand.N(delay/10))
-	if at.Sub(d.Queued) > maxAge {
+	failure, ok := errors.AsType[*Failure](cause)
+	if ok && failure.Permanent || at.Sub(d.Queued) > maxAge {
 		r.giveUp(d, cause)
 		return
 	}

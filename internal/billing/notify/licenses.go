@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"context"
 	"encoding/json"
-	"errors"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
@@ -52,9 +51,6 @@ func (rs records) summaries(cursor string, visit func(*record.Summary) bool) err
 
 func (rs records) barred(id string) bool { return rs.Handle.Revoked.Status(id) != revocation.Active }
 
-// errRenewed is for a warning of an expiry that the license no longer has.
-var errRenewed = errors.New("the expiry has changed")
-
 // attachLicense adds the license as it is now to an event that is about one. The event's own fields stay.
 func (n *Notifier) attachLicense(ctx context.Context, p *Payload) error {
 	id := p.LicenseID()
@@ -66,7 +62,7 @@ func (n *Notifier) attachLicense(ctx context.Context, p *Payload) error {
 		return err
 	}
 	if hasRecord := lic.CreatedAt != nil; p.Type == Expiring && hasRecord && !bytes.Equal(p.Data["expires_at"], toJSON(lic.ExpiresAt)) {
-		return errRenewed
+		return ErrObsolete
 	}
 	for field, value := range map[string]json.RawMessage{
 		"email": toJSON(lic.Email), "name": toJSON(lic.Name), "labels": toJSON(lic.Labels),

@@ -11,6 +11,7 @@ package notify
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -37,7 +38,7 @@ const (
 	storeTimeout = 30 * time.Second
 )
 
-// Events has the name of each event.
+// Events has the name of each public event. Any other goes only to an endpoint that lists it.
 var Events = []string{
 	state.Created, state.Changed, Expiring, state.Revoked, state.Restored,
 	state.QuotaWarning, state.QuotaSpent, state.CreditsLow, state.CreditsSpent, state.OverageStarted,
@@ -60,20 +61,26 @@ type Endpoint struct {
 	ID string
 	// Name is for logs and the status, and holds no secret.
 	Name string
-	// Events is empty for all.
+	// Events is empty for all of [Events].
 	Events []string
 	Sender Sender
 }
 
 func (e *Endpoint) wants(event string) bool {
-	return len(e.Events) == 0 || slices.Contains(e.Events, event)
+	if len(e.Events) == 0 {
+		return slices.Contains(Events, event)
+	}
+	return slices.Contains(e.Events, event)
 }
 
 // A Sender makes one attempt to deliver a message. It is safe for concurrent use.
 type Sender interface {
-	// Send may return a [*Failure]. No error's text holds a secret.
+	// Send may return a [*Failure] or [ErrObsolete]. No error's text holds a secret.
 	Send(ctx context.Context, m Message) error
 }
+
+// ErrObsolete removes a message that is no longer to be sent. That is neither a loss nor a delivery.
+var ErrObsolete = errors.New("the message is obsolete")
 
 // A Failure is an attempt whose answer says more than that it has failed.
 type Failure struct {
@@ -82,6 +89,8 @@ type Failure struct {
 	Wait time.Duration
 	// Rejected is set if the endpoint works, and objects only to this message.
 	Rejected bool
+	// Permanent is set if no later attempt can succeed, so the message is given up.
+	Permanent bool
 	// Gone is set if the endpoint wants nothing more.
 	Gone bool
 }

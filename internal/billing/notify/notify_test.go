@@ -304,3 +304,27 @@ func TestFormat1(t *testing.T) {
 		same(t, "the status says why", strings.Contains(n.status().LastError, "(format 2; this one reads 1); upgrade Tollgate"), true)
 	})
 }
+
+func TestAnInternalEventGoesOnlyToAnEndpointThatListsIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		public, internal := new(inbox), new(inbox)
+		n := startNode(t, nil, public)
+		n.endpoints = append(n.endpoints, Endpoint{ID: "02", Events: []string{state.Purchased}, Sender: internal})
+		n.reload()
+		n.Queue(created("a"), testEvent{name: state.Purchased, id: "b"})
+		same(t, "with no list", public.delivered(), []string{"a"})
+		same(t, "with a list", internal.delivered(), []string{"b"})
+	})
+}
+
+func TestASenderCanEndAMessage(t *testing.T) {
+	for cause, dropped := range map[error]int{ErrObsolete: 0, &Failure{Reason: "no such user", Rejected: true, Permanent: true}: 2} {
+		synctest.Test(t, func(t *testing.T) {
+			in := failing(cause)
+			n := startNode(t, nil, in)
+			n.Queue(manyCreated(2)...)
+			same(t, "attempts at once", len(in.all()), 2)
+			same(t, "waiting and dropped", []int{n.status().Waiting, n.status().Dropped}, []int{0, dropped})
+		})
+	}
+}
