@@ -63,6 +63,9 @@ func NewCertificate(t testing.TB, host string) *Certificate {
 	return &Certificate{file: certFile, keyFile: keyFile, host: host, client: client}
 }
 
+// Files returns the PEM files of the certificate and of its key.
+func (c *Certificate) Files() (certificate, key string) { return c.file, c.keyFile }
+
 // Start is [StartTLS] with this certificate, whose host is the one in [Server.URL].
 func (c *Certificate) Start(t testing.TB, args ...string) *Server {
 	t.Helper()
