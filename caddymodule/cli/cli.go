@@ -23,6 +23,7 @@ func commands() []*cobra.Command {
 		forgetCommand(),
 		keyCommand(),
 		creditCommand(),
+		linkCommand(),
 		exportCommand(),
 		importCommand(),
 		keygenCommand(),

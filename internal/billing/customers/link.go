@@ -94,6 +94,11 @@ func linkExpiry(text string, now time.Time) (time.Time, error) {
 	return expires, nil
 }
 
+// HasAccountPage reports whether some block's account page shows the license.
+func (s Service) HasAccountPage(r *record.Record) bool {
+	return slices.ContainsFunc(s.Gates, func(g *gate.Gate) bool { return g.Account != nil && shows(g, r) })
+}
+
 // accountPage returns the first page that shows the license and has a known address.
 func (s Service) accountPage(r *record.Record) (*gate.Account, error) {
 	err := conflict("no license block that accepts this license has an account page; add `account_page /account` to one, and reload")

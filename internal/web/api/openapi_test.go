@@ -33,6 +33,7 @@ var bodies = map[string]string{
 	"POST /v1/licenses/{id}/keys":             `{"name":"second"}`,
 	"POST /v1/licenses/{id}/credits":          `{"units":1000,"ref":"order 2","expires_at":"30d","meter":"default"}`,
 	"POST /v1/licenses/{id}/credits/withdraw": `{"ref":"order 1"}`,
+	"POST /v1/licenses/{id}/links":            `{"expires_at":"2h"}`,
 	"POST /v1/keys/lookup":                    `{"key":"KEY"}`,
 	"POST /v1/keys/revoke":                    `{"key":"KEY","after":"1d"}`,
 	"POST /v1/keys/{key_id}/rotate":           `{"after":"7d"}`,
@@ -130,6 +131,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"NewGrant": reflect.TypeFor[customers.GrantTerms](), "GrantRef": reflect.TypeFor[grantRef](), "Grant": reflect.TypeFor[customers.Grant](),
 		"Credited": reflect.TypeFor[customers.Credited](), "Withdrawn": reflect.TypeFor[customers.Withdrawn](),
 		"Statement": reflect.TypeFor[customers.Statement](), "Balance": reflect.TypeFor[customers.Balance](),
+		"NewLink": reflect.TypeFor[linkTerms](), "Link": reflect.TypeFor[customers.Link](),
 		"Release": reflect.TypeFor[releaseReport](), "ReleasedUnits": reflect.TypeFor[customers.ReleasedUnits](),
 	} {
 		equal(t, "the fields of "+schema+" in openapi.json", fmt.Sprint(d.Properties(schema)), fmt.Sprint(jsonFields(kind)))

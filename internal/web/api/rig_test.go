@@ -64,8 +64,9 @@ func newRig(t *testing.T) *rig {
 	t.Cleanup(func() { g.stop() })
 	block := &gate.Gate{
 		Hub: hub, Meter: "default", Sources: issuer.Set{registry.NewSource(nil, hub.Records, hub.Memory)},
-		Scopes: []gate.Scope{{Source: record.Registry, Products: []string{"demo"}}},
-		Policy: policy.New(policy.Config{Limits: must(policy.ParseLimits(policy.Quota, "100 month"))}),
+		Scopes:  []gate.Scope{{Source: record.Registry, Products: []string{"demo"}}},
+		Account: &gate.Account{Path: "/account", URL: "https://api.example/account"},
+		Policy:  policy.New(policy.Config{Limits: must(policy.ParseLimits(policy.Quota, "100 month"))}),
 	}
 	now := func() time.Time { return g.now }
 	g.api = must(New(Config{

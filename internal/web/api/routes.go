@@ -49,6 +49,7 @@ var routes = []route{
 	{method: http.MethodPost, path: "/v1/licenses/{id}/restore", status: 200, run: restore, replay: show},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/forget", status: 200, run: forget, replay: show},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/release", status: 200, run: release, replay: releaseNothing},
+	{method: http.MethodPost, path: "/v1/licenses/{id}/links", status: 201, hasBody: true, run: makeLink},
 	{method: http.MethodGet, path: "/v1/licenses/{id}/usage", status: 200, params: usageParams, run: reportUsage, readOnly: true},
 
 	{method: http.MethodGet, path: "/v1/licenses/{id}/credits", status: 200, run: showCredits, readOnly: true},

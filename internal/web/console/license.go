@@ -27,6 +27,8 @@ type license struct {
 	Details    *customers.Details    `json:"details"`
 	Unreadable bool                  `json:"unreadable,omitempty"`
 	Origins    map[string]termOrigin `json:"origins,omitempty"`
+	// AccountPage is set if a block that accepts the license has one.
+	AccountPage bool `json:"account_page,omitempty"`
 	// Statement is nil if Details is, or if the credits cannot be read.
 	Statement *customers.Statement `json:"statement,omitempty"`
 }
@@ -106,7 +108,7 @@ func readDetails(ctx context.Context, s customers.Service, out *license) error {
 	}
 	var issued *record.Issued
 	if r, _ := s.Handle.Records.Get(ctx, out.ID); r != nil { // Show has just read it
-		issued = r.Issued
+		issued, out.AccountPage = r.Issued, s.HasAccountPage(r)
 	}
 	out.Details, out.Origins = &details, origins(details.License, issued, s.Gates)
 	return nil

@@ -168,6 +168,19 @@ function addKey(license) {
   });
 }
 
+function makeLink(license) {
+  const expiry = choiceField("expires_at", "It stops working", [["1h", "In 1 hour"], ["1d", "In 1 day"], ["7d", "In 7 days"]]);
+  expiry.node.querySelector("select").value = "1d";
+  ask({
+    heading: "Make a sign-in link",
+    content: [el("p", "It signs one browser in to the account page of ", named(license), ", where keys are made and revoked and billing is changed."), expiry.node],
+    label: "Make link",
+    submit: () => call("link", { ...ref(license), ...expiry.patch() }),
+    done: (made) => showOnce("The link is ready", "link", made.url,
+      `Send it only to an address that you know to be the customer's. It works once, until ${moment(made.expires_at)}.`),
+  });
+}
+
 const namedKey = (key) => el("strong", isolated(key.name || key.key_id));
 
 function revokeKey(key) {

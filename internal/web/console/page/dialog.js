@@ -78,16 +78,18 @@ function showFault(form, problem, error) {
   problem.scrollIntoView({ block: "nearest" });
 }
 
-// showNewKey is the only place where a key is ever shown. It is gone from the page when the dialog closes.
-function showNewKey(heading, key) {
-  const text = el("textarea#new-key", { readonly: true, rows: 2, "aria-label": "The new key", spellcheck: "false" }, key);
+const showNewKey = (heading, key) => showOnce(heading, "key", key, "Copy this key now. Only its hash is stored, so it cannot be shown again.");
+
+// showOnce is the only place where a key or a link is ever shown. It is gone from the page when the dialog closes.
+function showOnce(heading, kind, secret, warning) {
+  const text = el("textarea.secret#new-" + kind, { readonly: true, rows: Math.ceil(secret.length / 50) + 1, "aria-label": "The new " + kind, spellcheck: "false" }, secret);
   const status = el("span.note#copied", { role: "status" });
-  const copyKey = button(".primary#copy-key", "Copy key", async () => {
+  const copyText = button(".primary#copy-" + kind, "Copy " + kind, async () => {
     draw(status, (await copy(text)) ? "Copied." : "Copy the selected text by hand.");
   }, { autofocus: true });
   const { dialog } = openDialog(heading,
-    el("p.notice.warn", "Copy this key now. Only its hash is stored, so it cannot be shown again."),
+    el("p.notice.warn", warning),
     text,
-    el("footer.row", status, copyKey, button("#done", "Done", () => closeDialog(dialog))));
-  holdOpen(dialog, true); // a stray Escape would lose the key
+    el("footer.row", status, copyText, button("#done", "Done", () => closeDialog(dialog))));
+  holdOpen(dialog, true); // a stray Escape would lose it
 }

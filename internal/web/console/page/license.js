@@ -38,7 +38,7 @@ function licensePage(answer) {
     el("div.stack.tight#standing", standing(license), warningList([...(license.warnings ?? []), ...(answer.warnings ?? [])])),
     el("div.columns",
       el("div.stack", limitsCard(license), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
-      el("div.stack", denialCard(license), termsCard(license, answer.origins), customerCard(license))),
+      el("div.stack", denialCard(license), termsCard(license, answer.origins), customerCard(license, answer.account_page))),
   ];
 }
 
@@ -188,7 +188,7 @@ function termsCard(license, origins) {
     own.cycle_day && term("cycle_day", "Cycle day", String(own.cycle_day))));
 }
 
-function customerCard(license) {
+function customerCard(license, hasAccountPage) {
   const text = (value) => (value ? isolated(value) : el("span.soft", "Not set"));
   const labels = Object.entries(license.labels).map(([name, value]) => el("span.chip", el("bdi.soft", name), " ", isolated(value)));
   const controls = el("div.row",
@@ -200,5 +200,6 @@ function customerCard(license) {
     fact("Labels", labels.length ? el("div.row", labels) : text("")),
     license.product && fact("Product", isolated(license.product)),
     license.source && fact("Source", license.source),
-    license.created_at && fact(license.source === "registry" ? "Created" : "First seen", date(license.created_at))));
+    license.created_at && fact(license.source === "registry" ? "Created" : "First seen", date(license.created_at))),
+  hasAccountPage && el("div", button(".small#make-link", "Make a sign-in link", () => makeLink(license))));
 }
