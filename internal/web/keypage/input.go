@@ -5,24 +5,10 @@ import (
 	"net/url"
 	"strings"
 	"unicode"
-
-	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // maxReturn bounds the address that the form carries.
 const maxReturn = 4096
-
-// tidy returns the key in text pasted from an e-mail: wrapped, quoted in a
-// reply, in quote marks, or at the end of a sentence.
-func tidy(text string) string {
-	var key strings.Builder
-	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
-		key.WriteString(strings.TrimLeft(textenc.StripSpace(line), ">"))
-	}
-	return strings.TrimFunc(key.String(), func(r rune) bool {
-		return unicode.Is(unicode.Quotation_Mark, r) || strings.ContainsRune("`<>.,;", r)
-	})
-}
 
 // sameSite returns target if every browser takes it for a path on this site, and "/" otherwise.
 func sameSite(target string) string {

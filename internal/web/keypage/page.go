@@ -4,25 +4,19 @@
 package keypage
 
 import (
-	"bytes"
 	"context"
+	"errors"
 	"html/template"
 	"net/http"
 	"net/url"
 	"slices"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
-)
-
-const (
-	// maxCookie is the most that browsers keep of a cookie's name and value.
-	maxCookie = 4096
-	maxForm   = 64 << 10
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
 
 // A Page is the key page of one gate. It must not be changed once it serves.
@@ -37,25 +31,23 @@ type Page struct {
 	// Template replaces the built-in page, if it is not nil.
 	Template *template.Template
 
-	origins http.CrossOriginProtection
-	latest  atomic.Pointer[sealer]
+	sealer browser.Sealer
 }
 
-func (p *Page) sealer(ctx context.Context) (*sealer, error) {
+func (p *Page) secret(ctx context.Context) ([]byte, error) {
 	hub, ok := p.Gate.Hub.Enter(ctx)
 	if !ok {
 		return nil, state.ErrNotRunning
 	}
 	defer hub.Leave()
-	secret := hub.Secret()
-	if s := p.latest.Load(); s != nil && bytes.Equal(s.secret, secret) {
-		return s, nil
-	}
-	s, err := newSealer(secret)
-	if err == nil {
-		p.latest.Store(s)
-	}
-	return s, err
+	return hub.Secret(), nil
+}
+
+// cookieProblems says why a cookie does not open.
+var cookieProblems = map[error]string{
+	browser.ErrEnded:   "Your sign-in has ended; enter the key again.",
+	browser.ErrForeign: "The key saved in this browser cannot be read; enter it again.",
+	browser.ErrNewer:   "The key in this browser was saved by a newer version of the gateway; enter it again.",
 }
 
 // sealedCookieKey is the context key of a sealedCookie.
@@ -70,21 +62,21 @@ func (p *Page) Unseal(r *http.Request) *http.Request {
 	var found *sealedCookie
 	lines := r.Header["Cookie"]
 	for i, line := range lines {
-		if !strings.Contains(line, family) {
+		if !strings.Contains(line, browser.SealedPrefix) {
 			continue
 		}
 		pairs := strings.Split(line, ";")
 		for j, pair := range pairs {
 			name, value, _ := strings.Cut(pair, "=")
 			value = strings.Trim(value, `" `)
-			if strings.TrimSpace(name) != p.Cookie || !strings.HasPrefix(value, family) {
+			if strings.TrimSpace(name) != p.Cookie || !strings.HasPrefix(value, browser.SealedPrefix) {
 				continue
 			}
-			s, err := p.sealer(r.Context())
+			secret, err := p.secret(r.Context())
 			if err != nil {
 				return r // the gate refuses for the same reason
 			}
-			key, err := s.open(p.Cookie, value, time.Now())
+			key, err := p.sealer.Open(secret, p.Cookie, value, time.Now())
 			pairs[j] = name + "=" + url.PathEscape(key)
 			found = &sealedCookie{err}
 		}
@@ -114,7 +106,7 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 	if d.Code == denial.MissingLicense {
 		v.Problem = ""
 		if cookie != nil && cookie.err != nil {
-			v.Problem = sentence(cookie.err.Error())
+			v.Problem = cookieProblems[cookie.err]
 		}
 	}
 	p.refuse(w, d, v)
@@ -136,12 +128,12 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 		p.show(w, http.StatusOK, v)
 		return
 	case http.MethodPost:
-		if d = p.readForm(w, r); d != nil {
+		if d = readForm(w, r); d != nil {
 			break
 		}
 		back = sameSite(r.PostForm.Get("return"))
 		if r.PostForm.Has("sign_out") {
-			http.SetCookie(w, p.cookie(r, "", -1))
+			http.SetCookie(w, browser.NewCookie(r, p.Cookie, "", "/", -1))
 		} else if d = p.signIn(w, r, request); d != nil {
 			break
 		}
@@ -169,41 +161,40 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 
 func (p *Page) signedIn(r *http.Request) bool {
 	c, err := r.Cookie(p.Cookie)
-	if err != nil || !strings.HasPrefix(c.Value, family) {
+	if err != nil || !strings.HasPrefix(c.Value, browser.SealedPrefix) {
 		return err == nil && c.Value != ""
 	}
-	s, err := p.sealer(r.Context())
+	secret, err := p.secret(r.Context())
 	if err == nil {
-		_, err = s.open(p.Cookie, c.Value, time.Now())
+		_, err = p.sealer.Open(secret, p.Cookie, c.Value, time.Now())
 	}
 	return err == nil
 }
 
-func (p *Page) readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
-	if p.origins.Check(r) != nil {
-		d := denial.New(denial.BadRequest, "the form was sent from another site, so nothing was changed; enter the key on this page")
+func readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
+	switch err := browser.ReadForm(w, r); {
+	case errors.Is(err, browser.ErrCrossSite):
+		d := denial.New(denial.BadRequest, err.Error()+"; enter the key on this page")
 		d.Status = http.StatusForbidden
 		return d
-	}
-	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-	if r.ParseForm() != nil { // its error may quote the key
-		return denial.New(denial.BadRequest, "the form is damaged or larger than 64 KiB; paste only the key")
+	case err != nil:
+		return denial.New(denial.BadRequest, err.Error()+"; paste only the key")
 	}
 	return nil
 }
 
 // signIn checks the posted key, free of charge, and sets the cookie.
 func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *denial.Denial {
-	key := tidy(r.PostForm.Get("key"))
+	key := browser.PastedKey(r.PostForm.Get("key"))
 	if key == "" {
 		return denial.New(denial.MissingLicense, "the field was empty; paste your license key into it")
 	}
-	s, err := p.sealer(r.Context())
+	secret, err := p.secret(r.Context())
 	if err != nil {
 		return denial.Unavailable("the key cannot be saved at the moment", err)
 	}
-	value := s.seal(p.Cookie, key, time.Now().Add(p.Lifetime))
-	if len(p.Cookie)+len("=")+len(value) > maxCookie {
+	value := p.sealer.Seal(secret, p.Cookie, key, time.Now().Add(p.Lifetime))
+	if !browser.Fits(p.Cookie, value) {
 		return denial.New(denial.BadRequest, "this text is too long for a browser's cookie; paste only the key, or ask the vendor for a shorter one")
 	}
 	answer := p.Gate.Ask(r.Context(), gate.Question{Key: key, Client: request.Client})
@@ -212,14 +203,6 @@ func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.Requ
 		return d
 	}
 	request.License = answer.License
-	http.SetCookie(w, p.cookie(r, value, int(p.Lifetime/time.Second)))
+	http.SetCookie(w, browser.NewCookie(r, p.Cookie, value, "/", p.Lifetime))
 	return nil
-}
-
-func (p *Page) cookie(r *http.Request, value string, maxAge int) *http.Cookie {
-	// A forged X-Forwarded-Proto only makes the forger's own cookie stricter.
-	secure := r.TLS != nil || strings.HasPrefix(r.Header.Get("X-Forwarded-Proto"), "https") ||
-		strings.HasPrefix(p.Cookie, "__Host-") || strings.HasPrefix(p.Cookie, "__Secure-")
-	// Lax keeps the user signed in on following a link from another site.
-	return &http.Cookie{Name: p.Cookie, Value: value, Path: "/", MaxAge: maxAge, HttpOnly: true, Secure: secure, SameSite: http.SameSiteLaxMode}
 }

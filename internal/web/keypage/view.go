@@ -6,18 +6,21 @@ import (
 	"html/template"
 	"io"
 	"net/http"
-	"unicode"
-	"unicode/utf8"
 
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
+	"github.com/tollgate-gateway/tollgate/internal/web/style"
 )
 
 //go:embed page.html
 var builtInText string
 
-var builtIn = template.Must(template.New("key page").Parse(builtInText))
+var (
+	builtIn       = template.Must(template.New("key page").Funcs(style.Funcs).Parse(builtInText))
+	builtInPolicy = "; default-src 'none'; style-src " + style.Hash(style.Customer) + "; base-uri 'none'"
+)
 
 // A view is what a template can show. It never holds the key.
 type view struct {
@@ -63,20 +66,12 @@ var titles = map[denial.Code]string{
 }
 
 func viewOf(d *denial.Denial) view {
-	v := view{Problem: sentence(d.Message), Code: string(d.Code)}
+	v := view{Problem: browser.Sentence(d.Message), Code: string(d.Code)}
 	v.Title, v.AskKey = titles[d.Code]
 	if !v.AskKey {
 		v.Title = "Try again later"
 	}
 	return v
-}
-
-func sentence(message string) string {
-	first, size := utf8.DecodeRuneInString(message)
-	if size == 0 {
-		return ""
-	}
-	return string(unicode.ToUpper(first)) + message[size:] + "."
 }
 
 func (p *Page) show(w http.ResponseWriter, status int, v view) {
@@ -93,14 +88,9 @@ func (p *Page) show(w http.ResponseWriter, status int, v view) {
 	if !replaced {
 		page.Reset()
 		_ = builtIn.Execute(&page, v) // it only reads fields, into memory
-		policy += "; default-src 'none'; style-src 'unsafe-inline'; base-uri 'none'"
+		policy += builtInPolicy
 	}
-	h := w.Header()
-	h.Set("Content-Type", "text/html; charset=utf-8")
-	h.Set("Content-Security-Policy", policy)
-	h.Set("X-Content-Type-Options", "nosniff")
-	h.Set("Referrer-Policy", "same-origin")
-	h.Set("Cache-Control", "no-store")
+	browser.SetPageHeaders(w.Header(), policy, "same-origin")
 	w.WriteHeader(status)
 	_, _ = page.WriteTo(w) // fails only if the client has gone
 }

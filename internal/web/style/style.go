@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	_ "embed" // for the stylesheet
 	"encoding/base64"
+	"html/template"
 	"strings"
 )
 
@@ -14,6 +15,17 @@ import (
 //
 //go:embed style.css
 var CSS string
+
+//go:embed customer.css
+var customerRules string
+
+// Customer is [CSS] with the rules of the pages that customers see: the key page and the account page.
+var Customer = CSS + customerRules
+
+// Funcs gives a template {{stylesheet}}, which is [Customer] byte for byte, as its hash needs.
+var Funcs = template.FuncMap{
+	"stylesheet": func() template.CSS { return template.CSS(Customer) }, //nolint:gosec // it is a part of the binary
+}
 
 // Hash returns the source by which a Content-Security-Policy allows an inline
 // style or script with that text.

@@ -1,0 +1,68 @@
+// Package browser is what the key page and the account page share: sealed cookies
+// ([Sealer]), forms that no other site can post ([ReadForm]), and a page's headers.
+package browser
+
+import (
+	"errors"
+	"net/http"
+	"strings"
+	"unicode"
+	"unicode/utf8"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+)
+
+const maxForm = 64 << 10
+
+// Errors from [ReadForm].
+var (
+	ErrCrossSite = errors.New("the form was sent from another site, so nothing was changed")
+	ErrBadForm   = errors.New("the form is damaged or larger than 64 KiB")
+)
+
+var origins http.CrossOriginProtection
+
+// ReadForm fills r.PostForm, unless a page of another origin has sent r.
+func ReadForm(w http.ResponseWriter, r *http.Request) error {
+	if origins.Check(r) != nil {
+		return ErrCrossSite
+	}
+	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
+	if r.ParseForm() != nil { // its error may quote a key
+		return ErrBadForm
+	}
+	return nil
+}
+
+// PastedKey returns the key in text pasted from an e-mail: wrapped, quoted in a
+// reply, in quote marks, or at the end of a sentence.
+func PastedKey(text string) string {
+	var key strings.Builder
+	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
+		key.WriteString(strings.TrimLeft(textenc.StripSpace(line), ">"))
+	}
+	return strings.TrimFunc(key.String(), func(r rune) bool {
+		return unicode.Is(unicode.Quotation_Mark, r) || strings.ContainsRune("`<>.,;", r)
+	})
+}
+
+// SetPageHeaders marks an answer as HTML that no cache may keep, under the two policies.
+func SetPageHeaders(h http.Header, contentPolicy, referrerPolicy string) {
+	h.Set("Content-Type", "text/html; charset=utf-8")
+	h.Set("Content-Security-Policy", contentPolicy)
+	h.Set("X-Content-Type-Options", "nosniff")
+	h.Set("Referrer-Policy", referrerPolicy)
+	h.Set("Cache-Control", "no-store")
+}
+
+// Sentence gives an error's message a capital letter and a full stop.
+func Sentence(message string) string {
+	first, size := utf8.DecodeRuneInString(message)
+	if size == 0 {
+		return ""
+	}
+	if !strings.ContainsAny(message[len(message)-1:], ".!?") {
+		message += "."
+	}
+	return string(unicode.ToUpper(first)) + message[size:]
+}
