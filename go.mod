@@ -8,6 +8,8 @@ require github.com/puzpuzpuz/xsync/v4 v4.5.1
 
 require github.com/standard-webhooks/standard-webhooks/libraries v1.3.0
 
+require github.com/wneessen/go-mail v0.8.1
+
 require (
 	cel.dev/cel-go v0.32.0 // indirect
 	cel.dev/expr v0.25.3 // indirect

@@ -47,6 +47,9 @@ type App struct {
 	// Endpoints that get events as signed webhooks.
 	Notify []Notify `json:"notify,omitempty"`
 
+	// The server through which customers get mail.
+	SMTP *SMTP `json:"smtp,omitempty"`
+
 	hub *state.Hub
 	// gates has every license block and bridge profile, once all are provisioned.
 	gates []*gate.Gate

@@ -40,6 +40,7 @@ func parseApp(d *caddyfile.Dispenser, previous any) (any, error) {
 			return a.ControlPlane.parse(d)
 		}},
 		syntax.Option{Usage: "notify <url> <secret> [{ ... }]", Repeat: true, Parse: a.parseNotify},
+		syntax.Option{Usage: "smtp <url> { ... }", Parse: a.parseSMTP},
 		syntax.Span("usage_history", &a.UsageHistory),
 		syntax.Args("cache_size <size>", 1, 1, func(args []string) error {
 			size, err := humanize.ParseBytes(args[0])

@@ -10,6 +10,7 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
+	"github.com/tollgate-gateway/tollgate/internal/billing/mail"
 	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/state"
@@ -68,8 +69,19 @@ func (a *App) provisionNotify() error {
 		}
 		a.endpoints = append(a.endpoints, endpoint)
 	}
+	var mails *mail.Config
+	if a.SMTP != nil {
+		var err error
+		if mails, err = a.SMTP.provision(a); err != nil {
+			return fmt.Errorf("smtp: %w", err)
+		}
+	}
 	a.settings.Notifier = func(handle *state.Handle) state.Notifier {
-		return notify.New(notify.Config{Endpoints: a.endpoints, Gates: a.gates, Log: a.settings.Log}, handle)
+		config := notify.Config{Endpoints: a.endpoints, Gates: a.gates, Log: a.settings.Log}
+		if mails != nil {
+			return mail.New(mails, config, handle)
+		}
+		return notify.New(config, handle)
 	}
 	return nil
 }
