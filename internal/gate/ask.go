@@ -108,7 +108,7 @@ func (a *Answer) readCounts(ctx context.Context, d *Decision) *denial.Denial {
 		over = cmp.Or(row.Refused, over)
 	}
 	if over != nil {
-		return overLimit(over, d.Cost, time.Now())
+		return d.gate.overLimit(over, d.Cost, time.Now())
 	}
 	return nil
 }

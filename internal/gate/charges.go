@@ -131,7 +131,7 @@ func (cs *Charges) reserve(ctx context.Context, d *Decision, r *reservation) (*m
 	}
 	cs.nearest = &over.LimitState
 	cs.exceeded = over
-	return over, overLimit(over, r.Cost, d.now())
+	return over, d.gate.overLimit(over, r.Cost, d.now())
 }
 
 // Preview is the dry run of [Charges.Reserve]. It returns what could deny d's

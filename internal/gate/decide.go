@@ -147,7 +147,7 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	}
 	rules := g.Policy.Decide(d.License, d.routes)
 	d.unmet = rules.Unmet
-	return rules.Allowed || d.deny(rulesCheck, featureDisabled(rules.Unmet))
+	return rules.Allowed || d.deny(rulesCheck, g.Account.pointTo(featureDisabled(rules.Unmet)))
 }
 
 // checkRevokedOrExpired makes the checks that never rest on a source's cache. If
@@ -169,6 +169,9 @@ func (d *Decision) checkRevokedOrExpired(lic *verify.License, unreadable error) 
 		return verdict{denied, recordCheck}
 	}
 	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil && unreadable == nil {
+		if errors.Is(err, verify.ErrExpired) && d.view != nil && d.view.EndsWithSubscription() {
+			return verdict{d.gate.subscriptionEnded(err), validityCheck}
+		}
 		return verdict{denial.ForKey(err), validityCheck}
 	}
 	if err := d.hub.RevocationsUnknown(); err != nil {

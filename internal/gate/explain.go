@@ -263,7 +263,7 @@ func (e *Explanation) limits(ctx context.Context, d *Decision, request *meter.Re
 	e.payment(&row, request.Limits)
 	over := row.Refused
 	if over != nil {
-		e.denied("limit", name(over.Limit), overLimit(over, request.Cost, time.Now()))
+		e.denied("limit", name(over.Limit), d.gate.overLimit(over, request.Cost, time.Now()))
 	}
 	return over == nil
 }

@@ -53,7 +53,7 @@ func featureDisabled(unmet *policy.Rule) *denial.Denial {
 		"this request needs "+what+strings.Join(unmet.Entitlements, ", ")+", which the license lacks; ask the vendor for an upgrade")
 }
 
-func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
+func (g *Gate) overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
 	var wait time.Duration
 	if !over.Reset.IsZero() {
 		wait = max(over.Reset.Sub(now), time.Millisecond)
@@ -78,7 +78,7 @@ func overLimit(over *meter.Exceeded, cost int64, now time.Time) *denial.Denial {
 		if wait > 0 {
 			advice = "it resets at " + over.Reset.Format(time.RFC3339) + ", or " + advice
 		}
-		d = denial.New(denial.UsageLimitExceeded, quotaShortfall(over, cost)+"; "+advice)
+		d = g.Account.pointTo(denial.New(denial.UsageLimitExceeded, quotaShortfall(over, cost)+"; "+advice))
 	}
 	d.RetryAfter = wait
 	return d

@@ -34,6 +34,9 @@ func (d *Decision) checkRecord() *denial.Denial {
 	case v.KeyRevoked(d.query.Now):
 		return denial.New(denial.LicenseRevoked, "this key has been revoked; use the one that replaces it, or ask the vendor for a new one")
 	case v.Suspension == nil:
+		if hold := v.Hold(); hold != "" {
+			return d.gate.onHold(hold)
+		}
 	case v.Suspension.Message == "":
 		return denial.ForKey(verify.ErrSuspended)
 	default:

@@ -45,7 +45,8 @@ type Handle struct {
 	// announcing makes two copies of a webhook's delivery leave one notice.
 	announcing sync.Mutex
 	queuing    sync.Mutex
-	// stopNotifier ends the latest notifier's run, and waits for that. The hub's lock guards it.
+	locks      namedLocks
+	// stopNotifier ends the runs of the latest notifier and billers, and waits for that. The hub's lock guards it.
 	stopNotifier func()
 }
 
@@ -56,6 +57,7 @@ type current struct {
 	records  *cache.Records
 	history  time.Duration
 	notifier Notifier
+	billers  []Biller
 
 	warnOfOwnSecret func()
 }

@@ -2,6 +2,7 @@ package state
 
 import (
 	"context"
+	"sync"
 
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
@@ -35,9 +36,12 @@ func (h *Handle) notifier() Notifier { return h.current.Load().notifier }
 // Embedded returns this node's own store, whichever backend is in use.
 func (h *Handle) Embedded() store.Backend { return h.db }
 
-// runNotifier runs the notifier in effect, in place of the last. It needs the hub's lock.
+// Billers returns those of the settings in effect.
+func (h *Handle) Billers() []Biller { return h.current.Load().billers }
+
+// runNotifier runs the notifier and the billers in effect, in place of the last. It needs the hub's lock.
 func (h *Handle) runNotifier() {
-	notifier, stopLast := h.notifier(), h.stopNotifier
+	notifier, billers, stopLast := h.notifier(), h.Billers(), h.stopNotifier
 	ctx, cancel := context.WithCancel(h.jobs.ctx)
 	done := make(chan struct{})
 	h.stopNotifier = func() {
@@ -49,7 +53,12 @@ func (h *Handle) runNotifier() {
 		if stopLast != nil {
 			stopLast()
 		}
+		var running sync.WaitGroup
+		for _, biller := range billers {
+			running.Go(func() { biller.Run(ctx, h) })
+		}
 		notifier.Run(ctx)
+		running.Wait()
 	})
 }
 

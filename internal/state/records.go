@@ -1,11 +1,13 @@
 package state
 
 import (
+	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
 	"math"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -130,6 +132,8 @@ func auditEntries(c record.Change) (entries []audit.Entry) {
 			} else if !forgot || c.Before.Suspension == nil {
 				entries = append(entries, audit.Entry{Kind: audit.Suspend})
 			}
+		case record.BillingField:
+			details = append(details, describeBilling(c.After.Billing))
 		case record.Email, record.Name, record.Labels:
 			if !forgot || value != nil {
 				details = append(details, string(field))
@@ -151,6 +155,25 @@ func auditEntries(c record.Change) (entries []audit.Entry) {
 		entries = append(entries, audit.Entry{Kind: audit.KeyRevoke, Key: k.ID, Detail: "from " + k.Ends.UTC().Format(time.RFC3339)})
 	}
 	return entries
+}
+
+// describeBilling gives what decides a verdict.
+func describeBilling(b *record.Billing) string {
+	if b == nil {
+		return "billing=unset"
+	}
+	parts := []string{cmp.Or(b.Subscription, b.Payment), b.Status, strings.Join(b.Entitlements, ",")}
+	if !b.Ends.IsZero() {
+		parts = append(parts, "ends "+b.Ends.Format(time.RFC3339))
+	}
+	for _, hold := range b.Holds {
+		if hold.Waived {
+			parts = append(parts, "waived "+string(hold.Reason))
+		} else {
+			parts = append(parts, "held "+string(hold.Reason))
+		}
+	}
+	return "billing=" + strconv.Quote(strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), "; "))
 }
 
 func describeTerm(value []byte) string {

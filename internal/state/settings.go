@@ -26,6 +26,7 @@ type Settings struct {
 	Control *control.ClientConfig
 	// Notifier, if set, is called as the settings take effect. It must not use the handle yet.
 	Notifier func(*Handle) Notifier
+	Billers  []Biller
 	Log      *zap.Logger
 }
 
@@ -83,7 +84,7 @@ func (c *Change) Apply() {
 	}
 	previous := h.current.Swap(&current{
 		secret: c.secret, sealer: store.NewSealer(c.secret, settings.PreviousSecret), records: cache.NewRecords(h.db, c.secret), history: settings.History,
-		warnOfOwnSecret: ownSecretWarning(settings), notifier: notifier,
+		warnOfOwnSecret: ownSecretWarning(settings), notifier: notifier, billers: settings.Billers,
 	})
 	h.onSecret(previous.sealer)
 	hub.Memory.Resize(settings.CacheSize / keyShare)

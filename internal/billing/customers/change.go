@@ -28,7 +28,7 @@ func (s Service) Set(ctx context.Context, in Change) (Details, error) {
 	}
 	var warnings []string
 	if in.CycleDay.Given {
-		warnings = s.moveCycle(ctx, r)
+		warnings = s.MoveCycle(ctx, r)
 	}
 	d := s.details(ctx, r)
 	d.Warnings = append(d.Warnings, warnings...)
@@ -66,9 +66,13 @@ func (s Service) Suspend(ctx context.Context, in Suspension) (Details, error) {
 	})
 }
 
-// Resume undoes [Service.Suspend]. It lifts neither a revocation nor an issuer's suspension.
+// Resume undoes [Service.Suspend]. A license that the vendor has not suspended has its
+// holds waived. It lifts neither a revocation nor an issuer's suspension.
 func (s Service) Resume(ctx context.Context, in Ref) (Details, error) {
 	d, err := s.change(ctx, in, false, func(r *record.Record) error {
+		if r.Suspension == nil {
+			r.WaiveHolds()
+		}
 		r.Suspension = nil
 		return nil
 	})
@@ -82,6 +86,9 @@ func stillBarred(d Details) string {
 	switch {
 	case d.Revoked:
 		return "; restore it to lift that"
+	case d.Billing != nil && d.Billing.Hold != "":
+		what, _ := d.Billing.Hold.Explain()
+		return ", since " + what + "; resume it once more to serve it all the same"
 	case d.IssuerState != "":
 		return " by its issuer"
 	}

@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/state"
@@ -147,30 +146,20 @@ func (s Service) ensureRecord(ctx context.Context, found *record.Record) error {
 	return err
 }
 
-const (
-	// refLockFor is how long a node that dies during a grant keeps its ref locked.
-	refLockFor = 30 * time.Second
-	// A grant waits refLockWait for another with its ref.
-	refLockWait, refLockPoll = 5 * time.Second, 25 * time.Millisecond
-)
+// refLockWait is how long a grant waits for another with its ref.
+const refLockWait = 5 * time.Second
 
 func (s Service) lockRef(ctx context.Context, id, ref string) (unlock func(), err error) {
-	locks, name := s.Handle.Backend(), cache.Sum("tollgate grant "+id+" "+ref)
-	giveUp := time.After(refLockWait)
-	for {
-		won, err := locks.TryLock(ctx, name, refLockFor)
-		if err != nil {
-			return nil, fmt.Errorf("the ref cannot be checked: %w; %w", err, record.ErrRefused)
-		}
-		if won {
-			return func() { _ = locks.Unlock(context.WithoutCancel(ctx), name) }, nil // or else it expires
-		}
-		select {
-		case <-giveUp:
-			return nil, fmt.Errorf("another grant with the ref %q is still under way; repeat this one in a moment", ref)
-		case <-time.After(refLockPoll):
-		}
+	waiting, cancel := context.WithTimeout(ctx, refLockWait)
+	defer cancel()
+	unlock, err = s.Handle.Lock(waiting, "tollgate grant "+id+" "+ref)
+	switch {
+	case err == nil:
+		return unlock, nil
+	case waiting.Err() != nil:
+		return nil, fmt.Errorf("another grant with the ref %q is still under way; repeat this one in a moment", ref)
 	}
+	return nil, fmt.Errorf("the ref cannot be checked: %w; %w", err, record.ErrRefused)
 }
 
 var (

@@ -8,9 +8,9 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
-// moveCycle applies r's cycle day on each of its meters now. Left to the license's next
+// MoveCycle applies r's cycle day on each of its meters now. Left to the license's next
 // request, the move could fall into a later month than the one in which it was asked for.
-func (s Service) moveCycle(ctx context.Context, r *record.Record) (warnings []string) {
+func (s Service) MoveCycle(ctx context.Context, r *record.Record) (warnings []string) {
 	lic := r.License()
 	day := r.CycleDayFor(lic)
 	if day == 0 || r.CycleDay == 0 && lic.IssuedAt.IsZero() { // the day of issue is known only from a key

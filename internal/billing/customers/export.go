@@ -126,7 +126,7 @@ func (s Service) Import(ctx context.Context, in Lines) (Imported, error) {
 		if c.Before.CycleDay == c.After.CycleDay || len(done.Warnings) > 0 { // a store that fails would make each one wait
 			continue
 		}
-		if warnings := s.moveCycle(ctx, c.After); warnings != nil {
+		if warnings := s.MoveCycle(ctx, c.After); warnings != nil {
 			done.Warnings = []string{"from the license " + c.After.ID + " on, cycle days may not have moved yet; " + warnings[0]}
 		}
 	}

@@ -56,7 +56,7 @@ func (s Service) checkTakesKeys(r *record.Record) error {
 		return conflict("no key of this license has been seen here, so its terms are not known; try again after its first request")
 	case lic.Source != record.Registry && (lic.Source != "keysat" || asksIssuer):
 		return conflict("a new key of this %s license must come from its issuer, which could not refuse one made here; revoke the old key once the customer has it", lic.Source)
-	case lic.Trial:
+	case lic.Trial && r.Product == "":
 		return conflict("a new key of a trial must come from its issuer, since one made here would get past deny_trials")
 	}
 	if _, err := s.registryProduct(lic.Product); err != nil {

@@ -64,6 +64,8 @@ type Details struct {
 	Overage    int64 `json:"overage"`
 	// Suspension is nil unless the vendor has suspended the license.
 	Suspension *record.Suspension `json:"suspension"`
+	// Billing is nil unless Stripe has sold the license.
+	Billing *Billing `json:"billing,omitempty"`
 	// Revoked is set if the license is on this gateway's revocation list, and
 	// IssuerState if its issuer has said that it is not active.
 	Revoked     bool         `json:"revoked"`
@@ -115,10 +117,11 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 	license, month := s.describe(ctx, r, terms, activity, now)
 	d := Details{
 		License: license, Used: month.Used, FromCredit: month.FromCredit, Overage: month.Overage,
-		Suspension: r.Suspension, Keys: []Key{}, LastDenial: activity.Denial,
+		Suspension: r.Suspension, Billing: describeBilling(r, now), Keys: []Key{}, LastDenial: activity.Denial,
 	}
 	d.noteActivity(activityErr)
 	d.Warnings = append(d.Warnings, ineffective(r, terms)...)
+	d.Warnings = append(d.Warnings, overruled(r)...)
 	d.Revoked, d.IssuerState = s.Handle.Revoked.Has(r.ID), r.IssuerRefusal()
 	if s.Handle.Revoked.Status(r.ID) == revocation.Suspended {
 		d.IssuerState = record.Suspended

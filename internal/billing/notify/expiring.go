@@ -82,7 +82,7 @@ func (n *Notifier) RecordsChanged(changes []record.Change) {
 	now := time.Now()
 	for _, c := range changes {
 		expires := c.After.License().ExpiresAt
-		wasBarred := c.Before.Suspension != nil || c.Before.IssuerRefusal() != ""
+		wasBarred := c.Before.Suspended() || c.Before.IssuerRefusal() != ""
 		if expires.After(now) && (wasBarred || !expires.Equal(c.Before.License().ExpiresAt)) {
 			n.expiry.scanBy(expires.Add(-leadTime))
 		}

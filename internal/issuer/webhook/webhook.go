@@ -29,6 +29,8 @@ var bodies = intake.BodyLimit{Size: 64 << 20}
 type Effect struct {
 	Notices []revocation.Notice
 	Entries []revocation.Entry
+	// Store, if set, is called in place of the host. After an error the sender is to deliver again.
+	Store func(context.Context) error
 }
 
 // A Reader verifies a delivery. Its error is shown to the sender, and matches
@@ -96,7 +98,13 @@ func (e *Endpoint) receive(w http.ResponseWriter, r *http.Request) (status int, 
 	if e.Issuer == "" {
 		effect.Notices = nil
 	}
-	if err := e.Host.Announce(r.Context(), e.Issuer, effect.Notices, effect.Entries); err != nil {
+	if effect.Store != nil {
+		_ = http.NewResponseController(w).SetReadDeadline(time.Time{}) // or its passing would end the request's context
+		err = effect.Store(r.Context())
+	} else {
+		err = e.Host.Announce(r.Context(), e.Issuer, effect.Notices, effect.Entries)
+	}
+	if err != nil {
 		return http.StatusServiceUnavailable, err
 	}
 	return http.StatusNoContent, nil

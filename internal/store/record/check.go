@@ -38,7 +38,7 @@ func (invalid) Is(target error) bool { return target == ErrInvalid }
 
 // Check reports the first field that is out of bounds. It quotes no personal data.
 func (r *Record) Check() error {
-	err := cmp.Or(r.checkIdentity(), r.checkTerms(), r.checkCustomer(), r.checkKeys())
+	err := cmp.Or(r.checkIdentity(), r.checkTerms(), r.checkCustomer(), r.checkKeys(), r.checkBilling())
 	if err != nil {
 		return invalid{err}
 	}
@@ -58,8 +58,7 @@ func (r *Record) checkIdentity() error {
 	return checkText("product", r.Product, MaxName)
 }
 
-func (r *Record) checkTerms() error {
-	codes := *cmp.Or(r.Entitlements, new([]string))
+func checkEntitlements(codes []string) error {
 	if len(codes) > MaxEntitlements {
 		return fmt.Errorf("entitlements: a license has at most %d", MaxEntitlements)
 	}
@@ -70,6 +69,13 @@ func (r *Record) checkTerms() error {
 		if err := checkText("entitlements", code, MaxName); err != nil {
 			return err
 		}
+	}
+	return nil
+}
+
+func (r *Record) checkTerms() error {
+	if err := checkEntitlements(*cmp.Or(r.Entitlements, new([]string))); err != nil {
+		return err
 	}
 	if t := r.Expires; t != nil && !t.IsZero() && (t.After(lastTime) || t.Before(time.Unix(1, 0))) {
 		return errors.New("expires_at: want a time from 1970 to 9999")

@@ -27,6 +27,8 @@ const (
 	// SuspensionField and Forgotten change with their own commands.
 	SuspensionField Field = "suspension"
 	Forgotten       Field = "forgotten_at"
+	// BillingField follows Stripe.
+	BillingField Field = "billing"
 
 	productField Field = "product"
 	issuedField  Field = "issued"
@@ -46,6 +48,7 @@ var fields = []field{
 	newField(Labels, func(r *Record) *map[string]string { return &r.Labels }),
 	newField(SuspensionField, func(r *Record) **Suspension { return &r.Suspension }),
 	newField(Forgotten, func(r *Record) *time.Time { return &r.Forgotten }),
+	newField(BillingField, func(r *Record) **Billing { return &r.Billing }),
 	newField(issuedField, func(r *Record) **Issued { return &r.Issued }),
 }
 

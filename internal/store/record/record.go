@@ -46,6 +46,8 @@ type Record struct {
 	Name       string            `json:"name,omitempty"`
 	Labels     map[string]string `json:"labels,omitempty"`
 	Suspension *Suspension       `json:"suspension,omitempty"`
+	// Billing is nil unless Stripe has sold the license.
+	Billing *Billing `json:"billing,omitempty"`
 	// Forgotten is when the personal data was last erased.
 	Forgotten time.Time `json:"forgotten_at,omitzero"`
 
@@ -188,6 +190,9 @@ func (r *Record) License() *verify.License {
 	switch issued := r.Issued; {
 	case r.Product != "":
 		lic.Source, lic.Product, lic.IssuedAt = Registry, r.Product, r.Created
+		if b := r.Billing; b != nil {
+			lic.Entitlements, lic.ExpiresAt, lic.Trial = verify.NewEntitlements(b.Entitlements...), b.Ends, !b.TrialEnds.IsZero()
+		}
 	case issued != nil:
 		lic.Source, lic.Product, lic.Entitlements = issued.Source, issued.Product, verify.NewEntitlements(issued.Entitlements...)
 		lic.IssuedAt, lic.ExpiresAt, lic.ValidPastExpiry, lic.Trial = issued.At, issued.Expires, issued.ValidPastExpiry, issued.Trial
@@ -232,6 +237,9 @@ func (r *Record) OutlastsToken(lic *verify.License) bool {
 
 // CycleDayFor returns the day on which lic's months begin, or 0 if the record has never set one.
 func (r *Record) CycleDayFor(lic *verify.License) int {
+	if r.CycleDay == 0 && r.Billing != nil && r.Billing.CycleDay != 0 {
+		return r.Billing.CycleDay
+	}
 	if r.CycleDay == 0 && r.Stamps[CycleDay] != 0 {
 		return lic.IssuedAt.UTC().Day()
 	}

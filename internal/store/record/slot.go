@@ -52,6 +52,8 @@ type terms struct {
 	entitlements     verify.Entitlements
 	limits           verify.Limits
 	suspension       Suspension
+	hold             HoldReason
+	subscribed       bool
 	suspended        bool
 	setsEntitlements bool
 	validPastExpiry  bool
@@ -108,6 +110,9 @@ func (e *effect) setTerms(r *Record, issued, lic *verify.License) {
 	}
 	if lic.Limits != nil {
 		t.limits = *lic.Limits
+	}
+	if b := r.Billing; b != nil {
+		t.hold, t.subscribed = b.Hold(), b.Subscription != "" && r.Expires == nil
 	}
 	if r.Suspension != nil {
 		t.suspension = *r.Suspension

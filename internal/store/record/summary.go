@@ -29,7 +29,7 @@ type Summary struct {
 	// Quota is the license's own, or "".
 	Quota    string
 	CycleDay int
-	// Text has the email address, the name and the labels, as [Fold] gives them.
+	// Text has the email address, the name, the labels and Stripe's ids, as [Fold] gives them.
 	Text string
 
 	barred State
@@ -59,14 +59,14 @@ func (r *Record) Summary() Summary {
 	if lic.Limits != nil {
 		s.Quota = lic.Limits.Quota
 	}
-	if r.Suspension != nil && s.barred != Revoked {
+	if r.Suspended() && s.barred != Revoked {
 		s.barred = Suspended
 	}
 	lines := []string{r.Email, r.Name}
 	for _, name := range slices.Sorted(maps.Keys(r.Labels)) {
 		lines = append(lines, name+"="+r.Labels[name])
 	}
-	s.Text = Fold(strings.Join(lines, "\n"))
+	s.Text = Fold(strings.Join(lines, "\n") + r.Billing.summaryLine())
 	return s
 }
 

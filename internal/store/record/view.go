@@ -54,6 +54,19 @@ func (v *View) fill(slot *Slot, e effect, issued *verify.License) {
 // whatever outlasts the request clones it.
 func (v *View) KeyID() string { return unsafe.String(&v.slot.keyID[0], len(v.slot.keyID)) }
 
+// Hold is as [Billing.Hold].
+func (v *View) Hold() HoldReason {
+	if !v.effect.hasTerms() {
+		return ""
+	}
+	return v.effect.terms.Value().hold
+}
+
+// EndsWithSubscription reports whether the license's expiry is the end of a subscription.
+func (v *View) EndsWithSubscription() bool {
+	return v.effect.hasTerms() && v.effect.terms.Value().subscribed
+}
+
 // CycleDay is as [Record.CycleDayFor].
 func (v *View) CycleDay() int { return int(v.effect.cycleDay) }
 
