@@ -11,6 +11,7 @@ import (
 	"syscall"
 	"testing"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
 	"github.com/tollgate-gateway/tollgate/internal/util/checkout"
 	"github.com/tollgate-gateway/tollgate/internal/util/testport"
 )
@@ -98,6 +99,7 @@ func command(ctx context.Context, dir, program string, args ...string) *exec.Cmd
 	cmd.Env = append(os.Environ(), "HOME="+dir, "XDG_DATA_HOME="+dir, "XDG_CONFIG_HOME="+dir,
 		"CADDY_ADMIN=unix/"+filepath.Join(dir, "admin.sock"), // so that no command reaches another Caddy
 		"CANARY="+envCanary, "GORACE=atexit_sleep_ms=0")
+	cmd.Env = append(cmd.Env, stripetest.OfflineEnv()...)
 	return cmd
 }
 

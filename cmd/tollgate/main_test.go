@@ -8,6 +8,8 @@ import (
 	"testing"
 
 	"github.com/rogpeppe/go-internal/testscript"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
 )
 
 // TestMain puts this binary on the PATH as tollgate.
@@ -32,9 +34,9 @@ func TestScripts(t *testing.T) {
 	})
 }
 
-// isolated returns the environment that keeps Caddy's files under home.
+// isolated returns the environment that keeps Caddy's files under home, and its calls on loopback.
 func isolated(home string) []string {
-	return []string{"HOME=" + home, "XDG_DATA_HOME=" + home + "/data", "XDG_CONFIG_HOME=" + home + "/config"}
+	return append(stripetest.OfflineEnv(), "HOME="+home, "XDG_DATA_HOME="+home+"/data", "XDG_CONFIG_HOME="+home+"/config")
 }
 
 // exits runs a program and checks its exit status: exits <status> <program> <arg>...
