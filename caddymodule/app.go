@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/google/uuid"
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
@@ -61,6 +62,8 @@ type App struct {
 	// windows is each account's call cap, on which its blocks must agree.
 	windows map[string][]callcap.Window
 	warned  map[string]bool
+	// stripes is by product.
+	stripes map[uuid.UUID]stripeBlock
 }
 
 const minCacheSize = 1 << 20
@@ -74,6 +77,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
+	a.stripes = map[uuid.UUID]stripeBlock{}
 	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), Log: ctx.Logger()}
 	a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour)
 	if a.settings.History < 0 {

@@ -74,6 +74,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Checked("usage_endpoint <path>", &h.UsageEndpoint, checkPath),
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},
+		{Usage: "stripe { ... }", Parse: h.parseStripe},
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 		syntax.Choice("mode", &h.Mode, "enforce", "observe"),
 		syntax.Choice("match_path", &h.MatchPath, "original", "rewritten"),

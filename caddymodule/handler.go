@@ -9,6 +9,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
 	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
@@ -109,7 +110,11 @@ type Handler struct {
 	// The page that asks a browser for its key. Default: on, if From has a cookie.
 	KeyPage *KeyPage `json:"key_page,omitempty"`
 
+	// Sells the registry's licenses through Stripe.
+	Stripe *Stripe `json:"stripe,omitempty"`
+
 	app        *App
+	billing    *stripe.Service
 	page       *keypage.Page
 	gate       *gate.Gate
 	releases   []func()

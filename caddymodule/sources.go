@@ -134,17 +134,21 @@ func checkWebhookPath(path string) error {
 	return nil
 }
 
-// addWebhook has the gate answer path. src may be nil.
+// addWebhook has the gate take an issuer's deliveries at path. src may be nil.
 func (h *Handler) addWebhook(path string, src *online.Source, read webhook.Reader) error {
+	endpoint := &webhook.Endpoint{Host: h.app.hub, Read: read, Log: h.gate.Log}
+	if src != nil {
+		endpoint.Issuer = src.Issuer.Name()
+	}
+	return h.serveWebhook(path, endpoint)
+}
+
+func (h *Handler) serveWebhook(path string, endpoint http.Handler) error {
 	if err := checkWebhookPath(path); err != nil {
 		return fmt.Errorf("webhook: %w", err)
 	}
 	if h.gate.Webhooks[path] != nil || path == h.UsageEndpoint {
 		return fmt.Errorf("webhook: %s is already in use; give each webhook a path of its own", path)
-	}
-	endpoint := &webhook.Endpoint{Host: h.app.hub, Read: read, Log: h.gate.Log}
-	if src != nil {
-		endpoint.Issuer = src.Issuer.Name()
 	}
 	if h.gate.Webhooks == nil {
 		h.gate.Webhooks = map[string]http.Handler{}

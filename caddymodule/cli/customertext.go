@@ -35,6 +35,9 @@ func writeDetails(out *labeledText, d customers.Details) {
 	addIfSet("plan", d.Plan)
 	out.add("entitlements", cmp.Or(strings.Join(d.Entitlements, ", "), "none"))
 	out.add("expires", expiryOrUnknown(d.License))
+	if d.Billing != nil {
+		out.add("stripe", billingText(d.Billing))
+	}
 	severalMeters := slices.ContainsFunc(d.Limits, func(l customers.Limit) bool { return l.Meter != d.Limits[0].Meter })
 	for _, limit := range d.Limits {
 		text := limitText(limit)
@@ -78,6 +81,10 @@ func stateText(d customers.Details) string {
 	if d.Suspension != nil {
 		causes = append(causes, "suspended here, until `license resume`")
 	}
+	if d.Billing != nil && d.Billing.Hold != "" {
+		what, _ := d.Billing.Hold.Explain()
+		causes = append(causes, what+", until that changes at Stripe or `license resume`")
+	}
 	if d.IssuerState != "" {
 		causes = append(causes, string(d.IssuerState)+" by its issuer")
 	}
@@ -85,6 +92,20 @@ func stateText(d customers.Details) string {
 		return string(d.State)
 	}
 	return fmt.Sprintf("%s (%s)", d.State, strings.Join(causes, "; "))
+}
+
+func billingText(b *customers.Billing) string {
+	parts := []string{b.Customer, b.Subscription, b.Payment, b.Status}
+	if b.RenewsAt != nil {
+		parts = append(parts, "renews "+table.Time(*b.RenewsAt))
+	}
+	if b.GraceEndsAt != nil {
+		parts = append(parts, "served until "+table.Time(*b.GraceEndsAt))
+	}
+	if b.Test {
+		parts = append(parts, "test mode")
+	}
+	return cmp.Or(strings.Join(slices.DeleteFunc(parts, func(part string) bool { return part == "" }), ", "), "a free purchase")
 }
 
 // expiryOrUnknown does not say "never" of a key that has not been seen.

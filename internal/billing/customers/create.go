@@ -258,6 +258,13 @@ func (c *creation) checkSameCustomer(r *record.Record) error {
 
 func sorted(e verify.Entitlements) []string { return slices.Sorted(slices.Values(e.List())) }
 
+// MakeKey adds a new key to a registry license, and returns its text. It is for an edit that must also change something else.
+func MakeKey(r *record.Record, now time.Time) string {
+	key := Seed{}.orRandom().key()
+	addKey(r, cache.Sum(key), "", now)
+	return key
+}
+
 func addKey(r *record.Record, hash cache.Digest, name string, now time.Time) {
 	k := r.AddKey(record.Key{ID: record.KeyID(hash), Name: strings.TrimSpace(name), Created: now.UTC().Truncate(time.Microsecond)})
 	k.SHA256 = hex.EncodeToString(hash[:])

@@ -159,5 +159,5 @@ func (r *Record) checkBilling() error {
 	case b.CycleDay < 0 || b.CycleDay > 31:
 		return errors.New("billing: want a cycle_day from 1 to 31")
 	}
-	return cmp.Or(checkEntitlements(b.Entitlements), checkText("billing", b.Customer+b.Subscription+b.Payment+b.Status+b.Checkout, 4*MaxName))
+	return cmp.Or(CheckEntitlements(b.Entitlements), checkText("billing", b.Customer+b.Subscription+b.Payment+b.Status+b.Checkout, 4*MaxName))
 }

@@ -58,7 +58,8 @@ func (r *Record) checkIdentity() error {
 	return checkText("product", r.Product, MaxName)
 }
 
-func checkEntitlements(codes []string) error {
+// CheckEntitlements reports why a record could not have codes.
+func CheckEntitlements(codes []string) error {
 	if len(codes) > MaxEntitlements {
 		return fmt.Errorf("entitlements: a license has at most %d", MaxEntitlements)
 	}
@@ -74,7 +75,7 @@ func checkEntitlements(codes []string) error {
 }
 
 func (r *Record) checkTerms() error {
-	if err := checkEntitlements(*cmp.Or(r.Entitlements, new([]string))); err != nil {
+	if err := CheckEntitlements(*cmp.Or(r.Entitlements, new([]string))); err != nil {
 		return err
 	}
 	if t := r.Expires; t != nil && !t.IsZero() && (t.After(lastTime) || t.Before(time.Unix(1, 0))) {

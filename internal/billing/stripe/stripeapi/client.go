@@ -5,6 +5,8 @@ package stripeapi
 import (
 	"cmp"
 	"context"
+	"crypto/sha256"
+	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -56,7 +58,10 @@ type Client struct {
 	pace      *rate.Limiter
 }
 
-var keyShape = regexp.MustCompile(`^[sr]k_(test|live)_\w+$`)
+var (
+	keyShape     = regexp.MustCompile(`^[sr]k_(test|live)_\w+$`)
+	productShape = regexp.MustCompile(`^prod_[0-9A-Za-z]{14}$`)
+)
 
 // New returns a client of the API at base, which is "" for Stripe's own.
 func New(base, key string) (*Client, error) {
@@ -72,6 +77,20 @@ func New(base, key string) (*Client, error) {
 		c.pace.SetLimit(rate.Inf)
 	}
 	return c, nil
+}
+
+// IsKey reports whether text has the form of a secret or a restricted key.
+func IsKey(text string) bool { return keyShape.MatchString(text) }
+
+// IsProductID tells a product's id from a lookup key such as prod_monthly.
+func IsProductID(text string) bool {
+	return productShape.MatchString(text) && text != strings.ToLower(text)
+}
+
+// Account changes with the key and the URL, and reveals neither.
+func (c *Client) Account() string {
+	sum := sha256.Sum256([]byte(c.base + " " + c.key))
+	return hex.EncodeToString(sum[:])
 }
 
 // Live reports whether the key is for real payments.

@@ -1,0 +1,82 @@
+package stripe
+
+import (
+	"slices"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// NameKey is the key of a price's metadata that can stand in for its lookup key.
+const NameKey = "tollgate_price"
+
+// A Catalog says what each price gives. Its keys are price ids and lookup keys.
+type Catalog struct {
+	Entitlements map[string][]string
+	// Credits has the units for a quantity of one.
+	Credits map[string]int64
+}
+
+// names returns what a price may be configured as, best first. known is what it was before.
+func names(price *stripeapi.Price, known []record.Price) []string {
+	all := []string{price.ID, price.LookupKey, price.Metadata[NameKey]}
+	for _, before := range known {
+		if before.ID == price.ID {
+			all = append(all, before.Name)
+		}
+	}
+	return all
+}
+
+func find[V any](in map[string]V, names []string) (name string, value V) {
+	for _, name := range names {
+		if value, found := in[name]; found {
+			return name, value
+		}
+	}
+	return "", value
+}
+
+// A sale is what some prices give together.
+type sale struct {
+	// prices are those that are configured.
+	prices []record.Price
+	// licensed is set if one of them gives a license, and not only credits.
+	licensed     bool
+	entitlements []string
+	credits      int64
+}
+
+// add reports whether price is configured.
+func (c Catalog) add(to *sale, price *stripeapi.Price, quantity int64, known []record.Price) bool {
+	candidates := names(price, known)
+	name, entitlements := find(c.Entitlements, candidates)
+	to.licensed = to.licensed || name != ""
+	to.entitlements = append(to.entitlements, entitlements...)
+	slices.Sort(to.entitlements)
+	to.entitlements = slices.Compact(to.entitlements)
+	if pack, units := find(c.Credits, candidates); pack != "" {
+		room := ledger.MaxGrantUnits - to.credits
+		to.credits += min(max(quantity, 0), room/units) * units
+		if name == "" {
+			name = pack
+		}
+	}
+	if name != "" {
+		to.prices = append(to.prices, record.Price{ID: price.ID, Name: name})
+	}
+	return name != ""
+}
+
+// sell is [Catalog.add] with a line in the log for each price that is not configured.
+func (s *Service) sell(to *sale, price *stripeapi.Price, quantity int64, known []record.Price) {
+	if s.config.Catalog.add(to, price, quantity, known) {
+		return
+	}
+	if _, logged := s.ignored.LoadOrStore(price.ID, true); !logged {
+		s.config.Log.Info("a price is ignored, since no `price` or `credits` line names it", zap.String("price", price.ID), zap.String("lookup_key", price.LookupKey))
+	}
+}

@@ -1,0 +1,111 @@
+package stripe
+
+import (
+	"context"
+	"math/big"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// A payment is what has become of a payment intent's money.
+type payment struct {
+	id string
+	// amount and refunded are in the currency's smallest unit.
+	amount, refunded int64
+	disputes         []stripeapi.Dispute
+}
+
+// syncPayment is for a refund or a dispute.
+func (s *Service) syncPayment(ctx context.Context, h *state.Handle, id string) error {
+	unlock, err := s.lock(ctx, h, id)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	paid, err := s.fetchPayment(ctx, id)
+	if err != nil {
+		return gone(err)
+	}
+	checkouts, err := s.client.Checkouts(ctx, id)
+	if err != nil {
+		return err
+	}
+	if len(checkouts) > 0 && checkouts[0].Mode == stripeapi.PaymentMode {
+		_, err := s.syncPurchase(ctx, h, &checkouts[0], paid)
+		return err
+	}
+	invoices, err := s.client.InvoicePayments(ctx, id)
+	for i := 0; i < len(invoices) && err == nil; i++ {
+		err = s.syncInvoice(ctx, h, invoices[i].Invoice.ID, paid)
+	}
+	return err
+}
+
+func (s *Service) fetchPayment(ctx context.Context, id string) (*payment, error) {
+	charges, err := s.client.Charges(ctx, id)
+	if err != nil {
+		return nil, err
+	}
+	p := &payment{id: id}
+	for _, charge := range charges { // of several attempts, only one has money to refund
+		if charge.Refunded {
+			charge.AmountRefunded = charge.Amount
+		}
+		if charge.AmountRefunded > p.refunded {
+			p.amount, p.refunded = charge.Amount, charge.AmountRefunded
+		}
+	}
+	p.disputes, err = s.client.Disputes(ctx, id)
+	return p, err
+}
+
+func (p *payment) refundedInFull() bool { return p.refunded > 0 && p.refunded >= p.amount }
+
+func (p *payment) disputed() bool {
+	return slices.ContainsFunc(p.disputes, func(d stripeapi.Dispute) bool { return !d.Dismissed() })
+}
+
+// applyTo returns holds with this payment's in place of its earlier ones. period is as in [record.Hold].
+func (p *payment) applyTo(holds []record.Hold, period time.Time) []record.Hold {
+	var next []record.Hold
+	for _, hold := range holds {
+		if hold.Ref != p.id {
+			next = append(next, hold)
+		}
+	}
+	if p.refundedInFull() {
+		next = append(next, record.Hold{Reason: record.Refunded, Ref: p.id, Period: period})
+	}
+	if p.disputed() {
+		next = append(next, record.Hold{Reason: record.Disputed, Ref: p.id})
+	}
+	return keepWaivers(next, holds)
+}
+
+// share returns how many of units are still paid for.
+func (p *payment) share(units int64) int64 {
+	switch {
+	case p.disputed() || p.refundedInFull():
+		return 0
+	case p.refunded == 0:
+		return units
+	}
+	kept := new(big.Int).Mul(big.NewInt(units), big.NewInt(p.amount-p.refunded))
+	return kept.Div(kept, big.NewInt(p.amount)).Int64()
+}
+
+// stage names the payment's state, for the ref of a grant. It is "" while all is as it was paid.
+func (p *payment) stage() (name string) {
+	if p.refunded > 0 {
+		name += " refunded " + strconv.FormatInt(p.refunded, 10)
+	}
+	if len(p.disputes) > 0 {
+		name += " after dispute " + strconv.Itoa(len(p.disputes))
+	}
+	return name
+}

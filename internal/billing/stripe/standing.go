@@ -1,0 +1,187 @@
+package stripe
+
+import (
+	"cmp"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// settleTime is how long a bank debit may take. Its subscription is active meanwhile.
+const settleTime = 14 * 24 * time.Hour
+
+// A standing works out what a subscription means for its license. It does no I/O.
+type standing struct {
+	*stripeapi.Subscription
+	// before is zero for a new license. Its Owing must be an invoice that is still not paid.
+	before record.Billing
+	sale   sale
+	grace  time.Duration
+	now    time.Time
+}
+
+func (s *standing) ended() bool {
+	return s.Status == stripeapi.Canceled || s.Status == stripeapi.IncompleteExpired
+}
+
+// invoice returns the latest, which is empty if there is none.
+func (s *standing) invoice() *stripeapi.Invoice {
+	return cmp.Or(s.LatestInvoice.Object, &stripeapi.Invoice{})
+}
+
+// awaitsFirstPayment leaves out a customer whom the vendor has given time to pay.
+func (s *standing) awaitsFirstPayment() bool {
+	invoice := s.invoice()
+	unpaid := invoice.BillingReason == stripeapi.FirstInvoice && invoice.Status != stripeapi.InvoicePaid && invoice.DueDate == 0
+	return s.Status == stripeapi.Incomplete || unpaid && s.Status != stripeapi.Trialing
+}
+
+// earnsLicense is for a subscription that has none yet.
+func (s *standing) earnsLicense() bool {
+	return s.sale.prices != nil && !s.ended() && !s.awaitsFirstPayment()
+}
+
+// period returns the latest start and the soonest end among those of the items.
+func (s *standing) period() (start, end time.Time) {
+	var from, to stripeapi.Time
+	for _, item := range s.Items.Data {
+		from = max(from, item.CurrentPeriodStart)
+		to = min(cmp.Or(to, item.CurrentPeriodEnd), item.CurrentPeriodEnd)
+	}
+	return from.UTC(), to.UTC()
+}
+
+var errNoPeriod = errors.New("the subscription lacks its status or its period, as it does in an old version of Stripe's API; check the url")
+
+// billing also returns when the result will change though the subscription does not, or zero.
+func (s *standing) billing() (b record.Billing, recheck time.Time, err error) {
+	b = record.Billing{
+		Customer: s.Customer.ID, Subscription: s.ID, Test: !s.Livemode, Status: s.Status, Claimed: s.before.Claimed,
+		Prices: s.before.Prices, Entitlements: s.before.Entitlements, CycleDay: s.before.CycleDay,
+	}
+	if s.ended() {
+		b.Ends = s.endedAt()
+		return b, recheck, nil
+	}
+	start, end := s.period()
+	if s.Status == "" || end.IsZero() {
+		return b, recheck, errNoPeriod
+	}
+	b.RenewsAt, b.Ends = end, s.CancelAt.UTC()
+	if b.Ends.IsZero() && s.CancelAtPeriodEnd {
+		b.Ends = end
+	}
+	if s.Status == stripeapi.Trialing {
+		b.TrialEnds = cmp.Or(s.TrialEnd.UTC(), end)
+	}
+	if s.BillingCycleAnchor != 0 {
+		b.CycleDay = s.BillingCycleAnchor.UTC().Day()
+	}
+	b.Holds = s.paymentHolds(start)
+	if s.sale.prices != nil {
+		b.Prices, b.Entitlements = s.sale.prices, s.sale.entitlements
+	} else if !s.keepsAPrice() {
+		b.Holds = append(b.Holds, record.Hold{Reason: record.OtherPrice})
+	}
+	recheck = s.judgePayment(&b)
+	b.Holds = keepWaivers(b.Holds, s.before.Holds)
+	return b, recheck, nil
+}
+
+// endedAt is never in the future, whatever the clocks say, and does not move.
+func (s *standing) endedAt() time.Time {
+	ends := s.now.UTC().Truncate(time.Second)
+	for _, other := range []time.Time{s.EndedAt.UTC(), s.before.Ends} {
+		if !other.IsZero() && other.Before(ends) {
+			ends = other
+		}
+	}
+	return ends
+}
+
+// keepsAPrice tells a line that has gone from the configuration, which must end no
+// license, from a customer who has moved to something else that the vendor sells.
+func (s *standing) keepsAPrice() bool {
+	return slices.ContainsFunc(s.Items.Data, func(item stripeapi.SubscriptionItem) bool {
+		return slices.ContainsFunc(s.before.Prices, func(p record.Price) bool { return p.ID == item.Price.ID })
+	})
+}
+
+// paymentHolds returns those that the subscription itself does not show.
+func (s *standing) paymentHolds(periodStart time.Time) (holds []record.Hold) {
+	for _, hold := range s.before.Holds {
+		if hold.Reason == record.Disputed || hold.Reason == record.Refunded && !hold.Period.Before(periodStart) {
+			holds = append(holds, hold)
+		}
+	}
+	return holds
+}
+
+// judgePayment sets b's debt, and adds the hold that the status calls for. It returns when one is due, or zero.
+func (s *standing) judgePayment(b *record.Billing) (due time.Time) {
+	hold := func(reason record.HoldReason) { b.Holds = append(b.Holds, record.Hold{Reason: reason}) }
+	invoice, patience := s.invoice(), s.grace
+	switch {
+	case s.Status == stripeapi.Trialing:
+		return due
+	case s.Status == stripeapi.Paused, s.PauseCollection != nil && invoice.Status != stripeapi.InvoicePaid:
+		hold(record.Paused)
+		return due
+	case s.Status == stripeapi.PastDue:
+	case s.Status != stripeapi.Active: // a status that is new to us too
+		b.Owing = s.before.Owing
+		hold(record.Unpaid)
+		return due
+	case invoice.Status == stripeapi.InvoiceOpen, invoice.Status == stripeapi.InvoiceDraft && !s.before.Owing.Since.IsZero():
+		patience = max(patience, settleTime)
+	default:
+		return due
+	}
+	b.Owing = s.debt()
+	due = b.Owing.Since.Add(patience)
+	if !s.now.Before(due) {
+		hold(record.Unpaid)
+		return time.Time{}
+	}
+	if s.Status == stripeapi.PastDue {
+		b.GraceEnds = due
+	}
+	return due
+}
+
+// debt stays with the first unpaid invoice, or each new one would begin another grace.
+func (s *standing) debt() record.Debt {
+	if !s.before.Owing.Since.IsZero() {
+		return s.before.Owing
+	}
+	invoice := s.invoice()
+	since := cmp.Or(invoice.DueDate, invoice.StatusTransitions.FinalizedAt, invoice.Created, stripeapi.Time(s.now.Unix()))
+	return record.Debt{Invoice: s.LatestInvoice.ID, Since: since.UTC()}
+}
+
+// keepWaivers also puts holds in one order, and within their bound.
+func keepWaivers(holds, before []record.Hold) []record.Hold {
+	for i := range holds {
+		holds[i].Waived = slices.ContainsFunc(before, func(old record.Hold) bool {
+			return old.Waived && old.Reason == holds[i].Reason && old.Ref == holds[i].Ref
+		})
+	}
+	slices.SortFunc(holds, func(a, b record.Hold) int {
+		return cmp.Or(compareBools(a.Waived, b.Waived), cmp.Compare(a.Reason, b.Reason), cmp.Compare(a.Ref, b.Ref))
+	})
+	return holds[:min(len(holds), record.MaxHolds)]
+}
+
+// compareBools puts false first.
+func compareBools(a, b bool) int {
+	switch {
+	case a == b:
+		return 0
+	case b:
+		return -1
+	}
+	return 1
+}

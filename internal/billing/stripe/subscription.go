@@ -1,0 +1,185 @@
+package stripe
+
+import (
+	"cmp"
+	"context"
+	"reflect"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// A synced is a subscription and its license.
+type synced struct {
+	*standing
+	// license is nil if the subscription has earned none.
+	license *record.Record
+}
+
+func (s *Service) standingOf(sub *stripeapi.Subscription, before record.Billing) *standing {
+	st := &standing{Subscription: sub, before: before, grace: s.config.Grace, now: s.config.Now()}
+	if st.ended() {
+		return st
+	}
+	for i := range sub.Items.Data {
+		s.sell(&st.sale, &sub.Items.Data[i].Price, 0, before.Prices)
+	}
+	return st
+}
+
+// syncSubscription also takes in the holds of one of its payments, unless paid is nil.
+func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id string, paid *periodPayment) (synced, error) {
+	unlock, err := s.lock(ctx, h, id)
+	if err != nil {
+		return synced{}, err
+	}
+	defer unlock()
+	sub, err := s.client.Subscription(ctx, id)
+	if err != nil {
+		return synced{}, gone(err)
+	}
+	r, err := h.Records.Get(ctx, s.LicenseID(id))
+	if err != nil {
+		return synced{}, err
+	}
+	out := synced{standing: s.standingOf(sub, billingOf(r))}
+	if billingOf(r).Subscription == "" && !out.earnsLicense() {
+		return out, nil
+	}
+	settled, err := s.debtSettled(ctx, out.standing)
+	if err != nil {
+		return out, err
+	}
+	var recheck time.Time
+	buyer := cmp.Or(sub.Customer.Object, &stripeapi.Customer{}).Contact
+	out.license, err = s.store(ctx, h, s.LicenseID(id), buyer, func(b *record.Billing) (err error) {
+		out.before = *b
+		if settled {
+			out.before.Owing = record.Debt{}
+		}
+		if paid != nil {
+			out.before.Holds = paid.applyTo(b.Holds, paid.period)
+		}
+		*b, recheck, err = out.billing()
+		return err
+	})
+	if err != nil {
+		return out, err
+	}
+	s.schedule.recheck(subject{kind: subscriptionKind, id: id}, recheck)
+	if hold := out.license.Billing.Hold(); hold == record.OtherPrice && billingOf(r).Holds == nil {
+		s.config.Log.Warn("a license is suspended, since its subscription has moved to prices that no `price` line names", zap.String("license_id", out.license.ID), zap.String("subscription", id))
+	}
+	if !s.isNews(sub.Created.UTC()) {
+		return out, nil
+	}
+	return out, s.welcome(h, out.license)
+}
+
+// hasOlderDebt reports whether the invoice that was owed is no longer the latest.
+func (s *standing) hasOlderDebt() bool {
+	return s.before.Owing.Invoice != "" && s.before.Owing.Invoice != s.LatestInvoice.ID && !s.ended()
+}
+
+// debtSettled reports whether an older debt has been paid or forgiven, so that a new one gets a grace of its own.
+func (s *Service) debtSettled(ctx context.Context, st *standing) (bool, error) {
+	if !st.hasOlderDebt() {
+		return false, nil
+	}
+	invoice, err := s.client.Invoice(ctx, st.before.Owing.Invoice)
+	if stripeapi.IsMissing(err) { // a draft that was deleted
+		return true, nil
+	}
+	return err == nil && (invoice.Status == stripeapi.InvoicePaid || invoice.Status == stripeapi.InvoiceVoid), err
+}
+
+// agrees reports whether a subscription from a list needs no sync. It stores
+// nothing, since the list is read under no lock and may be stale.
+func (s *Service) agrees(ctx context.Context, h *state.Handle, sub *stripeapi.Subscription) bool {
+	records, err := h.Records.GetAll(ctx, []string{s.LicenseID(sub.ID)})
+	if err != nil {
+		return false
+	}
+	st := s.standingOf(sub, billingOf(records[0]))
+	if st.before.Subscription == "" {
+		return !st.earnsLicense()
+	}
+	want, recheck, err := st.billing()
+	if err != nil || st.hasOlderDebt() || !reflect.DeepEqual(want, st.before) {
+		return false
+	}
+	if !recheck.IsZero() {
+		s.schedule.recheck(subject{kind: subscriptionKind, id: sub.ID}, recheck)
+	}
+	return true
+}
+
+// syncInvoice syncs its subscription, and grants the credits that it has paid for. paid may be nil.
+func (s *Service) syncInvoice(ctx context.Context, h *state.Handle, id string, paid *payment) error {
+	invoice, err := s.client.Invoice(ctx, id)
+	if err != nil || invoice.Subscription() == "" {
+		return gone(err)
+	}
+	var forPeriod *periodPayment
+	if paid != nil {
+		forPeriod = &periodPayment{paid, periodBegun(invoice)}
+	}
+	sub, err := s.syncSubscription(ctx, h, invoice.Subscription(), forPeriod)
+	if err != nil || sub.license == nil || invoice.Status != stripeapi.InvoicePaid || len(s.config.Catalog.Credits) == 0 {
+		return err
+	}
+	units, err := s.invoiceCredits(ctx, invoice, sub)
+	if err != nil {
+		return err
+	}
+	return s.settleCredits(ctx, h, pack{license: sub.license.ID, ref: invoice.ID, units: units, bought: invoice.Created.UTC()}, paid)
+}
+
+// A periodPayment has paid one of a subscription's invoices.
+type periodPayment struct {
+	*payment
+	// period is as [periodBegun] gives it.
+	period time.Time
+}
+
+// periodBegun returns the start of the period that an invoice pays for. It is
+// long ago for one that is only for a change of plan.
+func periodBegun(invoice *stripeapi.Invoice) time.Time {
+	start := stripeapi.Time(1)
+	for _, line := range invoice.Lines.Data {
+		if !line.Prorated() && (invoice.BillingReason == stripeapi.FirstInvoice || invoice.BillingReason == stripeapi.RenewalInvoice) {
+			start = max(start, line.Period.Start)
+		}
+	}
+	return start.UTC()
+}
+
+// invoiceCredits leaves out a trial's lines, which cost nothing, and those for part of a period.
+func (s *Service) invoiceCredits(ctx context.Context, invoice *stripeapi.Invoice, sub synced) (int64, error) {
+	var sold sale
+	for _, line := range invoice.Lines.Data {
+		id := line.Pricing.PriceDetails.Price.ID
+		if id == "" || line.Amount <= 0 || line.Prorated() {
+			continue
+		}
+		price, err := s.priceOf(ctx, sub.Subscription, id)
+		if err != nil {
+			return 0, err
+		}
+		s.sell(&sold, price, line.Quantity, sub.license.Billing.Prices)
+	}
+	return sold.credits, nil
+}
+
+func (s *Service) priceOf(ctx context.Context, sub *stripeapi.Subscription, id string) (*stripeapi.Price, error) {
+	for i := range sub.Items.Data {
+		if price := &sub.Items.Data[i].Price; price.ID == id {
+			return price, nil
+		}
+	}
+	return s.client.Price(ctx, id)
+}
