@@ -107,7 +107,7 @@ func (q *linkRequests) run(ctx context.Context) {
 	}
 }
 
-// serve also returns the time that its scan took.
+// serve also returns the time that a stranger can make it spend again: on the scan, and on addresses that are at their limit.
 func (q *linkRequests) serve(ctx context.Context) (cost time.Duration, err error) {
 	pending, dropped := q.take()
 	if len(pending) == 0 {
@@ -117,8 +117,15 @@ func (q *linkRequests) serve(ctx context.Context) (cost time.Duration, err error
 	found, err := q.scan(ctx, pending)
 	cost = time.Since(start)
 	for _, m := range found {
-		if failure := q.answer(ctx, m.ids()); failure != nil {
+		if ctx.Err() != nil {
+			return cost, ctx.Err()
+		}
+		start = time.Now()
+		queued, failure := q.answer(ctx, m.ids())
+		if failure != nil {
 			err = failure
+		} else if !queued {
+			cost += time.Since(start)
 		}
 	}
 	if dropped > 0 {
@@ -179,10 +186,10 @@ func (q *linkRequests) scan(ctx context.Context, pending map[uint64]struct{}) (m
 }
 
 // answer queues one mail for each mailbox among the licenses, since folding can make one address of two.
-func (q *linkRequests) answer(ctx context.Context, ids []string) error {
+func (q *linkRequests) answer(ctx context.Context, ids []string) (queued bool, err error) {
 	records, err := q.licenses.records(ctx, ids)
 	if err != nil {
-		return err
+		return false, err
 	}
 	events := map[string]requestEvent{}
 	for _, r := range records {
@@ -194,13 +201,14 @@ func (q *linkRequests) answer(ctx context.Context, ids []string) error {
 	for box, e := range events {
 		allowed, err := q.allow(ctx, box)
 		if err != nil {
-			return err
+			return queued, err
 		}
 		if allowed {
 			q.queue(e)
+			queued = true
 		}
 	}
-	return nil
+	return queued, nil
 }
 
 // mailbox lowers only ASCII's letters. Unicode's rules would give "ſam@" the links of "sam@".
