@@ -16,6 +16,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/smtptest"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 // A gateway is a hub with mail, and with license "a" of ada@example.com.
@@ -31,6 +32,7 @@ func startGateway(t *testing.T, events ...string) *gateway {
 	for _, product := range []string{"other", "demo"} {
 		g.gates = append(g.gates, &gate.Gate{
 			Scopes:  []gate.Scope{{Source: "registry", Products: []string{product}}},
+			Policy:  policy.New(policy.Config{}),
 			Account: &gate.Account{URL: "https://" + product + ".example.com/account", Vendor: product},
 		})
 	}

@@ -78,7 +78,8 @@ func (s *Server) To(address, subject string) []Mail {
 	})
 }
 
-const waitTimeout = time.Minute
+// waitTimeout outlasts the lease that a killed node may have on an outbox.
+const waitTimeout = 90 * time.Second
 
 // Wait returns the first of [Server.To], once there is one.
 func (s *Server) Wait(address, subject string) Mail {
