@@ -125,6 +125,7 @@ func TestFaults(t *testing.T) {
 	}{
 		"down":         {stripetest.Down, 0, 200, 0, 5},
 		"rate limited": {stripetest.RateLimited, 429, 200, 0, 5},
+		"unavailable":  {stripetest.Unavailable, 503, 200, 0, 5},
 		"error before": {stripetest.ErrorBefore, 500, 500, 0, 0},
 		"error after":  {stripetest.ErrorAfter, 500, 500, 5, 5},
 		"lost reply":   {stripetest.LostReply, 0, 200, 5, 5},

@@ -16,6 +16,8 @@ type apiError struct {
 var (
 	errRateLimited = &apiError{status: http.StatusTooManyRequests, Type: "invalid_request_error", Code: "rate_limit",
 		Message: "Request rate limit exceeded."}
+	errUnavailable = &apiError{status: http.StatusServiceUnavailable, Type: "api_error",
+		Message: "The service is unavailable."}
 	errInternal = &apiError{status: http.StatusInternalServerError, Type: "api_error",
 		Message: "An unknown error occurred"}
 	errKeyReused = &apiError{status: http.StatusBadRequest, Type: "idempotency_error",

@@ -20,6 +20,9 @@ const (
 	Hang
 	// RateLimited answers 429, with no effect.
 	RateLimited
+	// Unavailable answers 503 with no effect, and tells the client not to retry. So
+	// a long outage costs a test no time.
+	Unavailable
 	// ErrorBefore answers 500 with no effect. Its Idempotency-Key replays the 500.
 	ErrorBefore
 	// ErrorAfter has the effect, and answers 500. Its Idempotency-Key replays the 500.

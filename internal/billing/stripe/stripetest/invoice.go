@@ -187,6 +187,9 @@ type Invoice struct {
 }
 
 func (inv *invoice) state() Invoice {
+	if inv.status == "draft" {
+		inv.countUsage()
+	}
 	state := Invoice{
 		ID:          inv.ID,
 		Reason:      inv.reason,

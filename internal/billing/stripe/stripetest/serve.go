@@ -93,6 +93,8 @@ func (s *Server) serve(route route, w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Stripe-Version", Version)
 	if x.reply.replayed {
 		w.Header().Set("Idempotent-Replayed", "true")
+	}
+	if x.reply.replayed || x.reply.status == http.StatusServiceUnavailable {
 		w.Header().Set("Stripe-Should-Retry", "false")
 	}
 	w.WriteHeader(x.reply.status)
@@ -113,6 +115,8 @@ func (s *Server) begin(route route, r *http.Request) exchange {
 		x.waitFor = s.healed
 	case RateLimited:
 		x.reply = replyWith(nil, errRateLimited)
+	case Unavailable:
+		x.reply = replyWith(nil, errUnavailable)
 	default:
 		x.reply, x.done = s.answer(route, r, fault)
 		x.waitFor = s.takeHold(request.Path)
