@@ -50,7 +50,9 @@ func activeGateway() (admin.Gateway, error) {
 		return admin.Gateway{}, err
 	}
 	app := module.(*App)
-	return admin.Gateway{Hub: app.hub, Gates: app.gates, SecretInConfig: app.settings.Secret != nil, Explain: explain, Blocks: runningBlocks}, nil
+	return admin.Gateway{
+		Hub: app.hub, Gates: app.gates, Reporters: app.reporters, SecretInConfig: app.settings.Secret != nil, Explain: explain, Blocks: runningBlocks,
+	}, nil
 }
 
 var (

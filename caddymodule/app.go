@@ -12,6 +12,7 @@ import (
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/report"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/state"
@@ -63,7 +64,8 @@ type App struct {
 	windows map[string][]callcap.Window
 	warned  map[string]bool
 	// stripes is by product.
-	stripes map[uuid.UUID]stripeBlock
+	stripes   map[uuid.UUID]stripeBlock
+	reporters []*report.Reporter
 }
 
 const minCacheSize = 1 << 20

@@ -43,6 +43,12 @@ type Stripe struct {
 	// A Payment Link for credits, which the account page offers.
 	CreditsLink string `json:"credits_link,omitempty"`
 
+	// The meters in Stripe that get the subscribers' usage on this block's meter.
+	Reports []StripeReport `json:"reports,omitempty"`
+
+	// How often new usage is sent, from 100ms to 15m. Default: 30s.
+	ReportInterval caddy.Duration `json:"report_interval,omitempty"`
+
 	// How long a subscription is served after a failed payment. Default: 7d.
 	Grace *caddy.Duration `json:"grace,omitempty"`
 
@@ -89,6 +95,8 @@ func (h *Handler) parseStripe(d *caddyfile.Dispenser) error {
 		}).Repeated(),
 		syntax.Args("credits <price id or lookup key> <units>", 2, 2, s.parseCredits).Repeated(),
 		syntax.Text("credits_link <url>", &s.CreditsLink),
+		syntax.Args("report usage|overage <event name>", 2, 2, s.parseReport).Repeated(),
+		syntax.Span("report_interval", &s.ReportInterval),
 		syntax.Args("grace <duration>", 1, 1, s.parseGrace),
 		syntax.Span("reconcile", &s.Reconcile),
 		syntax.Text("product <name>", &s.Product),
@@ -207,7 +215,6 @@ func (h *Handler) addStripe() error {
 			return err
 		}
 		h.app.stripes[product] = block
-		h.app.settings.Billers = append(h.app.settings.Billers, block.service)
 	case !reflect.DeepEqual(block.options, s) || block.meter != h.gate.Meter:
 		return fmt.Errorf("another block sells %s with other options or another meter; keep one, since its licenses work in every block with that registry", s.Product)
 	}
@@ -278,7 +285,7 @@ func (h *Handler) newStripe(s *Stripe) (_ *stripe.Service, err error) {
 		config.CreditsLink = link
 	}
 	h.warnOfStripe(s)
-	return stripe.New(config), nil
+	return app.addBiller(s, config)
 }
 
 func (s *Stripe) check(config stripe.Config) error {

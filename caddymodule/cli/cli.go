@@ -32,6 +32,7 @@ func commands() []*cobra.Command {
 		revokeCommand(),
 		restoreCommand(),
 		usageCommand(),
+		stripeCommand(),
 		releaseCommand(),
 		backupCommand(),
 		migrateCommand(),

@@ -24,9 +24,9 @@ func statusCommand() *cobra.Command {
 		Use:   "status",
 		Short: "Shows the running gateway's sources, issuers, cache, store and control plane",
 		Long: `Shows each license block with its mode and sources, and the state of the
-issuers, the cache, the store, Redis, the fleet's records, the control plane and
-the notifications. It reports what the gateway has seen so far, and calls none of
-them. Trouble is in capitals.`,
+issuers, the cache, the store, Redis, the fleet's records, the control plane,
+Stripe and the notifications. It reports what the gateway has seen so far, and
+calls none of them. Trouble is in capitals.`,
 		Example: `  tollgate license status
   tollgate license status --format json --config Caddyfile`,
 		Args: cmdline.MaxArgs(0),
@@ -77,6 +77,12 @@ func writeStatus(out *labeledText, s admin.Status) {
 		}
 		out.add("control plane", text)
 	}
+	for _, block := range s.Stripe {
+		out.add("stripe", fmt.Sprintf("%s, %s mode: %s", block.Product, block.Mode, billingState(block)))
+		for _, r := range block.Reports {
+			out.add("  report", fmt.Sprintf("%s as %s: %s", r.Measure, r.Event, reportState(r)))
+		}
+	}
 	for _, outbox := range s.Outboxes {
 		out.add("notify", outbox.Endpoint+": "+outboxState(outbox))
 	}
@@ -114,6 +120,43 @@ func recordsState(r *state.RedisStatus) string {
 	text += fmt.Sprintf("; nodes without records: %d", r.Outdated)
 	if r.Outdated > 0 || r.MismatchedSecrets > 0 {
 		text += "; CHANGES ARE REFUSED until all nodes keep records and have one secret"
+	}
+	return text
+}
+
+func billingState(s state.BillingStatus) string {
+	text := "in sync"
+	switch {
+	case s.LastError != "":
+		text = "FAILING"
+	case s.Reconciled.IsZero():
+		text = "not compared yet"
+	}
+	text += fmt.Sprintf("; %d to try again, last compared %s, last event %s", s.Failing, timeOrNever(s.Reconciled), timeOrNever(s.LastEvent))
+	if s.LastError != "" {
+		text += ", last error: " + s.LastError
+	}
+	return text
+}
+
+func reportState(r state.ReportStatus) string {
+	text := "up"
+	switch {
+	case r.LastError != "":
+		text = "FAILING"
+	case r.LastSent.IsZero():
+		text = "nothing sent yet"
+	}
+	text += fmt.Sprintf("; %d units waiting", r.Waiting)
+	if !r.Oldest.IsZero() {
+		text += " since " + table.Time(r.Oldest)
+	}
+	if r.InDoubt > 0 {
+		text += fmt.Sprintf(", %d IN DOUBT", r.InDoubt)
+	}
+	text += fmt.Sprintf(", %d sent, last delivery %s", r.Sent, timeOrNever(r.LastSent))
+	if r.LastError != "" {
+		text += ", last error: " + r.LastError
 	}
 	return text
 }

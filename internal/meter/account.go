@@ -102,6 +102,8 @@ type shard struct {
 	// count is the number of accounts, live or not.
 	count int
 	buf   []byte
+	// watches are told of each commit.
+	watches []*watchShard
 }
 
 // shardOf gives all meters of a license one shard. It is part of the table's format.

@@ -67,15 +67,11 @@ type edit struct {
 func (m *Meter) editRow(ctx context.Context, key ledger.Key, e *edit) (changed bool, err error) {
 	s := m.shardOf(key.License)
 	s.Lock()
-	a, err := s.find(key)
+	a, err := m.accountToEdit(s, key)
 	if err != nil {
 		s.Unlock()
 		return false, err
 	}
-	if a == nil {
-		a = m.create(s, key)
-	}
-	a.lastRequest = m.config.Now().UnixMicro()
 	if e.recalls {
 		a.releaseSpare()
 	}
@@ -86,6 +82,19 @@ func (m *Meter) editRow(ctx context.Context, key ledger.Key, e *edit) (changed b
 		time.Sleep(min(time.UnixMicro(e.othersSeen).Add(fresh).Sub(m.config.Now()), fresh))
 	}
 	return e.changed, nil
+}
+
+// accountToEdit counts as a request, so the account stays to restore the edit. The caller holds the shard.
+func (m *Meter) accountToEdit(s *shard, key ledger.Key) (*account, error) {
+	a, err := s.find(key)
+	if err != nil {
+		return nil, err
+	}
+	if a == nil {
+		a = m.create(s, key)
+	}
+	a.lastRequest = m.config.Now().UnixMicro()
+	return a, nil
 }
 
 // applyEdits makes those of the waiters, on a row that lacks this node's holder.

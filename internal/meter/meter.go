@@ -202,6 +202,7 @@ func (m *Meter) Distrust(key ledger.Key) {
 
 // Rewrite stores every account again, for a store that has lost its rows.
 func (m *Meter) Rewrite() {
+	m.forgetUnits()
 	keys, _ := m.keys(func(ledger.Key, summary) bool { return true }) // the table reports its own damage
 	for _, key := range keys {
 		m.with(key, func(a *account) { a.flushDue = true })

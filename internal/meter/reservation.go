@@ -94,6 +94,9 @@ func (res *Reservation) commit(a *account, used int64) {
 	if used != res.Cost {
 		res.updateQuotas(a)
 	}
+	for _, w := range a.shard.watches {
+		w.add(a.key, Use{res.Payment, a.lastRequest, a.lastRequest})
+	}
 	res.meter.saveProgress(a)
 }
 

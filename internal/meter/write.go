@@ -252,6 +252,8 @@ func (w *write) restore(row *ledger.Row) {
 	case err != nil:
 	case row.Used[policy.Total] < kept.Used[policy.Total] || h == nil && !mayHaveExpired(row, &w.before, w.now):
 		row.Restore(kept, holderTTL)
+	case h != nil && len(kept.Reports) > 0: // the usage that the row lacks may have been reported
+		row.Restore(kept, holderTTL)
 	default:
 		row.MergeGrants(kept)
 	}

@@ -12,7 +12,9 @@ type Backup struct {
 // Backup copies the store. A restore of the copy counts no lease as lost.
 func (h *Handle) Backup() (*Backup, error) {
 	unsaved := h.flush() // a store that takes no writes is worth copying all the more
-	snapshot, err := h.db.Snapshot(h.counters.run.ForBackup())
+	settings := h.counters.run.ForBackup()
+	settings[reportsSetting] = noReports
+	snapshot, err := h.db.Snapshot(settings)
 	if err != nil {
 		return nil, err
 	}

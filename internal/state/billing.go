@@ -25,4 +25,13 @@ type BillingStatus struct {
 	Failing int `json:"failing"`
 	// LastError is "" once a comparison has succeeded and nothing is failing.
 	LastError string `json:"last_error,omitempty"`
+	// Reports has one entry for each `report`.
+	Reports []ReportStatus `json:"reports,omitempty"`
+}
+
+func (h *Handle) billingStatus() (all []BillingStatus) {
+	for _, biller := range h.Billers() {
+		all = append(all, biller.Status())
+	}
+	return all
 }

@@ -38,6 +38,7 @@ type Handle struct {
 	health   storeHealth
 	audit    *audit.Recorder
 	quotas   quotaWatch
+	reports  reportTimes
 	// unconfirmed lets the repeat of a change of credits report it.
 	unconfirmed unconfirmedCredits
 	// countedInRedis is set by each write of a fleet's meter.

@@ -25,13 +25,47 @@ func (h *Hub) newMetrics() *metrics.Metrics {
 	gauge("active_licenses", "Licenses whose counters are in memory.", func(h *Handle) int { return h.Meter().Active() })
 	gauge("revoked_licenses", "Revoked ids.", func(h *Handle) int { return h.Revoked.Len() })
 	gauge("open_streams", "Responses under way that have no known end.", func(h *Handle) int { return h.Streams.Len() })
-	gauge("store_up", "1 if the latest write of usage succeeded.", func(h *Handle) int {
-		if h.health.failure() != nil {
-			return 0
-		}
-		return 1
-	})
+	gauge("store_up", "1 if the latest write of usage succeeded.", func(h *Handle) int { return int(oneIf(h.health.failure() == nil)) })
+	h.addBillingMetrics(m)
 	return m
+}
+
+func (h *Hub) addBillingMetrics(m *metrics.Metrics) {
+	blocks := func() []BillingStatus {
+		if ready := h.ready.Load(); ready != nil {
+			return ready.billingStatus()
+		}
+		return nil
+	}
+	perBlock := func(name, help string, read func(*BillingStatus) int64) {
+		m.Gauges("stripe_"+name, help, []string{"product"}, func(set func(int64, ...string)) {
+			for _, block := range blocks() {
+				set(read(&block), block.Product)
+			}
+		})
+	}
+	perReport := func(name, help string, read func(*ReportStatus) int64) {
+		m.Gauges("stripe_report_"+name, help, []string{"product", "event_name"}, func(set func(int64, ...string)) {
+			for _, block := range blocks() {
+				for _, report := range block.Reports {
+					set(read(&report), block.Product, report.Event)
+				}
+			}
+		})
+	}
+	perBlock("sync_up", "1 unless licenses fail to follow Stripe.", func(s *BillingStatus) int64 { return oneIf(s.LastError == "") })
+	perBlock("sync_failing", "Subscriptions and payments that wait for another try.", func(s *BillingStatus) int64 { return int64(s.Failing) })
+	perBlock("reconciled_timestamp_seconds", "When all subscriptions were last compared, or 0.", func(s *BillingStatus) int64 { return max(s.Reconciled.Unix(), 0) })
+	perReport("up", "1 unless usage fails to reach Stripe's meter.", func(s *ReportStatus) int64 { return oneIf(s.LastError == "") })
+	perReport("waiting_units", "Units that Stripe has yet to confirm.", func(s *ReportStatus) int64 { return s.Waiting })
+	perReport("in_doubt_units", "Units of the last week that may not have reached Stripe.", func(s *ReportStatus) int64 { return s.InDoubt })
+}
+
+func oneIf(condition bool) int64 {
+	if condition {
+		return 1
+	}
+	return 0
 }
 
 // storeHealth logs when writes begin to fail and when they work again, and at

@@ -27,7 +27,9 @@ type Settings struct {
 	// Notifier, if set, is called as the settings take effect. It must not use the handle yet.
 	Notifier func(*Handle) Notifier
 	Billers  []Biller
-	Log      *zap.Logger
+	// Reports names each `report`, for [Handle.ReportingSince].
+	Reports []string
+	Log     *zap.Logger
 }
 
 // A Change is settings that are ready to be put into effect.
@@ -102,6 +104,7 @@ func (c *Change) Apply() {
 	if settings.Control == nil || c.control != nil {
 		h.setControlPlane(c.control, starting)
 	}
+	h.setReports(settings.Reports)
 	h.runNotifier()
 	h.Meter().SetCapacity(settings.CacheSize / counterShare)
 	if starting {

@@ -20,6 +20,8 @@ type Status struct {
 	ControlPlane *control.Status `json:"control_plane,omitempty"`
 	// Outboxes has one entry for each `notify`, in the order of the configuration.
 	Outboxes []OutboxStatus `json:"outboxes,omitempty"`
+	// Stripe has one entry for each `stripe` block.
+	Stripe []BillingStatus `json:"stripe,omitempty"`
 
 	ActiveLicenses  int `json:"active_licenses"`
 	RevokedLicenses int `json:"revoked_licenses"`
@@ -90,6 +92,7 @@ func (h *Handle) Status() Status {
 		Store:          StoreStatus{Dir: h.hub.dir, Up: true},
 		Redis:          h.peers().status(),
 		Outboxes:       h.notifier().Status(),
+		Stripe:         h.billingStatus(),
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
 	if err := h.health.failure(); err != nil {

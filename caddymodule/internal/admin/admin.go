@@ -17,24 +17,26 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/report"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/util/intake"
 )
 
 var routes = map[string]methods{
-	RevokePath:    {http.MethodPost: Gateway.revoke},
-	RestorePath:   {http.MethodPost: Gateway.restore},
-	RevokedPath:   {http.MethodGet: Gateway.listRevoked},
-	UsagePath:     {http.MethodGet: Gateway.usage, http.MethodPost: Gateway.usage},
-	AuditPath:     {http.MethodGet: Gateway.audit, http.MethodPost: Gateway.audit},
-	BackupPath:    {http.MethodPost: Gateway.backup},
-	SecretPath:    {http.MethodPost: Gateway.secret},
-	MigratePath:   {http.MethodPost: Gateway.migrate},
-	ExplainPath:   {http.MethodPost: Gateway.explain},
-	StatusPath:    {http.MethodGet: Gateway.status},
-	CustomersPath: {http.MethodPost: Gateway.customers},
-	ExportPath:    {http.MethodPost: Gateway.export},
+	RevokePath:      {http.MethodPost: Gateway.revoke},
+	RestorePath:     {http.MethodPost: Gateway.restore},
+	RevokedPath:     {http.MethodGet: Gateway.listRevoked},
+	UsagePath:       {http.MethodGet: Gateway.usage, http.MethodPost: Gateway.usage},
+	AuditPath:       {http.MethodGet: Gateway.audit, http.MethodPost: Gateway.audit},
+	BackupPath:      {http.MethodPost: Gateway.backup},
+	SecretPath:      {http.MethodPost: Gateway.secret},
+	MigratePath:     {http.MethodPost: Gateway.migrate},
+	ExplainPath:     {http.MethodPost: Gateway.explain},
+	StripeCheckPath: {http.MethodPost: Gateway.checkStripe},
+	StatusPath:      {http.MethodGet: Gateway.status},
+	CustomersPath:   {http.MethodPost: Gateway.customers},
+	ExportPath:      {http.MethodPost: Gateway.export},
 }
 
 // methods has a route's handlers. The hub stays open while one runs.
@@ -45,6 +47,8 @@ type Gateway struct {
 	Hub *state.Hub
 	// Gates is every license block and bridge profile.
 	Gates []*gate.Gate
+	// Reporters has one for each `report`.
+	Reporters []*report.Reporter
 	// handle is set while a route's handler runs.
 	handle *state.Handle
 	// SecretInConfig is set if the secret is not the one in the data directory.

@@ -18,6 +18,12 @@ var retryDelays = []time.Duration{
 	5 * time.Second, 5 * time.Minute, 30 * time.Minute, 2 * time.Hour, 5 * time.Hour, 10 * time.Hour, 14 * time.Hour, 20 * time.Hour, 24 * time.Hour,
 }
 
+// A Retrier is a [Sender] whose messages cannot wait for the usual delays.
+type Retrier interface {
+	// RetryDelay is given the number of a message's earlier failures. It returns at least a second.
+	RetryDelay(failures int) time.Duration
+}
+
 const (
 	attemptTimeout = 15 * time.Second
 	// roundTime is for how long a claim's attempts may begin.
@@ -139,6 +145,9 @@ func (r *round) attempt(m Message) error {
 // retry adds up to a tenth to the delay, so that messages that have failed together spread out.
 func (r *round) retry(d delivery, cause error) {
 	delay := retryDelays[min(max(d.Failures, 0), len(retryDelays)-1)]
+	if own, ok := r.Sender.(Retrier); ok {
+		delay = own.RetryDelay(d.Failures)
+	}
 	at := time.Now().Add(delay + rand.N(delay/10))
 	failure, ok := errors.AsType[*Failure](cause)
 	if ok && failure.Permanent || at.Sub(d.Queued) > maxAge {

@@ -64,6 +64,8 @@ type Endpoint struct {
 	// Events is empty for all of [Events].
 	Events []string
 	Sender Sender
+	// Unlisted leaves it out of the status, for a sender that has one of its own.
+	Unlisted bool
 }
 
 func (e *Endpoint) wants(event string) bool {
@@ -189,7 +191,9 @@ func (n *Notifier) prune(ctx context.Context) {
 // Status implements [state.Notifier].
 func (n *Notifier) Status() (all []state.OutboxStatus) {
 	for _, w := range n.workers {
-		all = append(all, w.status())
+		if !w.Unlisted {
+			all = append(all, w.status())
+		}
 	}
 	return all
 }

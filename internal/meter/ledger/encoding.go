@@ -14,9 +14,9 @@ import (
 // rowFormat is a row's first byte. The fields follow as varints, in the order
 // of [Row.fields], each list after its length, and then a CRC-32.
 //
-// Only a row with pricing or moves has that format. Any other is stored as firstRowFormat,
-// which has the same layout, so that the first release can share it.
-const firstRowFormat, rowFormat = 1, 2
+// Only a row with reports has that format, and one with pricing or moves has pricedRowFormat. Any
+// other is stored as firstRowFormat, which has the same layout, so that the first release can share it.
+const firstRowFormat, pricedRowFormat, rowFormat = 1, 2, 3
 
 // The bits of a row's first field.
 const (
@@ -26,6 +26,7 @@ const (
 	withheldFlag // each import ends with what is withheld
 	pricingFlag  // the pricing follows, and how each import was paid for
 	movesFlag    // the cycle's moves follow that
+	reportsFlag  // the reports come last
 )
 
 // ErrDamaged is matched when a row cannot be read. The row is left as it is.
@@ -114,6 +115,9 @@ func (r *Row) fields(c *codec.Codec) {
 	if len(r.Moves) > 0 {
 		flags |= movesFlag
 	}
+	if len(r.Reports) > 0 {
+		flags |= reportsFlag
+	}
 	codec.Number(c, &flags)
 	r.Hourly = flags&hourlyFlag != 0
 	codec.Number(c, &r.Hour)
@@ -150,16 +154,26 @@ func (r *Row) fields(c *codec.Codec) {
 	if flags&movesFlag != 0 {
 		r.MoveFields(c)
 	}
+	if flags&reportsFlag != 0 {
+		for i := range codec.Len(c, &r.Reports) {
+			r.Reports[i].fields(c)
+		}
+	}
 }
 
 // NeedsNewFormat reports whether the first release cannot read the row.
-func (r *Row) NeedsNewFormat() bool { return r.Pricing != nil || len(r.Moves) > 0 }
+func (r *Row) NeedsNewFormat() bool {
+	return r.Pricing != nil || len(r.Moves) > 0 || len(r.Reports) > 0
+}
 
 // Encode returns the stored form of the row, which leaves out Past.
 func (r *Row) Encode() []byte {
 	c := codec.Codec{Data: append(make([]byte, 0, 96), firstRowFormat)}
-	if r.NeedsNewFormat() {
+	switch {
+	case len(r.Reports) > 0:
 		c.Data[0] = rowFormat
+	case r.NeedsNewFormat():
+		c.Data[0] = pricedRowFormat
 	}
 	r.fields(&c)
 	return wrap(c.Data)

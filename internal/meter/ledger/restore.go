@@ -12,6 +12,7 @@ import (
 // holderTTL is how long a silent holder stays in a row.
 func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 	other, unreported := kept, r.Unreported()+kept.Unreported()
+	reports := mergeReports(r, kept)
 	if cmp.Or(cmp.Compare(kept.settled(), r.settled()), cmp.Compare(kept.Used[policy.Total], r.Used[policy.Total])) > 0 {
 		other = new(*r)
 		*r = *kept
@@ -42,6 +43,7 @@ func (r *Row) Restore(kept *Row, holderTTL time.Duration) {
 		r.External.Reported += excess
 		r.External.Foreign -= excess
 	}
+	r.setReports(reports)
 }
 
 // settled returns the usage that is in no holder's running totals. It grows, unless a node returns

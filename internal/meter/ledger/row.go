@@ -50,6 +50,8 @@ type Row struct {
 	External ExternalCount
 	// Pricing is nil unless the license has had credits or overage.
 	Pricing *Pricing
+	// Reports is empty unless the usage is billed through a payment provider.
+	Reports []Report
 
 	// Past is the usage that has left the row since it was read.
 	Past []Past

@@ -65,6 +65,27 @@ func (m *Metrics) Gauge(name, help string, read func() int64) {
 		prometheus.GaugeOpts{Namespace: "tollgate", Name: name, Help: help}, func() float64 { return float64(read()) }))
 }
 
+// Gauges adds values that are read at each scrape, whose labels come from the configuration.
+func (m *Metrics) Gauges(name, help string, labels []string, read func(set func(value int64, labels ...string))) {
+	desc := prometheus.NewDesc("tollgate_"+name, help, labels, nil)
+	m.collectors = append(m.collectors, gauges{desc, read})
+}
+
+type gauges struct {
+	desc *prometheus.Desc
+	read func(set func(int64, ...string))
+}
+
+func (g gauges) Describe(to chan<- *prometheus.Desc) { to <- g.desc }
+
+func (g gauges) Collect(to chan<- prometheus.Metric) {
+	g.read(func(value int64, labels ...string) {
+		if metric, err := prometheus.NewConstMetric(g.desc, prometheus.GaugeValue, float64(value), labels...); err == nil {
+			to <- metric
+		}
+	})
+}
+
 // Counter is like [Metrics.Gauge], for a value that only grows.
 func (m *Metrics) Counter(name, help string, read func() int64) {
 	m.collectors = append(m.collectors, prometheus.NewCounterFunc(

@@ -181,6 +181,7 @@ func (r *run) add(ctx context.Context, key ledger.Key, stored []byte, past []led
 		r.Damaged = append(r.Damaged, key.String())
 		return nil
 	}
+	from.Reports = nil // the source goes on reporting its own usage
 	if from.NeedsNewFormat() && !r.nodesChecked {
 		if err := r.to.CheckFollowers(ctx); err != nil {
 			return fmt.Errorf("some licenses have credits, overage or a moved billing day: %w", err)

@@ -50,11 +50,26 @@ function outboxCheck(outbox) {
   return outbox.last_delivery ? check(name, "good", "Delivering", counts) : check(name, "", "Nothing sent yet", counts);
 }
 
+function stripeCheck(block) {
+  const name = `Stripe for ${block.product}` + (block.mode === "test" ? " (test mode)" : "");
+  if (block.last_error) return check(name, "bad", "Failing", (block.failing ? `${number(block.failing)} to try again: ` : "") + block.last_error);
+  return block.reconciled_at ? check(name, "good", "In sync", "Last compared " + relative(block.reconciled_at)) : check(name, "", "Not compared yet");
+}
+
+function reportCheck(report) {
+  const name = "Usage to Stripe's meter " + report.event_name;
+  const counts = `${count(report.waiting, "unit")} waiting` + (report.in_doubt ? `, ${number(report.in_doubt)} in doubt` : "");
+  if (report.last_error) return check(name, "bad", "Failing", `${counts}: ${report.last_error}`);
+  if (report.in_doubt) return check(name, "warn", "Some in doubt", `${counts}. Compare with "license stripe check".`);
+  return report.last_sent_at ? check(name, "good", "Reporting", counts) : check(name, "", "Nothing sent yet", counts);
+}
+
 const healthChecks = (status) => flatten([
   status.control_plane && controlCheck(status.control_plane),
   upOrDown("Usage store", status.store),
   status.redis && fleetChecks(status.redis),
   status.issuers.map(issuerCheck),
+  status.stripe?.map((block) => [stripeCheck(block), block.reports?.map(reportCheck)]),
   status.outboxes?.map(outboxCheck),
 ]);
 

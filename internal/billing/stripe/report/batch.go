@@ -1,0 +1,106 @@
+package report
+
+import (
+	"encoding/hex"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/cache"
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+// maxBatches bounds a row. More units wait in it for the next batch.
+const maxBatches = 8
+
+// advance brings the row's report up to date, and reports whether that has changed it. It changes nothing else.
+func (p *pass) advance(s *source, l *license, row *ledger.Row, now time.Time) (changed bool) {
+	report := row.Report(p.config.Event)
+	if paused := l.billing == nil; !s.isCurrent(report) || report.Paused != paused {
+		report = p.begin(s, l, row)
+		changed = true
+	}
+	var kept []ledger.Batch
+	for _, b := range report.Batches {
+		if l.confirmed[b.ID] {
+			continue
+		}
+		if armed, absent := l.absent[b.ID]; absent && armed == b.Armed {
+			b = arm(b, l.billing, now)
+		} else if mayResend(&b, now) {
+			b = retimed(b, l.billing, now)
+		}
+		kept = append(kept, b)
+	}
+	used := now.Add(-max(time.Since(time.UnixMicro(l.use.Last)), 0))
+	if units := row.Unbatched(report); units > 0 && !report.Paused && p.mayAddBatch(kept, used, now) {
+		kept = append(kept, newBatch(l, report, units, used, now))
+		report.Offset += units
+	}
+	if changed || !slices.Equal(kept, report.Batches) {
+		report.Batches = kept
+		report.Revision++
+		return true
+	}
+	return false
+}
+
+// begin starts the row's report, or starts it again, behind the usage that is not to be billed.
+func (p *pass) begin(s *source, l *license, row *ledger.Row) *ledger.Report {
+	measure := p.config.Measure
+	// Of the usage so far, only what this node has seen is sure to be recent.
+	offset := max(row.Billable(measure)-measure.Of(l.use.Tally), 0)
+	report := row.Report(p.config.Event)
+	switch {
+	case report == nil:
+		bornBilled := l.record.Issued == nil && l.record.Created.UnixMicro() >= s.activation.Created
+		if bornBilled || s.activation.Scanned && l.record.Issued == nil { // older usage would have left a report
+			offset = 0
+		}
+		row.Reports = append(row.Reports, ledger.Report{Event: p.config.Event})
+		report = &row.Reports[len(row.Reports)-1]
+	case report.Measure != measure && report.Since >= s.activation.Since, // another node reports the other measure
+		report.Paused && l.use.First < l.record.Stamps[record.BillingField]:
+		offset = row.Billable(measure)
+	case report.Measure == measure:
+		offset = max(offset, report.Offset)
+	}
+	report.Measure, report.Since, report.Series = measure, s.activation.Since, rand.Uint64()
+	report.Offset, report.Paused = offset, l.billing == nil
+	return report
+}
+
+// mayAddBatch keeps an outage from filling a row. While a batch waits, new units get one of their own only
+// where they could otherwise miss their period, or the next run could take them for older usage.
+func (p *pass) mayAddBatch(waiting []ledger.Batch, used, now time.Time) bool {
+	if len(waiting) == 0 || len(waiting) >= maxBatches {
+		return len(waiting) == 0
+	}
+	closes := time.Unix(waiting[len(waiting)-1].Closes, 0)
+	return p.last || used.Before(closes) && closes.Before(now.Add(p.config.Interval))
+}
+
+// newBatch names the batch by where it begins. If a store goes back to an older row, the
+// batch that is made again so has the id of the first, and Stripe refuses it.
+func newBatch(l *license, report *ledger.Report, units int64, used, now time.Time) ledger.Batch {
+	sum := cache.Sum(fmt.Sprintf("batch1 %q %q %d %d", l.key, report.Event, report.Series, report.Offset))
+	b := ledger.Batch{ID: "tg_" + hex.EncodeToString(sum[:12]), Customer: l.billing.Customer, Units: units, Timestamp: used.Unix()}
+	// A record that has changed since may be of the next period.
+	if end := periodEnd(l.billing); end.After(used) && l.record.Stamps[record.BillingField] <= l.use.Last {
+		b.Closes = end.Unix()
+	}
+	return arm(b, l.billing, now)
+}
+
+// arm readies a batch that Stripe surely lacks. One that is over an hour old gets the present
+// time, unless its period has ended, so that no page of the log lies far from its batches.
+func arm(b ledger.Batch, billing *record.Billing, now time.Time) ledger.Batch {
+	b = retimed(b, billing, now)
+	if now.Unix()-b.Timestamp > 3600 && b.Closes != 0 {
+		b.Timestamp = min(now.Unix(), b.Closes-1)
+	}
+	b.First, b.Armed = b.Timestamp, now.Unix()
+	return b
+}

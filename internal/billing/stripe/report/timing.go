@@ -1,0 +1,67 @@
+package report
+
+import (
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
+)
+
+const (
+	// resendWindow is within the 24 hours for which Stripe refuses an identifier again.
+	resendWindow = 23 * time.Hour
+	// countingLag is how long Stripe is given to count an event in its summaries.
+	countingLag = 10 * time.Minute
+	// draftTime is within the hour after a period's end in which its invoice still takes usage.
+	draftTime = 50 * time.Minute
+)
+
+// mayResend reports whether Stripe would still know b, if an earlier attempt has arrived.
+func mayResend(b *ledger.Batch, now time.Time) bool {
+	return now.Sub(time.Unix(b.Armed, 0)) < resendWindow
+}
+
+// periodEnd returns zero if it is unknown. billing may be nil.
+func periodEnd(billing *record.Billing) time.Time {
+	switch {
+	case billing == nil:
+		return time.Time{}
+	case !billing.Ends.IsZero() && (billing.RenewsAt.IsZero() || billing.Ends.Before(billing.RenewsAt)):
+		return billing.Ends
+	}
+	return billing.RenewsAt
+}
+
+// inDraft reports whether the period that ends then is over, and its invoice still takes usage.
+func inDraft(end, now time.Time) bool { return !now.Before(end) && now.Sub(end) < draftTime }
+
+// retimed returns b with a timestamp that is still billed: its own, unless that may be on a final invoice.
+func retimed(b ledger.Batch, billing *record.Billing, now time.Time) ledger.Batch {
+	at, closes, end := time.Unix(b.Timestamp, 0), time.Unix(b.Closes, 0), periodEnd(billing)
+	stillOpen := now.Before(closes) && b.Closes == end.Unix() || inDraft(closes, now)
+	safe := now.Sub(at) < draftTime || stillOpen
+	switch {
+	case billing != nil && inDraft(billing.Ends, now): // no later invoice will come
+		if last := billing.Ends.Unix() - 1; !safe || b.Timestamp > last {
+			b.Timestamp, b.Closes = last, billing.Ends.Unix()
+		}
+	case !safe:
+		b.Timestamp, b.Closes = now.Unix(), 0
+		if end.After(now) {
+			b.Closes = end.Unix()
+		}
+	}
+	return b
+}
+
+// A span is the Unix seconds from one whole minute up to another.
+type span struct{ from, to int64 }
+
+// spanOf returns the minutes from that of one time to that of the other.
+func spanOf(a, b int64) span {
+	first, last := min(a, b), max(a, b)
+	return span{first - first%60, last - last%60 + 60}
+}
+
+func (s span) holds(other span) bool    { return s.from <= other.from && other.to <= s.to }
+func (s span) overlaps(other span) bool { return s.from < other.to && other.from < s.to }
