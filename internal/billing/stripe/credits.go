@@ -39,7 +39,7 @@ func (p pack) mayBeForgotten(statement customers.Statement) bool {
 }
 
 // settleCredits grants a pack once, and takes back what paid no longer covers. With a nil paid, it only grants.
-// It never makes a grant again that the vendor has withdrawn.
+// A grant that the vendor has withdrawn stays so, since its ref is taken.
 func (s *Service) settleCredits(ctx context.Context, h *state.Handle, p pack, paid *payment) error {
 	if p.units == 0 && paid == nil {
 		return nil

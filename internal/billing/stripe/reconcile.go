@@ -146,9 +146,8 @@ func (p *pass) replayEvents(ctx context.Context) error {
 	p.failures = 0
 	for _, event := range slices.Backward(events) {
 		subj, ok := p.subjectOf(event)
-		if replayed[event.ID] = !ok || p.replayed[event.ID] || p.try(ctx, subj); !replayed[event.ID] {
-			failed = true
-		}
+		replayed[event.ID] = !ok || p.replayed[event.ID] || p.try(ctx, subj)
+		failed = failed || !replayed[event.ID]
 		if !failed {
 			reached = max(reached, int64(event.Created))
 		}
