@@ -34,7 +34,7 @@ func (p *pass) advance(s *source, l *license, row *ledger.Row, now time.Time) (c
 		}
 		kept = append(kept, b)
 	}
-	used := now.Add(-max(time.Since(time.UnixMicro(l.use.Last)), 0))
+	used := now.Add(-max(time.Since(time.UnixMicro(l.use.Last)), 0).Truncate(time.Second))
 	if units := row.Unbatched(report); units > 0 && !report.Paused && p.mayAddBatch(kept, used, now) {
 		kept = append(kept, newBatch(l, report, units, used, now))
 		report.Offset += units

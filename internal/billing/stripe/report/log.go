@@ -101,8 +101,8 @@ func splitKey(key string) (owner, event string) {
 
 // filed returns the span of the pages that may have batches with a timestamp in s.
 func (s span) filed() span {
-	const hour = 3600 // a timestamp moves on for a day at most, and back only to a subscription's end
-	return span{s.from - 26*hour, s.to + 2*hour}
+	const margin = 3 * 24 * 3600 // a timestamp moves for a day at most, and an entry may span the reach of others too
+	return span{s.from - margin, s.to + margin}
 }
 
 func (p *page) has(id string) bool {
@@ -133,6 +133,8 @@ type total struct {
 	sent, inDoubt int64
 	// unsure has the units of each batch that Stripe may have inside or outside the span.
 	unsure []int64
+	// reach holds all of those, or is zero.
+	reach span
 	// doubts has those of each batch in inDoubt.
 	doubts []int64
 	// changed is when the latest was added, in Unix seconds.
@@ -153,6 +155,7 @@ func (t *total) add(p *page, s span) (found bool) {
 			continue
 		case !s.holds(own):
 			t.unsure = append(t.unsure, e.Units)
+			t.reach = own.with(t.reach)
 		case e.InDoubt:
 			t.inDoubt += e.Units
 			t.doubts = append(t.doubts, e.Units)

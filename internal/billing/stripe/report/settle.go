@@ -25,13 +25,16 @@ const (
 	inDoubt verdict = iota
 	arrived
 	absent
+	// either is for units that are the batch's, or those of others. The batch is taken to have
+	// arrived, so the others are then found absent, and the customer's total is the same.
+	either
 )
 
 // settle decides on those of one customer's batches that may no longer be sent again.
 func (p *pass) settle(ctx context.Context, s *source, open []openBatch) {
 	now := p.config.Now()
 	for _, b := range open {
-		if mayResend(&b.Batch, now.Add(-countingLag)) || p.unsettled != nil && isOutage(p.unsettled) {
+		if !isSettleable(&b.Batch, now) || p.unsettled != nil && isOutage(p.unsettled) {
 			continue
 		}
 		if err := p.settleOne(ctx, s, b, open, now); err != nil {
@@ -39,6 +42,9 @@ func (p *pass) settle(ctx context.Context, s *source, open []openBatch) {
 		}
 	}
 }
+
+// isSettleable reports whether Stripe has had the time to count the last attempt that b can have had.
+func isSettleable(b *ledger.Batch, now time.Time) bool { return !mayResend(b, now.Add(-countingLag)) }
 
 // reach returns where Stripe may have b. A store that is an old copy does not know of later moves of its timestamp.
 func (s *source) reach(b *ledger.Batch) span {
@@ -52,40 +58,69 @@ func (s *source) reach(b *ledger.Batch) span {
 	return reach
 }
 
+// A survey is what is known of a span that holds a batch's reach.
+type survey struct {
+	span
+	total
+	// others has the units of each other batch that may be there. young is set if Stripe may still know the id of one.
+	others []int64
+	young  bool
+}
+
+// survey widens the span until it wholly has each batch that it touches, but for those that are still being sent.
+func (p *pass) survey(ctx context.Context, s *source, b openBatch, open []openBatch, now time.Time) (survey, error) {
+	for wider := s.reach(&b.Batch); ; {
+		v := survey{span: wider}
+		for _, source := range p.sources {
+			if err := source.log.addTo(ctx, &v.total, p.config.Event, b.Customer, v.span); err != nil {
+				return v, err
+			}
+		}
+		v.others = v.doubts
+		wider = wider.with(v.reach)
+		for _, other := range open {
+			_, absent := other.license.absent[other.ID]
+			if other.ID == b.ID || absent || other.license.confirmed[other.ID] || !v.overlaps(s.reach(&other.Batch)) {
+				continue
+			}
+			v.others = append(v.others, other.Units)
+			v.young = v.young || mayResend(&other.Batch, now.Add(-time.Hour))
+			if isSettleable(&other.Batch, now) {
+				wider = wider.with(s.reach(&other.Batch))
+			}
+		}
+		if wider == v.span {
+			return v, nil
+		}
+	}
+}
+
 func (p *pass) settleOne(ctx context.Context, s *source, b openBatch, open []openBatch, now time.Time) error {
-	reach := s.reach(&b.Batch)
 	meter, err := p.meter(ctx)
 	if err != nil {
 		return err
 	}
-	// What is delivered between the two readings is so in the log, as a recent change.
-	counted, err := p.config.Client.MeterTotal(ctx, meter.ID, b.Customer, time.Unix(reach.from, 0), time.Unix(reach.to, 0))
+	v, err := p.survey(ctx, s, b, open, now)
 	if err != nil {
 		return err
 	}
-	var known total
-	for _, source := range p.sources {
-		if err := source.log.addTo(ctx, &known, p.config.Event, b.Customer, reach); err != nil {
-			return err
-		}
+	counted, err := p.config.Client.MeterTotal(ctx, meter.ID, b.Customer, time.Unix(v.from, 0), time.Unix(v.to, 0))
+	if err != nil {
+		return err
 	}
-	if counted >= b.Units && now.Sub(time.Unix(known.changed, 0)) < countingLag {
-		return nil // Stripe may have yet to count some of what the log has
-	}
-	others := slices.Concat(known.unsure, known.doubts)
-	for _, other := range open {
-		_, absent := other.license.absent[other.ID]
-		if other.ID != b.ID && !absent && !other.license.confirmed[other.ID] && reach.overlaps(s.reach(&other.Batch)) {
-			others = append(others, other.Units)
-		}
-	}
-	verdict := judge(b.Units, counted, known.sent, others)
-	if verdict == absent {
+	verdict, at := judge(b.Units, counted, v.sent, v.others), spanOf(b.First, b.Timestamp)
+	switch {
+	case counted >= b.Units && now.Sub(time.Unix(v.changed, 0)) < countingLag: // Stripe may have yet to count some of what the log has
+		return nil
+	case verdict == either && v.young:
+		return nil
+	case verdict == either:
+		at = v.span
+	case verdict == absent:
 		b.license.absent[b.ID] = b.Armed
 		return nil
 	}
-	own := spanOf(b.First, b.Timestamp)
-	e := entry{ID: b.ID, Row: b.license.key.String(), Units: b.Units, From: own.from, To: own.to, InDoubt: verdict == inDoubt}
+	e := entry{ID: b.ID, Row: b.license.key.String(), Units: b.Units, From: at.from, To: at.to, InDoubt: verdict == inDoubt}
 	// Stripe has had its time to count it, so the page is not marked as changed.
 	if err := s.log.record(ctx, p.config.Event, &b.Batch, e, b.license.batches(p.config.Event), now.Add(-countingLag)); err != nil {
 		return err
@@ -102,8 +137,7 @@ func (p *pass) settleOne(ctx context.Context, s *source, b openBatch, open []ope
 const maxSums = 10_000
 
 // judge is given what Stripe has counted in a span, what is known to have been sent there, and the
-// units of each other batch that may be there. Where units could be the batch's or those of others, the
-// batch has arrived: the others are then found absent, and the customer's total is the same.
+// units of each other batch that may be there.
 func judge(units, counted, sent int64, others []int64) verdict {
 	sums := map[int64]bool{0: true}
 	for _, other := range others {
@@ -117,6 +151,8 @@ func judge(units, counted, sent int64, others []int64) verdict {
 	switch unexplained := counted - sent; {
 	case counted < units, unexplained == 0:
 		return absent
+	case sums[unexplained-units] && sums[unexplained]:
+		return either
 	case sums[unexplained-units]:
 		return arrived
 	case sums[unexplained] && len(sums) <= maxSums:

@@ -63,5 +63,13 @@ func spanOf(a, b int64) span {
 	return span{first - first%60, last - last%60 + 60}
 }
 
+// with returns the least span that holds both. other may be zero.
+func (s span) with(other span) span {
+	if other == (span{}) {
+		return s
+	}
+	return span{min(s.from, other.from), max(s.to, other.to)}
+}
+
 func (s span) holds(other span) bool    { return s.from <= other.from && other.to <= s.to }
 func (s span) overlaps(other span) bool { return s.from < other.to && other.from < s.to }
