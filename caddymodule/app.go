@@ -57,6 +57,8 @@ type App struct {
 	gates []*gate.Gate
 	// endpoints is read as the settings take effect, so a block's Provision may add to it.
 	endpoints []notify.Endpoint
+	// accountPages has the blocks that have one.
+	accountPages []*Handler
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings

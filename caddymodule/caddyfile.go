@@ -75,6 +75,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		syntax.Args("status <CODE> <http status>", 2, 2, h.parseStatus).Repeated(),
 		{Usage: "key_page off | { ... }", Parse: h.parseKeyPage},
 		{Usage: "stripe { ... }", Parse: h.parseStripe},
+		{Usage: "account_page <path> [{ ... }]", Parse: h.parseAccountPage},
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 		syntax.Choice("mode", &h.Mode, "enforce", "observe"),
 		syntax.Choice("match_path", &h.MatchPath, "original", "rewritten"),

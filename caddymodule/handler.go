@@ -11,6 +11,7 @@ import (
 	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/web/account"
 	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
@@ -113,8 +114,12 @@ type Handler struct {
 	// Sells the registry's licenses through Stripe.
 	Stripe *Stripe `json:"stripe,omitempty"`
 
+	// The page on which customers look after their licenses. Default: none.
+	AccountPage *AccountPage `json:"account_page,omitempty"`
+
 	app        *App
 	billing    *stripe.Service
+	account    *account.Page
 	page       *keypage.Page
 	gate       *gate.Gate
 	releases   []func()

@@ -20,6 +20,7 @@ func (a *App) checkPlacement(ctx caddy.Context) {
 	if app == nil {
 		return
 	}
+	a.locateAccountPages(app)
 	for _, warning := range placement.Warnings(app, a.describeBlock) {
 		a.warn(warning)
 	}
@@ -46,6 +47,9 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	}
 	if h.page != nil {
 		block.Page = h.page.Path
+	}
+	if h.account != nil {
+		block.AccountPage = h.gate.Account.Path
 	}
 	if h.gate.Observe && h.budgeted() {
 		a.warn("unless an enforcing block has a sponsor or a budget, a budget is enforced even in mode observe, since the vault cannot only observe")

@@ -13,10 +13,12 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/web/account"
 )
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
+	asksAccount := h.account != nil && h.asksAccountPage(r)
 	if !h.app.inEffect(r) {
 		return serveAsBefore(w, r)
 	}
@@ -27,6 +29,13 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 			return nil
 		}
 		r = h.page.Unseal(r)
+	}
+	if asksAccount {
+		h.account.Serve(w, r, &s.RequestState)
+		return nil
+	}
+	if h.account != nil {
+		account.RemoveCookies(r)
 	}
 	return asCaddyError(h.gate.Serve(w, r, &s.RequestState, next))
 }

@@ -29,8 +29,8 @@ type Block struct {
 	Private func(pattern string) bool
 	// DenyAsError is set by `on_deny error`.
 	DenyAsError bool
-	// Page is the path of its key page, or "".
-	Page string
+	// Page is the path of its key page, or "", and AccountPage that of its account page.
+	Page, AccountPage string
 }
 
 // Warnings returns what is wrong with the provisioned app. describe returns
@@ -59,7 +59,7 @@ func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Bl
 	}
 	for _, p := range w.pages {
 		if !w.servedPages[p] {
-			w.warn("the key page's form posts to %s, which no license block in the site %s sees; set key_page's path to one that its block does", p.path, p.site)
+			w.warn(p.warning, p.path, p.site)
 		}
 	}
 	return w.warnings
@@ -82,7 +82,13 @@ func newWalker(describe func(caddyhttp.MiddlewareHandler) *Block) *walker {
 	return &walker{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}}
 }
 
-type page struct{ site, path string }
+// A page has the warning to give if no block in its site sees its path.
+type page struct{ site, path, warning string }
+
+const (
+	keyPageUnseen     = "the key page's form posts to %s, which no license block in the site %s sees; set key_page's path to one that its block does"
+	accountPageUnseen = "the account page is at %s, which its license block in the site %s does not see; give account_page a path that the block does, as the browser sends it"
+)
 
 // A place is what holds for every request that gets to a point in the routes.
 type place struct {
@@ -245,10 +251,11 @@ func (w *walker) inspect(block *Block, paths []string, at place) {
 		w.warn("a deferred header directive in the site %s changes a caching header after license has marked an answer private, so a shared cache may serve it to anyone; "+
 			"add private to its value, limit it to public paths, or write `shared_cache allow`", at.site)
 	}
-	if block.Page != "" {
-		p := page{at.site, block.Page}
-		w.pages = append(w.pages, p)
-		w.servedPages[p] = w.servedPages[p] || mayMatch(at.entry, p.path, false)
+	for _, p := range []page{{at.site, block.Page, keyPageUnseen}, {at.site, block.AccountPage, accountPageUnseen}} {
+		if p.path != "" {
+			w.pages = append(w.pages, p)
+			w.servedPages[p] = w.servedPages[p] || mayMatch(at.entry, p.path, false)
+		}
 	}
 }
 

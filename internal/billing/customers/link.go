@@ -99,17 +99,23 @@ func (s Service) HasAccountPage(r *record.Record) bool {
 	return slices.ContainsFunc(s.Gates, func(g *gate.Gate) bool { return g.Account != nil && shows(g, r) })
 }
 
-// accountPage returns the first page that shows the license and has a known address.
+// accountPage returns the first page that shows the license and has a known address, on HTTPS if any is.
 func (s Service) accountPage(r *record.Record) (*gate.Account, error) {
+	var plain *gate.Account
 	err := conflict("no license block that accepts this license has an account page; add `account_page /account` to one, and reload")
 	for _, g := range s.Gates {
 		switch {
 		case g.Account == nil || !shows(g, r):
-		case g.Account.URL != "":
+		case strings.HasPrefix(g.Account.URL, "https:"):
 			return g.Account, nil
+		case g.Account.URL != "":
+			plain = cmp.Or(plain, g.Account)
 		default:
 			err = conflict("the account page's public address is not known; add `url <address>` to the block of account_page, and reload")
 		}
+	}
+	if plain != nil {
+		return plain, nil
 	}
 	return nil, err
 }

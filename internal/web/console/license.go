@@ -111,6 +111,7 @@ func readDetails(ctx context.Context, s customers.Service, out *license) error {
 		issued, out.AccountPage = r.Issued, s.HasAccountPage(r)
 	}
 	out.Details, out.Origins = &details, origins(details.License, issued, s.Gates)
+	addStripeOrigins(out.Origins, details.Billing)
 	return nil
 }
 

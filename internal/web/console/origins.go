@@ -16,6 +16,7 @@ type termOrigin string
 const (
 	ownTerm     termOrigin = "own"
 	keyTerm     termOrigin = "key" // or the key's issuer
+	stripeTerm  termOrigin = "stripe"
 	planTerm    termOrigin = "plan"
 	defaultTerm termOrigin = "default"
 )
@@ -40,6 +41,15 @@ func origins(l customers.License, issued *record.Issued, gates []*gate.Gate) map
 		"concurrency":  originOf(l.Own.Concurrency.Given, issued.Concurrency != "", inPlan(policy.Concurrency)),
 		"budget":       originOf(l.Own.Budget.Given, false, inPlan(policy.Budget)),
 		"cycle_day":    originOf(l.Own.CycleDay.Given, false, false),
+	}
+}
+
+// addStripeOrigins is for the terms that Stripe gives a license which it has sold.
+func addStripeOrigins(origins map[string]termOrigin, billing *customers.Billing) {
+	for _, name := range []string{"entitlements", "expires_at"} {
+		if billing != nil && origins[name] != ownTerm {
+			origins[name] = stripeTerm
+		}
 	}
 }
 

@@ -24,7 +24,7 @@ var Customer = CSS + customerRules
 
 // Funcs gives a template {{stylesheet}}, which is [Customer] byte for byte, as its hash needs.
 var Funcs = template.FuncMap{
-	"stylesheet": func() template.CSS { return template.CSS(Customer) }, //nolint:gosec // it is a part of the binary
+	"stylesheet": func() template.CSS { return template.CSS(Customer) },
 }
 
 // Hash returns the source by which a Content-Security-Policy allows an inline

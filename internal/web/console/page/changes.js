@@ -103,6 +103,16 @@ async function lift(action, license, text) {
   }
 }
 
+function waiveHolds(license) {
+  ask({
+    heading: "Resume this license anyway?",
+    content: el("p", named(license), " is served again, although its payment is not in order. Nothing changes at Stripe, and a new problem there suspends it again."),
+    label: "Resume",
+    submit: () => change("resume", ref(license), { suspension: null }),
+    done: report("resumed"),
+  });
+}
+
 function revoke(license) {
   ask({
     heading: "Revoke this license?",

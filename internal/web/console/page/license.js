@@ -38,7 +38,7 @@ function licensePage(answer) {
     el("div.stack.tight#standing", standing(license), warningList([...(license.warnings ?? []), ...(answer.warnings ?? [])])),
     el("div.columns",
       el("div.stack", limitsCard(license), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
-      el("div.stack", denialCard(license), termsCard(license, answer.origins), customerCard(license, answer.account_page))),
+      el("div.stack", denialCard(license), termsCard(license, answer.origins), billingCard(license.billing), customerCard(license, answer.account_page))),
   ];
 }
 
@@ -50,6 +50,7 @@ function licenseHeading(license, answer) {
       el("p.soft", el("code#license-id", license.license_id), " ", button(".plain.small#copy-id", "Copy id", copyID))),
     el("div.row",
       license.suspension && button("#edit-message", "Change message", () => suspend(license)),
+      license.billing?.hold && !license.suspension && button("#waive", "Resume anyway", () => waiveHolds(license)),
       license.suspension
         ? button(".primary#resume", "Resume", () => lift("resume", license, "resumed"))
         : button("#suspend", "Suspend", () => suspend(license)),
@@ -62,6 +63,7 @@ function standing(license) {
   const reason = (tone, lead, ...rest) => el("p.notice." + tone, el("strong", lead), " ", rest);
   const { suspension, issuer_state: issuerState, expires_at: expires, keys } = license;
   const hasExpired = expires && Date.parse(expires) <= now() && license.state !== "active";
+  const endsWithSubscription = license.billing?.ends_at && !license.own_terms.expires_at;
   const outOfQuota = (limit) => reason("warn", "Out of quota.",
     `All ${number(limit.limit)} units ${periodText(limit)}${onMeter(limit.meter)} are gone${limit.overage_limit ? `, and so is the ${overageText(limit)}` : ""}. `,
     limit.held > 0 && `Of those, ${number(limit.held)} are held by gateways and not used. `,
@@ -73,7 +75,8 @@ function standing(license) {
     issuerState && reason("bad", `${capital(issuerState)} at its issuer.`, `The latest word from ${license.source || "the issuer"} is that the license is ${issuerState}.`),
     suspension && reason("warn", "Suspended.", "Every key is denied until the license is resumed. ",
       suspension.message && ["The customer is told: “", isolated(suspension.message), "”"]),
-    hasExpired && reason("warn", `Expired ${relative(expires)},`, `on ${moment(expires)}. Edit the terms to renew it; the keys stay the same.`),
+    license.billing?.problem && reason("warn", license.billing.hold ? "On hold for its payment." : "Billing.", "The customer is told: “", license.billing.problem, "”"),
+    hasExpired && !endsWithSubscription && reason("warn", `Expired ${relative(expires)},`, `on ${moment(expires)}. Edit the terms to renew it; the keys stay the same.`),
     keys.length > 0 && keys.every((key) => key.state === "revoked") && reason("warn", "No working key.", "Every key that is known here is revoked."),
     license.limits.filter(isOutOfQuota).map(outOfQuota),
     !license.limits.some(isOutOfQuota) && license.limits.filter(isInOverage).map(inOverage),
@@ -167,6 +170,7 @@ const fact = (name, ...value) => el("div", el("dt", name), el("dd", value));
 function termsCard(license, origins) {
   const from = {
     own: "Set on this license",
+    stripe: "From Stripe",
     key: license.source === "keygen" ? "From the issuer" : "From the key",
     plan: "From the plan",
     default: "The gateway's default",
@@ -186,6 +190,18 @@ function termsCard(license, origins) {
     ["quota", "rate", "concurrency"].map(limit),
     (budgets || own.budget) && term("budget", limitNames.budget, budgets?.join(", ") ?? own.budget),
     own.cycle_day && term("cycle_day", "Cycle day", String(own.cycle_day))));
+}
+
+function billingCard(billing) {
+  if (!billing) return null;
+  const day = (name, time) => time && fact(name, date(time), el("span.soft", ", ", ago(time)));
+  const id = (name, value) => value && fact(name, el("code", value));
+  return card("billing", "Stripe", billing.test && badge("warn", "Test mode"), el("dl.facts",
+    fact("Status", billing.subscription ? billing.status : "Bought once"),
+    billing.hold && fact("On hold", billing.hold.replace("_", " ")),
+    billing.entitlements.length > 0 && fact("Entitlements", el("div.row", billing.entitlements.map((code) => el("bdi.chip", code)))),
+    day("Trial ends", billing.trial_ends_at), day("Renews", billing.renews_at), day("Grace ends", billing.grace_ends_at), day("Ends", billing.ends_at),
+    id("Customer", billing.customer), id("Subscription", billing.subscription), id("Payment", billing.payment)));
 }
 
 function customerCard(license, hasAccountPage) {
