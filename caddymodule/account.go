@@ -174,6 +174,11 @@ func guardedPath(patterns []string, page string) string {
 	return ""
 }
 
+// hasAccountPage reports whether some block has one at path. The request may yet get to that block.
+func (a *App) hasAccountPage(path string) bool {
+	return slices.ContainsFunc(a.accountPages, func(h *Handler) bool { return h.gate.Account.Path == path })
+}
+
 // asksAccountPage goes by the path as the browser sent it. It keeps a request whose address may be a
 // credential out of the access log, which has a copy of that address that no handler can change.
 func (h *Handler) asksAccountPage(r *http.Request) bool {

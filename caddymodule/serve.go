@@ -34,7 +34,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		h.account.Serve(w, r, &s.RequestState)
 		return nil
 	}
-	if h.account != nil {
+	if h.app.accountPages != nil && account.MayHaveCookies(r) && !h.app.hasAccountPage(s.SentURL(r).Path) {
 		account.RemoveCookies(r)
 	}
 	return asCaddyError(h.gate.Serve(w, r, &s.RequestState, next))

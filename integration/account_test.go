@@ -201,6 +201,15 @@ func TestAccountPageOfAnotherIssuer(t *testing.T) {
 	v.post("action=add_key&nonce=n&license_id=" + lic.id).is(409)
 }
 
+func TestAccountPageAmongOtherBlocks(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{site: "license {\n" + ownKeys + "public /account\n}\nhandle /account {\nlicense {\n" + withAccountPage + "}\n}\nhandle {\nreverse_proxy UPSTREAM\n}"})
+	k := vendor{g}.create("")
+	v := g.accountOwner(k.LicenseID)
+	equal(t, "the cookie gets past the first block", v.isOwner(), true)
+	equal(t, "cookies at the upstream", v.send(http.MethodGet, "/account/x", "", "Authorization: Bearer "+k.Key).passes().Header.Get("Cookie"), "")
+}
+
 func TestAccountPageCurlLineWorks(t *testing.T) {
 	t.Parallel()
 	if _, err := exec.LookPath("curl"); err != nil {
@@ -230,14 +239,14 @@ func TestAccountPageAddress(t *testing.T) {
 	_, port, _ := strings.Cut(freeAddress(), ":")
 	for _, c := range []struct{ site, block, url, warning string }{
 		{"http://api.example:PORT", "/account", "http://api.example:PORT/account", ""},
-		{"https://api.example:PORT", "/account", "https://api.example:PORT/account", ""},
+		{"api.example:PORT", "/account", "https://api.example:PORT/account", ""},
 		{":PORT", "/account", "http://127.0.0.1:PORT/account", ""},
 		{"http://a.example:PORT, http://b.example:PORT", "/account", "", "its site has 2 host names"},
 		{"http://*.example:PORT", "/account", "", "host name is a pattern"},
 		{"http://*.example:PORT", "/account {\nurl https://example.com/api/\n}", "https://example.com/api/account", ""},
 		{":PORT", "/account {\nurl https://example.com/account\n}", "https://example.com/account", ""},
 	} {
-		text := "{\nadmin " + g.admin() + "\nauto_https off\n}\n" + c.site + " {\nbind 127.0.0.1\nlicense {\n" + ownKeys + "account_page " + c.block + "\n}\n}\n"
+		text := "{\nadmin " + g.admin() + "\nauto_https disable_redirects\nlocal_certs\nskip_install_trust\n}\n" + c.site + " {\nbind 127.0.0.1\nlicense {\n" + ownKeys + "account_page " + c.block + "\n}\n}\n"
 		g.write("Caddyfile", strings.ReplaceAll(text, "PORT", port))
 		g.cli("reload", "--force", "--config", "Caddyfile", "--address", g.admin())
 		if c.url == "" {

@@ -23,12 +23,15 @@ const (
 
 var ownCookies = []credential.Carrier{{Kind: credential.Cookie, Name: sessionCookie}, {Kind: credential.Cookie, Name: checkoutCookie}}
 
+// MayHaveCookies is a cheap test of whether r has any of the page's cookies. A browser
+// also sends them for the paths below the page's.
+func MayHaveCookies(r *http.Request) bool {
+	return slices.ContainsFunc(r.Header["Cookie"], func(line string) bool { return strings.Contains(line, CookiePrefix) })
+}
+
 // RemoveCookies takes the page's cookies off a request that goes on to the upstream.
-// A browser also sends them for the paths below the page's.
 func RemoveCookies(r *http.Request) {
-	if slices.ContainsFunc(r.Header["Cookie"], func(line string) bool { return strings.Contains(line, CookiePrefix) }) {
-		_, _ = new(credential.Taken).Key(r, nil, ownCookies) // what they held is of no interest
-	}
+	_, _ = new(credential.Taken).Key(r, nil, ownCookies) // what they held is of no interest
 }
 
 // An envelope is a cookie's text.

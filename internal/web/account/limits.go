@@ -21,8 +21,8 @@ type Limits struct {
 // NewLimits returns limits of which nothing is used.
 func NewLimits() *Limits {
 	return &Limits{
-		checkouts: newClientLimit(20, time.Minute, peers.NewLimiter(100, 20*time.Second)),
-		pending:   newClientLimit(20, time.Minute, peers.NewLimiter(40, 20*time.Second)),
+		checkouts: newClientLimit(20, time.Minute, peers.NewLimiter(100, 40*time.Second)),
+		pending:   newClientLimit(20, time.Minute, peers.NewLimiter(40, 40*time.Second)),
 		mail:      newClientLimit(5, 10*time.Minute, nil), // the mailer has a limit on all
 		views:     peers.NewLimiter(60, time.Minute),
 		changes:   peers.NewLimiter(30, 5*time.Minute),

@@ -31,7 +31,7 @@ var overlaps = []overlap{
 	{"1d", "In 1 day", 24 * time.Hour},
 	{"7d", "In 7 days", 7 * 24 * time.Hour},
 	{"1h", "In 1 hour", time.Hour},
-	{"0", "At once (if someone else may have it)", 0},
+	{"0", "At once", 0},
 }
 
 var ownerActions = map[string]func(*request, *session){

@@ -227,6 +227,11 @@ func (in *request) warn(what string, err error) {
 // isPageLoad is false for a request that a script or an embedded element has made.
 // The upstream's pages share this origin, and must not act with the owner's cookie.
 func isPageLoad(r *http.Request) bool {
-	destination := r.Header.Get("Sec-Fetch-Dest")
-	return destination == "" || destination == "document"
+	switch r.Header.Get("Sec-Fetch-Dest") {
+	case "", "document":
+		return true
+	case "empty": // also a page load that a service worker has passed on
+		return r.Header.Get("Sec-Fetch-Mode") == "navigate"
+	}
+	return false
 }

@@ -55,7 +55,7 @@ type view struct {
 
 func (in *request) render(name string, status int, v view) {
 	v.Vendor, v.Path = in.Gate.Account.Vendor, in.path()
-	v.HasMail = in.hub != nil && in.hub.HasMail()
+	v.HasMail = in.mailsLinks()
 	v.ResetAddress = name == "owner" || name == "key" || name == "sign-in"
 	var page bytes.Buffer
 	if err := pages.ExecuteTemplate(&page, name, v); err != nil {

@@ -162,6 +162,7 @@ func TestOnlyThePageItselfActs(t *testing.T) {
 	}
 	v.post("action=add_key&nonce=n&license_id="+id, "Sec-Fetch-Site: same-origin", "Sec-Fetch-Dest: empty").is(403)
 	v.get("", "Sec-Fetch-Dest: empty").lacks(id)
+	v.get("", "Sec-Fetch-Dest: empty", "Sec-Fetch-Mode: navigate").says(id)
 	v.get("?action=add_key&nonce=n&license_id=" + id).is(200)
 	v.send(http.MethodPut, "", "").is(405)
 	v.post("action=add_key&name=" + strings.Repeat("x", 64<<10)).is(400)

@@ -72,12 +72,16 @@ func textFor(texts map[error]string, err error) (text string, found bool) {
 	return "", false
 }
 
+func (in *request) mailsLinks() bool {
+	return in.hub != nil && in.hub.HasMail() && in.Gate.Account.URL != ""
+}
+
 // mailLink gives an answer that depends on the client and the address's form, and on nothing else.
 func (in *request) mailLink() {
 	address := strings.TrimSpace(in.r.PostForm.Get("email"))
 	parsed, err := mail.ParseAddress(address)
 	switch {
-	case !in.hub.HasMail():
+	case !in.mailsLinks():
 		in.showSignIn(http.StatusNotFound, problem("Links are not sent by email here. Please ask support for one."))
 	case err != nil || len(address) > record.MaxName:
 		in.showSignIn(http.StatusBadRequest, problem("That is not an email address. Write it as name@example.com."))
@@ -108,6 +112,10 @@ func (in *request) useKey() {
 }
 
 func (in *request) refuseKey(d *denial.Denial) {
+	if n := in.notice(); n != (notice{}) { // the visitor has come for that, with a key that the browser still sends
+		in.showSignIn(http.StatusOK, n)
+		return
+	}
 	shown := *d
 	shown.Challenge = "" // Basic would put the browser's own prompt in front of the page
 	shown.SetHeaders(in.w.Header())

@@ -52,6 +52,9 @@ func (in *request) usageOf(d *customers.Details) *usage {
 			}
 		}
 	}
+	for _, budget := range d.Budgets {
+		u.Limits = append(u.Limits, limit{Name: "A budget of " + budget})
+	}
 	if d.Credits > 0 {
 		u.CreditsNote = in.creditsNote(d.ID)
 	}

@@ -59,11 +59,11 @@ function savedText(before, after) {
 
 function editTerms(license) {
   const own = license.own_terms;
-  const mayInherit = license.source !== "registry";
-  const terms = [entitlementsField(own.entitlements, license.entitlements, mayInherit, knowsEntitlements(license)), expiryField(own.expires_at, mayInherit)];
+  const issuer = license.billing ? "Stripe" : license.source === "registry" ? "" : "the key";
+  const terms = [entitlementsField(own.entitlements, license.entitlements, issuer, knowsEntitlements(license)), expiryField(own.expires_at, issuer)];
   const limits = limitFields(own);
   edit(license, "Edit terms", [...terms, ...limits], [
-    el("p.soft", `A change applies to the next request. Empty a field to go back to what ${mayInherit ? "the key or " : ""}the plan gives.`),
+    el("p.soft", `A change applies to the next request. Empty a field to go back to what ${issuer && issuer + " or "}the plan gives.`),
     nodes(terms), el("div.pair", nodes(limits)),
   ]);
 }

@@ -32,14 +32,15 @@ function choiceField(name, label, options, hint) {
 // entitlementsField offers "none" where an empty field would bring back those of the key.
 // held is what the license has now, wherever that is from. Unless that is known,
 // no plan can be picked, since the list that it makes would drop what the key gives.
-function entitlementsField(own, held = [], mayInherit = false, isKnown = true) {
+function entitlementsField(own, held = [], issuer = "", isKnown = true) {
+  const mayInherit = issuer !== "";
   const split = (line) => (held.includes(line) ? [line] : line.split(","));
   const parse = (text) => text.split("\n").flatMap(split).map((code) => code.trim()).filter(Boolean);
   const codes = textField("entitlements", "Entitlements", {
     tag: "textarea",
     rows: Math.min(Math.max(held.length, 2), 6),
     value: own?.join("\n"),
-    placeholder: mayInherit && "As in the key",
+    placeholder: mayInherit && `As in ${issuer}`,
     hint: "One to a line, or with commas between." + (gateway.plans.length ? " The plan is one of them." : ""),
     parse,
   });
@@ -59,7 +60,7 @@ function entitlementsField(own, held = [], mayInherit = false, isKnown = true) {
     sync();
   };
   sync();
-  if (mayInherit) codes.node.append(el("div", el("label.row", none, "None, whatever the key says")));
+  if (mayInherit) codes.node.append(el("div", el("label.row", none, `None, whatever ${issuer} says`)));
   const patch = () => {
     if (none.checked) return hadNone ? {} : { entitlements: [] };
     return { ...(hadNone && { entitlements: null }), ...codes.patch() };
@@ -68,10 +69,10 @@ function entitlementsField(own, held = [], mayInherit = false, isKnown = true) {
   return { node: [gateway.plans.length > 0 && labelled("plan", "Plan", plan, planHint), codes.node], patch };
 }
 
-function expiryField(own, mayInherit) {
+function expiryField(own, issuer) {
   return textField("expires_at", "Expires", {
     value: own?.replace(/T23:59:59Z$/, ""),
-    placeholder: mayInherit ? "As in the key" : "Never",
+    placeholder: issuer ? `As in ${issuer}` : "Never",
     hint: "2030-12-31 (to the end of that day, UTC), 30d (from now), or never",
   });
 }
