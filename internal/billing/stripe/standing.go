@@ -16,11 +16,13 @@ const settleTime = 14 * 24 * time.Hour
 // A standing works out what a subscription means for its license. It does no I/O.
 type standing struct {
 	*stripeapi.Subscription
-	// before is zero for a new license. Its Owing must be an invoice that is still not paid.
+	// before is zero for a new license.
 	before record.Billing
-	sale   sale
-	grace  time.Duration
-	now    time.Time
+	// debt counts only if [standing.mayOwe].
+	debt  record.Debt
+	sale  sale
+	grace time.Duration
+	now   time.Time
 }
 
 func (s *standing) ended() bool {
@@ -123,26 +125,28 @@ func (s *standing) paymentHolds(periodStart time.Time) (holds []record.Hold) {
 // judgePayment sets b's debt, and adds the hold that the status calls for. It returns when one is due, or zero.
 func (s *standing) judgePayment(b *record.Billing) (due time.Time) {
 	hold := func(reason record.HoldReason) { b.Holds = append(b.Holds, record.Hold{Reason: reason}) }
-	invoice, patience := s.invoice(), s.grace
 	switch {
 	case s.Status == stripeapi.Trialing:
 		return due
-	case s.Status == stripeapi.Paused, s.PauseCollection != nil && invoice.Status != stripeapi.InvoicePaid:
+	case s.paused():
 		hold(record.Paused)
 		return due
-	case s.Status == stripeapi.PastDue:
-	case s.Status != stripeapi.Active: // a status that is new to us too
-		b.Owing = s.before.Owing
+	case s.Status != stripeapi.Active && s.Status != stripeapi.PastDue: // a status that is new to us too
 		hold(record.Unpaid)
 		return due
-	case invoice.Status == stripeapi.InvoiceOpen, invoice.Status == stripeapi.InvoiceDraft && !s.before.Owing.Since.IsZero():
-		patience = max(patience, settleTime)
-	default:
+	case !s.mayOwe():
 		return due
 	}
-	b.Owing = s.debt()
-	due = b.Owing.Since.Add(patience)
-	if !s.now.Before(due) {
+	b.Owing = s.debt
+	if s.Status == stripeapi.Active {
+		if !b.Owing.Since.IsZero() {
+			due = b.Owing.Since.Add(max(s.grace, settleTime))
+		}
+	} else {
+		b.Owing.Since = cmp.Or(b.Owing.Since, s.before.Owing.Since, s.now.UTC().Truncate(time.Second))
+		due = b.Owing.Since.Add(s.grace)
+	}
+	if !due.IsZero() && !s.now.Before(due) {
 		hold(record.Unpaid)
 		return time.Time{}
 	}
@@ -152,14 +156,30 @@ func (s *standing) judgePayment(b *record.Billing) (due time.Time) {
 	return due
 }
 
-// debt stays with the first unpaid invoice, or each new one would begin another grace.
-func (s *standing) debt() record.Debt {
-	if !s.before.Owing.Since.IsZero() {
-		return s.before.Owing
+func (s *standing) paused() bool {
+	return s.Status == stripeapi.Paused || s.PauseCollection != nil && s.invoice().Status != stripeapi.InvoicePaid
+}
+
+// mayOwe reports whether the license depends on how long invoices have been unpaid. Being active proves no payment.
+func (s *standing) mayOwe() bool {
+	latest := s.invoice().Status
+	unsettled := latest == stripeapi.InvoiceOpen || latest == stripeapi.InvoiceDraft && !s.before.Owing.Since.IsZero()
+	return !s.paused() && (s.Status == stripeapi.PastDue || s.Status == stripeapi.Active && unsettled)
+}
+
+// addToDebt takes the invoices newest first, and reports whether an older one can add to the debt.
+func (s *standing) addToDebt(invoice *stripeapi.Invoice) bool {
+	switch {
+	case invoice.Status == stripeapi.InvoiceDraft:
+		return true
+	case invoice.Status == stripeapi.InvoiceOpen, invoice.Status == stripeapi.InvoiceUncollectible && s.Status == stripeapi.PastDue:
+		due := cmp.Or(invoice.DueDate, invoice.StatusTransitions.FinalizedAt, invoice.Created).UTC()
+		if s.debt.Since.IsZero() || due.Before(s.debt.Since) {
+			s.debt.Since = due
+		}
+		return true
 	}
-	invoice := s.invoice()
-	since := cmp.Or(invoice.DueDate, invoice.StatusTransitions.FinalizedAt, invoice.Created, stripeapi.Time(s.now.Unix()))
-	return record.Debt{Invoice: s.LatestInvoice.ID, Since: since.UTC()}
+	return false
 }
 
 // keepWaivers also puts holds in one order, and within their bound.

@@ -33,6 +33,7 @@ func TestStanding(t *testing.T) {
 			s.Status = status
 			s.invoice().Status = stripeapi.InvoiceOpen
 			s.invoice().StatusTransitions.FinalizedAt = onDay(since)
+			s.addToDebt(s.invoice())
 		}
 	}
 	for _, c := range []struct {
@@ -47,13 +48,17 @@ func TestStanding(t *testing.T) {
 		{name: "at the end of its grace", change: owing(stripeapi.PastDue, 3), hold: record.Unpaid},
 		{name: "a second unpaid invoice begins no grace", hold: record.Unpaid, change: func(s *standing) {
 			owing(stripeapi.PastDue, 9)(s)
-			s.before.Owing = record.Debt{Invoice: "in_1", Since: onDay(-28).UTC()}
+			s.addToDebt(&stripeapi.Invoice{Status: stripeapi.InvoiceOpen, Created: onDay(-28)})
+		}},
+		{name: "a paid invoice ends the debt", recheck: onDay(16), change: func(s *standing) {
+			owing(stripeapi.PastDue, 9)(s)
+			s.addToDebt(&stripeapi.Invoice{Status: stripeapi.InvoicePaid, Created: onDay(-28)})
 		}},
 		{name: "a bank debit under way", change: owing(stripeapi.Active, 0), recheck: onDay(14)},
 		{name: "a bank debit that never settles", change: owing(stripeapi.Active, -4), hold: record.Unpaid},
 		{name: "an invoice with time to pay", recheck: onDay(44), change: func(s *standing) {
-			owing(stripeapi.Active, 0)(s)
 			s.invoice().DueDate = onDay(30)
+			owing(stripeapi.Active, 0)(s)
 		}},
 		{name: "an unknown status", change: func(s *standing) { s.Status = "novel" }, hold: record.Unpaid},
 		{name: "only cancel_at_period_end", change: func(s *standing) { s.CancelAtPeriodEnd = true }, ends: onDay(31)},

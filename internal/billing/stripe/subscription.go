@@ -21,7 +21,7 @@ type synced struct {
 }
 
 func (s *Service) standingOf(sub *stripeapi.Subscription, before record.Billing) *standing {
-	st := &standing{Subscription: sub, before: before, grace: s.config.Grace, now: s.config.Now()}
+	st := &standing{Subscription: sub, before: before, debt: before.Owing, grace: s.config.Grace, now: s.config.Now()}
 	if st.ended() {
 		return st
 	}
@@ -50,17 +50,13 @@ func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id stri
 	if billingOf(r).Subscription == "" && !out.earnsLicense() {
 		return out, nil
 	}
-	settled, err := s.debtSettled(ctx, out.standing)
-	if err != nil {
+	if err := s.findDebt(ctx, out.standing); err != nil {
 		return out, err
 	}
 	var recheck time.Time
 	buyer := cmp.Or(sub.Customer.Object, &stripeapi.Customer{}).Contact
 	out.license, err = s.store(ctx, h, s.LicenseID(id), buyer, func(b *record.Billing) (err error) {
 		out.before = *b
-		if settled {
-			out.before.Owing = record.Debt{}
-		}
 		if paid != nil {
 			out.before.Holds = paid.applyTo(b.Holds, paid.period)
 		}
@@ -80,21 +76,22 @@ func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id stri
 	return out, s.welcome(h, out.license)
 }
 
-// hasOlderDebt reports whether the invoice that was owed is no longer the latest.
-func (s *standing) hasOlderDebt() bool {
-	return s.before.Owing.Invoice != "" && s.before.Owing.Invoice != s.LatestInvoice.ID && !s.ended()
-}
-
-// debtSettled reports whether an older debt has been paid or forgiven, so that a new one gets a grace of its own.
-func (s *Service) debtSettled(ctx context.Context, st *standing) (bool, error) {
-	if !st.hasOlderDebt() {
-		return false, nil
+// findDebt sets st's debt from the invoices since the last that was paid or forgiven. Counted
+// from the latest alone, each new invoice would begin another grace.
+func (s *Service) findDebt(ctx context.Context, st *standing) error {
+	if !st.mayOwe() {
+		return nil
 	}
-	invoice, err := s.client.Invoice(ctx, st.before.Owing.Invoice)
-	if stripeapi.IsMissing(err) { // a draft that was deleted
-		return true, nil
+	st.debt = record.Debt{Invoice: st.LatestInvoice.ID}
+	for invoice, err := range s.client.Invoices(ctx, st.ID) {
+		if err != nil {
+			return err
+		}
+		if !st.addToDebt(invoice) {
+			break
+		}
 	}
-	return err == nil && (invoice.Status == stripeapi.InvoicePaid || invoice.Status == stripeapi.InvoiceVoid), err
+	return nil
 }
 
 // agrees reports whether a subscription from a list needs no sync. It stores
@@ -109,7 +106,7 @@ func (s *Service) agrees(ctx context.Context, h *state.Handle, sub *stripeapi.Su
 		return !st.earnsLicense()
 	}
 	want, recheck, err := st.billing()
-	if err != nil || st.hasOlderDebt() || !reflect.DeepEqual(want, st.before) {
+	if err != nil || st.mayOwe() && st.debt.Invoice != sub.LatestInvoice.ID || !reflect.DeepEqual(want, st.before) {
 		return false
 	}
 	if !recheck.IsZero() {

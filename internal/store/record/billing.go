@@ -29,7 +29,6 @@ type Billing struct {
 	TrialEnds time.Time `json:"trial_ends_at,omitzero"`
 	// Ends is the license's expiry. It is zero until a subscription is canceled, so no outage can end one.
 	Ends time.Time `json:"ends_at,omitzero"`
-	// Owing is the first of the invoices that are not paid.
 	Owing Debt `json:"owing,omitzero"`
 	// GraceEnds is set while a payment has failed, and the license is still served.
 	GraceEnds time.Time `json:"grace_ends_at,omitzero"`
@@ -48,10 +47,10 @@ type Price struct {
 	Name string `json:"name"`
 }
 
-// A Debt is an invoice, with the time at which it was due.
+// A Debt is the unpaid invoices in a row: the id of the latest, and when the first was due.
 type Debt struct {
 	Invoice string    `json:"invoice,omitempty"`
-	Since   time.Time `json:"since"`
+	Since   time.Time `json:"since,omitzero"`
 }
 
 // A Hold suspends a license for a reason that lies with its payment.

@@ -62,6 +62,11 @@ func (c *Client) Invoice(ctx context.Context, id string) (*Invoice, error) {
 	return invoice, err
 }
 
+// Invoices yields a subscription's, newest first.
+func (c *Client) Invoices(ctx context.Context, subscription string) iter.Seq2[*Invoice, error] {
+	return each[Invoice](ctx, c, "/v1/invoices", url.Values{"subscription": {subscription}})
+}
+
 // InvoicePayments returns what ties a payment intent to invoices.
 func (c *Client) InvoicePayments(ctx context.Context, payment string) ([]InvoicePayment, error) {
 	return all[InvoicePayment](ctx, c, "/v1/invoice_payments", url.Values{"payment[type]": {"payment_intent"}, "payment[payment_intent]": {payment}})

@@ -104,10 +104,11 @@ type SubscriptionItem struct {
 
 // The statuses of an invoice that mean something here.
 const (
-	InvoiceDraft = "draft"
-	InvoiceOpen  = "open"
-	InvoicePaid  = "paid"
-	InvoiceVoid  = "void"
+	InvoiceDraft         = "draft"
+	InvoiceOpen          = "open"
+	InvoicePaid          = "paid"
+	InvoiceVoid          = "void"
+	InvoiceUncollectible = "uncollectible"
 )
 
 // The billing reasons of the invoices that begin a period.
