@@ -31,6 +31,9 @@ func TestProgramsAreNotBrowsers(t *testing.T) {
 }
 
 func TestTemplateIsTriedAtLoad(t *testing.T) {
+	if _, err := ParseTemplate(builtInText); err != nil {
+		t.Errorf("a copy of the built-in page: %v", err)
+	}
 	if _, err := ParseTemplate("{{if .SignedIn}}{{.Key}}{{end}}"); err == nil || !strings.Contains(err.Error(), "Key") {
 		t.Errorf("got %v, want an error that names the field", err)
 	}

@@ -37,7 +37,7 @@ type view struct {
 
 // ParseTemplate reads a replacement for the page, and tries it on each kind of view.
 func ParseTemplate(text string) (*template.Template, error) {
-	t, err := template.New("key page").Parse(text)
+	t, err := template.New("key page").Funcs(style.Funcs).Parse(text)
 	if err != nil {
 		return nil, err
 	}
