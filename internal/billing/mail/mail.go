@@ -16,6 +16,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
@@ -57,7 +58,7 @@ func (c *Config) Mails(event string) bool {
 
 // endpoints have ids that do not name the server, so the mail that waits goes to a new one.
 func (c *Config) endpoints(s notify.Sender) (all []notify.Endpoint) {
-	add := func(name string, events []string) {
+	add := func(name string, events []string, s notify.Sender) {
 		events = slices.DeleteFunc(slices.Clone(events), func(event string) bool { return !c.Mails(event) })
 		if len(events) == 0 {
 			return
@@ -65,9 +66,16 @@ func (c *Config) endpoints(s notify.Sender) (all []notify.Endpoint) {
 		id := cache.Sum("mail " + name)
 		all = append(all, notify.Endpoint{ID: hex.EncodeToString(id[:8]), Name: c.Server.String() + " " + name, Events: events, Sender: s})
 	}
-	add("links", linkEvents)
-	add("warnings", warningEvents)
+	add("links", linkEvents, urgent{s})
+	add("warnings", warningEvents, s)
 	return all
+}
+
+// urgent is a [notify.Retrier] for mail that someone is waiting for.
+type urgent struct{ notify.Sender }
+
+func (urgent) RetryDelay(failures int) time.Duration {
+	return min(5*time.Second<<min(max(failures, 0), 10), time.Hour)
 }
 
 // A Mailer implements [state.Mailer].

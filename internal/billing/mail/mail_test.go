@@ -96,6 +96,13 @@ func TestALinkDoesNotWaitForWarnings(t *testing.T) {
 	}
 }
 
+func TestLinksAreRetriedSooner(t *testing.T) {
+	links := (&Config{Server: must(ParseServer("smtp://127.0.0.1:1"))}).endpoints(nil)[0].Sender.(notify.Retrier)
+	for failures, want := range map[int]time.Duration{0: 5 * time.Second, 3: 40 * time.Second, 100: time.Hour} {
+		same(t, fmt.Sprint("after ", failures), links.RetryDelay(failures), want)
+	}
+}
+
 type creditsEvent string
 
 func (e creditsEvent) Describe() (string, map[string]any) {
