@@ -84,8 +84,11 @@ func TestDocsLoad(t *testing.T) {
 					if strings.HasSuffix(m[1], "PUBLIC_KEY") {
 						value = string(key)
 					}
-					if strings.HasPrefix(m[1], "NOTIFY_") {
+					if strings.HasPrefix(m[1], "NOTIFY_") || m[1] == "STRIPE_WEBHOOK_SECRET" {
 						value = "whsec_" + strings.Repeat("A", 32)
+					}
+					if m[1] == "STRIPE_API_KEY" {
+						value = "sk_test_docs"
 					}
 					t.Setenv(m[1], value)
 				}

@@ -437,6 +437,8 @@ func TestTwoNodesMakeOneLicenseAndOneGrant(t *testing.T) {
 	go func() { done <- fake.Send(b.endpoint(), fake.Events("customer.subscription.deleted")[0]).OK() }()
 	a.bought(subs[1].ID) // time for the second node to overtake, if it could
 	hold.Release()
-	equal(t, "both are acknowledged", <-done && <-done, true)
+	for range 2 {
+		equal(t, "it is acknowledged", <-done, true)
+	}
 	equal(t, "the state", a.details(k).State, "expired")
 }

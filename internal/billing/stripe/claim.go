@@ -122,7 +122,7 @@ func (s *Service) claimLicense(ctx context.Context, h *state.Handle, checkout *s
 	claim := Claim{Outcome: Claimed, LicenseID: r.ID}
 	_, err := h.Records.Update(ctx, Origin, record.Edit{ID: r.ID, Apply: func(r *record.Record) error {
 		b := billingOf(r)
-		if b.Claimed || !r.Forgotten.IsZero() {
+		if b.Claimed || !r.Forgotten.IsZero() || r.Stamps[record.Email] != 0 { // the license may have a new owner
 			return errClaimed
 		}
 		b.Claimed = true
