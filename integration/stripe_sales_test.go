@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -441,4 +442,38 @@ func TestTwoNodesMakeOneLicenseAndOneGrant(t *testing.T) {
 		equal(t, "it is acknowledged", <-done, true)
 	}
 	equal(t, "the state", a.details(k).State, "expired")
+}
+
+func TestACheckoutsIDWorksOnceAndNotForLong(t *testing.T) {
+	t.Parallel()
+	fake := sellerAccount(t, 2*stripetest.Day, false)
+	old := fake.Checkout(stripetest.Order{Price: "price_basic"})
+	fake.FollowRealTime()
+	config := sellerSetup(fake, onRedis(redistest.Start(t).URL, "", "").app, "")
+	config.license += "\naccount_page /account"
+	f := startNodes(t, config)
+	s := seller{f[0], fake}
+	fake.AddEndpoint(s.endpoint())
+	refused := func(checkout *stripetest.Checkout) {
+		t.Helper()
+		s.visitAccount().get("?checkout="+checkout.ID).has("Location", "/account?notice=claimed")
+	}
+	s.bought(old.Subscription().ID)
+	refused(old)
+
+	// The return pages of all nodes race each other, and the webhook.
+	for _, price := range []string{"price_basic", "price_lifetime", "price_pack"} {
+		checkout := fake.Checkout(stripetest.Order{Price: price})
+		var delivering sync.WaitGroup
+		delivering.Go(func() { fake.DeliverWith(stripetest.Disorder{Repeat: 1, Concurrency: 4}) })
+		statuses := atOnce(6, func(i int) *reply { return f[i%3].visitAccount().get("?checkout=" + checkout.ID) })
+		delivering.Wait()
+		equal(t, "the pages with a key, and the others", fmt.Sprint(statuses), "map[200:1 303:5]")
+		equal(t, "the keys, with one from support", len(s.details(s.bought(checkout.Customer())).Keys), 2)
+	}
+
+	resold := fake.Checkout(stripetest.Order{Price: "price_basic", Email: "ada@example.com"})
+	fake.MustDeliver()
+	s.cli("license", "set", s.bought(resold.Customer()).LicenseID, "--email", "grace@example.com")
+	refused(resold)
 }
