@@ -125,10 +125,16 @@ func (r *Reporter) Run(ctx context.Context, h *state.Handle) {
 func (r *Reporter) untilNextPass() time.Duration {
 	r.passing.Lock()
 	defer r.passing.Unlock()
-	if wait := r.boundary.Sub(r.config.Now()) - time.Second; !r.boundary.IsZero() && wait > 0 {
-		return min(wait, r.config.Interval)
+	wait := r.config.Interval
+	if until := r.boundary.Sub(r.config.Now().Add(time.Second)); until > 0 {
+		wait = min(wait, until)
 	}
-	return r.config.Interval
+	for _, s := range r.sources {
+		if until := time.Until(s.restoredAt); until > 0 {
+			wait = min(wait, until)
+		}
+	}
+	return wait
 }
 
 // Pass puts new usage into batches, removes those that were delivered, and settles those that are a
