@@ -115,6 +115,13 @@ func (b *stripeBiller) takeEvent(ctx context.Context, h *state.Handle, event *st
 	return err
 }
 
+// Watch implements [state.UsageWatcher].
+func (b *stripeBiller) Watch(h *state.Handle) {
+	for _, r := range b.reporters {
+		r.Watch(h)
+	}
+}
+
 // Run implements [state.Biller].
 func (b *stripeBiller) Run(ctx context.Context, h *state.Handle) {
 	var running sync.WaitGroup

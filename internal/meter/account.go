@@ -106,10 +106,10 @@ type shard struct {
 	watches []*watchShard
 }
 
-// shardOf gives all meters of a license one shard. It is part of the table's format.
-func (m *Meter) shardOf(license string) *shard {
-	return &m.shards[xxhash.Sum64String(license)%mapped.Shards]
-}
+// shardIndex gives all meters of a license one shard. It is part of the table's format.
+func shardIndex(license string) uint64 { return xxhash.Sum64String(license) % mapped.Shards }
+
+func (m *Meter) shardOf(license string) *shard { return &m.shards[shardIndex(license)] }
 
 // find returns key's account, or nil if it has none. The caller holds the shard.
 func (s *shard) find(key ledger.Key) (*account, error) {

@@ -58,6 +58,8 @@ type edit struct {
 	apply func(*ledger.Row) (changed bool, err error)
 	// recalls has the other nodes record their usage and give up their leases first.
 	recalls bool
+	// begin, if set, is called as each write takes the account's usage. The shard is held.
+	begin func()
 
 	changed bool
 	// othersSeen is the latest write of another node before it, in Unix microseconds.

@@ -102,32 +102,37 @@ func (m *Meter) forgetUnits() {
 	}
 }
 
-// editBatch bounds how long a request stands behind [Meter.EditReports].
+// editBatch bounds how long a request stands behind [Watch.EditReports].
 const editBatch = 100
 
 // EditReports has apply change the [ledger.Row.Reports] of each row, once that has all of this node's
-// usage. The node so keeps a copy for a store that loses its data. apply is given the key's index. It
-// may be called again, and only the last call counts. After an error the change may have been made,
-// and apply may still be called.
-func (m *Meter) EditReports(ctx context.Context, keys []ledger.Key, apply func(i int, row *ledger.Row)) []error {
+// usage. The node so keeps a copy for a store that loses its data. apply is given the key's index, and
+// the part of that usage which has yet to be drained. It may be called again, and only the last call
+// counts. After an error the change may have been made, and apply may still be called.
+func (w *Watch) EditReports(ctx context.Context, keys []ledger.Key, apply func(i int, row *ledger.Row, undrained Use)) []error {
+	m := w.meter
 	errs := make([]error, len(keys))
 	for first := 0; first < len(keys); first += editBatch {
 		batch := keys[first:min(first+editBatch, len(keys))]
 		waiters := make([]*waiter, len(batch))
 		for i, key := range batch {
-			waiters[i], errs[first+i] = m.addEdit(ctx, key, func(row *ledger.Row) (bool, error) {
-				apply(first+i, row)
-				return false, nil
+			var undrained Use
+			waiters[i], errs[first+i] = m.addEdit(ctx, key, &edit{
+				begin: func() { undrained = w.shards[shardIndex(key.License)].uses[key.License] },
+				apply: func(row *ledger.Row) (bool, error) {
+					apply(first+i, row, undrained)
+					return false, nil
+				},
 			})
 		}
 		_ = m.write(batch) // each waiter gets its error
-		for i, w := range waiters {
-			if w == nil {
+		for i, waiter := range waiters {
+			if waiter == nil {
 				continue
 			}
 			select {
-			case <-w.done:
-				errs[first+i] = w.err
+			case <-waiter.done:
+				errs[first+i] = waiter.err
 			case <-ctx.Done():
 				errs[first+i] = ctx.Err()
 			}
@@ -137,7 +142,7 @@ func (m *Meter) EditReports(ctx context.Context, keys []ledger.Key, apply func(i
 }
 
 // addEdit leaves an edit for the account's next write.
-func (m *Meter) addEdit(ctx context.Context, key ledger.Key, apply func(*ledger.Row) (bool, error)) (*waiter, error) {
+func (m *Meter) addEdit(ctx context.Context, key ledger.Key, e *edit) (*waiter, error) {
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
@@ -151,7 +156,7 @@ func (m *Meter) addEdit(ctx context.Context, key ledger.Key, apply func(*ledger.
 	if err != nil {
 		return nil, err
 	}
-	w := &waiter{edit: &edit{apply: apply}, done: make(chan struct{}), began: time.Now()}
+	w := &waiter{edit: e, done: make(chan struct{}), began: time.Now()}
 	a.waiters = append(a.waiters, w)
 	a.flushDue = true
 	return w, nil

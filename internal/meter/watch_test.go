@@ -33,15 +33,17 @@ func TestARowGetsNoReportWhileOlderNodesShareIt(t *testing.T) {
 		w.outdated.Store(1)
 		n := w.start()
 		n.use(quota(100, policy.Month), 7)
+		watch := n.Watch(testKey.Meter)
+		n.use(quota(100, policy.Month), 2)
 		edit := func() error {
-			return n.EditReports(t.Context(), []ledger.Key{testKey}, func(_ int, row *ledger.Row) {
-				row.Reports = []ledger.Report{{Event: "units", Offset: row.Billable(ledger.MeasureUsage)}}
+			return watch.EditReports(t.Context(), []ledger.Key{testKey}, func(_ int, row *ledger.Row, undrained Use) {
+				row.Reports = []ledger.Report{{Event: "units", Offset: row.Billable(ledger.MeasureUsage) - undrained.Used}}
 			})[0]
 		}
 		expect(t, "it is refused", errors.Is(edit(), ErrOlderNodes), true)
 		expect(t, "the row's format", w.rows[testKey][0], 1)
 		w.outdated.Store(0)
 		expect(t, "once they are gone", edit(), nil)
-		expect(t, "the usage that the edit has seen", w.row().Report("units").Offset, 7)
+		expect(t, "the usage from before the watch", w.row().Report("units").Offset, 7)
 	})
 }

@@ -112,6 +112,11 @@ func (w *write) begin(m *Meter, a *account, now time.Time) bool {
 	a.rowDirty = false
 	a.journalDirty = false
 	a.writing = true
+	for _, waiter := range a.waiters {
+		if waiter.edit != nil && waiter.edit.begin != nil {
+			waiter.edit.begin()
+		}
+	}
 	a.advance(ledger.HourOf(now))
 	// Units that the write releases must become unspendable before it is sent, for the next run too.
 	for i := range a.leases {

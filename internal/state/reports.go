@@ -58,7 +58,22 @@ type reportTimes struct {
 	since map[string]int64
 }
 
-// setReports is called as settings take effect.
+// A UsageWatcher is a [Biller] that must see the first request under its settings, which may come before its Run.
+type UsageWatcher interface {
+	// Watch does no I/O.
+	Watch(h *Handle)
+}
+
+// startReports is called as settings take effect.
+func (h *Handle) startReports(settings *Settings) {
+	h.setReports(settings.Reports)
+	for _, biller := range settings.Billers {
+		if watcher, ok := biller.(UsageWatcher); ok {
+			watcher.Watch(h)
+		}
+	}
+}
+
 func (h *Handle) setReports(names []string) {
 	var stored map[string]int64
 	text, _ := h.db.Setting(reportsSetting)

@@ -104,7 +104,7 @@ func (c *Change) Apply() {
 	if settings.Control == nil || c.control != nil {
 		h.setControlPlane(c.control, starting)
 	}
-	h.setReports(settings.Reports)
+	h.startReports(settings)
 	h.runNotifier()
 	h.Meter().SetCapacity(settings.CacheSize / counterShare)
 	if starting {

@@ -66,6 +66,8 @@ func (p *pass) begin(s *source, l *license, row *ledger.Row) *ledger.Report {
 		offset = row.Billable(measure)
 	case report.Measure == measure:
 		offset = max(offset, report.Offset)
+	default: // the last pass of the other measure may have taken some of them
+		offset = max(offset, row.Billable(measure)-row.Unbatched(report))
 	}
 	report.Measure, report.Since, report.Series = measure, s.activation.Since, rand.Uint64()
 	report.Offset, report.Paused = offset, l.billing == nil

@@ -198,10 +198,14 @@ func (n *node) attempt(id string, units int64, fault stripetest.Fault) {
 type countingBackend struct {
 	store.Backend
 	rows, scans int
+	onRow       func()
 }
 
 func (b *countingBackend) Row(ctx context.Context, key ledger.Key) ([]byte, error) {
 	b.rows++
+	if b.onRow != nil {
+		b.onRow()
+	}
 	return b.Backend.Row(ctx, key)
 }
 

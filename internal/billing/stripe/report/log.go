@@ -125,7 +125,8 @@ func (p *page) add(e entry, inRow []ledger.Batch, now time.Time) {
 			p.Minutes[old.From] += old.Units
 		}
 	}
-	p.Entries, p.Changed = append(kept, e), max(p.Changed, now.Unix())
+	kept = append(kept, e)
+	p.Entries, p.Changed = kept, max(p.Changed, now.Unix())
 }
 
 // A total is what the log has for one customer in one span.

@@ -121,8 +121,10 @@ func (p *pass) runPage(ctx context.Context, s *source, ids []string) error {
 		}
 	}
 	rows := make([]*ledger.Row, len(keys))
-	errs := s.Meter.EditReports(ctx, keys, func(i int, row *ledger.Row) {
-		p.advance(s, edited[i], row, now)
+	errs := s.watch.EditReports(ctx, keys, func(i int, row *ledger.Row, undrained meter.Use) {
+		l := *edited[i]
+		l.use.Tally.Add(undrained.Tally)
+		p.advance(s, &l, row, now)
 		rows[i] = row
 	})
 	for i, l := range edited {

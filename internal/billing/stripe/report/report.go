@@ -159,12 +159,23 @@ func (r *Reporter) Stop(ctx context.Context, h *state.Handle) []Delivery {
 	return due
 }
 
-func (r *Reporter) passAll(ctx context.Context, h *state.Handle, last bool) ([]Delivery, error) {
+// Watch notes usage from now on, so that none before the first pass is taken for older. It does no I/O.
+func (r *Reporter) Watch(h *state.Handle) {
+	r.passing.Lock()
+	defer r.passing.Unlock()
+	r.openSources(h)
+}
+
+func (r *Reporter) openSources(h *state.Handle) {
 	if r.sources == nil {
 		for _, l := range h.Ledgers() {
 			r.sources = append(r.sources, newSource(r, l, cmp.Or(h.ReportingSince(r.Name()), r.created)))
 		}
 	}
+}
+
+func (r *Reporter) passAll(ctx context.Context, h *state.Handle, last bool) ([]Delivery, error) {
+	r.openSources(h)
 	p := &pass{Reporter: r, handle: h, last: last}
 	r.boundary = time.Time{}
 	var err error

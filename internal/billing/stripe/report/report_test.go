@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -66,6 +67,19 @@ func TestUsageWithNoReportConfiguredIsNeverBilled(t *testing.T) {
 	n.counts(sub, 3)
 	n.counts(idle, 2)
 	n.counts(unused, 2)
+}
+
+func TestUsageAroundTheFirstPassIsBilled(t *testing.T) {
+	n, _ := subscriber(t)
+	n.configure(false)
+	sub := n.subscribe("b", "")
+	n.use("b", 20)
+	n.reporter = New(n.reporter.config)
+	n.reporter.Watch(n.Handle)
+	n.use("b", 2)
+	during := sync.OnceFunc(func() { n.use("b", 3) })
+	n.reporter.sources[0].Backend = &countingBackend{Backend: n.Backend(), onRow: during}
+	n.counts(sub, 5)
 }
 
 func TestUsageBeforeALicenseIsBilledIsNot(t *testing.T) {
