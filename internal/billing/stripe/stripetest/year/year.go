@@ -164,12 +164,42 @@ func (y *Year) playRound(w weather) {
 		y.node().Restart()
 	}
 	y.deliverAll()
+	if w == calm {
+		y.overtake()
+	}
 	if w != calm || restart {
 		for _, n := range y.nodes {
 			n.Reconcile()
 		}
 	}
 	y.tick()
+}
+
+// overtake has a reply about a cancellation come late, after the webhook that undoes it.
+func (y *Year) overtake() {
+	p := y.subscriber(func(p *purchase, s state) bool { return p.known && running(p, s) && s.CancelAt.IsZero() })
+	if p == nil {
+		return
+	}
+	y.note(p, "cancellation overtaken")
+	deliver := func() <-chan []stripetest.Attempt {
+		done := make(chan []stripetest.Attempt, 1)
+		go func() { done <- y.Stripe.Deliver() }()
+		return done
+	}
+	hold := y.Stripe.Hold("/v1/subscriptions/" + p.sub.ID)
+	p.sub.CancelAtPeriodEnd()
+	first := deliver()
+	select {
+	case <-hold.Arrived:
+	case attempts := <-first:
+		y.fail(p, "the subscription was not fetched: %v", attempts)
+	}
+	p.sub.UndoCancel()
+	// A node that takes turns waits for the held reply, so only time can release it.
+	time.AfterFunc(30*time.Millisecond, hold.Release)
+	y.checkReplies(<-deliver())
+	y.checkReplies(<-first)
 }
 
 func (y *Year) step() {
