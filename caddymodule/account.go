@@ -35,6 +35,10 @@ type AccountPage struct {
 	// The site's public address, such as "https://api.example.com", for links and mail.
 	// Default: from the site's one host name, or else its one listen address.
 	URL string `json:"url,omitempty"`
+
+	// Where to buy a license, and where to get help: each an http, https or mailto URL, or a path.
+	BuyURL     string `json:"buy_url,omitempty"`
+	SupportURL string `json:"support_url,omitempty"`
 }
 
 // accountLimits outlasts a reload, so that one renews no allowance.
@@ -52,6 +56,8 @@ func (h *Handler) parseAccountPage(d *caddyfile.Dispenser) error {
 	return syntax.Block(d, "account_page",
 		syntax.Text("name <vendor's name>", &a.Name),
 		syntax.Text("url <public address of the site>", &a.URL),
+		syntax.Text("buy_url <url>", &a.BuyURL),
+		syntax.Text("support_url <url>", &a.SupportURL),
 	)
 }
 
@@ -68,7 +74,9 @@ func (h *Handler) provisionAccountPage(caddy.Context) error {
 }
 
 func (h *Handler) buildAccountPage(a AccountPage) error {
-	if err := cmp.Or(h.checkAccountPath(a.Path), expandAll(field{"name", &a.Name}, field{"url", &a.URL})); err != nil {
+	err := cmp.Or(h.checkAccountPath(a.Path), expandAll(field{"name", &a.Name}, field{"url", &a.URL}),
+		expandLink("buy_url", &a.BuyURL), expandLink("support_url", &a.SupportURL))
+	if err != nil {
 		return err
 	}
 	const longestName = 100
@@ -84,7 +92,10 @@ func (h *Handler) buildAccountPage(a AccountPage) error {
 		}
 	}
 	h.gate.Account = &gate.Account{Path: a.Path, Vendor: cmp.Or(a.Name, productName(h.gate.Scopes))}
-	h.account = &account.Page{Gate: h.gate, Gates: func() []*gate.Gate { return h.app.gates }, Limits: accountLimits, Now: time.Now}
+	h.account = &account.Page{
+		Gate: h.gate, Gates: func() []*gate.Gate { return h.app.gates }, BuyURL: a.BuyURL, SupportURL: a.SupportURL,
+		SkipLog: skipLog, Limits: accountLimits, Now: time.Now,
+	}
 	if h.billing != nil {
 		h.account.Billing, h.account.PortalOrigin = h.billing, h.Stripe.standInOrigin()
 	}
@@ -187,7 +198,9 @@ func (h *Handler) asksAccountPage(r *http.Request) bool {
 		return false
 	}
 	if account.MayHaveCredential(sent) {
-		caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true)
+		skipLog(r)
 	}
 	return true
 }
+
+func skipLog(r *http.Request) { caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true) }

@@ -98,14 +98,9 @@ func (k *KeyPage) build() (*keypage.Page, error) {
 	if page.Lifetime < time.Minute || page.Lifetime > 400*day {
 		return nil, errors.New("lifetime: want from 1m to 400d, the longest that browsers keep a cookie")
 	}
-	var err error
-	if k.BuyURL != "" {
-		if page.BuyURL, err = expand("buy_url", k.BuyURL); err != nil {
-			return nil, err
-		}
-		if !isLink(page.BuyURL) {
-			return nil, errors.New("buy_url: want an address that starts with https://, http://, mailto: or /")
-		}
+	page.BuyURL = k.BuyURL
+	if err := expandLink("buy_url", &page.BuyURL); err != nil {
+		return nil, err
 	}
 	if k.Template == "" {
 		return page, nil
@@ -127,4 +122,12 @@ func (k *KeyPage) build() (*keypage.Page, error) {
 func isLink(text string) bool {
 	u, err := url.Parse(text)
 	return err == nil && (strings.HasPrefix(text, "/") || u.Scheme == "mailto" || u.Host != "" && (u.Scheme == "https" || u.Scheme == "http"))
+}
+
+// expandLink expands in place an address that a page links to, and checks it unless it is "".
+func expandLink(option string, link *string) error {
+	if err := expandAll(field{option, link}); err != nil || *link == "" || isLink(*link) {
+		return err
+	}
+	return errors.New(option + ": want an address that starts with https://, http://, mailto: or /")
 }

@@ -313,6 +313,11 @@ func (h *Handler) warnOfStripe(s *Stripe) {
 	if s.WebhookPath == "" {
 		h.app.warn("a stripe block has no webhook, so a change of plan or a failed payment takes effect only with the next comparison")
 	}
+	if h.AccountPage == nil {
+		h.app.warn("a license block has stripe but no account_page, so a buyer gets a key only from you")
+	} else if h.app.SMTP == nil {
+		h.app.warn("there is no smtp, so a customer whose sign-in has ended must ask you for a link to get to the account page, also to fix a failed payment")
+	}
 	if s.URL != "" && inTheClear(s.URL) {
 		h.app.warn("a stripe block's url is not https, so its api_key crosses the network in the clear")
 	}

@@ -35,6 +35,8 @@ func accountShop(t *testing.T) (*stripetest.Server, string) {
 			}
 			account_page /account {
 				name "Acme Maps"
+				buy_url https://example.com/pricing
+				support_url mailto:help@example.com
 			}
 		}
 		reverse_proxy UPSTREAM`, ownKeys, fake.URL, fake.Key, stripetest.Secret)
@@ -74,8 +76,16 @@ func TestAccountPageAfterCheckout(t *testing.T) {
 		equal(t, "the portal", asked.Get("customer")+" "+asked.Get("return_url"), checkout.Customer()+" http://"+g.address+"/account")
 		fake.Fail(stripetest.ErrorBefore)
 		v.post("action=portal&license_id=" + id).is(503).says("cannot be opened")
+		fake.Heal()
+		v.get("").says("mailto:help@example.com").hides("/pricing")
+		checkout.Subscription().Cancel()
+		fake.MustDeliver()
+		g.get("/", key).denied(403, "LICENSE_EXPIRED").says("your account is at http://" + g.address + "/account")
+		v.get("").says("Subscribe again", "https://example.com/pricing").hides("Add a key")
+		g.visitAccount().get("").says("https://example.com/pricing")
+		equal(t, "the lack of smtp is logged", g.log.has("there is no smtp"), true)
 		g.terminate()
-		g.keepsSecret(key, checkout.ID, pack.ID)
+		g.keepsSecret(key, checkout.ID, pack.ID, portal)
 	})
 }
 

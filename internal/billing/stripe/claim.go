@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"regexp"
@@ -44,7 +45,7 @@ const (
 	claimFor = time.Hour
 	// checkoutFor is the day that a buyer has to finish a Checkout, and claimFor.
 	checkoutFor = 24*time.Hour + claimFor
-	// WaitFor is how long after a Checkout began a buyer who has waited for its payment can claim it.
+	// WaitFor is how long after a Checkout began a buyer who has had to wait can claim it.
 	WaitFor = 21 * 24 * time.Hour
 )
 
@@ -53,15 +54,29 @@ var checkoutShape = regexp.MustCompile(`^cs_\w{1,250}$`)
 // IsCheckoutID reports whether text has the form of one.
 func IsCheckoutID(text string) bool { return checkoutShape.MatchString(text) }
 
-// Claim fulfills a Checkout, if that has not been done, and uses up its id. waited is set
-// for a browser that has been told [Pending] for it before. After an error, try again.
-func (s *Service) Claim(ctx context.Context, h *state.Handle, checkoutID string, waited bool) (Claim, error) {
-	if !IsCheckoutID(checkoutID) {
+// A Visit is a browser's return from Checkout.
+type Visit struct {
+	CheckoutID string
+	// Arrived is when the browser first came with that id, or zero for now. An outage since then costs it nothing.
+	Arrived time.Time
+	// Waited is set if it has been told [Pending] for that id.
+	Waited bool
+}
+
+// inTime is for a visit to a Checkout that has made license.
+func (v Visit) inTime(checkout *stripeapi.Checkout, license *record.Record, now time.Time) bool {
+	arrived := cmp.Or(v.Arrived, now)
+	return v.Waited || arrived.Sub(license.Created) <= claimFor && arrived.Sub(checkout.Created.UTC()) <= checkoutFor
+}
+
+// Claim fulfills a Checkout, if that has not been done, and uses up its id. After an error, try again.
+func (s *Service) Claim(ctx context.Context, h *state.Handle, visit Visit) (Claim, error) {
+	if !IsCheckoutID(visit.CheckoutID) {
 		return Claim{}, nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, visitTimeout)
 	defer cancel()
-	checkout, err := s.client.Checkout(ctx, checkoutID)
+	checkout, err := s.client.Checkout(ctx, visit.CheckoutID)
 	switch {
 	case stripeapi.IsMissing(err):
 		return Claim{}, nil
@@ -81,7 +96,7 @@ func (s *Service) Claim(ctx context.Context, h *state.Handle, checkoutID string,
 	case err != nil:
 		return Claim{}, err
 	case got.own:
-		return s.claimLicense(ctx, h, checkout, got.license, waited)
+		return s.claimLicense(ctx, h, checkout, got.license, visit)
 	case got.license != nil:
 		return Claim{Outcome: ToppedUp, Credits: got.credits}, nil
 	case got.ended:
@@ -111,9 +126,9 @@ func (s *Service) awaitPayment(ctx context.Context, checkout *stripeapi.Checkout
 
 var errClaimed = errors.New("the license has been claimed")
 
-func (s *Service) claimLicense(ctx context.Context, h *state.Handle, checkout *stripeapi.Checkout, r *record.Record, waited bool) (Claim, error) {
+func (s *Service) claimLicense(ctx context.Context, h *state.Handle, checkout *stripeapi.Checkout, r *record.Record, visit Visit) (Claim, error) {
 	now := s.config.Now()
-	if r.Billing.Claimed || !waited && (now.Sub(r.Created) > claimFor || now.Sub(checkout.Created.UTC()) > checkoutFor) {
+	if r.Billing.Claimed || !visit.inTime(checkout, r, now) {
 		return Claim{Outcome: Spent}, nil
 	}
 	if err := ctx.Err(); err != nil { // the key would be shown to nobody

@@ -145,3 +145,17 @@ func TestLicenseIDsStay(t *testing.T) {
 		}
 	}
 }
+
+func TestAVisitIsJudgedByItsArrival(t *testing.T) {
+	made, checkout := onDay(0).UTC(), &stripeapi.Checkout{Created: onDay(0)}
+	for visit, want := range map[Visit]bool{
+		{}:                                 false,
+		{Arrived: made.Add(time.Hour)}:     true,
+		{Arrived: made.Add(time.Hour + 1)}: false,
+		{Waited: true}:                     true,
+	} {
+		if got := visit.inTime(checkout, &record.Record{Created: made}, onDay(1).UTC()); got != want {
+			t.Errorf("%+v: got %v", visit, got)
+		}
+	}
+}

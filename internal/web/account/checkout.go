@@ -29,8 +29,10 @@ const (
 // A checkout is one whose outcome the browser has yet to learn. Its JSON is a stored format.
 type checkout struct {
 	ID string `json:"id"`
-	// Pending is set once Stripe has said that the payment is pending. Only that earns
-	// the longer time for a claim, since anyone can get this cookie by being over a limit.
+	// Arrived is when the browser first showed the id.
+	Arrived time.Time `json:"arrived,omitzero"`
+	// Pending is set once Stripe has said that the payment is pending. Only that excuses
+	// a late arrival, since anyone can get this cookie by being over a limit.
 	Pending bool `json:"pending,omitempty"`
 }
 
@@ -49,7 +51,7 @@ func (in *request) returnFromCheckout(id string) {
 		in.redirect("unknown")
 		return
 	}
-	c := checkout{ID: id}
+	c := checkout{ID: id, Arrived: in.now.UTC().Truncate(time.Second)}
 	if saved, ok := in.pendingCheckout(); ok && saved.ID == id {
 		c = saved
 	}
@@ -82,7 +84,7 @@ func (in *request) claim(c checkout) {
 		in.wait(c, http.StatusTooManyRequests, delayedText)
 		return
 	}
-	claim, err := in.Billing.Claim(in.ctx, in.hub, c.ID, c.Pending)
+	claim, err := in.Billing.Claim(in.ctx, in.hub, stripe.Visit{CheckoutID: c.ID, Arrived: c.Arrived, Waited: c.Pending})
 	if err != nil {
 		in.warn("a buyer has come back from Checkout, and waits since the purchase cannot be looked up", err)
 		in.wait(c, http.StatusServiceUnavailable, delayedText)
@@ -106,9 +108,11 @@ func (in *request) claim(c checkout) {
 var claimNotices = map[stripe.Outcome]string{stripe.Unknown: "unknown", stripe.Failed: "unpaid", stripe.ToppedUp: "added", stripe.Spent: "claimed"}
 
 const (
-	pendingText = "Your payment has not been confirmed yet. With a card that takes a moment, and from a bank account it can take several days. " +
-		"Leave this page open, or come back to it in this browser, to get your key."
-	delayedText = "We cannot look up your payment at the moment. This page tries again by itself."
+	pendingText = "Your payment has not been confirmed yet. With a card that takes a moment, and from a bank account it can take several days."
+	delayedText = "We cannot look up your payment at the moment."
+
+	looksAgainText  = " This page looks again by itself for a while. You can also come back to it in this browser, to get your key."
+	looksNoMoreText = " Choose Check now, or come back to this page in this browser, to get your key."
 )
 
 // wait keeps the id in a cookie, so that the page's next address is without it.
@@ -126,6 +130,9 @@ func (in *request) wait(c checkout, status int, text string) {
 	delay := denial.Seconds(min(firstDelay<<looks, longestDelay))
 	if looks < mostLooks {
 		in.w.Header().Set("Refresh", delay+"; url="+again+strconv.Itoa(looks+1))
+		text += looksAgainText
+	} else {
+		text += looksNoMoreText
 	}
 	in.w.Header().Set("Retry-After", delay)
 	in.render("wait", status, view{Title: "Waiting for your payment", Text: text, Next: again + "0"})

@@ -48,12 +48,12 @@ func TestPendingPaymentIsAwaited(t *testing.T) {
 	k, v := g.create(), g.visitor()
 	g.billing.claim.Outcome = stripe.Pending
 	v.get(returned).is(202).has("Refresh", "2; url=/account?wait=1").lacks("cs_test")
-	equal(t, "waited at first", g.billing.waited, false)
+	equal(t, "waited at first", g.billing.visit.Waited, false)
 	equal(t, "the cookie shows the id", strings.Contains(v.cookies[checkoutCookie], "cs_test"), false)
 	v.get("?wait=1").has("Refresh", "4; url=/account?wait=2")
 	v.get("?wait=-3").has("Refresh", "2; url=/account?wait=1")
 	v.get("?wait=29").has("Refresh", "300; url=/account?wait=30")
-	v.get("?wait=999").has("Refresh", "")
+	v.get("?wait=999").has("Refresh", "").says("Choose Check now").lacks("by itself")
 	v.get("?sign_in").is(200).says("Show usage")
 
 	g.billing.err = errors.New("down")
@@ -63,7 +63,7 @@ func TestPendingPaymentIsAwaited(t *testing.T) {
 	g.now = g.now.Add(5 * 24 * time.Hour)
 	g.billing.claim, g.billing.err = stripe.Claim{Outcome: stripe.Claimed, LicenseID: k.LicenseID, Key: k.Key}, nil
 	v.get("").is(200).says(k.Key)
-	equal(t, "waited at last", g.billing.waited, true)
+	equal(t, "waited at last", g.billing.visit.Waited, true)
 	equal(t, "the cookie of the Checkout", v.cookies[checkoutCookie], "")
 }
 
@@ -81,9 +81,12 @@ func TestAnOutageIsNoProofOfWaiting(t *testing.T) {
 	v := g.visitor()
 	g.billing.err = errors.New("down")
 	v.get(returned).is(503)
+	arrived := g.now
+	g.now = g.now.Add(3 * time.Hour)
 	v.get("?wait=1").is(503)
+	equal(t, "the arrival", g.billing.visit.Arrived.Unix(), arrived.Unix())
 	equal(t, "claims", g.billing.calls, 2)
-	equal(t, "waited", g.billing.waited, false)
+	equal(t, "waited", g.billing.visit.Waited, false)
 }
 
 func TestFloodsOfCheckoutIDs(t *testing.T) {

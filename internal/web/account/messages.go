@@ -24,7 +24,7 @@ var notices = map[string]notice{
 	"revoked":    {"good", "The key is revoked, and no longer works."},
 	"link_spent": {"warn", "That link no longer works. You are still signed in to the account below."},
 	"added":      {"good", "Thank you. Your purchase has been added to the license that it was for, whose keys stay the same."},
-	"claimed":    {"", "A key is shown only once, right after the payment. If you did not save yours, make a new one from your account."},
+	"claimed":    {"", "This address has been used, or is too old. Your purchase is safe. If you have no key for it, make one from your account."},
 	"unpaid":     {"bad", "The payment did not go through, so nothing was bought."},
 	"unknown":    {"bad", "We cannot find that purchase. If you have paid, please contact support."},
 }

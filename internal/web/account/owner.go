@@ -146,6 +146,7 @@ func (in *request) openPortal(s *session) {
 		in.showOwner(s, http.StatusServiceUnavailable, view{Notice: problem("The billing page cannot be opened at the moment. Please try again in a few minutes.")})
 		return
 	}
+	in.SkipLog(in.r) // the address admits its holder
 	in.redirectTo(address)
 }
 

@@ -20,6 +20,8 @@ type owner struct {
 
 	HasPortal   bool
 	CreditsLink string
+	// Ended is set if only a new purchase would help.
+	Ended bool
 
 	TakesKeys bool
 	// Keys work. Revoked counts the others.
@@ -47,7 +49,8 @@ var states = map[record.State]notice{
 func (in *request) ownerOf(d *customers.Details) *owner {
 	o := &owner{
 		LicenseID: d.ID, State: states[d.State].Text, Tone: states[d.State].Tone, Problems: problemsOf(d), Facts: factsOf(d),
-		HasPortal: in.hasPortal(d), TakesKeys: in.service.TakesOwnKeys(in.ctx, d.ID),
+		HasPortal: in.hasPortal(d), TakesKeys: in.service.TakesOwnKeys(in.ctx, d.ID) && d.State != record.Expired,
+		Ended: d.State == record.Expired || d.Billing != nil && (d.Billing.Hold == record.Refunded || d.Billing.Hold == record.TestMode),
 	}
 	// Only a quota spends credits, and only a license that is served.
 	hasQuota := slices.ContainsFunc(d.Limits, func(l customers.Limit) bool { return l.Kind == policy.Quota })

@@ -33,7 +33,7 @@ const (
 
 // Billing is the part of a [stripe.Service] that the page calls.
 type Billing interface {
-	Claim(ctx context.Context, h *state.Handle, checkoutID string, waited bool) (stripe.Claim, error)
+	Claim(ctx context.Context, h *state.Handle, visit stripe.Visit) (stripe.Claim, error)
 	Portal(ctx context.Context, customer, returnURL string) (string, error)
 	CreditsLink(licenseID string) string
 }
@@ -51,8 +51,12 @@ type Page struct {
 	// Billing is nil without Stripe. PortalOrigin is where a stand-in for Stripe is, or "".
 	Billing      Billing
 	PortalOrigin string
-	Limits       *Limits
-	Now          func() time.Time
+	// BuyURL and SupportURL are the vendor's, or "".
+	BuyURL, SupportURL string
+	// SkipLog keeps a request and its answer out of the access log.
+	SkipLog func(*http.Request)
+	Limits  *Limits
+	Now     func() time.Time
 
 	sealer browser.Sealer
 }

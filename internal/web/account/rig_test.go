@@ -40,15 +40,15 @@ func equal[T comparable](t *testing.T, what string, got, want T) {
 
 // scriptedBilling answers every claim alike, and notes how it was asked.
 type scriptedBilling struct {
-	claim  stripe.Claim
-	err    error
-	calls  int
-	waited bool
+	claim stripe.Claim
+	err   error
+	calls int
+	visit stripe.Visit
 }
 
-func (b *scriptedBilling) Claim(_ context.Context, _ *state.Handle, _ string, waited bool) (stripe.Claim, error) {
+func (b *scriptedBilling) Claim(_ context.Context, _ *state.Handle, visit stripe.Visit) (stripe.Claim, error) {
 	b.calls++
-	b.waited = waited
+	b.visit = visit
 	return b.claim, b.err
 }
 
@@ -83,6 +83,7 @@ func newRig(t *testing.T) *rig {
 	gates := []*gate.Gate{block}
 	g.vendor = customers.Service{Handle: handle, Gates: gates, Origin: "test"}
 	g.page = &Page{Gate: block, Gates: func() []*gate.Gate { return gates }, Billing: g.billing, Limits: NewLimits(), Now: func() time.Time { return g.now }}
+	g.page.SkipLog = func(*http.Request) {}
 	return g
 }
 

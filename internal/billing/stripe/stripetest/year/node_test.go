@@ -110,7 +110,7 @@ func (n *node) Tick() {
 }
 
 func (n *node) Claim(checkoutID string, waited bool) (stripe.Claim, error) {
-	return n.service.Claim(n.t.Context(), n.handle, checkoutID, waited)
+	return n.service.Claim(n.t.Context(), n.handle, stripe.Visit{CheckoutID: checkoutID, Waited: waited})
 }
 
 func (n *node) Call(name string, body []byte) ([]byte, error) {
