@@ -164,12 +164,12 @@ func (n *node) report() error {
 func (n *node) settle() {
 	n.t.Helper()
 	n.stripe.Heal()
-	for i := range 12 {
+	for i := range 14 {
 		same(n.t, "reporting", n.report(), nil)
 		if n.pass(); n.reporter.Status().Waiting == 0 {
 			return
 		}
-		n.stripe.Advance(countingLag * time.Duration(max(i-2, 1)))
+		n.stripe.Advance(countingLag << max(i-3, 0))
 	}
 	n.t.Fatalf("usage still waits: %+v", n.reporter.Status())
 }

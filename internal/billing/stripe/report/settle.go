@@ -84,7 +84,7 @@ func (p *pass) survey(ctx context.Context, s *source, b openBatch, open []openBa
 				continue
 			}
 			v.others = append(v.others, other.Units)
-			v.young = v.young || mayResend(&other.Batch, now.Add(-time.Hour))
+			v.young = v.young || mayResend(&other.Batch, now.Add(-identifierTTL))
 			if isSettleable(&other.Batch, now) {
 				wider = wider.with(s.reach(&other.Batch))
 			}

@@ -8,8 +8,10 @@ import (
 )
 
 const (
-	// resendWindow is within the 24 hours for which Stripe refuses an identifier again.
-	resendWindow = 23 * time.Hour
+	// identifierTTL is how long after its arrival Stripe refuses an identifier again.
+	identifierTTL = 24 * time.Hour
+	// resendWindow leaves room for clocks that differ.
+	resendWindow = identifierTTL - time.Hour
 	// countingLag is how long Stripe is given to count an event in its summaries.
 	countingLag = 10 * time.Minute
 	// draftTime is within the hour after a period's end in which its invoice still takes usage.
