@@ -1,6 +1,7 @@
 package stripe
 
 import (
+	"cmp"
 	"slices"
 
 	"go.uber.org/zap"
@@ -50,25 +51,28 @@ type sale struct {
 	credits      int64
 }
 
-// add reports whether price is configured.
+// add reports whether price is configured, or was. One whose line has gone from
+// the configuration gives what it gave, so that a slip there denies no subscriber.
 func (c Catalog) add(to *sale, price *stripeapi.Price, quantity int64, known []record.Price) bool {
 	candidates := names(price, known)
 	name, entitlements := find(c.Entitlements, candidates)
 	to.licensed = to.licensed || name != ""
-	to.entitlements = append(to.entitlements, entitlements...)
-	slices.Sort(to.entitlements)
-	to.entitlements = slices.Compact(to.entitlements)
+	if i := slices.IndexFunc(known, func(p record.Price) bool { return p.ID == price.ID }); name == "" && i >= 0 {
+		name, entitlements = known[i].Name, known[i].Entitlements
+	}
 	if pack, units := find(c.Credits, candidates); pack != "" {
 		room := ledger.MaxGrantUnits - to.credits
 		to.credits += min(max(quantity, 0), room/units) * units
-		if name == "" {
-			name = pack
-		}
+		name = cmp.Or(name, pack)
 	}
-	if name != "" {
-		to.prices = append(to.prices, record.Price{ID: price.ID, Name: name})
+	if name == "" {
+		return false
 	}
-	return name != ""
+	to.prices = append(to.prices, record.Price{ID: price.ID, Name: name, Entitlements: append([]string(nil), entitlements...)})
+	to.entitlements = append(to.entitlements, entitlements...)
+	slices.Sort(to.entitlements)
+	to.entitlements = slices.Compact(to.entitlements)
+	return true
 }
 
 // sell is [Catalog.add] with a line in the log for each price that is not configured.

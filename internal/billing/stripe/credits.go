@@ -7,6 +7,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
@@ -39,7 +40,7 @@ func (p pack) mayBeForgotten(statement customers.Statement) bool {
 }
 
 // settleCredits grants a pack once, and takes back what paid no longer covers. With a nil paid, it only grants.
-// A grant that the vendor has withdrawn stays so, since its ref is taken.
+// It gives nothing back that the vendor has withdrawn.
 func (s *Service) settleCredits(ctx context.Context, h *state.Handle, p pack, paid *payment) error {
 	if p.units == 0 && paid == nil {
 		return nil
@@ -73,6 +74,16 @@ func (s *Service) takeBack(ctx context.Context, service customers.Service, p pac
 	ref, due := p.ref+paid.stage(), paid.share(grants[0].Granted)
 	if due > 0 && slices.ContainsFunc(grants, func(g customers.Grant) bool { return g.Ref == ref }) {
 		return nil
+	}
+	// A mark tells our withdrawal of the latest grant from the vendor's.
+	locks, last := service.Handle.Locks(), grants[len(grants)-1]
+	mark := cache.Sum("tollgate stripe withdrawal 1 " + p.license + " " + last.Ref)
+	if last.WithdrawnAt == nil {
+		if _, err := locks.TryLock(ctx, mark, 0); err != nil {
+			return err
+		}
+	} else if ours, err := locks.Locked(ctx, []cache.Digest{mark}); err != nil || !ours[0] {
+		return err
 	}
 	for _, g := range grants {
 		withdrawn, err := service.Withdraw(ctx, customers.Withdrawal{Ref: customers.Ref{LicenseID: p.license}, GrantRef: g.Ref})

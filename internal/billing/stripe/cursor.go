@@ -20,7 +20,7 @@ const Collection = "stripe"
 // cursorFormat is the first byte of a stored cursor. JSON follows.
 const cursorFormat = 1
 
-// A cursor says how far Stripe's events have been replayed. Losing it costs only a longer replay.
+// A cursor says how far Stripe's events have been replayed. Without it all are, which grants what the ledger lacks.
 type cursor struct {
 	// Scope is a hash of the account and the prices' names. Under others, all events are replayed.
 	Scope string `json:"scope"`

@@ -95,8 +95,22 @@ func (p *payment) share(units int64) int64 {
 	case p.refunded == 0:
 		return units
 	}
-	kept := new(big.Int).Mul(big.NewInt(units), big.NewInt(p.amount-p.refunded))
-	return kept.Div(kept, big.NewInt(p.amount)).Int64()
+	return portion(units, p.amount-p.refunded, p.amount)
+}
+
+// portion returns units times part over whole, rounded down.
+func portion(units, part, whole int64) int64 {
+	product := new(big.Int).Mul(big.NewInt(units), big.NewInt(part))
+	return product.Div(product, big.NewInt(whole)).Int64()
+}
+
+// eventsKept is how long Stripe lists an event.
+const eventsKept = 30 * 24 * time.Hour
+
+// predatesUs reports whether paid is a refund or a dispute of something so old that, if it
+// has brought nothing yet, it was sold before there was a gateway. It must bring nothing now.
+func (s *Service) predatesUs(sold stripeapi.Time, paid *payment) bool {
+	return paid != nil && s.config.Now().Sub(sold.UTC()) > eventsKept
 }
 
 // stage names the payment's state, for the ref of a grant. It is "" while all is as it was paid.

@@ -78,6 +78,9 @@ func (s *Service) syncPurchase(ctx context.Context, h *state.Handle, checkout *s
 	for i := range items {
 		s.sell(&sold, &items[i].Price, items[i].Quantity, nil)
 	}
+	if s.predatesUs(checkout.Created, paid) {
+		sold = sale{}
+	}
 	// One customer's packs take turns, so that the second finds the license of the first.
 	unlock, err := s.lock(ctx, h, cmp.Or(checkout.Customer.ID, checkout.ID))
 	if err != nil {

@@ -85,7 +85,7 @@ func (s *standing) billing() (b record.Billing, recheck time.Time, err error) {
 	b.Holds = s.paymentHolds(start)
 	if s.sale.prices != nil {
 		b.Prices, b.Entitlements = s.sale.prices, s.sale.entitlements
-	} else if !s.keepsAPrice() {
+	} else {
 		b.Holds = append(b.Holds, record.Hold{Reason: record.OtherPrice})
 	}
 	recheck = s.judgePayment(&b)
@@ -102,14 +102,6 @@ func (s *standing) endedAt() time.Time {
 		}
 	}
 	return ends
-}
-
-// keepsAPrice tells a line that has gone from the configuration, which must end no
-// license, from a customer who has moved to something else that the vendor sells.
-func (s *standing) keepsAPrice() bool {
-	return slices.ContainsFunc(s.Items.Data, func(item stripeapi.SubscriptionItem) bool {
-		return slices.ContainsFunc(s.before.Prices, func(p record.Price) bool { return p.ID == item.Price.ID })
-	})
 }
 
 // paymentHolds returns those that the subscription itself does not show.

@@ -19,7 +19,7 @@ func onDay(n int) stripeapi.Time {
 
 // renewed returns an active subscription on the tenth day of its period.
 func renewed() *standing {
-	invoice := &stripeapi.Invoice{Status: stripeapi.InvoicePaid, BillingReason: stripeapi.RenewalInvoice, Created: onDay(0)}
+	invoice := &stripeapi.Invoice{Status: stripeapi.InvoicePaid, Created: onDay(0)}
 	sub := &stripeapi.Subscription{Status: stripeapi.Active, LatestInvoice: stripeapi.Ref[stripeapi.Invoice]{ID: "in_2", Object: invoice}}
 	sub.Items.Data = []stripeapi.SubscriptionItem{{CurrentPeriodStart: onDay(0), CurrentPeriodEnd: onDay(31)}}
 	sub.Items.Data[0].Price.ID = "price_1"
@@ -64,7 +64,6 @@ func TestStanding(t *testing.T) {
 		{name: "only cancel_at_period_end", change: func(s *standing) { s.CancelAtPeriodEnd = true }, ends: onDay(31)},
 		{name: "canceled with no time", change: func(s *standing) { s.Status = stripeapi.Canceled }, ends: onDay(10)},
 		{name: "canceled by a clock that is ahead", change: func(s *standing) { s.Status, s.EndedAt = stripeapi.Canceled, onDay(11) }, ends: onDay(10)},
-		{name: "its line has left the configuration", change: func(s *standing) { s.sale = sale{} }},
 		{name: "it has moved to another price", change: func(s *standing) { s.sale, s.Items.Data[0].Price.ID = sale{}, "price_2" }, hold: record.OtherPrice},
 		{name: "a waived hold", change: func(s *standing) {
 			s.Status = stripeapi.Unpaid
@@ -102,11 +101,12 @@ func TestCatalogFindsAPriceUnderEachOfItsNames(t *testing.T) {
 		"its lookup key":             {"price_2", "pro", "", "pro"},
 		"its metadata":               {"price_2", "", "pro", "pro"},
 		"the key that it has lost":   {"price_old", "", "", "pro"},
+		"a line that has gone":       {"price_gone", "gone", "", "kept"},
 		"none of them is configured": {"price_2", "mugs", "", ""},
 	} {
 		price := stripeapi.Price{Object: stripeapi.Object{ID: c.id}, LookupKey: c.lookupKey, Metadata: map[string]string{NameKey: c.metadata}}
 		var sold sale
-		found := catalog.add(&sold, &price, 1, []record.Price{{ID: "price_old", Name: "pro"}})
+		found := catalog.add(&sold, &price, 1, []record.Price{{ID: "price_old", Name: "pro"}, {ID: "price_gone", Name: "gone", Entitlements: []string{"kept"}}})
 		if found != (c.want != "") || found && !slices.Equal(sold.entitlements, []string{c.want}) {
 			t.Errorf("%s: got %v, want %q", name, sold.entitlements, c.want)
 		}

@@ -47,8 +47,10 @@ func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id stri
 		return synced{}, err
 	}
 	out := synced{standing: s.standingOf(sub, billingOf(r))}
-	if billingOf(r).Subscription == "" && !out.earnsLicense() {
-		return out, nil
+	if billingOf(r).Subscription == "" {
+		if earned, err := s.hasEarned(ctx, out.standing); !earned {
+			return out, err
+		}
 	}
 	if err := s.findDebt(ctx, out.standing); err != nil {
 		return out, err
@@ -74,6 +76,21 @@ func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id stri
 		return out, nil
 	}
 	return out, s.welcome(h, out.license)
+}
+
+// hasEarned is [standing.earnsLicense] with a look at earlier invoices, since a subscription
+// whose first bank debit has failed stays active, and is renewed.
+func (s *Service) hasEarned(ctx context.Context, st *standing) (bool, error) {
+	counts := func(i *stripeapi.Invoice) bool { return i.Status == stripeapi.InvoicePaid || i.DueDate != 0 }
+	if earns := st.earnsLicense(); !earns || st.Status == stripeapi.Trialing || st.LatestInvoice.Object == nil || counts(st.invoice()) {
+		return earns, nil
+	}
+	for invoice, err := range s.client.Invoices(ctx, st.ID) {
+		if err != nil || counts(invoice) {
+			return err == nil, err
+		}
+	}
+	return false, nil
 }
 
 // findDebt sets st's debt from the invoices since the last that was paid or forgiven. Counted
@@ -113,70 +130,4 @@ func (s *Service) agrees(ctx context.Context, h *state.Handle, sub *stripeapi.Su
 		s.schedule.recheck(subject{kind: subscriptionKind, id: sub.ID}, recheck)
 	}
 	return true
-}
-
-// syncInvoice syncs its subscription, and grants the credits that it has paid for. paid may be nil.
-func (s *Service) syncInvoice(ctx context.Context, h *state.Handle, id string, paid *payment) error {
-	invoice, err := s.client.Invoice(ctx, id)
-	if err != nil || invoice.Subscription() == "" {
-		return gone(err)
-	}
-	var forPeriod *periodPayment
-	if paid != nil {
-		forPeriod = &periodPayment{paid, periodBegun(invoice)}
-	}
-	sub, err := s.syncSubscription(ctx, h, invoice.Subscription(), forPeriod)
-	if err != nil || sub.license == nil || invoice.Status != stripeapi.InvoicePaid || len(s.config.Catalog.Credits) == 0 {
-		return err
-	}
-	units, err := s.invoiceCredits(ctx, invoice, sub)
-	if err != nil {
-		return err
-	}
-	return s.settleCredits(ctx, h, pack{license: sub.license.ID, ref: invoice.ID, units: units, bought: invoice.Created.UTC()}, paid)
-}
-
-// A periodPayment has paid one of a subscription's invoices.
-type periodPayment struct {
-	*payment
-	// period is as [periodBegun] gives it.
-	period time.Time
-}
-
-// periodBegun returns the start of the period that an invoice pays for. It is
-// long ago for one that is only for a change of plan.
-func periodBegun(invoice *stripeapi.Invoice) time.Time {
-	start := stripeapi.Time(1)
-	for _, line := range invoice.Lines.Data {
-		if !line.Prorated() && (invoice.BillingReason == stripeapi.FirstInvoice || invoice.BillingReason == stripeapi.RenewalInvoice) {
-			start = max(start, line.Period.Start)
-		}
-	}
-	return start.UTC()
-}
-
-// invoiceCredits leaves out a trial's lines, which cost nothing, and those for part of a period.
-func (s *Service) invoiceCredits(ctx context.Context, invoice *stripeapi.Invoice, sub synced) (int64, error) {
-	var sold sale
-	for _, line := range invoice.Lines.Data {
-		id := line.Pricing.PriceDetails.Price.ID
-		if id == "" || line.Amount <= 0 || line.Prorated() {
-			continue
-		}
-		price, err := s.priceOf(ctx, sub.Subscription, id)
-		if err != nil {
-			return 0, err
-		}
-		s.sell(&sold, price, line.Quantity, sub.license.Billing.Prices)
-	}
-	return sold.credits, nil
-}
-
-func (s *Service) priceOf(ctx context.Context, sub *stripeapi.Subscription, id string) (*stripeapi.Price, error) {
-	for i := range sub.Items.Data {
-		if price := &sub.Items.Data[i].Price; price.ID == id {
-			return price, nil
-		}
-	}
-	return s.client.Price(ctx, id)
 }

@@ -28,8 +28,8 @@ type Billing struct {
 	RenewsAt  time.Time `json:"renews_at,omitzero"`
 	TrialEnds time.Time `json:"trial_ends_at,omitzero"`
 	// Ends is the license's expiry. It is zero until a subscription is canceled, so no outage can end one.
-	Ends time.Time `json:"ends_at,omitzero"`
-	Owing Debt `json:"owing,omitzero"`
+	Ends  time.Time `json:"ends_at,omitzero"`
+	Owing Debt      `json:"owing,omitzero"`
 	// GraceEnds is set while a payment has failed, and the license is still served.
 	GraceEnds time.Time `json:"grace_ends_at,omitzero"`
 	Holds     []Hold    `json:"holds,omitempty"`
@@ -43,8 +43,9 @@ type Billing struct {
 // A Price is one of Stripe's, with the name under which the configuration had it. That
 // is kept since Stripe can move a lookup key away from a price that subscribers still pay.
 type Price struct {
-	ID   string `json:"id"`
-	Name string `json:"name"`
+	ID           string   `json:"id"`
+	Name         string   `json:"name"`
+	Entitlements []string `json:"entitlements,omitempty"`
 }
 
 // A Debt is the unpaid invoices in a row: the id of the latest, and when the first was due.

@@ -111,10 +111,10 @@ const (
 	InvoiceUncollectible = "uncollectible"
 )
 
-// The billing reasons of the invoices that begin a period.
+// The billing reasons of a subscription's first invoice, and of one for the usage so far.
 const (
-	FirstInvoice   = "subscription_create"
-	RenewalInvoice = "subscription_cycle"
+	FirstInvoice     = "subscription_create"
+	ThresholdInvoice = "subscription_threshold"
 )
 
 // An Invoice has only the first page of its lines.
@@ -125,7 +125,11 @@ type Invoice struct {
 	BillingReason string            `json:"billing_reason"`
 	DueDate       Time              `json:"due_date"`
 	Lines         List[InvoiceLine] `json:"lines"`
-	Parent        struct {
+	AmountDue     int64             `json:"amount_due"`
+	// These are the customer's. One that is negative is in their favor.
+	StartingBalance int64 `json:"starting_balance"`
+	EndingBalance   int64 `json:"ending_balance"`
+	Parent          struct {
 		SubscriptionDetails struct {
 			Subscription Ref[Object] `json:"subscription"`
 		} `json:"subscription_details"`
@@ -137,6 +141,9 @@ type Invoice struct {
 
 // Subscription returns the id of the subscription that the invoice is for, or "".
 func (i *Invoice) Subscription() string { return i.Parent.SubscriptionDetails.Subscription.ID }
+
+// FromBalance returns what has been paid with the customer's balance, besides AmountDue.
+func (i *Invoice) FromBalance() int64 { return max(min(i.EndingBalance, 0)-i.StartingBalance, 0) }
 
 // An InvoiceLine is one price of an invoice, for one period.
 type InvoiceLine struct {
@@ -152,8 +159,8 @@ type InvoiceLine struct {
 		} `json:"price_details"`
 	} `json:"pricing"`
 	Parent struct {
-		InvoiceItem      lineOrigin `json:"invoice_item_details"`
-		SubscriptionItem lineOrigin `json:"subscription_item_details"`
+		InvoiceItem      lineOrigin  `json:"invoice_item_details"`
+		SubscriptionItem *lineOrigin `json:"subscription_item_details"`
 	} `json:"parent"`
 }
 
@@ -163,8 +170,11 @@ type lineOrigin struct {
 
 // Prorated reports whether the line is for part of a period, after a change of plan.
 func (l *InvoiceLine) Prorated() bool {
-	return l.Parent.InvoiceItem.Proration || l.Parent.SubscriptionItem.Proration
+	return l.Parent.InvoiceItem.Proration || l.Parent.SubscriptionItem != nil && l.Parent.SubscriptionItem.Proration
 }
+
+// ForPeriod reports whether the line is for a whole period of a subscription.
+func (l *InvoiceLine) ForPeriod() bool { return l.Parent.SubscriptionItem != nil && !l.Prorated() }
 
 // An InvoicePayment ties a payment intent to its invoice.
 type InvoicePayment struct {

@@ -6,6 +6,8 @@ import (
 )
 
 type customer struct {
+	// balance is what a negative invoice has left for later ones, as a negative amount.
+	balance int64
 	identity
 	email, name string
 	deleted     bool

@@ -18,6 +18,9 @@ type invoice struct {
 	payment *Payment
 	shelved bool // left a draft because the subscription is unpaid
 
+	// startingBalance and endingBalance are the customer's, around its finalization.
+	startingBalance, endingBalance int64
+
 	attempts    int
 	nextAttempt time.Time
 	due         time.Time
@@ -51,7 +54,7 @@ func (inv *invoice) total() int64 {
 	return total
 }
 
-func (inv *invoice) amountDue() int64 { return max(inv.total(), 0) }
+func (inv *invoice) amountDue() int64 { return max(inv.total()+inv.startingBalance, 0) }
 
 func (inv *invoice) advanceLater() {
 	s := inv.sub.s
@@ -83,6 +86,9 @@ func (inv *invoice) advance() {
 func (inv *invoice) finalize() {
 	sub, s := inv.sub, inv.sub.s
 	inv.countUsage()
+	inv.startingBalance = sub.customer.balance
+	inv.endingBalance = min(inv.total()+inv.startingBalance, 0)
+	sub.customer.balance = inv.endingBalance
 	inv.status = "open"
 	inv.finalizedAt = s.now
 	switch {
@@ -165,6 +171,7 @@ func (inv *invoice) declined() {
 
 func (inv *invoice) void() {
 	inv.status = "void"
+	inv.sub.customer.balance += min(inv.startingBalance-inv.endingBalance, 0)
 	inv.voidedAt = inv.sub.s.now
 	if inv.payment != nil {
 		inv.payment.status = "canceled"
@@ -182,6 +189,8 @@ type Invoice struct {
 	// The times are zero where they do not apply.
 	FinalizedAt, Due time.Time
 	Lines            []Line
+	// FromBalance is what the customer's balance has paid, besides AmountDue.
+	AmountDue, FromBalance int64
 	// Payment is nil if nothing was to be charged.
 	Payment *Payment
 }
@@ -197,6 +206,8 @@ func (inv *invoice) state() Invoice {
 		FinalizedAt: inv.finalizedAt,
 		Due:         inv.due,
 		Payment:     inv.payment,
+		AmountDue:   inv.amountDue(),
+		FromBalance: max(inv.endingBalance-inv.startingBalance, 0),
 	}
 	for _, l := range inv.lines {
 		state.Lines = append(state.Lines, l.state())
@@ -225,6 +236,8 @@ func (inv *invoice) render(s *Server) object {
 		"customer_email":       nullable(inv.sub.customer.email),
 		"customer_name":        nullable(inv.sub.customer.name),
 		"due_date":             seconds(inv.due),
+		"ending_balance":       inv.endingBalance,
+		"starting_balance":     inv.startingBalance,
 		"lines":                embedded(s, "/v1/invoices/"+inv.ID+"/lines", inv.lines),
 		"livemode":             s.options.Live,
 		"metadata":             metadata(nil),

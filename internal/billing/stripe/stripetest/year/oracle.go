@@ -67,13 +67,7 @@ func expectPayment(o stripetest.Order, payment *stripetest.Payment) (e expectati
 func expectSubscription(s state, earlyTrouble []*stripetest.Payment, now time.Time) expectation {
 	e := expectation{status: s.Status, ends: s.CancelAt, cycleDay: s.Anchor.Day()}
 	for _, invoice := range s.Invoices {
-		var units int64
-		for _, line := range invoice.Lines {
-			if line.Amount > 0 && !line.Proration {
-				units += Credits[line.Price] * line.Quantity
-			}
-		}
-		if units > 0 && invoice.Status == "paid" {
+		if units := creditsOf(invoice); units > 0 && invoice.Status == "paid" {
 			e.grants = append(e.grants, grant{invoice.ID, units, stillPaidFor(units, invoice.Payment)})
 		}
 	}
@@ -89,7 +83,8 @@ func expectSubscription(s state, earlyTrouble []*stripetest.Payment, now time.Ti
 
 	latest := s.Invoices[len(s.Invoices)-1]
 	firstIsUnpaid := latest.Reason == "subscription_create" && latest.Status != "paid" && latest.Due.IsZero()
-	e.earns = e.entitlements != nil && !firstIsUnpaid
+	trusted := s.Status == stripetest.Trialing || slices.ContainsFunc(s.Invoices, func(i stripetest.Invoice) bool { return i.Status == "paid" || !i.Due.IsZero() })
+	e.earns = e.entitlements != nil && !firstIsUnpaid && trusted
 	for reason, applies := range map[string]bool{
 		"other price":       e.entitlements == nil,
 		s.Status:            slices.Contains([]string{stripetest.Unpaid, stripetest.Paused, stripetest.Incomplete}, s.Status),
@@ -114,6 +109,24 @@ func expectSubscription(s state, earlyTrouble []*stripetest.Payment, now time.Ti
 	return e
 }
 
+// creditsOf leaves out the share that was paid with the balance, or with the unused time of credits.
+func creditsOf(invoice stripetest.Invoice) (units int64) {
+	var prorated int64
+	for _, line := range invoice.Lines {
+		switch {
+		case Credits[line.Price] == 0:
+		case line.Proration:
+			prorated += line.Amount
+		case line.Amount > 0:
+			units += Credits[line.Price] * line.Quantity
+		}
+	}
+	if reused := invoice.FromBalance - min(prorated, 0); reused > 0 {
+		return units * invoice.AmountDue / (invoice.AmountDue + reused)
+	}
+	return units
+}
+
 // owedFor returns how long the first of the unpaid invoices has been due. One from
 // before a paid or a voided invoice does not count.
 func owedFor(s state, now time.Time) (owed time.Duration) {
@@ -133,7 +146,7 @@ func owedFor(s state, now time.Time) (owed time.Duration) {
 
 // begins reports whether an invoice is the one that pays for a period in advance.
 func begins(invoice stripetest.Invoice, period stripetest.Period) bool {
-	return invoice.Reason != "subscription_update" && slices.ContainsFunc(invoice.Lines, func(line stripetest.Line) bool {
+	return slices.ContainsFunc(invoice.Lines, func(line stripetest.Line) bool {
 		return !line.Proration && line.Period == period
 	})
 }
