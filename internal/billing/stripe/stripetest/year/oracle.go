@@ -90,7 +90,7 @@ func expectSubscription(s state, earlyTrouble []*stripetest.Payment, now time.Ti
 		s.Status:            slices.Contains([]string{stripetest.Unpaid, stripetest.Paused, stripetest.Incomplete}, s.Status),
 		"grace is over":     s.Status == stripetest.PastDue && owedFor(s, now) >= Grace,
 		"never settled":     s.Status == stripetest.Active && latest.Status == "open" && owedFor(s, now) >= max(Grace, 14*day),
-		"collection paused": s.Pause != "" && latest.Status != "paid",
+		"collection paused": s.Pause != "" && latest.Status != "paid" && s.Status != stripetest.Trialing,
 	} {
 		if applies {
 			e.holds = append(e.holds, reason)
