@@ -40,6 +40,9 @@ type Stripe struct {
 	// The prices that give credits.
 	Credits []StripeCredits `json:"credits,omitempty"`
 
+	// The usage-based prices that are added to a subscription when it gets a plan.
+	Metered []StripeMetered `json:"metered,omitempty"`
+
 	// A Payment Link for credits, which the account page offers.
 	CreditsLink string `json:"credits_link,omitempty"`
 
@@ -79,6 +82,15 @@ type StripeCredits struct {
 	Units int64 `json:"units"`
 }
 
+// StripeMetered is a usage-based price that comes with a plan.
+type StripeMetered struct {
+	// The plan's price, as Prices has it.
+	Plan string `json:"plan"`
+
+	// The id of the usage-based price.
+	Price string `json:"price"`
+}
+
 func (h *Handler) parseStripe(d *caddyfile.Dispenser) error {
 	s := new(Stripe)
 	h.Stripe = s
@@ -94,6 +106,10 @@ func (h *Handler) parseStripe(d *caddyfile.Dispenser) error {
 			return err
 		}).Repeated(),
 		syntax.Args("credits <price id or lookup key> <units>", 2, 2, s.parseCredits).Repeated(),
+		syntax.Args("metered <a plan's price> <usage-based price id>", 2, 2, func(args []string) error {
+			s.Metered = append(s.Metered, StripeMetered{args[0], args[1]})
+			return nil
+		}).Repeated(),
 		syntax.Text("credits_link <url>", &s.CreditsLink),
 		syntax.Args("report usage|overage <event name>", 2, 2, s.parseReport).Repeated(),
 		syntax.Span("report_interval", &s.ReportInterval),
@@ -144,6 +160,24 @@ func (s *Stripe) catalog() (stripe.Catalog, error) {
 	return catalog, nil
 }
 
+// meteredPrices is for a block whose plans are in catalog.
+func (s *Stripe) meteredPrices(catalog stripe.Catalog) (map[string][]string, error) {
+	byPlan := map[string][]string{}
+	for _, m := range s.Metered {
+		if _, sold := catalog.Entitlements[m.Plan]; !sold {
+			return nil, errors.New("name the plan first, as its `price` line does")
+		}
+		if err := checkPrice(m.Price, slices.Contains(byPlan[m.Plan], m.Price)); err != nil {
+			return nil, err
+		}
+		if !strings.HasPrefix(m.Price, "price_") {
+			return nil, errors.New("give the usage-based price by its id, which starts with price_")
+		}
+		byPlan[m.Plan] = append(byPlan[m.Plan], m.Price)
+	}
+	return byPlan, nil
+}
+
 // checkPrice quotes no name that may be a misplaced secret.
 func checkPrice(name string, again bool) error {
 	switch kind, _, _ := strings.Cut(name, "_"); {
@@ -176,6 +210,10 @@ func (s Stripe) expanded() (*Stripe, error) {
 	}
 	for i := range s.Credits {
 		fields = append(fields, field{"credits", &s.Credits[i].Price})
+	}
+	s.Metered = slices.Clone(s.Metered)
+	for i := range s.Metered {
+		fields = append(fields, field{"metered", &s.Metered[i].Plan}, field{"metered", &s.Metered[i].Price})
 	}
 	err := expandAll(fields...)
 	return &s, err
@@ -277,6 +315,9 @@ func (h *Handler) newStripe(s *Stripe) (_ *stripe.Service, err error) {
 	if config.Catalog, err = s.catalog(); err != nil {
 		return nil, err
 	}
+	if config.Catalog.Metered, err = s.meteredPrices(config.Catalog); err != nil {
+		return nil, fmt.Errorf("metered: %w", err)
+	}
 	if s.CreditsLink != "" {
 		link, err := url.Parse(s.CreditsLink)
 		if err != nil || link.Scheme != "https" && link.Scheme != "http" || link.Host == "" {
@@ -312,6 +353,9 @@ func (s *Stripe) check(config stripe.Config) error {
 func (h *Handler) warnOfStripe(s *Stripe) {
 	if s.WebhookPath == "" {
 		h.app.warn("a stripe block has no webhook, so a change of plan or a failed payment takes effect only with the next comparison")
+	}
+	if len(s.Reports) > 0 && len(s.Metered) == 0 {
+		h.app.warn("a stripe block has `report` but no `metered`, so usage is invoiced only for subscriptions that have a usage-based price already")
 	}
 	if h.AccountPage == nil {
 		h.app.warn("a license block has stripe but no account_page, so a buyer gets a key only from you")

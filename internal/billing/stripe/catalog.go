@@ -19,6 +19,8 @@ type Catalog struct {
 	Entitlements map[string][]string
 	// Credits has the units for a quantity of one.
 	Credits map[string]int64
+	// Metered has the ids of the usage-based prices that come with a plan.
+	Metered map[string][]string
 }
 
 // names returns what a price may be configured as, best first. known is what it was before.

@@ -23,7 +23,7 @@ type schedule struct {
 	wake chan struct{}
 
 	mu sync.Mutex
-	// rechecks has the times at which a grace runs out.
+	// rechecks has the times at which something is due, such as the end of a grace.
 	rechecks map[subject]time.Time
 	retries  map[subject]*retry
 }
@@ -102,8 +102,9 @@ func (s *schedule) due(now time.Time) (subjects []subject, next time.Time) {
 			subjects = append(subjects, subj)
 		}
 	}
+	rechecks := len(subjects)
 	for subj, r := range s.retries {
-		if isDue(r.at) && (subj.kind != subscriptionKind || !slices.Contains(subjects, subj)) {
+		if isDue(r.at) && !slices.Contains(subjects[:rechecks], subj) {
 			subjects = append(subjects, subj)
 		}
 	}

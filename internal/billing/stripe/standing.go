@@ -19,10 +19,11 @@ type standing struct {
 	// before is zero for a new license.
 	before record.Billing
 	// debt counts only if [standing.mayOwe].
-	debt  record.Debt
-	sale  sale
-	grace time.Duration
-	now   time.Time
+	debt    record.Debt
+	sale    sale
+	metered map[string][]string
+	grace   time.Duration
+	now     time.Time
 }
 
 func (s *standing) ended() bool {
@@ -82,7 +83,7 @@ func (s *standing) billing() (b record.Billing, recheck time.Time, err error) {
 	if s.BillingCycleAnchor != 0 {
 		b.CycleDay = s.BillingCycleAnchor.UTC().Day()
 	}
-	b.Holds = s.paymentHolds(start)
+	b.Holds, b.MeteredToAdd = s.paymentHolds(start), s.meteredToAdd()
 	if s.sale.prices != nil {
 		b.Prices, b.Entitlements = s.sale.prices, s.sale.entitlements
 	} else {

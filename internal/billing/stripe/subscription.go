@@ -21,7 +21,7 @@ type synced struct {
 }
 
 func (s *Service) standingOf(sub *stripeapi.Subscription, before record.Billing) *standing {
-	st := &standing{Subscription: sub, before: before, debt: before.Owing, grace: s.config.Grace, now: s.config.Now()}
+	st := &standing{Subscription: sub, before: before, debt: before.Owing, metered: s.config.Catalog.Metered, grace: s.config.Grace, now: s.config.Now()}
 	if st.ended() {
 		return st
 	}
@@ -69,6 +69,7 @@ func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id stri
 		return out, err
 	}
 	s.schedule.recheck(subject{kind: subscriptionKind, id: id}, recheck)
+	s.scheduleMetered(out.license.Billing)
 	if hold := out.license.Billing.Hold(); hold == record.OtherPrice && billingOf(r).Holds == nil {
 		s.config.Log.Warn("a license is suspended, since its subscription has moved to prices that no `price` line names", zap.String("license_id", out.license.ID), zap.String("subscription", id))
 	}
@@ -126,6 +127,7 @@ func (s *Service) agrees(ctx context.Context, h *state.Handle, sub *stripeapi.Su
 	if err != nil || st.mayOwe() && st.debt.Invoice != sub.LatestInvoice.ID || !reflect.DeepEqual(want, st.before) {
 		return false
 	}
+	s.scheduleMetered(&want)
 	if !recheck.IsZero() {
 		s.schedule.recheck(subject{kind: subscriptionKind, id: sub.ID}, recheck)
 	}

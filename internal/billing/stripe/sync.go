@@ -36,6 +36,7 @@ const (
 	invoiceKind      kind = "invoice"
 	checkoutKind     kind = "Checkout"
 	paymentKind      kind = "payment"
+	meteredKind      kind = "usage-based prices of"
 )
 
 func (s subject) String() string {
@@ -69,6 +70,8 @@ func (s *Service) sync(ctx context.Context, h *state.Handle, subj subject) error
 		err = s.syncInvoice(ctx, h, subj.id, nil)
 	case checkoutKind:
 		err = s.syncCheckout(ctx, h, subj)
+	case meteredKind:
+		err = s.addMetered(ctx, h, subj.id)
 	case paymentKind:
 		err = s.syncPayment(ctx, h, subj.id)
 	}

@@ -33,6 +33,12 @@ func (c *Client) Subscriptions(ctx context.Context, customer string) iter.Seq2[*
 	return each[Subscription](ctx, c, "/v1/subscriptions", filter)
 }
 
+// AddItem adds a usage-based price to a subscription. It makes one attempt; after an error, look before the next.
+func (c *Client) AddItem(ctx context.Context, subscription, price string) (*SubscriptionItem, error) {
+	form := url.Values{"subscription": {subscription}, "price": {price}, "proration_behavior": {"none"}}
+	return sendOnce[SubscriptionItem](ctx, c, call{method: http.MethodPost, path: "/v1/subscription_items", form: form})
+}
+
 // Price returns one.
 func (c *Client) Price(ctx context.Context, id string) (*Price, error) {
 	return retrieve[Price](ctx, c, "/v1/prices/", id, nil)

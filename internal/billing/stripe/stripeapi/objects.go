@@ -62,6 +62,10 @@ type Price struct {
 	Object
 	LookupKey string            `json:"lookup_key"`
 	Metadata  map[string]string `json:"metadata"`
+	Recurring struct {
+		// Meter is "" unless the price is usage-based.
+		Meter string `json:"meter"`
+	} `json:"recurring"`
 }
 
 // The statuses of a subscription.

@@ -181,3 +181,20 @@ func (sub *Subscription) setCancellation(at time.Time, atPeriodEnd bool) {
 		sub.canceledAt = sub.s.now
 	}
 }
+
+// createSubscriptionItem adds a usage-based price. Stripe refuses one that is there, or has another interval.
+func (s *Server) createSubscriptionItem(c call) (object, *apiError) {
+	sub, ok := s.byID[c.form.Get("subscription")].(*Subscription)
+	if !ok || sub.ended() {
+		return nil, noSuchParameter("subscription", "subscription", c.form.Get("subscription"))
+	}
+	p, ok := s.byID[c.form.Get("price")].(*price)
+	if !ok || p.meter == nil || p.Interval != sub.items[0].price.Interval ||
+		slices.ContainsFunc(sub.items, func(it subscriptionItem) bool { return it.price == p }) {
+		return nil, noSuchParameter("price", "price", c.form.Get("price"))
+	}
+	added := subscriptionItem{s.newItems("si", []Item{{Price: p.ID}})[0], sub}
+	sub.items = append(sub.items, added)
+	sub.updated()
+	return added.render(s), nil
+}

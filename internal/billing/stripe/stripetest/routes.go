@@ -22,6 +22,7 @@ var routes = []route{
 	{"GET /v1/subscriptions", "status customer" + paging, (*Server).listSubscriptions},
 	{"GET /v1/subscriptions/{id}", "", get[*Subscription]("subscription")},
 	{"GET /v1/subscription_items", "subscription" + paging, (*Server).listSubscriptionItems},
+	{"POST /v1/subscription_items", "subscription price proration_behavior", (*Server).createSubscriptionItem},
 	{"GET /v1/checkout/sessions", "payment_intent subscription customer" + paging, (*Server).listCheckouts},
 	{"GET /v1/checkout/sessions/{id}", "", get[*Checkout]("checkout.session")},
 	{"GET /v1/checkout/sessions/{id}/line_items", paging, (*Server).listCheckoutItems},
