@@ -82,7 +82,7 @@ func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
 	a.stripes = map[uuid.UUID]stripeBlock{}
-	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), Log: ctx.Logger()}
+	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), MarkRemoved: report.MarkRemoved, Log: ctx.Logger()}
 	a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour)
 	if a.settings.History < 0 {
 		return errors.New("usage_history cannot be negative")

@@ -266,6 +266,7 @@ func (n *node) Err() error {
 	return nil
 }
 
+func (n *node) WithoutReports() int  { return n.Outdated() }
 func (n *node) Outdated() int        { return int(n.outdated.Load()) }
 func (*node) Size() int              { return 3 }
 func (*node) Timeout() time.Duration { return 200 * time.Millisecond }

@@ -51,6 +51,8 @@ type Fleet interface {
 	Size() int
 	// Outdated is the number of nodes that cannot read a row with credits or overage.
 	Outdated() int
+	// WithoutReports is the number of nodes that cannot read a row with a report.
+	WithoutReports() int
 	// Recall has [Meter.Recall] called on the other nodes. It must not block.
 	Recall(key ledger.Key)
 	// Err returns why the store is known to be down, or nil. A write then does not reach it.

@@ -146,7 +146,7 @@ func (m *Meter) addEdit(ctx context.Context, key ledger.Key, e *edit) (*waiter, 
 	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
-	if m.hasOlderNodes() {
+	if m.config.Fleet != nil && m.config.Fleet.WithoutReports() > 0 {
 		return nil, ErrOlderNodes
 	}
 	s := m.shardOf(key.License)

@@ -40,7 +40,7 @@ func (h *Handle) Embedded() store.Backend { return h.db }
 func (h *Handle) Billers() []Biller { return h.current.Load().billers }
 
 // runNotifier runs the notifier and the billers in effect, in place of the last. It needs the hub's lock.
-func (h *Handle) runNotifier() {
+func (h *Handle) runNotifier(markRemoved func(context.Context, *Handle)) {
 	notifier, billers, stopLast := h.notifier(), h.Billers(), h.stopNotifier
 	ctx, cancel := context.WithCancel(h.jobs.ctx)
 	done := make(chan struct{})
@@ -56,6 +56,9 @@ func (h *Handle) runNotifier() {
 		var running sync.WaitGroup
 		for _, biller := range billers {
 			running.Go(func() { biller.Run(ctx, h) })
+		}
+		if markRemoved != nil {
+			running.Go(func() { markRemoved(ctx, h) })
 		}
 		notifier.Run(ctx)
 		running.Wait()

@@ -1,6 +1,7 @@
 package state
 
 import (
+	"context"
 	"time"
 
 	"go.uber.org/zap"
@@ -29,7 +30,9 @@ type Settings struct {
 	Billers  []Biller
 	// Reports names each `report`, for [Handle.ReportingSince].
 	Reports []string
-	Log     *zap.Logger
+	// MarkRemoved, if set, runs beside the billers. It is for the reports that Reports lacks.
+	MarkRemoved func(context.Context, *Handle)
+	Log         *zap.Logger
 }
 
 // A Change is settings that are ready to be put into effect.
@@ -105,7 +108,7 @@ func (c *Change) Apply() {
 		h.setControlPlane(c.control, starting)
 	}
 	h.startReports(settings)
-	h.runNotifier()
+	h.runNotifier(settings.MarkRemoved)
 	h.Meter().SetCapacity(settings.CacheSize / counterShare)
 	if starting {
 		hub.ready.Store(h)

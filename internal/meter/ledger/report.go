@@ -61,6 +61,8 @@ type Batch struct {
 	Timestamp, First, Armed int64
 	// Closes is the end of the billing period that holds Timestamp, or 0 if that is unknown.
 	Closes int64
+	// Open is set while it takes more units. It is not sent until then.
+	Open bool
 }
 
 // Report returns the row's report for an event, or nil.
@@ -127,12 +129,7 @@ func (r *Report) fields(c *codec.Codec) {
 	codec.Number(c, &r.Since)
 	codec.Number(c, &r.Series)
 	codec.Number(c, &r.Offset)
-	paused := 0
-	if r.Paused {
-		paused = 1
-	}
-	codec.Number(c, &paused)
-	r.Paused = paused != 0
+	boolField(c, &r.Paused)
 	codec.Number(c, &r.Revision)
 	for i := range codec.Len(c, &r.Batches) {
 		b := &r.Batches[i]
@@ -141,5 +138,15 @@ func (r *Report) fields(c *codec.Codec) {
 		for _, field := range [...]*int64{&b.Units, &b.Timestamp, &b.First, &b.Armed, &b.Closes} {
 			codec.Number(c, field)
 		}
+		boolField(c, &b.Open)
 	}
+}
+
+func boolField(c *codec.Codec, field *bool) {
+	number := 0
+	if *field {
+		number = 1
+	}
+	codec.Number(c, &number)
+	*field = number != 0
 }

@@ -53,10 +53,10 @@ func TestImportedUsageIsForItsOwnStoreToReport(t *testing.T) {
 }
 
 func TestARowWithReportsKeepsItsFormat(t *testing.T) {
-	const stored = "034009000000000000000000000000000105756e697473010102030104010474675f31056375735f310506070809593c5aeb"
+	const stored = "034009000000000000000000000000000105756e697473010102030104010474675f31056375735f310506070809019284d8b1"
 	want := &Row{Hour: 9, Reports: []Report{{
 		Event: "units", Measure: MeasureOverage, Since: 1, Series: 2, Offset: 3, Paused: true, Revision: 4,
-		Batches: []Batch{{ID: "tg_1", Customer: "cus_1", Units: 5, Timestamp: 6, First: 7, Armed: 8, Closes: 9}},
+		Batches: []Batch{{ID: "tg_1", Customer: "cus_1", Units: 5, Timestamp: 6, First: 7, Armed: 8, Closes: 9, Open: true}},
 	}}}
 	if got := hex.EncodeToString(want.Encode()); got != stored {
 		t.Errorf("it is stored as %s", got)

@@ -27,15 +27,14 @@ func checkFormat(stored string) error {
 }
 
 // heartbeatScript marks a node as alive for ten seconds, and counts the live ones. The
-// generation is set by whoever first finds Redis empty. KEYS[5] has the nodes that
-// follow license records, which those of an earlier release do not.
+// generation is set by whoever first finds Redis empty. KEYS[5] has each node's level.
 var heartbeatScript = goredis.NewScript(`
 local state = redis.call('HMGET', KEYS[1], 'format', 'generation', 'last')
 if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
 	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
 end
-local nodes, mismatched, following = 0, 0, 0
+local nodes, mismatched, following, reporting = 0, 0, 0, 0
 if state[1] == ARGV[1] and ARGV[3] ~= '' then
 	local now = tonumber(redis.call('TIME')[1])
 	redis.call('HSET', KEYS[4], ARGV[3], now .. ' ' .. ARGV[4])
@@ -57,22 +56,28 @@ if state[1] == ARGV[1] and ARGV[3] ~= '' then
 			redis.call('HDEL', KEYS[5], features[i])
 		elseif (tonumber(features[i+1]) or 0) >= 1 then
 			following = following + 1
+			if tonumber(features[i+1]) >= 2 then reporting = reporting + 1 end
 		end
 	end
 end
-return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched), tostring(nodes - following)}`)
+return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched), tostring(nodes - following), tostring(nodes - reporting)}`)
 
 // A heartbeatReply is the state of the fleet.
 type heartbeatReply struct {
 	generation, lastEvent string
 	// mismatched counts the nodes that have another secret, and outdated those that do not follow records.
 	nodes, mismatched, outdated int
+	// withoutReports counts those below [ownLevel].
+	withoutReports int
 }
+
+// ownLevel says that a node follows license records, as one of level 1 does, and reads rows with reports.
+const ownLevel = 2
 
 // A heartbeat is what a node says of itself. The zero value only reads the fleet's state.
 type heartbeat struct {
 	node, secretMAC string
-	// level is 1 for a node that follows license records, and else 0.
+	// level is [ownLevel] for a node that follows license records, and else 0.
 	level int
 }
 
@@ -89,6 +94,7 @@ func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient
 	g.nodes, _ = strconv.Atoi(reply[3])
 	g.mismatched, _ = strconv.Atoi(reply[4])
 	g.outdated, _ = strconv.Atoi(reply[5])
+	g.withoutReports, _ = strconv.Atoi(reply[6])
 	return g, nil
 }
 

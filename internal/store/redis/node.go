@@ -66,7 +66,7 @@ type Node struct {
 	// it at the start.
 	generation, storedGeneration string
 
-	mismatched, outdated atomic.Int64
+	mismatched, outdated, withoutReports atomic.Int64
 
 	mu         sync.Mutex
 	loggedDown bool
@@ -242,7 +242,7 @@ func (n *Node) ownHeartbeat() heartbeat {
 	mac.Write([]byte("tollgate fleet secret 1"))
 	own := heartbeat{node: n.id, secretMAC: hex.EncodeToString(mac.Sum(nil)[:8])}
 	if n.member.FollowsRecords() {
-		own.level = 1
+		own.level = ownLevel
 	}
 	return own
 }
@@ -268,6 +268,9 @@ func (n *Node) CheckNodes(ctx context.Context) error {
 
 // Outdated returns the number of nodes that do not follow license records.
 func (n *Node) Outdated() int { return int(n.outdated.Load()) }
+
+// WithoutReports returns the number of nodes that may be unable to read a row with a report.
+func (n *Node) WithoutReports() int { return int(n.withoutReports.Load()) }
 
 // IsNew reports whether the member had never been in this fleet when the node was made.
 func (n *Node) IsNew() bool { return n.storedGeneration == "" }
@@ -299,6 +302,7 @@ func (n *Node) markUp(reply heartbeatReply, recovered bool) {
 	}
 	n.mismatched.Store(int64(reply.mismatched))
 	n.outdated.Store(int64(reply.outdated))
+	n.withoutReports.Store(int64(reply.withoutReports))
 }
 
 // MismatchedSecrets returns the number of nodes that have another secret.

@@ -137,6 +137,7 @@ type alone struct{}
 
 func (alone) Err() error             { return nil }
 func (alone) Size() int              { return 1 }
+func (alone) WithoutReports() int    { return 0 }
 func (alone) Outdated() int          { return 0 }
 func (alone) Recall(ledger.Key)      {}
 func (alone) Timeout() time.Duration { return time.Minute }

@@ -27,6 +27,7 @@ func (p *pass) advance(s *source, l *license, row *ledger.Row, now time.Time) (c
 		if l.confirmed[b.ID] {
 			continue
 		}
+		b.Open = b.Open && !changed // the row may be an old copy
 		if armed, absent := l.absent[b.ID]; absent && armed == b.Armed {
 			b = arm(b, l.billing, now)
 		} else if mayResend(&b, now) {
@@ -35,10 +36,13 @@ func (p *pass) advance(s *source, l *license, row *ledger.Row, now time.Time) (c
 		kept = append(kept, b)
 	}
 	used := now.Add(-max(time.Since(time.UnixMicro(l.use.Last)), 0).Truncate(time.Second))
-	if units := row.Unbatched(report); units > 0 && !report.Paused && p.mayAddBatch(kept, used, now) {
-		kept = append(kept, newBatch(l, report, units, used, now))
-		report.Offset += units
+	if units := row.Unbatched(report); units > 0 && !report.Paused {
+		var added bool
+		if kept, added = addBatch(kept, newBatch(l, report, units, used, now), now); added {
+			report.Offset += units
+		}
 	}
+	release(kept, now)
 	if changed || !slices.Equal(kept, report.Batches) {
 		report.Batches = kept
 		report.Revision++
@@ -69,19 +73,40 @@ func (p *pass) begin(s *source, l *license, row *ledger.Row) *ledger.Report {
 	default: // the last pass of the other measure may have taken some of them
 		offset = max(offset, row.Billable(measure)-row.Unbatched(report))
 	}
+	if l.billing != nil && !report.Paused && (report.Measure == measure || report.Since == 0) {
+		l.skipped = offset - report.Offset
+	}
 	report.Measure, report.Since, report.Series = measure, s.activation.Since, rand.Uint64()
 	report.Offset, report.Paused = offset, l.billing == nil
 	return report
 }
 
-// mayAddBatch keeps an outage from filling a row. While a batch waits, new units get one of their own only
-// where they could otherwise miss their period, or the next run could take them for older usage.
-func (p *pass) mayAddBatch(waiting []ledger.Batch, used, now time.Time) bool {
-	if len(waiting) == 0 || len(waiting) >= maxBatches {
-		return len(waiting) == 0
+// addBatch keeps an outage from filling a row: behind a batch that waits, one stays open and takes
+// the units of its period. That keeps its id and its Armed, since a later copy of the row may have sent it.
+func addBatch(batches []ledger.Batch, b ledger.Batch, now time.Time) (all []ledger.Batch, added bool) {
+	if len(batches) == 0 {
+		return []ledger.Batch{b}, true
 	}
-	closes := time.Unix(waiting[len(waiting)-1].Closes, 0)
-	return p.last || used.Before(closes) && closes.Before(now.Add(p.config.Interval))
+	last, full := &batches[len(batches)-1], len(batches) >= maxBatches
+	switch {
+	case last.Open && mayResend(last, now) && last.Customer == b.Customer && (last.Closes == b.Closes || full):
+		last.Units += b.Units
+		last.Timestamp, last.Closes = max(last.Timestamp, b.Timestamp), b.Closes
+		return batches, true
+	case full:
+		return batches, false
+	}
+	last.Open, b.Open = false, true
+	return append(batches, b), true
+}
+
+// release has the open batch sent once it waits for no other, or its period is over.
+func release(batches []ledger.Batch, now time.Time) {
+	for i := range batches {
+		if b := &batches[i]; i == 0 || b.Closes != 0 && b.Closes <= now.Unix() {
+			b.Open = false
+		}
+	}
 }
 
 // newBatch names the batch by where it begins. If a store goes back to an older row, the
@@ -89,8 +114,9 @@ func (p *pass) mayAddBatch(waiting []ledger.Batch, used, now time.Time) bool {
 func newBatch(l *license, report *ledger.Report, units int64, used, now time.Time) ledger.Batch {
 	sum := cache.Sum(fmt.Sprintf("batch1 %q %q %d %d", l.key, report.Event, report.Series, report.Offset))
 	b := ledger.Batch{ID: "tg_" + hex.EncodeToString(sum[:12]), Customer: l.billing.Customer, Units: units, Timestamp: used.Unix()}
-	// A record that has changed since may be of the next period.
-	if end := periodEnd(l.billing); end.After(used) && l.record.Stamps[record.BillingField] <= l.use.Last {
+	// A record that has changed since may be of the next period, unless that would be too short.
+	end, unchanged := periodEnd(l.billing), l.record.Stamps[record.BillingField] <= l.use.Last
+	if end.After(used) && (unchanged || end.Sub(used) < shortestPeriod) {
 		b.Closes = end.Unix()
 	}
 	return arm(b, l.billing, now)

@@ -26,7 +26,7 @@ func TestFormat1(t *testing.T) {
 	same(t, "in doubt", must(log.inDoubt(t.Context(), event)), 3)
 	var a activation
 	same(t, "reading the activation", decode(must(log.Get(t.Context(), activationPrefix+"0123")), &a), nil)
-	same(t, "the activation", a, activation{Since: 1, Created: 2, Scanned: true, Seen: 3, Nodes: map[string]int64{"A": 4}})
+	same(t, "the activation", a, activation{Since: 1, Created: 2, Scanned: true, Seen: 3, Removed: true, Nodes: map[string]int64{"A": 4}})
 	var d discard
 	same(t, "reading the discard", decode(must(log.Get(t.Context(), discardPrefix+event)), &d), nil)
 	same(t, "the discard", d, discard{At: hour, Reason: "1 for archived_meter"})

@@ -46,6 +46,8 @@ type license struct {
 	// confirmed has the ids of the batches that the log has, and absent those that Stripe surely lacks, with their Armed.
 	confirmed map[string]bool
 	absent    map[string]int64
+	// skipped is the units that a new beginning of its report has left out.
+	skipped int64
 }
 
 func (l *license) batches(event string) []ledger.Batch {
@@ -120,28 +122,46 @@ func (p *pass) runPage(ctx context.Context, s *source, ids []string) error {
 			p.finish(s, l, now)
 		}
 	}
-	rows := make([]*ledger.Row, len(keys))
+	results := make([]license, len(keys))
 	errs := s.watch.EditReports(ctx, keys, func(i int, row *ledger.Row, undrained meter.Use) {
 		l := *edited[i]
 		l.use.Tally.Add(undrained.Tally)
+		l.row, l.skipped = row, 0
 		p.advance(s, &l, row, now)
-		rows[i] = row
+		results[i] = l
 	})
-	for i, l := range edited {
+	var written []*license
+	for i := range edited {
 		if errs[i] == nil {
-			l.row = rows[i]
-			p.finish(s, l, now)
+			written = append(written, &results[i])
+			p.finish(s, &results[i], now)
 		} else if !errors.Is(errs[i], ledger.ErrDamaged) {
 			err = cmp.Or(err, errs[i])
 		}
 	}
+	p.logSkipped(written)
 	if errors.Is(err, meter.ErrOlderNodes) {
 		return errors.New("some of the fleet's nodes run an older release, which cannot read what has been reported; upgrade them")
 	}
 	return err
 }
 
-// read leaves out the licenses of other products and other issuers, which are no longer due.
+// logSkipped names only the license with the most, since adding `report` can skip some of each.
+func (p *pass) logSkipped(licenses []*license) {
+	licenses = slices.DeleteFunc(licenses, func(l *license) bool { return l.skipped <= 0 })
+	if len(licenses) == 0 {
+		return
+	}
+	var units int64
+	for _, l := range licenses {
+		units += l.skipped
+	}
+	most := slices.MaxFunc(licenses, func(a, b *license) int { return cmp.Compare(a.skipped, b.skipped) })
+	p.config.Log.Warn("some usage is not billed, since it may be from a time without `report`, or may have been reported already",
+		zap.Int64("units", units), zap.Int("licenses", len(licenses)), zap.String("most_of", most.key.License))
+}
+
+// read leaves out the licenses of other products, of other issuers and with no subscription, which are no longer due.
 func (p *pass) read(ctx context.Context, s *source, ids []string) (licenses []*license, err error) {
 	records, err := p.handle.Records.GetAll(ctx, ids)
 	if err != nil {
@@ -166,6 +186,11 @@ func (p *pass) read(ctx context.Context, s *source, ids []string) (licenses []*l
 		}
 		if err != nil {
 			return nil, err
+		}
+		// A license has its subscription from the start or never, and a row with no report stays readable to older nodes.
+		if (rec.Billing == nil || rec.Billing.Subscription == "") && l.row.Report(p.config.Event) == nil {
+			delete(s.due, ids[i])
+			continue
 		}
 		if l.use.Last == 0 {
 			l.use.Last = lastWrite(l.row)
@@ -236,7 +261,7 @@ func (p *pass) finish(s *source, l *license, now time.Time) {
 	}
 	for slot, b := range report.Batches {
 		p.waiting.add(&b)
-		if mayResend(&b, now) {
+		if !b.Open && mayResend(&b, now) {
 			p.due = append(p.due, Delivery{LicenseID: l.key.License, Batch: b, slot: slot})
 		}
 	}

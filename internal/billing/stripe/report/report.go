@@ -153,7 +153,7 @@ func (r *Reporter) Stop(ctx context.Context, h *state.Handle) []Delivery {
 	defer r.passing.Unlock()
 	due, err := r.passAll(ctx, h, true)
 	for _, s := range r.sources {
-		s.close(ctx, err == nil)
+		s.close(ctx, err == nil, h.ReportingSince(r.Name()) != s.since)
 	}
 	r.sources = nil
 	return due

@@ -44,7 +44,7 @@ func TestOnlyTheProductsSubscribersAreReported(t *testing.T) {
 		n.use(id, 3)
 	}
 	n.counts(sub, 3)
-	for _, id := range []string{"other", "no-record"} {
+	for _, id := range []string{"by-hand", "bought", "other", "no-record"} {
 		row := must(readRow(t.Context(), n.Ledger(), ledger.Key{License: id, Meter: "default"}))
 		same(t, "reports of "+id, len(row.Reports), 0)
 	}
@@ -84,7 +84,7 @@ func TestUsageAroundTheFirstPassIsBilled(t *testing.T) {
 
 func TestUsageBeforeALicenseIsBilledIsNot(t *testing.T) {
 	n, _ := subscriber(t)
-	n.setRecord("b", "demo", nil)
+	n.setRecord("b", "demo", &record.Billing{Customer: "cus_live", Subscription: "sub_live"})
 	n.use("b", 20)
 	n.settle()
 	n.use("b", 5)

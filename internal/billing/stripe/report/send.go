@@ -143,7 +143,7 @@ func (r *Reporter) deliver(ctx context.Context, h *state.Handle, log sentLog, ke
 		return err
 	}
 	now, billing := r.config.Now(), r.billingOf(records[0])
-	if pages[0].has(b.ID) || !mayResend(&b, now) || retimed(b, billing, now).Timestamp != b.Timestamp {
+	if b.Open || pages[0].has(b.ID) || !mayResend(&b, now) || retimed(b, billing, now).Timestamp != b.Timestamp {
 		return notify.ErrObsolete
 	}
 	event := stripeapi.MeterEvent{Identifier: b.ID, Customer: b.Customer, Value: b.Units, Timestamp: time.Unix(b.Timestamp, 0)}

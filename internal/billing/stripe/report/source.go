@@ -30,6 +30,8 @@ type activation struct {
 	Scanned bool `json:"scanned,omitempty"`
 	// Seen is the time of a recent pass.
 	Seen int64 `json:"seen"`
+	// Removed is set if a node of a fleet has run without the `report` since then.
+	Removed bool `json:"removed,omitempty"`
 	// Nodes has the end of each reporter's lease, in a fleet. Only a node knows which licenses it has
 	// served, so whoever removes a lease that has expired reads all rows.
 	Nodes map[string]int64 `json:"nodes,omitempty"`
@@ -86,10 +88,13 @@ func (s *source) renew(a *activation, now int64) {
 	maps.DeleteFunc(a.Nodes, func(node string, until int64) bool { return until < now && node != s.node })
 	s.scanDue = s.scanDue || len(a.Nodes) < nodes
 	seenByThis := a.Since != 0 && a.Seen == s.activation.Seen
+	// A node that is new to a fleet may have replaced one that has died.
+	added := s.since > a.Seen && len(a.Nodes) == 0 && (a.Removed || !s.Shared)
+	a.Removed = false
 	switch {
 	case a.Since == 0 && s.activation.Since != 0: // the store has lost its data
 		*a = activation{Since: s.activation.Since, Created: now, Seen: s.activation.Seen}
-	case a.Since == 0, s.since > a.Seen && len(a.Nodes) == 0: // nobody has been reporting
+	case a.Since == 0, added: // nobody has been reporting
 		*a = activation{Since: s.since, Created: s.reporter.created, Seen: now}
 	}
 	if !seenByThis && now-a.Seen > resendWindow.Microseconds() { // it may be an old copy, whose last units were reported since
@@ -143,12 +148,13 @@ func (s *source) markScanned(ctx context.Context) error {
 }
 
 // close ends the lease. Unless all is done, it leaves one that has expired, for another node to take over.
-func (s *source) close(ctx context.Context, passed bool) {
+func (s *source) close(ctx context.Context, passed, removed bool) {
 	s.watch.Close()
 	if !s.Shared {
 		return
 	}
 	_ = s.update(ctx, func(a *activation) { // or else the lease runs out
+		a.Removed = a.Removed || removed
 		if _, leased := a.Nodes[s.node]; leased && (!passed || s.scanDue || len(s.due) > 0) {
 			a.Nodes[s.node] = 0
 		} else {

@@ -16,6 +16,8 @@ const (
 	countingLag = 10 * time.Minute
 	// draftTime is within the hour after a period's end in which its invoice still takes usage.
 	draftTime = 50 * time.Minute
+	// shortestPeriod is that of a daily price.
+	shortestPeriod = 24 * time.Hour
 )
 
 // mayResend reports whether Stripe would still know b, if an earlier attempt has arrived.
