@@ -117,6 +117,11 @@ func TestNotificationsOutlastAnOutageAndAKill(t *testing.T) {
 	g.run()
 	eventually(t, "the status has the four", func() bool { return g.outboxes()[0].Waiting == 4 })
 	status := g.outboxes()[0]
+	gauge := func(name string) float64 {
+		return g.metric("tollgate_outbox_" + name + `{endpoint="` + status.Endpoint + `"}`)
+	}
+	eventually(t, "the metrics have the failure", func() bool { return gauge("up") == 0 })
+	equal(t, "waiting and dropped in the metrics", [2]float64{gauge("waiting_messages"), gauge("dropped_messages")}, [2]float64{4, 0})
 	equal(t, "the oldest is known", status.Oldest.IsZero(), false)
 	equal(t, "the endpoint's name", strings.HasPrefix(status.Endpoint, strings.TrimSuffix(down.url, "/hooks/path-token")+" #"), true)
 
@@ -128,6 +133,7 @@ func TestNotificationsOutlastAnOutageAndAKill(t *testing.T) {
 	down.comesToGet("license_created", gone.LicenseID, `"email":""`, `"labels":{}`, `"name":""`)
 	down.comesToGet("license_changed", gone.LicenseID, `"changed":["email"`)
 	eventually(t, "nothing waits", func() bool { return g.outboxes()[0].Waiting == 0 })
+	equal(t, "up in the metrics", gauge("up"), 1)
 
 	trial := v.create(`"expires_at":"3d"`)
 	first := up.comesToGet("license_expiring", trial.LicenseID)

@@ -9,6 +9,7 @@ import (
 	"strings"
 	"sync"
 	"testing"
+	"time"
 
 	usagereport "github.com/tollgate-gateway/tollgate/internal/billing/stripe/report"
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
@@ -217,6 +218,85 @@ func TestAFleetReportsEachUnitOnce(t *testing.T) {
 	endOutboxLeases(t, redis)
 	last.isCounted("units", 4)
 	p.isCounted("units", 660)
+}
+
+// endReportLeases moves the end of the time for which the reporter of a node that was killed counts as alive.
+func endReportLeases(t *testing.T, redis *redistest.Server) {
+	const items = "tollgate:items1:{" + usagereport.Collection + "}"
+	leases := regexp.MustCompile(`"nodes":\{[^}]*\}`)
+	for key, value := range must(redis.Client.HGetAll(t.Context(), items).Result()) {
+		check(t, redis.Client.HSet(t.Context(), items, key, leases.ReplaceAllString(value, `"nodes":{"dead":1}`)).Err())
+	}
+}
+
+func TestANodeThatReplacesADeadOneReportsItsUsage(t *testing.T) {
+	t.Parallel()
+	redis := redistest.Start(t)
+	app := onRedis(redis.URL, "", "").app
+	p := startPayer(t, app, "report usage units\nreport_interval 15m")
+	replace := func(used int64, reports string) {
+		eventually(t, "Redis has the usage", func() bool { return p.billed(p.id).Used == used })
+		p.kill()
+		endOutboxLeases(t, redis)
+		endReportLeases(t, redis)
+		p.gateway = start(t, meteredSetup(p.stripe, app, reports))
+	}
+	p.spend(5, p.key)
+	replace(5, reportsUsage)
+	p.isCounted("units", 5)
+
+	replace(5, "")
+	p.spend(3, p.key)
+	eventually(t, "the removal is marked", func() bool {
+		return strings.Contains(fmt.Sprint(redis.Client.HVals(t.Context(), "tollgate:items1:{stripe-usage}").Val()), `"removed":true`)
+	})
+	replace(8, reportsUsage)
+	eventually(t, "the log has what is left out", func() bool { return p.log.has("some usage is not billed") })
+	p.spend(1, p.key)
+	p.isCounted("units", 6)
+}
+
+func TestUsageWaitsForANodeThatReadsNoReports(t *testing.T) {
+	t.Parallel()
+	redis, ctx := redistest.Start(t), t.Context()
+	p := startPayer(t, onRedis(redis.URL, "", "").app, reportsUsage)
+	const heartbeats = "tollgate:nodes:{fleet}"
+	_, secretMAC, _ := strings.Cut(redis.Client.HVals(ctx, heartbeats).Val()[0], " ")
+	both := redis.Client.TxPipeline()
+	both.HSet(ctx, heartbeats, "older", fmt.Sprint(time.Now().Add(time.Hour).Unix(), " ", secretMAC))
+	both.HSet(ctx, "tollgate:levels:{fleet}", "older", 1)
+	must(both.Exec(ctx))
+	eventually(t, "the node is seen", func() bool {
+		return strings.Contains(p.cli(p.manage("status", "--format", "json")...), `"nodes": 2`)
+	})
+	p.spend(2, p.key)
+	eventually(t, "the status says why", func() bool { return strings.Contains(p.stripeStatus().Reports[0].LastError, "older release") })
+	equal(t, "the row has format 3", strings.HasPrefix(redis.Client.HGet(ctx, "tollgate:usage:{"+p.id+"}", "default").Val(), "\x03"), false)
+	check(t, redis.Client.HDel(ctx, heartbeats, "older").Err())
+	p.isCounted("units", 2)
+}
+
+func TestCustomersWhoseEventsFailHoldUpNoOther(t *testing.T) {
+	t.Parallel()
+	p := startPayer(t, "", reportsUsage)
+	failing := map[string]payer{}
+	for range 8 {
+		other := p.payer("")
+		failing[other.customer] = other
+	}
+	p.stripe.FailWith(func(r stripetest.Request) stripetest.Fault {
+		if _, fails := failing[r.Form.Get("payload[stripe_customer_id]")]; fails {
+			return stripetest.RateLimited
+		}
+		return stripetest.NoFault
+	})
+	for _, other := range failing {
+		other.spend(1, other.key)
+	}
+	eventually(t, "all have failed", func() bool { return strings.HasPrefix(p.stripeStatus().Reports[0].LastError, "8 batches fail") })
+	p.spend(3, p.key)
+	eventually(t, "the ninth is counted", func() bool { return p.stripe.Counted(p.customer, "units") == 3 })
+	equal(t, "the report is up", p.metric(`tollgate_stripe_report_up{event_name="units",product="demo"}`), 0)
 }
 
 func TestMovingToRedisReportsEachUnitOnce(t *testing.T) {

@@ -43,7 +43,8 @@ all that its customer has. Days are in UTC.
 Stripe takes some minutes to count an event. For a gateway that is in use, end
 the comparison earlier with --to 1h.
 
-The exit status is 1 for a difference, and 2 if the gateway or Stripe cannot say.`,
+The exit status is 1 for a difference or for units that have waited for over 10
+minutes, and 2 if the gateway or Stripe cannot say.`,
 		Example: `  tollgate license stripe check --to 1h
   tollgate license stripe check 6b1f0c1e --from 2026-11-01 --to 2026-11-30`,
 		Args: cmdline.MaxArgs(1),
@@ -106,9 +107,9 @@ func (o *stripeCheckOptions) run(cmd *cobra.Command, args []string) error {
 	}
 	var differ, recent int
 	for _, l := range lines {
-		if l.Difference != 0 || l.Error != "" {
+		if l.Difference != 0 || l.Overdue > 0 || l.Error != "" {
 			differ++
-			if l.Recent {
+			if l.Recent && l.Overdue == 0 {
 				recent++
 			}
 		}
@@ -125,11 +126,11 @@ func (o *stripeCheckOptions) run(cmd *cobra.Command, args []string) error {
 }
 
 var stripeCheckLayout = table.Layout[usagereport.Line]{
-	Header: []string{"customer", "event_name", "from", "to", "sent", "counted", "difference", "unconfirmed", "in_doubt", "recent", "error"},
+	Header: []string{"customer", "event_name", "from", "to", "sent", "counted", "difference", "unconfirmed", "overdue", "in_doubt", "recent", "error"},
 	Cells: func(l usagereport.Line) []string {
 		return []string{
 			l.Customer, l.Event, l.From.Format(time.RFC3339), l.To.Format(time.RFC3339), numberCell(&l.Sent), numberCell(&l.Counted),
-			numberCell(&l.Difference), numberCell(&l.Unconfirmed), numberCell(&l.InDoubt), strconv.FormatBool(l.Recent), l.Error,
+			numberCell(&l.Difference), numberCell(&l.Unconfirmed), numberCell(&l.Overdue), numberCell(&l.InDoubt), strconv.FormatBool(l.Recent), l.Error,
 		}
 	},
 }
@@ -138,10 +139,13 @@ var stripeCheckTextLayout = table.Layout[usagereport.Line]{
 	Header: []string{"customer", "event_name", "sent", "counted", "unconfirmed", "in_doubt", "result"},
 	Cells: func(l usagereport.Line) []string {
 		result := "same"
-		if l.Difference > 0 {
+		switch {
+		case l.Difference > 0:
 			result = fmt.Sprintf("STRIPE HAS %d MORE", l.Difference)
-		} else if l.Difference < 0 {
+		case l.Difference < 0:
 			result = fmt.Sprintf("STRIPE LACKS %d", -l.Difference)
+		case l.Overdue > 0:
+			result = fmt.Sprintf("%d OVERDUE", l.Overdue)
 		}
 		return []string{l.Customer, l.Event, numberCell(&l.Sent), numberCell(&l.Counted), numberCell(&l.Unconfirmed), numberCell(&l.InDoubt), cmp.Or(l.Error, result)}
 	},

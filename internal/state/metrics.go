@@ -26,8 +26,24 @@ func (h *Hub) newMetrics() *metrics.Metrics {
 	gauge("revoked_licenses", "Revoked ids.", func(h *Handle) int { return h.Revoked.Len() })
 	gauge("open_streams", "Responses under way that have no known end.", func(h *Handle) int { return h.Streams.Len() })
 	gauge("store_up", "1 if the latest write of usage succeeded.", func(h *Handle) int { return int(oneIf(h.health.failure() == nil)) })
+	h.addOutboxMetrics(m)
 	h.addBillingMetrics(m)
 	return m
+}
+
+func (h *Hub) addOutboxMetrics(m *metrics.Metrics) {
+	perOutbox := func(name, help string, read func(*OutboxStatus) int64) {
+		m.Gauges("outbox_"+name, help, []string{"endpoint"}, func(set func(int64, ...string)) {
+			if ready := h.ready.Load(); ready != nil {
+				for _, outbox := range ready.notifier().Status() {
+					set(read(&outbox), outbox.Endpoint)
+				}
+			}
+		})
+	}
+	perOutbox("up", "1 unless messages fail to reach the endpoint.", func(s *OutboxStatus) int64 { return oneIf(s.LastError == "" && !s.Disabled) })
+	perOutbox("waiting_messages", "Messages that are not yet delivered.", func(s *OutboxStatus) int64 { return int64(s.Waiting) })
+	perOutbox("dropped_messages", "Messages that will never be delivered.", func(s *OutboxStatus) int64 { return int64(s.Dropped) })
 }
 
 func (h *Hub) addBillingMetrics(m *metrics.Metrics) {

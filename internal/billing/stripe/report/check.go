@@ -42,7 +42,9 @@ type Line struct {
 	Difference int64 `json:"difference"`
 	// Unconfirmed is the units that Stripe may or may not have between these times.
 	Unconfirmed int64 `json:"unconfirmed"`
-	InDoubt     int64 `json:"in_doubt"`
+	// Overdue is the part of Unconfirmed that has waited for over 10 minutes.
+	Overdue int64 `json:"overdue"`
+	InDoubt int64 `json:"in_doubt"`
 	// Recent is set if Stripe may still be counting some of Sent.
 	Recent bool `json:"recent"`
 	// Error is why Stripe has given no count.
@@ -117,13 +119,13 @@ func (r *Reporter) check(ctx context.Context, h *state.Handle, q Query) (lines [
 }
 
 func (l *Line) compare(t *total, now time.Time) {
-	l.Sent, l.InDoubt = t.sent+t.inDoubt, t.inDoubt
+	l.Sent, l.InDoubt, l.Overdue = t.sent+t.inDoubt, t.inDoubt, t.overdue
 	for _, units := range t.unsure {
 		l.Unconfirmed += units
 	}
 	l.Difference = l.Counted - l.Sent
 	l.Difference -= min(max(l.Difference, 0), l.Unconfirmed)
-	l.Recent = l.Unconfirmed > 0 || now.Sub(time.Unix(t.changed, 0)) < countingLag
+	l.Recent = l.Unconfirmed > l.Overdue || now.Sub(time.Unix(t.changed, 0)) < countingLag
 }
 
 // sum adds what one store has sent in s, and what it is sending, to each customer's total.
@@ -164,6 +166,9 @@ func (r *Reporter) sum(ctx context.Context, l state.Ledger, s span, totals map[s
 		if s.overlaps(spanOf(b.First, b.Timestamp)) {
 			t := cmp.Or(totals[b.Customer], new(total))
 			t.unsure = append(t.unsure, b.Units)
+			if isOverdue(&b, r.config.Now()) {
+				t.overdue += b.Units
+			}
 			totals[b.Customer] = t
 		}
 	}

@@ -51,6 +51,7 @@ type node struct {
 	hub      *state.Hub
 	stripe   *stripetest.Server
 	measure  ledger.Measure
+	log      *zap.Logger
 	reporter *Reporter
 }
 
@@ -88,7 +89,7 @@ func (n *node) configure(reporting bool) {
 		}
 	}
 	client := must(stripeapi.New(n.stripe.URL, n.stripe.Key))
-	n.reporter = New(Config{Client: client, Product: "Demo", Meter: "default", Measure: n.measure, Event: event, Now: n.stripe.Now})
+	n.reporter = New(Config{Client: client, Product: "Demo", Meter: "default", Measure: n.measure, Event: event, Log: n.log, Now: n.stripe.Now})
 	settings := &state.Settings{CacheSize: 16 << 20, History: time.Hour, Log: zap.NewNop()}
 	if reporting {
 		settings.Reports = []string{n.reporter.Name()}

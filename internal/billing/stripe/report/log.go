@@ -136,6 +136,8 @@ type total struct {
 	unsure []int64
 	// reach holds all of those, or is zero.
 	reach span
+	// overdue is the part of those that has been in its rows for too long.
+	overdue int64
 	// doubts has those of each batch in inDoubt.
 	doubts []int64
 	// changed is when the latest was added, in Unix seconds.

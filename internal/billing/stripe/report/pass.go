@@ -260,7 +260,7 @@ func (p *pass) finish(s *source, l *license, now time.Time) {
 		p.waiting.units += l.row.Unbatched(report)
 	}
 	for slot, b := range report.Batches {
-		p.waiting.add(&b)
+		p.waiting.add(l.key.License, &b, now)
 		if !b.Open && mayResend(&b, now) {
 			p.due = append(p.due, Delivery{LicenseID: l.key.License, Batch: b, slot: slot})
 		}

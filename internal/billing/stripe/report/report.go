@@ -23,6 +23,7 @@ import (
 	"time"
 
 	"go.uber.org/zap"
+	"golang.org/x/time/rate"
 
 	"github.com/tollgate-gateway/tollgate/cache"
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
@@ -70,6 +71,8 @@ type Reporter struct {
 	created int64
 	meters  meterCache
 	health  health
+	// failures has those that may yet come without a pause.
+	failures *rate.Limiter
 
 	// running is closed once handle is set.
 	running chan struct{}
@@ -91,7 +94,8 @@ func New(config Config) *Reporter {
 		config.Now = time.Now
 	}
 	r := &Reporter{config: config, created: time.Now().UnixMicro(), running: make(chan struct{})}
-	r.health.log = config.Log
+	r.health.log, r.health.failing = config.Log, map[string]error{}
+	r.failures = rate.NewLimiter(rate.Every(failureEvery), failureBurst)
 	return r
 }
 

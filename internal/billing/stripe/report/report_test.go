@@ -10,6 +10,9 @@ import (
 	"testing"
 	"time"
 
+	"go.uber.org/zap"
+	"go.uber.org/zap/zaptest/observer"
+
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripeapi"
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
@@ -233,9 +236,13 @@ func TestAStoreThatNobodyHasReportedFromForADayMayBeAnOldCopy(t *testing.T) {
 	n, sub := subscriber(t)
 	n.use("a", 3)
 	same(t, "aging", n.reporter.sources[0].update(t.Context(), func(a *activation) { a.Seen -= stripetest.Day.Microseconds() }), nil)
+	core, logs := observer.New(zap.WarnLevel)
+	n.log = zap.New(core)
 	n.configure(true)
 	n.use("a", 1)
 	n.counts(sub, 1)
+	same(t, "lines in the log", logs.Len(), 1)
+	same(t, "what it says", logs.All()[0].ContextMap(), map[string]any{"event_name": event, "units": int64(3), "licenses": int64(1), "most_of": "a"})
 }
 
 func TestAPassLooksOnlyAtLicensesInUse(t *testing.T) {

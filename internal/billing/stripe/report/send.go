@@ -25,6 +25,8 @@ const (
 	requeueAfter = time.Hour
 	// maxRetryDelay leaves many attempts within an invoice's hour.
 	maxRetryDelay = time.Minute
+	// Some failures may be those of single customers, and pause no other's events: failureBurst at once, and then one in failureEvery.
+	failureBurst, failureEvery = 50, 2 * time.Second
 )
 
 // A Delivery is a batch that is due to be sent.
@@ -86,14 +88,18 @@ func (s sender) Send(ctx context.Context, m notify.Message) error {
 	if json.Unmarshal(m.Data["batch"], &d.ID) != nil || json.Unmarshal(m.Data["customer"], &d.Customer) != nil {
 		return notify.ErrObsolete
 	}
-	err := s.Deliver(ctx, s.handle, d)
-	if err != nil && !errors.Is(err, notify.ErrObsolete) && !isOutage(err) {
-		return &notify.Failure{Reason: err.Error(), Rejected: true}
-	}
-	return err
+	return s.outcome(s.Deliver(ctx, s.handle, d))
 }
 
-// isOutage reports whether calls for other customers would fail as well.
+// outcome has the outbox pause only once there are more failures than a few customers would cause.
+func (s sender) outcome(err error) error {
+	if err == nil || errors.Is(err, notify.ErrObsolete) || isOutage(err) && !s.failures.AllowN(s.config.Now(), 1) {
+		return err
+	}
+	return &notify.Failure{Reason: err.Error(), Rejected: true}
+}
+
+// isOutage reports whether calls for other customers may fail as well.
 func isOutage(err error) bool {
 	refusal, ok := errors.AsType[*stripeapi.Error](err)
 	return !errors.Is(err, ledger.ErrDamaged) && (!ok || refusal.Status != http.StatusBadRequest && refusal.Status != http.StatusNotFound)
@@ -157,7 +163,7 @@ func (r *Reporter) deliver(ctx context.Context, h *state.Handle, log sentLog, ke
 		err = log.record(context.WithoutCancel(ctx), r.config.Event, &b, e, inRow, r.config.Now())
 	}
 	if !errors.Is(ctx.Err(), context.Canceled) {
-		r.health.noteDelivery(b.Units, err, now)
+		r.health.noteDelivery(key.License, &b, err, now)
 	}
 	if err == nil && billing != nil && !billing.Ends.IsZero() && b.Timestamp >= billing.Ends.Unix() {
 		r.config.Log.Warn("some usage has reached Stripe after its subscription's last invoice, and may go unbilled",

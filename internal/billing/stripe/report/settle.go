@@ -48,10 +48,7 @@ func isSettleable(b *ledger.Batch, now time.Time) bool { return !mayResend(b, no
 
 // reach returns where Stripe may have b. A store that is an old copy does not know of later moves of its timestamp.
 func (s *source) reach(b *ledger.Batch) span {
-	reach := spanOf(b.First, b.Timestamp)
-	if last := b.Armed + int64(resendWindow.Seconds()); b.Closes < last {
-		reach.to = max(reach.to, spanOf(last, last).to)
-	}
+	reach := spanOf(b.First, b.Timestamp).with(spanOf(b.First, b.Armed+int64(resendWindow.Seconds())))
 	if since := time.UnixMicro(s.activation.Since).Unix(); since <= s.reporter.config.Now().Unix() {
 		reach.to = max(reach.to, spanOf(since, since).to)
 	}
@@ -105,11 +102,14 @@ func (p *pass) settleOne(ctx context.Context, s *source, b openBatch, open []ope
 		return err
 	}
 	counted, err := p.config.Client.MeterTotal(ctx, meter.ID, b.Customer, time.Unix(v.from, 0), time.Unix(v.to, 0))
-	if err != nil {
+	if err != nil && isOutage(err) {
 		return err
 	}
 	verdict, at := judge(b.Units, counted, v.sent, v.others), spanOf(b.First, b.Timestamp)
+	refusal := err
 	switch {
+	case refusal != nil: // there will never be a summary, as for a customer who has been deleted
+		verdict = inDoubt
 	case counted >= b.Units && now.Sub(time.Unix(v.changed, 0)) < countingLag: // Stripe may have yet to count some of what the log has
 		return nil
 	case verdict == either && v.young:
@@ -128,7 +128,7 @@ func (p *pass) settleOne(ctx context.Context, s *source, b openBatch, open []ope
 	b.license.confirmed[b.ID] = true
 	if verdict == inDoubt {
 		p.config.Log.Error("Stripe's summaries do not tell whether some usage has arrived, so it is not sent again; see `license stripe check`",
-			zap.String("license_id", b.license.key.License), zap.String("identifier", b.ID), zap.Int64("units", b.Units))
+			zap.String("license_id", b.license.key.License), zap.String("identifier", b.ID), zap.Int64("units", b.Units), zap.Error(refusal))
 	}
 	return nil
 }

@@ -16,6 +16,8 @@ const (
 	countingLag = 10 * time.Minute
 	// draftTime is within the hour after a period's end in which its invoice still takes usage.
 	draftTime = 50 * time.Minute
+	// overdueAfter is when a batch has waited for longer than a passing fault explains.
+	overdueAfter = 10 * time.Minute
 	// shortestPeriod is that of a daily price.
 	shortestPeriod = 24 * time.Hour
 )
@@ -23,6 +25,10 @@ const (
 // mayResend reports whether Stripe would still know b, if an earlier attempt has arrived.
 func mayResend(b *ledger.Batch, now time.Time) bool {
 	return now.Sub(time.Unix(b.Armed, 0)) < resendWindow
+}
+
+func isOverdue(b *ledger.Batch, now time.Time) bool {
+	return now.Sub(time.Unix(b.Armed, 0)) > overdueAfter
 }
 
 // periodEnd returns zero if it is unknown. billing may be nil.
