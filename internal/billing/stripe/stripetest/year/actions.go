@@ -52,7 +52,7 @@ func running(_ *purchase, s state) bool {
 
 func (y *Year) settle() {
 	p := y.choose(func(p *purchase) bool {
-		return p.order.Delayed && p.checkout.Payment().State().Status == "processing"
+		return p.order.Delayed && p.checkout.Payment() != nil && p.checkout.Payment().State().Status == "processing"
 	})
 	switch {
 	case p == nil:

@@ -20,7 +20,8 @@ type expectation struct {
 	cycleDay     int
 	// holds says why the license is suspended.
 	holds []string
-	// mayHold is set if a refund or a dispute from before the license could suspend it.
+	// mayHold is set if a refund or a dispute from before the license could suspend it, or
+	// a grace that no invoice dates, which runs from when a gateway first saw it.
 	mayHold bool
 	grants  []grant
 }
@@ -96,6 +97,7 @@ func expectSubscription(s state, earlyTrouble []*stripetest.Payment, now time.Ti
 			e.holds = append(e.holds, reason)
 		}
 	}
+	e.mayHold = s.Status == stripetest.PastDue && owedFor(s, now) == 0
 	for _, invoice := range s.Invoices {
 		lost := isDisputed(invoice.Payment) || isRefunded(invoice.Payment) && begins(invoice, s.Period)
 		switch {
