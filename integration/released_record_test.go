@@ -16,6 +16,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat/keysattest"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 	"github.com/tollgate-gateway/tollgate/internal/util/redistest"
@@ -66,10 +67,12 @@ func TestRecord(t *testing.T) {
 	time.Sleep(2 * time.Second)
 	v.kill()
 
+	selling := s.sell(t)
+
 	if t.Failed() || *archiveName == "" {
 		t.Fatal("nothing was written; it takes -record.name, and no failure")
 	}
-	s.write(t, map[string]string{"gateway": alone.dataDir(), "controlled": obeying.dataDir(), "control": c.dir, "vault": v.dir})
+	s.write(t, map[string]string{"gateway": alone.dataDir(), "controlled": obeying.dataDir(), "control": c.dir, "vault": v.dir, "selling": selling.dataDir()})
 }
 
 func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
@@ -128,6 +131,29 @@ func (s *story) happenOn(g *gateway, kg *keygentest.Server) {
 	g.cli(g.manage("credit", priced, "--withdraw", "withdrawn")...)
 	g.credit(priced, 2, "--ref", "expiring", "--expires", forever)
 	g.spend(5, s.Keys["with credits"])
+}
+
+// sell returns a gateway that has been killed.
+func (s *story) sell(t *testing.T) seller {
+	fake := sellerAccount(t, 0, false)
+	fake.AddMeter(stripetest.Meter{EventName: "calls"})
+	g := seller{start(t, salesSetup(fake)), fake}
+	fake.AddEndpoint(g.endpoint())
+	sub, k := g.subscribe(stripetest.Order{Price: "price_pro", Email: "billing@example.com"})
+	disputed, held := g.subscribe(stripetest.Order{Price: "price_basic"})
+	disputed.LastPayment().Dispute()
+	fake.Checkout(stripetest.Order{Price: "price_pack", Customer: sub.Customer})
+	fake.MustDeliver()
+	g.spend(3, k.Key)
+	eventually(t, "the units are counted", func() bool { return fake.Counted(sub.Customer, "calls") == 3 })
+	g.comesToHaveWaiting(0)
+	fake.Fail(stripetest.Down)
+	g.spend(2, k.Key)
+	g.comesToHaveWaiting(2)
+	time.Sleep(2 * time.Second)
+	g.kill()
+	s.Sales = &salesStory{soldLicense{k.LicenseID, k.Key, sub.ID}, soldLicense{held.LicenseID, held.Key, disputed.ID}}
+	return g
 }
 
 func (s *story) write(t *testing.T, dirs map[string]string) {

@@ -32,6 +32,8 @@ type story struct {
 	// ControlLog is what the control plane printed on its first run.
 	ControlLog string
 	Sponsor    string
+	// Sales is nil in earlier archives.
+	Sales *salesStory
 }
 
 // issuersAddress is fixed, since the names of stored records depend on it. It is
@@ -119,6 +121,9 @@ func TestReleasedDataOpensWhole(t *testing.T) {
 			g.get("/", s.Keys["used"]).passes()
 			equal(t, "times that the signing key was printed", c.log.count(c.printed("public_key")), 2)
 		})
+		if s.Sales != nil {
+			t.Run(name+"/sales", func(t *testing.T) { s.Sales.holds(t, unpack) })
+		}
 		t.Run(name+"/vault", func(t *testing.T) {
 			v := &vault{t: t, home: shortTempDir(t), log: newLog(t), provider: llmtest.New(t), sponsor: s.Sponsor}
 			v.dir = filepath.Join(v.home, "vault")
