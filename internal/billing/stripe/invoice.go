@@ -26,7 +26,7 @@ func (s *Service) syncInvoice(ctx context.Context, h *state.Handle, id string, p
 	if err != nil {
 		return err
 	}
-	if s.predatesUs(invoice.Created, paid) {
+	if paid.isOld() {
 		units = 0
 	}
 	return s.settleCredits(ctx, h, pack{license: sub.license.ID, ref: invoice.ID, units: units, bought: invoice.Created.UTC()}, paid)

@@ -18,10 +18,13 @@ type payment struct {
 	// amount and refunded are in the currency's smallest unit.
 	amount, refunded int64
 	disputes         []stripeapi.Dispute
+	// made is the time of its latest charge, and changed that of the event.
+	made, changed time.Time
 }
 
 // syncPayment is for a refund or a dispute.
-func (s *Service) syncPayment(ctx context.Context, h *state.Handle, id string) error {
+func (s *Service) syncPayment(ctx context.Context, h *state.Handle, subj subject) error {
+	id := subj.id
 	unlock, err := s.lock(ctx, h, id)
 	if err != nil {
 		return err
@@ -31,6 +34,7 @@ func (s *Service) syncPayment(ctx context.Context, h *state.Handle, id string) e
 	if err != nil {
 		return gone(err)
 	}
+	paid.changed = subj.at.UTC()
 	checkouts, err := s.client.Checkouts(ctx, id)
 	if err != nil {
 		return err
@@ -53,6 +57,9 @@ func (s *Service) fetchPayment(ctx context.Context, id string) (*payment, error)
 	}
 	p := &payment{id: id}
 	for _, charge := range charges { // of several attempts, only one has money to refund
+		if made := charge.Created.UTC(); made.After(p.made) {
+			p.made = made
+		}
 		if charge.Refunded {
 			charge.AmountRefunded = charge.Amount
 		}
@@ -107,11 +114,9 @@ func portion(units, part, whole int64) int64 {
 // eventsKept is how long Stripe lists an event.
 const eventsKept = 30 * 24 * time.Hour
 
-// predatesUs reports whether paid is a refund or a dispute of something so old that, if it
-// has brought nothing yet, it was sold before there was a gateway. It must bring nothing now.
-func (s *Service) predatesUs(sold stripeapi.Time, paid *payment) bool {
-	return paid != nil && s.config.Now().Sub(sold.UTC()) > eventsKept
-}
+// isOld reports whether the payment was made so long before its refund or dispute that, if it has brought
+// nothing yet, it is from before there was a gateway. It must then bring nothing now. p may be nil.
+func (p *payment) isOld() bool { return p != nil && p.changed.Sub(p.made) > eventsKept }
 
 // stage names the payment's state, for the ref of a grant. It is "" while all is as it was paid.
 func (p *payment) stage() (name string) {

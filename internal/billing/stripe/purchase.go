@@ -32,7 +32,7 @@ func (s *Service) syncCheckout(ctx context.Context, h *state.Handle, subj subjec
 		return gone(err)
 	}
 	got, err := s.fulfill(ctx, h, checkout)
-	if err != nil || !got.own || !subj.recent {
+	if err != nil || !got.own || !s.isNews(subj.at.UTC()) {
 		return err
 	}
 	return s.welcome(h, got.license)
@@ -78,7 +78,7 @@ func (s *Service) syncPurchase(ctx context.Context, h *state.Handle, checkout *s
 	for i := range items {
 		s.sell(&sold, &items[i].Price, items[i].Quantity, nil)
 	}
-	if s.predatesUs(checkout.Created, paid) {
+	if paid.isOld() {
 		sold = sale{}
 	}
 	// One customer's packs take turns, so that the second finds the license of the first.

@@ -25,8 +25,8 @@ const (
 type subject struct {
 	kind kind
 	id   string
-	// recent is set for a Checkout that has just been paid.
-	recent bool
+	// at is the time of the event, for a Checkout or a payment.
+	at stripeapi.Time
 }
 
 type kind string
@@ -73,7 +73,7 @@ func (s *Service) sync(ctx context.Context, h *state.Handle, subj subject) error
 	case meteredKind:
 		err = s.addMetered(ctx, h, subj.id)
 	case paymentKind:
-		err = s.syncPayment(ctx, h, subj.id)
+		err = s.syncPayment(ctx, h, subj)
 	}
 	if errors.Is(err, errGone) {
 		s.config.Log.Warn("an event is ignored; check that the webhook and the api_key are of one account", zap.Stringer("about", subj), zap.Error(err))

@@ -66,11 +66,11 @@ func (s *Service) subjectOf(event *stripeapi.Event) (subj subject, ok bool) {
 	case strings.HasPrefix(t, "customer.subscription."):
 		subj = subject{kind: subscriptionKind, id: object.ID}
 	case t == checkoutCompleted, t == checkoutPaid:
-		subj = subject{kind: checkoutKind, id: object.ID, recent: s.isNews(event.Created.UTC())}
+		subj = subject{kind: checkoutKind, id: object.ID, at: event.Created}
 	case t == invoicePaid, t == "invoice.payment_failed", t == "invoice.finalized", t == "invoice.voided", t == "invoice.marked_uncollectible":
 		subj = subject{kind: invoiceKind, id: object.ID}
 	case t == chargeRefunded, t == refundUpdated, strings.HasPrefix(t, "charge.dispute."):
-		subj = subject{kind: paymentKind, id: object.PaymentIntent.ID}
+		subj = subject{kind: paymentKind, id: object.PaymentIntent.ID, at: event.Created}
 	}
 	return subj, subj.id != ""
 }

@@ -49,7 +49,9 @@ func inDraft(end, now time.Time) bool { return !now.Before(end) && now.Sub(end) 
 func retimed(b ledger.Batch, billing *record.Billing, now time.Time) ledger.Batch {
 	at, closes, end := time.Unix(b.Timestamp, 0), time.Unix(b.Closes, 0), periodEnd(billing)
 	stillOpen := now.Before(closes) && b.Closes == end.Unix() || inDraft(closes, now)
-	safe := now.Sub(at) < draftTime || stillOpen
+	// A billing cycle that restarts is invoiced at once. The margin is for clocks that differ.
+	cutShort := closes.Sub(now) > time.Minute && !end.IsZero() && b.Closes != end.Unix()
+	safe := now.Sub(at) < draftTime && !cutShort || stillOpen
 	switch {
 	case billing != nil && inDraft(billing.Ends, now): // no later invoice will come
 		if last := billing.Ends.Unix() - 1; !safe || b.Timestamp > last {

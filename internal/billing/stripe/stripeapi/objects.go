@@ -241,6 +241,7 @@ func (p *PaymentIntent) Failed() bool {
 // A Charge is one attempt at a payment.
 type Charge struct {
 	Object
+	Created        Time  `json:"created"`
 	Amount         int64 `json:"amount"`
 	AmountRefunded int64 `json:"amount_refunded"`
 	// Refunded is set only after a refund in full.

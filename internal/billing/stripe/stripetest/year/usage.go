@@ -2,9 +2,11 @@ package year
 
 import (
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
+	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/stripetest"
 )
 
 // use sends some requests with the key of a metered subscription, to any nodes.
@@ -70,7 +72,8 @@ func (y *Year) compareCounts() (faults []string) {
 	return faults
 }
 
-// compareInvoices excuses only the units that Stripe's faults have kept back until the subscription was over.
+// compareInvoices excuses only the units that Stripe's faults have kept back until the subscription was over,
+// or until a restart of its billing cycle had invoiced their period.
 func (y *Year) compareInvoices() (faults []string) {
 	events := y.Stripe.MeterEvents()
 	for _, p := range y.purchases {
@@ -87,7 +90,7 @@ func (y *Year) compareInvoices() (faults []string) {
 			}
 		}
 		for _, e := range events {
-			if e.Customer == p.customer && e.Received.After(s.EndedAt) {
+			if e.Customer == p.customer && (e.Received.After(s.EndedAt) || missesRestart(e, s)) {
 				late += e.Value
 			}
 		}
@@ -97,6 +100,13 @@ func (y *Year) compareInvoices() (faults []string) {
 		y.done["billed"] += int(billed)
 	}
 	return faults
+}
+
+func missesRestart(e stripetest.MeterEvent, s state) bool {
+	return slices.ContainsFunc(s.Invoices, func(invoice stripetest.Invoice) bool {
+		return invoice.Reason == "subscription_update" && e.Timestamp.Before(invoice.FinalizedAt) && e.Received.After(invoice.FinalizedAt) &&
+			slices.ContainsFunc(invoice.Lines, func(line stripetest.Line) bool { return line.Price == metered })
+	})
 }
 
 func (y *Year) meterEvents(p *purchase) (text string) {
