@@ -1,10 +1,13 @@
 package integration
 
 import (
+	"bufio"
 	"bytes"
 	"context"
+	"fmt"
 	"io/fs"
 	"net/http"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"strings"
@@ -107,7 +110,27 @@ func (g *gateway) reload(s setup) {
 	g.t.Helper()
 	g.configure(s)
 	g.cli("reload", "--force", "--config", "Caddyfile")
+	// Caddy answers before it has closed the old listener, which then resets the connections in its queue.
+	eventually(g.t, "the old listener has closed", func() bool { return listenersOn(g.address) <= 1 })
 	g.client.CloseIdleConnections()
+}
+
+// listenersOn counts the sockets that listen on a port of 127.0.0.1. Outside Linux it finds none.
+func listenersOn(address string) (n int) {
+	table, err := os.Open("/proc/net/tcp")
+	if err != nil {
+		return 0
+	}
+	defer table.Close()
+	listening := fmt.Sprintf("0100007F:%04X 00000000:0000 0A", netip.MustParseAddrPort(address).Port())
+	for lines := bufio.NewScanner(table); lines.Scan(); {
+		if strings.Contains(lines.Text(), listening) {
+			n++
+		} else if !strings.Contains(lines.Text(), " 0A ") && !strings.Contains(lines.Text(), "local_address") {
+			break // listeners come first
+		}
+	}
+	return n
 }
 
 // try runs a tollgate command beside the gateway.
