@@ -40,7 +40,7 @@ func (p pack) mayBeForgotten(statement customers.Statement) bool {
 }
 
 // settleCredits grants a pack once, and takes back what paid no longer covers. With a nil paid, it only grants.
-// It gives nothing back that the vendor has withdrawn.
+// Only a won dispute gives back what the vendor has withdrawn.
 func (s *Service) settleCredits(ctx context.Context, h *state.Handle, p pack, paid *payment) error {
 	if p.units == 0 && paid == nil {
 		return nil
@@ -75,14 +75,14 @@ func (s *Service) takeBack(ctx context.Context, service customers.Service, p pac
 	if due > 0 && slices.ContainsFunc(grants, func(g customers.Grant) bool { return g.Ref == ref }) {
 		return nil
 	}
-	// A mark tells our withdrawal of the latest grant from the vendor's.
+	// A mark tells our withdrawal of the latest grant from the vendor's. A dispute needs none, since it may outlast the store.
 	locks, last := service.Handle.Locks(), grants[len(grants)-1]
 	mark := cache.Sum("tollgate stripe withdrawal 1 " + p.license + " " + last.Ref)
 	if last.WithdrawnAt == nil {
 		if _, err := locks.TryLock(ctx, mark, 0); err != nil {
 			return err
 		}
-	} else if ours, err := locks.Locked(ctx, []cache.Digest{mark}); err != nil || !ours[0] {
+	} else if ours, err := locks.Locked(ctx, []cache.Digest{mark}); err != nil || !ours[0] && len(paid.disputes) == 0 {
 		return err
 	}
 	for _, g := range grants {

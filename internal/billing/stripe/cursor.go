@@ -14,11 +14,11 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 )
 
-// Collection has each product's cursor.
+// Collection has each product's cursor, and when each `metered` line was first seen.
 const Collection = "stripe"
 
-// cursorFormat is the first byte of a stored cursor. JSON follows.
-const cursorFormat = 1
+// valueFormat is the first byte of each of its values. JSON follows.
+const valueFormat = 1
 
 // A cursor says how far Stripe's events have been replayed. Without it all are, which grants what the ledger lacks.
 type cursor struct {
@@ -54,8 +54,8 @@ func (s *Service) readCursor(ctx context.Context, h *state.Handle) (c *cursor, e
 func (c *cursor) decode() error {
 	switch {
 	case len(c.stored) == 0:
-	case c.stored[0] > cursorFormat:
-		return fmt.Errorf("a newer release has stored how far Stripe's events are read (format %d; this one reads %d); upgrade Tollgate", c.stored[0], cursorFormat)
+	case c.stored[0] > valueFormat:
+		return fmt.Errorf("a newer release has stored how far Stripe's events are read (format %d; this one reads %d); upgrade Tollgate", c.stored[0], valueFormat)
 	case json.Unmarshal(c.stored[1:], c) != nil:
 		c.Scope, c.Created = "", 0
 	}
@@ -69,6 +69,6 @@ func (c *cursor) advance(ctx context.Context, created int64) error {
 	}
 	c.Created = created
 	text, _ := json.Marshal(c) // a text and a number cannot fail
-	_, err := c.in.CompareAndSwap(ctx, store.Swap{Key: c.key, Old: c.stored, New: append([]byte{cursorFormat}, text...)})
+	_, err := c.in.CompareAndSwap(ctx, store.Swap{Key: c.key, Old: c.stored, New: append([]byte{valueFormat}, text...)})
 	return err
 }

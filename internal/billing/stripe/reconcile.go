@@ -70,7 +70,7 @@ func (s *Service) Reconcile(ctx context.Context, h *state.Handle) error {
 	s.reconciling.Lock()
 	defer s.reconciling.Unlock()
 	pass := &pass{Service: s, handle: h}
-	err := cmp.Or(s.checkMode(ctx, h), pass.compareSubscriptions(ctx), pass.replayEvents(ctx))
+	err := cmp.Or(s.loadMetered(ctx, h), s.checkMode(ctx, h), pass.compareSubscriptions(ctx), pass.replayEvents(ctx))
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}

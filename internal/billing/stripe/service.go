@@ -18,6 +18,7 @@ import (
 	"crypto/sha256"
 	"net/url"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/google/uuid"
@@ -67,11 +68,13 @@ type Config struct {
 
 // A Service is the webhook's handler, and a [state.Biller].
 type Service struct {
-	config    Config
-	client    *stripeapi.Client
-	productID string
-	endpoint  webhook.Endpoint
-	schedule  schedule
+	config       Config
+	client       *stripeapi.Client
+	productID    string
+	endpoint     webhook.Endpoint
+	schedule     schedule
+	started      time.Time
+	meteredSince atomic.Pointer[map[string]stripeapi.Time]
 	// ignored has the ids of the prices that have been logged as not configured.
 	ignored sync.Map
 
@@ -92,7 +95,7 @@ func New(config Config) *Service {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	s := &Service{config: config, client: config.Client, productID: productID(config.Product)}
+	s := &Service{config: config, client: config.Client, productID: productID(config.Product), started: config.Now()}
 	s.endpoint.Read = s.readDelivery
 	s.endpoint.Log = config.Log
 	s.schedule.wake = make(chan struct{}, 1)

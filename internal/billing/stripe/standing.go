@@ -19,11 +19,12 @@ type standing struct {
 	// before is zero for a new license.
 	before record.Billing
 	// debt counts only if [standing.mayOwe].
-	debt    record.Debt
-	sale    sale
-	metered map[string][]string
-	grace   time.Duration
-	now     time.Time
+	debt record.Debt
+	sale sale
+	// meteredSince is by plan; see [Service.loadMetered].
+	meteredSince map[string]stripeapi.Time
+	grace        time.Duration
+	now          time.Time
 }
 
 func (s *standing) ended() bool {

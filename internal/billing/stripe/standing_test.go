@@ -127,13 +127,19 @@ func TestCreditsDoNotOverflow(t *testing.T) {
 	}
 }
 
-func TestCursorFormat(t *testing.T) {
+func TestStoredValues(t *testing.T) {
 	c := &cursor{stored: []byte("\x01" + `{"scope":"00ff","created":1800000000}`)}
 	if err := c.decode(); err != nil || c.Scope != "00ff" || c.Created != 1800000000 {
 		t.Errorf("format 1 gives %+v, %v", c, err)
 	}
 	if err := (&cursor{stored: []byte("\x02{}")}).decode(); err == nil {
 		t.Error("a newer format is read")
+	}
+	if got, err := decodeTime([]byte("\x011800000000")); got != 1800000000 || err != nil {
+		t.Errorf("a time of format 1 gives %d, %v", got, err)
+	}
+	if _, err := decodeTime([]byte("\x021800000000")); err == nil {
+		t.Error("a time of a newer format is read")
 	}
 }
 

@@ -21,7 +21,10 @@ type synced struct {
 }
 
 func (s *Service) standingOf(sub *stripeapi.Subscription, before record.Billing) *standing {
-	st := &standing{Subscription: sub, before: before, debt: before.Owing, metered: s.config.Catalog.Metered, grace: s.config.Grace, now: s.config.Now()}
+	st := &standing{Subscription: sub, before: before, debt: before.Owing, grace: s.config.Grace, now: s.config.Now()}
+	if since := s.meteredSince.Load(); since != nil {
+		st.meteredSince = *since
+	}
 	if st.ended() {
 		return st
 	}
@@ -33,6 +36,9 @@ func (s *Service) standingOf(sub *stripeapi.Subscription, before record.Billing)
 
 // syncSubscription also takes in the holds of one of its payments, unless paid is nil.
 func (s *Service) syncSubscription(ctx context.Context, h *state.Handle, id string, paid *periodPayment) (synced, error) {
+	if err := s.loadMetered(ctx, h); err != nil {
+		return synced{}, err
+	}
 	unlock, err := s.lock(ctx, h, id)
 	if err != nil {
 		return synced{}, err
@@ -116,7 +122,7 @@ func (s *Service) findDebt(ctx context.Context, st *standing) error {
 // nothing, since the list is read under no lock and may be stale.
 func (s *Service) agrees(ctx context.Context, h *state.Handle, sub *stripeapi.Subscription) bool {
 	records, err := h.Records.GetAll(ctx, []string{s.LicenseID(sub.ID)})
-	if err != nil {
+	if err != nil || s.loadMetered(ctx, h) != nil {
 		return false
 	}
 	st := s.standingOf(sub, billingOf(records[0]))

@@ -24,7 +24,7 @@ type Billing struct {
 	Prices       []Price  `json:"prices,omitempty"`
 	Entitlements []string `json:"entitlements,omitempty"`
 	CycleDay     int      `json:"cycle_day,omitempty"`
-	// MeteredToAdd has the usage-based prices that the subscription has yet to be given.
+	// MeteredToAdd names the plans whose usage-based prices the subscription has yet to be given.
 	MeteredToAdd []string `json:"metered_to_add,omitempty"`
 	// RenewsAt is the end of the subscription's present period.
 	RenewsAt  time.Time `json:"renews_at,omitzero"`

@@ -214,10 +214,11 @@ func (l sentLog) addTo(ctx context.Context, t *total, event, customer string, s 
 	return err
 }
 
-// each visits the items from one key up to another, some at a time.
+// each visits the items from one key up to another, some at a time. It begins with
+// few, since most ranges are short or empty, and the log's pages follow them.
 func (l sentLog) each(ctx context.Context, from, to string, visit func([]store.Item) error) error {
-	for more := true; more; {
-		items, err := l.List(ctx, from, listSize)
+	for size, more := 2, true; more; size = min(8*size, listSize) {
+		items, err := l.List(ctx, from, size)
 		items = slices.DeleteFunc(items, func(item store.Item) bool { return item.Key >= to })
 		if err != nil || len(items) == 0 {
 			return err
@@ -225,17 +226,13 @@ func (l sentLog) each(ctx context.Context, from, to string, visit func([]store.I
 		if err := visit(items); err != nil {
 			return err
 		}
-		from, more = items[len(items)-1].Key, len(items) == listSize
+		from, more = items[len(items)-1].Key, len(items) == size
 	}
 	return nil
 }
 
 // inDoubt returns the units that have been left so lately.
 func (l sentLog) inDoubt(ctx context.Context, event string) (sum int64, err error) {
-	items, err := l.List(ctx, doubtPrefix, 1) // there is seldom one, and the pages follow
-	if err != nil || len(items) == 0 || !strings.HasPrefix(items[0].Key, doubtPrefix) {
-		return 0, err
-	}
 	err = l.each(ctx, doubtPrefix, doubtPrefix+"~", func(items []store.Item) error {
 		for _, item := range items {
 			var units int64

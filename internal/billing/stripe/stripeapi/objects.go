@@ -101,6 +101,7 @@ type Subscription struct {
 // A SubscriptionItem is one price of a subscription.
 type SubscriptionItem struct {
 	Object
+	Created            Time  `json:"created"`
 	Price              Price `json:"price"`
 	CurrentPeriodStart Time  `json:"current_period_start"`
 	CurrentPeriodEnd   Time  `json:"current_period_end"`
