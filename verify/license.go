@@ -59,6 +59,8 @@ type KeygenDetails struct {
 // Each is a list such as "1000 month, 100 day".
 type Limits struct {
 	Quota, Rate, Concurrency, Budget string
+	// Seats is one number, or "unlimited".
+	Seats string
 }
 
 // Check reports whether the license may be used at now, by the machine with

@@ -32,6 +32,8 @@ const (
 	BudgetExhausted     Code = "BUDGET_EXHAUSTED"
 	RateLimited         Code = "RATE_LIMITED"
 	ConcurrencyLimited  Code = "CONCURRENCY_LIMITED"
+	SeatLimitExceeded   Code = "SEAT_LIMIT_EXCEEDED"
+	SeatRequired        Code = "SEAT_REQUIRED"
 	BadRequest          Code = "BAD_REQUEST"
 	ValidationError     Code = "VALIDATION_ERROR"
 	Lockdown            Code = "LOCKDOWN"
@@ -60,6 +62,8 @@ var statuses = map[Code]struct{ http, grpc int }{
 	BudgetExhausted:     {http.StatusPaymentRequired, grpcResourceExhausted},
 	RateLimited:         {http.StatusTooManyRequests, grpcResourceExhausted},
 	ConcurrencyLimited:  {http.StatusTooManyRequests, grpcResourceExhausted},
+	SeatLimitExceeded:   {http.StatusForbidden, grpcResourceExhausted},
+	SeatRequired:        {http.StatusForbidden, grpcPermissionDenied},
 	BadRequest:          {http.StatusBadRequest, grpcInvalidArgument},
 	ValidationError:     {http.StatusServiceUnavailable, grpcUnavailable},
 	Lockdown:            {http.StatusServiceUnavailable, grpcUnavailable},

@@ -16,6 +16,7 @@ const (
 	Release     = "release"
 	Credit      = "credit"
 	Withdraw    = "withdraw"
+	SeatFree    = "seat_free"
 	Lockdown    = "lockdown"
 	LockdownEnd = "lockdown_end"
 	Kill        = "kill"
@@ -23,7 +24,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, LinkCreate, LinkUse, Release, Credit, Withdraw, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, LinkCreate, LinkUse, Release, Credit, Withdraw, SeatFree, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (
