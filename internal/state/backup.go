@@ -1,6 +1,10 @@
 package state
 
-import "github.com/tollgate-gateway/tollgate/internal/store/bolt"
+import (
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+)
 
 // A Backup is a copy of the store. Close it when done.
 type Backup struct {
@@ -14,6 +18,9 @@ func (h *Handle) Backup() (*Backup, error) {
 	unsaved := h.flush() // a store that takes no writes is worth copying all the more
 	settings := h.counters.run.ForBackup()
 	settings[reportsSetting] = noReports
+	if h.site.Exists() {
+		settings[bolt.BackupSetting] = time.Now().UTC().Format(time.RFC3339Nano)
+	}
 	snapshot, err := h.db.Snapshot(settings)
 	if err != nil {
 		return nil, err

@@ -64,6 +64,7 @@ func closeWhenIdle(dir string) {
 func (h *Handle) flush() error {
 	h.hub.mu.Lock()
 	defer h.hub.mu.Unlock()
+	defer h.saveInstallation()
 	defer h.flushSightings()
 	defer h.queueDeferred()
 	if h.hub.draining.Load() {
@@ -86,6 +87,7 @@ func (h *Hub) close() error {
 	opened.checkQuotasAtStop()
 	opened.queueDeferred()
 	opened.closeRecords()
+	opened.saveInstallation()
 	var err error
 	if f := opened.fleet(); f != nil {
 		err = f.close()

@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
+	"github.com/tollgate-gateway/tollgate/internal/store/installation"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
@@ -39,6 +40,7 @@ type Handle struct {
 	audit    *audit.Recorder
 	quotas   quotaWatch
 	reports  reportTimes
+	site     *installation.Installation
 	// unconfirmed lets the repeat of a change of credits report it.
 	unconfirmed unconfirmedCredits
 	// countedInRedis is set by each write of a fleet's meter.
@@ -73,11 +75,15 @@ func open(hub *Hub) (*Handle, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("%s: %w", hub.dir, err), db.Close())
 	}
+	h := &Handle{Revoked: revoked, hub: hub, jobs: hub.jobs, db: db}
+	if err := h.openInstallation(); err != nil {
+		return nil, errors.Join(err, db.Close())
+	}
 	counters, err := openCounters(hub.dir, db, hub.jobs.log)
 	if err != nil {
 		return nil, errors.Join(err, db.Close())
 	}
-	h := &Handle{Revoked: revoked, hub: hub, jobs: hub.jobs, db: db, counters: counters}
+	h.counters = counters
 	log := h.jobs.log()
 	if db.Upgraded() {
 		log.Info("the store has been upgraded to this release's format, which earlier releases do not open", zap.String("data_dir", hub.dir))
@@ -96,6 +102,7 @@ func open(hub *Hub) (*Handle, error) {
 	h.startAudit()
 	h.openRecords()
 	h.stampWhileCounting()
+	h.keepInstallation()
 	h.jobs.every(time.Second, "checking quotas for events", func() error { return h.checkQuotas(h.jobs.ctx) })
 	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })

@@ -9,6 +9,7 @@
 //   - bolt is the embedded backend: one file, held by one process.
 //   - redis is the backend that a fleet shares, and a node's membership of that fleet.
 //   - migrate copies an embedded store into Redis.
+//   - installation is the remembered time and the signed reports of a customer's site.
 //   - audit is the hash-chained audit log, a file of its own.
 package store
 

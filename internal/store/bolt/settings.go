@@ -3,6 +3,7 @@ package bolt
 import (
 	"crypto/rand"
 	"encoding/binary"
+	"time"
 )
 
 const idSetting = "id"
@@ -23,6 +24,19 @@ func (db *DB) Setting(name string) (string, error) {
 
 // GenerationSetting names the setting that has the generation of a Redis database.
 func GenerationSetting(database string) string { return "generation of " + database }
+
+// BackupSetting names the setting that says when a backup was taken, as [time.RFC3339Nano].
+// Only a backup is given it, so a store that has it was restored.
+const BackupSetting = "backup taken"
+
+// BackupTime returns the time in [BackupSetting], or the zero time.
+func (db *DB) BackupTime() (time.Time, error) {
+	text, err := db.Setting(BackupSetting)
+	if err != nil || text == "" {
+		return time.Time{}, err
+	}
+	return time.Parse(time.RFC3339Nano, text)
+}
 
 // ID tells this store, and its backups, from all others.
 func (db *DB) ID() (id uint64, err error) {

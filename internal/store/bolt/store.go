@@ -52,6 +52,7 @@ type DB struct {
 	readers  atomic.Int64
 	damaged  damageSet
 	upgraded bool
+	isNew    bool
 	// committed is the id of a recent transaction, which no later one may precede.
 	committed atomic.Int64
 	unsaved   unsavedCache
@@ -73,7 +74,9 @@ type DB struct {
 // Open opens the store in dir, and makes it if there is none.
 func Open(dir string) (*DB, error) {
 	path := filepath.Join(dir, FileName)
-	if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) {
+	_, err := os.Lstat(path)
+	isNew := errors.Is(err, fs.ErrNotExist)
+	if isNew {
 		if err := create(path); err != nil && !errors.Is(err, fs.ErrExist) {
 			return nil, fmt.Errorf("creating %s: %w", path, err)
 		}
@@ -82,7 +85,7 @@ func Open(dir string) (*DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	db := &DB{damaged: found.damaged, upgraded: found.version < formatVersion, closed: make(chan struct{})}
+	db := &DB{damaged: found.damaged, upgraded: found.version < formatVersion, isNew: isNew, closed: make(chan struct{})}
 	if db.upgraded {
 		if err := upgrade(path); err != nil {
 			return nil, err
@@ -99,6 +102,9 @@ func Open(dir string) (*DB, error) {
 
 // Upgraded reports whether [Open] has replaced a file of an earlier format.
 func (db *DB) Upgraded() bool { return db.upgraded }
+
+// IsNew reports whether [Open] has made the file.
+func (db *DB) IsNew() bool { return db.isNew }
 
 // DamagedUsage returns the rows whose usage [Open] found damaged, each as a
 // license id, a space and a meter.
