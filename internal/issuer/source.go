@@ -4,7 +4,7 @@
 // Each kind of issuer has a package below this one: registry, keysat, keygen (with
 // offline and reporter) and biscuit (with capability and adapter). The others serve all
 // kinds: online caches and schedules the calls to an issuer's server, webhook
-// receives its events, and keyfile reads its keys.
+// receives its events, keyfile reads its keys, and keytext finds a license key in pasted text.
 package issuer
 
 import (

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keytext"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 	"github.com/tollgate-gateway/tollgate/verify"
@@ -94,7 +95,7 @@ func (in *request) mailLink() {
 }
 
 func (in *request) useKey() {
-	key := browser.PastedKey(in.r.PostForm.Get("key"))
+	key := keytext.Find(in.r.PostForm.Get("key"))
 	if key == "" || len(key) > verify.MaxKeySize {
 		in.showSignIn(http.StatusBadRequest, problem("Please paste one key into the field."))
 		return

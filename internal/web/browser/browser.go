@@ -8,8 +8,6 @@ import (
 	"strings"
 	"unicode"
 	"unicode/utf8"
-
-	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 const maxForm = 64 << 10
@@ -32,18 +30,6 @@ func ReadForm(w http.ResponseWriter, r *http.Request) error {
 		return ErrBadForm
 	}
 	return nil
-}
-
-// PastedKey returns the key in text pasted from an e-mail: wrapped, quoted in a
-// reply, in quote marks, or at the end of a sentence.
-func PastedKey(text string) string {
-	var key strings.Builder
-	for line := range strings.FieldsFuncSeq(text, func(r rune) bool { return r == '\n' || r == '\r' }) {
-		key.WriteString(strings.TrimLeft(textenc.StripSpace(line), ">"))
-	}
-	return strings.TrimFunc(key.String(), func(r rune) bool {
-		return unicode.Is(unicode.Quotation_Mark, r) || strings.ContainsRune("`<>.,;", r)
-	})
 }
 
 // SetPageHeaders marks an answer as HTML that no cache may keep, under the two policies.

@@ -37,27 +37,12 @@ func TestSealedCookie(t *testing.T) {
 	}
 }
 
-func TestPastedKey(t *testing.T) {
-	const key = "key/AB+c-d_e.fg=="
-	for _, text := range []string{
-		key, " " + key + "\r\n", `"` + key + `".`, "„" + key + "“", "«\u00a0" + key + "\u00a0»", "`" + key + "`", "<" + key + ">",
-		"> key/AB+\r\n> > c-d_e\r>>.fg==", "\ufeffkey/AB\u200b+c-d\u00ad_e.\u00a0fg==",
-	} {
-		if got := PastedKey(text); got != key {
-			t.Errorf("%q: got %q", text, got)
-		}
-	}
-}
-
-func FuzzCookieAndKey(f *testing.F) {
+func FuzzCookie(f *testing.F) {
 	var s Sealer
 	f.Add(version + "AAAA")
 	f.Fuzz(func(t *testing.T, text string) {
 		if _, err := s.Open([]byte("secret"), "other", text, fixtureExpiry); err == nil {
 			t.Error("it opens as a cookie")
-		}
-		if strings.ContainsAny(PastedKey(text), " \r\n") {
-			t.Error("the key keeps white space")
 		}
 	})
 }

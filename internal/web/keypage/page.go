@@ -15,6 +15,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keytext"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
@@ -185,7 +186,7 @@ func readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
 
 // signIn checks the posted key, free of charge, and sets the cookie.
 func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *denial.Denial {
-	key := browser.PastedKey(r.PostForm.Get("key"))
+	key := keytext.Find(r.PostForm.Get("key"))
 	if key == "" {
 		return denial.New(denial.MissingLicense, "the field was empty; paste your license key into it")
 	}

@@ -1,0 +1,78 @@
+// Package keytext finds the license key in text that a person has pasted or saved:
+// a key with a label, in brackets, wrapped, quoted in a reply, or in a whole email.
+// It asks nobody, and gives one answer, so at most one text goes to an issuer.
+// Start from [Find].
+package keytext
+
+import (
+	"regexp"
+	"strings"
+	"unicode"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+)
+
+// MaxText is how many bytes of a text are read. The work is linear in them.
+const MaxText = 256 << 10
+
+// Find returns the key in text, or "" if nothing in it looks like one. A key in an
+// issuer's own format comes before any other, and of two such keys the first, since a
+// reply quotes the older one below. The key holds no white space, and may be false.
+func Find(text string) string {
+	words := split(text[:min(len(text), MaxText)])
+	if key := findShaped(words); key != "" {
+		return key
+	}
+	return findOpaque(words)
+}
+
+// A word is a run of visible characters.
+type word struct {
+	text string
+	// line counts from 0, and counts empty lines.
+	line int
+}
+
+// tightLabel is a label with no space after it.
+var tightLabel = regexp.MustCompile(`(?i)^(?:licen[sc]e[-_]?)?(?:key|licen[sc]e)[:=]`)
+
+// split leaves out the > with which a reply quotes a line.
+func split(text string) (words []word) {
+	text = strings.Map(plain, strings.ReplaceAll(text, "\r\n", "\n"))
+	for number, line := range strings.Split(text, "\n") {
+		for field := range strings.FieldsSeq(strings.TrimLeft(line, "> ")) {
+			if label := tightLabel.FindString(field); label != "" && label != field {
+				words = append(words, word{"key:", number})
+				field = field[len(label):]
+			}
+			words = append(words, word{field, number})
+		}
+	}
+	return words
+}
+
+// plain undoes what word processors and mail programs do to a character.
+func plain(r rune) rune {
+	const minusSign = '\u2212'
+	switch {
+	case r == '\n', r == '\r', r == '\u2028', r == '\u2029':
+		return '\n'
+	case unicode.IsSpace(r):
+		return ' '
+	case r > ' ' && r <= '~':
+		return r
+	case unicode.Is(unicode.Pd, r), r == minusSign:
+		return '-'
+	case textenc.Trim(string(r)) == "":
+		return -1
+	}
+	return r
+}
+
+func join(words []word) string {
+	var text strings.Builder
+	for _, w := range words {
+		text.WriteString(w.text)
+	}
+	return text.String()
+}
