@@ -12,7 +12,7 @@ const (
 	// SeatsPrefix begins the entitlement in which a key carries its number of seats.
 	SeatsPrefix = "seats="
 	// MaxSeats is the most seats that one license can have.
-	MaxSeats = 100_000
+	MaxSeats = 10_000
 )
 
 // ParseSeats reads a number of seats, or "unlimited" as [Unlimited].

@@ -91,6 +91,7 @@ func (c *Charge) Cancel() {
 	for r := range c.reservations {
 		r.Cancel()
 	}
+	c.decision.cancelSeat()
 	if grant := c.decision.grant; grant != nil {
 		grant.Cancel()
 	}

@@ -50,8 +50,8 @@ func (cs *Charges) add(d *Decision) *Charge {
 }
 
 // Reserve takes all that d's request uses up, or nothing: its cost under each
-// limit and on an external counter, and what a token may use only once. A
-// decision that denies gives its denial.
+// limit and on an external counter, its user's seat, and what a token may use only
+// once. A decision that denies gives its denial.
 func (cs *Charges) Reserve(ctx context.Context, d *Decision) (*Charge, *denial.Denial) {
 	c := cs.add(d)
 	if d.Denial != nil {
@@ -60,6 +60,9 @@ func (cs *Charges) Reserve(ctx context.Context, d *Decision) (*Charge, *denial.D
 	denied := cs.reserveLimits(ctx, c)
 	if denied == nil {
 		denied = cs.reserveExternal(ctx, c)
+	}
+	if denied == nil {
+		denied = d.reserveSeat(ctx)
 	}
 	// The token comes last, so that the limits bound its writes to the store.
 	if denied == nil && d.grant != nil {

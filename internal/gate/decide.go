@@ -49,6 +49,7 @@ const (
 	rulesCheck
 	termsCheck
 	tokenCheck
+	userCheck
 	costCheck
 )
 
@@ -81,6 +82,7 @@ type Decision struct {
 	source issuer.Source
 	view   *record.View // nil until the license's record has been read
 	grant  issuer.Grant // nil unless source is an [issuer.RequestAuthorizer]
+	seat   *seatClaim   // nil unless the request needs a seat
 	unmet  *policy.Rule
 	routes []policy.Route
 	// These spare routes and view an allocation.
@@ -105,7 +107,7 @@ func (g *Gate) Decide(ctx context.Context, hub *state.Handle, s *RequestState, i
 	}
 	ok := d.matchRoutes(in) && d.checkLicense(ctx) && d.resolveTerms()
 	s.setLicense(d)
-	if ok && d.authorize(in, s.tokens) {
+	if ok && d.authorize(in, s.tokens) && d.identifyUser(in, s.Client) {
 		d.resolveCost(in)
 	}
 	return d

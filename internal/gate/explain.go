@@ -64,6 +64,7 @@ var checkNames = map[check]struct{ step, rule string }{
 	validityCheck:   {"standing", "the license's dates and machine"},
 	termsCheck:      {"terms", "the license's own terms"},
 	tokenCheck:      {"token", "the token's checks and the biscuit block's policy"},
+	userCheck:       {"seat", "seats"},
 	costCheck:       {"cost", "cost"},
 }
 
@@ -191,7 +192,7 @@ func (e *Explanation) charge(ctx context.Context, charges *Charges, d *Decision)
 	}
 	count, _ := d.externalCount()
 	if !e.limits(ctx, d, limits, func(l policy.Limit) string { return fmt.Sprint(l.Kind, " ", l) }) ||
-		!e.limits(ctx, d, external, func(l policy.Limit) string { return fmt.Sprint(count.CapName, " of ", l.Max) }) {
+		!e.limits(ctx, d, external, func(l policy.Limit) string { return fmt.Sprint(count.CapName, " of ", l.Max) }) || !e.seat(ctx, d) {
 		return false
 	}
 	if d.grant != nil {

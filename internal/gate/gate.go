@@ -34,6 +34,8 @@ type Gate struct {
 	// Scopes says which licenses Sources are for.
 	Scopes   []Scope
 	Carriers []credential.Carrier
+	// Seats is nil for a block that counts none.
+	Seats *Seats
 	// HasTokenSource is set if one of Sources is an [issuer.RequestAuthorizer].
 	HasTokenSource bool
 	// Public holds the requests that need no key, and Free those that cost nothing.

@@ -83,6 +83,7 @@ func (w *response) begin(status int) (first bool) {
 	if d.grant != nil {
 		w.commitGrant(status)
 	}
+	d.followSession(h)
 	if s.Outcome != Denied {
 		w.setLimitHeaders(status)
 		s.setPaymentHeaders(h)

@@ -102,6 +102,9 @@ func (s *stream) check(now time.Time) *denial.Denial {
 		return denied
 	}
 	d := s.response.charge.decision.recheck(canceled, now)
+	if d.Denial == nil {
+		d.Denial = d.keepSeat(d.License.ID)
+	}
 	if d.Denial == nil && d.grant != nil {
 		if err := d.grant.Recheck(now); err != nil {
 			return denial.ForKey(err)

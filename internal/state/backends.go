@@ -15,12 +15,14 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
+	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 )
 
-// A backend is a store, the meter that counts in it, and the other nodes that use it.
+// A backend is a store, the meter and the seats that count in it, and the other nodes that use it.
 type backend struct {
 	store.Backend
 	meter *meter.Meter
+	seats *seats.Table
 	peers peers
 }
 

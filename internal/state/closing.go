@@ -1,6 +1,7 @@
 package state
 
 import (
+	"context"
 	"errors"
 	"time"
 
@@ -70,6 +71,7 @@ func (h *Handle) flush() error {
 	if h.hub.draining.Load() {
 		defer h.checkQuotasAtStop()
 	}
+	_ = h.SeatTable().Save(context.Background()) // at worst, a seat lapses a minute early
 	return errors.Join(h.backends.embedded.meter.Sync(), h.Meter().Sync(), h.saveUnsaved())
 }
 
@@ -88,6 +90,7 @@ func (h *Hub) close() error {
 	opened.queueDeferred()
 	opened.closeRecords()
 	opened.saveInstallation()
+	_ = opened.backends.embedded.seats.Close() // as in [Handle.flush]
 	var err error
 	if f := opened.fleet(); f != nil {
 		err = f.close()

@@ -42,7 +42,7 @@ func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
 	joined := make(chan struct{})
 	defer close(joined)
 	m := h.counters.newMeter(meter.Config{Store: f.Conn, Fleet: f, Ready: joined, TableName: tableName(config), Health: f.onWrite})
-	f.backend = backend{Backend: f.Conn, meter: m, peers: f}
+	f.backend = backend{Backend: f.Conn, meter: m, seats: h.newSeatTable(f.Conn, func() bool { return f.Err() != nil }), peers: f}
 	_ = f.Join() // to a running node, a newer format is an outage, which it logs
 	if cause := f.InitialSyncErr(); cause != nil {
 		f.Log().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))
@@ -55,7 +55,10 @@ func (f *fleet) onWrite(err error) {
 	f.handle.onWrite(err)
 }
 
-func (f *fleet) close() error { return errors.Join(f.backend.meter.Close(), f.Close()) }
+func (f *fleet) close() error {
+	_ = f.backend.seats.Close() // as in [Handle.flush]
+	return errors.Join(f.backend.meter.Close(), f.Close())
+}
 
 func (f *fleet) unshare(ctx context.Context, entries []revocation.Entry) error {
 	return f.DeleteRevocations(ctx, entries)

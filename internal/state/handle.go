@@ -97,7 +97,7 @@ func open(hub *Hub) (*Handle, error) {
 	for _, row := range db.DamagedUsage() {
 		m.Distrust(ledger.ParseKey(row))
 	}
-	h.backends.embedded = &backend{Backend: db, meter: m, peers: noPeers{}}
+	h.backends.embedded = &backend{Backend: db, meter: m, seats: h.newSeatTable(db, nil), peers: noPeers{}}
 	h.backends.active.Store(h.backends.embedded)
 	h.startAudit()
 	h.openRecords()
@@ -105,6 +105,7 @@ func open(hub *Hub) (*Handle, error) {
 	h.keepInstallation()
 	h.jobs.every(time.Second, "checking quotas for events", func() error { return h.checkQuotas(h.jobs.ctx) })
 	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
+	h.jobs.every(time.Second, "storing which seats are in use", func() error { return h.SeatTable().Tick(h.jobs.ctx) })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
 	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)
 	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
