@@ -23,6 +23,8 @@ type Input struct {
 	Fingerprint  string
 	CheckMachine bool
 	Freshness    issuer.Freshness
+	// Site, if set, stands for Key and Fingerprint.
+	Site *issuer.SiteLicense
 	// Request is nil for a key that came with none. Then only the rules that
 	// have no matcher apply, and the cost is 1.
 	Request *http.Request
@@ -90,6 +92,8 @@ type Decision struct {
 	viewBuffer   record.View
 	// unknownKey is set if no source that was asked knows the key.
 	unknownKey bool
+	// onLastApproval is set if License is from [Decision.lastApproved].
+	onLastApproval bool
 }
 
 // Decide says whether the input's key allows its request, and on which terms. It
@@ -104,6 +108,9 @@ func (g *Gate) Decide(ctx context.Context, hub *state.Handle, s *RequestState, i
 	d.query = issuer.Query{
 		Key: in.Key, Digest: cache.Sum(in.Key), Fingerprint: in.Fingerprint, CheckMachine: in.CheckMachine,
 		Freshness: in.Freshness, Client: s.Client, Now: time.Now(), Needs: d,
+	}
+	if in.Site != nil {
+		d.useSite(in.Site)
 	}
 	ok := d.matchRoutes(in) && d.checkLicense(ctx) && d.resolveTerms()
 	s.setLicense(d)
@@ -139,8 +146,10 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 	}
 	var err error
 	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
-		d.unknownKey = errors.Is(err, verify.ErrUnknown)
-		return d.deny(sourceCheck, denial.ForKey(err))
+		if d.License = d.lastApproved(ctx, err); d.License == nil {
+			d.unknownKey = errors.Is(err, verify.ErrUnknown)
+			return d.deny(sourceCheck, g.keyDenial(err))
+		}
 	}
 	unreadable := d.applyRecord(ctx)
 	d.verdict = d.checkRevokedOrExpired(d.License, unreadable)
@@ -170,11 +179,11 @@ func (d *Decision) checkRevokedOrExpired(lic *verify.License, unreadable error) 
 	if denied := d.checkRecord(); denied != nil {
 		return verdict{denied, recordCheck}
 	}
-	if err := lic.Check(d.query.Now, d.query.Fingerprint); err != nil && unreadable == nil {
+	if err := lic.Check(d.expiryTime(), d.query.Fingerprint); err != nil && unreadable == nil {
 		if errors.Is(err, verify.ErrExpired) && d.view != nil && d.view.EndsWithSubscription() {
 			return verdict{d.gate.subscriptionEnded(err), validityCheck}
 		}
-		return verdict{denial.ForKey(err), validityCheck}
+		return verdict{d.gate.keyDenial(err), validityCheck}
 	}
 	if err := d.hub.RevocationsUnknown(); err != nil {
 		return verdict{denial.Unavailable("the list of revoked licenses has not been read yet", errors.Join(ErrStore, err)), revocationCheck}
@@ -216,6 +225,14 @@ func (d *Decision) recheck(ctx context.Context, now time.Time) *Decision {
 	again := *d
 	again.query.Now = now
 	again.License, again.Terms = nil, nil
+	if d.query.Site != nil { // a renewal keeps the stream open
+		lic := d.gate.Site.License()
+		if lic == nil {
+			again.deny(keyCheck, d.gate.Site.notInstalled())
+			return &again
+		}
+		again.useSite(lic)
+	}
 	again.checkLicense(ctx)
 	return &again
 }

@@ -100,7 +100,11 @@ func (g *Gate) Explain(r *http.Request, s *RequestState, key string) *Explanatio
 		s.charges.Exempt(g)
 	case licensed:
 		e.step("public", "no match, so a key is needed")
-		e.step("key", "taken as sent %s", g.describeCarriers())
+		if g.Site != nil {
+			e.step("key", "the site license, whatever the request carries")
+		} else {
+			e.step("key", "taken as sent %s", g.describeCarriers())
+		}
 		e.licensed(g, s, &in.Input)
 	default:
 		e.failed(in.verdict)
@@ -153,6 +157,9 @@ func (e *Explanation) decision(d *Decision, plan string) bool {
 	}
 	if d.passed(validityCheck) {
 		e.step("standing", "not revoked; expires: %s", cmp.Or(expiry(d.License), "never"))
+		if n := d.notice(); n.Due() {
+			e.step("notice", "%s", n.Kind())
+		}
 		for _, rule := range d.gate.Rules {
 			if !slices.Contains(d.routes, rule.Route) {
 				continue

@@ -10,7 +10,7 @@
 // [RequestState.ServeStandby] reserves a refunded request again. Start from [Gate.Serve].
 //
 // Below this package, credential takes the key off a request, and route matches
-// a request to the rules.
+// a request to the rules. Beside it, site keeps a site license's file.
 package gate
 
 import (
@@ -34,6 +34,8 @@ type Gate struct {
 	// Scopes says which licenses Sources are for.
 	Scopes   []Scope
 	Carriers []credential.Carrier
+	// Site, if set, has the key of every request. Carriers then only name what to remove.
+	Site *Site
 	// Seats is nil for a block that counts none.
 	Seats *Seats
 	// HasTokenSource is set if one of Sources is an [issuer.RequestAuthorizer].

@@ -25,6 +25,7 @@ func (s *RequestState) setUpstreamHeaders(h http.Header, d *Decision) {
 		s.restoreEnforcedLicense()
 	} else {
 		s.setIdentityHeaders(h)
+		setNoticeHeaders(h, d.notice())
 	}
 	if d.gate.Vault {
 		s.setVaultHeaders(h, d)

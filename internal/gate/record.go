@@ -64,6 +64,7 @@ var refusedStates = map[denial.Code]record.State{
 // noteUse tells the license's record of a real request.
 func (d *Decision) noteUse() {
 	switch {
+	case d.onLastApproval: // which is no news from its issuer
 	case d.view != nil:
 		d.hub.Records.NoteUse(d.view, d.query.Now)
 	case d.failed == sourceCheck && d.source != nil && refusedStates[d.Denial.Code] != "":

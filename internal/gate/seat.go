@@ -62,9 +62,9 @@ func (d *Decision) identifyUser(in *Input, client string) bool {
 	if config == nil || in.Request == nil || in.Internal {
 		return true
 	}
-	limit, err := policy.Seats(d.License)
-	if err != nil {
-		return d.deny(termsCheck, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it"))
+	limit, ok := d.seatLimit()
+	if !ok {
+		return false
 	}
 	r := in.Request
 	d.seat = &seatClaim{request: r, client: client, terms: seats.Terms{Limit: limit, Idle: config.Idle}, ids: config.Users.Identify(r)}
@@ -75,6 +75,11 @@ func (d *Decision) identifyUser(in *Input, client string) bool {
 	}
 	d.seat.guest = d.seat.ids == nil || !config.Users.SignedIn(r)
 	return true
+}
+
+func (d *Decision) seatLimit() (limit int, ok bool) {
+	limit, err := policy.Seats(d.License)
+	return limit, err == nil || d.deny(termsCheck, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it"))
 }
 
 func (d *Decision) seatUser() seats.User {

@@ -34,6 +34,9 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, ne
 	if in.Internal {
 		return g.serveUsage(w, r, s, decision, next)
 	}
+	if g.showNotice(w, r, s, decision) {
+		return nil
+	}
 	charge, denied := s.charges.Reserve(r.Context(), decision)
 	if denied != nil {
 		return g.refuse(w, r, s, denied, next)
@@ -51,6 +54,9 @@ func (g *Gate) takeKey(r *http.Request, s *RequestState) (string, error) {
 	credential.CleanTrailers(r, g.Carriers)
 	key, err := s.taken.Key(r, s.Origin.URL, g.Carriers)
 	s.expectReports(g, r)
+	if g.Site != nil {
+		return "", nil
+	}
 	return key, err
 }
 
@@ -98,6 +104,7 @@ func (g *Gate) classify(r *http.Request, s *RequestState, key string, keyErr err
 	if err != nil {
 		return reject(pathCheck, unmatchable(err))
 	}
+	in := Input{Key: key, Fingerprint: s.taken.Fingerprint, Request: r, PathVariants: variants, Internal: asksUsage || s.relaysBudgetQuery()}
 	public, err := g.Public.Every(r, variants)
 	switch {
 	case err != nil:
@@ -106,14 +113,16 @@ func (g *Gate) classify(r *http.Request, s *RequestState, key string, keyErr err
 		return classified{kind: publicRoute}
 	case g.Preflight && isPreflight(r):
 		return classified{kind: corsPreflight}
+	case g.Site != nil:
+		if in.Site = g.Site.License(); in.Site == nil {
+			return reject(keyCheck, g.Site.notInstalled())
+		}
 	case keyErr != nil:
 		return reject(keyCheck, denial.New(denial.BadRequest, keyErr.Error()))
 	case key == "":
 		return reject(keyCheck, g.missingKey())
 	}
-	return classified{kind: licensed, Input: Input{
-		Key: key, Fingerprint: s.taken.Fingerprint, Request: r, PathVariants: variants, Internal: asksUsage || s.relaysBudgetQuery(),
-	}}
+	return classified{kind: licensed, Input: in}
 }
 
 func (g *Gate) serveWithoutLicense(w http.ResponseWriter, r *http.Request, s *RequestState, in *classified, next Next) error {

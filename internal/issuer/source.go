@@ -30,6 +30,9 @@ type Query struct {
 	Client string
 	Now    time.Time
 	Needs  Needs
+	// Site is set if Key is a site license. SiteTime is then the latest time that the gateway has seen.
+	Site     *SiteLicense
+	SiteTime time.Time
 	// Freshness says whether the issuer may, or must, be asked.
 	Freshness Freshness
 	// CalledIssuer is set by a source whose verdict comes from a call made for this query.

@@ -17,6 +17,7 @@ const (
 	Credit      = "credit"
 	Withdraw    = "withdraw"
 	SeatFree    = "seat_free"
+	SiteInstall = "site_install"
 	Lockdown    = "lockdown"
 	LockdownEnd = "lockdown_end"
 	Kill        = "kill"
@@ -24,7 +25,7 @@ const (
 )
 
 // GatewayKinds lists the kinds above.
-var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, LinkCreate, LinkUse, Release, Credit, Withdraw, SeatFree, Lockdown, LockdownEnd, Kill, Revive}
+var GatewayKinds = []string{Revoke, Restore, Suspend, Unsuspend, Create, Set, Forget, KeyAdd, KeyRevoke, LinkCreate, LinkUse, Release, Credit, Withdraw, SeatFree, SiteInstall, Lockdown, LockdownEnd, Kill, Revive}
 
 // The kinds that a vault records.
 const (

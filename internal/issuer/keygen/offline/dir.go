@@ -147,6 +147,10 @@ func (f *file) parse(raw []byte, keys []verify.PublicKey) error {
 	if err != nil {
 		return err
 	}
+	return f.accept(parsed, keys)
+}
+
+func (f *file) accept(parsed *verify.KeygenFile, keys []verify.PublicKey) (err error) {
 	if err := parsed.Verify(keys...); err != nil {
 		return err
 	}

@@ -116,6 +116,8 @@ func (s *Source) Resolve(ctx context.Context, q *issuer.Query) (*verify.License,
 	err := r.err
 	switch {
 	case err != nil:
+	case r.document != nil && q.Site != nil:
+		return s.resolveSite(ctx, q, r)
 	case r.document != nil:
 		err = r.document.Check(q.Now)
 		expired := errors.Is(err, verify.ErrExpired) || err == nil && r.terms.License.Expired(q.Now)
@@ -163,6 +165,9 @@ func (r *result) Size() int64 { return 360 + issuer.LicenseSize(r.terms.License)
 var undecided = &result{}
 
 func (s *Source) check(q *issuer.Query) *result {
+	if q.Site != nil && q.Site.File != nil {
+		return s.checkSiteFile(q)
+	}
 	if s.config.Online != nil && s.config.Dir == "" && !verify.IsKeygenKey(q.Key) {
 		return undecided
 	}

@@ -1,0 +1,191 @@
+// Package site keeps a block's site license: it follows the file, installs a new
+// license in it, and passes that on to a fleet. Start from [Open].
+package site
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/issuer/keytext"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Config names a site license.
+type Config struct {
+	Gate *gate.Gate
+	// Path is absolute. Name is the same on each node of a fleet.
+	Path, Name string
+	// InstallToken is "" if the license is installed only by hand.
+	InstallToken string
+}
+
+// A File is a site license's file. It is safe for concurrent use.
+type File struct {
+	config  Config
+	current atomic.Pointer[issuer.SiteLicense]
+	// problem says why the file is not the license in effect, or is nil.
+	problem atomic.Pointer[error]
+	stop    context.CancelFunc
+
+	// mu orders changes of the license, and guards the rest.
+	mu sync.Mutex
+	// applied is what the file held when it was last acted on, and seen at the last look.
+	applied, seen content
+	// licenseID is the last that this node has told the store of.
+	licenseID string
+	// shared is the fleet's copy as it was last acted on.
+	shared string
+}
+
+// content is a file's text, or why it cannot be read. A missing file is an empty one.
+type content struct{ text, failure string }
+
+// Open reads the file, which may be missing. [File.Follow] keeps it current.
+func Open(config Config) (*File, error) {
+	if info, err := os.Stat(config.Path); err == nil && info.IsDir() {
+		return nil, fmt.Errorf("%s is a directory; name the license's file", config.Path)
+	}
+	f := &File{config: config, stop: func() {}}
+	f.seen = f.read()
+	f.applied = f.seen
+	lic, err := f.seen.parse()
+	f.current.Store(lic)
+	f.setProblem(err)
+	return f, nil
+}
+
+// Current returns the license in effect, or nil.
+func (f *File) Current() *issuer.SiteLicense { return f.current.Load() }
+
+// Problem returns why the file's content is not in effect, or nil.
+func (f *File) Problem() error {
+	if err := f.problem.Load(); err != nil {
+		return *err
+	}
+	return nil
+}
+
+func (f *File) setProblem(err error) { f.problem.Store(&err) }
+
+// Terms returns what the license in effect gives.
+func (f *File) Terms(ctx context.Context, hub *state.Handle) gate.SiteTerms {
+	return f.config.Gate.CheckSite(ctx, hub, f.Current(), verify.Entitlements{})
+}
+
+func (f *File) read() content {
+	raw, err := smallfile.Read(f.config.Path, 4*keytext.MaxSite) // as UTF-32
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return content{failure: err.Error()}
+	}
+	return content{text: textenc.Trim(textenc.Decode(raw))}
+}
+
+// parse returns neither a license nor an error for an empty file.
+func (c content) parse() (*issuer.SiteLicense, error) {
+	switch {
+	case c.failure != "":
+		return nil, errors.New(c.failure)
+	case c.text == "":
+		return nil, nil //nolint:nilnil // no license is no fault
+	}
+	return keytext.ReadSite(c.text, "")
+}
+
+// Follow looks at the file each second until [File.Close]. Polling also works on
+// network mounts, and behind symbolic links that are swapped.
+func (f *File) Follow() {
+	ctx, stop := context.WithCancel(context.Background())
+	f.stop = stop
+	go func() {
+		for ctx.Err() == nil {
+			if hub, ok := f.config.Gate.Hub.Enter(ctx); ok {
+				f.poll(ctx, hub)
+				hub.Leave()
+			}
+			select {
+			case <-ctx.Done():
+			case <-time.After(time.Second):
+			}
+		}
+	}()
+}
+
+// Close ends [File.Follow]. The license last seen stays in effect.
+func (f *File) Close() { f.stop() }
+
+func (f *File) poll(ctx context.Context, hub *state.Handle) {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	f.takeFromFleet(ctx, hub)
+	now, before := f.read(), f.seen
+	f.seen = now
+	// An editor may empty or remove a file for a moment as it saves.
+	if now != f.applied && (now.text != "" || now == before) {
+		f.apply(ctx, hub, now)
+	}
+	f.carrySeats(ctx, hub, f.Terms(ctx, hub).License)
+}
+
+// apply puts the file's content into effect, unless that is no license and the one in effect is.
+func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
+	g, log := f.config.Gate, f.config.Gate.Log.With(zap.String("file", f.config.Path))
+	lic, err := c.parse()
+	next := g.CheckSite(ctx, hub, lic, verify.Entitlements{})
+	unchecked := next.Denial != nil && next.Denial.Code == denial.ValidationError
+	if unchecked || next.Denial != nil && next.Denial.Code == denial.InvalidLicense {
+		err = reason(next.Denial)
+	}
+	known := f.Problem()
+	if err != nil && f.Terms(ctx, hub).Denial == nil {
+		if !unchecked { // which is tried again
+			f.applied = c
+		}
+		f.setProblem(err)
+		if known == nil || known.Error() != err.Error() {
+			log.Error("the site license's file cannot be used; the license that it held stays in effect until the next restart or reload", zap.Error(err))
+		}
+		return
+	}
+	f.applied = c
+	f.swap(ctx, hub, lic, next.License)
+	switch {
+	case lic == nil && err != nil:
+		f.setProblem(err)
+		log.Error("the site license's file cannot be used", zap.Error(err))
+	case lic == nil:
+		log.Warn("the site license has been removed")
+	case next.Denial != nil:
+		log.Error("the site license has been replaced by one that is refused", zap.Error(next.Denial))
+	default:
+		log.Info("the site license has been replaced", zap.String("license_id", next.License.ID))
+	}
+}
+
+// reason is the error behind the denial of a site license.
+func reason(d *denial.Denial) error {
+	if d.Code == denial.InvalidLicense && d.Cause != nil {
+		return d.Cause
+	}
+	return d
+}
+
+// swap puts lic into effect. genuine is its license, or nil.
+func (f *File) swap(ctx context.Context, hub *state.Handle, lic *issuer.SiteLicense, genuine *verify.License) {
+	f.carrySeats(ctx, hub, genuine)
+	f.current.Store(lic)
+	f.setProblem(nil)
+}

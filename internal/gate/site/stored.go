@@ -1,0 +1,138 @@
+package site
+
+import (
+	"context"
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
+	"time"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// The collection has two values for each site license. Each is the byte format, and then:
+//
+//	id/<hash of its name>                  the id of the license that was last in effect
+//	copy/<HMAC of its name and its token>  a sealed fleetCopy
+const (
+	collection = "site-licenses"
+	format     = 1
+)
+
+func payload(value []byte) ([]byte, error) {
+	if len(value) == 0 {
+		return nil, nil
+	}
+	if value[0] != format {
+		return nil, fmt.Errorf("a newer release has stored it (format %d; this one reads %d)", value[0], format)
+	}
+	return value[1:], nil
+}
+
+func put(ctx context.Context, c store.Collection, key string, content []byte) error {
+	return store.Update(ctx, c, func(values [][]byte) error {
+		_, err := payload(values[0])
+		values[0] = append([]byte{format}, content...)
+		return err
+	}, key)
+}
+
+// carrySeats keeps everyone seated when a renewal is a license with another id. lic may
+// be nil. After a failure the next poll tries again.
+func (f *File) carrySeats(ctx context.Context, hub *state.Handle, lic *verify.License) {
+	if f.config.Gate.Seats == nil || lic == nil || lic.ID == f.licenseID {
+		return
+	}
+	name := sha256.Sum256([]byte(f.config.Name))
+	c, key := hub.Backend().Collection(collection), "id/"+hex.EncodeToString(name[:16])
+	previous, err := c.Get(ctx, key)
+	if err == nil {
+		previous, err = payload(previous)
+	}
+	if f.licenseID != "" { // the store's may be from a node that has the new license already
+		previous = []byte(f.licenseID)
+	}
+	if err == nil && len(previous) > 0 && string(previous) != lic.ID {
+		err = hub.SeatTable().Inherit(ctx, string(previous), lic.ID)
+	}
+	if err == nil && put(ctx, c, key, []byte(lic.ID)) == nil {
+		f.licenseID = lic.ID
+	}
+}
+
+// A fleetCopy is the license that was last installed on any node's page.
+type fleetCopy struct {
+	Text      string    `json:"text"`
+	Installed time.Time `json:"installed_at"`
+}
+
+// copyKey has the token in it, so that one customer's license never reaches another's file.
+func (f *File) copyKey(hub *state.Handle) string {
+	mac := hmac.New(sha256.New, hub.Secret())
+	mac.Write([]byte(collection + "\n" + f.config.Name + "\n" + f.config.InstallToken))
+	return "copy/" + hex.EncodeToString(mac.Sum(nil)[:16])
+}
+
+// ErrNotShared is matched when a license is installed on this node alone.
+var ErrNotShared = errors.New("the license is installed on this server, but the other servers could not be told; install it again in a moment")
+
+func (f *File) giveToFleet(ctx context.Context, hub *state.Handle, text string) error {
+	if !hub.UsesRedis() {
+		return nil
+	}
+	key := f.copyKey(hub)
+	plain, _ := json.Marshal(fleetCopy{text, time.Now()}) // neither field can fail
+	sealed := hub.Sealer().Seal(key, plain)
+	if err := put(ctx, hub.Backend().Collection(collection), key, sealed); err != nil {
+		f.config.Gate.Log.Error("a site license could not be passed on to the fleet", zap.Error(err))
+		return ErrNotShared
+	}
+	f.shared = string(sealed)
+	return nil
+}
+
+// takeFromFleet writes the fleet's copy to the file, unless that has been changed since.
+func (f *File) takeFromFleet(ctx context.Context, hub *state.Handle) {
+	if f.config.InstallToken == "" || !hub.UsesRedis() {
+		return
+	}
+	key := f.copyKey(hub)
+	value, _ := hub.Backend().Collection(collection).Get(ctx, key) // the fleet reports an outage
+	sealed, err := payload(value)
+	if err != nil {
+		sealed = value
+	}
+	if len(sealed) == 0 || string(sealed) == f.shared {
+		return
+	}
+	f.shared = string(sealed)
+	var shared fleetCopy
+	if err == nil {
+		var plain []byte
+		if plain, _, err = hub.Sealer().Open(key, sealed); err == nil {
+			err = json.Unmarshal(plain, &shared)
+		}
+	}
+	log := f.config.Gate.Log.With(zap.String("file", f.config.Path))
+	if err != nil {
+		log.Error("the site license that another node has installed cannot be read", zap.Error(err))
+		return
+	}
+	if info, err := os.Stat(f.config.Path); err == nil && info.ModTime().After(shared.Installed) {
+		return
+	}
+	if err := f.write(shared.Text); err != nil {
+		log.Error("the site license that another node has installed cannot be saved, and is kept in memory", zap.Error(err))
+		applied := f.applied
+		f.apply(ctx, hub, content{text: shared.Text})
+		f.applied = applied
+	}
+}
