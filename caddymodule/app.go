@@ -14,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/billing/notify"
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe/report"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/online/callcap"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
@@ -59,6 +60,7 @@ type App struct {
 	endpoints []notify.Endpoint
 	// accountPages has the blocks that have one.
 	accountPages []*Handler
+	sites        []*site.File
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings

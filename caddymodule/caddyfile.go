@@ -61,6 +61,8 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 	h := new(Handler)
 	err := syntax.Block(helper.Dispenser, "license", slices.Concat(sourceOptions(h.sourceKinds()), []syntax.Option{
 		syntax.Args("from bearer | basic | header <name> | query <name> | cookie <name> | subprotocol", 1, 2, h.parseFrom).Repeated(),
+		{Usage: "site_license <file> [{ ... }]", Parse: h.parseSiteLicense},
+		{Usage: "seats browser | cookie <name> | header <name> [{ ... }]", Parse: h.parseSeats},
 		matcherOption(helper, "public <matcher>...", h.parsePublic),
 		syntax.Flag("cors_preflight", &h.CORSPreflight),
 		matcherOption(helper, "require [<matcher>] <entitlement>...", h.parseRequire),

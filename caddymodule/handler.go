@@ -11,7 +11,9 @@ import (
 	_ "github.com/tollgate-gateway/tollgate/caddymodule/cli" // the `license` command
 	"github.com/tollgate-gateway/tollgate/internal/billing/stripe"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/web/account"
+	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
@@ -56,6 +58,12 @@ type Handler struct {
 	// scheme Bearer or License; with a sponsor or a budget, also the headers
 	// X-Api-Key and X-Goog-Api-Key.
 	From []Carrier `json:"from,omitempty"`
+
+	// One license for every request, in place of From. Default: none.
+	SiteLicense *SiteLicense `json:"site_license,omitempty"`
+
+	// Counts each license's users. Default: off.
+	Seats *Seats `json:"seats,omitempty"`
 
 	// Requests that need no key. A path must match as it is spelled here.
 	Public caddyhttp.RawMatcherSets `json:"public,omitempty"`
@@ -117,13 +125,15 @@ type Handler struct {
 	// The page on which customers look after their licenses. Default: none.
 	AccountPage *AccountPage `json:"account_page,omitempty"`
 
-	app        *App
-	billing    *stripe.Service
-	account    *account.Page
-	page       *keypage.Page
-	gate       *gate.Gate
-	releases   []func()
-	accessLogs bool
+	app          *App
+	billing      *stripe.Service
+	account      *account.Page
+	page         *keypage.Page
+	site         *site.File
+	installGuard *bearer.Guard
+	gate         *gate.Gate
+	releases     []func()
+	accessLogs   bool
 }
 
 // A Carrier is a place in the request that holds the key.

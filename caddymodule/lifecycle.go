@@ -127,6 +127,9 @@ func (a *App) takeEffect() {
 		close(a.reload.decided)
 	}
 	a.change.Apply()
+	for _, file := range a.sites {
+		file.Follow()
+	}
 }
 
 // onStopping runs as Caddy begins to stop this configuration, before it waits for

@@ -36,8 +36,8 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, WriteLLMDenial: llm.WriteDenial, Log: ctx.Logger()}
 	for _, step := range []func(caddy.Context) error{
-		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionStripe, h.provisionKeyPage,
-		h.provisionAccountPage,
+		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionStripe,
+		h.provisionSiteLicense, h.provisionSeats, h.provisionKeyPage, h.provisionAccountPage,
 	} {
 		if err := step(ctx); err != nil {
 			return err
@@ -60,7 +60,7 @@ func (h *Handler) Cleanup() error {
 
 func (h *Handler) provisionCarriers(caddy.Context) error {
 	from := h.From
-	if len(from) == 0 {
+	if len(from) == 0 && h.SiteLicense == nil {
 		from = []Carrier{{Type: string(credential.Bearer)}}
 		if h.usesVault() { // where the clients of Anthropic and Gemini put their API key
 			from = append(from, Carrier{string(credential.Header), "X-Api-Key"}, Carrier{string(credential.Header), "X-Goog-Api-Key"})

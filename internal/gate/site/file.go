@@ -39,7 +39,9 @@ type File struct {
 	current atomic.Pointer[issuer.SiteLicense]
 	// problem says why the file is not the license in effect, or is nil.
 	problem atomic.Pointer[error]
-	stop    context.CancelFunc
+	// ctx ends with [File.Close].
+	ctx  context.Context
+	stop context.CancelFunc
 
 	// mu orders changes of the license, and guards the rest.
 	mu sync.Mutex
@@ -59,7 +61,8 @@ func Open(config Config) (*File, error) {
 	if info, err := os.Stat(config.Path); err == nil && info.IsDir() {
 		return nil, fmt.Errorf("%s is a directory; name the license's file", config.Path)
 	}
-	f := &File{config: config, stop: func() {}}
+	f := &File{config: config}
+	f.ctx, f.stop = context.WithCancel(context.Background())
 	f.seen = f.read()
 	f.applied = f.seen
 	lic, err := f.seen.parse()
@@ -108,8 +111,7 @@ func (c content) parse() (*issuer.SiteLicense, error) {
 // Follow looks at the file each second until [File.Close]. Polling also works on
 // network mounts, and behind symbolic links that are swapped.
 func (f *File) Follow() {
-	ctx, stop := context.WithCancel(context.Background())
-	f.stop = stop
+	ctx := f.ctx
 	go func() {
 		for ctx.Err() == nil {
 			if hub, ok := f.config.Gate.Hub.Enter(ctx); ok {

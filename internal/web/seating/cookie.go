@@ -1,0 +1,63 @@
+package seating
+
+import (
+	"crypto/rand"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/store/seats"
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
+)
+
+// A seat cookie holds a token, which is no credential: a made-up one is just another user.
+// The token's start is in the cookie's name. So two tabs that open at once leave two cookies,
+// and the later request, which has both, finds the seat that the earlier one has taken.
+const (
+	cookiePrefix = "tollgate-seat-"
+	valuePrefix  = browser.SealedPrefix + "seat1."
+	tokenSize    = 26
+	// cookieLifetime is the longest that browsers allow.
+	cookieLifetime = 400 * 24 * time.Hour
+)
+
+func tokenID(token string) seats.ID { return seats.NewID('c', token) }
+
+// cookies yields the name and the value of each of r's cookies.
+func cookies(r *http.Request) func(yield func(name, value string) bool) {
+	return func(yield func(name, value string) bool) {
+		for _, line := range r.Header["Cookie"] {
+			for pair := range strings.SplitSeq(line, ";") {
+				name, value, _ := strings.Cut(pair, "=")
+				if !yield(strings.TrimSpace(name), strings.Trim(value, `" `)) {
+					return
+				}
+			}
+		}
+	}
+}
+
+// cookieIDs returns the ids in r's oldest seat cookies, and leaves room for a session's.
+func cookieIDs(r *http.Request) (ids []seats.ID) {
+	for name, value := range cookies(r) {
+		token, ok := strings.CutPrefix(value, valuePrefix)
+		if ok && len(token) == tokenSize && strings.HasPrefix(name, cookiePrefix) && len(ids) < seats.MaxIDs-1 {
+			ids = append(ids, tokenID(token))
+		}
+	}
+	return ids
+}
+
+// HasCookie reports whether r has a seat cookie.
+func HasCookie(r *http.Request) bool { return cookieIDs(r) != nil }
+
+// SetCookie makes the browser that has sent r a new user.
+func SetCookie(answer http.Header, r *http.Request) { setCookie(answer, r, rand.Text()[:tokenSize]) }
+
+func setCookie(answer http.Header, r *http.Request, token string) {
+	c := browser.NewCookie(r, cookiePrefix+strings.ToLower(token[:6]), valuePrefix+token, "/", cookieLifetime)
+	if c.Secure { // so that a sign-on form, posted by another site, is known too
+		c.SameSite = http.SameSiteNoneMode
+	}
+	answer.Add("Set-Cookie", c.String())
+}
