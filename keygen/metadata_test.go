@@ -13,6 +13,12 @@ func TestMetadataLimits(t *testing.T) {
 		`{"tollgateQuota":" 1 day ","tollgateConcurrency":4}`: {Quota: "1 day", Concurrency: "4"},
 		`{"tollgateRate":["1 1s","9 1m"]}`:                    {Rate: "1 1s,9 1m"},
 		`{"tollgateQuota":{"day":1},"tollgateRate":false}`:    {Quota: `{"day":1}`, Rate: "false"},
+		`{"tollgateSeats":5,"seats":9}`:                       {Seats: "5"},
+		`{"tollgateSeats":null,"seats": 9}`:                   {Seats: "9"},
+		`{"seats":"unlimited"}`:                               {Seats: "unlimited"},
+		`{"seats":"five"}`:                                    {Seats: "five"},
+		`{"tollgateSeats":{"most":5}}`:                        {Seats: `{"most":5}`},
+		`{"seats":["ann","bob"]}`:                             {}, `{"seats":{"ann":1}}`: {}, `{"seats":true}`: {}, `{"seats":null}`: {},
 	} {
 		var m metadata
 		if err := json.Unmarshal([]byte(text), &m); err != nil {

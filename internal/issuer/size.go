@@ -37,7 +37,7 @@ func LicenseSize(lic *verify.License) int64 {
 		size += 80 + len(lic.Keygen.Owner)
 	}
 	if l := lic.Limits; l != nil {
-		size += 64 + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget)
+		size += 80 + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget) + len(l.Seats)
 	}
 	if lic.MachineHash != nil {
 		size += len(lic.MachineHash)

@@ -106,7 +106,7 @@ func (p *packed) size() int {
 	c := p.common.Value()
 	size := len(p.id) + len(p.owner) + issuer.EntitlementsSize(p.entitlements)
 	if l := c.limits; c.hasLimits || c.hasMaxUses {
-		size += commonSize + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget)
+		size += commonSize + len(l.Quota) + len(l.Rate) + len(l.Concurrency) + len(l.Budget) + len(l.Seats)
 	}
 	if p.rare != nil {
 		size += 32 + sha256.Size
@@ -115,4 +115,4 @@ func (p *packed) size() int {
 }
 
 // commonSize is about the bytes of a [common] that no other license shares.
-const commonSize = 480
+const commonSize = 496

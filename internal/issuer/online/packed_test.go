@@ -16,7 +16,7 @@ func fullLicense() *verify.License {
 		ID: "id", Aliases: []string{"alias"}, Source: "keygen", Product: "product", Entitlements: verify.NewEntitlements("api"),
 		IssuedAt: at, ExpiresAt: time.Date(9999, 12, 31, 23, 59, 59, 0, time.UTC), ValidPastExpiry: true, Trial: true, MachineHash: &[32]byte{1},
 		Keygen: &verify.KeygenDetails{Policy: "policy", Owner: "owner", Code: "VALID", Uses: 3, MaxUses: new(int64(9)), At: at.Add(time.Hour)},
-		Limits: &verify.Limits{Quota: "1 day", Rate: "2 1s", Concurrency: "3", Budget: "4 month"},
+		Limits: &verify.Limits{Quota: "1 day", Rate: "2 1s", Concurrency: "3", Budget: "4 month", Seats: "5"},
 	}
 }
 
