@@ -32,7 +32,7 @@ With --csv it makes a license for each row, and prints the file again with
 license_id, key_id and key columns. A row that has a key, or its hash in
 key_sha256, imports that key, and is left alone if the gateway has it already.
 The columns product, entitlements, expires, quota, rate, concurrency, budget,
-cycle_day, email, name, key_name, labels and label.<name> override the flags
+seats, cycle_day, email, name, key_name, labels and label.<name> override the flags
 where a cell is filled; others are carried through. If any row is wrong, nothing
 is made. If it breaks off, run it on its own output to make the rest.`,
 		Example: `  tollgate license create --email ada@example.com --entitlement pro --expires 1y

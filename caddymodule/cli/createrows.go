@@ -35,6 +35,7 @@ var createColumns = &columnSet{
 		{"rate", []string{"rate", "ratelimit"}},
 		{"concurrency", []string{"concurrency"}},
 		{"budget", []string{"budget"}},
+		seatsColumn,
 		{"cycle_day", []string{"cycleday"}},
 		{"email", []string{"email", "emailaddress", "customeremail"}},
 		{"name", []string{"name", "fullname", "customername"}},
@@ -45,7 +46,7 @@ var createColumns = &columnSet{
 		{keyNameColumn, []string{"keyname"}},
 	},
 	lookalikes: []lookalike{
-		likeExpires, likeEntitlements, likeLicenseID,
+		likeExpires, likeEntitlements, likeLicenseID, likeSeats,
 		{"entitlements", regexp.MustCompile(`^(plan|tier)( name)?$`)},
 		{"quota", regexp.MustCompile(`quota`)},
 		{"email", regexp.MustCompile(`\b(e ?)?mail( address)?$`)},

@@ -44,6 +44,7 @@ func TestRowsOfAList(t *testing.T) {
 		"Our customers\n\nE-Mail;Name\nann@example.com;\"Ann\n\tLee\"\n": `{"email":"ann@example.com","name":"Ann Lee"}`,
 		"name,entitlements\nNan,budget\n":                                `{"entitlements":["budget"],"name":"Nan"}`,
 		"name,note\nAnn,x\nBob,quota\n":                                  `{"name":"Ann"}` + "\n" + `{"name":"Bob"}`,
+		"Seats\n25\n":                                                    `{"seats":25}`,
 		"quota,Rate Limit,concurrency,Cycle Day\n5 day,1 1s,2,3\n":       `{"quota":"5 day","rate":"1 1s","concurrency":2,"cycle_day":3}`,
 		"labels,Label: crm\na=1; b=x=y,7\n":                              `{"labels":{"a":"1","b":"x=y","crm":"7"}}`,
 		"name,state,deleted_at\nAnn,Texas,\n":                            `{"name":"Ann"}`,

@@ -162,6 +162,7 @@ func ownTermsText(l customers.License) string {
 	own = appendTerm(own, "rate", l.Own.Rate, strings.TrimSpace)
 	own = appendTerm(own, "concurrency", l.Own.Concurrency, func(n customers.Count) string { return string(n) })
 	own = appendTerm(own, "budget", l.Own.Budget, strings.TrimSpace)
+	own = appendTerm(own, "seats", l.Own.Seats, func(n customers.Count) string { return string(n) })
 	own = appendTerm(own, "cycle-day", l.Own.CycleDay, strconv.Itoa)
 	return strings.Join(own, "; ")
 }
@@ -208,13 +209,20 @@ func keyState(k customers.Key) string {
 
 func optionalTime(t *time.Time) string { return timeCell(t, 0, time.RFC3339) }
 
+func optionalNumber(n *int) string {
+	if n == nil {
+		return ""
+	}
+	return strconv.Itoa(*n)
+}
+
 var licenseLayout = table.Layout[customers.License]{
-	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at", "credits"},
+	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at", "credits", "seats"},
 	Cells: func(l customers.License) []string {
 		return []string{
 			l.ID, string(l.State), l.Source, l.Product, l.Plan, strings.Join(l.Entitlements, ","), optionalTime(l.ExpiresAt),
 			l.Email, l.Name, strings.Join(l.LabelTexts(), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
-			l.CreditsText(),
+			l.CreditsText(), optionalNumber(l.SeatLimit),
 		}
 	},
 }

@@ -35,6 +35,7 @@ var (
 	productColumn      = column{"product", []string{"product", "productid"}}
 	entitlementsColumn = column{"entitlements", []string{"entitlements", "entitlement"}}
 	expiresColumn      = column{"expires", []string{"expires", "expiresat", "expireson", "expiry", "expirydate", "expiration", "expirationdate"}}
+	seatsColumn        = column{"seats", []string{"seats"}}
 	licenseIDColumn    = column{idColumn, []string{"licenseid", "licenceid"}}
 )
 
@@ -47,6 +48,7 @@ type lookalike struct {
 var (
 	likeExpires      = lookalike{"expires", regexp.MustCompile(`expir|\b(exp|ends?|enddate|until|till|thru|validity|duration|term|renews?|renewal|days valid|valid (for|days))\b|\b(valid|paid|good) ?(to|until|through)\b|ablauf|ltig bis|vencimiento|caducidad|scadenza`)}
 	likeEntitlements = lookalike{"entitlements", regexp.MustCompile(`entitle|\b(features?|add ?ons?|modules)\b`)}
+	likeSeats        = lookalike{"seats", regexp.MustCompile(`\bseats?\b|\b(max(imum)?|licen[cs]ed|named|concurrent|of) users\b`)}
 	likeLicenseID    = lookalike{idColumn, regexp.MustCompile(`^licen[cs]e ?(uuid|guid|ids)\b`)}
 )
 

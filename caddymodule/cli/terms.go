@@ -36,6 +36,8 @@ var termFields = []termField{
 		set: setText(func(t *customers.Terms) *customers.Patch[customers.Count] { return &t.Concurrency })},
 	{flag: "budget", field: "budget", help: "its own budget in the vault, as `dollars and period`: \"20 month\" or unlimited", list: true,
 		set: setText(func(t *customers.Terms) *customers.Patch[string] { return &t.Budget })},
+	{flag: "seats", field: "seats", help: "the `number` of users that it admits, or unlimited",
+		set: setText(func(t *customers.Terms) *customers.Patch[customers.Count] { return &t.Seats })},
 	{flag: "cycle-day", field: "cycle_day", help: "the `day` from 1 to 31 on which its license_month begins", set: setCycleDay},
 	{flag: "email", field: "email", help: "the customer's email `address`",
 		set: setText(func(t *customers.Terms) *customers.Patch[string] { return &t.Email })},

@@ -34,6 +34,8 @@ type License struct {
 	Limits []Limit `json:"limits"`
 	// Credits is what is left on the meters of the blocks that accept the license.
 	Credits int64 `json:"credits"`
+	// SeatLimit is how many users it admits. It is nil if it names no number.
+	SeatLimit *int `json:"seat_limit,omitempty"`
 	// Own has the terms that the vendor has set on this license.
 	Own Terms `json:"own_terms"`
 	// CreatedAt is, for a license of another source, when it was first seen or changed.
@@ -190,6 +192,9 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 		Email: r.Email, Name: r.Name, Labels: map[string]string{}, Limits: []Limit{}, Own: ownTerms(r), CreatedAt: timeOrNil(r.Created),
 	}
 	maps.Copy(out.Labels, r.Labels)
+	if n, err := policy.Seats(lic); err == nil && n != policy.Unlimited {
+		out.SeatLimit = &n
+	}
 	if len(activity.LastUsed) > 0 {
 		out.LastUsedAt = timeOrNil(slices.MaxFunc(slices.Collect(maps.Values(activity.LastUsed)), time.Time.Compare))
 	}

@@ -27,6 +27,7 @@ type Terms struct {
 	Budget      Patch[string] `json:"budget,omitzero"`
 	Concurrency Patch[Count]  `json:"concurrency,omitzero"`
 	CycleDay    Patch[int]    `json:"cycle_day,omitzero"`
+	Seats       Patch[Count]  `json:"seats,omitzero"`
 
 	Email Patch[string] `json:"email,omitzero"`
 	Name  Patch[string] `json:"name,omitzero"`
@@ -142,12 +143,13 @@ func (t *Terms) applyLimits(r *record.Record) error {
 		{record.Rate, &r.Rate, t.Rate},
 		{record.Budget, &r.Budget, t.Budget},
 		{record.Concurrency, &r.Concurrency, Patch[string]{t.Concurrency.Given, (*string)(t.Concurrency.Value)}},
+		{record.Seats, &r.Seats, Patch[string]{t.Seats.Given, (*string)(t.Seats.Value)}},
 	} {
 		setText(limit.field, limit.patch)
 		if limit.patch.Value != nil && *limit.field == "" { // as an unset variable would leave it
 			return invalid("%s: it is empty; give a limit or unlimited, or unset it", limit.name)
 		}
-		if limit.patch.Value == nil || limit.name == record.Concurrency {
+		if limit.patch.Value == nil || limit.name == record.Concurrency || limit.name == record.Seats {
 			continue
 		}
 		separated, err := separateLimits(*limit.field)
@@ -223,6 +225,7 @@ func ownTerms(r *record.Record) (t Terms) {
 	}
 	t.Quota, t.Rate, t.Budget = ifSet(r.Quota), ifSet(r.Rate), ifSet(r.Budget)
 	t.Concurrency, t.CycleDay = ifSet(Count(r.Concurrency)), ifSet(r.CycleDay)
+	t.Seats = ifSet(Count(r.Seats))
 	return t
 }
 

@@ -10,6 +10,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"time"
 
@@ -29,6 +30,8 @@ type Target interface {
 	Collection(name string) store.Collection
 	// CheckFollowers returns why some node would ignore records, or nil.
 	CheckFollowers(ctx context.Context) error
+	// CheckSeats returns why some node could not read a record with seats, or nil.
+	CheckSeats(ctx context.Context) error
 }
 
 // A Job is one store to move.
@@ -140,6 +143,9 @@ func (r *run) moveRecords(ctx context.Context) (err error) {
 		return err
 	}
 	if r.Sealer != nil {
+		if err := r.checkSeats(ctx, records); err != nil {
+			return err
+		}
 		r.Records, err = records.CopyTo(ctx, r.to.Collection(record.Collection), r.Sealer)
 		return err
 	}
@@ -148,6 +154,20 @@ func (r *run) moveRecords(ctx context.Context) (err error) {
 			if kept.Managed() {
 				r.RecordsLeft++
 			}
+		}
+		return nil
+	})
+}
+
+// checkSeats reads the records only if some node would be unable to read one with seats.
+func (r *run) checkSeats(ctx context.Context, records *record.Store) error {
+	refusal := r.to.CheckSeats(ctx)
+	if refusal == nil {
+		return nil
+	}
+	return records.Batches(ctx, func(batch []*record.Record) error {
+		if slices.ContainsFunc(batch, (*record.Record).HasSetSeats) {
+			return refusal
 		}
 		return nil
 	})

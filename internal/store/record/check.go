@@ -85,7 +85,7 @@ func (r *Record) checkTerms() error {
 		return errors.New("cycle_day: want a day from 1 to 31")
 	}
 	return cmp.Or(checkLimit(policy.Quota, r.Quota), checkLimit(policy.Rate, r.Rate),
-		checkLimit(policy.Concurrency, r.Concurrency), checkLimit(policy.Budget, r.Budget))
+		checkLimit(policy.Concurrency, r.Concurrency), checkLimit(policy.Budget, r.Budget), checkSeats(r.Seats))
 }
 
 func checkLimit(kind policy.Kind, text string) error {

@@ -25,6 +25,8 @@ type Fleet interface {
 	Err() error
 	// CheckNodes returns why some node would not honor a change, or nil.
 	CheckNodes(ctx context.Context) error
+	// WithoutSeats returns the number of nodes that cannot read a record with seats, as of the latest CheckNodes or later.
+	WithoutSeats() int
 	// AllowOnError serves a license whose record cannot be had as if it had none.
 	AllowOnError() bool
 }

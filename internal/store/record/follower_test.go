@@ -25,12 +25,14 @@ type link struct {
 	sealer *store.Sealer
 	cut    atomic.Bool
 	// loseReply makes the next swap fail after it has been made.
-	loseReply atomic.Bool
+	loseReply    atomic.Bool
+	withoutSeats atomic.Int64
 }
 
 func (l *link) Collection(name string) store.Collection { return linked{l.db.Collection(name), l} }
 func (l *link) Sealer() *store.Sealer                   { return l.sealer }
 func (l *link) CheckNodes(context.Context) error        { return l.Err() }
+func (l *link) WithoutSeats() int                       { return int(l.withoutSeats.Load()) }
 func (*link) AllowOnError() bool                        { return false }
 
 func (l *link) Err() error {

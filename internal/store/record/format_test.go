@@ -41,7 +41,7 @@ func TestFormat1(t *testing.T) {
 }
 
 func TestNewerFormatIsRefusedAndKept(t *testing.T) {
-	newer := []byte("\x02 as a later release has it")
+	newer := []byte("\x03 as a later release has it")
 	inFleet := binary.BigEndian.AppendUint32(newer, crc32.ChecksumIEEE(newer))
 	n, shared := newNode(t), openDB(t)
 	must(n.config.Local.CompareAndSwap(t.Context(), store.Swap{Key: "id/lic", New: newer}))

@@ -17,8 +17,13 @@ import (
 // Collection is the name of the records' collection, in the embedded store and in a fleet's.
 const Collection = "licenses"
 
-// format is the first byte of every value.
-const format = 1
+const (
+	// format is the first byte of a value.
+	format = 1
+	// seatsFormat takes its place in a record whose seats have ever been set, since an
+	// earlier release would drop those.
+	seatsFormat = 2
+)
 
 // The prefixes of the collection's keys. A fleet's has only the first two.
 const (
@@ -70,9 +75,10 @@ var (
 	ErrNewer = errors.New("a license's record was written by a newer release")
 )
 
-func formatError(value []byte) error {
-	if len(value) > 0 && value[0] > format {
-		return fmt.Errorf("%w (format %d; this one reads %d); upgrade Tollgate", ErrNewer, value[0], format)
+// formatError is for a value that cannot be read, of a kind whose latest format is newest.
+func formatError(value []byte, newest byte) error {
+	if len(value) > 0 && value[0] > newest {
+		return fmt.Errorf("%w (format %d; this one reads %d); upgrade Tollgate", ErrNewer, value[0], newest)
 	}
 	return errDamaged
 }
@@ -82,7 +88,9 @@ func (r *Record) encode() []byte {
 	if r == nil {
 		return nil
 	}
-	return encodeJSON(r)
+	value := encodeJSON(r)
+	value[0] = r.format()
+	return value
 }
 
 func encodeJSON[T Record | Activity](v *T) []byte {
@@ -95,9 +103,12 @@ func decodeJSON[T Record | Activity](value []byte) (*T, error) {
 	if value == nil {
 		return nil, nil
 	}
-	v := new(T)
-	if value[0] != format || json.Unmarshal(value[1:], v) != nil {
-		return nil, formatError(value)
+	v, newest := new(T), byte(format)
+	if _, isRecord := any(v).(*Record); isRecord {
+		newest = seatsFormat
+	}
+	if value[0] < format || value[0] > newest || json.Unmarshal(value[1:], v) != nil {
+		return nil, formatError(value, newest)
 	}
 	return v, nil
 }

@@ -21,6 +21,7 @@ const (
 	Concurrency  Field = "concurrency"
 	Budget       Field = "budget"
 	CycleDay     Field = "cycle_day"
+	Seats        Field = "seats"
 	Email        Field = "email"
 	Name         Field = "name"
 	Labels       Field = "labels"
@@ -43,6 +44,7 @@ var fields = []field{
 	newField(Concurrency, func(r *Record) *string { return &r.Concurrency }),
 	newField(Budget, func(r *Record) *string { return &r.Budget }),
 	newField(CycleDay, func(r *Record) *int { return &r.CycleDay }),
+	newField(Seats, func(r *Record) *string { return &r.Seats }),
 	newField(Email, func(r *Record) *string { return &r.Email }),
 	newField(Name, func(r *Record) *string { return &r.Name }),
 	newField(Labels, func(r *Record) *map[string]string { return &r.Labels }),

@@ -41,6 +41,7 @@ type Record struct {
 	Concurrency string     `json:"concurrency,omitempty"`
 	Budget      string     `json:"budget,omitempty"`
 	CycleDay    int        `json:"cycle_day,omitempty"`
+	Seats       string     `json:"seats,omitempty"`
 
 	Email      string            `json:"email,omitempty"`
 	Name       string            `json:"name,omitempty"`
@@ -142,6 +143,9 @@ type Issued struct {
 	MaxUses *int64 `json:"max_uses,omitempty"`
 	// Refusal is set if the issuer has refused the license since.
 	Refusal State `json:"refusal,omitempty"`
+	// Seats comes last, so that a copy from which an earlier release has dropped it wins
+	// a merge. Otherwise two nodes would put their own copies back for ever.
+	Seats string `json:"seats,omitempty"`
 }
 
 // IssuedAs returns what lic says.
@@ -155,6 +159,7 @@ func IssuedAs(lic *verify.License) *Issued {
 	}
 	if l := lic.Limits; l != nil {
 		issued.Quota, issued.Rate, issued.Concurrency = l.Quota, l.Rate, l.Concurrency
+		issued.Seats = SeatsOf(&verify.License{Limits: l})
 	}
 	if lic.Keygen != nil {
 		issued.MaxUses = lic.Keygen.MaxUses
@@ -199,7 +204,7 @@ func (r *Record) License() *verify.License {
 		if len(issued.Machine) == sha256.Size {
 			lic.MachineHash = new([sha256.Size]byte(issued.Machine))
 		}
-		if limits := (verify.Limits{Quota: issued.Quota, Rate: issued.Rate, Concurrency: issued.Concurrency}); limits != (verify.Limits{}) {
+		if limits := (verify.Limits{Quota: issued.Quota, Rate: issued.Rate, Concurrency: issued.Concurrency, Seats: issued.Seats}); limits != (verify.Limits{}) {
 			lic.Limits = &limits
 		}
 	}
@@ -208,7 +213,7 @@ func (r *Record) License() *verify.License {
 
 // Apply returns lic under the terms that the record sets, or lic itself if it sets none.
 func (r *Record) Apply(lic *verify.License) *verify.License {
-	own := verify.Limits{Quota: r.Quota, Rate: r.Rate, Concurrency: r.Concurrency, Budget: r.Budget}
+	own := verify.Limits{Quota: r.Quota, Rate: r.Rate, Concurrency: r.Concurrency, Budget: r.Budget, Seats: r.seatsFor(lic)}
 	if r.Entitlements == nil && r.Expires == nil && own == (verify.Limits{}) {
 		return lic
 	}
@@ -224,6 +229,7 @@ func (r *Record) Apply(lic *verify.License) *verify.License {
 		changed.Limits = &verify.Limits{
 			Quota: cmp.Or(own.Quota, issued.Quota), Rate: cmp.Or(own.Rate, issued.Rate),
 			Concurrency: cmp.Or(own.Concurrency, issued.Concurrency), Budget: cmp.Or(own.Budget, issued.Budget),
+			Seats: cmp.Or(own.Seats, issued.Seats),
 		}
 	}
 	return &changed
@@ -257,6 +263,9 @@ func (r *Record) IssuerRefusal() State {
 // MoveToRegistry makes r a registry license. It keeps the terms that an issuer has given it.
 func (r *Record) MoveToRegistry(product string, now time.Time) {
 	if issued := r.Issued; issued != nil {
+		if seats := SeatsOf(r.License()); seats != unreadableSeats {
+			r.Seats = seats
+		}
 		r.Entitlements = cmp.Or(r.Entitlements, new(append([]string{}, issued.Entitlements...)))
 		r.Expires = cmp.Or(r.Expires, new(issued.Expires))
 		r.Quota, r.Rate, r.Concurrency = cmp.Or(r.Quota, issued.Quota), cmp.Or(r.Rate, issued.Rate), cmp.Or(r.Concurrency, issued.Concurrency)

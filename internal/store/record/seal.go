@@ -18,7 +18,7 @@ const (
 )
 
 func sealShared(sealer *store.Sealer, r *Record) []byte {
-	value := []byte{format, 0}
+	value := []byte{r.format(), 0}
 	if r.Managed() {
 		value[1] = 1
 	}
@@ -50,8 +50,8 @@ func openShared(sealer *store.Sealer, id string, value []byte) sharedCopy {
 		return c
 	}
 	var err error
-	if value[0] != format {
-		err = formatError(value)
+	if value[0] != format && value[0] != seatsFormat {
+		err = formatError(value, seatsFormat)
 	} else {
 		c.plain, c.current, err = sealer.Open(recordPrefix+id, value[sharedHeadSize:end])
 	}

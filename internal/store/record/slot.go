@@ -62,7 +62,7 @@ type terms struct {
 
 // TermsSize is about the bytes that a slot keeps alive beside itself if no other
 // license has the same terms.
-const TermsSize = 384
+const TermsSize = 400
 
 // load reports false if the slot is empty.
 func (slot *Slot) load() (effect, bool) {

@@ -97,7 +97,7 @@ func (s *Summary) encode() []byte {
 // decode copies nothing.
 func (s *Summary) decode(cursor, value []byte) error {
 	if len(cursor) <= cursorTimeSize || len(value) <= summaryHeadSize || value[0] != format || int(value[1]) >= len(storedStates) {
-		return formatError(value)
+		return formatError(value, format)
 	}
 	s.Cursor = unsafe.String(&cursor[0], len(cursor))
 	s.ID = s.Cursor[cursorTimeSize:]

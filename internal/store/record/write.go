@@ -2,6 +2,7 @@ package record
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -138,7 +139,7 @@ func (s *Store) check(ctx context.Context, b batch, drafts []draft) (added map[s
 			err = d.next.Check()
 		}
 	}
-	if err != nil || b.imports {
+	if err = cmp.Or(err, b.follower.checkReadable(drafts)); err != nil || b.imports {
 		return nil, err
 	}
 	if added, err = addedKeys(drafts); err != nil {

@@ -34,7 +34,7 @@ if not state[2] and (state[1] or ARGV[1]) == ARGV[1] then
 	state[1], state[2] = ARGV[1], ARGV[2]
 	redis.call('HSET', KEYS[1], 'format', state[1], 'generation', state[2])
 end
-local nodes, mismatched, following, reporting = 0, 0, 0, 0
+local nodes, mismatched, following, reporting, seating = 0, 0, 0, 0, 0
 if state[1] == ARGV[1] and ARGV[3] ~= '' then
 	local now = tonumber(redis.call('TIME')[1])
 	redis.call('HSET', KEYS[4], ARGV[3], now .. ' ' .. ARGV[4])
@@ -57,22 +57,24 @@ if state[1] == ARGV[1] and ARGV[3] ~= '' then
 		elseif (tonumber(features[i+1]) or 0) >= 1 then
 			following = following + 1
 			if tonumber(features[i+1]) >= 2 then reporting = reporting + 1 end
+			if tonumber(features[i+1]) >= 3 then seating = seating + 1 end
 		end
 	end
 end
-return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched), tostring(nodes - following), tostring(nodes - reporting)}`)
+return {state[1] or '', state[2] or '', state[3] or '0-0', tostring(nodes), tostring(mismatched), tostring(nodes - following), tostring(nodes - reporting), tostring(nodes - seating)}`)
 
 // A heartbeatReply is the state of the fleet.
 type heartbeatReply struct {
 	generation, lastEvent string
 	// mismatched counts the nodes that have another secret, and outdated those that do not follow records.
 	nodes, mismatched, outdated int
-	// withoutReports counts those below [ownLevel].
-	withoutReports int
+	// withoutReports counts those below level 2, and withoutSeats those below 3.
+	withoutReports, withoutSeats int
 }
 
-// ownLevel says that a node follows license records, as one of level 1 does, and reads rows with reports.
-const ownLevel = 2
+// ownLevel says that a node follows license records, as one of level 1 does, reads rows
+// with reports, as one of level 2 does, and knows of seats.
+const ownLevel = 3
 
 // A heartbeat is what a node says of itself. The zero value only reads the fleet's state.
 type heartbeat struct {
@@ -95,6 +97,7 @@ func (c *Conn) sendHeartbeat(ctx context.Context, client goredis.UniversalClient
 	g.mismatched, _ = strconv.Atoi(reply[4])
 	g.outdated, _ = strconv.Atoi(reply[5])
 	g.withoutReports, _ = strconv.Atoi(reply[6])
+	g.withoutSeats, _ = strconv.Atoi(reply[7])
 	return g, nil
 }
 
@@ -119,8 +122,22 @@ func unsafeSettings(ctx context.Context, client goredis.UniversalClient) (found 
 
 // CheckFollowers is for a process that is no node. It returns why some node would ignore licenses' records, or nil.
 func (c *Conn) CheckFollowers(ctx context.Context) error {
-	var nodes, outdated int
-	err := c.call(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) error {
+	outdated, nodes, err := c.nodesBelow(ctx, 1)
+	return cmp.Or(err, outdatedError(outdated, nodes))
+}
+
+// CheckSeats is as [Conn.CheckFollowers], for records that have seats.
+func (c *Conn) CheckSeats(ctx context.Context) error {
+	older, nodes, err := c.nodesBelow(ctx, 3)
+	if err != nil || older == 0 {
+		return err
+	}
+	return fmt.Errorf("%d of the fleet's %d nodes could not read a license that has seats set on it, since they run an older release; upgrade them first", older, nodes)
+}
+
+// nodesBelow counts the live nodes whose level is below wanted, and all of them.
+func (c *Conn) nodesBelow(ctx context.Context, wanted int) (outdated, nodes int, err error) {
+	err = c.call(ctx, c.config.Load().probeTimeout(), func(ctx context.Context, client goredis.UniversalClient) error {
 		now, timeErr := client.Time(ctx).Result()
 		heartbeats, nodesErr := client.HGetAll(ctx, c.key("nodes", "fleet")).Result()
 		levels, levelsErr := client.HGetAll(ctx, c.key("levels", "fleet")).Result()
@@ -131,13 +148,13 @@ func (c *Conn) CheckFollowers(ctx context.Context) error {
 				continue
 			}
 			nodes++
-			if level, _ := strconv.Atoi(levels[node]); level < 1 {
+			if level, _ := strconv.Atoi(levels[node]); level < wanted {
 				outdated++
 			}
 		}
 		return cmp.Or(timeErr, nodesErr, levelsErr)
 	})
-	return cmp.Or(err, outdatedError(outdated, nodes))
+	return outdated, nodes, err
 }
 
 func outdatedError(outdated, nodes int) error {

@@ -66,7 +66,7 @@ type Node struct {
 	// it at the start.
 	generation, storedGeneration string
 
-	mismatched, outdated, withoutReports atomic.Int64
+	mismatched, outdated, withoutReports, withoutSeats atomic.Int64
 
 	mu         sync.Mutex
 	loggedDown bool
@@ -263,6 +263,7 @@ func (n *Node) CheckNodes(ctx context.Context) error {
 		return fmt.Errorf("%d of the fleet's %d nodes could not read the change, since they have another secret; give all nodes the same `secret`",
 			reply.mismatched, reply.nodes)
 	}
+	n.withoutSeats.Store(int64(reply.withoutSeats))
 	return nil
 }
 
@@ -271,6 +272,9 @@ func (n *Node) Outdated() int { return int(n.outdated.Load()) }
 
 // WithoutReports returns the number of nodes that may be unable to read a row with a report.
 func (n *Node) WithoutReports() int { return int(n.withoutReports.Load()) }
+
+// WithoutSeats returns the number of nodes that know nothing of seats.
+func (n *Node) WithoutSeats() int { return int(n.withoutSeats.Load()) }
 
 // IsNew reports whether the member had never been in this fleet when the node was made.
 func (n *Node) IsNew() bool { return n.storedGeneration == "" }
@@ -303,6 +307,7 @@ func (n *Node) markUp(reply heartbeatReply, recovered bool) {
 	n.mismatched.Store(int64(reply.mismatched))
 	n.outdated.Store(int64(reply.outdated))
 	n.withoutReports.Store(int64(reply.withoutReports))
+	n.withoutSeats.Store(int64(reply.withoutSeats))
 }
 
 // MismatchedSecrets returns the number of nodes that have another secret.

@@ -21,7 +21,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
 
-const allTerms = `"entitlements":["pro"],"expires_at":"30d","quota":"9 day overage 5","rate":"10 1s","budget":"20 month","concurrency":4,` +
+const allTerms = `"entitlements":["pro"],"expires_at":"30d","quota":"9 day overage 5","rate":"10 1s","budget":"20 month","concurrency":4,"seats":5,` +
 	`"cycle_day":3,"email":"ann@example.com","name":"Ann","labels":{"a":"1","b":null}`
 
 // bodies has one that succeeds for each route that takes one. KEY stands for a key.

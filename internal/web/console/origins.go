@@ -33,6 +33,7 @@ func origins(l customers.License, issued *record.Issued, gates []*gate.Gate) map
 			return slices.ContainsFunc(g.Policy.Plans(), func(p policy.Plan) bool { return p.Entitlement == l.Plan && p.Limits.Has(kind) })
 		})
 	}
+	ownSeats := l.Own.Seats.Given || l.Own.Entitlements.Value != nil && record.SeatsAmong(*l.Own.Entitlements.Value) != ""
 	return map[string]termOrigin{
 		"entitlements": originOf(l.Own.Entitlements.Given, fromKey, false),
 		"expires_at":   originOf(l.Own.ExpiresAt.Given, fromKey, false),
@@ -40,6 +41,7 @@ func origins(l customers.License, issued *record.Issued, gates []*gate.Gate) map
 		"rate":         originOf(l.Own.Rate.Given, issued.Rate != "", inPlan(policy.Rate)),
 		"concurrency":  originOf(l.Own.Concurrency.Given, issued.Concurrency != "", inPlan(policy.Concurrency)),
 		"budget":       originOf(l.Own.Budget.Given, false, inPlan(policy.Budget)),
+		"seats":        originOf(ownSeats, issued.Seats != "" || record.SeatsAmong(issued.Entitlements) != "", false),
 		"cycle_day":    originOf(l.Own.CycleDay.Given, false, false),
 	}
 }
@@ -50,6 +52,9 @@ func addStripeOrigins(origins map[string]termOrigin, billing *customers.Billing)
 		if billing != nil && origins[name] != ownTerm {
 			origins[name] = stripeTerm
 		}
+	}
+	if billing != nil && origins["seats"] != ownTerm && record.SeatsAmong(billing.Entitlements) != "" {
+		origins["seats"] = stripeTerm
 	}
 }
 

@@ -95,6 +95,8 @@ function onMeter(meter) {
 // Until a key has been seen, only the entitlements that are set on the license are known.
 const knowsEntitlements = (license) => Boolean(license.source || license.own_terms.entitlements);
 
+const isSeatsCode = (code) => code.startsWith("seats=");
+
 const displayName = (license) => license.name || license.email || license.license_id;
 
 const licenseAddress = (id) => "#/licenses/" + encodeURIComponent(id);
@@ -116,6 +118,8 @@ const denialReasons = {
   BUDGET_EXHAUSTED: "The budget is spent",
   RATE_LIMITED: "Requests came too fast",
   CONCURRENCY_LIMITED: "Too many requests at once",
+  SEAT_LIMIT_EXCEEDED: "All seats are taken",
+  SEAT_REQUIRED: "The request has no seat",
   BAD_REQUEST: "The request is malformed",
   VALIDATION_ERROR: "The key could not be checked",
   LOCKDOWN: "Lockdown or kill switch",

@@ -46,7 +46,9 @@ function entitlementsField(own, held = [], issuer = "", isKnown = true) {
   });
   const hadNone = mayInherit && own?.length === 0;
   const none = el("input#no-entitlements", { type: "checkbox", checked: hadNone });
-  const read = () => (none.checked ? [] : !codes.input.value.trim() && mayInherit && !own ? held : parse(codes.input.value));
+  // The issuer's seats hold under any plan. A copy of them here would outlast a key that has more.
+  const inherited = held.filter((code) => !isSeatsCode(code));
+  const read = () => (none.checked ? [] : !codes.input.value.trim() && mayInherit && !own ? inherited : parse(codes.input.value));
   const plan = el("select", { disabled: !isKnown }, el("option", { value: "" }, isKnown ? "None" : "Not known"), gateway.plans.map((name) => el("option", { value: name }, name)));
   const sync = () => {
     codes.input.disabled = none.checked;
@@ -83,6 +85,7 @@ function limitFields(own) {
     field("quota", "Quota", "Such as 10000 month, 10000 month overage 500, or unlimited"),
     field("rate", "Rate", "Such as 10 1s, or unlimited"),
     field("concurrency", "Concurrency", "Requests at a time, or unlimited"),
+    field("seats", "Seats", "Users that it admits, or unlimited"),
     field("budget", "LLM budget", "In dollars, such as 20 month"),
     field("cycle_day", "Cycle day", "When a license_month starts", { type: "number", min: 1, max: 31, parse: Number }),
   ];
