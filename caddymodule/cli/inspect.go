@@ -129,9 +129,10 @@ func (o *inspectOptions) lic1(cmd *cobra.Command, key string) error {
 
 type lic1Report struct {
 	verdict
-	LicenseID       string     `json:"license_id"`
-	ProductID       string     `json:"product_id"`
-	Entitlements    []string   `json:"entitlements"`
+	LicenseID    string   `json:"license_id"`
+	ProductID    string   `json:"product_id"`
+	Entitlements []string `json:"entitlements"`
+	keySeats
 	IssuedAt        time.Time  `json:"issued_at"`
 	ExpiresAt       *time.Time `json:"expires_at"`
 	Trial           bool       `json:"trial"`
@@ -145,6 +146,7 @@ func describe(k *verify.LIC1) *lic1Report {
 		LicenseID:    k.LicenseID,
 		ProductID:    k.ProductID,
 		Entitlements: append([]string{}, k.Entitlements...),
+		keySeats:     seatsAmong(k.Entitlements),
 		IssuedAt:     k.IssuedAt,
 		ExpiresAt:    timeOrNil(k.ExpiresAt),
 		Trial:        k.Flags&verify.LIC1Trial != 0,
@@ -158,10 +160,10 @@ func describe(k *verify.LIC1) *lic1Report {
 
 func (r *lic1Report) fields(table.Format) (names, values []string) {
 	names = []string{"license_id", "product_id", "entitlements", "issued_at", "expires_at", "trial", "fingerprint_hash", "version", keyIDColumn}
-	return names, []string{
+	return r.addSeats(names, []string{
 		r.LicenseID, r.ProductID, listOrNone(r.Entitlements), r.IssuedAt.Format(time.RFC3339), expiryText(r.ExpiresAt),
 		strconv.FormatBool(r.Trial), *cmp.Or(r.FingerprintHash, new("none")), strconv.Itoa(int(r.Version)), r.KeyID,
-	}
+	})
 }
 
 // A registryReport is all that a registry key tells without its gateway.

@@ -35,11 +35,12 @@ func (o *keygenOptions) addTo(cmd *cobra.Command) {
 // A keygenReport is what inspect prints for a signed key or a file.
 type keygenReport struct {
 	verdict
-	Kind            string     `json:"kind"`
-	Scheme          string     `json:"scheme"`
-	LicenseID       string     `json:"license_id"`
-	ProductID       string     `json:"product_id"`
-	Entitlements    []string   `json:"entitlements"`
+	Kind         string   `json:"kind"`
+	Scheme       string   `json:"scheme"`
+	LicenseID    string   `json:"license_id"`
+	ProductID    string   `json:"product_id"`
+	Entitlements []string `json:"entitlements"`
+	keySeats
 	ExpiresAt       *time.Time `json:"expires_at"`
 	FileIssuedAt    *time.Time `json:"file_issued_at,omitempty"`
 	FileExpiresAt   *time.Time `json:"file_expires_at,omitempty"`
@@ -135,6 +136,7 @@ func (r *keygenReport) open(f *verify.KeygenFile, key, fingerprint string) error
 // describe fills the report from lic, and returns an error if it has expired.
 func (r *keygenReport) describe(lic *verify.License) error {
 	r.LicenseID, r.ProductID, r.Entitlements, r.ExpiresAt = lic.ID, lic.Product, lic.Entitlements.List(), timeOrNil(lic.ExpiresAt)
+	r.keySeats = seatsOf(lic)
 	if lic.MachineHash != nil {
 		r.FingerprintHash = hex.EncodeToString(lic.MachineHash[:])
 	}
@@ -163,5 +165,5 @@ func (r *keygenReport) fields(table.Format) (names, values []string) {
 	for i, value := range values {
 		values[i] = table.Printable(value)
 	}
-	return names, values
+	return r.addSeats(names, values)
 }

@@ -18,14 +18,14 @@ var issueColumns = &columnSet{
 		productColumn, entitlementsColumn, expiresColumn,
 		{"trial", []string{"trial", "istrial"}},
 		{"fingerprint", []string{"fingerprint"}},
-		licenseIDColumn,
+		seatsColumn, licenseIDColumn,
 		{keyColumn, []string{"licensekey", "licencekey"}},
 	},
 	lookalikes: []lookalike{
 		likeExpires, likeEntitlements,
 		{"trial", regexp.MustCompile(`\b(trial|trialing|evaluation)\b`)},
 		{"fingerprint", regexp.MustCompile(`finger ?print|\b(hwid|machine|(machine|hardware|device|host) ?id)\b`)},
-		likeLicenseID,
+		likeLicenseID, likeSeats,
 	},
 	overwritten: keyColumn,
 }

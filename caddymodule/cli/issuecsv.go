@@ -17,9 +17,11 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/sheet"
+	"github.com/tollgate-gateway/tollgate/internal/util/table"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -29,6 +31,8 @@ type batch struct {
 	*header
 	issuer            ed25519.PrivateKey
 	defaults          keysat.Terms
+	seats             string            // the flag's
+	issued            []issuedKey       // nil unless they are to be printed as JSON
 	lines             map[uuid.UUID]int // on which each license was issued
 	filled            map[string]int    // how many rows fill each known column
 	invalid           map[string]int    // how many of its cells are invalid
@@ -51,14 +55,22 @@ func (o *issueOptions) issueSheet(cmd *cobra.Command, issuer ed25519.PrivateKey,
 		return errors.New("--csv: the header names no product column; add one, or give --product")
 	}
 	b := &batch{
-		header: h, issuer: issuer, defaults: defaults, flagSet: cmd.Flags().Changed,
+		header: h, issuer: issuer, defaults: defaults, seats: o.seats, flagSet: cmd.Flags().Changed,
 		lines: map[uuid.UUID]int{}, filled: map[string]int{}, invalid: map[string]int{}, changed: map[string]int{},
+	}
+	if o.format == table.JSON {
+		b.issued = []issuedKey{}
 	}
 	if err := b.fill(cmd, s); err != nil {
 		return err
 	}
 	if err := write(s); err != nil {
 		return fmt.Errorf("writing the list: %w", err)
+	}
+	if o.format == table.JSON {
+		if err := table.Print(cmd.OutOrStdout(), o.format, issuedKeyLayout, b.issued); err != nil {
+			return err
+		}
 	}
 	b.summarize(cmd)
 	return nil
@@ -104,6 +116,9 @@ func (b *batch) issue(row sheet.Row) error {
 			return cellError(c.name, text, err)
 		}
 	}
+	if err := b.addSeats(row, &t); err != nil {
+		return err
+	}
 	if t.Product == uuid.Nil {
 		return errors.New("the product is empty; fill it in, or give --product")
 	}
@@ -126,8 +141,30 @@ func (b *batch) issue(row sheet.Row) error {
 	if at, ok := b.position["product"]; ok {
 		b.products.add(cmp.Or(strings.ToLower(sheet.Value(row.Cells[at])), "--product"))
 	}
+	if b.issued != nil {
+		described := describeIssued(key, t)
+		described.Line = row.Line
+		b.issued = append(b.issued, described)
+	}
 	b.lines[t.ID] = row.Line
 	row.Cells[b.position[idColumn]], row.Cells[b.position[keyColumn]] = t.ID.String(), key
+	return nil
+}
+
+// addSeats adds the row's number of seats, or else the flag's, to t's entitlements.
+func (b *batch) addSeats(row sheet.Row, t *keysat.Terms) (err error) {
+	text := b.cell(row, seatsColumn.name)
+	if text == "" {
+		if t.Entitlements, err = withSeats(t.Entitlements, b.seats); err != nil {
+			return fmt.Errorf("--seats: %w", err)
+		}
+		return nil
+	}
+	b.filled[seatsColumn.name]++
+	if t.Entitlements, err = withSeats(t.Entitlements, text); err != nil {
+		b.invalid[seatsColumn.name]++
+		return cellError(seatsColumn.name, text, err)
+	}
 	return nil
 }
 
@@ -143,6 +180,8 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		b.invalid[keyColumn]++
 		return fmt.Errorf("%s holds no LIC1 key, and would be overwritten; rename the column to keep it", keyColumn)
 	}
+	oldCodes := withoutSeats(old.Entitlements)
+	oldSeats, wasLimited := seatLimit(old.Entitlements)
 	var dropped []string
 	for _, term := range []struct {
 		column, flag string
@@ -151,7 +190,8 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 		{"expires", "expires", !old.ExpiresAt.IsZero() && t.ExpiresAt.IsZero()},
 		{"trial", "trial", old.Flags&verify.LIC1Trial != 0 && !t.Trial},
 		{"fingerprint", "fingerprint", old.Flags&verify.LIC1Bound != 0 && t.Fingerprint == ""},
-		{"entitlements", "entitlement", len(old.Entitlements) > 0 && len(t.Entitlements) == 0},
+		{"entitlements", "entitlement", len(oldCodes) > 0 && len(withoutSeats(t.Entitlements)) == 0},
+		{"seats", "seats", wasLimited && record.SeatsAmong(t.Entitlements) == ""},
 	} {
 		if term.lost && b.cell(row, term.column) == "" && !b.flagSet(term.flag) {
 			dropped = append(dropped, term.column)
@@ -167,7 +207,10 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 	if old.ProductID != t.Product.String() {
 		b.changed["product"]++
 	}
-	if slices.ContainsFunc(old.Entitlements, func(code string) bool { return !slices.Contains(t.Entitlements, code) }) {
+	if seats, limited := seatLimit(t.Entitlements); limited && wasLimited && seats < oldSeats {
+		b.changed["number of seats, which is lower"]++
+	}
+	if slices.ContainsFunc(oldCodes, func(code string) bool { return !slices.Contains(t.Entitlements, code) }) {
 		b.changed["set of entitlements, which lacks an old one"]++
 	}
 	return nil
@@ -177,6 +220,9 @@ func (b *batch) checkOldKey(row sheet.Row, t keysat.Terms) error {
 // replaces is the list itself: any other may be the sole record of some ids.
 func (o *issueOptions) sheetWriter(cmd *cobra.Command) (func(*sheet.Sheet) error, error) {
 	if o.out == "" || o.out == "-" {
+		if o.format == table.JSON { // which takes the list's place
+			return func(*sheet.Sheet) error { return nil }, nil
+		}
 		return func(s *sheet.Sheet) error { return s.Write(cmd.OutOrStdout()) }, nil
 	}
 	target, err := os.Stat(o.out)

@@ -40,14 +40,15 @@ are those of "license inspect".`,
 
 type tokenReport struct {
 	verdict
-	LicenseID    string       `json:"license_id"`
-	Entitlements []string     `json:"entitlements"`
-	ExpiresAt    *time.Time   `json:"expires_at"`
-	Depth        int          `json:"depth"`
-	Sealed       bool         `json:"sealed"`
-	AdapterHash  string       `json:"adapter_hash,omitempty"`
-	Blocks       []tokenBlock `json:"blocks"`
-	KeyID        string       `json:"key_id"`
+	LicenseID    string   `json:"license_id"`
+	Entitlements []string `json:"entitlements"`
+	keySeats
+	ExpiresAt   *time.Time   `json:"expires_at"`
+	Depth       int          `json:"depth"`
+	Sealed      bool         `json:"sealed"`
+	AdapterHash string       `json:"adapter_hash,omitempty"`
+	Blocks      []tokenBlock `json:"blocks"`
+	KeyID       string       `json:"key_id"`
 }
 
 type tokenBlock struct {
@@ -68,6 +69,7 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
 	r := tokenReport{
 		LicenseID: c.ID, Entitlements: append([]string{}, c.Entitlements...), ExpiresAt: timeOrNil(c.ExpiresAt),
 		Depth: c.Depth, Sealed: c.Sealed, AdapterHash: c.AdapterHash, KeyID: record.KeyID(biscuit.KeyHashes(c)[0]),
+		keySeats: seatsAmong(c.Entitlements),
 	}
 	for i, id := range c.BlockIDs {
 		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
@@ -89,5 +91,5 @@ func (r *tokenReport) fields(f table.Format) (names, values []string) {
 		}
 		names, values = append(names, "block_"+strconv.Itoa(i)), append(values, value)
 	}
-	return append(names, keyIDColumn), append(values, r.KeyID)
+	return r.addSeats(append(names, keyIDColumn), append(values, r.KeyID))
 }
