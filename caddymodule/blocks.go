@@ -75,6 +75,9 @@ func routeName(route caddyhttp.Route) (name string) {
 
 func (h *Handler) block(where string) admin.Block {
 	b := admin.Block{Where: where, Mode: cmp.Or(h.Mode, "enforce"), Meter: h.gate.Meter}
+	if h.site != nil {
+		b.SiteLicense = h.site.Status()
+	}
 	for _, kind := range h.sourceKinds() {
 		for _, config := range kind.configs {
 			online, products := config.status()

@@ -76,6 +76,8 @@ func (s SiteLicense) provision(h *Handler) (err error) {
 		return errors.New("it takes the name of a file, and this looks like a key; save the key in a file, and name that")
 	case s.Grace < 0 || s.Warn < 0:
 		return errors.New("grace and warn cannot be negative")
+	case s.InstallToken != "" && h.KeyPage != nil && h.KeyPage.Off:
+		return errors.New("install_token is entered on the key page, so remove `key_page off`")
 	}
 	if config.InstallToken = s.InstallToken; s.InstallToken != "" {
 		token, err := bearer.Parse(s.InstallToken)

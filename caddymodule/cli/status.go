@@ -12,6 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/admin"
+	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
@@ -56,6 +57,9 @@ func writeStatus(out *labeledText, s admin.Status) {
 			}
 			out.add("  source", text)
 		}
+		if b.SiteLicense != nil {
+			out.add("  site license", b.SiteLicense.File+": "+siteState(b.SiteLicense))
+		}
 	}
 	for _, issuer := range s.Issuers {
 		out.add("issuer", issuer.Issuer+": "+issuerState(issuer))
@@ -88,6 +92,25 @@ func writeStatus(out *labeledText, s admin.Status) {
 	}
 	out.add("licenses", fmt.Sprintf("%d active, %d revoked", s.ActiveLicenses, s.RevokedLicenses))
 	out.add("streams", fmt.Sprintf("%d open", s.OpenStreams))
+}
+
+func siteState(s *site.Status) string {
+	text := s.State
+	if s.Message != "" {
+		text += ": " + s.Message
+	} else if s.LicenseID != "" {
+		if s.State != "active" {
+			text = strings.ToUpper(text)
+		}
+		text += fmt.Sprintf(", license %s, expires %s", s.LicenseID, timeOrNever(s.Expires))
+	}
+	if !s.GraceEnds.IsZero() {
+		text += ", served until " + timeOrNever(s.GraceEnds)
+	}
+	if s.FileError != "" {
+		text += "; FILE NOT IN EFFECT: " + s.FileError
+	}
+	return text
 }
 
 func issuerState(s state.IssuerStatus) string {

@@ -3,6 +3,7 @@ package admin
 import (
 	"net/http"
 
+	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
 
@@ -22,6 +23,8 @@ type Block struct {
 	Mode    string   `json:"mode"`
 	Meter   string   `json:"meter"`
 	Sources []Source `json:"sources"`
+	// SiteLicense is nil unless the block has one.
+	SiteLicense *site.Status `json:"site_license,omitempty"`
 }
 
 // A Source is where a block's keys come from.

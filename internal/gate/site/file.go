@@ -39,6 +39,8 @@ type File struct {
 	current atomic.Pointer[issuer.SiteLicense]
 	// problem says why the file is not the license in effect, or is nil.
 	problem atomic.Pointer[error]
+	// checked is the latest verdict on current, or nil before the first.
+	checked atomic.Pointer[gate.SiteTerms]
 	// ctx ends with [File.Close].
 	ctx  context.Context
 	stop context.CancelFunc
@@ -139,7 +141,9 @@ func (f *File) poll(ctx context.Context, hub *state.Handle) {
 	if now != f.applied && (now.text != "" || now == before) {
 		f.apply(ctx, hub, now)
 	}
-	f.carrySeats(ctx, hub, f.Terms(ctx, hub).License)
+	terms := f.Terms(ctx, hub)
+	f.checked.Store(&terms)
+	f.carrySeats(ctx, hub, terms.License)
 }
 
 // apply puts the file's content into effect, unless that is no license and the one in effect is.
@@ -163,7 +167,7 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 		return
 	}
 	f.applied = c
-	f.swap(ctx, hub, lic, next.License)
+	f.swap(ctx, hub, lic, next)
 	switch {
 	case lic == nil && err != nil:
 		f.setProblem(err)
@@ -185,9 +189,10 @@ func reason(d *denial.Denial) error {
 	return d
 }
 
-// swap puts lic into effect. genuine is its license, or nil.
-func (f *File) swap(ctx context.Context, hub *state.Handle, lic *issuer.SiteLicense, genuine *verify.License) {
-	f.carrySeats(ctx, hub, genuine)
+// swap puts lic into effect, which gives terms.
+func (f *File) swap(ctx context.Context, hub *state.Handle, lic *issuer.SiteLicense, terms gate.SiteTerms) {
+	f.carrySeats(ctx, hub, terms.License)
+	f.checked.Store(&terms)
 	f.current.Store(lic)
 	f.setProblem(nil)
 }

@@ -65,7 +65,7 @@ func (f *File) Install(ctx context.Context, hub *state.Handle, text string, even
 	f.seen = f.read()
 	f.applied = f.seen
 	ctx = context.WithoutCancel(ctx)
-	f.swap(ctx, hub, lic, next.License)
+	f.swap(ctx, hub, lic, next)
 	log.Info("a site license has been installed")
 	hub.Audit(audit.Entry{Kind: audit.SiteInstall, License: next.License.ID, Origin: origin})
 	return f.giveToFleet(ctx, hub, lic.Text)
