@@ -32,6 +32,7 @@ func commands() []*cobra.Command {
 		revokeCommand(),
 		restoreCommand(),
 		usageCommand(),
+		reportCommand(),
 		stripeCommand(),
 		releaseCommand(),
 		backupCommand(),

@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keyfile"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
+	"github.com/tollgate-gateway/tollgate/internal/store/installation"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
 	"github.com/tollgate-gateway/tollgate/internal/util/table"
@@ -34,24 +35,29 @@ type inspectOptions struct {
 func inspectCommand() *cobra.Command {
 	var o inspectOptions
 	cmd := &cobra.Command{
-		Use:   "inspect [--public-key <key>] [<license key> | -]",
-		Short: "Shows what a license key says, and checks its signature",
+		Use:   "inspect [--public-key <key>] [<license key> | - | <report> [<later report>]]",
+		Short: "Shows what a license key or a site report says, and checks its signature",
 		Long: `Prints the contents of a LIC1 key, a Biscuit token or a signed Keygen key, given
 as the argument or on standard input, or of a Keygen license or machine file,
 given with --file or on standard input. The signature is checked only with
 --public-key. A registry key (tg_) says nothing of its license, so only its
 checksum is checked; see "license show". Every key's id is shown.
 
+Given a file from "license report", it checks the signature and prints a summary.
+Given two, it also says whether they come from one unbroken installation.
+
 Exit status:
   0  the key has not expired, and is genuine if --public-key is given
   1  the command could not run
-  2  the key is malformed
-  3  the signature is not the issuer's
+  2  the key is malformed, or the file is not a report
+  3  the signature is not the issuer's, or a report has been altered
   4  the key has expired
-  5  a token, or a Keygen key or file, is refused for another reason, such as suspension`,
-		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt`,
-		Args:    cmdline.MaxArgs(1),
-		RunE:    o.run,
+  5  a token, or a Keygen key or file, is refused for another reason, such as suspension
+  6  two reports do not show one unbroken installation`,
+		Example: `  tollgate license inspect --public-key keys/issuer.pub - < customer-key.txt
+  tollgate license inspect report-2026-10.json report-2026-11.json`,
+		Args: cmdline.MaxArgs(2),
+		RunE: o.run,
 	}
 	o.addTo(cmd)
 	o.keygenOptions.addTo(cmd)
@@ -80,12 +86,22 @@ func (o *inspectOptions) allEd25519() bool {
 }
 
 func (o *inspectOptions) run(cmd *cobra.Command, args []string) error {
+	reports, err := o.reportNames(cmd, args)
+	if err != nil {
+		return err
+	}
+	if reports != nil {
+		return o.namedReports(cmd, reports)
+	}
 	if o.file != "" {
 		return o.namedFile(cmd, args)
 	}
 	text, err := inputText(cmd, args)
 	if err != nil {
 		return err
+	}
+	if installation.IsReport([]byte(text)) {
+		return o.siteReports(cmd, reportFile{"the input", []byte(text)})
 	}
 	if label, _, _ := textenc.Armored(text); strings.HasSuffix(label, "FILE") {
 		return o.keygenFile(cmd, []byte(text), "")

@@ -24,6 +24,7 @@ const (
 	exitBadSignature = 3
 	exitExpired      = 4
 	exitRefused      = 5
+	exitBroken       = 6
 )
 
 // A report is what inspect prints about one kind of key. It embeds a verdict.

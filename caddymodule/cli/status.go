@@ -66,6 +66,10 @@ func writeStatus(out *labeledText, s admin.Status) {
 	}
 	out.add("cache", fmt.Sprintf("%s, %d hits, %d misses", humanize.IBytes(uint64(max(s.Cache.Bytes, 0))), s.Cache.Hits, s.Cache.Misses))
 	out.add("store", s.Store.Dir+": "+upOrDown(s.Store.Up, s.Store.Error))
+	if s.ClockBehindSeconds > 0 {
+		out.add("clock", "BEHIND the latest time seen by "+spanText(s.ClockBehindSeconds)+
+			"; site licenses are judged by that time. Set the clock right, or if it is right, install a newly issued key")
+	}
 	if r := s.Redis; r == nil {
 		out.add("redis", "none")
 	} else {

@@ -22,6 +22,8 @@ type Status struct {
 	Outboxes []OutboxStatus `json:"outboxes,omitempty"`
 	// Stripe has one entry for each `stripe` block.
 	Stripe []BillingStatus `json:"stripe,omitempty"`
+	// ClockBehindSeconds is [Handle.ClockBehind].
+	ClockBehindSeconds int64 `json:"clock_behind_seconds,omitempty"`
 
 	ActiveLicenses  int `json:"active_licenses"`
 	RevokedLicenses int `json:"revoked_licenses"`
@@ -95,6 +97,7 @@ func (h *Handle) Status() Status {
 		Stripe:         h.billingStatus(),
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
+	s.ClockBehindSeconds = int64(h.ClockBehind() / time.Second)
 	if err := h.health.failure(); err != nil {
 		s.Store.Up, s.Store.Error = false, err.Error()
 	}

@@ -36,6 +36,7 @@ var routes = map[string]methods{
 	StripeCheckPath: {http.MethodPost: Gateway.checkStripe},
 	StatusPath:      {http.MethodGet: Gateway.status},
 	CustomersPath:   {http.MethodPost: Gateway.customers},
+	ReportPath:      {http.MethodPost: Gateway.siteReport},
 	ExportPath:      {http.MethodPost: Gateway.export},
 }
 

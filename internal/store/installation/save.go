@@ -91,7 +91,10 @@ func (in *Installation) tick(ctx context.Context, all bool) error {
 	if shared == nil {
 		in.unshared, in.shareErr = true, nil
 	} else if all || in.unshared || r.Elapsed-in.sharedAt >= shareEvery {
-		in.shareErr = in.share(ctx, shared, r, func(*history) error { return nil })
+		in.shareErr = in.share(ctx, shared, r, noChange)
+		if in.shareErr == nil && in.unshared { // it has found this node behind the fleet
+			in.shareErr = in.share(ctx, shared, r, noChange)
+		}
 		if in.unsaved && err == nil {
 			err = in.saveLocal(ctx, r)
 		}
@@ -164,6 +167,8 @@ func (in *Installation) saveLocal(ctx context.Context, r Reading) error {
 	in.stored, in.unsaved, in.savedAt = encoded, false, r.Elapsed
 	return nil
 }
+
+func noChange(*history) error { return nil }
 
 // share merges this node's history with the fleet's, and makes change to the result in the same step.
 // A copy in Redis that is damaged is replaced, like one that is lost.
