@@ -117,6 +117,8 @@ func (d *Decision) seatDenial(err error) *denial.Denial {
 		return nil
 	case errors.Is(err, seats.ErrFreed):
 		return denial.New(denial.SeatRequired, "this user's seat has been freed; load the page again to take one")
+	case errors.Is(err, seats.ErrOlderNode):
+		return denial.Unavailable(err.Error(), err)
 	case !errors.Is(err, seats.ErrFull):
 		return denial.Unavailable("seats cannot be counted at the moment", errors.Join(ErrStore, err))
 	case terms.Limit == 0:

@@ -42,7 +42,7 @@ func joinFleet(h *Handle, r *Redis, config redis.Config) *fleet {
 	joined := make(chan struct{})
 	defer close(joined)
 	m := h.counters.newMeter(meter.Config{Store: f.Conn, Fleet: f, Ready: joined, TableName: tableName(config), Health: f.onWrite})
-	f.backend = backend{Backend: f.Conn, meter: m, seats: h.newSeatTable(f.Conn, func() bool { return f.Err() != nil }), peers: f}
+	f.backend = backend{Backend: f.Conn, meter: m, seats: h.newSeatTable(f.Conn, f.Node), peers: f}
 	_ = f.Join() // to a running node, a newer format is an outage, which it logs
 	if cause := f.InitialSyncErr(); cause != nil {
 		f.Log().Error("this node has never read the fleet's revocations; until it has, on_error decides for every license", zap.Error(cause))

@@ -9,10 +9,10 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 )
 
-// newSeatTable returns the table of a backend. down is nil for the embedded store.
-func (h *Handle) newSeatTable(b store.Backend, down func() bool) *seats.Table {
+// newSeatTable returns the table of a backend. peers is nil for the embedded store.
+func (h *Handle) newSeatTable(b store.Backend, peers seats.Fleet) *seats.Table {
 	return seats.New(seats.Config{
-		Collection: b.Collection(seats.Collection), Shared: down != nil, Down: down, Sealer: h.Sealer, Now: time.Now, OnCount: h.NoteSeats,
+		Collection: b.Collection(seats.Collection), Fleet: peers, Sealer: h.Sealer, Now: time.Now, OnCount: h.NoteSeats,
 	})
 }
 

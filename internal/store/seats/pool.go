@@ -137,7 +137,7 @@ func (t *Table) update(ctx context.Context, p *pool, change func(r *row, now int
 	p.io.Lock()
 	defer p.io.Unlock()
 	// Callers that have waited together share one read.
-	outdated := p.view.Load() == nil || p.stale.Load() || t.config.Shared && p.lastRead <= begun
+	outdated := p.view.Load() == nil || p.stale.Load() || t.config.Fleet != nil && p.lastRead <= begun
 	for ; ctx.Err() == nil; outdated = true {
 		if outdated {
 			if err := t.read(ctx, p); err != nil {

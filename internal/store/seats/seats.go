@@ -22,6 +22,8 @@ var (
 	ErrFull = errors.New("all seats are in use")
 	// ErrFreed is for a background request of a user whose seat was freed on purpose.
 	ErrFreed = errors.New("the user's seat has been freed")
+	// ErrOlderNode is for a limit that part of the fleet would ignore.
+	ErrOlderNode = errors.New("seats cannot be counted while a node of the fleet runs an earlier release")
 )
 
 // An ID is the hash of something by which a user is known.
@@ -130,6 +132,9 @@ func (t *Table) Take(ctx context.Context, license string, terms Terms, user User
 		}
 		if err := r.refusal(terms, user); err != nil || len(r.Seats) >= policy.MaxSeats {
 			return false, err
+		}
+		if terms.Limit != policy.Unlimited && t.config.Fleet != nil && t.config.Fleet.Outdated() > 0 {
+			return false, ErrOlderNode
 		}
 		r.Freed = slices.DeleteFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, user.IDs) })
 		ids := slices.Clone(user.IDs[:min(len(user.IDs), MaxIDs)])

@@ -26,6 +26,7 @@ type world struct {
 	t                *testing.T
 	millis           atomic.Int64
 	down             atomic.Bool
+	olderNodes       int
 
 	mu            sync.Mutex
 	values        map[string][]byte
@@ -70,6 +71,15 @@ func (*world) Watch(ctx context.Context, _ func(string) error) error {
 	return ctx.Err()
 }
 
+func (w *world) Outdated() int { return w.olderNodes }
+
+func (w *world) Err() error {
+	if w.down.Load() {
+		return errDown
+	}
+	return nil
+}
+
 func (w *world) now() time.Time { return time.UnixMilli(w.millis.Load()) }
 
 // pass moves the clock a second at a time, with a tick of each node.
@@ -89,8 +99,12 @@ type node struct {
 
 func (w *world) node(shared bool) node {
 	sealer := store.NewSealer([]byte("the secret of the seats' tests"), nil)
+	var fleet seats.Fleet
+	if shared {
+		fleet = w
+	}
 	table := seats.New(seats.Config{
-		Collection: w, Shared: shared, Down: w.down.Load, Now: w.now,
+		Collection: w, Fleet: fleet, Now: w.now,
 		Sealer: func() *store.Sealer { return sealer }, OnCount: func(string, int) {},
 	})
 	w.t.Cleanup(func() { _ = table.Close() })
@@ -293,6 +307,15 @@ func TestAnOutageUnseatsNobody(t *testing.T) {
 	second.gives(seats.ErrFull, two, "c")
 	w.pass(time.Minute, first, second)
 	second.gives(seats.ErrFull, two, "c")
+}
+
+func TestNoSeatIsTakenBesideAnOlderNode(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(true)
+	n.gives(nil, two, "a")
+	w.olderNodes = 1
+	n.gives(nil, two, "a")
+	n.gives(seats.ErrOlderNode, two, "b")
 }
 
 func TestSeatsReturnToAStoreThatLostThem(t *testing.T) {

@@ -16,15 +16,21 @@ import (
 // Config is what a [Table] needs.
 type Config struct {
 	Collection store.Collection
-	// Shared is set if other nodes write to the collection. Down then reports whether
-	// it is out of reach.
-	Shared bool
-	Down   func() bool
+	// Fleet is nil unless other nodes write to the collection.
+	Fleet Fleet
 	// Sealer returns what seals the labels, which name people.
 	Sealer func() *store.Sealer
 	Now    func() time.Time
 	// OnCount learns how many of a license's seats are in use, after each write.
 	OnCount func(license string, inUse int)
+}
+
+// A Fleet is the nodes that share a store.
+type Fleet interface {
+	// Err returns why the store is out of reach, or nil.
+	Err() error
+	// Outdated returns the number of nodes that run a release which knows no seats.
+	Outdated() int
 }
 
 // A Table has the seats of all licenses in one store. It is safe for concurrent use.
@@ -65,7 +71,7 @@ func (t *Table) now() int64 { return t.config.Now().UnixMilli() }
 // lag is how long after its idle time a seat lapses.
 func (t *Table) lag() time.Duration {
 	switch down := t.lastDown.Load(); {
-	case !t.config.Shared:
+	case t.config.Fleet == nil:
 		return 0
 	case down != 0 && (time.Duration(t.now()-down)*time.Millisecond).Abs() < recovery:
 		return 100 * 365 * 24 * time.Hour
@@ -74,7 +80,7 @@ func (t *Table) lag() time.Duration {
 }
 
 func (t *Table) pool(license string) *pool {
-	if t.config.Shared {
+	if t.config.Fleet != nil {
 		t.follow.Do(func() { t.follower.Go(t.watch) })
 	}
 	p, ok := t.pools.Load(license)
@@ -116,7 +122,7 @@ func (t *Table) watch() {
 
 // Tick stores the uses that are due, and forgets the pools that nobody uses.
 func (t *Table) Tick(ctx context.Context) error {
-	if t.config.Shared && t.config.Down() {
+	if t.config.Fleet != nil && t.config.Fleet.Err() != nil {
 		t.lastDown.Store(t.now())
 		return nil // the fleet reports an outage
 	}
