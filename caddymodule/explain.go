@@ -202,7 +202,7 @@ func (h *Handler) explain(r *http.Request, key string) *gate.Explanation {
 			steps := []gate.Step{{Name: "key page", Detail: "the gateway answers this path with the page that asks for a key"}}
 			return &gate.Explanation{Steps: steps, Outcome: gate.Public, Rule: "key_page " + h.page.Path, Answers: true}
 		}
-		r = h.page.Unseal(r)
+		r = h.page.Unseal(r, &s.RequestState)
 	}
 	return h.gate.Explain(r, &s.RequestState, key)
 }

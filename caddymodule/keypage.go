@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"net/http"
 	"net/url"
 	"slices"
 	"strings"
@@ -14,8 +13,6 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
-	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/gate/credential"
 	"github.com/tollgate-gateway/tollgate/internal/util/smallfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
@@ -39,6 +36,13 @@ type KeyPage struct {
 
 	// How long a browser stays signed in, from 1 minute to 400 days. Default: 30 days.
 	Lifetime caddy.Duration `json:"lifetime,omitempty"`
+
+	// The application's first page, for the way back from a page that the
+	// license lacks and from a denied post. Default: "/".
+	Home string `json:"home,omitempty"`
+
+	// Leaves the application's cookies and storage alone on signing out.
+	KeepSession bool `json:"keep_session,omitempty"`
 }
 
 func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
@@ -56,7 +60,16 @@ func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
 		syntax.Text("template <file>", &k.Template),
 		syntax.Checked("path <path>", &k.Path, checkPath),
 		syntax.Span("lifetime", &k.Lifetime),
+		syntax.Checked("home <path>", &k.Home, checkHome),
+		syntax.Flag("keep_session", &k.KeepSession),
 	)
+}
+
+func checkHome(path string) error {
+	if !keypage.IsLocal(path) {
+		return errors.New("want a path on this site, such as /app/")
+	}
+	return nil
 }
 
 func (h *Handler) provisionKeyPage(caddy.Context) error {
@@ -79,9 +92,11 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	h.page = page
 	// Error routes that the operator asked for outrank a page that is only the default.
 	if h.KeyPage != nil || h.OnDeny != "error" {
-		h.gate.Show = func(w http.ResponseWriter, r *http.Request, s *gate.RequestState, d *denial.Denial) bool {
-			return page.Deny(w, r, s.SentURL(r), d)
-		}
+		h.gate.Show = page.Deny
+	}
+	h.gate.ServeKeyless = page.ServeManifest
+	if !page.KeepSession {
+		h.gate.NoteCookies = page.NoteCookies
 	}
 	return nil
 }
@@ -94,6 +109,10 @@ func (k *KeyPage) build() (*keypage.Page, error) {
 	}
 	if page.Path == "/" {
 		return nil, errors.New("path: / would hide the application's first page; use a path such as /license")
+	}
+	page.Home, page.KeepSession = cmp.Or(k.Home, "/"), k.KeepSession
+	if err := checkHome(page.Home); err != nil {
+		return nil, fmt.Errorf("home: %w", err)
 	}
 	if page.Lifetime < time.Minute || page.Lifetime > 400*day {
 		return nil, errors.New("lifetime: want from 1m to 400d, the longest that browsers keep a cookie")

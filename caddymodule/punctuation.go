@@ -42,7 +42,7 @@ func (h *Handler) warnOfPunctuation() {
 	a.checkPaths("usage_endpoint", h.UsageEndpoint)
 	a.checkPaths("webhook", slices.Sorted(maps.Keys(h.gate.Webhooks))...)
 	if h.KeyPage != nil {
-		a.checkPaths("key_page", h.KeyPage.Path)
+		a.checkPaths("key_page", h.KeyPage.Path, h.KeyPage.Home)
 	}
 }
 

@@ -28,7 +28,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 			h.page.Serve(w, r, &s.RequestState)
 			return nil
 		}
-		r = h.page.Unseal(r)
+		r = h.page.Unseal(r, &s.RequestState)
 	}
 	if asksAccount {
 		h.account.Serve(w, r, &s.RequestState)

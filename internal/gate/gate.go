@@ -73,6 +73,10 @@ type Gate struct {
 	Statuses map[denial.Code]int
 	// Show, if set, may answer a denial with a page, and reports whether it did.
 	Show func(http.ResponseWriter, *http.Request, *RequestState, *denial.Denial) bool
+	// NoteCookies, if set, sees the header of each answer that goes to a browser, before it is sent.
+	NoteCookies func(http.Header, *http.Request, *RequestState)
+	// ServeKeyless, if set, may answer a request that has no key, and reports whether it did.
+	ServeKeyless func(http.ResponseWriter, *http.Request, *RequestState, Next) bool
 	// WriteLLMDenial may answer the denial of a request for the vault in its
 	// provider's error format, and reports whether it did.
 	WriteLLMDenial func(http.ResponseWriter, *http.Request, *denial.Denial) bool

@@ -13,6 +13,7 @@ type headerValues struct {
 	identity [len(identityHeaders)]string
 	limit    [3]string
 	caching  [1]string
+	vary     [1]string
 	exposed  [1]string
 }
 

@@ -37,7 +37,8 @@ type Origin interface {
 type RequestState struct {
 	Origin Origin
 	// Client is the caller's IP address.
-	Client string
+	Client  string
+	Browser BrowserSession
 
 	Outcome Outcome
 	// License is set once the key has proved genuine, also if it is then denied.

@@ -92,6 +92,10 @@ func (w *response) begin(status int) (first bool) {
 	// An observing block leaves caching to one that enforces.
 	if status != http.StatusSwitchingProtocols && !d.gate.SharedCache && !s.charges.defersToEnforcer(d.gate) {
 		makePrivate(h, &s.values.caching)
+		s.hideAfterSignOut(h)
+	}
+	if d.gate.notesCookies(s) {
+		d.gate.NoteCookies(h, w.r, s)
 	}
 	return true
 }

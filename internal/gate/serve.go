@@ -136,7 +136,7 @@ func (g *Gate) serveWithoutLicense(w http.ResponseWriter, r *http.Request, s *Re
 	case publicRoute:
 		g.pass(s, Public)
 		s.charges.Exempt(g)
-		return next.ServeHTTP(w, r)
+		return g.servePublic(w, r, s, next)
 	case corsPreflight:
 		g.pass(s, Preflight)
 		s.charges.Exempt(g)
@@ -145,6 +145,10 @@ func (g *Gate) serveWithoutLicense(w http.ResponseWriter, r *http.Request, s *Re
 	case alreadyObserved:
 		return next.ServeHTTP(w, r)
 	default:
+		if in.Denial.Code == denial.MissingLicense && g.ServeKeyless != nil && !g.Observe && g.ServeKeyless(w, r, s, next) {
+			g.pass(s, Public)
+			return nil
+		}
 		return g.refuse(w, r, s, in.Denial, next)
 	}
 }

@@ -28,6 +28,7 @@ type stream struct {
 
 	// Once the stream is watched, only rechecks use these.
 	license *verify.License // as last seen
+	session string          // the browser's, or ""
 	logged  bool            // an observing gate has logged that it would cut the stream
 	// unansweredSince is when its source last began to have no answer, or zero.
 	unansweredSince time.Time
@@ -72,7 +73,7 @@ func (w *response) watch() {
 		w.stream = &stream{response: w}
 	}
 	if w.stream.shard == nil {
-		w.stream.license = w.charge.decision.License
+		w.stream.license, w.stream.session = w.charge.decision.License, w.state.Browser.ID
 		w.stream.shard = w.charge.decision.hub.Streams.Add(w.stream)
 	}
 }
@@ -98,7 +99,7 @@ const lookupWait = 5 * time.Second
 
 // check returns why the stream must end, or nil.
 func (s *stream) check(now time.Time) *denial.Denial {
-	if denied := s.reason.Load(); denied != nil {
+	if denied := cmp.Or(s.reason.Load(), s.checkSession(now)); denied != nil {
 		return denied
 	}
 	d := s.response.charge.decision.recheck(canceled, now)

@@ -26,6 +26,8 @@ type Handle struct {
 	Revoked *revocation.Set
 	Records *record.Store
 	Streams streams.Registry
+	// SignOuts has the browser sessions whose streams are to be cut.
+	SignOuts streams.SignOuts
 	// Unsettled has the responses that wait for a trailer to learn their cost.
 	Unsettled streams.Unsettled
 
@@ -107,12 +109,20 @@ func open(hub *Hub) (*Handle, error) {
 	h.jobs.every(time.Second/4, "queuing events", func() error { h.queueDeferred(); return nil })
 	h.jobs.every(time.Second, "storing which seats are in use", func() error { return h.SeatTable().Tick(h.jobs.ctx) })
 	h.jobs.every(streams.SweepEvery, "reviewing streams", func() error { h.Streams.Sweep(); return nil })
+	h.jobs.every(streams.SyncEvery, "sharing browsers' sign-outs", h.syncSignOuts)
 	h.jobs.every(time.Second, "saving issuers' answers and revocations", h.saveUnsaved)
 	h.jobs.Go(func() { _ = db.PruneCache(time.Now()) }) // for a gateway that never runs an hour; the next pass reports a failure
 	h.jobs.every(time.Hour, "removing old records and usage", func() error {
 		return errors.Join(db.PruneCache(time.Now()), db.PrunePast(h.oldestHour()), h.pruneNotices())
 	})
 	return h, nil
+}
+
+func (h *Handle) syncSignOuts() error {
+	if !h.UsesRedis() { // there is no other node to tell
+		return nil
+	}
+	return h.SignOuts.Sync(h.jobs.ctx, h.Backend().Collection(streams.SignOutCollection), time.Now())
 }
 
 func (h *Handle) saveUnsaved() error {

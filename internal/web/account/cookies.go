@@ -17,11 +17,15 @@ const (
 	CookiePrefix   = "tollgate_account"
 	sessionCookie  = CookiePrefix
 	checkoutCookie = CookiePrefix + "_checkout"
+	// formCookie is a [browser.Form]'s, and holds only random text.
+	formCookie = CookiePrefix + "_form"
 
 	cookieFormat = 1
 )
 
-var ownCookies = []credential.Carrier{{Kind: credential.Cookie, Name: sessionCookie}, {Kind: credential.Cookie, Name: checkoutCookie}}
+var ownCookies = []credential.Carrier{
+	{Kind: credential.Cookie, Name: sessionCookie}, {Kind: credential.Cookie, Name: checkoutCookie}, {Kind: credential.Cookie, Name: formCookie},
+}
 
 // MayHaveCookies is a cheap test of whether r has any of the page's cookies. A browser
 // also sends them for the paths below the page's.

@@ -80,7 +80,7 @@ var plainParameters = []string{noticeParameter, waitParameter, signInParameter}
 
 // UsesParameter reports whether the page reads the query parameter of that name.
 func UsesParameter(name string) bool {
-	return name == customers.LinkParameter || name == checkoutParameter || slices.Contains(plainParameters, name)
+	return name == customers.LinkParameter || name == checkoutParameter || name == browser.TokenParameter || slices.Contains(plainParameters, name)
 }
 
 // MayHaveCredential reports whether an address of the page may hold a link's token or
@@ -124,10 +124,14 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, s *gate.RequestStat
 	}
 }
 
+func (p *Page) form() browser.Form {
+	return browser.Form{Cookie: formCookie, CookiePath: p.path(), Session: sessionCookie}
+}
+
 func (in *request) readForm() *message {
 	control := http.NewResponseController(in.w)
 	_ = control.SetReadDeadline(time.Now().Add(formWait)) // a server that has no deadlines goes without
-	err := browser.ReadForm(in.w, in.r)
+	err := in.form().Read(in.w, in.r, in.state.SentURL(in.r))
 	switch {
 	case errors.Is(err, browser.ErrCrossSite):
 		return &crossSite

@@ -47,15 +47,16 @@ type view struct {
 	Owner   *owner
 
 	// [request.render] sets these.
-	Vendor, Path       string
-	BuyURL, SupportURL string
-	HasMail            bool
+	Vendor, Path, Action string
+	BuyURL, SupportURL   string
+	HasMail              bool
 	// ResetAddress has the script replace an address that a reload must not repeat.
 	ResetAddress bool
 }
 
 func (in *request) render(name string, status int, v view) {
 	v.Vendor, v.Path = in.Gate.Account.Vendor, in.path()
+	v.Action = in.form().Action(in.w, in.r, v.Path, in.r.Method == http.MethodPost)
 	v.BuyURL, v.SupportURL = in.BuyURL, in.SupportURL
 	v.HasMail = in.mailsLinks()
 	v.ResetAddress = name == "owner" || name == "key" || name == "sign-in"

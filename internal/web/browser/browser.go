@@ -1,36 +1,13 @@
 // Package browser is what the key page and the account page share: sealed cookies
-// ([Sealer]), forms that no other site can post ([ReadForm]), and a page's headers.
+// ([Sealer]), forms that no other site can post ([Form]), and a page's headers.
 package browser
 
 import (
-	"errors"
 	"net/http"
 	"strings"
 	"unicode"
 	"unicode/utf8"
 )
-
-const maxForm = 64 << 10
-
-// Errors from [ReadForm].
-var (
-	ErrCrossSite = errors.New("the form was sent from another site, so nothing was changed")
-	ErrBadForm   = errors.New("the form is damaged or larger than 64 KiB")
-)
-
-var origins http.CrossOriginProtection
-
-// ReadForm fills r.PostForm, unless a page of another origin has sent r.
-func ReadForm(w http.ResponseWriter, r *http.Request) error {
-	if origins.Check(r) != nil {
-		return ErrCrossSite
-	}
-	r.Body = http.MaxBytesReader(w, r.Body, maxForm)
-	if r.ParseForm() != nil { // its error may quote a key
-		return ErrBadForm
-	}
-	return nil
-}
 
 // SetPageHeaders marks an answer as HTML that no cache may keep, under the two policies.
 func SetPageHeaders(h http.Header, contentPolicy, referrerPolicy string) {

@@ -81,6 +81,12 @@ func (s *Sealer) Open(secret []byte, name, value string, now time.Time) (string,
 	return string(plain[expirySize:]), nil
 }
 
+// SealID returns a text that only this sealing has: its nonce. value must be one that opens.
+func SealID(value string) string {
+	const nonceLength = 16 // 12 bytes in base64
+	return value[len(version):][:nonceLength]
+}
+
 // Fits reports whether a browser would keep such a cookie.
 func Fits(name, value string) bool { return len(name)+len("=")+len(value) <= maxCookie }
 

@@ -2,35 +2,34 @@ package keypage
 
 import (
 	"net/http"
-	"net/url"
 	"strings"
 	"unicode"
+
+	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
 )
 
 // maxReturn bounds the address that the form carries.
 const maxReturn = 4096
 
-// sameSite returns target if every browser takes it for a path on this site, and "/" otherwise.
-func sameSite(target string) string {
-	path, _, _ := strings.Cut(target, "?")
-	if len(target) > maxReturn || !strings.HasPrefix(path, "/") || strings.HasPrefix(path, "//") ||
-		strings.Contains(path, `\`) || strings.ContainsFunc(target, unicode.IsControl) {
-		return "/"
+// sameSite returns target if every browser takes it for a path on this site, and p.Home otherwise.
+func (p *Page) sameSite(target string) string {
+	if !IsLocal(target) {
+		return p.Home
 	}
 	return target
 }
 
-// wayBack is where to go once a key is accepted. A redirect cannot repeat a
-// post, so that returns to the page which held the form.
-func wayBack(r *http.Request, asked *url.URL) string {
-	if r.Method == http.MethodGet || r.Method == http.MethodHead {
-		return sameSite(asked.RequestURI())
+// IsLocal reports whether every browser takes target for a path on the site that it is at.
+func IsLocal(target string) bool {
+	path := target
+	if end := strings.IndexAny(target, "?#"); end >= 0 {
+		path = target[:end]
 	}
-	if from, err := url.Parse(r.Referer()); err == nil && from.Host == r.Host {
-		return sameSite(from.RequestURI())
-	}
-	return "/"
+	return len(target) <= maxReturn && strings.HasPrefix(path, "/") && !strings.HasPrefix(path, "//") &&
+		!strings.Contains(path, `\`) && !strings.ContainsFunc(target, unicode.IsControl)
 }
+
+func isBlank(text string) bool { return textenc.Trim(text) == "" }
 
 // isNavigation tells a person's page load from a script's or a program's request.
 func isNavigation(r *http.Request) bool {

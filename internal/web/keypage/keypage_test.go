@@ -2,7 +2,6 @@ package keypage
 
 import (
 	"net/http"
-	"net/http/httptest"
 	"net/url"
 	"strings"
 	"testing"
@@ -10,14 +9,8 @@ import (
 
 func TestReturnStaysOnSite(t *testing.T) {
 	for _, target := range []string{"", "x", "//other.example", `/\other.example`, "/\t/other.example", "https://other.example/", "/" + strings.Repeat("a", maxReturn)} {
-		if got := sameSite(target); got != "/" {
+		if got := (&Page{Home: "/app"}).sameSite(target); got != "/app" {
 			t.Errorf("%q: got %q", target, got)
-		}
-	}
-	r := httptest.NewRequest(http.MethodPost, "http://app.example/save", nil)
-	for referer, want := range map[string]string{"http://app.example/edit?id=1": "/edit?id=1", "http://other.example/edit": "/", "": "/"} {
-		if r.Header.Set("Referer", referer); wayBack(r, r.URL) != want {
-			t.Errorf("a post from %q returns to %q, want %q", referer, wayBack(r, r.URL), want)
 		}
 	}
 }
@@ -42,7 +35,7 @@ func TestTemplateIsTriedAtLoad(t *testing.T) {
 func FuzzInput(f *testing.F) {
 	f.Add("/a?b=c")
 	f.Fuzz(func(t *testing.T, text string) {
-		if u, err := url.Parse(sameSite(text)); err == nil && (u.Host != "" || u.Scheme != "") {
+		if u, err := url.Parse(new(Page).sameSite(text)); err == nil && (u.Host != "" || u.Scheme != "") {
 			t.Errorf("it returns to %s", u)
 		}
 	})

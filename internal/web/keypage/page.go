@@ -1,6 +1,7 @@
 // Package keypage asks a browser for its license key and keeps the key in a
 // sealed cookie. [Page.Unseal] goes before the gate, [Page.Deny] answers for
-// it, and [Page.Serve] takes the form.
+// it, and [Page.Serve] takes the form. [Page.NoteCookies] and [Page.ServeManifest]
+// are the gate's other hooks.
 package keypage
 
 import (
@@ -8,9 +9,7 @@ import (
 	"errors"
 	"html/template"
 	"net/http"
-	"net/url"
-	"slices"
-	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
@@ -23,17 +22,24 @@ import (
 // A Page is the key page of one gate. It must not be changed once it serves.
 type Page struct {
 	Gate *gate.Gate
-	// Cookie is the name of a cookie that Gate takes keys from.
+	// Cookie is the name of a cookie that Gate takes keys from, or "" if it has none.
 	Cookie string
-	// Path is where the form posts.
-	Path     string
-	BuyURL   string
-	Lifetime time.Duration
+	// Path is where the form posts, and Home is the application's first page.
+	Path, Home string
+	BuyURL     string
+	Lifetime   time.Duration
+	// KeepSession leaves the application's cookies and storage alone on signing out.
+	KeepSession bool
 	// Template replaces the built-in page, if it is not nil.
 	Template *template.Template
 
 	sealer browser.Sealer
+	// manifests counts the manifests that are being fetched.
+	manifests atomic.Int32
 }
+
+// form has its cookie on every path, since any of them may show the page.
+var form = browser.Form{Cookie: ownPrefix + "form", CookiePath: "/"}
 
 func (p *Page) secret(ctx context.Context) ([]byte, error) {
 	hub, ok := p.Gate.Hub.Enter(ctx)
@@ -44,72 +50,37 @@ func (p *Page) secret(ctx context.Context) ([]byte, error) {
 	return hub.Secret(), nil
 }
 
-// cookieProblems says why a cookie does not open.
-var cookieProblems = map[error]string{
-	browser.ErrEnded:   "Your sign-in has ended; enter the key again.",
-	browser.ErrForeign: "The key saved in this browser cannot be read; enter it again.",
-	browser.ErrNewer:   "The key in this browser was saved by a newer version of the gateway; enter it again.",
-}
-
-// sealedCookieKey is the context key of a sealedCookie.
-type sealedCookieKey struct{}
-
-// A sealedCookie says that the request came with a sealed cookie, and why it did not open.
-type sealedCookie struct{ err error }
-
-// Unseal puts the key in place of a sealed cookie, for the gate to take. One
-// that does not open counts as no key. Other cookies stay as they are.
-func (p *Page) Unseal(r *http.Request) *http.Request {
-	var found *sealedCookie
-	lines := r.Header["Cookie"]
-	for i, line := range lines {
-		if !strings.Contains(line, browser.SealedPrefix) {
-			continue
-		}
-		pairs := strings.Split(line, ";")
-		for j, pair := range pairs {
-			name, value, _ := strings.Cut(pair, "=")
-			value = strings.Trim(value, `" `)
-			if strings.TrimSpace(name) != p.Cookie || !strings.HasPrefix(value, browser.SealedPrefix) {
-				continue
-			}
-			secret, err := p.secret(r.Context())
-			if err != nil {
-				return r // the gate refuses for the same reason
-			}
-			key, err := p.sealer.Open(secret, p.Cookie, value, time.Now())
-			pairs[j] = name + "=" + url.PathEscape(key)
-			found = &sealedCookie{err}
-		}
-		lines = slices.Clone(lines) // a logger may hold the original
-		lines[i] = strings.Join(pairs, ";")
-	}
-	if found == nil {
-		return r
-	}
-	r.Header["Cookie"] = lines
-	if !isNavigation(r) {
-		return r
-	}
-	return r.WithContext(context.WithValue(r.Context(), sealedCookieKey{}, found))
-}
-
-// Deny shows d as a page if a person is there to read it, and reports whether
-// it did. asked is the URL as the browser knows it.
-func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *denial.Denial) bool {
+// Deny shows d as a page if a person is there to read it, and reports whether it did.
+func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.RequestState, d *denial.Denial) bool {
 	if !isNavigation(r) {
 		return false
 	}
-	v := viewOf(d)
-	v.Return = wayBack(r, asked)
-	cookie, _ := r.Context().Value(sealedCookieKey{}).(*sealedCookie)
-	v.SignedIn = cookie != nil && cookie.err == nil
-	if d.Code == denial.MissingLicense {
-		v.Problem = ""
-		if cookie != nil && cookie.err != nil {
-			v.Problem = cookieProblems[cookie.err]
-		}
+	asked := request.SentURL(r)
+	v := p.viewOf(d, request.License)
+	v.Return = p.sameSite(asked.RequestURI())
+	taken, _ := r.Context().Value(takenKey{}).(*taken)
+	if taken != nil {
+		// A key that is not valid here may be that of another product on this host.
+		v.SignedIn = taken.opened && d.Code != denial.InvalidLicense
+		r = taken.withFormCookie(r)
 	}
+	switch {
+	case d.Code == denial.MissingLicense && taken != nil:
+		v.Problem = cookieProblems[taken.err]
+	case d.Code == denial.MissingLicense:
+		v.Problem = ""
+	case d.Code == denial.InvalidLicense && taken != nil && taken.opened:
+		v.Title, v.Problem = askTitle, savedKeyNotValid
+	}
+	if r.Method != http.MethodGet && r.Method != http.MethodHead {
+		// The page that held the form may itself be the answer to a post, so it is no way back.
+		v.Return, v.NotSent = p.Home, true
+		v.Problem = joinSentences(v.Problem, notSent)
+	}
+	if (d.Code == denial.FeatureDisabled || d.Code == denial.PolicyViolation) && asked.Path != p.Home {
+		v.Home = p.Home
+	}
+	v.Action = form.Action(w, r, p.Path, false)
 	p.refuse(w, d, v)
 	return true
 }
@@ -118,92 +89,155 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, asked *url.URL, d *d
 func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.RequestState) {
 	request.Outcome = gate.Public
 	denial.SkipBody(w, r)
-	var d *denial.Denial
-	back := sameSite(request.SentURL(r).Query().Get("return"))
+	back := p.sameSite(request.SentURL(r).Query().Get("return"))
+	var refused *refusal
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
-		v := view{Title: askTitle, Return: back, AskKey: true, SignedIn: p.signedIn(r)}
-		if v.SignedIn {
-			v.Title = "A license key is saved in this browser"
-		}
-		p.show(w, http.StatusOK, v)
+		p.showStatus(w, r, request, back)
 		return
 	case http.MethodPost:
-		if d = readForm(w, r); d != nil {
+		if refused = readForm(w, r, request); refused != nil {
 			break
 		}
-		back = sameSite(r.PostForm.Get("return"))
+		back = p.sameSite(r.PostForm.Get("return"))
 		if r.PostForm.Has("sign_out") {
-			http.SetCookie(w, browser.NewCookie(r, p.Cookie, "", "/", -1))
-		} else if d = p.signIn(w, r, request); d != nil {
-			break
+			refused = p.forgetKey(w, r, request, back)
+		} else {
+			refused = p.signIn(w, r, request, back)
 		}
-		// http.Redirect would clean the path, and so change the address asked for.
-		w.Header().Set("Location", back)
-		w.Header().Set("Cache-Control", "no-store")
-		w.WriteHeader(http.StatusSeeOther)
-		return
+		if refused == nil {
+			return
+		}
 	default:
 		w.Header().Set("Allow", "GET, HEAD, POST")
-		d = denial.New(denial.BadRequest, "the key page takes GET and POST")
-		d.Status = http.StatusMethodNotAllowed
+		refused = ownRefusal(denial.BadRequest, "the key page takes GET and POST")
+		refused.Status = http.StatusMethodNotAllowed
 	}
-	request.Outcome, request.Denial = gate.Denied, d
+	request.Outcome, request.Denial = gate.Denied, refused.Denial
 	if !isNavigation(r) {
-		d.Write(w, r)
+		refused.Write(w, r)
 		return
 	}
-	v := viewOf(d)
-	v.Return = back
-	v.AskKey = true
-	v.SignedIn = p.signedIn(r)
-	p.refuse(w, d, v)
+	v := p.viewOf(refused.Denial, request.License)
+	if refused.plain {
+		v.Problem = browser.Sentence(refused.Message)
+	}
+	v.Return, v.AskKey = back, true
+	v.Action = form.Action(w, r, p.Path, true)
+	v.Reopen = refused.crossSite
+	if secret, err := p.secret(r.Context()); err == nil {
+		v.SignedIn = p.readKey(r, secret).key != ""
+	}
+	p.refuse(w, refused.Denial, v)
 }
 
-func (p *Page) signedIn(r *http.Request) bool {
-	c, err := r.Cookie(p.Cookie)
-	if err != nil || !strings.HasPrefix(c.Value, browser.SealedPrefix) {
-		return err == nil && c.Value != ""
-	}
-	secret, err := p.secret(r.Context())
-	if err == nil {
-		_, err = p.sealer.Open(secret, p.Cookie, c.Value, time.Now())
-	}
-	return err == nil
+// A refusal is the denial of a request for the page itself.
+type refusal struct {
+	*denial.Denial
+	// plain is set if the message is already in words for a person.
+	plain, crossSite bool
 }
 
-func readForm(w http.ResponseWriter, r *http.Request) *denial.Denial {
-	switch err := browser.ReadForm(w, r); {
+func ownRefusal(code denial.Code, message string) *refusal {
+	return &refusal{Denial: denial.New(code, message), plain: true}
+}
+
+func readForm(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *refusal {
+	switch err := form.Read(w, r, request.SentURL(r)); {
 	case errors.Is(err, browser.ErrCrossSite):
-		d := denial.New(denial.BadRequest, err.Error()+"; enter the key on this page")
-		d.Status = http.StatusForbidden
-		return d
+		refused := ownRefusal(denial.BadRequest, err.Error()+"; enter the key on this page")
+		refused.Status, refused.crossSite = http.StatusForbidden, true
+		return refused
 	case err != nil:
-		return denial.New(denial.BadRequest, err.Error()+"; paste only the key")
+		return ownRefusal(denial.BadRequest, err.Error()+"; paste only the key")
 	}
 	return nil
 }
 
-// signIn checks the posted key, free of charge, and sets the cookie.
-func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *denial.Denial {
-	key := keytext.Find(r.PostForm.Get("key"))
-	if key == "" {
-		return denial.New(denial.MissingLicense, "the field was empty; paste your license key into it")
+// showStatus shows the form, and how the saved key stands.
+func (p *Page) showStatus(w http.ResponseWriter, r *http.Request, request *gate.RequestState, back string) {
+	v := view{Title: askTitle, Return: back, AskKey: true}
+	if secret, err := p.secret(r.Context()); err == nil {
+		if saved := p.ownKey(r, request, secret); saved.key != "" {
+			standing := p.Gate.Look(r.Context(), saved.key, request.Client)
+			v.Title, v.SignedIn = activeTitle, true
+			if standing.Denial == nil {
+				v.Home = back
+			} else {
+				refused := p.viewOf(standing.Denial, standing.License)
+				v.Title, v.Problem, v.Code = refused.Title, refused.Problem, refused.Code
+			}
+			v.State, v.Plan, v.Expires = stateOf(standing.Denial), standing.Plan, expiryOf(standing.License)
+			v.AccountURL = p.accountURL()
+		}
+	}
+	v.Action = form.Action(w, r, p.Path, false)
+	p.show(w, http.StatusOK, v)
+}
+
+// signIn checks the posted key, free of charge. Unless it refuses, it saves the key and answers.
+func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState, back string) *refusal {
+	text := r.PostForm.Get("key")
+	key := keytext.Find(text)
+	switch {
+	case isBlank(text):
+		return ownRefusal(denial.MissingLicense, "the field was empty; paste your license key into it")
+	case key == "":
+		return ownRefusal(denial.InvalidLicense, "no license key was found in this text; paste only the key")
 	}
 	secret, err := p.secret(r.Context())
 	if err != nil {
-		return denial.Unavailable("the key cannot be saved at the moment", err)
+		return &refusal{Denial: denial.Unavailable("the key cannot be saved at the moment", err)}
 	}
+	saved := p.ownKey(r, request, secret)
 	value := p.sealer.Seal(secret, p.Cookie, key, time.Now().Add(p.Lifetime))
-	if !browser.Fits(p.Cookie, value) {
-		return denial.New(denial.BadRequest, "this text is too long for a browser's cookie; paste only the key, or ask the vendor for a shorter one")
+	if !browser.Fits(saved.name, value) {
+		return ownRefusal(denial.BadRequest, "this text is too long for a browser's cookie; paste only the key, or ask the vendor for a shorter one")
 	}
 	answer := p.Gate.Ask(r.Context(), gate.Question{Key: key, Client: request.Client})
 	// Entitlements and costs depend on the path, so the page asked for decides on them.
 	if d := answer.Denial; d != nil && d.Code != denial.FeatureDisabled && d.Code != denial.UsageLimitExceeded {
-		return d
+		if d.Code == denial.LicenseExpired { // for its date
+			request.License = p.Gate.Look(r.Context(), key, request.Client).License
+		}
+		return &refusal{Denial: d}
 	}
 	request.License = answer.License
-	http.SetCookie(w, browser.NewCookie(r, p.Cookie, value, "/", p.Lifetime))
+	http.SetCookie(w, browser.NewCookie(r, saved.name, value, "/", p.Lifetime))
+	last, mark := p.lastMark(r, secret), keyMark(secret, key)
+	p.setMark(w, r, secret, mark)
+	if saved.key != "" && saved.key != key || last != "" && last != mark {
+		p.SignOut(w, r, saved.session, back) // whoever was here before
+		return nil
+	}
+	p.Gate.EndSession(r.Context(), saved.session) // no later sign-out could name it
+	redirect(w, back)
 	return nil
+}
+
+// forgetKey signs the browser out and answers, unless it refuses.
+func (p *Page) forgetKey(w http.ResponseWriter, r *http.Request, request *gate.RequestState, back string) *refusal {
+	secret, err := p.secret(r.Context())
+	if err != nil {
+		return &refusal{Denial: denial.Unavailable("signing out is not possible at the moment", err)}
+	}
+	saved := p.ownKey(r, request, secret)
+	http.SetCookie(w, browser.NewCookie(r, saved.name, "", "/", -1))
+	if saved.name != p.Cookie { // an earlier key of this product would take its place
+		if first := p.claim(r, request, secret, p.openCookie(r, secret, p.Cookie)); first.key != "" {
+			http.SetCookie(w, browser.NewCookie(r, p.Cookie, "", "/", -1))
+		}
+	}
+	if !p.KeepSession && storageMeans(r) == cannotClear {
+		p.setMark(w, r, secret, storageLeft)
+	}
+	p.SignOut(w, r, saved.session, back)
+	return nil
+}
+
+func redirect(w http.ResponseWriter, target string) {
+	// http.Redirect would clean the path, and so change the address asked for.
+	w.Header().Set("Location", target)
+	w.Header().Set("Cache-Control", "no-store")
+	w.WriteHeader(http.StatusSeeOther)
 }

@@ -2,25 +2,50 @@ package keypage
 
 import (
 	"bytes"
+	"cmp"
 	_ "embed" // the built-in template
 	"html/template"
 	"io"
 	"net/http"
+	"time"
 
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 	"github.com/tollgate-gateway/tollgate/internal/web/style"
+	"github.com/tollgate-gateway/tollgate/verify"
 )
-
-//go:embed page.html
-var builtInText string
 
 var (
-	builtIn       = template.Must(template.New("key page").Funcs(style.Funcs).Parse(builtInText))
-	builtInPolicy = "; default-src 'none'; style-src " + style.Hash(style.Customer) + "; base-uri 'none'"
+	//go:embed page.html
+	builtInText string
+	//go:embed fragment.js
+	fragmentScript string
+	//go:embed clear.html
+	clearingText string
+	//go:embed clear.js
+	clearingScript string
+
+	builtIn       = template.Must(newTemplate().Parse(builtInText))
+	builtInPolicy = policyFor(fragmentScript)
+
+	clearing       = template.Must(newTemplate().Parse(clearingText))
+	clearingPolicy = framePolicy + policyFor(clearingScript)
 )
+
+const framePolicy = "frame-ancestors 'self'"
+
+// policyFor allows an icon only as a data: URL, so that a browser asks the application for none.
+func policyFor(script string) string {
+	return "; default-src 'none'; style-src " + style.Hash(style.Customer) + "; script-src " + style.Hash(script) + "; img-src data:; base-uri 'none'"
+}
+
+func newTemplate() *template.Template {
+	return template.New("key page").Funcs(style.Funcs).Funcs(template.FuncMap{
+		"script": func() template.JS { return template.JS(fragmentScript) },
+	})
+}
 
 // A view is what a template can show. It never holds the key.
 type view struct {
@@ -33,15 +58,29 @@ type view struct {
 	// AskKey is false where another key would not help.
 	AskKey   bool
 	SignedIn bool
+	// Path is the page's own, and Home a way into the application where the page offers one.
+	Path, Home string
+	// AccountURL is the account page's, where that may help.
+	AccountURL string
+	// NotSent is set if the denied request was a post.
+	NotSent bool
+	// Reopen is set if the form may work only once the page has been loaded anew.
+	Reopen bool
+	// State, Plan and Expires describe the saved license, at the page's own path.
+	State, Plan, Expires string
 }
 
 // ParseTemplate reads a replacement for the page, and tries it on each kind of view.
 func ParseTemplate(text string) (*template.Template, error) {
-	t, err := template.New("key page").Funcs(style.Funcs).Parse(text)
+	t, err := newTemplate().Parse(text)
 	if err != nil {
 		return nil, err
 	}
-	for _, v := range []view{{}, {AskKey: true}, {"t", "p", "c", "/", "/", "/", true, true}} {
+	full := view{
+		Title: "t", Problem: "p", Code: "c", Action: "/", Return: "/", BuyURL: "/", AskKey: true, SignedIn: true,
+		Path: "/", Home: "/", AccountURL: "/", NotSent: true, Reopen: true, State: "s", Plan: "p", Expires: "e",
+	}
+	for _, v := range []view{{}, {AskKey: true}, full} {
 		if err := t.Execute(io.Discard, v); err != nil {
 			return nil, err
 		}
@@ -49,35 +88,36 @@ func ParseTemplate(text string) (*template.Template, error) {
 	return t, nil
 }
 
-const askTitle = "Enter your license key"
-
-// titles has the denials that another key can mend.
-var titles = map[denial.Code]string{
-	denial.MissingLicense:     askTitle,
-	denial.InvalidLicense:     "This key was not accepted",
-	denial.BadRequest:         "This request was not accepted",
-	denial.PolicyViolation:    "This key does not allow that",
-	denial.LicenseExpired:     "This license has expired",
-	denial.LicenseSuspended:   "This license is suspended",
-	denial.LicenseRevoked:     "This license has been revoked",
-	denial.FeatureDisabled:    "This license does not include this page",
-	denial.UsageLimitExceeded: "This license has reached its limit",
-	denial.BudgetExhausted:    "This license has spent its budget",
-}
-
-func viewOf(d *denial.Denial) view {
-	v := view{Problem: browser.Sentence(d.Message), Code: string(d.Code)}
-	v.Title, v.AskKey = titles[d.Code]
-	if !v.AskKey {
-		v.Title = "Try again later"
+// viewOf puts d into words. lic may be nil.
+func (p *Page) viewOf(d *denial.Denial, lic *verify.License) view {
+	w := wordings[d.Code]
+	v := view{Title: w.title, Problem: explain(d, lic, time.Now()), Code: string(d.Code), AskKey: w.askKey}
+	if w.account {
+		v.AccountURL = p.accountURL()
 	}
 	return v
 }
 
+func (p *Page) accountURL() string {
+	if a := p.Gate.Account; a != nil {
+		return cmp.Or(a.URL, a.Path)
+	}
+	return ""
+}
+
+// showClearing answers with a page that clears the browser's storage, and then goes on to next.
+func showClearing(w http.ResponseWriter, next string) {
+	browser.SetPageHeaders(w.Header(), clearingPolicy, "same-origin")
+	_ = clearing.Execute(w, struct { // fails only if the client has gone
+		Next   string
+		Script template.JS
+	}{next, template.JS(clearingScript)})
+}
+
 func (p *Page) show(w http.ResponseWriter, status int, v view) {
-	v.Action, v.BuyURL = p.Path, p.BuyURL
+	v.Path, v.BuyURL = p.Path, p.BuyURL
 	var page bytes.Buffer
-	policy := "frame-ancestors 'self'"
+	policy := framePolicy
 	replaced := p.Template != nil
 	if replaced {
 		if err := p.Template.Execute(&page, v); err != nil {

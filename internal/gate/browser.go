@@ -1,0 +1,148 @@
+package gate
+
+import (
+	"context"
+	"io"
+	"net/http"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// A BrowserSession is one browser's stay, from signing in to signing out. Whatever reads
+// the browser's cookie fills it in before [Gate.Serve]. For other clients it is zero.
+type BrowserSession struct {
+	// ID is never used again once [Gate.EndSession] has had it. It is "" before signing in.
+	ID string
+	// PlainKey is set if the cookie holds a bare key, which has no ID.
+	PlainKey bool
+	// Navigation is set if a person is loading a page, signed in or not.
+	Navigation bool
+}
+
+// EndSession cuts the open WebSockets and streams of a browser's session, on every node.
+func (g *Gate) EndSession(ctx context.Context, id string) {
+	if id == "" {
+		return
+	}
+	if hub, ok := g.Hub.Enter(ctx); ok { // or else there are no streams
+		defer hub.Leave()
+		hub.SignOuts.Add(id, time.Now())
+	}
+}
+
+// checkSession returns a denial once the stream's browser has signed out.
+func (s *stream) checkSession(now time.Time) *denial.Denial {
+	if s.session == "" || !s.response.charge.decision.hub.SignOuts.Has(s.session, now) {
+		return nil
+	}
+	return denial.New(denial.MissingLicense, "this browser has signed out")
+}
+
+// ownVary is in lower case, so that it goes out as a line of its own.
+const ownVary = "vary"
+
+// hideAfterSignOut keeps a browser's cache from showing an answer once the session has ended.
+// A page is not stored at all, since Back would show it without asking. It follows [makePrivate].
+func (s *RequestState) hideAfterSignOut(h http.Header) {
+	switch b := &s.Browser; {
+	case b.Navigation && (b.ID != "" || b.PlainKey):
+		delete(h, ownCacheControl)
+		s.values.caching[0] = "no-store"
+		if slices.ContainsFunc(h["Cache-Control"], func(line string) bool { return strings.Contains(line, "no-transform") }) {
+			s.values.caching[0] = "no-store, no-transform"
+		}
+		h["Cache-Control"] = s.values.caching[:]
+	case b.ID != "":
+		s.values.vary[0] = "Cookie"
+		h[ownVary] = s.values.vary[:]
+	}
+}
+
+func (g *Gate) notesCookies(s *RequestState) bool {
+	return g.NoteCookies != nil && (s.Browser.ID != "" || s.Browser.Navigation)
+}
+
+// A cookieWatch calls [Gate.NoteCookies] for a public route, such as a sign-on form's.
+type cookieWatch struct {
+	http.ResponseWriter
+	r     *http.Request
+	state *RequestState
+	// note is nil once it has been called.
+	note func(http.Header, *http.Request, *RequestState)
+}
+
+func (g *Gate) servePublic(w http.ResponseWriter, r *http.Request, s *RequestState, next Next) error {
+	if !g.notesCookies(s) {
+		return next.ServeHTTP(w, r)
+	}
+	watch := &cookieWatch{w, r, s, g.NoteCookies}
+	defer watch.begin()
+	return next.ServeHTTP(watch, r)
+}
+
+func (w *cookieWatch) begin() {
+	if w.note != nil {
+		w.note(w.Header(), w.r, w.state)
+		w.note = nil
+	}
+}
+
+// WriteHeader implements [http.ResponseWriter].
+func (w *cookieWatch) WriteHeader(status int) {
+	if isFinal(status) {
+		w.begin()
+	}
+	w.ResponseWriter.WriteHeader(status)
+}
+
+// Write implements [http.ResponseWriter].
+func (w *cookieWatch) Write(data []byte) (int, error) {
+	w.begin()
+	return w.ResponseWriter.Write(data)
+}
+
+// ReadFrom keeps the server's quick way to send a file.
+func (w *cookieWatch) ReadFrom(r io.Reader) (int64, error) {
+	w.begin()
+	return io.Copy(w.ResponseWriter, r)
+}
+
+// FlushError serves [http.ResponseController].
+func (w *cookieWatch) FlushError() error {
+	w.begin()
+	return http.NewResponseController(w.ResponseWriter).Flush()
+}
+
+// Unwrap serves [http.ResponseController].
+func (w *cookieWatch) Unwrap() http.ResponseWriter { return w.ResponseWriter }
+
+// A Standing is how a key stands, whatever it is used for.
+type Standing struct {
+	// Denial is nil for a key that is good.
+	Denial *denial.Denial
+	// License is set once the key has proved genuine.
+	License *verify.License
+	Plan    string
+}
+
+// Look returns a key's standing. It charges nothing, and is no use or denial in
+// the metrics or the license's record.
+func (g *Gate) Look(ctx context.Context, key, client string) Standing {
+	hub, ok := g.Hub.Enter(ctx)
+	if !ok {
+		return Standing{Denial: notRunning()}
+	}
+	defer hub.Leave()
+	d := g.Decide(ctx, hub, &RequestState{Client: client}, &Input{Key: key, Internal: true})
+	standing := Standing{Denial: d.Denial, License: d.License}
+	if d.License != nil {
+		if terms, err := g.Policy.Terms(d.License); err == nil {
+			standing.Plan = terms.Plan
+		}
+	}
+	return standing
+}
