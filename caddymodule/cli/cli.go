@@ -22,6 +22,7 @@ func commands() []*cobra.Command {
 		resumeCommand(),
 		forgetCommand(),
 		keyCommand(),
+		seatsCommand(),
 		creditCommand(),
 		linkCommand(),
 		exportCommand(),

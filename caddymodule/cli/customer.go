@@ -179,8 +179,9 @@ func forgetCommand() *cobra.Command {
 		Use:   "forget <license id>",
 		Short: "Erases a license's email address, name and labels",
 		Long: `Erases a license's email address, name and labels, the names of its keys, and the
-message of its suspension. That cannot be undone. Its keys go on working, and its
-terms and usage stay. Earlier backups and exports still have what is erased.`,
+message of its suspension, and frees its seats, which name their users. That cannot
+be undone. Its keys go on working, and its terms and usage stay. Earlier backups
+and exports still have what is erased.`,
 		Example: `  tollgate license forget 6b1f0c1e-52a7-4c0b-9d55-0e8f3a7c2d41`,
 		Args:    cmdline.RangeArgs(1, 1),
 		RunE: o.change("forgotten: its email address, name and labels are erased", func(ref customers.Ref) (customers.Details, error) {

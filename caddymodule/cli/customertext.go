@@ -48,6 +48,9 @@ func writeDetails(out *labeledText, d customers.Details) {
 		}
 		out.add(string(limit.Kind), text)
 	}
+	if d.Seats != nil {
+		out.add("seats", seatsText(d.Seats))
+	}
 	if d.LimitsUnknown {
 		out.add("limits", "some are unknown, since their use cannot be read")
 	} else {
@@ -209,20 +212,13 @@ func keyState(k customers.Key) string {
 
 func optionalTime(t *time.Time) string { return timeCell(t, 0, time.RFC3339) }
 
-func optionalNumber(n *int) string {
-	if n == nil {
-		return ""
-	}
-	return strconv.Itoa(*n)
-}
-
 var licenseLayout = table.Layout[customers.License]{
 	Header: []string{"license_id", "state", "source", "product", "plan", "entitlements", "expires_at", "email", "name", "labels", "quota_used", "created_at", "last_used_at", "credits", "seats"},
 	Cells: func(l customers.License) []string {
 		return []string{
 			l.ID, string(l.State), l.Source, l.Product, l.Plan, strings.Join(l.Entitlements, ","), optionalTime(l.ExpiresAt),
 			l.Email, l.Name, strings.Join(l.LabelTexts(), "; "), fullestQuota(l), optionalTime(l.CreatedAt), optionalTime(l.LastUsedAt),
-			l.CreditsText(), optionalNumber(l.SeatLimit),
+			l.CreditsText(), l.SeatLimitText(),
 		}
 	},
 }

@@ -22,7 +22,7 @@ func TestSeatsInAList(t *testing.T) {
 func TestWrongSeatsIssueNothing(t *testing.T) {
 	for _, c := range []struct{ list, flags, want string }{
 		{"name\nAnn\n", "--seats -1", "--seats: want a whole number"},
-		{"name\nAnn\n", "--seats 100001", "--seats: want a whole number"},
+		{"name\nAnn\n", "--seats 10001", "--seats: want a whole number"},
 		{"name\nAnn\n", "--seats 5 --entitlement seats=9", "another number of seats"},
 		{"name,seats\nAnn,few\n", "", `--ignore-column "seats"`},
 		{"name,seats\nAnn,5\n", "--entitlement seats=9", "another number of seats"},

@@ -107,7 +107,9 @@ type effective struct {
 	accepted bool
 	// vault is set if a block that takes it enforces budgets.
 	vault bool
-	err   error
+	// countsSeats is set if one counts seats.
+	countsSeats bool
+	err         error
 }
 
 // meterLimits holds the limits of all blocks on one meter.
@@ -127,6 +129,7 @@ func (s Service) effective(lic *verify.License) *effective {
 		if g.Observe && enforced {
 			continue
 		}
+		e.countsSeats = e.countsSeats || g.Seats != nil
 		terms, err := g.Policy.Terms(lic)
 		if err != nil {
 			e.err = err

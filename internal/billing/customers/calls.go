@@ -34,6 +34,8 @@ var (
 	AddKeyCall    = register("key_add", Service.AddKey)
 	RevokeKeyCall = register("key_revoke", Service.RevokeKey)
 	RotateKeyCall = register("key_rotate", Service.RotateKey)
+	SeatsCall     = register("seats", Service.Seats)
+	FreeSeatCall  = register("seat_free", Service.FreeSeat)
 	LinkCall      = register("link", Service.Link)
 	ImportCall    = register("import", Service.Import)
 )

@@ -3,6 +3,7 @@ package customers
 import (
 	"context"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
@@ -96,13 +97,29 @@ func stillBarred(d Details) string {
 }
 
 // Forget erases a license's email address, name and labels, its keys' names and the
-// message of its suspension. Its keys, terms and usage stay.
+// message of its suspension, and frees its seats, which name their users. Its keys,
+// terms and usage stay.
 func (s Service) Forget(ctx context.Context, in Ref) (Details, error) {
-	now := time.Now()
-	return s.change(ctx, in, false, func(r *record.Record) error {
-		r.Forget(now)
-		return nil
-	})
+	r, err := s.find(ctx, in, false)
+	if err != nil {
+		return Details{}, err
+	}
+	// The seats go first, since the record's change overwrites what is left of both on the disk.
+	freed, err := s.freeAllSeats(ctx, r.ID)
+	if err == nil {
+		now := time.Now()
+		r, err = s.update(ctx, r, func(r *record.Record) error {
+			r.Forget(now)
+			return nil
+		})
+	}
+	switch {
+	case err == nil:
+		return s.details(ctx, r), nil
+	case freed > 0:
+		return Details{}, fmt.Errorf("%d of its seats are freed, but the rest has failed: %w", freed, err)
+	}
+	return Details{}, err
 }
 
 // Revoke puts a license on the revocation list. Unlike other changes, it works while Redis is down.

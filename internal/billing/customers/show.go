@@ -72,6 +72,8 @@ type Details struct {
 	// IssuerState if its issuer has said that it is not active.
 	Revoked     bool         `json:"revoked"`
 	IssuerState record.State `json:"issuer_state,omitempty"`
+	// Seats is nil if the license names no number and no block counts its seats.
+	Seats *SeatUse `json:"seats"`
 	// Budgets are in words. The vault counts what is spent.
 	Budgets    []string       `json:"budgets,omitempty"`
 	Keys       []Key          `json:"keys"`
@@ -124,6 +126,7 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 	d.noteActivity(activityErr)
 	d.Warnings = append(d.Warnings, ineffective(r, terms)...)
 	d.Warnings = append(d.Warnings, overruled(r)...)
+	s.describeSeats(ctx, &d, r, terms)
 	d.Revoked, d.IssuerState = s.Handle.Revoked.Has(r.ID), r.IssuerRefusal()
 	if s.Handle.Revoked.Status(r.ID) == revocation.Suspended {
 		d.IssuerState = record.Suspended
@@ -192,9 +195,7 @@ func (s Service) describe(ctx context.Context, r *record.Record, terms *effectiv
 		Email: r.Email, Name: r.Name, Labels: map[string]string{}, Limits: []Limit{}, Own: ownTerms(r), CreatedAt: timeOrNil(r.Created),
 	}
 	maps.Copy(out.Labels, r.Labels)
-	if n, err := policy.Seats(lic); err == nil && n != policy.Unlimited {
-		out.SeatLimit = &n
-	}
+	out.SeatLimit = seatLimit(lic)
 	if len(activity.LastUsed) > 0 {
 		out.LastUsedAt = timeOrNil(slices.MaxFunc(slices.Collect(maps.Values(activity.LastUsed)), time.Time.Compare))
 	}

@@ -94,7 +94,7 @@ func (a *API) Serve(w http.ResponseWriter, r *http.Request, client string) {
 // answer finds the route before it checks the token, so that a customer's key
 // which strays here does not count as a wrong one.
 func (a *API) answer(w http.ResponseWriter, r *http.Request, client string) (status int, body []byte, err error) {
-	route, id, err := findRoute(w, r)
+	route, ids, err := findRoute(w, r)
 	if err != nil {
 		return 0, nil, err
 	}
@@ -104,7 +104,7 @@ func (a *API) answer(w http.ResponseWriter, r *http.Request, client string) (sta
 	if err := a.authorize(w, r, client, route); err != nil {
 		return 0, nil, err
 	}
-	c, err := readCall(w, r, route, id)
+	c, err := readCall(w, r, route, ids)
 	if err != nil {
 		return 0, nil, err
 	}

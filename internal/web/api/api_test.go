@@ -171,11 +171,12 @@ func TestTheReadDeadlineEndsWithTheBody(t *testing.T) {
 
 func FuzzRequest(f *testing.F) {
 	f.Add("/manage/v1/licenses/a%2Fb/keys", "find=a&limit=2&used_over=1e3", `{"b":[1,{"d":null}],"a":"\u0041"}`)
+	f.Add("/v1/licenses/a/seats/b", "", "")
 	f.Add("/v1/keys/lookup", "%", " null")
 	f.Fuzz(func(t *testing.T, escaped, query, body string) {
-		if path, id := findPath(escaped); strings.Contains(path, "{") != (id != "") {
+		if path, id := findPath(escaped); strings.Contains(path, "{") != (id != (pathIDs{})) {
 			t.Errorf("the path %q has the id %q", path, id)
-		} else if plain, err := url.PathUnescape(escaped); err == nil && !strings.Contains(plain, id) {
+		} else if plain, err := url.PathUnescape(escaped); err == nil && (!strings.Contains(plain, id.id) || !strings.Contains(plain, id.seatID)) {
 			t.Errorf("the id %q is not in the path", id)
 		}
 		if params, err := readQuery(query, listParams); err == nil {

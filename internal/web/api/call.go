@@ -27,8 +27,7 @@ const (
 // A call is a request that has been read whole.
 type call struct {
 	route *route
-	// id is a license's or a key's, from the path.
-	id             string
+	pathIDs
 	query          url.Values
 	body           []byte
 	idempotencyKey string
@@ -40,8 +39,8 @@ type call struct {
 
 func (c *call) license() customers.Ref { return customers.Ref{LicenseID: c.id} }
 
-func readCall(w http.ResponseWriter, r *http.Request, route *route, id string) (c *call, err error) {
-	c = &call{route: route, id: id}
+func readCall(w http.ResponseWriter, r *http.Request, route *route, ids pathIDs) (c *call, err error) {
+	c = &call{route: route, pathIDs: ids}
 	if c.query, err = readQuery(r.URL.RawQuery, route.params); err != nil {
 		return nil, err
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter"
 	"github.com/tollgate-gateway/tollgate/internal/meter/ledger"
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
+	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 	"github.com/tollgate-gateway/tollgate/internal/util/openapitest"
 	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 )
@@ -64,8 +65,10 @@ func everyReply(t *testing.T, d *openapitest.Document, r route) []*reply {
 	k := g.create(bodies["POST /v1/licenses"], order)
 	g.use(k.LicenseID)
 	g.send("POST /v1/licenses/"+k.LicenseID+"/credits", `{"units":5,"ref":"order 1"}`).is(200)
-	known := strings.NewReplacer("{id}", k.LicenseID, "{key_id}", k.KeyID, "KEY", k.Key).Replace
-	unknown := strings.NewReplacer("{id}", "nobody", "{key_id}", "key_"+strings.Repeat("0", 20), "KEY", "no-such-key").Replace
+	seat, _, err := g.handle.SeatTable().Take(t.Context(), k.LicenseID, seats.Terms{Limit: 5}, seats.User{IDs: []seats.ID{{1}}, Label: "Ann"})
+	equal(t, "taking a seat", err, nil)
+	known := strings.NewReplacer("{id}", k.LicenseID, "{seat_id}", seat, "{key_id}", k.KeyID, "KEY", k.Key).Replace
+	unknown := strings.NewReplacer("{id}", "nobody", "{seat_id}", "none", "{key_id}", "key_"+strings.Repeat("0", 20), "KEY", "no-such-key").Replace
 	line, body := known(r.name()), known(bodies[r.name()])
 	if err := d.CheckRequest(r.name(), []byte(body)); (err == nil) != r.hasBody {
 		t.Errorf("%s takes a body: %t, but the file says: %v", r.name(), r.hasBody, err)
@@ -131,6 +134,7 @@ func TestOpenAPIHasEveryField(t *testing.T) {
 		"NewGrant": reflect.TypeFor[customers.GrantTerms](), "GrantRef": reflect.TypeFor[grantRef](), "Grant": reflect.TypeFor[customers.Grant](),
 		"Credited": reflect.TypeFor[customers.Credited](), "Withdrawn": reflect.TypeFor[customers.Withdrawn](),
 		"Statement": reflect.TypeFor[customers.Statement](), "Balance": reflect.TypeFor[customers.Balance](),
+		"SeatList": reflect.TypeFor[customers.SeatList](), "Seat": reflect.TypeFor[seats.Seat](), "FreedSeat": reflect.TypeFor[customers.SeatRef](),
 		"NewLink": reflect.TypeFor[linkTerms](), "Link": reflect.TypeFor[customers.Link](),
 		"Release": reflect.TypeFor[releaseReport](), "ReleasedUnits": reflect.TypeFor[customers.ReleasedUnits](),
 	} {

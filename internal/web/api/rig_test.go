@@ -63,7 +63,7 @@ func newRig(t *testing.T) *rig {
 	}
 	t.Cleanup(func() { g.stop() })
 	block := &gate.Gate{
-		Hub: hub, Meter: "default", Sources: issuer.Set{registry.NewSource(nil, hub.Records, hub.Memory)},
+		Hub: hub, Meter: "default", Seats: &gate.Seats{}, Sources: issuer.Set{registry.NewSource(nil, hub.Records, hub.Memory)},
 		Scopes:  []gate.Scope{{Source: record.Registry, Products: []string{"demo"}}},
 		Account: &gate.Account{Path: "/account", URL: "https://api.example/account"},
 		Policy:  policy.New(policy.Config{Limits: must(policy.ParseLimits(policy.Quota, "100 month"))}),

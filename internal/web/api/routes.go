@@ -13,7 +13,7 @@ type handler func(context.Context, *call) ([]byte, error)
 
 // A route is one operation of openapi.json.
 type route struct {
-	// path has at most one segment in braces, which is the call's id.
+	// The segments of path that are in braces are the call's [pathIDs].
 	method, path string
 	status       int
 	// params names the query parameters that it takes.
@@ -56,6 +56,9 @@ var routes = []route{
 	{method: http.MethodPost, path: "/v1/licenses/{id}/credits", status: 200, hasBody: true, run: addCredits, replay: repeatCredits},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/credits/withdraw", status: 200, hasBody: true, run: withdrawCredits},
 
+	{method: http.MethodGet, path: "/v1/licenses/{id}/seats", status: 200, run: listSeats, readOnly: true},
+	{method: http.MethodDelete, path: "/v1/licenses/{id}/seats/{seat_id}", status: 200, run: freeSeat, replay: repeatFreeSeat},
+
 	{method: http.MethodGet, path: "/v1/licenses/{id}/keys", status: 200, run: listKeys, readOnly: true},
 	{method: http.MethodPost, path: "/v1/licenses/{id}/keys", status: 201, hasBody: true, run: addKey, makesKey: true},
 	{method: http.MethodPost, path: "/v1/keys/lookup", status: 200, hasBody: true, run: lookUpKey, readOnly: true},
@@ -67,11 +70,25 @@ var routes = []route{
 var errUnknownRoute = &failure{codeUnknownRoute, "the management API has no such route; " + specPath + " lists them. " +
 	"If this site serves something else too, give license_api a matcher, as in `license_api /manage/*`"}
 
-// findRoute returns r's route, and the id in its path. For a wrong method it sets Allow.
-func findRoute(w http.ResponseWriter, r *http.Request) (*route, string, error) {
-	path, id := findPath(r.URL.EscapedPath())
+// pathIDs is what a request's path names.
+type pathIDs struct {
+	// id is a license's or a key's.
+	id, seatID string
+}
+
+// String returns the id alone for a path that names no seat.
+func (p pathIDs) String() string {
+	if p.seatID == "" {
+		return p.id
+	}
+	return p.id + "/" + p.seatID
+}
+
+// findRoute returns r's route, and the ids in its path. For a wrong method it sets Allow.
+func findRoute(w http.ResponseWriter, r *http.Request) (*route, pathIDs, error) {
+	path, ids := findPath(r.URL.EscapedPath())
 	if path == "" {
-		return nil, "", errUnknownRoute
+		return nil, ids, errUnknownRoute
 	}
 	var allowed []string
 	for i := range routes {
@@ -84,17 +101,17 @@ func findRoute(w http.ResponseWriter, r *http.Request) (*route, string, error) {
 			allowed = append(allowed, http.MethodHead)
 		}
 		if slices.Contains(allowed, r.Method) {
-			return route, id, nil
+			return route, ids, nil
 		}
 	}
 	allow := strings.Join(allowed, ", ")
 	w.Header().Set("Allow", allow)
-	return nil, "", &failure{codeMethodNotAllowed, "this path takes " + allow}
+	return nil, ids, &failure{codeMethodNotAllowed, "this path takes " + allow}
 }
 
 // findPath returns the longest of the routes' paths in which escaped ends, or "".
 // Whatever comes before that is the prefix under which the API is served.
-func findPath(escaped string) (path, id string) {
+func findPath(escaped string) (path string, ids pathIDs) {
 	segments := strings.Split(escaped, "/")
 	longest := 0
 	for _, route := range routes {
@@ -103,23 +120,25 @@ func findPath(escaped string) (path, id string) {
 			continue
 		}
 		if found, ok := match(pattern, segments[len(segments)-len(pattern):]); ok {
-			path, id, longest = route.path, found, len(pattern)
+			path, ids, longest = route.path, found, len(pattern)
 		}
 	}
-	return path, id
+	return path, ids
 }
 
-func match(pattern, segments []string) (id string, ok bool) {
+func match(pattern, segments []string) (ids pathIDs, ok bool) {
 	for i, want := range pattern {
 		segment, err := url.PathUnescape(segments[i])
 		switch {
 		case err != nil || segment == "":
-			return "", false
+			return ids, false
+		case want == "{seat_id}":
+			ids.seatID = segment
 		case want[0] == '{':
-			id = segment
+			ids.id = segment
 		case want != segment:
-			return "", false
+			return ids, false
 		}
 	}
-	return id, true
+	return ids, true
 }

@@ -124,6 +124,7 @@ var actions = map[string]func(*Console, *call) error{
 	customers.ForgetCall.Name:    (*Console).relay,
 	customers.CreditCall.Name:    (*Console).relay,
 	customers.WithdrawCall.Name:  (*Console).relay,
+	customers.FreeSeatCall.Name:  (*Console).relay,
 	customers.LinkCall.Name:      (*Console).relay,
 	customers.AddKeyCall.Name:    (*Console).relay,
 	customers.RevokeKeyCall.Name: (*Console).relay,

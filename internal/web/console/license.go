@@ -10,10 +10,14 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
+	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 )
 
 // days is how much of a license's usage is shown, today included.
 const days = 30
+
+// maxSeats is how many of a license's seats are shown.
+const maxSeats = 200
 
 type license struct {
 	ID        string `json:"license_id"`
@@ -31,6 +35,8 @@ type license struct {
 	AccountPage bool `json:"account_page,omitempty"`
 	// Statement is nil if Details is, or if the credits cannot be read.
 	Statement *customers.Statement `json:"statement,omitempty"`
+	// Seats has the oldest of those in use.
+	Seats []seats.Seat `json:"seats,omitempty"`
 }
 
 type day struct {
@@ -79,6 +85,7 @@ func (*Console) license(in *call) error {
 	}
 	if out.Details != nil {
 		readStatement(ctx, in.service, &out)
+		readSeats(ctx, hub, &out)
 	}
 	if err := readUsage(ctx, hub, &out); err != nil {
 		out.Days = nil
@@ -122,6 +129,17 @@ func readStatement(ctx context.Context, s customers.Service, out *license) {
 		return
 	}
 	out.Statement = &statement
+}
+
+func readSeats(ctx context.Context, hub *state.Handle, out *license) {
+	if use := out.Details.Seats; use == nil || use.Used == nil || *use.Used == 0 {
+		return
+	}
+	held, err := hub.Seats(ctx, out.ID)
+	if err != nil {
+		out.Warnings = append(out.Warnings, "the seats in use cannot be read: "+err.Error())
+	}
+	out.Seats = held[:min(len(held), maxSeats)]
 }
 
 func readUsage(ctx context.Context, hub *state.Handle, out *license) error {

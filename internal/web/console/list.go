@@ -99,7 +99,7 @@ func checkExportSize(totals map[record.State]int, only record.State) error {
 var exportLayout = table.Layout[customers.License]{
 	Header: []string{
 		"license_id", "name", "email", "state", "plan", "entitlements", "expires_at", "used", "quota", "period",
-		"labels", "source", "product", "created_at", "last_used_at", "warnings", "credits",
+		"labels", "source", "product", "created_at", "last_used_at", "warnings", "credits", "seats",
 	},
 	Cells: func(l customers.License) []string {
 		quota, _ := l.FullestQuota()
@@ -107,7 +107,7 @@ var exportLayout = table.Layout[customers.License]{
 			l.ID, l.Name, l.Email, string(l.State), l.Plan, strings.Join(l.Entitlements, ","), timeCell(l.ExpiresAt),
 			quota.Used.String(), quota.Limit.String(), quota.Period,
 			strings.Join(l.LabelTexts(), "; "), l.Source, l.Product, timeCell(l.CreatedAt), timeCell(l.LastUsedAt), strings.Join(l.Warnings, "; "),
-			l.CreditsText(),
+			l.CreditsText(), l.SeatLimitText(),
 		}
 	},
 }

@@ -13,7 +13,7 @@ var files embed.FS
 // scripts become one module, in this order, since the console has only one URL.
 var scripts = []string{
 	"dom.js", "format.js", "session.js", "router.js", "dialog.js", "chart.js",
-	"forms.js", "changes.js", "customers.js", "license.js", "credits.js", "health.js", "overview.js", "main.js",
+	"forms.js", "changes.js", "customers.js", "license.js", "credits.js", "seats.js", "health.js", "overview.js", "main.js",
 }
 
 var page, contentPolicy = assemble()

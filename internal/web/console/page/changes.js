@@ -128,7 +128,7 @@ function forget(license) {
   ask({
     heading: "Forget this customer?",
     content: [
-      el("p", "This erases the name, email and labels of ", named(license), ", the names of its keys, and the message of a suspension. It cannot be undone."),
+      el("p", "This erases the name, email and labels of ", named(license), ", the names of its keys, and the message of a suspension, and frees its seats. It cannot be undone."),
       el("p.soft", "The keys go on working, and the terms and usage stay."),
     ],
     label: "Erase personal data",
@@ -164,6 +164,17 @@ function withdrawGrant(license, grant) {
     danger: true,
     submit: () => change("withdraw", { ...ref(license), ref: grant.ref }),
     done: (result) => report(`${count(result.withdrawn, "credit")} withdrawn`)(result),
+  });
+}
+
+function freeSeat(license, seat) {
+  ask({
+    heading: "Free this seat?",
+    content: el("p", el("strong", isolated(seatName(seat))), " loses the seat and any open streams, and can take a seat again while one is free."),
+    label: "Free seat",
+    danger: true,
+    submit: () => change("seat_free", { ...ref(license), seat_id: seat.seat_id }),
+    done: report("the seat is free"),
   });
 }
 

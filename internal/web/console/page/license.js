@@ -37,7 +37,7 @@ function licensePage(answer) {
     licenseHeading(license, answer),
     el("div.stack.tight#standing", standing(license), warningList([...(license.warnings ?? []), ...(answer.warnings ?? [])])),
     el("div.columns",
-      el("div.stack", limitsCard(license), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
+      el("div.stack", limitsCard(license), seatsCard(license, answer.seats), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
       el("div.stack", denialCard(license), termsCard(license, answer.origins), billingCard(license.billing), customerCard(license, answer.account_page))),
   ];
 }
@@ -188,7 +188,7 @@ function termsCard(license, origins) {
     term("entitlements", "Entitlements", entitlements.length > 0 && el("div.row", entitlements.map((code) => el("bdi.chip", code))), knowsEntitlements(license) ? "None" : "Not known"),
     term("expires_at", "Expires", expires && [date(expires), el("span.soft", ", ", ago(expires))], (!own.expires_at && unknown) || "Never"),
     ["quota", "rate", "concurrency"].map(limit),
-    (license.seats || own.seats !== undefined) && term("seats", "Seats", license.seat_limit !== undefined && number(license.seat_limit), unknown || "No limit"),
+    (license.seats || own.seats !== undefined) && term("seats", "Seats", license.seat_limit !== undefined && number(license.seat_limit), unknown || (license.seats?.unreadable ? "Cannot be read" : "No limit")),
     (budgets || own.budget) && term("budget", limitNames.budget, budgets?.join(", ") ?? own.budget),
     own.cycle_day && term("cycle_day", "Cycle day", String(own.cycle_day))));
 }
