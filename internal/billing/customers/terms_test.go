@@ -78,7 +78,7 @@ func TestBadTermsNameTheirFieldAndQuoteNoKey(t *testing.T) {
 		`{"concurrency":"KEY"}`:             "concurrency: ",
 		`{"seats":"KEY"}`:                   "seats: ",
 		`{"seats":-1}`:                      "seats: ",
-		`{"seats":10001}`:                  "from 0 to 10000",
+		`{"seats":10001}`:                   "from 0 to 10000",
 		`{"seats":""}`:                      "seats: it is empty",
 		`{"concurrency":-1}`:                "concurrency: ",
 		`{"concurrency":1.5}`:               "whole number",

@@ -82,7 +82,7 @@ type attempt struct {
 func (a *API) newAttempt(c *call) *attempt {
 	secret, backend := c.service.Handle.Secret(), c.service.Handle.Backend()
 	name := mac(secret, "name", string(a.writer[:]), c.idempotencyKey)
-	request := mac(secret, "request", string(name[:]), c.route.method, c.route.path, c.pathIDs.String(), c.query.Encode(), canonical(c.body))
+	request := mac(secret, "request", string(name[:]), c.route.method, c.route.path, c.joinedIDs(), c.query.Encode(), canonical(c.body))
 	c.seed = mac(secret, "seed", string(request[:]))
 	const hashSize = 15
 	set := strconv.Itoa(int(binary.BigEndian.Uint16(name[hashSize:]) % sets))

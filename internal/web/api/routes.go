@@ -76,8 +76,8 @@ type pathIDs struct {
 	id, seatID string
 }
 
-// String returns the id alone for a path that names no seat.
-func (p pathIDs) String() string {
+// joinedIDs returns the id alone for a path that names no seat.
+func (p pathIDs) joinedIDs() string {
 	if p.seatID == "" {
 		return p.id
 	}
