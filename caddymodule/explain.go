@@ -199,7 +199,7 @@ func (h *Handler) explain(r *http.Request, key string) *gate.Explanation {
 	s := h.stateOf(r.Context())
 	if h.page != nil {
 		if h.asksPage(s, r) {
-			steps := []gate.Step{{Name: "key page", Detail: "the gateway answers this path with the page that asks for a key"}}
+			steps := []gate.Step{{Name: "key page", Detail: "the gateway answers this path with the key page"}}
 			return &gate.Explanation{Steps: steps, Outcome: gate.Public, Rule: "key_page " + h.page.Path, Answers: true}
 		}
 		r = h.page.Unseal(r, &s.RequestState)

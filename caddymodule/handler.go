@@ -13,7 +13,6 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/web/account"
-	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
 	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
@@ -116,7 +115,7 @@ type Handler struct {
 	// no charge, and reports them in logs and metrics. Default: "enforce".
 	Mode string `json:"mode,omitempty"`
 
-	// The page that asks a browser for its key. Default: on, if From has a cookie.
+	// The page that asks a browser for its key. Default: on, if From has a cookie, or with SiteLicense or Seats.
 	KeyPage *KeyPage `json:"key_page,omitempty"`
 
 	// Sells the registry's licenses through Stripe.
@@ -125,15 +124,15 @@ type Handler struct {
 	// The page on which customers look after their licenses. Default: none.
 	AccountPage *AccountPage `json:"account_page,omitempty"`
 
-	app          *App
-	billing      *stripe.Service
-	account      *account.Page
-	page         *keypage.Page
-	site         *site.File
-	installGuard *bearer.Guard
-	gate         *gate.Gate
-	releases     []func()
-	accessLogs   bool
+	app        *App
+	billing    *stripe.Service
+	account    *account.Page
+	page       *keypage.Page
+	site       *site.File
+	siteAdmin  *keypage.Admin
+	gate       *gate.Gate
+	releases   []func()
+	accessLogs bool
 }
 
 // A Carrier is a place in the request that holds the key.

@@ -74,11 +74,11 @@ func checkHome(path string) error {
 
 func (h *Handler) provisionKeyPage(caddy.Context) error {
 	i := slices.IndexFunc(h.From, func(c Carrier) bool { return c.Type == string(credential.Cookie) })
-	k := cmp.Or(h.KeyPage, &KeyPage{})
+	k, needed := cmp.Or(h.KeyPage, &KeyPage{}), i >= 0 || h.site != nil || h.Seats != nil
 	switch {
-	case k.Off, i < 0 && h.KeyPage == nil:
+	case k.Off, !needed && h.KeyPage == nil:
 		return nil
-	case i < 0:
+	case !needed:
 		return errors.New("key_page needs a cookie to keep the key in; add: from cookie <name>")
 	}
 	page, err := k.build()
@@ -88,14 +88,22 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	if page.Path == h.UsageEndpoint || h.gate.Webhooks[page.Path] != nil {
 		return fmt.Errorf("key_page: %s is already the path of the usage endpoint or a webhook; pick another", page.Path)
 	}
-	page.Gate, page.Cookie = h.gate, h.From[i].Name
+	page.Gate, page.Site, page.Admin = h.gate, h.site, h.siteAdmin
+	if h.site != nil {
+		h.gate.Site.ShowNotice = page.ShowNotice
+	} else if i >= 0 {
+		page.Cookie = h.From[i].Name
+	}
+	if h.Seats != nil && h.Seats.By == "browser" {
+		h.gate.Seats.Introduce = page.Introduce
+	}
 	h.page = page
 	// Error routes that the operator asked for outrank a page that is only the default.
 	if h.KeyPage != nil || h.OnDeny != "error" {
 		h.gate.Show = page.Deny
 	}
 	h.gate.ServeKeyless = page.ServeManifest
-	if !page.KeepSession {
+	if page.Cookie != "" && !page.KeepSession || page.Cookie == "" && h.Seats != nil {
 		h.gate.NoteCookies = page.NoteCookies
 	}
 	return nil

@@ -14,6 +14,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/web/bearer"
+	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
 // SiteLicense is one license, installed on the server, for every request.
@@ -84,7 +85,7 @@ func (s SiteLicense) provision(h *Handler) (err error) {
 		if err != nil {
 			return fmt.Errorf("install_token: %w", err)
 		}
-		h.installGuard = bearer.NewGuard(wrongTokens, "license page", token)
+		h.siteAdmin = &keypage.Admin{Token: token, Guard: bearer.NewGuard(wrongTokens, "license page", token)}
 	}
 	if config.Path, err = filepath.Abs(s.File); err != nil {
 		return err

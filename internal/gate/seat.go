@@ -19,6 +19,8 @@ type Seats struct {
 	Users Users
 	// Idle is as in [seats.Terms].
 	Idle time.Duration
+	// Introduce, if set, may give ids to a user who has none, and reports whether it has answered the request.
+	Introduce func(http.ResponseWriter, *http.Request, *RequestState) bool
 }
 
 // Users tells a block's users apart.
@@ -174,6 +176,28 @@ func (d *Decision) followSession(answer http.Header) {
 		d.changeSeat(func(ctx context.Context, table *seats.Table) error {
 			return table.Rename(ctx, d.License.ID, claim.ids, *change.Renamed)
 		})
+	}
+}
+
+// ReleaseSeat frees the seat of the user who has sent r, and is signing out. key is ignored for a site license.
+func (g *Gate) ReleaseSeat(r *http.Request, client, key string) {
+	if g.Seats == nil {
+		return
+	}
+	in, ids := Input{Key: key, Internal: true}, g.Seats.Users.Identify(r)
+	if g.Site != nil {
+		in.Site = g.Site.License()
+	}
+	if ids == nil || in.Site == nil && key == "" {
+		return
+	}
+	hub, ok := g.Hub.Enter(r.Context())
+	if !ok {
+		return
+	}
+	defer hub.Leave()
+	if d := g.Decide(r.Context(), hub, &RequestState{Client: client}, &in); d.License != nil {
+		d.changeSeat(func(ctx context.Context, table *seats.Table) error { return table.Release(ctx, d.License.ID, ids) })
 	}
 }
 

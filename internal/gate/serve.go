@@ -34,7 +34,9 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, ne
 	if in.Internal {
 		return g.serveUsage(w, r, s, decision, next)
 	}
-	if g.showNotice(w, r, s, decision) {
+	if g.interpose(w, r, s, decision, next) {
+		g.pass(s, Public)
+		s.charges.Cancel()
 		return nil
 	}
 	charge, denied := s.charges.Reserve(r.Context(), decision)
@@ -43,6 +45,24 @@ func (g *Gate) Serve(w http.ResponseWriter, r *http.Request, s *RequestState, ne
 	}
 	g.pass(s, Allowed)
 	return s.forward(w, r, charge, next) // commits the charge once its cost is known
+}
+
+// interpose lets the key page answer a browser's request ahead of any charge, and reports whether it did.
+func (g *Gate) interpose(w http.ResponseWriter, r *http.Request, s *RequestState, d *Decision, next Next) bool {
+	if d.seat != nil && d.seat.ids == nil {
+		if g.Seats.Introduce != nil && g.Seats.Introduce(w, r, s) || g.serveKeyless(w, r, s, next) {
+			return true
+		}
+	}
+	if g.Site == nil || g.Site.ShowNotice == nil || g.Observe || d.Denial != nil {
+		return false
+	}
+	notice := d.notice()
+	return notice.Due() && g.Site.ShowNotice(w, r, s, notice)
+}
+
+func (g *Gate) serveKeyless(w http.ResponseWriter, r *http.Request, s *RequestState, next Next) bool {
+	return g.ServeKeyless != nil && !g.Observe && g.ServeKeyless(w, r, s, next)
 }
 
 // takeKey removes from r all that only the gateway may see or set, and returns the key.
@@ -145,7 +165,7 @@ func (g *Gate) serveWithoutLicense(w http.ResponseWriter, r *http.Request, s *Re
 	case alreadyObserved:
 		return next.ServeHTTP(w, r)
 	default:
-		if in.Denial.Code == denial.MissingLicense && g.ServeKeyless != nil && !g.Observe && g.ServeKeyless(w, r, s, next) {
+		if in.Denial.Code == denial.MissingLicense && g.Site == nil && g.serveKeyless(w, r, s, next) {
 			g.pass(s, Public)
 			return nil
 		}

@@ -140,19 +140,6 @@ func (d *Decision) notice() Notice {
 	return n
 }
 
-// showNotice reports whether it has answered r, which is then free of charge.
-func (g *Gate) showNotice(w http.ResponseWriter, r *http.Request, s *RequestState, d *Decision) bool {
-	if g.Site == nil || g.Site.ShowNotice == nil || g.Observe || d.Denial != nil {
-		return false
-	}
-	if n := d.notice(); !n.Due() || !g.Site.ShowNotice(w, r, s, n) {
-		return false
-	}
-	g.pass(s, Public)
-	s.charges.Cancel()
-	return true
-}
-
 func setNoticeHeaders(h http.Header, n Notice) {
 	if n.Due() {
 		h["X-License-Notice"] = []string{n.Kind()}

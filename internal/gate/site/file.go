@@ -153,7 +153,7 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 	next := g.CheckSite(ctx, hub, lic, verify.Entitlements{})
 	unchecked := next.Denial != nil && next.Denial.Code == denial.ValidationError
 	if unchecked || next.Denial != nil && next.Denial.Code == denial.InvalidLicense {
-		err = reason(next.Denial)
+		err = Reason(next.Denial)
 	}
 	known := f.Problem()
 	if err != nil && f.Terms(ctx, hub).Denial == nil {
@@ -181,8 +181,8 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 	}
 }
 
-// reason is the error behind the denial of a site license.
-func reason(d *denial.Denial) error {
+// Reason returns the error behind the denial of a site license.
+func Reason(d *denial.Denial) error {
 	if d.Code == denial.InvalidLicense && d.Cause != nil {
 		return d.Cause
 	}

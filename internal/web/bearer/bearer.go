@@ -59,6 +59,11 @@ func (g *Guard) Check(w http.ResponseWriter, r *http.Request, client string) (To
 	if !strings.EqualFold(scheme, "Bearer") { // not a guess, so it costs nothing
 		return Token{}, g.unauthorized(w, "send the token in the header Authorization, as Bearer <token>")
 	}
+	return g.CheckText(w, text, client)
+}
+
+// CheckText is [Guard.Check] for a token that came in another way.
+func (g *Guard) CheckText(w http.ResponseWriter, text, client string) (Token, *Refusal) {
 	given := Token(sha256.Sum256([]byte(strings.TrimSpace(text))))
 	matches := 0
 	for _, token := range g.tokens {

@@ -3,6 +3,7 @@
 package browser
 
 import (
+	"iter"
 	"net/http"
 	"strings"
 	"unicode"
@@ -28,4 +29,30 @@ func Sentence(message string) string {
 		message += "."
 	}
 	return string(unicode.ToUpper(first)) + message[size:]
+}
+
+// IsNavigation tells a person's page load from a script's or a program's request.
+func IsNavigation(r *http.Request) bool {
+	if mode := r.Header.Get("Sec-Fetch-Mode"); mode != "" {
+		return mode == "navigate"
+	}
+	// Browsers send no Sec-Fetch-Mode over plain HTTP. Java's HttpURLConnection
+	// asks for HTML by default, and is known by its weight for other types.
+	accept := r.Header.Get("Accept")
+	return strings.HasPrefix(accept, "text/html") && !strings.Contains(accept, "q=.2") &&
+		r.Header.Get("X-Requested-With") != "XMLHttpRequest"
+}
+
+// Cookies yields the name and the value of each of r's cookies, also of those that net/http would drop.
+func Cookies(r *http.Request) iter.Seq2[string, string] {
+	return func(yield func(name, value string) bool) {
+		for _, line := range r.Header["Cookie"] {
+			for pair := range strings.SplitSeq(line, ";") {
+				name, value, _ := strings.Cut(pair, "=")
+				if !yield(strings.TrimSpace(name), strings.Trim(value, `" `)) {
+					return
+				}
+			}
+		}
+	}
 }

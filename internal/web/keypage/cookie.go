@@ -150,7 +150,14 @@ func (t *taken) withFormCookie(r *http.Request) *http.Request {
 // other cookies are removed, and the application's stay as they are.
 func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request {
 	session := &request.Browser
-	session.Navigation = isNavigation(r)
+	session.Navigation = browser.IsNavigation(r)
+	if p.hasOwnSessions() && session.ID == "" {
+		session.ID = ownSession(r)
+		session.PlainKey = session.ID == ""
+	}
+	if p.Cookie == "" {
+		return r
+	}
 	lines := r.Header["Cookie"]
 	if !slices.ContainsFunc(lines, func(line string) bool { return strings.Contains(line, browser.SealedPrefix) }) {
 		session.PlainKey = session.PlainKey || session.Navigation && len(r.CookiesNamed(p.Cookie)) > 0
@@ -169,7 +176,6 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 			name, value, _ := strings.Cut(pair, "=")
 			name, value = strings.TrimSpace(name), strings.Trim(value, `" `)
 			suffix, named := strings.CutPrefix(name, p.Cookie)
-			named = named && p.Cookie != ""
 			switch sealed := strings.HasPrefix(value, browser.SealedPrefix); {
 			case sealed && name == form.Cookie:
 				found.formCookie = pair

@@ -1,7 +1,6 @@
 package keypage
 
 import (
-	"net/http"
 	"strings"
 	"unicode"
 
@@ -30,15 +29,3 @@ func IsLocal(target string) bool {
 }
 
 func isBlank(text string) bool { return textenc.Trim(text) == "" }
-
-// isNavigation tells a person's page load from a script's or a program's request.
-func isNavigation(r *http.Request) bool {
-	if mode := r.Header.Get("Sec-Fetch-Mode"); mode != "" {
-		return mode == "navigate"
-	}
-	// Browsers send no Sec-Fetch-Mode over plain HTTP. Java's HttpURLConnection
-	// asks for HTML by default, and is known by its weight for other types.
-	accept := r.Header.Get("Accept")
-	return strings.HasPrefix(accept, "text/html") && !strings.Contains(accept, "q=.2") &&
-		r.Header.Get("X-Requested-With") != "XMLHttpRequest"
-}

@@ -1,6 +1,7 @@
 package keypage
 
 import (
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 	"net/http"
 	"net/url"
 	"strings"
@@ -17,7 +18,7 @@ func TestReturnStaysOnSite(t *testing.T) {
 
 func TestProgramsAreNotBrowsers(t *testing.T) {
 	for _, accept := range []string{"", "*/*", "application/json, text/html", "text/html, image/gif, image/jpeg, *; q=.2, */*; q=.2"} {
-		if isNavigation(&http.Request{Header: http.Header{"Accept": {accept}}}) {
+		if browser.IsNavigation(&http.Request{Header: http.Header{"Accept": {accept}}}) {
 			t.Errorf("Accept: %s gets the page", accept)
 		}
 	}

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
 
 // Anyone can ask for a manifest, so these bound what that costs the application.
@@ -39,7 +40,7 @@ var (
 // asksManifest goes by the path, since a header is anyone's to send.
 func asksManifest(r *http.Request, request *gate.RequestState) bool {
 	sent, use := request.SentURL(r), r.Header.Get("Sec-Fetch-Dest")
-	return r.Method == http.MethodGet && r.ContentLength == 0 && (use == "manifest" || use == "" && !isNavigation(r)) &&
+	return r.Method == http.MethodGet && r.ContentLength == 0 && (use == "manifest" || use == "" && !browser.IsNavigation(r)) &&
 		manifestPath.MatchString(sent.EscapedPath()) && manifestQuery.MatchString(sent.RawQuery)
 }
 

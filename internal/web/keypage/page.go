@@ -2,6 +2,9 @@
 // sealed cookie. [Page.Unseal] goes before the gate, [Page.Deny] answers for
 // it, and [Page.Serve] takes the form. [Page.NoteCookies] and [Page.ServeManifest]
 // are the gate's other hooks.
+//
+// For a site license it asks for no key. It then has the administrator's page and
+// [Page.ShowNotice], and for seats [Page.Introduce].
 package keypage
 
 import (
@@ -14,6 +17,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keytext"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/web/browser"
@@ -32,8 +36,12 @@ type Page struct {
 	KeepSession bool
 	// Template replaces the built-in page, if it is not nil.
 	Template *template.Template
+	// Site is nil unless Gate has a site license, and Admin unless that has an install token.
+	Site  *site.File
+	Admin *Admin
 
-	sealer browser.Sealer
+	sealer  browser.Sealer
+	noticed noticed
 	// manifests counts the manifests that are being fetched.
 	manifests atomic.Int32
 }
@@ -52,7 +60,7 @@ func (p *Page) secret(ctx context.Context) ([]byte, error) {
 
 // Deny shows d as a page if a person is there to read it, and reports whether it did.
 func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.RequestState, d *denial.Denial) bool {
-	if !isNavigation(r) {
+	if !browser.IsNavigation(r) {
 		return false
 	}
 	asked := request.SentURL(r)
@@ -65,6 +73,7 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.Reques
 		r = taken.withFormCookie(r)
 	}
 	switch {
+	case p.Cookie == "":
 	case d.Code == denial.MissingLicense && taken != nil:
 		v.Problem = cookieProblems[taken.err]
 	case d.Code == denial.MissingLicense:
@@ -80,7 +89,9 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.Reques
 	if (d.Code == denial.FeatureDisabled || d.Code == denial.PolicyViolation) && asked.Path != p.Home {
 		v.Home = p.Home
 	}
-	v.Action = form.Action(w, r, p.Path, false)
+	if v.Action = p.Path; p.Cookie != "" {
+		v.Action = form.Action(w, r, p.Path, false)
+	}
 	p.refuse(w, d, v)
 	return true
 }
@@ -91,11 +102,17 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 	denial.SkipBody(w, r)
 	back := p.sameSite(request.SentURL(r).Query().Get("return"))
 	var refused *refusal
-	switch r.Method {
-	case http.MethodGet, http.MethodHead:
+	switch reads, posts := r.Method == http.MethodGet || r.Method == http.MethodHead, r.Method == http.MethodPost; {
+	case reads && p.Gate.Seats != nil && request.SentURL(r).Query().Has(seatParameter):
+		p.finishIntroduction(w, r, request, back)
+		return
+	case (reads || posts) && p.Cookie == "":
+		p.serveKeyless(w, r, request, back)
+		return
+	case reads:
 		p.showStatus(w, r, request, back)
 		return
-	case http.MethodPost:
+	case posts:
 		if refused = readForm(w, r, request); refused != nil {
 			break
 		}
@@ -114,7 +131,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 		refused.Status = http.StatusMethodNotAllowed
 	}
 	request.Outcome, request.Denial = gate.Denied, refused.Denial
-	if !isNavigation(r) {
+	if !browser.IsNavigation(r) {
 		refused.Write(w, r)
 		return
 	}
@@ -122,7 +139,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 	if refused.plain {
 		v.Problem = browser.Sentence(refused.Message)
 	}
-	v.Return, v.AskKey = back, true
+	v.Return, v.AskKey = back, p.Cookie != ""
 	v.Action = form.Action(w, r, p.Path, true)
 	v.Reopen = refused.crossSite
 	if secret, err := p.secret(r.Context()); err == nil {
@@ -207,6 +224,7 @@ func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.Requ
 	last, mark := p.lastMark(r, secret), keyMark(secret, key)
 	p.setMark(w, r, secret, mark)
 	if saved.key != "" && saved.key != key || last != "" && last != mark {
+		p.Gate.ReleaseSeat(r, request.Client, saved.key)
 		p.SignOut(w, r, saved.session, back) // whoever was here before
 		return nil
 	}
@@ -231,6 +249,7 @@ func (p *Page) forgetKey(w http.ResponseWriter, r *http.Request, request *gate.R
 	if !p.KeepSession && storageMeans(r) == cannotClear {
 		p.setMark(w, r, secret, storageLeft)
 	}
+	p.Gate.ReleaseSeat(r, request.Client, saved.key)
 	p.SignOut(w, r, saved.session, back)
 	return nil
 }

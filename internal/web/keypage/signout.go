@@ -47,7 +47,7 @@ func storageMeans(r *http.Request) means {
 	switch {
 	case r.Header.Get("Sec-Fetch-Site") != "":
 		return byHeader
-	case isNavigation(r) && r.Header.Get("Origin") != "":
+	case browser.IsNavigation(r) && r.Header.Get("Origin") != "":
 		return byScript
 	}
 	return cannotClear
@@ -102,8 +102,15 @@ func (c appCookie) expire(answer http.Header, r *http.Request) {
 	}
 }
 
-// NoteCookies adds notes for the cookies that the application's answer to r sets or deletes.
+// NoteCookies adds notes for the cookies that the application's answer to r sets or deletes,
+// and the session cookie of a block that needs one.
 func (p *Page) NoteCookies(answer http.Header, r *http.Request, request *gate.RequestState) {
+	if p.hasOwnSessions() && request.Browser.ID == "" && request.Outcome == gate.Allowed {
+		startSession(answer, r)
+	}
+	if p.KeepSession {
+		return
+	}
 	notes := 0
 	for _, line := range answer["Set-Cookie"] {
 		pair, rest, _ := strings.Cut(line, ";")

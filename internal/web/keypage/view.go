@@ -20,6 +20,8 @@ import (
 var (
 	//go:embed page.html
 	builtInText string
+	//go:embed head.html
+	headText string
 	//go:embed fragment.js
 	fragmentScript string
 	//go:embed clear.html
@@ -27,7 +29,7 @@ var (
 	//go:embed clear.js
 	clearingScript string
 
-	builtIn       = template.Must(newTemplate().Parse(builtInText))
+	builtIn       = builtInTemplate(builtInText)
 	builtInPolicy = policyFor(fragmentScript)
 
 	clearing       = template.Must(newTemplate().Parse(clearingText))
@@ -47,6 +49,10 @@ func newTemplate() *template.Template {
 	})
 }
 
+func builtInTemplate(text string) *template.Template {
+	return template.Must(newTemplate().Parse(headText + text))
+}
+
 // A view is what a template can show. It never holds the key.
 type view struct {
 	Title string
@@ -62,6 +68,8 @@ type view struct {
 	Path, Home string
 	// AccountURL is the account page's, where that may help.
 	AccountURL string
+	// AdminPath is Path, where a site's administrator can sign in there.
+	AdminPath string
 	// NotSent is set if the denied request was a post.
 	NotSent bool
 	// Reopen is set if the form may work only once the page has been loaded anew.
@@ -78,7 +86,7 @@ func ParseTemplate(text string) (*template.Template, error) {
 	}
 	full := view{
 		Title: "t", Problem: "p", Code: "c", Action: "/", Return: "/", BuyURL: "/", AskKey: true, SignedIn: true,
-		Path: "/", Home: "/", AccountURL: "/", NotSent: true, Reopen: true, State: "s", Plan: "p", Expires: "e",
+		Path: "/", Home: "/", AccountURL: "/", AdminPath: "/", NotSent: true, Reopen: true, State: "s", Plan: "p", Expires: "e",
 	}
 	for _, v := range []view{{}, {AskKey: true}, full} {
 		if err := t.Execute(io.Discard, v); err != nil {
@@ -91,9 +99,12 @@ func ParseTemplate(text string) (*template.Template, error) {
 // viewOf puts d into words. lic may be nil.
 func (p *Page) viewOf(d *denial.Denial, lic *verify.License) view {
 	w := wordings[d.Code]
-	v := view{Title: w.title, Problem: explain(d, lic, time.Now()), Code: string(d.Code), AskKey: w.askKey}
+	v := view{Title: w.title, Problem: explain(d, lic, time.Now()), Code: string(d.Code), AskKey: w.askKey && p.Cookie != ""}
 	if w.account {
 		v.AccountURL = p.accountURL()
+	}
+	if p.Site != nil {
+		p.forStaff(&v, d, lic)
 	}
 	return v
 }

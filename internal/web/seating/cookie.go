@@ -4,7 +4,6 @@ import (
 	"crypto/rand"
 	"net/http"
 	"strings"
-	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 	"github.com/tollgate-gateway/tollgate/internal/web/browser"
@@ -17,29 +16,13 @@ const (
 	cookiePrefix = "tollgate-seat-"
 	valuePrefix  = browser.SealedPrefix + "seat1."
 	tokenSize    = 26
-	// cookieLifetime is the longest that browsers allow.
-	cookieLifetime = 400 * 24 * time.Hour
 )
 
 func tokenID(token string) seats.ID { return seats.NewID('c', token) }
 
-// cookies yields the name and the value of each of r's cookies.
-func cookies(r *http.Request) func(yield func(name, value string) bool) {
-	return func(yield func(name, value string) bool) {
-		for _, line := range r.Header["Cookie"] {
-			for pair := range strings.SplitSeq(line, ";") {
-				name, value, _ := strings.Cut(pair, "=")
-				if !yield(strings.TrimSpace(name), strings.Trim(value, `" `)) {
-					return
-				}
-			}
-		}
-	}
-}
-
 // cookieIDs returns the ids in r's oldest seat cookies, and leaves room for a session's.
 func cookieIDs(r *http.Request) (ids []seats.ID) {
-	for name, value := range cookies(r) {
+	for name, value := range browser.Cookies(r) {
 		token, ok := strings.CutPrefix(value, valuePrefix)
 		if ok && len(token) == tokenSize && strings.HasPrefix(name, cookiePrefix) && len(ids) < seats.MaxIDs-1 {
 			ids = append(ids, tokenID(token))
@@ -55,7 +38,7 @@ func HasCookie(r *http.Request) bool { return cookieIDs(r) != nil }
 func SetCookie(answer http.Header, r *http.Request) { setCookie(answer, r, rand.Text()[:tokenSize]) }
 
 func setCookie(answer http.Header, r *http.Request, token string) {
-	c := browser.NewCookie(r, cookiePrefix+strings.ToLower(token[:6]), valuePrefix+token, "/", cookieLifetime)
+	c := browser.NewCookie(r, cookiePrefix+strings.ToLower(token[:6]), valuePrefix+token, "/", browser.MaxLifetime)
 	if c.Secure { // so that a sign-on form, posted by another site, is known too
 		c.SameSite = http.SameSiteNoneMode
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/store/seats"
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
 
 // Browser counts browsers. One gets its cookie from [SetCookie] as it opens a page, and
@@ -71,11 +72,7 @@ func (Header) Follow(http.Header, *http.Request) gate.SessionChange { return gat
 
 // isBackground reports whether a page has made r by itself.
 func isBackground(r *http.Request) bool {
-	return strings.HasPrefix(r.UserAgent(), "Mozilla/") && !isNavigation(r)
-}
-
-func isNavigation(r *http.Request) bool {
-	return strings.HasPrefix(r.Header.Get("Accept"), "text/html")
+	return strings.HasPrefix(r.UserAgent(), "Mozilla/") && !browser.IsNavigation(r)
 }
 
 // describeClient returns such as "Firefox on Windows at 192.0.2.7".

@@ -10,6 +10,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/store/seats"
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
 
 // Session counts the application's sessions, by the cookie of this name. Some applications
@@ -18,7 +19,7 @@ import (
 type Session string
 
 func (s Session) value(r *http.Request) string {
-	for name, value := range cookies(r) {
+	for name, value := range browser.Cookies(r) {
 		if name == string(s) && value != "" {
 			return value
 		}
@@ -54,7 +55,7 @@ func (Session) Describe(r *http.Request, client string) seats.User {
 // Follow implements [gate.Users].
 func (s Session) Follow(answer http.Header, r *http.Request) (change gate.SessionChange) {
 	next, set := s.setBy(answer)
-	if !set && !isNavigation(r) { // such an answer may be shared by a cache
+	if !set && !browser.IsNavigation(r) { // such an answer may be shared by a cache
 		return change
 	}
 	change.Ended = set && next == ""
