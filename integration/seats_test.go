@@ -19,28 +19,28 @@ func headerSeats(options string) string {
 
 func (g *gateway) as(user string) *reply { return g.get("/", "", "X-User: "+user) }
 
-// A visitor is a client that keeps cookies and follows redirects.
-type visitor struct {
+// A cookieClient is a client that keeps cookies and follows redirects.
+type cookieClient struct {
 	g      *gateway
 	client *http.Client
 }
 
-func (g *gateway) newVisitor() visitor {
-	return visitor{g, &http.Client{Transport: g.client.Transport, Timeout: patience, Jar: must(cookiejar.New(nil))}}
+func (g *gateway) newCookieClient() cookieClient {
+	return cookieClient{g, &http.Client{Transport: g.client.Transport, Timeout: patience, Jar: must(cookiejar.New(nil))}}
 }
 
-func (v visitor) send(req *http.Request) *reply {
+func (v cookieClient) send(req *http.Request) *reply {
 	req.Header.Set("User-Agent", "Mozilla/5.0 (Windows NT 10.0; rv:140.0) Gecko/20100101 Firefox/140.0")
 	resp, err := v.client.Do(req)
 	return v.g.read(req.Method+" "+req.URL.RequestURI(), resp, err)
 }
 
 // open is a person's request for a page, and fetch a script's.
-func (v visitor) open(target string, headers ...string) *reply {
+func (v cookieClient) open(target string, headers ...string) *reply {
 	return v.send(v.g.request(http.MethodGet, target, "", nil, append(headers, "Accept: text/html")...))
 }
 
-func (v visitor) fetch(target string) *reply {
+func (v cookieClient) fetch(target string) *reply {
 	return v.send(v.g.request(http.MethodGet, target, "", nil))
 }
 
@@ -201,7 +201,7 @@ func TestSeatsByTheApplicationsSession(t *testing.T) {
 	for range 5 { // a health check that is given a session each time
 		g.get("/login", "").is(200)
 	}
-	first, third := g.newVisitor(), g.newVisitor()
+	first, third := g.newCookieClient(), g.newCookieClient()
 	for _, target := range []string{"/", "/login", "/", "/login", "/"} {
 		first.open(target).is(200)
 	}
@@ -227,7 +227,7 @@ func TestASeatedRequestCostsNoWrite(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
 	g := startWithSiteLicense(t, setup{app: onRedis(server.URL, "", "").app, site: sessionApp(t)}, issue("seats=1").key)
-	v := g.newVisitor()
+	v := g.newCookieClient()
 	v.open("/login").is(200)
 	v.open("/").is(200)
 	changes := func() int64 {

@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/internal/store/seats"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -124,17 +125,14 @@ func (s Service) FreeSeat(ctx context.Context, in SeatRef) (SeatRef, error) {
 	return SeatRef{Ref{r.ID}, seatID}, nil
 }
 
-// freeAllSeats returns how many it has freed, also after an error.
-func (s Service) freeAllSeats(ctx context.Context, licenseID string) (freed int, err error) {
-	held, err := s.Handle.Seats(ctx, licenseID)
+// freeAllSeats returns how many it has freed.
+func (s Service) freeAllSeats(ctx context.Context, licenseID string) (int, error) {
+	freed, err := s.Handle.SeatTable().Clear(ctx, licenseID)
 	if err != nil {
 		return 0, seatsUnreadable(err)
 	}
-	for _, seat := range held {
-		if _, err := s.Handle.FreeSeat(ctx, s.Origin, licenseID, seat.ID); err != nil {
-			return freed, fmt.Errorf("a seat could not be freed: %w", err)
-		}
-		freed++
+	if freed > 0 {
+		s.Handle.Audit(audit.Entry{Kind: audit.SeatFree, License: licenseID, Origin: s.Origin, Detail: "all"})
 	}
 	return freed, nil
 }

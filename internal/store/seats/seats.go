@@ -133,7 +133,7 @@ func (t *Table) Take(ctx context.Context, license string, terms Terms, user User
 		if err := r.refusal(terms, user); err != nil || len(r.Seats) >= policy.MaxSeats {
 			return false, err
 		}
-		if terms.Limit != policy.Unlimited && t.config.Fleet != nil && t.config.Fleet.Outdated() > 0 {
+		if terms.Limit != policy.Unlimited && t.config.Fleet != nil && t.config.Fleet.WithoutSeats() > 0 {
 			return false, ErrOlderNode
 		}
 		r.Freed = slices.DeleteFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, user.IDs) })
@@ -205,6 +205,16 @@ func (t *Table) Free(ctx context.Context, license, seatID string) (found bool, e
 		return found, nil
 	})
 	return found && err == nil, err
+}
+
+// Clear frees all seats, keeps no trace of their users, and returns how many were in use.
+func (t *Table) Clear(ctx context.Context, license string) (inUse int, err error) {
+	err = t.update(ctx, t.pool(license), func(r *row, now int64) (bool, error) {
+		changed := len(r.Seats)+len(r.Freed) > 0
+		inUse, r.Seats, r.Freed = r.inUse(now), nil, nil
+		return changed, nil
+	})
+	return inUse, err
 }
 
 // Undo takes back the seat that [Table.Take] has added.

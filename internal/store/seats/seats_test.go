@@ -71,7 +71,7 @@ func (*world) Watch(ctx context.Context, _ func(string) error) error {
 	return ctx.Err()
 }
 
-func (w *world) Outdated() int { return w.olderNodes }
+func (w *world) WithoutSeats() int { return w.olderNodes }
 
 func (w *world) Err() error {
 	if w.down.Load() {
@@ -258,6 +258,16 @@ func TestAFreedSeatIsNotTakenBackByAnOpenTab(t *testing.T) {
 		}
 	}
 	n.gives(nil, two, "b", "c")
+}
+
+func TestClearLeavesNoTraceOfAUser(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(false)
+	n.gives(nil, two, "a", "b")
+	check(t, n.Release(t.Context(), license, user("a").IDs))
+	if inUse, err := n.Clear(t.Context(), license); inUse != 1 || err != nil || bytes.Contains(w.values[license], []byte("ids")) {
+		t.Errorf("got %d, %v, and the store has %s", inUse, err, w.values[license])
+	}
 }
 
 func TestNamedSeatsStayUntilFreed(t *testing.T) {

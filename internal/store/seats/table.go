@@ -29,8 +29,8 @@ type Config struct {
 type Fleet interface {
 	// Err returns why the store is out of reach, or nil.
 	Err() error
-	// Outdated returns the number of nodes that run a release which knows no seats.
-	Outdated() int
+	// WithoutSeats returns the number of nodes that run a release which knows no seats.
+	WithoutSeats() int
 }
 
 // A Table has the seats of all licenses in one store. It is safe for concurrent use.
