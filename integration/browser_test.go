@@ -12,7 +12,7 @@ import (
 
 // newBrowser starts a headless Chromium with an empty profile and returns its
 // tab, for chromedp.Do. The browser ends with the test.
-func newBrowser(t *testing.T) context.Context {
+func newBrowser(t *testing.T, more ...chromedp.ExecAllocatorOption) context.Context {
 	t.Helper()
 	path, err := exec.LookPath("chromium")
 	if err != nil {
@@ -28,6 +28,7 @@ func newBrowser(t *testing.T) context.Context {
 		// No name resolves, so the browser reaches only the test's servers.
 		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1, EXCLUDE localhost"),
 	)
+	options = append(options, more...)
 	if os.Geteuid() == 0 {
 		// Chromium's sandbox does not start as root.
 		options = append(options, chromedp.NoSandbox)

@@ -58,7 +58,7 @@ func TestKeyPageOptions(t *testing.T) {
 	g := prepare(t, setup{site: "handle_path /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\nkey_page {\ntemplate page.html\npath /app/key\n}\n}\nreverse_proxy UPSTREAM\n}"})
 	g.write("page.html", "\ufeff<p>Acme {{.Code}} {{.Action}} {{.Return}}")
 	g.run()
-	equal(t, "page", g.get("/app/x", "", asBrowser).is(401).body, "<p>Acme MISSING_LICENSE /app/key /app/x")
+	equal(t, "page", g.get("/app/x", "", asBrowser, "Sec-Fetch-Site: none").is(401).body, "<p>Acme MISSING_LICENSE /app/key /app/x")
 	g.get("/app/key", "").is(200).says("Acme")
 
 	g.reload(setup{license: "KEYSAT\nfrom cookie lic\nkey_page off"})
@@ -70,4 +70,77 @@ func TestKeyPageOptions(t *testing.T) {
 	calls := g.upstream.calls.Load()
 	g.postKey(issue().key, "/").is(303)
 	equal(t, "posted keys that reached the upstream", g.upstream.calls.Load(), calls)
+}
+
+func (g *gateway) signedInCookie(key string) string {
+	return "Cookie: lic=" + must(http.ParseSetCookie(g.postKey(key, "/").is(303).header.Get("Set-Cookie"))).Value
+}
+
+func TestKeyPageCachingIsForBrowsersOnly(t *testing.T) {
+	t.Parallel()
+	s := setup{license: inCookie + "from bearer", upstream: newOldApplication(t)}
+	g, lic := start(t, s), issue()
+	sealed, kept := g.signedInCookie(lic.key), "private, max-age=3600"
+	g.get("/", "", sealed, asBrowser).is(200).has("Cache-Control", "no-store")
+	g.get("/", "", "Cookie: lic="+lic.key, asBrowser).is(200).has("Cache-Control", "no-store")
+	g.get("/", "", sealed).is(200).has("Cache-Control", kept).has("Vary", "Cookie")
+	g.get("/", lic.key, asBrowser).is(200).has("Cache-Control", kept).has("Vary", "")
+	g.get("/", "", "Cookie: lic="+lic.key).is(200).has("Cache-Control", kept).has("Vary", "")
+	equal(t, "cookies for an API client", len(g.get("/deep/login", lic.key).header.Values("Set-Cookie")), 5)
+
+	s.license += "\nshared_cache allow"
+	g.reload(s)
+	g.get("/", "", sealed, asBrowser).is(200).has("Cache-Control", "max-age=3600")
+}
+
+func TestKeyPageStatusLeavesNoTrace(t *testing.T) {
+	t.Parallel()
+	g, lic := start(t, setup{license: inCookie + "quota 1 total"}), issue()
+	sealed := g.signedInCookie(lic.key)
+	g.get("/.license/key", "", sealed).is(200).says("Active", "Never")
+	g.get("/", "", sealed).passes()
+	g.cli("license", "suspend", lic.id, "--message", "Call Ada", "--address", g.admin())
+	g.get("/.license/key", "", sealed).is(200).says("Suspended", "Call Ada")
+	if shown := g.cli("license", "show", lic.id, "--format", "json", "--address", g.admin()); strings.Contains(shown, "LICENSE_SUSPENDED") {
+		t.Errorf("looking at the page counts as a denial: %s", shown)
+	}
+}
+
+func TestKeyPageSignOutByScript(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: inCookie})
+	cookies := g.signedInCookie(issue().key) + "; sid=1; other=tollgate~1.AAAA; __Host-s=1"
+	got := g.do(g.request(http.MethodPost, "/.license/key", "", strings.NewReader("sign_out=1&return=/bye"),
+		cookies, "Content-Type: application/x-www-form-urlencoded")).is(303).has("Location", "/bye")
+	var deleted []string
+	for _, line := range got.header.Values("Set-Cookie") {
+		if c := must(http.ParseSetCookie(line)); c.MaxAge < 0 {
+			deleted = append(deleted, c.Name)
+		}
+	}
+	equal(t, "deleted cookies", strings.Join(deleted, " "), "lic sid __Host-s")
+}
+
+func TestKeyPageManifestIsNoWayIn(t *testing.T) {
+	t.Parallel()
+	const manifest = `{"name":"A","start_url":"/"`
+	g := start(t, setup{site: "license {\n" + inCookie + "}\n" +
+		"respond /app.webmanifest `" + manifest + `,"secret":1}` + "`\n" +
+		"respond /data/manifest.json `" + `{"name":"Ada","description":"private"}` + "`\n" +
+		"respond /gone/manifest.json `" + manifest + "}` 404\n" +
+		"handle /big/* {\nrewrite /flood\nreverse_proxy UPSTREAM\n}\nreverse_proxy UPSTREAM"})
+	equal(t, "manifest", g.get("/app.webmanifest?v=2", "").is(200).body, manifest+"}")
+	g.get("/app.webmanifest", "", "Cookie: lic="+issue().key).is(200).says("secret")
+	for _, target := range []string{"/data/manifest.json", "/gone/manifest.json", "/big/manifest.json", "/manifest.json"} {
+		g.get(target, "", "Authorization: Basic YTpi", "X-Http-Method-Override: DELETE").denied(401, "MISSING_LICENSE").has("X-Private", "")
+	}
+	seen := g.upstream.last.Load().Header
+	equal(t, "the client's headers at the upstream", seen.Get("Authorization")+seen.Get("X-Http-Method-Override"), "")
+
+	calls := g.upstream.calls.Load()
+	for _, target := range []string{"/users.json", "/index.php/manifest.json", "/manifest.json?delete=1", "/a;/manifest.json"} {
+		g.get(target, "", "Sec-Fetch-Dest: manifest").denied(401, "MISSING_LICENSE")
+	}
+	g.do(g.request(http.MethodPost, "/manifest.json", "", nil)).denied(401, "MISSING_LICENSE")
+	equal(t, "calls to the upstream", g.upstream.calls.Load(), calls)
 }

@@ -54,7 +54,7 @@ type Form struct {
 // browser its cookie if need be, but not if posted says that r is itself a post of these forms:
 // one from another site comes without the cookie, and must not replace it.
 func (f Form) Action(w http.ResponseWriter, r *http.Request, path string, posted bool) string {
-	if r.Header.Get("Sec-Fetch-Site") != "" {
+	if IsHTTPS(r) || r.Header.Get("Sec-Fetch-Site") != "" {
 		return path
 	}
 	seeds := f.seeds(r)
