@@ -118,7 +118,7 @@ func decodeSignOuts(value []byte) (map[sessionHash]int64, error) {
 		return nil, errors.New("a newer release has written the list of sign-outs; upgrade this node")
 	case value[0] == signOutFormat && (len(value)-1)%signOutSize == 0:
 		for entry := range slices.Chunk(value[1:], signOutSize) {
-			until[sessionHash(entry)] = int64(binary.BigEndian.Uint64(entry[len(sessionHash{}):])) //nolint:gosec // a negative time has passed
+			until[sessionHash(entry)] = int64(binary.BigEndian.Uint64(entry[len(sessionHash{}):]))
 		}
 	}
 	return until, nil

@@ -80,7 +80,7 @@ type view struct {
 
 // ParseTemplate reads a replacement for the page, and tries it on each kind of view.
 func ParseTemplate(text string) (*template.Template, error) {
-	t, err := newTemplate().Parse(text)
+	t, err := template.Must(newTemplate().Parse(headText)).Parse(text) // so that a copy of the built-in page works
 	if err != nil {
 		return nil, err
 	}
