@@ -56,7 +56,10 @@ type view struct {
 
 func (in *request) render(name string, status int, v view) {
 	v.Vendor, v.Path = in.Gate.Account.Vendor, in.path()
-	v.Action = in.form().Action(in.w, in.r, v.Path, in.r.Method == http.MethodPost)
+	v.Action = v.Path
+	if browser.IsNavigation(in.r) { // a mail scanner or a script gets no cookie
+		v.Action = in.form().Action(in.w, in.r, v.Path, in.r.Method == http.MethodPost)
+	}
 	v.BuyURL, v.SupportURL = in.BuyURL, in.SupportURL
 	v.HasMail = in.mailsLinks()
 	v.ResetAddress = name == "owner" || name == "key" || name == "sign-in"
