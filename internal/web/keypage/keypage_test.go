@@ -1,11 +1,12 @@
 package keypage
 
 import (
-	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 	"net/http"
 	"net/url"
 	"strings"
 	"testing"
+
+	"github.com/tollgate-gateway/tollgate/internal/web/browser"
 )
 
 func TestReturnStaysOnSite(t *testing.T) {
