@@ -8,6 +8,7 @@ import (
 	"flag"
 	"io/fs"
 	"net/http"
+	"net/http/cookiejar"
 	"net/http/httputil"
 	"net/url"
 	"os"
@@ -47,6 +48,8 @@ func TestRecord(t *testing.T) {
 		time.Sleep(2 * time.Second) // for the journal, since reading the usage would empty it
 		g.kill()
 	}
+	site := s.runSite(t, "")
+	s.runSite(t, s.on(redis).app)
 	for _, key := range must(redis.Client.Keys(t.Context(), "*").Result()) {
 		s.Redis[key] = must(redis.Client.Dump(t.Context(), key).Bytes())
 	}
@@ -72,7 +75,7 @@ func TestRecord(t *testing.T) {
 	if t.Failed() || *archiveName == "" {
 		t.Fatal("nothing was written; it takes -record.name, and no failure")
 	}
-	s.write(t, map[string]string{"gateway": alone.dataDir(), "controlled": obeying.dataDir(), "control": c.dir, "vault": v.dir, "selling": selling.dataDir()})
+	s.write(t, map[string]string{"gateway": alone.dataDir(), "controlled": obeying.dataDir(), "control": c.dir, "vault": v.dir, "selling": selling.dataDir(), "site": site.dataDir()})
 }
 
 func newStory(kg *keygentest.Server, ks *keysattest.Server) *story {
@@ -131,6 +134,28 @@ func (s *story) happenOn(g *gateway, kg *keygentest.Server) {
 	g.cli(g.manage("credit", priced, "--withdraw", "withdrawn")...)
 	g.credit(priced, 2, "--ref", "expiring", "--expires", forever)
 	g.spend(5, s.Keys["with credits"])
+}
+
+// runSite returns a gateway that has been killed. app is its global options.
+func (s *story) runSite(t *testing.T, app string) *gateway {
+	if s.Site == nil {
+		lic := issue("seats=1")
+		s.Site = &siteStory{Key: lic.key, ID: lic.id}
+	}
+	g, person := start(t, siteStorySetup(app)), must(cookiejar.New(nil))
+	g.install(s.Site.Key).is(303)
+	vendor{g}.set(s.Site.ID, `"seats":"2"`)
+	if s.Site.Cookie == "" {
+		cookieClient{g, &http.Client{Jar: person}}.open("/").passes()
+		for _, c := range person.Cookies(must(url.Parse("http://" + g.address))) {
+			s.Site.Cookie += c.String() + "; "
+		}
+		s.Site.Report = g.cli(g.manage("report")...)
+	}
+	g.get("/", "", "Cookie: "+s.Site.Cookie).passes()
+	time.Sleep(2 * time.Second)
+	g.kill()
+	return g
 }
 
 // sell returns a gateway that has been killed.

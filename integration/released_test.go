@@ -32,8 +32,9 @@ type story struct {
 	// ControlLog is what the control plane printed on its first run.
 	ControlLog string
 	Sponsor    string
-	// Sales is nil in earlier archives.
+	// Sales and Site are nil in earlier archives.
 	Sales *salesStory
+	Site *siteStory
 }
 
 // issuersAddress is fixed, since the names of stored records depend on it. It is
@@ -103,6 +104,9 @@ func TestReleasedDataOpensWhole(t *testing.T) {
 			g := start(t, s.on(redis))
 			nodes{g}.comeToCode(s.Keys["revoked"], "LICENSE_REVOKED")
 			s.holdsOn(g)
+			if s.Site != nil {
+				s.Site.holdsOn(start(t, siteStorySetup(s.on(redis).app))) // which gets the license from Redis
+			}
 		})
 		t.Run(name+"/control plane", func(t *testing.T) {
 			c := &controlPlane{t: t, dir: shortTempDir(t), address: freeAddress(), log: newLog(t)}
@@ -123,6 +127,9 @@ func TestReleasedDataOpensWhole(t *testing.T) {
 		})
 		if s.Sales != nil {
 			t.Run(name+"/sales", func(t *testing.T) { s.Sales.holds(t, unpack) })
+		}
+		if s.Site != nil {
+			t.Run(name+"/site", func(t *testing.T) { s.Site.holds(t, unpack) })
 		}
 		t.Run(name+"/vault", func(t *testing.T) {
 			v := &vault{t: t, home: shortTempDir(t), log: newLog(t), provider: llmtest.New(t), sponsor: s.Sponsor}

@@ -22,7 +22,7 @@ func (v *visitor) signsInAsAdmin(site string) {
 func TestSitePagesInChromium(t *testing.T) {
 	t.Parallel()
 	overBothSchemes(t, func(t *testing.T, v *visitor) {
-		g, site := v.serve(setup{license: "KEYSAT" + siteLine(withToken+"warn 30d") + "seats browser {\nnamed\n}", upstream: newOldApplication(t)})
+		g, site := v.serve(setup{license: "KEYSAT" + siteLine(tokenLine+"warn 30d") + "seats browser {\nnamed\n}", upstream: newOldApplication(t)})
 		v.open(site + "/")
 		v.sees("no license yet", "Ask your administrator")
 		equal(t, "fields for staff", v.eval(`document.querySelectorAll("input, textarea").length`), "0")

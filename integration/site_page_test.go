@@ -23,7 +23,7 @@ import (
 
 const (
 	installToken = "the-token-of-this-site"
-	withToken    = "install_token " + installToken + "\n"
+	tokenLine    = "install_token " + installToken + "\n"
 	keyPagePath  = "/.license/key"
 )
 
@@ -76,7 +76,7 @@ func (g *gateway) savedSiteLicense() string {
 func TestABadOrLesserKeyNeverReplacesAGoodOne(t *testing.T) {
 	t.Parallel()
 	const day = 24 * time.Hour
-	g := start(t, setup{license: "KEYSAT\nplan small {\nquota 10 day\n}" + siteLine(withToken+"grace 7d") + "seats header X-User"})
+	g := start(t, setup{license: "KEYSAT\nplan small {\nquota 10 day\n}" + siteLine(tokenLine+"grace 7d") + "seats header X-User"})
 	good := expiringIn(100*day, "pro", "seats=5")
 	g.do(g.postForm("key", good.key)).denied(403, "BAD_REQUEST").says("install token")
 	g.do(g.postForm("token", "not-the-token-of-this-site", "key", good.key)).denied(403, "BAD_REQUEST")
@@ -121,7 +121,7 @@ func TestABadOrLesserKeyNeverReplacesAGoodOne(t *testing.T) {
 
 func TestOnlyTheAdministratorSeesAndFreesSeats(t *testing.T) {
 	t.Parallel()
-	s := setup{license: "KEYSAT" + siteLine(withToken) + "seats header X-User {\nnamed\n}"}
+	s := setup{license: "KEYSAT" + siteLine(tokenLine) + "seats header X-User {\nnamed\n}"}
 	lic := issue("seats=1")
 	g := startWithSiteLicense(t, s, lic.key)
 	socket := g.socketWith("X-User: <b>ada</b>")
@@ -156,7 +156,7 @@ func TestUploadingAKeygenFile(t *testing.T) {
 	t.Parallel()
 	const key = "AAAAA1-BBBBB2-CCCCC3-DDDDD4-V3"
 	s, product := keygentest.NewSigner("ED25519_SIGN"), uuid.NewString()
-	g := start(t, setup{license: offlineBlock(s, product, "") + siteLine(withToken)})
+	g := start(t, setup{license: offlineBlock(s, product, "") + siteLine(tokenLine)})
 	upload := func(id, pasted string) *reply {
 		var body bytes.Buffer
 		form := multipart.NewWriter(&body)
@@ -176,7 +176,7 @@ func TestUploadingAKeygenFile(t *testing.T) {
 
 func TestALicenseThatCannotBeSavedIsNotInstalled(t *testing.T) {
 	t.Parallel()
-	g := start(t, setup{license: "KEYSAT\nsite_license Caddyfile/license.key {\n" + withToken + "}"})
+	g := start(t, setup{license: "KEYSAT\nsite_license Caddyfile/license.key {\n" + tokenLine + "}"})
 	g.install(issue().key).denied(503, "VALIDATION_ERROR").says("could not save")
 	g.get("/", "").denied(401, "MISSING_LICENSE")
 }
@@ -184,7 +184,7 @@ func TestALicenseThatCannotBeSavedIsNotInstalled(t *testing.T) {
 func TestAnInstallationReachesTheFleet(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
-	f := startNodes(t, setup{app: onRedis(server.URL, "", "").app, license: "KEYSAT" + siteLine(withToken)})
+	f := startNodes(t, setup{app: onRedis(server.URL, "", "").app, license: "KEYSAT" + siteLine(tokenLine)})
 	first, second, byHand := issue(), issue(), issue()
 	serves := func(g *gateway, lic license) {
 		t.Helper()
@@ -202,7 +202,9 @@ func TestAnInstallationReachesTheFleet(t *testing.T) {
 	f[2].terminate()
 	f[2].write(siteFile, byHand.key)
 	f[2].run()
-	eventually(t, "the node has checked its file", func() bool { return strings.Contains(f[2].cli("license", "status", "--address", f[2].admin()), byHand.id) })
+	eventually(t, "the node has checked its file", func() bool {
+		return strings.Contains(f[2].cli("license", "status", "--address", f[2].admin()), byHand.id)
+	})
 	serves(f[2], byHand)
 	for _, name := range must(server.Client.Keys(t.Context(), "*items1*site-licenses*").Result()) {
 		equal(t, "Redis has the key", strings.Contains(fmt.Sprint(server.Client.HGetAll(t.Context(), name).Val()), second.key), false)
