@@ -50,7 +50,7 @@ func startNodeRED(t *testing.T) *upstream {
 }
 
 // logsIn waits until the editor is there, and its WebSocket brings messages.
-func (v *visitor) logsIn() {
+func (v *surfer) logsIn() {
 	v.t.Helper()
 	v.awaits(`!!document.getElementById("node-dialog-login-password")`, "true")
 	v.leaves(`$("#node-dialog-login-username").val("staff"); $("#node-dialog-login-password").val("letmein"); $("#node-dialog-login-submit").click()`)
@@ -60,7 +60,7 @@ func (v *visitor) logsIn() {
 	v.eval(`RED.comms.on("connect", () => reconnects++)`)
 }
 
-func (v *visitor) hearsFlows() {
+func (v *surfer) hearsFlows() {
 	v.t.Helper()
 	v.eval("heard = 0")
 	v.awaits("heard > 1", "true")
@@ -69,7 +69,7 @@ func (v *visitor) hearsFlows() {
 // This follows docs/site-license.md, with its Caddyfile and its commands.
 func TestNodeREDFromInstallationThroughRenewal(t *testing.T) {
 	t.Parallel()
-	app, admin := startNodeRED(t), newVisitor(t, "http")
+	app, admin := startNodeRED(t), newSurfer(t, "http")
 	guide := string(must(os.ReadFile("../docs/site-license.md")))
 	vendor := prepare(t, setup{})
 	run := func(start string, changes ...string) string {
@@ -81,7 +81,7 @@ func TestNodeREDFromInstallationThroughRenewal(t *testing.T) {
 		"keys/", vendor.dir+"/keys/", "{env.INSTALL_TOKEN}", installToken, "127.0.0.1:1880", "UPSTREAM",
 	).Replace(regexp.MustCompile("(?s)```caddyfile\n:8080 {(.*?)}\n```").FindStringSubmatch(guide)[1])})
 
-	first, second := newVisitor(t, "http"), newVisitor(t, "http")
+	first, second := newSurfer(t, "http"), newSurfer(t, "http")
 	first.open(site + "/")
 	first.sees("no license yet", "Ask the help desk, extension 4100")
 
@@ -120,7 +120,7 @@ func TestNodeREDFromInstallationThroughRenewal(t *testing.T) {
 	admin.sees("Expired, and still served", "2 of 2 in use")
 	admin.enters(renew("2", "365d"))
 	admin.sees("The license is installed", "This application is licensed", "2 of 2 in use")
-	for _, v := range []*visitor{first, second} {
+	for _, v := range []*surfer{first, second} {
 		v.hearsFlows()
 		equal(t, "reconnections", v.eval("reconnects"), "0")
 	}

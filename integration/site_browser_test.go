@@ -11,7 +11,7 @@ import (
 )
 
 // signsInAsAdmin leaves the browser on the administrator's page.
-func (v *visitor) signsInAsAdmin(site string) {
+func (v *surfer) signsInAsAdmin(site string) {
 	v.t.Helper()
 	v.open(site + keyPagePath)
 	v.eval(`document.getElementById("token").value = ` + strconv.Quote(installToken))
@@ -21,7 +21,7 @@ func (v *visitor) signsInAsAdmin(site string) {
 
 func TestSitePagesInChromium(t *testing.T) {
 	t.Parallel()
-	overBothSchemes(t, func(t *testing.T, v *visitor) {
+	overBothSchemes(t, func(t *testing.T, v *surfer) {
 		g, site := v.serve(setup{license: "KEYSAT" + siteLine(tokenLine+"warn 30d") + "seats browser {\nnamed\n}", upstream: newOldApplication(t)})
 		v.open(site + "/")
 		v.sees("no license yet", "Ask your administrator")
