@@ -53,7 +53,7 @@ func startNodeRED(t *testing.T) *upstream {
 func (v *surfer) logsIn() {
 	v.t.Helper()
 	v.awaits(`!!document.getElementById("node-dialog-login-password")`, "true")
-	v.leaves(`$("#node-dialog-login-username").val("staff"); $("#node-dialog-login-password").val("letmein"); $("#node-dialog-login-submit").click()`)
+	v.eval(`($("#node-dialog-login-username").val("staff"), $("#node-dialog-login-password").val("letmein"), $("#node-dialog-login-submit").click().length)`)
 	v.awaits(`window.RED?.workspaces.count()`, "2")
 	v.eval(`(window.heard = 0, window.reconnects = 0, RED.comms.subscribe("debug", () => heard++))`)
 	v.hearsFlows()

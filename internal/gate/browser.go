@@ -17,8 +17,8 @@ import (
 type BrowserSession struct {
 	// ID is never used again once [Gate.EndSession] has had it. It is "" before signing in.
 	ID string
-	// PlainKey is set if the cookie holds a bare key, which has no ID.
-	PlainKey bool
+	// Unnamed is set for a session that has no ID: its cookie holds a bare key, or it begins with this request.
+	Unnamed bool
 	// Navigation is set if a person is loading a page, signed in or not.
 	Navigation bool
 }
@@ -49,7 +49,7 @@ const ownVary = "vary"
 // A page is not stored at all, since Back would show it without asking. It follows [makePrivate].
 func (s *RequestState) hideAfterSignOut(h http.Header) {
 	switch b := &s.Browser; {
-	case b.Navigation && (b.ID != "" || b.PlainKey):
+	case b.Navigation && (b.ID != "" || b.Unnamed):
 		delete(h, ownCacheControl)
 		s.values.caching[0] = "no-store"
 		if slices.ContainsFunc(h["Cache-Control"], func(line string) bool { return strings.Contains(line, "no-transform") }) {

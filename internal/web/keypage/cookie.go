@@ -153,14 +153,14 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 	session.Navigation = browser.IsNavigation(r)
 	if p.hasOwnSessions() && session.ID == "" {
 		session.ID = ownSession(r)
-		session.PlainKey = session.ID == ""
+		session.Unnamed = session.ID == ""
 	}
 	if p.Cookie == "" {
 		return r
 	}
 	lines := r.Header["Cookie"]
 	if !slices.ContainsFunc(lines, func(line string) bool { return strings.Contains(line, browser.SealedPrefix) }) {
-		session.PlainKey = session.PlainKey || session.Navigation && len(r.CookiesNamed(p.Cookie)) > 0
+		session.Unnamed = session.Unnamed || session.Navigation && len(r.CookiesNamed(p.Cookie)) > 0
 		return r
 	}
 	secret, err := p.secret(r.Context())
@@ -198,7 +198,7 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 		first, plain = second, nil
 	}
 	found.opened, found.err = first.key != "", first.err
-	session.PlainKey = session.PlainKey || plain != nil
+	session.Unnamed = session.Unnamed || plain != nil
 	if kept = append(kept, plain...); found.opened {
 		kept = append(kept, p.Cookie+"="+url.PathEscape(first.key))
 		session.ID = first.session
