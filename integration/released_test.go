@@ -34,7 +34,7 @@ type story struct {
 	Sponsor    string
 	// Sales and Site are nil in earlier archives.
 	Sales *salesStory
-	Site *siteStory
+	Site  *siteStory
 }
 
 // issuersAddress is fixed, since the names of stored records depend on it. It is
