@@ -60,7 +60,9 @@ type App struct {
 	endpoints []notify.Endpoint
 	// accountPages has the blocks that have one.
 	accountPages []*Handler
-	sites        []*site.File
+	// seatBlocks has those that count seats.
+	seatBlocks []*Handler
+	sites      []*site.File
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings

@@ -108,5 +108,29 @@ func (h *Handler) provisionSeats(caddy.Context) error {
 		return errors.New("seats: browsers get their cookie from the key page, so remove `key_page off`")
 	}
 	h.gate.Seats = &gate.Seats{Users: users, Idle: idle}
+	for _, other := range h.app.seatBlocks {
+		if other.gate.Seats.Idle != idle && h.sharesLicenses(other) {
+			return errors.New("seats: two blocks for the same licenses differ in idle or named, and one would free the other's seats; give both the same")
+		}
+	}
+	h.app.seatBlocks = append(h.app.seatBlocks, h)
 	return nil
+}
+
+// sharesLicenses reports whether one license could be served by both blocks.
+func (h *Handler) sharesLicenses(other *Handler) bool {
+	if h.SiteLicense != nil && other.SiteLicense != nil {
+		return h.SiteLicense.File == other.SiteLicense.File
+	}
+	for _, a := range h.gate.Scopes {
+		for _, b := range other.gate.Scopes {
+			inBoth := func(product string) bool {
+				return slices.ContainsFunc(b.Products, func(p string) bool { return strings.EqualFold(p, product) })
+			}
+			if a.Source == b.Source && (a.Products == nil || b.Products == nil || slices.ContainsFunc(a.Products, inBoth)) {
+				return true
+			}
+		}
+	}
+	return false
 }

@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/http/cookiejar"
 	"net/http/httptest"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -37,7 +38,7 @@ func (v cookieClient) send(req *http.Request) *reply {
 
 // open is a person's request for a page, and fetch a script's.
 func (v cookieClient) open(target string, headers ...string) *reply {
-	return v.send(v.g.request(http.MethodGet, target, "", nil, append(headers, "Accept: text/html")...))
+	return v.send(v.g.request(http.MethodGet, target, "", nil, append(headers, "Accept: text/html", "Upgrade-Insecure-Requests: 1")...))
 }
 
 func (v cookieClient) fetch(target string) *reply {
@@ -185,14 +186,16 @@ func sessionApp(t *testing.T) string {
 	var serial atomic.Int64
 	app := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		switch r.URL.Path {
-		case "/login", "/renew":
+		case "/welcome":
+			http.SetCookie(w, &http.Cookie{Name: "sid", Value: "the-same-for-all", Path: "/"})
+		case "/login", "/renew", "/open/login":
 			http.SetCookie(w, &http.Cookie{Name: "sid", Value: fmt.Sprint("session-", serial.Add(1)), Path: "/"})
-		case "/logout":
+		case "/logout", "/open/logout":
 			http.SetCookie(w, &http.Cookie{Name: "sid", Value: "deleted", Path: "/", Expires: time.Unix(1, 0)})
 		}
 	}))
 	t.Cleanup(app.Close)
-	return "license {\nKEYSAT" + siteLine("") + "seats cookie sid\n}\nreverse_proxy " + app.Listener.Addr().String()
+	return "license {\nKEYSAT" + siteLine("") + "seats cookie sid\npublic /open/*\n}\nreverse_proxy " + app.Listener.Addr().String()
 }
 
 func TestSeatsByTheApplicationsSession(t *testing.T) {
@@ -209,7 +212,7 @@ func TestSeatsByTheApplicationsSession(t *testing.T) {
 	session := ""
 	for range 7 {
 		r := g.get("/renew", "", "Cookie: "+session).is(200)
-		session, _, _ = strings.Cut(r.header.Get("Set-Cookie"), ";")
+		session = regexp.MustCompile(`sid=[^;]*`).FindString(strings.Join(r.header["Set-Cookie"], ";"))
 	}
 	third.fetch("/login").denied(403, "SEAT_LIMIT_EXCEEDED")
 	g.get("/", "").denied(403, "SEAT_LIMIT_EXCEEDED")
@@ -221,6 +224,60 @@ func TestSeatsByTheApplicationsSession(t *testing.T) {
 	third.open("/").is(200)
 	first.fetch("/login").denied(403, "SEAT_LIMIT_EXCEEDED")
 	g.get("/", "", "Cookie: "+session).is(200)
+}
+
+func TestSessionsThatBeginAlikeOrOnAPublicRoute(t *testing.T) {
+	t.Parallel()
+	g := startWithSiteLicense(t, setup{site: sessionApp(t)}, issue("seats=2").key)
+	first, second, third := g.newCookieClient(), g.newCookieClient(), g.newCookieClient()
+	for _, c := range []cookieClient{first, second, third} {
+		c.open("/welcome").is(200)
+	}
+	first.open("/login").is(200)
+	second.open("/login").is(200)
+	third.open("/login").is(403)
+
+	first.fetch("/open/logout").is(200)
+	fourth := g.newCookieClient()
+	for range 2 {
+		fourth.fetch("/open/login").is(200)
+		fourth.fetch("/api").is(200)
+	}
+	fourth.submit("sign_out", "1").is(200)
+	fourth.fetch("/open/login").is(200)
+	fourth.fetch("/api").is(200)
+}
+
+func TestSigningOutOnOneDeviceLeavesTheOtherAtWork(t *testing.T) {
+	t.Parallel()
+	g := startWithSiteLicense(t, setup{site: "route {\nrequest_header X-User ada\nlicense {\n" + headerSeats("") + "}\nreverse_proxy UPSTREAM\n}"}, issue("seats=1").key)
+	phone := g.newCookieClient()
+	phone.open("/").passes()
+	laptop := g.socketWith("User-Agent: Mozilla/5.0")
+	phone.submit("sign_out", "1").is(200)
+	phone.fetch("/").denied(403, "SEAT_REQUIRED")
+	eventually(t, "the laptop's socket has the seat", func() bool { return phone.fetch("/").status == http.StatusOK })
+	equal(t, "the socket is open", stillEchoes(t, laptop), true)
+}
+
+func TestASocketWithNoSessionEndsWhenAllSeatsAreTaken(t *testing.T) {
+	t.Parallel()
+	g := startWithSiteLicense(t, setup{license: "KEYSAT" + siteLine("") + "seats cookie sid"}, issue("seats=1").key)
+	socket := g.socketWith()
+	g.get("/", "", "Cookie: sid=a").passes()
+	eventually(t, "the socket is cut", func() bool { return !stillEchoes(t, socket) })
+}
+
+func TestAPublicPageGivesItsScriptsASeat(t *testing.T) {
+	t.Parallel()
+	g := startWithSiteLicense(t, setup{license: "KEYSAT" + siteLine("") + "seats browser\npublic /"}, issue("seats=1").key)
+	c := g.newCookieClient()
+	for range 2 {
+		c.fetch("/api").denied(403, "SEAT_REQUIRED")
+		c.open("/").passes()
+		c.fetch("/api").passes()
+		c.submit("sign_out", "1").is(200)
+	}
 }
 
 func TestASeatedRequestCostsNoWrite(t *testing.T) {
@@ -239,7 +296,7 @@ func TestASeatedRequestCostsNoWrite(t *testing.T) {
 	for range 300 {
 		v.fetch("/renew").is(200)
 	}
-	if writes := changes() - before; writes > 1 { // the last use is stored once a minute
+	if writes := changes() - before; writes > 2 { // the last use is stored once a minute, under two keys
 		t.Errorf("300 requests have cost %d writes of seats", writes)
 	}
 }

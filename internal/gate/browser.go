@@ -66,27 +66,31 @@ func (g *Gate) notesCookies(s *RequestState) bool {
 	return g.NoteCookies != nil && (s.Browser.ID != "" || s.Browser.Navigation)
 }
 
-// A cookieWatch calls [Gate.NoteCookies] for a public route, such as a sign-on form's.
+// A cookieWatch follows the cookies that a public route sets, such as a sign-on form's.
 type cookieWatch struct {
 	http.ResponseWriter
-	r     *http.Request
-	state *RequestState
 	// note is nil once it has been called.
-	note func(http.Header, *http.Request, *RequestState)
+	note func(answer http.Header)
 }
 
-func (g *Gate) servePublic(w http.ResponseWriter, r *http.Request, s *RequestState, next Next) error {
-	if !g.notesCookies(s) {
+// servePublic passes r on. key is the one that r has carried, unchecked, or "".
+func (g *Gate) servePublic(w http.ResponseWriter, r *http.Request, s *RequestState, key string, next Next) error {
+	if !g.notesCookies(s) && g.Seats == nil {
 		return next.ServeHTTP(w, r)
 	}
-	watch := &cookieWatch{w, r, s, g.NoteCookies}
+	watch := &cookieWatch{w, func(answer http.Header) {
+		g.followPublic(answer, r, s, key)
+		if g.notesCookies(s) {
+			g.NoteCookies(answer, r, s)
+		}
+	}}
 	defer watch.begin()
 	return next.ServeHTTP(watch, r)
 }
 
 func (w *cookieWatch) begin() {
 	if w.note != nil {
-		w.note(w.Header(), w.r, w.state)
+		w.note(w.Header())
 		w.note = nil
 	}
 }

@@ -114,7 +114,7 @@ func (g *Gate) Decide(ctx context.Context, hub *state.Handle, s *RequestState, i
 	}
 	ok := d.matchRoutes(in) && d.checkLicense(ctx) && d.resolveTerms()
 	s.setLicense(d)
-	if ok && d.authorize(in, s.tokens) && d.identifyUser(in, s.Client) {
+	if ok && d.authorize(in, s.tokens) && d.identifyUser(in, s) {
 		d.resolveCost(in)
 	}
 	return d

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"go.uber.org/zap"
@@ -32,34 +33,39 @@ type Users interface {
 	Unidentified() *denial.Denial
 	// SignedIn reports whether a user who has ids needs a seat for r.
 	SignedIn(r *http.Request) bool
-	// Describe fills in all but the ids. client is the user's IP address.
-	Describe(r *http.Request, client string) seats.User
+	// Describe fills in all but the ids. client is the user's IP address, and session the ID of a [BrowserSession].
+	Describe(r *http.Request, client, session string) seats.User
 	// Follow reads the headers of the upstream's answer to r, and may add to them.
 	Follow(answer http.Header, r *http.Request) SessionChange
 }
 
-// A SessionChange is what an upstream's answer has done to its user's session.
+// A SessionChange is what an upstream's answer means for its user's seat.
 type SessionChange struct {
-	Ended bool
-	// Renamed is the id by which the user will come from now on, or nil.
-	Renamed *seats.ID
+	// Ended is set by a logout, and Returned where a person has loaded a page or logged in.
+	Ended, Returned bool
+	// Renamed has the ids by which the user may come from now on.
+	Renamed []seats.ID
 }
 
 // A seatClaim is one request's part in its license's seats.
 type seatClaim struct {
-	request *http.Request
-	client  string
-	terms   seats.Terms
-	ids     []seats.ID
+	request         *http.Request
+	client, session string
+	terms           seats.Terms
+	ids             []seats.ID
 	// guest is set for a request that needs only a seat to be free.
 	guest bool
 	// seated is set once the user is known to have a seat, and added names one that this request has taken.
 	seated bool
 	added  string
+	// Only a stream's rechecks use these: its user, since when its seat has been gone, and how taking another has failed.
+	streamUser seats.User
+	goneSince  time.Time
+	refused    atomic.Pointer[denial.Denial]
 }
 
 // identifyUser is for a request whose license allows it.
-func (d *Decision) identifyUser(in *Input, client string) bool {
+func (d *Decision) identifyUser(in *Input, s *RequestState) bool {
 	config := d.gate.Seats
 	if config == nil || in.Request == nil || in.Internal {
 		return true
@@ -69,7 +75,10 @@ func (d *Decision) identifyUser(in *Input, client string) bool {
 		return false
 	}
 	r := in.Request
-	d.seat = &seatClaim{request: r, client: client, terms: seats.Terms{Limit: limit, Idle: config.Idle}, ids: config.Users.Identify(r)}
+	d.seat = &seatClaim{request: r, client: s.Client, session: s.Browser.ID, terms: seats.Terms{Limit: limit, Idle: config.Idle}, ids: config.Users.Identify(r)}
+	if in.Site == nil { // a site's key is the one that counts, whatever its date
+		d.seat.terms.Issued = d.License.IssuedAt
+	}
 	if d.seat.ids == nil {
 		if denied := config.Users.Unidentified(); denied != nil {
 			return d.deny(userCheck, denied)
@@ -85,7 +94,7 @@ func (d *Decision) seatLimit() (limit int, ok bool) {
 }
 
 func (d *Decision) seatUser() seats.User {
-	user := d.gate.Seats.Users.Describe(d.seat.request, d.seat.client)
+	user := d.gate.Seats.Users.Describe(d.seat.request, d.seat.client, d.seat.session)
 	user.IDs = d.seat.ids
 	if d.seat.guest { // who must reach the application's login page, also from a script
 		user.Background = false
@@ -119,7 +128,7 @@ func (d *Decision) seatDenial(err error) *denial.Denial {
 		return nil
 	case errors.Is(err, seats.ErrFreed):
 		return denial.New(denial.SeatRequired, "this user's seat has been freed; load the page again to take one")
-	case errors.Is(err, seats.ErrOlderNode):
+	case errors.Is(err, seats.ErrOlderNode), errors.Is(err, seats.ErrRecovering):
 		return denial.Unavailable(err.Error(), err)
 	case !errors.Is(err, seats.ErrFull):
 		return denial.Unavailable("seats cannot be counted at the moment", errors.Join(ErrStore, err))
@@ -159,54 +168,6 @@ func (d *Decision) cancelSeat() {
 	added := d.seat.added
 	d.seat.added = ""
 	d.changeSeat(func(ctx context.Context, table *seats.Table) error { return table.Undo(ctx, d.License.ID, added) })
-}
-
-// followSession has the user's seat follow what the upstream's answer does to the session.
-func (d *Decision) followSession(answer http.Header) {
-	claim := d.seat
-	if claim == nil {
-		return
-	}
-	claim.added = "" // the request has been served
-	switch change := d.gate.Seats.Users.Follow(answer, claim.request); {
-	case !claim.seated:
-	case change.Ended:
-		d.changeSeat(func(ctx context.Context, table *seats.Table) error { return table.Leave(ctx, d.License.ID, claim.ids) })
-	case change.Renamed != nil:
-		d.changeSeat(func(ctx context.Context, table *seats.Table) error {
-			return table.Rename(ctx, d.License.ID, claim.ids, *change.Renamed)
-		})
-	}
-}
-
-// ReleaseSeat frees the seat of the user who has sent r, and is signing out. key is ignored for a site license.
-func (g *Gate) ReleaseSeat(r *http.Request, client, key string) {
-	if g.Seats == nil {
-		return
-	}
-	in, ids := Input{Key: key, Internal: true}, g.Seats.Users.Identify(r)
-	if g.Site != nil {
-		in.Site = g.Site.License()
-	}
-	if ids == nil || in.Site == nil && key == "" {
-		return
-	}
-	hub, ok := g.Hub.Enter(r.Context())
-	if !ok {
-		return
-	}
-	defer hub.Leave()
-	if d := g.Decide(r.Context(), hub, &RequestState{Client: client}, &in); d.License != nil {
-		d.changeSeat(func(ctx context.Context, table *seats.Table) error { return table.Release(ctx, d.License.ID, ids) })
-	}
-}
-
-// keepSeat is for a stream, which is a use of its user's seat, and ends with that.
-func (d *Decision) keepSeat(licenseID string) *denial.Denial {
-	if d.seat == nil || !d.seat.seated || d.hub.SeatTable().Keep(licenseID, d.seat.ids) {
-		return nil
-	}
-	return d.seatDenial(seats.ErrFreed)
 }
 
 // seat shows how d's user would fare, and reports whether the request would pass.

@@ -130,7 +130,7 @@ func (g *Gate) classify(r *http.Request, s *RequestState, key string, keyErr err
 	case err != nil:
 		return reject(pathCheck, unmatchable(err))
 	case public && !asksUsage:
-		return classified{kind: publicRoute}
+		return classified{kind: publicRoute, Input: Input{Key: key}}
 	case g.Preflight && isPreflight(r):
 		return classified{kind: corsPreflight}
 	case g.Site != nil:
@@ -156,7 +156,7 @@ func (g *Gate) serveWithoutLicense(w http.ResponseWriter, r *http.Request, s *Re
 	case publicRoute:
 		g.pass(s, Public)
 		s.charges.Exempt(g)
-		return g.servePublic(w, r, s, next)
+		return g.servePublic(w, r, s, in.Key, next)
 	case corsPreflight:
 		g.pass(s, Preflight)
 		s.charges.Exempt(g)

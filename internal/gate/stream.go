@@ -74,6 +74,9 @@ func (w *response) watch() {
 	}
 	if w.stream.shard == nil {
 		w.stream.license, w.stream.session = w.charge.decision.License, w.state.Browser.ID
+		if d := w.charge.decision; d.seat != nil {
+			d.seat.streamUser = d.seatUser()
+		}
 		w.stream.shard = w.charge.decision.hub.Streams.Add(w.stream)
 	}
 }
@@ -104,7 +107,7 @@ func (s *stream) check(now time.Time) *denial.Denial {
 	}
 	d := s.response.charge.decision.recheck(canceled, now)
 	if d.Denial == nil {
-		d.Denial = d.keepSeat(d.License.ID)
+		d.Denial = d.keepSeat(now)
 	}
 	if d.Denial == nil && d.grant != nil {
 		if err := d.grant.Recheck(now); err != nil {

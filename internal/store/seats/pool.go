@@ -1,6 +1,7 @@
 package seats
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"slices"
@@ -32,7 +33,7 @@ type pool struct {
 // A view is a row as it was stored. Only its seats' seen changes.
 type view struct {
 	row
-	value []byte
+	value, stamp []byte
 	// restored is set if row has seats that value has lost.
 	restored bool
 	// held is in the order of row.Seats.
@@ -81,9 +82,9 @@ func (v *view) draft(now int64) *row {
 	return &r
 }
 
-func (p *pool) install(r *row, value []byte, restored bool, now int64) {
+func (p *pool) install(r *row, value, stamp []byte, restored bool, now int64) {
 	old := p.view.Load()
-	v := &view{row: *r, value: value, restored: restored, held: make([]*held, len(r.Seats)), byID: make(map[ID]*held, len(r.Seats))}
+	v := &view{row: *r, value: value, stamp: stamp, restored: restored, held: make([]*held, len(r.Seats)), byID: make(map[ID]*held, len(r.Seats))}
 	for i, e := range r.Seats {
 		seat := old.find(e.IDs)
 		if seat == nil {
@@ -100,19 +101,23 @@ func (p *pool) install(r *row, value []byte, restored bool, now int64) {
 	p.view.Store(v)
 }
 
-// read needs p.io.
-func (t *Table) read(ctx context.Context, p *pool) error {
+// read needs p.io. Unless whole is set, it goes by the stamp.
+func (t *Table) read(ctx context.Context, p *pool, whole bool) error {
 	number := p.reads.Add(1)
 	p.stale.Store(false)
-	value, err := t.config.Collection.Get(ctx, p.license)
-	old := p.view.Load()
-	if err == nil && old != nil && slices.Equal(value, old.value) {
+	c, old := t.config.Collection, p.view.Load()
+	stamp, err := c.Get(ctx, stampPrefix+p.license)
+	if err == nil && !whole && old != nil && stamp != nil && slices.Equal(stamp, old.stamp) {
 		p.lastRead = number
 		return nil
 	}
+	var values [][]byte
+	if err == nil {
+		values, err = c.GetAll(ctx, []string{p.license, stampPrefix + p.license})
+	}
 	var r row
 	if err == nil {
-		r, err = decode(value)
+		r, err = decode(values[0])
 	}
 	if err != nil {
 		p.stale.Store(true)
@@ -120,12 +125,12 @@ func (t *Table) read(ctx context.Context, p *pool) error {
 	}
 	restored := false
 	if old != nil && (old.restored || old.Epoch != r.Epoch || old.Version > r.Version) {
-		if value == nil {
+		if values[0] == nil {
 			r.IdleMillis = old.IdleMillis
 		}
 		restored = r.adopt(old.draft(t.now()))
 	}
-	p.install(&r, value, restored, t.now())
+	p.install(&r, values[0], values[1], restored, t.now())
 	p.lastRead = number
 	return nil
 }
@@ -138,32 +143,35 @@ func (t *Table) update(ctx context.Context, p *pool, change func(r *row, now int
 	defer p.io.Unlock()
 	// Callers that have waited together share one read.
 	outdated := p.view.Load() == nil || p.stale.Load() || t.config.Fleet != nil && p.lastRead <= begun
-	for ; ctx.Err() == nil; outdated = true {
-		if outdated {
-			if err := t.read(ctx, p); err != nil {
+	for conflict := false; ctx.Err() == nil; {
+		if outdated || conflict {
+			if err := t.read(ctx, p, conflict); err != nil {
 				return err
 			}
 		}
 		v, now := p.view.Load(), t.now()
 		r := v.draft(now)
-		if changed, err := change(r, now); !changed || err != nil {
-			return err
+		changed, verdict := change(r, now)
+		if !changed {
+			return verdict
 		}
 		if r.Epoch == "" {
 			r.Epoch = rand.Text()
 		}
 		r.Version++
-		value := r.encode()
-		swapped, err := t.config.Collection.CompareAndSwap(ctx, store.Swap{Key: p.license, Old: v.value, New: value})
+		value, stamp := r.encode(), []byte(rand.Text())
+		swapped, err := t.config.Collection.CompareAndSwap(ctx,
+			store.Swap{Key: p.license, Old: v.value, New: value}, store.Swap{Key: stampPrefix + p.license, Old: v.stamp, New: stamp})
 		if err != nil {
 			p.stale.Store(true)
 			return err
 		}
 		if swapped {
-			p.install(r, value, false, now)
+			p.install(r, value, stamp, false, now)
 			t.config.OnCount(p.license, r.inUse(now))
-			return nil
+			return verdict
 		}
+		conflict = true
 	}
 	return ctx.Err()
 }
@@ -176,6 +184,17 @@ func (r *row) inUse(now int64) (n int) {
 		}
 	}
 	return n
+}
+
+// loaded returns the view, which it reads if there is none.
+func (t *Table) loaded(ctx context.Context, license string) (*view, error) {
+	p := t.pool(license)
+	if p.view.Load() == nil {
+		if _, err := t.snapshot(ctx, license, true); err != nil {
+			return nil, err
+		}
+	}
+	return cmp.Or(p.view.Load(), &view{}), nil
 }
 
 // snapshot returns a copy of the row. Unless latest is set, the one in memory will do.

@@ -12,10 +12,12 @@ import (
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
-// Collection has one value for each license id: the byte format, and then a row's JSON.
+// Collection has a value for each license id: the byte format, and then a row's JSON. Under
+// stampPrefix and the id is a short text that changes with it, which spares reading a long row.
 const (
-	Collection = "seats"
-	format     = 1
+	Collection  = "seats"
+	format      = 1
+	stampPrefix = "stamp "
 )
 
 const (
@@ -33,9 +35,12 @@ type row struct {
 	Epoch   string `json:"epoch"`
 	Version uint64 `json:"version"`
 	// IdleMillis is [Terms.Idle] as of the latest write.
-	IdleMillis int64   `json:"idle_ms"`
-	Seats      []entry `json:"seats"`
-	Freed      []freed `json:"freed,omitempty"`
+	IdleMillis int64 `json:"idle_ms"`
+	// Issued is the latest of [Terms.Issued], and Inherited the time of the latest [Table.Inherit].
+	Issued    int64   `json:"issued,omitempty"`
+	Inherited int64   `json:"inherited,omitempty"`
+	Seats     []entry `json:"seats"`
+	Freed     []freed `json:"freed,omitempty"`
 }
 
 type entry struct {
@@ -87,7 +92,7 @@ func (r *row) find(ids []ID) *entry {
 
 // idleFor returns after how many milliseconds without use a seat may be gone, or 0 for never.
 func (r *row) idleFor(terms Terms) int64 {
-	if terms.Idle == 0 && !terms.admits(len(r.Seats)-1) {
+	if terms.Idle == 0 && !terms.admits(len(r.Seats)-1) && (terms.Issued.IsZero() || terms.Issued.UnixMilli() >= r.Issued) {
 		return surplusIdle.Milliseconds()
 	}
 	return terms.Idle.Milliseconds()
@@ -97,8 +102,13 @@ func (r *row) idleFor(terms Terms) int64 {
 // to it. lag is how late another node may report a use. Nobody who is at work loses a
 // seat, even if the limit has been lowered.
 func (r *row) settle(terms Terms, now int64, lag time.Duration) (changed bool) {
-	changed = r.IdleMillis != terms.Idle.Milliseconds()
+	if changed = r.IdleMillis != terms.Idle.Milliseconds(); changed {
+		r.settle(r.terms(), now, lag) // what has lapsed stays so
+	}
 	r.IdleMillis = terms.Idle.Milliseconds()
+	if !terms.Issued.IsZero() {
+		r.Issued = max(r.Issued, terms.Issued.UnixMilli())
+	}
 	r.Freed = slices.DeleteFunc(r.Freed, func(f freed) bool { return now-f.At >= freedFor.Milliseconds() })
 	idle := r.idleFor(terms)
 	if idle == 0 {
@@ -120,7 +130,7 @@ func (r *row) settle(terms Terms, now int64, lag time.Duration) (changed bool) {
 // refusal returns why a user who has no seat can get none, or nil.
 func (r *row) refusal(terms Terms, user User) error {
 	switch {
-	case user.Background && slices.ContainsFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, user.IDs) }):
+	case user.Background && r.isFreed(user.marks()):
 		return ErrFreed
 	case !terms.admits(len(r.Seats)):
 		return ErrFull
@@ -139,12 +149,18 @@ func (r *row) remove(name string) []ID {
 	return ids
 }
 
-func (r *row) free(name string, now int64) bool {
-	ids := r.remove(name)
-	if ids != nil {
-		r.Freed = append(r.Freed[max(len(r.Freed)-maxFreed+1, 0):], freed{ids, now})
-	}
-	return ids != nil
+func (r *row) isFreed(ids []ID) bool {
+	return slices.ContainsFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, ids) })
+}
+
+func (r *row) mark(ids []ID, now int64) {
+	r.Freed = append(r.Freed[max(len(r.Freed)-maxFreed+1, 0):], freed{ids, now})
+}
+
+func (r *row) unmark(ids []ID) (changed bool) {
+	before := len(r.Freed)
+	r.Freed = slices.DeleteFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, ids) })
+	return len(r.Freed) < before
 }
 
 // adopt adds the seats of other whose users r does not know, and reports whether there were any.

@@ -7,6 +7,7 @@
 package seats
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -24,6 +25,8 @@ var (
 	ErrFreed = errors.New("the user's seat has been freed")
 	// ErrOlderNode is for a limit that part of the fleet would ignore.
 	ErrOlderNode = errors.New("seats cannot be counted while a node of the fleet runs an earlier release")
+	// ErrRecovering is for a license of which a store that has just come back knows nothing.
+	ErrRecovering = errors.New("seats are being counted again after an outage")
 )
 
 // An ID is the hash of something by which a user is known.
@@ -47,18 +50,30 @@ func (id *ID) UnmarshalText(text []byte) error {
 	return err
 }
 
-// MaxIDs is how many ids a seat is known by.
-const MaxIDs = 4
+// MaxIDs is how many ids a new seat is known by. [Table.Rename] keeps up to maxRenamed.
+const MaxIDs, maxRenamed = 4, 8
 
 // A User is one who wants a seat.
 type User struct {
 	// IDs has at least one id. A seat that has any of them is the user's.
 	IDs []ID
+	// Alias, if set, is one more id for a new seat. It does not find this user's seat, since others may have it too.
+	Alias *ID
+	// Browser, if set, stands for one of the user's browsers; see [Table.Release].
+	Browser *ID
 	// Label tells the administrator who this is.
 	Label string
 	// Background is set for a request that a page makes by itself. Without this, a tab
 	// that was left open would take back at once a seat that has been freed.
 	Background bool
+}
+
+// marks returns the ids under which the user may have been marked as freed.
+func (u User) marks() []ID {
+	if u.Browser == nil {
+		return u.IDs
+	}
+	return append(slices.Clip(u.IDs), *u.Browser)
 }
 
 // Terms are how a license's seats are counted.
@@ -67,6 +82,8 @@ type Terms struct {
 	Limit int
 	// Idle is how long a seat outlasts its user's last request. It is zero for named seats.
 	Idle time.Duration
+	// Issued, if set, dates the key that gives Limit. A key that a later one has replaced frees no named seat.
+	Issued time.Time
 }
 
 func (t Terms) admits(inUse int) bool { return t.Limit == policy.Unlimited || inUse < t.Limit }
@@ -99,19 +116,41 @@ func (t *Table) Touch(license string, terms Terms, ids []ID) bool {
 	return true
 }
 
-// Keep is [Table.Touch] for a response that is still open. It reports false only if
-// the seat is known to be gone.
-func (t *Table) Keep(license string, ids []ID) bool {
-	p, ok := t.pools.Load(license)
-	if !ok || p.view.Load() == nil {
-		t.want(license)
-		return true
+// Keep is [Table.Touch] for a response that is still open. It reports false only if the
+// seat is known to be gone, and then returns [ErrFreed] if that was done on purpose.
+func (t *Table) Keep(license string, ids []ID) (kept bool, err error) {
+	v := t.inMemory(license)
+	if v == nil {
+		return true, nil
 	}
-	seat := p.view.Load().find(ids)
-	if seat != nil {
+	if seat := v.find(ids); seat != nil {
 		seat.touch(t.now())
+		return true, nil
 	}
-	return seat != nil
+	if v.isFreed(ids) {
+		return false, ErrFreed
+	}
+	return false, nil
+}
+
+// inMemory returns nil, and has the next tick read the row, unless that is in memory.
+func (t *Table) inMemory(license string) *view {
+	if p, ok := t.pools.Load(license); ok && p.view.Load() != nil {
+		return p.view.Load()
+	}
+	t.pool(license).stale.Store(true)
+	return nil
+}
+
+// Full reports whether all seats are known to be held by others. It does no I/O.
+func (t *Table) Full(license string, terms Terms, ids []ID) bool {
+	v := t.inMemory(license)
+	if v == nil || terms.admits(len(v.Seats)) || v.find(ids) != nil {
+		return false
+	}
+	r := v.draft(t.now())
+	r.settle(terms, t.now(), t.lag())
+	return !terms.admits(len(r.Seats))
 }
 
 // Take gives the user a seat unless it has one, and returns the seat's id if it is new.
@@ -130,14 +169,14 @@ func (t *Table) Take(ctx context.Context, license string, terms Terms, user User
 			seat.Seen = now
 			return changed || stale, nil
 		}
-		if err := r.refusal(terms, user); err != nil || len(r.Seats) >= policy.MaxSeats {
-			return false, err
+		if err := cmp.Or(r.refusal(terms, user), t.inexact(r, terms)); err != nil || len(r.Seats) >= policy.MaxSeats {
+			return changed && r.Epoch != "", err
 		}
-		if terms.Limit != policy.Unlimited && t.config.Fleet != nil && t.config.Fleet.WithoutSeats() > 0 {
-			return false, ErrOlderNode
+		r.unmark(user.marks())
+		ids := slices.Clone(user.IDs[:min(len(user.IDs), MaxIDs-1)])
+		if user.Alias != nil && r.find([]ID{*user.Alias}) == nil {
+			ids = append(ids, *user.Alias)
 		}
-		r.Freed = slices.DeleteFunc(r.Freed, func(f freed) bool { return overlap(f.IDs, user.IDs) })
-		ids := slices.Clone(user.IDs[:min(len(user.IDs), MaxIDs)])
 		r.Seats = append(r.Seats, entry{Name: name, IDs: ids, Label: t.sealLabel(name, user.Label), Since: now, Seen: now})
 		added, seated = name, true
 		return true, nil
@@ -151,6 +190,18 @@ func (t *Table) Take(ctx context.Context, license string, terms Terms, user User
 		return "", true, nil
 	}
 	return "", false, err
+}
+
+// inexact returns why a new seat in r might be one too many, or nil.
+func (t *Table) inexact(r *row, terms Terms) error {
+	switch {
+	case terms.Limit == policy.Unlimited || t.config.Fleet == nil:
+	case t.config.Fleet.WithoutSeats() > 0:
+		return ErrOlderNode
+	case r.Epoch == "" && len(r.Seats) == 0 && t.recovering():
+		return ErrRecovering
+	}
+	return nil
 }
 
 // Check returns the error that [Table.Take] would, and how many seats are in use. It
@@ -167,41 +218,52 @@ func (t *Table) Check(ctx context.Context, license string, terms Terms, user Use
 	return len(r.Seats), r.refusal(terms, user)
 }
 
-// Rename has the seat of ids known by next as well. Its oldest id makes room.
-func (t *Table) Rename(ctx context.Context, license string, ids []ID, next ID) error {
+// Rename has the seat of ids known by more as well. Its oldest ids make room.
+func (t *Table) Rename(ctx context.Context, license string, ids, more []ID) error {
 	return t.update(ctx, t.pool(license), func(r *row, _ int64) (bool, error) {
 		seat := r.find(ids)
-		if seat == nil || r.find([]ID{next}) != nil {
+		fresh := slices.DeleteFunc(slices.Clone(more), func(id ID) bool { return r.find([]ID{id}) != nil })
+		if seat == nil || len(fresh) == 0 {
 			return false, nil
 		}
-		seat.IDs = append(slices.Clone(seat.IDs), next)
-		if len(seat.IDs) > MaxIDs { // the first is the one that a browser's cookie holds
-			seat.IDs = slices.Delete(seat.IDs, 1, 2)
-		}
+		all := slices.Concat(seat.IDs, fresh)
+		seat.IDs = all[max(len(all)-maxRenamed, 0):]
 		return true, nil
 	})
 }
 
-// Release frees the seat of a user who has signed out. A named seat stays.
-func (t *Table) Release(ctx context.Context, license string, ids []ID) error {
+// Release frees the seat of a user who has signed out. A named seat stays. With user.Browser,
+// only that browser's open tabs are kept from taking it back, so that the user's others go on.
+func (t *Table) Release(ctx context.Context, license string, user User) error {
 	return t.update(ctx, t.pool(license), func(r *row, now int64) (bool, error) {
-		seat := r.find(ids)
-		return seat != nil && r.IdleMillis > 0 && r.free(seat.Name, now), nil
+		seat := r.find(user.IDs)
+		if seat == nil || r.IdleMillis == 0 {
+			return false, nil
+		}
+		ids := r.remove(seat.Name)
+		if user.Browser != nil {
+			ids = []ID{*user.Browser}
+		}
+		r.mark(ids, now)
+		return true, nil
 	})
 }
 
-// Leave is [Table.Release] for a user who can come back only by signing in, which a script may do.
-func (t *Table) Leave(ctx context.Context, license string, ids []ID) error {
-	return t.update(ctx, t.pool(license), func(r *row, _ int64) (bool, error) {
-		seat := r.find(ids)
-		return seat != nil && r.IdleMillis > 0 && r.remove(seat.Name) != nil, nil
-	})
+// Welcome ends [ErrFreed] for a user who has come back. It writes only if there is that to end.
+func (t *Table) Welcome(ctx context.Context, license string, user User) error {
+	if r, err := t.loaded(ctx, license); err != nil || !r.isFreed(user.marks()) {
+		return err
+	}
+	return t.update(ctx, t.pool(license), func(r *row, _ int64) (bool, error) { return r.unmark(user.marks()), nil })
 }
 
 // Free frees the seat with that id, and reports whether there was one.
 func (t *Table) Free(ctx context.Context, license, seatID string) (found bool, err error) {
 	err = t.update(ctx, t.pool(license), func(r *row, now int64) (bool, error) {
-		found = r.free(seatID, now)
+		ids := r.remove(seatID)
+		if found = ids != nil; found {
+			r.mark(ids, now)
+		}
 		return found, nil
 	})
 	return found && err == nil, err
@@ -222,17 +284,24 @@ func (t *Table) Undo(ctx context.Context, license, seatID string) error {
 	return t.update(ctx, t.pool(license), func(r *row, _ int64) (bool, error) { return r.remove(seatID) != nil, nil })
 }
 
-// Inherit seats under the license to all who have a seat under from, which it replaces.
+// Inherit gives the license to the seats of from, which it replaces. They take the place of
+// any that it had before from replaced it. Of several nodes that say so, the first counts.
 func (t *Table) Inherit(ctx context.Context, from, to string) error {
 	old, err := t.snapshot(ctx, from, true)
 	if err != nil {
 		return err
 	}
-	return t.update(ctx, t.pool(to), func(r *row, _ int64) (bool, error) {
+	return t.update(ctx, t.pool(to), func(r *row, now int64) (bool, error) {
+		if r.Inherited > old.Inherited {
+			return false, nil
+		}
+		r.Seats = slices.DeleteFunc(r.Seats, func(e entry) bool { return e.Since <= old.Inherited })
 		if len(r.Seats) == 0 {
 			r.IdleMillis = old.IdleMillis
 		}
-		return r.adopt(old), nil
+		r.Inherited = max(now, old.Inherited+1)
+		r.adopt(old)
+		return true, nil
 	})
 }
 

@@ -28,9 +28,9 @@ type world struct {
 	down             atomic.Bool
 	olderNodes       int
 
-	mu            sync.Mutex
-	values        map[string][]byte
-	reads, writes int
+	mu                      sync.Mutex
+	values                  map[string][]byte
+	reads, rowReads, writes int
 }
 
 var errDown = errors.New("the store is down")
@@ -51,17 +51,31 @@ func (w *world) Get(_ context.Context, key string) ([]byte, error) {
 	return w.values[key], nil
 }
 
+func (w *world) GetAll(_ context.Context, keys []string) ([][]byte, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.down.Load() {
+		return nil, errDown
+	}
+	w.rowReads++
+	return [][]byte{w.values[keys[0]], w.values[keys[1]]}, nil
+}
+
 func (w *world) CompareAndSwap(_ context.Context, swaps ...store.Swap) (bool, error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	if w.down.Load() {
 		return false, errDown
 	}
-	if !bytes.Equal(w.values[swaps[0].Key], swaps[0].Old) {
-		return false, nil
+	for _, s := range swaps {
+		if !bytes.Equal(w.values[s.Key], s.Old) {
+			return false, nil
+		}
 	}
 	w.writes++
-	w.values[swaps[0].Key] = swaps[0].New
+	for _, s := range swaps {
+		w.values[s.Key] = s.New
+	}
 	return true, nil
 }
 
@@ -240,20 +254,21 @@ func TestRenameKeepsOneSeatAndBoundsItsIDs(t *testing.T) {
 	n, one := newWorld(t).node(false), seats.Terms{Limit: 1, Idle: time.Minute}
 	n.gives(nil, one, "0")
 	for i := range 9 {
-		check(t, n.Rename(t.Context(), license, user(fmt.Sprint(i)).IDs, user(fmt.Sprint(i + 1)).IDs[0]))
+		check(t, n.Rename(t.Context(), license, user(fmt.Sprint(i)).IDs, user(fmt.Sprint(i+1)).IDs))
 	}
-	n.gives(nil, one, "0", "7", "8", "9")
-	n.gives(seats.ErrFull, one, "6")
+	n.gives(nil, one, "2", "9")
+	n.gives(seats.ErrFull, one, "1")
 }
 
 func TestAFreedSeatIsNotTakenBackByAnOpenTab(t *testing.T) {
 	n := newWorld(t).node(false)
 	n.gives(nil, two, "a", "b")
 	found, err := n.Free(t.Context(), license, n.lists(license, "a b")[0].ID)
-	check(t, errors.Join(err, n.Release(t.Context(), license, user("b").IDs)))
+	check(t, errors.Join(err, n.Release(t.Context(), license, user("b"))))
 	for _, tab := range []seats.User{user("a"), user("b")} {
 		tab.Background = true
-		if err := n.request(two, tab); !found || !errors.Is(err, seats.ErrFreed) || n.Keep(license, tab.IDs) {
+		_, ended := n.Keep(license, tab.IDs)
+		if err := n.request(two, tab); !found || !errors.Is(err, seats.ErrFreed) || !errors.Is(ended, seats.ErrFreed) {
 			t.Errorf("%s: found %v, then got %v", tab.Label, found, err)
 		}
 	}
@@ -264,7 +279,7 @@ func TestClearLeavesNoTraceOfAUser(t *testing.T) {
 	w := newWorld(t)
 	n := w.node(false)
 	n.gives(nil, two, "a", "b")
-	check(t, n.Release(t.Context(), license, user("a").IDs))
+	check(t, n.Release(t.Context(), license, user("a")))
 	if inUse, err := n.Clear(t.Context(), license); inUse != 1 || err != nil || bytes.Contains(w.values[license], []byte("ids")) {
 		t.Errorf("got %d, %v, and the store has %s", inUse, err, w.values[license])
 	}
@@ -274,7 +289,7 @@ func TestNamedSeatsStayUntilFreed(t *testing.T) {
 	w := newWorld(t)
 	n := w.node(false)
 	n.gives(nil, twoNamed, "a", "b")
-	check(t, n.Release(t.Context(), license, user("a").IDs))
+	check(t, n.Release(t.Context(), license, user("a")))
 	w.millis.Add((400 * 24 * time.Hour).Milliseconds())
 	w.pass(time.Second, n)
 	n.gives(seats.ErrFull, twoNamed, "c")
@@ -345,6 +360,74 @@ func TestSettingTheClockBackHoldsNoSeatForLong(t *testing.T) {
 	w.millis.Add(-(365 * 24 * time.Hour).Milliseconds())
 	w.pass(two.Idle+2*time.Second, n)
 	n.gives(nil, two, "c", "d")
+}
+
+func TestLapsedSeatsDoNotComeBackAsNamed(t *testing.T) {
+	w := newWorld(t)
+	w.node(false).gives(nil, two, "a", "b")
+	w.pass(two.Idle)
+	n := w.node(false)
+	n.gives(nil, twoNamed, "c", "d")
+	n.lists(license, "c d")
+}
+
+func TestALapsedUserLeavesTheStore(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(false)
+	n.gives(nil, two, "a")
+	w.pass(two.Idle+2*time.Minute, n)
+	if bytes.Contains(w.values[license], []byte("label")) {
+		t.Errorf("the store has %s", w.values[license])
+	}
+}
+
+func TestAnEarlierKeyFreesNoNamedSeat(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(false)
+	earlier, later := seats.Terms{Limit: 1, Issued: w.now().Add(-time.Hour)}, seats.Terms{Limit: 3, Issued: w.now()}
+	n.gives(nil, later, "a", "b", "c")
+	w.pass(time.Hour, n)
+	n.gives(seats.ErrFull, earlier, "d")
+	n.gives(nil, earlier, "a")
+	n.lists(license, "a b c")
+}
+
+func TestGoingBackToALicenseDoesNotDoubleItsSeats(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(false)
+	n.gives(nil, twoNamed, "a", "b")
+	check(t, n.Inherit(t.Context(), license, "other"))
+	w.pass(time.Second)
+	_, err := n.Free(t.Context(), "other", n.lists("other", "a b")[0].ID)
+	check(t, err)
+	_, _, err = n.Take(t.Context(), "other", twoNamed, user("c"))
+	check(t, errors.Join(err, n.Inherit(t.Context(), license, "other"), n.Inherit(t.Context(), "other", license)))
+	n.lists(license, "b c")
+}
+
+func TestARefusalInAFleetReadsNoRow(t *testing.T) {
+	w := newWorld(t)
+	n := w.node(true)
+	n.gives(nil, two, "a", "b")
+	before := w.rowReads
+	n.gives(seats.ErrFull, two, "c", "d", "e")
+	if w.rowReads != before {
+		t.Errorf("%d reads of the row", w.rowReads-before)
+	}
+}
+
+func TestAnEmptyStoreGivesNoSeatBeforeTheNodesHaveRefilledIt(t *testing.T) {
+	w := newWorld(t)
+	busy, quiet := w.node(true), w.node(true)
+	busy.gives(nil, twoNamed, "a", "b")
+	w.down.Store(true)
+	w.pass(time.Second, busy, quiet)
+	clear(w.values)
+	w.down.Store(false)
+	quiet.gives(seats.ErrRecovering, twoNamed, "c")
+	busy.gives(seats.ErrFull, twoNamed, "c")
+	w.pass(time.Second, busy)
+	quiet.gives(seats.ErrFull, twoNamed, "c")
 }
 
 func TestARenewalInheritsTheSeats(t *testing.T) {

@@ -68,12 +68,17 @@ const (
 
 func (t *Table) now() int64 { return t.config.Now().UnixMilli() }
 
+func (t *Table) recovering() bool {
+	down := t.lastDown.Load()
+	return down != 0 && (time.Duration(t.now()-down)*time.Millisecond).Abs() < recovery
+}
+
 // lag is how long after its idle time a seat lapses.
 func (t *Table) lag() time.Duration {
-	switch down := t.lastDown.Load(); {
+	switch {
 	case t.config.Fleet == nil:
 		return 0
-	case down != 0 && (time.Duration(t.now()-down)*time.Millisecond).Abs() < recovery:
+	case t.recovering():
 		return 100 * 365 * 24 * time.Hour
 	}
 	return fleetLag
@@ -92,15 +97,12 @@ func (t *Table) pool(license string) *pool {
 	return p
 }
 
-// want has the next tick read a license's row.
-func (t *Table) want(license string) { t.pool(license).stale.Store(true) }
-
 // watch reads each row that another node has changed. What fails here is left to [Table.Tick].
 func (t *Table) watch() {
 	refresh := func(p *pool) {
 		p.io.Lock()
 		defer p.io.Unlock()
-		_ = t.read(t.ctx, p)
+		_ = t.read(t.ctx, p, false)
 	}
 	for t.ctx.Err() == nil {
 		_ = t.config.Collection.Watch(t.ctx, func(license string) error {
@@ -182,7 +184,8 @@ func (p *pool) review(now int64) (due, unsaved bool, lastUse int64) {
 		seen := v.held[i].seen.Load()
 		lastUse = max(lastUse, seen)
 		unsaved = unsaved || seen > e.Seen
-		due = due || seen > e.Seen && now-e.Seen >= every || e.Seen > now+clockSlack.Milliseconds()
+		lapsed := v.IdleMillis > 0 && now-seen > v.IdleMillis+saveEvery.Milliseconds() // and is to leave with its user's name
+		due = due || lapsed || seen > e.Seen && now-e.Seen >= every || e.Seen > now+clockSlack.Milliseconds()
 	}
 	return due, unsaved || due, lastUse
 }

@@ -224,7 +224,7 @@ func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.Requ
 	last, mark := p.lastMark(r, secret), keyMark(secret, key)
 	p.setMark(w, r, secret, mark)
 	if saved.key != "" && saved.key != key || last != "" && last != mark {
-		p.Gate.ReleaseSeat(r, request.Client, saved.key)
+		p.Gate.ReleaseSeat(r, request.Client, "", saved.key)
 		p.SignOut(w, r, saved.session, back) // whoever was here before
 		return nil
 	}
@@ -249,7 +249,7 @@ func (p *Page) forgetKey(w http.ResponseWriter, r *http.Request, request *gate.R
 	if !p.KeepSession && storageMeans(r) == cannotClear {
 		p.setMark(w, r, secret, storageLeft)
 	}
-	p.Gate.ReleaseSeat(r, request.Client, saved.key)
+	p.Gate.ReleaseSeat(r, request.Client, "", saved.key)
 	p.SignOut(w, r, saved.session, back)
 	return nil
 }

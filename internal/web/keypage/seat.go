@@ -21,7 +21,7 @@ func (p *Page) Introduce(w http.ResponseWriter, r *http.Request, request *gate.R
 		return false
 	}
 	seating.SetCookie(w.Header(), r)
-	if p.Gate.Observe {
+	if p.Gate.Observe { // which redirects nobody
 		return false
 	}
 	query := url.Values{seatParameter: {"1"}, "return": {p.sameSite(request.SentURL(r).RequestURI())}}
@@ -61,8 +61,10 @@ func ownSession(r *http.Request) string {
 	return ""
 }
 
-func startSession(answer http.Header, r *http.Request) {
-	answer.Add("Set-Cookie", browser.NewCookie(r, sessionCookie, sessionPrefix+rand.Text(), "/", browser.MaxLifetime).String())
+func startSession(answer http.Header, r *http.Request) (id string) {
+	id = sessionPrefix + rand.Text()
+	answer.Add("Set-Cookie", browser.NewCookie(r, sessionCookie, id, "/", browser.MaxLifetime).String())
+	return id
 }
 
 // signedOutParameter marks the page that follows [Page.leave].
@@ -70,7 +72,6 @@ const signedOutParameter = "signed_out"
 
 // leave signs out a browser that has no key to forget. It does not go on to back, which would take a seat again.
 func (p *Page) leave(w http.ResponseWriter, r *http.Request, request *gate.RequestState, back string) {
-	p.Gate.ReleaseSeat(r, request.Client, "")
-	startSession(w.Header(), r)
+	p.Gate.ReleaseSeat(r, request.Client, startSession(w.Header(), r), "")
 	p.SignOut(w, r, ownSession(r), p.cookiePath()+"?"+url.Values{signedOutParameter: {"1"}, "return": {back}}.Encode())
 }

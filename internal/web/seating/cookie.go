@@ -20,7 +20,7 @@ const (
 
 func tokenID(token string) seats.ID { return seats.NewID('c', token) }
 
-// cookieIDs returns the ids in r's oldest seat cookies, and leaves room for a session's.
+// cookieIDs returns the ids in r's oldest seat cookies.
 func cookieIDs(r *http.Request) (ids []seats.ID) {
 	for name, value := range browser.Cookies(r) {
 		token, ok := strings.CutPrefix(value, valuePrefix)
@@ -34,13 +34,13 @@ func cookieIDs(r *http.Request) (ids []seats.ID) {
 // HasCookie reports whether r has a seat cookie.
 func HasCookie(r *http.Request) bool { return cookieIDs(r) != nil }
 
-// SetCookie makes the browser that has sent r a new user.
-func SetCookie(answer http.Header, r *http.Request) { setCookie(answer, r, rand.Text()[:tokenSize]) }
-
-func setCookie(answer http.Header, r *http.Request, token string) {
+// SetCookie gives the browser that has sent r a seat cookie, and returns the id in it.
+func SetCookie(answer http.Header, r *http.Request) seats.ID {
+	token := rand.Text()[:tokenSize]
 	c := browser.NewCookie(r, cookiePrefix+strings.ToLower(token[:6]), valuePrefix+token, "/", browser.MaxLifetime)
 	if c.Secure { // so that a sign-on form, posted by another site, is known too
 		c.SameSite = http.SameSiteNoneMode
 	}
 	answer.Add("Set-Cookie", c.String())
+	return tokenID(token)
 }

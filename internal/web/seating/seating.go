@@ -29,12 +29,18 @@ func (Browser) Unidentified() *denial.Denial {
 func (Browser) SignedIn(*http.Request) bool { return true }
 
 // Describe implements [gate.Users].
-func (Browser) Describe(r *http.Request, client string) seats.User {
+func (Browser) Describe(r *http.Request, client, _ string) seats.User {
 	return seats.User{Label: describeClient(r, client), Background: isBackground(r)}
 }
 
-// Follow implements [gate.Users].
-func (Browser) Follow(http.Header, *http.Request) gate.SessionChange { return gate.SessionChange{} }
+// Follow implements [gate.Users]. It gives the cookie with a public page, whose scripts may need a seat.
+func (Browser) Follow(answer http.Header, r *http.Request) gate.SessionChange {
+	opensPage := browser.IsNavigation(r)
+	if opensPage && r.Method == http.MethodGet && !HasCookie(r) {
+		SetCookie(answer, r)
+	}
+	return gate.SessionChange{Returned: opensPage}
+}
 
 // Header counts the values of the header of this name, in any letter case.
 type Header string
@@ -63,12 +69,14 @@ func (h Header) Unidentified() *denial.Denial {
 func (Header) SignedIn(*http.Request) bool { return true }
 
 // Describe implements [gate.Users].
-func (h Header) Describe(r *http.Request, _ string) seats.User {
-	return seats.User{Label: h.value(r), Background: isBackground(r)}
+func (h Header) Describe(r *http.Request, _, session string) seats.User {
+	return seats.User{Label: h.value(r), Background: isBackground(r), Browser: new(seats.NewID('s', session+"\n"+strings.ToLower(h.value(r))))}
 }
 
 // Follow implements [gate.Users].
-func (Header) Follow(http.Header, *http.Request) gate.SessionChange { return gate.SessionChange{} }
+func (Header) Follow(_ http.Header, r *http.Request) gate.SessionChange {
+	return gate.SessionChange{Returned: browser.IsNavigation(r)}
+}
 
 // isBackground reports whether a page has made r by itself.
 func isBackground(r *http.Request) bool {

@@ -1,8 +1,6 @@
 package seating
 
 import (
-	"crypto/sha256"
-	"encoding/base32"
 	"net/http"
 	"strings"
 	"time"
@@ -14,8 +12,8 @@ import (
 )
 
 // Session counts the application's sessions, by the cookie of this name. Some applications
-// change that with every answer. So the browser also gets a seat cookie that stands for its
-// first session, and a renewal costs no write.
+// change that with every answer. So a browser also gets a seat cookie, which then stands
+// for all its sessions, and a renewal costs no write.
 type Session string
 
 func (s Session) value(r *http.Request) string {
@@ -27,16 +25,14 @@ func (s Session) value(r *http.Request) string {
 	return ""
 }
 
-func sessionToken(value string) string {
-	sum := sha256.Sum256([]byte("tollgate seat 1\n" + value))
-	return base32.StdEncoding.EncodeToString(sum[:20])[:tokenSize]
-}
+func sessionID(value string) seats.ID { return seats.NewID('a', value) }
 
-// Identify implements [gate.Users].
+// Identify implements [gate.Users]. A seat cookie comes first, since an application may
+// give everyone the same cookie before a login.
 func (s Session) Identify(r *http.Request) []seats.ID {
 	ids := cookieIDs(r)
-	if value := s.value(r); value != "" {
-		ids = append(ids, tokenID(sessionToken(value)))
+	if value := s.value(r); value != "" && ids == nil {
+		ids = append(ids, sessionID(value))
 	}
 	return ids
 }
@@ -48,8 +44,10 @@ func (Session) Unidentified() *denial.Denial { return nil }
 func (s Session) SignedIn(r *http.Request) bool { return s.value(r) != "" }
 
 // Describe implements [gate.Users].
-func (Session) Describe(r *http.Request, client string) seats.User {
-	return Browser{}.Describe(r, client)
+func (s Session) Describe(r *http.Request, client, session string) seats.User {
+	user := Browser{}.Describe(r, client, session)
+	user.Alias = new(sessionID(s.value(r)))
+	return user
 }
 
 // Follow implements [gate.Users].
@@ -59,18 +57,12 @@ func (s Session) Follow(answer http.Header, r *http.Request) (change gate.Sessio
 		return change
 	}
 	change.Ended = set && next == ""
-	if change.Ended || HasCookie(r) {
-		return change
-	}
-	sent := s.value(r)
-	switch {
-	case sent != "":
-		setCookie(answer, r, sessionToken(sent))
-	case next != "":
-		setCookie(answer, r, sessionToken(next))
-	}
-	if set && next != sent { // for a client that keeps no cookie but the application's
-		change.Renamed = new(tokenID(sessionToken(next)))
+	change.Returned = !change.Ended
+	if sent := s.value(r); !change.Ended && !HasCookie(r) && sent+next != "" {
+		change.Renamed = []seats.ID{SetCookie(answer, r)}
+		if set { // for a client that keeps no cookie but the application's
+			change.Renamed = append(change.Renamed, sessionID(next))
+		}
 	}
 	return change
 }
