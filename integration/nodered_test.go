@@ -78,7 +78,7 @@ func TestNodeREDFromInstallationThroughRenewal(t *testing.T) {
 	}
 	run("license keygen")
 	g, site := admin.serve(setup{upstream: app, site: strings.NewReplacer(
-		"keys/", vendor.dir+"/keys/", "{env.INSTALL_TOKEN}", installToken, "127.0.0.1:1880", "UPSTREAM",
+		"keys/", vendor.dir+"/keys/", "{file../install.token}", installToken, "127.0.0.1:1880", "UPSTREAM",
 	).Replace(regexp.MustCompile("(?s)```caddyfile\n:8080 {(.*?)}\n```").FindStringSubmatch(guide)[1])})
 
 	first, second := newSurfer(t, "http"), newSurfer(t, "http")

@@ -169,9 +169,30 @@ func TestUploadingAKeygenFile(t *testing.T) {
 	upload("first", "").denied(403, "INVALID_LICENSE").says("encrypted")
 	upload("first", "AAAAA1-BBBBB2-CCCCC3-DDDDD5-V3").denied(403, "INVALID_LICENSE").says("another key")
 	upload("first", key).is(303)
-	upload("renewed", "").is(303)
+	upload("again", "").is(303)
+	upload("renewed", "Here is your renewal for invoice INV-2027-000123.").is(303)
 	g.restart()
 	equal(t, "id", g.get("/", "").passes().Header.Get("X-License-Id"), "renewed")
+}
+
+func TestOfAnOldKeyAndANewOneTheNewOneCounts(t *testing.T) {
+	t.Parallel()
+	old, renewed, later := expiringIn(time.Hour), expiringIn(2*time.Hour), expiringIn(3*time.Hour)
+	g := startWithSiteLicense(t, setup{license: "KEYSAT" + siteLine(tokenLine)}, old.key)
+	admin := g.newCookieClient()
+	admin.submit("token", installToken, "key", old.key).shows("installed already")
+	admin.submit("key", "Your key "+old.key+" ends soon. Here is the renewal: "+renewed.key).shows("The license is installed", renewed.id)
+	g.saveSiteLicense(renewed.key+"\n"+later.key+"\n"+old.key+"\n", later.id)
+	g.restart()
+	eventually(t, "the best key is in effect", func() bool { return strings.Contains(g.get("/", "").body, later.id) })
+}
+
+func TestATokenWithConditionsIsALesserLicense(t *testing.T) {
+	t.Parallel()
+	g := startWithSiteLicense(t, setup{license: biscuitBlock("") + siteLine(tokenLine)}, mint())
+	g.install(narrow(mint(), "GET /search")).denied(409, "BAD_REQUEST").says("conditions")
+	g.install(mint()).is(303)
+	g.get("/", "").passes()
 }
 
 func TestALicenseThatCannotBeSavedIsNotInstalled(t *testing.T) {
@@ -184,7 +205,8 @@ func TestALicenseThatCannotBeSavedIsNotInstalled(t *testing.T) {
 func TestAnInstallationReachesTheFleet(t *testing.T) {
 	t.Parallel()
 	server := redistest.Start(t)
-	f := startNodes(t, setup{app: onRedis(server.URL, "", "").app, license: "KEYSAT" + siteLine(tokenLine)})
+	s := setup{app: onRedis(server.URL, "", "").app, license: "KEYSAT" + siteLine(tokenLine)}
+	f := startNodes(t, s)
 	first, second, byHand := issue(), issue(), issue()
 	serves := func(g *gateway, lic license) {
 		t.Helper()
@@ -201,11 +223,15 @@ func TestAnInstallationReachesTheFleet(t *testing.T) {
 	serves(f[2], second)
 	f[2].terminate()
 	f[2].write(siteFile, byHand.key)
+	check(t, os.Chtimes(filepath.Join(f[2].dir, siteFile), time.Time{}, time.Now().Add(-time.Hour))) // as after mv
 	f[2].run()
 	eventually(t, "the node has checked its file", func() bool {
 		return strings.Contains(f[2].cli("license", "status", "--address", f[2].admin()), byHand.id)
 	})
 	serves(f[2], byHand)
+	for _, outdated := range []license{expiringIn(-time.Hour), expiringIn(time.Hour)} {
+		serves(startWithSiteLicense(t, s, outdated.key), second)
+	}
 	for _, name := range must(server.Client.Keys(t.Context(), "*items1*site-licenses*").Result()) {
 		equal(t, "Redis has the key", strings.Contains(fmt.Sprint(server.Client.HGetAll(t.Context(), name).Val()), second.key), false)
 	}
@@ -217,13 +243,14 @@ func TestTheNoticeIsShownOnceAndOnlyToAPerson(t *testing.T) {
 	person, colleague := g.newCookieClient(), g.newCookieClient()
 	person.fetch("/api").passes()
 	person.send(g.request(http.MethodPost, "/form", "", strings.NewReader("a=b"), "Accept: text/html")).passes()
-	person.open("/frame", "Sec-Fetch-Dest: iframe").passes()
+	person.send(g.request(http.MethodGet, "/part", "", nil, "Accept: text/html")).passes()
+	person.open("/frame", "Sec-Fetch-Mode: navigate", "Sec-Fetch-Dest: iframe").passes()
 	before := g.upstream.calls.Load()
 	notice := person.open("/a?b=c").is(200).has("Cache-Control", "no-store").shows("ends soon", "Ask &lt;IT&gt; desk", `href="/a?b=c"`)
 	equal(t, "calls", g.upstream.calls.Load(), before)
 	equal(t, "the cookie lasts a day", strings.Contains(notice.header.Get("Set-Cookie"), "Max-Age=86400"), true)
 	g.restart()
-	equal(t, "the notice was free", person.open("/a?b=c").has("X-Ratelimit-Remaining", "96").passes().Header.Get("X-License-Notice"), "expiring")
+	equal(t, "the notice was free", person.open("/a?b=c").has("X-Ratelimit-Remaining", "95").passes().Header.Get("X-License-Notice"), "expiring")
 
 	colleague.open("/").shows("ends soon")
 	colleague.open("/").passes()

@@ -204,3 +204,16 @@ func TestSiteLicenseFromTheRegistryAndAToken(t *testing.T) {
 	g.saveSiteLicense(made.Key, made.LicenseID)
 	g.saveSiteLicense(mint("in-a-token"), "in-a-token")
 }
+
+func TestASavedKeyAppliesOnceItsIssuerKnowsIt(t *testing.T) {
+	t.Parallel()
+	const key = "AAAAA1-BBBBB2-CCCCC3-DDDDD4-V3"
+	kg := keygentest.NewServer(t)
+	forGood := kg.Add(keygentest.License{Expiry: time.Now().Add(-time.Hour), Strategy: keygentest.MaintainAccess})
+	g := startWithSiteLicense(t, setup{license: keygenBlock(kg, "denial_ttl 1s") + siteLine("warn 30d")}, forGood.Key)
+	equal(t, "the notice of a license that stays valid", g.get("/", "").passes().Header.Get("X-License-Notice"), "")
+	g.write(siteFile, key)
+	eventually(t, "the key is refused", func() bool { return g.log.has("stays in effect") })
+	renewed := kg.Add(keygentest.License{Key: key})
+	eventually(t, "the key applies", func() bool { return strings.Contains(g.get("/", "").body, renewed.ID) })
+}

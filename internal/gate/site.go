@@ -31,7 +31,7 @@ type Notice struct {
 	Expires time.Time
 	// Expired is set once Expires has passed.
 	Expired bool
-	// GraceEnds is zero if there is no grace, or if the issuer has not said when its own ends.
+	// GraceEnds is zero if there is no grace.
 	GraceEnds time.Time
 }
 
@@ -127,14 +127,14 @@ func (d *Decision) lastApproved(ctx context.Context, refusal error) *verify.Lice
 
 // notice is for a decision whose license has passed its checks.
 func (d *Decision) notice() Notice {
-	if d.query.Site == nil || d.License.ExpiresAt.IsZero() {
+	if d.query.Site == nil || d.License.ExpiresAt.IsZero() || d.License.ValidPastExpiry {
 		return Notice{}
 	}
 	n := Notice{Expires: d.License.ExpiresAt, Expired: !d.query.SiteTime.Before(d.License.ExpiresAt)}
 	if n.Expires.Sub(d.query.SiteTime) > d.gate.Site.Warn {
 		return Notice{}
 	}
-	if grace := d.grace(); grace > 0 && !d.License.ValidPastExpiry {
+	if grace := d.grace(); grace > 0 {
 		n.GraceEnds = n.Expires.Add(grace)
 	}
 	return n

@@ -134,6 +134,9 @@ func (h *Handle) saveUnsaved() error {
 // A reload may change it.
 func (h *Handle) Backend() store.Backend { return h.backends.active.Load().Backend }
 
+// LocalCollection returns a collection of this node's own, whichever backend is in use.
+func (h *Handle) LocalCollection(name string) store.Collection { return h.db.Collection(name) }
+
 // Meter returns the meter that counts in [Handle.Backend].
 func (h *Handle) Meter() *meter.Meter { return h.backends.active.Load().meter }
 

@@ -51,7 +51,7 @@ type File struct {
 	applied, seen content
 	// licenseID is the last that this node has told the store of.
 	licenseID string
-	// shared is the fleet's copy as it was last acted on.
+	// shared is the fleet's copy as this process has last acted on it.
 	shared string
 }
 
@@ -66,9 +66,13 @@ func Open(config Config) (*File, error) {
 	f := &File{config: config}
 	f.ctx, f.stop = context.WithCancel(context.Background())
 	f.seen = f.read()
-	f.applied = f.seen
-	lic, err := f.seen.parse()
-	f.current.Store(lic)
+	readings, err := f.seen.parse()
+	if readings != nil {
+		f.current.Store(readings[0])
+	}
+	if len(readings) <= 1 { // or else the first poll chooses
+		f.applied = f.seen
+	}
 	f.setProblem(err)
 	return f, nil
 }
@@ -100,12 +104,12 @@ func (f *File) read() content {
 }
 
 // parse returns neither a license nor an error for an empty file.
-func (c content) parse() (*issuer.SiteLicense, error) {
+func (c content) parse() ([]*issuer.SiteLicense, error) {
 	switch {
 	case c.failure != "":
 		return nil, errors.New(c.failure)
 	case c.text == "":
-		return nil, nil //nolint:nilnil // no license is no fault
+		return nil, nil
 	}
 	return keytext.ReadSite(c.text, "")
 }
@@ -140,6 +144,8 @@ func (f *File) poll(ctx context.Context, hub *state.Handle) {
 	// An editor may empty or remove a file for a moment as it saves.
 	if now != f.applied && (now.text != "" || now == before) {
 		f.apply(ctx, hub, now)
+	} else if now == f.applied && now.text != "" && f.Current() != nil {
+		f.setProblem(nil) // a bad change has been undone
 	}
 	terms := f.Terms(ctx, hub)
 	f.checked.Store(&terms)
@@ -147,19 +153,17 @@ func (f *File) poll(ctx context.Context, hub *state.Handle) {
 }
 
 // apply puts the file's content into effect, unless that is no license and the one in effect is.
+// Then the next poll tries again, since an issuer may come to know a new key.
 func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
-	g, log := f.config.Gate, f.config.Gate.Log.With(zap.String("file", f.config.Path))
-	lic, err := c.parse()
-	next := g.CheckSite(ctx, hub, lic, verify.Entitlements{})
-	unchecked := next.Denial != nil && next.Denial.Code == denial.ValidationError
-	if unchecked || next.Denial != nil && next.Denial.Code == denial.InvalidLicense {
+	log := f.config.Gate.Log.With(zap.String("file", f.config.Path))
+	readings, err := c.parse()
+	chosen := f.choose(ctx, hub, readings, verify.Entitlements{})
+	lic, next := chosen.lic, chosen.SiteTerms
+	if d := next.Denial; d != nil && (d.Code == denial.ValidationError || d.Code == denial.InvalidLicense) {
 		err = Reason(next.Denial)
 	}
 	known := f.Problem()
 	if err != nil && f.Terms(ctx, hub).Denial == nil {
-		if !unchecked { // which is tried again
-			f.applied = c
-		}
 		f.setProblem(err)
 		if known == nil || known.Error() != err.Error() {
 			log.Error("the site license's file cannot be used; the license that it held stays in effect until the next restart or reload", zap.Error(err))
@@ -167,6 +171,7 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 		return
 	}
 	f.applied = c
+	before := f.Current()
 	f.swap(ctx, hub, lic, next)
 	switch {
 	case lic == nil && err != nil:
@@ -176,7 +181,7 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 		log.Warn("the site license has been removed")
 	case next.Denial != nil:
 		log.Error("the site license has been replaced by one that is refused", zap.Error(next.Denial))
-	default:
+	case before == nil || before.Text != lic.Text:
 		log.Info("the site license has been replaced", zap.String("license_id", next.License.ID))
 	}
 }

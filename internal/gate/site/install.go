@@ -1,17 +1,19 @@
 package site
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
-	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keytext"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
@@ -32,47 +34,46 @@ func (*LesserError) Error() string { return "the license gives less than the one
 // ErrNotSaved is matched when a good license could not be installed.
 var ErrNotSaved = errors.New("the license is good, but the server could not save it")
 
-// Install checks the license in text, saves it and puts it into effect. Its error is a
-// [*denial.Denial] for a license that the block refuses, or a [*LesserError] unless
-// evenIfLesser is set. origin is for the audit log.
-func (f *File) Install(ctx context.Context, hub *state.Handle, text string, evenIfLesser bool, origin string) error {
+// Install checks the license in text, saves it and puts it into effect, and reports whether it is
+// another than before. Its error is a [*denial.Denial] for a license that the block refuses, or a
+// [*LesserError] unless evenIfLesser is set. origin is for the audit log.
+func (f *File) Install(ctx context.Context, hub *state.Handle, text string, evenIfLesser bool, origin string) (changed bool, err error) {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	usualKey, held := "", verify.Entitlements{}
-	old := f.Terms(ctx, hub)
-	if current := f.Current(); current != nil {
-		usualKey = current.Key
-	}
-	if old.License != nil {
-		held = old.License.Entitlements
-	}
-	lic, err := keytext.ReadSite(text, usualKey)
+	old := candidate{f.Current(), f.Terms(ctx, hub)}
+	installed, held := cmp.Or(old.lic, &issuer.SiteLicense{}), cmp.Or(old.License, &verify.License{}).Entitlements
+	readings, err := keytext.ReadSite(text, installed.Key)
 	if err != nil {
-		return err
+		return false, err
 	}
-	next := f.config.Gate.CheckSite(ctx, hub, lic, held)
+	if len(readings) > 1 { // a mail may quote the key that it renews
+		readings = slices.DeleteFunc(readings, func(lic *issuer.SiteLicense) bool { return lic.File == nil && lic.Key == installed.Key })
+	}
+	next := f.choose(ctx, hub, readings, held)
 	if next.Denial != nil {
-		return next.Denial
+		return false, next.Denial
 	}
-	if lost := losses(old, next); lost != nil && !evenIfLesser && lic.Text != f.Current().Text {
-		return &LesserError{lost, lic.Text}
+	lic := next.lic
+	changed = lic.Text != installed.Text
+	if lost := losses(old, next); lost != nil && !evenIfLesser && changed {
+		return false, &LesserError{lost, lic.Text}
 	}
 	log := f.config.Gate.Log.With(zap.String("file", f.config.Path), zap.String("license_id", next.License.ID))
 	if err := f.write(lic.Text); err != nil {
 		log.Error("a site license could not be saved", zap.Error(err))
-		return fmt.Errorf("%w: %w", ErrNotSaved, err)
+		return false, fmt.Errorf("%w: %w", ErrNotSaved, err)
 	}
 	f.seen = f.read()
 	f.applied = f.seen
 	ctx = context.WithoutCancel(ctx)
-	f.swap(ctx, hub, lic, next)
+	f.swap(ctx, hub, lic, next.SiteTerms)
 	log.Info("a site license has been installed")
 	hub.Audit(audit.Entry{Kind: audit.SiteInstall, License: next.License.ID, Origin: origin})
-	return f.giveToFleet(ctx, hub, lic.Text)
+	return changed, f.giveToFleet(ctx, hub, lic.Text)
 }
 
 // losses returns what next lacks of old, if that is worth keeping.
-func losses(old, next gate.SiteTerms) []string {
+func losses(old, next candidate) []string {
 	switch {
 	case old.Denial == nil:
 		return compare(old, next)

@@ -13,15 +13,17 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// The collection has two values for each site license. Each is the byte format, and then:
+// The collection has three values for each site license. Each is the byte format, and then:
 //
 //	id/<hash of its name>                  the id of the license that was last in effect
 //	copy/<HMAC of its name and its token>  a sealed fleetCopy
+//	taken/copy/<the same>                  in the node's own store, the hash of the copy that it has last acted on
 const (
 	collection = "site-licenses"
 	format     = 1
@@ -96,10 +98,42 @@ func (f *File) giveToFleet(ctx context.Context, hub *state.Handle, text string) 
 		return ErrNotShared
 	}
 	f.shared = string(sealed)
+	noteTaken(ctx, hub, key, sealed)
 	return nil
 }
 
-// takeFromFleet writes the fleet's copy to the file, unless that has been changed since.
+// noteTaken reports whether the copy is new to this node.
+func noteTaken(ctx context.Context, hub *state.Handle, key string, sealed []byte) (isNew bool) {
+	c, sum := hub.LocalCollection(collection), sha256.Sum256(sealed)
+	value, _ := c.Get(ctx, "taken/"+key) // a disk that fails is reported by those that matter more
+	if taken, _ := payload(value); string(taken) == string(sum[:]) {
+		return false
+	}
+	_ = put(ctx, c, "taken/"+key, sum[:])
+	return true
+}
+
+// prefers reports whether the fleet's copy is to replace the file. A file that was put there by
+// hand stays while it works, unless a later installation, or one that gives no less, has come.
+func (f *File) prefers(ctx context.Context, hub *state.Handle, shared fleetCopy, isNew bool) bool {
+	own, _ := f.read().parse()
+	theirs, _ := content{text: shared.Text}.parse()
+	local, fleet := f.choose(ctx, hub, own, verify.Entitlements{}), f.choose(ctx, hub, theirs, verify.Entitlements{})
+	info, err := os.Stat(f.config.Path)
+	switch {
+	case local.lic != nil && local.lic.Text == shared.Text:
+		return false
+	case isNew && (err != nil || !info.ModTime().After(shared.Installed)):
+		return true
+	case fleet.Denial != nil:
+		return local.lic == nil
+	case local.Denial != nil:
+		return local.Denial.Code != denial.ValidationError
+	}
+	return isNew && compare(local, fleet) == nil
+}
+
+// takeFromFleet writes the fleet's copy to the file, if it is to replace that.
 func (f *File) takeFromFleet(ctx context.Context, hub *state.Handle) {
 	if f.config.InstallToken == "" || !hub.UsesRedis() {
 		return
@@ -126,7 +160,7 @@ func (f *File) takeFromFleet(ctx context.Context, hub *state.Handle) {
 		log.Error("the site license that another node has installed cannot be read", zap.Error(err))
 		return
 	}
-	if info, err := os.Stat(f.config.Path); err == nil && info.ModTime().After(shared.Installed) {
+	if !f.prefers(ctx, hub, shared, noteTaken(ctx, hub, key, sealed)) {
 		return
 	}
 	if err := f.write(shared.Text); err != nil {

@@ -29,20 +29,23 @@ var (
 	quoting   = regexp.MustCompile(`(?m)^[> ]+`)
 )
 
-// ReadSite reads a site license: a key as [Find] takes it, or a license file or
-// machine file of Keygen's. An encrypted file needs its key beside it, or else as usual.
-func ReadSite(text, usual string) (*issuer.SiteLicense, error) {
+// ReadSite returns each site license that text may mean, and at least one: a key, or a license
+// file or machine file of Keygen's. An encrypted file needs its key beside it, or else as usual.
+func ReadSite(text, usual string) (readings []*issuer.SiteLicense, err error) {
 	if len(text) > MaxSite {
 		return nil, fmt.Errorf("it is larger than %d MiB, which no license is", MaxSite>>20)
 	}
+	original := text
 	text = strings.Map(plain, strings.ReplaceAll(text, "\r\n", "\n"))
 	start := fileStart.FindStringIndex(text)
 	if start == nil {
-		key := Find(text)
-		if key == "" {
+		for _, key := range keysIn(original) {
+			readings = append(readings, newSite(key, nil, key+"\n"))
+		}
+		if readings == nil {
 			return nil, ErrNoKey
 		}
-		return newSite(key, nil, key+"\n"), nil
+		return readings, nil
 	}
 	before, rest := text[:start[0]], text[start[0]:]
 	end := fileEnd.FindStringIndex(rest)
@@ -59,16 +62,26 @@ func ReadSite(text, usual string) (*issuer.SiteLicense, error) {
 		if key == "" {
 			return nil, errors.New("the file has no license in it; a machine file must be checked out with include=license,license.entitlements")
 		}
-		return newSite(key, file, rearmor(block)), nil
+		return append(readings, newSite(key, file, rearmor(block))), nil
 	}
-	key := Find(before + "\n\n" + rest[end[1]:])
-	if key == "" {
-		key = usual
+	keys := keysIn(before + "\n\n" + rest[end[1]:])
+	if usual != "" && !slices.Contains(keys, usual) {
+		keys = append(keys, usual)
 	}
-	if key == "" {
+	for _, key := range keys {
+		readings = append(readings, newSite(key, file, key+"\n"+rearmor(block)))
+	}
+	if readings == nil {
 		return nil, ErrNeedsKey
 	}
-	return newSite(key, file, key+"\n"+rearmor(block)), nil
+	return readings, nil
+}
+
+func keysIn(text string) []string {
+	if keys := FindAll(text); len(keys) > 1 {
+		return keys
+	}
+	return Candidates(text)
 }
 
 func newSite(key string, file *verify.KeygenFile, text string) *issuer.SiteLicense {

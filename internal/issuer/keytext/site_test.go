@@ -2,9 +2,11 @@ package keytext
 
 import (
 	"errors"
+	"slices"
 	"strings"
 	"testing"
 
+	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/keygen/keygentest"
 )
 
@@ -31,12 +33,14 @@ func TestReadSite(t *testing.T) {
 		"the key last":          {encrypted + "\nKey: " + key, "", true},
 		"the key that is known": {encrypted, key, true},
 	} {
-		lic, err := ReadSite(c.text, c.usual)
-		if err != nil || lic.Key != key || (lic.File != nil) != c.file {
+		readings, err := ReadSite(c.text, c.usual)
+		i := slices.IndexFunc(readings, func(lic *issuer.SiteLicense) bool { return lic.Key == key })
+		if i < 0 || (readings[i].File != nil) != c.file {
 			t.Errorf("%s: got %v", name, err)
 			continue
 		}
-		if again, err := ReadSite(lic.Text, ""); err != nil || again.Text != lic.Text || again.Key != key || strings.Contains(lic.Text, "Regards") {
+		lic := readings[i]
+		if again, err := ReadSite(lic.Text, ""); err != nil || again[0].Text != lic.Text || again[0].Key != key || strings.Contains(lic.Text, "Regards") {
 			t.Errorf("%s: the text to save does not read the same: %v", name, err)
 		}
 	}

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strconv"
 	"strings"
 	"time"
 
@@ -188,12 +189,12 @@ func (c *siteCall) installHeld(sealed string) {
 
 func (c *siteCall) install(text string, evenIfLesser bool) {
 	const unchanged = "Nothing was changed."
-	err := c.Site.Install(c.r.Context(), c.hub, text, evenIfLesser, auditOrigin)
+	changed, err := c.Site.Install(c.r.Context(), c.hub, text, evenIfLesser, auditOrigin)
 	lesser, isLesser := errors.AsType[*site.LesserError](err)
 	denied, isDenied := errors.AsType[*denial.Denial](err)
 	switch {
 	case err == nil:
-		redirect(c.w, c.cookiePath()+"?"+installedParameter+"=1")
+		redirect(c.w, c.cookiePath()+"?"+installedParameter+"="+strconv.FormatBool(changed))
 	case isLesser:
 		d := denial.New(denial.BadRequest, joinSentences(browser.Sentence(err.Error()), strings.Join(lesser.Losses, " "))+" Post replace=yes to install it anyway.")
 		d.Status = http.StatusConflict

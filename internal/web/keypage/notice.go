@@ -41,9 +41,17 @@ func (n *noticed) add(client string, now time.Time) bool {
 
 // opensPage reports whether a person is about to look at the answer to r, in a tab of its own.
 func opensPage(r *http.Request) bool {
-	use := r.Header.Get("Sec-Fetch-Dest")
-	return r.Method == http.MethodGet && browser.IsNavigation(r) && (use == "" || use == "document") &&
-		r.Header["Sec-Purpose"] == nil && r.Header["Purpose"] == nil
+	h := r.Header
+	switch use := h.Get("Sec-Fetch-Dest"); {
+	case r.Method != http.MethodGet || !browser.IsNavigation(r) || h["Sec-Purpose"] != nil || h["Purpose"] != nil:
+		return false
+	case h["Sec-Fetch-Mode"] != nil:
+		return use == "" || use == "document"
+	case h["Upgrade-Insecure-Requests"] != nil || strings.Contains(h.Get("Accept"), "application/xml"):
+		return true
+	}
+	// Over plain HTTP, a browser that sends neither is running a script which asks for HTML.
+	return !strings.HasPrefix(r.UserAgent(), "Mozilla/") && h["Authorization"] == nil && h["Turbo-Frame"] == nil && h["Hx-Request"] == nil
 }
 
 // ShowNotice tells a person of the site license's end, once a day, and reports whether it did.
@@ -77,13 +85,8 @@ func noticeWords(n gate.Notice) (title, text string) {
 	if n.Expired {
 		title, text = "This application's license has ended", "The license ended on "+plainDate(n.Expires)+"."
 	}
-	switch {
-	case !n.GraceEnds.IsZero():
-		text += " Unless it is renewed, the application stops on " + plainDate(n.GraceEnds) + n.GraceEnds.UTC().Format(" at 15:04 UTC.")
-	case n.Expired:
-		text += " Unless it is renewed, the application will stop soon."
-	default:
-		text += " Unless it is renewed, the application stops then."
+	if n.GraceEnds.IsZero() {
+		return title, text
 	}
-	return title, text
+	return title, text + " Unless it is renewed, the application stops on " + plainDate(n.GraceEnds) + n.GraceEnds.UTC().Format(" at 15:04 UTC.")
 }

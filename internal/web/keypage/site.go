@@ -71,6 +71,7 @@ var staffWords = map[denial.Code]struct{ title, text, ask string }{
 	denial.LicenseRevoked:     {"This application's license has been revoked", "The license no longer works.", "to install a new one"},
 	denial.FeatureDisabled:    {"The license does not include this page", "This part of the application is not in your organization's plan.", "if you need it"},
 	denial.UsageLimitExceeded: {"The license has reached its limit", "Your organization has used all that its plan includes for now.", "if you need more"},
+	denial.PolicyViolation:    {"The license does not allow that", "The license that is installed on this server does not cover this page.", "if you need it"},
 	denial.BadRequest:         {"This request was not accepted", "Something is wrong with this address.", "if you think that it is right"},
 	denial.SeatLimitExceeded:  {"All seats are in use", "As many people are using this application as its license allows.", "to free a seat, or to buy more"},
 }
@@ -110,6 +111,8 @@ func (p *Page) serveKeyless(w http.ResponseWriter, r *http.Request, request *gat
 	switch query := request.SentURL(r).Query(); {
 	case query.Has(signedOutParameter):
 		v = siteView{Title: "You have signed out", Text: "You can close this window.", Home: back}
+	case query.Get(installedParameter) == "false" && call.admin:
+		v.Done = "That license was installed already, so nothing has changed."
 	case query.Has(installedParameter) && call.admin:
 		v.Done = "The license is installed."
 	}

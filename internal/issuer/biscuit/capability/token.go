@@ -73,6 +73,8 @@ type Contents struct {
 	// ExpiresAt is the first moment at which a check of the form
 	// `time($t), $t < date` fails, or zero. Other checks may end it sooner.
 	ExpiresAt time.Time
+	// Conditional is set if a block has any other check.
+	Conditional bool
 	// Sealed says that no block can be appended.
 	Sealed bool
 }
@@ -177,9 +179,11 @@ func (c *Contents) readLimits(b *block) error {
 		c.DeclaredDepth, c.DeclaresDepth = max(c.DeclaredDepth, int(n)), true
 	}
 	for _, ch := range b.checks {
-		if end, ok := ch.expiry(); ok && (c.ExpiresAt.IsZero() || end.Before(c.ExpiresAt)) {
+		end, ok := ch.expiry()
+		if ok && (c.ExpiresAt.IsZero() || end.Before(c.ExpiresAt)) {
 			c.ExpiresAt = end
 		}
+		c.Conditional = c.Conditional || !ok
 	}
 	return nil
 }
