@@ -57,7 +57,7 @@ func TestDocsLinksLead(t *testing.T) {
 }
 
 // TestDocsLoad loads each complete configuration in the docs. They may name
-// keys/issuer.pub and any environment variable.
+// keys/issuer.pub, install.token and any environment variable.
 func TestDocsLoad(t *testing.T) {
 	root, err := filepath.Abs("..")
 	must(t, err)
@@ -67,6 +67,7 @@ func TestDocsLoad(t *testing.T) {
 	t.Chdir(t.TempDir())
 	must(t, os.Mkdir("keys", 0o700))
 	must(t, os.WriteFile("keys/issuer.pub", key, 0o600))
+	must(t, os.WriteFile("install.token", []byte("a-token-of-some-length\n"), 0o600))
 
 	found := 0
 	for _, page := range append(pages, filepath.Join(root, "README.md")) {

@@ -43,6 +43,9 @@ type KeyPage struct {
 
 	// Leaves the application's cookies and storage alone on signing out.
 	KeepSession bool `json:"keep_session,omitempty"`
+
+	// "off" keeps a browser with no key from the application's web manifest. Default: "on".
+	Manifest string `json:"manifest,omitempty"`
 }
 
 func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
@@ -62,6 +65,7 @@ func (h *Handler) parseKeyPage(d *caddyfile.Dispenser) error {
 		syntax.Span("lifetime", &k.Lifetime),
 		syntax.Checked("home <path>", &k.Home, checkHome),
 		syntax.Flag("keep_session", &k.KeepSession),
+		syntax.Choice("manifest", &k.Manifest, "on", "off"),
 	)
 }
 
@@ -102,7 +106,13 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	if h.KeyPage != nil || h.OnDeny != "error" {
 		h.gate.Show = page.Deny
 	}
-	h.gate.ServeKeyless = page.ServeManifest
+	switch k.Manifest {
+	case "", "on":
+		h.gate.ServeKeyless = page.ServeManifest
+	case "off":
+	default:
+		return errors.New(`key_page: manifest: want "on" or "off"`)
+	}
 	if page.Cookie != "" && !page.KeepSession || page.Cookie == "" && h.Seats != nil {
 		h.gate.NoteCookies = page.NoteCookies
 	}

@@ -3,6 +3,7 @@ package integration
 import (
 	"net/http"
 	"net/url"
+	"regexp"
 	"strings"
 	"testing"
 )
@@ -124,23 +125,60 @@ func TestKeyPageSignOutByScript(t *testing.T) {
 func TestKeyPageManifestIsNoWayIn(t *testing.T) {
 	t.Parallel()
 	const manifest = `{"name":"A","start_url":"/"`
-	g := start(t, setup{site: "license {\n" + inCookie + "}\n" +
+	g := start(t, setup{site: "license {\n" + inCookie + "require /dist/* pro\nkey_page {\nhome /app/start\n}\n}\n" +
+		"respond /app/assets/manifest.json `" + manifest + "}`\n" +
 		"respond /app.webmanifest `" + manifest + `,"secret":1}` + "`\n" +
-		"respond /data/manifest.json `" + `{"name":"Ada","description":"private"}` + "`\n" +
-		"respond /gone/manifest.json `" + manifest + "}` 404\n" +
-		"handle /big/* {\nrewrite /flood\nreverse_proxy UPSTREAM\n}\nreverse_proxy UPSTREAM"})
+		"respond /static/manifest.json `" + `{"name":"Ada","description":"private"}` + "`\n" +
+		"respond /build/manifest.json `" + manifest + "}` 404\n" +
+		"handle /assets/* {\nrewrite /flood\nreverse_proxy UPSTREAM\n}\nreverse_proxy UPSTREAM"})
 	equal(t, "manifest", g.get("/app.webmanifest?v=2", "").is(200).body, manifest+"}")
+	g.get("/app/assets/manifest.json", "").is(200)
 	g.get("/app.webmanifest", "", "Cookie: lic="+issue().key).is(200).says("secret")
-	for _, target := range []string{"/data/manifest.json", "/gone/manifest.json", "/big/manifest.json", "/manifest.json"} {
+	for _, target := range []string{"/static/manifest.json", "/build/manifest.json", "/assets/manifest.json", "/manifest.json"} {
 		g.get(target, "", "Authorization: Basic YTpi", "X-Http-Method-Override: DELETE").denied(401, "MISSING_LICENSE").has("X-Private", "")
 	}
 	seen := g.upstream.last.Load().Header
 	equal(t, "the client's headers at the upstream", seen.Get("Authorization")+seen.Get("X-Http-Method-Override"), "")
 
 	calls := g.upstream.calls.Load()
-	for _, target := range []string{"/users.json", "/index.php/manifest.json", "/manifest.json?delete=1", "/a;/manifest.json"} {
+	for _, target := range []string{"/users.json", "/index.php/manifest.json", "/manifest.json?delete=1", "/a;/manifest.json", "/projects/7/manifest.json", "/dist/manifest.json"} {
 		g.get(target, "", "Sec-Fetch-Dest: manifest").denied(401, "MISSING_LICENSE")
 	}
 	g.do(g.request(http.MethodPost, "/manifest.json", "", nil)).denied(401, "MISSING_LICENSE")
+	g.reload(setup{license: inCookie + "key_page {\nmanifest off\n}"})
+	g.get("/manifest.json", "").denied(401, "MISSING_LICENSE")
 	equal(t, "calls to the upstream", g.upstream.calls.Load(), calls)
+}
+
+func TestKeyPageTokenOfANeighborSignsNobodyOut(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: inCookie})
+	action := func(r *reply) string { return regexp.MustCompile(`action="([^"]*)"`).FindStringSubmatch(r.body)[1] }
+	stranger := g.get("/", "", "Accept: text/html").is(401)
+	planted, _, _ := strings.Cut(stranger.header.Get("Set-Cookie"), ";")
+	signOut := func(target, cookies string) *reply {
+		r := g.postForm("sign_out", "1")
+		r.URL.RawQuery = must(url.Parse(target)).RawQuery
+		r.Header.Set("Origin", "null")
+		r.Header.Set("Cookie", cookies)
+		return g.do(r)
+	}
+	sealed, _, _ := strings.Cut(g.do(g.postForm("key", issue().key)).header.Get("Set-Cookie"), ";")
+	for _, saved := range []string{sealed, "lic=" + issue().key} {
+		cookies := planted + "; " + saved
+		signOut(action(stranger), cookies).denied(403, "BAD_REQUEST")
+		own := g.get("/.license/key", "", "Accept: text/html", "Cookie: "+cookies)
+		equal(t, "the page's own post is refused", signOut(action(own), cookies).status >= 400, false)
+	}
+}
+
+func TestKeyPageTakesAnImportedKeyAsItStands(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: "registry {\nproduct app\n}\nfrom cookie lic"})
+	keys := []string{"{3F2B8C1E-9A4D-4E6F-B7C8-0D1E2F3A4B5C}", "license:8f3a9c2e71b48f3a9c2e71b4"}
+	g.write("keys.csv", "key\n"+strings.Join(keys, "\n"))
+	g.cli(g.manage("create", "--csv", "keys.csv", "--out", "made.csv")...)
+	for _, key := range keys {
+		g.postKey(" "+key+"\r\n", "/").is(303)
+	}
 }

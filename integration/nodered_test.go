@@ -77,8 +77,9 @@ func TestNodeREDFromInstallationThroughRenewal(t *testing.T) {
 		return strings.TrimSpace(vendor.cli(strings.Fields(strings.NewReplacer(changes...).Replace(line))...))
 	}
 	run("license keygen")
+	vendor.write("install.token", installToken+"\n")
 	g, site := admin.serve(setup{upstream: app, site: strings.NewReplacer(
-		"keys/", vendor.dir+"/keys/", "{file../install.token}", installToken, "127.0.0.1:1880", "UPSTREAM",
+		"keys/", vendor.dir+"/keys/", "./install.token", vendor.dir+"/install.token", "127.0.0.1:1880", "UPSTREAM",
 	).Replace(regexp.MustCompile("(?s)```caddyfile\n:8080 {(.*?)}\n```").FindStringSubmatch(guide)[1])})
 
 	first, second := newSurfer(t, "http"), newSurfer(t, "http")

@@ -68,7 +68,7 @@ func (g *gateway) restartAfterClockWasAt(at time.Time) {
 		Local: db.Collection(installation.Collection), Sealer: func() *store.Sealer { return sealer },
 		Clock: func() installation.Reading { return installation.Reading{Wall: at} },
 	}))
-	site.Time(at)
+	site.Time(at, time.Time{})
 	check(g.t, errors.Join(site.Save(g.t.Context()), db.Close()))
 	g.run()
 }
@@ -106,6 +106,25 @@ func TestSiteClockThatIsSetBackRevivesNoLicense(t *testing.T) {
 	g.getAsUser("ann").passes()
 	g.saveReport("mended.json")
 	g.inspectSays(0, "taken back by a newly dated license", "mended.json")
+}
+
+func TestSiteSpareKeyRevivesNoLicense(t *testing.T) {
+	t.Parallel()
+	old, spare := monthLongKey(2*time.Hour), issueWith(issuerKey, keysat.Terms{IssuedAt: time.Now().Add(-time.Hour), ExpiresAt: time.Now().Add(-time.Minute)})
+	g := prepare(t, setup{license: "KEYSAT\nsite_license site.key {\n" + tokenLine + "}"})
+	g.run()
+	g.restart()
+	g.install(old.key).is(303)
+	g.restartAfterClockWasAt(time.Now().AddDate(0, 0, 100))
+	g.install(spare.key).denied(403, "LICENSE_EXPIRED")
+	g.get("/", "").denied(403, "LICENSE_EXPIRED")
+	_, report := g.saveReport("refused.json")
+	equal(t, "licenses in the report", len(report.Licenses), 1)
+	equal(t, "the store's age is known", report.StoreMadeAt != nil, true)
+
+	g.install(monthLongKey(0).key).is(303)
+	g.get("/", "").passes()
+	g.install(old.key).denied(403, "LICENSE_EXPIRED")
 }
 
 func TestSiteReportAndInspect(t *testing.T) {
@@ -177,9 +196,12 @@ func TestSiteReportShowsWhatHappenedToTheStore(t *testing.T) {
 
 func TestSiteReportKeyFollowsTheSecret(t *testing.T) {
 	t.Parallel()
-	g := startReportingSite(t, setup{app: "secret the-first-secret"}, monthLongKey(time.Hour))
+	g := startReportingSite(t, setup{}, monthLongKey(time.Hour))
 	g.getAsUser("ann").passes()
+	g.saveReport("own.json")
+	g.reload(setup{license: reportingSite, app: "secret the-first-secret"})
 	g.saveReport("one.json")
+	g.inspectSays(0, "unbroken", "own.json", "one.json")
 	g.reload(setup{license: reportingSite, app: "secret the-second-secret\nprevious_secret the-first-secret"})
 	g.configure(setup{license: reportingSite, app: "secret the-second-secret"})
 	g.restart()

@@ -1,6 +1,7 @@
 package gate
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net/http"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
+	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -124,6 +126,17 @@ func (w *cookieWatch) FlushError() error {
 // Unwrap serves [http.ResponseController].
 func (w *cookieWatch) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
+// HasOwnRule reports whether a rule or a cost may single out r with its matcher.
+func (g *Gate) HasOwnRule(r *http.Request, s *RequestState) bool {
+	defer g.useMatchedURL(r, s).restore()
+	variants, err := route.Variants(r.URL)
+	if err != nil {
+		return true
+	}
+	routes, err := g.Routes.Any(r, variants, nil)
+	return err != nil || len(routes) > len(g.Routes.Unconditional(nil))
+}
+
 // A Standing is how a key stands, whatever it is used for.
 type Standing struct {
 	// Denial is nil for a key that is good.
@@ -131,6 +144,20 @@ type Standing struct {
 	// License is set once the key has proved genuine.
 	License *verify.License
 	Plan    string
+}
+
+// Pick returns the first of some readings of a key that is not refused as invalid, or else
+// the first. It returns "" for none.
+func (g *Gate) Pick(ctx context.Context, readings []string, client string) string {
+	for _, key := range readings {
+		if len(readings) == 1 {
+			return key
+		}
+		if d := g.Look(ctx, key, client).Denial; d == nil || d.Code != denial.InvalidLicense {
+			return key
+		}
+	}
+	return cmp.Or(readings...)
 }
 
 // Look returns a key's standing. It charges nothing, and is no use or denial in

@@ -94,6 +94,8 @@ type Decision struct {
 	unknownKey bool
 	// onLastApproval is set if License is from [Decision.lastApproved].
 	onLastApproval bool
+	// signed is the date of a site license, if its issuer has given one.
+	signed time.Time
 }
 
 // Decide says whether the input's key allows its request, and on which terms. It
@@ -145,11 +147,11 @@ func (d *Decision) checkLicense(ctx context.Context) bool {
 		return d.deny(sourceCheck, denied)
 	}
 	var err error
-	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err != nil {
-		if d.License = d.lastApproved(ctx, err); d.License == nil {
-			d.unknownKey = errors.Is(err, verify.ErrUnknown)
-			return d.deny(sourceCheck, g.keyDenial(err))
-		}
+	if d.License, d.source, err = g.Sources.Resolve(ctx, &d.query); err == nil {
+		d.dateSite()
+	} else if d.License = d.lastApproved(ctx, err); d.License == nil {
+		d.unknownKey = errors.Is(err, verify.ErrUnknown)
+		return d.deny(sourceCheck, g.keyDenial(err))
 	}
 	unreadable := d.applyRecord(ctx)
 	d.verdict = d.checkRevokedOrExpired(d.License, unreadable)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
+	"github.com/tollgate-gateway/tollgate/internal/store/installation"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
@@ -84,7 +85,17 @@ func (g *Gate) keyDenial(err error) *denial.Denial {
 // useSite makes lic the key of d's query.
 func (d *Decision) useSite(lic *issuer.SiteLicense) {
 	q := &d.query
-	q.Site, q.Key, q.Digest, q.Fingerprint, q.SiteTime = lic, lic.Key, lic.Digest, d.gate.Site.Fingerprint, d.hub.SiteTime(q.Now)
+	q.Site, q.Key, q.Digest, q.Fingerprint = lic, lic.Key, lic.Digest, d.gate.Site.Fingerprint
+	d.signed = time.Time{}
+	q.SiteTime = d.hub.SiteTime(q.Now, d.signed)
+}
+
+// dateSite gives a site license, which is as its issuer signed it, the time that goes with its date.
+func (d *Decision) dateSite() {
+	if q := &d.query; q.Site != nil {
+		d.signed = installation.SignedDate(d.License)
+		q.SiteTime = d.hub.SiteTime(q.Now, d.signed)
+	}
 }
 
 // grace is zero for a token, whose expiry is one of its own checks.

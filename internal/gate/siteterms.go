@@ -22,10 +22,12 @@ type SiteTerms struct {
 	// Seats is [policy.Unlimited] where the block counts none.
 	Seats  int
 	Notice Notice
+	// Signed is the date with which the license can correct the remembered time, or zero.
+	Signed time.Time
 }
 
 // CheckSite says what lic would give as the block's site license. lic may be nil. It
-// charges and counts nothing. An issuer that cannot list entitlements is asked about wanted.
+// changes nothing. An issuer that cannot list entitlements is asked about wanted.
 func (g *Gate) CheckSite(ctx context.Context, hub *state.Handle, lic *issuer.SiteLicense, wanted verify.Entitlements) SiteTerms {
 	if lic == nil {
 		return SiteTerms{Denial: g.Site.notInstalled()}
@@ -33,11 +35,6 @@ func (g *Gate) CheckSite(ctx context.Context, hub *state.Handle, lic *issuer.Sit
 	d := &Decision{gate: g, hub: hub}
 	d.query = issuer.Query{Now: time.Now(), Needs: alsoWanted{d, wanted}}
 	d.useSite(lic)
-	// A new key may correct the time by which it is then judged.
-	if issued, _, err := g.Sources.Resolve(ctx, &d.query); err == nil {
-		hub.NoteSiteLicense(issued)
-		d.useSite(lic)
-	}
 	d.matchRoutes(&Input{})
 	t := SiteTerms{Seats: policy.Unlimited}
 	if d.checkLicense(ctx) && d.resolveTerms() && g.Seats != nil {
@@ -45,7 +42,7 @@ func (g *Gate) CheckSite(ctx context.Context, hub *state.Handle, lic *issuer.Sit
 	}
 	t.Denial, t.License, t.Terms = d.Denial, d.License, d.Terms
 	if d.Denial == nil {
-		t.Notice = d.notice()
+		t.Notice, t.Signed = d.notice(), d.signed
 	}
 	return t
 }

@@ -64,6 +64,8 @@ type current struct {
 	notifier Notifier
 	billers  []Biller
 
+	// siteSealer also opens what the data directory's own secret has sealed.
+	siteSealer      *store.Sealer
 	warnOfOwnSecret func()
 }
 

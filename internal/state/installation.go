@@ -10,16 +10,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/meter/usage"
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/installation"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// SiteTime returns the time by which a site license's expiry is judged: now, or the
-// remembered time if the machine's clock is behind that.
-func (h *Handle) SiteTime(now time.Time) time.Time { return h.site.Time(now) }
+// SiteTime is [installation.Installation.Time], by which a site license's expiry is judged.
+func (h *Handle) SiteTime(now, signed time.Time) time.Time { return h.site.Time(now, signed) }
 
-// NoteSiteLicense takes a genuine site license as its issuer signed it, expired or not.
-// A newly dated one corrects [Handle.SiteTime] at once, so note a license before judging it.
-func (h *Handle) NoteSiteLicense(lic *verify.License) { h.site.NoteLicense(lic) }
+// NoteSiteLicense is [installation.Installation.NoteLicense].
+func (h *Handle) NoteSiteLicense(id string, signed time.Time) { h.site.NoteLicense(id, signed) }
 
 // NoteSeats keeps each day's peak of a license's seats.
 func (h *Handle) NoteSeats(licenseID string, inUse int) { h.site.NoteSeats(licenseID, inUse) }
@@ -45,13 +42,24 @@ func (h *Handle) openInstallation() (err error) {
 		return err
 	}
 	h.site, err = installation.Open(h.jobs.ctx, installation.Config{
-		Local: h.db.Local(installation.Collection), Shared: h.sharedInstallation, Sealer: h.Sealer,
-		NewStore: h.db.IsNew(), Backup: backup, OnStep: h.logClockStep,
+		Local: h.db.Local(installation.Collection), Shared: h.sharedInstallation, Sealer: func() *store.Sealer { return h.current.Load().siteSealer },
+		StoreMade: h.storeMade(), Backup: backup, OnStep: h.logClockStep,
 	})
 	if err != nil {
 		return fmt.Errorf("%s: %w", h.hub.dir, err)
 	}
 	return nil
+}
+
+// storeMade returns the zero time for a store from a release that did not note it.
+func (h *Handle) storeMade() time.Time {
+	const setting = "store made"
+	if h.db.IsNew() { // a disk that refuses the write is reported by those that matter more
+		_, _ = h.db.SwapSetting(setting, time.Now().UTC().Format(time.RFC3339))
+	}
+	text, _ := h.db.Setting(setting)
+	made, _ := time.Parse(time.RFC3339, text)
+	return made
 }
 
 func (h *Handle) keepInstallation() {

@@ -89,6 +89,7 @@ func (c *Change) Apply() {
 	}
 	previous := h.current.Swap(&current{
 		secret: c.secret, sealer: store.NewSealer(c.secret, settings.PreviousSecret), records: cache.NewRecords(h.db, c.secret), history: settings.History,
+		siteSealer:      store.NewSealer(c.secret, settings.PreviousSecret, bolt.SecretIfMade(hub.dir)),
 		warnOfOwnSecret: ownSecretWarning(settings), notifier: notifier, billers: settings.Billers,
 	})
 	h.onSecret(previous.sealer)

@@ -29,12 +29,14 @@ type sealingKey struct {
 	aead cipher.AEAD
 }
 
-// NewSealer returns a sealer that seals with secret, and also opens what previous
+// NewSealer returns a sealer that seals with secret, and also opens what each of previous
 // has sealed, unless that is nil.
-func NewSealer(secret, previous []byte) *Sealer {
+func NewSealer(secret []byte, previous ...[]byte) *Sealer {
 	s := &Sealer{keys: []sealingKey{newSealingKey(secret)}}
-	if previous != nil {
-		s.keys = append(s.keys, newSealingKey(previous))
+	for _, old := range previous {
+		if old != nil {
+			s.keys = append(s.keys, newSealingKey(old))
+		}
 	}
 	return s
 }

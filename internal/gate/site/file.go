@@ -147,9 +147,17 @@ func (f *File) poll(ctx context.Context, hub *state.Handle) {
 	} else if now == f.applied && now.text != "" && f.Current() != nil {
 		f.setProblem(nil) // a bad change has been undone
 	}
-	terms := f.Terms(ctx, hub)
-	f.checked.Store(&terms)
+	f.note(ctx, hub, f.Terms(ctx, hub))
+}
+
+// note takes the terms of the license that is, or is about to be, in effect. One that is
+// refused has no date, so it can still mend the time once the machine's clock is set right.
+func (f *File) note(ctx context.Context, hub *state.Handle, terms gate.SiteTerms) {
+	if terms.License != nil {
+		hub.NoteSiteLicense(terms.License.ID, terms.Signed)
+	}
 	f.carrySeats(ctx, hub, terms.License)
+	f.checked.Store(&terms)
 }
 
 // apply puts the file's content into effect, unless that is no license and the one in effect is.
@@ -196,8 +204,7 @@ func Reason(d *denial.Denial) error {
 
 // swap puts lic into effect, which gives terms.
 func (f *File) swap(ctx context.Context, hub *state.Handle, lic *issuer.SiteLicense, terms gate.SiteTerms) {
-	f.carrySeats(ctx, hub, terms.License)
-	f.checked.Store(&terms)
+	f.note(ctx, hub, terms)
 	f.current.Store(lic)
 	f.setProblem(nil)
 }

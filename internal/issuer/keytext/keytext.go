@@ -1,11 +1,12 @@
 // Package keytext finds the license key in text that a person has pasted or saved:
 // a key with a label, in brackets, wrapped, quoted in a reply, or in a whole email.
-// It asks nobody, and gives one answer, so at most one text goes to an issuer.
-// Start from [Find].
+// It asks nobody, and gives few answers, so that little of a text goes to an issuer.
+// Start from [Candidates].
 package keytext
 
 import (
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 
@@ -20,17 +21,51 @@ const MaxText = 256 << 10
 // reply quotes the older one below. The key holds no white space, and may be false.
 func Find(text string) string {
 	words := split(text[:min(len(text), MaxText)])
-	if key := findShaped(words); key != "" {
-		return key
+	if keys := findShaped(words); keys != nil {
+		return keys[0]
 	}
 	return findOpaque(words)
 }
+
+// Candidates returns at most two readings of text, to be tried in order. An imported key can
+// look like a label, a word or brackets around a key, so a short text is also taken as it stands.
+func Candidates(text string) (keys []string) {
+	if key := Find(text); key != "" {
+		keys = append(keys, key)
+	}
+	const maxPieces = 8
+	text = text[:min(len(text), MaxText)]
+	words := split(text)
+	spaced := slices.ContainsFunc(strings.FieldsFunc(text, isLineEnd), func(line string) bool { return len(strings.Fields(line)) > maxPieces })
+	if whole := literal(text); whole != "" && !spaced && !slices.ContainsFunc(words, endsSentence) && !slices.Contains(keys, whole) {
+		keys = append(keys, whole)
+	}
+	return keys
+}
+
+// endsSentence reports whether w shows that the text has more than a key.
+func endsSentence(w word) bool {
+	return !w.tight && prose.MatchString(w.text) && (endsInColon(w) || strings.HasSuffix(w.text, ","))
+}
+
+// literal returns text without white space, a reply's >, and the marks at its ends.
+func literal(text string) string {
+	var key strings.Builder
+	for line := range strings.FieldsFuncSeq(text, isLineEnd) {
+		key.WriteString(strings.TrimLeft(textenc.StripSpace(line), ">"))
+	}
+	return strings.TrimFunc(key.String(), isQuoteOrStop)
+}
+
+func isLineEnd(r rune) bool { return r == '\n' || r == '\r' }
 
 // A word is a run of visible characters.
 type word struct {
 	text string
 	// line counts from 0, and counts empty lines.
 	line int
+	// tight is set for a label that had no space after it.
+	tight bool
 }
 
 // tightLabel is a label with no space after it.
@@ -42,10 +77,10 @@ func split(text string) (words []word) {
 	for number, line := range strings.Split(text, "\n") {
 		for field := range strings.FieldsSeq(strings.TrimLeft(line, "> ")) {
 			if label := tightLabel.FindString(field); label != "" && label != field {
-				words = append(words, word{"key:", number})
+				words = append(words, word{"key:", number, true})
 				field = field[len(label):]
 			}
-			words = append(words, word{field, number})
+			words = append(words, word{field, number, false})
 		}
 	}
 	return words

@@ -3,6 +3,7 @@ package keytext
 import (
 	"bytes"
 	"encoding/base64"
+	"slices"
 	"strings"
 	"testing"
 	"unicode"
@@ -96,6 +97,25 @@ func TestFindChooses(t *testing.T) {
 	} {
 		if got := Find(text); got != want {
 			t.Errorf("%.80q: got %q, want %q", text, got, want)
+		}
+	}
+}
+
+func TestCandidatesHaveTheTextAsItStands(t *testing.T) {
+	for text, want := range map[string]string{
+		"{3F2B8C1E-9A4D-4E6F-B7C8-0D1E2F3A4B5C}": "{3F2B8C1E-9A4D-4E6F-B7C8-0D1E2F3A4B5C}",
+		"ACME." + keys["Keygen"]:                 "ACME." + keys["Keygen"],
+		"7Kq2Zx9PmN4rT6vW\nAbcd":                 "7Kq2Zx9PmN4rT6vWAbcd",
+		"8f3a 9c2e abcd 71b4":                    "8f3a9c2eabcd71b4",
+		"> \"license:8f3a9c2e71b4\".":            "license:8f3a9c2e71b4",
+	} {
+		if got := Candidates(text); len(got) > 2 || !slices.Contains(got, want) {
+			t.Errorf("%q: got %q, want %q among them", text, got, want)
+		}
+	}
+	for _, text := range []string{keys["UUID"], "License key: " + keys["UUID"], strings.Replace(email, "KEY", keys["UUID"], 1)} {
+		if got := Candidates(text); !slices.Equal(got, []string{keys["UUID"]}) {
+			t.Errorf("%q: got %q, want only its key", text, got)
 		}
 	}
 }

@@ -2,6 +2,7 @@ package keytext
 
 import (
 	"regexp"
+	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/registry"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
@@ -14,11 +15,11 @@ var shapes = regexp.MustCompile(`LIC1-[A-Za-z2-7]+-[A-Za-z2-7]{103}` +
 	`|(?:[0-9A-F]{6}-){5}V[0-9]` +
 	`|(?:key/[\w+/-]{8,}=*|eyJ[\w-]{8,}\.eyJ[\w-]+)\.([\w+/-]{86,}=*)`)
 
-// maxMatches bounds the near misses that are tried.
+// maxMatches bounds the keys, and the near misses that are tried.
 const maxMatches = 16
 
-// findShaped returns the first key that is whole and in an issuer's own format, or "".
-func findShaped(words []word) string {
+// findShaped returns each key that is whole and in an issuer's own format, once.
+func findShaped(words []word) (keys []string) {
 	text := join(words)
 	breaks, offset := map[int]bool{0: true}, 0
 	for _, w := range words {
@@ -34,11 +35,11 @@ func findShaped(words []word) string {
 			end = signature + signatureLength(text[signature:end], func(n int) bool { return endsAt(signature + n) })
 		}
 		key := text[start:end]
-		if end != signature && startsAt(start) && endsAt(end) && (!registry.Looks(key) || registry.WellFormed(key)) {
-			return key
+		if end != signature && startsAt(start) && endsAt(end) && (!registry.Looks(key) || registry.WellFormed(key)) && !slices.Contains(keys, key) {
+			keys = append(keys, key)
 		}
 	}
-	return ""
+	return keys
 }
 
 func continuesKey(c byte) bool {

@@ -32,3 +32,12 @@ func Secret(dir string) ([]byte, error) {
 	}
 	return []byte(secret), nil
 }
+
+// SecretIfMade is [Secret] for a file that is there and can be read. Otherwise it returns nil.
+func SecretIfMade(dir string) []byte {
+	if _, err := os.Stat(filepath.Join(dir, "secret")); err != nil {
+		return nil
+	}
+	secret, _ := Secret(dir)
+	return secret
+}

@@ -45,6 +45,9 @@ type timekeeper struct {
 	origin atomic.Int64
 	// signed is the latest date that an issuer has given.
 	signed atomic.Int64
+	// corrected is the date of the license that last took the time back. Those that are
+	// dated earlier keep to uncorrected, the origin from before, so that none is revived.
+	corrected, uncorrected atomic.Int64
 
 	mu sync.Mutex
 	// expected is the wall clock's origin as of its last step. Small changes leave it
@@ -68,6 +71,8 @@ func (k *timekeeper) start(r Reading, saved *nodeState) {
 		return
 	}
 	k.signed.Store(saved.Signed)
+	k.corrected.Store(saved.Corrected)
+	k.uncorrected.Store(saved.Uncorrected - r.Elapsed.Microseconds())
 	k.origin.Store(max(r.origin(), saved.Time-r.Elapsed.Microseconds()))
 	if wall := r.Wall.UnixMicro(); saved.Wall-wall > slack {
 		k.record(BackWhileStopped, saved.Wall, wall)
@@ -119,23 +124,44 @@ func (k *timekeeper) takeBack(kind StepKind, r Reading, floor int64) {
 	}
 }
 
-// vouch takes a date that an issuer has signed. One that has yet to come is left
+// isNews reports whether a signed date can correct the time. One that has yet to come is left
 // until it has, or an issuer's wrong clock would keep every later key from counting.
-func (k *timekeeper) vouch(date time.Time, clock Clock) {
-	if date.Year() > 9999 { // its microseconds may not fit
-		return
+func (k *timekeeper) isNews(signed int64, r Reading) bool {
+	return signed > k.signed.Load() && signed <= k.now(r)+slack
+}
+
+// timeFor returns the remembered time as it stands for a license with a signed date, or with 0 for none.
+func (k *timekeeper) timeFor(signed int64, r Reading) int64 {
+	remembered := k.remembered(r)
+	switch {
+	case signed == 0:
+	case k.isNews(signed, r) && remembered-max(signed, r.Wall.UnixMicro()) > slack:
+		return signed
+	case signed < k.corrected.Load():
+		return max(remembered, k.uncorrected.Load()+r.Elapsed.Microseconds())
 	}
-	signed := date.UnixMicro()
-	if signed <= k.signed.Load() || signed > k.now(clock())+slack {
+	return remembered
+}
+
+// vouch makes lasting what [timekeeper.timeFor] gives for a signed date.
+func (k *timekeeper) vouch(signed int64, clock Clock) {
+	if !k.isNews(signed, clock()) {
 		return
 	}
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if signed > k.signed.Load() {
-		r := clock()
+	if r := clock(); signed > k.signed.Load() {
 		k.observe(r)
-		k.signed.Store(signed)
+		before := k.origin.Load()
 		k.takeBack(NewLicense, r, signed)
+		if k.origin.Load() != before {
+			if k.corrected.Load() != 0 {
+				before = max(before, k.uncorrected.Load())
+			}
+			k.uncorrected.Store(before)
+			k.corrected.Store(signed)
+		}
+		k.signed.Store(signed)
 	}
 }
 
@@ -146,6 +172,9 @@ func (k *timekeeper) check(clock Clock, state *nodeState) (r Reading, steps []St
 	r = clock()
 	k.observe(r)
 	state.Time, state.Wall, state.Signed = k.remembered(r), k.expected+r.Elapsed.Microseconds(), k.signed.Load()
+	if state.Corrected = k.corrected.Load(); state.Corrected != 0 {
+		state.Uncorrected = k.uncorrected.Load() + r.Elapsed.Microseconds()
+	}
 	steps, k.steps = k.steps, nil
 	return r, steps
 }

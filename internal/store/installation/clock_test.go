@@ -63,7 +63,7 @@ func TestOnlyANewlyDatedLicenseMendsAClockThatWasAhead(t *testing.T) {
 	m.install(epoch.Add(-day))
 	m.install(epoch.Add(-2 * day))
 	m.timeIs(3650 * day)
-	m.NoteLicense(&verify.License{ID: "site", IssuedAt: epoch.Add(9 * day)})
+	m.NoteLicense("site", epoch.Add(9*day))
 	m.timeIs(10 * day) // with no tick between
 	m.stepsAre(BackWhileStopped, NewLicense)
 
@@ -77,8 +77,24 @@ func TestALicenseTakesTheTimeNoFurtherBackThanItsDate(t *testing.T) {
 	m := newSite(t)
 	m.pass(100 * day)
 	m.setClock(-100 * day)
-	m.NoteLicense(&verify.License{ID: "site", IssuedAt: epoch.Add(-day), Keygen: &verify.KeygenDetails{At: epoch.Add(99 * day)}})
+	m.install(SignedDate(&verify.License{Source: "registry", IssuedAt: epoch.Add(50 * day)}))
+	m.timeIs(100 * day)
+	m.install(SignedDate(&verify.License{IssuedAt: epoch.Add(-day), Keygen: &verify.KeygenDetails{At: epoch.Add(99 * day)}}))
 	m.timeIs(99 * day)
+}
+
+func TestACorrectionRevivesNoOlderLicense(t *testing.T) {
+	m := newSite(t)
+	old, spare := epoch.Add(-day), epoch.Add(10*day)
+	m.pass(400 * day)
+	m.setClock(-400 * day)
+	equal(t, "the time for the spare key", m.Time(m.now.Wall, spare), spare)
+	m.timeIs(400 * day) // to check a key changes nothing
+	m.install(spare)
+	m.restart(0)
+	m.pass(day)
+	equal(t, "the time for the spare key", m.Time(m.now.Wall, spare), spare.Add(day))
+	equal(t, "the time for the old key", m.Time(m.now.Wall, old), epoch.Add(401*day))
 }
 
 func TestALicenseFromTheFutureDoesNoHarm(t *testing.T) {
@@ -137,7 +153,7 @@ func TestTheTimeKeepsUpWithTheTimeServed(t *testing.T) {
 				m.move(time.Duration(random.IntN(2))*time.Hour, time.Hour)
 				served += time.Hour
 			}
-			if got := m.Time(m.now.Wall).Sub(epoch); got < served {
+			if got := m.Time(m.now.Wall, time.Time{}).Sub(epoch); got < served {
 				t.Fatalf("seed %d: %v have been served, and the time has moved by %v", seed, served, got)
 			}
 		}
@@ -157,13 +173,12 @@ func TestAnUnusedInstallationWritesNothing(t *testing.T) {
 
 func TestRequestsCostNoAllocationAndNoWrite(t *testing.T) {
 	m := newSite(t)
-	lic := &verify.License{ID: "site", IssuedAt: epoch.Add(-day)}
 	m.NoteSeats("site", 5)
 	m.pass(time.Second)
 	before := m.disk().writes
 	equal(t, "allocations", testing.AllocsPerRun(100, func() {
-		m.Time(epoch)
-		m.NoteLicense(lic)
+		m.Time(epoch, time.Time{})
+		m.NoteLicense("site", epoch.Add(-day))
 		m.NoteSeats("site", 4)
 	}), 0)
 	m.pass(time.Second)

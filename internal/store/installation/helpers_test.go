@@ -9,7 +9,6 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/store"
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 const day = 24 * time.Hour
@@ -67,7 +66,7 @@ func (d *disk) clone(t *testing.T) *disk {
 
 func newMachine(t *testing.T) *machine {
 	m := &machine{t: t, now: Reading{Wall: epoch}, sealer: store.NewSealer([]byte("secret"), nil)}
-	m.config = Config{Local: newDisk(t), NewStore: true, Clock: func() Reading { return m.now }, Sealer: func() *store.Sealer { return m.sealer }}
+	m.config = Config{Local: newDisk(t), StoreMade: epoch, Clock: func() Reading { return m.now }, Sealer: func() *store.Sealer { return m.sealer }}
 	m.boot()
 	return m
 }
@@ -83,7 +82,7 @@ func newNode(t *testing.T, redis *disk, wall time.Time) *machine {
 	m := newMachine(t)
 	m.now.Wall, m.config.Shared = wall, func() store.Collection { return redis }
 	m.boot()
-	m.NoteLicense(&verify.License{ID: "site", IssuedAt: epoch.Add(-day)})
+	m.NoteLicense("site", epoch.Add(-day))
 	return m
 }
 
@@ -93,7 +92,6 @@ func (m *machine) disk() *disk { return m.config.Local.(*disk) }
 func (m *machine) boot() {
 	m.now.Elapsed = 0
 	m.Installation = must(Open(m.t.Context(), m.config))
-	m.config.NewStore = false
 }
 
 // restart stops the gateway, and starts it with the clock moved by some time.
@@ -101,7 +99,7 @@ func (m *machine) restart(by time.Duration) {
 	m.save()
 	m.now.Wall = m.now.Wall.Add(by)
 	m.boot()
-	m.Time(m.now.Wall)
+	m.Time(m.now.Wall, time.Time{})
 }
 
 func (m *machine) save() { m.t.Helper(); check(m.t, m.Save(m.t.Context())) }
@@ -117,13 +115,13 @@ func (m *machine) pass(d time.Duration) { m.t.Helper(); m.move(d, d) }
 func (m *machine) setClock(by time.Duration) { m.t.Helper(); m.move(by, 0) }
 
 func (m *machine) install(issued time.Time) {
-	m.NoteLicense(&verify.License{ID: "site", IssuedAt: issued})
+	m.NoteLicense("site", issued)
 	m.pass(0)
 }
 
 func (m *machine) timeIs(sinceEpoch time.Duration) {
 	m.t.Helper()
-	equal(m.t, "the time since the epoch", m.Time(m.now.Wall).Sub(epoch), sinceEpoch)
+	equal(m.t, "the time since the epoch", m.Time(m.now.Wall, time.Time{}).Sub(epoch), sinceEpoch)
 }
 
 func (m *machine) tryReport() ([]byte, error) {

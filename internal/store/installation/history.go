@@ -33,6 +33,9 @@ type nodeState struct {
 	// Signed is the latest date that an issuer has given.
 	Signed int64 `json:"signed"`
 	Steps  int64 `json:"steps"`
+	// A license that is dated before Corrected goes by the time Uncorrected.
+	Corrected   int64 `json:"corrected,omitempty"`
+	Uncorrected int64 `json:"uncorrected,omitempty"`
 	// Backup is the latest [Config.Backup] that has been recorded as a restore.
 	Backup int64 `json:"backup,omitempty"`
 	// Joined is set once the node has compared its clock with a fleet's.
@@ -49,7 +52,7 @@ type history struct {
 	// ID is "" until the installation is made.
 	ID          string    `json:"id"`
 	InstalledAt time.Time `json:"installed_at"`
-	// StoreMadeAt is zero if the store is older than the installation.
+	// StoreMadeAt is zero if that is not known.
 	StoreMadeAt time.Time `json:"store_made_at,omitzero"`
 	// Keys has more than one only if a report was asked for without the secret of the first.
 	Keys []sealedKey `json:"keys"`

@@ -19,6 +19,7 @@ import (
 	"github.com/puzpuzpuz/xsync/v4"
 
 	"github.com/tollgate-gateway/tollgate/internal/store"
+	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -34,8 +35,8 @@ type Config struct {
 	Sealer func() *store.Sealer
 	// Clock defaults to the machine's.
 	Clock Clock
-	// NewStore is set if this process has made the embedded store.
-	NewStore bool
+	// StoreMade is when the embedded store was made, if that is known.
+	StoreMade time.Time
 	// Backup is when the backup was taken from which the embedded store descends, if it does.
 	Backup time.Time
 	// OnStep, if set, hears of each step of this node's clock, from [Installation.Tick].
@@ -46,7 +47,6 @@ type Config struct {
 // [Installation.Time], [Installation.NoteLicense] and [Installation.NoteSeats] has been called.
 type Installation struct {
 	config Config
-	opened time.Time
 	inUse  atomic.Bool
 	time   timekeeper
 
@@ -75,7 +75,7 @@ func Open(ctx context.Context, config Config) (*Installation, error) {
 	if config.Clock == nil {
 		config.Clock = machineClock()
 	}
-	in := &Installation{config: config, opened: toSecond(config.Clock().Wall), noted: xsync.NewMap[string, note]()}
+	in := &Installation{config: config, noted: xsync.NewMap[string, note]()}
 	if err := in.load(ctx); err != nil {
 		return nil, err
 	}
@@ -91,10 +91,29 @@ func (in *Installation) use() {
 	}
 }
 
-// Time returns the later of now and the remembered time.
-func (in *Installation) Time(now time.Time) time.Time {
+// SignedDate returns the latest date that lic's issuer vouches for, or the zero time.
+func SignedDate(lic *verify.License) time.Time {
+	switch {
+	case lic.Source == record.Registry: // dated by this machine's own clock
+		return time.Time{}
+	case lic.Keygen != nil && lic.Keygen.At.After(lic.IssuedAt):
+		return lic.Keygen.At
+	}
+	return lic.IssuedAt
+}
+
+func microseconds(signed time.Time) int64 {
+	if signed.IsZero() || signed.Year() > 9999 { // or else they may not fit
+		return 0
+	}
+	return signed.UnixMicro()
+}
+
+// Time returns the later of now and the remembered time, for a license with the [SignedDate]
+// signed. It changes nothing: a newly dated license gets the time that it would bring.
+func (in *Installation) Time(now, signed time.Time) time.Time {
 	in.use()
-	if remembered := in.time.remembered(in.config.Clock()); remembered > now.UnixMicro() {
+	if remembered := in.time.timeFor(microseconds(signed), in.config.Clock()); remembered > now.UnixMicro() {
 		return time.UnixMicro(remembered).UTC()
 	}
 	return now
@@ -109,19 +128,12 @@ func (in *Installation) Behind() time.Duration {
 	return 0
 }
 
-// NoteLicense takes a genuine site license, expired or not. If its issuer has dated it
-// later than any before, the remembered time goes back to that date or to the
-// machine's clock, whichever is later, before the call returns.
-func (in *Installation) NoteLicense(lic *verify.License) {
+// NoteLicense takes the site license that is in effect. If signed is later than any date
+// before, the remembered time goes back to that or to the machine's clock, whichever is later.
+func (in *Installation) NoteLicense(id string, signed time.Time) {
 	in.use()
-	signed := lic.IssuedAt
-	if lic.Keygen != nil && lic.Keygen.At.After(signed) {
-		signed = lic.Keygen.At
-	}
-	if !signed.IsZero() {
-		in.time.vouch(signed, in.config.Clock)
-	}
-	in.note(lic.ID, 0, true)
+	in.time.vouch(microseconds(signed), in.config.Clock)
+	in.note(id, 0, true)
 }
 
 // NoteSeats keeps inUse if it is the license's highest of the day.

@@ -24,7 +24,7 @@ type Report struct {
 	// PublicKey is Ed25519's, in hex, as Signature is.
 	PublicKey   string    `json:"public_key"`
 	InstalledAt time.Time `json:"installed_at"`
-	// StoreMadeAt is nil if the store is older than the installation, by an unknown time.
+	// StoreMadeAt is nil for a store from a release that did not note it.
 	StoreMadeAt *time.Time `json:"store_made_at"`
 	// Sequence counts the installation's reports, from 1.
 	Sequence int64 `json:"sequence"`

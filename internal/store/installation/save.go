@@ -140,9 +140,7 @@ func (in *Installation) prepare() {
 	sealer := in.config.Sealer()
 	if h := &in.history; h.ID == "" {
 		h.ID, h.InstalledAt = randomID(16), toSecond(time.UnixMicro(in.node.Time))
-		if in.config.NewStore {
-			h.StoreMadeAt = in.opened
-		}
+		h.StoreMadeAt = toSecond(in.config.StoreMade)
 		h.addKey(sealer)
 	}
 	if sealer != in.sealer {

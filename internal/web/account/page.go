@@ -125,7 +125,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, s *gate.RequestStat
 }
 
 func (p *Page) form() browser.Form {
-	return browser.Form{Cookie: formCookie, CookiePath: p.path(), Session: sessionCookie}
+	return browser.Form{Cookie: formCookie, CookiePath: p.path(), Sessions: []string{sessionCookie}}
 }
 
 func (in *request) readForm() *message {

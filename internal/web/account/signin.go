@@ -95,7 +95,7 @@ func (in *request) mailLink() {
 }
 
 func (in *request) useKey() {
-	key := keytext.Find(in.r.PostForm.Get("key"))
+	key := in.Gate.Pick(in.r.Context(), keytext.Candidates(in.r.PostForm.Get("key")), in.state.Client)
 	if key == "" || len(key) > verify.MaxKeySize {
 		in.showSignIn(http.StatusBadRequest, problem("Please paste one key into the field."))
 		return

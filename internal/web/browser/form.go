@@ -43,9 +43,9 @@ var origins http.CrossOriginProtection
 type Form struct {
 	// Cookie and CookiePath are that cookie's.
 	Cookie, CookiePath string
-	// Session, if set, names a cookie that the token also follows from. Then it does not
-	// help a neighboring host to plant a Cookie of its own.
-	Session string
+	// Sessions name the cookies that the token also follows from. Once a browser has one,
+	// it does not help a neighboring host to plant a Cookie of its own.
+	Sessions []string
 	// Limit is the most bytes of a post. Zero means 64 KiB.
 	Limit int64
 }
@@ -65,13 +65,7 @@ func (f Form) Action(w http.ResponseWriter, r *http.Request, path string, posted
 		seeds = []string{seedPrefix + rand.Text()}
 		http.SetCookie(w, NewCookie(r, f.Cookie, seeds[0], f.CookiePath, MaxLifetime))
 	}
-	sessions := r.CookiesNamed(f.Session)
-	for _, line := range w.Header()["Set-Cookie"] { // what the browser will send next
-		if c, err := http.ParseSetCookie(line); err == nil && c.Name == f.Session {
-			sessions = []*http.Cookie{c}
-		}
-	}
-	return path + "?" + TokenParameter + "=" + token(seeds[0], sessions)
+	return path + "?" + TokenParameter + "=" + f.token(seeds[0], r, w.Header())
 }
 
 func (f Form) seeds(r *http.Request) (seeds []string) {
@@ -83,10 +77,19 @@ func (f Form) seeds(r *http.Request) (seeds []string) {
 	return seeds
 }
 
-func token(seed string, sessions []*http.Cookie) string {
-	for _, c := range sessions {
-		if c.Value != "" {
-			seed += ";" + c.Value
+// token is for the cookies that the browser has once it has taken those of answer, which may be nil.
+func (f Form) token(seed string, r *http.Request, answer http.Header) string {
+	for _, name := range f.Sessions {
+		sessions := r.CookiesNamed(name)
+		for _, line := range answer["Set-Cookie"] {
+			if c, err := http.ParseSetCookie(line); err == nil && c.Name == name {
+				sessions = []*http.Cookie{c}
+			}
+		}
+		for _, c := range sessions {
+			if c.Value != "" {
+				seed += ";" + c.Value
+			}
 		}
 	}
 	sum := sha256.Sum256([]byte(seed))
@@ -124,5 +127,5 @@ func (f Form) isOwn(r *http.Request, sent *url.URL) bool {
 		return true
 	}
 	seeds := f.seeds(r)
-	return seeds != nil && subtle.ConstantTimeCompare([]byte(sent.Query().Get(TokenParameter)), []byte(token(seeds[0], r.CookiesNamed(f.Session)))) == 1
+	return seeds != nil && subtle.ConstantTimeCompare([]byte(sent.Query().Get(TokenParameter)), []byte(f.token(seeds[0], r, nil))) == 1
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 )
 
-var testForm = Form{Cookie: "seed", CookiePath: "/", Session: "session"}
+var testForm = Form{Cookie: "seed", CookiePath: "/", Sessions: []string{"other", "session"}}
 
 // open returns the action and the cookies of a browser that is signed in by the page which shows the form.
 func open() (action, seed string) {

@@ -85,8 +85,8 @@ func (c *siteCall) hasAdminCookie() bool {
 }
 
 func (c *siteCall) form() browser.Form {
-	f := form
-	f.Session = c.adminCookie()
+	f := c.Page.form(c.r.Context())
+	f.Sessions = append(f.Sessions, c.adminCookie())
 	if c.admin { // a stranger gets only the usual limit
 		f.Limit = 4 * keytext.MaxSite
 	}
@@ -207,8 +207,11 @@ func (c *siteCall) install(text string, evenIfLesser bool) {
 		d.Message = site.Reason(denied).Error()
 		c.answer(&d, func(v *siteView) {
 			v.Problem, v.Detail = joinSentences(explain(denied, nil, time.Now()), unchanged), browser.Sentence(d.Message)
-			if d.Code == denial.FeatureDisabled {
+			switch d.Code { //nolint:exhaustive // the other codes have the usual words
+			case denial.FeatureDisabled:
 				v.Problem = joinSentences("This license does not include this application.", unchanged)
+			case denial.LicenseExpired:
+				v.Detail = joinSentences(v.Detail, "The server's clock says "+plainTime(time.Now())+"; if that is wrong, set it right and try again.")
 			}
 		})
 	case errors.Is(err, site.ErrNotSaved), errors.Is(err, site.ErrNotShared):

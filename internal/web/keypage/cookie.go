@@ -133,16 +133,24 @@ type taken struct {
 	// opened is set if there was a sealed key. Otherwise err may say why it did not open.
 	opened bool
 	err    error
-	// formCookie is as name=value, or "".
-	formCookie string
+	// cookies are the lines that the browser sent.
+	cookies []string
 }
 
-// withFormCookie returns r as far as a [browser.Form] needs it.
-func (t *taken) withFormCookie(r *http.Request) *http.Request {
+// asSent returns r with the cookies that a [browser.Form] needs.
+func (t *taken) asSent(r *http.Request) *http.Request {
 	whole := *r
 	whole.Header = r.Header.Clone()
-	whole.Header.Set("Cookie", t.formCookie)
+	whole.Header["Cookie"] = t.cookies
 	return &whole
+}
+
+// attach lets [Page.Deny] find t.
+func (t taken) attach(r *http.Request, session *gate.BrowserSession) *http.Request {
+	if !session.Navigation {
+		return r
+	}
+	return r.WithContext(context.WithValue(r.Context(), takenKey{}, new(t)))
 }
 
 // Unseal puts the key in place of a sealed cookie, for the gate to take, and tells request
@@ -161,13 +169,13 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 	lines := r.Header["Cookie"]
 	if !slices.ContainsFunc(lines, func(line string) bool { return strings.Contains(line, browser.SealedPrefix) }) {
 		session.Unnamed = session.Unnamed || session.Navigation && len(r.CookiesNamed(p.Cookie)) > 0
-		return r
+		return taken{cookies: lines}.attach(r, session)
 	}
 	secret, err := p.secret(r.Context())
 	if err != nil {
 		return r // the gate refuses for the same reason
 	}
-	var found taken
+	found := taken{cookies: lines}
 	var first, second savedKey
 	var kept, plain []string
 	for _, line := range lines {
@@ -177,8 +185,7 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 			name, value = strings.TrimSpace(name), strings.Trim(value, `" `)
 			suffix, named := strings.CutPrefix(name, p.Cookie)
 			switch sealed := strings.HasPrefix(value, browser.SealedPrefix); {
-			case sealed && name == form.Cookie:
-				found.formCookie = pair
+			case sealed && name == formCookie:
 			case sealed && named && suffix == "":
 				if first.key == "" {
 					first = p.open(secret, name, value)
@@ -206,8 +213,5 @@ func (p *Page) Unseal(r *http.Request, request *gate.RequestState) *http.Request
 	if r.Header.Del("Cookie"); kept != nil { // a logger may hold the old lines
 		r.Header.Set("Cookie", strings.Join(kept, "; "))
 	}
-	if !session.Navigation {
-		return r
-	}
-	return r.WithContext(context.WithValue(r.Context(), takenKey{}, &found))
+	return found.attach(r, session)
 }

@@ -24,8 +24,8 @@ const (
 )
 
 var (
-	// manifestPath has no dot inside a folder's name, where a server might find a script.
-	manifestPath = regexp.MustCompile(`^(?:/[\w~-]{1,64}){0,6}/(?:manifest(?:[.-][0-9a-f]{6,64})?\.json|[\w.-]{1,64}\.webmanifest)$`)
+	// manifestPath is below the root or the application's home. Any other folder may hold licensed data.
+	manifestPath = regexp.MustCompile(`^(?:/(?:static|assets|public|build|dist))?/(?:manifest(?:[.-][0-9a-f]{6,64})?\.json|[\w.-]{1,64}\.webmanifest)$`)
 	// manifestQuery is a version at most.
 	manifestQuery = regexp.MustCompile(`^(?:(?:v|ver|version)=[\w.-]{1,64}|[0-9a-f.]{0,64})$`)
 
@@ -38,17 +38,27 @@ var (
 )
 
 // asksManifest goes by the path, since a header is anyone's to send.
-func asksManifest(r *http.Request, request *gate.RequestState) bool {
-	sent, use := request.SentURL(r), r.Header.Get("Sec-Fetch-Dest")
-	return r.Method == http.MethodGet && r.ContentLength == 0 && (use == "manifest" || use == "" && !browser.IsNavigation(r)) &&
-		manifestPath.MatchString(sent.EscapedPath()) && manifestQuery.MatchString(sent.RawQuery)
+func (p *Page) asksManifest(r *http.Request, request *gate.RequestState) bool {
+	use := r.Header.Get("Sec-Fetch-Dest")
+	if r.Method != http.MethodGet || r.ContentLength != 0 || use != "manifest" && (use != "" || browser.IsNavigation(r)) {
+		return false
+	}
+	sent, home := request.SentURL(r), p.Home
+	if end := strings.IndexAny(home, "?#"); end >= 0 {
+		home = home[:end]
+	}
+	below := func(folder string) bool {
+		rest, ok := strings.CutPrefix(sent.EscapedPath(), folder)
+		return ok && manifestPath.MatchString(rest)
+	}
+	return (below("") || below(home[:strings.LastIndex(home, "/")])) && manifestQuery.MatchString(sent.RawQuery) && !p.Gate.HasOwnRule(r, request)
 }
 
 // ServeManifest answers a request with no key for the application's web manifest, which
 // browsers fetch without cookies, and reports whether it did. The client gets only a
 // manifest's fields, and only from an answer that is one.
 func (p *Page) ServeManifest(w http.ResponseWriter, r *http.Request, request *gate.RequestState, next gate.Next) bool {
-	if !asksManifest(r, request) {
+	if !p.asksManifest(r, request) {
 		return false
 	}
 	defer p.manifests.Add(-1)

@@ -46,8 +46,16 @@ type Page struct {
 	manifests atomic.Int32
 }
 
+const formCookie = ownPrefix + "form"
+
 // form has its cookie on every path, since any of them may show the page.
-var form = browser.Form{Cookie: ownPrefix + "form", CookiePath: "/"}
+func (p *Page) form(ctx context.Context) browser.Form {
+	f := browser.Form{Cookie: formCookie, CookiePath: "/", Sessions: []string{sessionCookie}}
+	if secret, err := p.secret(ctx); err == nil && p.Cookie != "" { // with no secret, a post changes nothing
+		f.Sessions = []string{p.Cookie, p.secondName(secret)}
+	}
+	return f
+}
 
 func (p *Page) secret(ctx context.Context) ([]byte, error) {
 	hub, ok := p.Gate.Hub.Enter(ctx)
@@ -70,7 +78,7 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.Reques
 	if taken != nil {
 		// A key that is not valid here may be that of another product on this host.
 		v.SignedIn = taken.opened && d.Code != denial.InvalidLicense
-		r = taken.withFormCookie(r)
+		r = taken.asSent(r)
 	}
 	switch {
 	case p.Cookie == "":
@@ -90,7 +98,7 @@ func (p *Page) Deny(w http.ResponseWriter, r *http.Request, request *gate.Reques
 		v.Home = p.Home
 	}
 	if v.Action = p.Path; p.Cookie != "" {
-		v.Action = form.Action(w, r, p.Path, false)
+		v.Action = p.form(r.Context()).Action(w, r, p.Path, false)
 	}
 	p.refuse(w, d, v)
 	return true
@@ -113,7 +121,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 		p.showStatus(w, r, request, back)
 		return
 	case posts:
-		if refused = readForm(w, r, request); refused != nil {
+		if refused = p.readForm(w, r, request); refused != nil {
 			break
 		}
 		back = p.sameSite(r.PostForm.Get("return"))
@@ -140,7 +148,7 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 		v.Problem = browser.Sentence(refused.Message)
 	}
 	v.Return, v.AskKey = back, p.Cookie != ""
-	v.Action = form.Action(w, r, p.Path, true)
+	v.Action = p.form(r.Context()).Action(w, r, p.Path, true)
 	v.Reopen = refused.crossSite
 	if secret, err := p.secret(r.Context()); err == nil {
 		v.SignedIn = p.readKey(r, secret).key != ""
@@ -159,8 +167,8 @@ func ownRefusal(code denial.Code, message string) *refusal {
 	return &refusal{Denial: denial.New(code, message), plain: true}
 }
 
-func readForm(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *refusal {
-	switch err := form.Read(w, r, request.SentURL(r)); {
+func (p *Page) readForm(w http.ResponseWriter, r *http.Request, request *gate.RequestState) *refusal {
+	switch err := p.form(r.Context()).Read(w, r, request.SentURL(r)); {
 	case errors.Is(err, browser.ErrCrossSite):
 		refused := ownRefusal(denial.BadRequest, err.Error()+"; enter the key on this page")
 		refused.Status, refused.crossSite = http.StatusForbidden, true
@@ -188,14 +196,14 @@ func (p *Page) showStatus(w http.ResponseWriter, r *http.Request, request *gate.
 			v.AccountURL = p.accountURL()
 		}
 	}
-	v.Action = form.Action(w, r, p.Path, false)
+	v.Action = p.form(r.Context()).Action(w, r, p.Path, false)
 	p.show(w, http.StatusOK, v)
 }
 
 // signIn checks the posted key, free of charge. Unless it refuses, it saves the key and answers.
 func (p *Page) signIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState, back string) *refusal {
 	text := r.PostForm.Get("key")
-	key := keytext.Find(text)
+	key := p.Gate.Pick(r.Context(), keytext.Candidates(text), request.Client)
 	switch {
 	case isBlank(text):
 		return ownRefusal(denial.MissingLicense, "the field was empty; paste your license key into it")
