@@ -152,7 +152,7 @@ func (s *story) runSite(t *testing.T, app string) *gateway {
 		}
 		s.Site.Report = g.cli(g.manage("report")...)
 	}
-	g.get("/", "", "Cookie: "+s.Site.Cookie).passes()
+	g.newCookieClient().send(g.request(http.MethodGet, "/", "", nil, "Cookie: "+s.Site.Cookie)).passes()
 	time.Sleep(2 * time.Second)
 	g.kill()
 	return g

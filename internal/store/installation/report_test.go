@@ -36,6 +36,7 @@ func TestAReportHasEachDay(t *testing.T) {
 
 func TestAnOlderStoreHasNoDate(t *testing.T) {
 	m := newMachine(t)
+	m.config.StoreMade = time.Time{}
 	m.restart(day)
 	r := m.report()
 	equal(t, "store made", r.StoreMadeAt, nil)
