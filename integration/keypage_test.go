@@ -175,7 +175,7 @@ func TestKeyPageTokenOfANeighborSignsNobodyOut(t *testing.T) {
 func TestKeyPageTakesAnImportedKeyAsItStands(t *testing.T) {
 	t.Parallel()
 	g := start(t, setup{license: "registry {\nproduct app\n}\nfrom cookie lic"})
-	keys := []string{"{3F2B8C1E-9A4D-4E6F-B7C8-0D1E2F3A4B5C}", "license:8f3a9c2e71b48f3a9c2e71b4"}
+	keys := []string{"{3F2B8C1E-9A4D-4E6F-B7C8-0D1E2F3A4B5C}", "license:8f3a9c2e71b48f3a9c2e71b4", "<abcdefgh12345678>."}
 	g.write("keys.csv", "key\n"+strings.Join(keys, "\n"))
 	g.cli(g.manage("create", "--csv", "keys.csv", "--out", "made.csv")...)
 	for _, key := range keys {

@@ -301,3 +301,48 @@ func TestSeatsWithAKeyInTheBrowser(t *testing.T) {
 	first.submit("sign_out", "1").is(401)
 	second.open("/").passes()
 }
+
+func TestSiteMailThatIsPastedTwiceKeepsItsNewKey(t *testing.T) {
+	t.Parallel()
+	old, renewal := monthLongKey(2*time.Hour), monthLongKey(time.Hour)
+	g := start(t, setup{license: "KEYSAT" + siteLine(tokenLine)})
+	g.install(old.key).is(303)
+	for range 2 {
+		g.install(renewal.key+"\n> "+old.key, "replace", "yes").is(303)
+		equal(t, "the file", strings.TrimSpace(string(must(os.ReadFile(filepath.Join(g.dir, siteFile))))), renewal.key)
+	}
+}
+
+func TestSiteFileIsChosenFromAgain(t *testing.T) {
+	t.Parallel()
+	plain, pro := issue(), issue("pro")
+	g := prepare(t, setup{license: "KEYSAT" + siteLine("")})
+	g.write(siteFile, plain.key+"\n"+pro.key)
+	g.run()
+	served := func(lic license) func() bool {
+		return func() bool {
+			return g.get("/", "").status == 200 && g.upstream.last.Load().Header.Get("X-License-Id") == lic.id
+		}
+	}
+	eventually(t, "the better key is served", served(pro))
+	g.cli(g.manage("revoke", pro.id)...)
+	eventually(t, "the other key is served", served(plain))
+}
+
+func TestSiteLicenseOutlastsABadFileAndASuspension(t *testing.T) {
+	t.Parallel()
+	lic := issue()
+	g := prepare(t, setup{license: "KEYSAT" + siteLine("")})
+	g.write(siteFile, lic.key)
+	g.run()
+	g.get("/", "").passes()
+	statusHas := func(text string) {
+		eventually(t, "the status has "+text, func() bool { return strings.Contains(g.cli(g.manage("status", "--format", "json")...), text) })
+	}
+	g.write(siteFile, "junk")
+	statusHas("file_error")
+	g.cli(g.manage("suspend", lic.id)...)
+	statusHas(`"LICENSE_SUSPENDED"`)
+	g.cli(g.manage("resume", lic.id)...)
+	g.get("/", "").passes()
+}

@@ -40,7 +40,7 @@ func (f *File) choose(ctx context.Context, hub *state.Handle, readings []*issuer
 func (c candidate) beats(other candidate) bool {
 	switch {
 	case other.Denial != nil:
-		return c.Denial == nil || other.Denial.Code == denial.InvalidLicense
+		return c.Denial == nil || other.Denial.Code == denial.InvalidLicense && c.Denial.Code != denial.InvalidLicense
 	case c.Denial != nil:
 		return false
 	}

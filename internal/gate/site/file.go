@@ -49,6 +49,10 @@ type File struct {
 	mu sync.Mutex
 	// applied is what the file held when it was last acted on, and seen at the last look.
 	applied, seen content
+	// refused is the last content that has not replaced a working license.
+	refused content
+	// readings are those of applied, among which to choose again once the license is refused.
+	readings []*issuer.SiteLicense
 	// licenseID is the last that this node has told the store of.
 	licenseID string
 	// shared is the fleet's copy as this process has last acted on it.
@@ -147,7 +151,14 @@ func (f *File) poll(ctx context.Context, hub *state.Handle) {
 	} else if now == f.applied && now.text != "" && f.Current() != nil {
 		f.setProblem(nil) // a bad change has been undone
 	}
-	f.note(ctx, hub, f.Terms(ctx, hub))
+	terms := f.Terms(ctx, hub)
+	if terms.Denial != nil && len(f.readings) > 1 {
+		if best := f.choose(ctx, hub, f.readings, verify.Entitlements{}); best.Denial == nil {
+			f.swap(ctx, hub, best.lic, best.SiteTerms)
+			return
+		}
+	}
+	f.note(ctx, hub, terms)
 }
 
 // note takes the terms of the license that is, or is about to be, in effect. One that is
@@ -171,14 +182,15 @@ func (f *File) apply(ctx context.Context, hub *state.Handle, c content) {
 		err = Reason(next.Denial)
 	}
 	known := f.Problem()
-	if err != nil && f.Terms(ctx, hub).Denial == nil {
+	if err != nil && (c == f.refused || f.Terms(ctx, hub).Denial == nil) {
+		f.refused = c
 		f.setProblem(err)
 		if known == nil || known.Error() != err.Error() {
 			log.Error("the site license's file cannot be used; the license that it held stays in effect until the next restart or reload", zap.Error(err))
 		}
 		return
 	}
-	f.applied = c
+	f.applied, f.refused, f.readings = c, content{}, readings
 	before := f.Current()
 	f.swap(ctx, hub, lic, next)
 	switch {

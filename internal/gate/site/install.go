@@ -46,10 +46,7 @@ func (f *File) Install(ctx context.Context, hub *state.Handle, text string, even
 	if err != nil {
 		return false, err
 	}
-	if len(readings) > 1 { // a mail may quote the key that it renews
-		readings = slices.DeleteFunc(readings, func(lic *issuer.SiteLicense) bool { return lic.File == nil && lic.Key == installed.Key })
-	}
-	next := f.choose(ctx, hub, readings, held)
+	next := f.chooseBeside(ctx, hub, readings, old, held)
 	if next.Denial != nil {
 		return false, next.Denial
 	}
@@ -64,12 +61,34 @@ func (f *File) Install(ctx context.Context, hub *state.Handle, text string, even
 		return false, fmt.Errorf("%w: %w", ErrNotSaved, err)
 	}
 	f.seen = f.read()
-	f.applied = f.seen
+	f.applied, f.readings = f.seen, nil
 	ctx = context.WithoutCancel(ctx)
 	f.swap(ctx, hub, lic, next.SiteTerms)
 	log.Info("a site license has been installed")
 	hub.Audit(audit.Entry{Kind: audit.SiteInstall, License: next.License.ID, Origin: origin})
 	return changed, f.giveToFleet(ctx, hub, lic.Text)
+}
+
+// chooseBeside is [File.choose] for a text that may also have the installed key, as a mail
+// that quotes an earlier one does. That key stands unless another is the newer one.
+func (f *File) chooseBeside(ctx context.Context, hub *state.Handle, readings []*issuer.SiteLicense, old candidate, wanted verify.Entitlements) candidate {
+	at := slices.IndexFunc(readings, func(lic *issuer.SiteLicense) bool { return old.lic != nil && lic.Text == old.lic.Text })
+	if at < 0 || len(readings) == 1 {
+		return f.choose(ctx, hub, readings, wanted)
+	}
+	other := f.choose(ctx, hub, slices.Delete(readings, at, at+1), wanted)
+	switch {
+	case old.Denial != nil:
+		return other
+	case other.License == nil:
+		if other.Denial.Code == denial.InvalidLicense {
+			return old
+		}
+	case other.License.IssuedAt.After(old.License.IssuedAt):
+	case other.License.IssuedAt.Before(old.License.IssuedAt), old.beats(other), at == 0 && !other.beats(old):
+		return old
+	}
+	return other
 }
 
 // losses returns what next lacks of old, if that is worth keeping.

@@ -102,15 +102,17 @@ func (f *File) giveToFleet(ctx context.Context, hub *state.Handle, text string) 
 	return nil
 }
 
-// noteTaken reports whether the copy is new to this node.
-func noteTaken(ctx context.Context, hub *state.Handle, key string, sealed []byte) (isNew bool) {
-	c, sum := hub.LocalCollection(collection), sha256.Sum256(sealed)
-	value, _ := c.Get(ctx, "taken/"+key) // a disk that fails is reported by those that matter more
-	if taken, _ := payload(value); string(taken) == string(sum[:]) {
-		return false
-	}
-	_ = put(ctx, c, "taken/"+key, sum[:])
-	return true
+// noteTaken is for a copy that the file has, or is not to have. A disk that fails is reported by those that matter more.
+func noteTaken(ctx context.Context, hub *state.Handle, key string, sealed []byte) {
+	sum := sha256.Sum256(sealed)
+	_ = put(ctx, hub.LocalCollection(collection), "taken/"+key, sum[:])
+}
+
+func wasTaken(ctx context.Context, hub *state.Handle, key string, sealed []byte) bool {
+	value, _ := hub.LocalCollection(collection).Get(ctx, "taken/"+key)
+	taken, _ := payload(value)
+	sum := sha256.Sum256(sealed)
+	return string(taken) == string(sum[:])
 }
 
 // prefers reports whether the fleet's copy is to replace the file. A file that was put there by
@@ -160,13 +162,15 @@ func (f *File) takeFromFleet(ctx context.Context, hub *state.Handle) {
 		log.Error("the site license that another node has installed cannot be read", zap.Error(err))
 		return
 	}
-	if !f.prefers(ctx, hub, shared, noteTaken(ctx, hub, key, sealed)) {
+	if f.prefers(ctx, hub, shared, !wasTaken(ctx, hub, key, sealed)) {
+		err = f.write(shared.Text)
+	}
+	if err == nil {
+		noteTaken(ctx, hub, key, sealed)
 		return
 	}
-	if err := f.write(shared.Text); err != nil {
-		log.Error("the site license that another node has installed cannot be saved, and is kept in memory", zap.Error(err))
-		applied := f.applied
-		f.apply(ctx, hub, content{text: shared.Text})
-		f.applied = applied
-	}
+	log.Error("the site license that another node has installed cannot be saved, and is kept in memory", zap.Error(err))
+	applied := f.applied
+	f.apply(ctx, hub, content{text: shared.Text})
+	f.applied = applied
 }

@@ -27,7 +27,7 @@ func Find(text string) string {
 	return findOpaque(words)
 }
 
-// Candidates returns at most two readings of text, to be tried in order. An imported key can
+// Candidates returns at most three readings of text, to be tried in order. An imported key can
 // look like a label, a word or brackets around a key, so a short text is also taken as it stands.
 func Candidates(text string) (keys []string) {
 	if key := Find(text); key != "" {
@@ -39,6 +39,9 @@ func Candidates(text string) (keys []string) {
 	spaced := slices.ContainsFunc(strings.FieldsFunc(text, isLineEnd), func(line string) bool { return len(strings.Fields(line)) > maxPieces })
 	if whole := literal(text); whole != "" && !spaced && !slices.ContainsFunc(words, endsSentence) && !slices.Contains(keys, whole) {
 		keys = append(keys, whole)
+	}
+	if word := textenc.Trim(text); word != "" && !strings.ContainsFunc(word, unicode.IsSpace) && !slices.Contains(keys, word) {
+		keys = append(keys, word)
 	}
 	return keys
 }

@@ -109,7 +109,7 @@ func TestCandidatesHaveTheTextAsItStands(t *testing.T) {
 		"8f3a 9c2e abcd 71b4":                    "8f3a9c2eabcd71b4",
 		"> \"license:8f3a9c2e71b4\".":            "license:8f3a9c2e71b4",
 	} {
-		if got := Candidates(text); len(got) > 2 || !slices.Contains(got, want) {
+		if got := Candidates(text); len(got) > 3 || !slices.Contains(got, want) {
 			t.Errorf("%q: got %q, want %q among them", text, got, want)
 		}
 	}
