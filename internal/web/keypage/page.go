@@ -12,6 +12,7 @@ import (
 	"errors"
 	"html/template"
 	"net/http"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -122,6 +123,10 @@ func (p *Page) Serve(w http.ResponseWriter, r *http.Request, request *gate.Reque
 		return
 	case posts:
 		if refused = p.readForm(w, r, request); refused != nil {
+			if refused.crossSite && p.repeatsSignIn(w, r, request) {
+				redirect(w, p.sameSite(r.PostForm.Get("return")))
+				return
+			}
 			break
 		}
 		back = p.sameSite(r.PostForm.Get("return"))
@@ -177,6 +182,16 @@ func (p *Page) readForm(w http.ResponseWriter, r *http.Request, request *gate.Re
 		return ownRefusal(denial.BadRequest, err.Error()+"; paste only the key")
 	}
 	return nil
+}
+
+// repeatsSignIn reports whether r has the saved key, from a form that was opened before the
+// sign-in, as in a second tab. Such a form's token is one that a neighbor can have, so it changes nothing.
+func (p *Page) repeatsSignIn(w http.ResponseWriter, r *http.Request, request *gate.RequestState) bool {
+	signedOut := p.form(r.Context())
+	signedOut.Sessions = nil
+	secret, err := p.secret(r.Context())
+	return err == nil && signedOut.Read(w, r, request.SentURL(r)) == nil &&
+		slices.Contains(keytext.Candidates(r.PostForm.Get("key")), p.readKey(r, secret).key)
 }
 
 // showStatus shows the form, and how the saved key stands.
