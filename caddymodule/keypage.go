@@ -106,12 +106,8 @@ func (h *Handler) provisionKeyPage(caddy.Context) error {
 	if h.KeyPage != nil || h.OnDeny != "error" {
 		h.gate.Show = page.Deny
 	}
-	switch k.Manifest {
-	case "", "on":
+	if k.Manifest != "off" {
 		h.gate.ServeKeyless = page.ServeManifest
-	case "off":
-	default:
-		return errors.New(`key_page: manifest: want "on" or "off"`)
 	}
 	if page.Cookie != "" && !page.KeepSession || page.Cookie == "" && h.Seats != nil {
 		h.gate.NoteCookies = page.NoteCookies
@@ -134,6 +130,9 @@ func (k *KeyPage) build() (*keypage.Page, error) {
 	}
 	if page.Lifetime < time.Minute || page.Lifetime > 400*day {
 		return nil, errors.New("lifetime: want from 1m to 400d, the longest that browsers keep a cookie")
+	}
+	if err := checkChoice("manifest", k.Manifest, "on", "off"); err != nil {
+		return nil, err
 	}
 	page.BuyURL = k.BuyURL
 	if err := expandLink("buy_url", &page.BuyURL); err != nil {

@@ -149,10 +149,10 @@ type Standing struct {
 // Pick returns the first of some readings of a key that is not refused as invalid, or else
 // the first. It returns "" for none.
 func (g *Gate) Pick(ctx context.Context, readings []string, client string) string {
+	if len(readings) == 1 {
+		return readings[0]
+	}
 	for _, key := range readings {
-		if len(readings) == 1 {
-			return key
-		}
 		if d := g.Look(ctx, key, client).Denial; d == nil || d.Code != denial.InvalidLicense {
 			return key
 		}

@@ -16,11 +16,10 @@ import (
 // MaxText is how many bytes of a text are read. The work is linear in them.
 const MaxText = 256 << 10
 
-// Find returns the key in text, or "" if nothing in it looks like one. A key in an
+// find returns the key among words, or "" if nothing looks like one. A key in an
 // issuer's own format comes before any other, and of two such keys the first, since a
 // reply quotes the older one below. The key holds no white space, and may be false.
-func Find(text string) string {
-	words := split(text[:min(len(text), MaxText)])
+func find(words []word) string {
 	if keys := findShaped(words); keys != nil {
 		return keys[0]
 	}
@@ -30,12 +29,12 @@ func Find(text string) string {
 // Candidates returns at most three readings of text, to be tried in order. An imported key can
 // look like a label, a word or brackets around a key, so a short text is also taken as it stands.
 func Candidates(text string) (keys []string) {
-	if key := Find(text); key != "" {
-		keys = append(keys, key)
-	}
 	const maxPieces = 8
 	text = text[:min(len(text), MaxText)]
 	words := split(text)
+	if key := find(words); key != "" {
+		keys = append(keys, key)
+	}
 	spaced := slices.ContainsFunc(strings.FieldsFunc(text, isLineEnd), func(line string) bool { return len(strings.Fields(line)) > maxPieces })
 	if whole := literal(text); whole != "" && !spaced && !slices.ContainsFunc(words, endsSentence) && !slices.Contains(keys, whole) {
 		keys = append(keys, whole)
@@ -74,9 +73,9 @@ type word struct {
 // tightLabel is a label with no space after it.
 var tightLabel = regexp.MustCompile(`(?i)^(?:licen[sc]e[-_]?)?(?:key|licen[sc]e)[:=]`)
 
-// split leaves out the > with which a reply quotes a line.
+// split reads [MaxText] bytes, and leaves out the > with which a reply quotes a line.
 func split(text string) (words []word) {
-	text = strings.Map(plain, strings.ReplaceAll(text, "\r\n", "\n"))
+	text = strings.Map(plain, strings.ReplaceAll(text[:min(len(text), MaxText)], "\r\n", "\n"))
 	for number, line := range strings.Split(text, "\n") {
 		for field := range strings.FieldsSeq(strings.TrimLeft(line, "> ")) {
 			if label := tightLabel.FindString(field); label != "" && label != field {

@@ -71,7 +71,7 @@ func TestFind(t *testing.T) {
 			"in an email":          strings.Replace(email, "KEY", key, 1),
 			"wrapped in an email":  strings.Replace(email, "KEY", wrap(key, 20, "\n"), 1),
 		} {
-			if got := Find(text); got != key {
+			if got := find(split(text)); got != key {
 				t.Errorf("a %s key, %s: got %q", kind, about, got)
 			}
 		}
@@ -95,7 +95,7 @@ func TestFindChooses(t *testing.T) {
 		"> key/AB+\r\n> > c-d_e\r>>.fg==":          "key/AB+c-d_e.fg==",
 		strings.Repeat(" ", MaxText) + newer:       "",
 	} {
-		if got := Find(text); got != want {
+		if got := find(split(text)); got != want {
 			t.Errorf("%.80q: got %q, want %q", text, got, want)
 		}
 	}
@@ -125,7 +125,7 @@ func FuzzFind(f *testing.F) {
 		f.Add(strings.Replace(email, "KEY", key, 1))
 	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if key := Find(text); strings.ContainsFunc(key, unicode.IsSpace) {
+		if key := find(split(text)); strings.ContainsFunc(key, unicode.IsSpace) {
 			t.Errorf("%q keeps white space", key)
 		}
 	})

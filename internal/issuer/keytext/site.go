@@ -78,7 +78,7 @@ func ReadSite(text, usual string) (readings []*issuer.SiteLicense, err error) {
 }
 
 func keysIn(text string) []string {
-	if keys := findShaped(split(text[:min(len(text), MaxText)])); len(keys) > 1 {
+	if keys := findShaped(split(text)); len(keys) > 1 {
 		return keys
 	}
 	return Candidates(text)
