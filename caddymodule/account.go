@@ -190,17 +190,12 @@ func (a *App) hasAccountPage(path string) bool {
 	return slices.ContainsFunc(a.accountPages, func(h *Handler) bool { return h.gate.Account.Path == path })
 }
 
-// asksAccountPage goes by the path as the browser sent it. It keeps a request whose address may be a
-// credential out of the access log, which has a copy of that address that no handler can change.
-func (h *Handler) asksAccountPage(r *http.Request) bool {
-	sent := h.stateOf(r.Context()).SentURL(r)
-	if sent.Path != h.gate.Account.Path {
-		return false
-	}
-	if account.MayHaveCredential(sent) {
+// hideAccountLinks keeps a request whose address may be a credential out of the
+// access log, which has a copy of that address that no handler can change.
+func (h *Handler) hideAccountLinks(r *http.Request) {
+	if sent := h.stateOf(r.Context()).SentURL(r); sent.Path == h.gate.Account.Path && account.MayHaveCredential(sent) {
 		skipLog(r)
 	}
-	return true
 }
 
 func skipLog(r *http.Request) { caddyhttp.SetVar(r.Context(), caddyhttp.LogSkipVar, true) }

@@ -29,32 +29,34 @@ func runningBlocks() []admin.Block {
 	blocks := []admin.Block{}
 	for _, server := range runningServers() {
 		where := strings.Join(server.Listen, ",")
-		blocks = append(blocks, blocksIn(server.Routes, where)...)
+		blocks = append(blocks, blocksIn(server, server.Routes, where)...)
 		for _, name := range slices.Sorted(maps.Keys(server.NamedRoutes)) {
-			blocks = append(blocks, blocksIn(caddyhttp.RouteList{*server.NamedRoutes[name]}, where+" route "+name)...)
+			blocks = append(blocks, blocksIn(server, caddyhttp.RouteList{*server.NamedRoutes[name]}, where+" route "+name)...)
 		}
 		if server.Errors != nil {
-			blocks = append(blocks, blocksIn(server.Errors.Routes, where+" errors")...)
+			blocks = append(blocks, blocksIn(server, server.Errors.Routes, where+" errors")...)
 		}
 	}
 	return blocks
 }
 
-func blocksIn(routes caddyhttp.RouteList, outer string) (blocks []admin.Block) {
+func blocksIn(server *caddyhttp.Server, routes caddyhttp.RouteList, outer string) (blocks []admin.Block) {
 	for _, route := range routes {
 		where := outer + routeName(route)
 		for _, handler := range route.Handlers {
 			switch h := handler.(type) {
 			case *Handler:
-				blocks = append(blocks, h.block(where))
+				block := h.block(where)
+				block.ForwardAuth = h.forwardAuthSetup(server.Listen)
+				blocks = append(blocks, block)
 			case *Bridge:
 				for i, id := range slices.Sorted(maps.Keys(h.Profiles)) {
 					blocks = append(blocks, h.handlers[i].block(where+" bridge profile "+id))
 				}
 			case *caddyhttp.Subroute:
-				blocks = append(blocks, blocksIn(h.Routes, where)...)
+				blocks = append(blocks, blocksIn(server, h.Routes, where)...)
 				if h.Errors != nil {
-					blocks = append(blocks, blocksIn(h.Errors.Routes, where+" errors")...)
+					blocks = append(blocks, blocksIn(server, h.Errors.Routes, where+" errors")...)
 				}
 			}
 		}

@@ -4,6 +4,8 @@
 package caddymodule
 
 import (
+	"sync/atomic"
+
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/httpcaddyfile"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
@@ -13,6 +15,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/web/account"
+	"github.com/tollgate-gateway/tollgate/internal/web/forwardauth"
 	"github.com/tollgate-gateway/tollgate/internal/web/keypage"
 )
 
@@ -123,6 +126,13 @@ type Handler struct {
 
 	// The page on which customers look after their licenses. Default: none.
 	AccountPage *AccountPage `json:"account_page,omitempty"`
+
+	// Answers another proxy's questions, and forwards nothing. Default: off.
+	ForwardAuth *ForwardAuth `json:"forward_auth,omitempty"`
+
+	// endpoint is nil without ForwardAuth.
+	endpoint          *forwardauth.Endpoint
+	warnedOfQuestions *atomic.Bool
 
 	app        *App
 	billing    *stripe.Service

@@ -41,7 +41,7 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	if !ok {
 		return nil
 	}
-	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal}
+	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal, AnswersProxy: h.endpoint != nil}
 	if !h.gate.SharedCache {
 		block.Private = func(pattern string) bool { return !h.isPublic(pattern) }
 	}

@@ -6,6 +6,7 @@ import (
 	"net/url"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -31,13 +32,13 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	h.app = app.(*App)
+	h.app, h.warnedOfQuestions = app.(*App), new(atomic.Bool)
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, WriteLLMDenial: llm.WriteDenial, Log: ctx.Logger()}
 	for _, step := range []func(caddy.Context) error{
 		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionStripe,
-		h.provisionSiteLicense, h.provisionSeats, h.provisionKeyPage, h.provisionAccountPage,
+		h.provisionSiteLicense, h.provisionSeats, h.provisionKeyPage, h.provisionAccountPage, h.provisionForwardAuth,
 	} {
 		if err := step(ctx); err != nil {
 			return err

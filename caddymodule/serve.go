@@ -18,11 +18,21 @@ import (
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	asksAccount := h.account != nil && h.asksAccountPage(r)
+	if h.account != nil {
+		h.hideAccountLinks(r)
+	}
 	if !h.app.inEffect(r) {
 		return serveAsBefore(w, r)
 	}
 	s := h.stateOf(r.Context())
+	if h.endpoint != nil {
+		return h.answerProxy(w, r, s)
+	}
+	h.warnOfQuestions(r)
+	return h.serve(w, r, s, next)
+}
+
+func (h *Handler) serve(w http.ResponseWriter, r *http.Request, s *requestState, next gate.Next) error {
 	if h.page != nil {
 		if h.asksPage(s, r) {
 			h.page.Serve(w, r, &s.RequestState)
@@ -30,7 +40,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		}
 		r = h.page.Unseal(r, &s.RequestState)
 	}
-	if asksAccount {
+	if h.account != nil && s.SentURL(r).Path == h.gate.Account.Path {
 		h.account.Serve(w, r, &s.RequestState)
 		return nil
 	}

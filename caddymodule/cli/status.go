@@ -47,6 +47,9 @@ calls none of them. Trouble is in capitals.`,
 func writeStatus(out *labeledText, s admin.Status) {
 	for _, b := range s.Blocks {
 		out.add("block", fmt.Sprintf("%s, mode %s, meter %s", b.Where, b.Mode, b.Meter))
+		if f := b.ForwardAuth; f != nil {
+			out.add("  answers", string(f.Dialect))
+		}
 		for _, src := range b.Sources {
 			text := src.Kind + ", offline"
 			if src.Online {

@@ -1,6 +1,7 @@
 package denial
 
 import (
+	"bytes"
 	"cmp"
 	"encoding/json"
 	"net/http"
@@ -54,14 +55,21 @@ func (d *Denial) Write(w http.ResponseWriter, r *http.Request) {
 			return
 		}
 	}
-	var b body
-	b.Error.Code, b.Error.Message = d.Code, d.Message
 	h.Set("Content-Type", "application/json")
 	h.Set("X-Content-Type-Options", "nosniff")
 	w.WriteHeader(d.Status)
-	out := json.NewEncoder(w)
+	_, _ = w.Write(d.JSON()) // fails only if the client has gone
+}
+
+// JSON returns the denial's body, which is one line.
+func (d *Denial) JSON() []byte {
+	var b body
+	b.Error.Code, b.Error.Message = d.Code, d.Message
+	var text bytes.Buffer
+	out := json.NewEncoder(&text)
 	out.SetEscapeHTML(false)
-	_ = out.Encode(b) // fails only if the client has gone
+	_ = out.Encode(b) // it holds only text
+	return text.Bytes()
 }
 
 // SetGRPC sets gRPC's status fields, each name starting with prefix.

@@ -202,6 +202,9 @@ func (d *Decision) resolveTerms() bool {
 		return d.deny(termsCheck, denial.New(denial.ValidationError, err.Error()+"; ask the vendor to correct it"))
 	}
 	d.Terms = terms
+	if d.gate.NoResponses != nil {
+		d.dropConcurrency()
+	}
 	return true
 }
 

@@ -72,6 +72,12 @@ func (g *Gate) deny(w http.ResponseWriter, r *http.Request, s *RequestState, d *
 	return nil
 }
 
+// Reject answers a request that the gate cannot judge, also if it only observes.
+func (g *Gate) Reject(w http.ResponseWriter, r *http.Request, s *RequestState, d *denial.Denial) {
+	g.recordDenial(s, d)
+	d.Write(w, r)
+}
+
 // status returns d's status, or the one that the operator has put in its place.
 func (g *Gate) status(d *denial.Denial) int { return cmp.Or(g.Statuses[d.Code], d.Status) }
 

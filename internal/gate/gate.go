@@ -82,6 +82,8 @@ type Gate struct {
 	WriteLLMDenial func(http.ResponseWriter, *http.Request, *denial.Denial) bool
 	// Rules are the policy's rules, for [Gate.Explain].
 	Rules []Rule
+	// NoResponses is set for a gate that answers another proxy, and so sees no response.
+	NoResponses *Unenforced
 	// Observe forwards what would be denied, and logs it to ObserveLog.
 	Observe    bool
 	ObserveLog *zap.Logger

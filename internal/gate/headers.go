@@ -19,6 +19,9 @@ type headerValues struct {
 
 var identityHeaders = [...]string{"X-License-Id", "X-License-Entitlements", "X-License-Plan", "X-License-Expires", "X-License-Trial", "X-License-Key-Id"}
 
+// UpstreamHeaders are all that a gate may tell an application, in canonical form.
+var UpstreamHeaders = slices.Concat(identityHeaders[:], []string{noticeHeader, graceHeader})
+
 // setUpstreamHeaders tells the upstream whose request this is, and the vault what
 // it may spend. An observing block does not change what an enforcing one has set.
 func (s *RequestState) setUpstreamHeaders(h http.Header, d *Decision) {

@@ -151,11 +151,13 @@ func (d *Decision) notice() Notice {
 	return n
 }
 
+const noticeHeader, graceHeader = "X-License-Notice", "X-License-Grace-Ends"
+
 func setNoticeHeaders(h http.Header, n Notice) {
 	if n.Due() {
-		h["X-License-Notice"] = []string{n.Kind()}
+		h[noticeHeader] = []string{n.Kind()}
 	}
 	if !n.GraceEnds.IsZero() {
-		h["X-License-Grace-Ends"] = []string{n.GraceEnds.UTC().Format(time.RFC3339)}
+		h[graceHeader] = []string{n.GraceEnds.UTC().Format(time.RFC3339)}
 	}
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/internal/gate/site"
 	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/internal/web/forwardauth"
 )
 
 // StatusPath answers GET with a [Status].
@@ -25,6 +26,8 @@ type Block struct {
 	Sources []Source `json:"sources"`
 	// SiteLicense is nil unless the block has one.
 	SiteLicense *site.Status `json:"site_license,omitempty"`
+	// ForwardAuth is nil unless the block answers another proxy.
+	ForwardAuth *forwardauth.Setup `json:"forward_auth,omitempty"`
 }
 
 // A Source is where a block's keys come from.

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
+	"net/http"
 	"path"
 	"slices"
 	"strings"
@@ -29,6 +30,8 @@ type Block struct {
 	Private func(pattern string) bool
 	// DenyAsError is set by `on_deny error`.
 	DenyAsError bool
+	// AnswersProxy is set by `forward_auth`.
+	AnswersProxy bool
 	// Page is the path of its key page, or "", and AccountPage that of its account page.
 	Page, AccountPage string
 }
@@ -43,6 +46,7 @@ func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Bl
 		site := strings.Join(server.Listen, ",")
 		w.walk(server.Routes, place{site: site})
 		w.inspectErrorRoutes(server.Errors, site)
+		w.inspectAnswering(site)
 		if server.Errors != nil && w.denyAsError && servesContent(server.Errors.Routes) {
 			w.warn("with `on_deny error`, a reverse_proxy or file_server in handle_errors serves the requests that were denied; make sure that it leads only to an error page")
 		}
@@ -73,13 +77,17 @@ type walker struct {
 	named                           map[string]*caddyhttp.Route
 	pages                           []page
 	servedPages                     map[page]bool
+	// answering has the places of this server's blocks that answer a proxy, and
+	// answersAll the sites in which every request gets a verdict or an error.
+	answering  []place
+	answersAll map[string]bool
 	// unguarded are the handlers that serve content with no block before them.
 	unguarded []unguarded
 	warnings  []string
 }
 
 func newWalker(describe func(caddyhttp.MiddlewareHandler) *Block) *walker {
-	return &walker{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}}
+	return &walker{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}, answersAll: map[string]bool{}}
 }
 
 // A page has the warning to give if no block in its site sees its path.
@@ -94,6 +102,8 @@ const (
 type place struct {
 	site, paths string
 	guarded     bool
+	// narrowed is set if only some of the site's requests get here.
+	narrowed bool
 	// pathRules is set once a block has matched the request by its path.
 	pathRules bool
 	stripped  string
@@ -141,6 +151,8 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 		inner.guarded = at.guarded || raw != nil && slices.Contains(guardedMatchers, string(raw))
 		if hosts != nil && route.Terminal {
 			inner.site = strings.Join(hosts, ",") + " on " + at.site
+		} else if len(route.MatcherSets) > 0 {
+			inner.narrowed = true
 		}
 		if paths != nil {
 			inner.paths = strings.Join(paths, " ")
@@ -204,6 +216,10 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 		if at.pathRules {
 			w.warn("a rewrite in the site %s runs after license, whose rules saw the path before it moved; give them every path that leads to a guarded one", at.site)
 		}
+	case *caddyhttp.StaticError:
+		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed
+	case *caddyhttp.StaticResponse:
+		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed && (h.Abort || h.StatusCode.Int() >= http.StatusBadRequest)
 	case *reverseproxy.Handler:
 		var upstreams []string
 		for _, u := range h.Upstreams {
@@ -227,6 +243,10 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 
 func (w *walker) inspect(block *Block, paths []string, at place) {
 	w.licensedSites[at.site] = true
+	if block.AnswersProxy {
+		w.answering = append(w.answering, at)
+		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed
+	}
 	w.denyAsError = w.denyAsError || block.DenyAsError
 	for _, p := range paths {
 		if slices.Contains([]string{".pub", ".pem", ".key"}, path.Ext(p)) {
@@ -257,6 +277,19 @@ func (w *walker) inspect(block *Block, paths []string, at place) {
 			w.servedPages[p] = w.servedPages[p] || mayMatch(at.entry, p.path, false)
 		}
 	}
+}
+
+// inspectAnswering finds the questions that no route of the server at listen would take.
+func (w *walker) inspectAnswering(listen string) {
+	const advice = "a proxy's question that misses the block with forward_auth in the site %s gets an empty 200, which admits the request; "
+	for _, at := range w.answering {
+		if !w.answersAll[at.site] {
+			w.warn(advice+"remove the matchers around the block, or end the site with `respond 403`", at.site)
+		} else if !w.answersAll[listen] {
+			w.warn(advice+"write the site's address as :<port>, with `bind 127.0.0.1` if need be", at.site)
+		}
+	}
+	w.answering = nil
 }
 
 // inspectRewritten checks a path that is matched after the rewrites before the block.
