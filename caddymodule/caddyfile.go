@@ -79,6 +79,7 @@ func parseHandler(helper httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, err
 		{Usage: "stripe { ... }", Parse: h.parseStripe},
 		{Usage: "account_page <path> [{ ... }]", Parse: h.parseAccountPage},
 		{Usage: "forward_auth nginx|traefik|caddy|envoy [{ ... }]", Parse: h.parseForwardAuth},
+		syntax.Checked("ready_endpoint <path>", &h.ReadyEndpoint, checkPath),
 		syntax.Choice("on_deny", &h.OnDeny, "respond", "error"),
 		syntax.Choice("mode", &h.Mode, "enforce", "observe"),
 		syntax.Choice("match_path", &h.MatchPath, "original", "rewritten"),

@@ -130,6 +130,9 @@ type Handler struct {
 	// Answers another proxy's questions, and forwards nothing. Default: off.
 	ForwardAuth *ForwardAuth `json:"forward_auth,omitempty"`
 
+	// A path that answers 200 while the node can decide rightly, and 503 otherwise. It needs no key.
+	ReadyEndpoint string `json:"ready_endpoint,omitempty"`
+
 	// endpoint is nil without ForwardAuth.
 	endpoint          *forwardauth.Endpoint
 	warnedOfQuestions *atomic.Bool

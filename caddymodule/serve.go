@@ -25,6 +25,10 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 		return serveAsBefore(w, r)
 	}
 	s := h.stateOf(r.Context())
+	if h.asksReady(r, s) {
+		h.serveReady(w, r)
+		return nil
+	}
 	if h.endpoint != nil {
 		return h.answerProxy(w, r, s)
 	}

@@ -125,18 +125,11 @@ func (s *server) cpu() time.Duration {
 // forward_auth could ask.
 func startNginx(b *testing.B) *server {
 	s := newServer(b)
-	s.run(installed(b, "nginx"), "-e", "stderr", "-p", s.dir, "-c", s.write("nginx.conf", fmt.Sprintf(`
-daemon off; master_process off; pid nginx.pid;
-events {}
-http {
-	access_log off; keepalive_requests 1000000000; keepalive_timeout 1h;
-	client_body_temp_path .; proxy_temp_path .; fastcgi_temp_path .; uwsgi_temp_path .; scgi_temp_path .;
-	server {
+	s.runNginx(fmt.Sprintf(`server {
 		listen %s;
 		location / { default_type application/json; return 200 '{"status":"ok"}'; }
 		location /auth { return 204; }
-	}
-}`, s.address)))
+	}`, s.address))
 	return s
 }
 
