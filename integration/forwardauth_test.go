@@ -39,6 +39,7 @@ func TestProxiesJudgeTheOriginalRequest(t *testing.T) {
 				"X-Original-URI: /open/a", "X-Original-URL: http://a/open/a", "X-Original-Method: GET", "X-Original-Host: a", "X-Forwarded-Uri: /open/a",
 				"X-Forwarded-Method: GET", "X-Forwarded-Host: a", "X-Forwarded-For: 192.0.2.1", "X-License-Decision: allowed", "X-License-Direct: 1",
 			}
+			equal(t, "warnings of the layout", g.log.count("gets an empty 200"), 0)
 			front.get("/open/a", "").passes()
 			front.get("/", free).passes()
 			front.get("/pro/a?b", pro).passes()

@@ -45,6 +45,8 @@ func TestTrapsAreWarnedOf(t *testing.T) {
 		{"license_api /v1/* {\ntoken sixteen-characters\n}\nforward_auth /app/* UPSTREAM {\nuri /auth\n}", ""},
 		{"CONSOLE\nbasic_auth {\nstaff $2a$04$" + strings.Repeat("a", 53) + "\n}", "before basic_auth runs"},
 		{"@outside not remote_ip 10.0.0.0/8\nroute {\nrespond @outside 403\nCONSOLE\n}", ""},
+		{"license /ask {\nKEYSAT\nforward_auth nginx\n}", "remove the matchers around the block"},
+		{"license /ask {\nKEYSAT\nforward_auth nginx\n}\nrespond 403", "write the site's address as :<port>"},
 		{"rewrite ?a=1\nRULES\nPROXY", ""},
 		{"handle /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\n}\nPROXY\n}", "form posts to /.license/key"},
 		{"handle_path /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\nkey_page {\npath /app/key\n}\n}\nPROXY\n}", ""},
