@@ -51,7 +51,8 @@ func activeGateway() (admin.Gateway, error) {
 	}
 	app := module.(*App)
 	return admin.Gateway{
-		Hub: app.hub, Gates: app.gates, Reporters: app.reporters, SecretInConfig: app.settings.Secret != nil, Explain: explain, Blocks: runningBlocks,
+		Hub: app.hub, Gates: app.gates, Reporters: app.reporters, SecretInConfig: app.settings.Secret != nil,
+		Grace: gracePeriod(httpApp(ctx)), Explain: explain, Blocks: runningBlocks,
 	}, nil
 }
 

@@ -62,11 +62,11 @@ func (a *API) Provision(ctx caddy.Context) error {
 	if err := expandAll(field{"token", &config.Token}, field{"read_token", &config.ReadToken}); err != nil {
 		return err
 	}
-	app, err := ctx.App("license")
+	app, err := appOf(ctx)
 	if err != nil {
 		return err
 	}
-	a.app = app.(*App)
+	a.app = app
 	config.Hub = a.app.hub
 	config.Gates = func() []*gate.Gate { return a.app.gates }
 	a.api, err = api.New(config)
@@ -75,7 +75,7 @@ func (a *API) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (a *API) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
-	if !a.app.inEffect(r) {
+	if !a.app.receive(w, r) {
 		return serveAsBefore(w, r)
 	}
 	a.api.Serve(w, r, clientIP(r))

@@ -177,7 +177,7 @@ func (b *Bridge) Cleanup() (err error) {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (b *Bridge) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyhttp.Handler) error {
-	if !b.handlers[0].app.inEffect(r) {
+	if !b.handlers[0].app.receive(w, r) {
 		return serveAsBefore(w, r)
 	}
 	if sent := beforeRewrites(r); sent != nil && b.answer(w, sent) || b.answer(w, r) {

@@ -53,11 +53,11 @@ func (c *Console) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	app, err := ctx.App("license")
+	app, err := appOf(ctx)
 	if err != nil {
 		return err
 	}
-	c.app = app.(*App)
+	c.app = app
 	c.page, err = console.New(ctx, console.Config{
 		Hub: c.app.hub, Gates: func() []*gate.Gate { return c.app.gates }, Token: token, Throttle: wrongTokens,
 	})
@@ -66,7 +66,7 @@ func (c *Console) Provision(ctx caddy.Context) error {
 
 // ServeHTTP implements [caddyhttp.MiddlewareHandler].
 func (c *Console) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.Handler) error {
-	if !c.app.inEffect(r) {
+	if !c.app.receive(w, r) {
 		return serveAsBefore(w, r)
 	}
 	denial.SkipBody(w, r)

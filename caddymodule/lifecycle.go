@@ -15,6 +15,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyevents"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/handover"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 )
@@ -29,9 +30,10 @@ type lifecycle struct {
 	unlisten func()
 	change   *state.Change
 	// reload is nil unless the configuration is to replace one that has an app.
-	reload   *pendingReload
-	stopping func()
-	released bool
+	reload    *pendingReload
+	stopping  func()
+	released  bool
+	addresses handover.Addresses
 }
 
 // A pendingReload is a configuration that Caddy has yet to accept or refuse.
@@ -44,7 +46,18 @@ type pendingReload struct {
 // the configuration has no grace_period. Supervisors kill after as little as 10 s.
 const exitGrace = 5 * time.Second
 
+// gracePeriod returns how long the open responses of http, which may be nil, get at a stop.
+func gracePeriod(http *caddyhttp.App) time.Duration {
+	if http == nil || http.GracePeriod <= 0 {
+		return exitGrace
+	}
+	return time.Duration(http.GracePeriod)
+}
+
 func (a *App) provisionLifecycle() error {
+	if handover.UnderWay() {
+		return handover.ErrUnderWay
+	}
 	module, err := a.ctx.App("events")
 	if err != nil {
 		return fmt.Errorf("loading the events app: %w", err)
@@ -52,6 +65,9 @@ func (a *App) provisionLifecycle() error {
 	a.events = module.(*caddyevents.App)
 	a.stopping = sync.OnceFunc(a.onStopping)
 	if err := a.events.On("stopping", eventHandler{a.stopping}); err != nil {
+		return err
+	}
+	if err := a.events.On("started", eventHandler{a.addresses.Restore}); err != nil {
 		return err
 	}
 	if activeApp() != nil {
@@ -71,6 +87,20 @@ type eventHandler struct{ run func() }
 func (h eventHandler) Handle(context.Context, caddy.Event) error {
 	h.run()
 	return nil
+}
+
+// appOf returns the app for a handler that is being provisioned. That is the one moment
+// at which the HTTP servers are all there, and sure not to have started.
+func appOf(ctx caddy.Context) (*App, error) {
+	module, err := ctx.App("license")
+	if err != nil {
+		return nil, err
+	}
+	a := module.(*App)
+	if http := httpApp(ctx); http != nil {
+		a.addresses.Attach(http)
+	}
+	return a, nil
 }
 
 // activeApp returns the app of the configuration that is in effect, or nil.
@@ -106,7 +136,7 @@ func aboutToRun() bool {
 
 // Start implements [caddy.App].
 func (a *App) Start() (err error) {
-	a.checkPlacement(a.ctx)
+	a.addresses.AsConfigured(func() { a.checkPlacement(a.ctx) })
 	gate.Link(a.gates)
 	if a.change, err = a.hub.Prepare(&a.settings); err != nil {
 		return err
@@ -141,9 +171,10 @@ func (a *App) onStopping() {
 	if !caddy.Exiting() { // after a signal in the midst of a reload, Caddy waits for this configuration's requests too
 		return
 	}
-	if http := httpApp(a.ctx); http != nil && http.GracePeriod <= 0 {
-		http.GracePeriod = caddy.Duration(exitGrace)
+	if http := httpApp(a.ctx); http != nil {
+		http.GracePeriod = caddy.Duration(gracePeriod(http))
 	}
+	handover.StopKeepingAlive() // during shutdown_delay, clients then move to other nodes
 	a.hub.Drain()
 }
 

@@ -28,11 +28,11 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	if _, profile := ctx.Module().(*Bridge); profile && h.usesVault() {
 		return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor; put them in a license block")
 	}
-	app, err := ctx.App("license")
+	app, err := appOf(ctx)
 	if err != nil {
 		return err
 	}
-	h.app, h.warnedOfQuestions = app.(*App), new(atomic.Bool)
+	h.app, h.warnedOfQuestions = app, new(atomic.Bool)
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	h.accessLogs = server != nil && server.Logs != nil
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, WriteLLMDenial: llm.WriteDenial, Log: ctx.Logger()}

@@ -9,14 +9,17 @@ import (
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/handover"
 )
 
 // reloadWait bounds how long a request waits for Caddy to decide on a reload.
 const reloadWait = 10 * time.Second
 
-// inEffect reports whether the app's configuration may decide on r. Caddy lets a new
-// configuration take requests before it accepts or refuses it, so those wait.
-func (a *App) inEffect(r *http.Request) bool {
+// receive begins each request, and reports whether the app's configuration may decide on it. Caddy
+// lets a new configuration take requests before it accepts or refuses it, so those wait.
+func (a *App) receive(w http.ResponseWriter, r *http.Request) bool {
+	handover.Mark(w, r)
 	if a.reload == nil || a.reload.accepted.Load() {
 		return true
 	}

@@ -21,7 +21,7 @@ func (h *Handler) ServeHTTP(w http.ResponseWriter, r *http.Request, next caddyht
 	if h.account != nil {
 		h.hideAccountLinks(r)
 	}
-	if !h.app.inEffect(r) {
+	if !h.app.receive(w, r) {
 		return serveAsBefore(w, r)
 	}
 	s := h.stateOf(r.Context())

@@ -38,6 +38,8 @@ type gateway struct {
 	client   *http.Client
 	// env is added to the environment of each run.
 	env []string
+	// program, if set, is run in place of the built tollgate.
+	program string
 }
 
 // start runs a gateway until the test ends.
@@ -93,6 +95,9 @@ func (g *gateway) run() {
 	g.client.CloseIdleConnections()
 	cmd := command(context.Background(), g.dir, "tollgate", "run", "--config", "Caddyfile")
 	cmd.Env = append(cmd.Env, g.env...)
+	if g.program != "" {
+		cmd.Path, cmd.Args[0] = g.program, g.program
+	}
 	g.process = spawn(g.t, cmd, g.log)
 	eventually(g.t, "the gateway serves", func() bool { return g.log.count(ready) > before || !g.running() })
 	if !g.running() {

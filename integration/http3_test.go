@@ -11,6 +11,8 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"os"
+	"path/filepath"
 	"testing"
 	"time"
 
@@ -21,12 +23,13 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 )
 
+const tlsName = "gateway.test"
+
 // startHTTP3 runs a gateway whose client speaks only HTTP/3, on one connection.
 func startHTTP3(t *testing.T, license string) *gateway {
 	t.Helper()
-	const name = "gateway.test"
 	public, private, _ := ed25519.GenerateKey(nil)
-	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour), DNSNames: []string{name}}
+	template := &x509.Certificate{NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(24 * time.Hour), DNSNames: []string{tlsName}}
 	cert := must(x509.CreateCertificate(rand.Reader, template, template, public, private))
 	g := prepare(t, setup{global: "auto_https off", site: "tls cert.pem key.pem\nlicense {\n" + license + "\n}\nreverse_proxy UPSTREAM"})
 	g.write("cert.pem", string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: cert})))
@@ -34,17 +37,26 @@ func startHTTP3(t *testing.T, license string) *gateway {
 	g.edit("Caddyfile", "h1 h2c", "h1 h3")
 	g.edit("Caddyfile", "http://127.0.0.1", "https://")
 	g.run()
+	g.dialHTTP3()
+	return g
+}
 
+// trusting is for a client of a gateway that [startHTTP3] has started.
+func (g *gateway) trusting(protocol string) *tls.Config {
 	roots := x509.NewCertPool()
-	roots.AddCert(must(x509.ParseCertificate(cert)))
-	socket := must(net.ListenPacket("udp", "127.0.0.1:0"))
-	secure := &tls.Config{RootCAs: roots, ServerName: name, NextProtos: []string{http3.NextProtoH3}}
+	roots.AppendCertsFromPEM(must(os.ReadFile(filepath.Join(g.dir, "cert.pem"))))
+	return &tls.Config{RootCAs: roots, ServerName: tlsName, NextProtos: []string{protocol}}
+}
+
+func (g *gateway) dialHTTP3() {
+	t := g.t
+	t.Helper()
+	socket, secure := must(net.ListenPacket("udp", "127.0.0.1:0")), g.trusting(http3.NextProtoH3)
 	config := &quic.Config{HandshakeIdleTimeout: patience, KeepAlivePeriod: time.Second}
 	conn, err := quic.Dial(t.Context(), socket, must(net.ResolveUDPAddr("udp", g.address)), secure, config)
 	check(t, err)
 	t.Cleanup(func() { _, _ = conn.CloseWithError(0, ""), socket.Close() })
 	g.client.Transport = overTLS{new(http3.Transport).NewClientConn(conn)}
-	return g
 }
 
 type overTLS struct{ http.RoundTripper }

@@ -39,6 +39,7 @@ func commands() []*cobra.Command {
 		releaseCommand(),
 		backupCommand(),
 		migrateCommand(),
+		upgradeCommand(),
 		explainCommand(),
 		statusCommand(),
 		auditCommand(),

@@ -21,6 +21,12 @@ func (h *Hub) Drain() {
 	}
 }
 
+// Hold keeps a hub that is in use open until one more [Hub.Release].
+func (h *Hub) Hold() { hubs.acquire(h.dir, func() *Hub { return h }) }
+
+// Idle reports whether no request is in flight.
+func (h *Hub) Idle() bool { return h.inFlight.idle() }
+
 // Release gives the hub back. The last user's release saves all that is
 // unsaved, and the hub closes when its last request has left. What can no longer
 // be saved is reported as a [*LossError].

@@ -14,6 +14,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -37,6 +38,7 @@ var routes = map[string]methods{
 	StatusPath:      {http.MethodGet: Gateway.status},
 	CustomersPath:   {http.MethodPost: Gateway.customers},
 	ReportPath:      {http.MethodPost: Gateway.siteReport},
+	UpgradePath:     {http.MethodGet: Gateway.running, http.MethodPost: Gateway.upgrade},
 	ExportPath:      {http.MethodPost: Gateway.export},
 }
 
@@ -54,6 +56,8 @@ type Gateway struct {
 	handle *state.Handle
 	// SecretInConfig is set if the secret is not the one in the data directory.
 	SecretInConfig bool
+	// Grace is how long open responses get when the process stops.
+	Grace time.Duration
 	// Explain follows r, which carries key, through the server that listens at r's port.
 	Explain func(r *http.Request, key string) (Explanation, error)
 	// Blocks lists the license blocks and bridge profiles.

@@ -151,11 +151,14 @@ var errNeedsReplay = denial.New(denial.BadRequest,
 func (a *Answer) refuseToNginx(r *http.Request, d *denial.Denial, status int) {
 	h, verdict := a.w.Header(), http.StatusForbidden
 	if a.wantsReplay {
+		connection := h["Connection"] // it is about this hop
+		delete(h, "Connection")
 		sealed, ok := a.endpoint.replays.seal(r.Context(), replay{Status: status, Header: h, Body: string(a.body)}, d)
 		if !ok {
 			verdict = http.StatusServiceUnavailable
 		}
 		clear(h)
+		h["Connection"] = connection
 		h.Set(replayHeader, sealed)
 	} else if status == http.StatusUnauthorized {
 		verdict = status
