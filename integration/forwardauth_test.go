@@ -27,7 +27,7 @@ func TestProxiesJudgeTheOriginalRequest(t *testing.T) {
 			forward_auth DIALECT
 		}`}
 	t.Parallel()
-	for _, dialect := range []string{"nginx", "traefik", "caddy", "envoy"} {
+	for _, dialect := range dialects {
 		t.Run(dialect, func(t *testing.T) {
 			t.Parallel()
 			g := prepare(t, setup{site: strings.Replace(s.site, "DIALECT", dialect, 1)})

@@ -9,6 +9,8 @@ import (
 	"testing"
 )
 
+var dialects = []string{"nginx", "traefik", "caddy", "envoy"}
+
 // answering is a gateway whose block answers a proxy. s.license is the rest of the block.
 func answering(t *testing.T, dialect string, s setup) *gateway {
 	t.Helper()
@@ -27,7 +29,7 @@ func (g *gateway) takeAnyHost() { g.edit("Caddyfile", "http://127.0.0.1:", ":") 
 func behindEachProxy(t *testing.T, s setup, test func(t *testing.T, dialect string, front, g *gateway)) {
 	t.Helper()
 	t.Parallel()
-	for _, dialect := range []string{"nginx", "traefik", "caddy", "envoy"} {
+	for _, dialect := range dialects {
 		t.Run(dialect, func(t *testing.T) {
 			t.Parallel()
 			g := answering(t, dialect, s)

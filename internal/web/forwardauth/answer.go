@@ -39,6 +39,9 @@ type Endpoint struct {
 // New returns the endpoint of a gate that has its carriers.
 func New(dialect Dialect, g *gate.Gate) *Endpoint {
 	e := &Endpoint{Dialect: dialect, Gate: g, replays: replays{hub: g.Hub}}
+	if g.Account != nil || g.NoteCookies != nil { // the gateway has cookies of its own
+		e.keyHeaders = []string{"Cookie"}
+	}
 	for _, c := range g.Carriers {
 		name := c.Name
 		switch c.Kind { //nolint:exhaustive // a header has its name, and a subprotocol is refused
