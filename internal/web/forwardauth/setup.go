@@ -88,7 +88,7 @@ type view struct {
 var helpers = template.FuncMap{
 	"join":   strings.Join,
 	"lower":  strings.ToLower,
-	"concat": func(lists ...[]string) []string { return slices.Concat(lists...) },
+	"concat": slices.Concat[[]string],
 	"list":   func(names ...string) []string { return names },
 	"unique": func(names []string) []string { return slices.Compact(slices.Sorted(slices.Values(names))) },
 	"snake":  snake,
