@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Builds a release of this checkout into dist/: an archive for each target, a
-# Debian package for Linux on amd64 and arm64, and SHA256SUMS.
+# Debian package and an OCI image for Linux on amd64 and arm64, and SHA256SUMS.
 #
 #	release/build.sh                   # the four usual targets
 #	release/build.sh freebsd/amd64     # any of `go tool dist list`
@@ -22,26 +22,12 @@ need() { command -v "$1" >/dev/null || fail "$1 is missing; $2 needs it"; }
 
 has_package() { [[ $1 == linux/amd64 || $1 == linux/arm64 ]]; }
 
-# licenses prints the license and notice files of all that is linked in.
-licenses() {
-	local module dir file
-	{
-		echo "Go $(go env GOROOT)"
-		go list -deps -f '{{with .Module}}{{if not .Main}}{{.Path}}@{{.Version}} {{.Dir}}{{end}}{{end}}' ./cmd/tollgate ./cmd/tollgate-vault
-	} | sort -u | while read -r module dir; do
-		find "$dir/" -maxdepth 1 -type f \( -iname 'licen[cs]e*' -o -iname 'copying*' -o -iname 'notice*' \) ! -name '*.go' |
-			sort | while read -r file; do
-			printf '==== %s: %s\n\n%s\n\n' "$module" "${file##*/}" "$(<"$file")"
-		done
-	done
-}
-
 # stage fills a directory with what an archive holds, for $GOOS and $GOARCH.
 stage() {
 	mkdir "$1"
 	go build -trimpath -buildvcs=true -ldflags '-s -w' -o "$1/" ./cmd/tollgate ./cmd/tollgate-vault
 	git ls-files -z README.md Caddyfile.example docs | xargs -0 cp --parents --no-preserve=mode -t "$1"
-	licenses >"$1/THIRD-PARTY.txt"
+	release/notices.sh >"$1/THIRD-PARTY.txt"
 }
 
 # archive packs $work/<name>. Dates, owners and order are fixed, so that one
@@ -87,6 +73,19 @@ package() {
 	dpkg-deb --root-owner-group -Zgzip -z6 --build "$root" "$work/out/tollgate_${version}_$GOARCH.deb" >/dev/null
 }
 
+# image makes an OCI image of $work/<name>.
+image() {
+	local from=$work/$1 root=$work/$1.image arch=$GOARCH
+	local pack=(tar -C "$root" --format=ustar --sort=name --mtime="@$SOURCE_DATE_EPOCH" --numeric-owner -f "$root.tar")
+
+	release/image-root.sh "$root"
+	install -D -t "$root/usr/bin" "$from/tollgate" "$from/tollgate-vault"
+	"${pack[@]}" --owner=0 --group=0 --create etc tmp usr
+	"${pack[@]}" --owner=65532 --group=65532 --append data
+	GOOS='' GOARCH='' go run -trimpath ./release/oci -arch "$arch" -version "$version" -revision "$(git rev-parse HEAD)" \
+		-created "$SOURCE_DATE_EPOCH" <"$root.tar" >"$work/out/$1.oci.tar"
+}
+
 (($#)) || set -- linux/amd64 linux/arm64 darwin/arm64 windows/amd64
 
 # Compiling takes minutes, so whatever can be refused is refused first.
@@ -115,7 +114,10 @@ for target in $(printf '%s\n' "$@" | sort -u); do
 	name=tollgate_${version}_${GOOS}_$GOARCH
 	mv "$work/new" "$work/$name"
 	archive "$name"
-	if has_package "$target"; then package "$name"; fi
+	if has_package "$target"; then
+		package "$name"
+		image "$name"
+	fi
 done
 
 mkdir -p "$dist"

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What check.sh and check-deb.sh share.
+# What check.sh and the scripts of its steps share.
 
 fail() {
 	echo "FAILED: $*" >&2

@@ -2,8 +2,8 @@
 # Installs the last commit in each way that docs/install.md gives, outside the
 # checkout, and has each installation do the main job. It runs on Linux.
 #
-#	release/check.sh                # every step; deb needs root
-#	release/check.sh archive deb    # some of: go-install xcaddy archive deb cross
+#	release/check.sh                # every step; deb and image need root
+#	release/check.sh archive deb    # some of: go-install xcaddy archive deb image examples cross
 set -euo pipefail
 shopt -s inherit_errexit
 here=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -82,6 +82,13 @@ step_deb() {
 	"$here/check-deb.sh" "$work"/dist/*.deb
 }
 
+step_image() {
+	release
+	"$here/check-image.sh" "$work"/dist/*.oci.tar "$clone/deploy"
+}
+
+step_examples() { "$here/check-examples.sh" "$clone/deploy"; }
+
 # Listing with -export compiles the packages and their tests, and links nothing.
 step_cross() {
 	for target in windows/amd64 darwin/arm64 linux/arm64; do
@@ -90,10 +97,15 @@ step_cross() {
 	done
 }
 
-(($#)) || set -- go-install xcaddy archive deb cross
+declare -A needs=([image]='umoci skopeo runc jq ip redis-server' [examples]='docker-compose kubectl kubectl-convert jq')
+
+(($#)) || set -- go-install xcaddy archive deb image examples cross
 for step; do
-	declare -F "step_$step" >/dev/null || fail "there is no step '$step'; choose from go-install, xcaddy, archive, deb and cross"
-	[[ $step != deb || $EUID == 0 ]] || fail "the step deb needs root"
+	declare -F "step_$step" >/dev/null || fail "there is no step '$step'; choose from go-install, xcaddy, archive, deb, image, examples and cross"
+	[[ $step != deb && $step != image || $EUID == 0 ]] || fail "the step $step needs root"
+	for program in ${needs[$step]-}; do
+		command -v "$program" >/dev/null || fail "the step $step needs $program; docs/testing.md says where to get it"
+	done
 done
 
 work=$(mktemp -d)
