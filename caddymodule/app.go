@@ -62,7 +62,9 @@ type App struct {
 	accountPages []*Handler
 	// seatBlocks has those that count seats.
 	seatBlocks []*Handler
-	sites      []*site.File
+	// readyBlocks has those with a ready_endpoint.
+	readyBlocks []*Handler
+	sites       []*site.File
 	lifecycle
 	ctx      caddy.Context
 	settings state.Settings
@@ -110,6 +112,10 @@ func (a *App) Provision(ctx caddy.Context) error {
 	if a.Redis != nil {
 		if a.settings.Redis, err = a.Redis.provision(); err != nil {
 			return fmt.Errorf("redis: %w", err)
+		}
+		if a.settings.Secret == nil {
+			a.warn("`redis` is set and `secret` is not, so customers and cookies are sealed with a secret that only this data directory has; " +
+				"no other node can read them, and nor can one that replaces it. Give every node the same `secret`: the text of the file `secret` there, if it is in use")
 		}
 	}
 	if a.ControlPlane != nil {

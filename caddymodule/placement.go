@@ -21,6 +21,7 @@ func (a *App) checkPlacement(ctx caddy.Context) {
 		return
 	}
 	a.locateAccountPages(app)
+	a.checkReadyHosts(app)
 	for _, warning := range placement.Warnings(app, a.describeBlock) {
 		a.warn(warning)
 	}

@@ -5,8 +5,12 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
 )
 
 func (h *Handler) provisionReady(caddy.Context) error {
@@ -19,7 +23,18 @@ func (h *Handler) provisionReady(caddy.Context) error {
 	if h.isOwnPath(h.ReadyEndpoint) {
 		return errors.New("ready_endpoint: the block answers that path already; pick another")
 	}
+	h.app.readyBlocks = append(h.app.readyBlocks, h)
 	return nil
+}
+
+// checkReadyHosts warns if no probe by address can reach a ready_endpoint. Caddy answers
+// an unknown host with an empty 200, so such a probe would always pass.
+func (a *App) checkReadyHosts(app *caddyhttp.App) {
+	takesAnyHost := func(h *Handler) bool { return placement.TakesAnyHost(app, h) }
+	if a.readyBlocks != nil && !slices.ContainsFunc(a.readyBlocks, takesAnyHost) {
+		a.warn("ready_endpoint answers only for its site's host names, so a probe that sends an IP address as Host, as a kubelet does, " +
+			"misses it and may always pass; write the site's address as :<port>, or have the probe send one of those names")
+	}
 }
 
 // asksReady is false for a proxy's question, which 200 would admit.

@@ -21,13 +21,17 @@ import (
 func statusCommand() *cobra.Command {
 	var s server
 	var f textOrJSON
+	var ready bool
 	cmd := &cobra.Command{
 		Use:   "status",
 		Short: "Shows the running gateway's sources, issuers, cache, store and control plane",
 		Long: `Shows each license block with its mode and sources, and the state of the
 issuers, the cache, the store, Redis, the fleet's records, the control plane,
 Stripe and the notifications. It reports what the gateway has seen so far, and
-calls none of them. Trouble is in capitals.`,
+calls none of them. Trouble is in capitals.
+
+With --ready it fails whenever ready_endpoint would, so it can be a container's
+health check.`,
 		Example: `  tollgate license status
   tollgate license status --format json --config Caddyfile`,
 		Args: cmdline.MaxArgs(0),
@@ -36,15 +40,22 @@ calls none of them. Trouble is in capitals.`,
 			if err != nil {
 				return err
 			}
+			if ready && status.NotReady != "" {
+				return errors.New("not ready: " + table.Printable(status.NotReady))
+			}
 			return printReport(cmd, f, status, writeStatus)
 		},
 	}
+	cmd.Flags().BoolVar(&ready, "ready", false, "fail unless the gateway is ready for requests")
 	f.addTo(cmd)
 	s.addTo(cmd)
 	return cmd
 }
 
 func writeStatus(out *labeledText, s admin.Status) {
+	if s.NotReady != "" {
+		out.add("gateway", "NOT READY: "+s.NotReady)
+	}
 	for _, b := range s.Blocks {
 		out.add("block", fmt.Sprintf("%s, mode %s, meter %s", b.Where, b.Mode, b.Meter))
 		if f := b.ForwardAuth; f != nil {

@@ -18,11 +18,24 @@ func (h *Handle) Audit(e audit.Entry) { h.audit.Record(e) }
 
 // startAudit has each change of a revocation logged and emitted.
 func (h *Handle) startAudit() {
-	h.audit = &audit.Recorder{Dir: h.hub.dir, Failed: func(err error) {
+	h.audit = &audit.Recorder{Dir: h.hub.dir, OnEntry: h.logAuditEntry, Failed: func(err error) {
 		h.jobs.log().Error("the audit log cannot be written", zap.Error(err))
 	}}
 	h.audit.Record() // shows a damaged log now, and not at the first revocation
 	h.Revoked.Watch(h.onRevocations)
+}
+
+// These mark an entry for a change that another node has made.
+const relayedOrigin, relayedDetail = "another node", "from another node"
+
+// logAuditEntry copies an entry to the process's log, since a fleet's node may have no lasting disk.
+// It leaves out what another node or the control plane has in its own.
+func (h *Handle) logAuditEntry(e audit.Entry) {
+	if !h.UsesRedis() || e.Origin == relayedOrigin || e.Detail == relayedDetail || e.Origin == control.Origin {
+		return
+	}
+	h.jobs.log().Named("audit").Info(e.Kind,
+		zap.String("license_id", e.License), zap.String("key_id", e.Key), zap.String("origin", e.Origin), zap.String("detail", e.Detail))
 }
 
 func (h *Handle) onRevocations(changes []revocation.Change) {
@@ -30,7 +43,7 @@ func (h *Handle) onRevocations(changes []revocation.Change) {
 	for i, c := range changes {
 		e := audit.Entry{Time: c.At, License: c.ID, Origin: c.Origin}
 		if c.Relayed {
-			e.Detail = "from another node"
+			e.Detail = relayedDetail
 		}
 		switch {
 		case c.Suspension && c.Revoked:

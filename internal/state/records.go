@@ -95,7 +95,7 @@ func (h *Handle) onRecords(changes []record.Change, origin string) {
 		for i := range made {
 			made[i].License, made[i].Origin = c.After.ID, origin
 			if origin == "" {
-				made[i].Origin = "another node"
+				made[i].Origin = relayedOrigin
 			}
 		}
 		entries = append(entries, made...)

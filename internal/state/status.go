@@ -11,6 +11,8 @@ import (
 
 // Status is the state of a hub, for an operator. It holds no key and no secret.
 type Status struct {
+	// NotReady is the reason that [Hub.Ready] gives, or "".
+	NotReady string `json:"not_ready,omitempty"`
 	// Issuers has each license server once, by name. Offline sources have no entry.
 	Issuers []IssuerStatus `json:"issuers"`
 	Cache   CacheStatus    `json:"cache"`
@@ -98,6 +100,9 @@ func (h *Handle) Status() Status {
 		ActiveLicenses: h.Meter().Active(), RevokedLicenses: h.Revoked.Len(), OpenStreams: h.Streams.Len(),
 	}
 	s.ClockBehindSeconds = int64(h.ClockBehind() / time.Second)
+	if err := h.hub.Ready(); err != nil {
+		s.NotReady = err.Error()
+	}
 	if err := h.health.failure(); err != nil {
 		s.Store.Up, s.Store.Error = false, err.Error()
 	}

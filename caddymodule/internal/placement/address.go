@@ -45,6 +45,18 @@ func SiteOf(app *caddyhttp.App, target caddyhttp.MiddlewareHandler) (site Site, 
 	return site, ok
 }
 
+// TakesAnyHost reports whether a request can reach the handler whatever its Host.
+func TakesAnyHost(app *caddyhttp.App, target caddyhttp.MiddlewareHandler) bool {
+	for _, server := range app.Servers {
+		search := routeSearch{target: target, named: server.NamedRoutes}
+		search.walk(server.Routes, way{})
+		if slices.ContainsFunc(search.found, func(w way) bool { return w.hosts == nil }) {
+			return true
+		}
+	}
+	return false
+}
+
 // A way is the matchers and named routes that lead to a place in the routes.
 type way struct{ hosts, paths, invoked []string }
 

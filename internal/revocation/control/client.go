@@ -68,6 +68,7 @@ type Client struct {
 	id      string
 	session ed25519.PublicKey
 	state   atomic.Pointer[State]
+	synced  atomic.Bool
 	cursor  int64
 	misses  int
 
@@ -90,6 +91,7 @@ func NewClient(config ClientConfig, gateway Gateway) (*Client, error) {
 	stored, stateErr := gateway.Store.Setting(stateSetting)
 	cursor, cursorErr := gateway.Store.Setting(c.cursorSetting())
 	c.cursor, _ = strconv.ParseInt(cursor, 10, 64) // 0 asks for everything
+	c.synced.Store(cursor != "")
 	state := State(stored)
 	switch state {
 	case Open, Lockdown:
@@ -103,7 +105,13 @@ func NewClient(config ClientConfig, gateway Gateway) (*Client, error) {
 }
 
 // TakeOver continues from the state of a client that has stopped since c was made.
-func (c *Client) TakeOver(previous *Client) { c.state.Store(previous.state.Load()) }
+func (c *Client) TakeOver(previous *Client) {
+	c.state.Store(previous.state.Load())
+	c.synced.Store(c.Synced() || previous.Synced())
+}
+
+// Synced reports whether the gateway has had an answer, in this run or an earlier one.
+func (c *Client) Synced() bool { return c.synced.Load() }
 
 func (c *Client) cursorSetting() string {
 	return fmt.Sprintf("control cursor %x %s", c.PublicKey, c.URL)
@@ -168,6 +176,9 @@ func (c *Client) poll(ctx context.Context) {
 		c.gateway.Missed(err)
 	}
 	previous := *c.state.Swap(&state)
+	if err == nil {
+		c.synced.Store(true)
+	}
 	if _, saveErr := c.gateway.Store.SwapSetting(stateSetting, string(state)); saveErr != nil { // the next poll tries again
 		err = errors.Join(err, saveErr)
 	}

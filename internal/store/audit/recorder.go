@@ -16,6 +16,8 @@ type Recorder struct {
 	Dir string
 	// Failed is called when the log begins to fail.
 	Failed func(error)
+	// OnEntry, if set, is given each entry, also one that the log does not take.
+	OnEntry func(Entry)
 
 	mu              sync.Mutex
 	log             *Log
@@ -28,6 +30,11 @@ func (r *Recorder) Record(entries ...Entry) {
 	defer r.mu.Unlock()
 	if r.closed {
 		return
+	}
+	if r.OnEntry != nil {
+		for _, e := range entries {
+			r.OnEntry(e)
+		}
 	}
 	var err error
 	if r.log == nil {
