@@ -74,8 +74,8 @@ done
 main_job "$rootfs/usr/bin/tollgate" $url/
 runc exec gateway tollgate reload --force --address unix//data/admin.sock &>reload.log
 expect "it reloads" '*load complete*' cat gateway.log
-license backup /data/backup.tar >/dev/null
-expect "it makes a backup" '65532 [1-9]*' stat -c '%u %s' gateway.data/backup.tar
+license backup --out /data/backup.db >/dev/null
+expect "it makes a backup" '65532 [1-9]*' stat -c '%u %s' gateway.data/backup.db
 license revoke $license_id &>/dev/null
 expect "the audit log names the user" '*revoke*tollgate*' license audit
 stop gateway
