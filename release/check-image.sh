@@ -59,7 +59,7 @@ license() { runc exec gateway tollgate license "$@" --address unix//data/admin.s
 url=http://localhost:8080
 answers() { [[ $(ask "${@:2}") == *" $1" ]]; }
 
-start app "$rootfs/etc/tollgate" tollgate respond --listen :3000 'hello {header.X-License-Id}'
+start app "$rootfs/etc/tollgate" tollgate respond --listen :3000 'hello {http.request.header.X-License-Id}'
 
 echo "-- the image's own Caddyfile"
 "$rootfs/usr/bin/tollgate" license keygen --out keys &>/dev/null
@@ -74,7 +74,7 @@ done
 main_job "$rootfs/usr/bin/tollgate" $url/
 runc exec gateway tollgate reload --force --address unix//data/admin.sock &>reload.log
 expect "it reloads" '*load complete*' cat gateway.log
-license backup --out /data/backup.db >/dev/null
+license backup --out /data/backup.db &>backup.log
 expect "it makes a backup" '65532 [1-9]*' stat -c '%u %s' gateway.data/backup.db
 license revoke $license_id &>/dev/null
 expect "the audit log names the user" '*revoke*tollgate*' license audit
@@ -96,13 +96,13 @@ rm -r gateway.data
 start gateway "$deploy/compose"
 expect "the health check passes" '*store*up*' license status --ready
 key=$(license create --format json 2>/dev/null | jq -r .key)
-expect "a created key is forwarded" 'hello ?* 200' ask --oauth2-bearer "$key" $url/
+expect "a created key is forwarded" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
 license export >export.jsonl 2>/dev/null
 stop gateway
 rm -r gateway.data
 start gateway "$deploy/compose"
 license import - < <(cat export.jsonl) >import.log 2>&1
-expect "an export is imported from a pipe" 'hello ?* 200' ask --oauth2-bearer "$key" $url/
+expect "an export is imported from a pipe" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
 stop gateway
 
 echo "-- the Kubernetes example's Caddyfile"
@@ -121,13 +121,13 @@ expect "and the health check fails" '*not ready*' license status --ready
 redis-server --appendonly yes --maxmemory-policy noeviction --requirepass made-up-password &>redis.log &
 await answers 200 "${probe[@]}"
 key=$(license create --format json 2>/dev/null | jq -r .key)
-expect "a created key is forwarded" 'hello ?* 200' ask --oauth2-bearer "$key" $url/
+expect "a created key is forwarded" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
 runc kill gateway TERM
 await answers 503 "${probe[@]}"
-expect "after SIGTERM the probe fails, and requests are still served" 'hello ?* 200' ask --oauth2-bearer "$key" $url/
+expect "after SIGTERM the probe fails, and requests are still served" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
 wait "${pid[gateway]}"
 new_pod
 await answers 200 "${probe[@]}"
-expect "the next pod has the usage" '*"used": 2,*' license usage --format json
-expect "and the key" 'hello ?* 200' ask --oauth2-bearer "$key" $url/
+expect "the next pod has the usage" '*"used":2,*' license usage --format json
+expect "and the key" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
 stop gateway

@@ -26,7 +26,7 @@ services:
   app:
     image: tollgate:latest
     pull_policy: never
-    command: [respond, --listen, ":3000", "hello {header.X-License-Id}"]
+    command: [respond, --listen, ":3000", "hello {http.request.header.X-License-Id}"]
     read_only: true
 
 volumes:
