@@ -130,4 +130,9 @@ new_pod
 await answers 200 "${probe[@]}"
 expect "the next pod has the usage" '*"used":2,*' license usage --format json
 expect "and the key" 'hello *-*-*-*-* 200' ask --oauth2-bearer "$key" $url/
+runc kill gateway KILL
+wait "${pid[gateway]}" || true
+start gateway "$deploy/kubernetes"
+await answers 200 "${probe[@]}"
+expect "a container that is killed in its pod loses no usage" '*"used":3,"unaccounted":0,*' license usage --format json
 stop gateway
