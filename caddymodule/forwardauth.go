@@ -174,18 +174,21 @@ func takeClient(r *http.Request, s *requestState) (trusted bool) {
 
 // become turns r into the original. It does so in place, which is where placeholders and expressions look.
 func become(r *http.Request, s *requestState, original forwardauth.Original) {
+	asked := r.Method
 	r.Method, r.Host, r.RequestURI = original.Method, original.Host, original.URL.RequestURI()
 	*r.URL = *original.URL
 	if sent := s.URL(); sent != nil {
 		*sent = *original.URL
 	}
 	if repl, ok := r.Context().Value(caddy.ReplacerCtxKey).(*caddy.Replacer); ok { // which may hold an earlier copy of r
+		if r.Method != asked {
+			repl.Set("http.request.method", r.Method)
+			repl.Set("http.request.orig_method", r.Method)
+		}
 		host, _, err := net.SplitHostPort(r.Host)
 		if err != nil {
 			host = r.Host
 		}
-		repl.Set("http.request.method", r.Method)
-		repl.Set("http.request.orig_method", r.Method)
 		repl.Set("http.request.host", host)
 		repl.Set("http.request.hostport", r.Host)
 	}

@@ -3,7 +3,7 @@
 # checkout, and has each installation do the main job. It runs on Linux.
 #
 #	release/check.sh                # every step; deb and image need root
-#	release/check.sh archive deb    # some of: go-install xcaddy archive deb image examples cross
+#	release/check.sh archive deb    # some of: go-install xcaddy archive deb image examples fleet cross
 set -euo pipefail
 shopt -s inherit_errexit
 here=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
@@ -11,6 +11,7 @@ here=$(CDPATH='' cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 . "$here/check-lib.sh"
 
 module=github.com/tollgate-gateway/tollgate
+first_release=c1092cd
 
 # try_gateway <program> puts it in front of an application, on Unix sockets.
 try_gateway() {
@@ -89,6 +90,13 @@ step_image() {
 
 step_examples() { "$here/check-examples.sh" "$clone/deploy"; }
 
+# Nodes of the first release are replaced by this commit's, under load.
+step_fleet() {
+	git -C "$clone" archive "$first_release" | tar -x
+	go build -buildvcs=false -o released ./cmd/tollgate
+	go test -C "$clone" ./integration -count 1 -run '^TestAFleetIsReplacedUnderLoad$' -released "$PWD/released"
+}
+
 # Listing with -export compiles the packages and their tests, and links nothing.
 step_cross() {
 	for target in windows/amd64 darwin/arm64 linux/arm64; do
@@ -97,11 +105,11 @@ step_cross() {
 	done
 }
 
-declare -A needs=([image]='umoci skopeo runc jq ip redis-server' [examples]='docker-compose kubectl kubectl-convert jq')
+declare -A needs=([image]='umoci skopeo runc jq ip redis-server' [examples]='docker-compose kubectl kubectl-convert jq' [fleet]=redis-server)
 
-(($#)) || set -- go-install xcaddy archive deb image examples cross
+(($#)) || set -- go-install xcaddy archive deb image examples fleet cross
 for step; do
-	declare -F "step_$step" >/dev/null || fail "there is no step '$step'; choose from go-install, xcaddy, archive, deb, image, examples and cross"
+	declare -F "step_$step" >/dev/null || fail "there is no step '$step'; choose from go-install, xcaddy, archive, deb, image, examples, fleet and cross"
 	[[ $step != deb && $step != image || $EUID == 0 ]] || fail "the step $step needs root"
 	for program in ${needs[$step]-}; do
 		command -v "$program" >/dev/null || fail "the step $step needs $program; docs/testing.md says where to get it"

@@ -121,6 +121,7 @@ func (a *Answer) Finish(r *http.Request, s *gate.RequestState) {
 
 func (a *Answer) admit(s *gate.RequestState) {
 	e, h, request := a.endpoint, a.w.Header(), a.admitted.Header
+	delete(h, "Server") // no proxy passes it on, and each would parse it
 	var removed []string
 	for _, names := range [...][]string{gate.UpstreamHeaders, e.keyHeaders} {
 		for _, name := range names {
