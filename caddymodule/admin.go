@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"strings"
+	"time"
 
 	"github.com/caddyserver/caddy/v2"
 
@@ -52,7 +53,7 @@ func activeGateway() (admin.Gateway, error) {
 	app := module.(*App)
 	return admin.Gateway{
 		Hub: app.hub, Gates: app.gates, Reporters: app.reporters, SecretInConfig: app.settings.Secret != nil,
-		Grace: gracePeriod(httpApp(ctx)), Explain: explain, Blocks: runningBlocks,
+		Grace: func() time.Duration { return gracePeriod(httpApp(ctx)) }, Explain: explain, Blocks: runningBlocks,
 	}, nil
 }
 

@@ -55,7 +55,7 @@ func gracePeriod(http *caddyhttp.App) time.Duration {
 }
 
 func (a *App) provisionLifecycle() error {
-	if handover.UnderWay() {
+	if _, upgrading := handover.UnderWay(); upgrading {
 		return handover.ErrUnderWay
 	}
 	module, err := a.ctx.App("events")
@@ -168,10 +168,14 @@ func (a *App) onStopping() {
 	if next := activeApp(); next != nil {
 		next.takeEffect()
 	}
+	http := httpApp(a.ctx)
+	if grace, upgrading := handover.UnderWay(); upgrading && http != nil && !caddy.Exiting() {
+		http.ShutdownDelay, http.GracePeriod = 0, caddy.Duration(grace)
+	}
 	if !caddy.Exiting() { // after a signal in the midst of a reload, Caddy waits for this configuration's requests too
 		return
 	}
-	if http := httpApp(a.ctx); http != nil {
+	if http != nil {
 		http.GracePeriod = caddy.Duration(gracePeriod(http))
 	}
 	handover.StopKeepingAlive() // during shutdown_delay, clients then move to other nodes

@@ -56,8 +56,8 @@ type Gateway struct {
 	handle *state.Handle
 	// SecretInConfig is set if the secret is not the one in the data directory.
 	SecretInConfig bool
-	// Grace is how long open responses get when the process stops.
-	Grace time.Duration
+	// Grace returns how long open responses get when the process stops.
+	Grace func() time.Duration
 	// Explain follows r, which carries key, through the server that listens at r's port.
 	Explain func(r *http.Request, key string) (Explanation, error)
 	// Blocks lists the license blocks and bridge profiles.

@@ -53,7 +53,10 @@ func (g Gateway) upgrade(w http.ResponseWriter, r *http.Request) error {
 	if in.Grace < 0 {
 		return refuse(http.StatusBadRequest, errors.New("grace cannot be negative"))
 	}
-	grace := cmp.Or(time.Duration(in.Grace), min(g.Grace, maxDefaultGrace))
+	if _, upgrading := handover.UnderWay(); upgrading {
+		return refuse(http.StatusUnprocessableEntity, handover.ErrUnderWay)
+	}
+	grace := cmp.Or(time.Duration(in.Grace), min(g.Grace(), maxDefaultGrace))
 	next, err := handover.Check(r.Context(), in.Force)
 	if err == nil {
 		err = handover.Begin(next, g.Hub, grace)

@@ -29,10 +29,16 @@ var Run = rand.Text()
 // ErrUnderWay refuses a second upgrade, or a reload, during one.
 var ErrUnderWay = errors.New("an upgrade is under way; try again when it is over")
 
-var underWay atomic.Bool
+// underWay has the grace of an upgrade that has begun.
+var underWay atomic.Pointer[time.Duration]
 
-// UnderWay reports whether the program is about to be replaced.
-func UnderWay() bool { return underWay.Load() }
+// UnderWay reports whether the program is about to be replaced, and how long open responses get.
+func UnderWay() (grace time.Duration, ok bool) {
+	if grace := underWay.Load(); grace != nil {
+		return *grace, true
+	}
+	return 0, false
+}
 
 const (
 	// notice is how long responses tell clients to reconnect, before idle connections are closed.
@@ -44,7 +50,7 @@ const (
 // Begin starts the replacement with a program that [Check] has passed. After an error,
 // nothing has changed. Open responses get grace to end.
 func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
-	if underWay.Swap(true) {
+	if !underWay.CompareAndSwap(nil, &grace) {
 		return ErrUnderWay
 	}
 	module, err := caddy.ActiveContext().AppIfConfigured("http")
@@ -53,7 +59,7 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 		sockets, err = keepSockets(module.(*caddyhttp.App))
 	}
 	if err != nil {
-		underWay.Store(false)
+		underWay.Store(nil)
 		return err
 	}
 	// A signal to stop wins over the upgrade, but must not end the process before the store is closed.
@@ -85,9 +91,6 @@ func stop(http *caddyhttp.App, hub *state.Hub, grace time.Duration, log *zap.Log
 	}
 	await(firstRequest, connections.closeSilent)
 
-	if !caddy.Exiting() { // or else Caddy is stopping it already, and reads these
-		http.ShutdownDelay, http.GracePeriod = 0, caddy.Duration(grace)
-	}
 	_ = caddy.Stop() // it logs its failures, and does not wait for requests
 	if !await(grace, func() bool { return connections.none() && hub.Idle() }) {
 		log.Warn("responses that are still open are cut; `license upgrade --grace` gives them longer")
