@@ -165,10 +165,13 @@ func (a *App) takeEffect() {
 // onStopping runs as Caddy begins to stop this configuration, before it waits for
 // any request.
 func (a *App) onStopping() {
+	http := httpApp(a.ctx)
 	if next := activeApp(); next != nil {
 		next.takeEffect()
+		if a.addresses.StayOpen(http, httpApp(next.ctx)) {
+			http.ShutdownDelay = 0
+		}
 	}
-	http := httpApp(a.ctx)
 	if grace, upgrading := handover.UnderWay(); upgrading && http != nil && !caddy.Exiting() {
 		http.ShutdownDelay, http.GracePeriod = 0, caddy.Duration(grace)
 	}
@@ -197,6 +200,7 @@ func (a *App) Cleanup() error {
 		return nil
 	}
 	a.released = true
+	a.addresses.Restore()
 	if validated(a.ctx) {
 		a.checkPlacement(a.ctx)
 	}

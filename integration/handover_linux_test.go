@@ -2,6 +2,8 @@ package integration
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"io"
 	"net"
@@ -63,6 +65,14 @@ func (g *gateway) upgrade(flags ...string) {
 	equal(g.t, "the program", g.runningProgram(), next)
 }
 
+// beginUpgrade returns the command. The gateway goes on serving while an earlier response is open.
+func (g *gateway) beginUpgrade() *process {
+	g.putOtherProgram()
+	upgrade := spawn(g.t, command(g.t.Context(), g.dir, "tollgate", g.manage("upgrade", "--grace", "1m")...), newLog(g.t))
+	eventually(g.t, "the upgrade begins", func() bool { return g.log.has(`"upgrading"`) })
+	return upgrade
+}
+
 func TestAnUpgradeUnderLoadRefusesNothing(t *testing.T) {
 	t.Parallel()
 	const limits = "quota 10_000_000 total\nconcurrency 100"
@@ -81,7 +91,9 @@ func TestAnUpgradeUnderLoadRefusesNothing(t *testing.T) {
 			t.Parallel()
 			g, lic := prepare(t), issue()
 			g.run()
-			served := g.postThroughout(lic.key, func(more func()) {
+			g.cli("reload", "--force", "--config", "Caddyfile")
+			eventually(t, "the old listener has closed", func() bool { return listenersOn(g.address) <= 1 })
+			served := postThroughout(g.variedClients(), lic.key, func(more func()) {
 				for range 2 { // the second passes on an inherited socket
 					g.upgrade("--grace", "1m")
 					more()
@@ -93,6 +105,14 @@ func TestAnUpgradeUnderLoadRefusesNothing(t *testing.T) {
 			equal(t, "sockets on the port", listenersOn(g.address) <= 1, true)
 			equal(t, "the status names the inherited network", strings.Contains(g.cli(g.manage("status")...), "inherited"), false)
 
+			busy := must(net.Listen("tcp", "127.0.0.1:0"))
+			defer busy.Close()
+			g.write("refused.Caddyfile", string(must(os.ReadFile(filepath.Join(g.dir, "Caddyfile"))))+"http://"+busy.Addr().String()+" {\nbind 127.0.0.1\n}\n")
+			for range 4 { // Caddy starts its servers in any order
+				g.fails("address already in use", "reload", "--adapter", "caddyfile", "--config", "refused.Caddyfile")
+				g.client.CloseIdleConnections()
+				g.get("/", lic.key).passes()
+			}
 			g.cli("reload", "--force", "--config", "Caddyfile")
 			g.upgrade()
 			g.get("/", lic.key).passes()
@@ -106,6 +126,8 @@ func TestAnUpgradeKeepsLimitsAndFinishesOpenRequests(t *testing.T) {
 	g.run()
 	slow, h2c := issue("slow").key, g.overH2C()
 	g.get("/", slow).passes()
+	events := g.openEvents(issue().key)
+	upgrade := g.beginUpgrade()
 	answers := make(chan *reply, 2)
 	for _, client := range []*gateway{g, h2c} {
 		go func() { answers <- client.get("/hold", lic.key) }()
@@ -113,8 +135,7 @@ func TestAnUpgradeKeepsLimitsAndFinishesOpenRequests(t *testing.T) {
 	eventually(t, "both are at the application", func() bool { return g.upstream.held.Load() == 2 })
 	silent := must(net.Dial("tcp", g.address))
 	defer silent.Close()
-	g.putOtherProgram()
-	upgrade := spawn(t, command(t.Context(), g.dir, "tollgate", g.manage("upgrade", "--grace", "1m")...), newLog(t))
+	events.Close()
 	eventually(t, "it waits for them", func() bool { return g.log.has("servers shutting down") })
 	g.fails("under way", "reload", "--force", "--config", "Caddyfile")
 	waiting := make(chan *reply)
@@ -150,7 +171,7 @@ func TestAnUpgradeThatCannotWorkChangesNothing(t *testing.T) {
 	g, key := installed(t, setup{license: "KEYSAT"}), issue().key
 	g.run()
 	refused := func(reason string) { t.Helper(); g.fails(reason, g.manage("upgrade")...) }
-	g.postThroughout(key, func(func()) {
+	postThroughout(g.variedClients(), key, func(func()) {
 		refused("is still the program that runs")
 		g.putProgram(filepath.Join(g.dir, "Caddyfile"))
 		refused("cannot be run")
@@ -199,11 +220,11 @@ func TestAStopWinsOverAnUpgrade(t *testing.T) {
 	t.Parallel()
 	g, key := installed(t, setup{license: metered + "quota 5 total"}), issue().key
 	g.run()
-	answer := make(chan *reply)
+	events, answer := g.openEvents(issue().key), make(chan *reply)
+	g.beginUpgrade()
 	go func() { answer <- g.get("/hold", key) }()
 	eventually(t, "it is at the application", func() bool { return g.upstream.held.Load() == 1 })
-	g.putOtherProgram()
-	spawn(t, command(t.Context(), g.dir, "tollgate", g.manage("upgrade", "--grace", "1m")...), newLog(t))
+	events.Close()
 	eventually(t, "it waits for the request", func() bool { return g.log.has("servers shutting down") })
 	g.signal(syscall.SIGTERM)
 	eventually(t, "it has the signal", func() bool { return g.log.has("exiting") })
@@ -224,4 +245,62 @@ func TestAnUpgradeKeepsTLSAndHTTP3(t *testing.T) {
 	g.get("/", key).passes()
 	g.client.Transport = overTLS{&http.Transport{TLSClientConfig: g.trusting("http/1.1")}}
 	g.hasUsed(key, 2)
+}
+
+func TestAnUpgradeWithManagedCertificates(t *testing.T) {
+	t.Parallel()
+	_, port, _ := net.SplitHostPort(freeAddress())
+	g := installed(t, setup{
+		global: "skip_install_trust\nauto_https disable_redirects\nhttp_port " + port,
+		site:   "tls internal\nlicense {\n" + metered + "quota 10_000_000 total\n}\nreverse_proxy UPSTREAM",
+	})
+	g.edit("Caddyfile", "h1 h2c", "h1 h2")
+	g.edit("Caddyfile", "http://127.0.0.1", "https://127.0.0.1")
+	g.run()
+	eventually(t, "it has its certificate", func() bool { return g.log.has("certificate obtained successfully") })
+	roots := x509.NewCertPool()
+	roots.AppendCertsFromPEM(must(os.ReadFile(filepath.Join(g.dir, "caddy", "pki", "authorities", "local", "root.crt"))))
+	var clients []*gateway
+	for _, transport := range []*http.Transport{{}, {DisableKeepAlives: true}, {ForceAttemptHTTP2: true}} {
+		transport.TLSClientConfig = &tls.Config{RootCAs: roots}
+		client := g.through(transport)
+		client.client.Transport = overTLS{transport}
+		clients = append(clients, client, client)
+	}
+	eventually(t, "it serves", func() bool { return clients[0].get("/", "").status == 401 })
+	key := issue().key
+	clients[0].hasUsed(key, postThroughout(clients, key, func(more func()) {
+		for range 3 {
+			g.upgrade("--grace", "1m")
+			more()
+		}
+	}))
+}
+
+func TestAnUpgradeTakesTheRequestThatFollowsAStream(t *testing.T) {
+	t.Parallel()
+	g, key := installed(t, setup{license: "KEYSAT"}), issue().key
+	g.run()
+	answer := make(chan *reply)
+	go func() { answer <- g.get("/hold", key) }()
+	eventually(t, "it is at the application", func() bool { return g.upstream.held.Load() == 1 })
+	upgrade := g.beginUpgrade()
+	g.raw("GET /", "").is(401) // a new connection is served meanwhile
+	g.upstream.release()
+	(<-answer).passes()
+	g.do(g.request(http.MethodPost, "/", key, strings.NewReader("a"))).passes()
+	<-upgrade.exited
+	equal(t, "the command's status", upgrade.cmd.ProcessState.ExitCode(), 0)
+}
+
+func TestAReloadAfterAnUpgradeIsNoShutdown(t *testing.T) {
+	t.Parallel()
+	s := setup{global: "shutdown_delay 1h", license: "KEYSAT"}
+	g := installed(t, s)
+	g.run()
+	g.upgrade()
+	g.reload(s)
+	g.reload(s)
+	equal(t, "delays", g.log.count("shutdown scheduled"), 0)
+	g.get("/", issue().key).passes()
 }

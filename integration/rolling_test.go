@@ -29,16 +29,22 @@ func (g *gateway) through(transport *http.Transport) *gateway {
 	return &other
 }
 
-// postThroughout sends posts, which no client repeats, on kept connections, new ones and HTTP/2
-// for as long as work runs. Each must pass, and it returns their number. more waits for some.
-func (g *gateway) postThroughout(key string, work func(more func())) int64 {
-	g.t.Helper()
+// variedClients are copies of g that use kept connections, new ones and HTTP/2.
+func (g *gateway) variedClients() []*gateway {
 	single := g.client.Transport.(*http.Transport).Clone()
 	single.DisableKeepAlives = true
+	return []*gateway{g, g, g, g.through(single), g.through(single), g.overH2C()}
+}
+
+// postThroughout sends posts, which no client repeats, for as long as work runs. Each must
+// pass, and it returns their number. more waits for some.
+func postThroughout(from []*gateway, key string, work func(more func())) int64 {
+	g := from[0]
+	g.t.Helper()
 	var served atomic.Int64
 	var done atomic.Bool
 	var clients sync.WaitGroup
-	for _, client := range []*gateway{g, g, g, g.through(single), g.through(single), g.overH2C()} {
+	for _, client := range from {
 		clients.Go(func() {
 			for !done.Load() && !g.t.Failed() {
 				client.do(client.request(http.MethodPost, "/", key, strings.NewReader("a"))).passes()
@@ -81,7 +87,7 @@ func TestAFleetIsReplacedUnderLoad(t *testing.T) {
 	balancer := start(t, setup{site: "reverse_proxy" + addresses + " {\nlb_policy round_robin\nhealth_uri /ready\nhealth_interval 100ms\nhealth_timeout 1m\n}"})
 
 	big, small, passed := issue(), issue("small"), 0
-	served := balancer.postThroughout(big.key, func(more func()) {
+	served := postThroughout(balancer.variedClients(), big.key, func(more func()) {
 		for i, g := range fleet {
 			passed += atOnce(15, func(int) *reply { return balancer.get("/", small.key) })[200]
 			g.terminate()

@@ -77,7 +77,7 @@ func (o *upgradeOptions) run(cmd *cobra.Command, _ []string) error {
 	} else if err != nil {
 		return exit(cmd, exitNotBack, err)
 	}
-	ctx, cancel := context.WithTimeout(cmd.Context(), time.Duration(begun.Grace)+o.wait)
+	ctx, cancel := context.WithTimeout(cmd.Context(), 2*time.Duration(begun.Grace)+o.wait)
 	defer cancel()
 	for idle.Sleep(ctx, 100*time.Millisecond, nil) {
 		if now, err := getJSON[admin.Running](&o.server, admin.UpgradePath); err == nil && now.Run != begun.From.Run {

@@ -41,7 +41,7 @@ func UnderWay() (grace time.Duration, ok bool) {
 }
 
 const (
-	// notice is how long responses tell clients to reconnect, before idle connections are closed.
+	// notice is how long a connection must have been idle before it is closed.
 	notice = time.Second
 	// firstRequest is how long a connection that has been accepted gets to send a request.
 	firstRequest = 2 * time.Second
@@ -66,6 +66,7 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 	stopped := make(chan struct{})
 	caddy.OnExit(func(context.Context) { <-stopped })
 	hub.Hold()
+	StopKeepingAlive()
 	go func() {
 		log := caddy.Log().Named("license")
 		log.Info("upgrading", zap.String("program", next.Path), zap.String("version", next.Version), zap.Duration("grace", grace))
@@ -82,8 +83,8 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 // stop ends the configuration without dropping a request. Go's own shutdown would drop one
 // that is on its way over an idle connection, or is the first of a new connection.
 func stop(http *caddyhttp.App, hub *state.Hub, grace time.Duration, log *zap.Logger) {
-	StopKeepingAlive()
-	await(notice, connections.none)
+	began := time.Now()
+	await(grace+notice, func() bool { return connections.noticed(began) }) // all is still served meanwhile
 	for _, server := range http.Servers {
 		for _, listener := range server.Listeners() {
 			_ = listener.Close() // Caddy's own attempt will find it closed

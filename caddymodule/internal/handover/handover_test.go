@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/puzpuzpuz/xsync/v4"
 )
 
 func TestCommandLines(t *testing.T) {
@@ -96,7 +95,7 @@ func (c *notedConn) Close() error { c.closed = true; return nil }
 
 func TestOnlyASilentConnectionIsClosedAndOnlyInTime(t *testing.T) {
 	now := time.Now()
-	connections := tracker{xsync.NewMap[net.Conn, time.Time](), func() time.Time { return now }}
+	connections := newTracker(func() time.Time { return now })
 	silent, busy := new(notedConn), new(notedConn)
 	connections.onState(silent, http.StateNew)
 	connections.onState(busy, http.StateNew)
@@ -114,6 +113,26 @@ func TestOnlyASilentConnectionIsClosedAndOnlyInTime(t *testing.T) {
 	}
 	if connections.onState(busy, http.StateHijacked); !connections.none() {
 		t.Error("a hijacked connection is waited for")
+	}
+}
+
+func TestTheNoticeWaitsForAResponseThatCouldNotTellItsClient(t *testing.T) {
+	began := time.Now()
+	now, stream, later := began, new(notedConn), new(notedConn)
+	connections := newTracker(func() time.Time { return now })
+	connections.onState(stream, http.StateNew)
+	connections.onState(stream, http.StateActive)
+	StopKeepingAlive()
+	t.Cleanup(func() { closing.Store(false) })
+	connections.onState(later, http.StateNew)
+	connections.onState(later, http.StateActive)
+	now = now.Add(time.Minute)
+	during := connections.noticed(began)
+	connections.onState(stream, http.StateIdle)
+	atItsEnd := connections.noticed(began)
+	now = now.Add(notice)
+	if during || atItsEnd || !connections.noticed(began) {
+		t.Errorf("noticed: %v during it, %v at its end, %v later", during, atItsEnd, connections.noticed(began))
 	}
 }
 

@@ -9,7 +9,6 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
-	"strings"
 	"syscall"
 
 	"github.com/caddyserver/caddy/v2"
@@ -40,8 +39,8 @@ func keepSockets(app *caddyhttp.App) (kept []*os.File, err error) {
 			continue // it has been closed since, or the count below fails
 		}
 		file := os.NewFile(uintptr(duplicate), "a kept socket")
-		if address := addressOf(file); wanted[address] {
-			delete(wanted, address)
+		if address := addressOf(file); address != nil && wanted[address.String()] {
+			delete(wanted, address.String())
 			kept = append(kept, file)
 		} else {
 			_ = file.Close()
@@ -57,14 +56,7 @@ func keepSockets(app *caddyhttp.App) (kept []*os.File, err error) {
 	return kept, nil
 }
 
-func addressOf(socket *os.File) string {
-	listener, err := net.FileListener(socket)
-	if err != nil {
-		return ""
-	}
-	defer listener.Close()
-	return listener.Addr().String()
-}
+func closeOnExec(descriptor uintptr) { unix.CloseOnExec(int(descriptor)) }
 
 // pinned are listeners that are never closed.
 var pinned []any
@@ -74,8 +66,7 @@ func keepSocketFiles(app *caddyhttp.App) {
 	for _, server := range app.Servers {
 		for _, text := range server.Listen {
 			address, err := caddy.ParseNetworkAddress(text)
-			path, _, _ := strings.Cut(address.Host, "|")
-			if err == nil && address.IsUnixNetwork() && caddy.ListenerUsage(address.Network, path) > 0 { // an inherited one is not Caddy's
+			if err == nil && address.IsUnixNetwork() && !isInherited(address) {
 				listener, _ := address.Listen(context.Background(), 0, net.ListenConfig{}) // it copies the open one
 				pinned = append(pinned, listener)
 			}

@@ -12,3 +12,5 @@ import (
 func keepSockets(*caddyhttp.App) ([]*os.File, error) { return nil, errors.ErrUnsupported }
 
 func execute(string, []string, []*os.File) error { return errors.ErrUnsupported }
+
+func closeOnExec(uintptr) {}
