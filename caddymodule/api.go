@@ -62,7 +62,7 @@ func (a *API) Provision(ctx caddy.Context) error {
 	if err := expandAll(field{"token", &config.Token}, field{"read_token", &config.ReadToken}); err != nil {
 		return err
 	}
-	app, err := appOf(ctx)
+	app, err := appOf(ctx, "license_api", nil)
 	if err != nil {
 		return err
 	}

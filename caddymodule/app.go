@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 	"github.com/google/uuid"
 	"go.uber.org/zap"
 
@@ -71,6 +72,7 @@ type App struct {
 	// windows is each account's call cap, on which its blocks must agree.
 	windows map[string][]callcap.Window
 	warned  map[string]bool
+	tenants map[*caddyhttp.Server]tenants
 	// stripes is by product.
 	stripes   map[uuid.UUID]stripeBlock
 	reporters []*report.Reporter
@@ -87,7 +89,7 @@ func (App) CaddyModule() caddy.ModuleInfo {
 func (a *App) Provision(ctx caddy.Context) error {
 	a.ctx = ctx
 	a.windows, a.warned = map[string][]callcap.Window{}, map[string]bool{}
-	a.stripes = map[uuid.UUID]stripeBlock{}
+	a.stripes, a.tenants = map[uuid.UUID]stripeBlock{}, map[*caddyhttp.Server]tenants{}
 	a.settings = state.Settings{CacheSize: cmp.Or(a.CacheSize, state.DefaultCacheSize), MarkRemoved: report.MarkRemoved, Log: ctx.Logger()}
 	a.settings.History = cmp.Or(time.Duration(a.UsageHistory), 400*24*time.Hour)
 	if a.settings.History < 0 {

@@ -53,7 +53,7 @@ func (c *Console) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	app, err := appOf(ctx)
+	app, err := appOf(ctx, "license_console", nil)
 	if err != nil {
 		return err
 	}

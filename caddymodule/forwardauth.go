@@ -66,11 +66,49 @@ func (h *Handler) provisionForwardAuth(ctx caddy.Context) error {
 	}
 	h.gate.NoResponses, h.gate.ServeKeyless = new(gate.Unenforced), nil
 	h.endpoint = forwardauth.New(dialect, h.gate)
+	if h.CORSPreflight {
+		h.app.warn("under forward_auth, `cors_preflight` admits OPTIONS with no key, and the application's whole answer goes back; " +
+			"make sure that the application answers OPTIONS with no content, or else answer it in the proxy")
+	}
 	if h.endpoint.Setup().KeyParameters != nil {
 		if dialect == forwardauth.Traefik || dialect == forwardauth.Envoy {
 			h.app.warn("forward_auth " + f.Dialect + " cannot take a key out of the query, so with `from query` the application sees it; use a header or a cookie")
 		}
 		h.app.warnOfLogs("a key in the query that a proxy asks about", "request>headers>X-Original-Uri delete ⏎ request>headers>X-Forwarded-Uri delete")
+	}
+	return nil
+}
+
+// tenants are this module's handlers on one server.
+type tenants struct {
+	blocks int
+	// dialect is that of a block with forward_auth, and other the directive of a handler that is no block.
+	dialect, other string
+}
+
+// moveIn refuses a handler that would share a server with a block that answers a proxy, where
+// only one of the two could answer a question. f is a block's, or nil.
+func (a *App) moveIn(ctx caddy.Context, directive string, f *ForwardAuth) error {
+	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
+	if server == nil {
+		return nil
+	}
+	t := a.tenants[server]
+	if directive == "license" {
+		t.blocks++
+	} else {
+		t.other = directive
+	}
+	if f != nil {
+		t.dialect = f.Dialect
+	}
+	a.tenants[server] = t
+	switch {
+	case t.dialect != "" && t.blocks > 1:
+		return errors.New("a block with forward_auth must be the only license block on its port, since another would not run, or would judge the question and not the request; " +
+			"put all rules in the one block, and give each product a port of its own")
+	case t.dialect == string(forwardauth.Envoy) && t.other != "":
+		return fmt.Errorf("%s cannot share a port with `forward_auth envoy`: Envoy asks at the client's path, and would take its answer for a yes; give it a port of its own", t.other)
 	}
 	return nil
 }
@@ -89,6 +127,7 @@ func (h *Handler) needsForwarding() (names []string) {
 		{"`seats cookie`", h.Seats != nil && h.Seats.By == "cookie"},
 		{"`from subprotocol`", slices.Contains(h.From, Carrier{Type: string(credential.Subprotocol)})},
 		{"biscuit's `receipts`", slices.ContainsFunc(h.Biscuit, func(b Biscuit) bool { return b.Receipts || b.SingleUseReceipts })},
+		{"biscuit's `adapters_dir`, which needs the body", slices.ContainsFunc(h.Biscuit, func(b Biscuit) bool { return b.AdaptersDir != "" })},
 		{"`on_deny error`", h.OnDeny == "error"},
 	} {
 		if option.set {

@@ -89,9 +89,9 @@ func (h eventHandler) Handle(context.Context, caddy.Event) error {
 	return nil
 }
 
-// appOf returns the app for a handler that is being provisioned. That is the one moment
-// at which the HTTP servers are all there, and sure not to have started.
-func appOf(ctx caddy.Context) (*App, error) {
+// appOf returns the app for a handler that is being provisioned; see [App.moveIn]. That is the
+// one moment at which the HTTP servers are all there, and sure not to have started.
+func appOf(ctx caddy.Context, directive string, f *ForwardAuth) (*App, error) {
 	module, err := ctx.App("license")
 	if err != nil {
 		return nil, err
@@ -100,7 +100,7 @@ func appOf(ctx caddy.Context) (*App, error) {
 	if http := httpApp(ctx); http != nil {
 		a.addresses.Attach(http)
 	}
-	return a, nil
+	return a, a.moveIn(ctx, directive, f)
 }
 
 // activeApp returns the app of the configuration that is in effect, or nil.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/match"
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/placement"
+	"github.com/tollgate-gateway/tollgate/internal/web/forwardauth"
 )
 
 // checkPlacement needs all routes to be provisioned, which they are only at the
@@ -43,6 +44,7 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 		return nil
 	}
 	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal, AnswersProxy: h.endpoint != nil}
+	block.AskedAtAnyPath = h.endpoint != nil && h.endpoint.Dialect == forwardauth.Envoy
 	if !h.gate.SharedCache {
 		block.Private = func(pattern string) bool { return !h.isPublic(pattern) }
 	}

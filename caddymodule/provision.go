@@ -25,10 +25,13 @@ import (
 
 // Provision checks the configuration and builds the gate.
 func (h *Handler) Provision(ctx caddy.Context) error {
-	if _, profile := ctx.Module().(*Bridge); profile && h.usesVault() {
-		return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor; put them in a license block")
+	directive := "license"
+	if _, profile := ctx.Module().(*Bridge); profile {
+		if directive = "license_bridge"; h.usesVault() {
+			return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor; put them in a license block")
+		}
 	}
-	app, err := appOf(ctx)
+	app, err := appOf(ctx, directive, h.ForwardAuth)
 	if err != nil {
 		return err
 	}

@@ -91,8 +91,17 @@ func (e *fakeEnvoy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	for _, added := range route.all("header") {
 		r.Header.Add(added.first("key").Value, added.first("value").Value)
 	}
+	for _, name := range route.first("request_headers_to_remove").Content {
+		r.Header.Del(name.Value)
+	}
+	hide := func(answer *http.Response) error {
+		for _, name := range route.first("response_headers_to_remove").Content {
+			answer.Header.Del(name.Value)
+		}
+		return nil
+	}
 	target := &url.URL{Scheme: "http", Host: e.clusters[route.first("cluster").Value]}
-	(&httputil.ReverseProxy{Transport: &e.transport, Rewrite: func(p *httputil.ProxyRequest) {
+	(&httputil.ReverseProxy{Transport: &e.transport, ModifyResponse: hide, Rewrite: func(p *httputil.ProxyRequest) {
 		p.SetURL(target)
 		p.Out.Host, p.Out.Header["X-Forwarded-For"] = r.Host, r.Header["X-Forwarded-For"]
 	}}).ServeHTTP(w, r)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -72,7 +73,7 @@ func TestProxiesGiveTheIdentityAndNotTheKey(t *testing.T) {
 	behindEachProxy(t, s, func(t *testing.T, dialect string, front, _ *gateway) {
 		pro, free := issue("pro"), issue()
 		forged := []string{"X_License_Id: forged", "Connection: X-License-Id"}
-		for _, name := range gate.UpstreamHeaders {
+		for _, name := range slices.Concat(gate.UpstreamHeaders, []string{"X-License-Sponsor", "X-License-Payer", "X-License-Decision", "X-Forwarded-Host"}) {
 			forged = append(forged, name+": forged")
 		}
 		hides := func(r *reply, secrets ...string) received {
@@ -94,6 +95,11 @@ func TestProxiesGiveTheIdentityAndNotTheKey(t *testing.T) {
 		} else {
 			byQuery.passes()
 			equal(t, "warnings", front.log.count("the application sees it"), 1)
+		}
+		const odd = "/a?z=1&a=x;c&flag&p=100%"
+		if dialect != "envoy" { // whose stand-in cleans a query, as Go's proxy does
+			got := front.get(odd, free.key).passes().Target
+			equal(t, "a query with no key", strings.Replace(got, "x&c", "x;c", 1), odd) // Traefik takes ; for &
 		}
 		equal(t, "the body", front.do(front.request(http.MethodPut, "/", free.key, strings.NewReader("12345"))).passes().BodySize, 5)
 	})
@@ -121,6 +127,46 @@ func TestProxiesCountExactlyAndGiveTheTrueStatus(t *testing.T) {
 		front.get("/", lic.key).denied(503, "LICENSE_REVOKED")
 		equal(t, "calls to the application", g.upstream.calls.Load(), 17)
 	})
+}
+
+func TestProxiesGuardWhatTheGatewayWouldStrip(t *testing.T) {
+	behindEachProxy(t, setup{license: "KEYSAT\nquota 9 day\ncors_preflight"}, func(t *testing.T, dialect string, front, g *gateway) {
+		preflight := func(more ...string) *reply {
+			return front.do(front.request(http.MethodOptions, "/", "", nil, append(more, "Origin: http://a.example", "Access-Control-Request-Method: GET")...))
+		}
+		preflight().passes()
+		preflight("X-HTTP-Method-Override: GET").denied(401, "MISSING_LICENSE")
+		equal(t, "warnings", g.log.count("admits OPTIONS with no key"), 1)
+
+		key := issue().key
+		if dialect != "envoy" {
+			equal(t, "the application's own rate header", fmt.Sprint(front.get("/limited", key).header.Values("X-RateLimit-Reset")), "[777]")
+		}
+		other := *g
+		other.upstream = &upstream{address: cacheable(t)}
+		cached := other.behindItsProxy(dialect)
+		cached.get("/?CDN-Cache-Control=max-age=9&Surrogate-Control=max-age=9&X-Other=1", key).has("CDN-Cache-Control", "").has("Surrogate-Control", "").has("X-Other", "1")
+	})
+}
+
+func TestNginxGivesTheApplicationTheHostThatWasJudged(t *testing.T) {
+	t.Parallel()
+	g := answering(t, "nginx", setup{license: "KEYSAT"})
+	front := g.behindItsProxy("nginx")
+	got := front.raw("GET http://free.example/x", "Authorization: Bearer "+issue().key+"\n").passes()
+	equal(t, "the host", got.Header.Get("X-Forwarded-Host"), onHost("free.example", front.address))
+}
+
+func TestNginxDeniesAnUploadWithoutStoringIt(t *testing.T) {
+	t.Parallel()
+	front := answering(t, "nginx", setup{license: "KEYSAT"}).behindItsProxy("nginx", "location / {", "location / {\nclient_max_body_size 50m;")
+	front.raw("POST /", "Content-Length: 3000000\n").denied(401, "MISSING_LICENSE")
+	front.raw("POST /", "Transfer-Encoding: chunked\n\n2dc6c0\nabc").denied(401, "MISSING_LICENSE")
+	for _, size := range []int{10, 70_000, 3_000_000} {
+		body := strings.Repeat("a", size)
+		front.do(front.request(http.MethodPost, "/", "", strings.NewReader(body))).denied(401, "MISSING_LICENSE")
+		equal(t, "an upload with a key", front.do(front.request(http.MethodPost, "/", issue().key, strings.NewReader(body))).passes().BodySize, int64(size))
+	}
 }
 
 func TestProxiesShowTheKeyPage(t *testing.T) {
@@ -209,6 +255,12 @@ func TestEnvoysPathPrefix(t *testing.T) {
 	front.get("/", key).passes()
 	front.get("/pro", key).denied(403, "FEATURE_DISABLED")
 	g.get("/pro", key).denied(400, "BAD_REQUEST")
+}
+
+func TestAnAnswerAheadOfEnvoysBlockIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	g := answering(t, "envoy", setup{site: "route {\nrespond /health ok\nlicense {\nKEYSAT\nforward_auth envoy\n}\n}"})
+	equal(t, "warnings", g.log.count("takes its 200 for a yes"), 1)
 }
 
 func TestALicensesOwnConcurrencyIsWarnedOfOnce(t *testing.T) {

@@ -47,6 +47,8 @@ func TestTrapsAreWarnedOf(t *testing.T) {
 		{"@outside not remote_ip 10.0.0.0/8\nroute {\nrespond @outside 403\nCONSOLE\n}", ""},
 		{"license /ask {\nKEYSAT\nforward_auth nginx\n}", "remove the matchers around the block"},
 		{"license /ask {\nKEYSAT\nforward_auth nginx\n}\nrespond 403", "write the site's address as :<port>"},
+		{"license {\nKEYSAT\nforward_auth nginx\n}\nrespond /admin* 403", "so it never runs"},
+		{"license {\nKEYSAT\nforward_auth nginx\n}\nbasic_auth {\nstaff $2a$04$" + strings.Repeat("a", 53) + "\n}", "so it never runs"},
 		{"rewrite ?a=1\nRULES\nPROXY", ""},
 		{"handle /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\n}\nPROXY\n}", "form posts to /.license/key"},
 		{"handle_path /app/* {\nlicense {\nKEYSAT\nfrom cookie lic\nkey_page {\npath /app/key\n}\n}\nPROXY\n}", ""},

@@ -2,6 +2,7 @@ package gate
 
 import (
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/denial"
@@ -24,11 +25,20 @@ func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
+// ActionHeaders can have an application take a preflight for another kind of request.
+var ActionHeaders = []string{"Upgrade", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"}
+
+// admitsPreflight is false for one whose side effects another proxy would not strip.
+func (g *Gate) admitsPreflight(r *http.Request) bool {
+	return g.Preflight && isPreflight(r) &&
+		(g.NoResponses == nil || !slices.ContainsFunc(ActionHeaders, func(name string) bool { return r.Header[name] != nil }))
+}
+
 // stripSideEffects removes all by which r could have the upstream act, not just answer.
 func stripSideEffects(r *http.Request) {
 	r.Body, r.ContentLength = http.NoBody, 0
 	r.TransferEncoding, r.Trailer = nil, nil
-	for _, name := range []string{"Content-Length", "Expect", "Upgrade", "X-Http-Method-Override", "X-Http-Method", "X-Method-Override"} {
+	for _, name := range slices.Concat([]string{"Content-Length", "Expect"}, ActionHeaders) {
 		delete(r.Header, name)
 	}
 }

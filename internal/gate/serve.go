@@ -131,7 +131,7 @@ func (g *Gate) classify(r *http.Request, s *RequestState, key string, keyErr err
 		return reject(pathCheck, unmatchable(err))
 	case public && !asksUsage:
 		return classified{kind: publicRoute, Input: Input{Key: key}}
-	case g.Preflight && isPreflight(r):
+	case g.admitsPreflight(r):
 		return classified{kind: corsPreflight}
 	case g.Site != nil:
 		if in.Site = g.Site.License(); in.Site == nil {

@@ -6,7 +6,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"maps"
-	"net/http"
 	"path"
 	"slices"
 	"strings"
@@ -30,8 +29,8 @@ type Block struct {
 	Private func(pattern string) bool
 	// DenyAsError is set by `on_deny error`.
 	DenyAsError bool
-	// AnswersProxy is set by `forward_auth`.
-	AnswersProxy bool
+	// AnswersProxy is set by `forward_auth`, and AskedAtAnyPath if the questions have the client's path.
+	AnswersProxy, AskedAtAnyPath bool
 	// Page is the path of its key page, or "", and AccountPage that of its account page.
 	Page, AccountPage string
 }
@@ -77,17 +76,14 @@ type walker struct {
 	named                           map[string]*caddyhttp.Route
 	pages                           []page
 	servedPages                     map[page]bool
-	// answering has the places of this server's blocks that answer a proxy, and
-	// answersAll the sites in which every request gets a verdict or an error.
-	answering  []place
-	answersAll map[string]bool
+	answering
 	// unguarded are the handlers that serve content with no block before them.
 	unguarded []unguarded
 	warnings  []string
 }
 
 func newWalker(describe func(caddyhttp.MiddlewareHandler) *Block) *walker {
-	return &walker{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}, answersAll: map[string]bool{}}
+	return &walker{describe: describe, licensedSites: map[string]bool{}, guardedUpstreams: map[string]bool{}, servedPages: map[page]bool{}, answering: answering{answersAll: map[string]bool{}}}
 }
 
 // A page has the warning to give if no block in its site sees its path.
@@ -104,6 +100,8 @@ type place struct {
 	guarded     bool
 	// narrowed is set if only some of the site's requests get here.
 	narrowed bool
+	// answered is set after a block that answers a proxy, and so passes nothing on.
+	answered bool
 	// pathRules is set once a block has matched the request by its path.
 	pathRules bool
 	stripped  string
@@ -162,6 +160,7 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 		}
 		for _, handler := range route.Handlers {
 			earlier = w.inspectManagement(earlier, handler, route.MatcherSets, at.site)
+			w.inspectBesideAnswering(handler, route.MatcherSets, inner)
 			inner = w.pass(handler, paths, inner)
 			switch handler.(type) {
 			case *rewrite.Rewrite:
@@ -216,10 +215,6 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 		if at.pathRules {
 			w.warn("a rewrite in the site %s runs after license, whose rules saw the path before it moved; give them every path that leads to a guarded one", at.site)
 		}
-	case *caddyhttp.StaticError:
-		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed
-	case *caddyhttp.StaticResponse:
-		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed && (h.Abort || h.StatusCode.Int() >= http.StatusBadRequest)
 	case *reverseproxy.Handler:
 		var upstreams []string
 		for _, u := range h.Upstreams {
@@ -232,7 +227,7 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 	default:
 		if block := w.describe(handler); block != nil {
 			w.inspect(block, paths, at)
-			at.guarded = true
+			at.guarded, at.answered = true, block.AnswersProxy
 			at.pathRules = at.pathRules || block.Paths != nil
 		} else if !at.guarded && isFileServer(handler) {
 			w.unguarded = append(w.unguarded, unguarded{at, "file_server", nil})
@@ -244,7 +239,7 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 func (w *walker) inspect(block *Block, paths []string, at place) {
 	w.licensedSites[at.site] = true
 	if block.AnswersProxy {
-		w.answering = append(w.answering, at)
+		w.blocks, w.askedAtAnyPath = append(w.blocks, at), block.AskedAtAnyPath
 		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed
 	}
 	w.denyAsError = w.denyAsError || block.DenyAsError
@@ -277,19 +272,6 @@ func (w *walker) inspect(block *Block, paths []string, at place) {
 			w.servedPages[p] = w.servedPages[p] || mayMatch(at.entry, p.path, false)
 		}
 	}
-}
-
-// inspectAnswering finds the questions that no route of the server at listen would take.
-func (w *walker) inspectAnswering(listen string) {
-	const advice = "a proxy's question that misses the block with forward_auth in the site %s gets an empty 200, which admits the request; "
-	for _, at := range w.answering {
-		if !w.answersAll[at.site] {
-			w.warn(advice+"remove the matchers around the block, or end the site with `respond 403`", at.site)
-		} else if !w.answersAll[listen] {
-			w.warn(advice+"write the site's address as :<port>, with `bind 127.0.0.1` if need be", at.site)
-		}
-	}
-	w.answering = nil
 }
 
 // inspectRewritten checks a path that is matched after the rewrites before the block.

@@ -30,11 +30,17 @@ type Setup struct {
 	OtherHeaders []string `json:"other_headers,omitempty"`
 	// Cookies is set if an answer that admits may set one.
 	Cookies bool `json:"cookies,omitempty"`
+	// Tokens is set for a block with a source of tokens, and SharedCache by `shared_cache allow`.
+	Tokens      bool `json:"tokens,omitempty"`
+	SharedCache bool `json:"shared_cache,omitempty"`
 }
 
 // Setup returns the part that the endpoint knows.
 func (e *Endpoint) Setup() Setup {
-	return Setup{Dialect: e.Dialect, KeyHeaders: e.keyHeaders, KeyParameters: e.keyParameters, Cookies: e.Gate.NoteCookies != nil}
+	return Setup{
+		Dialect: e.Dialect, KeyHeaders: e.keyHeaders, KeyParameters: e.keyParameters,
+		Cookies: e.Gate.NoteCookies != nil, Tokens: e.Gate.HasTokenSource, SharedCache: e.Gate.SharedCache,
+	}
 }
 
 // A Site is the proxy's own part.
@@ -63,8 +69,17 @@ func (s Setup) Print(w io.Writer, site Site) error {
 	if v.Socket != "" && s.Dialect == Traefik {
 		return errors.New("the gateway listens on a Unix socket, which Traefik cannot ask; give it a port")
 	}
-	v.ToApp = slices.Concat(gate.UpstreamHeaders, s.KeyHeaders)
-	v.Limits = []string{"X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset", "X-License-Credits", "X-License-Overage"}
+	v.ToApp = slices.Concat([]string{decisionHeader}, gate.UpstreamHeaders, s.KeyHeaders)
+	v.Cleared = []string{"X-License-Sponsor", "X-License-Payer", "X-License-Meter", "X-License-Budget", "X-License-Query", "X-License-Fingerprint"}
+	v.Read = slices.Concat(s.KeyHeaders, s.OtherHeaders, gate.ActionHeaders)
+	if s.Tokens {
+		v.Cleared, v.Read = append(v.Cleared, "X-Vac-Delegation", "X-Vac-Receipt"), append(v.Read, "X-Correlation-Id")
+	}
+	v.Rates = []string{"X-RateLimit-Limit", "X-RateLimit-Remaining", "X-RateLimit-Reset"}
+	v.Payment = []string{"X-License-Credits", "X-License-Overage"}
+	if !s.SharedCache {
+		v.Hidden = []string{"CDN-Cache-Control", "Cloudflare-CDN-Cache-Control", "Edge-Control", "Surrogate-Control"}
+	}
 	v.Added = []string{"Cache-Control", "Access-Control-Expose-Headers"}
 	if s.Cookies {
 		v.Added = append(v.Added, "Set-Cookie", "Vary")
@@ -81,8 +96,10 @@ type view struct {
 	Site
 	Socket, AskPath, ReplayPath string
 	Unavailable                 int
-	// ToApp are the headers for the application. The client gets Limits, and Added beside the application's own.
-	ToApp, Limits, Added []string
+	// Of a request's headers, the block reads Read. The application gets ToApp from the answer, and never Cleared.
+	Read, ToApp, Cleared []string
+	// The client gets Payment, Added beside the application's own, and Rates unless there are such. It never gets Hidden.
+	Payment, Added, Rates, Hidden []string
 }
 
 var helpers = template.FuncMap{
