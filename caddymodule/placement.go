@@ -43,8 +43,12 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	if !ok {
 		return nil
 	}
-	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal, AnswersProxy: h.endpoint != nil}
-	block.AskedAtAnyPath = h.endpoint != nil && h.endpoint.Dialect == forwardauth.Envoy
+	block := &placement.Block{DenyAsError: h.OnDeny == "error", MatchOriginal: h.gate.MatchOriginal}
+	if h.endpoint != nil {
+		if block.AskedAt = forwardauth.AskPath; h.endpoint.Dialect == forwardauth.Envoy {
+			block.AskedAt = placement.AnyPath
+		}
+	}
 	if !h.gate.SharedCache {
 		block.Private = func(pattern string) bool { return !h.isPublic(pattern) }
 	}

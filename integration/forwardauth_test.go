@@ -141,6 +141,7 @@ func TestProxiesGuardWhatTheGatewayWouldStrip(t *testing.T) {
 		key := issue().key
 		if dialect != "envoy" {
 			equal(t, "the application's own rate header", fmt.Sprint(front.get("/limited", key).header.Values("X-RateLimit-Reset")), "[777]")
+			front.get("/status/429", key).is(429).has("X-RateLimit-Reset", "")
 		}
 		other := *g
 		other.upstream = &upstream{address: cacheable(t)}
@@ -157,11 +158,40 @@ func TestNginxGivesTheApplicationTheHostThatWasJudged(t *testing.T) {
 	equal(t, "the host", got.Header.Get("X-Forwarded-Host"), onHost("free.example", front.address))
 }
 
+func TestNginxInheritsNothingThatAdmits(t *testing.T) {
+	t.Parallel()
+	g := answering(t, "nginx", setup{license: "KEYSAT\npublic /open"})
+	front := g.behindItsProxy("nginx", "server {\n", `server {
+		proxy_cache shared; proxy_cache_valid any 10m; proxy_intercept_errors on; satisfy any; allow all;
+		error_page 403 500 502 = /sorry;
+		location = /sorry { return 200 sorry; }
+		`)
+	front.get("/open", "").passes()
+	front.get("/a", "").denied(401, "MISSING_LICENSE")
+	front.get("/b", "nonsense").denied(403, "INVALID_LICENSE")
+	g.reload(setup{site: "respond 200"})
+	front.get("/c", "").is(500)
+	g.terminate()
+	front.get("/d", "").is(500)
+	equal(t, "calls to the application", g.upstream.calls.Load(), 1)
+}
+
+func TestAPublicPageGivesItsSeatCookieBehindAProxy(t *testing.T) {
+	t.Parallel()
+	for _, dialect := range []string{"nginx", "caddy"} {
+		g := answering(t, dialect, setup{license: inCookie + "key_page {\nkeep_session\n}\nseats browser\npublic /open"})
+		page := g.behindItsProxy(dialect).get("/open", "", "Accept: text/html", "Sec-Fetch-Mode: navigate", "Sec-Fetch-Dest: document")
+		equal(t, dialect+": the cookie is set", strings.HasPrefix(page.header.Get("Set-Cookie"), "tollgate-seat-"), true)
+	}
+}
+
 func TestNginxDeniesAnUploadWithoutStoringIt(t *testing.T) {
 	t.Parallel()
 	front := answering(t, "nginx", setup{license: "KEYSAT"}).behindItsProxy("nginx", "location / {", "location / {\nclient_max_body_size 50m;")
 	front.raw("POST /", "Content-Length: 3000000\n").denied(401, "MISSING_LICENSE")
 	front.raw("POST /", "Transfer-Encoding: chunked\n\n2dc6c0\nabc").denied(401, "MISSING_LICENSE")
+	h2 := answering(t, "nginx", setup{license: "KEYSAT"}).behindItsProxy("nginx", ";\n    proxy_http_version", " http2;\n    proxy_http_version").overH2C()
+	h2.do(h2.request(http.MethodPost, "/", "", strings.NewReader(strings.Repeat("a", 100_000)))).denied(401, "MISSING_LICENSE")
 	for _, size := range []int{10, 70_000, 3_000_000} {
 		body := strings.Repeat("a", size)
 		front.do(front.request(http.MethodPost, "/", "", strings.NewReader(body))).denied(401, "MISSING_LICENSE")
@@ -257,10 +287,25 @@ func TestEnvoysPathPrefix(t *testing.T) {
 	g.get("/pro", key).denied(400, "BAD_REQUEST")
 }
 
-func TestAnAnswerAheadOfEnvoysBlockIsWarnedOf(t *testing.T) {
+func TestWhatMayAnswerInTheBlocksPlaceIsWarnedOf(t *testing.T) {
 	t.Parallel()
-	g := answering(t, "envoy", setup{site: "route {\nrespond /health ok\nlicense {\nKEYSAT\nforward_auth envoy\n}\n}"})
-	equal(t, "warnings", g.log.count("takes its 200 for a yes"), 1)
+	const taken = "may take a proxy's question"
+	for _, c := range []struct{ dialect, site, warning string }{
+		{"envoy", "route {\nrespond /health ok\nBLOCK\n}", "takes its 200 for a yes"},
+		{"envoy", "handle /metrics {\nmetrics\n}\nhandle {\nBLOCK\n}", taken},
+		{"traefik", "handle /metrics {\nmetrics\n}\nhandle {\nBLOCK\n}", ""},
+		{"traefik", "handle /.license/* {\nheader A b\n}\nhandle {\nBLOCK\n}", taken},
+		{"traefik", "BLOCK\n}\nhttp://ADDRESS {\nbind 127.0.0.1\nrespond ok", taken},
+	} {
+		g := prepare(t, setup{})
+		g.configure(setup{site: strings.NewReplacer("BLOCK", "license {\n"+keysatBlock+"\nforward_auth "+c.dialect+"\n}", "ADDRESS", g.address).Replace(c.site)})
+		g.takeAnyHost()
+		_, warnings, err := g.try("validate", "--config", "Caddyfile")
+		check(t, err)
+		if !strings.Contains(warnings, c.warning) || c.warning == "" && strings.Contains(warnings, "forward_auth") {
+			t.Errorf("%s\ngot %s\nwant %q", c.site, warnings, c.warning)
+		}
+	}
 }
 
 func TestALicensesOwnConcurrencyIsWarnedOfOnce(t *testing.T) {

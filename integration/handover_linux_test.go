@@ -68,7 +68,7 @@ func (g *gateway) upgrade(flags ...string) {
 // beginUpgrade returns the command. The gateway goes on serving while an earlier response is open.
 func (g *gateway) beginUpgrade() *process {
 	g.putOtherProgram()
-	upgrade := spawn(g.t, command(g.t.Context(), g.dir, "tollgate", g.manage("upgrade", "--grace", "1m")...), newLog(g.t))
+	upgrade := spawn(g.t, command(g.t.Context(), g.dir, "tollgate", g.manage("upgrade", "--grace", "1h")...), newLog(g.t))
 	eventually(g.t, "the upgrade begins", func() bool { return g.log.has(`"upgrading"`) })
 	return upgrade
 }
@@ -303,4 +303,18 @@ func TestAReloadAfterAnUpgradeIsNoShutdown(t *testing.T) {
 	g.reload(s)
 	equal(t, "delays", g.log.count("shutdown scheduled"), 0)
 	g.get("/", issue().key).passes()
+}
+
+func TestAStopDoesNotWaitOutAnUpgradesGrace(t *testing.T) {
+	t.Parallel()
+	g, key := installed(t, setup{license: metered + "quota 5 total"}), issue().key
+	g.edit("Caddyfile", "grace_period 5s", "grace_period 100ms")
+	g.run()
+	g.openEvents(key)
+	g.beginUpgrade()
+	g.signal(syscall.SIGTERM)
+	eventually(t, "the process has ended", func() bool { return !g.running() })
+	equal(t, "exit status", g.cmd.ProcessState.ExitCode(), 0)
+	g.run()
+	g.hasUsed(key, 1)
 }

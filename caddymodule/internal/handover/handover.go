@@ -84,16 +84,18 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 // that is on its way over an idle connection, or is the first of a new connection.
 func stop(http *caddyhttp.App, hub *state.Hub, grace time.Duration, log *zap.Logger) {
 	began := time.Now()
-	await(grace+notice, func() bool { return connections.noticed(began) }) // all is still served meanwhile
-	for _, server := range http.Servers {
-		for _, listener := range server.Listeners() {
-			_ = listener.Close() // Caddy's own attempt will find it closed
+	await(grace+notice, func() bool { return caddy.Exiting() || connections.noticed(began) }) // all is still served meanwhile
+	if !caddy.Exiting() {
+		for _, server := range http.Servers {
+			for _, listener := range server.Listeners() {
+				_ = listener.Close() // Caddy's own attempt will find it closed
+			}
 		}
+		await(firstRequest, connections.closeSilent)
 	}
-	await(firstRequest, connections.closeSilent)
-
-	_ = caddy.Stop() // it logs its failures, and does not wait for requests
-	if !await(grace, func() bool { return connections.none() && hub.Idle() }) {
+	signaled := caddy.Exiting()
+	_ = caddy.Stop() // it logs its failures, and waits for requests only after a signal
+	if !signaled && !await(grace, func() bool { return connections.none() && hub.Idle() }) {
 		log.Warn("responses that are still open are cut; `license upgrade --grace` gives them longer")
 	}
 	hub.Drain()

@@ -6,10 +6,13 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 )
 
+// AnyPath is for a proxy that asks at the client's own path.
+const AnyPath = "/"
+
 // answering is what a walker notes for the blocks of one server that answer a proxy.
 type answering struct {
-	blocks         []place
-	askedAtAnyPath bool
+	blocks  []place
+	askedAt string
 	// answersAll has the sites in which every request gets a verdict or an error.
 	answersAll map[string]bool
 	// admitsEarly is set by a fixed 200 with no block before it.
@@ -41,10 +44,12 @@ func (w *walker) inspectAnswering(listen string) {
 			w.warn(advice+"remove the matchers around the block, or end the site with `respond 403`", at.site)
 		} else if !w.answersAll[listen] {
 			w.warn(advice+"write the site's address as :<port>, with `bind 127.0.0.1` if need be", at.site)
+		} else if at.diverted != nil && mayMatch(at.diverted, w.askedAt, w.askedAt == AnyPath) {
+			w.warn("another site or handle on %s may take a proxy's question before the block with forward_auth does, and its 200 admits the request; give it a port of its own", listen)
 		}
 	}
-	if w.askedAtAnyPath && w.admitsEarly {
+	if w.askedAt == AnyPath && w.admitsEarly {
 		w.warn("a respond directive on %s answers before the block with `forward_auth envoy`, and Envoy takes its 200 for a yes to that path; use `ready_endpoint`, or another port", listen)
 	}
-	w.blocks, w.askedAtAnyPath, w.admitsEarly = nil, false, false
+	w.blocks, w.askedAt, w.admitsEarly = nil, "", false
 }

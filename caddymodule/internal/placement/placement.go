@@ -29,8 +29,8 @@ type Block struct {
 	Private func(pattern string) bool
 	// DenyAsError is set by `on_deny error`.
 	DenyAsError bool
-	// AnswersProxy is set by `forward_auth`, and AskedAtAnyPath if the questions have the client's path.
-	AnswersProxy, AskedAtAnyPath bool
+	// AskedAt is set by `forward_auth`. It is the path of the questions, or [AnyPath].
+	AskedAt string
 	// Page is the path of its key page, or "", and AccountPage that of its account page.
 	Page, AccountPage string
 }
@@ -100,6 +100,8 @@ type place struct {
 	guarded     bool
 	// narrowed is set if only some of the site's requests get here.
 	narrowed bool
+	// diverted are the path patterns that an earlier site or handle may have taken.
+	diverted []string
 	// answered is set after a block that answers a proxy, and so passes nothing on.
 	answered bool
 	// pathRules is set once a block has matched the request by its path.
@@ -142,6 +144,7 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 	groups := map[string]bool{}
 	var guardedMatchers []string
 	var earlier []managementPage
+	taken := map[string][]string{} // by group, and under "" by sites
 	for _, route := range routes {
 		raw, _ := json.Marshal(route.MatcherSets) // one that cannot be encoded is like no other
 		hosts, paths := HostsAndPaths(route.MatcherSets)
@@ -156,6 +159,13 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 			inner.paths = strings.Join(paths, " ")
 			if at.entry == nil {
 				inner.entry = paths
+			}
+		}
+		inner.diverted = slices.Concat(at.diverted, taken[""], taken[route.Group])
+		if route.Terminal || route.Group != "" {
+			taken[route.Group] = append(taken[route.Group], paths...)
+			if paths == nil {
+				taken[route.Group] = append(taken[route.Group], "*")
 			}
 		}
 		for _, handler := range route.Handlers {
@@ -227,7 +237,7 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 	default:
 		if block := w.describe(handler); block != nil {
 			w.inspect(block, paths, at)
-			at.guarded, at.answered = true, block.AnswersProxy
+			at.guarded, at.answered = true, block.AskedAt != ""
 			at.pathRules = at.pathRules || block.Paths != nil
 		} else if !at.guarded && isFileServer(handler) {
 			w.unguarded = append(w.unguarded, unguarded{at, "file_server", nil})
@@ -238,8 +248,8 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 
 func (w *walker) inspect(block *Block, paths []string, at place) {
 	w.licensedSites[at.site] = true
-	if block.AnswersProxy {
-		w.blocks, w.askedAtAnyPath = append(w.blocks, at), block.AskedAtAnyPath
+	if block.AskedAt != "" {
+		w.blocks, w.askedAt = append(w.blocks, at), block.AskedAt
 		w.answersAll[at.site] = w.answersAll[at.site] || !at.narrowed
 	}
 	w.denyAsError = w.denyAsError || block.DenyAsError

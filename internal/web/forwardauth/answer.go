@@ -39,7 +39,7 @@ type Endpoint struct {
 // New returns the endpoint of a gate that has its carriers.
 func New(dialect Dialect, g *gate.Gate) *Endpoint {
 	e := &Endpoint{Dialect: dialect, Gate: g, replays: replays{hub: g.Hub}}
-	if g.Account != nil || g.NoteCookies != nil { // the gateway has cookies of its own
+	if g.Account != nil || g.NoteCookies != nil || g.Seats != nil { // the gateway has cookies of its own
 		e.keyHeaders = []string{"Cookie"}
 	}
 	for _, c := range g.Carriers {

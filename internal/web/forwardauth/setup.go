@@ -39,9 +39,12 @@ type Setup struct {
 func (e *Endpoint) Setup() Setup {
 	return Setup{
 		Dialect: e.Dialect, KeyHeaders: e.keyHeaders, KeyParameters: e.keyParameters,
-		Cookies: e.Gate.NoteCookies != nil, Tokens: e.Gate.HasTokenSource, SharedCache: e.Gate.SharedCache,
+		Cookies: e.Gate.NoteCookies != nil || e.Gate.Seats != nil, Tokens: e.Gate.HasTokenSource, SharedCache: e.Gate.SharedCache,
 	}
 }
+
+// AskPath is where the printed configurations ask, other than Envoy's.
+const AskPath = "/.license/ask"
 
 // A Site is the proxy's own part.
 type Site struct {
@@ -62,7 +65,7 @@ func (s Setup) Print(w io.Writer, site Site) error {
 			return fmt.Errorf("%q has a character that a proxy's configuration would misread; use letters, digits and - _ . ~", word)
 		}
 	}
-	v := view{Setup: s, Site: site, AskPath: "/.license/ask", ReplayPath: replayPath, Unavailable: envoyUnavailable}
+	v := view{Setup: s, Site: site, AskPath: AskPath, ReplayPath: replayPath, Unavailable: envoyUnavailable}
 	if socket, ok := strings.CutPrefix(s.Gateway, "unix/"); ok {
 		v.Socket = socket
 	}
