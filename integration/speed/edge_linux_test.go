@@ -14,9 +14,12 @@ func BenchmarkForwardAuth(b *testing.B) {
 	gateway := startCaddy(b, upstream, "", licensed(keysatBlock+"\nforward_auth nginx"))
 	asking := func(name string, asked *caddy) *contender {
 		s := newServer(b)
-		config := must(exec.Command(tollgate(), "license", "proxy-config", "--address", gateway.admin,
-			"--to", upstream.address, "--listen", s.address, "--gateway", asked.address).Output())
-		s.runNginx(string(config))
+		config := string(must(exec.Command(tollgate(), "license", "proxy-config", "--address", gateway.admin,
+			"--to", upstream.address, "--listen", s.address, "--gateway", asked.address).Output()))
+		if asked != gateway { // whose 200 nginx would not believe
+			config = strings.Replace(config, "http://$license_admitted_to", "http://license_app", 1)
+		}
+		s.runNginx(config)
 		return &contender{name: name, server: s, keys: key}
 	}
 	base := baseline{
