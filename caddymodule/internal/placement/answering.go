@@ -40,11 +40,12 @@ func (w *walker) inspectBesideAnswering(handler caddyhttp.MiddlewareHandler, set
 func (w *walker) inspectAnswering(listen string) {
 	const advice = "a proxy's question that misses the block with forward_auth in the site %s gets an empty 200, which admits the request; "
 	for _, at := range w.blocks {
-		if !w.answersAll[at.site] {
+		switch {
+		case !w.answersAll[at.site]:
 			w.warn(advice+"remove the matchers around the block, or end the site with `respond 403`", at.site)
-		} else if !w.answersAll[listen] {
+		case !w.answersAll[listen]:
 			w.warn(advice+"write the site's address as :<port>, with `bind 127.0.0.1` if need be", at.site)
-		} else if at.diverted != nil && mayMatch(at.diverted, w.askedAt, w.askedAt == AnyPath) {
+		case at.diverted != nil && mayMatch(at.diverted, w.askedAt, w.askedAt == AnyPath):
 			w.warn("another site or handle on %s may take a proxy's question before the block with forward_auth does, and its 200 admits the request; give it a port of its own", listen)
 		}
 	}
