@@ -45,6 +45,9 @@ const (
 	notice = time.Second
 	// firstRequest is how long a connection that has been accepted gets to send a request.
 	firstRequest = 2 * time.Second
+	// settling covers two steps of Go's server that no hook shows: from accepting a connection
+	// to reporting it, and from reporting a request to its last look at whether to drop it.
+	settling = 25 * time.Millisecond
 )
 
 // Begin starts the replacement with a program that [Check] has passed. After an error,
@@ -65,6 +68,7 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 	// A signal to stop wins over the upgrade, but must not end the process before the store is closed.
 	stopped := make(chan struct{})
 	caddy.OnExit(func(context.Context) { <-stopped })
+	_, certified := countCertified(module.(*caddyhttp.App))
 	hub.Hold()
 	StopKeepingAlive()
 	go func() {
@@ -73,8 +77,8 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 		stop(module.(*caddyhttp.App), hub, grace, log)
 		close(stopped)
 		if !caddy.Exiting() {
-			log.Error("the new program cannot be run, so the old one starts again", zap.Error(execute(next.Path, next.args, sockets)))
-			log.Fatal("the old program cannot be run either", zap.Error(execute(runningProgram, next.args, sockets)))
+			log.Error("the new program cannot be run, so the old one starts again", zap.Error(execute(next.Path, next.args, sockets, certified)))
+			log.Fatal("the old program cannot be run either", zap.Error(execute(runningProgram, next.args, sockets, certified)))
 		}
 	}()
 	return nil
@@ -91,7 +95,9 @@ func stop(http *caddyhttp.App, hub *state.Hub, grace time.Duration, log *zap.Log
 				_ = listener.Close() // Caddy's own attempt will find it closed
 			}
 		}
+		time.Sleep(settling)
 		await(firstRequest, connections.closeSilent)
+		time.Sleep(settling)
 	}
 	signaled := caddy.Exiting()
 	_ = caddy.Stop() // it logs its failures, and waits for requests only after a signal

@@ -23,6 +23,8 @@ const format = 1
 type bequest struct {
 	Format      int       `json:"format"`
 	Descriptors []uintptr `json:"descriptors"`
+	// Certified is the number of site names that had a certificate.
+	Certified int `json:"certified,omitempty"`
 	// FellBack is set for the old program, which runs again if the new one cannot.
 	FellBack bool `json:"fell_back,omitempty"`
 }
@@ -44,8 +46,8 @@ var inherited struct {
 	sockets []*socket
 }
 
-// started is closed when the first configuration is in effect. Caddy listens before it has
-// loaded its certificates, so the connections that wait must not be accepted sooner.
+// started is closed when the first configuration is in effect, and has its certificates.
+// The connections that wait are accepted no sooner.
 var started = make(chan struct{})
 
 func init() {
@@ -62,6 +64,7 @@ func init() {
 		for caddy.ActiveContext().Context == nil {
 			time.Sleep(2 * time.Millisecond)
 		}
+		awaitCertificates(caddy.ActiveContext(), received.Certified)
 		close(started)
 		for _, s := range all { // on a port that the configuration no longer has, clients would wait for ever
 			s.release()

@@ -75,8 +75,8 @@ func keepSocketFiles(app *caddyhttp.App) {
 }
 
 // execute returns only if it fails.
-func execute(path string, args []string, sockets []*os.File) error {
-	given := bequest{Format: format, FellBack: path == runningProgram}
+func execute(path string, args []string, sockets []*os.File, certified int) error {
+	given := bequest{Format: format, Certified: certified, FellBack: path == runningProgram}
 	for _, socket := range sockets {
 		raw, err := socket.SyscallConn()
 		if err == nil {

@@ -11,6 +11,6 @@ import (
 
 func keepSockets(*caddyhttp.App) ([]*os.File, error) { return nil, errors.ErrUnsupported }
 
-func execute(string, []string, []*os.File) error { return errors.ErrUnsupported }
+func execute(string, []string, []*os.File, int) error { return errors.ErrUnsupported }
 
 func closeOnExec(uintptr) {}
