@@ -50,9 +50,7 @@ func (h *Handler) provisionForwardAuth(ctx caddy.Context) error {
 	dialect := forwardauth.Dialect(f.Dialect)
 	server, _ := ctx.Value(caddyhttp.ServerCtxKey).(*caddyhttp.Server)
 	takesAll := func(route caddyhttp.Route) bool { return len(route.MatcherSets)+len(route.MatcherSetsRaw) == 0 }
-	switch _, profile := ctx.Module().(*Bridge); {
-	case profile:
-		return errors.New("forward_auth: a profile answers no proxy; put it in a license block")
+	switch {
 	case !slices.Contains(forwardauth.Dialects, dialect):
 		return fmt.Errorf("forward_auth: got %q, want nginx, traefik, caddy or envoy", f.Dialect)
 	case f.PathPrefix != "" && (dialect != forwardauth.Envoy || checkPath(f.PathPrefix) != nil || strings.HasSuffix(f.PathPrefix, "/")):
@@ -137,25 +135,22 @@ func (h *Handler) needsForwarding() (names []string) {
 	return names
 }
 
-// ownPaths returns the paths that the block answers itself.
-func (h *Handler) ownPaths() []string {
-	paths := slices.Sorted(maps.Keys(h.gate.Webhooks))
+// provisionOwnPaths follows the steps that give the block paths to answer itself.
+func (h *Handler) provisionOwnPaths(caddy.Context) error {
+	h.ownPaths = slices.Sorted(maps.Keys(h.gate.Webhooks))
 	if h.UsageEndpoint != "" {
-		paths = append(paths, h.UsageEndpoint)
+		h.ownPaths = append(h.ownPaths, h.UsageEndpoint)
 	}
 	if h.page != nil {
-		paths = append(paths, h.page.Path)
+		h.ownPaths = append(h.ownPaths, h.page.Path)
 	}
 	if h.account != nil {
-		paths = append(paths, h.gate.Account.Path)
+		h.ownPaths = append(h.ownPaths, h.gate.Account.Path)
 	}
-	return paths
+	return nil
 }
 
-func (h *Handler) isOwnPath(path string) bool {
-	return h.UsageEndpoint != "" && path == h.UsageEndpoint || h.page != nil && path == h.page.Path ||
-		h.account != nil && path == h.gate.Account.Path || h.gate.Webhooks[path] != nil
-}
+func (h *Handler) isOwnPath(path string) bool { return slices.Contains(h.ownPaths, path) }
 
 // answerProxy is [Handler.ServeHTTP] under forward_auth. It returns no error that an error route could turn into 200.
 func (h *Handler) answerProxy(w http.ResponseWriter, r *http.Request, s *requestState) error {
@@ -250,7 +245,7 @@ func (h *Handler) forwardAuthSetup(listen []string) *forwardauth.Setup {
 		return nil
 	}
 	setup := h.endpoint.Setup()
-	setup.OwnPaths, setup.PathPrefix = h.ownPaths(), h.ForwardAuth.PathPrefix
+	setup.OwnPaths, setup.PathPrefix = h.ownPaths, h.ForwardAuth.PathPrefix
 	if h.Seats != nil && h.Seats.By == "header" {
 		setup.OtherHeaders = []string{h.Seats.Name}
 	}

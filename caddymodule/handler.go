@@ -133,6 +133,8 @@ type Handler struct {
 	// A path that answers 200 while the node can decide rightly, and 503 otherwise. It needs no key.
 	ReadyEndpoint string `json:"ready_endpoint,omitempty"`
 
+	// ownPaths are those that the block answers itself, but for ReadyEndpoint.
+	ownPaths []string
 	// endpoint is nil without ForwardAuth.
 	endpoint          *forwardauth.Endpoint
 	warnedOfQuestions *atomic.Bool

@@ -41,7 +41,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	h.gate = &gate.Gate{Hub: h.app.hub, Preflight: h.CORSPreflight, StatusOf: statusOf, WriteLLMDenial: llm.WriteDenial, Log: ctx.Logger()}
 	for _, step := range []func(caddy.Context) error{
 		h.provisionSources, h.provisionCarriers, h.provisionRules, h.provisionDenials, h.provisionCaching, h.provisionMode, h.provisionStripe,
-		h.provisionSiteLicense, h.provisionSeats, h.provisionKeyPage, h.provisionAccountPage, h.provisionReady, h.provisionForwardAuth,
+		h.provisionSiteLicense, h.provisionSeats, h.provisionKeyPage, h.provisionAccountPage, h.provisionOwnPaths, h.provisionReady, h.provisionForwardAuth,
 	} {
 		if err := step(ctx); err != nil {
 			return err

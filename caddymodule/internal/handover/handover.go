@@ -57,9 +57,10 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 		return ErrUnderWay
 	}
 	module, err := caddy.ActiveContext().AppIfConfigured("http")
+	http, _ := module.(*caddyhttp.App)
 	var sockets []*os.File
 	if err == nil {
-		sockets, err = keepSockets(module.(*caddyhttp.App))
+		sockets, err = keepSockets(http)
 	}
 	if err != nil {
 		underWay.Store(nil)
@@ -68,13 +69,13 @@ func Begin(next *Program, hub *state.Hub, grace time.Duration) error {
 	// A signal to stop wins over the upgrade, but must not end the process before the store is closed.
 	stopped := make(chan struct{})
 	caddy.OnExit(func(context.Context) { <-stopped })
-	_, certified := countCertified(module.(*caddyhttp.App))
+	_, certified := countCertified(http)
 	hub.Hold()
 	StopKeepingAlive()
 	go func() {
 		log := caddy.Log().Named("license")
 		log.Info("upgrading", zap.String("program", next.Path), zap.String("version", next.Version), zap.Duration("grace", grace))
-		stop(module.(*caddyhttp.App), hub, grace, log)
+		stop(http, hub, grace, log)
 		close(stopped)
 		if !caddy.Exiting() {
 			log.Error("the new program cannot be run, so the old one starts again", zap.Error(execute(next.Path, next.args, sockets, certified)))
