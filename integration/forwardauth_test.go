@@ -326,3 +326,24 @@ func TestABlockThatForwardsWarnsOfQuestions(t *testing.T) {
 	g.terminate()
 	equal(t, "warnings", g.log.count("add `forward_auth nginx`"), 1)
 }
+
+// The PROXY protocol gives a connection over loopback any peer.
+func TestOnlyLoopbackAndTrustedProxiesAreAnswered(t *testing.T) {
+	t.Parallel()
+	g, key := prepare(t, setup{license: "KEYSAT\nforward_auth traefik"}), issue().key
+	g.edit("Caddyfile", "trusted_proxies static 127.0.0.1/32", "trusted_proxies static 192.0.2.0/24\nlistener_wrappers {\nproxy_protocol {\nallow 127.0.0.1/32\n}\n}")
+	g.run()
+	askFrom := func(peer string) *reply {
+		return g.raw("PROXY TCP4 "+peer+" 127.0.0.1 5 80\r\nGET /",
+			"Authorization: Bearer "+key+"\nX-Forwarded-For: 127.0.0.1\n"+strings.Join(questions["traefik"], "\n")+"\n")
+	}
+	askFrom("127.0.0.2").is(200).has("X-License-Decision", "allowed")
+	askFrom("192.0.2.1").is(200).has("X-License-Decision", "allowed")
+	askFrom("198.51.100.1").denied(403, "BAD_REQUEST").says("answers only its proxy")
+}
+
+func TestWhatNeedsTheResponseIsRefusedByName(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{license: "KEYSAT\nforward_auth nginx\nconcurrency 5\nrefund 4xx\ncost 1 from X-Cost"})
+	g.fails("remove `concurrency`; `refund`; `cost ... from <header>`", "run", "--config", "Caddyfile")
+}
