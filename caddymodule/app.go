@@ -61,6 +61,8 @@ type App struct {
 	endpoints []notify.Endpoint
 	// accountPages has the blocks that have one.
 	accountPages []*Handler
+	// vaultBlocks has those with an option for the vault.
+	vaultBlocks []*Handler
 	// seatBlocks has those that count seats.
 	seatBlocks []*Handler
 	// readyBlocks has those with a ready_endpoint.

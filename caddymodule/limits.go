@@ -37,8 +37,16 @@ type Limits struct {
 	// Dollars that the vault may spend on LLM calls in a calendar period. All of them hold.
 	Budget []Budget `json:"budget,omitempty"`
 
-	// The id of the vault's sponsor whose provider keys and funds serve the calls.
+	// The name or the id of the vault's sponsor whose provider keys and funds serve the calls.
 	Sponsor string `json:"sponsor,omitempty"`
+
+	// The models that the vault serves and lists, in which * stands for any text.
+	// Default: all that have a price.
+	Models []string `json:"models,omitempty"`
+
+	// The factor by which a call's cost is multiplied, for the license's budgets and
+	// its charge. The sponsor pays the cost. Default: 1.
+	Markup json.Number `json:"markup,omitempty"`
 }
 
 // A Budget allows a number of US dollars in each period.
@@ -59,19 +67,6 @@ func (b Budget) read() (policy.Limit, error) {
 		return policy.Limit{}, errors.New("it needs a limit and a period")
 	}
 	return policy.ParseLimit(policy.Budget, string(b.Limit)+" "+b.Period)
-}
-
-func checkSponsor(id string) error {
-	if !nameShape.MatchString(id) {
-		return errors.New("want the id that `tollgate-vault sponsor create` printed, written out or as the Caddyfile's {$NAME}")
-	}
-	return nil
-}
-
-// usesVault reports whether the block or one of its plans has a sponsor or a budget.
-func (h *Handler) usesVault() bool {
-	uses := func(p Plan) bool { return p.Sponsor != "" || len(p.Budget) > 0 }
-	return uses(Plan{Limits: h.Limits}) || slices.ContainsFunc(h.Plans, uses)
 }
 
 // A Quota allows a number of units in each period.
@@ -130,7 +125,7 @@ func (l *Limits) options() []syntax.Option {
 			return err
 		})
 	}
-	return []syntax.Option{
+	return append([]syntax.Option{
 		option(policy.Quota, "<n> hour|day|month|license_month|total [overage [<most>]]", func(limit policy.Limit) {
 			q := Quota{Limit: &limit.Max, Overage: limit.Overage}
 			if limit.Max != policy.Unlimited {
@@ -149,8 +144,7 @@ func (l *Limits) options() []syntax.Option {
 			}
 			l.Budget = append(l.Budget, b)
 		}).Repeated(),
-		syntax.Checked("sponsor <id>", &l.Sponsor, checkSponsor),
-	}
+	}, l.vaultOptions()...)
 }
 
 func (l *Limits) read() (limits policy.Limits, err error) {
@@ -181,11 +175,6 @@ func (l *Limits) read() (limits policy.Limits, err error) {
 			return nil, fmt.Errorf("budget: %w", err)
 		}
 		limits = append(limits, limit)
-	}
-	if l.Sponsor != "" {
-		if err := checkSponsor(l.Sponsor); err != nil {
-			return nil, fmt.Errorf("sponsor: %w", err)
-		}
 	}
 	return limits, limits.Check()
 }
@@ -292,15 +281,24 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 	if config.Limits, err = h.read(); err != nil {
 		return err
 	}
-	config.Sponsor = h.Sponsor
-	h.gate.Vault = h.usesVault()
+	if config.Markup, err = h.readVaultTerms(); err != nil {
+		return err
+	}
+	config.Sponsor, config.Models = h.Sponsor, h.Models
+	h.gate.Vault, h.gate.Sponsors = h.usesVault(), []string{h.Sponsor}
+	if h.gate.Vault {
+		h.app.vaultBlocks = append(h.app.vaultBlocks, h)
+	}
 	for i, plan := range h.Plans {
 		limits, err := plan.read()
-		if err = cmp.Or(checkPlan(plan, h.Plans[:i]), err); err != nil {
+		markup, vaultErr := plan.readVaultTerms()
+		if err = cmp.Or(checkPlan(plan, h.Plans[:i]), err, vaultErr); err != nil {
 			return fmt.Errorf("plan: %w", err)
 		}
-		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits, Sponsor: plan.Sponsor})
+		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits, Sponsor: plan.Sponsor, Models: plan.Models, Markup: markup})
+		h.gate.Sponsors = append(h.gate.Sponsors, plan.Sponsor)
 	}
+	h.gate.Sponsors = slices.DeleteFunc(h.gate.Sponsors, func(sponsor string) bool { return sponsor == "" })
 	// A cost of 0 favors the client, so its paths match only as they are spelled.
 	free := &match.Builder{Context: routes.Context, Table: &h.gate.Free}
 	for _, cost := range h.Costs {

@@ -22,6 +22,7 @@ func (a *App) checkPlacement(ctx caddy.Context) {
 		return
 	}
 	a.locateAccountPages(app)
+	a.locateVaults(app)
 	a.checkReadyHosts(app)
 	for _, warning := range placement.Warnings(app, a.describeBlock) {
 		a.warn(warning)
@@ -58,8 +59,11 @@ func (a *App) describeBlock(handler caddyhttp.MiddlewareHandler) *placement.Bloc
 	if h.account != nil {
 		block.AccountPage = h.gate.Account.Path
 	}
-	if h.gate.Observe && h.budgeted() {
+	if h.gate.Observe && h.anyLimits(func(l *Limits) bool { return len(l.Budget) > 0 }) {
 		a.warn("unless an enforcing block has a sponsor or a budget, a budget is enforced even in mode observe, since the vault cannot only observe")
+	}
+	if h.gate.Observe && h.anyLimits((*Limits).resells) {
+		a.warn("unless an enforcing block has an option for the vault, `models` and `markup` hold even in mode observe, since the vault cannot only observe")
 	}
 	for _, rule := range h.Require {
 		block.Paths = append(block.Paths, pathsOf(rule.Match)...)
@@ -93,10 +97,6 @@ func (h *Handler) isPublic(pattern string) bool {
 	return h.publicOver(pattern) != "" || slices.ContainsFunc(h.Public, func(set caddy.ModuleMap) bool {
 		return len(set) == 1 && slices.Contains(match.Patterns(set), pattern)
 	})
-}
-
-func (h *Handler) budgeted() bool {
-	return len(h.Budget) > 0 || slices.ContainsFunc(h.Plans, func(p Plan) bool { return len(p.Budget) > 0 })
 }
 
 // publicOver returns the public pattern that covers all paths under prefix, or "".

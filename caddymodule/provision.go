@@ -28,7 +28,7 @@ func (h *Handler) Provision(ctx caddy.Context) error {
 	directive := "license"
 	if _, profile := ctx.Module().(*Bridge); profile {
 		if directive = "license_bridge"; h.usesVault() {
-			return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor; put them in a license block")
+			return errors.New("a profile forwards nothing to the vault, so it takes no budget or sponsor, models or markup; put them in a license block")
 		}
 	}
 	app, err := appOf(ctx, directive, h.ForwardAuth)

@@ -51,7 +51,11 @@ func (h *Handler) serve(w http.ResponseWriter, r *http.Request, s *requestState,
 	if h.app.accountPages != nil && account.MayHaveCookies(r) && !h.app.hasAccountPage(s.SentURL(r).Path) {
 		account.RemoveCookies(r)
 	}
-	return asCaddyError(h.gate.Serve(w, r, &s.RequestState, next))
+	err := h.gate.Serve(w, r, &s.RequestState, next)
+	if err != nil && h.answersForVault(w, r, s, err) {
+		return nil
+	}
+	return asCaddyError(err)
 }
 
 // asCaddyError gives a denial that is handed to the error routes its status.

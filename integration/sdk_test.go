@@ -21,18 +21,20 @@ var sdkProgram = flag.String("sdk", "", "the `program` built from sdk/, without 
 
 // An sdkCall is one way to call an API with its official client.
 type sdkCall struct {
-	api, model string
-	stream     bool
+	api, model   string
+	stream, loop bool
 }
 
-func (c sdkCall) String() string { return fmt.Sprintf("%s,stream=%t", c.api, c.stream) }
+func (c sdkCall) String() string { return fmt.Sprintf("%s,stream=%t,loop=%t", c.api, c.stream, c.loop) }
 
-var sdkCalls = []sdkCall{
-	{"chat", "gpt-test", false}, {"chat", "gpt-test", true},
-	{"responses", "gpt-test", false}, {"responses", "gpt-test", true},
-	{"messages", "claude-test", false}, {"messages", "claude-test", true},
-	{"gemini", "gemini-test", false}, {"gemini", "gemini-test", true},
-	{"embeddings", "embed-test", false},
+func sdkCalls() []sdkCall {
+	calls := []sdkCall{{api: "embeddings", model: "embed-test"}}
+	for _, c := range [][2]string{{"chat", "gpt-test"}, {"responses", "gpt-test"}, {"messages", "claude-test"}, {"gemini", "gemini-test"}} {
+		for _, stream := range []bool{false, true} {
+			calls = append(calls, sdkCall{c[0], c[1], stream, false}, sdkCall{c[0], c[1], stream, true})
+		}
+	}
+	return calls
 }
 
 // An sdkOutcome is what the program in sdk/ prints.
@@ -40,12 +42,13 @@ type sdkOutcome struct {
 	Text, Error string
 	Input       int64
 	Status      int
+	Received    []string
 }
 
 func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), *sdkProgram,
-		"-api", c.api, "-model", c.model, fmt.Sprint("-stream=", c.stream), "-base-url", baseURL)
+		"-api", c.api, "-model", c.model, fmt.Sprint("-stream=", c.stream), fmt.Sprint("-loop=", c.loop), "-base-url", baseURL)
 	var stderr strings.Builder
 	// The clients would pick up a developer's own keys and proxies from the environment.
 	cmd.Env, cmd.Stderr = []string{"LICENSE_KEY=" + key, "HOME=" + t.TempDir()}, &stderr
@@ -61,9 +64,9 @@ func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
 func TestOfficialClients(t *testing.T) {
 	t.Parallel()
 	v := startVault(t)
-	for _, provider := range []string{"openai", "anthropic", "google"} {
-		v.addKey(provider)
-	}
+	v.addAllKeys()
+	v.provider.Accept(directKey)
+	v.provider.Set(llmtest.Behavior{CallTool: "weather"})
 	v.provider.SetUsage(llmtest.Usage{Input: 10, CacheRead: 1000, Output: 20, Reasoning: 30})
 	g := v.front("budget 5 total\nplan broke {\nbudget 0 month\n}\nplan barred {\nrate 0 1d\n}\nusage_endpoint /usage")
 
@@ -76,10 +79,12 @@ func TestOfficialClients(t *testing.T) {
 	defer counter.Close()
 
 	var total usd.Amount
-	for _, c := range sdkCalls {
+	for _, c := range sdkCalls() {
 		t.Run(c.String(), func(t *testing.T) {
 			lic := issue()
+			direct := c.run(t, v.provider.URL, directKey)
 			out := c.run(t, "http://"+g.address, lic.key)
+			equal(t, "what the client received", strings.Join(out.Received, "\n"), strings.Join(direct.Received, "\n"))
 			equal(t, "the client's error", out.Error, "")
 			cost := must(usd.Parse("0.00108")) // 10 at $3, 1000 at $0.30 and 50 at $15 a million
 			if c.api == "embeddings" {
@@ -87,6 +92,10 @@ func TestOfficialClients(t *testing.T) {
 				equal(t, "input tokens", out.Input, 10)
 			} else {
 				equal(t, "the reply", out.Text, "Hello there")
+			}
+			if c.loop {
+				cost *= 2
+				equal(t, "the tool's result is sent", strings.Contains(string(v.provider.Last().Body), "Snow in Oslo"), true)
 			}
 			total += cost
 			equal(t, "the sponsor's spend", v.settled(), total.String())
@@ -96,6 +105,9 @@ func TestOfficialClients(t *testing.T) {
 			last := v.provider.Last()
 			equal(t, "the provider saw the license", strings.Contains(fmt.Sprint(last.Target, last.Header), lic.key), false)
 
+			if c.loop {
+				return
+			}
 			calls := v.provider.Calls()
 			for _, denial := range []struct {
 				key, code string

@@ -6,9 +6,12 @@ import (
 	"encoding/json"
 	"net/http"
 	"path/filepath"
+	"slices"
 	"strings"
+	"syscall"
 	"testing"
 
+	vaultprocess "github.com/tollgate-gateway/tollgate/internal/vault"
 	"github.com/tollgate-gateway/tollgate/internal/vault/books"
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm/llmtest"
 )
@@ -102,6 +105,39 @@ func (v *vault) cli(args ...string) string {
 func (v *vault) addKey(provider string) string {
 	v.t.Helper()
 	return v.addKeyAt(provider, providerKeyMark+"-of-"+provider, v.provider.URL)
+}
+
+func (v *vault) addAllKeys() {
+	v.t.Helper()
+	for _, provider := range []string{"openai", "anthropic", "google"} {
+		v.addKey(provider)
+	}
+}
+
+// setPrices has the running vault read another price file.
+func (v *vault) setPrices(text string) {
+	v.t.Helper()
+	const done = "the prices were read again"
+	before := v.log.count(done)
+	(&gateway{t: v.t, dir: v.home}).write("prices.json", text)
+	v.signal(syscall.SIGHUP)
+	eventually(v.t, done, func() bool { return v.log.count(done) > before })
+}
+
+// usage waits for the calls of a running vault to settle, and returns the report.
+func (v *vault) usage(flags ...string) (lines []vaultprocess.Usage) {
+	v.t.Helper()
+	if v.running() {
+		v.settled()
+	}
+	check(v.t, json.Unmarshal([]byte(v.cli(append([]string{"usage", "--format", "json"}, flags...)...)), &lines))
+	return lines
+}
+
+func (v *vault) usageOf(license string) vaultprocess.Usage {
+	v.t.Helper()
+	lines := v.usage("--by", "license")
+	return lines[slices.IndexFunc(lines, func(u vaultprocess.Usage) bool { return u.License == license })]
 }
 
 func (v *vault) addKeyAt(provider, key, baseURL string) string {

@@ -77,13 +77,14 @@ func TestRateLimitedKeyCoolsDown(t *testing.T) {
 	equal(t, "the client is told to wait", g.chat(lic.key, "gpt-test", "").is(429).header.Get("Retry-After") != "", true)
 	equal(t, "calls while cooling down", v.provider.Calls(), calls)
 	g.chat(lic.key, "dear", "").is(200)
+	g.chat(issue().key, "gpt-test", "").is(200)
 	v.addKeyAt("openai", providerKeyMark+"-spare", v.provider.URL)
 	g.chat(lic.key, "gpt-test", "").is(200)
 	equal(t, "the key in use", v.provider.Last().Key, providerKeyMark+"-spare")
 	equal(t, "the audit log has it", strings.Contains(v.cli("audit"), "rate_limited"), true)
 }
 
-func TestSpikePausesAKey(t *testing.T) {
+func TestSpikePausesItsLicense(t *testing.T) {
 	t.Parallel()
 	v := startVault(t, "--spike-floor", "0.40")
 	fingerprint := v.addKey("openai")
@@ -93,13 +94,15 @@ func TestSpikePausesAKey(t *testing.T) {
 	equal(t, "paused by first use", v.key().Paused, false)
 	v.provider.SetUsage(llmtest.Usage{Input: 10, Output: 1000})
 	g.chat(lic.key, "dear", "").is(200)
-	eventually(t, "the key is paused", func() bool { return v.log.has("a key is paused") })
-	g.chat(issue().key, "gpt-test", "").is(503)
-	v.cli("key", "resume", fingerprint)
-	v.cli("key", "resume", fingerprint)
+	eventually(t, "the license is paused", func() bool { return v.log.has("a license is paused") })
+	g.chat(lic.key, "gpt-test", `,"max_tokens":9`).is(503).says("paused after a sudden rise")
 	g.chat(issue().key, "gpt-test", "").is(200)
+	g.prints([]string{"status"}, "is paused for the license "+lic.id)
+	v.cli("key", "resume", fingerprint)
+	v.cli("key", "resume", fingerprint)
+	g.chat(lic.key, "gpt-test", `,"max_tokens":1000`).is(200)
 
-	g.chat(lic.key, "dear", "").is(402)
+	g.chat(lic.key, "dear", `,"max_tokens":1000`).is(402)
 	log := v.cli("audit")
 	for _, want := range []string{"far above its average", "budget_warning", "budget_exhausted"} {
 		equal(t, "the audit log has "+want, strings.Contains(log, want), true)

@@ -58,7 +58,7 @@ func TestParallelCallsCannotPassABudget(t *testing.T) {
 		replies := make(chan *reply)
 		for range 20 {
 			go func() {
-				replies <- g.ask("/v1/chat/completions", lic.key, chatBody("dear", ""), "X-License-Budget: 1000 total")
+				replies <- g.ask("/v1/chat/completions", lic.key, chatBody("dear", `,"max_tokens":1000`), "X-License-Budget: 1000 total")
 			}()
 		}
 		for range 18 {
@@ -70,7 +70,7 @@ func TestParallelCallsCannotPassABudget(t *testing.T) {
 		(<-replies).is(200)
 		(<-replies).is(200)
 		equal(t, "spent", v.settled(), "0.98000002")
-		g.chat(lic.key, "dear", "").is(402).says("budget of $1.00").has("X-Should-Retry", "false")
+		g.chat(lic.key, "dear", `,"max_tokens":1000`).is(402).says("budget of $1.00").has("X-Should-Retry", "false")
 	}
 }
 
@@ -109,7 +109,7 @@ func TestVaultSurvivesAKill(t *testing.T) {
 	eventually(t, "the call is at the provider", func() bool { return v.provider.InFlight() == 1 })
 	want := v.show()
 	v.kill()
-	(<-lost).is(502)
+	(<-lost).is(503)
 	release()
 
 	credentials := &gateway{t: t, dir: t.TempDir()}

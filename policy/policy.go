@@ -29,6 +29,9 @@ type Config struct {
 	Limits Limits
 	// Sponsor pays for a license's LLM calls, unless its plan names another.
 	Sponsor string
+	// Models and Markup are as in [Terms], unless a license's plan has its own.
+	Models []string
+	Markup Markup
 	// Plans are tried in order.
 	Plans []Plan
 }

@@ -12,8 +12,10 @@ import (
 type Plan struct {
 	Entitlement string
 	Limits      Limits
-	// Sponsor replaces the usual one, unless it is "".
+	// Sponsor replaces the usual one, unless it is "". So do Models and Markup, unless they are empty.
 	Sponsor string
+	Models  []string
+	Markup  Markup
 }
 
 // A Cost is the units that a request on a route takes from a quota.
@@ -31,10 +33,16 @@ type Terms struct {
 	// Budgets cap what the license spends of Sponsor's money.
 	Budgets Limits
 	Sponsor string
+	// Models are patterns for the LLMs that it may use. None means all.
+	Models []string
+	Markup Markup
 }
 
 func (c *Config) terms(plan Plan) *Terms {
-	t := &Terms{Plan: plan.Entitlement, Sponsor: cmp.Or(plan.Sponsor, c.Sponsor)}
+	t := &Terms{Plan: plan.Entitlement, Sponsor: cmp.Or(plan.Sponsor, c.Sponsor), Models: c.Models, Markup: cmp.Or(plan.Markup, c.Markup)}
+	if len(plan.Models) > 0 {
+		t.Models = plan.Models
+	}
 	all := c.Limits.With(plan.Limits)
 	for _, l := range all {
 		if l.Kind == Budget {

@@ -59,9 +59,7 @@ func writeDetails(out *labeledText, d customers.Details) {
 	if d.Credits > 0 || d.FromCredit > 0 {
 		out.add("credits", fmt.Sprintf("%d left", d.Credits))
 	}
-	for _, budget := range d.Budgets {
-		out.add("budget", budget)
-	}
+	writeSpend(out, d)
 	addIfSet("own terms", ownTermsText(d.License))
 	addIfSet("created", optionalTime(d.CreatedAt))
 	for _, key := range d.Keys {

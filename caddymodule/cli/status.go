@@ -28,7 +28,8 @@ func statusCommand() *cobra.Command {
 		Long: `Shows each license block with its mode and sources, and the state of the
 issuers, the cache, the store, Redis, the fleet's records, the control plane,
 Stripe and the notifications. It reports what the gateway has seen so far, and
-calls none of them. Trouble is in capitals.
+calls none of them. It does ask each vault about its sponsors. Trouble is in
+capitals.
 
 With --ready it fails whenever ready_endpoint would, so it can be a container's
 health check.`,
@@ -98,6 +99,9 @@ func writeStatus(out *labeledText, s admin.Status) {
 			text += ", last error: " + c.LastError
 		}
 		out.add("control plane", text)
+	}
+	for _, vault := range s.Vaults {
+		writeVault(out, vault)
 	}
 	for _, block := range s.Stripe {
 		out.add("stripe", fmt.Sprintf("%s, %s mode: %s", block.Product, block.Mode, billingState(block)))

@@ -52,7 +52,7 @@ func TestStatusOfRecordsAndOutboxes(t *testing.T) {
 		"DISABLED": outbox(state.OutboxStatus{Disabled: true, LastError: "410"}),
 	} {
 		var out labeledText
-		writeStatus(&out, admin.Status{Status: status})
+		writeStatus(&out, admin.Status{Status: customers.Status{Status: status}})
 		if !strings.Contains(out.String(), want) {
 			t.Errorf("want %q in\n%s", want, &out)
 		}

@@ -22,10 +22,10 @@ import (
 )
 
 var keyTable = table.Layout[keyring.Info]{
-	Header: []string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error"},
+	Header: []string{"id", "sponsor", "provider", "base_url", "state", "paused", "models", "rate_limits", "probed_at", "error", "paused_licenses"},
 	Cells: func(k keyring.Info) []string {
 		return []string{k.ID, k.Sponsor, string(k.Provider), k.BaseURL, k.State, strconv.FormatBool(k.Paused),
-			strconv.Itoa(len(k.Models)), formatPairs(k.RateLimits), table.Time(k.ProbedAt), k.Error}
+			strconv.Itoa(len(k.Models)), formatPairs(k.RateLimits), table.Time(k.ProbedAt), k.Error, strings.Join(k.PausedLicenses, " ")}
 	},
 }
 
@@ -51,7 +51,7 @@ func keyCommand(o *options) *cobra.Command {
 	return cmdline.Group(&cobra.Command{Use: "key", Short: "Manages provider keys", Example: add.Example}, add, list,
 		keyActionCommand(o, "probe [<fingerprint>]", "Asks the provider about a key, or about all, now"),
 		keyActionCommand(o, "revoke <fingerprint>", "Wipes a key from the vault; it stays valid at its provider"),
-		keyActionCommand(o, "resume <fingerprint>", "Ends the pause that a spike in cost has caused"),
+		keyActionCommand(o, "resume <fingerprint>", "Ends the pauses that spikes in cost have caused, and a wait for funds"),
 	)
 }
 
@@ -61,16 +61,16 @@ var errEmptyBaseURL = errors.New("base-url is empty; give it a value, or leave i
 func addKeyCommand(o *options) *cobra.Command {
 	var sponsor, provider, baseURL string
 	cmd := &cobra.Command{
-		Use:     "add --sponsor <id> --provider openai|anthropic|google [--base-url <url>]  (the key on standard input)",
-		Short:   "Registers and probes the key on standard input, and prints its fingerprint",
-		Example: "  tollgate-vault key add --dir vault --sponsor $SPONSOR --provider openai < openai.key",
+		Use:     "add --sponsor <name or id> --provider openai|anthropic|google [--base-url <url>]  (the key on standard input)",
+		Short:   "Registers and probes the key on standard input, until the vault stops, and prints its fingerprint",
+		Example: "  tollgate-vault key add --dir vault --sponsor acme --provider openai < openai.key",
 		Args:    cmdline.RangeArgs(0, 0),
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if cmd.Flags().Changed("base-url") && baseURL == "" {
 				return errEmptyBaseURL
 			}
-			adminArgs := vault.AdminArgs{BaseURL: baseURL}
-			if adminArgs.ID, err = sponsorID(sponsor); err != nil {
+			adminArgs := vault.AdminArgs{ID: sponsor, BaseURL: baseURL}
+			if err := checkSponsor(sponsor); err != nil {
 				return fmt.Errorf("--sponsor: %w", err)
 			}
 			if adminArgs.Provider, err = llm.ParseProvider(provider); err != nil {
@@ -90,11 +90,12 @@ func addKeyCommand(o *options) *cobra.Command {
 				return table.PrintOne(os.Stdout, o.format, keyTable, info)
 			}
 			cmdline.Note(cmd, "%s", strings.TrimSpace("The key is "+info.State+". "+info.Error))
+			cmdline.Note(cmd, "It lasts until the vault stops; `serve --key-file` gives it at each start.")
 			_, err = fmt.Println(info.ID)
 			return err
 		},
 	}
-	cmd.Flags().StringVar(&sponsor, "sponsor", "", "the `id` of the sponsor that owns the key")
+	cmd.Flags().StringVar(&sponsor, "sponsor", "", "the `name` or id of the sponsor that owns the key")
 	cmd.Flags().StringVar(&provider, "provider", "", "openai, anthropic or google")
 	cmd.Flags().StringVar(&baseURL, "base-url", "", "a compatible server's `URL`, in place of the provider's")
 	return cmd

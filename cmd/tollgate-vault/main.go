@@ -42,7 +42,7 @@ func main() {
 	root.CompletionOptions.DisableDefaultCmd = true
 	root.PersistentFlags().StringVar(&o.dir, "dir", "", "the vault's `directory`")
 	o.format.AddTo(root.PersistentFlags())
-	root.AddCommand(serveCommand(&o), sponsorCommand(&o), keyCommand(&o), modelsCommand(&o), auditCommand(&o))
+	root.AddCommand(serveCommand(&o), statusCommand(&o), sponsorCommand(&o), keyCommand(&o), ruleCommand(&o), modelsCommand(&o), usageCommand(&o), auditCommand(&o))
 	cmdline.Guard(root)
 	if err := root.Execute(); err != nil {
 		fmt.Fprintln(os.Stderr, "Error:", err)

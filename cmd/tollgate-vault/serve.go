@@ -39,7 +39,7 @@ func serveCommand(o *options) *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "serve --dir <dir> --prices <file>", Args: cmdline.RangeArgs(0, 0),
 		Short:   "Serves the gateway on <dir>/proxy.sock, and commands on <dir>/admin.sock",
-		Example: "  tollgate-vault serve --dir vault --prices prices.json --key-file sponsor=$SPONSOR,provider=openai,file=openai.key",
+		Example: "  tollgate-vault serve --dir vault --prices prices.json --key-file sponsor=acme,provider=openai,file=openai.key",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			f.Dir = o.dir
 			return f.serve(cmd.Context())
@@ -47,14 +47,14 @@ func serveCommand(o *options) *cobra.Command {
 	}
 	flags := cmd.Flags()
 	flags.StringVar(&f.prices, "prices", "", "the price `file`; SIGHUP reads it again")
-	flags.StringArrayVar(&f.keyFiles, "key-file", nil, "a key to load at start, as `sponsor=ID,provider=P,file=F[,base-url=U]`; repeatable")
+	flags.StringArrayVar(&f.keyFiles, "key-file", nil, "a key to load at start, as `sponsor=NAME,provider=P,file=F[,base-url=U]`; a new name makes a sponsor; repeatable")
 	flags.StringVar(&f.redis, "redis", "", "count spend in the Redis at this `URL`; give one with a password in TOLLGATE_VAULT_REDIS instead")
 	flags.StringVar(&f.gatewayUser, "gateway-user", "", "another `user` who may use the proxy socket")
 	flags.BoolVar(&f.allowUnhardened, "allow-unhardened", false, "run although keys cannot be fully protected in memory")
 	flags.DurationVar(&f.ProbeEvery, "probe-every", keyring.DefaultProbeEvery, "the time between probes of a key")
 	flags.DurationVar(&f.ProbeTimeout, "probe-timeout", keyring.DefaultProbeTimeout, "the time for each of a probe's three tries, at most 30s")
-	flags.IntVar(&f.Rules.RequestsPerMinute, "max-requests-per-minute", f.Rules.RequestsPerMinute, "throttle a key above this; 0 for never")
-	flags.Float64Var(&f.Rules.SpikeFactor, "spike-factor", f.Rules.SpikeFactor, "pause a key whose minute costs this many times its average; 0 for never")
+	flags.IntVar(&f.Rules.RequestsPerMinute, "max-requests-per-minute", f.Rules.RequestsPerMinute, "the calls a minute that the licenses on one key share; 0 for no limit")
+	flags.Float64Var(&f.Rules.SpikeFactor, "spike-factor", f.Rules.SpikeFactor, "pause the license that makes a key's minute cost this many times its average; 0 for never")
 	flags.StringVar(&f.spikeFloor, "spike-floor", f.Rules.SpikeFloor.String(), "a minute that costs fewer `dollars` is no spike")
 	flags.BoolVar(&f.Rules.UnknownKey, "alert-unknown-key", f.Rules.UnknownKey, "alert when a command names a key id that the vault does not hold")
 	flags.BoolVar(&f.Rules.AfterExhaustion, "alert-after-exhaustion", f.Rules.AfterExhaustion, "alert on a request that a spent budget rejects")
@@ -65,7 +65,7 @@ func (f *serveFlags) read() (err error) {
 	if f.prices == "" {
 		return errors.New("--prices is required: a JSON file of each model's dollars per million tokens")
 	}
-	if f.Prices, err = readPrices(f.prices); err != nil {
+	if f.Prices, err = f.readPrices(); err != nil {
 		return err
 	}
 	if f.Rules.SpikeFloor, err = usd.Parse(f.spikeFloor); err != nil {
@@ -90,24 +90,28 @@ func (f *serveFlags) read() (err error) {
 	return err
 }
 
-func readPrices(path string) (prices llm.Prices, err error) {
-	raw, err := smallfile.Read(path, 8<<20)
+func (f *serveFlags) readPrices() (llm.Prices, error) {
+	raw, err := smallfile.Read(f.prices, 8<<20)
 	if err != nil {
-		return prices, err
+		return nil, err
 	}
-	if prices, err = llm.ParsePrices(raw); err != nil {
-		return prices, fmt.Errorf("%s: %w", path, err)
+	prices, warnings, err := llm.ParsePrices(raw)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", f.prices, err)
+	}
+	for _, warning := range warnings {
+		f.Log.Warn(warning, zap.String("file", f.prices))
 	}
 	return prices, nil
 }
 
 func (f *serveFlags) serve(ctx context.Context) (err error) {
-	if err := f.read(); err != nil {
-		return err
-	}
 	encoding := zap.NewProductionEncoderConfig()
 	encoding.EncodeTime = zapcore.RFC3339TimeEncoder
 	f.Log = zap.New(zapcore.NewCore(zapcore.NewJSONEncoder(encoding), zapcore.Lock(os.Stderr), zap.InfoLevel))
+	if err := f.read(); err != nil {
+		return err
+	}
 	missing := keyring.Harden()
 	if !vault.ChecksPeers {
 		missing = append(missing, "a check of who connects to the sockets")
@@ -140,7 +144,7 @@ func (f *serveFlags) serve(ctx context.Context) (err error) {
 
 func (f *serveFlags) rereadPrices(v *vault.Vault, hangups <-chan os.Signal) {
 	for range hangups {
-		prices, err := readPrices(f.prices)
+		prices, err := f.readPrices()
 		if err != nil {
 			f.Log.Error("the old prices stay", zap.Error(err))
 			continue
@@ -156,14 +160,13 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 	for pair := range strings.SplitSeq(spec, ",") {
 		name, value, _ := strings.Cut(pair, "=")
 		if old, known := fields[name]; !known || old != "" {
-			return errors.New("want sponsor=ID,provider=P,file=F and perhaps base-url=U")
+			return errors.New("want sponsor=NAME,provider=P,file=F and perhaps base-url=U")
 		}
 		fields[name] = value
 		if name == "base-url" && value == "" {
 			return errEmptyBaseURL
 		}
 	}
-	sponsor, sponsorErr := sponsorID(fields["sponsor"])
 	provider, providerErr := llm.ParseProvider(fields["provider"])
 	path := fields["file"]
 	if credentials := os.Getenv("CREDENTIALS_DIRECTORY"); credentials != "" && !filepath.IsAbs(path) {
@@ -174,12 +177,12 @@ func loadKey(ctx context.Context, v *vault.Vault, spec string) error {
 		return fmt.Errorf("its file: %w", errors.Unwrap(err))
 	}
 	defer file.Close()
-	if err := errors.Join(sponsorErr, providerErr); err != nil {
+	if err := errors.Join(checkSponsor(fields["sponsor"]), providerErr); err != nil {
 		return err
 	}
 	secret, err := vault.ReadKey(file)
 	if err != nil {
 		return err
 	}
-	return v.LoadKey(ctx, sponsor, provider, fields["base-url"], secret)
+	return v.LoadKey(ctx, fields["sponsor"], provider, fields["base-url"], secret)
 }

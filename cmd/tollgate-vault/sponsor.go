@@ -6,7 +6,6 @@ import (
 	"os"
 	"strings"
 
-	"github.com/google/uuid"
 	"github.com/spf13/cobra"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/cmdline"
@@ -23,41 +22,45 @@ var sponsorTable = table.Layout[books.Sponsor]{
 	},
 }
 
-func sponsorID(text string) (string, error) {
-	id, err := uuid.Parse(strings.TrimSpace(text))
-	if err != nil {
-		return "", errors.New("want a sponsor's id, as `sponsor create` and `sponsor list` print it")
+// checkSponsor refuses an unset shell variable. The vault finds the sponsor.
+func checkSponsor(text string) error {
+	if strings.TrimSpace(text) == "" {
+		return errors.New("want a sponsor's name or id, as `sponsor list` prints it")
 	}
-	return id.String(), nil
+	return nil
 }
 
 func sponsorCommand(o *options) *cobra.Command {
 	var name string
 	create := &cobra.Command{
 		Use: "create [--name <text>]", Short: "Makes a sponsor with no funds, and prints its id", Args: cmdline.RangeArgs(0, 0),
-		Example: "  SPONSOR=$(tollgate-vault sponsor create --dir vault --name acme)",
+		Example: "  tollgate-vault sponsor create --dir vault --name acme",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			s, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/create", vault.AdminArgs{Name: name}, nil)
-			switch {
-			case err != nil:
+			if err != nil {
 				return err
-			case o.format != table.Text:
+			}
+			named, err := vault.CallAdmin[books.Sponsor](cmd.Context(), o.dir, "sponsor/show", vault.AdminArgs{ID: name}, nil)
+			if err == nil && named.ID != s.ID {
+				cmdline.Note(cmd, "That name stays with the sponsor %s; call this one by its id.", named.ID)
+			}
+			if o.format != table.Text {
 				return table.PrintOne(os.Stdout, o.format, sponsorTable, s)
 			}
 			_, err = fmt.Println(s.ID)
 			return err
 		},
 	}
-	create.Flags().StringVar(&name, "name", "", "a name for people")
+	create.Flags().StringVar(&name, "name", "", "a name, which stands for its id everywhere")
 	list := &cobra.Command{
 		Use: "list", Short: "Lists the sponsors", Args: cmdline.RangeArgs(0, 0), Example: "  tollgate-vault sponsor list --dir vault --format csv",
 		RunE: printList(o, "sponsor/list", sponsorTable),
 	}
 	return cmdline.Group(&cobra.Command{Use: "sponsor", Short: "Manages sponsors, which own keys and funds", Example: create.Example}, create, list,
-		sponsorActionCommand(o, "fund <id> <usd>", "Adds to a sponsor's funds"),
-		sponsorActionCommand(o, "show <id>", "Shows what a sponsor has spent, holds and has left"),
-		sponsorActionCommand(o, "pause <id>", "Refuses a sponsor's calls"),
-		sponsorActionCommand(o, "resume <id>", "Ends a sponsor's pause"),
+		sponsorActionCommand(o, "fund <sponsor> <usd>", "Adds to a sponsor's funds"),
+		sponsorActionCommand(o, "show <sponsor>", "Shows what a sponsor has spent, holds and has left"),
+		sponsorActionCommand(o, "pause <sponsor>", "Refuses a sponsor's calls"),
+		sponsorActionCommand(o, "resume <sponsor>", "Ends a sponsor's pause"),
 	)
 }
 
@@ -65,10 +68,10 @@ func sponsorActionCommand(o *options, use, short string) *cobra.Command {
 	n := strings.Count(use, "<")
 	return &cobra.Command{
 		Use: use, Short: short, Args: cmdline.RangeArgs(n, n),
-		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<id>", "$SPONSOR", "<usd>", "100").Replace(use) + " --dir vault",
+		Example: "  tollgate-vault sponsor " + strings.NewReplacer("<sponsor>", "acme", "<usd>", "100").Replace(use) + " --dir vault",
 		RunE: func(cmd *cobra.Command, args []string) (err error) {
-			var adminArgs vault.AdminArgs
-			adminArgs.ID, err = sponsorID(args[0])
+			adminArgs := vault.AdminArgs{ID: args[0]}
+			err = checkSponsor(args[0])
 			if err == nil && n == 2 {
 				adminArgs.Amount, err = usd.Parse(args[1])
 			}

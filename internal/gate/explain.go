@@ -141,7 +141,14 @@ func (e *Explanation) licensed(g *Gate, s *RequestState, in *Input) {
 		return
 	}
 	if t := d.Terms; t.Sponsor != "" || len(t.Budgets) > 0 {
-		e.step("vault", "is not asked, and may still refuse; sponsor %s, budgets %v", cmp.Or(t.Sponsor, "none"), []policy.Limit(t.Budgets))
+		resale := ""
+		if len(t.Models) > 0 {
+			resale = ", models " + strings.Join(t.Models, " ")
+		}
+		if t.Markup != 0 {
+			resale += ", markup " + t.Markup.String()
+		}
+		e.step("vault", "is not asked, and may still refuse; sponsor %s, budgets %v%s", cmp.Or(t.Sponsor, "none"), []policy.Limit(t.Budgets), resale)
 	}
 	e.Rule = "every check passes"
 	s.setUpstreamHeaders(in.Request.Header, d) // later matchers may read them

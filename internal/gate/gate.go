@@ -15,6 +15,7 @@ package gate
 
 import (
 	"net/http"
+	"sync/atomic"
 
 	"go.uber.org/zap"
 
@@ -59,8 +60,10 @@ type Gate struct {
 	Siblings []*policy.Policy
 	// WarnAt has the percents of a quota at which an event is raised.
 	WarnAt meter.Thresholds
-	// Vault is set if the block or one of its plans has a sponsor or a budget.
+	// Vault is set if the block or one of its plans has an option for the vault.
 	Vault bool
+	// Sponsors are those that the block and its plans name.
+	Sponsors []string
 	// UsagePath is where a license's holder can read its usage, or "".
 	UsagePath string
 	// Account is nil for a block with no account page.
@@ -96,6 +99,8 @@ type Gate struct {
 	// See [Gate.AddReportedCost]. costHeaders has each of their names once.
 	reportedCosts map[policy.Route][]*reportedCost
 	costHeaders   []string
+
+	vaultRoutes atomic.Pointer[[]VaultRoute]
 }
 
 // A Scope is the licenses that one source accepts.

@@ -8,10 +8,9 @@ import (
 	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 	"time"
 
-	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -22,53 +21,42 @@ const (
 
 // vaultTerms is what the gates on a request tell the vault.
 type vaultTerms struct {
-	// license is the one whose budgets hold, though a later gate may name another.
-	license, sponsor, meter string
-	budgets                 policy.Limits
+	vaultapi.Terms
 	// enforced is set once an enforcing gate has added its terms.
 	enforced bool
 	// querying is set while the usage endpoint's budget query is in flight.
 	querying bool
 }
 
-// setVaultHeaders adds d's terms to those of earlier gates. The budgets of all
-// hold, on the meter of the first gate that has one, so that a later gate's meter
-// cannot open a second allowance. The last sponsor pays. The vault cannot only
-// observe, so an observing gate's terms yield to an enforcing one's.
+// add joins a gate's terms to those of earlier gates. The budgets of all hold, on the
+// meter of the first gate that has one, so that a later gate's meter cannot open a
+// second allowance. So do the models of all. The last sponsor pays, at the last
+// markup. The vault cannot only observe, so an observing gate's terms yield to an
+// enforcing one's.
+func (t *vaultTerms) add(g *Gate, license string, terms *policy.Terms) {
+	switch {
+	case t.enforced && g.Observe:
+		return
+	case !t.enforced && !g.Observe:
+		*t = vaultTerms{enforced: true, querying: t.querying}
+	}
+	if len(t.Budgets) == 0 {
+		t.License, t.Meter = license, g.Meter
+	}
+	t.Sponsor = cmp.Or(terms.Sponsor, t.Sponsor)
+	t.Markup = cmp.Or(terms.Markup, t.Markup)
+	t.Budgets = t.Budgets.And(terms.Budgets)
+	if len(terms.Models) > 0 {
+		t.Models = append(t.Models, terms.Models)
+	}
+}
+
 func (s *RequestState) setVaultHeaders(h http.Header, d *Decision) {
 	if s.vault == nil {
 		s.vault = new(vaultTerms)
 	}
-	t := s.vault
-	switch {
-	case t.enforced && d.gate.Observe:
-		return
-	case !t.enforced && !d.gate.Observe:
-		*t = vaultTerms{enforced: true, querying: t.querying}
-		h.Del("X-License-Sponsor")
-		h.Del("X-License-Budget")
-	}
-	if len(t.budgets) == 0 {
-		t.license, t.meter = s.License.ID, d.gate.Meter
-	}
-	t.sponsor = cmp.Or(d.Terms.Sponsor, t.sponsor)
-	t.budgets = t.budgets.And(d.Terms.Budgets)
-	t.write(h)
-}
-
-func (t *vaultTerms) write(h http.Header) {
-	h.Set("X-License-Payer", t.license)
-	h.Set("X-License-Meter", t.meter)
-	if t.sponsor != "" {
-		h.Set("X-License-Sponsor", t.sponsor)
-	}
-	if len(t.budgets) > 0 {
-		texts := make([]string, len(t.budgets))
-		for i, b := range t.budgets {
-			texts[i] = usd.Amount(b.Max).String() + " " + b.Period.String()
-		}
-		h.Set("X-License-Budget", strings.Join(texts, ","))
-	}
+	s.vault.add(d.gate, s.License.ID, d.Terms)
+	s.vault.Write(h)
 }
 
 // queryBudgets asks the vault, which is behind next, about the license's budgets.
@@ -84,7 +72,7 @@ func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]
 	query.Header.Del("Accept-Encoding")
 	s.setIdentityHeaders(query.Header)
 	s.setVaultHeaders(query.Header, d)
-	query.Header.Set("X-License-Query", "budget")
+	query.Header.Set(vaultapi.QueryHeader, vaultapi.BudgetQuery)
 
 	// What later gates make of the query is not the outcome of the request.
 	terms := s.vault
@@ -96,12 +84,12 @@ func (s *RequestState) queryBudgets(r *http.Request, d *Decision, next Next) ([]
 	s.License, s.KeyID, s.Plan, s.Outcome = lic, keyID, plan, outcome
 	s.Denial = nil
 	switch {
-	case terms.sponsor == "" || len(terms.budgets) == 0: // it can spend nothing, or has no cap
+	case terms.Sponsor == "" || len(terms.Budgets) == 0: // it can spend nothing, or has no cap
 		return nil, nil
 	case err != nil:
 		return nil, err
 	}
-	return answer.read(terms.budgets)
+	return answer.read(terms.Budgets)
 }
 
 // relaysBudgetQuery reports whether the request is an earlier gate's query to the vault.
@@ -135,7 +123,7 @@ func (a *vaultAnswer) fetch(query *http.Request, next Next) (err error) {
 }
 
 func (a *vaultAnswer) read(budgets policy.Limits) ([]LimitUsage, error) {
-	if a.status != http.StatusOK || a.header.Get("X-License-Answer") != "budget" {
+	if a.status != http.StatusOK || a.header.Get(vaultapi.AnswerHeader) != vaultapi.BudgetQuery {
 		return nil, fmt.Errorf("the upstream gave status %d and no budgets; check that the usage endpoint's path is proxied to the vault", a.status)
 	}
 	var body struct {

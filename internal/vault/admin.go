@@ -25,11 +25,13 @@ import (
 // AdminArgs are the arguments of a command. They travel in a header, so that the
 // body can be a key that no JSON decoder copies.
 type AdminArgs struct {
+	// ID is a key's fingerprint, or a sponsor's id or name.
 	ID       string       `json:"id,omitempty"`
 	Name     string       `json:"name,omitempty"`
 	Amount   usd.Amount   `json:"amount,omitempty"`
 	Provider llm.Provider `json:"provider,omitempty"`
 	BaseURL  string       `json:"base_url,omitempty"`
+	Rule     Rule         `json:"rule,omitzero"`
 
 	body io.Reader
 }
@@ -56,12 +58,15 @@ func (v *Vault) adminRoutes() http.Handler {
 	type sponsor = books.Sponsor
 	b, mux := v.books, http.NewServeMux()
 	for path, handler := range map[string]http.Handler{
-		"sponsor/create": adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Create(ctx, o.Name) }),
-		"sponsor/fund":   adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Fund(ctx, o.ID, o.Amount) }),
-		"sponsor/show":   adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Show(ctx, o.ID) }),
-		"sponsor/pause":  adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, true) }),
-		"sponsor/resume": adminHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, false) }),
-		"sponsor/list":   adminHandler(func(ctx context.Context, _ AdminArgs) ([]sponsor, error) { return b.List(ctx) }),
+		"sponsor/create": adminHandler(v.createSponsor),
+		"sponsor/fund":   v.sponsorHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Fund(ctx, o.ID, o.Amount) }),
+		"sponsor/show":   v.sponsorHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.Show(ctx, o.ID) }),
+		"sponsor/pause":  v.sponsorHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, true) }),
+		"sponsor/resume": v.sponsorHandler(func(ctx context.Context, o AdminArgs) (sponsor, error) { return b.SetPaused(ctx, o.ID, false) }),
+		"sponsor/list":   adminHandler(v.listSponsors),
+		"rule/set":       adminHandler(v.setRule),
+		"rule/list":      adminHandler(v.listRules),
+		"status":         adminHandler(v.status),
 		"key/add":        adminHandler(v.addKey),
 		"key/list":       adminHandler(func(context.Context, AdminArgs) ([]keyring.Info, error) { return v.ring.List(), nil }),
 		"key/probe":      v.keyHandler(func(ctx context.Context, id string) error { _, err := v.ring.Probe(ctx, id); return err }),
@@ -71,6 +76,29 @@ func (v *Vault) adminRoutes() http.Handler {
 		mux.Handle("POST /"+path, handler)
 	}
 	return mux
+}
+
+// sponsorHandler acts on one sponsor, and replies with its new state.
+func (v *Vault) sponsorHandler(do func(context.Context, AdminArgs) (books.Sponsor, error)) http.Handler {
+	return adminHandler(func(ctx context.Context, o AdminArgs) (s books.Sponsor, err error) {
+		if o.ID, err = v.books.Resolve(o.ID); err == nil {
+			s, err = do(ctx, o)
+		}
+		return v.withKeyState(s), err
+	})
+}
+
+func (v *Vault) createSponsor(ctx context.Context, o AdminArgs) (books.Sponsor, error) {
+	s, err := v.books.Create(ctx, o.Name)
+	return v.withKeyState(s), err
+}
+
+func (v *Vault) listSponsors(ctx context.Context, _ AdminArgs) ([]books.Sponsor, error) {
+	all, err := v.books.List(ctx)
+	for i, s := range all {
+		all[i] = v.withKeyState(s)
+	}
+	return all, err
 }
 
 func (v *Vault) addKey(ctx context.Context, o AdminArgs) (keyring.Info, error) {

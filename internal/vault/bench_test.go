@@ -27,7 +27,10 @@ func must[T any](value T, err error) T {
 
 // funded opens a vault that prices gpt-test, and has one sponsor.
 func funded(t testing.TB, dir string) (v *Vault, sponsor string) {
-	prices := must(llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`)))
+	prices, _, err := llm.ParsePrices([]byte(`{"gpt-test":{"input":3,"output":15,"max_output":100}}`))
+	if err != nil {
+		t.Fatal(err)
+	}
 	v = must(Open(Config{Dir: dir, Prices: prices, ProbeEvery: time.Hour, Log: zap.NewNop()}))
 	sponsor = must(v.books.Create(t.Context(), "")).ID
 	must(v.books.Fund(t.Context(), sponsor, 10_000*usd.Dollar))

@@ -6,6 +6,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"sync"
 
 	"go.uber.org/zap"
@@ -24,11 +25,11 @@ func (v *Vault) tombstonePath(fingerprint string) string {
 // AddKey registers and probes a sponsor's key, also one that was revoked, and wipes secret.
 func (v *Vault) AddKey(ctx context.Context, sponsor string, provider llm.Provider, baseURL string, secret []byte) (keyring.Info, error) {
 	defer clear(secret)
-	s, err := v.books.Show(ctx, sponsor)
+	sponsor, err := v.books.Resolve(sponsor)
 	if err != nil {
 		return keyring.Info{}, err
 	}
-	info, err := v.ring.Add(ctx, s.ID, provider, baseURL, secret)
+	info, err := v.ring.Add(ctx, sponsor, provider, baseURL, secret)
 	if err != nil {
 		return info, err
 	}
@@ -47,12 +48,27 @@ func (v *Vault) LoadKey(ctx context.Context, sponsor string, provider llm.Provid
 		v.config.Log.Warn("a key file holds a revoked key, which is left out; `key add` takes it back", zap.String("key", id))
 		return err
 	}
-	s, err := v.books.Show(ctx, sponsor)
+	sponsor, err := v.resolveOrCreate(ctx, sponsor)
 	if err != nil {
 		return err
 	}
-	_, err = v.ring.Register(s.ID, provider, baseURL, secret)
+	_, err = v.ring.Register(sponsor, provider, baseURL, secret)
 	return err
+}
+
+// plainName is too short for a sponsor's id, and for a key that was put in its place.
+var plainName = regexp.MustCompile(`^\pL[\pL\pN _.-]{0,29}$`)
+
+// resolveOrCreate lets the first start name a sponsor, which no command can create before it.
+func (v *Vault) resolveOrCreate(ctx context.Context, sponsor string) (id string, err error) {
+	if id, err = v.books.Resolve(sponsor); err == nil || !plainName.MatchString(sponsor) {
+		return id, err
+	}
+	s, err := v.books.Create(ctx, sponsor)
+	if err == nil {
+		v.config.Log.Warn("a key file names a new sponsor, which has no funds until `sponsor fund`", zap.String("sponsor", s.ID), zap.String("name", s.Name))
+	}
+	return s.ID, err
 }
 
 // ProbeKeys probes all keys at once.
@@ -76,7 +92,7 @@ func (v *Vault) revokeKey(_ context.Context, id string) error {
 }
 
 func (v *Vault) resumeKey(_ context.Context, id string) error {
-	changed, err := v.ring.SetPaused(id, false)
+	changed, err := v.ring.Resume(id)
 	if changed {
 		v.auditLog.record(audit.Entry{Kind: audit.KeyResumed, Key: id})
 	}

@@ -28,3 +28,16 @@ func TestLimiterIsPerLicense(t *testing.T) {
 		t.Error("room is not given back")
 	}
 }
+
+func TestFreeCallsHoldUpNoBilledOne(t *testing.T) {
+	l, now := newLicenseLimiter(), time.Now()
+	admitted := 0
+	for range 2 * freeBurst {
+		if l.admitFree("agent", now) == 0 {
+			admitted++
+		}
+	}
+	if admitted != freeBurst+1 || l.admit("agent", 0, now) != 0 || l.admitFree("other", now) != 0 || l.admitFree("agent", now.Add(freeEvery)) != 0 {
+		t.Errorf("%d free calls were admitted, or they held up others", admitted)
+	}
+}

@@ -25,6 +25,7 @@ import (
 
 	"go.uber.org/zap"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 	"github.com/tollgate-gateway/tollgate/internal/vault/anomaly"
@@ -35,7 +36,7 @@ import (
 
 // The names within a vault's directory.
 const (
-	ProxySocket = "proxy.sock"
+	ProxySocket = vaultapi.SocketName
 	AdminSocket = "admin.sock"
 	AuditFile   = "audit.log"
 )
@@ -63,6 +64,8 @@ type Vault struct {
 	ring     *keyring.Ring
 	detector *anomaly.Detector
 	limiter  *licenseLimiter
+	rules    ruleSet
+	refusals *refusalCounts
 
 	// ctx cancels the calls that are still in flight when the vault stops.
 	ctx    context.Context
@@ -72,7 +75,7 @@ type Vault struct {
 
 // Open locks the directory, and fails if another vault has it.
 func Open(config Config) (_ *Vault, err error) {
-	v := &Vault{config: config, detector: anomaly.New(config.Rules), limiter: newLicenseLimiter()}
+	v := &Vault{config: config, detector: anomaly.New(config.Rules), limiter: newLicenseLimiter(), refusals: newRefusalCounts(config.Log)}
 	v.ctx, v.cancel = context.WithCancel(context.Background())
 	v.SetPrices(config.Prices)
 	defer func() {
@@ -88,6 +91,9 @@ func Open(config Config) (_ *Vault, err error) {
 		return nil, err
 	}
 	if v.books, err = books.Open(books.Config{Dir: config.Dir, Redis: config.Redis, Audit: v.auditLog.file, Log: config.Log}); err != nil {
+		return nil, err
+	}
+	if err = v.rules.load(v.books.Store()); err != nil {
 		return nil, err
 	}
 	v.ring = keyring.New(keyring.Config{ProbeEvery: config.ProbeEvery, ProbeTimeout: config.ProbeTimeout, OnEvent: v.auditLog.record})
@@ -129,6 +135,7 @@ func (v *Vault) Serve(ctx context.Context) error {
 		servers = append(servers, server)
 		go func() { failed <- server.Serve(l) }()
 	}
+	v.warnOfMissingKeys()
 	v.config.Log.Info("the vault is serving", zap.String("proxy", filepath.Join(v.config.Dir, ProxySocket)))
 	select {
 	case err := <-failed:

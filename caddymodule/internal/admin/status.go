@@ -3,8 +3,8 @@ package admin
 import (
 	"net/http"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/gate/site"
-	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/web/forwardauth"
 )
 
@@ -14,7 +14,7 @@ const StatusPath = "/license/status"
 // Status is the state of a running gateway.
 type Status struct {
 	Blocks []Block `json:"blocks"`
-	state.Status
+	customers.Status
 }
 
 // A Block is a license block or a profile of the bridge.
@@ -37,6 +37,6 @@ type Source struct {
 	Products []string `json:"products,omitempty"`
 }
 
-func (g Gateway) status(w http.ResponseWriter, _ *http.Request) error {
-	return writeJSON(w, Status{g.Blocks(), g.handle.Status()})
+func (g Gateway) status(w http.ResponseWriter, r *http.Request) error {
+	return writeJSON(w, Status{g.Blocks(), g.service(r).Status(r.Context())})
 }

@@ -52,7 +52,7 @@ func Warnings(app *caddyhttp.App, describe func(caddyhttp.MiddlewareHandler) *Bl
 	}
 	for _, e := range w.unguarded {
 		switch {
-		case slices.ContainsFunc(e.upstreams, func(u string) bool { return path.Base(u) == "proxy.sock" }):
+		case slices.ContainsFunc(e.upstreams, isVault):
 			w.warn("%s leads to the vault with no license block, so a client can name any sponsor; put license at the top of the site, with no matcher", e)
 		case w.licensedSites[e.site]:
 			w.warn("%s answers without passing a license block; if that is not meant, put license at the top of the site, with no matcher, and open routes with `public`", e)
@@ -79,6 +79,7 @@ type walker struct {
 	answering
 	// unguarded are the handlers that serve content with no block before them.
 	unguarded []unguarded
+	vaults    []VaultRoute
 	warnings  []string
 }
 
@@ -117,6 +118,8 @@ type place struct {
 	cacheOverrides []string
 	// invoked names the routes that lead here.
 	invoked []string
+	// passed are the handlers so far that may be license blocks.
+	passed []caddyhttp.MiddlewareHandler
 }
 
 // mayGet reports whether a request whose path matches pattern may get to this place.
@@ -230,11 +233,15 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 		for _, u := range h.Upstreams {
 			upstreams = append(upstreams, u.Dial)
 			w.guardedUpstreams[u.Dial] = w.guardedUpstreams[u.Dial] || at.guarded
+			if isVault(u.Dial) {
+				w.vaults = append(w.vaults, VaultRoute{u.Dial, at.passed})
+			}
 		}
 		if !at.guarded && !IsForwardAuth(h) {
 			w.unguarded = append(w.unguarded, unguarded{at, "reverse_proxy", upstreams})
 		}
 	default:
+		at.passed = append(slices.Clip(at.passed), handler)
 		if block := w.describe(handler); block != nil {
 			w.inspect(block, paths, at)
 			at.guarded, at.answered = true, block.AskedAt != ""

@@ -74,10 +74,12 @@ type Details struct {
 	IssuerState record.State `json:"issuer_state,omitempty"`
 	// Seats is nil if the license names no number and no block counts its seats.
 	Seats *SeatUse `json:"seats"`
-	// Budgets are in words. The vault counts what is spent.
-	Budgets    []string       `json:"budgets,omitempty"`
-	Keys       []Key          `json:"keys"`
-	LastDenial *record.Denial `json:"last_denial"`
+	// Budgets are in words. Spend has what the vault has counted against them, unless SpendUnknown is set.
+	Budgets      []string       `json:"budgets,omitempty"`
+	Spend        []Spend        `json:"spend,omitempty"`
+	SpendUnknown bool           `json:"spend_unknown,omitempty"`
+	Keys         []Key          `json:"keys"`
+	LastDenial   *record.Denial `json:"last_denial"`
 }
 
 // A Key is one of a license's keys, oldest first.
@@ -127,6 +129,7 @@ func (s Service) details(ctx context.Context, r *record.Record) Details {
 	d.Warnings = append(d.Warnings, ineffective(r, terms)...)
 	d.Warnings = append(d.Warnings, overruled(r)...)
 	s.describeSeats(ctx, &d, r, terms)
+	s.describeSpend(ctx, &d, r.License())
 	d.Revoked, d.IssuerState = s.Handle.Revoked.Has(r.ID), r.IssuerRefusal()
 	if s.Handle.Revoked.Status(r.ID) == revocation.Suspended {
 		d.IssuerState = record.Suspended

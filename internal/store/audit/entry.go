@@ -43,8 +43,25 @@ type Entry struct {
 	Origin  string     `json:"origin,omitempty"`
 	Detail  string     `json:"detail,omitempty"`
 	Cost    usd.Amount `json:"cost_usd,omitempty"`
-	Prev    string     `json:"prev,omitempty"`
-	Hash    string     `json:"hash,omitempty"`
+	// Charge is what a call took from the license's budgets, where that is not Cost.
+	Charge usd.Amount `json:"charge_usd,omitempty"`
+	Counts Counts     `json:"counts,omitzero"`
+	// Month is the one in which a call began, in [MonthLayout].
+	Month string `json:"month,omitempty"`
+	Prev  string `json:"prev,omitempty"`
+	Hash  string `json:"hash,omitempty"`
+}
+
+// MonthLayout is the form of [Entry.Month].
+const MonthLayout = "2006-01"
+
+// Counts are what a provider has reported of a call. Each token is in one of them.
+type Counts struct {
+	Input      int64 `json:"input_tokens"`
+	CacheRead  int64 `json:"cache_read_tokens"`
+	CacheWrite int64 `json:"cache_write_tokens"`
+	Output     int64 `json:"output_tokens"`
+	ToolCalls  int64 `json:"tool_calls"`
 }
 
 type stored struct {

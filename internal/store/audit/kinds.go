@@ -44,10 +44,11 @@ const (
 	BudgetWarning   = "budget_warning"
 	BudgetExhausted = "budget_exhausted"
 	HoldExpired     = "hold_expired"
+	RuleChanged     = "rule_changed"
 )
 
 // VaultKinds lists the kinds above.
 var VaultKinds = []string{
 	KeyRegistered, KeyProbed, KeyRevoked, KeyResumed, KeyUsed, AuthFailure, RateLimited, Anomaly,
-	SponsorCreated, SponsorFunded, SponsorPaused, SponsorResumed, BudgetWarning, BudgetExhausted, HoldExpired,
+	SponsorCreated, SponsorFunded, SponsorPaused, SponsorResumed, BudgetWarning, BudgetExhausted, HoldExpired, RuleChanged,
 }

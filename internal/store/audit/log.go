@@ -89,6 +89,25 @@ func (l *Log) resume() error {
 func (l *Log) Append(entries ...Entry) error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	return l.appendLocked(entries...)
+}
+
+// AppendAfter calls first with the number that e is to have, and then appends e.
+func (l *Log) AppendAfter(first func(seq uint64), e Entry) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	first(l.last.Seq + 1)
+	return l.appendLocked(e)
+}
+
+// LastSeq returns the number of the latest entry.
+func (l *Log) LastSeq() uint64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.last.Seq
+}
+
+func (l *Log) appendLocked(entries ...Entry) error {
 	if l.closed {
 		return os.ErrClosed
 	}

@@ -1,5 +1,6 @@
 // Package anomaly notices a provider key that is used too often, or that
-// suddenly costs much more than it did. Start from [New].
+// suddenly costs much more than it did, and names the license that is the cause.
+// Start from [New].
 package anomaly
 
 import (
@@ -11,7 +12,7 @@ import (
 
 // Rules say what is unusual.
 type Rules struct {
-	// RequestsPerMinute is the most that a key admits in any 60 seconds. 0 is off.
+	// RequestsPerMinute is what the licenses on a key share in any 60 seconds. 0 is off.
 	RequestsPerMinute int
 	// SpikeFactor is how many times its average a key may cost in a minute. 0 is off.
 	SpikeFactor float64
@@ -37,77 +38,123 @@ type Detector struct {
 	keys  map[string]*activity
 }
 
+type request struct {
+	at      time.Time
+	license string
+}
+
 type activity struct {
-	admitted   []time.Time // in the last minute, oldest first
-	reportedAt time.Time   // when a throttle was last reported as the first
+	admitted []request      // in the last minute, oldest first
+	counts   map[string]int // of admitted, by license
 
 	minuteStart time.Time // of the current minute
 	cost        usd.Amount
-	spiked      bool
-	past        []usd.Amount
+	costs       map[string]usd.Amount // the parts of cost, by license
+	// blamed has the licenses whose spike this minute had, and "" if it was the key's. They count no more.
+	blamed map[string]bool
+	past   []usd.Amount
 }
 
-// New returns a watch that has seen nothing.
+// New returns a detector that has seen nothing.
 func New(rules Rules) *Detector { return &Detector{rules: rules, keys: map[string]*activity{}} }
 
 func (d *Detector) activityOf(key string) *activity {
 	if d.keys[key] == nil {
-		d.keys[key] = &activity{}
+		d.keys[key] = &activity{counts: map[string]int{}}
 	}
 	return d.keys[key]
 }
 
-// Request counts a request, unless it has to wait for retryAfter. first is set
-// for at most one throttled request a minute.
-func (d *Detector) Request(key string, now time.Time) (retryAfter time.Duration, first bool) {
-	if d.rules.RequestsPerMinute <= 0 {
-		return 0, false
+// Request counts a license's request, unless it has to wait for retryAfter.
+//
+// A license that is alone may take all of a key's limit. One that comes later
+// still gets an equal share, so the key can pass its limit, by as much again at
+// most, until the first one's requests are a minute old.
+func (d *Detector) Request(key, license string, now time.Time) (retryAfter time.Duration) {
+	limit := d.rules.RequestsPerMinute
+	if limit <= 0 {
+		return 0
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	a := d.activityOf(key)
-	for len(a.admitted) > 0 && now.Sub(a.admitted[0]) >= time.Minute {
+	a.expire(now)
+	own, total := a.counts[license], len(a.admitted)
+	if withinShare := own*len(a.counts) < limit; total >= limit && (!withinShare || total-limit >= limit) {
+		return time.Minute - now.Sub(a.admitted[0].at)
+	}
+	a.admitted = append(a.admitted, request{now, license})
+	a.counts[license]++
+	return 0
+}
+
+func (a *activity) expire(now time.Time) {
+	for len(a.admitted) > 0 && now.Sub(a.admitted[0].at) >= time.Minute {
+		license := a.admitted[0].license
 		a.admitted = a.admitted[1:]
+		a.counts[license]--
+		if a.counts[license] == 0 {
+			delete(a.counts, license)
+		}
 	}
-	if len(a.admitted) < d.rules.RequestsPerMinute {
-		a.admitted = append(a.admitted, now)
-		return 0, false
-	}
-	first = now.Sub(a.reportedAt) >= time.Minute
-	if first {
-		a.reportedAt = now
-	}
-	return time.Minute - now.Sub(a.admitted[0]), first
+}
+
+// A Spike is a minute that costs far more than a key's average.
+type Spike struct {
+	// License has spent at least half of it. It is "" if none has.
+	License string
 }
 
 // Cost adds to the key's current minute, and reports, once, that the minute has
 // become a spike. Idle minutes are no part of the average, and in a key's first
-// minute only the floor counts.
-func (d *Detector) Cost(key string, cost usd.Amount, now time.Time) (spike bool) {
+// minute only the floor counts. A license's spike is taken out of the minute.
+func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Spike {
 	if d.rules.SpikeFactor <= 0 || cost <= 0 {
-		return false
+		return nil
 	}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	a := d.activityOf(key)
 	if now.Sub(a.minuteStart) >= time.Minute {
-		if a.cost > 0 {
-			a.past = append(a.past[max(len(a.past)+1-historyMinutes, 0):], a.cost)
+		a.startMinute(now)
+	}
+	if a.blamed[license] {
+		return nil
+	}
+	cost = min(cost, usd.Max-a.cost)
+	a.cost += cost
+	a.costs[license] += cost
+	if a.blamed[""] || a.cost <= d.rules.SpikeFloor || float64(a.cost) <= d.rules.SpikeFactor*a.average() {
+		return nil
+	}
+	spike := new(Spike)
+	for license, spent := range a.costs {
+		if 2*spent >= a.cost && spent > a.costs[spike.License] {
+			spike.License = license
 		}
-		a.minuteStart = now
-		a.cost = 0
-		a.spiked = false
 	}
-	a.cost = min(a.cost+min(cost, usd.Max), usd.Max)
-	if a.spiked || a.cost <= d.rules.SpikeFloor {
-		return false
+	a.blamed[spike.License] = true
+	a.cost -= a.costs[spike.License]
+	delete(a.costs, spike.License)
+	return spike
+}
+
+func (a *activity) startMinute(now time.Time) {
+	if a.cost > 0 {
+		a.past = append(a.past[max(len(a.past)+1-historyMinutes, 0):], a.cost)
 	}
+	a.minuteStart = now
+	a.cost = 0
+	a.costs = map[string]usd.Amount{}
+	a.blamed = map[string]bool{}
+}
+
+func (a *activity) average() float64 {
 	var sum float64
 	for _, minute := range a.past {
 		sum += float64(minute)
 	}
-	a.spiked = float64(a.cost) > d.rules.SpikeFactor*sum/float64(max(len(a.past), 1))
-	return a.spiked
+	return sum / float64(max(len(a.past), 1))
 }
 
 // Forget drops all that is known of a key.

@@ -1,6 +1,8 @@
 package anomaly
 
 import (
+	"reflect"
+	"strconv"
 	"testing"
 	"time"
 
@@ -14,11 +16,44 @@ func TestThrottle(t *testing.T) {
 	for i, c := range []struct {
 		key      string
 		at, wait int
-		first    bool
-	}{{"a", 0, 0, false}, {"a", 20, 0, false}, {"a", 40, 20, true}, {"b", 40, 0, false}, {"a", 59, 1, false}, {"a", 60, 0, false}, {"a", 61, 19, false}, {"a", 100, 0, false}, {"a", 101, 19, true}} {
-		if wait, first := d.Request(c.key, start.Add(time.Duration(c.at)*time.Second)); wait != time.Duration(c.wait)*time.Second || first != c.first {
-			t.Errorf("%d: got %v, %v", i, wait, first)
+	}{{"a", 0, 0}, {"a", 20, 0}, {"a", 40, 20}, {"b", 40, 0}, {"a", 59, 1}, {"a", 60, 0}, {"a", 61, 19}, {"a", 100, 0}, {"a", 101, 19}} {
+		if wait := d.Request(c.key, "l", start.Add(time.Duration(c.at)*time.Second)); wait != time.Duration(c.wait)*time.Second {
+			t.Errorf("%d: got %v", i, wait)
 		}
+	}
+}
+
+func TestEachLicenseKeepsItsShare(t *testing.T) {
+	d := New(DefaultRules())
+	admitted := func(license string, tries int, now time.Time) (n int) {
+		for range tries {
+			if d.Request("key", license, now) == 0 {
+				n++
+			}
+		}
+		return n
+	}
+	if a, b, c := admitted("a", 120, start), admitted("b", 120, start), admitted("c", 10, start); a != 100 || b != 50 || c != 10 {
+		t.Errorf("admitted %d, %d and %d", a, b, c)
+	}
+	crowd := 0
+	for i := range 1000 {
+		crowd += admitted(strconv.Itoa(i), 1, start)
+	}
+	if crowd != 40 {
+		t.Errorf("the key took %d calls in a minute", 160+crowd)
+	}
+	// A license that never stops leaves another all that it asks for.
+	quiet := 0
+	for second := range 600 {
+		now := start.Add(time.Duration(60+second) * time.Second)
+		admitted("a", 200, now)
+		if second%2 == 1 {
+			quiet += admitted("b", 1, now)
+		}
+	}
+	if quiet != 300 {
+		t.Errorf("%d of 300 calls were admitted", quiet)
 	}
 }
 
@@ -26,22 +61,27 @@ func TestSpike(t *testing.T) {
 	d := New(DefaultRules())
 	for i, c := range []struct {
 		minute  int
+		license string
 		dollars usd.Amount
-		spike   bool
-	}{{0, 10, false}, {1, 2, false}, {500, 60, false}, {500, 1, true}, {500, 1, false}, {501, 200, false}} {
-		if d.Cost("a", c.dollars*usd.Dollar, start.Add(time.Duration(c.minute)*time.Minute)) != c.spike {
-			t.Errorf("%d: want %v", i, c.spike)
+		spike   *Spike
+	}{
+		{0, "a", 10, nil}, {1, "a", 2, nil},
+		{500, "a", 58, nil}, {500, "b", 3, &Spike{"a"}}, {500, "a", 900, nil}, {500, "b", 3, nil}, // the average stays 6
+		{501, "b", 25, nil}, {501, "c", 25, nil}, {501, "d", 25, &Spike{}}, {501, "d", 900, nil},
+	} {
+		if got := d.Cost("key", c.license, c.dollars*usd.Dollar, start.Add(time.Duration(c.minute)*time.Minute)); !reflect.DeepEqual(got, c.spike) {
+			t.Errorf("%d: got %v, want %v", i, got, c.spike)
 		}
 	}
-	d.Forget("a")
-	if !d.Cost("a", 11*usd.Dollar, start) {
+	d.Forget("key")
+	if d.Cost("key", "a", 11*usd.Dollar, start) == nil {
 		t.Error("a first minute above the floor is a spike")
 	}
 }
 
 func TestZeroTurnsRulesOff(t *testing.T) {
 	d := New(Rules{})
-	if wait, _ := d.Request("a", start); wait != 0 || d.Cost("a", usd.Max, start) {
+	if d.Request("key", "a", start) != 0 || d.Cost("key", "a", usd.Max, start) != nil {
 		t.Error("a rule is on")
 	}
 }

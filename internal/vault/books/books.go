@@ -25,8 +25,11 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/redis"
 )
 
-// formatVersion covers the list of sponsors and the journal.
-const formatVersion = 1
+// The versions of the stored formats.
+const (
+	sponsorsVersion = 1
+	journalVersion  = 2
+)
 
 var errClosed = errors.New("the books are closed")
 
@@ -42,14 +45,17 @@ type Config struct {
 
 // Books are safe for concurrent use. Close them when done.
 type Books struct {
-	config  Config
-	db      *bolt.DB
-	redis   *redis.Node
-	meter   *meter.Meter
-	failing atomic.Bool
+	config Config
+	db     *bolt.DB
+	redis  *redis.Node
+	meter  *meter.Meter
+	// failing is for the store.
+	failing, auditFailing atomic.Bool
 
 	sponsorsMu sync.Mutex // held to replace sponsors
 	sponsors   atomic.Pointer[map[string]account]
+	// idsByName has the oldest sponsor of each name.
+	idsByName atomic.Pointer[map[string]string]
 
 	// mu keeps the journal in the order in which settlements reach the meter.
 	mu      sync.Mutex
@@ -112,6 +118,12 @@ func (b *Books) start(ctx context.Context) error {
 	return nil
 }
 
+// Store returns the embedded store, which the books close, for the vault's other settings.
+func (b *Books) Store() *bolt.DB { return b.db }
+
+// Failing reports whether the latest spending could not be stored.
+func (b *Books) Failing() bool { return b.failing.Load() }
+
 func (b *Books) onStoreHealth(err error) {
 	switch was := b.failing.Swap(err != nil); {
 	case err != nil && !was:
@@ -125,8 +137,13 @@ func (b *Books) appendAudit(e audit.Entry) {
 	if b.config.Audit == nil {
 		return
 	}
-	if err := b.config.Audit.Append(e); err != nil {
-		b.config.Log.Error("writing the audit log", zap.String("kind", e.Kind), zap.Error(err))
+	b.noteAudit(b.config.Audit.Append(e))
+}
+
+// noteAudit logs only the first of a run of failures.
+func (b *Books) noteAudit(err error) {
+	if wasFailing := b.auditFailing.Swap(err != nil); err != nil && !wasFailing {
+		b.config.Log.Error("the audit log cannot be written, so `usage` will lack calls", zap.Error(err))
 	}
 }
 
@@ -141,7 +158,7 @@ func (b *Books) Close() error {
 	b.closed = true
 	for _, h := range b.open {
 		b.appendAudit(h.record.expiredEntry(b.journal.node))
-		h.settle(h.record.MaxCost)
+		h.settle(Use{Cost: h.record.MaxCost})
 	}
 	b.mu.Unlock()
 	b.compactions.Wait()

@@ -32,7 +32,7 @@ func spend(t *testing.T, dir string) {
 	r, buyer := open(t, dir, redis), Buyer{Sponsor: os.Getenv("BOOKS_SPONSOR"), License: "lic {1}"}
 	r.hold(buyer, usd.Dollar)
 	for {
-		r.hold(buyer, 1001).Settle(1000)
+		r.hold(buyer, 1001).Settle(Use{Cost: 1000})
 		fmt.Println()
 	}
 }
@@ -105,7 +105,7 @@ func TestCrashAtAnyMoment(t *testing.T) {
 				holds = append(holds, r.hold(buyer, 2*cent))
 			} else {
 				cost := usd.Amount(random.IntN(4)) * cent
-				holds[0].Settle(cost)
+				holds[0].Settle(Use{Cost: cost})
 				holds, spent = holds[1:], spent+cost
 			}
 			if random.IntN(10) == 0 {
@@ -140,7 +140,7 @@ func TestCallsShareWrites(t *testing.T) {
 		r.meter = meter.New(meter.Config{Store: counted, Reclaims: true})
 		buyer := r.buyer(100*usd.Dollar, budget(20*usd.Dollar, policy.Month))
 		for range 1000 {
-			r.hold(buyer, 25*cent).Settle(cent / 10)
+			r.hold(buyer, 25*cent).Settle(Use{Cost: cent / 10})
 			synctest.Wait()
 		}
 		if counted.writes > 10 {
@@ -170,7 +170,15 @@ func TestStoredFormats(t *testing.T) {
 	}
 	r.audited("hold_expired", 1)
 
-	newer := func(data []byte) []byte { return bytes.Replace(data, []byte(`"v":1`), []byte(`"v":2`), 1) }
+	// Version 2: the $0.20 that is not stored is not in the audit log either, and one hold is open.
+	r = open(t, prepare(sponsors, read(t, "testdata/holds-v2.journal")), nil)
+	r.want(Buyer{Sponsor: id, License: "lic"}, 80*cent, 0)
+	r.audited("key_used", 1)
+	if log := read(t, r.config.Dir, "audit.log"); !bytes.Contains(log, []byte(`"model":"m","detail":"estimated","cost_usd":0.20,"charge_usd":0.30,"counts":{"input_tokens":1,`)) {
+		t.Errorf("the audit log is %s", log)
+	}
+
+	newer := func(data []byte) []byte { return bytes.Replace(data, []byte(`"v":1`), []byte(`"v":3`), 1) }
 	for dir, want := range map[string]error{
 		prepare(newer(sponsors), journal):            bolt.ErrNewer,
 		prepare(sponsors, newer(journal)):            bolt.ErrNewer,

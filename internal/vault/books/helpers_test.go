@@ -71,14 +71,14 @@ func budget(amount usd.Amount, period policy.Period) policy.Limit {
 
 func (r rig) hold(buyer Buyer, maxCost usd.Amount) *Hold {
 	r.t.Helper()
-	h, err := r.Reserve(r.t.Context(), buyer, maxCost)
+	h, err := r.Reserve(r.t.Context(), buyer, Quote{MaxCost: maxCost})
 	check(r.t, err)
 	return h
 }
 
 func (r rig) refused(buyer Buyer, maxCost usd.Amount) *Exhausted {
 	r.t.Helper()
-	_, err := r.Reserve(r.t.Context(), buyer, maxCost)
+	_, err := r.Reserve(r.t.Context(), buyer, Quote{MaxCost: maxCost})
 	e, ok := errors.AsType[*Exhausted](err)
 	if !ok {
 		r.t.Fatalf("got %v, want an exhausted budget", err)
@@ -94,7 +94,7 @@ func (r rig) want(buyer Buyer, spent, held usd.Amount) Sponsor {
 	if s.Spent != spent || s.Held != held || s.Remaining != max(s.Funded-spent-held, 0) {
 		r.t.Fatalf("got %+v, want %s spent and %s held", s, spent, held)
 	}
-	all, err := r.BudgetStatus(r.t.Context(), buyer)
+	all, _, err := r.BudgetStatus(r.t.Context(), buyer)
 	check(r.t, err)
 	for i := range buyer.Budgets {
 		if all[i].Used != int64(spent) || all[i].Held != int64(held) {

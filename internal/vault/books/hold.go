@@ -22,6 +22,8 @@ const (
 	maxCounted     = 4 * int64(usd.Max)
 	maxID          = 1024
 	maxAuditedRows = 10_000
+	// maxLowerings allows for other calls that take money meanwhile.
+	maxLowerings = 3
 )
 
 // uncapped gives a license with no budget a lease in its row, which recovery needs.
@@ -32,6 +34,24 @@ type Buyer struct {
 	Sponsor, License, Meter string
 	// Budgets are quotas in nano-dollars.
 	Budgets policy.Limits
+	// Markup sets what the budgets are charged.
+	Markup policy.Markup
+}
+
+// A Quote is a call that has yet to be made.
+type Quote struct {
+	Model   string
+	MaxCost usd.Amount
+	// Lower, if set, makes the call cost no more than most, if it can, and returns its new MaxCost.
+	Lower func(most usd.Amount) usd.Amount
+}
+
+// A Use is how a call ended. The zero value is for one that reached no provider.
+type Use struct {
+	Key       string
+	Cost      usd.Amount
+	Estimated bool
+	Counts    audit.Counts
 }
 
 func licenseKey(license, meter string) ledger.Key {
@@ -54,13 +74,16 @@ func (buyer Buyer) request() (meter.Request, error) {
 // Exhausted is the error for a call whose maximum cost does not fit. Nothing is held.
 type Exhausted struct {
 	// OfSponsor is set for the sponsor's funds, and clear for a budget of the license.
-	OfSponsor        bool
-	Limit, Remaining usd.Amount
-	Period           policy.Period
+	OfSponsor                bool
+	Limit, Remaining, Needed usd.Amount
+	Period                   policy.Period
 	// Reset is zero if no new period helps.
 	Reset time.Time
 	// BlockedByHolds is set if the call could fit once the calls in flight have settled.
 	BlockedByHolds bool
+
+	// leastRemaining is what the tightest budget has left.
+	leastRemaining usd.Amount
 }
 
 func (e *Exhausted) Error() string {
@@ -82,20 +105,41 @@ type Hold struct {
 	sponsor, license meter.Reservation
 }
 
-// Reserve holds maxCost of the sponsor's funds and of each budget, or of none.
-// An error other than [ErrUnknownSponsor], [ErrPaused] and [*Exhausted] means
-// that the call cannot be counted.
-func (b *Books) Reserve(ctx context.Context, buyer Buyer, maxCost usd.Amount) (*Hold, error) {
+// Reserve holds a call's maximum cost of the sponsor's funds, and its maximum charge
+// of each budget, or nothing. A call that a budget does not cover is lowered to fit,
+// unless it only has to wait for others. An error other than [ErrUnknownSponsor],
+// [ErrPaused] and [*Exhausted] means that the call cannot be counted.
+func (b *Books) Reserve(ctx context.Context, buyer Buyer, quote Quote) (*Hold, error) {
+	for try := 1; ; try++ {
+		h, err := b.reserve(ctx, buyer, quote)
+		e, exhausted := errors.AsType[*Exhausted](err)
+		if !exhausted || e.BlockedByHolds {
+			return h, err
+		}
+		before := quote.MaxCost
+		if !e.OfSponsor && quote.Lower != nil && try <= maxLowerings {
+			quote.MaxCost = quote.Lower(affordable(e.leastRemaining, buyer.Markup))
+		}
+		if quote.MaxCost >= before {
+			b.auditExhaustion(buyer, e)
+			return nil, e
+		}
+	}
+}
+
+func (b *Books) reserve(ctx context.Context, buyer Buyer, quote Quote) (*Hold, error) {
 	a, err := b.account(buyer.Sponsor)
 	switch {
 	case err != nil:
 		return nil, err
 	case a.Paused:
 		return nil, ErrPaused
-	case maxCost < 0:
+	case quote.MaxCost < 0:
 		return nil, fmt.Errorf("%w: a cost cannot be negative", ErrInvalid)
 	}
-	h := &Hold{books: b, budgets: buyer.Budgets, record: record{Sponsor: buyer.Sponsor, License: buyer.License, Meter: buyer.Meter, MaxCost: maxCost}}
+	h := &Hold{books: b, budgets: buyer.Budgets, record: record{
+		Sponsor: buyer.Sponsor, License: buyer.License, Meter: buyer.Meter, Model: quote.Model, MaxCost: quote.MaxCost, Markup: buyer.Markup,
+	}}
 	if h.license.Request, err = buyer.request(); err != nil {
 		return nil, err
 	}
@@ -103,8 +147,8 @@ func (b *Books) Reserve(ctx context.Context, buyer Buyer, maxCost usd.Amount) (*
 		h.license.Limits = uncapped
 	}
 	h.sponsor.Request = a.request(buyer.Sponsor)
-	h.license.Cost = int64(min(maxCost, usd.Max+1)) // more than any sponsor has
-	h.sponsor.Cost = h.license.Cost
+	h.sponsor.Cost = int64(min(quote.MaxCost, usd.Max+1)) // more than any sponsor has
+	h.license.Cost = int64(charge(quote.MaxCost, buyer.Markup))
 	now := time.Now()
 	if err := b.meter.Reserve(ctx, &h.license, now); err != nil {
 		return nil, b.exhaustedError(ctx, h, &h.license, err)
@@ -160,7 +204,9 @@ func (b *Books) exhaustedError(ctx context.Context, h *Hold, t *meter.Reservatio
 		return err
 	}
 	e := &Exhausted{OfSponsor: t == &h.sponsor, Limit: usd.Amount(over.Max), Remaining: usd.Amount(over.Remaining), Period: over.Period, Reset: over.Reset, BlockedByHolds: true}
+	least := usd.Max
 	for _, s := range all {
+		least = min(least, usd.Amount(s.Remaining))
 		if s.Max-s.Used >= t.Cost {
 			continue
 		}
@@ -171,34 +217,37 @@ func (b *Books) exhaustedError(ctx context.Context, h *Hold, t *meter.Reservatio
 			e = &Exhausted{OfSponsor: e.OfSponsor, Limit: usd.Amount(s.Max), Remaining: usd.Amount(s.Remaining), Period: s.Period, Reset: s.Reset}
 		}
 	}
-	if e.BlockedByHolds {
-		return e
-	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if e.OfSponsor {
-		b.underfunded[h.record.Sponsor] = true
-	}
-	if now := time.Now(); now.Sub(b.exhaustionAuditedAt[t.Key]) >= time.Minute {
-		if len(b.exhaustionAuditedAt) >= maxAuditedRows {
-			clear(b.exhaustionAuditedAt)
-		}
-		b.exhaustionAuditedAt[t.Key] = now
-		b.appendAudit(audit.Entry{Kind: audit.BudgetExhausted, Sponsor: h.record.Sponsor, License: h.record.License, Detail: e.Error()})
-	}
+	e.Needed, e.leastRemaining = usd.Amount(t.Cost), least
 	return e
 }
 
-// Settle charges cost, also if it is above the hold, and frees the rest. It is
-// idempotent.
-func (h *Hold) Settle(cost usd.Amount) {
+func (b *Books) auditExhaustion(buyer Buyer, e *Exhausted) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	key := licenseKey(buyer.License, buyer.Meter)
+	if e.OfSponsor {
+		key = sponsorKey(buyer.Sponsor)
+		b.underfunded[buyer.Sponsor] = true
+	}
+	if now := time.Now(); now.Sub(b.exhaustionAuditedAt[key]) >= time.Minute {
+		if len(b.exhaustionAuditedAt) >= maxAuditedRows {
+			clear(b.exhaustionAuditedAt)
+		}
+		b.exhaustionAuditedAt[key] = now
+		b.appendAudit(audit.Entry{Kind: audit.BudgetExhausted, Sponsor: buyer.Sponsor, License: buyer.License, Detail: e.Error()})
+	}
+}
+
+// Settle charges the call's cost, also if it is above the hold, and frees the rest.
+// It is idempotent.
+func (h *Hold) Settle(use Use) {
 	b := h.books
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if b.open[h.record.ID] == nil {
 		return
 	}
-	h.settle(cost)
+	h.settle(use)
 	if b.journal.needsCompaction() && !b.compacting {
 		b.compacting = true
 		b.compactions.Go(b.compact)
@@ -206,33 +255,48 @@ func (h *Hold) Settle(cost usd.Amount) {
 }
 
 // settle needs the lock of the books.
-func (h *Hold) settle(cost usd.Amount) {
+func (h *Hold) settle(use Use) {
 	b, r := h.books, &h.record
 	ofSponsor, ofLicense := h.updatePlaces()
 	headroom := maxCounted - max(ofSponsor[policy.Total], ofLicense[policy.Total])
 	r.Settled = true
-	r.Cost = max(min(cost, usd.Max, usd.Amount(headroom)), 0)
-	if err := b.journal.append(*r); err != nil {
-		b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
-	}
+	r.Cost = max(min(use.Cost, usd.Max, usd.Amount(headroom), affordable(min(usd.Amount(headroom), usd.Max), r.Markup)), 0)
+	r.Key, r.Estimated, r.Counts = use.Key, use.Estimated, use.Counts
+	b.journalSettlement(r)
 	h.sponsor.CommitAtOnce(int64(r.Cost))
-	h.license.CommitAtOnce(int64(r.Cost))
+	h.license.CommitAtOnce(int64(r.charge()))
 	delete(b.open, r.ID)
 	b.unflushed = append(b.unflushed, *r)
 
 	a, _ := b.account(r.Sponsor) // none is ever removed
-	h.auditThreshold(true, a.Funded, policy.Total, ofSponsor)
+	h.auditThreshold(true, a.Funded, policy.Total, ofSponsor, r.Cost)
 	for _, l := range h.budgets {
-		h.auditThreshold(false, usd.Amount(l.Max), l.Period, ofLicense)
+		h.auditThreshold(false, usd.Amount(l.Max), l.Period, ofLicense, r.charge())
 	}
 }
 
+// journalSettlement also audits a call that reached a provider. The journal gets the
+// entry's number first, which tells recovery whether the audit log has it.
+func (b *Books) journalSettlement(r *record) {
+	journal := func(auditSeq uint64) {
+		r.AuditSeq = auditSeq
+		if err := b.journal.append(*r); err != nil {
+			b.config.Log.Error("recording a settlement; a crash now would charge the call's worst case too", zap.Error(err))
+		}
+	}
+	if r.Key == "" || b.config.Audit == nil {
+		journal(0)
+		return
+	}
+	b.noteAudit(b.config.Audit.AppendAfter(journal, r.usedEntry()))
+}
+
 // auditThreshold audits the one settlement that takes a budget to 80%.
-func (h *Hold) auditThreshold(ofSponsor bool, limit usd.Amount, period policy.Period, spent ledger.Counts) {
+func (h *Hold) auditThreshold(ofSponsor bool, limit usd.Amount, period policy.Period, spent ledger.Counts, added usd.Amount) {
 	r := &h.record
 	before, threshold := usd.Amount(spent[period]), limit-limit/5
-	if before < threshold && before+r.Cost >= threshold {
-		detail := fmt.Sprintf("$%s is spent of %s", before+r.Cost, budgetName(ofSponsor, limit, period))
+	if before < threshold && before+added >= threshold {
+		detail := fmt.Sprintf("$%s is spent of %s", before+added, budgetName(ofSponsor, limit, period))
 		h.books.appendAudit(audit.Entry{Kind: audit.BudgetWarning, Sponsor: r.Sponsor, License: r.License, Detail: detail})
 	}
 }
@@ -260,13 +324,19 @@ func (b *Books) compact() {
 	}
 }
 
-// BudgetStatus returns the state of each of the license's budgets.
-func (b *Books) BudgetStatus(ctx context.Context, buyer Buyer) ([]meter.Status, error) {
+// BudgetStatus returns the state of each of the license's budgets, and what it has been charged this month.
+func (b *Books) BudgetStatus(ctx context.Context, buyer Buyer) (budgets []meter.Status, month usd.Amount, err error) {
 	r, err := buyer.request()
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
-	return b.status(ctx, r)
+	r.Limits = append(slices.Clip(r.Limits), policy.Limit{Kind: policy.Quota, Period: policy.Month, Max: maxCounted})
+	all, err := b.status(ctx, r)
+	if err != nil {
+		return nil, 0, err
+	}
+	last := len(all) - 1
+	return all[:last], usd.Amount(all[last].Used), nil
 }
 
 // status counts as spent what another vault held when its lease expired.

@@ -2,11 +2,13 @@ package books
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"os"
 	"slices"
 
@@ -16,6 +18,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/store/bolt"
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
+	"github.com/tollgate-gateway/tollgate/policy"
 )
 
 const (
@@ -41,9 +44,27 @@ type record struct {
 	LicenseAt place      `json:"license_at"`
 	Settled   bool       `json:"settled,omitempty"`
 	Cost      usd.Amount `json:"cost_usd,omitempty"`
-	// Audited is set once a recovery has reported the hold as expired.
+	// Audited is set once a recovery has put the call in the audit log.
 	Audited bool `json:"audited,omitempty"`
+
+	// These came with version 2. The last four are of a settlement.
+	Model     string        `json:"model,omitempty"`
+	Markup    policy.Markup `json:"markup,omitempty"`
+	Key       string        `json:"key,omitempty"`
+	Estimated bool          `json:"estimated,omitempty"`
+	Counts    audit.Counts  `json:"counts,omitzero"`
+	AuditSeq  uint64        `json:"audit_seq,omitempty"`
 }
+
+// cost is the worst case until the hold has settled.
+func (r record) cost() usd.Amount {
+	if r.Settled {
+		return r.Cost
+	}
+	return r.MaxCost
+}
+
+func (r record) charge() usd.Amount { return min(charge(r.cost(), r.Markup), usd.Max) }
 
 // A place is a [meter.LeasePosition] as it is stored.
 type place struct {
@@ -52,9 +73,26 @@ type place struct {
 	Used  int64       `json:"used"`
 }
 
+func (r record) entry(kind, detail string) audit.Entry {
+	e := audit.Entry{
+		Kind: kind, Sponsor: r.Sponsor, License: r.License, Key: r.Key, Model: r.Model, Detail: detail,
+		Cost: r.cost(), Counts: r.Counts, Month: r.LicenseAt.Hour.Time().Format(audit.MonthLayout),
+	}
+	if r.charge() != e.Cost {
+		e.Charge = r.charge()
+	}
+	return e
+}
+
+func (r record) usedEntry() audit.Entry {
+	if r.Estimated {
+		return r.entry(audit.KeyUsed, "estimated")
+	}
+	return r.entry(audit.KeyUsed, "")
+}
+
 func (r record) expiredEntry(node uint64) audit.Entry {
-	detail := fmt.Sprintf("estimated: the vault stopped during the call, so hold %x-%d is charged its worst case", node, r.ID)
-	return audit.Entry{Kind: audit.HoldExpired, Sponsor: r.Sponsor, License: r.License, Cost: r.MaxCost, Detail: detail}
+	return r.entry(audit.HoldExpired, fmt.Sprintf("estimated: the vault stopped during the call, so hold %x-%d is charged its worst case", node, r.ID))
 }
 
 // A journal is the write-ahead log of holds. Appends are not synced, which is
@@ -87,7 +125,7 @@ func (j *journal) deferCompaction()      { j.compactAt = j.size + compactAfter }
 func (j *journal) rewrite(records []record) error {
 	var data bytes.Buffer
 	lines := json.NewEncoder(&data)
-	err := lines.Encode(header{formatVersion, j.node})
+	err := lines.Encode(header{journalVersion, j.node})
 	for _, r := range records {
 		err = errors.Join(err, lines.Encode(r))
 	}
@@ -129,7 +167,7 @@ func parseJournal(data []byte) (node uint64, records map[uint64]record, size int
 	data = data[:bytes.LastIndexByte(data, '\n')+1]
 	first, rest, _ := bytes.Cut(data, []byte("\n"))
 	var h header
-	if err := json.Unmarshal(first, &h); h.Version > formatVersion {
+	if err := json.Unmarshal(first, &h); h.Version > journalVersion {
 		return 0, nil, 0, fmt.Errorf("%w; upgrade Tollgate", bolt.ErrNewer)
 	} else if err != nil || h.Version < 1 {
 		return 0, nil, 0, damagedAt(1)
@@ -163,13 +201,11 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 	}
 	debts := map[ledger.Key][]meter.Debt{}
 	for _, r := range records {
-		cost := r.MaxCost
-		if r.Settled {
-			cost = r.Cost
+		owe := func(key ledger.Key, at place, amount usd.Amount) {
+			debts[key] = append(debts[key], meter.Debt{Position: meter.LeasePosition(at), Committed: r.Settled, Units: int64(amount)})
 		}
-		for key, at := range map[ledger.Key]place{sponsorKey(r.Sponsor): r.SponsorAt, licenseKey(r.License, r.Meter): r.LicenseAt} {
-			debts[key] = append(debts[key], meter.Debt{Position: meter.LeasePosition(at), Committed: r.Settled, Units: int64(cost)})
-		}
+		owe(sponsorKey(r.Sponsor), r.SponsorAt, r.cost())
+		owe(licenseKey(r.License, r.Meter), r.LicenseAt, r.charge())
 	}
 	if err := meter.Reclaim(ctx, rows, node, debts); err != nil {
 		return fmt.Errorf("settling the holds of the last run: %w", err)
@@ -182,14 +218,30 @@ func (b *Books) recoverFrom(ctx context.Context, path string, rows ledger.Store)
 	if err := file.Truncate(size); err != nil {
 		return err
 	}
-	old := journal{file: file, size: size}
-	for _, id := range slices.Sorted(maps.Keys(records)) {
-		if r := records[id]; !r.Settled && !r.Audited {
-			b.appendAudit(r.expiredEntry(node))
-			r.Audited = true
-			if err := old.append(r); err != nil {
-				return err
-			}
+	return b.auditRecovered(&journal{file: file, size: size, node: node}, records)
+}
+
+// auditRecovered adds the calls that the audit log lacks: first those whose entries
+// were lost, in their order, so that a recovery that runs again finds them there.
+func (b *Books) auditRecovered(old *journal, records map[uint64]record) error {
+	if b.config.Audit == nil {
+		return nil
+	}
+	audited := b.config.Audit.LastSeq()
+	for _, r := range slices.SortedFunc(maps.Values(records), func(a, b record) int {
+		return cmp.Or(cmp.Compare(cmp.Or(a.AuditSeq, math.MaxUint64), cmp.Or(b.AuditSeq, math.MaxUint64)), cmp.Compare(a.ID, b.ID))
+	}) {
+		switch {
+		case r.Audited || r.Settled && r.AuditSeq <= audited:
+			continue
+		case r.Settled:
+			b.appendAudit(r.usedEntry())
+		default:
+			b.appendAudit(r.expiredEntry(old.node))
+		}
+		r.Audited = true
+		if err := old.append(r); err != nil {
+			return err
 		}
 	}
 	return nil

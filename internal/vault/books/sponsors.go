@@ -37,7 +37,7 @@ const (
 
 // Errors about a sponsor.
 var (
-	ErrUnknownSponsor = errors.New("no sponsor has this id")
+	ErrUnknownSponsor = errors.New("no sponsor has this id or name; `sponsor list` shows them")
 	ErrPaused         = errors.New("the sponsor is paused")
 	// ErrInvalid is matched by a name or an amount that is refused.
 	ErrInvalid = errors.New("not accepted")
@@ -79,12 +79,12 @@ func (a account) request(id string) meter.Request {
 func (b *Books) loadSponsors() error {
 	text, err := b.db.Setting(sponsorsSetting)
 	if err != nil || text == "" {
-		b.sponsors.Store(&map[string]account{})
+		b.setSponsors(map[string]account{})
 		return err
 	}
 	var r sponsorList
 	switch err := json.Unmarshal([]byte(text), &r); {
-	case r.Version > formatVersion:
+	case r.Version > sponsorsVersion:
 		return fmt.Errorf("the sponsors in %s: %w; upgrade Tollgate", b.config.Dir, bolt.ErrNewer)
 	case err != nil || r.Version < 1 || r.Sponsors == nil:
 		return fmt.Errorf("the sponsors in %s: %w; restore a backup", b.config.Dir, bolt.ErrDamaged)
@@ -93,8 +93,43 @@ func (b *Books) loadSponsors() error {
 	case !r.Redis && b.config.Redis != nil:
 		return fmt.Errorf("what the sponsors in %s have spent is not in Redis; start without Redis, or use a new directory", b.config.Dir)
 	}
-	b.sponsors.Store(&r.Sponsors)
+	b.setSponsors(r.Sponsors)
 	return nil
+}
+
+func (b *Books) setSponsors(all map[string]account) {
+	ids := map[string]string{}
+	for id, a := range all {
+		if name := strings.TrimSpace(a.Name); name != "" && (ids[name] == "" || id < ids[name]) { // an id begins with its time
+			ids[name] = id
+		}
+	}
+	b.sponsors.Store(&all)
+	b.idsByName.Store(&ids)
+}
+
+// Resolve returns the id of the sponsor with an id, in any spelling, or else with a
+// name. A name stays with the first sponsor that had it.
+func (b *Books) Resolve(sponsor string) (id string, err error) {
+	sponsor = strings.TrimSpace(sponsor)
+	if parsed, err := uuid.Parse(sponsor); err == nil {
+		if _, err := b.account(parsed.String()); err == nil {
+			return parsed.String(), nil
+		}
+	}
+	if id = (*b.idsByName.Load())[sponsor]; id == "" {
+		return "", ErrUnknownSponsor
+	}
+	return id, nil
+}
+
+// Names returns all sponsors, oldest first, with only their ids and names. It reads no store.
+func (b *Books) Names() (all []Sponsor) {
+	accounts := *b.sponsors.Load()
+	for _, id := range slices.Sorted(maps.Keys(accounts)) {
+		all = append(all, Sponsor{ID: id, Name: accounts[id].Name})
+	}
+	return all
 }
 
 func (b *Books) account(id string) (account, error) {
@@ -109,14 +144,14 @@ func (b *Books) account(id string) (account, error) {
 func (b *Books) save(a account, e audit.Entry) error {
 	all := maps.Clone(*b.sponsors.Load())
 	all[e.Sponsor] = a
-	data, err := json.Marshal(sponsorList{formatVersion, b.config.Redis != nil, all})
+	data, err := json.Marshal(sponsorList{sponsorsVersion, b.config.Redis != nil, all})
 	if err == nil {
 		_, err = b.db.SwapSetting(sponsorsSetting, string(data))
 	}
 	if err != nil {
 		return fmt.Errorf("storing the sponsor: %w", err)
 	}
-	b.sponsors.Store(&all)
+	b.setSponsors(all)
 	b.appendAudit(e)
 	return nil
 }
@@ -201,8 +236,8 @@ func (b *Books) Show(ctx context.Context, id string) (Sponsor, error) {
 // List returns all sponsors, oldest first.
 func (b *Books) List(ctx context.Context) ([]Sponsor, error) {
 	all := []Sponsor{}
-	for _, id := range slices.Sorted(maps.Keys(*b.sponsors.Load())) {
-		s, err := b.Show(ctx, id)
+	for _, named := range b.Names() {
+		s, err := b.Show(ctx, named.ID)
 		if err != nil {
 			return nil, err
 		}

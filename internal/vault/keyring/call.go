@@ -26,6 +26,8 @@ var (
 	ErrNotSent = errors.New("the request was not sent")
 	// ErrKeyRefused stands in for the provider's refusal of the key.
 	ErrKeyRefused = errors.New("the provider refused the key")
+	// ErrOutOfFunds stands in for the provider's word that the key's account cannot pay.
+	ErrOutOfFunds = errors.New("the key's account is out of funds")
 	// ErrUnreadable marks a successful response that cannot be decoded, and was probably billed.
 	ErrUnreadable = errors.New("the answer cannot be read")
 	// ErrRedirect stands in for a 3xx response.
@@ -39,24 +41,25 @@ const (
 	maxErrorText    = 512
 )
 
-// Do sends a call with the key and notes what the response says about the key.
+// Do sends a license's call with the key and notes what the response says about the key.
 // Headers, body and errors are scrubbed, and the body is decompressed. The
 // caller closes the body.
-func (r *Ring) Do(ctx context.Context, id string, call *llm.Call) (*http.Response, error) {
+func (r *Ring) Do(ctx context.Context, id, license string, call *llm.Call) (*http.Response, error) {
 	k, err := r.findActive(id)
 	if err != nil {
 		return nil, notSent(err)
 	}
-	resp, err := r.send(ctx, k, call)
-	if errors.Is(err, ErrKeyRefused) { // perhaps only for this route, which the customer chose
-		r.probe(ctx, k)
+	resp, err := r.send(ctx, k, license, call)
+	// The refusal may be only for this route, which the customer chose. Others keep the key meanwhile.
+	if errors.Is(err, ErrKeyRefused) && r.probe(ctx, k).Error != "" {
+		r.update(k, nil, func() { k.info.State, k.info.Error = Invalid, err.Error() })
 	}
 	return resp, err
 }
 
 func notSent(err error) error { return fmt.Errorf("%w: %w", ErrNotSent, err) }
 
-func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response, error) {
+func (r *Ring) send(ctx context.Context, k *key, license string, call *llm.Call) (*http.Response, error) {
 	switch {
 	case call.Provider != k.info.Provider:
 		return nil, notSent(errors.New("the key belongs to another provider"))
@@ -111,7 +114,7 @@ func (r *Ring) send(ctx context.Context, k *key, call *llm.Call) (*http.Response
 		ContentLength: -1,
 		Body:          &scrubbedBody{ring: r, clean: r.scrubber.Reader(plain), raw: raw.Body, release: release},
 	}
-	if err := r.checkResponse(k, call, resp); err != nil {
+	if err := r.checkResponse(k, license, call, resp); err != nil {
 		resp.Body.Close()
 		return nil, err
 	}
@@ -142,7 +145,7 @@ func (r *Ring) authorize(k *key, h http.Header) (release func(), err error) {
 
 // checkResponse updates the key's state from a response, and returns an error if the
 // response must not be passed on.
-func (r *Ring) checkResponse(k *key, call *llm.Call, resp *http.Response) error {
+func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.Response) error {
 	p, status := k.info.Provider, resp.StatusCode
 	var start []byte
 	switch status / 100 {
@@ -162,20 +165,22 @@ func (r *Ring) checkResponse(k *key, call *llm.Call, resp *http.Response) error 
 	switch {
 	case status/100 == 4 && p.RefusesKey(status, start):
 		refusal := fmt.Errorf("%w (status %d)", ErrKeyRefused, status)
-		r.update(k, limits, func() { k.info.State, k.info.Error = Invalid, refusal.Error() })
 		r.emit(k, audit.AuthFailure, refusal.Error())
 		return refusal
+	case status/100 == 4 && p.OutOfFunds(status, start):
+		r.SetOutOfFunds(k.info.ID)
+		return ErrOutOfFunds
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCooldown), defaultCooldown)
-		until := time.Now().Add(wait)
-		r.update(k, limits, func() { // providers limit each model separately
-			k.cooldownEnds[call.Model] = later(k.cooldownEnds[call.Model], until)
-			k.info.CoolUntil = later(k.info.CoolUntil, until)
-		})
+		r.update(k, limits, func() { k.coolDown(license, call, wait) })
 		r.emit(k, audit.RateLimited, "the provider answered 429; cooling down for "+wait.String())
 	default:
 		r.update(k, limits, func() {
-			if status/100 == 2 && call.Model != "" && k.info.State == Registered {
+			if status/100 != 2 || call.Free {
+				return
+			}
+			k.fundsRetryAt = time.Time{}
+			if k.info.State == Registered {
 				k.info.State, k.info.Error = Valid, ""
 			}
 		})

@@ -76,7 +76,7 @@ func TestAKeyRevokedDuringACallIsStillScrubbed(t *testing.T) {
 		<-revoked
 		fmt.Fprint(w, testKey)
 	})
-	resp, err := r.Do(t.Context(), id, chat())
+	resp, err := r.Do(t.Context(), id, "license", chat())
 	if err != nil {
 		t.Fatal(err)
 	}

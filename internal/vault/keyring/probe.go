@@ -6,16 +6,14 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/vault/llm"
 )
 
-const (
-	probeTries   = 3
-	maxModelList = 8 << 20
-)
+const probeTries = 3
 
 // Probe lists the provider's models with a key. What the provider said is in
 // the Info; the error is ErrUnknownKey or ErrRevoked.
@@ -55,9 +53,12 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 	conclusive := k.info.State != Revoked && !errors.Is(err, context.Canceled)
 	if conclusive {
 		k.info.ProbedAt = time.Now().UTC()
-		if err != nil {
+		switch {
+		case errors.Is(err, ErrKeyRefused):
+			k.info.State, k.info.Error = Invalid, err.Error()
+		case err != nil:
 			k.info.Error = err.Error()
-		} else {
+		default:
 			k.info.State, k.info.Error = Valid, ""
 			k.info.Models = models
 		}
@@ -79,14 +80,8 @@ func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
 	ctx, cancel := context.WithTimeout(ctx, r.config.ProbeTimeout)
 	defer cancel()
 	p := k.info.Provider
-	target := p.ModelsPath()
-	switch p { // These two page their lists.
-	case llm.Anthropic:
-		target += "?limit=1000"
-	case llm.Google:
-		target += "?pageSize=1000"
-	}
-	resp, err := r.send(ctx, k, &llm.Call{Provider: p, Method: http.MethodGet, Target: target})
+	target := strings.TrimSuffix(p.ModelsPath()+"?"+p.ModelsQuery(), "?")
+	resp, err := r.send(ctx, k, "", &llm.Call{Provider: p, Method: http.MethodGet, Target: target, Free: true})
 	if err != nil {
 		return nil, err
 	}
@@ -94,11 +89,11 @@ func (r *Ring) listModels(ctx context.Context, k *key) ([]string, error) {
 	if resp.StatusCode != http.StatusOK {
 		return nil, fmt.Errorf("the provider answered the model list with status %d", resp.StatusCode)
 	}
-	body, err := io.ReadAll(io.LimitReader(resp.Body, maxModelList+1))
+	body, err := io.ReadAll(io.LimitReader(resp.Body, llm.MaxModelList+1))
 	if err != nil {
 		return nil, fmt.Errorf("reading the model list: %w", err)
 	}
-	if len(body) > maxModelList {
+	if len(body) > llm.MaxModelList {
 		return nil, errors.New("the model list is larger than 8 MiB")
 	}
 	return p.ParseModels(body), nil

@@ -29,6 +29,7 @@ const (
 	Valid       = "valid"
 	Invalid     = "invalid"
 	RateLimited = "rate_limited"
+	OutOfFunds  = "out_of_funds" // until a call succeeds
 	Revoked     = "revoked"
 )
 
@@ -69,6 +70,13 @@ type Info struct {
 	ProbedAt   time.Time         `json:"probed_at,omitzero"`
 	CoolUntil  time.Time         `json:"cool_until,omitzero"`
 	Error      string            `json:"error,omitempty"`
+	// PausedLicenses are those that the key does not serve.
+	PausedLicenses []string `json:"paused_licenses,omitempty"`
+}
+
+// Works reports whether the key serves calls, as far as is known.
+func (i Info) Works() bool {
+	return !i.Paused && i.State != Invalid && i.State != Revoked && i.State != OutOfFunds
 }
 
 // Ring is a set of keys. It is safe for concurrent use.
@@ -87,21 +95,27 @@ type Ring struct {
 // key is guarded by Ring.mu, except for the parts of info that Add sets and
 // nothing changes: ID, Sponsor, Provider and BaseURL.
 type key struct {
-	info       Info // State is Registered, Valid, Invalid or Revoked; Models is sorted
-	sealed     []byte
-	aad        []byte
-	scrubEntry *scrub.Entry
-	stopProbes context.CancelFunc // ends the periodic probes
-	probes     int                // in flight
-	calls      int                // in flight, probes included
-	// cooldownEnds has the end of each priced model's cooldown, and under "" that of all.
-	cooldownEnds map[string]time.Time
+	info         Info // State is Registered, Valid, Invalid or Revoked; Models is sorted
+	sealed       []byte
+	aad          []byte
+	scrubEntry   *scrub.Entry
+	stopProbes   context.CancelFunc // ends the periodic probes
+	probes       int                // in flight
+	calls        int                // in flight, probes included
+	cooldownEnds map[cooldown]time.Time
+	// fundsRetryAt is zero unless the key's account is out of funds.
+	fundsRetryAt time.Time
 }
 
 // snapshot adds the transient states.
 func (k *key) snapshot() Info {
 	info := k.info
 	info.Models, info.RateLimits = slices.Clone(info.Models), maps.Clone(info.RateLimits)
+	info.PausedLicenses = slices.Clone(info.PausedLicenses)
+	if k.usable() && !k.fundsRetryAt.IsZero() {
+		info.State, info.CoolUntil = OutOfFunds, time.Time{}
+		return info
+	}
 	if k.usable() && time.Now().Before(info.CoolUntil) {
 		info.State = RateLimited
 		return info
@@ -223,7 +237,7 @@ func (r *Ring) insert(sponsor string, p llm.Provider, baseURL string, secret []b
 	}
 	k := &key{
 		info:         Info{ID: Fingerprint(secret), Sponsor: sponsor, Provider: p, BaseURL: baseURL, State: Registered},
-		cooldownEnds: map[string]time.Time{},
+		cooldownEnds: map[cooldown]time.Time{},
 		aad:          fmt.Appendf(nil, "%q %q %q", sponsor, p, baseURL),
 	}
 
@@ -307,6 +321,18 @@ func (r *Ring) List() []Info {
 	return list
 }
 
+// OfSponsor returns one sponsor's keys, oldest first.
+func (r *Ring) OfSponsor(sponsor string) (list []Info) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, k := range r.keys {
+		if k.info.Sponsor == sponsor {
+			list = append(list, k.snapshot())
+		}
+	}
+	return list
+}
+
 // Revoke wipes a key. Calls in flight finish, and are still scrubbed of it.
 // Revoking a key again does nothing.
 func (r *Ring) Revoke(id string) error {
@@ -330,18 +356,4 @@ func (r *Ring) releaseIfIdle(k *key) {
 	if k.info.State == Revoked && k.calls == 0 {
 		r.scrubber.Remove(k.scrubEntry)
 	}
-}
-
-// SetPaused keeps a key from being picked, or lets it be again. A paused key
-// is still probed.
-func (r *Ring) SetPaused(id string, paused bool) (changed bool, err error) {
-	k, err := r.findActive(id)
-	if err != nil {
-		return false, err
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	changed = k.info.Paused != paused
-	k.info.Paused = paused
-	return changed, nil
 }

@@ -76,7 +76,7 @@ func chat() *llm.Call {
 
 // do returns all that a caller can see of a response.
 func do(t testing.TB, r *Ring, id string, call *llm.Call) (string, error) {
-	resp, err := r.Do(t.Context(), id, call)
+	resp, err := r.Do(t.Context(), id, "license", call)
 	if err != nil {
 		return "", err
 	}
@@ -98,11 +98,11 @@ func TestLifeCycle(t *testing.T) {
 			p.status.Store(status)
 			time.Sleep(wait)
 			synctest.Wait()
-			if _, err := r.Pick("sponsor", llm.OpenAI, "small"); r.List()[0].State != state || (err == nil) != picked {
+			if _, err := r.Pick("sponsor", "license", &llm.Call{Provider: llm.OpenAI, Model: "small"}); r.List()[0].State != state || (err == nil) != picked {
 				t.Fatalf("want %s; got %+v, %v", state, r.List(), err)
 			}
 		}
-		after(429, time.Minute, RateLimited, false)
+		after(429, time.Minute, RateLimited, true) // a probe's 429 refuses no call
 		after(429, 20*time.Second, Valid, true)
 		after(401, 40*time.Second, Invalid, false)
 		after(200, time.Minute, Valid, true)
@@ -163,15 +163,15 @@ func TestPick(t *testing.T) {
 		small, big := add(t, r, loopback, "key-small").ID, add(t, r, loopback+"/other", "key-of-big").ID
 		picks := func(model, want string) {
 			t.Helper()
-			if id, err := r.Pick("sponsor", llm.OpenAI, model); id != want {
+			if id, err := r.Pick("sponsor", "license", &llm.Call{Provider: llm.OpenAI, Model: model}); id != want {
 				t.Errorf("%s: got %s, %v; want %s", model, id, err, want)
 			}
 		}
 		picks("big", big)
 		picks("small", small)
 		picks("alias", small)
-		_, otherSponsor := r.Pick("other", llm.OpenAI, "small")
-		_, otherProvider := r.Pick("sponsor", llm.Google, "small")
+		_, otherSponsor := r.Pick("other", "license", &llm.Call{Provider: llm.OpenAI, Model: "small"})
+		_, otherProvider := r.Pick("sponsor", "license", &llm.Call{Provider: llm.Google, Model: "small"})
 		if !errors.Is(otherSponsor, ErrNoKey) || !errors.Is(otherProvider, ErrNoKey) {
 			t.Error(otherSponsor, otherProvider)
 		}
@@ -179,16 +179,50 @@ func TestPick(t *testing.T) {
 		call := chat()
 		call.Model = "big"
 		_, _ = do(t, r, big, call)
-		_, err := r.Pick("sponsor", llm.OpenAI, "big")
+		_, err := r.Pick("sponsor", "license", &llm.Call{Provider: llm.OpenAI, Model: "big"})
 		if cooling, ok := errors.AsType[*CooldownError](err); !ok || cooling.RetryAfter != 20*time.Second {
 			t.Errorf("got %v", err)
 		}
-		if _, err := r.SetPaused(small, true); err != nil {
-			t.Fatal(err)
+		if id, err := r.Pick("sponsor", "another license", call); id != big {
+			t.Errorf("one license's 429 refuses another: %v", err)
 		}
+		r.Pause(small, "")
 		picks("small", big) // which cools down for another model
 		_, _ = do(t, r, big, chat())
 		picks("small", unverified)
+	})
+}
+
+func TestPausesAndFunds(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		p := answering(200)
+		r := newRing(t, Config{Transport: p, ProbeEvery: time.Second})
+		id := add(t, r, loopback, testKey).ID
+		picking := func(license string, want error, state string) {
+			t.Helper()
+			if _, err := r.Pick("sponsor", license, chat()); !errors.Is(err, want) || r.List()[0].State != state {
+				t.Errorf("%s: got %v in the state %s", license, err, r.List()[0].State)
+			}
+		}
+		if !r.Pause(id, "a") || r.Pause(id, "a") {
+			t.Error("a pause is not one change")
+		}
+		picking("a", ErrLicensePaused, Valid)
+		picking("b", nil, Valid)
+
+		p.status.Store(402)
+		if _, err := do(t, r, id, chat()); !errors.Is(err, ErrOutOfFunds) {
+			t.Error(err)
+		}
+		p.status.Store(200)
+		time.Sleep(fundsRetryEvery - time.Second) // in which probes succeed
+		picking("b", ErrNoKey, OutOfFunds)
+		time.Sleep(time.Second)
+		picking("b", nil, OutOfFunds)
+		_, _ = do(t, r, id, chat())
+		picking("b", nil, Valid)
+		_, _ = r.Resume(id)
+		picking("a", nil, Valid)
 	})
 }
 

@@ -49,11 +49,11 @@ func cost(t *testing.T, call *llm.Call, a answer) (usd.Amount, bool) {
 	for i := range a.body {
 		_, _ = slow.Write(a.body[i : i+1])
 	}
-	amount, estimated := once.Cost(a.whole)
-	if other, flagged := slow.Cost(a.whole); other != amount || flagged != estimated {
-		t.Errorf("%v at once, %v byte by byte", amount, other)
+	bill := once.Bill(a.whole)
+	if other := slow.Bill(a.whole); other != bill {
+		t.Errorf("%v at once, %v byte by byte", bill, other)
 	}
-	return amount, estimated
+	return bill.Cost, bill.Estimated
 }
 
 func TestEveryAPIIsCounted(t *testing.T) {
@@ -112,6 +112,8 @@ var answers = []struct {
 	{"zeros", chat, `{"usage":{"prompt_tokens":0,"completion_tokens":0}}`, worst, true},
 	{"negative", chat, `{"usage":{"prompt_tokens":9,"completion_tokens":-9}}`, worst, true},
 	{"absurd", chat, `{"usage":{"prompt_tokens":9223372036854775807,"completion_tokens":1}}`, worst, true},
+	{"out of funds in a stream", responses, "data: {\"type\":\"response.failed\",\"response\":{\"error\":{\"code\":\"insufficient_quota\"},\"usage\":null}}\n\n", 0, false},
+	{"that code in metadata", responses, `{"metadata":{"code":"insufficient_quota","error":{"code":"insufficient_quota"}}}`, worst, true},
 	{"empty", chat, ``, worst, true},
 }
 
@@ -135,8 +137,8 @@ func TestCostReaderBuffersLittle(t *testing.T) {
 		t.Errorf("%v allocations for each piece", n)
 	}
 	_, _ = reader.Write([]byte(`{}],"usage":{"prompt_tokens":2}}`))
-	if got, estimated := reader.Cost(true); got != 6000 || estimated {
-		t.Errorf("got %v, %t", got, estimated)
+	if got := reader.Bill(true); got != (llm.Bill{Cost: 6000, Input: 2}) {
+		t.Errorf("got %+v", got)
 	}
 }
 
@@ -150,7 +152,7 @@ func FuzzCostReader(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, body []byte, whole bool) {
 		for _, call := range calls {
-			if got, _ := cost(t, call, answer{200, nil, body, whole}); got <= 0 || got > usd.Max {
+			if got, _ := cost(t, call, answer{200, nil, body, whole}); got <= 0 && !bytes.Contains(body, []byte("insufficient_quota")) || got > usd.Max {
 				t.Fatalf("%s costs %v", call.Target, got)
 			}
 		}

@@ -2,54 +2,88 @@ package llm
 
 import (
 	"cmp"
+	"slices"
 	"strings"
 )
 
-var (
-	generateFields = strings.Fields("model contents systemInstruction generationConfig safetySettings tools toolConfig labels serviceTier")
-	configFields   = strings.Fields(`maxOutputTokens candidateCount temperature topP topK seed stopSequences
+// geminiFields has the fields that pass, by the name of their object.
+var geminiFields = map[string][]string{
+	"": strings.Fields("model contents systemInstruction generationConfig safetySettings tools toolConfig labels serviceTier store continuationToken"),
+	"generationConfig": strings.Fields(`maxOutputTokens candidateCount temperature topP topK seed stopSequences
 		presencePenalty frequencyPenalty responseLogprobs logprobs responseMimeType responseSchema responseJsonSchema
-		responseModalities thinkingConfig mediaResolution enableEnhancedCivicAnswers`)
-	thinkingFields = strings.Fields("includeThoughts thinkingBudget thinkingLevel")
-	contentFields  = strings.Fields("role parts")
-	partFields     = strings.Fields("text thought thoughtSignature functionCall functionResponse inlineData mediaResolution")
-	resultFields   = strings.Fields("id name response parts willContinue scheduling")
-	blobFields     = strings.Fields("mimeType data displayName")
-	toolFields     = strings.Fields("functionDeclarations")
-)
+		responseModalities thinkingConfig mediaResolution enableEnhancedCivicAnswers`),
+	"thinkingConfig":     strings.Fields("includeThoughts thinkingBudget thinkingLevel"),
+	"contents":           strings.Fields("role parts"),
+	"parts":              strings.Fields("text thought thoughtSignature functionCall functionResponse inlineData mediaResolution partMetadata"),
+	"functionResponse":   strings.Fields("id name response parts willContinue scheduling"),
+	"inlineData":         strings.Fields("mimeType data displayName"),
+	"requests":           strings.Fields("model content taskType title outputDimensionality embedContentConfig"),
+	"embedContentConfig": strings.Fields("taskType title outputDimensionality autoTruncate"),
+}
 
-// geminiObject reads an object in either spelling that has only the allowed fields.
-func geminiObject(v value, what string, allowed []string) (object, error) {
-	o, err := readObject(v, what, true)
-	return o, cmp.Or(err, o.allowOnly(allowed))
+// geminiObject reads an object in either spelling that has only the fields that pass.
+func (q *request) geminiObject(v value, name string) (object, error) {
+	o, err := readObject(v, name, true)
+	return o, cmp.Or(err, q.allowOnly(o, name, geminiFields[name]))
+}
+
+func sameModel(o object, model string) error {
+	if named := o.get("model"); named.isSet() && strings.TrimPrefix(named.text(), "models/") != model {
+		return invalid("the body names another model than the path")
+	}
+	return nil
 }
 
 func (q *request) generate(model string) error {
 	b := &q.body
-	if named := b.get("model"); named.isSet() && strings.TrimPrefix(named.text(), "models/") != model {
-		return invalid("the body names another model than the path")
-	}
+	q.fillsWindow = b.get("continuationToken").isSet() // it stands for the output so far
 	return cmp.Or(
-		b.allowOnly(generateFields),
-		b.oneOf("serviceTier", whyRate, "standard", "flex", "unspecified"),
+		sameModel(*b, model),
+		q.allowOnly(*b, "", geminiFields[""]),
+		q.chooseTier("serviceTier", "standard", "unspecified"),
 		q.generationConfig(),
-		b.get("tools").each(func(tool value) error {
-			q.tools = true
-			_, err := geminiObject(tool, "a tool", toolFields)
-			return err
-		}),
+		q.editTools(q.geminiTool, "toolConfig"),
 		b.get("systemInstruction").each(q.geminiContent),
 		b.get("contents").each(q.geminiContent),
 	)
 }
 
+// geminiTool returns the tool to send, or nil. Each of its fields is a type of tool.
+func (q *request) geminiTool(v value) (value, error) {
+	tool, err := readObject(v, "a tool", true)
+	if err != nil {
+		return nil, err
+	}
+	before := len(tool)
+	tool = slices.DeleteFunc(tool, func(f field) bool { return f.value.isSet() && q.drops(Tool, f.name) })
+	for _, f := range tool {
+		q.structured = true
+		switch {
+		case f.name == "functionDeclarations", !f.value.isSet():
+		case f.name == "computerUse":
+			q.overhead += toolsetOverhead
+		default:
+			if _, _, err := q.otherTool(f.name); err != nil {
+				return nil, err
+			}
+		}
+	}
+	switch len(tool) {
+	case before:
+		return v, nil
+	case 0:
+		return nil, nil
+	}
+	return tool.encode(), nil
+}
+
 func (q *request) generationConfig() error {
-	config, err := geminiObject(q.body.get("generationConfig"), "generationConfig", configFields)
+	config, err := q.geminiObject(q.body.get("generationConfig"), "generationConfig")
 	if err != nil {
 		return err
 	}
-	q.tools = q.tools || config.get("responseSchema").isSet() || config.get("responseJsonSchema").isSet()
-	thinking, err := geminiObject(config.get("thinkingConfig"), "thinkingConfig", thinkingFields)
+	q.structured = q.structured || config.get("responseSchema").isSet() || config.get("responseJsonSchema").isSet()
+	thinking, err := q.geminiObject(config.get("thinkingConfig"), "thinkingConfig")
 	if err := cmp.Or(err, config.oneOf("responseModalities", whyMedia, "TEXT", "Text", "text"),
 		q.capOutput(&config, "maxOutputTokens", 1)); err != nil {
 		return err
@@ -60,14 +94,20 @@ func (q *request) generationConfig() error {
 		if err != nil {
 			return err
 		}
-		q.output += max(budget, 0)
+		q.thinking = max(budget, 0)
 	}
 	q.body.set("generationConfig", config.encode())
-	return q.multiplyOutput(config, "candidateCount")
+	if setInConfig := q.setDefaultCap; setInConfig != nil {
+		q.setDefaultCap = func(limit value) {
+			setInConfig(limit)
+			q.body.set("generationConfig", config.encode())
+		}
+	}
+	return q.readChoices(config, "candidateCount")
 }
 
 func (q *request) geminiContent(v value) error {
-	content, err := geminiObject(v, "a content", contentFields)
+	content, err := q.geminiObject(v, "contents")
 	return cmp.Or(err, q.parts(content.get("parts"), 0))
 }
 
@@ -76,24 +116,44 @@ func (q *request) parts(list value, depth int) error {
 		if depth > maxNesting {
 			return invalid("parts are nested more than %d deep", maxNesting)
 		}
-		part, err := geminiObject(v, "a part", partFields)
+		part, err := q.geminiObject(v, "parts")
 		if err != nil {
 			return err
 		}
-		result, err := geminiObject(part.get("functionResponse"), "functionResponse", resultFields)
+		result, err := q.geminiObject(part.get("functionResponse"), "functionResponse")
 		return cmp.Or(err, part.get("inlineData").each(q.blob), q.parts(result.get("parts"), depth+1))
 	})
 }
 
 func (q *request) blob(v value) error {
-	blob, err := geminiObject(v, "inlineData", blobFields)
-	if err != nil {
+	blob, err := q.geminiObject(v, "inlineData")
+	switch kind := lowerPrefix(blob.get("mimeType").text()); {
+	case err != nil:
 		return err
-	}
-	q.media = true
-	kind := lowerPrefix(blob.get("mimeType"))
-	if !strings.HasPrefix(kind, "image/") && !strings.HasPrefix(kind, "text/") && kind != "application/pdf" {
+	case q.api == embedContent:
+		return unbounded("only text can be embedded: anything else has other rates")
+	case strings.HasPrefix(kind, "image/"):
+		q.image(blob.get("data").text())
+	case strings.HasPrefix(kind, "text/"), kind == "application/pdf":
+		q.fillsWindow = true
+	default:
 		return unbounded("inlineData may only be an image, text or a PDF: %s", whyMedia)
 	}
 	return nil
+}
+
+// embedContent checks one request for an embedding, or a batch of them.
+func (q *request) embedContent(model string) error {
+	one := func(o object) error {
+		_, err := q.geminiObject(o.get("embedContentConfig"), "embedContentConfig")
+		return cmp.Or(err, sameModel(o, model), o.get("content").each(q.geminiContent))
+	}
+	batch := q.body.get("requests")
+	if !batch.isSet() {
+		return cmp.Or(q.allowOnly(q.body, "", geminiFields["requests"]), one(q.body))
+	}
+	return cmp.Or(q.allowOnly(q.body, "", []string{"model", "requests"}), sameModel(q.body, model), batch.each(func(v value) error {
+		o, err := q.geminiObject(v, "requests")
+		return cmp.Or(err, one(o))
+	}))
 }

@@ -13,12 +13,13 @@ import (
 )
 
 const (
-	chat      = "/v1/chat/completions"
-	responses = "/v1/responses"
-	embed     = "/v1/embeddings"
-	messages  = "/v1/messages"
-	generate  = "/v1beta/models/m:generateContent"
-	stream    = "/v1beta/models/m:streamGenerateContent"
+	chat        = "/v1/chat/completions"
+	responses   = "/v1/responses"
+	embed       = "/v1/embeddings"
+	messages    = "/v1/messages"
+	generate    = "/v1beta/models/m:generateContent"
+	geminiEmbed = "/v1beta/models/m:batchEmbedContents"
+	stream      = "/v1beta/models/m:streamGenerateContent"
 
 	priceFile = `{
 "m":{"input":3,"output":15,"cache_read":0.3,"cache_write":3.75,"max_output":1000},
@@ -26,14 +27,19 @@ const (
 "bare":{"input":3,"output":15},
 "old":{"input":3,"output":15,"max_output":1000,"legacy_max_tokens":true},
 "free":{"input":0,"output":0,"max_output":10},
+"search":{"input":1,"output":2,"max_input":100000,"max_output":1000,"cache_write":1,
+	"tools":{"web_search":{"call":0.01,"max_calls":3,"max_tokens":10000},"web_fetch":{"call":0}}},
+"tiered":{"input":2,"output":10,"cache_read":0.2,"cache_write_12h":5,"max_output":1000,"long_context":{"above":1000,"input":4,"output":15},
+	"flex":{"input":1,"output":5},"priority":{"input":4,"output":20},"fast":{"input":12,"output":60,"long_context":{"above":1000,"input":24,"output":90}}},
+"vast":{"input":3,"output":15,"max_input":1000000,"max_output":1000},
 "tiny":{"input":0.000000001},
 "expensive":{"input":1000000,"output":1000000}}`
 )
 
-var prices, _ = llm.ParsePrices([]byte(priceFile))
+var prices, _, _ = llm.ParsePrices([]byte(priceFile))
 
 func prepare(target, body string) (*llm.Call, error) {
-	return llm.Prepare(httptest.NewRequest(http.MethodPost, target, nil), []byte(body), prices)
+	return llm.Prepare(httptest.NewRequest(http.MethodPost, target, nil), []byte(body), llm.Offer{Prices: prices})
 }
 
 func mustPrepare(t testing.TB, target, body string) *llm.Call {
@@ -120,7 +126,30 @@ var refusals = []struct{ target, body, code, reason string }{
 	{chat, `{"model":"bare"}`, llm.CodeUnbounded, "max_output"},
 	{chat, `{"model":"expensive","max_tokens":9007199254740992,"n":128}`, llm.CodeUnbounded, "billion"},
 	{chat, `{"model":"m","best_of":9}`, llm.CodeUnbounded, "best_of"},
-	{chat, `{"model":"m","service_tier":"priority"}`, llm.CodeUnbounded, "service_tier"},
+	{chat, `{"model":"m","service_tier":"priority"}`, llm.CodeUnbounded, `no "priority" rates`},
+	{chat, `{"model":"m","service_tier":"scale"}`, llm.CodeUnbounded, "service_tier"},
+	{chat, `{"model":"m","prompt_cache_options":{"ttl":"12h"}}`, llm.CodeUnbounded, "cache_write_12h"},
+	{chat, `{"model":"m","prompt_cache_options":{"ttl":"7d"}}`, llm.CodeUnbounded, "ttl"},
+	{chat, part(`{"type":"text","prompt_cache_breakpoint":{"ttl":"12h"}}`), llm.CodeUnbounded, "cache_write_12h"},
+	{chat, `{"model":"search","tools":[{"type":"web_search"}]}`, llm.CodeUnbounded, "nothing limits"},
+	{chat, `{"model":"m","a\":1,\"b":null}`, llm.CodeInvalid, ""},
+	{responses, `{"model":"m","input":[{"type":"item_reference","id":"r"}]}`, llm.CodeUnbounded, "store set to false"},
+	{responses, `{"model":"m","reasoning":{"mode":"pro"}}`, llm.CodeUnbounded, "mode"},
+	{responses, `{"model":"m","context_management":[{"type":"compaction"}]}`, llm.CodeUnbounded, "compaction"},
+	{responses, `{"model":"m","tools":[{"type":"shell","environment":{"type":"container_auto"}}]}`, llm.CodeUnbounded, "drop tool shell"},
+	{responses, `{"model":"m","tools":[{"type":"tool_search"}]}`, llm.CodeUnbounded, "no price"},
+	{responses, `{"model":"m","input":[{"type":"additional_tools","tools":[{"type":"namespace","tools":[{"type":"mcp"}]}]}]}`, llm.CodeUnbounded, "mcp"},
+	{responses, `{"model":"m","input":[{"type":"tool_search_output","tools":[{"type":"file_search"}]}]}`, llm.CodeUnbounded, "file_search"},
+	{responses, `{"model":"m","input":[{"type":"configuration_update","tools":{"add":[]}}]}`, llm.CodeUnbounded, "configuration_update"},
+	{responses, `{"model":"m","input":[{"type":"computer_call_output","output":{"type":"computer_screenshot","file_id":"f"}}]}`, llm.CodeUnbounded, "file_id"},
+	{messages, `{"model":"m","context_management":{"edits":[{"type":"compact_20260112"}]}}`, llm.CodeUnbounded, "compaction"},
+	{messages, `{"model":"m","novelty":1,"thread":{"type":"create"}}`, llm.CodeUnbounded, "thread set to false"},
+	{messages, `{"model":"m","fallbacks":[{"model":"expensive"}]}`, llm.CodeUnbounded, "another model"},
+	{messages, `{"model":"search","messages":[{"content":[{"type":"tool_addition","tool":{"type":"tool_definition","definition":{"type":"web_search_20250305"}}}]}]}`, llm.CodeUnbounded, "tool_addition"},
+	{"/v1/messages/count_tokens", `{"model":"unlisted"}`, llm.CodeUnpriced, "unlisted"},
+	{"/v1beta/models/m:batchEmbedContents", `{"requests":[{"model":"models/expensive"}]}`, llm.CodeInvalid, "another model"},
+	{"/v1beta/models/m:embedContent", `{"content":{"parts":[{"inlineData":{"mimeType":"image/png"}}]}}`, llm.CodeUnbounded, "only text"},
+	{"/v1beta/models/m:predict", `{}`, llm.CodeRoute, "only chat"},
 	{chat, `{"model":"m","modalities":["text","audio"]}`, llm.CodeUnbounded, "modalities"},
 	{chat, `{"model":"m","web_search_options":{}}`, llm.CodeUnbounded, "provider runs"},
 	{chat, part(`{"type":"input_audio"}`), llm.CodeUnbounded, "audio"},
@@ -142,7 +171,7 @@ var refusals = []struct{ target, body, code, reason string }{
 	{messages, part(`{"type":"tool_result","content":[{"type":"image","source":{"type":"url"}}]}`), llm.CodeUnbounded, "remote"},
 	{generate, `{"model":"models/expensive"}`, llm.CodeInvalid, "another model"},
 	{generate, `{"generationConfig":{},"generation_config":{}}`, llm.CodeInvalid, "twice"},
-	{generate, `{"generationConfig":{"CandidateCount":8}}`, llm.CodeUnbounded, "CandidateCount"},
+	{generate, `{"generationConfig":{"CandidateCount":null}}`, llm.CodeInvalid, "CandidateCount"},
 	{generate, `{"cached_content":"c"}`, llm.CodeUnbounded, "stored"},
 	{generate, `{"tools":{"google_search":{}}}`, llm.CodeUnbounded, "provider runs"},
 	{generate, `{"contents":{"parts":{"file_data":{}}}}`, llm.CodeUnbounded, "stored"},
@@ -167,13 +196,22 @@ func TestOnlyAllowedHeadersAndQueryPass(t *testing.T) {
 	}
 	r := httptest.NewRequest(http.MethodGet, "/v1/models?limit=5&key=license", nil)
 	r.Header = http.Header{"X-Api-Key": {"license"}, "Cookie": {"a"}, "Anthropic-Version": {"2023-06-01"}}
-	call, err := llm.Prepare(r, nil, prices)
-	if err != nil || call.Provider != llm.Anthropic || call.Target != "/v1/models?limit=5" || len(call.Header) != 1 || call.MaxCost != 0 {
+	call, err := llm.Prepare(r, nil, llm.Offer{Prices: prices})
+	if err != nil || call.Provider != llm.Anthropic || call.Target != "/v1/models?limit=1000" || len(call.Header) != 1 || call.MaxCost != 0 {
 		t.Errorf("got %+v, %v", call, err)
 	}
-	r.Header.Set("Anthropic-Beta", "prompt-caching-2024-07-31, context-1m-2025-08-07")
-	_, err = llm.Prepare(r, nil, prices)
-	wantRefusal(t, err, llm.CodeUnbounded, "context-1m")
+	if got := mustPrepare(t, messages+"?beta=true&key=license", `{"model":"m"}`).Target; got != messages+"?beta=true" {
+		t.Errorf("target %s", got)
+	}
+}
+
+func TestCountingTokensIsFree(t *testing.T) {
+	for _, target := range []string{messages + "/count_tokens", responses + "/input_tokens", "/v1beta/models/bare:countTokens"} {
+		const body = `{"model":"bare","novelty":true}`
+		if call := mustPrepare(t, target, body); !call.Free || call.MaxCost != 0 || string(call.Body) != body || call.Target != target {
+			t.Errorf("got %+v", call)
+		}
+	}
 }
 
 func FuzzPrepare(f *testing.F) {
@@ -181,8 +219,12 @@ func FuzzPrepare(f *testing.F) {
 		f.Add(c.body)
 	}
 	f.Add(part(`{"type":"text","text":"a\"b"}`))
+	for _, c := range passing {
+		f.Add(c.body)
+	}
+	f.Add(part(`{"type":"image","source":{"type":"base64","data":"` + pngOf(1, 1) + `"}}`))
 	f.Fuzz(func(t *testing.T, body string) {
-		for _, target := range []string{chat, responses, embed, messages, generate} {
+		for _, target := range []string{chat, responses, embed, messages, generate, geminiEmbed} {
 			call, err := prepare(target, body)
 			if err != nil {
 				if _, ok := errors.AsType[*llm.Refusal](err); !ok {
@@ -191,11 +233,14 @@ func FuzzPrepare(f *testing.F) {
 				continue
 			}
 			var seen struct{ Model string }
-			if !json.Valid(call.Body) || target != generate && (json.Unmarshal(call.Body, &seen) != nil || seen.Model != call.Model) {
+			if !json.Valid(call.Body) || call.Provider != llm.Google && (json.Unmarshal(call.Body, &seen) != nil || seen.Model != call.Model) {
 				t.Fatalf("priced %s, sent %s", call.Model, call.Body)
 			}
 			if again := mustPrepare(t, target, string(call.Body)); again.MaxCost != call.MaxCost || call.MaxCost <= 0 && call.Model != "free" {
 				t.Fatalf("worst case %v, then %v", call.MaxCost, again.MaxCost)
+			}
+			if before := call.MaxCost; call.Lower(before/2) > before || mustPrepare(t, target, string(call.Body)).MaxCost != call.MaxCost {
+				t.Fatalf("lowered from %v to %v: %s", before, call.MaxCost, call.Body)
 			}
 		}
 	})
@@ -205,7 +250,7 @@ func BenchmarkPrepare(b *testing.B) {
 	r := httptest.NewRequest(http.MethodPost, chat, nil)
 	body := []byte(part(`{"type":"text","text":"` + strings.Repeat("word ", 800) + `"}`))
 	for b.Loop() {
-		if _, err := llm.Prepare(r, body, prices); err != nil {
+		if _, err := llm.Prepare(r, body, llm.Offer{Prices: prices}); err != nil {
 			b.Fatal(err)
 		}
 	}

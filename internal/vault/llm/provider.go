@@ -24,8 +24,6 @@ const (
 )
 
 const (
-	maxModels     = 5000
-	maxModelName  = 200
 	maxRateLimits = 32
 	maxRetryAfter = 24 * time.Hour
 )
@@ -48,14 +46,6 @@ var baseURLs = map[Provider]string{
 // DefaultBaseURL returns the origin of the provider's own service.
 func (p Provider) DefaultBaseURL() string { return baseURLs[p] }
 
-// ModelsPath returns the path that lists models.
-func (p Provider) ModelsPath() string {
-	if p == Google {
-		return "/v1beta/models"
-	}
-	return "/v1/models"
-}
-
 // SetKey puts key where the provider looks for it.
 func (p Provider) SetKey(h http.Header, key string) {
 	switch p {
@@ -69,38 +59,6 @@ func (p Provider) SetKey(h http.Header, key string) {
 	case Google:
 		h.Set("X-Goog-Api-Key", key)
 	}
-}
-
-// ParseModels returns the sorted names in one page of a model list, at most
-// 5,000. A body that is no model list has none.
-func (p Provider) ParseModels(body []byte) []string {
-	var list struct {
-		Data   []struct{ ID string }
-		Models []struct{ Name string }
-	}
-	if json.Unmarshal(body, &list) != nil {
-		return nil
-	}
-	var names []string
-	if p == Google {
-		for _, m := range list.Models {
-			names = append(names, strings.TrimPrefix(m.Name, "models/"))
-		}
-	} else {
-		for _, m := range list.Data {
-			names = append(names, m.ID)
-		}
-	}
-	names = slices.DeleteFunc(names, func(name string) bool { return !validModel(name) })
-	slices.Sort(names)
-	names = slices.Compact(names)
-	return names[:min(len(names), maxModels)]
-}
-
-// validModel reports whether name is short, visible ASCII, and so safe to print.
-func validModel(name string) bool {
-	return name != "" && len(name) <= maxModelName &&
-		!strings.ContainsFunc(name, func(r rune) bool { return r <= ' ' || r > '~' })
 }
 
 // RateLimits returns the rate-limit headers in h, named in lower case without
@@ -160,6 +118,34 @@ func (p Provider) RefusesKey(status int, body []byte) bool {
 	return slices.ContainsFunc(googleDetails(body), func(d googleDetail) bool {
 		return strings.HasPrefix(d.Reason, "API_KEY_") || d.Reason == "CONSUMER_SUSPENDED" || d.Reason == "SERVICE_DISABLED"
 	})
+}
+
+// noFundsCode is OpenAI's code for an account that is out of funds.
+const noFundsCode = "insufficient_quota"
+
+// OutOfFunds reports whether an error response says that the key's account cannot pay.
+// It reads no text that a request could have put there.
+func (p Provider) OutOfFunds(status int, body []byte) bool {
+	if status == http.StatusPaymentRequired {
+		return true
+	}
+	var answer struct {
+		Error struct {
+			Message string
+			Code    json.RawMessage
+		}
+	}
+	if json.Unmarshal(body, &answer) != nil {
+		return false
+	}
+	e := answer.Error
+	switch p {
+	case Anthropic:
+		return strings.HasPrefix(e.Message, "Your credit balance is too low") || strings.HasPrefix(e.Message, "You have reached your specified")
+	case Google:
+		return status == http.StatusTooManyRequests && strings.HasPrefix(e.Message, "Your prepayment credits are depleted")
+	}
+	return slices.Contains([]string{noFundsCode, "billing_hard_limit_reached", "billing_not_active"}, value(e.Code).text())
 }
 
 // RetryAfter returns how long a response asks us to wait, at most a day, or 0.

@@ -4,17 +4,19 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 )
 
 // The codes of the refusals that Prepare makes.
 const (
-	CodeRoute     = "ROUTE_NOT_ALLOWED"
-	CodeInvalid   = "INVALID_REQUEST"
-	CodeTooLarge  = "REQUEST_TOO_LARGE"
-	CodeUnpriced  = "MODEL_NOT_PRICED"
-	CodeUnbounded = "COST_UNBOUNDED"
+	CodeRoute      = "ROUTE_NOT_ALLOWED"
+	CodeInvalid    = "INVALID_REQUEST"
+	CodeTooLarge   = "REQUEST_TOO_LARGE"
+	CodeUnpriced   = "MODEL_NOT_PRICED"
+	CodeNotAllowed = "MODEL_NOT_ALLOWED"
+	CodeUnbounded  = "COST_UNBOUNDED"
 )
 
 // A Refusal is a denial to show to the customer.
@@ -24,19 +26,21 @@ type Refusal struct {
 	RetryAfter    time.Duration
 	// Final tells the official clients not to try again.
 	Final bool
+	// Items are what the request was refused for, if they have names.
+	Items []Item
 }
 
 func (r *Refusal) Error() string { return r.Code + ": " + r.Message }
 
-func refuse(status int, code, format string, args ...any) error {
+func refuse(status int, code, format string, args ...any) *Refusal {
 	return &Refusal{Status: status, Code: code, Message: fmt.Sprintf(format, args...), Final: true}
 }
 
-func invalid(format string, args ...any) error {
+func invalid(format string, args ...any) *Refusal {
 	return refuse(http.StatusBadRequest, CodeInvalid, format, args...)
 }
 
-func unbounded(format string, args ...any) error {
+func unbounded(format string, args ...any) *Refusal {
 	return refuse(http.StatusBadRequest, CodeUnbounded, "the cost of this request cannot be bounded: "+format, args...)
 }
 
@@ -84,8 +88,11 @@ func (p Provider) errorBody(r *Refusal) map[string]any {
 	openai, anthropic, google := errorKinds(r.Status)
 	switch p {
 	case Anthropic:
-		return map[string]any{"type": "error", "request_id": nil,
-			"error": map[string]any{"type": anthropic, "message": r.Error(), "code": r.Code}}
+		e := map[string]any{"type": anthropic, "message": r.Error(), "code": r.Code}
+		if slices.Contains(r.Items, Item{Field, "thread"}) { // the official tool runner then sends the whole history
+			e["details"] = map[string]string{"error_code": "thread_unsupported_request"}
+		}
+		return map[string]any{"type": "error", "request_id": nil, "error": e}
 	case Google:
 		info := googleDetail{Type: "type.googleapis.com/google.rpc.ErrorInfo", Reason: r.Code, Domain: "tollgate"}
 		return map[string]any{

@@ -4,56 +4,62 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"strconv"
 	"strings"
-
-	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 )
-
-// MaxBody is the size of the largest request body, in bytes.
-const MaxBody = 20 << 20
-
-// A Call is a request that is ready for the provider, but for the key.
-type Call struct {
-	Provider Provider
-	// Model is empty for a model list.
-	Model, Method string
-	// Target is the path and the allowed part of the query.
-	Target string
-	Header http.Header
-	Body   []byte
-	// MaxCost is the most that the call can cost.
-	MaxCost usd.Amount
-
-	api   api
-	price Price
-	// The bounds behind MaxCost: tokens in and out, and the rate of input.
-	input, output int64
-	inputRate     usd.Amount
-}
 
 // An api is a kind of request.
 type api int
 
 const (
 	modelList api = iota
+	oneModel
+	tokenCounting
 	chat
 	responses
 	embeddings
 	messages
 	generate
+	embedContent
 )
+
+func (a api) free() bool { return a <= tokenCounting }
+
+func (a api) method() string {
+	if a <= oneModel {
+		return http.MethodGet
+	}
+	return http.MethodPost
+}
 
 type route struct {
 	provider Provider
 	api      api
-	model    string // Gemini names it in the path
+	model    string // if the path names it
 }
 
-var generatePath = regexp.MustCompile(`^/v1(?:beta)?/models/([A-Za-z0-9][\w.-]{0,199}):(?:generateContent|streamGenerateContent)$`)
+var (
+	fixedRoutes = map[string]route{
+		"/v1/chat/completions":       {provider: OpenAI, api: chat},
+		"/v1/responses":              {provider: OpenAI, api: responses},
+		"/v1/responses/input_tokens": {provider: OpenAI, api: tokenCounting},
+		"/v1/embeddings":             {provider: OpenAI, api: embeddings},
+		"/v1/messages":               {provider: Anthropic, api: messages},
+		"/v1/messages/count_tokens":  {provider: Anthropic, api: tokenCounting},
+		"/v1beta/models":             {provider: Google, api: modelList},
+	}
+	geminiPath    = regexp.MustCompile(`^/v1(?:beta)?/models/([A-Za-z0-9][\w.-]{0,199})(:\w+)?$`)
+	geminiMethods = map[string]api{
+		":generateContent": generate, ":streamGenerateContent": generate, ":countTokens": tokenCounting,
+		":embedContent": embedContent, ":batchEmbedContents": embedContent,
+	}
+)
 
-// dialect tells the provider by the headers that its clients send.
-func dialect(h http.Header) Provider {
-	switch {
+// dialect tells the provider by the path, or by the headers that its clients send.
+func dialect(r *http.Request) Provider {
+	switch h := r.Header; {
+	case strings.HasPrefix(r.URL.Path, "/v1beta/"):
+		return Google
 	case h.Get("Anthropic-Version") != "":
 		return Anthropic
 	case h.Get("X-Goog-Api-Key") != "", h.Get("X-Goog-Api-Client") != "":
@@ -65,28 +71,23 @@ func dialect(h http.Header) Provider {
 // findRoute ignores the method. For an unknown path it still names the
 // likeliest provider.
 func findRoute(r *http.Request) (route, bool) {
-	switch r.URL.Path {
-	case "/v1/chat/completions":
-		return route{provider: OpenAI, api: chat}, true
-	case "/v1/responses":
-		return route{provider: OpenAI, api: responses}, true
-	case "/v1/embeddings":
-		return route{provider: OpenAI, api: embeddings}, true
-	case "/v1/messages":
-		return route{provider: Anthropic, api: messages}, true
-	case "/v1/models":
-		return route{provider: dialect(r.Header)}, true
-	case "/v1beta/models":
-		return route{provider: Google}, true
+	path := r.URL.Path
+	if rt, ok := fixedRoutes[path]; ok {
+		return rt, true
 	}
-	if !strings.HasSuffix(r.URL.Path, "enerateContent") {
-		if strings.HasPrefix(r.URL.Path, "/v1beta/") {
-			return route{provider: Google}, false
+	provider := dialect(r)
+	if m := geminiPath.FindStringSubmatch(path); m != nil {
+		if a, ok := geminiMethods[m[2]]; ok {
+			return route{Google, a, m[1]}, true
 		}
-	} else if m := generatePath.FindStringSubmatch(r.URL.Path); m != nil {
-		return route{provider: Google, api: generate, model: m[1]}, true
+		if provider == Google {
+			return route{Google, oneModel, m[1]}, m[2] == ""
+		}
 	}
-	return route{provider: dialect(r.Header)}, false
+	if model, ok := strings.CutPrefix(path, "/v1/models/"); ok && provider != Google && validModel(model) {
+		return route{provider, oneModel, model}, true
+	}
+	return route{provider: provider, api: modelList}, path == "/v1/models"
 }
 
 // Guess returns the provider that r is meant for, and whether its path is one
@@ -96,25 +97,45 @@ func Guess(r *http.Request) (Provider, bool) {
 	return rt.provider, ok
 }
 
-// target keeps the query parameters that page a list or choose a stream's
-// framing. The rest could carry the license, or filter usage out of the response.
-func (rt route) target(u *url.URL) string {
-	if u.RawQuery == "" {
-		return u.Path
+// A page is the part of Anthropic's model list that a client asks for.
+type page struct {
+	limit    int
+	backward bool
+}
+
+// target keeps the query parameters that page a list, or choose the beta API or a
+// stream's framing. The rest could carry the license, or filter usage out of the response.
+func (rt route) target(u *url.URL) (string, page) {
+	path := u.Path
+	if rt.api == oneModel && rt.provider != Google {
+		path = "/v1/models/" + url.PathEscape(rt.model)
+	}
+	if u.RawQuery == "" && rt.api != modelList {
+		return path, page{}
 	}
 	query, kept := u.Query(), url.Values{}
 	if rt.api == generate && query.Get("alt") == "sse" {
 		kept.Set("alt", "sse")
 	}
+	if rt.provider == Anthropic && query.Get("beta") == "true" {
+		kept.Set("beta", "true")
+	}
+	var wanted page
 	if rt.api == modelList {
-		for _, name := range []string{"limit", "after_id", "before_id", "pageSize", "pageToken"} {
+		// The provider is asked for whole pages, since a filtered small one could be empty.
+		if name, size, paged := strings.Cut(rt.provider.ModelsQuery(), "="); paged {
+			kept.Set(name, size)
+		}
+		for _, name := range []string{"after_id", "before_id", "pageToken"} {
 			if value := query.Get(name); value != "" {
 				kept.Set(name, value)
 			}
 		}
+		wanted.limit, _ = strconv.Atoi(query.Get("limit")) // none, unless it is a number
+		wanted.backward = kept.Has("before_id")
 	}
 	if len(kept) == 0 {
-		return u.Path
+		return path, wanted
 	}
-	return u.Path + "?" + kept.Encode()
+	return path + "?" + kept.Encode(), wanted
 }

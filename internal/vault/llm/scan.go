@@ -5,15 +5,28 @@ import "bytes"
 const (
 	maxUsage  = 64 << 10
 	maxString = 32
+	// maxDepth is that of the deepest field that matters, response.output[].type.
+	maxDepth = 4
 )
 
 // An event is what matters in one JSON object of a response.
 type event struct {
 	kind    string // the top-level "type"
+	tier    string
 	usage   []byte
 	nested  bool // usage came from "message" or "response"
 	choices bool // "choices" is not empty
 	failed  bool
+	// noFunds is set by an error that says that the account is out of funds.
+	noFunds bool
+	// calls counts the tool calls in "output", and in "item".
+	calls toolCalls
+}
+
+// watched are the keys that matter. A scanner has "" for any other.
+var watched = map[string]string{
+	"type": "type", "usage": "usage", "usageMetadata": "usageMetadata", "message": "message", "response": "response",
+	"choices": "choices", "error": "error", "code": "code", "service_tier": "service_tier", "output": "output", "item": "item",
 }
 
 // A scanner finds usage in JSON objects of any size, as they arrive in pieces.
@@ -24,9 +37,12 @@ type scanner struct {
 	quoted, escaped bool
 	isValue         bool   // the next string follows a colon
 	lastString      []byte // the start of the last string
-	outer, inner    string // the current keys at depths 1 and 2
+	path            path   // the current key at each depth
 	usageDepth      int    // nonzero while usage is being copied
 }
+
+// A path has "" for an array, and past its end.
+type path [maxDepth]string
 
 func (s *scanner) reset() {
 	*s = scanner{lastString: s.lastString[:0], event: event{usage: s.usage[:0]}}
@@ -56,11 +72,7 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 			s.lastString = s.lastString[:0]
 		case c == ':':
 			s.isValue = true
-			if s.depth == 1 {
-				s.outer, s.inner = string(s.lastString), ""
-			} else if s.depth == 2 && (s.outer == "message" || s.outer == "response") {
-				s.inner = string(s.lastString)
-			}
+			s.setKey(watched[string(s.lastString)])
 		case c == ',':
 			s.isValue = false
 		case c == '{' || c == '[':
@@ -69,6 +81,7 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 			if s.depth == s.usageDepth {
 				s.usageDepth = 0
 			}
+			s.setKey("")
 			s.depth--
 			if s.depth == 0 {
 				found(&s.event)
@@ -78,11 +91,30 @@ func (s *scanner) scan(p []byte, found func(*event)) {
 	}
 }
 
+func (s *scanner) setKey(key string) {
+	if s.depth <= maxDepth {
+		s.path[s.depth-1] = key
+	}
+}
+
+// innerPath returns the path to the current value. That of a stream's event
+// leaves out the message or the response, so it is as in a plain answer.
+func (s *scanner) innerPath() (inner path, nested bool) {
+	switch {
+	case s.depth == 0 || s.depth > maxDepth:
+		return path{}, false
+	case s.path[0] == "message" || s.path[0] == "response":
+		copy(inner[:], s.path[1:])
+		return inner, true
+	}
+	return s.path, false
+}
+
 func (s *scanner) inString(c byte) {
 	if c == '"' && !s.escaped {
 		s.quoted = false
-		if s.depth == 1 && s.isValue && s.outer == "type" {
-			s.kind = string(s.lastString)
+		if s.isValue && s.depth <= maxDepth && s.path[s.depth-1] != "" {
+			s.endValue()
 		}
 		return
 	}
@@ -92,18 +124,45 @@ func (s *scanner) inString(c byte) {
 	}
 }
 
+// endValue notes lastString, which is the value of a key that matters.
+func (s *scanner) endValue() {
+	switch at, nested := s.innerPath(); at {
+	case path{"type"}:
+		if !nested {
+			s.kind = string(s.lastString)
+		}
+	case path{"service_tier"}:
+		s.tier = string(s.lastString)
+	case path{"code"}, path{"error", "code"}:
+		s.noFunds = s.noFunds || string(s.lastString) == noFundsCode
+	case path{"output", "", "type"}, path{"item", "type"}:
+		switch string(s.lastString) {
+		case "web_search_call":
+			s.calls[searches]++
+		case "tool_search_call":
+			s.calls[toolSearches]++
+		}
+	}
+}
+
 func (s *scanner) open(c byte) {
+	at, nested := s.innerPath()
+	depth := s.depth
+	if nested {
+		depth--
+	}
 	s.depth++
 	s.isValue = false
 	switch {
 	case c == '[':
-	case s.depth == 2 && (s.outer == "usage" || s.outer == "usageMetadata"), s.depth == 3 && s.inner == "usage":
+	case depth == 1 && (at[0] == "usage" || at[0] == "usageMetadata" && !nested):
 		s.usage = append(s.usage[:0], c)
 		s.usageDepth = s.depth
-		s.nested = s.depth == 3
-	case s.depth == 2 && s.outer == "error":
+		s.nested = nested
+	case nested:
+	case depth == 1 && at[0] == "error":
 		s.failed = true
-	case s.depth == 3 && s.outer == "choices":
+	case depth == 2 && at[0] == "choices":
 		s.choices = true
 	}
 }

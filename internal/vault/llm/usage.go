@@ -27,6 +27,10 @@ func (f *tokenCount) UnmarshalJSON(data []byte) error {
 type cacheDetails struct {
 	Read  tokenCount `json:"cached_tokens"`
 	Write tokenCount `json:"cache_write_tokens"`
+	// Writes splits Write by lifetime.
+	Writes struct {
+		Long tokenCount `json:"ttl_12h_tokens"`
+	} `json:"cache_write_tokens_details"`
 }
 
 // usage has the fields of every provider's usage object.
@@ -46,7 +50,13 @@ type usage struct {
 		Short tokenCount `json:"ephemeral_5m_input_tokens"`
 		Long  tokenCount `json:"ephemeral_1h_input_tokens"`
 	} `json:"cache_creation"`
-	Iterations []usage `json:"iterations"`
+	Iterations  []usage `json:"iterations"`
+	ServerTools struct {
+		Searches tokenCount `json:"web_search_requests"`
+		Fetches  tokenCount `json:"web_fetch_requests"`
+	} `json:"server_tool_use"`
+	Tier  string `json:"service_tier"`
+	Speed string `json:"speed"`
 
 	Prompt     tokenCount `json:"promptTokenCount"`
 	Cached     tokenCount `json:"cachedContentTokenCount"`
@@ -54,44 +64,43 @@ type usage struct {
 	Candidates tokenCount `json:"candidatesTokenCount"`
 	Thoughts   tokenCount `json:"thoughtsTokenCount"`
 	Total      tokenCount `json:"totalTokenCount"`
+	GeminiTier string     `json:"serviceTier"`
 }
-
-// tokens counts each token once, under its rate.
-type tokens struct{ input, cacheRead, cacheWrite, cacheWrite1h, output int64 }
 
 // split takes the cached tokens out of an input count that includes them.
 // Whatever a total holds beyond the input is output: some compatible servers
 // count reasoning only there.
-func split(input, read, write, output, total int64) tokens {
-	write = min(write, input)
-	read = min(read, input-write)
-	if input > 0 {
-		output = max(output, total-input)
+func split(in int64, cached cacheDetails, out, total int64) tokens {
+	long := min(cached.Writes.Long.n, in)
+	write := min(max(cached.Write.n, long), in)
+	read := min(cached.Read.n, in-write)
+	if in > 0 {
+		out = max(out, total-in)
 	}
-	return tokens{input: input - read - write, cacheRead: read, cacheWrite: write, output: output}
+	return tokens{input: in - read - write, cacheRead: read, cacheWrite: write - long, cacheWrite12h: long, output: out}
 }
 
 func (u *usage) tokens(a api) (n tokens, hasOutput bool) {
 	switch a {
 	case chat:
-		d := u.PromptDetails
-		return split(u.PromptTokens.n, d.Read.n, d.Write.n, u.CompletionTokens.n, u.TotalTokens.n), u.CompletionTokens.known
+		return split(u.PromptTokens.n, u.PromptDetails, u.CompletionTokens.n, u.TotalTokens.n), u.CompletionTokens.known
 	case responses:
-		d := u.InputDetails
-		return split(u.InputTokens.n, d.Read.n, d.Write.n, u.OutputTokens.n, u.TotalTokens.n), u.OutputTokens.known
+		return split(u.InputTokens.n, u.InputDetails, u.OutputTokens.n, u.TotalTokens.n), u.OutputTokens.known
 	case embeddings:
 		return tokens{input: max(u.PromptTokens.n, u.TotalTokens.n)}, true
+	case embedContent:
+		return tokens{input: max(u.Prompt.n, u.Total.n)}, true
 	case generate: // Gemini leaves out a count of zero
-		return split(u.Prompt.n+u.ToolPrompt.n, u.Cached.n, 0, u.Candidates.n+u.Thoughts.n, u.Total.n), true
+		return split(u.Prompt.n+u.ToolPrompt.n, cacheDetails{Read: u.Cached}, u.Candidates.n+u.Thoughts.n, u.Total.n), true
 	}
 	var sum tokens
 	for i := range u.Iterations {
-		step := u.Iterations[i].anthropic()
-		sum = tokens{sum.input + step.input, sum.cacheRead + step.cacheRead, sum.cacheWrite + step.cacheWrite,
-			sum.cacheWrite1h + step.cacheWrite1h, sum.output + step.output}
+		for kind, count := range u.Iterations[i].anthropic() {
+			sum[kind] += count
+		}
 	}
 	n = u.anthropic()
-	if sum.input+sum.output > n.input+n.output {
+	if sum[input]+sum[output] > n[input]+n[output] {
 		n = sum
 	}
 	return n, u.OutputTokens.known

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 	"iter"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -17,6 +18,24 @@ func (v value) is(first byte) bool { return len(v) > 0 && v[0] == first }
 
 // isSet reports whether v is neither absent nor null.
 func (v value) isSet() bool { return len(v) > 0 && v[0] != 'n' }
+
+// isEmpty reports whether v is not set, or is an array of nothing.
+func (v value) isEmpty() bool {
+	return !v.isSet() || v.is('[') && len(bytes.TrimSpace(v[1:])) == 1
+}
+
+func number(n int64) value { return strconv.AppendInt(nil, n, 10) }
+
+func array(items []value) value {
+	b := []byte{'['}
+	for i, item := range items {
+		if i > 0 {
+			b = append(b, ',')
+		}
+		b = append(b, item...)
+	}
+	return append(b, ']')
+}
 
 // text returns a string's contents, or "".
 func (v value) text() (s string) {
@@ -96,6 +115,40 @@ func (v value) each(visit func(value) error) error {
 	return nil
 }
 
+// edit is each, with a visit that returns what takes the item's place, or nil for
+// nothing. It makes a new array only if an item has changed.
+func (v value) edit(visit func(value) (value, error)) (edited value, changed bool, err error) {
+	var kept []value
+	seen := 0
+	err = v.each(func(item value) error {
+		next, err := visit(item)
+		if err != nil {
+			return err
+		}
+		if !changed && !bytes.Equal(next, item) {
+			changed, kept = true, v.first(seen)
+		}
+		if changed && next != nil {
+			kept = append(kept, next)
+		}
+		seen++
+		return nil
+	})
+	if err != nil || !changed {
+		return v, false, err
+	}
+	return array(kept), true, nil
+}
+
+// first returns the first n items of an array that has as many.
+func (v value) first(n int) []value {
+	items, rest := make([]value, n), []byte(v[1:])
+	for i := range items {
+		items[i], rest = cut(rest)
+	}
+	return items
+}
+
 // maxFields limits the objects that are read. Schemas and tool arguments are not.
 const maxFields = 64
 
@@ -123,7 +176,7 @@ func readObject(v value, what string, camel bool) (object, error) {
 			return nil, invalid("%s has more than %d fields", what, maxFields)
 		}
 		if len(name) > 64 || strings.ContainsFunc(name, func(r rune) bool {
-			return r <= ' ' || r > '~' || r == '-' || !camel && 'A' <= r && r <= 'Z'
+			return r <= ' ' || r > '~' || r == '-' || r == '"' || r == '\\' || !camel && 'A' <= r && r <= 'Z'
 		}) {
 			return nil, invalid("%s has a field spelled %.40q, which the API does not define", what, name)
 		}
@@ -166,7 +219,11 @@ func (o *object) set(name string, v value) {
 	}
 }
 
-// encode needs names that have passed allowOnly, which need no escaping.
+func (o *object) remove(names ...string) {
+	*o = slices.DeleteFunc(*o, func(f field) bool { return slices.Contains(names, f.name) })
+}
+
+// encode needs names that have passed readObject, which need no escaping.
 func (o object) encode() value {
 	size := 2
 	for _, f := range o {

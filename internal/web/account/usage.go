@@ -20,7 +20,9 @@ type usage struct {
 	Limits []limit
 	// Unknown is set if some figures cannot be read.
 	Unknown bool
-	Credits int64
+	// ModelsDown is set if the vault, or the license's sponsor, cannot serve calls.
+	ModelsDown bool
+	Credits    int64
 	// CreditsNote says when the next of them expire.
 	CreditsNote string
 	// Month is the units used in this calendar month.
@@ -28,7 +30,7 @@ type usage struct {
 	Charts []chart
 }
 
-// A limit is one line. Only a quota has Figure and a bar.
+// A limit is one line. Only a quota and a budget have Figure and a bar.
 type limit struct {
 	Name, Figure string
 	Notes        []string
@@ -52,9 +54,7 @@ func (in *request) usageOf(d *customers.Details) *usage {
 			}
 		}
 	}
-	for _, budget := range d.Budgets {
-		u.Limits = append(u.Limits, limit{Name: "A budget of " + budget})
-	}
+	u.addSpend(d)
 	if d.Credits > 0 {
 		u.CreditsNote = in.creditsNote(d.ID)
 	}

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
-	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 )
 
@@ -17,15 +17,15 @@ type gateway struct {
 	// OtherSources is set if some block accepts other keys, whose licenses may not have been seen yet.
 	OtherSources bool `json:"other_sources"`
 	// AnyProduct is set if a new key may be for a product that is not in Products.
-	AnyProduct bool         `json:"any_product"`
-	Products   []string     `json:"products"`
-	Plans      []string     `json:"plans"`
-	Meters     []string     `json:"meters"`
-	Status     state.Status `json:"status"`
+	AnyProduct bool             `json:"any_product"`
+	Products   []string         `json:"products"`
+	Plans      []string         `json:"plans"`
+	Meters     []string         `json:"meters"`
+	Status     customers.Status `json:"status"`
 }
 
 func (*Console) describeGateway(in *call) error {
-	out := gateway{Now: time.Now(), Products: in.service.Products(), Plans: []string{}, Meters: in.service.Meters(), Status: in.service.Handle.Status()}
+	out := gateway{Now: time.Now(), Products: in.service.Products(), Plans: []string{}, Meters: in.service.Meters(), Status: in.service.Status(in.r.Context())}
 	for _, g := range in.service.Gates {
 		out.add(g)
 	}

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/billing/customers"
-	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/internal/state/metrics"
 	"github.com/tollgate-gateway/tollgate/internal/store/record"
 	"github.com/tollgate-gateway/tollgate/policy"
@@ -23,13 +22,13 @@ type overview struct {
 	Since   time.Time        `json:"since"`
 	Buckets []metrics.Bucket `json:"buckets"`
 	// Totals is nil, and the lists are empty, until the first survey has ended.
-	Totals   *totals      `json:"totals"`
-	Fullest  []topLicense `json:"nearest_limit"`
-	Low      []topLicense `json:"running_low"`
-	Overage  []topLicense `json:"in_overage"`
-	Expiring []topLicense `json:"nearest_expiry"`
-	Status   state.Status `json:"status"`
-	Warnings []string     `json:"warnings,omitempty"`
+	Totals   *totals          `json:"totals"`
+	Fullest  []topLicense     `json:"nearest_limit"`
+	Low      []topLicense     `json:"running_low"`
+	Overage  []topLicense     `json:"in_overage"`
+	Expiring []topLicense     `json:"nearest_expiry"`
+	Status   customers.Status `json:"status"`
+	Warnings []string         `json:"warnings,omitempty"`
 }
 
 type topLicense struct {
@@ -75,7 +74,7 @@ func (c *Console) overview(in *call) error {
 	out.Now = time.Now()
 	c.watch.Requests.Sample(out.Now)
 	out.Buckets = c.watch.Requests.Buckets(out.Now, n, minutes)
-	out.Status = in.service.Handle.Status()
+	out.Status = in.service.Status(in.r.Context())
 	return answer(in.w, out)
 }
 

@@ -10,6 +10,8 @@ import (
 	"log"
 	"net/http"
 	"net/http/httptest"
+	"path"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -19,12 +21,22 @@ import (
 
 // Usage counts each token once. The fake reports it in each provider's own way.
 // Gemini has no cache writes, and embeddings have only Input.
-type Usage struct{ Input, CacheRead, CacheWrite, Output, Reasoning int }
+type Usage struct {
+	Input, CacheRead, CacheWrite, Output, Reasoning int
+	// LongCacheWrite is for OpenAI's 12-hour cache, and Anthropic's one-hour cache.
+	LongCacheWrite int
+	// Searches counts web searches, in the Responses and Messages APIs.
+	Searches int
+}
 
 // A Behavior says how the fake answers. The zero value answers normally.
 type Behavior struct {
 	// Text is the model's reply. Default: "Hello there".
 	Text string
+	// CallTool is a function that the model calls first, if the request has it.
+	CallTool string
+	// Tier is the service tier, or Anthropic's speed, that serves the call. Default: the one asked for.
+	Tier string
 	// NoUsage leaves usage out of the response.
 	NoUsage bool
 	// Status answers with this error, in the provider's shape.
@@ -59,7 +71,7 @@ type Server struct {
 	*httptest.Server
 
 	mu            sync.Mutex
-	keys          map[string]bool
+	keys, broke   map[string]bool
 	models        []string
 	usage         Usage
 	onCall, onGet Behavior
@@ -87,7 +99,7 @@ func NewTLS(t testing.TB, keys ...string) *Server {
 }
 
 func unstarted(t testing.TB, keys []string) *Server {
-	s := &Server{keys: map[string]bool{}, usage: Usage{Input: 10, Output: 5}, closing: make(chan struct{}),
+	s := &Server{keys: map[string]bool{}, broke: map[string]bool{}, usage: Usage{Input: 10, Output: 5}, closing: make(chan struct{}),
 		models: []string{"gpt-test", "claude-test", "gemini-test", "embed-test"}}
 	s.Accept(keys...)
 	s.Server = httptest.NewUnstartedServer(http.HandlerFunc(s.serve))
@@ -114,6 +126,9 @@ func (s *Server) Accept(keys ...string) {
 
 // Reject makes a key invalid.
 func (s *Server) Reject(key string) { s.locked(func() { delete(s.keys, key) }) }
+
+// SetFunded says whether a key's account can pay. If not, it can still list models.
+func (s *Server) SetFunded(key string, funded bool) { s.locked(func() { s.broke[key] = !funded }) }
 
 // SetModels sets the model list. Calls may name any model.
 func (s *Server) SetModels(models ...string) { s.locked(func() { s.models = models }) }
@@ -158,6 +173,7 @@ type exchange struct {
 	r        *http.Request
 	provider llm.Provider
 	key      string
+	body     []byte
 	usage    Usage
 	zip      *gzip.Writer
 	paused   func()
@@ -165,7 +181,10 @@ type exchange struct {
 	request struct {
 		Model     string
 		Stream    bool
-		MaxTokens *int `json:"max_tokens"`
+		Speed     string
+		Tier      string `json:"service_tier"`
+		Encoding  string `json:"encoding_format"`
+		MaxTokens *int   `json:"max_tokens"`
 		Options   *struct {
 			IncludeUsage bool `json:"include_usage"`
 		} `json:"stream_options"`
@@ -173,26 +192,28 @@ type exchange struct {
 }
 
 func credential(r *http.Request) (llm.Provider, string) {
-	switch path := r.URL.Path; {
-	case strings.HasPrefix(path, "/v1beta/") || strings.Contains(path, ":"):
+	bearer := strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+	switch {
+	case strings.HasPrefix(r.URL.Path, "/v1beta/") || r.Header.Get("X-Goog-Api-Key") != "":
 		if key := r.URL.Query().Get("key"); key != "" {
 			return llm.Google, key
 		}
 		return llm.Google, r.Header.Get("X-Goog-Api-Key")
-	case path == "/v1/messages" || r.Header.Get("Anthropic-Version") != "":
-		return llm.Anthropic, r.Header.Get("X-Api-Key")
+	case r.URL.Path == "/v1/messages" || r.Header.Get("Anthropic-Version") != "":
+		return llm.Anthropic, cmp.Or(r.Header.Get("X-Api-Key"), bearer) // its JavaScript client sends the latter
 	}
-	return llm.OpenAI, strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
+	return llm.OpenAI, bearer
 }
 
 func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 	body, _ := io.ReadAll(r.Body) // a cut body is not JSON, and is refused below
-	x := &exchange{w: w, r: r}
+	x := &exchange{w: w, r: r, body: body}
 	x.provider, x.key = credential(r)
-	listing := r.Method == http.MethodGet && r.URL.Path == x.provider.ModelsPath()
+	listing := r.Method == http.MethodGet && path.Base(r.URL.Path) == "models"
 
 	s.mu.Lock()
 	accepted, models, hold, pause := s.keys[x.key], s.models, s.hold, s.pause
+	broke := s.broke[x.key]
 	x.usage = s.usage
 	if listing {
 		s.probes++
@@ -223,8 +244,12 @@ func (s *Server) serve(w http.ResponseWriter, r *http.Request) {
 		x.fail(x.Status, http.StatusText(x.Status)+": "+x.Text)
 	case listing:
 		x.list(models)
+	case r.Method == http.MethodGet && path.Base(path.Dir(r.URL.Path)) == "models" && slices.Contains(models, path.Base(r.URL.Path)):
+		x.plain(http.StatusOK, x.model(path.Base(r.URL.Path)))
 	case r.Method != http.MethodPost:
 		x.fail(http.StatusNotFound, "no such route")
+	case broke:
+		x.noFunds()
 	case json.Unmarshal(body, &x.request) != nil:
 		x.fail(http.StatusBadRequest, "the body is not JSON")
 	default:

@@ -17,6 +17,7 @@ let clockOffset = 0;
 const now = () => Date.now() + clockOffset;
 const sum = (list) => list.reduce((a, b) => a + b, 0);
 const number = (n) => n.toLocaleString();
+const dollars = (n) => "$" + n.toLocaleString(undefined, { minimumFractionDigits: 2, maximumFractionDigits: n < 0.01 ? 9 : 2 });
 const count = (n, noun) => `${number(n)} ${noun}${n === 1 ? "" : "s"}`;
 const percent = (share) => Math.floor(100 * share + 1e-9) + "%";
 const capital = (text) => text.charAt(0).toUpperCase() + text.slice(1);

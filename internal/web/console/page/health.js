@@ -64,11 +64,31 @@ function reportCheck(report) {
   return report.last_sent_at ? check(name, "good", "Reporting", counts) : check(name, "", "Nothing sent yet", counts);
 }
 
+const sponsorStates = { no_key: "No working key", exhausted: "Out of funds", paused: "Paused", unknown: "Not in the vault" };
+
+function sponsorCheck(sponsor) {
+  const name = "Sponsor " + sponsor.sponsor;
+  const problems = sponsor.problems?.map(sentence).join(" ").replaceAll("`", '"');
+  if (sponsor.state !== "active") return check(name, "bad", sponsorStates[sponsor.state] ?? sponsor.state, problems);
+  if (problems) return check(name, "warn", "Serving in part", problems);
+  return check(name, "good", "Serving", `${dollars(sponsor.remaining_usd)} left, ${count(sponsor.working_keys, "key")}`);
+}
+
+function vaultChecks(vault) {
+  if (vault.error) return check("Vault", "bad", vault.up ? "Failing" : "Down", vault.error);
+  const refused = vault.refused.map((item) => `the ${item.kind} ${item.name} (${number(item.calls)})`).join(", ");
+  return [
+    refused ? check("Vault", "warn", "Refusing some calls", `For ${refused}. See "tollgate-vault rule list".`) : check("Vault", "good", "Up"),
+    vault.sponsors.map(sponsorCheck),
+  ];
+}
+
 const healthChecks = (status) => flatten([
   status.control_plane && controlCheck(status.control_plane),
   upOrDown("Usage store", status.store),
   status.redis && fleetChecks(status.redis),
   status.issuers.map(issuerCheck),
+  status.vaults?.map(vaultChecks),
   status.stripe?.map((block) => [stripeCheck(block), block.reports?.map(reportCheck)]),
   status.outboxes?.map(outboxCheck),
 ]);

@@ -37,7 +37,7 @@ function licensePage(answer) {
     licenseHeading(license, answer),
     el("div.stack.tight#standing", standing(license), warningList([...(license.warnings ?? []), ...(answer.warnings ?? [])])),
     el("div.columns",
-      el("div.stack", limitsCard(license), seatsCard(license, answer.seats), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
+      el("div.stack", limitsCard(license), spendCard(license), seatsCard(license, answer.seats), creditsCard(license, answer.statement), historyCard(answer.days), keysCard(license)),
       el("div.stack", denialCard(license), termsCard(license, answer.origins), billingCard(license.billing), customerCard(license, answer.account_page))),
   ];
 }
@@ -109,6 +109,26 @@ function limitsCard(license) {
       ? el("p.soft", `${limits.length ? "Other" : "The"} limits and their use are not known at the moment.`)
       : !limits.length && el("p.soft", "There is no quota, rate or concurrency limit to show."),
     !license.limits_unknown && el("p.note#this-month", withSplit(`${count(license.used, "unit")} used this month`, license.from_credit, license.overage)));
+}
+
+function spendCard({ spend = [], spend_unknown: isUnknown }) {
+  if (!spend.length && !isUnknown) return null;
+  const line = (budget, meter) => {
+    const share = budget.used < budget.limit ? budget.used / budget.limit : 1;
+    const notes = [`${dollars(budget.remaining)} left`, budget.held > 0 && `${dollars(budget.held)} held for calls under way`, budget.resets_at && `resets ${relative(budget.resets_at)}`];
+    return el("li.stack.tight",
+      el("div.spread",
+        el("span", el("span.strong", "Budget"), el("span.soft", " " + periodText(budget) + onMeter(meter))),
+        el("span.figure.fixed", el("span.strong", dollars(budget.used)), ` of ${dollars(budget.limit)}`)),
+      track(share),
+      el("p.note", notes.filter(Boolean).join(" · ")));
+  };
+  return card("spend", "LLM spend", null,
+    spend.map(({ meter, limits, month_usd: month }) => [
+      limits.length > 0 && el("ul.lines", limits.map((budget) => line(budget, meter))),
+      month !== undefined && el("p.note", `${dollars(month)} charged this month${onMeter(meter)}`),
+    ]),
+    isUnknown && el("p.soft", "The vault does not answer, so this is not known at the moment."));
 }
 
 function historyCard(days) {

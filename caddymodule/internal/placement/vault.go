@@ -1,0 +1,35 @@
+package placement
+
+import (
+	"maps"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/caddyserver/caddy/v2"
+	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
+)
+
+// A VaultRoute is a reverse_proxy's upstream that is a vault.
+type VaultRoute struct {
+	Dial string
+	// Before has handlers that every request passes on its way there, and all such license blocks.
+	Before []caddyhttp.MiddlewareHandler
+}
+
+// VaultRoutes returns those of the provisioned app.
+func VaultRoutes(app *caddyhttp.App) []VaultRoute {
+	w := newWalker(func(caddyhttp.MiddlewareHandler) *Block { return nil })
+	for _, name := range slices.Sorted(maps.Keys(app.Servers)) {
+		w.named = app.Servers[name].NamedRoutes
+		w.walk(app.Servers[name].Routes, place{})
+	}
+	return w.vaults
+}
+
+func isVault(dial string) bool {
+	dial = caddy.NewReplacer().ReplaceKnown(dial, "")
+	return strings.HasPrefix(dial, "unix/") && path.Base(dial) == vaultapi.SocketName
+}

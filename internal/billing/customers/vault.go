@@ -1,0 +1,84 @@
+package customers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/tollgate-gateway/tollgate/internal/gate"
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
+	"github.com/tollgate-gateway/tollgate/internal/state"
+	"github.com/tollgate-gateway/tollgate/verify"
+)
+
+// Status is the gateway's own, with that of the vaults behind it.
+type Status struct {
+	state.Status
+	Vaults []VaultStatus `json:"vaults,omitempty"`
+}
+
+// VaultStatus is what a vault says of the sponsors that the gateway names.
+type VaultStatus struct {
+	Socket string `json:"socket"`
+	// Up is set if it runs. Error may be set all the same.
+	Up bool `json:"up"`
+	vaultapi.Health
+}
+
+// Status asks each vault, and no other server.
+func (s Service) Status(ctx context.Context) Status {
+	status := Status{Status: s.Handle.Status()}
+	var vaults []vaultapi.Client
+	sponsors := map[vaultapi.Client][]string{}
+	for _, route := range s.vaultRoutes() {
+		if !slices.Contains(vaults, route.Vault) {
+			vaults = append(vaults, route.Vault)
+		}
+		sponsors[route.Vault] = append(sponsors[route.Vault], route.Sponsors()...)
+	}
+	for _, vault := range vaults {
+		health, err := vault.Health(ctx, slices.Compact(slices.Sorted(slices.Values(sponsors[vault]))))
+		if err != nil {
+			health = vaultapi.Health{Error: err.Error(), Sponsors: []vaultapi.SponsorHealth{}, Refused: []vaultapi.Refused{}}
+		}
+		status.Vaults = append(status.Vaults, VaultStatus{string(vault), err == nil || errors.Is(err, vaultapi.ErrUnanswered), health})
+	}
+	return status
+}
+
+func (s Service) vaultRoutes() (routes []gate.VaultRoute) {
+	for _, g := range s.Gates {
+		routes = append(routes, g.VaultRoutes()...)
+	}
+	return routes
+}
+
+// Spend is what a vault has charged a license, on one meter.
+type Spend struct {
+	Meter string `json:"meter"`
+	vaultapi.Spend
+}
+
+// describeSpend asks once for each set of terms that the license has at a vault.
+func (s Service) describeSpend(ctx context.Context, d *Details, lic *verify.License) {
+	asked := map[string]bool{}
+	for _, route := range s.vaultRoutes() {
+		if slices.ContainsFunc(route.Gates, func(g *gate.Gate) bool { return !g.Observe && !gateAccepts(g, lic.Source, lic.Product) }) {
+			continue
+		}
+		terms, err := route.Terms(lic)
+		question := fmt.Sprint(route.Vault, terms.Meter, terms.Budgets)
+		if err != nil || terms.Sponsor == "" || asked[question] { // such an error is among the warnings already
+			continue
+		}
+		asked[question] = true
+		spend, err := route.Vault.Spend(ctx, &terms)
+		if err != nil {
+			d.SpendUnknown = true
+			d.Warnings = append(d.Warnings, "what the license has spent cannot be read: "+err.Error())
+			return
+		}
+		d.Spend = append(d.Spend, Spend{terms.Meter, spend})
+	}
+}

@@ -1,0 +1,117 @@
+package vault
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"go.uber.org/zap"
+
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
+	"github.com/tollgate-gateway/tollgate/internal/vault/books"
+	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
+)
+
+const (
+	// stateNoKey is the state of a sponsor that would be active if it had a working key.
+	stateNoKey = "no_key"
+	// maxRefusedShown is how many refused items a report of health has.
+	maxRefusedShown = 5
+
+	noKeyAdvice = "it has no working key, so its calls are refused; give the vault one with --key-file, which also survives a restart"
+)
+
+// withKeyState adds to a sponsor's state what only the key ring knows.
+func (v *Vault) withKeyState(s books.Sponsor) books.Sponsor {
+	if s.State == books.StateActive && !slices.ContainsFunc(v.ring.OfSponsor(s.ID), keyring.Info.Works) {
+		s.State = stateNoKey
+	}
+	return s
+}
+
+// warnOfMissingKeys is for the start, after which the keys that `key add` gave are gone.
+func (v *Vault) warnOfMissingKeys() {
+	for _, s := range v.books.Names() {
+		if !slices.ContainsFunc(v.ring.OfSponsor(s.ID), keyring.Info.Works) {
+			v.config.Log.Warn("a sponsor cannot serve: "+noKeyAdvice, zap.String("sponsor", s.ID), zap.String("name", s.Name))
+		}
+	}
+}
+
+// health reports on the sponsors with the given ids or names.
+func (v *Vault) health(ctx context.Context, sponsors []string) vaultapi.Health {
+	refused := v.refusals.list()
+	h := vaultapi.Health{Sponsors: []vaultapi.SponsorHealth{}, Refused: refused[:min(len(refused), maxRefusedShown)]}
+	for _, name := range sponsors {
+		id, _ := v.books.Resolve(name)
+		s, err := v.books.Show(ctx, id)
+		switch {
+		case errors.Is(err, books.ErrUnknownSponsor):
+			h.Sponsors = append(h.Sponsors, vaultapi.SponsorHealth{Sponsor: name, State: "unknown",
+				Problems: []string{"the vault has no sponsor with this name or id; `tollgate-vault sponsor list` shows those that it has"}})
+		case err != nil:
+			h.Error = err.Error()
+		default:
+			h.Sponsors = append(h.Sponsors, v.sponsorHealth(s))
+		}
+	}
+	if h.Error == "" && v.books.Failing() {
+		h.Error = "spending cannot be stored; see the vault's log"
+	}
+	return h
+}
+
+// status is health for all sponsors.
+func (v *Vault) status(ctx context.Context, _ AdminArgs) (vaultapi.Health, error) {
+	var ids []string
+	for _, s := range v.books.Names() {
+		ids = append(ids, s.ID)
+	}
+	return v.health(ctx, ids), nil
+}
+
+func (v *Vault) sponsorHealth(s books.Sponsor) vaultapi.SponsorHealth {
+	h := vaultapi.SponsorHealth{Sponsor: cmp.Or(s.Name, s.ID), State: v.withKeyState(s).State, Remaining: s.Remaining}
+	switch {
+	case s.State == books.StatePaused:
+		h.Problems = append(h.Problems, "it is paused, until `tollgate-vault sponsor resume`")
+	case s.State == books.StateExhausted, s.Funded == 0:
+		h.State = books.StateExhausted
+		h.Problems = append(h.Problems, "its funds do not cover calls; add some with `tollgate-vault sponsor fund`")
+	}
+	for _, k := range v.ring.OfSponsor(s.ID) {
+		if k.Works() {
+			h.Keys++
+		}
+		if problem := keyProblem(k); problem != "" {
+			h.Problems = append(h.Problems, fmt.Sprintf("the %s key %s %s", k.Provider, k.ID, problem))
+		}
+	}
+	if h.Keys == 0 {
+		h.Problems = append(h.Problems, noKeyAdvice)
+	}
+	return h
+}
+
+func keyProblem(k keyring.Info) string {
+	const most = 5
+	switch resume := ", until `tollgate-vault key resume " + k.ID + "`"; {
+	case k.State == keyring.Revoked:
+	case k.State == keyring.Invalid:
+		return "is refused by the provider"
+	case k.State == keyring.OutOfFunds:
+		return "belongs to an account that is out of funds"
+	case k.Paused:
+		return "is paused after a spike in cost" + resume
+	case len(k.PausedLicenses) > most:
+		return fmt.Sprintf("is paused for %d licenses after spikes in cost%s", len(k.PausedLicenses), resume)
+	case len(k.PausedLicenses) > 0:
+		return "is paused for the license " + strings.Join(k.PausedLicenses, " and ") + " after a spike in cost" + resume
+	case k.State == keyring.Registered && k.Error != "":
+		return "is not confirmed: " + k.Error
+	}
+	return ""
+}

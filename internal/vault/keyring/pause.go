@@ -1,0 +1,56 @@
+package keyring
+
+import (
+	"slices"
+	"time"
+)
+
+const (
+	// maxPausedLicenses bounds a key's list. One more pauses the key.
+	maxPausedLicenses = 1000
+	// fundsRetryEvery is how often a call tries a key whose account was out of funds.
+	// No probe can tell, since listing models needs none.
+	fundsRetryEvery = time.Minute
+)
+
+// Pause keeps a key from being picked for a license, or for all if that is "", and
+// reports whether that is a change. A paused key is still probed.
+func (r *Ring) Pause(id, license string) (changed bool) {
+	k, err := r.findActive(id)
+	if err != nil {
+		return false
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	switch info := &k.info; {
+	case info.Paused || slices.Contains(info.PausedLicenses, license):
+		return false
+	case license == "" || len(info.PausedLicenses) == maxPausedLicenses:
+		info.Paused = true
+	default:
+		info.PausedLicenses = append(info.PausedLicenses, license)
+	}
+	return true
+}
+
+// Resume ends all of a key's pauses, and its wait for funds.
+func (r *Ring) Resume(id string) (changed bool, err error) {
+	k, err := r.findActive(id)
+	if err != nil {
+		return false, err
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	changed = k.info.Paused || k.info.PausedLicenses != nil || !k.fundsRetryAt.IsZero()
+	k.info.Paused = false
+	k.info.PausedLicenses = nil
+	k.fundsRetryAt = time.Time{}
+	return changed, nil
+}
+
+// SetOutOfFunds notes that a key's account cannot pay.
+func (r *Ring) SetOutOfFunds(id string) {
+	if k, err := r.findActive(id); err == nil {
+		r.update(k, nil, func() { k.fundsRetryAt = time.Now().Add(fundsRetryEvery) })
+	}
+}
