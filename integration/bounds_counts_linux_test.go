@@ -123,6 +123,24 @@ func TestUnbilledCallsAreBounded(t *testing.T) {
 	}
 }
 
+func TestFreeCallsAndRefusedItemsAreBounded(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.addKey("openai")
+	capMemory(t, v.process)
+	g, key := v.front(""), issue().key
+	served := 0
+	for g.get("/v1/models", key).status == 200 && served < 1000 {
+		served++
+	}
+	equal(t, fmt.Sprint(served, " free calls are 100 and one more each second"), served >= 100 && served < 1000, true)
+	for i := range 250 {
+		g.chat(key, "gpt-test", fmt.Sprintf(`,"novelty_%d":1`, i)).is(400)
+	}
+	equal(t, "lines of counts, with the heading", strings.Count(v.cli("rule", "list"), "\n"), 201)
+	g.chat(key, "gpt-test", "").is(200)
+}
+
 func TestProviderKeysAreBounded(t *testing.T) {
 	t.Parallel()
 	v := startVault(t)

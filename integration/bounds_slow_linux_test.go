@@ -67,6 +67,10 @@ func sponsorsAreBounded(t *testing.T) {
 		must(vaultapi.CallAdmin[books.Sponsor](t.Context(), v.dir, "sponsor/create", vaultapi.AdminArgs{}, nil))
 	})
 	v.fails("10000 sponsors", "", "sponsor", "create")
+	for i := range 1000 {
+		v.cli("rule", "allow", "beta", fmt.Sprint("beta", i))
+	}
+	v.fails("1000 rules", "", "rule", "drop", "tool", "web_search")
 }
 
 func waitingRefreshesAreBounded(t *testing.T) {

@@ -125,7 +125,7 @@ Environment="VAULT_FLAGS=--key-file sponsor=$sponsor,provider=openai,file=openai
 END
 stop tollgate-vault
 start tollgate-vault
-sed -i "s/# sponsor <id>/sponsor $sponsor/; s/# budget/budget/; s|localhost:3000|unix/$vault/proxy.sock|" /etc/tollgate/Caddyfile
+sed -i "s/# sponsor <name>/sponsor $sponsor/; s/# budget/budget/; s|localhost:3000|unix/$vault/proxy.sock|" /etc/tollgate/Caddyfile
 reload tollgate
 
 key=$(issue tollgate keys)

@@ -5,5 +5,5 @@
 //   - What people write: textenc (encodings), sheet (CSV), when (dates), usd (money).
 //   - Commands: cmdline (arguments and errors), table (output).
 //   - HTTP: intake bounds the memory that request bodies take.
-//   - For tests only: checkout, redistest, smtptest, testport and vectors.
+//   - For tests only: checkout, npmtest, redistest, smtptest, testport and vectors.
 package util

@@ -223,6 +223,10 @@ func TestPausesAndFunds(t *testing.T) {
 		picking("b", nil, Valid)
 		_, _ = r.Resume(id)
 		picking("a", nil, Valid)
+		for i := range maxPausedLicenses + 1 {
+			r.Pause(id, fmt.Sprint(i))
+		}
+		picking("a", ErrNoKey, Valid)
 	})
 }
 
