@@ -285,7 +285,8 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 		return err
 	}
 	config.Sponsor, config.Models = h.Sponsor, h.Models
-	h.gate.Vault, h.gate.Sponsors = h.usesVault(), []string{h.Sponsor}
+	h.noteVaultTerms(&h.Limits, config.Markup)
+	h.gate.Vault = h.usesVault()
 	if h.gate.Vault {
 		h.app.vaultBlocks = append(h.app.vaultBlocks, h)
 	}
@@ -296,9 +297,8 @@ func (h *Handler) provisionLimits(config *policy.Config, routes *match.Builder) 
 			return fmt.Errorf("plan: %w", err)
 		}
 		config.Plans = append(config.Plans, policy.Plan{Entitlement: plan.Entitlement, Limits: limits, Sponsor: plan.Sponsor, Models: plan.Models, Markup: markup})
-		h.gate.Sponsors = append(h.gate.Sponsors, plan.Sponsor)
+		h.noteVaultTerms(&plan.Limits, markup)
 	}
-	h.gate.Sponsors = slices.DeleteFunc(h.gate.Sponsors, func(sponsor string) bool { return sponsor == "" })
 	// A cost of 0 favors the client, so its paths match only as they are spelled.
 	free := &match.Builder{Context: routes.Context, Table: &h.gate.Free}
 	for _, cost := range h.Costs {

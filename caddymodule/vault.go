@@ -17,6 +17,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/caddymodule/internal/syntax"
 	"github.com/tollgate-gateway/tollgate/internal/gate"
 	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
 
@@ -60,6 +61,14 @@ func (l *Limits) readVaultTerms() (markup policy.Markup, err error) {
 		}
 	}
 	return markup, nil
+}
+
+// noteVaultTerms keeps what `license status` asks the vault about, and warns of a markup that looks like a percent.
+func (h *Handler) noteVaultTerms(l *Limits, markup policy.Markup) {
+	h.gate.Named.Add(vaultapi.Named{Sponsors: []string{l.Sponsor}, Models: l.Models})
+	if factor := usd.Amount(markup); factor != 0 && (factor < usd.Dollar || factor >= 10*usd.Dollar) {
+		h.app.warn(fmt.Sprintf("`markup %s` charges a license %[1]s times the cost; to add 25%%, write 1.25", markup))
+	}
 }
 
 // anyLimits reports whether the limits of the block, or of one of its plans, pass a test.

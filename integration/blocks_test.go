@@ -86,7 +86,7 @@ func TestAnObserversBudgetYieldsToAnEnforcedOne(t *testing.T) {
 	for _, blocks := range []string{enforcing + observing, observing + enforcing} {
 		g, key := start(t, setup{site: "route {\n" + blocks + v.route() + "\n}"}), issue().key
 		g.chat(key, "gpt-test", "").is(200)
-		g.chat(key, "dear", "").is(402)
+		g.chat(key, "dear", `,"max_tokens":1000`).is(402)
 	}
 }
 

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"strings"
+	"syscall"
 	"testing"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/npmtest"
@@ -44,7 +45,8 @@ func TestJavaScriptClientsGetWhatTheProviderSends(t *testing.T) {
 	for name, want := range direct {
 		got := string(through[name])
 		equal(t, name, got, string(want))
-		if strings.Contains(got, `"failed"`) || strings.Contains(name, "loop") && !(strings.Contains(got, "Snow in Oslo") && strings.Contains(got, "Hello there")) {
+		looped := strings.Contains(got, "Snow in Oslo") && strings.Contains(got, "Hello there")
+		if strings.Contains(got, `"failed"`) || looped != strings.Contains(name, "loop") {
 			t.Errorf("%s: %s", name, got)
 		}
 	}
@@ -189,4 +191,9 @@ func TestPricesBeyondTheBaseRate(t *testing.T) {
 	equal(t, "warnings so far", v.log.has("dollars per token"), false)
 	v.setPrices(`{"m":{"input":1e-07,"output":2e-06,"max_output":9000}}`)
 	equal(t, "a warning of the unit", v.log.has("rates are dollars per million tokens"), true)
+	g.reports([]string{"status"}, "WARNING: rates are dollars per million tokens")
+
+	(&gateway{t: t, dir: v.home}).write("prices.json", "{")
+	v.signal(syscall.SIGHUP)
+	g.comesToStatus("the old prices stay")
 }

@@ -98,6 +98,7 @@ func TestSpikePausesItsLicense(t *testing.T) {
 	g.chat(lic.key, "gpt-test", `,"max_tokens":9`).is(503).says("paused after a sudden rise")
 	g.chat(issue().key, "gpt-test", "").is(200)
 	g.prints([]string{"status"}, "is paused for the license "+lic.id)
+	g.reports([]string{"show", lic.id}, "the vault has paused this license")
 	v.cli("key", "resume", fingerprint)
 	v.cli("key", "resume", fingerprint)
 	g.chat(lic.key, "gpt-test", `,"max_tokens":1000`).is(200)

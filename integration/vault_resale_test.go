@@ -20,8 +20,9 @@ func TestModelsLimitABlockAndAPlan(t *testing.T) {
 	v := startVault(t)
 	v.provider.SetModels("gpt-test", "dear", "claude-test", "ft:gpt-test:private", "gemini-test")
 	v.addAllKeys()
-	g := start(t, setup{site: "license {\nKEYSAT\nsponsor " + v.sponsor + "\nmodels gpt-* gemini-test\nplan pro {\nmodels *\n}\n}\n" +
+	g := start(t, setup{site: "license {\nKEYSAT\nsponsor " + v.sponsor + "\nmodels gpt-* gemini-test typo*\nplan pro {\nmodels *\n}\n}\n" +
 		"handle_path /cheap/* {\nroute {\nlicense {\nKEYSAT\nmodels *-test\n}\n" + v.route() + "\n}\n}\n" + v.route()})
+	g.reports([]string{"status"}, "`models typo*` matches no model")
 	basic, pro := issue(), issue("pro")
 	g.chat(basic.key, "gpt-test", "").is(200)
 	g.ask("/v1/chat/completions", basic.key, chatBody("dear", ""), "X-License-Sponsor: "+v.sponsor).is(403).says("MODEL_NOT_ALLOWED", "dear")
@@ -127,6 +128,12 @@ func TestAnAccountOutOfFunds(t *testing.T) {
 	v.cli("key", "probe")
 	g.prints([]string{"status"}, "the openai key "+first+" belongs to an account that is out of funds")
 
+	// Some servers answer 402 to one large call, and serve the others.
+	v.provider.Set(llmtest.Behavior{Status: 402})
+	g.chat(lic.key, "gpt-test", "").is(503)
+	v.provider.Set(llmtest.Behavior{})
+	g.chat(issue().key, "gpt-test", "").is(200)
+
 	v.provider.SetFunded(providerKeyMark+"-of-openai", true)
 	v.cli("key", "resume", first)
 	g.chat(lic.key, "gpt-test", "").is(200)
@@ -160,7 +167,8 @@ func TestNamedSponsorsAndRestarts(t *testing.T) {
 	g.chat(other.key, "gpt-test", "").is(200)
 	equal(t, "the key in use", v.provider.Last().Key, providerKeyMark+"-typed")
 	g.chat(issue("typo").key, "gpt-test", "").is(503)
-	g.reports([]string{"status"}, "proxy.sock: up", "acme: active, $5.00 left, working keys: 1", "amce: UNKNOWN")
+	g.chat(lic.key, "dear", `,"n":100`).is(402)
+	g.reports([]string{"status"}, "proxy.sock: up", "acme: active, $5.00 left, working keys: 1", "did not cover the latest call", "amce: UNKNOWN")
 
 	v.terminate()
 	warnings := v.log.count(`"name":"Müller; Söhne"`)

@@ -14,6 +14,9 @@ func writeVault(out *labeledText, v customers.VaultStatus) {
 		state = "FAILING: " + v.Error
 	}
 	out.add("vault", v.Socket+": "+state)
+	for _, warning := range v.Warnings {
+		out.add("  prices", "WARNING: "+warning)
+	}
 	for _, s := range v.Sponsors {
 		if state = s.State; state != "active" {
 			state = strings.ToUpper(strings.ReplaceAll(state, "_", " "))

@@ -36,6 +36,9 @@ func ruleCommand(o *options) *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if action == llm.Drop && rule.Kind == llm.Tool && !rule.RunByProvider() {
+				cmdline.Note(cmd, "That is no tool that a provider is known to run. Check its spelling against the refusal.")
+			}
 			return table.PrintOne(os.Stdout, o.format, ruleTable, rule)
 		}
 		return cmd

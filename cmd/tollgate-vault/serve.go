@@ -65,7 +65,7 @@ func (f *serveFlags) read() (err error) {
 	if f.prices == "" {
 		return errors.New("--prices is required: a JSON file of each model's dollars per million tokens")
 	}
-	if f.Prices, err = f.readPrices(); err != nil {
+	if f.Prices, f.PriceWarnings, err = f.readPrices(); err != nil {
 		return err
 	}
 	if f.Rules.SpikeFloor, err = usd.Parse(f.spikeFloor); err != nil {
@@ -90,19 +90,22 @@ func (f *serveFlags) read() (err error) {
 	return err
 }
 
-func (f *serveFlags) readPrices() (llm.Prices, error) {
+func (f *serveFlags) readPrices() (prices llm.Prices, warnings []string, err error) {
 	raw, err := smallfile.Read(f.prices, 8<<20)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	prices, warnings, err := llm.ParsePrices(raw)
+	prices, remarks, err := llm.ParsePrices(raw)
 	if err != nil {
-		return nil, fmt.Errorf("%s: %w", f.prices, err)
+		return nil, nil, fmt.Errorf("%s: %w", f.prices, err)
 	}
-	for _, warning := range warnings {
+	for _, warning := range remarks.Warnings {
 		f.Log.Warn(warning, zap.String("file", f.prices))
 	}
-	return prices, nil
+	if remarks.LeftOut != "" {
+		f.Log.Info(remarks.LeftOut, zap.String("file", f.prices))
+	}
+	return prices, remarks.Warnings, nil
 }
 
 func (f *serveFlags) serve(ctx context.Context) (err error) {
@@ -144,12 +147,14 @@ func (f *serveFlags) serve(ctx context.Context) (err error) {
 
 func (f *serveFlags) rereadPrices(v *vault.Vault, hangups <-chan os.Signal) {
 	for range hangups {
-		prices, err := f.readPrices()
+		prices, warnings, err := f.readPrices()
 		if err != nil {
 			f.Log.Error("the old prices stay", zap.Error(err))
+			v.SetPriceWarnings([]string{"the old prices stay, since the file cannot be read: " + err.Error()})
 			continue
 		}
 		v.SetPrices(prices)
+		v.SetPriceWarnings(warnings)
 		f.Log.Info("the prices were read again")
 	}
 }

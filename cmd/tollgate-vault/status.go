@@ -33,6 +33,9 @@ func statusCommand(o *options) *cobra.Command {
 			if health.Error != "" {
 				return errors.New(health.Error)
 			}
+			for _, warning := range health.Warnings {
+				cmdline.Note(cmd, "Warning: %s", warning)
+			}
 			if len(health.Refused) > 0 {
 				cmdline.Note(cmd, "Some calls were refused for a beta, a field or a tool; `rule list` shows them.")
 			}

@@ -24,6 +24,7 @@ import (
 	"github.com/tollgate-gateway/tollgate/internal/gate/route"
 	"github.com/tollgate-gateway/tollgate/internal/issuer"
 	"github.com/tollgate-gateway/tollgate/internal/meter"
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
 	"github.com/tollgate-gateway/tollgate/internal/state"
 	"github.com/tollgate-gateway/tollgate/policy"
 )
@@ -62,8 +63,8 @@ type Gate struct {
 	WarnAt meter.Thresholds
 	// Vault is set if the block or one of its plans has an option for the vault.
 	Vault bool
-	// Sponsors are those that the block and its plans name.
-	Sponsors []string
+	// Named has the sponsors and the models of the block and its plans.
+	Named vaultapi.Named
 	// UsagePath is where a license's holder can read its usage, or "".
 	UsagePath string
 	// Account is nil for a block with no account page.

@@ -41,14 +41,6 @@ func (r VaultRoute) Terms(lic *verify.License) (vaultapi.Terms, error) {
 	return merged.Terms, nil
 }
 
-// Sponsors returns each that the route's gates and their plans name.
-func (r VaultRoute) Sponsors() (sponsors []string) {
-	for _, g := range r.Gates {
-		sponsors = append(sponsors, g.Sponsors...)
-	}
-	return sponsors
-}
-
 // MissedVault reports whether err, which [Gate.Serve] has returned, means that a call got no answer from the vault.
 func (g *Gate) MissedVault(r *http.Request, s *RequestState, err error) bool {
 	unreachable := []int{http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout}

@@ -58,6 +58,7 @@ func (v *Vault) serveSpend(w http.ResponseWriter, r *http.Request, buyer books.B
 	spend := vaultapi.Spend{Limits: make([]vaultapi.Budget, len(statuses)), Month: &month}
 	sponsor, err := v.books.Show(r.Context(), buyer.Sponsor)
 	spend.Unavailable = err != nil || v.sponsorHealth(sponsor).State != books.StateActive
+	spend.Paused = v.ring.IsPaused(buyer.Sponsor, buyer.License)
 	for i, s := range statuses {
 		spend.Limits[i] = vaultapi.Budget{
 			Kind: "budget", Period: s.Period.String(),

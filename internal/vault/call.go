@@ -24,7 +24,7 @@ func (v *Vault) serveCall(w http.ResponseWriter, r *http.Request) {
 	v.calls.Add(1)
 	defer v.calls.Done()
 	if r.Header.Get(vaultapi.QueryHeader) == vaultapi.HealthQuery {
-		answerQuery(w, vaultapi.HealthQuery, v.health(r.Context(), vaultapi.ReadSponsors(r.Header)))
+		answerQuery(w, vaultapi.HealthQuery, v.health(r.Context(), vaultapi.ReadNamed(r.Header)))
 	} else if refusal := v.call(w, r); refusal != nil {
 		provider, _ := llm.Guess(r)
 		provider.WriteError(w, refusal)

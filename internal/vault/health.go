@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 
 	"go.uber.org/zap"
 
 	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
+	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault/books"
 	"github.com/tollgate-gateway/tollgate/internal/vault/keyring"
 )
@@ -41,11 +43,18 @@ func (v *Vault) warnOfMissingKeys() {
 	}
 }
 
-// health reports on the sponsors with the given ids or names.
-func (v *Vault) health(ctx context.Context, sponsors []string) vaultapi.Health {
+// health reports on what a gateway's configuration names.
+func (v *Vault) health(ctx context.Context, named vaultapi.Named) vaultapi.Health {
 	refused := v.refusals.list()
 	h := vaultapi.Health{Sponsors: []vaultapi.SponsorHealth{}, Refused: refused[:min(len(refused), maxRefusedShown)]}
-	for _, name := range sponsors {
+	h.Warnings = slices.Clone(*v.priceWarnings.Load())
+	priced := slices.Collect(maps.Keys(*v.prices.Load()))
+	for _, pattern := range named.Models {
+		if terms := (vaultapi.Terms{Models: [][]string{{pattern}}}); !slices.ContainsFunc(priced, terms.Allows) {
+			h.Warnings = append(h.Warnings, "`models "+pattern+"` matches no model in the price file")
+		}
+	}
+	for _, name := range named.Sponsors {
 		id, _ := v.books.Resolve(name)
 		s, err := v.books.Show(ctx, id)
 		switch {
@@ -70,27 +79,34 @@ func (v *Vault) status(ctx context.Context, _ AdminArgs) (vaultapi.Health, error
 	for _, s := range v.books.Names() {
 		ids = append(ids, s.ID)
 	}
-	return v.health(ctx, ids), nil
+	return v.health(ctx, vaultapi.Named{Sponsors: ids}), nil
 }
 
 func (v *Vault) sponsorHealth(s books.Sponsor) vaultapi.SponsorHealth {
-	h := vaultapi.SponsorHealth{Sponsor: cmp.Or(s.Name, s.ID), State: v.withKeyState(s).State, Remaining: s.Remaining}
+	h := vaultapi.SponsorHealth{Sponsor: cmp.Or(s.Name, s.ID), Remaining: s.Remaining}
+	const addFunds = "; add some with `tollgate-vault sponsor fund`"
 	switch {
 	case s.State == books.StatePaused:
 		h.Problems = append(h.Problems, "it is paused, until `tollgate-vault sponsor resume`")
-	case s.State == books.StateExhausted, s.Funded == 0:
-		h.State = books.StateExhausted
-		h.Problems = append(h.Problems, "its funds do not cover calls; add some with `tollgate-vault sponsor fund`")
+	case s.Funded == 0, s.State == books.StateExhausted && s.Funded-s.Spent < usd.Dollar/100:
+		s.State = books.StateExhausted
+		h.Problems = append(h.Problems, "it has no funds left"+addFunds)
+	case s.State == books.StateExhausted: // one large call does not keep smaller ones from being served
+		s.State = books.StateActive
+		h.Problems = append(h.Problems, "its funds did not cover the latest call"+addFunds)
 	}
+	h.State = v.withKeyState(s).State
+	explained := false
 	for _, k := range v.ring.OfSponsor(s.ID) {
 		if k.Works() {
 			h.Keys++
 		}
 		if problem := keyProblem(k); problem != "" {
+			explained = true
 			h.Problems = append(h.Problems, fmt.Sprintf("the %s key %s %s", k.Provider, k.ID, problem))
 		}
 	}
-	if h.Keys == 0 {
+	if h.Keys == 0 && !explained {
 		h.Problems = append(h.Problems, noKeyAdvice)
 	}
 	return h
@@ -101,9 +117,9 @@ func keyProblem(k keyring.Info) string {
 	switch resume := ", until `tollgate-vault key resume " + k.ID + "`"; {
 	case k.State == keyring.Revoked:
 	case k.State == keyring.Invalid:
-		return "is refused by the provider"
+		return "is refused by the provider; give the vault another with --key-file"
 	case k.State == keyring.OutOfFunds:
-		return "belongs to an account that is out of funds"
+		return "belongs to an account that is out of funds; pay the provider"
 	case k.Paused:
 		return "is paused after a spike in cost" + resume
 	case len(k.PausedLicenses) > most:

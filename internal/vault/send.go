@@ -66,6 +66,9 @@ func (s *reservedCall) send(ctx context.Context) (*http.Response, *llm.Refusal) 
 			s.alertOutOfFunds()
 			s.tried = append(s.tried, s.key)
 			continue
+		case errors.Is(err, keyring.ErrNotCovered):
+			s.alert("the provider answered 402: the key's account there is low on funds, or out of them")
+			fallthrough
 		case errors.Is(err, keyring.ErrKeyRefused):
 			s.limiter.recordUnbilled(s.buyer.License, time.Now())
 			s.tried = append(s.tried, s.key)

@@ -45,6 +45,8 @@ const (
 type Config struct {
 	Dir    string
 	Prices llm.Prices
+	// PriceWarnings are as for [Vault.SetPriceWarnings].
+	PriceWarnings []string
 	// Redis is nil for the embedded store.
 	Redis                    *redis.Config
 	Rules                    anomaly.Rules
@@ -56,16 +58,17 @@ type Config struct {
 
 // A Vault holds its directory until it is closed.
 type Vault struct {
-	config   Config
-	prices   atomic.Pointer[llm.Prices]
-	lock     *os.File
-	auditLog auditLog
-	books    *books.Books
-	ring     *keyring.Ring
-	detector *anomaly.Detector
-	limiter  *licenseLimiter
-	rules    ruleSet
-	refusals *refusalCounts
+	config        Config
+	prices        atomic.Pointer[llm.Prices]
+	priceWarnings atomic.Pointer[[]string]
+	lock          *os.File
+	auditLog      auditLog
+	books         *books.Books
+	ring          *keyring.Ring
+	detector      *anomaly.Detector
+	limiter       *licenseLimiter
+	rules         ruleSet
+	refusals      *refusalCounts
 
 	// ctx cancels the calls that are still in flight when the vault stops.
 	ctx    context.Context
@@ -78,6 +81,7 @@ func Open(config Config) (_ *Vault, err error) {
 	v := &Vault{config: config, detector: anomaly.New(config.Rules), limiter: newLicenseLimiter(), refusals: newRefusalCounts(config.Log)}
 	v.ctx, v.cancel = context.WithCancel(context.Background())
 	v.SetPrices(config.Prices)
+	v.SetPriceWarnings(config.PriceWarnings)
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, v.Close())
@@ -102,6 +106,9 @@ func Open(config Config) (_ *Vault, err error) {
 
 // SetPrices applies to the calls that begin after it.
 func (v *Vault) SetPrices(prices llm.Prices) { v.prices.Store(&prices) }
+
+// SetPriceWarnings sets what reports of health say about the price file.
+func (v *Vault) SetPriceWarnings(warnings []string) { v.priceWarnings.Store(&warnings) }
 
 // shutdownTimeout is how long calls in flight get to finish. The rest are charged an estimate.
 const shutdownTimeout = 10 * time.Second

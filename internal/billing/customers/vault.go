@@ -30,15 +30,18 @@ type VaultStatus struct {
 func (s Service) Status(ctx context.Context) Status {
 	status := Status{Status: s.Handle.Status()}
 	var vaults []vaultapi.Client
-	sponsors := map[vaultapi.Client][]string{}
+	named := map[vaultapi.Client]*vaultapi.Named{}
 	for _, route := range s.vaultRoutes() {
-		if !slices.Contains(vaults, route.Vault) {
+		if named[route.Vault] == nil {
 			vaults = append(vaults, route.Vault)
+			named[route.Vault] = new(vaultapi.Named)
 		}
-		sponsors[route.Vault] = append(sponsors[route.Vault], route.Sponsors()...)
+		for _, g := range route.Gates {
+			named[route.Vault].Add(g.Named)
+		}
 	}
 	for _, vault := range vaults {
-		health, err := vault.Health(ctx, slices.Compact(slices.Sorted(slices.Values(sponsors[vault]))))
+		health, err := vault.Health(ctx, *named[vault])
 		if err != nil {
 			health = vaultapi.Health{Error: err.Error(), Sponsors: []vaultapi.SponsorHealth{}, Refused: []vaultapi.Refused{}}
 		}
@@ -78,6 +81,9 @@ func (s Service) describeSpend(ctx context.Context, d *Details, lic *verify.Lice
 			d.SpendUnknown = true
 			d.Warnings = append(d.Warnings, "what the license has spent cannot be read: "+err.Error())
 			return
+		}
+		if spend.Paused {
+			d.Warnings = append(d.Warnings, "the vault has paused this license on a key after a spike in its cost; `license status` says how to resume it")
 		}
 		d.Spend = append(d.Spend, Spend{terms.Meter, spend})
 	}

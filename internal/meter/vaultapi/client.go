@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"net/url"
+	"slices"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
@@ -29,6 +30,8 @@ type Spend struct {
 	Month *usd.Amount `json:"month_usd,omitempty"`
 	// Unavailable is set if the license's sponsor cannot serve calls.
 	Unavailable bool `json:"unavailable,omitempty"`
+	// Paused is set if the license is paused on a key, after a spike in its cost.
+	Paused bool `json:"paused,omitempty"`
 }
 
 // A Budget is how much of one is used, in dollars.
@@ -47,6 +50,8 @@ type Health struct {
 	// Error is why no call can be served, or "".
 	Error    string          `json:"error,omitempty"`
 	Sponsors []SponsorHealth `json:"sponsors"`
+	// Warnings are about the price file.
+	Warnings []string `json:"warnings,omitempty"`
 	// Refused has the items that calls were refused for since the vault started, the commonest first.
 	Refused []Refused `json:"refused"`
 }
@@ -81,23 +86,27 @@ func (c Client) Spend(ctx context.Context, t *Terms) (Spend, error) {
 	return ask[Spend](ctx, c, BudgetQuery, h)
 }
 
-// Health reports on the sponsors with the given ids or names.
-func (c Client) Health(ctx context.Context, sponsors []string) (Health, error) {
-	h := http.Header{}
-	for _, sponsor := range sponsors {
-		h.Add(sponsorHeader, url.PathEscape(sponsor))
+// Named is what a gateway's configuration names: sponsors, by id or name, and patterns of models.
+type Named struct{ Sponsors, Models []string }
+
+// Add adds those of other that are new.
+func (n *Named) Add(other Named) {
+	union := func(a, b []string) []string {
+		all := slices.Compact(slices.Sorted(slices.Values(slices.Concat(a, b))))
+		return slices.DeleteFunc(all, func(name string) bool { return name == "" })
 	}
-	return ask[Health](ctx, c, HealthQuery, h)
+	n.Sponsors, n.Models = union(n.Sponsors, other.Sponsors), union(n.Models, other.Models)
 }
 
-// ReadSponsors returns those that a [HealthQuery] names.
-func ReadSponsors(h http.Header) (sponsors []string) {
-	for _, text := range h.Values(sponsorHeader) {
-		if sponsor, err := url.PathUnescape(text); err == nil {
-			sponsors = append(sponsors, sponsor)
-		}
-	}
-	return sponsors
+// Health reports on what is named.
+func (c Client) Health(ctx context.Context, named Named) (Health, error) {
+	return ask[Health](ctx, c, HealthQuery, http.Header{namedHeader: {url.Values{"sponsor": named.Sponsors, "model": named.Models}.Encode()}})
+}
+
+// ReadNamed returns what a [HealthQuery] names.
+func ReadNamed(h http.Header) Named {
+	values, _ := url.ParseQuery(h.Get(namedHeader)) // what cannot be read is left out
+	return Named{values["sponsor"], values["model"]}
 }
 
 // ErrUnanswered means that the vault runs, and did not take the question.

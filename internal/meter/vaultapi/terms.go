@@ -19,6 +19,7 @@ const (
 	meterHeader   = "X-License-Meter"
 	sponsorHeader = "X-License-Sponsor"
 	budgetHeader  = "X-License-Budget"
+	namedHeader   = "X-License-Named"
 	// QueryHeader makes a request a question for the vault itself, and AnswerHeader marks its answer.
 	QueryHeader  = "X-License-Query"
 	AnswerHeader = "X-License-Answer"

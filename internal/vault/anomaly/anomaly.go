@@ -50,7 +50,8 @@ type activity struct {
 	minuteStart time.Time // of the current minute
 	cost        usd.Amount
 	costs       map[string]usd.Amount // the parts of cost, by license
-	// blamed has the licenses whose spike this minute had, and "" if it was the key's. They count no more.
+	highest     usd.Amount            // of costs
+	// blamed has the licenses whose spike this minute had, and "" if it was the key's. Each is reported once.
 	blamed map[string]bool
 	past   []usd.Amount
 }
@@ -101,13 +102,13 @@ func (a *activity) expire(now time.Time) {
 
 // A Spike is a minute that costs far more than a key's average.
 type Spike struct {
-	// License has spent at least half of it. It is "" if none has.
+	// License has caused it alone. It is "" if it is a spike even without the license that spent most.
 	License string
 }
 
 // Cost adds to the key's current minute, and reports, once, that the minute has
 // become a spike. Idle minutes are no part of the average, and in a key's first
-// minute only the floor counts. A license's spike is taken out of the minute.
+// minute only the floor counts.
 func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Spike {
 	if d.rules.SpikeFactor <= 0 || cost <= 0 {
 		return nil
@@ -118,25 +119,22 @@ func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Sp
 	if now.Sub(a.minuteStart) >= time.Minute {
 		a.startMinute(now)
 	}
-	if a.blamed[license] {
-		return nil
-	}
 	cost = min(cost, usd.Max-a.cost)
 	a.cost += cost
 	a.costs[license] += cost
-	if a.blamed[""] || a.cost <= d.rules.SpikeFloor || float64(a.cost) <= d.rules.SpikeFactor*a.average() {
-		return nil
+	a.highest = max(a.highest, a.costs[license])
+	isSpike := func(cost usd.Amount) bool {
+		return cost > d.rules.SpikeFloor && float64(cost) > d.rules.SpikeFactor*a.average()
 	}
-	spike := new(Spike)
-	for license, spent := range a.costs {
-		if 2*spent >= a.cost && spent > a.costs[spike.License] {
-			spike.License = license
-		}
+	switch {
+	case !a.blamed[license] && isSpike(a.costs[license]):
+		a.blamed[license] = true
+		return &Spike{license}
+	case !a.blamed[""] && isSpike(a.cost-a.highest):
+		a.blamed[""] = true
+		return &Spike{}
 	}
-	a.blamed[spike.License] = true
-	a.cost -= a.costs[spike.License]
-	delete(a.costs, spike.License)
-	return spike
+	return nil
 }
 
 func (a *activity) startMinute(now time.Time) {
@@ -145,6 +143,7 @@ func (a *activity) startMinute(now time.Time) {
 	}
 	a.minuteStart = now
 	a.cost = 0
+	a.highest = 0
 	a.costs = map[string]usd.Amount{}
 	a.blamed = map[string]bool{}
 }

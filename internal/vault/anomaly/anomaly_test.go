@@ -65,9 +65,10 @@ func TestSpike(t *testing.T) {
 		dollars usd.Amount
 		spike   *Spike
 	}{
-		{0, "a", 10, nil}, {1, "a", 2, nil},
-		{500, "a", 58, nil}, {500, "b", 3, &Spike{"a"}}, {500, "a", 900, nil}, {500, "b", 3, nil}, // the average stays 6
-		{501, "b", 25, nil}, {501, "c", 25, nil}, {501, "d", 25, &Spike{}}, {501, "d", 900, nil},
+		{0, "a", 6, nil}, {0, "b", 5, nil}, {1, "a", 1, nil}, // the average is 6
+		{500, "a", 60, nil}, {500, "b", 3, nil}, {500, "a", 1, &Spike{"a"}}, {500, "a", 14, nil}, // and now 30
+		{501, "a", 75, nil}, // as much again is no spike
+		{501, "b", 200, nil}, {501, "c", 200, nil}, {501, "d", 26, &Spike{}}, {501, "d", 1, nil},
 	} {
 		if got := d.Cost("key", c.license, c.dollars*usd.Dollar, start.Add(time.Duration(c.minute)*time.Minute)); !reflect.DeepEqual(got, c.spike) {
 			t.Errorf("%d: got %v, want %v", i, got, c.spike)

@@ -28,6 +28,8 @@ var (
 	ErrKeyRefused = errors.New("the provider refused the key")
 	// ErrOutOfFunds stands in for the provider's word that the key's account cannot pay.
 	ErrOutOfFunds = errors.New("the key's account is out of funds")
+	// ErrNotCovered stands in for any other 402, which some servers give for one large call alone.
+	ErrNotCovered = errors.New("the key's account does not cover the call")
 	// ErrUnreadable marks a successful response that cannot be decoded, and was probably billed.
 	ErrUnreadable = errors.New("the answer cannot be read")
 	// ErrRedirect stands in for a 3xx response.
@@ -170,6 +172,8 @@ func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.
 	case status/100 == 4 && p.OutOfFunds(status, start):
 		r.SetOutOfFunds(k.info.ID)
 		return ErrOutOfFunds
+	case status == http.StatusPaymentRequired:
+		return ErrNotCovered
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCooldown), defaultCooldown)
 		r.update(k, limits, func() { k.coolDown(license, call, wait) })

@@ -33,6 +33,11 @@ func (r *Ring) Pause(id, license string) (changed bool) {
 	return true
 }
 
+// IsPaused reports whether a license is paused on any of a sponsor's keys that are not revoked.
+func (r *Ring) IsPaused(sponsor, license string) bool {
+	return slices.ContainsFunc(r.OfSponsor(sponsor), func(k Info) bool { return k.State != Revoked && slices.Contains(k.PausedLicenses, license) })
+}
+
 // Resume ends all of a key's pauses, and its wait for funds.
 func (r *Ring) Resume(id string) (changed bool, err error) {
 	k, err := r.findActive(id)

@@ -211,9 +211,11 @@ func TestPausesAndFunds(t *testing.T) {
 		picking("b", nil, Valid)
 
 		p.status.Store(402)
-		if _, err := do(t, r, id, chat()); !errors.Is(err, ErrOutOfFunds) {
+		if _, err := do(t, r, id, chat()); !errors.Is(err, ErrNotCovered) {
 			t.Error(err)
 		}
+		picking("b", nil, Valid) // one call's 402 may be for its size
+		r.SetOutOfFunds(id)
 		p.status.Store(200)
 		time.Sleep(fundsRetryEvery - time.Second) // in which probes succeed
 		picking("b", ErrNoKey, OutOfFunds)

@@ -42,6 +42,9 @@ func (q *request) anthropicHeaders(to, from http.Header) error {
 	betas = slices.DeleteFunc(betas, func(beta string) bool { return q.drops(Beta, beta) })
 	for _, beta := range betas {
 		name := family(beta)
+		if name == "context-1m" && q.price.maxInput > 0 {
+			q.price.maxInput = max(q.price.maxInput, 1_000_000)
+		}
 		if slices.Contains(knownBetas, name) || name == "context-1m" && q.price.standard.long != nil {
 			continue
 		}
@@ -72,7 +75,22 @@ func (q *request) messages() error {
 			return cmp.Or(q.cacheControl(m), q.blocks(m.get("content"), 0))
 		}),
 		q.capOutput(b, "max_tokens", 0),
+		q.capThinking(),
 	)
+}
+
+// capThinking keeps the budget for thinking below a cap that the vault has cut, as Anthropic requires.
+func (q *request) capThinking() error {
+	if !q.cutCap {
+		return nil
+	}
+	thinking, err := readObject(q.body.get("thinking"), "thinking", false)
+	if err != nil || !thinking.get("budget_tokens").isSet() {
+		return err
+	}
+	_, err = limitTo(&thinking, "budget_tokens", q.outputCap-1)
+	q.body.set("thinking", thinking.encode())
+	return err
 }
 
 // contextManagement passes the edits that only clear parts of the prompt.
@@ -118,7 +136,7 @@ func (q *request) anthropicTool(v value) (value, error) {
 	if !sold {
 		return v, err
 	}
-	calls, err := limitCalls(&tool, "max_uses", price.maxCalls)
+	calls, err := limitTo(&tool, "max_uses", price.maxCalls)
 	q.providerTools.calls += calls
 	return tool.encode(), err
 }

@@ -86,7 +86,7 @@ func (q *request) checkBound(maxCost usd.Amount) error {
 	in, _ := q.bounds()
 	switch _, exact := q.price.ratesFor(q.tier, in); {
 	case q.fillsWindow && q.price.maxInput == 0:
-		return unbounded("it has a document, or other input whose size does not limit its tokens, and this model's price has no max_input")
+		return unbounded("it has a document, an image that is no PNG, JPEG or WebP, or other input whose size does not limit its tokens, and this model's price has no max_input")
 	case !exact:
 		return unbounded("its prompt may be over %d tokens, and this model's %q rates have no long_context", q.price.standard.longAbove, q.tier)
 	case maxCost >= usd.Max:

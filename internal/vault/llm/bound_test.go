@@ -34,13 +34,15 @@ func webP(chunk, data string) string {
 
 func TestAnImageIsBoundedByItsPixels(t *testing.T) {
 	const window = 1_000_000
+	photo := encoded(513, 256, func(w *bytes.Buffer, m image.Image) error { return jpeg.Encode(w, m, nil) })
 	for _, c := range []struct {
 		name, data    string
 		other, openai int
 	}{
 		{"one pixel", pngOf(1, 1), 2240 + 258, 2833 + 5667},
 		{"a screen", pngOf(1920, 1080), 2240 + 258*8*5, 2833 + 5667*8},
-		{"a JPEG", encoded(513, 256, func(w *bytes.Buffer, m image.Image) error { return jpeg.Encode(w, m, nil) }), 2240 + 258*3, 2833 + 5667*2},
+		{"a JPEG", photo, 2240 + 258*3, 2833 + 5667*2},
+		{"in the alphabet for URLs", strings.NewReplacer("/", "_", "+", "-").Replace(photo), 2240 + 258*3, 2833 + 5667*2},
 		{"a lossy WebP of 513 by 256", webP("VP8 ", "\x00\x00\x00\x9d\x01\x2a\x01\x02\x00\x01"), 2240 + 258*3, 2833 + 5667*2},
 		{"a lossless one", webP("VP8L", "\x2f\x00\xc2\x3f\x00\x00\x00\x00\x00\x00"), 2240 + 258*3, 2833 + 5667*2},
 		{"an extended one", webP("VP8X", "\x00\x00\x00\x00\x00\x02\x00\xff\x00\x00"), 2240 + 258*3, 2833 + 5667*2},
@@ -178,5 +180,36 @@ func TestOnlyADefaultCapIsLowered(t *testing.T) {
 	call.Lower(call.MaxCost - 1)
 	if !strings.HasSuffix(string(call.Body), `"max_tool_calls":2,"max_output_tokens":1000}`) {
 		t.Errorf("tool calls are not cut first: %s", call.Body)
+	}
+}
+
+func TestTheLongContextBetaWidensTheWindow(t *testing.T) {
+	call, err := prepareWith(llm.Rules{item("beta context-1m"): llm.Allow}, messages, "context-1m-2025-08-07",
+		`{"model":"rich","max_tokens":0,"system":[{"type":"document","source":{"type":"base64"}}]}`)
+	if err != nil || call.MaxCost != 1_000_000*3750 {
+		t.Errorf("got %+v, %v", call, err)
+	}
+}
+
+func TestThinkingStaysBelowACutCap(t *testing.T) {
+	call := mustPrepare(t, messages, `{"model":"m","max_tokens":32000,"thinking":{"type":"enabled","budget_tokens":31999}}`)
+	if string(call.Body) != `{"model":"m","max_tokens":1000,"thinking":{"type":"enabled","budget_tokens":999}}` || call.LoweredCap != 1000 {
+		t.Errorf("sent %s, and says %d", call.Body, call.LoweredCap)
+	}
+}
+
+func TestOnlySearchesAndLongPassesCostMore(t *testing.T) {
+	const output = `"output":[{"type":"web_search_call","action":{"type":"search"}},{"action":{"type":"open_page"},"type":"web_search_call"},` +
+		`{"type":"web_search_call","action":{"type":"find_in_page"}},{"type":"tool_search_call"}],"usage":{"input_tokens":1,"output_tokens":0}`
+	for _, body := range []string{`{` + output + `}`, `data: {"type":"response.completed","response":{` + output + "}}\n\n"} {
+		reader := mustPrepare(t, responses, `{"model":"search","tools":[{"type":"web_search"}]}`).NewCostReader(200)
+		_, _ = reader.Write([]byte(body))
+		if got := reader.Bill(true); got != (llm.Bill{Cost: usd.Dollar/100 + 1000, Input: 1, ToolCalls: 1}) {
+			t.Errorf("got %+v", got)
+		}
+	}
+	passes := `{"usage":{"input_tokens":1600,"output_tokens":0,"iterations":[{"input_tokens":800},{"input_tokens":800}]}}`
+	if got, _ := cost(t, mustPrepare(t, messages, `{"model":"tiered"}`), answer{200, nil, []byte(passes), true}); got != 1600*2000 {
+		t.Errorf("two short passes cost %v", got)
 	}
 }

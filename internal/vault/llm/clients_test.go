@@ -85,6 +85,7 @@ func TestARefusalNamesTheRulesThatAllowIt(t *testing.T) {
 func TestNoRuleAllowsWhatIsKnownToBeUnbounded(t *testing.T) {
 	for _, c := range [][3]string{
 		{"field previous_response_id", responses, `{"model":"m","previous_response_id":"r"}`},
+		{"field background", responses, `{"model":"m","background":true}`},
 		{"field parts.fileData", generate, `{"contents":{"parts":{"fileData":{}}}}`},
 		{"content item_reference", responses, `{"model":"m","input":[{"type":"item_reference"}]}`},
 		{"tool web_search_20250305", messages, `{"model":"m","tools":[{"type":"web_search_20250305"}]}`},
@@ -106,9 +107,11 @@ func TestDroppedTools(t *testing.T) {
 	rules := llm.Rules{item("tool web_search"): llm.Drop, item("tool googleSearch"): llm.Drop, item("beta novelty"): llm.Drop}
 	for _, c := range [][3]string{
 		{responses, `{"model":"search","tools":[{"type":"function"}, {"type":"web_search"}, {"type":"custom"}]}`, `{"model":"search","tools":[{"type":"function"},{"type":"custom"}],"max_out`},
-		{responses, `{"model":"m","tool_choice":"auto","tools":[{"type":"web_search_2025_08_26"}]}`, `{"model":"m","max_out`},
+		{responses, `{"model":"m","tool_choice":"none","tools":[{"type":"web_search_2025_08_26"}]}`, `{"model":"m","tool_choice":"none","max_out`},
+		{responses, `{"model":"m","tool_choice":{"type":"web_search"},"tools":[{"type":"web_search"},{"type":"custom"}]}`, `{"model":"m","tools":[{"type":"custom"}],"max_out`},
+		{messages, `{"model":"m","tool_choice":{"type":"auto"},"tools":[{"type":"web_search_20250305"}]}`, `{"model":"m","max_tokens`},
 		{responses, `{"model":"m","input":["a",{"type":"additional_tools","tools":[{"type":"web_search"}]}]}`, `{"model":"m","input":["a",{"type":"additional_tools","tools":[]}],`},
-		{messages, `{"model":"m","tools":[{"type":"web_search_20250305"},{"name":"f"}]}`, `{"model":"m","tools":[{"name":"f"}],`},
+		{messages, `{"model":"m","tool_choice":{"type":"tool","name":"web_search"},"tools":[{"type":"web_search_20250305"},{"name":"f"}]}`, `{"model":"m","tools":[{"name":"f"}],`},
 		{generate, `{"tools":[{"google_search":{},"functionDeclarations":[]},{"googleSearch":{}}]}`, `{"tools":[{"functionDeclarations":[]}],`},
 	} {
 		call, err := prepareWith(rules, c[0], "", c[1])
@@ -199,7 +202,8 @@ func TestOutOfFunds(t *testing.T) {
 		want     bool
 	}{
 		{llm.OpenAI, 429, `{"error":{"code":"insufficient_quota"}}`, true},
-		{llm.OpenAI, 402, ``, true},
+		{llm.OpenAI, 402, `{"error":{"code":402}}`, false},
+		{llm.Anthropic, 402, `{"error":{"type":"billing_error"}}`, true},
 		{llm.OpenAI, 400, `{"error":{"message":"insufficient_quota","param":"insufficient_quota","code":null}}`, false},
 		{llm.Anthropic, 400, `{"error":{"message":"Your credit balance is too low."}}`, true},
 		{llm.Anthropic, 400, `{"error":{"message":"tools.0.Your credit balance is too low: not permitted"}}`, false},

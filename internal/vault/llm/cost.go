@@ -134,7 +134,7 @@ func (t *CostReader) Bill(whole bool) Bill {
 
 	var sum costSum
 	in, out := q.bounds()
-	r, _ := q.price.ratesFor(t.servedTier(), n.prompt())
+	r, _ := q.price.ratesFor(t.servedTier(), cmp.Or(t.usage.longestPass(), n.prompt()))
 	if hasInput {
 		for kind, count := range n {
 			if tokenKind(kind) != output {
@@ -175,12 +175,11 @@ func (t *CostReader) servedTier() string {
 }
 
 func (t *CostReader) toolCalls() (calls toolCalls) {
-	if t.call.request.providerTools.calls == 0 {
-		return calls
-	}
-	calls[searches], calls[fetches] = t.usage.ServerTools.Searches.n, t.usage.ServerTools.Fetches.n
-	for counter := range calls {
-		calls[counter] = max(calls[counter], t.listedCalls[counter], t.streamedCalls[counter])
+	inUsage := toolCalls{searches: t.usage.ServerTools.Searches.n, fetches: t.usage.ServerTools.Fetches.n}
+	for counter, offered := range t.call.request.providerTools.offered {
+		if offered {
+			calls[counter] = max(inUsage[counter], t.listedCalls[counter], t.streamedCalls[counter])
+		}
 	}
 	return calls
 }

@@ -13,7 +13,11 @@ import (
 
 // image counts an inline image by its pixels. If they cannot be read, only the context window bounds it.
 func (q *request) image(encoded string) {
-	width, height := imageSize(base64.NewDecoder(base64.StdEncoding, strings.NewReader(encoded)))
+	alphabet := base64.StdEncoding
+	if strings.ContainsAny(encoded, "-_") { // as Google's Python client writes it
+		alphabet = base64.URLEncoding
+	}
+	width, height := imageSize(base64.NewDecoder(alphabet, strings.NewReader(encoded)))
 	if width <= 0 || height <= 0 {
 		q.fillsWindow = true
 		return

@@ -3,7 +3,6 @@ package llm
 import (
 	"cmp"
 	"errors"
-	"fmt"
 	"regexp"
 	"slices"
 	"strconv"
@@ -78,11 +77,11 @@ func (t *liteLLMTable) addTo(prices Prices) {
 	}
 }
 
-func (t *liteLLMTable) warnings() []string {
+func (t *liteLLMTable) describeLeftOut() string {
 	if t.leftOut == nil {
-		return nil
+		return ""
 	}
-	return []string{fmt.Sprintf("these entries in LiteLLM's shape are left out, since they bill more than text tokens or have no rate: %s", someOf(t.leftOut))}
+	return "these entries in LiteLLM's shape are left out, since they bill more than text tokens or have no rate: " + someOf(t.leftOut)
 }
 
 var errNotSold = errors.New("not sold")

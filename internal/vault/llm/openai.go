@@ -74,10 +74,14 @@ func (q *request) embeddings() error {
 }
 
 func (q *request) openaiOptions() error {
+	var needTools []string // the Responses API takes these with no tools, and its input can have some
+	if q.api == chat {
+		needTools = []string{"tool_choice", "parallel_tool_calls"}
+	}
 	return cmp.Or(
 		q.chooseTier("service_tier", "auto", "default"),
 		eachObject(q.body.get("prompt_cache_options"), "prompt_cache_options", q.openaiCache),
-		q.editTools(func(tool value) (value, error) { return q.openaiTool(tool, 0) }, "tool_choice", "parallel_tool_calls"),
+		q.editTools(func(tool value) (value, error) { return q.openaiTool(tool, 0) }, needTools...),
 	)
 }
 

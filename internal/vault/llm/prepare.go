@@ -48,7 +48,7 @@ type Call struct {
 	MaxCost usd.Amount
 	// Dropped has what the operator's rules took out of the request.
 	Dropped []Item
-	// LoweredCap is the output cap that [Call.Lower] has set, or 0.
+	// LoweredCap is the output cap if it is below the client's own, or [Call.Lower] has set it. Otherwise it is 0.
 	LoweredCap int64
 
 	api   api
@@ -145,7 +145,11 @@ func (q *request) check(call *Call) (err error) {
 	if q.unknowns != nil {
 		return refuseUnknown(q.unknowns)
 	}
+	q.freeToolChoice()
 	call.request = q
+	if q.cutCap {
+		call.LoweredCap = q.outputCap
+	}
 	call.seal()
 	return q.checkBound(call.MaxCost)
 }

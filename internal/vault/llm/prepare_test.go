@@ -134,6 +134,7 @@ var refusals = []struct{ target, body, code, reason string }{
 	{chat, `{"model":"search","tools":[{"type":"web_search"}]}`, llm.CodeUnbounded, "nothing limits"},
 	{chat, `{"model":"m","a\":1,\"b":null}`, llm.CodeInvalid, ""},
 	{responses, `{"model":"m","input":[{"type":"item_reference","id":"r"}]}`, llm.CodeUnbounded, "store set to false"},
+	{responses, `{"model":"m","input":[{"type":"configuration_update","reasoning":{"mode":"pro"}}]}`, llm.CodeUnbounded, "mode"},
 	{responses, `{"model":"m","reasoning":{"mode":"pro"}}`, llm.CodeUnbounded, "mode"},
 	{responses, `{"model":"m","context_management":[{"type":"compaction"}]}`, llm.CodeUnbounded, "compaction"},
 	{responses, `{"model":"m","tools":[{"type":"shell","environment":{"type":"container_auto"}}]}`, llm.CodeUnbounded, "drop tool shell"},

@@ -2,6 +2,7 @@ package llm
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -18,12 +19,19 @@ import (
 
 const exampleEntry = `{"input":3,"output":15,"max_output":8192}`
 
-// ParsePrices reads a price file, whose entries are in Tollgate's shape or in
-// LiteLLM's. The warnings are about a file that loads, and may not say what was meant.
-func ParsePrices(raw []byte) (prices Prices, warnings []string, err error) {
+// Remarks are about a price file that loads.
+type Remarks struct {
+	// Warnings say where it may not mean what it says.
+	Warnings []string
+	// LeftOut names the entries of LiteLLM's that are not sold, or is "".
+	LeftOut string
+}
+
+// ParsePrices reads a price file, whose entries are in Tollgate's shape or in LiteLLM's.
+func ParsePrices(raw []byte) (prices Prices, remarks Remarks, err error) {
 	doc, err := readPriceFile(raw)
 	if err != nil {
-		return nil, nil, err
+		return nil, remarks, err
 	}
 	prices = Prices{}
 	var table liteLLMTable
@@ -33,21 +41,21 @@ func ParsePrices(raw []byte) (prices Prices, warnings []string, err error) {
 			continue
 		}
 		if !validModel(model) {
-			return nil, nil, fmt.Errorf("model %.60q: want a name of 1 to %d visible ASCII characters, with no spaces", model, maxModelName)
+			return nil, remarks, fmt.Errorf("model %.60q: want a name of 1 to %d visible ASCII characters, with no spaces", model, maxModelName)
 		}
 		if _, twice := prices[model]; twice {
-			return nil, nil, fmt.Errorf("model %q is listed twice", model)
+			return nil, remarks, fmt.Errorf("model %q is listed twice", model)
 		}
 		if prices[model], err = parsePrice(entry); err != nil {
-			return nil, nil, fmt.Errorf("model %q: %w", model, err)
+			return nil, remarks, fmt.Errorf("model %q: %w", model, err)
 		}
 	}
-	warnings = slices.Concat(warnOfUnit(prices), table.warnings())
+	remarks = Remarks{Warnings: warnOfUnits(prices), LeftOut: table.describeLeftOut()}
 	table.addTo(prices)
 	if len(prices) == 0 {
-		return nil, nil, errors.New(strings.Join(append(warnings, `the price file lists no model; want {"<model>":`+exampleEntry+`}`), "; "))
+		return nil, remarks, errors.New(cmp.Or(remarks.LeftOut, `the price file lists no model; want {"<model>":`+exampleEntry+`}`))
 	}
-	return prices, warnings, nil
+	return prices, remarks, nil
 }
 
 func readPriceFile(raw []byte) (value, error) {
@@ -70,19 +78,25 @@ func readPriceFile(raw []byte) (value, error) {
 	return value(doc), nil
 }
 
-// warnOfUnit finds rates that are below any real price for a million tokens, and above none for one.
-func warnOfUnit(prices Prices) []string {
-	var suspects []string
+// warnOfUnits finds the prices that no provider has, unless they are in another unit.
+func warnOfUnits(prices Prices) (warnings []string) {
+	var perToken, perThousand []string
 	for model, p := range prices {
 		if rate := max(p.standard.rates[input], p.standard.rates[output]); rate > 0 && rate < usd.Dollar/1000 {
-			suspects = append(suspects, model)
+			perToken = append(perToken, model)
+		}
+		if slices.ContainsFunc(slices.Collect(maps.Values(p.tools)), func(t toolPrice) bool { return t.fee >= usd.Dollar }) {
+			perThousand = append(perThousand, model)
 		}
 	}
-	if suspects == nil {
-		return nil
+	if perToken != nil {
+		warnings = append(warnings, "rates are dollars per million tokens, but those of "+someOf(perToken)+
+			" look like dollars per token, and so charge a millionth; multiply them by 1,000,000")
 	}
-	return []string{"rates are dollars per million tokens, but those of " + someOf(suspects) +
-		" look like dollars per token, and so charge a millionth; multiply them by 1,000,000"}
+	if perThousand != nil {
+		warnings = append(warnings, "a tool's fee is for one call, but that of "+someOf(perThousand)+" looks like one for a thousand")
+	}
+	return warnings
 }
 
 // someOf names the first few.

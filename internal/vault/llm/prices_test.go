@@ -86,9 +86,9 @@ const liteLLMFile = `{
 "1024 x 1024/painter":{"output_cost_per_image":0.06,"mode":"image_generation"}}`
 
 func TestLiteLLMShape(t *testing.T) {
-	prices, warnings, err := llm.ParsePrices([]byte(liteLLMFile))
-	if err != nil || len(warnings) != 1 || !strings.HasSuffix(warnings[0], `"1024 x 1024/painter", "per-request", "unknown-price" and 1 more`) {
-		t.Fatal(warnings, err)
+	prices, remarks, err := llm.ParsePrices([]byte(liteLLMFile))
+	if err != nil || remarks.Warnings != nil || !strings.HasSuffix(remarks.LeftOut, `"1024 x 1024/painter", "per-request", "unknown-price" and 1 more`) {
+		t.Fatal(remarks, err)
 	}
 	for _, c := range [][3]string{
 		{"plain", "", "11.10"},
@@ -111,14 +111,16 @@ func TestLiteLLMShape(t *testing.T) {
 	}
 }
 
-func TestRatesPerTokenGetAWarning(t *testing.T) {
-	for text, want := range map[string]int{
-		`{"m":{"input":4e-07,"output":1.6e-06}}`: 1, `{"m":{"input":0.00015,"output":0.0006}}`: 1,
-		`{"m":{"input":0.002}}`: 0, `{"m":{"input":0,"output":0}}`: 0,
+func TestPricesInAnotherUnitGetAWarning(t *testing.T) {
+	const perToken = `per million tokens, but those of "m"`
+	for text, want := range map[string]string{
+		`{"m":{"input":4e-07,"output":1.6e-06}}`: perToken, `{"m":{"input":0.00015,"output":0.0006}}`: perToken,
+		`{"m":{"input":1,"max_input":9,"tools":{"web_search":{"call":10}}}}`: "for one call",
+		`{"m":{"input":0.002}}`: "", `{"m":{"input":0,"output":0}}`: "",
 	} {
-		_, warnings, err := llm.ParsePrices([]byte(text))
-		if err != nil || len(warnings) != want || want == 1 && !strings.Contains(warnings[0], `per million tokens, but those of "m"`) {
-			t.Errorf("%s: got %q, %v", text, warnings, err)
+		_, remarks, err := llm.ParsePrices([]byte(text))
+		if got := strings.Join(remarks.Warnings, ""); err != nil || (got == "") != (want == "") || !strings.Contains(got, want) {
+			t.Errorf("%s: got %q, %v", text, got, err)
 		}
 	}
 }

@@ -126,9 +126,6 @@ const noFundsCode = "insufficient_quota"
 // OutOfFunds reports whether an error response says that the key's account cannot pay.
 // It reads no text that a request could have put there.
 func (p Provider) OutOfFunds(status int, body []byte) bool {
-	if status == http.StatusPaymentRequired {
-		return true
-	}
 	var answer struct {
 		Error struct {
 			Message string
@@ -141,7 +138,8 @@ func (p Provider) OutOfFunds(status int, body []byte) bool {
 	e := answer.Error
 	switch p {
 	case Anthropic:
-		return strings.HasPrefix(e.Message, "Your credit balance is too low") || strings.HasPrefix(e.Message, "You have reached your specified")
+		return status == http.StatusPaymentRequired ||
+			strings.HasPrefix(e.Message, "Your credit balance is too low") || strings.HasPrefix(e.Message, "You have reached your specified")
 	case Google:
 		return status == http.StatusTooManyRequests && strings.HasPrefix(e.Message, "Your prepayment credits are depleted")
 	}

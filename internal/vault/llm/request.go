@@ -32,6 +32,8 @@ type request struct {
 
 	// The output is at most choices times the sum of outputCap and thinking.
 	outputCap, thinking, choices int64
+	// cutCap is set if the client asked for more than the model's max_output.
+	cutCap bool
 	// setDefaultCap writes another cap into the body. It is nil if the client chose the cap.
 	setDefaultCap func(limit value)
 
@@ -61,6 +63,7 @@ var reasons = map[string]string{
 	"web_search_options": whyTool, "mcp_servers": whyTool, "container": whyTool,
 	"audio": whyMedia, "image": whyMedia, "speechConfig": whyMedia, "imageConfig": whyMedia, "videoMetadata": whyMedia,
 	"context_management": whyCompaction, "compaction": whyCompaction,
+	"background": "a detached response reports no usage",
 	"prediction": "rejected predictions are billed beyond the output cap",
 	"best_of":    "the choices that are not returned are billed too",
 	"fallbacks":  "it can run another model, at other rates",
@@ -172,6 +175,7 @@ func (q *request) capOutput(o *object, name string, lowest int64) error {
 		if limit == 0 || n < limit {
 			limit = n
 		}
+		q.cutCap = q.cutCap || n > limit
 	case limit == 0:
 		return unbounded("it has no %s, and this model's price has no max_output", name)
 	default:

@@ -15,16 +15,14 @@ func (q *request) responses() error {
 	b := &q.body
 	background, err := b.flag("background")
 	if background {
-		return unbounded("background is not allowed: a detached response reports no usage")
+		return b.forbid("background")
 	}
 	q.structured = b.get("text").isSet()
 	return cmp.Or(
 		err,
 		q.allowOnly(*b, "", responseFields),
 		q.openaiOptions(),
-		eachObject(b.get("reasoning"), "reasoning", func(o object) error {
-			return cmp.Or(q.allowOnly(o, "reasoning", reasoningFields), o.oneOf("mode", whyNew, "standard"))
-		}),
+		q.reasoning(*b),
 		q.responseItems("instructions"),
 		q.responseItems("input"),
 		q.capToolCalls(),
@@ -32,11 +30,17 @@ func (q *request) responses() error {
 	)
 }
 
+func (q *request) reasoning(parent object) error {
+	return eachObject(parent.get("reasoning"), "reasoning", func(o object) error {
+		return cmp.Or(q.allowOnly(o, "reasoning", reasoningFields), o.oneOf("mode", whyNew, "standard"))
+	})
+}
+
 // capToolCalls comes after all tools are known, since input items can add some.
 func (q *request) capToolCalls() (err error) {
 	if t := &q.providerTools; t.calls > 0 {
 		t.isDefault = !q.body.get("max_tool_calls").isSet()
-		t.calls, err = limitCalls(&q.body, "max_tool_calls", t.calls)
+		t.calls, err = limitTo(&q.body, "max_tool_calls", t.calls)
 	}
 	return err
 }
@@ -90,7 +94,7 @@ func (q *request) responseItem(item object) error {
 		if item.get("tools").isSet() {
 			return unbounded("a configuration_update with tools is not allowed: %s; give them in tools or additional_tools", whyNew)
 		}
-		return nil
+		return q.reasoning(item)
 	default:
 		return q.otherContent(kind)
 	}

@@ -59,6 +59,13 @@ func (i Item) Check() error {
 	return nil
 }
 
+// RunByProvider reports whether the item is a tool that the vault knows a provider to run.
+func (i Item) RunByProvider() bool {
+	name := family(i.Name)
+	_, bounded := boundedTools[name]
+	return i.Kind == Tool && (bounded || slices.Contains(unboundedTools, name))
+}
+
 // An Action is what a rule does with its item.
 type Action string
 
@@ -90,7 +97,7 @@ func (a Action) Check(i Item) error {
 	case Tool:
 		if _, bounded := boundedTools[family(i.Name)]; bounded {
 			why = `the provider runs it; give it a price under "tools" in the price file, or drop it`
-		} else if slices.Contains(unboundedTools, family(i.Name)) {
+		} else if i.RunByProvider() {
 			why = whyTool + "; drop it instead"
 		}
 	case Beta:

@@ -5,8 +5,8 @@ import "bytes"
 const (
 	maxUsage  = 64 << 10
 	maxString = 32
-	// maxDepth is that of the deepest field that matters, response.output[].type.
-	maxDepth = 4
+	// maxDepth is that of the deepest field that matters, response.output[].action.type.
+	maxDepth = 5
 )
 
 // An event is what matters in one JSON object of a response.
@@ -26,7 +26,7 @@ type event struct {
 // watched are the keys that matter. A scanner has "" for any other.
 var watched = map[string]string{
 	"type": "type", "usage": "usage", "usageMetadata": "usageMetadata", "message": "message", "response": "response",
-	"choices": "choices", "error": "error", "code": "code", "service_tier": "service_tier", "output": "output", "item": "item",
+	"choices": "choices", "error": "error", "code": "code", "service_tier": "service_tier", "output": "output", "item": "item", "action": "action",
 }
 
 // A scanner finds usage in JSON objects of any size, as they arrive in pieces.
@@ -141,6 +141,10 @@ func (s *scanner) endValue() {
 			s.calls[searches]++
 		case "tool_search_call":
 			s.calls[toolSearches]++
+		}
+	case path{"output", "", "action", "type"}, path{"item", "action", "type"}:
+		if action := string(s.lastString); action == "open_page" || action == "find_in_page" { // only a search has a fee
+			s.calls[searches]--
 		}
 	}
 }

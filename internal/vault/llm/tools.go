@@ -51,7 +51,9 @@ var unboundedTools = strings.Fields(`file_search code_interpreter image_generati
 // providerTools bounds all the tools of a request that the provider runs.
 type providerTools struct {
 	calls, maxTokens int64
-	fees             [toolCounters]usd.Amount
+	// fees holds for the tools that are offered.
+	fees    [toolCounters]usd.Amount
+	offered [toolCounters]bool
 	// isDefault is set if calls is in the body as max_tool_calls, and the client did not choose it.
 	isDefault bool
 }
@@ -74,6 +76,7 @@ func (q *request) otherTool(kind string) (price toolPrice, sold bool, err error)
 	}
 	t := &q.providerTools
 	t.fees[counter] = max(t.fees[counter], price.fee)
+	t.offered[counter] = true
 	t.maxTokens = max(t.maxTokens, cmp.Or(price.maxTokens, q.price.maxInput))
 	q.overhead += toolsetOverhead
 	return price, true, nil
@@ -89,8 +92,8 @@ func refuseTool(name string, bounded bool) error {
 	return r
 }
 
-// limitCalls makes o[name] a limit of at most highest, and returns it.
-func limitCalls(o *object, name string, highest int64) (int64, error) {
+// limitTo makes o[name] a limit of at most highest, and returns it.
+func limitTo(o *object, name string, highest int64) (int64, error) {
 	if v := o.get(name); v.isSet() {
 		n, err := parseInt(v, name, 1, 1<<53)
 		if err != nil {
@@ -108,10 +111,25 @@ func (q *request) editTools(edit func(value) (value, error), dependents ...strin
 	tools, changed, err := q.body.get("tools").edit(edit)
 	switch {
 	case !changed:
-	case len(tools) > len("[]"):
+	case !tools.isEmpty():
 		q.body.set("tools", tools)
 	default:
 		q.body.remove(append(dependents, "tools")...)
 	}
 	return err
+}
+
+// freeToolChoice leaves the choice to the model if the client has chosen a tool that is dropped.
+func (q *request) freeToolChoice() {
+	if q.dropped == nil || !q.body.get("tool_choice").is('{') {
+		return
+	}
+	choice, _ := readObject(q.body.get("tool_choice"), "tool_choice", false) // the provider refuses a bad one
+	chosen := choice.get("type").text()
+	if chosen == "tool" { // Anthropic's goes by name
+		chosen = choice.get("name").text()
+	}
+	if slices.ContainsFunc(q.dropped, func(i Item) bool { return i.Undated() == Item{Tool, family(chosen)} }) {
+		q.body.remove("tool_choice")
+	}
 }

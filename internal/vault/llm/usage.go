@@ -106,6 +106,14 @@ func (u *usage) tokens(a api) (n tokens, hasOutput bool) {
 	return n, u.OutputTokens.known
 }
 
+// longestPass returns the longest prompt of a call that reports each pass of the model, or 0.
+func (u *usage) longestPass() (longest int64) {
+	for i := range u.Iterations {
+		longest = max(longest, u.Iterations[i].anthropic().prompt())
+	}
+	return longest
+}
+
 func (u *usage) anthropic() tokens {
 	long := u.CacheCreation.Long.n
 	return tokens{input: u.InputTokens.n, cacheRead: u.CacheRead.n, output: u.OutputTokens.n,

@@ -20,7 +20,7 @@ func (u *usage) addSpend(d *customers.Details) {
 	}
 	u.ModelsDown = d.SpendUnknown
 	for _, spend := range d.Spend {
-		u.ModelsDown = u.ModelsDown || spend.Unavailable
+		u.ModelsDown = u.ModelsDown || spend.Unavailable || spend.Paused
 		meter := ""
 		if len(d.Spend) > 1 {
 			meter = " (" + spend.Meter + ")"

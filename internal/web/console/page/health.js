@@ -79,6 +79,7 @@ function vaultChecks(vault) {
   const refused = vault.refused.map((item) => `the ${item.kind} ${item.name} (${number(item.calls)})`).join(", ");
   return [
     refused ? check("Vault", "warn", "Refusing some calls", `For ${refused}. See "tollgate-vault rule list".`) : check("Vault", "good", "Up"),
+    vault.warnings?.map((warning) => check("Price file", "warn", "Check it", warning.replaceAll("`", '"'))),
     vault.sponsors.map(sponsorCheck),
   ];
 }
