@@ -17,7 +17,7 @@ import (
 
 // Biscuit accepts capability tokens, which their holders can narrow offline.
 type Biscuit struct {
-	// The issuer's Ed25519 keys, each a file or the key itself. Required.
+	// The issuer's Ed25519 or P-256 keys, each a file or the key itself. Required.
 	PublicKeys []string `json:"public_keys,omitempty"`
 
 	// Datalog. The first `allow if` or `deny if` that matches decides, and a
@@ -84,11 +84,17 @@ func (b Biscuit) provision(h *Handler) (err error) {
 	if config.Rotation < time.Second || config.ReplayTTL < 0 {
 		return errors.New("receipt_rotation must be at least 1s, and replay_cache cannot be negative")
 	}
-	if config.PublicKeys, err = loadEd25519Keys("tokens", b.PublicKeys); err != nil {
+	if config.PublicKeys, err = loadKeys(b.PublicKeys); err != nil {
 		return err
+	}
+	if err := capability.CheckRootKeys(config.PublicKeys); err != nil {
+		return fmt.Errorf("public_key: %w", err)
 	}
 	if config.Policy, err = capability.ParsePolicy(b.Policies...); err != nil {
 		return fmt.Errorf("policy: %w", err)
+	}
+	if fault := config.Policy.Fault(); fault != nil {
+		h.app.warnOnce(h.app.settings.Log.Named("biscuit"), "a policy denies every request: "+fault.Error())
 	}
 	h.app.warnOfLogs("a token that a client sends in X-VAC-Delegation", "request>headers>X-Vac-Delegation delete")
 	if b.AdaptersDir != "" {

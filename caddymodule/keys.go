@@ -48,11 +48,11 @@ func loadKeys(texts []string) ([]verify.PublicKey, error) {
 	return keys, nil
 }
 
-// loadEd25519Keys is [loadKeys] for an issuer that signs only with Ed25519.
-func loadEd25519Keys(signed string, texts []string) ([]verify.PublicKey, error) {
+// loadLIC1Keys is [loadKeys] for LIC1 keys, which are signed only with Ed25519.
+func loadLIC1Keys(texts []string) ([]verify.PublicKey, error) {
 	keys, err := loadKeys(texts)
 	if slices.ContainsFunc(keys, func(key verify.PublicKey) bool { return !key.Supports(verify.Ed25519) }) {
-		return nil, fmt.Errorf("public_key: %s are signed with Ed25519, and this is another kind of key", signed)
+		return nil, errors.New("public_key: LIC1 keys are signed with Ed25519, and this is another kind of key")
 	}
 	return keys, err
 }

@@ -65,7 +65,7 @@ func (k Keysat) checkNames(check func(string, ...string)) { check("product", k.P
 
 func (k Keysat) provision(h *Handler) (err error) {
 	config := keysat.Config{DenyTrials: k.DenyTrials, RequireFingerprint: k.RequireFingerprint, OnIssuedAhead: warnOfClock(h.app.settings.Log)}
-	if config.PublicKeys, err = loadEd25519Keys("LIC1 keys", k.PublicKeys); err != nil {
+	if config.PublicKeys, err = loadLIC1Keys(k.PublicKeys); err != nil {
 		return err
 	}
 	if config.Products, err = productIDs(k.Products, keysat.ProductID); err != nil {

@@ -6,19 +6,34 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
 	"github.com/google/uuid"
-	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/encoding/protowire"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/keysat"
 )
 
 // revocationID returns the id of a token's last block as Biscuit's libraries print it.
 func revocationID(t *testing.T, token string) string {
-	var envelope pb.Biscuit
-	check(t, proto.Unmarshal(must(base64.URLEncoding.DecodeString(token)), &envelope))
-	blocks := append([]*pb.SignedBlock{envelope.Authority}, envelope.Blocks...)
-	return hex.EncodeToString(blocks[len(blocks)-1].Signature)
+	const authority, blocks, signature = 2, 3, 3
+	raw := must(base64.URLEncoding.DecodeString(token))
+	last := lastField(t, raw, blocks)
+	if last == nil {
+		last = lastField(t, raw, authority)
+	}
+	return hex.EncodeToString(lastField(t, last, signature))
+}
+
+// lastField returns the bytes of a Protocol Buffers message's last field with the number.
+func lastField(t *testing.T, message []byte, number protowire.Number) (value []byte) {
+	for len(message) > 0 {
+		found, _, size := protowire.ConsumeField(message)
+		check(t, protowire.ParseError(size))
+		if found == number {
+			value, _ = protowire.ConsumeBytes(message[protowire.SizeTag(number):])
+		}
+		message = message[size:]
+	}
+	return value
 }
 
 func TestRevokingByABiscuitsOwnID(t *testing.T) {

@@ -3,45 +3,17 @@ package integration
 import (
 	"crypto/ed25519"
 	"crypto/hkdf"
-	"crypto/rand"
 	"crypto/sha256"
-	"encoding/base64"
-	"encoding/json"
 	"fmt"
 	"net/http"
-	"os"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/biscuit-auth/biscuit-go/v2"
 	"github.com/google/uuid"
 
 	"github.com/tollgate-gateway/tollgate/internal/issuer/biscuit/capability"
 )
-
-func TestTokensMadeByBiscuitWasm(t *testing.T) {
-	t.Parallel()
-	var file struct {
-		Root  string
-		Cases []struct {
-			Name, Token, Refused string
-			Allows               []bool
-		}
-	}
-	check(t, json.Unmarshal(must(os.ReadFile("../internal/issuer/biscuit/capability/testdata/rust.json")), &file))
-	g := start(t, setup{license: "biscuit {\npublic_key " + file.Root + "\n}\nrequire /search pro"})
-	for _, c := range file.Cases {
-		search, charge := g.get("/search", c.Token), g.do(g.request(http.MethodPost, "/charge", c.Token, nil))
-		if c.Refused != "" {
-			search.denied(403, "INVALID_LICENSE").says(c.Refused)
-			continue
-		}
-		// These are the file's requests that state no amount, and Rust's verdicts on them.
-		equal(t, c.Name+": charge", charge.status == 200, c.Allows[1])
-		equal(t, c.Name+": search, as pro", search.status == 200, c.Allows[4])
-	}
-}
 
 func TestCostlyTokensAreDenied(t *testing.T) {
 	t.Parallel()
@@ -54,6 +26,7 @@ func TestCostlyTokensAreDenied(t *testing.T) {
 	for _, code := range []string{
 		"check if n($a), n($b), n($c), n($d), n($e), false",
 		"m($a, $b, $c) <- n($a), n($b), n($c); check if false",
+		"reject if n($a), n($b), n($c), {1: [2]}.any($e -> $e == $a).try_or(false)",
 		`check if n($a), n($b), n($c), "` + strings.Repeat("a", 300) + `".matches("(a?){100}[bc]")`,
 	} {
 		token := must(capability.Attenuate(mint(), capability.Grant{Datalog: []string{facts.String() + code}}))
@@ -62,16 +35,6 @@ func TestCostlyTokensAreDenied(t *testing.T) {
 	// An error in a deny policy must not let the request through.
 	g.get("/", must(capability.Mint(issuerKey, capability.Grant{Datalog: []string{`amount("500")`}}))).denied(403, "POLICY_VIOLATION")
 	g.get("/", mint()).passes()
-
-	deep := must(biscuit.Unmarshal(must(base64.RawURLEncoding.DecodeString(strings.TrimRight(mint(), "=")))))
-	appended := func() string {
-		deep = must(deep.Append(rand.Reader, deep.CreateBlock().Build()))
-		return base64.URLEncoding.EncodeToString(must(deep.Serialize()))
-	}
-	for range 5 {
-		g.get("/", appended()).passes()
-	}
-	g.get("/", appended()).is(403).says("depth")
 }
 
 // searchedAt makes the receipt that a gateway with secret gave for a search at

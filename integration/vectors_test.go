@@ -17,19 +17,29 @@ func TestBiscuitSamples(t *testing.T) {
 	var site strings.Builder
 	for i, c := range cases {
 		policy := "allow if true"
-		if c.Supported && c.Code != "" {
+		if c.Code != "" {
 			policy = c.Code
 		}
 		fmt.Fprintf(&site, "license /%d {\nbiscuit {\npublic_key %s\npolicy `%s`\n}\n}\n", i, rootKey, policy)
 	}
 	g := start(t, setup{site: site.String() + "reverse_proxy UPSTREAM"})
 	for i, c := range cases {
-		want := 403
-		if c.Supported && c.Expected == "allow" {
-			want = 200
+		r := g.get(fmt.Sprint("/", i), c.Token)
+		switch {
+		case c.Name == "test035_ffi": // allowed only with a function that the gateway lacks
+			r.denied(403, "POLICY_VIOLATION").says("extern::")
+		case c.Expected == "allow":
+			equal(t, c.Name, r.status, 200)
+		case c.Name == "test009_expired_token":
+			r.denied(403, "LICENSE_EXPIRED")
+		case c.Expected == "invalid_token", c.Name == "test018_unbound_variables_in_rule":
+			equal(t, c.Name, r.Error.Code, "INVALID_LICENSE")
+		default:
+			equal(t, c.Name, r.Error.Code, "POLICY_VIOLATION")
+			equal(t, c.Name+" is an error", strings.Contains(r.body, "an expression") || strings.Contains(r.body, "shadows"), c.Expected == "evaluation_error")
 		}
-		equal(t, c.Name, g.get(fmt.Sprint("/", i), c.Token).status, want)
 	}
+	equal(t, "the warning of the policy that shadows a variable", g.log.has("denies every request"), true)
 }
 
 // Keygen's published responses are too old for a gateway to take as answers, so

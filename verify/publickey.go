@@ -46,9 +46,12 @@ type PublicKey struct {
 }
 
 // ParsePublicKey reads a key as PEM, as hex or base64 of the raw or DER form,
-// or as base64 of any of those texts. Byte-order marks, UTF-16 and white space
-// are ignored.
+// as base64 of any of those texts, or as Biscuit's ed25519/<hex> or
+// secp256r1/<hex>. Byte-order marks, UTF-16 and white space are ignored.
 func ParsePublicKey(text []byte) (PublicKey, error) {
+	if m := biscuitKey.FindStringSubmatch(strings.ToLower(bare(textenc.Decode(text)))); m != nil {
+		return parseBiscuitKey(m[1], m[2])
+	}
 	const encodings = 2 // Keygen wraps the hex or PEM text in base64 once more
 	for range encodings {
 		raw, err := unwrapKey(textenc.Decode(text))
@@ -66,11 +69,31 @@ func ParsePublicKey(text []byte) (PublicKey, error) {
 	return PublicKey{}, errNotAKey
 }
 
+var biscuitKey = regexp.MustCompile(`^((?:ed25519|secp256r1)(?:-private)?)/([0-9a-f]*)$`)
+
+func parseBiscuitKey(kind, digits string) (PublicKey, error) {
+	raw, err := hex.DecodeString(digits)
+	switch {
+	case strings.HasSuffix(kind, "-private"):
+		return PublicKey{}, ErrPrivateKey
+	case err == nil && kind == "ed25519" && len(raw) == ed25519.PublicKeySize:
+		return NewPublicKey(ed25519.PublicKey(raw))
+	case err == nil && kind == "secp256r1":
+		if x, y := elliptic.UnmarshalCompressed(elliptic.P256(), raw); x != nil {
+			return NewPublicKey(&ecdsa.PublicKey{Curve: elliptic.P256(), X: x, Y: y})
+		}
+	}
+	return PublicKey{}, errors.New("not a public key; ed25519/ takes 64 hex digits, and secp256r1/ the 66 of a compressed point")
+}
+
+// bare returns text without white space and the quotes around it.
+func bare(text string) string { return strings.Trim(textenc.StripSpace(text), `"'`) }
+
 // privateArmor needs only the first line, since headers may follow it.
 var privateArmor = regexp.MustCompile(`-BEGIN[A-Z0-9]*PRIVATE`)
 
 func unwrapKey(text string) ([]byte, error) {
-	body := strings.Trim(textenc.StripSpace(text), `"'`)
+	body := bare(text)
 	if privateArmor.MatchString(body) {
 		return nil, ErrPrivateKey
 	}
@@ -175,7 +198,9 @@ func (k PublicKey) Supports(alg Algorithm) bool {
 	return false
 }
 
-func (k PublicKey) verify(alg Algorithm, message, signature []byte) bool {
+// Verify reports whether the key made the signature of message with alg. An
+// ECDSA signature is in ASN.1.
+func (k PublicKey) Verify(alg Algorithm, message, signature []byte) bool {
 	if !k.Supports(alg) {
 		return false
 	}
@@ -195,7 +220,7 @@ func (k PublicKey) verify(alg Algorithm, message, signature []byte) bool {
 
 func signedByAny(keys []PublicKey, alg Algorithm, message, signature []byte) bool {
 	for _, key := range keys {
-		if key.verify(alg, message, signature) {
+		if key.Verify(alg, message, signature) {
 			return true
 		}
 	}

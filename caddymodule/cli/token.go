@@ -126,7 +126,7 @@ func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
 	if token, err = capability.Attenuate(token, o.grant); err != nil {
 		return err
 	}
-	if code := strings.Join(o.grant.Datalog, " "); code != "" && !strings.Contains(code, "check") {
+	if code := strings.Join(o.grant.Datalog, " "); code != "" && !strings.Contains(code, "check") && !strings.Contains(code, "reject") {
 		cmdline.Note(cmd, "Warning: --datalog has no `check if`, and facts and rules alone narrow nothing.")
 	}
 	return printToken(cmd, token)

@@ -3,6 +3,7 @@ package cli
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"strconv"
 	"strings"
 	"time"
@@ -54,11 +55,13 @@ type tokenReport struct {
 type tokenBlock struct {
 	ID      string   `json:"id"`
 	Datalog []string `json:"datalog"`
+	// ExternalKey is that of the third party that signed the block.
+	ExternalKey string `json:"external_key,omitempty"`
 }
 
 func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
-	if !o.allEd25519() {
-		return errors.New("--public-key: tokens are signed with Ed25519, and this is another kind of key")
+	if err := capability.CheckRootKeys(o.issuers); err != nil {
+		return fmt.Errorf("--public-key: %w", err)
 	}
 	c, code, err := capability.Inspect(token)
 	if errors.Is(err, capability.ErrTooDeep) {
@@ -72,7 +75,7 @@ func (o *inspectOptions) biscuit(cmd *cobra.Command, token string) error {
 		keySeats: seatsAmong(c.Entitlements),
 	}
 	for i, id := range c.BlockIDs {
-		r.Blocks = append(r.Blocks, tokenBlock{id, code[i]})
+		r.Blocks = append(r.Blocks, tokenBlock{id, code[i], c.ExternalKeys[i]})
 	}
 	_, signatureErr := capability.Verify(token, o.issuers...)
 	return o.printVerdict(cmd, &r, signatureErr, checkExpiry(r.ExpiresAt))
@@ -87,7 +90,10 @@ func (r *tokenReport) fields(f table.Format) (names, values []string) {
 	for i, b := range r.Blocks {
 		value := b.ID
 		if f == table.Text {
-			value = strings.Join(append([]string{b.ID}, b.Datalog...), "\n    ")
+			if b.ExternalKey != "" {
+				value += "\n    // signed by the third party " + b.ExternalKey
+			}
+			value = strings.Join(append([]string{value}, b.Datalog...), "\n    ")
 		}
 		names, values = append(names, "block_"+strconv.Itoa(i)), append(values, value)
 	}

@@ -1,9 +1,6 @@
 package revocation
 
 import (
-	"crypto/ed25519"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"regexp"
@@ -64,21 +61,6 @@ func ParseIDs(texts []string) ([]string, error) {
 		ids[i] = id
 	}
 	return ids, nil
-}
-
-// Canonical returns the id under which a set keeps id. That is id itself, except
-// for a Biscuit's own revocation id, which is a block's signature: the gateway
-// knows the block by the SHA-256 of that.
-func Canonical(id string) string {
-	if len(id) != hex.EncodedLen(ed25519.SignatureSize) {
-		return id
-	}
-	signature, err := hex.DecodeString(id)
-	if err != nil {
-		return id
-	}
-	sum := sha256.Sum256(signature)
-	return hex.EncodeToString(sum[:])
 }
 
 // Distinct returns the [Canonical] form of each id once, in the order given.

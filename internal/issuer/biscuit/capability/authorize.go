@@ -10,6 +10,8 @@ import (
 type Policy struct {
 	block
 	verdicts []verdict
+	// functions answer extern:: calls. The gateway has none.
+	functions map[string]externalFunction
 }
 
 // A verdict is an `allow if` or a `deny if`.
@@ -18,7 +20,7 @@ type verdict struct {
 	when  check
 }
 
-var allowAll = []verdict{{allow: true, when: check{{}}}}
+var allowAll = []verdict{{allow: true, when: check{queries: []query{{author: fromGateway}}}}}
 
 // ParsePolicy reads facts, rules, checks and `allow if` and `deny if` policies.
 // A line holds one statement, or several with semicolons between. The first
@@ -26,7 +28,7 @@ var allowAll = []verdict{{allow: true, when: check{{}}}}
 // no policy at all, `allow if true` applies.
 func ParsePolicy(lines ...string) (*Policy, error) {
 	p := new(Policy)
-	c := &compiler{patterns: policyPatterns}
+	c := &compiler{patterns: policyPatterns, author: fromGateway}
 	for _, line := range lines {
 		if err := parse(line, c, p); err != nil {
 			return nil, err
@@ -38,6 +40,15 @@ func ParsePolicy(lines ...string) (*Policy, error) {
 	return p, nil
 }
 
+// Fault returns why p denies every request although it could be read, or nil.
+// The specification makes that an error of authorization, not of syntax.
+func (p *Policy) Fault() error {
+	if p.shadows {
+		return errShadowed
+	}
+	return nil
+}
+
 // A Violation is why a request is denied.
 type Violation struct {
 	// Text is fit for the client: it quotes the token and never the policy.
@@ -45,6 +56,8 @@ type Violation struct {
 	// NeedsReceipt says that a prior_event fact could have met the condition
 	// that failed. Text then has the word prior_event.
 	NeedsReceipt bool
+	// cause is set if the evaluation failed, and nil if it gave a denial.
+	cause error
 }
 
 func (v *Violation) Error() string { return v.Text }
@@ -71,21 +84,21 @@ func (t *Token) Authorize(steps *Steps, p *Policy, facts []Fact) (err error) {
 	if p == nil {
 		p = &Policy{verdicts: allowAll}
 	}
-	root := &t.blocks[0]
-	w := &world{facts: slices.Concat(facts, root.facts, p.facts), steps: steps.used}
+	w := &world{blocks: t.blocks, functions: p.functions, steps: steps.used}
 	defer func() {
 		steps.used = w.steps
 		if err != nil {
 			steps.used += int(t.size / 8) // for quoting the check that failed
 		}
 	}()
-	w.derive(root.rules, p.rules)
-	trusted := len(w.facts)
+	root := &t.blocks[0]
+	w.load(p, facts)
+	common := len(w.facts)
 
 	for i := range t.blocks {
 		b := &t.blocks[i]
-		if i > 0 {
-			w.facts = append(w.facts, b.facts...)
+		if i > 0 && !w.scoped {
+			w.state(1<<i, b.facts)
 			w.derive(b.rules)
 		}
 		for _, c := range b.checks {
@@ -93,7 +106,7 @@ func (t *Token) Authorize(steps *Steps, p *Policy, facts []Fact) (err error) {
 				return w.deny(fmt.Sprintf("a check in block %d failed: %s", i, quote(c)), c, root.rules, p.rules, b.rules)
 			}
 		}
-		w.facts = w.facts[:trusted] // an appended block's facts serve only its own checks
+		w.facts = w.facts[:common]
 	}
 	for i, c := range p.checks {
 		if !w.passes(c) {
@@ -103,7 +116,7 @@ func (t *Token) Authorize(steps *Steps, p *Policy, facts []Fact) (err error) {
 
 	matched := slices.IndexFunc(p.verdicts, func(v verdict) bool { return w.passes(v.when) })
 	text, tried := "no policy of the gateway allows this request", p.verdicts
-	if matched >= 0 && w.err == nil {
+	if matched >= 0 {
 		if p.verdicts[matched].allow {
 			return nil
 		}
@@ -112,22 +125,49 @@ func (t *Token) Authorize(steps *Steps, p *Policy, facts []Fact) (err error) {
 	var missed check
 	for _, v := range tried {
 		if v.allow {
-			missed = append(missed, v.when...)
+			missed.queries = append(missed.queries, v.when.queries...)
 		}
 	}
 	return w.deny(text, missed, root.rules, p.rules)
 }
 
+// load states and derives the facts that several blocks may see. Without
+// `trusting`, an appended block's facts serve only its own checks, and are left
+// for later so that no other query spends steps on them.
+func (w *world) load(p *Policy, request []Fact) {
+	w.scoped = p.scoped
+	shadows := p.shadows
+	for i := range w.blocks {
+		w.scoped = w.scoped || w.blocks[i].scoped
+		shadows = shadows || w.blocks[i].shadows
+	}
+	if shadows {
+		w.fail(errShadowed)
+		return
+	}
+	root := &w.blocks[0]
+	w.facts = make([]knownFact, 0, len(request)+len(root.facts)+len(p.facts))
+	w.state(fromGateway, request)
+	w.state(fromAuthority, root.facts)
+	w.state(fromGateway, p.facts)
+	rules := [][]query{root.rules, p.rules}
+	for i := 1; i < len(w.blocks) && w.scoped; i++ {
+		w.state(1<<i, w.blocks[i].facts)
+		rules = append(rules, w.blocks[i].rules)
+	}
+	w.derive(rules...)
+}
+
 func quote(c check) string {
 	shown, weight := 0, 0
-	for ; shown < len(c); shown++ {
-		weight += c[shown].weight()
+	for ; shown < len(c.queries); shown++ {
+		weight += c.queries[shown].weight()
 		if weight > maxQuoteWeight {
 			break
 		}
 	}
-	text := c[:shown].String()
-	if len(text) > maxQuote || shown < len(c) {
+	text := check{c.kind, c.queries[:shown]}.String()
+	if len(text) > maxQuote || shown < len(c.queries) {
 		return strings.ToValidUTF8(text[:min(len(text), maxQuote)], "") + "..."
 	}
 	return text
@@ -141,16 +181,20 @@ func (q query) weight() (w int) {
 		}
 	}
 	for _, e := range q.expressions {
-		for _, o := range e {
-			w += o.value.weight()
-		}
+		e.walk(func(e *expression) { w += e.value.weight() })
+	}
+	if q.scope != nil {
+		w += 1 + len(q.scope.keys)
 	}
 	return w
 }
 
 func (w *world) deny(text string, missed check, ruleSets ...[]query) error {
 	if w.err != nil {
-		return &Violation{Text: w.err.Error()}
+		return &Violation{Text: w.err.Error(), cause: w.err}
+	}
+	if missed.kind == rejectIf { // no further fact can mend it
+		return &Violation{Text: text}
 	}
 	w.assumed = w.fromReceipts(slices.Concat(ruleSets...))
 	if w.passes(missed) {

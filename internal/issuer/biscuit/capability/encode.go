@@ -1,85 +1,119 @@
 package capability
 
-import (
-	"slices"
+import "slices"
 
-	"github.com/biscuit-auth/biscuit-go/v2/datalog"
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-)
+// An encoder writes one block, and adds what that needs to the tables.
+type encoder struct{ tables }
 
-type encoder struct{ symbols []string }
-
-// encode returns b as the block that follows those that defined the symbols.
-func encode(b *block, symbols []string) *pb.Block {
-	e := &encoder{slices.Clip(symbols)}
-	m := &pb.Block{Version: new(uint32(blockVersion))}
-	for _, f := range b.facts {
-		m.FactsV2 = append(m.FactsV2, &pb.FactV2{Predicate: e.predicate(f)})
+// encode returns b as the block that follows those that defined the tables. It
+// has the lowest version that its contents allow.
+func encode(b *block, known tables) []byte {
+	e := &encoder{tables{slices.Clip(known.symbols), slices.Clip(known.keys)}}
+	statements := slices.Concat(
+		repeatedField(blockFacts, b.facts, func(f Fact) []byte { return dataField(onlyField, e.predicate(f)) }),
+		repeatedField(blockRules, b.rules, e.rule),
+		repeatedField(blockChecks, b.checks, e.check),
+	)
+	var context []byte
+	if b.context != "" {
+		context = dataField(blockContext, []byte(b.context))
 	}
-	m.RulesV2 = mapSlice(b.rules, e.rule)
-	for _, c := range b.checks {
-		queries := make([]*pb.RuleV2, len(c))
-		for i, q := range c {
-			q.head = Fact{Name: "query"}
-			queries[i] = e.rule(q)
-		}
-		m.ChecksV2 = append(m.ChecksV2, &pb.CheckV2{Queries: queries})
+	return slices.Concat(
+		repeatedField(blockSymbols, e.symbols[len(known.symbols):], func(s string) []byte { return []byte(s) }),
+		context,
+		numberField(blockVersion, b.version()),
+		statements,
+		repeatedField(blockKeys, e.keys[len(known.keys):], publicKey.encode),
+	)
+}
+
+// intern returns the index of item in the table, to which it is added if need be.
+func intern[T comparable](table *[]T, item T) uint64 {
+	i := slices.Index(*table, item)
+	if i < 0 {
+		i = len(*table)
+		*table = append(*table, item)
 	}
-	m.Symbols = e.symbols[len(symbols):]
-	return m
+	return uint64(i)
 }
 
 func (e *encoder) symbol(s string) uint64 {
-	if i := slices.Index(datalog.DEFAULT_SYMBOLS[:], s); i >= 0 {
+	if i := slices.Index(defaultSymbols, s); i >= 0 {
 		return uint64(i)
 	}
-	i := slices.Index(e.symbols, s)
-	if i < 0 {
-		i, e.symbols = len(e.symbols), append(e.symbols, s)
+	return firstSymbol + intern(&e.symbols, s)
+}
+
+func (e *encoder) check(c check) []byte {
+	raw := repeatedField(checkQueries, c.queries, func(q query) []byte {
+		q.head = Fact{Name: "query"}
+		return e.rule(q)
+	})
+	if c.kind != checkIf { // a reader of Datalog 3.0 does not know the field
+		raw = append(raw, numberField(checkType, uint64(c.kind))...)
 	}
-	return firstSymbol + uint64(i)
+	return raw
 }
 
-func (e *encoder) rule(q query) *pb.RuleV2 {
-	m := &pb.RuleV2{Head: e.predicate(q.head), Body: mapSlice(q.body, e.predicate)}
-	for _, ops := range q.expressions {
-		m.Expressions = append(m.Expressions, &pb.ExpressionV2{Ops: mapSlice(ops, e.op)})
+func (e *encoder) rule(q query) []byte {
+	expression := func(x *expression) []byte { return repeatedField(onlyField, e.operations(x), slices.Clone) }
+	return slices.Concat(
+		dataField(ruleHead, e.predicate(q.head)),
+		repeatedField(ruleBody, q.body, e.predicate),
+		repeatedField(ruleExpressions, q.expressions, expression),
+		e.scope(q.scope),
+	)
+}
+
+func (e *encoder) scope(s *scope) (raw []byte) {
+	if s == nil {
+		return nil
 	}
-	return m
-}
-
-func (e *encoder) op(o op) *pb.Op {
-	switch o.arity {
-	case 0:
-		return &pb.Op{Content: &pb.Op_Value{Value: e.term(o.value)}}
-	case 1:
-		return &pb.Op{Content: &pb.Op_Unary{Unary: &pb.OpUnary{Kind: o.unary.Enum()}}}
+	if s.authority {
+		raw = dataField(ruleScopes, numberField(scopeType, scopeAuthority))
 	}
-	return &pb.Op{Content: &pb.Op_Binary{Binary: &pb.OpBinary{Kind: o.binary.Enum()}}}
+	if s.previous {
+		raw = append(raw, dataField(ruleScopes, numberField(scopeType, scopePrevious))...)
+	}
+	key := func(k publicKey) []byte { return numberField(scopeKey, intern(&e.keys, k)) }
+	return append(raw, repeatedField(ruleScopes, s.keys, key)...)
 }
 
-func (e *encoder) predicate(f Fact) *pb.PredicateV2 {
-	return &pb.PredicateV2{Name: new(e.symbol(f.Name)), Terms: mapSlice(f.Terms, e.term)}
+func (e *encoder) predicate(f Fact) []byte {
+	return slices.Concat(numberField(predicateName, e.symbol(f.Name)), repeatedField(predicateTerms, f.Terms, e.term))
 }
 
-func (e *encoder) term(t Term) *pb.TermV2 {
-	m := new(pb.TermV2)
+func (e *encoder) term(t Term) []byte {
 	switch t.kind {
 	case kindVariable:
-		m.Content = &pb.TermV2_Variable{Variable: uint32(e.symbol(t.s))}
+		return numberField(termVariable, e.symbol(t.s))
 	case kindInteger:
-		m.Content = &pb.TermV2_Integer{Integer: t.n}
+		return numberField(termInteger, uint64(t.n))
 	case kindString:
-		m.Content = &pb.TermV2_String_{String_: e.symbol(t.s)}
+		return numberField(termString, e.symbol(t.s))
 	case kindDate:
-		m.Content = &pb.TermV2_Date{Date: uint64(t.n)}
+		return numberField(termDate, uint64(t.n))
 	case kindBytes:
-		m.Content = &pb.TermV2_Bytes{Bytes: []byte(t.s)}
+		return dataField(termBytes, []byte(t.s))
 	case kindBool:
-		m.Content = &pb.TermV2_Bool{Bool: t.n == 1}
+		return numberField(termBool, uint64(t.n))
+	case kindNull:
+		return dataField(termNull)
 	case kindSet:
-		m.Content = &pb.TermV2_Set{Set: &pb.TermSet{Set: mapSlice(*t.set, e.term)}}
-	case kindNone:
+		return dataField(termSet, repeatedField(onlyField, t.c.items, e.term))
+	case kindArray:
+		return dataField(termArray, repeatedField(onlyField, t.c.items, e.term))
+	case kindMap:
+		return dataField(termMap, repeatedField(onlyField, t.c.items, e.entry))
+	default:
+		return nil
 	}
-	return m
+}
+
+func (e *encoder) entry(entry Term) []byte {
+	key := numberField(mapKeyInteger, uint64(entry.key().n))
+	if s, ok := entry.key().AsString(); ok {
+		key = numberField(mapKeyString, e.symbol(s))
+	}
+	return slices.Concat(dataField(entryKey, key), dataField(entryValue, e.term(entry.value())))
 }

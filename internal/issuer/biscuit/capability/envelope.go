@@ -1,30 +1,41 @@
 package capability
 
 import (
-	"bytes"
-	"crypto/ed25519"
 	"encoding/base64"
 	"fmt"
 	"slices"
 	"strings"
-
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-	"google.golang.org/protobuf/proto"
-
-	"github.com/tollgate-gateway/tollgate/verify"
 )
 
-// A valid block nests nine messages deep.
-var unmarshal = proto.UnmarshalOptions{RecursionLimit: 12}.Unmarshal
+// Prefix may stand before a token, to say what it is.
+const Prefix = "biscuit:"
 
-func malformed(format string, args ...any) error {
-	return fmt.Errorf("%w: %s", verify.ErrMalformed, fmt.Sprintf(format, args...))
+// An envelope is a token whose blocks are still bytes.
+type envelope struct {
+	rootKeyID *uint32
+	blocks    []signedBlock // the authority first
+	// The proof is the secret of the last block's next key, or a seal made with it.
+	secret, seal []byte
 }
 
-func hasUnknown(m proto.Message) bool { return len(m.ProtoReflect().GetUnknown()) > 0 }
+type signedBlock struct {
+	contents  []byte
+	nextKey   publicKey
+	signature []byte
+	format    uint64 // of what is signed: 0 or 1
+
+	// These are set in a third party's block.
+	externalKey       publicKey
+	externalSignature []byte
+}
+
+func (b *signedBlock) thirdParty() bool { return b.externalKey != publicKey{} }
+
+func (e *envelope) last() *signedBlock { return &e.blocks[len(e.blocks)-1] }
 
 // openEnvelope decodes and validates all of a token but the contents of its blocks.
-func openEnvelope(text string) (*pb.Biscuit, error) {
+func openEnvelope(text string) (*envelope, error) {
+	text = strings.TrimPrefix(text, Prefix)
 	if len(text) > MaxSize {
 		return nil, malformed("the token is longer than %d characters", MaxSize)
 	}
@@ -32,84 +43,95 @@ func openEnvelope(text string) (*pb.Biscuit, error) {
 	if err != nil {
 		return nil, malformed("the token is not URL-safe base64")
 	}
-	e := new(pb.Biscuit)
-	if unmarshal(raw, e) != nil {
-		return nil, malformed("the token is cut short or is not a Biscuit")
+	r := new(reader)
+	m := r.message(raw, tokenSchema)
+	if r.err != nil {
+		return nil, errUnreadable
 	}
-	if len(e.Blocks) > MaxDepth {
-		return nil, ErrTooDeep
+	e := &envelope{blocks: slices.Concat(each(m, tokenAuthority, r.signedBlock), each(m, tokenBlocks, r.signedBlock))}
+	if m.has(tokenRootKeyID) {
+		e.rootKeyID = new(uint32(m.get(tokenRootKeyID).number))
 	}
-	if hasUnknown(e) || hasUnknown(e.Proof) {
-		return nil, malformed("the token has unknown fields")
+	if proof := r.oneOf(m.get(tokenProof).data, proofSchema); proof.id == proofSecret {
+		e.secret = proof.data
+	} else {
+		e.seal = proof.data
 	}
-	for _, b := range signedBlocks(e) {
-		if hasUnknown(b) || hasUnknown(b.NextKey) || b.NextKey.GetAlgorithm() != pb.PublicKey_Ed25519 {
-			return nil, ErrNewerDatalog
-		}
-		if len(b.NextKey.Key) != ed25519.PublicKeySize || len(b.Signature) != ed25519.SignatureSize {
-			return nil, malformed("a key or a signature in the token has the wrong length")
-		}
+	if r.err != nil {
+		return nil, r.err
 	}
-	if len(e.Proof.GetNextSecret()) != ed25519.SeedSize && len(e.Proof.GetFinalSignature()) != ed25519.SignatureSize {
-		return nil, malformed("the token's proof has the wrong length")
-	}
-	return e, nil
+	return e, e.validate()
 }
 
-func envelopeText(e *pb.Biscuit) (string, error) {
-	raw, err := proto.Marshal(e)
-	if err != nil {
-		return "", err
+func (r *reader) signedBlock(raw []byte) signedBlock {
+	m := r.message(raw, signedSchema)
+	b := signedBlock{
+		contents:  m.get(signedContents).data,
+		nextKey:   r.publicKey(m.get(signedNextKey).data),
+		signature: m.get(signedSignature).data,
+		format:    m.get(signedFormat).number,
 	}
-	text := base64.URLEncoding.EncodeToString(raw)
+	if m.has(signedExternal) {
+		external := r.message(m.get(signedExternal).data, externalSchema)
+		b.externalKey = r.publicKey(external.get(externalKey).data)
+		b.externalSignature = external.get(externalSignature).data
+	}
+	return b
+}
+
+func (e *envelope) validate() error {
+	if len(e.blocks)-1 > MaxDepth {
+		return ErrTooDeep
+	}
+	signedWith := algorithmP256 // the root key is unknown here, and this admits the lengths of both
+	for i, b := range e.blocks {
+		switch {
+		case b.format > 1:
+			return ErrNewerDatalog
+		case b.thirdParty() && i == 0:
+			return malformed("the token's first block cannot be a third party's")
+		case b.thirdParty() && b.format == 0:
+			return malformed("a third party's block needs signature format 1; make it with a newer library")
+		case !signedWith.fits(b.signature), b.thirdParty() && !b.externalKey.algorithm.fits(b.externalSignature):
+			return errWrongLength
+		}
+		signedWith = b.nextKey.algorithm
+	}
+	if len(e.secret) != secretSize && !signedWith.fits(e.seal) {
+		return errWrongLength
+	}
+	return nil
+}
+
+func (e *envelope) text() (string, error) {
+	var raw []byte
+	if e.rootKeyID != nil {
+		raw = numberField(tokenRootKeyID, uint64(*e.rootKeyID))
+	}
+	proof := dataField(proofSecret, e.secret)
+	if e.seal != nil {
+		proof = dataField(proofSeal, e.seal)
+	}
+	text := base64.URLEncoding.EncodeToString(slices.Concat(
+		raw,
+		dataField(tokenAuthority, e.blocks[0].encode()),
+		repeatedField(tokenBlocks, e.blocks[1:], signedBlock.encode),
+		dataField(tokenProof, proof),
+	))
 	if len(text) > MaxSize {
 		return "", fmt.Errorf("the token would have %d characters; the limit is %d", len(text), MaxSize)
 	}
 	return text, nil
 }
 
-func signedBlocks(e *pb.Biscuit) []*pb.SignedBlock {
-	return append([]*pb.SignedBlock{e.Authority}, e.Blocks...)
-}
-
-// signedBytes is the block, the next key's algorithm as four bytes, and that key.
-func signedBytes(b *pb.SignedBlock) []byte {
-	return slices.Concat(b.Block, []byte{0, 0, 0, 0}, b.NextKey.Key)
-}
-
-func sealedBytes(last *pb.SignedBlock) []byte { return append(signedBytes(last), last.Signature...) }
-
-func signedBy(key ed25519.PublicKey, b *pb.SignedBlock) bool {
-	return len(key) == ed25519.PublicKeySize && ed25519.Verify(key, signedBytes(b), b.Signature)
-}
-
-// chainVerifies checks every signature after the authority block's, and the proof.
-func chainVerifies(e *pb.Biscuit) bool {
-	last := e.Authority
-	for _, b := range e.Blocks {
-		if !signedBy(last.NextKey.Key, b) {
-			return false
-		}
-		last = b
+func (b signedBlock) encode() []byte {
+	raw := slices.Concat(dataField(signedContents, b.contents), dataField(signedNextKey, b.nextKey.encode()), dataField(signedSignature, b.signature))
+	if b.thirdParty() {
+		external := dataField(signedExternal, dataField(externalSignature, b.externalSignature), dataField(externalKey, b.externalKey.encode()))
+		raw = append(raw, external...)
 	}
-	if seed := e.Proof.GetNextSecret(); seed != nil {
-		return bytes.Equal(publicHalf(ed25519.NewKeyFromSeed(seed)), last.NextKey.Key)
+	if b.format != 0 {
+		raw = append(raw, numberField(signedFormat, b.format)...)
 	}
-	return ed25519.Verify(last.NextKey.Key, sealedBytes(last), e.Proof.GetFinalSignature())
-}
-
-func publicHalf(key ed25519.PrivateKey) []byte { return key[ed25519.SeedSize:] }
-
-// sign returns the signed block, and the proof for a token that ends with it.
-func sign(key, next ed25519.PrivateKey, contents *pb.Block) (*pb.SignedBlock, *pb.Proof, error) {
-	if len(key) != ed25519.PrivateKeySize {
-		return nil, nil, fmt.Errorf("the signing key has %d bytes, want %d", len(key), ed25519.PrivateKeySize)
-	}
-	raw, err := proto.Marshal(contents)
-	if err != nil {
-		return nil, nil, err
-	}
-	b := &pb.SignedBlock{Block: raw, NextKey: &pb.PublicKey{Algorithm: pb.PublicKey_Ed25519.Enum(), Key: publicHalf(next)}}
-	b.Signature = ed25519.Sign(key, signedBytes(b))
-	return b, &pb.Proof{Content: &pb.Proof_NextSecret{NextSecret: next.Seed()}}, nil
+	return raw
 }

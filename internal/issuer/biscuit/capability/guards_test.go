@@ -2,7 +2,6 @@ package capability
 
 import (
 	"crypto/ed25519"
-	"encoding/hex"
 	"errors"
 	"slices"
 	"strings"
@@ -10,14 +9,12 @@ import (
 	"testing"
 	"time"
 
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 var (
 	issuer = ed25519.NewKeyFromSeed([]byte(strings.Repeat("i", ed25519.SeedSize)))
-	root   = must(verify.ParsePublicKey([]byte(hex.EncodeToString(publicHalf(issuer)))))
+	root   = must(verify.ParsePublicKey([]byte(ed25519Signer(issuer).public.String())))
 	search = []Fact{{"operation", []Term{String("GET"), String("/search")}}}
 )
 
@@ -41,12 +38,34 @@ func decide(text, policy string, facts ...Fact) error {
 	return must(Verify(text, root)).Authorize(new(Steps), must(ParsePolicy(policy)), facts)
 }
 
-// appendRaw appends a block that Attenuate would refuse.
-func appendRaw(text string, b *pb.Block) *pb.Biscuit {
+func testSigner(a algorithm, seed byte) signer {
+	return must(newSigner(a, slices.Repeat([]byte{seed}, secretSize)))
+}
+
+// The keys of two third parties.
+var (
+	partner = testSigner(algorithmEd25519, 1)
+	auditor = testSigner(algorithmP256, 2)
+)
+
+func blockOf(source string) *block { return must(Grant{Datalog: []string{source}}.block()) }
+
+// appendRaw appends a block that Attenuate would not write.
+func appendRaw(text string, b signedBlock, next signer) string {
 	e := must(openEnvelope(text))
-	signed, proof, err := sign(ed25519.NewKeyFromSeed(e.Proof.GetNextSecret()), issuer, b)
-	e.Blocks, e.Proof = append(e.Blocks, must(signed, err)), proof
-	return e
+	if err := e.add(b, must(e.holder()), next); err != nil {
+		panic(err)
+	}
+	return must(e.text())
+}
+
+// appendThirdParty appends a block that party has signed. The next key is P-256.
+func appendThirdParty(text string, party signer, source string) string {
+	b := blockOf(source)
+	b.externalKey = party.public
+	signed := signedBlock{contents: encode(b, tables{}), format: 1, externalKey: party.public}
+	signed.externalSignature = must(party.sign(signed.externalPayload(must(openEnvelope(text)).last().signature)))
+	return appendRaw(text, signed, testSigner(algorithmP256, 3))
 }
 
 func wantError(t *testing.T, err error, text string) {
@@ -56,40 +75,15 @@ func wantError(t *testing.T, err error, text string) {
 	}
 }
 
-func TestBytesAreScreened(t *testing.T) {
-	unknown := []byte{0x78, 1}
-	for name, c := range map[string]struct {
-		change func(*pb.Block)
-		want   string
-	}{
-		"set of bytes": {func(b *pb.Block) {
-			b.FactsV2[0].Predicate.Terms[0] = new(encoder).term(newSet([]Term{{kind: kindBytes, s: "a"}}))
-		}, "a set holds only"},
-		"undefined symbol": {func(b *pb.Block) { b.FactsV2[0].Predicate.Name = new(uint64(1 << 63)) }, "does not define"},
-		"repeated symbol":  {func(b *pb.Block) { b.Symbols = []string{"a", "a"} }, "repeated"},
-		"field of a block": {func(b *pb.Block) { b.ProtoReflect().SetUnknown(unknown) }, "newer Datalog"},
-		"field of a term":  {func(b *pb.Block) { b.FactsV2[0].Predicate.Terms[0].ProtoReflect().SetUnknown(unknown) }, "newer Datalog"},
-		"reject if":        {func(b *pb.Block) { b.ChecksV2[0].ProtoReflect().SetUnknown([]byte{0x10, 2}) }, "newer Datalog"},
-	} {
-		t.Run(name, func(t *testing.T) {
-			b := encode(must(Grant{Datalog: []string{"user(1); check if true"}}.block()), nil)
-			c.change(b)
-			_, err := Verify(must(envelopeText(appendRaw(minted("user(1)"), b))), root)
-			wantError(t, err, c.want)
-		})
-	}
-	e := must(openEnvelope(minted("user(1)")))
-	e.Proof.Content = &pb.Proof_NextSecret{NextSecret: []byte{1}}
-	_, err := Verify(must(envelopeText(e)), root)
-	wantError(t, err, "wrong length")
-	_, err = Verify(strings.Repeat("A", MaxSize+1), root)
-	wantError(t, err, "longer than")
-}
-
 func TestWorkIsBounded(t *testing.T) {
 	for name, text := range costlyTokens() {
-		if err := decide(text, "allow if true"); err == nil || err.Error() != errTooMuchWork.Error() {
+		token, steps := must(Verify(text, root)), new(Steps)
+		if err := token.Authorize(steps, nil, nil); err == nil || err.Error() != errTooMuchWork.Error() {
 			t.Errorf("%s: got %v, want %v", name, err, errTooMuchWork)
+		}
+		// The charge that passes the limit is for work that is then not done.
+		if !steps.Exhausted() || steps.used > 2*maxSteps {
+			t.Errorf("%s: stopped after %d steps", name, steps.used)
 		}
 	}
 }
@@ -136,13 +130,13 @@ func TestSharedTokenUnderLoad(t *testing.T) {
 func TestEverySignatureCounts(t *testing.T) {
 	text := minted("user(1)", "check if true", "check if false")
 	stripped, altered := must(openEnvelope(text)), must(openEnvelope(text))
-	stripped.Blocks = stripped.Blocks[:1]
-	altered.Blocks[0].Block = altered.Blocks[1].Block
+	stripped.blocks = stripped.blocks[:2]
+	altered.blocks[1].contents = altered.blocks[2].contents
 	unsealed := must(openEnvelope(must(Attenuate(text, Grant{Seal: true}))))
-	unsealed.Blocks = nil
-	foreign := must(openEnvelope(must(Mint(receiptNext, Grant{}))))
-	for i, e := range []*pb.Biscuit{stripped, altered, unsealed, foreign} {
-		if _, err := Verify(must(envelopeText(e)), root); !errors.Is(err, verify.ErrSignature) {
+	unsealed.blocks = unsealed.blocks[:1]
+	foreign := must(openEnvelope(must(Mint(ed25519.NewKeyFromSeed(partner.secret), Grant{}))))
+	for i, e := range []*envelope{stripped, altered, unsealed, foreign} {
+		if _, err := Verify(must(e.text()), root); !errors.Is(err, verify.ErrSignature) {
 			t.Errorf("token %d: got %v", i, err)
 		}
 	}
@@ -162,12 +156,22 @@ func TestOnlyTheAuthorityGrants(t *testing.T) {
 
 func TestFaultyPoliciesAreRefused(t *testing.T) {
 	for source, want := range map[string]string{
-		"allow if time($t), $t < 2030-13-45T00:00:00Z": "a date",
-		"allow if user($u), $u == {parameter}":         "expected",
-		"allow if $u == 1":                             "gives $u a value",
-		"allow if [hex:00] == [hex:00]":                "a set holds only",
-		"reject if true":                               "newer Datalog",
-		"allow if " + strings.Repeat("(", 99):          "nested",
+		"allow if time($t), $t < 2030-13-45T00:00:00Z":                        "a date",
+		"allow if user($u), $u == {parameter}":                                "expected",
+		"allow if $u == 1":                                                    "gives $u a value",
+		"allow if {1, true} == {1}":                                           "of one type",
+		"allow if user($u), [$u] == [1]":                                      "cannot hold a variable",
+		"allow if {1: 1, true : 1} == {}":                                     "string or an integer",
+		"allow if [1].any(true)":                                              "a closure",
+		"allow if [1].any($x -> true) && $x":                                  "gives $x a value",
+		"allow if true trusting ed25519/00":                                   "64 hex digits",
+		`allow if "a".matches("a" + "b")`:                                     "a string in quotes",
+		"allow if " + strings.Repeat("[", 99):                                 "nested",
+		"allow if " + strings.Repeat("{1:", 99):                               "nested",
+		"allow if " + strings.Repeat("[1].any($x -> ", 99):                    "nested",
+		"allow if true" + strings.Repeat(".try_or(true)", 64):                 "128 operations",
+		"allow if true trusting " + numbered("ed25519/%064d", ",", maxKeys+1): "32 keys",
+		"allow if " + strings.Repeat("(", 99):                                 "nested",
 	} {
 		_, err := ParsePolicy(source)
 		wantError(t, err, want)
@@ -180,7 +184,7 @@ func TestDepth(t *testing.T) {
 		t.Errorf("got %+v", c.Contents)
 	}
 	_, appending := Attenuate(text, Grant{Datalog: []string{"user(1)"}})
-	_, verifying := Verify(must(envelopeText(appendRaw(text, encode(new(block), nil)))), root)
+	_, verifying := Verify(appendRaw(text, signedBlock{contents: encode(new(block), tables{})}, partner), root)
 	_, declaring := Mint(issuer, Grant{Datalog: []string{"depth(6)"}})
 	for _, err := range []error{appending, verifying, declaring} {
 		if !errors.Is(err, ErrTooDeep) {
@@ -203,11 +207,14 @@ func TestEarliestExpiryHolds(t *testing.T) {
 
 func TestNeedsReceipt(t *testing.T) {
 	for policy, want := range map[string]bool{
-		`allow if operation("GET", $p), prior_event($o, $c, $t)`:  true,
-		`allow if operation("POST", $p), prior_event($o, $c, $t)`: false,
-		`did($o) <- prior_event($o, $c, $t); allow if did("a")`:   true,
-		`check if prior_event($o, $c, $t), $t > 5`:                true,
-		`deny if true; allow if prior_event($o, $c, $t)`:          false,
+		`allow if operation("GET", $p), prior_event($o, $c, $t)`:                      true,
+		`allow if operation("POST", $p), prior_event($o, $c, $t)`:                     false,
+		`did($o) <- prior_event($o, $c, $t); allow if did("a")`:                       true,
+		`check if prior_event($o, $c, $t), $t > 5`:                                    true,
+		`reject if prior_event($o, $c, $t) or true`:                                   false,
+		`check all prior_event($o, $c, $t), $t > 5`:                                   true,
+		`check if prior_event($o, $c, $t), ["a"].any($x -> ($x == $o).try_or(false))`: true,
+		`deny if true; allow if prior_event($o, $c, $t)`:                              false,
 	} {
 		v, ok := errors.AsType[*Violation](decide(minted("user(1)"), policy, search...))
 		if !ok || v.NeedsReceipt != want || strings.Contains(v.Text, receiptFact) != want {

@@ -11,8 +11,6 @@ import (
 	"time"
 	"unicode/utf8"
 
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -34,7 +32,11 @@ type Grant struct {
 
 // Mint returns a new token, signed by the issuer's key.
 func Mint(issuer ed25519.PrivateKey, g Grant) (string, error) {
-	return extend(new(pb.Biscuit), issuer, nil, g)
+	key, err := issuerSigner(issuer)
+	if err != nil {
+		return "", err
+	}
+	return extend(new(envelope), key, tables{}, g)
 }
 
 // Attenuate returns the token with one more block. It needs no key, and so does
@@ -52,20 +54,22 @@ func Attenuate(text string, g Grant) (string, error) {
 	switch {
 	case err != nil:
 		return "", err
-	case !chainVerifies(e):
+	case !e.chainVerifies():
 		return "", fmt.Errorf("%w: the token was altered", verify.ErrSignature)
 	case t.Sealed:
 		return "", errors.New("the token is sealed, so nothing can be appended to it")
 	}
-	key := ed25519.NewKeyFromSeed(e.Proof.GetNextSecret())
 	if g.Seal && g.ExpiresAt.IsZero() && len(g.Operations)+len(g.Datalog) == 0 {
-		seal(e, key)
-		return envelopeText(e)
+		return finish(e, true)
 	}
-	return extend(e, key, d.symbols, g)
+	key, err := e.holder()
+	if err != nil {
+		return "", err
+	}
+	return extend(e, key, d.shared, g)
 }
 
-func extend(e *pb.Biscuit, key ed25519.PrivateKey, symbols []string, g Grant) (string, error) {
+func extend(e *envelope, key signer, known tables, g Grant) (string, error) {
 	b, err := g.block()
 	if err != nil {
 		return "", err
@@ -74,20 +78,21 @@ func extend(e *pb.Biscuit, key ed25519.PrivateKey, symbols []string, g Grant) (s
 	if err != nil {
 		return "", err
 	}
-	signed, proof, err := sign(key, next, encode(b, symbols))
-	if err != nil {
+	signed := signedBlock{contents: encode(b, known), format: e.nextFormat(b.version())}
+	if err := e.add(signed, key, ed25519Signer(next)); err != nil {
 		return "", err
 	}
-	e.Proof = proof
-	if e.Authority == nil {
-		e.Authority = signed
-	} else {
-		e.Blocks = append(e.Blocks, signed)
+	return finish(e, g.Seal)
+}
+
+// finish returns the text of a token that a gateway can read.
+func finish(e *envelope, seal bool) (string, error) {
+	if seal {
+		if err := e.close(); err != nil {
+			return "", err
+		}
 	}
-	if g.Seal {
-		seal(e, next)
-	}
-	text, err := envelopeText(e)
+	text, err := e.text()
 	if err != nil {
 		return "", err
 	}
@@ -95,11 +100,6 @@ func extend(e *pb.Biscuit, key ed25519.PrivateKey, symbols []string, g Grant) (s
 		return "", fmt.Errorf("a gateway would refuse the new token: %w", err)
 	}
 	return text, nil
-}
-
-func seal(e *pb.Biscuit, key ed25519.PrivateKey) {
-	signature := ed25519.Sign(key, sealedBytes(signedBlocks(e)[len(e.Blocks)]))
-	e.Proof = &pb.Proof{Content: &pb.Proof_FinalSignature{FinalSignature: signature}}
 }
 
 func (g Grant) block() (*block, error) {
@@ -123,7 +123,10 @@ func (g Grant) block() (*block, error) {
 	if len(p.verdicts) > 0 {
 		return nil, errors.New("a token cannot hold `allow if` or `deny if`; write `check if`, or put the line in the gateway's policy")
 	}
-	var allowed check
+	if p.shadows {
+		return nil, errShadowed
+	}
+	var allowed []query
 	for _, text := range g.Operations {
 		q, err := operationQuery(text)
 		if err != nil {
@@ -132,7 +135,7 @@ func (g Grant) block() (*block, error) {
 		allowed = append(allowed, q)
 	}
 	if allowed != nil {
-		p.checks = append(p.checks, allowed)
+		p.checks = append(p.checks, check{queries: allowed})
 	}
 	return &p.block, nil
 }
@@ -151,12 +154,11 @@ func operationQuery(text string) (query, error) {
 	var q query
 	method, path := String(strings.ToUpper(m[1])), String(decoded)
 	if m[1] == "*" {
-		method = Term{kind: kindVariable, s: "method"}
+		method = variable("method")
 	}
 	if m[3] == "*" {
-		variable := Term{kind: kindVariable, s: "path"}
-		q.expressions = []expression{{{value: variable}, {value: path}, {arity: 2, binary: pb.OpBinary_Prefix}}}
-		path = variable
+		q.expressions = []*expression{apply(opPrefix, leaf(variable("path")), leaf(path))}
+		path = variable("path")
 	}
 	q.body = []Fact{{"operation", []Term{method, path}}}
 	return q, nil

@@ -1,119 +1,91 @@
 package capability
 
 import (
-	"encoding/hex"
+	"errors"
 	"fmt"
 	"regexp"
 	"slices"
-	"strconv"
 	"strings"
-	"time"
 	"unicode/utf8"
-
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
 )
 
-const (
-	maxSource  = 64 << 10
-	maxNesting = 32
-)
+const maxSource = 64 << 10
 
-var (
-	blank = regexp.MustCompile(`^(?:[\s\x{a0}\x{feff}]|//[^\n]*)*`)
-	word  = regexp.MustCompile(`^(?s:"(?:[^"\\]|\\.)*"|\d{4}-\d\d-\d\d(?:T[\d:.]+(?:Z|[-+]\d\d:\d\d)?)?|\d+|` +
-		`\$[\pL\d_:]+|\pL[\pL\d_:]*|<-|[<>]=|[=!]==?|&&|\|\||.)`)
-	factName = regexp.MustCompile(`^\pL`)
-)
-
-// A parser reads Datalog 3.0, with == or === and with sets in [] or {}. After
-// the first fault it sees the end of the text.
+// A parser reads one text of Datalog.
 type parser struct {
-	*compiler
-	source  string
-	at      int    // where next starts
-	next    string // the next word, or "" at the end
-	nesting int
-	err     error
+	scanner
+	compiler
+	// datalog30 refuses the newer forms, and gives the others their old meaning:
+	// == and != are strict, && and || evaluate both sides, and [1, 2] is a set.
+	datalog30    bool
+	defaultScope *scope
+	read         Policy
 }
 
-// parse adds the statements of source to into.
+// parse adds the statements of source to into. A text that is valid Datalog 3.0
+// is read as that, unless a comment asks for 3.3. So it denies what it always
+// has, and in a token it suits every reader.
 func parse(source string, c *compiler, into *Policy) error {
 	if len(source) > maxSource || !utf8.ValidString(source) {
 		return fmt.Errorf("the Datalog must be UTF-8 of at most %d bytes", maxSource)
 	}
-	p := &parser{compiler: c, source: source}
+	p := &parser{scanner: scanner{source: source}, compiler: *c, datalog30: true}
+	p.text()
+	if p.err != nil || p.asks33 {
+		p = &parser{scanner: scanner{source: source}, compiler: *c}
+		p.text()
+	}
+	if p.err != nil {
+		return p.err
+	}
+	*c = p.compiler
+	into.facts = append(into.facts, p.read.facts...)
+	into.rules = append(into.rules, p.read.rules...)
+	into.checks = append(into.checks, p.read.checks...)
+	into.verdicts = append(into.verdicts, p.read.verdicts...)
+	into.scoped = into.scoped || p.read.scoped
+	into.shadows = into.shadows || p.read.shadows
+	return nil
+}
+
+// needs33 is called for each form that a text of Datalog 3.0 cannot have.
+func (p *parser) needs33() {
+	if p.datalog30 {
+		p.fail(errors.New("not Datalog 3.0"))
+	}
+}
+
+func (p *parser) text() {
 	p.take()
+	if p.next == "trusting" && !p.atPredicate() {
+		p.defaultScope = p.scope()
+		p.expect(";")
+	}
 	if p.next == "" {
 		p.want("a fact, a rule, a check or a policy")
 	}
 	for p.next != "" {
-		p.statement(into)
+		p.statement()
 		if !p.accept(";") && p.next != "" {
 			p.want(`";"`)
 		}
 	}
-	return p.err
 }
 
-func (p *parser) take() string {
-	taken := p.next
-	if p.err == nil {
-		p.at += len(taken)
-		p.at += len(blank.FindString(p.source[p.at:]))
-		p.next = word.FindString(p.source[p.at:])
-	}
-	return taken
-}
-
-// second returns the word after the next one.
-func (p *parser) second() string {
-	ahead := *p
-	ahead.take()
-	return ahead.next
-}
-
-func (p *parser) accept(text string) bool { return p.next == text && p.take() != "" }
-
-func (p *parser) expect(text string) {
-	if !p.accept(text) {
-		p.want(strconv.Quote(text))
-	}
-}
-
-func (p *parser) want(what string) {
-	found := "the end"
-	if p.next != "" {
-		found = fmt.Sprintf("%.40q", p.next)
-	}
-	p.fail(fmt.Errorf("expected %s, found %s", what, found))
-}
-
-func (p *parser) fail(err error) {
-	if err != nil && p.err == nil {
-		p.err, p.next = fmt.Errorf("at character %d: %w", utf8.RuneCountInString(p.source[:p.at])+1, err), ""
-	}
-}
-
-// enter bounds the recursion; call what it returns on the way out.
-func (p *parser) enter() func() {
-	p.nesting++
-	if p.nesting > maxNesting {
-		p.fail(fmt.Errorf("nested more than %d deep", maxNesting))
-	}
-	return func() { p.nesting-- }
-}
-
-func (p *parser) statement(into *Policy) {
+func (p *parser) statement() {
+	into := &p.read
 	switch opening := p.next + " " + p.second(); opening {
 	case "check if":
-		into.checks = append(into.checks, p.alternatives())
+		into.checks = append(into.checks, p.alternatives(checkIf))
+	case "check all":
+		into.checks = append(into.checks, p.alternatives(checkAll))
+	case "reject if":
+		into.checks = append(into.checks, p.alternatives(rejectIf))
 	case "allow if", "deny if":
-		into.verdicts = append(into.verdicts, verdict{opening == "allow if", p.alternatives()})
-	case "check all", "reject if":
-		p.fail(fmt.Errorf("`%s` needs a newer Datalog than 3.0", opening))
+		into.verdicts = append(into.verdicts, verdict{opening == "allow if", p.alternatives(checkIf)})
 	default:
 		if !p.atPredicate() {
-			p.want("a fact, a rule, `check if`, `allow if` or `deny if`")
+			p.want("a fact, a rule, `check if`, `check all`, `reject if`, `allow if` or `deny if`")
 		}
 		head := p.predicate()
 		switch {
@@ -128,20 +100,25 @@ func (p *parser) statement(into *Policy) {
 }
 
 // alternatives reads the two opening words and the queries after them.
-func (p *parser) alternatives() check {
+func (p *parser) alternatives(kind checkKind) check {
+	if kind != checkIf {
+		p.needs33()
+	}
 	p.take()
 	p.take()
-	c := check{p.body(Fact{})}
-	for p.accept("or") {
-		c = append(c, p.body(Fact{}))
+	c := check{kind: kind}
+	for more := true; more; more = p.accept("or") {
+		c.queries = append(c.queries, p.body(Fact{}))
 	}
 	return c
 }
 
+var factName = regexp.MustCompile(`^\pL[^/]*$`)
+
 func (p *parser) atPredicate() bool { return factName.MatchString(p.next) && p.second() == "(" }
 
 func (p *parser) body(head Fact) query {
-	q := query{head: head}
+	q := query{head: head, scope: p.defaultScope}
 	for more := true; more; more = p.accept(",") {
 		if p.atPredicate() {
 			q.body = append(q.body, p.predicate())
@@ -149,136 +126,147 @@ func (p *parser) body(head Fact) query {
 			q.expressions = append(q.expressions, p.infix(0))
 		}
 	}
+	if p.next == "trusting" {
+		q.scope = p.scope()
+	}
 	if p.err == nil {
-		p.fail(p.query(&q))
+		p.fail(p.query(&q, &p.read.block))
 	}
 	return q
+}
+
+// scope reads `trusting` and its list.
+func (p *parser) scope() *scope {
+	p.needs33()
+	p.take()
+	s := new(scope)
+	for more := true; more; more = p.accept(",") {
+		switch key, isKey := parsePublicKey(p.next); {
+		case isKey:
+			p.fail(s.addKey(key))
+		case p.next == "authority":
+			s.authority = true
+		case p.next == "previous":
+			s.previous = true
+		default:
+			p.want("authority, previous, ed25519/<64 hex digits> or secp256r1/<66 hex digits>")
+		}
+		p.take()
+	}
+	return s
 }
 
 func (p *parser) predicate() Fact {
 	name := p.take()
 	p.expect("(")
-	return Fact{Name: name, Terms: p.termsUntil(")")}
-}
-
-func (p *parser) termsUntil(closing string) []Term {
-	defer p.enter()()
-	var terms []Term
-	for more := true; more; more = p.accept(",") {
-		terms = append(terms, p.term())
-	}
-	p.expect(closing)
-	return terms
-}
-
-// Other escapes stay as written, for regular expressions.
-var unescape = strings.NewReplacer(`\"`, `"`, `\\`, `\`, `\n`, "\n").Replace
-
-func (p *parser) term() Term {
-	var t Term
-	var err error
-	switch w := p.next; {
-	case w == "[" || w == "{":
-		t, err = literalSet(p.termsUntil(map[string]string{"[": "]", "{": "}"}[p.take()]))
-		p.fail(err)
-		return t
-	case w == "true" || w == "false":
-		t = boolean(w == "true")
-	case len(w) > 1 && w[0] == '"':
-		t = String(unescape(w[1 : len(w)-1]))
-	case len(w) > 1 && w[0] == '$':
-		t = Term{kind: kindVariable, s: w[1:]}
-	case strings.HasPrefix(w, "hex:"):
-		raw, err := hex.DecodeString(w[len("hex:"):])
-		t = Term{kind: kindBytes, s: string(raw)}
-		if err != nil {
-			p.want("pairs of hex digits")
-		}
-	case len(w) > 4 && w[4] == '-':
-		date, err := time.Parse(time.RFC3339, w)
-		t = Date(date)
-		if err != nil || date.Unix() < 0 {
-			p.want("a date from 1970 on, such as 2030-12-31T00:00:00Z")
-		}
-	case w == "-" || w != "" && '0' <= w[0] && w[0] <= '9':
-		if p.accept("-") {
-			w += p.next
-		}
-		n, err := strconv.ParseInt(w, 10, 64)
-		t = Integer(n)
-		if err != nil {
-			p.want("an integer of 64 bits")
-		}
-	default:
-		p.want(`a "string" in straight double quotes, an integer, a date or a $variable`)
-	}
-	p.take()
-	return t
+	return Fact{Name: name, Terms: p.list(p.term, ")")}
 }
 
 // precedence lists the infix operators, loosest first.
-var precedence = [][]string{{"||"}, {"&&"}, {"<", ">", "<=", ">=", "==", "===", "!=", "!=="}, {"+", "-"}, {"*", "/"}}
-
-var (
-	negate = op{arity: 1, unary: pb.OpUnary_Negate}
-	parens = op{arity: 1, unary: pb.OpUnary_Parens}
-	equals = op{arity: 2, binary: pb.OpBinary_Equal}
-)
-
-func lookUp(names map[pb.OpBinary_Kind]string, name string) (op, bool) {
-	for kind, n := range names {
-		if n == name {
-			return op{arity: 2, binary: kind}, true
-		}
-	}
-	return op{}, false
+var precedence = [][]operator{
+	{opOr},
+	{opAnd},
+	{opLess, opGreater, opLessOrEqual, opGreaterOrEqual, opEqual, opNotEqual, opStrictEqual, opStrictNotEqual},
+	{opBitXor},
+	{opBitOr},
+	{opBitAnd},
+	{opAdd, opSubtract},
+	{opMultiply, opDivide},
 }
 
-func (p *parser) infix(level int) expression {
+func (p *parser) infix(level int) *expression {
 	if level == len(precedence) {
 		return p.operand()
 	}
 	e := p.infix(level + 1)
-	for slices.Contains(precedence[level], p.next) {
-		name := p.take()
-		e = append(e, p.infix(level+1)...)
-		switch o, ok := lookUp(infixes, name); {
-		case ok:
-			e = append(e, o)
-		case name == "==":
-			e = append(e, equals)
-		default: // Datalog 3.0 has no operator for "not equal"
-			e = append(e, equals, parens, negate)
+	for {
+		i := slices.IndexFunc(precedence[level], func(o operator) bool { return operators[o].infix == p.next })
+		if i < 0 {
+			return e
 		}
+		p.take()
+		e = p.combine(precedence[level][i], e, p.infix(level+1))
+	}
+}
+
+// combine applies an infix operator, as the text's version means it.
+func (p *parser) combine(o operator, left, right *expression) *expression {
+	switch {
+	case !p.datalog30:
+	case o == opEqual:
+		o = opStrictEqual
+	case o == opAnd:
+		o = opEagerAnd
+	case o == opOr:
+		o = opEagerOr
+	case o == opNotEqual || o == opStrictNotEqual: // a block of 3.0 has no operator for it
+		return apply(opNegate, apply(opParens, apply(opStrictEqual, left, right), nil), nil)
+	case operators[o].version > datalog30:
+		p.needs33()
+	}
+	return apply(o, left, right)
+}
+
+func (p *parser) operand() *expression {
+	defer p.enter()()
+	var e *expression
+	switch {
+	case p.accept("!"):
+		return apply(opNegate, p.operand(), nil)
+	case p.accept("("):
+		e = apply(opParens, p.infix(0), nil)
+		p.expect(")")
+	default:
+		e = leaf(p.term())
+	}
+	for p.accept(".") {
+		e = p.method(e)
 	}
 	return e
 }
 
-func (p *parser) operand() expression {
-	defer p.enter()()
-	var e expression
-	switch {
-	case p.accept("!"):
-		return append(p.operand(), negate)
-	case p.accept("("):
-		e = append(p.infix(0), parens)
-		p.expect(")")
-	default:
-		e = expression{{value: p.term()}}
+func methodNamed(name string) (operator, bool) {
+	if strings.HasPrefix(name, externPrefix) {
+		return opBinaryExtern, name != externPrefix
 	}
-	for p.accept(".") {
-		o, binary := lookUp(methods, p.next)
-		if !binary && p.next != "length" {
-			p.want("contains, starts_with, ends_with, matches, intersection, union or length")
+	for o, known := range operators {
+		if known.method == name && name != "" {
+			return operator(o), true
 		}
-		p.take()
-		p.expect("(")
-		if binary {
-			e = append(append(e, p.infix(0)...), o)
-		} else {
-			e = append(e, op{arity: 1, unary: pb.OpUnary_Length})
+	}
+	return opValue, false
+}
+
+func (p *parser) method(receiver *expression) *expression {
+	o, known := methodNamed(p.next)
+	if !known {
+		p.want("contains, starts_with, ends_with, matches, intersection, union, length, type, get, any, all, try_or or extern::<name>")
+		return receiver
+	}
+	e := apply(o, receiver, nil)
+	name := p.take()
+	p.expect("(")
+	switch {
+	case o.external():
+		e.value = String(strings.TrimPrefix(name, externPrefix))
+		if p.next == ")" {
+			e.operator = opUnaryExtern
 		}
-		p.expect(")")
+	case o.iterates():
+		if len(p.next) < 2 || p.next[0] != '$' {
+			p.want("a closure, such as $x -> $x > 0")
+		}
+		e.value = p.scalar()
+		p.expect("->")
+	}
+	if e.operator.binary() {
+		e.right = p.infix(0)
+	}
+	p.expect(")")
+	// A set has no start and no end, so square brackets there can only be an array.
+	onArray := (o == opPrefix || o == opSuffix) && (receiver.value.asArray().kind == kindArray || e.right.value.asArray().kind == kindArray)
+	if onArray || operators[o].version > datalog30 {
+		p.needs33()
 	}
 	return e
 }

@@ -7,15 +7,13 @@ import (
 	"fmt"
 	"unicode/utf8"
 
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
 // receiptNext is the next key of every receipt. A Biscuit carries that secret
 // in the open and a receipt with a second block is refused, so a fresh key would
 // protect nothing, and it costs a curve multiplication to make and to check.
-var receiptNext = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+var receiptNext = ed25519Signer(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
 
 // MintReceipt returns a one-block Biscuit that states the facts. No two are
 // alike. keyID is not signed: it only tells [ReadReceipt] which key to try.
@@ -27,13 +25,16 @@ func MintReceipt(key ed25519.PrivateKey, keyID uint32, facts []Fact) (string, er
 			}
 		}
 	}
-	contents := encode(&block{facts: facts}, nil)
-	contents.Context = new(rand.Text())
-	signed, proof, err := sign(key, receiptNext, contents)
+	issuer, err := issuerSigner(key)
 	if err != nil {
 		return "", err
 	}
-	return envelopeText(&pb.Biscuit{RootKeyId: &keyID, Authority: signed, Proof: proof})
+	e := &envelope{rootKeyID: &keyID}
+	contents := encode(&block{facts: facts, context: rand.Text()}, tables{})
+	if err := e.add(signedBlock{contents: contents}, issuer, receiptNext); err != nil {
+		return "", err
+	}
+	return e.text()
 }
 
 // ReadReceipt returns the facts of a genuine receipt. key returns nil for an id
@@ -44,14 +45,19 @@ func ReadReceipt(text string, key func(keyID uint32) ed25519.PublicKey) ([]Fact,
 	if err != nil {
 		return nil, err
 	}
-	if len(e.Blocks) > 0 {
+	if len(e.blocks) > 1 {
 		return nil, malformed("a receipt has only one block")
 	}
-	usual := bytes.Equal(e.Authority.NextKey.Key, publicHalf(receiptNext)) && bytes.Equal(e.Proof.GetNextSecret(), receiptNext.Seed())
-	if !signedBy(key(e.GetRootKeyId()), e.Authority) || !usual && !chainVerifies(e) {
+	var keyID uint32
+	if e.rootKeyID != nil {
+		keyID = *e.rootKeyID
+	}
+	issuer, only := publicKey{algorithmEd25519, string(key(keyID))}, e.last()
+	usual := only.nextKey == receiptNext.public && bytes.Equal(e.secret, receiptNext.secret)
+	if !issuer.verifies(only.payload(nil), only.signature) || !usual && !e.chainVerifies() {
 		return nil, verify.ErrSignature
 	}
-	b, err := newDecoder().block(e.Authority.Block)
+	b, err := newDecoder().block(0, only)
 	if err != nil {
 		return nil, err
 	}

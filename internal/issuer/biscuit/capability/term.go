@@ -3,7 +3,6 @@ package capability
 import (
 	"cmp"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"slices"
 	"strconv"
@@ -20,9 +19,9 @@ type Fact struct {
 // A Term is a Datalog value. Strings, integers and dates compare with ==.
 type Term struct {
 	kind kind
-	n    int64   // an integer, a date, a boolean, or a variable's slot in its query
-	s    string  // a string, bytes, or a variable's name
-	set  *[]Term // sorted, without repeats
+	n    int64       // an integer, a date, a boolean, or a variable's slot in its query
+	s    string      // a string, bytes, or a variable's name
+	c    *collection // a set, an array or a map
 }
 
 type kind uint8
@@ -36,7 +35,18 @@ const (
 	kindBytes
 	kindBool
 	kindSet
+	kindNull
+	kindArray
+	kindMap
 )
+
+// kindNames are what .type() gives.
+var kindNames = [...]string{
+	kindInteger: "integer", kindString: "string", kindDate: "date", kindBytes: "bytes", kindBool: "bool",
+	kindSet: "set", kindNull: "null", kindArray: "array", kindMap: "map",
+}
+
+var null = Term{kind: kindNull}
 
 // lastDate is the end of the year 9999, in Unix seconds.
 const lastDate = 253402300799
@@ -85,50 +95,35 @@ func injected(name string) bool {
 
 const receiptFact = "prior_event"
 
-// literalSet makes a set of the members written in a token or a policy.
-func literalSet(members []Term) (Term, error) {
-	for _, m := range members {
-		switch {
-		case m.kind == kindVariable || m.kind == kindSet || m.kind == kindBytes:
-			return Term{}, errors.New("a set holds only strings, integers, dates or booleans")
-		case m.kind != members[0].kind:
-			return Term{}, errors.New("the members of a set must be of one type")
-		}
+func variable(name string) Term { return Term{kind: kindVariable, s: name} }
+
+// compare orders all terms, by kind first.
+func compare(a, b Term) int {
+	switch {
+	case a.kind != b.kind:
+		return cmp.Compare(a.kind, b.kind)
+	case a.c != nil:
+		return slices.CompareFunc(a.c.items, b.c.items, compare)
+	case a.n != b.n:
+		return cmp.Compare(a.n, b.n)
 	}
-	return newSet(members), nil
-}
-
-func newSet(members []Term) Term {
-	slices.SortFunc(members, compareMembers)
-	members = slices.Compact(members)
-	return Term{kind: kindSet, set: &members}
-}
-
-func compareMembers(a, b Term) int {
-	return cmp.Or(cmp.Compare(a.kind, b.kind), cmp.Compare(a.n, b.n), strings.Compare(a.s, b.s))
-}
-
-func (t Term) has(member Term) bool {
-	_, found := slices.BinarySearchFunc(*t.set, member, compareMembers)
-	return found
+	return strings.Compare(a.s, b.s)
 }
 
 func (t Term) equal(u Term) bool {
-	if t.kind == kindSet && u.kind == kindSet {
-		return slices.Equal(*t.set, *u.set)
+	if t.c == nil || u.c == nil {
+		return t == u
 	}
-	return t == u
+	t, u = alike(t, u)
+	return t.kind == u.kind && slices.EqualFunc(t.c.items, u.c.items, Term.equal)
 }
 
 // weight is the number of steps charged for reading the whole term.
 func (t Term) weight() int {
-	w := 1 + len(t.s)/bytesPerStep
-	if t.kind == kindSet {
-		for _, m := range *t.set {
-			w += m.weight()
-		}
+	if t.c != nil {
+		return t.c.weight
 	}
-	return w
+	return 1 + len(t.s)/bytesPerStep
 }
 
 // String returns the term as Datalog.
@@ -147,8 +142,15 @@ func (t Term) String() string {
 		return "hex:" + hex.EncodeToString([]byte(t.s))
 	case kindBool:
 		return strconv.FormatBool(t.n == 1)
+	case kindNull:
+		return "null"
 	case kindSet:
-		return "{" + join(*t.set, ", ") + "}"
+		return "{" + cmp.Or(join(t.c.items, ", "), ",") + "}"
+	case kindArray:
+		return "[" + join(t.c.items, ", ") + "]"
+	case kindMap:
+		entry := func(e Term) string { return join(e.c.items, ": ") }
+		return "{" + strings.Join(mapSlice(t.c.items, entry), ", ") + "}"
 	default:
 		return "?"
 	}
@@ -156,6 +158,10 @@ func (t Term) String() string {
 
 // String returns the fact as Datalog.
 func (f Fact) String() string { return escaped(f.Name) + "(" + join(f.Terms, ", ") + ")" }
+
+func (f Fact) hasVariable() bool { return slices.ContainsFunc(f.Terms, Term.isVariable) }
+
+func (t Term) isVariable() bool { return t.kind == kindVariable }
 
 func join[T fmt.Stringer](items []T, separator string) string {
 	return strings.Join(mapSlice(items, T.String), separator)

@@ -1,25 +1,20 @@
-// Package capability reads, checks and makes Biscuit tokens of Datalog 3.0.
-// Start with [Verify], once for a token, and call [Token.Authorize] for each
-// request.
+// Package capability reads, checks and makes Biscuit tokens, by the specification
+// of Datalog 3.3. Start with [Verify], once for a token, and call
+// [Token.Authorize] for each request.
 //
-// It is the only importer of biscuit-go, and takes from it only the wire types
-// and the default symbols. That library's evaluator cannot be stopped, panics
-// in goroutines of its own and reads a failed expression as "no match", and its
-// parser panics on `deny if`. The evaluator here runs on the caller's goroutine
-// and counts its steps, so no token can crash the process or hold a core.
+// Any holder can append Datalog to a token. So the evaluator runs on the caller's
+// goroutine and counts its steps, and no token can crash the process or hold a core.
 package capability
 
 import (
 	"crypto/sha256"
 	"encoding/base64"
-	"encoding/hex"
 	"fmt"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/biscuit-auth/biscuit-go/v2/pb"
-
+	"github.com/tollgate-gateway/tollgate/internal/revocation"
 	"github.com/tollgate-gateway/tollgate/verify"
 )
 
@@ -32,8 +27,7 @@ const (
 
 var (
 	// ErrNewerDatalog matches [verify.ErrMalformed].
-	ErrNewerDatalog error = &fault{verify.ErrMalformed, "the token needs a newer Datalog or Biscuit format than 3.0 with Ed25519; " +
-		"make it without ==, !=, &&, ||, arrays, maps, null, reject if, check all, trusting and third-party blocks"}
+	ErrNewerDatalog error = &fault{verify.ErrMalformed, "the token needs a newer Datalog than 3.3, or a Biscuit format that this gateway does not know"}
 	// ErrTooDeep matches [verify.ErrRefused].
 	ErrTooDeep error = &fault{verify.ErrRefused, fmt.Sprintf("the token's delegation depth is more than %d", MaxDepth)}
 )
@@ -61,6 +55,9 @@ type Contents struct {
 	// BlockIDs has the SHA-256 of each block's revocation id, in lower-case
 	// hex, root first.
 	BlockIDs []string
+	// ExternalKeys has, for each block, the key of the third party that signed
+	// it, such as ed25519/<hex>, or "".
+	ExternalKeys []string
 	// Entitlements are the entitlement("...") facts of the authority block.
 	Entitlements []string
 	// Depth is the number of appended blocks.
@@ -85,6 +82,7 @@ func (t *Token) Size() int64 { return t.size }
 // Looks reports whether text begins as a Biscuit does in URL-safe base64.
 func Looks(text string) bool {
 	const shortest = 180 // a key, a signature and a proof
+	text = strings.TrimPrefix(text, Prefix)
 	if len(text) < shortest || text[0] != 'E' && text[0] != 'C' {
 		return false
 	}
@@ -115,8 +113,7 @@ func Verify(text string, keys ...verify.PublicKey) (*Token, error) {
 	if err != nil {
 		return nil, err
 	}
-	issued := slices.ContainsFunc(keys, func(k verify.PublicKey) bool { return signedBy(k.Ed25519(), e.Authority) })
-	if !issued || !chainVerifies(e) {
+	if !slices.ContainsFunc(keys, e.issuedBy) || !e.chainVerifies() {
 		return nil, verify.ErrSignature
 	}
 	return read(e, newDecoder())
@@ -140,20 +137,24 @@ func Inspect(text string) (Contents, [][]string, error) {
 	return t.Contents, code, nil
 }
 
-func read(e *pb.Biscuit, d *decoder) (*Token, error) {
-	t := &Token{Contents: Contents{Depth: len(e.Blocks), Sealed: e.Proof.GetNextSecret() == nil}}
-	for _, signed := range signedBlocks(e) {
-		b, err := d.block(signed.Block)
+func read(e *envelope, d *decoder) (*Token, error) {
+	t := &Token{Contents: Contents{Depth: len(e.blocks) - 1, Sealed: e.seal != nil}}
+	for i, signed := range e.blocks {
+		b, err := d.block(i, &signed)
 		if err != nil {
 			return nil, err
 		}
 		if err := t.readLimits(&b); err != nil {
 			return nil, err
 		}
-		id := sha256.Sum256(signed.Signature)
+		external := ""
+		if signed.thirdParty() {
+			external = signed.externalKey.String()
+		}
+		t.ExternalKeys = append(t.ExternalKeys, external)
 		t.blocks = append(t.blocks, b)
-		t.BlockIDs = append(t.BlockIDs, hex.EncodeToString(id[:]))
-		t.size += int64(256 + len(signed.Block))
+		t.BlockIDs = append(t.BlockIDs, revocation.BlockID(signed.signature))
+		t.size += int64(256 + len(signed.contents))
 	}
 	t.ID = t.BlockIDs[0]
 	t.size += int64(256 + 96*d.terms + 128*(tokenPatterns-d.patterns))
@@ -224,16 +225,19 @@ func (c *Contents) readAuthority(b *block) error {
 
 // expiry recognises `check if time($t), $t < date`, and the same with <=.
 func (c check) expiry() (time.Time, bool) {
-	if len(c) != 1 || len(c[0].body) != 1 || len(c[0].expressions) != 1 {
+	if c.kind != checkIf || len(c.queries) != 1 || len(c.queries[0].body) != 1 || len(c.queries[0].expressions) != 1 {
 		return time.Time{}, false
 	}
-	p, e := c[0].body[0], c[0].expressions[0]
-	if p.Name != "time" || len(p.Terms) != 1 || len(e) != 3 || e[0].value.kind != kindVariable || e[2].arity != 2 {
+	p, e := c.queries[0].body[0], c.queries[0].expressions[0]
+	if p.Name != "time" || len(p.Terms) != 1 || e.operator != opLess && e.operator != opLessOrEqual {
 		return time.Time{}, false
 	}
-	end, ok := e[1].value.AsDate()
-	if e[2].binary == pb.OpBinary_LessOrEqual {
+	if e.left.operator != opValue || !e.left.value.isVariable() || e.right.operator != opValue {
+		return time.Time{}, false
+	}
+	end, ok := e.right.value.AsDate()
+	if e.operator == opLessOrEqual {
 		return end.Add(time.Second), ok && end.Unix() < lastDate
 	}
-	return end, ok && e[2].binary == pb.OpBinary_LessThan
+	return end, ok
 }
