@@ -25,15 +25,16 @@ type controlPlane struct {
 	log          *logBuffer
 }
 
-func startControlPlane(t *testing.T) *controlPlane {
+func startControlPlane(t *testing.T, flags ...string) *controlPlane {
 	c := &controlPlane{t: t, dir: shortTempDir(t), address: freeAddress(), log: newLog(t)}
-	c.run()
+	c.run(flags...)
 	return c
 }
 
-func (c *controlPlane) run() {
+func (c *controlPlane) run(flags ...string) {
 	before := c.log.count("url http")
-	c.process = spawn(c.t, command(context.Background(), c.dir, "tollgate", "license", "control-plane", "--listen", c.address), c.log)
+	args := append([]string{"license", "control-plane", "--listen", c.address}, flags...)
+	c.process = spawn(c.t, command(context.Background(), c.dir, "tollgate", args...), c.log)
 	eventually(c.t, "the control plane serves", func() bool { return c.log.count("url http") > before })
 }
 

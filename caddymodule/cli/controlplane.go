@@ -28,7 +28,7 @@ import (
 
 type controlPlaneFlags struct {
 	dir, listen, certificate, key string
-	newTokens                     bool
+	newTokens, unauthenticated    bool
 }
 
 func controlPlaneCommand() *cobra.Command {
@@ -48,6 +48,8 @@ tokens, set TOLLGATE_CONTROL_ADMIN_TOKEN and TOLLGATE_CONTROL_GATEWAY_TOKEN.`,
 	cmd.Flags().StringVar(&f.certificate, "tls-cert", "", "a PEM certificate `file`, to serve HTTPS")
 	cmd.Flags().StringVar(&f.key, "tls-key", "", "the certificate's key `file`")
 	cmd.Flags().BoolVar(&f.newTokens, "new-tokens", false, "replace the tokens that were made earlier")
+	cmd.Flags().BoolVar(&f.unauthenticated, "unauthenticated-heartbeats", false,
+		"answer heartbeats that have no token, as VAC's own sidecar sends them; anyone who can connect can then read the revoked ids")
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	return cmd
 }
@@ -71,6 +73,10 @@ func (f *controlPlaneFlags) run(cmd *cobra.Command, _ []string) error {
 		record.Record(audit.Entry{Kind: action, License: id, Origin: origin})
 		cmdline.Note(cmd, "%s %s from %s", action, id, origin)
 	}}
+	config.UnauthenticatedHeartbeats = f.unauthenticated
+	if f.unauthenticated {
+		cmdline.Note(cmd, "Warning: heartbeats need no token, so anyone who can connect can read the revoked ids.")
+	}
 	config.Key, err = keysat.CreateIssuer(dir)
 	if errors.Is(err, fs.ErrExist) {
 		config.Key, err = keyfile.Issuer(filepath.Join(dir, keysat.PrivateKeyFile))

@@ -40,11 +40,8 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 	if g.paths == nil {
 		g.paths = []string{r.URL.Path}
 	}
-	g.workflow = r.Header.Get("X-Correlation-Id")
-	hasWorkflow := len(g.workflow) == len(uuid.Nil.String()) && uuid.Validate(g.workflow) == nil
-	if !hasWorkflow {
-		g.workflow = uuid.NewString()
-	}
+	var hasWorkflow bool
+	g.workflow, hasWorkflow = workflowID(r.Header.Get("X-Correlation-Id"))
 	var err error
 	if g.chain, err = s.chain(call.Host, v, list(call.Tokens.Header["X-Vac-Delegation"])); err != nil {
 		return nil, err
@@ -52,7 +49,7 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 	g.facts = append(slices.Clone(g.chain), fact("correlation_id", capability.String(g.workflow)))
 	if call.Internal {
 		g.policy = nil
-		return nil, toDenial(g.allows(nil, q.Now), false)
+		return nil, g.toDenial(g.allows(nil, q.Now))
 	}
 	if s.config.ReplayTTL > 0 {
 		if !hasWorkflow {
@@ -61,7 +58,7 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 		g.locks = append(g.locks, lock{cache.Sum(issuer.Scope("replay", v.token.ID, strings.ToLower(g.workflow), g.operation())),
 			s.config.ReplayTTL, "this workflow has already made this request; start another with a new X-Correlation-ID"})
 	}
-	receipts, stale, err := g.readReceipts(r.Context(), q.Now)
+	receipts, err := g.readReceipts(r.Context(), q.Now)
 	if err == nil && v.token.AdapterHash != "" {
 		err = g.adapt(r)
 	}
@@ -69,10 +66,22 @@ func (s *Source) Authorize(q *issuer.Query, call issuer.AuthRequest) (issuer.Gra
 		return nil, err
 	}
 	if err := g.allows(receipts, q.Now); err != nil {
-		return nil, toDenial(err, stale)
+		return nil, g.toDenial(err)
 	}
 	g.useReceipts(receipts, q.Now)
 	return g, nil
+}
+
+// workflowID returns the UUID that the header spells, with hyphens, or else a
+// random one. The usual spelling keeps its case, on which a token's check may rely.
+func workflowID(header string) (id string, given bool) {
+	switch {
+	case uuid.Validate(header) != nil:
+		return uuid.NewString(), false
+	case len(header) == len(uuid.Nil.String()):
+		return header, true
+	}
+	return uuid.MustParse(header).String(), true
 }
 
 // list reads a header that is sent as several lines, or as one with commas.
@@ -95,7 +104,7 @@ func (s *Source) chain(host issuer.Host, bearer *verified, texts []string) (fact
 		switch {
 		case link.err != nil:
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation is not genuine", i+1))
-		case host.IsRevoked(link.textID):
+		case slices.ContainsFunc(link.textIDs, host.IsRevoked):
 			return nil, verify.ErrRevoked
 		case len(link.token.BlockIDs) <= len(before) || !slices.Equal(link.token.BlockIDs[:len(before)], before):
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation does not derive from the one before it", i+1))
@@ -103,11 +112,11 @@ func (s *Source) chain(host issuer.Host, bearer *verified, texts []string) (fact
 			return nil, violation(fmt.Sprintf("token %d of X-VAC-Delegation declares a depth that it does not have", i+1))
 		}
 		before = link.token.BlockIDs
-		facts = append(facts, fact("delegation_chain", capability.String(link.textID)))
+		facts = append(facts, fact("delegation_chain", capability.String(link.textIDs[0])))
 	}
 	switch {
 	case facts == nil:
-		facts = append(facts, fact("delegation_chain", capability.String(bearer.textID)))
+		facts = append(facts, fact("delegation_chain", capability.String(bearer.textIDs[0])))
 	case !slices.Equal(before, bearer.token.BlockIDs):
 		return nil, violation("the last token of X-VAC-Delegation must be the bearer token")
 	}
@@ -171,14 +180,18 @@ func (g *grant) allows(receipts []receipt, now time.Time) error {
 	return nil
 }
 
-// toDenial words an error of the evaluator. stale says that a receipt was too old to count.
-func toDenial(err error, stale bool) error {
+// toDenial words an error of the evaluator.
+func (g *grant) toDenial(err error) error {
 	v, ok := errors.AsType[*capability.Violation](err)
-	switch {
-	case !ok:
+	if !ok {
 		return err
-	case v.NeedsReceipt && stale:
-		return denial.New(denial.ReceiptExpired, "Receipt expired; repeat the earlier request to get a new one")
 	}
-	return violation(v.Text)
+	limit := ""
+	if v.NeedsReceipt && g.unreadReceipts {
+		limit = fmt.Sprintf("; only the last %d receipts of a request are read, so send fewer", maxReceipts)
+	}
+	if v.NeedsReceipt && g.staleReceipts {
+		return denial.New(denial.ReceiptExpired, "Receipt expired; repeat the earlier request to get a new one"+limit)
+	}
+	return violation(v.Text + limit)
 }

@@ -27,6 +27,8 @@ type grant struct {
 	facts, chain []capability.Fact
 	// receipts are those of offered that the request depends on.
 	receipts, offered []receipt
+	// Some of the request's receipts were too old to count, or past the limit.
+	staleReceipts, unreadReceipts bool
 
 	locks    []lock
 	acquired []cache.Digest
@@ -136,5 +138,7 @@ func (g *grant) Commit(status int) (err error) {
 // Recheck implements [issuer.Grant].
 func (g *grant) Recheck(now time.Time) error {
 	g.steps = capability.Steps{}
-	return toDenial(g.allows(g.receipts, now), false)
+	g.staleReceipts = false
+	g.unreadReceipts = false
+	return g.toDenial(g.allows(g.receipts, now))
 }

@@ -67,19 +67,20 @@ func (g *grant) mint(now time.Time) (string, error) {
 	return capability.MintReceipt(s.keys.get(g.host.Secret(), id), id, facts)
 }
 
-// readReceipts returns the receipts that count, and whether any was too old to count.
-func (g *grant) readReceipts(ctx context.Context, now time.Time) (all []receipt, stale bool, err error) {
+// readReceipts returns the receipts that count, and notes why others do not.
+func (g *grant) readReceipts(ctx context.Context, now time.Time) (all []receipt, err error) {
 	if !g.source.config.Receipts {
-		return nil, false, nil
+		return nil, nil
 	}
 	texts := list(g.tokens.Header["X-Vac-Receipt"])
+	g.unreadReceipts = len(texts) > maxReceipts
 	for _, text := range texts[max(0, len(texts)-maxReceipts):] {
 		r, err := g.readReceipt(text, now)
 		switch {
 		case err != nil:
-			return nil, false, err
+			return nil, err
 		case r == nil:
-			stale = true
+			g.staleReceipts = true
 		case !slices.ContainsFunc(all, func(other receipt) bool { return other.name == r.name }):
 			all = append(all, *r)
 		}
@@ -87,7 +88,7 @@ func (g *grant) readReceipts(ctx context.Context, now time.Time) (all []receipt,
 	if g.source.config.SingleUse && all != nil {
 		all, err = g.unused(ctx, all)
 	}
-	return all, stale, err
+	return all, err
 }
 
 const foreignReceipt = "Receipt verification failed: a receipt is not this service's, or is another token's; send only those that it gave you"
@@ -111,14 +112,16 @@ func (g *grant) readReceipt(text string, now time.Time) (*receipt, error) {
 		return nil, denial.New(denial.PolicyViolation, foreignReceipt)
 	}
 	event := facts[0]
+	workflow, _ := event.Terms[1].AsString()
 	switch at, _ := event.Terms[2].AsInteger(); {
 	case at < oldest:
 		return nil, nil
 	case at > now.Add(skew).Unix():
 		return nil, denial.New(denial.PolicyViolation, "Receipt verification failed: it is dated in the future; try again shortly")
-	case event.Terms[1] != capability.String(g.workflow):
+	case !strings.EqualFold(workflow, g.workflow):
 		return nil, denial.New(denial.CorrelationMismatch, "Correlation ID mismatch: a receipt is from another workflow; send the X-Correlation-ID that it was given for")
 	}
+	event.Terms[1] = capability.String(g.workflow) // as correlation_id spells it
 	nonce, _ := facts[1].Terms[2].AsString()
 	return &receipt{event, cache.Sum(issuer.Scope("receipt", nonce))}, nil
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/tollgate-gateway/tollgate/cache"
@@ -47,9 +48,10 @@ type verified struct {
 	slot    record.Slot
 	token   *capability.Token
 	license *verify.License
-	// textID is what the VAC protocol calls the token's id.
-	textID string
-	err    error
+	// textIDs has the SHA-256 of the token's text, which the VAC protocol calls its
+	// id. For a text with the prefix, that of the whole text follows.
+	textIDs []string
+	err     error
 }
 
 func (v *verified) Size() int64 {
@@ -101,12 +103,16 @@ func (s *Source) check(text string, digest cache.Digest) *verified {
 	if v := issuer.Cached[*verified](s.memory, id); v != nil {
 		return v
 	}
-	v := &verified{textID: hex.EncodeToString(digest[:])}
+	v := &verified{textIDs: []string{hex.EncodeToString(digest[:])}}
+	if bare, prefixed := strings.CutPrefix(text, capability.Prefix); prefixed {
+		sum := cache.Sum(bare)
+		v.textIDs = slices.Insert(v.textIDs, 0, hex.EncodeToString(sum[:]))
+	}
 	v.token, v.err = capability.Verify(text, s.config.PublicKeys...)
 	switch {
 	case v.err == nil:
 		v.license = &verify.License{
-			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], []string{v.textID}), Source: "biscuit",
+			ID: v.token.ID, Aliases: slices.Concat(v.token.BlockIDs[1:], v.textIDs), Source: "biscuit",
 			Entitlements: verify.NewEntitlements(v.token.Entitlements...), ExpiresAt: v.token.ExpiresAt,
 		}
 		s.memory.Positive.Set(id, v, 0)

@@ -35,6 +35,9 @@ type ServerConfig struct {
 	Store  Store
 	Key    ed25519.PrivateKey
 	Tokens Tokens
+	// UnauthenticatedHeartbeats answers a heartbeat that has no Authorization
+	// header, as VAC's own sidecar sends it.
+	UnauthenticatedHeartbeats bool
 	// Record is called for each revocation, restore, kill and revival that changes
 	// something, with who asked.
 	Record func(action, id, origin string)
@@ -88,6 +91,8 @@ func (s *Server) authorize(adminOnly bool, next http.HandlerFunc) http.HandlerFu
 		}
 		switch admin, gateway := is(s.config.Tokens.Admin), is(s.config.Tokens.Gateway); {
 		case admin, gateway && !adminOnly:
+			next(w, r)
+		case !adminOnly && s.config.UnauthenticatedHeartbeats && r.Header.Get("Authorization") == "":
 			next(w, r)
 		case gateway:
 			http.Error(w, "a gateway's token can only send heartbeats; use the admin token", http.StatusForbidden)
@@ -178,8 +183,8 @@ func (c change) ids() ([]string, error) {
 		ids = append(ids, *c.LicenseID)
 	}
 	if c.TokenID != nil {
-		if raw, err := hex.DecodeString(*c.TokenID); err != nil || len(raw) != sha256.Size && len(raw) != ed25519.SignatureSize {
-			return nil, errors.New("token_id must be 64 hex digits, or the 128 of a Biscuit's revocation id; send any other id as license_id")
+		if raw, err := hex.DecodeString(revocation.Canonical(*c.TokenID)); err != nil || len(raw) != sha256.Size {
+			return nil, errors.New("token_id must be 64 hex digits, or a Biscuit's revocation id; send any other id as license_id")
 		}
 		ids = append(ids, *c.TokenID)
 	}

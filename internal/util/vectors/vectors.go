@@ -50,7 +50,7 @@ type BiscuitCase struct {
 	Name, Token, Expected string
 	Code                  string   `json:"authorizer_code"`
 	IDs                   []string `json:"revocation_ids"`
-	Supported             bool     `json:"supported_by_biscuit_go_v2_2_0"`
+	Blocks                []struct{ Code string }
 }
 
 // Biscuit returns the samples, and their root public key in hex.

@@ -1,0 +1,81 @@
+package integration
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/google/uuid"
+)
+
+func TestKeysAndTokensAsTheLibrariesPrintThem(t *testing.T) {
+	t.Parallel()
+	key := fmt.Sprintf("ed25519/%x", issuerKey.Public())
+	g := start(t, setup{license: "KEYSAT\nbiscuit {\npublic_key " + key + "\n}"})
+	root := mint()
+	equal(t, "id", g.get("/", "biscuit:"+root).passes().Header.Get("X-License-Id"), blockIDs(root)[0])
+	equal(t, "inspect", g.cli("license", "inspect", "--public-key", key, "biscuit:"+root), g.cli("license", "inspect", "--public-key", issuerPublic, root))
+	child := strings.TrimSpace(g.cli("license", "token", "attenuate", "--allow", "GET /", "biscuit:"+root))
+	g.get("/", child, "X-VAC-Delegation: biscuit:"+root+", biscuit:"+child).passes()
+
+	g.revoke(fmt.Sprintf("%x", sha256.Sum256([]byte(child))))
+	g.get("/", "biscuit:"+child).denied(403, "LICENSE_REVOKED")
+	g.fails("private key", "license", "inspect", "--public-key", libraryRoot, root)
+	g.fails("compressed point", "license", "inspect", "--public-key", "secp256r1/00", root)
+}
+
+func TestAnySpellingOfACorrelationID(t *testing.T) {
+	t.Parallel()
+	policy := "policy `allow if operation(\"GET\", $path) or correlation_id($id), prior_event(\"GET /search\", $id, $at)`\n"
+	g := start(t, setup{license: biscuitBlock(policy + "receipts\nreplay_cache 5m")})
+	id := uuid.NewString()
+	spellings := []string{strings.ReplaceAll(id, "-", ""), id, strings.ToUpper(id), "{" + id + "}", "urn:uuid:" + id}
+	for _, first := range spellings {
+		w := &workflow{token: mint(), id: first}
+		w.step(g, http.MethodGet, "/search").passes()
+		for i, spelling := range spellings {
+			w.id = spelling
+			w.send(g, http.MethodPost, fmt.Sprint("/charge/", i)).passes()
+			w.send(g, http.MethodGet, "/search").denied(403, "POLICY_VIOLATION").says("already")
+		}
+		w.id = strings.ReplaceAll(uuid.NewString(), "-", "")
+		w.send(g, http.MethodPost, "/charge").denied(409, "CORRELATION_MISMATCH")
+	}
+}
+
+func TestADenialNamesTheLimitOnReceipts(t *testing.T) {
+	t.Parallel()
+	g := prepare(t, setup{})
+	g.runSidecar("--policy", `allow if operation("GET", $path) or prior_event("GET /search", $id, $at)`)
+	w := &workflow{token: mint(), id: uuid.NewString()}
+	w.step(g, http.MethodGet, "/search").passes()
+	for range 31 {
+		w.step(g, http.MethodGet, "/other").passes()
+	}
+	w.step(g, http.MethodPost, "/charge").passes()
+	w.send(g, http.MethodPost, "/charge").denied(403, "POLICY_VIOLATION").says("prior_event", "last 32 receipts")
+}
+
+func TestVACsOwnSidecarNeedsAnOptIn(t *testing.T) {
+	t.Parallel()
+	send := func(c *controlPlane, method, path, token, body string) *reply {
+		client := &gateway{t: t, address: c.address, client: &http.Client{Transport: &http.Transport{DisableKeepAlives: true}}}
+		return client.do(client.request(method, path, token, strings.NewReader(body)))
+	}
+	beat := `{"sidecar_id":"` + uuid.NewString() + `","session_key_pub":"` + strings.Repeat("A", 43) + `=","timestamp":1}`
+	send(startControlPlane(t), "POST", "/heartbeat", "", beat).is(401)
+
+	c := startControlPlane(t, "--unauthenticated-heartbeats")
+	id := sha256.Sum256([]byte(mint()))
+	revoke := fmt.Sprintf(`{"token_id":"%x"}`, id)
+	c.call("admin", "POST", "/revoke", revoke).is(200)
+	send(c, "POST", "/heartbeat", "", beat).is(200).says(`"healthy":true`, `"revoked_token_ids":[`+string(must(json.Marshal(id)))+`]`)
+	send(c, "POST", "/heartbeat", "a-token-that-is-wrong", beat).is(401)
+	send(c, "GET", "/sidecars", "", "").is(401)
+	for _, path := range []string{"/revoke", "/restore", "/kill", "/revive"} {
+		send(c, "POST", path, "", revoke).is(401)
+	}
+}
