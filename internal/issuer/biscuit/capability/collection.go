@@ -16,10 +16,17 @@ type collection struct {
 	written *collection
 }
 
+// nestingWeight is charged for an array or a map itself. These can hold each
+// other, and going one level down takes several times as long as one comparison.
+const nestingWeight = 4
+
 var errNestedVariable = errors.New("a set, an array or a map cannot hold a variable")
 
 func newCollection(k kind, items []Term) Term {
 	c := &collection{items: items, weight: 1}
+	if k != kindSet {
+		c.weight = nestingWeight
+	}
 	for _, item := range items {
 		c.weight += item.weight()
 	}

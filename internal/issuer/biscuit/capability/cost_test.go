@@ -86,9 +86,11 @@ func BenchmarkWorstCase(b *testing.B) {
 		"check if n($a), n($b), n($c), " + strings.Repeat("$a * 3 / 2 + ", 20) + "1 < 0")
 	tokens["signatures, compile and sets"] = mostSignatures(patterns + numbered("n(%d);", "", 60) +
 		"check if n($a), n($b), n($c), {1}" + strings.Repeat(".union({2})", 40) + ".length() == 0")
+	tokens["signatures, compile and type"] = mostSignatures(patterns + numbered("n(%d);", "", 60) +
+		"check if n($a), n($b), n($c), $a" + strings.Repeat(".type()", 120) + " == 1")
 	tokens["signatures, compile and try_or"] = mostSignatures(patterns + numbered("n(%d);", "", 60) +
 		"check if n($a), n($b), n($c), (1 / 0)" + strings.Repeat(".try_or(1).length()", 28) + ".try_or(false)")
-	tokens["signatures, compile and regex"] = mostSignatures(patterns[:len(patterns)/15*8] + numbered("n(%d);", "", 60) +
+	tokens["signatures, compile and regex"] = mostSignatures(patterns[:len(patterns)/15*6] + numbered("n(%d);", "", 60) +
 		`check if n($a), n($b), n($c), "` + strings.Repeat("é", 150) + `".matches("(?i)(\\W*\\B){40}[bc]")`)
 	tokens["one pass"] = deepest(`check if "".matches("^(?i)` + numbered(`(?:%d\\W)?`, "", 20) + `a{0,150}b$")`)
 	tokens["quote"] = deepest("check if user(2), " + strings.Repeat(`"`+strings.Repeat("\x01", 1000)+`" + `, 60) + `"" == ""`)
