@@ -13,6 +13,7 @@ import (
 	"errors"
 	"fmt"
 	"regexp"
+	"slices"
 	"strings"
 
 	"filippo.io/edwards25519"
@@ -80,7 +81,12 @@ func parseBiscuitKey(kind, digits string) (PublicKey, error) {
 		return NewPublicKey(ed25519.PublicKey(raw))
 	case err == nil && kind == "secp256r1":
 		if x, y := elliptic.UnmarshalCompressed(elliptic.P256(), raw); x != nil {
-			return NewPublicKey(&ecdsa.PublicKey{Curve: elliptic.P256(), X: x, Y: y})
+			point := slices.Concat([]byte{4}, x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32)))
+			key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
+			if err != nil {
+				return PublicKey{}, err
+			}
+			return NewPublicKey(key)
 		}
 	}
 	return PublicKey{}, errors.New("not a public key; ed25519/ takes 64 hex digits, and secp256r1/ the 66 of a compressed point")

@@ -94,14 +94,8 @@ func (k publicKey) verifies(payload, signature []byte) bool {
 	if k.algorithm == algorithmEd25519 {
 		return len(k.bytes) == ed25519.PublicKeySize && ed25519.Verify([]byte(k.bytes), payload, signature)
 	}
-	x, y := elliptic.UnmarshalCompressed(elliptic.P256(), []byte(k.bytes))
-	if x == nil {
-		return false
-	}
-	point := slices.Concat([]byte{4}, x.FillBytes(make([]byte, 32)), y.FillBytes(make([]byte, 32)))
-	key, err := ecdsa.ParseUncompressedPublicKey(elliptic.P256(), point)
-	sum := sha256.Sum256(payload)
-	return err == nil && ecdsa.VerifyASN1(key, sum[:], signature)
+	key, err := verify.ParsePublicKey([]byte(k.String()))
+	return err == nil && key.Verify(verify.ECDSAP256, payload, signature)
 }
 
 // CheckRootKeys returns an error if a key is of a kind that signs no tokens.
