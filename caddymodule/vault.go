@@ -87,33 +87,38 @@ func (h *Handler) usesVault() bool {
 // locateVaults tells the blocks where their requests go, for `license status` and the pages.
 func (a *App) locateVaults(app *caddyhttp.App) {
 	routes := map[*gate.Gate][]gate.VaultRoute{}
-	var vaults []vaultapi.Client
-	var placed []*gate.Gate
-	for _, found := range placement.VaultRoutes(app) {
-		_, socket, _, _ := caddy.SplitNetworkAddress(caddy.NewReplacer().ReplaceKnown(found.Dial, "")) // Caddy refuses a bad one
-		route := gate.VaultRoute{Vault: vaultapi.Client(socket)}
-		vaults = append(vaults, route.Vault)
-		for _, handler := range found.Before {
-			if h, ok := handler.(*Handler); ok && h.gate.Vault {
-				route.Gates = append(route.Gates, h.gate)
-			}
-		}
-		if n := len(route.Gates); n > 0 {
-			routes[route.Gates[n-1]] = append(routes[route.Gates[n-1]], route)
-			placed = append(placed, route.Gates...)
+	found := placement.VaultRoutes(app)
+	for _, way := range found {
+		_, socket, _, _ := caddy.SplitNetworkAddress(caddy.NewReplacer().ReplaceKnown(way.Dial, "")) // Caddy refuses a bad one
+		for _, gates := range gatesOn(way) {
+			last := gates[len(gates)-1]
+			routes[last] = append(routes[last], gate.VaultRoute{Vault: vaultapi.Client(socket), Gates: gates})
 		}
 	}
 	for _, h := range a.vaultBlocks {
-		if !slices.Contains(placed, h.gate) { // it has a matcher, so any vault may come after it
-			for _, vault := range vaults {
-				routes[h.gate] = append(routes[h.gate], gate.VaultRoute{Vault: vault, Gates: []*gate.Gate{h.gate}})
-			}
-		}
 		h.gate.SetVaultRoutes(routes[h.gate])
-		if vaults == nil && h.anyLimits((*Limits).resells) {
+		if found == nil && h.anyLimits((*Limits).resells) {
 			a.warn("only the vault enforces `models` and `markup`, and no reverse_proxy leads to its " + vaultapi.SocketName)
 		}
 	}
+}
+
+// gatesOn returns the gates that all requests to a vault pass, and those with each one that has a matcher.
+func gatesOn(way placement.VaultRoute) (all [][]*gate.Gate) {
+	for chosen := -1; chosen < len(way.Before); chosen++ {
+		var gates []*gate.Gate
+		isNew := chosen < 0
+		for i, p := range way.Before {
+			if h, ok := p.Handler.(*Handler); ok && h.gate.Vault && (!p.BySome || i == chosen) {
+				gates = append(gates, h.gate)
+				isNew = isNew || p.BySome
+			}
+		}
+		if isNew && gates != nil {
+			all = append(all, gates)
+		}
+	}
+	return all
 }
 
 // answersForVault answers a call that the vault has missed, unless the site's handle_errors would.

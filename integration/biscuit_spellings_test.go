@@ -23,6 +23,15 @@ func TestKeysAndTokensAsTheLibrariesPrintThem(t *testing.T) {
 
 	g.revoke(fmt.Sprintf("%x", sha256.Sum256([]byte(child))))
 	g.get("/", "biscuit:"+child).denied(403, "LICENSE_REVOKED")
+	sibling := strings.TrimSpace(g.cli("license", "token", "attenuate", "--allow", "GET /", root))
+	g.revoke(fmt.Sprintf("%x", sha256.Sum256([]byte("biscuit:"+sibling))))
+	g.get("/", sibling).denied(403, "LICENSE_REVOKED")
+
+	g.write("library.key", libraryRoot+"\n")
+	token, note, err := g.try("license", "token", "mint", "--key", "library.key", "--datalog", `roles(["guest"])`)
+	check(t, err)
+	g.get("/", strings.TrimSpace(token)).passes()
+	equal(t, "a warning that the brackets are a set", strings.Contains(note, "is read as a set"), true)
 	g.fails("private key", "license", "inspect", "--public-key", libraryRoot, root)
 	g.fails("compressed point", "license", "inspect", "--public-key", "secp256r1/00", root)
 }

@@ -87,6 +87,25 @@ func TestMarkupAndUsage(t *testing.T) {
 	v.fails("choose from license, model and sponsor", "", "usage", "--by", "day")
 }
 
+func TestSpendFollowsTheBlocksOnTheWay(t *testing.T) {
+	t.Parallel()
+	v := startVault(t)
+	v.addKey("openai")
+	outer, inner := "license {\nKEYSAT\nsponsor "+v.sponsor+"\nmarkup 2\n", "license /v1/* {\nKEYSAT\nbudget 5 month\nmarkup 3\nmeter inner\n"
+	for site, want := range map[string]string{
+		outer + "}\n" + inner + "}":               "$0.000315 of the $5.00 budget (month)",
+		outer + "budget 1 day\n}\n" + inner + "}": "$0.000315 of the $5.00 budget (month)",
+		inner + "sponsor " + v.sponsor + "\n}":    "$0.000315 this month",
+		outer + "}\n" + inner + "mode observe\n}": "$0.00021 this month",
+	} {
+		g, lic := start(t, setup{site: "route {\n" + site + "\n" + v.route() + "\n}"}), issue()
+		exposed := g.ask("/v1/chat/completions", lic.key, chatBody("gpt-test", ""), "Origin: https://shop.example").is(200).header.Get("Access-Control-Expose-Headers")
+		equal(t, "a page can read the vault's headers", strings.Contains(exposed, "X-License-Max-Output-Tokens"), true)
+		v.settled()
+		g.reports([]string{"show", lic.id}, want)
+	}
+}
+
 func (g *gateway) createLicense() (k customers.NewKey) {
 	g.t.Helper()
 	check(g.t, json.Unmarshal([]byte(g.prints([]string{"create", "--format", "json"})), &k))
@@ -132,6 +151,7 @@ func TestAnAccountOutOfFunds(t *testing.T) {
 	v.provider.Set(llmtest.Behavior{Status: 402})
 	g.chat(lic.key, "gpt-test", "").is(503)
 	v.provider.Set(llmtest.Behavior{})
+	g.prints([]string{"status"}, "got 402")
 	g.chat(issue().key, "gpt-test", "").is(200)
 
 	v.provider.SetFunded(providerKeyMark+"-of-openai", true)

@@ -71,7 +71,7 @@ func (o *tokenOptions) addLimitsTo(cmd *cobra.Command) {
 	f := cmd.Flags()
 	f.StringVar(&o.expires, "expires", "", "`when` it ends: a date (2030-12-31), a time or a span (30d)")
 	f.StringArrayVar(&o.grant.Operations, "allow", nil, "allow only this `operation`, such as \"GET /search\" or \"* /files/*\"; repeat for more")
-	f.StringArrayVar(&o.grant.Datalog, "datalog", nil, "facts, rules or checks, as `text`; repeat for more")
+	f.StringArrayVar(&o.grant.Datalog, "datalog", nil, "facts, rules or checks, as `text`; end text from another Biscuit library with // datalog 3.3; repeat for more")
 	f.BoolVar(&o.grant.Seal, "seal", false, "forbid further attenuation")
 }
 
@@ -109,7 +109,7 @@ func (o *tokenOptions) mint(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	return printToken(cmd, token)
+	return o.print(cmd, token)
 }
 
 func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
@@ -129,7 +129,7 @@ func (o *tokenOptions) attenuate(cmd *cobra.Command, args []string) error {
 	if code := strings.Join(o.grant.Datalog, " "); code != "" && !strings.Contains(code, "check") && !strings.Contains(code, "reject") {
 		cmdline.Note(cmd, "Warning: --datalog has no `check if`, and facts and rules alone narrow nothing.")
 	}
-	return printToken(cmd, token)
+	return o.print(cmd, token)
 }
 
 func adapterHash(hashOrFile string) (string, error) {
@@ -149,13 +149,16 @@ func adapterHash(hashOrFile string) (string, error) {
 	return hex.EncodeToString(sum.Sum(nil)), err
 }
 
-func printToken(cmd *cobra.Command, token string) error {
+func (o *tokenOptions) print(cmd *cobra.Command, token string) error {
 	c, _, err := capability.Inspect(token)
 	if err != nil {
 		return err
 	}
 	if _, err := fmt.Fprintln(cmd.OutOrStdout(), token); err != nil {
 		return err
+	}
+	if o.grant.HasBracketSets() {
+		cmdline.Note(cmd, "Warning: [...] in --datalog is read as a set, as in Datalog 3.0. For an array, end the text with // datalog 3.3; for a set, write {...}.")
 	}
 	cmdline.Note(cmd, "The license id is %s.", c.ID)
 	if c.Depth > 0 {

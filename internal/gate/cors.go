@@ -17,6 +17,9 @@ const exposedHeaders = "Retry-After, X-RateLimit-Limit, X-RateLimit-Remaining, X
 func (s *RequestState) exposeHeaders(h http.Header, r *http.Request) {
 	if r.Header["Origin"] != nil {
 		s.values.exposed[0] = exposedHeaders
+		if s.vault != nil {
+			s.values.exposed[0] = exposedHeaders + ", X-License-Max-Output-Tokens, X-License-Dropped"
+		}
 		h["access-control-expose-headers"] = s.values.exposed[:]
 	}
 }

@@ -126,6 +126,8 @@ func keyProblem(k keyring.Info) string {
 		return fmt.Sprintf("is paused for %d licenses after spikes in cost%s", len(k.PausedLicenses), resume)
 	case len(k.PausedLicenses) > 0:
 		return "is paused for the license " + strings.Join(k.PausedLicenses, " and ") + " after a spike in cost" + resume
+	case k.LowOnFunds:
+		return "got 402, so its account may be out of funds; other keys are tried first" + resume
 	case k.State == keyring.Registered && k.Error != "":
 		return "is not confirmed: " + k.Error
 	}

@@ -94,6 +94,7 @@ func (v *Vault) revokeKey(_ context.Context, id string) error {
 func (v *Vault) resumeKey(_ context.Context, id string) error {
 	changed, err := v.ring.Resume(id)
 	if changed {
+		v.detector.Accept(id)
 		v.auditLog.record(audit.Entry{Kind: audit.KeyResumed, Key: id})
 	}
 	return err

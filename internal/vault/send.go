@@ -44,6 +44,12 @@ func (s *reservedCall) alert(detail string) {
 }
 
 func (s *reservedCall) send(ctx context.Context) (*http.Response, *llm.Refusal) {
+	rejected := false
+	defer func() {
+		if rejected && s.cost == nil { // it is not held against a call that another key has served
+			s.limiter.recordUnbilled(s.buyer.License, time.Now())
+		}
+	}()
 	for range maxKeyAttempts {
 		if refusal := s.pickKey(); refusal != nil {
 			return nil, refusal
@@ -70,7 +76,7 @@ func (s *reservedCall) send(ctx context.Context) (*http.Response, *llm.Refusal) 
 			s.alert("the provider answered 402: the key's account there is low on funds, or out of them")
 			fallthrough
 		case errors.Is(err, keyring.ErrKeyRefused):
-			s.limiter.recordUnbilled(s.buyer.License, time.Now())
+			rejected = true
 			s.tried = append(s.tried, s.key)
 			continue
 		case errors.Is(err, keyring.ErrUnreadable), mayBeBilled && (time.Since(start) > unbilledWithin || ctx.Err() != nil):

@@ -119,7 +119,7 @@ type place struct {
 	// invoked names the routes that lead here.
 	invoked []string
 	// passed are the handlers so far that may be license blocks.
-	passed []caddyhttp.MiddlewareHandler
+	passed []Passed
 }
 
 // mayGet reports whether a request whose path matches pattern may get to this place.
@@ -185,6 +185,9 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 		}
 		always := !groups[route.Group] && !route.Terminal
 		groups[route.Group] = route.Group != ""
+		if !route.Terminal && route.Group == "" && len(route.MatcherSets) > 0 {
+			at.passed = append(slices.Clip(at.passed), bySome(inner.passed[len(at.passed):])...)
+		}
 		switch {
 		case always && len(route.MatcherSets) == 0:
 			at = inner
@@ -241,7 +244,7 @@ func (w *walker) pass(handler caddyhttp.MiddlewareHandler, paths []string, at pl
 			w.unguarded = append(w.unguarded, unguarded{at, "reverse_proxy", upstreams})
 		}
 	default:
-		at.passed = append(slices.Clip(at.passed), handler)
+		at.passed = append(slices.Clip(at.passed), Passed{Handler: handler})
 		if block := w.describe(handler); block != nil {
 			w.inspect(block, paths, at)
 			at.guarded, at.answered = true, block.AskedAt != ""

@@ -15,8 +15,22 @@ import (
 // A VaultRoute is a reverse_proxy's upstream that is a vault.
 type VaultRoute struct {
 	Dial string
-	// Before has handlers that every request passes on its way there, and all such license blocks.
-	Before []caddyhttp.MiddlewareHandler
+	// Before has handlers on the way there, with all the license blocks.
+	Before []Passed
+}
+
+// Passed is a handler that requests go through.
+type Passed struct {
+	Handler caddyhttp.MiddlewareHandler
+	// BySome is set if it has a matcher.
+	BySome bool
+}
+
+func bySome(handlers []Passed) (marked []Passed) {
+	for _, p := range handlers {
+		marked = append(marked, Passed{p.Handler, true})
+	}
+	return marked
 }
 
 // VaultRoutes returns those of the provisioned app.

@@ -3,7 +3,6 @@ package customers
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 
 	"github.com/tollgate-gateway/tollgate/internal/gate"
@@ -63,20 +62,33 @@ type Spend struct {
 	vaultapi.Spend
 }
 
-// describeSpend asks once for each set of terms that the license has at a vault.
-func (s Service) describeSpend(ctx context.Context, d *Details, lic *verify.License) {
-	asked := map[string]bool{}
+// A question has the budgets that a license has on one meter of one vault, by any route.
+type question struct {
+	vault vaultapi.Client
+	terms vaultapi.Terms
+}
+
+func (s Service) spendQuestions(lic *verify.License) (all []question) {
 	for _, route := range s.vaultRoutes() {
 		if slices.ContainsFunc(route.Gates, func(g *gate.Gate) bool { return !g.Observe && !gateAccepts(g, lic.Source, lic.Product) }) {
 			continue
 		}
 		terms, err := route.Terms(lic)
-		question := fmt.Sprint(route.Vault, terms.Meter, terms.Budgets)
-		if err != nil || terms.Sponsor == "" || asked[question] { // such an error is among the warnings already
+		if err != nil || terms.Sponsor == "" { // such an error is among the warnings already
 			continue
 		}
-		asked[question] = true
-		spend, err := route.Vault.Spend(ctx, &terms)
+		if i := slices.IndexFunc(all, func(q question) bool { return q.vault == route.Vault && q.terms.Meter == terms.Meter }); i >= 0 {
+			all[i].terms.Budgets = all[i].terms.Budgets.And(terms.Budgets)
+		} else {
+			all = append(all, question{route.Vault, terms})
+		}
+	}
+	return all
+}
+
+func (s Service) describeSpend(ctx context.Context, d *Details, lic *verify.License) {
+	for _, q := range s.spendQuestions(lic) {
+		spend, err := q.vault.Spend(ctx, &q.terms)
 		if err != nil {
 			d.SpendUnknown = true
 			d.Warnings = append(d.Warnings, "what the license has spent cannot be read: "+err.Error())
@@ -85,6 +97,6 @@ func (s Service) describeSpend(ctx context.Context, d *Details, lic *verify.Lice
 		if spend.Paused {
 			d.Warnings = append(d.Warnings, "the vault has paused this license on a key after a spike in its cost; `license status` says how to resume it")
 		}
-		d.Spend = append(d.Spend, Spend{terms.Meter, spend})
+		d.Spend = append(d.Spend, Spend{q.terms.Meter, spend})
 	}
 }

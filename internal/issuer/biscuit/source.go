@@ -103,10 +103,10 @@ func (s *Source) check(text string, digest cache.Digest) *verified {
 	if v := issuer.Cached[*verified](s.memory, id); v != nil {
 		return v
 	}
-	v := &verified{textIDs: []string{hex.EncodeToString(digest[:])}}
-	if bare, prefixed := strings.CutPrefix(text, capability.Prefix); prefixed {
-		sum := cache.Sum(bare)
-		v.textIDs = slices.Insert(v.textIDs, 0, hex.EncodeToString(sum[:]))
+	bare := strings.TrimPrefix(text, capability.Prefix)
+	v := new(verified)
+	for _, sum := range []cache.Digest{cache.Sum(bare), cache.Sum(capability.Prefix + bare)} {
+		v.textIDs = append(v.textIDs, hex.EncodeToString(sum[:]))
 	}
 	v.token, v.err = capability.Verify(text, s.config.PublicKeys...)
 	switch {

@@ -3,12 +3,14 @@ package keysat
 import (
 	"crypto/ed25519"
 	"crypto/x509"
+	"encoding/hex"
 	"encoding/pem"
 	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"strings"
 
 	"github.com/tollgate-gateway/tollgate/internal/util/atomicfile"
 	"github.com/tollgate-gateway/tollgate/internal/util/textenc"
@@ -47,8 +49,13 @@ func CreateIssuer(dir string) (ed25519.PrivateKey, error) {
 	return private, write(PublicKeyFile, 0o644, "PUBLIC KEY", publicDER)
 }
 
-// ParseIssuer reads an Ed25519 private key in PKCS #8 PEM.
+// ParseIssuer reads an Ed25519 private key in PKCS #8 PEM, or as Biscuit's libraries print one.
 func ParseIssuer(text []byte) (ed25519.PrivateKey, error) {
+	if digits, ok := strings.CutPrefix(textenc.Trim(textenc.Decode(text)), "ed25519-private/"); ok {
+		if seed, err := hex.DecodeString(digits); err == nil && len(seed) == ed25519.SeedSize {
+			return ed25519.NewKeyFromSeed(seed), nil
+		}
+	}
 	label, body, _ := textenc.Armored(textenc.Decode(text))
 	if label == "ENCRYPTEDPRIVATEKEY" {
 		return nil, errors.New("the key has a passphrase; decrypt it first, for example with `openssl pkey`")

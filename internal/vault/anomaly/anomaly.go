@@ -54,6 +54,8 @@ type activity struct {
 	// blamed has the licenses whose spike this minute had, and "" if it was the key's. Each is reported once.
 	blamed map[string]bool
 	past   []usd.Amount
+	// spike is the cost of the latest minute that had one, until [Detector.Accept].
+	spike usd.Amount
 }
 
 // New returns a detector that has seen nothing.
@@ -137,9 +139,15 @@ func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Sp
 	return nil
 }
 
+// startMinute keeps a spike out of the average, where it would hide the next one.
 func (a *activity) startMinute(now time.Time) {
-	if a.cost > 0 {
-		a.past = append(a.past[max(len(a.past)+1-historyMinutes, 0):], a.cost)
+	usual := a.cost
+	for license := range a.blamed {
+		a.spike = a.cost
+		usual -= a.costs[license]
+	}
+	if !a.blamed[""] {
+		a.remember(usual)
 	}
 	a.minuteStart = now
 	a.cost = 0
@@ -148,12 +156,32 @@ func (a *activity) startMinute(now time.Time) {
 	a.blamed = map[string]bool{}
 }
 
-func (a *activity) average() float64 {
-	var sum float64
-	for _, minute := range a.past {
-		sum += float64(minute)
+func (a *activity) remember(minute usd.Amount) {
+	if minute > 0 {
+		a.past = append(a.past[max(len(a.past)+1-historyMinutes, 0):], minute)
 	}
-	return sum / float64(max(len(a.past), 1))
+}
+
+// average weighs each minute by its cost, so that a trickle of tiny calls cannot pull it down.
+func (a *activity) average() float64 {
+	var sum, weights float64
+	for _, minute := range a.past {
+		sum += float64(minute) * float64(minute)
+		weights += float64(minute)
+	}
+	return sum / max(weights, 1)
+}
+
+// Accept counts a key's latest spike in its average, since the operator has found it in order.
+func (d *Detector) Accept(key string) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	a := d.activityOf(key)
+	if len(a.blamed) > 0 {
+		a.spike = a.cost
+	}
+	a.remember(a.spike)
+	a.spike = 0
 }
 
 // Forget drops all that is known of a key.

@@ -65,10 +65,10 @@ func TestSpike(t *testing.T) {
 		dollars usd.Amount
 		spike   *Spike
 	}{
-		{0, "a", 6, nil}, {0, "b", 5, nil}, {1, "a", 1, nil}, // the average is 6
-		{500, "a", 60, nil}, {500, "b", 3, nil}, {500, "a", 1, &Spike{"a"}}, {500, "a", 14, nil}, // and now 30
-		{501, "a", 75, nil}, // as much again is no spike
-		{501, "b", 200, nil}, {501, "c", 200, nil}, {501, "d", 26, &Spike{}}, {501, "d", 1, nil},
+		{0, "a", 6, nil}, {0, "b", 6, nil}, // the average is 12
+		{500, "a", 120, nil}, {500, "b", 12, nil}, {500, "a", 1, &Spike{"a"}}, {500, "a", 900, nil}, // and stays so
+		{501, "b", 100, nil}, {501, "c", 100, nil}, {501, "d", 21, &Spike{}}, {501, "d", 1, nil},
+		{502, "e", 121, &Spike{"e"}},
 	} {
 		if got := d.Cost("key", c.license, c.dollars*usd.Dollar, start.Add(time.Duration(c.minute)*time.Minute)); !reflect.DeepEqual(got, c.spike) {
 			t.Errorf("%d: got %v, want %v", i, got, c.spike)
@@ -77,6 +77,38 @@ func TestSpike(t *testing.T) {
 	d.Forget("key")
 	if d.Cost("key", "a", 11*usd.Dollar, start) == nil {
 		t.Error("a first minute above the floor is a spike")
+	}
+}
+
+func TestAnAcceptedSpikeBecomesUsual(t *testing.T) {
+	for _, acceptAfter := range []int{0, 1} {
+		d, spikes := New(DefaultRules()), 0
+		for minute := range 6 {
+			now := start.Add(time.Duration(minute) * time.Minute)
+			d.Cost("key", "small", 1, now)
+			if (minute == 0 || minute > acceptAfter) && d.Cost("key", "steady", 12*usd.Dollar, now) != nil {
+				spikes++
+			}
+			if minute == acceptAfter {
+				d.Accept("key")
+			}
+		}
+		if spikes != 1 {
+			t.Errorf("accepted after %d minutes: %d spikes", acceptAfter, spikes)
+		}
+	}
+}
+
+func TestATrickleDoesNotLowerTheAverage(t *testing.T) {
+	d := New(DefaultRules())
+	d.Cost("key", "b", 8*usd.Dollar, start)
+	for minute := range 20 {
+		d.Cost("key", "a", 1000, start.Add(time.Duration(1+minute)*time.Minute))
+	}
+	for _, license := range []string{"b", "c", "d"} {
+		if spike := d.Cost("key", license, 12*usd.Dollar, start.Add(time.Hour)); spike != nil {
+			t.Errorf("got %+v", spike)
+		}
 	}
 }
 

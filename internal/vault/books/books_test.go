@@ -63,7 +63,7 @@ func TestLifeOfASponsor(t *testing.T) {
 		r.audited("budget_warning", 1)
 		r.audited("hold_expired", 1)
 		for range 3 {
-			if e := r.refused(buyer, 50*cent); *e != (Exhausted{OfSponsor: true, Limit: usd.Dollar, Remaining: 18 * cent, Needed: 50 * cent, Period: policy.Total, leastRemaining: 18 * cent}) {
+			if e := r.refused(buyer, 50*cent); *e != (Exhausted{OfSponsor: true, Limit: usd.Dollar, Remaining: 18 * cent, Needed: 50 * cent, Period: policy.Total, fits: 18 * cent}) {
 				t.Fatalf("%#v", e)
 			}
 		}

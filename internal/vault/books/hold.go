@@ -82,8 +82,8 @@ type Exhausted struct {
 	// BlockedByHolds is set if the call could fit once the calls in flight have settled.
 	BlockedByHolds bool
 
-	// leastRemaining is what the tightest budget has left.
-	leastRemaining usd.Amount
+	// fits is the charge to lower the call to.
+	fits usd.Amount
 }
 
 func (e *Exhausted) Error() string {
@@ -118,7 +118,7 @@ func (b *Books) Reserve(ctx context.Context, buyer Buyer, quote Quote) (*Hold, e
 		}
 		before := quote.MaxCost
 		if !e.OfSponsor && quote.Lower != nil && try <= maxLowerings {
-			quote.MaxCost = quote.Lower(affordable(e.leastRemaining, buyer.Markup))
+			quote.MaxCost = quote.Lower(affordable(e.fits, buyer.Markup))
 		}
 		if quote.MaxCost >= before {
 			b.auditExhaustion(buyer, e)
@@ -204,9 +204,9 @@ func (b *Books) exhaustedError(ctx context.Context, h *Hold, t *meter.Reservatio
 		return err
 	}
 	e := &Exhausted{OfSponsor: t == &h.sponsor, Limit: usd.Amount(over.Max), Remaining: usd.Amount(over.Remaining), Period: over.Period, Reset: over.Reset, BlockedByHolds: true}
-	least := usd.Max
+	remaining, unspent := usd.Max, usd.Max
 	for _, s := range all {
-		least = min(least, usd.Amount(s.Remaining))
+		remaining, unspent = min(remaining, usd.Amount(s.Remaining)), min(unspent, usd.Amount(max(s.Max-s.Used, 0)))
 		if s.Max-s.Used >= t.Cost {
 			continue
 		}
@@ -217,7 +217,10 @@ func (b *Books) exhaustedError(ctx context.Context, h *Hold, t *meter.Reservatio
 			e = &Exhausted{OfSponsor: e.OfSponsor, Limit: usd.Amount(s.Max), Remaining: usd.Amount(s.Remaining), Period: s.Period, Reset: s.Reset}
 		}
 	}
-	e.Needed, e.leastRemaining = usd.Amount(t.Cost), least
+	e.Needed, e.fits = usd.Amount(t.Cost), remaining
+	if remaining < unspent/2 { // waiting for the calls in flight is better than an answer that is cut that short
+		e.fits = unspent
+	}
 	return e
 }
 

@@ -41,6 +41,13 @@ func TestACallIsLoweredToFitTheTightestBudget(t *testing.T) {
 		buyer := r.buyer(100*usd.Dollar, budget(60*cent, policy.Total), budget(30*cent, policy.Day))
 		buyer.Markup = half
 		quote := Quote{MaxCost: usd.Dollar, Lower: func(most usd.Amount) usd.Amount { return max(most, cent) }}
+		// It is not cut to the little that a large call in flight leaves.
+		large := r.hold(buyer, 15*cent)
+		_, err := r.Reserve(t.Context(), buyer, quote)
+		if e, ok := errors.AsType[*Exhausted](err); !ok || !e.BlockedByHolds {
+			t.Fatalf("beside a large call: %v", err)
+		}
+		large.Settle(Use{})
 		h, err := r.Reserve(t.Context(), buyer, quote)
 		if err != nil || h.record.MaxCost != 20*cent {
 			t.Fatalf("got %+v, %v", h, err)

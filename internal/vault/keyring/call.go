@@ -52,9 +52,9 @@ func (r *Ring) Do(ctx context.Context, id, license string, call *llm.Call) (*htt
 		return nil, notSent(err)
 	}
 	resp, err := r.send(ctx, k, license, call)
-	// The refusal may be only for this route, which the customer chose. Others keep the key meanwhile.
-	if errors.Is(err, ErrKeyRefused) && r.probe(ctx, k).Error != "" {
-		r.update(k, nil, func() { k.info.State, k.info.Error = Invalid, err.Error() })
+	// The refusal may be only for this route, which the customer chose, so only a probe makes the key invalid.
+	if errors.Is(err, ErrKeyRefused) {
+		r.probe(ctx, k)
 	}
 	return resp, err
 }
@@ -173,6 +173,7 @@ func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.
 		r.SetOutOfFunds(k.info.ID)
 		return ErrOutOfFunds
 	case status == http.StatusPaymentRequired:
+		r.update(k, limits, func() { k.info.LowOnFunds = true })
 		return ErrNotCovered
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCooldown), defaultCooldown)
@@ -184,6 +185,7 @@ func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.
 				return
 			}
 			k.fundsRetryAt = time.Time{}
+			k.info.LowOnFunds = false
 			if k.info.State == Registered {
 				k.info.State, k.info.Error = Valid, ""
 			}

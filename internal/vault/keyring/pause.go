@@ -46,7 +46,8 @@ func (r *Ring) Resume(id string) (changed bool, err error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	changed = k.info.Paused || k.info.PausedLicenses != nil || !k.fundsRetryAt.IsZero()
+	changed = k.info.Paused || k.info.PausedLicenses != nil || !k.fundsRetryAt.IsZero() || k.info.LowOnFunds
+	k.info.LowOnFunds = false
 	k.info.Paused = false
 	k.info.PausedLicenses = nil
 	k.fundsRetryAt = time.Time{}

@@ -70,6 +70,8 @@ type Info struct {
 	ProbedAt   time.Time         `json:"probed_at,omitzero"`
 	CoolUntil  time.Time         `json:"cool_until,omitzero"`
 	Error      string            `json:"error,omitempty"`
+	// LowOnFunds is set from a 402 until a call succeeds.
+	LowOnFunds bool `json:"low_on_funds,omitempty"`
 	// PausedLicenses are those that the key does not serve.
 	PausedLicenses []string `json:"paused_licenses,omitempty"`
 }

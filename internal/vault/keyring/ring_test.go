@@ -2,6 +2,7 @@ package keyring
 
 import (
 	"bytes"
+	"cmp"
 	"crypto/aes"
 	"crypto/cipher"
 	"errors"
@@ -230,6 +231,25 @@ func TestPausesAndFunds(t *testing.T) {
 		}
 		picking("a", ErrNoKey, Valid)
 	})
+}
+
+// restricted is a provider for a key that may neither list models nor use one route.
+type restricted struct{}
+
+func (restricted) RoundTrip(r *http.Request) (*http.Response, error) {
+	w := httptest.NewRecorder()
+	w.WriteHeader(cmp.Or(map[string]int{"/v1/models": 403, "/v1/responses": 401}[r.URL.Path], 200))
+	return w.Result(), nil
+}
+
+func TestOnlyAProbeMakesAKeyInvalid(t *testing.T) {
+	r := newRing(t, Config{Transport: restricted{}})
+	id, call := add(t, r, loopback, testKey).ID, chat()
+	call.Target = "/v1/responses"
+	_, err := do(t, r, id, call)
+	if picked, _ := r.Pick("sponsor", "another license", chat()); !errors.Is(err, ErrKeyRefused) || picked != id {
+		t.Errorf("got %v, leaving %+v", err, r.List())
+	}
 }
 
 func TestAddChecksAndWipes(t *testing.T) {

@@ -203,6 +203,7 @@ func TestOutOfFunds(t *testing.T) {
 	}{
 		{llm.OpenAI, 429, `{"error":{"code":"insufficient_quota"}}`, true},
 		{llm.OpenAI, 402, `{"error":{"code":402}}`, false},
+		{llm.Anthropic, 402, `{"error":{"code":402,"message":"requires more credits, or fewer max_tokens"}}`, false},
 		{llm.Anthropic, 402, `{"error":{"type":"billing_error"}}`, true},
 		{llm.OpenAI, 400, `{"error":{"message":"insufficient_quota","param":"insufficient_quota","code":null}}`, false},
 		{llm.Anthropic, 400, `{"error":{"message":"Your credit balance is too low."}}`, true},

@@ -128,8 +128,8 @@ const noFundsCode = "insufficient_quota"
 func (p Provider) OutOfFunds(status int, body []byte) bool {
 	var answer struct {
 		Error struct {
-			Message string
-			Code    json.RawMessage
+			Type, Message string
+			Code          json.RawMessage
 		}
 	}
 	if json.Unmarshal(body, &answer) != nil {
@@ -138,7 +138,7 @@ func (p Provider) OutOfFunds(status int, body []byte) bool {
 	e := answer.Error
 	switch p {
 	case Anthropic:
-		return status == http.StatusPaymentRequired ||
+		return e.Type == "billing_error" ||
 			strings.HasPrefix(e.Message, "Your credit balance is too low") || strings.HasPrefix(e.Message, "You have reached your specified")
 	case Google:
 		return status == http.StatusTooManyRequests && strings.HasPrefix(e.Message, "Your prepayment credits are depleted")

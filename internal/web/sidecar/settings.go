@@ -57,7 +57,7 @@ const (
 )
 
 var options = []option{
-	{"root_public_key", "", "the Ed25519 `key` that signs tokens, as 64 hex digits or a key file; required"},
+	{"root_public_key", "", "the `key` that signs tokens, as 64 hex digits, ed25519/<hex>, secp256r1/<hex> or a key file; required"},
 	{"api_key", "", "the upstream's `key`; required, and safer in VAC_API_KEY, as other users can see flags"},
 	{"upstream_url", "http://localhost:8080", "the API's base `URL`"},
 	{"listen", "127.0.0.1:3000", "the `address` to listen on; :3000 is every interface"},

@@ -92,6 +92,12 @@ func BenchmarkWorstCase(b *testing.B) {
 		"check if n($a), n($b), n($c), (1 / 0)" + strings.Repeat(".try_or(1).length()", 28) + ".try_or(false)")
 	tokens["signatures, compile and regex"] = mostSignatures(patterns[:len(patterns)/15*6] + numbered("n(%d);", "", 60) +
 		`check if n($a), n($b), n($c), "` + strings.Repeat("é", 150) + `".matches("(?i)(\\W*\\B){40}[bc]")`)
+	for name, ranges := range map[string]string{
+		"signatures, folding and type":      strings.Repeat(`check if !"".matches("(?i)[`+strings.Repeat("A-~", 82)+`]");`, 15),
+		"signatures, high folding and type": `check if !"".matches("(?i)[` + strings.Repeat(`A-\\777`, 41) + `]");` + patterns[:len(patterns)/15*4],
+	} {
+		tokens[name] = mostSignatures(ranges + numbered("n(%d);", "", 60) + "check if n($a), n($b), n($c), $a" + strings.Repeat(".type()", 120) + " == 1")
+	}
 	tokens["one pass"] = deepest(`check if "".matches("^(?i)` + numbered(`(?:%d\\W)?`, "", 20) + `a{0,150}b$")`)
 	tokens["quote"] = deepest("check if user(2), " + strings.Repeat(`"`+strings.Repeat("\x01", 1000)+`" + `, 60) + `"" == ""`)
 	for name, text := range tokens {

@@ -127,6 +127,7 @@ func (d *decoder) fact(raw []byte) Fact {
 
 func (d *decoder) check(raw []byte) check {
 	m := d.message(raw, checkSchema)
+	d.terms++
 	kind := m.get(checkType).number
 	if kind >= uint64(len(checkKinds)) {
 		d.fail(ErrNewerDatalog)
@@ -137,6 +138,7 @@ func (d *decoder) check(raw []byte) check {
 
 func (d *decoder) rule(raw []byte, keepHead bool) query {
 	m := d.message(raw, ruleSchema)
+	d.terms++
 	var q query
 	if head := d.predicate(m.get(ruleHead).data); keepHead {
 		q.head = head

@@ -88,6 +88,25 @@ func TestWorkIsBounded(t *testing.T) {
 	}
 }
 
+func TestWideRangesShareTheBudgetOfPatterns(t *testing.T) {
+	for _, end := range []string{`\\777`, `\\xff`} {
+		wide := `check if !"".matches("(?si)[` + strings.Repeat("A-"+end, 41) + `]");`
+		must(Attenuate(minted(wide), Grant{Seal: true}))
+		_, err := Attenuate(minted(wide), Grant{Datalog: []string{wide}})
+		wantError(t, err, "too many or too large")
+	}
+}
+
+func TestNobodySignsForAKeyOfSmallOrder(t *testing.T) {
+	identity := append([]byte{1}, make([]byte, 31)...)
+	anyone := signer{public: publicKey{algorithmEd25519, string(identity)}, sign: func([]byte) ([]byte, error) {
+		return append(slices.Clone(identity), make([]byte, 32)...), nil // it verifies for every message
+	}}
+	if _, err := Verify(appendThirdParty(minted("user(1)"), anyone, `group("staff")`), root); !errors.Is(err, verify.ErrSignature) {
+		t.Errorf("got %v", err)
+	}
+}
+
 func TestExpressionErrorsDeny(t *testing.T) {
 	const policy = "deny if amount($a), $a > 100; allow if true"
 	text := minted("user(1)")

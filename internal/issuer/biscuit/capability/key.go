@@ -98,6 +98,15 @@ func (k publicKey) verifies(payload, signature []byte) bool {
 	return err == nil && key.Verify(verify.ECDSAP256, payload, signature)
 }
 
+// forgeable reports whether anyone can sign for the key, as for an Ed25519 key of all zeros.
+func (k publicKey) forgeable() bool {
+	if k.algorithm != algorithmEd25519 {
+		return false
+	}
+	_, err := verify.NewPublicKey(ed25519.PublicKey(k.bytes))
+	return err != nil
+}
+
 // CheckRootKeys returns an error if a key is of a kind that signs no tokens.
 func CheckRootKeys(keys []verify.PublicKey) error {
 	for _, key := range keys {

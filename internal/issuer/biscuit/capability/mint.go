@@ -102,6 +102,16 @@ func finish(e *envelope, seal bool) (string, error) {
 	return text, nil
 }
 
+// HasBracketSets reports whether the Datalog has square brackets that are read as
+// a set, where today's libraries read an array.
+func (g Grant) HasBracketSets() bool {
+	var p Policy
+	for _, source := range g.Datalog {
+		_ = parse(source, &compiler{patterns: tokenPatterns}, &p) // minting reports it
+	}
+	return p.bracketSets
+}
+
 func (g Grant) block() (*block, error) {
 	var p Policy
 	for _, name := range g.Entitlements {

@@ -15,7 +15,9 @@ var (
 	errTypes      = errors.New("an expression has values of the wrong type")
 	errArithmetic = errors.New("an expression overflows or divides by zero")
 
-	errExtern = errors.New("an expression calls an extern:: function, and this gateway provides none")
+	errExtern    = errors.New("an expression calls an extern:: function, and this gateway provides none")
+	errAmbiguous = errors.New("the gateway's policy compares [...] with an array, which gives one result as a set and another as an array; " +
+		"its text needs the comment // datalog 3.3")
 	// errAssumed ends an expression that needs a variable of an assumed predicate.
 	errAssumed = errors.New("a variable has no value")
 )
@@ -128,11 +130,25 @@ func (w *world) unary(o operator, t Term) Term {
 	return w.fail(errTypes)
 }
 
+// binary reads a policy's square brackets both ways where they meet an array, and
+// fails if that matters, since a `deny if` would otherwise miss without a word.
 func (w *world) binary(e *expression, a, b Term) Term {
-	o := e.operator
-	if a.c != nil && b.c != nil {
-		a, b = alike(a, b)
+	if a.c == nil || b.c == nil {
+		return w.combine(e, a, b)
 	}
+	arrayA, arrayB := alike(a, b)
+	result := w.combine(e, arrayA, arrayB)
+	if w.err != nil || arrayA == a && arrayB == b || e.operator == opPrefix || e.operator == opSuffix || !w.spend(16*(a.weight()+b.weight())) {
+		return result
+	}
+	if asSets := w.combine(e, newSet(slices.Clone(a.c.items)), newSet(slices.Clone(b.c.items))); w.err == nil && asSets != result {
+		return w.fail(errAmbiguous)
+	}
+	return result
+}
+
+func (w *world) combine(e *expression, a, b Term) Term {
+	o := e.operator
 	weight := a.weight() + b.weight()
 	switch {
 	case !w.spend(weight):

@@ -43,6 +43,7 @@ func parse(source string, c *compiler, into *Policy) error {
 	into.rules = append(into.rules, p.read.rules...)
 	into.checks = append(into.checks, p.read.checks...)
 	into.verdicts = append(into.verdicts, p.read.verdicts...)
+	into.bracketSets = into.bracketSets || p.read.bracketSets
 	into.scoped = into.scoped || p.read.scoped
 	into.shadows = into.shadows || p.read.shadows
 	return nil

@@ -32,6 +32,7 @@ func (p *parser) brackets() (Term, error) {
 	set, err := p.set(slices.Clone(array.c.items))
 	if err == nil {
 		set.c.written = array.c
+		p.read.bracketSets = true
 	}
 	return set, err
 }

@@ -14,6 +14,7 @@ const (
 	tokenPatterns  = 512
 	policyPatterns = 8192
 	patternSetup   = 32 // charged for each expression, which bounds their number
+	highRange      = 8  // and for each range that ends above ASCII, whose case is slow to fold
 )
 
 type pattern struct {
@@ -24,6 +25,12 @@ type pattern struct {
 // wideClass finds what makes a short pattern slow to compile: folding the case
 // of one wide range takes milliseconds.
 var wideClass = regexp.MustCompile(`[^\x00-\x7f]|\\[pP]|\\x\{`)
+
+// highEnd finds the ranges that end in an escape above ASCII, and foldsCase the flag i.
+var (
+	highEnd   = regexp.MustCompile(`-\\(x[89a-fA-F]|[2-7][0-7]{2})`)
+	foldsCase = regexp.MustCompile(`\(\?[msU]*i`)
+)
 
 func (c *compiler) pattern(argument *expression) (*pattern, error) {
 	t := argument.value
@@ -41,6 +48,9 @@ func (c *compiler) pattern(argument *expression) (*pattern, error) {
 	}
 	size := patternSize(tree)
 	c.patterns -= size + patternSetup
+	if foldsCase.MatchString(t.s) {
+		c.patterns -= highRange * len(highEnd.FindAllStringIndex(t.s, -1))
+	}
 	if c.patterns < 0 {
 		return nil, errors.New("the regular expressions are too many or too large")
 	}

@@ -18,6 +18,8 @@ type block struct {
 	// scoped is set if a query has `trusting`, and shadows if a closure's
 	// parameter hides a variable.
 	scoped, shadows bool
+	// bracketSets is set if its text has square brackets that were read as a set.
+	bracketSets bool
 }
 
 type check struct {

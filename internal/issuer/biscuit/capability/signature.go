@@ -58,7 +58,7 @@ func (e *envelope) chainVerifies() bool {
 		if !before.nextKey.verifies(b.payload(before.signature), b.signature) {
 			return false
 		}
-		if b.thirdParty() && !b.externalKey.verifies(b.externalPayload(before.signature), b.externalSignature) {
+		if b.thirdParty() && (b.externalKey.forgeable() || !b.externalKey.verifies(b.externalPayload(before.signature), b.externalSignature)) {
 			return false
 		}
 	}

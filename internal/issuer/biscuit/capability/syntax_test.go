@@ -57,7 +57,12 @@ func TestATextIsReadInOneVersion(t *testing.T) {
 		{"allow", []string{`allow if [2, 1].starts_with([2])`}},
 		// Square brackets of Datalog 3.0 are an array where they meet one.
 		{"deny", []string{`deny if roles(["b", "a"])`, `allow if true`}},
-		{"allow", []string{`allow if roles($r), $r == ["b", "a"], $r != ["a", "b"]`}},
+		{"allow", []string{`allow if roles($r), $r == ["b", "a"], $r != ["a", "c"], !$r.contains(["c"])`}},
+		{"allow", []string{`allow if roles($r), $r != ["a", "b"] // datalog 3.3`}},
+		// Where a set would give another result, neither is taken.
+		{"evaluation_error", []string{`deny if roles($r), $r == ["a", "b"]`, `allow if true`}},
+		{"evaluation_error", []string{`deny if roles($r), $r.contains(["a"])`, `allow if true`}},
+		{"evaluation_error", []string{`deny if roles($r), ["a", "b", "c"].contains($r)`, `allow if true`}},
 		{"allow", []string{`order([2, 1])`, `allow if order($o), $o.get(0) == 2`}},
 		{"deny", []string{`allow if roles({"b", "a"})`}},
 	} {
