@@ -103,18 +103,18 @@ func (a *App) locateVaults(app *caddyhttp.App) {
 	}
 }
 
-// gatesOn returns the gates that all requests to a vault pass, and those with each one that has a matcher.
+// gatesOn returns the gates that all requests to a vault pass, and those together with each branch's.
 func gatesOn(way placement.VaultRoute) (all [][]*gate.Gate) {
-	for chosen := -1; chosen < len(way.Before); chosen++ {
+	for branch := range len(way.Before) + 1 {
 		var gates []*gate.Gate
-		isNew := chosen < 0
-		for i, p := range way.Before {
-			if h, ok := p.Handler.(*Handler); ok && h.gate.Vault && (!p.BySome || i == chosen) {
+		onBranch := false
+		for _, p := range way.Before {
+			if h, ok := p.Handler.(*Handler); ok && h.gate.Vault && (p.Branch == 0 || p.Branch == branch) {
 				gates = append(gates, h.gate)
-				isNew = isNew || p.BySome
+				onBranch = onBranch || p.Branch == branch
 			}
 		}
-		if isNew && gates != nil {
+		if onBranch {
 			all = append(all, gates)
 		}
 	}

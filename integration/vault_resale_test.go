@@ -93,10 +93,12 @@ func TestSpendFollowsTheBlocksOnTheWay(t *testing.T) {
 	v.addKey("openai")
 	outer, inner := "license {\nKEYSAT\nsponsor "+v.sponsor+"\nmarkup 2\n", "license /v1/* {\nKEYSAT\nbudget 5 month\nmarkup 3\nmeter inner\n"
 	for site, want := range map[string]string{
-		outer + "}\n" + inner + "}":               "$0.000315 of the $5.00 budget (month)",
-		outer + "budget 1 day\n}\n" + inner + "}": "$0.000315 of the $5.00 budget (month)",
-		inner + "sponsor " + v.sponsor + "\n}":    "$0.000315 this month",
-		outer + "}\n" + inner + "mode observe\n}": "$0.00021 this month",
+		outer + "}\n" + inner + "}":                                            "$0.000315 of the $5.00 budget (month)",
+		outer + "budget 1 day\n}\n" + inner + "}":                              "$0.000315 of the $5.00 budget (month)",
+		inner + "sponsor " + v.sponsor + "\n}":                                 "$0.000315 this month",
+		outer + "}\n" + inner + "mode observe\n}":                              "$0.00021 this month",
+		"handle /v1/* {\n" + outer + "}\n}\nhandle {\n" + outer + "}\n}":       "$0.00021 this month",
+		"route /v1/* {\n" + outer + "}\nlicense {\nKEYSAT\nbudget 5 day\n}\n}": "$0.00021 of the $5.00 budget (day)",
 	} {
 		g, lic := start(t, setup{site: "route {\n" + site + "\n" + v.route() + "\n}"}), issue()
 		exposed := g.ask("/v1/chat/completions", lic.key, chatBody("gpt-test", ""), "Origin: https://shop.example").is(200).header.Get("Access-Control-Expose-Headers")

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
 
@@ -126,8 +127,10 @@ func keyProblem(k keyring.Info) string {
 		return fmt.Sprintf("is paused for %d licenses after spikes in cost%s", len(k.PausedLicenses), resume)
 	case len(k.PausedLicenses) > 0:
 		return "is paused for the license " + strings.Join(k.PausedLicenses, " and ") + " after a spike in cost" + resume
-	case k.LowOnFunds:
-		return "got 402, so its account may be out of funds; other keys are tried first" + resume
+	case k.RejectedWith == http.StatusPaymentRequired:
+		return "got 402 for its latest call, so its account may be out of funds"
+	case k.RejectedWith != 0:
+		return "was refused for its latest call, and no probe could tell whether it is still valid"
 	case k.State == keyring.Registered && k.Error != "":
 		return "is not confirmed: " + k.Error
 	}

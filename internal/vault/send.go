@@ -47,7 +47,7 @@ func (s *reservedCall) send(ctx context.Context) (*http.Response, *llm.Refusal) 
 	rejected := false
 	defer func() {
 		if rejected && s.cost == nil { // it is not held against a call that another key has served
-			s.limiter.recordUnbilled(s.buyer.License, time.Now())
+			s.limiter.recordProviderError(s.buyer.License, time.Now())
 		}
 	}()
 	for range maxKeyAttempts {

@@ -151,7 +151,7 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 	for _, route := range routes {
 		raw, _ := json.Marshal(route.MatcherSets) // one that cannot be encoded is like no other
 		hosts, paths := HostsAndPaths(route.MatcherSets)
-		inner := at
+		inner, vaultsBefore := at, len(w.vaults)
 		inner.guarded = at.guarded || raw != nil && slices.Contains(guardedMatchers, string(raw))
 		if hosts != nil && route.Terminal {
 			inner.site = strings.Join(hosts, ",") + " on " + at.site
@@ -185,8 +185,8 @@ func (w *walker) walk(routes caddyhttp.RouteList, at place) place {
 		}
 		always := !groups[route.Group] && !route.Terminal
 		groups[route.Group] = route.Group != ""
-		if !route.Terminal && route.Group == "" && len(route.MatcherSets) > 0 {
-			at.passed = append(slices.Clip(at.passed), bySome(inner.passed[len(at.passed):])...)
+		if !route.Terminal && len(w.vaults) == vaultsBefore {
+			at.passed = appendBranch(at.passed, inner.passed[len(at.passed):])
 		}
 		switch {
 		case always && len(route.MatcherSets) == 0:

@@ -22,15 +22,17 @@ type VaultRoute struct {
 // Passed is a handler that requests go through.
 type Passed struct {
 	Handler caddyhttp.MiddlewareHandler
-	// BySome is set if it has a matcher.
-	BySome bool
+	// Branch is 0 if all requests do. Otherwise it is the same for the handlers under one matcher.
+	Branch int
 }
 
-func bySome(handlers []Passed) (marked []Passed) {
+// appendBranch adds handlers that only some requests go through.
+func appendBranch(before, handlers []Passed) []Passed {
+	all := slices.Clip(before)
 	for _, p := range handlers {
-		marked = append(marked, Passed{p.Handler, true})
+		all = append(all, Passed{p.Handler, len(before) + 1})
 	}
-	return marked
+	return all
 }
 
 // VaultRoutes returns those of the provisioned app.

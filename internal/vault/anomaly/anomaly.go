@@ -119,7 +119,7 @@ func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Sp
 	defer d.mu.Unlock()
 	a := d.activityOf(key)
 	if now.Sub(a.minuteStart) >= time.Minute {
-		a.startMinute(now)
+		a.startMinute(now, d.rules.SpikeFloor/100)
 	}
 	cost = min(cost, usd.Max-a.cost)
 	a.cost += cost
@@ -140,14 +140,14 @@ func (d *Detector) Cost(key, license string, cost usd.Amount, now time.Time) *Sp
 }
 
 // startMinute keeps a spike out of the average, where it would hide the next one.
-func (a *activity) startMinute(now time.Time) {
+func (a *activity) startMinute(now time.Time, least usd.Amount) {
 	usual := a.cost
 	for license := range a.blamed {
 		a.spike = a.cost
 		usual -= a.costs[license]
 	}
 	if !a.blamed[""] {
-		a.remember(usual)
+		a.remember(usual, least)
 	}
 	a.minuteStart = now
 	a.cost = 0
@@ -156,20 +156,19 @@ func (a *activity) startMinute(now time.Time) {
 	a.blamed = map[string]bool{}
 }
 
-func (a *activity) remember(minute usd.Amount) {
-	if minute > 0 {
+// remember leaves out a minute of least or less, so that a trickle of tiny calls cannot pull the average down.
+func (a *activity) remember(minute, least usd.Amount) {
+	if minute > least {
 		a.past = append(a.past[max(len(a.past)+1-historyMinutes, 0):], minute)
 	}
 }
 
-// average weighs each minute by its cost, so that a trickle of tiny calls cannot pull it down.
 func (a *activity) average() float64 {
-	var sum, weights float64
+	var sum float64
 	for _, minute := range a.past {
-		sum += float64(minute) * float64(minute)
-		weights += float64(minute)
+		sum += float64(minute)
 	}
-	return sum / max(weights, 1)
+	return sum / float64(max(len(a.past), 1))
 }
 
 // Accept counts a key's latest spike in its average, since the operator has found it in order.
@@ -180,7 +179,7 @@ func (d *Detector) Accept(key string) {
 	if len(a.blamed) > 0 {
 		a.spike = a.cost
 	}
-	a.remember(a.spike)
+	a.remember(a.spike, 0)
 	a.spike = 0
 }
 

@@ -2,6 +2,7 @@ package anomaly
 
 import (
 	"reflect"
+	"slices"
 	"strconv"
 	"testing"
 	"time"
@@ -108,6 +109,15 @@ func TestATrickleDoesNotLowerTheAverage(t *testing.T) {
 	for _, license := range []string{"b", "c", "d"} {
 		if spike := d.Cost("key", license, 12*usd.Dollar, start.Add(time.Hour)); spike != nil {
 			t.Errorf("got %+v", spike)
+		}
+	}
+}
+
+func TestARampIsASpike(t *testing.T) {
+	d := New(DefaultRules())
+	for minute, dollars := range append(slices.Repeat([]usd.Amount{1}, 60), 9, 20) {
+		if spike := d.Cost("key", "a", dollars*usd.Dollar, start.Add(time.Duration(minute)*time.Minute)); (spike != nil) != (dollars == 20) {
+			t.Errorf("$%d: got %v", dollars, spike)
 		}
 	}
 }

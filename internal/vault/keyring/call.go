@@ -54,7 +54,10 @@ func (r *Ring) Do(ctx context.Context, id, license string, call *llm.Call) (*htt
 	resp, err := r.send(ctx, k, license, call)
 	// The refusal may be only for this route, which the customer chose, so only a probe makes the key invalid.
 	if errors.Is(err, ErrKeyRefused) {
-		r.probe(ctx, k)
+		r.demote(k, http.StatusUnauthorized)
+		if info := r.probe(ctx, k); info.Error == "" {
+			r.update(k, nil, k.promote)
+		}
 	}
 	return resp, err
 }
@@ -173,7 +176,7 @@ func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.
 		r.SetOutOfFunds(k.info.ID)
 		return ErrOutOfFunds
 	case status == http.StatusPaymentRequired:
-		r.update(k, limits, func() { k.info.LowOnFunds = true })
+		r.demote(k, status)
 		return ErrNotCovered
 	case status == http.StatusTooManyRequests && !bytes.Contains(start, []byte("Request too large")): // which says nothing of the key
 		wait := cmp.Or(min(p.RetryAfter(resp.Header, start), maxCooldown), defaultCooldown)
@@ -185,7 +188,7 @@ func (r *Ring) checkResponse(k *key, license string, call *llm.Call, resp *http.
 				return
 			}
 			k.fundsRetryAt = time.Time{}
-			k.info.LowOnFunds = false
+			k.promote()
 			if k.info.State == Registered {
 				k.info.State, k.info.Error = Valid, ""
 			}

@@ -11,6 +11,7 @@ const (
 	// fundsRetryEvery is how often a call tries a key whose account was out of funds.
 	// No probe can tell, since listing models needs none.
 	fundsRetryEvery = time.Minute
+	demotedFor      = time.Minute
 )
 
 // Pause keeps a key from being picked for a license, or for all if that is "", and
@@ -46,8 +47,8 @@ func (r *Ring) Resume(id string) (changed bool, err error) {
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	changed = k.info.Paused || k.info.PausedLicenses != nil || !k.fundsRetryAt.IsZero() || k.info.LowOnFunds
-	k.info.LowOnFunds = false
+	changed = k.info.Paused || k.info.PausedLicenses != nil || !k.fundsRetryAt.IsZero()
+	k.promote()
 	k.info.Paused = false
 	k.info.PausedLicenses = nil
 	k.fundsRetryAt = time.Time{}
@@ -60,3 +61,11 @@ func (r *Ring) SetOutOfFunds(id string) {
 		r.update(k, nil, func() { k.fundsRetryAt = time.Now().Add(fundsRetryEvery) })
 	}
 }
+
+// demote makes a key the last choice for a while, after a rejection that may have been for one call alone.
+func (r *Ring) demote(k *key, status int) {
+	r.update(k, nil, func() { k.info.RejectedWith, k.demotedUntil = status, time.Now().Add(demotedFor) })
+}
+
+// promote undoes demote. It needs the ring's lock.
+func (k *key) promote() { k.info.RejectedWith, k.demotedUntil = 0, time.Time{} }

@@ -31,7 +31,7 @@ type rank int
 
 const (
 	noRank rank = iota
-	// limitedForOthers is the last resort: one license's 402 or 429 must not refuse another's call.
+	// limitedForOthers is the last resort: one license's 401, 402 or 429 must not refuse another's call.
 	limitedForOthers
 	unverified
 	accepted
@@ -40,7 +40,7 @@ const (
 
 func (k *key) rank(call *llm.Call, now time.Time) rank {
 	switch {
-	case k.info.LowOnFunds, now.Before(k.cooldownEnds[cooldownOf("", call)]):
+	case now.Before(k.demotedUntil), now.Before(k.cooldownEnds[cooldownOf("", call)]):
 		return limitedForOthers
 	case k.info.State != Valid:
 		return unverified

@@ -59,6 +59,9 @@ func (r *Ring) probe(ctx context.Context, k *key) Info {
 		case err != nil:
 			k.info.Error = err.Error()
 		default:
+			if k.info.State == Invalid {
+				k.promote()
+			}
 			k.info.State, k.info.Error = Valid, ""
 			k.info.Models = models
 		}

@@ -70,8 +70,8 @@ type Info struct {
 	ProbedAt   time.Time         `json:"probed_at,omitzero"`
 	CoolUntil  time.Time         `json:"cool_until,omitzero"`
 	Error      string            `json:"error,omitempty"`
-	// LowOnFunds is set from a 402 until a call succeeds.
-	LowOnFunds bool `json:"low_on_funds,omitempty"`
+	// RejectedWith is 401 or 402 from when the provider gives a call that, or the like, until a call succeeds.
+	RejectedWith int `json:"rejected_with,omitempty"`
 	// PausedLicenses are those that the key does not serve.
 	PausedLicenses []string `json:"paused_licenses,omitempty"`
 }
@@ -105,6 +105,8 @@ type key struct {
 	probes       int                // in flight
 	calls        int                // in flight, probes included
 	cooldownEnds map[cooldown]time.Time
+	// demotedUntil is when the key stops being the last choice for such a rejection.
+	demotedUntil time.Time
 	// fundsRetryAt is zero unless the key's account is out of funds.
 	fundsRetryAt time.Time
 }

@@ -216,6 +216,13 @@ func TestPausesAndFunds(t *testing.T) {
 			t.Error(err)
 		}
 		picking("b", nil, Valid) // one call's 402 may be for its size
+		p.status.Store(200)
+		spare := add(t, r, loopback, "the-spare-key").ID
+		first, _ := r.Pick("sponsor", "b", chat())
+		time.Sleep(demotedFor)
+		if later, _ := r.Pick("sponsor", "b", chat()); first != spare || later != id || r.Revoke(spare) != nil {
+			t.Errorf("picked %s, and later %s", first, later)
+		}
 		r.SetOutOfFunds(id)
 		p.status.Store(200)
 		time.Sleep(fundsRetryEvery - time.Second) // in which probes succeed
@@ -247,7 +254,7 @@ func TestOnlyAProbeMakesAKeyInvalid(t *testing.T) {
 	id, call := add(t, r, loopback, testKey).ID, chat()
 	call.Target = "/v1/responses"
 	_, err := do(t, r, id, call)
-	if picked, _ := r.Pick("sponsor", "another license", chat()); !errors.Is(err, ErrKeyRefused) || picked != id {
+	if picked, _ := r.Pick("sponsor", "another license", chat()); !errors.Is(err, ErrKeyRefused) || picked != id || r.List()[0].RejectedWith != 401 {
 		t.Errorf("got %v, leaving %+v", err, r.List())
 	}
 }

@@ -17,7 +17,7 @@ var (
 
 	errExtern    = errors.New("an expression calls an extern:: function, and this gateway provides none")
 	errAmbiguous = errors.New("the gateway's policy compares [...] with an array, which gives one result as a set and another as an array; " +
-		"its text needs the comment // datalog 3.3")
+		`the vendor must rewrite it for arrays, as in .contains("item") or .any(...), with the comment // datalog 3.3`)
 	// errAssumed ends an expression that needs a variable of an assumed predicate.
 	errAssumed = errors.New("a variable has no value")
 )
