@@ -36,6 +36,32 @@ func TestKeysAndTokensAsTheLibrariesPrintThem(t *testing.T) {
 	g.fails("compressed point", "license", "inspect", "--public-key", "secp256r1/00", root)
 }
 
+func TestOldDatalogKeepsItsMeaningBesideTheNew(t *testing.T) {
+	t.Parallel()
+	const unequalTypes = `check if operation($method, $path), $method != 1`
+	for text, status := range map[string]int{unequalTypes: 403, unequalTypes + " // datalog 3.3": 200} {
+		start(t, setup{license: biscuitBlock("policy `" + text + "`")}).get("/", mint()).is(status)
+		g := start(t, setup{license: biscuitBlock("")})
+		g.get("/", strings.TrimSpace(g.cli("license", "token", "attenuate", "--datalog", text, mint()))).is(status)
+	}
+}
+
+func TestTheStepLimitCoversClosures(t *testing.T) {
+	t.Parallel()
+	g := start(t, setup{license: biscuitBlock("")})
+	for _, collection := range []string{`[1, "a"]`, `{1: 0, 2: 0}`} {
+		nested := func(depth int) string {
+			text := "true"
+			for i := range depth {
+				text = fmt.Sprintf("%s.all($x%d -> %s)", collection, i, text)
+			}
+			return strings.TrimSpace(g.cli("license", "token", "attenuate", "--datalog", "check if "+text, mint()))
+		}
+		g.get("/", nested(3)).passes()
+		g.get("/", nested(25)).denied(403, "POLICY_VIOLATION").says("the token's rules and checks take too much work")
+	}
+}
+
 func TestAnySpellingOfACorrelationID(t *testing.T) {
 	t.Parallel()
 	policy := "policy `allow if operation(\"GET\", $path) or correlation_id($id), prior_event(\"GET /search\", $id, $at)`\n"
