@@ -113,12 +113,12 @@ func (a *App) moveIn(ctx caddy.Context, directive string, f *ForwardAuth) error 
 
 // needsForwarding names the options that cannot work under forward_auth.
 func (h *Handler) needsForwarding() (names []string) {
-	limitsConcurrency := func(p Plan) bool { return p.Concurrency != nil && *p.Concurrency >= 0 }
+	limitsConcurrency := func(l *Limits) bool { return l.Concurrency != nil && *l.Concurrency >= 0 }
 	for _, option := range []struct {
 		name string
 		set  bool
 	}{
-		{"`concurrency`", limitsConcurrency(Plan{Limits: h.Limits}) || slices.ContainsFunc(h.Plans, limitsConcurrency)},
+		{"`concurrency`", h.anyLimits(limitsConcurrency)},
 		{"`refund`", len(h.Refund) > 0},
 		{"`cost ... from <header>`", slices.ContainsFunc(h.Costs, func(c Cost) bool { return c.From != "" })},
 		{"`models` and `markup`", h.anyLimits((*Limits).resells)},

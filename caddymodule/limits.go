@@ -95,6 +95,11 @@ type Plan struct {
 	Limits
 }
 
+// anyLimits reports whether the limits of the block, or of one of its plans, pass a test.
+func (h *Handler) anyLimits(test func(*Limits) bool) bool {
+	return test(&h.Limits) || slices.ContainsFunc(h.Plans, func(p Plan) bool { return test(&p.Limits) })
+}
+
 // A Cost is the units that some requests take from a quota.
 type Cost struct {
 	// The requests it applies to. Default: all.

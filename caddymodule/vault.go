@@ -71,11 +71,6 @@ func (h *Handler) noteVaultTerms(l *Limits, markup policy.Markup) {
 	}
 }
 
-// anyLimits reports whether the limits of the block, or of one of its plans, pass a test.
-func (h *Handler) anyLimits(test func(*Limits) bool) bool {
-	return test(&h.Limits) || slices.ContainsFunc(h.Plans, func(p Plan) bool { return test(&p.Limits) })
-}
-
 func (l *Limits) spends() bool  { return l.Sponsor != "" || len(l.Budget) > 0 }
 func (l *Limits) resells() bool { return l.Models != nil || l.Markup != "" }
 

@@ -45,13 +45,19 @@ type sdkOutcome struct {
 	Received    []string
 }
 
-func (c sdkCall) run(t *testing.T, baseURL, key string) (out sdkOutcome) {
+func (c sdkCall) run(t *testing.T, baseURL, key string) sdkOutcome {
 	t.Helper()
 	cmd := exec.CommandContext(t.Context(), *sdkProgram,
 		"-api", c.api, "-model", c.model, fmt.Sprint("-stream=", c.stream), fmt.Sprint("-loop=", c.loop), "-base-url", baseURL)
+	return runClient[sdkOutcome](t, cmd, key)
+}
+
+// runClient runs a program that uses official clients, and reads the JSON that it prints.
+func runClient[Output any](t *testing.T, cmd *exec.Cmd, key string, env ...string) (out Output) {
+	t.Helper()
 	var stderr strings.Builder
 	// The clients would pick up a developer's own keys and proxies from the environment.
-	cmd.Env, cmd.Stderr = []string{"LICENSE_KEY=" + key, "HOME=" + t.TempDir()}, &stderr
+	cmd.Env, cmd.Stderr = append([]string{"LICENSE_KEY=" + key, "HOME=" + t.TempDir()}, env...), &stderr
 	stdout, err := cmd.Output()
 	if err != nil {
 		t.Fatalf("%v\n%s", err, &stderr)

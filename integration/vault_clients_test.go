@@ -16,19 +16,11 @@ import (
 // directKey is for calls that go straight to the fake provider.
 const directKey = "a-key-of-ones-own"
 
-func runJavaScriptClients(t *testing.T, baseURL, key string) (received map[string]json.RawMessage) {
+func runJavaScriptClients(t *testing.T, baseURL, key string) map[string]json.RawMessage {
 	t.Helper()
 	cmd := npmtest.Node(t, []string{"openai", "@anthropic-ai/sdk", "@google/genai"}, "testdata/clients.mjs", baseURL)
-	// The clients would pick up a developer's own keys and proxies from the environment.
-	cmd.Env = []string{cmd.Env[len(cmd.Env)-1], "LICENSE_KEY=" + key, "HOME=" + t.TempDir()}
-	var stderr strings.Builder
-	cmd.Stderr = &stderr
-	stdout, err := cmd.Output()
-	if err != nil {
-		t.Fatalf("%v\n%s", err, &stderr)
-	}
-	check(t, json.Unmarshal(stdout, &received))
-	return received
+	modules := cmd.Env[len(cmd.Env)-1]
+	return runClient[map[string]json.RawMessage](t, cmd, key, modules)
 }
 
 func TestJavaScriptClientsGetWhatTheProviderSends(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/tollgate-gateway/tollgate/internal/meter/vaultapi"
 	"github.com/tollgate-gateway/tollgate/internal/store/audit"
 	"github.com/tollgate-gateway/tollgate/internal/util/usd"
 	"github.com/tollgate-gateway/tollgate/internal/vault/books"
@@ -130,9 +131,7 @@ func (v *Vault) keyHandler(do func(ctx context.Context, id string) error) http.H
 
 // CallAdmin runs a command, such as "sponsor/fund", on the vault that serves dir.
 func CallAdmin[Result any](ctx context.Context, dir, command string, args AdminArgs, key []byte) (result Result, err error) {
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", filepath.Join(dir, AdminSocket))
-	}}
+	transport := vaultapi.Transport(filepath.Join(dir, AdminSocket))
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://vault/"+command, bytes.NewReader(key))
 	if err != nil {
 		return result, err

@@ -27,9 +27,13 @@ const (
 	noKeyAdvice = "it has no working key, so its calls are refused; give the vault one with --key-file, which also survives a restart"
 )
 
+func (v *Vault) hasWorkingKey(sponsor string) bool {
+	return slices.ContainsFunc(v.ring.OfSponsor(sponsor), keyring.Info.Works)
+}
+
 // withKeyState adds to a sponsor's state what only the key ring knows.
 func (v *Vault) withKeyState(s books.Sponsor) books.Sponsor {
-	if s.State == books.StateActive && !slices.ContainsFunc(v.ring.OfSponsor(s.ID), keyring.Info.Works) {
+	if s.State == books.StateActive && !v.hasWorkingKey(s.ID) {
 		s.State = stateNoKey
 	}
 	return s
@@ -38,7 +42,7 @@ func (v *Vault) withKeyState(s books.Sponsor) books.Sponsor {
 // warnOfMissingKeys is for the start, after which the keys that `key add` gave are gone.
 func (v *Vault) warnOfMissingKeys() {
 	for _, s := range v.books.Names() {
-		if !slices.ContainsFunc(v.ring.OfSponsor(s.ID), keyring.Info.Works) {
+		if !v.hasWorkingKey(s.ID) {
 			v.config.Log.Warn("a sponsor cannot serve: "+noKeyAdvice, zap.String("sponsor", s.ID), zap.String("name", s.Name))
 		}
 	}

@@ -49,7 +49,7 @@ type verified struct {
 	token   *capability.Token
 	license *verify.License
 	// textIDs has the SHA-256 of the token's text, which the VAC protocol calls its
-	// id. For a text with the prefix, that of the whole text follows.
+	// id, and then that of the text with the prefix.
 	textIDs []string
 	err     error
 }

@@ -109,6 +109,13 @@ func ReadNamed(h http.Header) Named {
 	return Named{values["sponsor"], values["model"]}
 }
 
+// Transport sends each request to one of a vault's sockets, on a connection of its own.
+func Transport(socket string) *http.Transport {
+	return &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", socket)
+	}}
+}
+
 // ErrUnanswered means that the vault runs, and did not take the question.
 var ErrUnanswered = errors.New("the vault runs, but gave no figures")
 
@@ -121,10 +128,7 @@ func ask[Answer any](ctx context.Context, c Client, query string, h http.Header)
 	}
 	req.Header = h
 	h.Set(QueryHeader, query)
-	transport := &http.Transport{DisableKeepAlives: true, DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", string(c))
-	}}
-	resp, err := transport.RoundTrip(req)
+	resp, err := Transport(string(c)).RoundTrip(req)
 	if err != nil {
 		return answer, fmt.Errorf("the vault does not answer: %w", err)
 	}
