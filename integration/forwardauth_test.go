@@ -114,7 +114,13 @@ func TestProxiesCountExactlyAndGiveTheTrueStatus(t *testing.T) {
 		} else {
 			first.has("X-RateLimit-Limit", "20").has("X-RateLimit-Remaining", "15").has("Cache-Control", "private").passes()
 		}
-		statuses := atOnce(40, func(int) *reply { return front.get("/", lic.key, "X-Request-Id: same") })
+		crowded := front
+		if dialect == "caddy" {
+			// Caddy 2.11.9 races with itself, with no gate loaded, when a question takes an idle connection while
+			// its own dial goes on: that reads the request's variables as the next reverse_proxy writes them.
+			crowded = g.behindItsProxy(dialect, "header_up -Upgrade\n", "header_up -Upgrade\ntransport http {\nkeepalive off\n}\n")
+		}
+		statuses := atOnce(40, func(int) *reply { return crowded.get("/", lic.key, "X-Request-Id: same") })
 		equal(t, "statuses", fmt.Sprint(statuses), "map[200:15 402:25]")
 		spent := front.get("/", lic.key).denied(402, "USAGE_LIMIT_EXCEEDED").has("X-RateLimit-Remaining", "0").has("Content-Type", "application/json")
 		equal(t, "Retry-After is missing", spent.header.Get("Retry-After") == "", false)
